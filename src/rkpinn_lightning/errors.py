@@ -1,0 +1,46 @@
+"""The failures that are reported to the user as a short message, without a traceback."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A problem, setting, table or checkpoint that the user has to mend."""
+
+
+class RunError(RuntimeError):
+    """A run that cannot go on, such as one whose loss is NaN or whose disk is full."""
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place`, a file or a key, in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    by_case = {option.lower(): option for option in known}
+    near = get_close_matches(str(name).lower(), by_case, n=1, cutoff=0.6)
+    if near:
+        return f"Did you mean '{by_case[near[0]]}'?"
+    options = list(by_case.values())
+    return f"Choose from: {', '.join(options[:16])}{', ...' if len(options) > 16 else '.'}"
+
+
+def check_names(names: Iterable[object], known: Iterable[str], what: str = "key") -> None:
+    """Refuse the first of `names` that is not known."""
+    known = list(known)
+    for name in names:
+        if name not in known:
+            raise InputError(f"unknown {what} '{name}'. {suggest(name, known)}")
+
+
+def check_range(key: str, value: float | None, low: float, high: float) -> None:
+    """Refuse a setting that is given and lies outside [low, high]."""
+    if value is not None and not low <= value <= high:
+        raise InputError(f"{key}: {value} is out of range. Give a value from {low:g} to {high:g}.")

@@ -1,0 +1,222 @@
+"""The RK-PINN loss: a problem, a scheme and a trial function give named residual terms.
+
+Each term is  weight · Σ_points w · Σ_intervals ∫ ζ² dt.  For an evolution equation F = 0, split into
+the terms with a field and the source, ζ = Π(operator) + Π̃(source) with û in place of u. This is
+û_t + Π A û - Π̃ f, as Π leaves û_t alone. A condition with no time derivative is sampled at the nodes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .errors import InputError, check_names, located
+from .networks.trial import Query, Trial, Values, derivatives_in
+from .problem import Problem, algebra
+from .problem.algebra import Derivative, Expr
+from .problem.domain import Points
+from .problem.scales import Scales
+from .problem.shapes import Array, Face
+from .schemes import Rule, Scheme
+
+INTERIOR, INITIAL = "interior", "initial"
+KINDS = ("equation", "initial", "boundary")
+_INSTANT, _ENDS = np.zeros(1), np.array([0.0, 1.0])
+
+
+class Sample(NamedTuple):
+    """Weighted points, each with a run of consecutive time intervals. All tensors are float64.
+
+    `x` and `normals` are (points, dim) and `weights` is (points,). `starts` and `widths` are
+    (points, intervals), or (1, intervals) if all points share them.
+    """
+
+    x: Tensor
+    weights: Tensor
+    normals: Tensor | None
+    starts: Tensor
+    widths: Tensor
+
+    @classmethod
+    def of(cls, points: Points, starts: Array, widths: Array) -> Sample:
+        """The sample with these points and intervals."""
+        normals = None if points.normals is None else torch.tensor(points.normals)
+        x, weights = torch.tensor(points.x), torch.tensor(points.weights)
+        return cls(x, weights, normals, torch.tensor(np.atleast_2d(starts)), torch.tensor(np.atleast_2d(widths)))
+
+    def share(self, rows: slice, factor: float = 1.0) -> Sample:
+        """Some of the points, with their weights multiplied by `factor`."""
+        normals = None if self.normals is None else self.normals[rows]
+        starts, widths = (part[rows] if len(part) > 1 else part for part in (self.starts, self.widths))
+        return Sample(self.x[rows], factor * self.weights[rows], normals, starts, widths)
+
+
+Batch = dict[str, Sample]
+"""A sample for each region: the interior, the initial time, and each part of the boundary."""
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One named term. Its residual is the sum of its `parts`, each measured by its own rule."""
+
+    name: str
+    region: str
+    parts: tuple[tuple[Expr, Rule], ...]
+    weight: float
+    integrated: bool = True  # over time; otherwise the intervals are summed unweighted
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Where some terms live, and the nodes of each interval at which they need the trial function."""
+
+    nodes: Array
+    terms: tuple[Term, ...]
+    faces: tuple[Face, ...] = ()
+    rates_from_network: bool = False
+
+    @cached_property
+    def derivatives(self) -> frozenset[Derivative]:
+        """What the trial function must supply."""
+        used = derivatives_in(expr for term in self.terms for expr, _ in term.parts)
+        return used if self.rates_from_network else frozenset(derivative.spatial for derivative in used)
+
+    def query(self, sample: Sample) -> Query:
+        """The question for the trial function. A node shared by two intervals is asked for once."""
+        times = sample.starts[..., None] + sample.widths[..., None] * sample.x.new_tensor(self.nodes)
+        return Query(sample.x, torch.cat([times[..., :-1].flatten(1), times[:, -1, -1:]], dim=1), self.derivatives)
+
+    def evaluate(self, expr: Expr, rule: Rule, sample: Sample, values: Values) -> Tensor:
+        """`expr` at a rule's times, with û in place of u: (points or 1, intervals or 1, samples or 1)."""
+        starts, widths, size = sample.starts[..., None], sample.widths[..., None], len(self.nodes)
+
+        def leaf(node: Expr) -> Tensor:
+            if node.op == "time":
+                return starts + widths * starts.new_tensor(rule.at)
+            if node.op != "field":
+                table = sample.x if node.op == "coordinate" else sample.normals
+                assert table is not None
+                return table[:, node.data, None, None]
+            index, derivative = node.data
+            order = 0 if self.rates_from_network else derivative.time
+            nodal = values[derivative.spatial if order else derivative][..., index].unfold(1, size, max(size - 1, 1))
+            interpolated = nodal @ nodal.new_tensor(rule.basis[order].T)
+            return interpolated / widths if order else interpolated
+
+        result = algebra.evaluate(expr, leaf)
+        return result if result.dim() else result.to(starts.device).reshape(1, 1, 1)
+
+    def residual(self, term: Term, sample: Sample, values: Values) -> Tensor:
+        """Numbers whose squares sum to the term: (points, intervals, modes)."""
+        modes = [
+            self.evaluate(expr, rule, sample, values).expand(-1, -1, len(rule.at)) @ sample.x.new_tensor(rule.project.T)
+            for expr, rule in term.parts
+        ]
+        measure = term.weight * sample.weights[:, None] * (sample.widths if term.integrated else 1)
+        return sum(modes[1:], modes[0]) * measure.sqrt()[..., None]
+
+
+class Loss:
+    """The loss of a problem under a scheme.
+
+    With `scales`, each term is a mean square relative to its natural size. Without, it is the plain
+    integral in the user's units. `weights` multiplies the terms, by kind or by name. The boundary
+    conditions in `built_in` hold by construction and are left out.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        scheme: Scheme,
+        scales: Scales | None = None,
+        weights: Mapping[str, float] | None = None,
+        initial_norm: str = "l2",
+        boundary_times: str = "nodes",
+        built_in: Collection[Expr] = (),
+    ) -> None:
+        self.problem, self.scheme, self.scales = problem, scheme, scales
+        plain = not scheme.reconstructs
+        equations = [self._term(f"equation/{k + 1}", INTERIOR, e) for k, e in enumerate(problem.equations)]
+        self.regions = {
+            INTERIOR: Region(scheme.nodes, tuple(equations), rates_from_network=plain),
+            INITIAL: Region(_INSTANT, self._initial_terms(initial_norm)),
+        }
+        for part in problem.boundary:
+            region, conditions = f"boundary/{part.name}", [c for c in part.conditions if c not in built_in]
+            names = [region] if len(conditions) == 1 else [f"{region}/{k + 1}" for k in range(len(conditions))]
+            terms = [self._term(name, region, c, part.faces) for name, c in zip(names, conditions, strict=True)]
+            nodes = scheme.nodes
+            if boundary_times == "ends" and not any(d.time for d in derivatives_in(conditions)):
+                nodes = nodes if scheme.scattered else _ENDS
+                rule = Rule.nodal(nodes)
+                terms = [replace(t, parts=((t.parts[0][0], rule),), integrated=False) for t in terms]
+            if terms:
+                self.regions[region] = Region(nodes, tuple(terms), part.faces, plain)
+        self._apply_weights(weights or {})
+
+    def _term(self, name: str, region: str, expr: Expr, faces: tuple[Face, ...] = ()) -> Term:
+        scheme, domain = self.scheme, self.problem.domain
+        parts: tuple[tuple[Expr, Rule], ...]
+        if not any(derivative.time for derivative in derivatives_in([expr])):
+            parts = ((expr, Rule.nodal(scheme.nodes)),)
+        elif scheme.source is scheme.operator:
+            parts = ((expr, scheme.operator),)
+        else:
+            parts = tuple(zip(algebra.split_source(expr), (scheme.operator, scheme.source), strict=True))
+        if self.scales is None:
+            return Term(name, region, parts, 1.0)
+        measure = (domain.measure(faces) if faces else domain.volume) * self.problem.duration
+        return Term(name, region, parts, 1 / (measure * self.scales.residual(expr, faces) ** 2))
+
+    def _initial_terms(self, norm: str) -> tuple[Term, ...]:
+        problem, scales, rule = self.problem, self.scales, Rule.nodal(_INSTANT)
+        terms = []
+        for index, value in problem.initial.items():
+            misfit, name = algebra.field(index) - value, f"initial/{problem.states[index]}"
+            weight = 1.0 if scales is None else 1 / (problem.domain.volume * scales.amplitudes[index] ** 2)
+            if norm != "h1_seminorm":
+                terms.append(Term(name, INITIAL, ((misfit, rule),), weight, False))
+            if norm != "l2":
+                weight /= 1.0 if scales is None else float((scales.wavenumbers**2).sum())
+                slopes = [algebra.differentiate(misfit, axis, problem.dim) for axis in range(problem.dim)]
+                terms += [Term(name, INITIAL, ((slope, rule),), weight, False) for slope in slopes]
+        return tuple(terms)
+
+    def _apply_weights(self, weights: Mapping[str, float]) -> None:
+        with located("weights"):
+            check_names(weights, [*KINDS, *self.regions.keys() - {INTERIOR}, *self.names], "term")
+            if not all(0 <= weight < np.inf for weight in weights.values()):
+                raise InputError("give weights of 0 or more.")
+
+        def weighted(term: Term) -> Term:
+            keys = [key for key in (term.name, term.region, term.name.split("/")[0]) if key in weights]
+            return replace(term, weight=term.weight * weights[keys[0]]) if keys else term
+
+        self.regions = {name: replace(r, terms=tuple(map(weighted, r.terms))) for name, r in self.regions.items()}
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each term."""
+        return list(dict.fromkeys(term.name for region in self.regions.values() for term in region.terms))
+
+    def residuals(self, trial: Trial, batch: Batch) -> list[tuple[Term, Tensor]]:
+        """Each term that the batch has points for, with its residual."""
+        answers = trial([self.regions[name].query(sample) for name, sample in batch.items()])
+        return [
+            (term, self.regions[name].residual(term, sample, values))
+            for (name, sample), values in zip(batch.items(), answers, strict=True)
+            for term in self.regions[name].terms
+        ]
+
+    def __call__(self, trial: Trial, batch: Batch) -> dict[str, Tensor]:
+        """The value of each named term."""
+        totals: dict[str, Tensor] = {}
+        for term, residual in self.residuals(trial, batch):
+            totals[term.name] = totals.get(term.name, 0) + residual.square().sum()
+        return totals

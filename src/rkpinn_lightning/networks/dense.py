@@ -1,0 +1,101 @@
+"""The DGM network and a plain multilayer perceptron, both able to carry derivatives forward."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from . import jets
+from .jets import Jet, Plan, SparseJet
+
+Layer = Callable[[Plan, Tensor, Jet, SparseJet, torch.dtype | None], Jet]
+
+
+def _weights(rows: int, *blocks: int, gates: int = 1) -> nn.Parameter:
+    """Glorot blocks side by side, then a zero bias.
+
+    A layer's weights are one matrix so that SOAP preconditions them together, and in few operations.
+    """
+    columns = [torch.randn(gates * rows, size) * (2 / (rows + size)) ** 0.5 for size in blocks]
+    return nn.Parameter(torch.cat([*columns, torch.zeros(gates * rows, 1)], dim=1))
+
+
+def _affine(weight: Tensor, *parts: Tensor) -> Tensor:
+    return torch.cat(parts, dim=-1) @ weight[:, :-1].T + weight[:, -1]
+
+
+def _affine_jet(weight: Tensor, state: Jet, low: torch.dtype | None) -> Jet:
+    value, *derivatives = jets.linear(weight[:, :-1], state, low)
+    return [value + weight[:, -1:], *derivatives]
+
+
+class JetNetwork(nn.Module):
+    """A tanh input layer, some hidden layers of one kind, and a linear output layer."""
+
+    layer: Layer
+
+    def __init__(self, inputs: int, outputs: int, width: int, hidden: list[nn.Parameter]) -> None:
+        super().__init__()
+        self.first, self.hidden, self.last = _weights(width, inputs), nn.ParameterList(hidden), _weights(outputs, width)
+
+    def carry(self, plan: Plan, y: SparseJet, layer: Layer, low: torch.dtype | None) -> Jet:
+        """The jet of the output, given that of the input. `layer` is `self.layer`, compiled or not."""
+        state = jets.tanh(plan, jets.inject(self.first, y))
+        for weight in self.hidden:
+            state = layer(plan, weight, state, y, low)
+        return _affine_jet(self.last, state, None)
+
+
+def _dgm_layer(plan: Plan, weight: Tensor, s: Jet, y: SparseJet, low: torch.dtype | None) -> Jet:
+    width = len(weight) // 4
+
+    def gate(rows: Tensor, state: Jet) -> Jet:
+        return jets.tanh(plan, jets.plus(jets.linear(rows[:, :width], state, low), jets.inject(rows[:, width:], y)))
+
+    for_g, for_z, for_r, for_h = weight.chunk(4)
+    g, z, r = gate(for_g, s), gate(for_z, s), gate(for_r, s)
+    h = gate(for_h, jets.multiply(plan, s, r))
+    return [a - b + c for a, b, c in zip(h, jets.multiply(plan, g, h), jets.multiply(plan, z, s), strict=True)]
+
+
+class DGM(JetNetwork):
+    """The network of Sirignano and Spiliopoulos, with tanh in all four gates.
+
+    Each hidden matrix stacks the gates G, Z, R and H by rows, and W, V and b by columns.
+    """
+
+    layer = staticmethod(_dgm_layer)
+
+    def __init__(self, inputs: int, outputs: int, width: int = 20, depth: int = 4) -> None:
+        super().__init__(inputs, outputs, width, [_weights(width, width, inputs, gates=4) for _ in range(depth)])
+
+    def forward(self, y: Tensor) -> Tensor:
+        """(points, inputs) -> (points, outputs)."""
+        s = torch.tanh(_affine(self.first, y))
+        for weight in self.hidden:
+            for_g, for_z, for_r, for_h = weight.chunk(4)
+            g, z, r = (torch.tanh(_affine(rows, s, y)) for rows in (for_g, for_z, for_r))
+            h = torch.tanh(_affine(for_h, s * r, y))
+            s = (1 - g) * h + z * s
+        return _affine(self.last, s)
+
+
+def _mlp_layer(plan: Plan, weight: Tensor, s: Jet, y: SparseJet, low: torch.dtype | None) -> Jet:
+    return jets.tanh(plan, _affine_jet(weight, s, low))
+
+
+class MLP(JetNetwork):
+    """`depth` tanh layers of equal width."""
+
+    layer = staticmethod(_mlp_layer)
+
+    def __init__(self, inputs: int, outputs: int, width: int = 64, depth: int = 4) -> None:
+        super().__init__(inputs, outputs, width, [_weights(width, width) for _ in range(depth - 1)])
+
+    def forward(self, y: Tensor) -> Tensor:
+        """(points, inputs) -> (points, outputs)."""
+        for weight in (self.first, *self.hidden):
+            y = torch.tanh(_affine(weight, y))
+        return _affine(self.last, y)

@@ -1,0 +1,70 @@
+"""Dirichlet conditions built into the trial function: u = g + Φ · network, with Φ = 0 where u = g."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError, located
+from ..problem import Problem, algebra
+from ..problem.algebra import TIME_AXIS, VALUE, Expr
+from ..problem.problem import Part
+from ..problem.shapes import Array
+from .trial import Formula, Trial
+
+
+def dirichlet_value(condition: Expr) -> tuple[int, Expr] | None:
+    """The state and its prescribed value, if `condition` is a Dirichlet condition."""
+    leaf, *others = condition.fields
+    if others or leaf.data[1] != VALUE or condition.uses("normal") or not algebra.is_linear(condition):
+        return None
+    return leaf.data[0], -algebra.substitute(condition, {leaf: algebra.ZERO}) / algebra.partial(condition, leaf)
+
+
+def impose_dirichlet(trial: Trial, problem: Problem, offsets: Array, distance: str | None = None) -> Trial:
+    """`trial`, changed to meet every Dirichlet condition exactly. `distance` is the user's own Φ."""
+    prescribed: dict[int, list[tuple[Part, Expr]]] = {}
+    for part in problem.boundary:
+        given = dict(filter(None, map(dirichlet_value, part.conditions)))
+        rates = {v: algebra.differentiate(given[u], TIME_AXIS, problem.dim) for u, v in problem.velocities.items() if u in given}
+        for index, value in (rates | given).items():
+            prescribed.setdefault(index, []).append((part, value))
+    states = [algebra.field(index) for index in range(len(problem.states))]
+    with located("exact_dirichlet"):
+        if not prescribed:
+            raise InputError("the problem has no condition of the form 'u = value'. Remove this setting.")
+        for index, pairs in prescribed.items():
+            levels = [_level(problem, part) for part, _ in pairs]
+            phi = algebra.product(levels) if distance is None else _checked(problem, distance, [p for p, _ in pairs])
+            free = phi / _inside(problem, phi).abs().max().item() * (states[index] - offsets[index])
+            states[index] = _blend([value for _, value in pairs], levels) + free
+            if _inside(problem, phi).min() < 0 < _inside(problem, phi).max():
+                raise InputError("the distance function vanishes inside the domain. Give one that does not, as text.")
+    return Formula(states, problem.dim, trial)
+
+
+def _inside(problem: Problem, expr: Expr) -> Tensor:
+    return algebra.evaluate_at(expr, torch.tensor(problem.domain.interior(4096, [0]).x), torch.zeros(1, 1))
+
+
+def _level(problem: Problem, part: Part) -> Expr:
+    return algebra.product([face.level / _inside(problem, face.level).abs().mean().item() for face in part.faces])
+
+
+def _blend(values: list[Expr], levels: list[Expr]) -> Expr:
+    """Transfinite interpolation: a function that takes each value where its level vanishes."""
+    if len(set(values)) == 1:
+        return values[0]
+    weights = [algebra.product(levels[:k] + levels[k + 1 :]) ** 2 + 1e-30 for k in range(len(levels))]
+    return algebra.add(w * value for w, value in zip(weights, values, strict=True)) / algebra.add(weights)
+
+
+def _checked(problem: Problem, distance: str, parts: list[Part]) -> Expr:
+    phi = problem.expression(distance)
+    if phi.uses("field", "time"):
+        raise InputError("a distance function may use only the coordinates. Remove the rest.")
+    for part in parts:
+        x = torch.tensor(problem.domain.boundary(part.faces, 256, [0]).x)
+        if not algebra.evaluate_at(phi, x, torch.zeros(1, 1)).abs().max() < 1e-6 * _inside(problem, phi).abs().max():
+            raise InputError(f"'{distance}' is not 0 on the boundary part '{part.name}'. Give a function that is.")
+    return phi

@@ -1,0 +1,402 @@
+"""Expressions as graphs: building, differentiating and evaluating them.
+
+Equal subexpressions are one object, so they are compared by identity and evaluated once.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
+
+import torch
+from torch import Tensor
+
+
+class Derivative(NamedTuple):
+    """Which derivative of a field is meant. The default is the value itself.
+
+    The Laplacian is a derivative in its own right, because a network can carry it in one channel
+    whatever the dimension. It is never combined with another derivative.
+    """
+
+    axes: tuple[int, ...] = ()
+    time: int = 0
+    laplacian: bool = False
+
+    @property
+    def order(self) -> int:
+        """The order in space."""
+        return 2 if self.laplacian else len(self.axes)
+
+    @property
+    def spatial(self) -> Derivative:
+        """This derivative without its part in time."""
+        return self._replace(time=0)
+
+
+VALUE = Derivative()
+LAPLACIAN = Derivative(laplacian=True)
+TIME_AXIS = -1
+
+
+class Expr:
+    """One node: an operation, its operands, and whatever else identifies it."""
+
+    def __init__(self, op: str, args: tuple[Expr, ...], data: Any) -> None:
+        self.op, self.args, self.data = op, args, data
+        self.depth: int = 1 + max((arg.depth for arg in args), default=0)
+
+    @cached_property
+    def nodes(self) -> list[Expr]:
+        """Every node under this one, operands before their users."""
+        seen: dict[Expr, None] = {}
+
+        def visit(node: Expr) -> None:
+            if node not in seen:
+                for arg in node.args:
+                    visit(arg)
+                seen[node] = None
+
+        visit(self)
+        return list(seen)
+
+    @cached_property
+    def fields(self) -> list[Expr]:
+        """The leaves that stand for a field or one of its derivatives."""
+        return [node for node in self.nodes if node.op == "field"]
+
+    def uses(self, *ops: str) -> bool:
+        """Whether any node has one of these operations."""
+        return any(node.op in ops for node in self.nodes)
+
+    def __add__(self, other: Expr | float) -> Expr:
+        return add([self, _wrap(other)])
+
+    def __sub__(self, other: Expr | float) -> Expr:
+        return self + -_wrap(other)
+
+    def __rsub__(self, other: float) -> Expr:
+        return -self + other
+
+    def __neg__(self) -> Expr:
+        return self * -1.0
+
+    def __mul__(self, other: Expr | float) -> Expr:
+        return apply("mul", self, _wrap(other))
+
+    def __truediv__(self, other: Expr | float) -> Expr:
+        return apply("div", self, _wrap(other))
+
+    def __rtruediv__(self, other: float) -> Expr:
+        return constant(other) / self
+
+    def __pow__(self, other: Expr | float) -> Expr:
+        return apply("pow", self, _wrap(other))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy must be the same node again, or comparison by identity would fail.
+        return _node, (self.op, self.args, self.data)
+
+
+_NODES: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
+
+
+def _node(op: str, args: tuple[Expr, ...] = (), data: Any = None) -> Expr:
+    key = (op, tuple(map(id, args)), data)
+    node = _NODES.get(key)
+    if node is None:
+        node = _NODES[key] = Expr(op, args, data)
+    return node
+
+
+def constant(value: float) -> Expr:
+    """A number."""
+    return _node("constant", data=float(value))
+
+
+def coordinate(axis: int) -> Expr:
+    """One coordinate of the point."""
+    return _node("coordinate", data=axis)
+
+
+def normal(axis: int) -> Expr:
+    """One component of the outward normal."""
+    return _node("normal", data=axis)
+
+
+def field(index: int, derivative: Derivative = VALUE) -> Expr:
+    """A field, or one of its derivatives."""
+    return _node("field", data=(index, derivative))
+
+
+def call(function: Callable[..., Tensor], args: Sequence[Expr]) -> Expr:
+    """A user's pointwise function of other expressions."""
+    return _node("call", tuple(args), (function, ()))
+
+
+ZERO, ONE, TIME = constant(0), constant(1), _node("time")
+
+
+def _wrap(value: Expr | float) -> Expr:
+    return value if isinstance(value, Expr) else constant(value)
+
+
+def _truth(test: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    return lambda *args: test(*args).to(torch.float64)
+
+
+class Operation(NamedTuple):
+    """How to compute an operation, and its slope with respect to each operand."""
+
+    compute: Callable[..., Tensor]
+    slopes: Callable[..., Sequence[Expr]]
+    arity: int = 1
+
+
+FUNCTIONS: dict[str, Operation] = {
+    "sin": Operation(torch.sin, lambda a: [apply("cos", a)]),
+    "cos": Operation(torch.cos, lambda a: [-apply("sin", a)]),
+    "tan": Operation(torch.tan, lambda a: [1 + apply("tan", a) ** 2]),
+    "asin": Operation(torch.asin, lambda a: [(1 - a**2) ** -0.5]),
+    "acos": Operation(torch.acos, lambda a: [-((1 - a**2) ** -0.5)]),
+    "atan": Operation(torch.atan, lambda a: [1 / (1 + a**2)]),
+    "sinh": Operation(torch.sinh, lambda a: [apply("cosh", a)]),
+    "cosh": Operation(torch.cosh, lambda a: [apply("sinh", a)]),
+    "tanh": Operation(torch.tanh, lambda a: [apply("sech", a) ** 2]),
+    "sech": Operation(lambda a: 1 / torch.cosh(a), lambda a: [-apply("sech", a) * apply("tanh", a)]),
+    "asinh": Operation(torch.asinh, lambda a: [(a**2 + 1) ** -0.5]),
+    "acosh": Operation(torch.acosh, lambda a: [(a**2 - 1) ** -0.5]),
+    "atanh": Operation(torch.atanh, lambda a: [1 / (1 - a**2)]),
+    "exp": Operation(torch.exp, lambda a: [apply("exp", a)]),
+    "log": Operation(torch.log, lambda a: [1 / a]),
+    "log10": Operation(torch.log10, lambda a: [1 / (math.log(10) * a)]),
+    "sqrt": Operation(torch.sqrt, lambda a: [0.5 / apply("sqrt", a)]),
+    "erf": Operation(torch.erf, lambda a: [2 / math.sqrt(math.pi) * apply("exp", -(a**2))]),
+    "erfc": Operation(torch.erfc, lambda a: [-2 / math.sqrt(math.pi) * apply("exp", -(a**2))]),
+    "abs": Operation(torch.abs, lambda a: [apply("sign", a)]),
+    "sign": Operation(torch.sign, lambda a: [ZERO]),
+    "floor": Operation(torch.floor, lambda a: [ZERO]),
+    "ceil": Operation(torch.ceil, lambda a: [ZERO]),
+    "atan2": Operation(torch.atan2, lambda a, b: [b / (a**2 + b**2), -a / (a**2 + b**2)], 2),
+    "mod": Operation(torch.remainder, lambda a, b: [ONE, -apply("floor", a / b)], 2),
+    "min": Operation(torch.minimum, lambda a, b: [apply("<=", a, b), apply("<", b, a)], 2),
+    "max": Operation(torch.maximum, lambda a, b: [apply("<=", b, a), apply("<", a, b)], 2),
+    # `_derive` differentiates each branch by itself, so that NaN in the other one does no harm.
+    "where": Operation(lambda test, a, b: torch.where(test != 0, a, b), lambda *_: [], 3),
+}
+_OPERATIONS: dict[str, Operation] = {
+    **FUNCTIONS,
+    "add": Operation(lambda *terms: reduce(torch.add, terms), lambda *terms: [ONE] * len(terms)),
+    "mul": Operation(torch.mul, lambda a, b: [b, a]),
+    "div": Operation(torch.div, lambda a, b: [1 / b, -(a / b) / b]),
+    "pow": Operation(torch.pow, lambda a, b: [b * a ** (b - 1), a**b * apply("log", a)]),
+    "<": Operation(_truth(torch.lt), lambda a, b: [ZERO, ZERO]),
+    "<=": Operation(_truth(torch.le), lambda a, b: [ZERO, ZERO]),
+    "==": Operation(_truth(torch.eq), lambda a, b: [ZERO, ZERO]),
+}
+
+
+def add(terms: Iterable[Expr]) -> Expr:
+    """The sum of any number of terms, as one node."""
+    flat = [part for term in terms for part in (term.args if term.op == "add" else [term])]
+    number = sum(term.data for term in flat if term.op == "constant")
+    rest = [term for term in flat if term.op != "constant"]
+    if number != 0 or not rest:
+        rest.append(constant(number))
+    return rest[0] if len(rest) == 1 else _node("add", tuple(rest))
+
+
+def product(factors: Sequence[Expr]) -> Expr:
+    """The product of any number of factors, as a balanced tree."""
+    if len(factors) <= 1:
+        return factors[0] if factors else ONE
+    middle = len(factors) // 2
+    return product(factors[:middle]) * product(factors[middle:])
+
+
+def apply(op: str, *args: Expr) -> Expr:
+    """The node for an operation, with constants, zeros and ones folded away."""
+    if op == "add":
+        return add(args)
+    if op == "mul" and ZERO in args:
+        return ZERO
+    if op in ("mul", "div", "pow") and args[1] is ONE:
+        return args[0]
+    if op == "mul" and args[0] is ONE:
+        return args[1]
+    if all(arg.op == "constant" for arg in args):
+        return constant(float(_OPERATIONS[op].compute(*(_scalar(arg.data) for arg in args))))
+    if op == "div" and args[0] is ZERO:
+        return ZERO
+    if op == "pow" and args[1] is ZERO:
+        return ONE
+    if op == "where" and (args[0].op == "constant" or args[1] is args[2]):
+        return args[2] if args[0] is ZERO else args[1]
+    return _node(op, args)
+
+
+def substitute(expr: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
+    """`expr` with some of its leaves replaced."""
+    done: dict[Expr, Expr] = {}
+    for node in expr.nodes:
+        args = tuple(done[arg] for arg in node.args)
+        if args == node.args:
+            done[node] = replacements.get(node, node)
+        else:
+            done[node] = _node("call", args, node.data) if node.op == "call" else apply(node.op, *args)
+    return done[expr]
+
+
+def _derive(expr: Expr, of_leaf: Callable[[Expr], Expr]) -> Expr:
+    """The chain rule, given the derivative of each leaf."""
+    done: dict[Expr, Expr] = {}
+    for node in expr.nodes:
+        inner = [done[arg] for arg in node.args]
+        if not inner:
+            done[node] = of_leaf(node)
+        elif all(part is ZERO for part in inner):
+            done[node] = ZERO
+        elif node.op == "where":
+            done[node] = apply("where", node.args[0], *inner[1:])
+        else:
+            done[node] = add(slope * part for slope, part in zip(_slopes(node), inner, strict=True))
+    return done[expr]
+
+
+def _slopes(node: Expr) -> Sequence[Expr]:
+    if node.op != "call":
+        return _OPERATIONS[node.op].slopes(*node.args)
+    function, taken = node.data
+    return [_node("call", node.args, (function, (*taken, i))) for i in range(len(node.args))]
+
+
+def partial(expr: Expr, leaf: Expr) -> Expr:
+    """The derivative with respect to one leaf, all the others held fixed."""
+    return _derive(expr, lambda node: ONE if node is leaf else ZERO)
+
+
+def differentiate(expr: Expr, axis: int, dim: int) -> Expr:
+    """The total derivative along a coordinate, or along `TIME_AXIS`, in `dim` dimensions."""
+    variable = TIME if axis == TIME_AXIS else coordinate(axis)
+
+    def of_leaf(node: Expr) -> Expr:
+        if node.op != "field":
+            return ONE if node is variable else ZERO
+        index, derivative = node.data
+        parts = [Derivative((i, i)) for i in range(dim)] if derivative.laplacian else [derivative]
+        if axis == TIME_AXIS:
+            return add(field(index, part._replace(time=part.time + 1)) for part in parts)
+        return add(field(index, part._replace(axes=tuple(sorted((*part.axes, axis))))) for part in parts)
+
+    return _derive(expr, of_leaf)
+
+
+def laplace(expr: Expr, dim: int) -> Expr:
+    """The Laplacian, kept as one derivative of a field wherever sums and products allow."""
+    if dim > 1 and expr.op == "field" and expr.data[1] == VALUE:
+        return field(expr.data[0], LAPLACIAN)
+    if expr.op == "add":
+        return add(laplace(term, dim) for term in expr.args)
+    if expr.op == "mul" and bool(expr.args[0].fields) != bool(expr.args[1].fields):
+        a, b = expr.args
+        cross = add(differentiate(a, i, dim) * differentiate(b, i, dim) for i in range(dim))
+        return a * laplace(b, dim) + 2 * cross + b * laplace(a, dim)
+    return add(differentiate(differentiate(expr, i, dim), i, dim) for i in range(dim))
+
+
+def take(expr: Expr, derivative: Derivative, dim: int) -> Expr:
+    """The given derivative of `expr`."""
+    if derivative.laplacian:
+        return laplace(expr, dim)
+    for axis in (*derivative.axes, *[TIME_AXIS] * derivative.time):
+        expr = differentiate(expr, axis, dim)
+    return expr
+
+
+def is_linear(expr: Expr) -> bool:
+    """Whether `expr` is a linear function of the fields, plus a source."""
+    switches = [n for n in expr.nodes if n.op in ("<", "<=", "==", "sign", "floor", "ceil")]
+    slopes = [partial(expr, leaf) for leaf in expr.fields]
+    return not any(part.fields for part in switches + slopes)
+
+
+def split_source(expr: Expr) -> tuple[Expr, Expr]:
+    """`expr` as the terms that hold a field plus the terms that hold none."""
+    if not expr.fields:
+        return ZERO, expr
+    if expr.op == "add":
+        operators, sources = zip(*map(split_source, expr.args), strict=True)
+        return add(operators), add(sources)
+    if expr.op in ("mul", "div") and not expr.args[1].fields:
+        operator, source = split_source(expr.args[0])
+        return apply(expr.op, operator, expr.args[1]), apply(expr.op, source, expr.args[1])
+    if expr.op == "mul" and not expr.args[0].fields:
+        return split_source(expr.args[1] * expr.args[0])
+    return expr, ZERO
+
+
+def _scalar(value: float) -> Tensor:
+    return torch.tensor(value, dtype=torch.float64, device="cpu")
+
+
+def _call(function: Callable[..., Tensor], taken: tuple[int, ...], args: Sequence[Tensor]) -> Tensor:
+    """A user's function, differentiated once with respect to each argument in `taken`."""
+    if not taken:
+        return torch.as_tensor(function(*args), dtype=torch.float64)
+    *earlier, last = taken
+
+    def total(value: Tensor) -> Tensor:
+        return _call(function, tuple(earlier), [*args[:last], value, *args[last + 1 :]]).sum()
+
+    slope: Tensor = torch.func.grad(total)(args[last])
+    return slope
+
+
+def evaluate(expr: Expr, leaf: Callable[[Expr], Tensor], known: dict[Expr, Tensor] | None = None) -> Tensor:
+    """The value of `expr`, given the value of each leaf. `known` carries results between calls."""
+    values = {} if known is None else known
+    for node in expr.nodes:
+        if node in values:
+            continue
+        args = [values[arg] for arg in node.args]
+        if node.op == "constant":
+            values[node] = _scalar(node.data)
+        elif node.op == "call":
+            function, taken = node.data
+            values[node] = _call(function, taken, torch.broadcast_tensors(*args) if args else [])
+        elif node.op == "pow" and node.args[1].op == "constant":
+            values[node] = args[0] ** node.args[1].data
+        else:
+            values[node] = _OPERATIONS[node.op].compute(*args) if args else leaf(node)
+    return values[expr]
+
+
+def evaluate_at(
+    expr: Expr,
+    x: Tensor,
+    t: Tensor,
+    values: Mapping[Derivative, Tensor] | None = None,
+    normals: Tensor | None = None,
+) -> Tensor:
+    """`expr` on a table of points and times.
+
+    `x` and `normals` are (points, dim), `t` is (points or 1, times), and each of the `values` is
+    (points, times, fields). The result is (points, times).
+    """
+
+    def leaf(node: Expr) -> Tensor:
+        if node.op == "field":
+            assert values is not None
+            return values[node.data[1]][..., node.data[0]]
+        if node.op == "normal":
+            assert normals is not None
+            return normals[:, node.data, None]
+        return t if node is TIME else x[:, node.data, None]
+
+    return evaluate(expr, leaf).to(x.device).expand(len(x), t.shape[1])

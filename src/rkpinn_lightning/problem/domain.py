@@ -1,0 +1,212 @@
+"""A shape less its holes: measures, and low-discrepancy points inside it and on its boundary."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..errors import InputError, check_names, located
+from .expressions import Scope
+from .shapes import Array, Ball, Box, Face, Mask, Polygon, Shape
+from .sobol import Seed, sobol
+
+MAX_DIMENSION = 200
+MAX_VERTICES = 1000
+MAX_HOLES = 100
+_SHAPES = ("box", "cube", "ball", "polygon")
+_PILOT = 2**14
+
+
+@dataclass(frozen=True)
+class Points:
+    """A quadrature rule: `x` and `normals` are (points, dim), and `weights` sum to about the measure.
+
+    `spare` is one more Sobol coordinate for each point, from which its time can be chosen.
+    """
+
+    x: Array
+    weights: Array
+    spare: Array
+    normals: Array | None = None
+
+
+def accepted(count: int, dim: int, seed: Seed, keep: Callable[[Array], Mask]) -> tuple[Array, int]:
+    """The first `count` Sobol variates that `keep` accepts, and how many were drawn to get them."""
+    drawn = count
+    while drawn <= max(2**12 * count, 2**20):
+        u = sobol(drawn, dim, seed)
+        chosen = np.flatnonzero(keep(u))[:count]
+        if len(chosen) == count:
+            return u[chosen], int(chosen[-1]) + 1
+        drawn *= 2
+    raise InputError("the domain fills almost none of its bounding box. Align it with the axes.")
+
+
+def _inverted(face: Face, u: Array) -> tuple[Array, Array]:
+    x, normals = face.place(u)
+    return x, -normals
+
+
+class Domain:
+    """The region where a problem is posed. Holes may overlap each other and the outer boundary.
+
+    Measures are exact unless they do; the part that is cut off is then found by quadrature.
+    """
+
+    def __init__(self, shape: Shape, holes: Mapping[str, Shape] | None = None) -> None:
+        self.shape, self.holes = shape, dict(holes or {})
+        self.bounds = shape.bounds
+        self.dim = len(self.bounds)
+        self.sides: Array = self.bounds[:, 1] - self.bounds[:, 0]
+        self.is_box = isinstance(shape, Box) and not self.holes
+        if not 1e-250 < shape.volume < 1e250:
+            raise InputError("the domain's volume is beyond floating point. Use units that bring its sides nearer 1.")
+        self.volume = shape.volume - sum(self._removed(name) for name in self.holes)
+        if self.volume <= 1e-3 * shape.volume:
+            raise InputError("the holes leave the domain empty. Make them smaller.")
+        faces = shape.faces + [
+            Face((name,), face.measure, partial(_inverted, face), -face.level)
+            for name, hole in self.holes.items()
+            for face in hole.faces
+        ]
+        self._exposed = {face: self._fraction_exposed(face) for face in faces}
+        self.faces = [face for face in faces if self._exposed[face] > 0]
+
+    def _removed(self, name: str) -> float:
+        """The volume that a hole takes from the shape, and that no earlier hole took."""
+        hole = self.holes[name]
+        x = hole.spread(sobol(16 * _PILOT if self.dim <= 3 else _PILOT, self.dim + 1, [0]))
+        x = x[hole.contains(x)]
+        taken = self.shape.contains(x)
+        if not taken.any():
+            raise InputError(f"holes.{name}: the hole lies outside the domain. Move it or remove it.")
+        for earlier in list(self.holes)[: list(self.holes).index(name)]:
+            taken &= ~self.holes[earlier].contains(x)
+        return hole.volume * float(taken.mean())
+
+    def _fraction_exposed(self, face: Face) -> float:
+        return float(self._on_boundary(*face.place(sobol(_PILOT, self.dim, [0]))).mean()) if self.holes else 1.0
+
+    def _on_boundary(self, x: Array, normals: Array) -> Mask:
+        if not self.holes:
+            return np.ones(len(x), dtype=bool)
+        nudge = 1e-9 * self.sides.min() * normals
+        return self.contains(x - nudge) & ~self.contains(x + nudge)
+
+    def contains(self, x: Array, margin: float = 0.0) -> Mask:
+        """Which points lie in the domain, or within `margin` of it."""
+        inside = self.shape.contains(x, margin)
+        for hole in self.holes.values():
+            inside &= ~hole.contains(x, -margin)
+        return inside
+
+    def measure(self, faces: Sequence[Face]) -> float:
+        """The length or area of some faces. A point counts as 1."""
+        return sum(face.measure * self._exposed[face] for face in faces)
+
+    def interior(self, count: int, seed: Seed) -> Points:
+        """Uniformly spread points inside."""
+        u, _ = accepted(count, self.dim + 2, seed, lambda u: self.contains(self.shape.spread(u)))
+        spare = u[:, self.dim + isinstance(self.shape, Ball)]
+        return Points(self.shape.spread(u), np.full(count, self.volume / count), spare)
+
+    def boundary(self, faces: Sequence[Face], count: int, seed: Seed) -> Points:
+        """Uniformly spread points on some faces, with their outward normals."""
+        ends = np.cumsum([0.0, *(face.measure for face in faces)])
+
+        def place(u: Array) -> tuple[Array, Array]:
+            # The first variate picks the face, and what is left of it runs along that face.
+            along = u[:, 0] * ends[-1]
+            which = np.searchsorted(ends, along, side="right") - 1
+            u = np.column_stack([(along - ends[which]) / np.diff(ends)[which], u[:, 2:]])
+            x, normals = np.empty((2, len(u), self.dim))
+            for k in np.unique(which):
+                x[which == k], normals[which == k] = faces[k].place(u[which == k])
+            return x, normals
+
+        if self.holes:
+            u, _ = accepted(count, self.dim + 1, seed, lambda u: self._on_boundary(*place(u)))
+        else:
+            u = sobol(count, self.dim + 1, seed)
+        x, normals = place(u)
+        return Points(x, np.full(count, self.measure(faces) / count), u[:, 1], normals)
+
+    def quadrature(self, count: int) -> Points:
+        """An accurate rule of about `count` points: composite Gauss on a box of few dimensions."""
+        if not self.is_box or self.dim > 3:
+            return self.interior(2 ** round(math.log2(count)), [0])
+        cells = max(1, round(count ** (1 / self.dim) / 4))
+        nodes, weights = np.polynomial.legendre.leggauss(4)
+        u = ((np.arange(cells)[:, None] + (nodes + 1) / 2) / cells).ravel()
+        w = lattice([np.tile(weights / 2 / cells, cells)] * self.dim).prod(axis=1)
+        return Points(self.shape.spread(lattice([u] * self.dim)), w * self.volume, np.zeros(len(w)))
+
+    def cell_centres(self, count: int) -> Array:
+        """The centres of a regular grid on the bounding box, with `count` cells along each axis."""
+        return self.bounds[:, 0] + self.sides * lattice([(np.arange(count) + 0.5) / count] * self.dim)
+
+
+def lattice(axes: Sequence[Array]) -> Array:
+    """Every combination of the values on each axis, the last axis fastest: (points, dim)."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def read_domain(spec: object, scope: Scope) -> Domain:
+    """The domain that a problem's `domain` key describes."""
+    if not isinstance(spec, Mapping):
+        raise InputError("expected a shape, such as 'box: [[0, 1]]'.")
+    check_names(spec, (*_SHAPES, "holes"))
+    shape = _read_shape({key: value for key, value in spec.items() if key != "holes"}, scope)
+    described = spec.get("holes") or {}
+    if not isinstance(described, Mapping) or len(described) > MAX_HOLES:
+        raise InputError(f"holes: give up to {MAX_HOLES} named shapes, such as 'pipe: {{ball: ...}}'.")
+    holes = {}
+    for name, hole in described.items():
+        with located(f"holes.{name}"):
+            if name == "all" or any(name in face.names for face in shape.faces):
+                raise InputError("a part of the boundary has this name already. Choose another.")
+            solid = _read_shape(hole, scope)
+            if len(solid.bounds) != len(shape.bounds):
+                raise InputError(f"give the hole {len(shape.bounds)} dimension(s), like the domain.")
+            if isinstance(solid, Box) and len(solid.bounds) == 2:  # a polygon's levels stop at its corners
+                solid = Polygon(lattice(list(solid.bounds))[[0, 1, 3, 2]])
+            holes[str(name)] = solid
+    return Domain(shape, holes)
+
+
+def _read_shape(spec: object, scope: Scope) -> Shape:
+    if not isinstance(spec, Mapping) or len(spec) != 1:
+        raise InputError(f"give exactly one shape: {', '.join(_SHAPES)}.")
+    check_names(spec, _SHAPES, "shape")
+    ((kind, value),) = spec.items()
+    with located(kind):
+        if kind == "box":
+            flat = isinstance(value, list) and not any(isinstance(row, list) for row in value)
+            return Box(_pairs([value] if flat else value, scope, MAX_DIMENSION, "[low, high]"))
+        if kind == "polygon":
+            return Polygon(_pairs(value, scope, MAX_VERTICES, "[x, y]"))
+        keys = ("dim", "bounds") if kind == "cube" else ("center", "radius")
+        if isinstance(value, Mapping):
+            check_names(value, keys)
+        if not isinstance(value, Mapping) or len(value) != 2:
+            raise InputError(f"give both '{keys[0]}' and '{keys[1]}'.")
+        if kind == "cube":
+            dim = scope.number(value["dim"])
+            if dim not in range(1, MAX_DIMENSION + 1):
+                raise InputError(f"dim: give a whole number from 1 to {MAX_DIMENSION}.")
+            return Box(np.repeat(_pairs([value["bounds"]], scope, 1, "[low, high]"), int(dim), axis=0))
+        if not isinstance(value["center"], list) or not 1 <= len(value["center"]) <= MAX_DIMENSION:
+            raise InputError(f"center: give a list of 1 to {MAX_DIMENSION} coordinates.")
+        return Ball(np.array([scope.number(c) for c in value["center"]]), scope.number(value["radius"]))
+
+
+def _pairs(rows: object, scope: Scope, limit: int, form: str) -> Array:
+    if not isinstance(rows, list) or not 1 <= len(rows) <= limit:
+        raise InputError(f"give a list of 1 to {limit} pairs {form}.")
+    if not all(isinstance(row, list) and len(row) == 2 for row in rows):
+        raise InputError(f"each entry must be a pair {form}.")
+    return np.array([[scope.number(value) for value in row] for row in rows])

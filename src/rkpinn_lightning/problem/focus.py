@@ -1,0 +1,79 @@
+"""Importance sampling: more points where something happens, weighted to give the same integral."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.ndimage import gaussian_filter
+
+from . import algebra
+from .domain import Domain, Points, accepted
+from .problem import Problem
+from .shapes import Array
+from .sobol import Seed
+
+CELLS = {1: 2048, 2: 128, 3: 24}
+"""Cells along each axis of the map of interest. Above three dimensions points are spread evenly."""
+
+
+@dataclass(frozen=True)
+class Focus:
+    """A density that is constant on each cell of a grid over the domain's bounding box."""
+
+    domain: Domain
+    mass: Array
+
+    @classmethod
+    def blend(cls, domain: Domain, interests: list[Array], share: float) -> Focus:
+        """Draw `share` of the points in proportion to the maps of interest, and the rest evenly."""
+        even = np.full((CELLS[domain.dim],) * domain.dim, float(CELLS[domain.dim]) ** -domain.dim)
+        maps = [interest / interest.sum() for interest in interests if interest.sum() > 0]
+        return cls(domain, (1 - share) * even + share * np.mean(maps or [even], axis=0))
+
+    def _warp(self, u: Array) -> tuple[Array, Array]:
+        """Invert the conditional distribution along each axis in turn, which keeps the discrepancy low."""
+        cells, dim = len(self.mass), self.domain.dim
+        flat, position = np.zeros(len(u), dtype=int), np.empty((len(u), dim))
+        for axis in range(dim):
+            marginal = self.mass.reshape(cells ** (axis + 1), -1).sum(axis=1)
+            ends = np.concatenate([[0], np.cumsum(marginal)])
+            low, high = ends[flat * cells], ends[(flat + 1) * cells]
+            target = low + u[:, axis] * (high - low)
+            chosen = np.clip(np.searchsorted(ends, target) - 1, flat * cells, (flat + 1) * cells - 1)
+            position[:, axis] = (chosen - flat * cells + ((target - ends[chosen]) / marginal[chosen]).clip(0, 1)) / cells
+            flat = chosen
+        density = self.mass.ravel()[flat] * self.mass.size / self.domain.sides.prod()
+        return self.domain.bounds[:, 0] + position * self.domain.sides, density
+
+    def interior(self, count: int, seed: Seed) -> Points:
+        """Points inside the domain, each weighted by the reciprocal of its density."""
+        dim = self.domain.dim
+        u, drawn = accepted(count, dim + 1, seed, lambda u: self.domain.contains(self._warp(u)[0]))
+        x, density = self._warp(u)
+        return Points(x, 1 / (density * drawn), u[:, dim])
+
+
+def interest_map(domain: Domain, values: Array) -> Array:
+    """Smooth the sizes of something at the cell centres into a map of interest."""
+    cells = CELLS[domain.dim]
+    values = np.where(domain.contains(domain.cell_centres(cells)) & np.isfinite(values), values, 0)
+    return np.asarray(gaussian_filter(values.reshape((cells,) * domain.dim), sigma=1.5, mode="nearest"))
+
+
+def initial_features(problem: Problem) -> Array:
+    """A map of interest that marks where the initial data stand out or change."""
+    domain, dim = problem.domain, problem.dim
+    cells, finer = CELLS[dim], 4
+    x = domain.cell_centres(cells * finer)
+    inside = domain.contains(x)
+    total = np.zeros(len(x))
+    for expr in problem.initial.values():
+        values = algebra.evaluate_at(expr, torch.tensor(x), torch.zeros(1, 1))[:, 0].nan_to_num(0, 0, 0).numpy()
+        grid = values.reshape((cells * finer,) * dim)
+        change = sum(np.abs(np.gradient(grid, axis=axis)) for axis in range(dim))
+        for size in (np.abs(values - np.median(values[inside])), np.ravel(change)):
+            if size[inside].sum() > 0:
+                total += inside * size / size[inside].sum()
+    return interest_map(domain, total.reshape((cells, finer) * dim).sum(axis=tuple(range(1, 2 * dim, 2))).ravel())

@@ -1,0 +1,147 @@
+"""The natural sizes of a problem's fields and residuals, found from its own data.
+
+Every rule here is unchanged by a change of units, or by an offset of a field or a coordinate. So
+the same problem in millimetres or metres, kelvin or Celsius, gives the same scaled loss.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from . import algebra
+from .algebra import VALUE, Derivative, Expr
+from .domain import Points
+from .problem import Problem
+from .shapes import Array, Face
+
+_ROUND_OFF = 1e-11
+
+
+def _rms(values: Tensor) -> float:
+    finite = values[values.isfinite()]
+    return float(finite.square().mean().sqrt()) if len(finite) else 0.0
+
+
+class Scales:
+    """A state varies by about `amplitudes` around `offsets`, with `wavenumbers` along each axis."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._times = torch.tensor(problem.start + problem.duration * np.linspace(0.02, 1, 8))[None]
+        self._inside = problem.domain.interior(2048, [1])
+        self.offsets, self.amplitudes = np.zeros((2, len(problem.states)))
+        self.wavenumbers: Array = 2 / problem.domain.sides
+        self._measure_initial_data()
+        self._add_forcing()
+        self._add_coupling()
+
+    def _measure_initial_data(self) -> None:
+        problem = self.problem
+        x = torch.tensor(problem.domain.interior(2**16 if problem.dim <= 3 else 2**11, [1]).x)
+        for index, expr in problem.initial.items():
+            values = algebra.evaluate_at(expr, x, self._times[:, :1]).nan_to_num(0, 0, 0)
+            self.offsets[index] = mean = float(values.mean())
+            if (peak := float((values - mean).abs().max())) > _ROUND_OFF * abs(mean):
+                self.amplitudes[index] = peak
+                slopes = [algebra.differentiate(expr, axis, problem.dim) for axis in range(problem.dim)]
+                steepness = np.array([_rms(algebra.evaluate_at(s, x, self._times[:, :1])) for s in slopes])
+                self.wavenumbers = np.maximum(self.wavenumbers, steepness / _rms(values - mean))
+
+    def _add_forcing(self) -> None:
+        """Raise each amplitude to what the sources and boundary values would drive from rest."""
+        conditions = [(equation, self._inside) for equation in self.problem.equations]
+        conditions += [(c, self._points(part.faces)) for part in self.problem.boundary for c in part.conditions]
+        for expr, points in conditions:
+            response = self._response(expr, points, 2 / self.problem.domain.sides)
+            driven = {leaf.data[0] for leaf in expr.fields if leaf.data[1].time} or set(np.flatnonzero(response))
+            if len(driven) == 1 and response[index := driven.pop()] > 0:
+                forcing = float(self._evaluate(expr, points, at_rest=True).nan_to_num(0, 0, 0).abs().max())
+                if forcing / response[index] > _ROUND_OFF * abs(self.offsets[index]):
+                    self.amplitudes[index] = max(self.amplitudes[index], forcing / response[index])
+
+    def _add_coupling(self) -> None:
+        """Size each state by the terms that it has to balance, if its own data say less.
+
+        One equation gives a velocity as u/T and the other as c²κ²uT: their geometric mean is right.
+        """
+        responses = np.array([self._response(e, self._inside, self.wavenumbers) for e in self.problem.equations])
+        for _ in self.problem.states:
+            known = self.amplitudes.copy()
+            for index in np.flatnonzero(known == 0):
+                others = responses @ known
+                linked = (others > 0) & (responses[:, index] > 0)
+                if linked.any():
+                    self.amplitudes[index] = np.exp(np.log(others[linked] / responses[linked, index]).mean())
+        still = self.amplitudes == 0
+        self.amplitudes[still] = np.where(self.offsets[still] == 0, 1.0, np.abs(self.offsets[still]))
+
+    def _points(self, faces: Sequence[Face]) -> Points:
+        return self.problem.domain.boundary(faces, 256, [1]) if faces else self._inside
+
+    def _evaluate(self, expr: Expr, points: Points, at_rest: bool = False) -> Tensor:
+        """`expr` with each state frozen at its initial value, or at its mean if `at_rest`."""
+        frozen = {}
+        for leaf in expr.fields:
+            index, derivative = leaf.data
+            mean = algebra.constant(self.offsets[index])
+            state = mean if at_rest else self.problem.initial.get(index, mean)
+            frozen[leaf] = algebra.take(state, derivative, self.problem.dim)
+        normals = None if points.normals is None else torch.tensor(points.normals)
+        return algebra.evaluate_at(algebra.substitute(expr, frozen), torch.tensor(points.x), self._times, None, normals)
+
+    def _size(self, derivative: Derivative, wavenumbers: Array) -> float:
+        space = (wavenumbers**2).sum() if derivative.laplacian else math.prod(wavenumbers[list(derivative.axes)])
+        return float(space / self.problem.duration**derivative.time)
+
+    def _response(self, expr: Expr, points: Points, wavenumbers: Array, rates_only: bool = False) -> Array:
+        """How much `expr` changes for a unit change of each state."""
+        response = np.zeros(len(self.problem.states))
+        for leaf in expr.fields:
+            index, derivative = leaf.data
+            if derivative.time or not rates_only:
+                slope = _rms(self._evaluate(algebra.partial(expr, leaf), points))
+                response[index] += slope * self._size(derivative, wavenumbers)
+        return response
+
+    def residual(self, expr: Expr, faces: Sequence[Face] = ()) -> float:
+        """The size by which to divide an equation, or a condition on some faces.
+
+        For an evolution equation this lies halfway, in the logarithm, between its largest terms
+        and the rate that would change the solution by its amplitude over the whole time span.
+        """
+        points = self._points(faces)
+        terms = float(self._response(expr, points, self.wavenumbers) @ self.amplitudes)
+        rates = float(self._response(expr, points, self.wavenumbers, rates_only=True) @ self.amplitudes)
+        return math.sqrt(terms * (rates or terms)) or _rms(self._evaluate(expr, points)) or 1.0
+
+    def growth_rates(self, wavenumbers: Array) -> np.ndarray:
+        """The rates λ of the waves exp(λt + iκ·x) that the linearised equations allow.
+
+        Each coefficient is replaced by its mean on the initial data.
+        """
+        problem = self.problem
+        symbol = np.zeros((2, len(problem.equations), len(problem.states)), dtype=complex)
+        for row, equation in enumerate(problem.equations):
+            for leaf in equation.fields:
+                index, derivative = leaf.data
+                slope = float(self._evaluate(algebra.partial(equation, leaf), self._inside).nan_to_num(0, 0, 0).mean())
+                size = self._size(derivative, wavenumbers) * self.amplitudes[index] / self.residual(equation)
+                symbol[derivative.time, row, index] += slope * 1j**derivative.order * size
+        rates = scipy.linalg.eigvals(-symbol[0, -len(problem.states) :], symbol[1, -len(problem.states) :])
+        return np.asarray(rates[np.isfinite(rates)] / problem.duration)
+
+    @cached_property
+    def conservative(self) -> bool:
+        """Whether short waves travel undamped, as in the wave, Schrödinger and transport equations."""
+        leaves = [[leaf.data[1] for leaf in equation.fields] for equation in self.problem.equations]
+        if not all(any(d.time for d in row) for row in leaves) or all(d.spatial == VALUE for r in leaves for d in r):
+            return False
+        rates = self.growth_rates(1e4 * self.wavenumbers)
+        return bool(len(rates) and rates.any() and (np.abs(rates.real) <= 1e-3 * np.abs(rates)).all())

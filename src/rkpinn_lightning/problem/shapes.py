@@ -1,0 +1,163 @@
+"""Boxes, balls and polygons, each described by maps from the unit cube."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from ..errors import InputError
+from . import algebra
+from .algebra import Expr, apply, coordinate
+from .expressions import axis_names
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False)
+class Face:
+    """A smooth piece of a boundary.
+
+    `place` maps uniform variates (points, dim) to uniformly spread points and their outward
+    normals. `level` vanishes on the face, with a slope of one, and nowhere inside the domain.
+    """
+
+    names: tuple[str, ...]
+    measure: float
+    place: Callable[[Array], tuple[Array, Array]]
+    level: Expr
+
+
+class Shape(Protocol):
+    """A solid region. `bounds` is (dim, 2)."""
+
+    bounds: Array
+    volume: float
+    faces: list[Face]
+
+    def contains(self, x: Array, margin: float = 0.0) -> Mask:
+        """Which points lie in the shape, grown by `margin`."""
+
+    def spread(self, u: Array) -> Array:
+        """Map uniform variates (points, dim + 1) to uniform points of a region that covers the shape."""
+
+
+def _side_names(dim: int, axis: int, side: int) -> tuple[str, ...]:
+    return tuple(f"{name}_{('min', 'max')[side]}" for name, i in axis_names(dim).items() if i == axis)
+
+
+def _fill(bounds: Array, u: Array) -> Array:
+    return bounds[:, 0] + u[:, : len(bounds)] * (bounds[:, 1] - bounds[:, 0])
+
+
+class Box:
+    """A product of intervals."""
+
+    def __init__(self, bounds: Array) -> None:
+        sides = bounds[:, 1] - bounds[:, 0]
+        if (sides <= 0).any():
+            raise InputError("the box is empty. Give each axis as [low, high] with low < high.")
+        self.bounds, self.volume = bounds, math.prod(sides.tolist())
+        self.faces = [
+            Face(
+                _side_names(len(bounds), axis, side),
+                self.volume / sides[axis],
+                partial(self._place, axis, side),
+                (coordinate(axis) - bounds[axis, side]) * (1 - 2 * side),
+            )
+            for axis in range(len(bounds))
+            for side in (0, 1)
+        ]
+
+    def _place(self, axis: int, side: int, u: Array) -> tuple[Array, Array]:
+        x = _fill(self.bounds, np.insert(u, axis, 0, axis=1))
+        x[:, axis] = self.bounds[axis, side]
+        normals = np.zeros_like(x)
+        normals[:, axis] = 2 * side - 1
+        return x, normals
+
+    def contains(self, x: Array, margin: float = 0.0) -> Mask:
+        return np.asarray(((x >= self.bounds[:, 0] - margin) & (x <= self.bounds[:, 1] + margin)).all(axis=1))
+
+    def spread(self, u: Array) -> Array:
+        return _fill(self.bounds, u)
+
+
+class Ball:
+    """The points within `radius` of `center`."""
+
+    def __init__(self, center: Array, radius: float) -> None:
+        if radius <= 0:
+            raise InputError("the ball is empty. Give a radius above 0.")
+        dim = len(center)
+        self.center, self.radius = center, radius
+        self.bounds = np.stack([center - radius, center + radius], axis=1)
+        self.volume = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) * math.prod([radius] * dim)
+        square = algebra.add((coordinate(i) - c) ** 2 for i, c in enumerate(center))
+        self.faces = [Face((), self.volume * dim / radius, self._place, (radius * radius - square) / (2 * radius))]
+
+    def _place(self, u: Array) -> tuple[Array, Array]:
+        dim = len(self.center)
+        if dim in (2, 3):  # area-preserving maps, which keep the discrepancy low
+            height = 2 * u[:, 1] - 1 if dim == 3 else np.zeros(len(u))
+            ring, angle = np.sqrt(1 - height**2), 2 * np.pi * u[:, 0]
+            normals = np.stack([ring * np.cos(angle), ring * np.sin(angle), height], axis=1)[:, :dim]
+        else:
+            normals = ndtri(u[:, :dim].clip(1e-12, 1 - 1e-12)) + 1e-100
+            normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        return self.center + self.radius * normals, normals
+
+    def contains(self, x: Array, margin: float = 0.0) -> Mask:
+        return np.asarray(np.linalg.norm(x - self.center, axis=1) <= self.radius + margin)
+
+    def spread(self, u: Array) -> Array:
+        directions = self._place(u[:, 1:])[1]
+        return np.asarray(self.center + self.radius * u[:, :1] ** (1 / len(self.center)) * directions)
+
+
+class Polygon:
+    """A simple polygon, convex or not. Edge k runs from the k-th vertex to the next."""
+
+    def __init__(self, vertices: Array) -> None:
+        if len(vertices) < 3 or not (outline := shapely.Polygon(vertices)).is_valid or outline.area == 0:
+            raise InputError("the polygon is empty or crosses itself. List 3 or more vertices in order around it.")
+        shapely.prepare(outline)
+        self.outline, self.volume = outline, float(outline.area)
+        self.bounds = np.stack([vertices.min(axis=0), vertices.max(axis=0)], axis=1)
+        self.faces = [
+            self._edge(k + 1, a, b)
+            for k, (a, b) in enumerate(zip(vertices, np.roll(vertices, -1, axis=0), strict=True))
+            if (a != b).any()
+        ]
+
+    def _edge(self, number: int, a: Array, b: Array) -> Face:
+        length = float(np.linalg.norm(b - a))
+        outward = np.array([b[1] - a[1], a[0] - b[0]]) / length * (1 if self.outline.exterior.is_ccw else -1)
+        names = [f"edge{number}"]
+        for axis, side in np.argwhere((self.bounds == a[:, None]) & (self.bounds == b[:, None])):
+            names += _side_names(2, axis, side)
+        # The line through an edge may cross the polygon, so it is trimmed to the edge (Rvachev).
+        line = algebra.add((coordinate(i) - a[i]) * -outward[i] for i in range(2))
+        trim = (length**2 / 4 - algebra.add((coordinate(i) - (a[i] + b[i]) / 2) ** 2 for i in range(2))) / length
+        overhang = (apply("sqrt", trim**2 + line**4 / length**2) - trim) / 2
+        level = apply("sqrt", line**2 + overhang**2)
+        return Face(tuple(names), length, partial(self._place, a, b, outward), level)
+
+    @staticmethod
+    def _place(a: Array, b: Array, outward: Array, u: Array) -> tuple[Array, Array]:
+        return a + u[:, :1] * (b - a), np.tile(outward, (len(u), 1))
+
+    def contains(self, x: Array, margin: float = 0.0) -> Mask:
+        outline = self.outline.buffer(margin, join_style="mitre") if margin else self.outline
+        return np.asarray(shapely.intersects_xy(outline, x[:, 0], x[:, 1]))
+
+    def spread(self, u: Array) -> Array:
+        return _fill(self.bounds, u)

@@ -1,0 +1,92 @@
+"""Reference solutions by separation of variables, for `reference: series`.
+
+This serves any linear system with constant coefficients whose only spatial operator is the Laplacian,
+on a box with u = 0 or u_n = 0 all round. The heat and wave equations are the usual cases.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.fft
+import torch
+
+from ..errors import InputError
+from ..problem import Problem, algebra
+from ..problem.algebra import LAPLACIAN, VALUE, Derivative, Expr
+from ..problem.domain import lattice
+from ..problem.shapes import Array
+
+_MODES = {1: 4096, 2: 256}
+_POINTS_PER_MODE = 6
+_NEEDS = (
+    "problem.reference: 'series' needs a box of 1 or 2 dimensions, 'u = 0' or 'u_n = 0' on all of it, and"
+    " equations that are linear in the fields and their Laplacians, with constant coefficients and no source."
+    " Give 'exact' or a table instead."
+)
+
+
+class Series:
+    """The solution as a sum of sines or cosines, each evolved exactly."""
+
+    def __init__(self, problem: Problem) -> None:
+        if not problem.domain.is_box or problem.dim not in _MODES or len(problem.initial) != len(problem.states):
+            raise InputError(_NEEDS)
+        self.problem, self.sines = problem, _is_dirichlet(problem)
+        modes = _MODES[problem.dim]
+        self.wavenumbers = [np.pi * (np.arange(modes) + self.sines) / side for side in problem.domain.sides]
+        mass, reaction, diffusion = _matrices(problem)
+        eigenvalues = -(lattice(self.wavenumbers) ** 2).sum(axis=1)[:, None, None]
+        self.generator = torch.tensor(-np.linalg.solve(mass, reaction + eigenvalues * diffusion))
+
+        count = modes * _POINTS_PER_MODE
+        values = self._initial(problem.domain.cell_centres(count)).reshape(*[count] * problem.dim, -1)
+        for axis in range(problem.dim):  # the midpoint rule for each coefficient
+            transform = scipy.fft.dst if self.sines else scipy.fft.dct
+            values = np.moveaxis(transform(values, axis=axis), axis, 0)[:modes] / count
+            values[0] /= 1 if self.sines else 2
+            values = np.moveaxis(values, 0, axis)
+        self.coefficients = torch.tensor(values.reshape(-1, len(problem.states), 1))
+
+    def _initial(self, x: Array) -> Array:
+        exprs = [self.problem.initial[index] for index in range(len(self.problem.states))]
+        return torch.cat([algebra.evaluate_at(e, torch.tensor(x), torch.zeros(1, 1)) for e in exprs], dim=1).numpy()
+
+    def __call__(self, x: Array, t: float) -> Array:
+        """The states (points, states) at one time."""
+        problem = self.problem
+        if t == problem.start:  # where the series of rough data converges slowest
+            return self._initial(x)
+        evolved = (torch.linalg.matrix_exp(self.generator * (t - problem.start)) @ self.coefficients).numpy()
+        wave, low = np.sin if self.sines else np.cos, problem.domain.bounds[:, 0]
+        first, *rest = (wave(np.outer(x[:, i] - low[i], k)) for i, k in enumerate(self.wavenumbers))
+        values = first @ evolved.reshape(first.shape[1], -1)
+        for waves in rest:
+            values = np.einsum("pm,pms->ps", waves, values.reshape(len(x), waves.shape[1], -1))
+        return np.asarray(values)
+
+
+def _is_dirichlet(problem: Problem) -> bool:
+    names = problem.fields
+    for dirichlet, suffix in ((True, ""), (False, "_n")):
+        wanted = {problem.scope.scalar(name + suffix) for name in names}
+        if all(set(part.conditions) == wanted for part in problem.boundary) and (
+            sum(len(part.faces) for part in problem.boundary) == 2 * problem.dim
+        ):
+            return dirichlet
+    raise InputError(_NEEDS)
+
+
+def _matrices(problem: Problem) -> Array:
+    """M, B and D in M u_t + B u + D Δu = 0."""
+    slots = {Derivative(time=1): 0, VALUE: 1, LAPLACIAN if problem.dim > 1 else Derivative((0, 0)): 2}
+    matrices = np.zeros((3, len(problem.equations), len(problem.states)))
+    for row, equation in enumerate(problem.equations):
+        at_rest: dict[Expr, Expr] = dict.fromkeys(equation.fields, algebra.ZERO)
+        for leaf in equation.fields:
+            slope = algebra.partial(equation, leaf)
+            if leaf.data[1] not in slots or slope.op != "constant" or algebra.substitute(equation, at_rest) is not algebra.ZERO:
+                raise InputError(_NEEDS)
+            matrices[slots[leaf.data[1]], row, leaf.data[0]] = slope.data
+    if len(problem.equations) != len(problem.states) or np.linalg.det(matrices[0]) == 0:
+        raise InputError(_NEEDS)
+    return matrices

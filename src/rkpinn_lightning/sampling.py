@@ -1,0 +1,75 @@
+"""Batches of Sobol points with their time intervals, as a pure function of a seed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from .loss import INITIAL, INTERIOR, Batch, Loss, Sample
+from .networks.trial import Trial
+from .problem.domain import Points
+from .problem.focus import CELLS, Focus, interest_map
+from .problem.shapes import Array
+from .problem.sobol import Seed, sobol
+from .schemes import TimeGrid
+from .schemes.scheme import BASELINE_TIMES
+
+_CHUNK = 4096
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """How many points each region gets. `boundary_points` is for each part of the boundary.
+
+    Unless `all_intervals` is set, each point gets one interval at random. That is an unbiased
+    estimate of the same loss, and sees N times as many places for about the same cost.
+    """
+
+    loss: Loss
+    grid: TimeGrid
+    points: int
+    initial_points: int
+    boundary_points: int
+    all_intervals: bool = False
+
+    def batch(self, seed: Seed, focus: Focus | None = None, initial_focus: Focus | None = None) -> Batch:
+        """Fresh points for every region of the loss."""
+        domain, batch = self.loss.problem.domain, {}
+        # A plain space-time PINN has no grid to share, so it gets as many separate points instead.
+        repeat = BASELINE_TIMES * len(self.grid.widths) if self.all_intervals and self.grid.scheme.scattered else 1
+        for number, (name, region) in enumerate(self.loss.regions.items()):
+            stream = [*seed, number]
+            if name == INITIAL:
+                points = (initial_focus or domain).interior(self.initial_points, stream)
+                batch[name] = Sample.of(points, self.grid.edges[:1], np.ones(1))
+            elif name == INTERIOR:
+                batch[name] = self._in_time((focus or domain).interior(self.points * repeat, stream))
+            else:
+                batch[name] = self._in_time(domain.boundary(region.faces, self.boundary_points * repeat, stream))
+        return batch
+
+    def _in_time(self, points: Points) -> Sample:
+        starts, widths = self.grid.edges[:-1], self.grid.widths
+        if self.all_intervals and not self.grid.scheme.scattered:
+            return Sample.of(points, starts, widths)
+        within, which = np.modf(points.spare[:, None] * len(widths))
+        starts, widths = starts[which.astype(int)], widths[which.astype(int)]
+        if self.grid.scheme.scattered:
+            starts = starts + within * widths
+        return Sample.of(replace(points, weights=points.weights * len(self.grid.widths)), starts, widths)
+
+    @torch.no_grad()
+    def residual_map(self, trial: Trial, seed: Seed, device: torch.device) -> Array:
+        """A map of interest that marks where the equations' residual is large."""
+        domain = self.loss.problem.domain
+        x = domain.cell_centres(CELLS[domain.dim])
+        points = Points(x, np.ones(len(x)), np.random.default_rng(list(seed)).permutation(sobol(len(x), 1, seed)[:, 0]))
+        whole = replace(self, all_intervals=False)._in_time(points)
+        squares = []
+        for first in range(0, len(x), _CHUNK):
+            sample = Sample(*(p if p is None else p.to(device) for p in whole.share(slice(first, first + _CHUNK))))
+            residuals = self.loss.residuals(trial, {INTERIOR: sample})
+            squares.append(torch.cat([residual.flatten(1) for _, residual in residuals], dim=1).square().sum(dim=1))
+        return np.sqrt(interest_map(domain, torch.cat(squares).cpu().numpy()))

@@ -1,0 +1,78 @@
+"""One progress bar for the whole run."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from tqdm import tqdm
+
+from .module import RKPINN
+
+
+def _plan(model: RKPINN) -> str:
+    """What was chosen, in one line."""
+    settings, scheme = model.settings, model.grid.scheme
+    time = f"{scheme.name} with {scheme.stages} stages" if scheme.reconstructs else f"plain PINN ({scheme.name})"
+    time += ", adaptive intervals" if settings.intervals is None else f", {len(model.time_edges) - 1} intervals"
+    if settings.direct:
+        goal = f"tolerance {settings.tolerance:g} within {settings.time_budget:g} s"
+        return f"Direct solve (Gauss-Newton) on a separable network; {time}; {goal}."
+    size = sum(parameter.numel() for parameter in model.parameters())
+    return f"Training {model.network_name} ({size:,} weights) by {settings.optimizer}; {time}; {model.total_steps} steps."
+
+
+class Progress(ProgressBar):
+    """Says what was chosen, then shows one bar. In a log file it writes a line now and then instead."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._enabled, self._levels = True, 0
+        self._bar: tqdm[Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_bar": None}
+
+    def disable(self) -> None:
+        """Stay silent, as ranks other than 0 do."""
+        self._enabled = False
+
+    def enable(self) -> None:
+        """Show the bar again."""
+        self._enabled = True
+
+    def print(self, *args: Any, **kwargs: Any) -> None:
+        """Print above the bar."""
+        if self._enabled:
+            tqdm.write(" ".join(map(str, args)))
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Open the bar."""
+        assert isinstance(pl_module, RKPINN)
+        self.print(_plan(pl_module))
+        self._levels = len(pl_module.solver.levels) if pl_module.solver else 0
+        pause = 0.2 if sys.stderr.isatty() else 30
+        steps = {"total": pl_module.total_steps, "initial": pl_module.steps_done}
+        self._bar = tqdm(**steps, unit="step", mininterval=pause, maxinterval=pause, dynamic_ncols=True, disable=not self._enabled, leave=False)  # type: ignore[call-overload]
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any) -> None:
+        """Advance the bar, and report each finished refinement."""
+        assert isinstance(pl_module, RKPINN) and self._bar is not None
+        shown = {"loss": "loss/total", "error": "val/error"}
+        metrics = trainer.callback_metrics
+        self._bar.set_postfix({k: f"{metrics[key]:.2e}" for k, key in shown.items() if key in metrics}, refresh=False)
+        self._bar.update()
+        for level in pl_module.solver.levels[self._levels :] if pl_module.solver else []:
+            self._levels += 1
+            self.print(f"  level {self._levels}: {level}")
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Close the bar."""
+        if self._bar is not None:
+            self._bar.close()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        """Close the bar, so that the message has a line of its own."""
+        self.on_train_end(trainer, pl_module)
