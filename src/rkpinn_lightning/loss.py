@@ -194,9 +194,14 @@ class Loss:
             if not all(0 <= weight < np.inf for weight in weights.values()):
                 raise InputError("give weights of 0 or more.")
 
+        self.factors = {
+            term.name: next((weights[k] for k in (term.name, term.region, term.name.split("/")[0]) if k in weights), 1.0)
+            for region in self.regions.values()
+            for term in region.terms
+        }
+
         def weighted(term: Term) -> Term:
-            keys = [key for key in (term.name, term.region, term.name.split("/")[0]) if key in weights]
-            return replace(term, weight=term.weight * weights[keys[0]]) if keys else term
+            return replace(term, weight=term.weight * self.factors[term.name])
 
         self.regions = {name: replace(r, terms=tuple(map(weighted, r.terms))) for name, r in self.regions.items()}
 

@@ -1,1 +1,5 @@
-class GaussNewton: ...
+"""The direct solve: Gauss–Newton on the RK loss with frozen features, interval by interval, in float64."""
+
+from .solver import GaussNewton
+
+__all__ = ["GaussNewton"]

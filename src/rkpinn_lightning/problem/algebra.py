@@ -326,6 +326,16 @@ def is_linear(expr: Expr) -> bool:
     return not any(part.fields for part in switches + slopes)
 
 
+def data_in(expr: Expr) -> list[Expr]:
+    """The coefficients and sources: the largest parts that hold no field, outside a guarding `where`."""
+    with_field, found = set(expr.fields), []
+    for node in expr.nodes:
+        if any(arg in with_field for arg in node.args):
+            with_field.add(node)
+            found += [arg for arg in node.args[: 1 if node.op == "where" else None] if arg not in with_field]
+    return [part for part in dict.fromkeys(found) if part.op != "constant"] if with_field else [expr]
+
+
 def split_source(expr: Expr) -> tuple[Expr, Expr]:
     """`expr` as the terms that hold a field plus the terms that hold none."""
     if not expr.fields:

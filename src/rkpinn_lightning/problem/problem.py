@@ -296,14 +296,8 @@ class Problem:
             raise InputError(f"the equation holds no field. Write it in terms of {', '.join(self.fields)}.")
         points = self.domain.boundary(faces, 256, [0]) if faces else self.domain.interior(1024, [0])
         times = self.start + self.duration * np.linspace(0.01, 1, 7)
-        # The coefficients and sources are the largest parts that hold no field.
-        with_field = set(expr.fields)
-        for node in expr.nodes:
-            if any(arg in with_field for arg in node.args):
-                with_field.add(node)
-                for arg in node.args:
-                    if arg not in with_field and arg.args and node.op != "where":
-                        self._check_finite(arg, points.x, times, points.normals)
+        for data in algebra.data_in(expr):
+            self._check_finite(data, points.x, times, points.normals)
         return expr
 
     def _check_finite(self, expr: Expr, x: Array, times: Array, normals: Array | None = None) -> None:

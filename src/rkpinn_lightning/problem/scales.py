@@ -117,8 +117,10 @@ class Scales:
         and the rate that would change the solution by its amplitude over the whole time span.
         """
         points = self._points(faces)
-        terms = float(self._response(expr, points, self.wavenumbers) @ self.amplitudes)
-        rates = float(self._response(expr, points, self.wavenumbers, rates_only=True) @ self.amplitudes)
+        # A wrong flux does its harm through the longest waves, however fine the data are.
+        wavenumbers = 2 / self.problem.domain.sides if faces else self.wavenumbers
+        terms = float(self._response(expr, points, wavenumbers) @ self.amplitudes)
+        rates = float(self._response(expr, points, wavenumbers, rates_only=True) @ self.amplitudes)
         return math.sqrt(terms * (rates or terms)) or _rms(self._evaluate(expr, points)) or 1.0
 
     def growth_rates(self, wavenumbers: Array) -> np.ndarray:

@@ -66,7 +66,7 @@ class RKPINN(LightningModule):
         self.loss = Loss(problem, scheme, scales, s.weights, s.initial_norm, s.boundary_times, built_in)
         self.trial: Trial
         if s.direct:
-            self.trial = Separable(problem, self.scales, self._grid)
+            self.trial = Separable.constant(problem, self._grid, self.scales.offsets)
             return
         assert s.width and s.depth and s.input_range
         scaling = Scaling.of(problem, scales, s.input_range)

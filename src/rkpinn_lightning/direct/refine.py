@@ -1,0 +1,114 @@
+"""Placing features: first from the initial data, then where the residual stays large."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..networks.features import Features, Modes, Splines
+from ..problem import Problem
+from ..problem.focus import initial_features
+from ..problem.shapes import Array
+
+Residuals = Sequence[tuple[Tensor, Tensor]]
+"""Points (points, dim) with the squared residual at each, for each region."""
+
+_FIRST_CELLS = {1: 16, 2: 8, 3: 4}
+_GRADING = 0.35
+"""Neighbouring cells differ in width by at most about this fraction."""
+
+_SMALLEST = 1e-6
+
+
+def first_features(problem: Problem, degree: int) -> Features:
+    """Coarse features that already see where the initial data have detail."""
+    domain, dim = problem.domain, problem.dim
+    if dim not in _FIRST_CELLS:
+        single = np.eye(dim, dtype=np.int64)
+        pairs = [single[i] + single[j] for i in range(dim) for j in range(i + 1)]
+        return Modes(domain.bounds, np.array([0 * single[0], *single, *pairs]), problem.periodic)
+    interest, edges = initial_features(problem), []
+    for axis, (low, high) in enumerate(domain.bounds):
+        marginal = interest.sum(axis=tuple(other for other in range(dim) if other != axis))
+        stretch = min(domain.sides[axis] / domain.sides.min(), 16) ** 0.5
+        cells = _FIRST_CELLS[dim] * stretch * (1 / len(marginal) + 0.5 * marginal / (marginal.sum() or 1))
+        least = degree + 1 if axis in problem.periodic else 1
+        edges.append(_equidistribute(np.linspace(low, high, len(marginal) + 1), cells, least))
+    return Splines(tuple(edges), degree, problem.periodic)
+
+
+def refined(problem: Problem, features: Features, c: Tensor, residuals: Residuals, growth: float) -> Features:
+    """About `growth` times as many features. `c` (features, functions) is the scaled solution at some times."""
+    if isinstance(features, Modes):
+        return _more_modes(features, c.square().mean(dim=1).sqrt().numpy(), growth)
+    shares = _roughness(features, c) if problem.domain.is_box else np.ones(problem.dim)
+    needs = []
+    for axis, edges in enumerate(features.edges):
+        widths, error = np.diff(edges), np.zeros(len(edges) - 1)
+        for x, squares in residuals:
+            cells = np.searchsorted(edges[1:-1], x[:, axis].numpy(), side="right")
+            error += np.bincount(cells, squares.numpy(), len(error))
+        # The error that a residual leaves is smaller by a factor of the cell's width, at least.
+        error = error * widths**2 + 1e-300
+        # A cell split in n has n^-6 of the squared error: a low order, since the rough places matter most.
+        needs.append((shares[axis] * error / error.sum()) ** (1 / 7))
+
+    def split(level: float) -> Splines:
+        edges = [_equidistribute(e, np.clip(level * need, 1.05, 4)) for e, need in zip(features.edges, needs, strict=True)]
+        return replace(features, edges=tuple(edges))
+
+    low, high = 1e-2, 1e8
+    for _ in range(20):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if split(middle).count < growth * features.count else (low, middle)
+    return split(high)
+
+
+def _equidistribute(edges: Array, counts: Array, least: int = 1) -> Array:
+    """New edges, with about `counts` cells in each old cell and widths that vary gently."""
+    widths, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
+    wanted, slope = np.maximum(widths / counts, _SMALLEST * widths.sum()), _GRADING * (middles - edges[0])
+    rightwards = np.minimum.accumulate(wanted - slope) + slope
+    leftwards = np.minimum.accumulate((wanted + slope)[::-1])[::-1] - slope
+    total = np.append(0, np.cumsum(widths / np.minimum(rightwards, leftwards)))
+    return np.asarray(np.interp(np.linspace(0, total[-1], max(least, math.ceil(total[-1])) + 1), total, edges))
+
+
+def _roughness(features: Splines, c: Tensor) -> Array:
+    """The squared error due to each axis, judged by the jumps of the highest derivative along it."""
+    table, p, totals = c[features.numbering], features.degree, []
+    for axis, edges in enumerate(features.edges):
+        index, basis = features.along(axis, torch.tensor((edges[1:] + edges[:-1]) / 2), [p])
+        lines = table.movedim(axis, 0).flatten(1)
+        highest = torch.stack([basis[p][:, k, None] * lines[index[:, k]] for k in range(p + 1)]).sum(dim=0)
+        widths = (edges[2:] - edges[:-2]) / 2
+        totals.append(float((highest.diff(dim=0).square().mean(dim=1).numpy() * widths ** (2 * p + 1)).sum() / widths.sum()))
+    return np.array(totals) / (max(totals) or 1) + 1e-12
+
+
+def _more_modes(features: Modes, sizes: Array, growth: float) -> Modes:
+    """Add the missing modes whose lower neighbours are largest.
+
+    Neighbours are one or two degrees away, because symmetry often makes every other coefficient zero.
+    """
+    dim = len(features.bounds)
+    size_of = {tuple(row): size for row, size in zip(features.degrees.tolist(), sizes, strict=True)}
+    size_of[(0,) * dim] = sizes[1:].max()
+    steps = np.vstack([k * np.eye(dim, dtype=np.int64) for k in (1, 2)])
+    candidates = {tuple(row) for row in (features.degrees[:, None] + steps).reshape(-1, dim).tolist()} - size_of.keys()
+
+    def promise(mode: tuple[int, ...]) -> float:
+        below = [
+            max(size_of.get((*mode[:axis], degree - k, *mode[axis + 1 :]), 0.0) for k in (1, 2))
+            for axis, degree in enumerate(mode)
+            if degree
+        ]
+        return float(min(below) * 0.3 ** len(below) + 1e-6 * max(below) * 0.5 ** sum(mode))
+
+    best = sorted(sorted(candidates), key=promise, reverse=True)[: math.ceil((growth - 1) * features.count)]
+    return replace(features, degrees=np.vstack([features.degrees, best]))

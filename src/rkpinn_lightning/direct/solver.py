@@ -1,0 +1,226 @@
+"""The refinement loop, as an optimiser that Lightning can step, save and restore."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..loss import INITIAL, Loss
+from ..networks.features import Features, restore_features
+from ..networks.separable import Separable
+from ..problem import algebra
+from ..problem.scales import Scales
+from ..problem.shapes import Array
+from ..results import Solution
+from ..sampling import Sampler
+from .march import Control, March, fit_initial, kinematic_terms
+from .refine import first_features, refined
+
+MAX_BAND_BYTES = 1.6 * 2**30
+_FIRST_TARGET = 1e-3
+_GROWTH = {1: 1.6, 2: 1.9}
+_CHECK_TIMES = np.union1d(np.linspace(0, 1, 11), np.arange(1, 6) * 0.618034 % 1)
+
+
+@dataclass(frozen=True)
+class Level:
+    """One complete pass through time. `change` is from the pass before, and `residual` on fresh points."""
+
+    features: int
+    intervals: int
+    residual: float
+    change: float
+    estimate: float
+    seconds: float
+
+    def __str__(self) -> str:
+        change = f", change {self.change:.1e}" if math.isfinite(self.change) else ""
+        return f"{self.features} features, {self.intervals} intervals, residual {self.residual:.1e}{change}, {self.seconds:.1f} s"
+
+
+class GaussNewton(torch.optim.Optimizer):
+    """Solves on ever finer features and steps, until the answer stops changing or time runs out.
+
+    A level is one pass through time, made in `STEPS_PER_LEVEL` steps. `trial` holds the best
+    complete one. `edges` fixes the intervals. Nothing here sees the problem's right answer.
+    """
+
+    STEPS_PER_LEVEL = 10
+
+    def __init__(
+        self, trial: Separable, loss: Loss, scales: Scales, degree: int, edges: Array | None, tolerance: float, budget: float
+    ) -> None:
+        super().__init__([torch.zeros(1)], {})
+        self.trial, self.loss, self.scales, self.problem = trial, loss, scales, loss.problem
+        self.degree, self.edges, self.tolerance, self.budget = degree, edges, tolerance, budget
+        self.levels: list[Level] = []
+        self.terms: dict[str, float] = {}
+        self.finished = False
+        self.seconds = self._level_began = 0.0
+        self._steps, self._trusted, self._time_error = 0, False, 0.0
+        self._march: March | None = None
+        self._next: tuple[Features, Tensor, Control] | None = None
+        # A state with no initial value may be fixed only up to a constant, so it is not judged.
+        self._judged = [index for index in self.problem.initial if index < len(self.problem.fields)]
+        self._unknowns = loss.scheme.stages * (len(self.problem.states) - len(kinematic_terms(loss)))
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> None:  # type: ignore[override]
+        """March through the next part of the time span. After the last part, judge the level."""
+        if closure is not None:
+            closure()
+        self._clock = time.monotonic()
+        march = self._march = self._march or self._begin()
+        self._steps += 1
+        while march.progress < self._steps / self.STEPS_PER_LEVEL:
+            march.step()
+            if len(self.levels) > 1 and self._elapsed() > 1.15 * self.budget:
+                self._steps -= 1
+                self._conclude("time")
+                break
+        self.terms = dict(march.control.totals)
+        if self._steps == self.STEPS_PER_LEVEL:
+            self._march, self._steps = None, 0
+            self._judge(march)
+        self._elapsed()
+
+    def _elapsed(self) -> float:
+        before, self._clock = self._clock, time.monotonic()
+        self.seconds += self._clock - before
+        return self.seconds
+
+    def _sizes(self, spreads: Array) -> Tensor:
+        """What counts as a large change of each state, given the spread of each judged one."""
+        sizes = np.full(len(self.problem.states), np.inf)
+        sizes[self._judged] = np.maximum(spreads, 1e-3 * self.scales.amplitudes[self._judged])
+        return torch.tensor(sizes)
+
+    def _band_bytes(self, features: Features) -> float:
+        dense = 4 if features.bandwidth == features.count else 1  # the points' tables are as large again
+        return 8.0 * features.count * features.bandwidth * self._unknowns**2 * dense
+
+    def _scaled(self, features: Features, c: Tensor) -> Tensor:
+        """Coefficients (features, times, states), centred and relative to the amplitudes: (features, -1)."""
+        centred = c - features.ones()[:, None, None] * torch.tensor(self.scales.offsets)
+        return (centred / torch.tensor(self.scales.amplitudes)).flatten(1)
+
+    def _begin(self) -> March:
+        """Start a level. The first one's features are refined on the initial data alone, which is cheap."""
+        self._level_began, first = self.seconds, self._next is None
+        control = Control(_FIRST_TARGET, base=8, depth=0, allowance=200)
+        rough = self._sizes(0.2 * self.scales.amplitudes[self._judged])
+        features, sizes, control = self._next or (first_features(self.problem, self.degree), rough, control)
+        for _ in range(12):
+            fit, block = fit_initial(self.loss, self.scales, features)
+            squares = torch.stack(list(fit.squares.values())).sum(dim=0)
+            values = self._scaled(features, fit.c)
+            weights = block.points.weights
+            spread = weights @ block.values(values[..., None], [algebra.VALUE])[algebra.VALUE].square().sum(dim=(1, 2)) / weights.sum()
+            if not first or float(squares.sum()) <= 3e-3**2 * float(spread) + 1e-20:
+                break
+            finer = refined(self.problem, features, values, [(block.points.x, squares)], _GROWTH.get(self.problem.dim, 2.0))
+            if self._band_bytes(finer) > MAX_BAND_BYTES / 30 or finer.count > 400 * self.problem.dim**2:
+                break
+            features = finer
+        march = March(self.loss, self.scales, features, sizes, control, self.edges)
+        march.begin(fit, block)
+        return march
+
+    def _judge(self, march: March) -> None:
+        """Compare a finished level with the one before, and plan the next."""
+        problem, new, control = self.problem, march.result(), march.control
+        x = problem.domain.interior(2**13, [5, len(self.levels)]).x
+        t = (problem.start + problem.duration * _CHECK_TIMES)[None]
+        fields = [algebra.field(index) for index in self._judged]
+        values, before = (Solution(problem, trial, trial.grid).table(fields, x, t) for trial in (new, self.trial))
+        sizes = self._sizes(values.std(axis=(0, 1)))
+
+        def relative(difference: Array) -> float:
+            return float((np.sqrt(np.square(difference).mean(axis=(0, 1))) / sizes[self._judged].numpy()).max())
+
+        change = relative(values - before) if self.levels else math.inf
+        # If the changes shrink slowly, those still to come add up to more than the last.
+        ratio = min(change / (self.levels[-1].change or math.inf), 0.8) if len(self.levels) > 1 else 0.0
+        data = [algebra.evaluate_at(problem.initial[i], torch.tensor(x), torch.tensor(t[:, :1])) for i in self._judged]
+        misfit = relative(values[:, :1] - torch.stack(data, dim=-1).numpy()) / math.sqrt(len(_CHECK_TIMES))
+        estimate = max(change * max(1.0, ratio / (1 - ratio)), misfit)
+        batch = Sampler(self.loss, new.grid, 2048, 1, 256).batch([6])
+        residual = math.sqrt(sum(self.loss(new, {k: v for k, v in batch.items() if k != INITIAL}).values()))
+        # Two wrong answers can agree, so the residual must be small or still falling.
+        trusted = bool(self.levels) and residual < max(0.9 * self.levels[-1].residual, math.sqrt(self.tolerance))
+        seconds = self._elapsed() - self._level_began
+        self.levels.append(Level(new.features.count, len(new.grid.widths), residual, change, estimate, seconds))
+        self.trial.set_extra_state(new.get_extra_state())
+
+        c = new.coefficients[:: max(1, len(new.coefficients) // 40)].transpose(0, 1)
+        growth = _GROWTH.get(problem.dim, 2.0)
+        while growth > 1.2:
+            features = refined(problem, new.features, self._scaled(new.features, c), march.residuals(), growth)
+            if self._band_bytes(features) <= MAX_BAND_BYTES:
+                break
+            growth **= 0.75
+        target = max(min(control.target / 2, max(1e-2 * estimate, 0.3 * self.tolerance)), 1e-13)
+        # Each level has other widths than the last, so that the change shows the error in time too.
+        depth = max(0, control.first_depth - (control.base == 8))
+        following = Control(target, 20 - control.base, depth, max(200, 3 * len(new.grid.widths)))
+        self._next = (features, sizes, following) if growth > 1.2 else None
+        self._trusted, self._time_error = trusted, control.largest_error
+        self._decide()
+
+    def _decide(self) -> None:
+        """Go on or stop, by the present tolerance and budget."""
+        last = self.levels[-1]
+        slowdown = last.seconds / self.levels[-2].seconds if len(self.levels) > 1 else 1.0
+        if last.estimate <= self.tolerance and self._trusted:
+            self._conclude("intervals" if self.edges is not None and self._time_error > 10 * self.tolerance else "met")
+        elif self._next is None:
+            self._conclude("memory")
+        elif len(self.levels) > 6 and min(level.estimate for level in self.levels[-4:]) > min(level.estimate for level in self.levels[:-4]) and last.estimate < 1e-2:
+            self._conclude("stalled")
+        elif len(self.levels) > 1 and self.seconds + last.seconds * min(max(slowdown, 1.5), 3) > self.budget:
+            self._conclude("time")
+        else:
+            self._conclude("unfinished")
+
+    def _conclude(self, reason: str) -> None:
+        missed = f"NOT CONVERGED to the tolerance {self.tolerance:g}"
+        verdict = {
+            "met": f"Converged to the tolerance {self.tolerance:g}.",
+            "intervals": f"{missed}: space is resolved, but the given intervals may be too long. Add more, or unset them.",
+            "memory": f"{missed}: finer features would not fit in memory. The solution may have a singularity.",
+            "stalled": f"{missed}: refining has stopped helping, through round-off or a singularity.",
+            "time": f"{missed} within {self.budget:g} s. Raise model.time_budget and resume.",
+            "unfinished": f"{missed}: the run was stopped early. Resume it.",
+        }[reason]
+        estimate = self.levels[-1].estimate
+        if reason != "met" and self.edges is not None:
+            estimate = max(estimate, self._time_error)
+        self.finished = reason != "unfinished"
+        self.trial.verdict = {"converged": reason == "met", "estimated_error": estimate, "verdict": verdict}
+
+    def state_dict(self) -> dict[str, Any]:
+        """The levels so far and the pass in progress, as plain data."""
+        planned = None if self._next is None else (self._next[0].state(), self._next[1], asdict(self._next[2]))
+        return {
+            "levels": [asdict(level) for level in self.levels],
+            "march": None if self._march is None else self._march.state(),
+            "next": planned,
+            "counters": (self.seconds, self._level_began, self._steps, self._trusted, self._time_error),
+        }
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from a saved state. A tighter tolerance or a longer budget extends a finished run."""
+        self.levels = [Level(**level) for level in state_dict["levels"]]
+        self.seconds, self._level_began, self._steps, self._trusted, self._time_error = state_dict["counters"]
+        if (planned := state_dict["next"]) is not None:
+            self._next = (restore_features(planned[0]), planned[1], Control(**planned[2]))
+        if state_dict["march"] is not None:
+            self._march = March.restore(state_dict["march"], self.loss, self.scales, self.edges)
+        elif self.levels:
+            self._decide()
