@@ -20,3 +20,7 @@ problem:
 model:
   network: dgm
   scheme: radau
+  stages: 3
+  intervals: 40
+  grading: 2
+  steps: 4000

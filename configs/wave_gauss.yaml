@@ -21,3 +21,7 @@ problem:
 model:
   network: dgm
   scheme: gauss
+  stages: 3
+  intervals: 40
+  exact_dirichlet: true
+  steps: 7000

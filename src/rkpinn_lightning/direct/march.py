@@ -149,14 +149,16 @@ class March:
         return minimum
 
     def _error_in_time(self, c: Tensor, width: float) -> float:
-        """The size of the first Legendre mode that û lacks, from the decay of its last three."""
+        """The size of the first Legendre mode that û lacks, from the decay of its last few."""
         modes = self._modes @ c
         modes[:, 0] -= self.features.ones()[:, None] * torch.tensor(self.scales.offsets)
-        *lower, last = self.system.norms(modes[:, -3:]).tolist()
-        decay = min((last / (size + 1e-300)) ** (1 / k) for k, size in enumerate(reversed(lower), start=1))
+        sizes = self.system.norms(modes[:, -4:]).numpy() + 1e-300
+        # Modes are taken in pairs, because at some phases of an oscillation every other one vanishes.
+        decay = np.sqrt(np.hypot(*sizes[2:]) / np.hypot(*sizes[:2])) if len(sizes) == 4 else sizes[-1] / sizes[-2]
+        decay = min(decay, 1.0)
         # An error that the equation damps counts only for as long as it lasts.
         lasting = 1.0 if self.scales.conservative else min(1.0, math.sqrt(16 * width / self.problem.duration))
-        return float(last * min(decay, 1.0) * lasting)
+        return float(max(sizes[-1], sizes[-2] * decay) * decay * lasting)
 
     def step(self) -> None:
         """Add one interval."""

@@ -23,7 +23,7 @@ from .march import Control, March, fit_initial, kinematic_terms
 from .refine import first_features, refined
 
 MAX_BAND_BYTES = 1.6 * 2**30
-_FIRST_TARGET = 1e-3
+_FIRST_TARGET = 2e-3
 _GROWTH = {1: 1.6, 2: 1.9}
 _CHECK_TIMES = np.union1d(np.linspace(0, 1, 11), np.arange(1, 6) * 0.618034 % 1)
 
@@ -165,7 +165,9 @@ class GaussNewton(torch.optim.Optimizer):
             if self._band_bytes(features) <= MAX_BAND_BYTES:
                 break
             growth **= 0.75
-        target = max(min(control.target / 2, max(1e-2 * estimate, 0.3 * self.tolerance)), 1e-13)
+        # The error in time must fall too, unless it is negligible already.
+        lower = min(control.target, max(control.largest_error, 0.03 * self.tolerance)) / 2
+        target = max(min(lower, max(3e-2 * estimate, self.tolerance)), 1e-13)
         # Each level has other widths than the last, so that the change shows the error in time too.
         depth = max(0, control.first_depth - (control.base == 8))
         following = Control(target, 20 - control.base, depth, max(200, 3 * len(new.grid.widths)))

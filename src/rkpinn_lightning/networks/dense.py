@@ -13,12 +13,12 @@ from .jets import Jet, Plan, SparseJet
 Layer = Callable[[Plan, Tensor, Jet, SparseJet, torch.dtype | None], Jet]
 
 
-def _weights(rows: int, *blocks: int, gates: int = 1) -> nn.Parameter:
-    """Glorot blocks side by side, then a zero bias.
+def _weights(rows: int, *blocks: int, gates: int = 1, gain: float = 1.0) -> nn.Parameter:
+    """Glorot blocks side by side, times `gain`, then a zero bias.
 
     A layer's weights are one matrix so that SOAP preconditions them together, and in few operations.
     """
-    columns = [torch.randn(gates * rows, size) * (2 / (rows + size)) ** 0.5 for size in blocks]
+    columns = [torch.randn(gates * rows, size) * gain * (2 / (rows + size)) ** 0.5 for size in blocks]
     return nn.Parameter(torch.cat([*columns, torch.zeros(gates * rows, 1)], dim=1))
 
 
@@ -38,7 +38,9 @@ class JetNetwork(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, width: int, hidden: list[nn.Parameter]) -> None:
         super().__init__()
-        self.first, self.hidden, self.last = _weights(width, inputs), nn.ParameterList(hidden), _weights(outputs, width)
+        self.first, self.hidden = _weights(width, inputs), nn.ParameterList(hidden)
+        # A random start has a large residual and takes long to unlearn, so the output starts near zero.
+        self.last = _weights(outputs, width, gain=0.05)
 
     def carry(self, plan: Plan, y: SparseJet, layer: Layer, low: torch.dtype | None) -> Jet:
         """The jet of the output, given that of the input. `layer` is `self.layer`, compiled or not."""
@@ -69,7 +71,7 @@ class DGM(JetNetwork):
     layer = staticmethod(_dgm_layer)
 
     def __init__(self, inputs: int, outputs: int, width: int = 20, depth: int = 4) -> None:
-        super().__init__(inputs, outputs, width, [_weights(width, width, inputs, gates=4) for _ in range(depth)])
+        super().__init__(inputs, outputs, width, [_weights(width, width, inputs, gates=4, gain=0.5) for _ in range(depth)])
 
     def forward(self, y: Tensor) -> Tensor:
         """(points, inputs) -> (points, outputs)."""

@@ -6,7 +6,9 @@ Equal subexpressions are one object, so they are compared by identity and evalua
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
@@ -107,7 +109,27 @@ class Expr:
 _NODES: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
 
 
+_ALLOWANCE: ContextVar[float] = ContextVar("allowance", default=math.inf)
+
+
+class TooLarge(Exception):
+    """Building an expression took more than its allowance."""
+
+
+@contextmanager
+def allowance(operands: int) -> Iterator[None]:
+    """Limit the work of building expressions. Nested derivatives and sums can grow exponentially."""
+    token = _ALLOWANCE.set(operands)
+    try:
+        yield
+    finally:
+        _ALLOWANCE.reset(token)
+
+
 def _node(op: str, args: tuple[Expr, ...] = (), data: Any = None) -> Expr:
+    _ALLOWANCE.set(left := _ALLOWANCE.get() - 1 - len(args))
+    if left < 0:
+        raise TooLarge
     key = (op, tuple(map(id, args)), data)
     node = _NODES.get(key)
     if node is None:
@@ -301,7 +323,7 @@ def laplace(expr: Expr, dim: int) -> Expr:
     """The Laplacian, kept as one derivative of a field wherever sums and products allow."""
     if dim > 1 and expr.op == "field" and expr.data[1] == VALUE:
         return field(expr.data[0], LAPLACIAN)
-    if expr.op == "add":
+    if expr.op == "add" and expr.fields:
         return add(laplace(term, dim) for term in expr.args)
     if expr.op == "mul" and bool(expr.args[0].fields) != bool(expr.args[1].fields):
         a, b = expr.args

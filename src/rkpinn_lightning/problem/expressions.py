@@ -92,7 +92,11 @@ class Scope:
         if not isinstance(source, str) or not source.strip():
             found = "nothing" if source in (None, "") else f"a {type(source).__name__}"
             raise InputError(f"expected a number or an expression, found {found}.")
-        result = _Reader(self).read(_parse(source))
+        try:
+            with algebra.allowance(20 * MAX_NODES):
+                result = _Reader(self).read(_parse(source))
+        except algebra.TooLarge:
+            raise InputError(f"written out, it has over {MAX_NODES} operations. Simplify it.") from None
         for part in _scalars(result):
             _check_size(part)
             if any(node.op == "constant" and not math.isfinite(node.data) for node in part.nodes):
@@ -223,7 +227,10 @@ class _Reader:
             case ast.UnaryOp(op=ast.Not(), operand=operand):
                 return apply("==", self.scalar(operand), algebra.ZERO)
             case ast.BinOp(op=ast.Add() | ast.Sub()):
-                return reduce(lambda a, b: self._combine("add", a, b), reversed(list(self._terms(node))))
+                terms = list(self._terms(node))[::-1]
+                if all(isinstance(term, Expr) for term in terms):
+                    return algebra.add(map(_scalar, terms))
+                return tuple(map(algebra.add, zip(*map(self.vector, terms), strict=True)))
             case ast.BinOp(op=op, left=left, right=right) if type(op) in _BINARY:
                 return self._combine(_BINARY[type(op)], self.read(left), self.read(right))
             case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as op, left=left, right=right):
@@ -254,8 +261,6 @@ class _Reader:
     def _combine(self, op: str, a: Value, b: Value) -> Value:
         if isinstance(a, Expr) and isinstance(b, Expr):
             return apply(op, a, b)
-        if op == "add":
-            return tuple(p + q for p, q in zip(self.vector(a), self.vector(b), strict=True))
         if op == "mul" and isinstance(a, Expr):
             a, b = b, a
         return tuple(apply(op, part, _scalar(b)) for part in self.vector(a))
@@ -294,14 +299,7 @@ class _Reader:
         return expr
 
     def _slope(self, expr: Expr, axis: int) -> Expr:
-        self._charge(expr, 1)
-        return _check_size(algebra.differentiate(expr, axis, self.dim))
-
-    def _charge(self, expr: Expr, passes: int) -> None:
-        """Count the work of differentiating before doing it, so that no input can hang the reader."""
-        self.visits += len(_check_size(expr).nodes) * passes // 10
-        if self.visits > MAX_NODES:
-            raise InputError(f"its derivatives take over {MAX_NODES} operations. Simplify it.")
+        return _check_size(algebra.differentiate(_check_size(expr), axis, self.dim))
 
     def _component(self, base: ast.expr, index: ast.expr) -> Expr:
         """`x[i]`, `u_x[i]`, `u_xx[i]` or a component of a vector, counted from 1."""
@@ -339,9 +337,7 @@ class _Reader:
                 raise InputError("the second argument of diff must be a coordinate or t, as in diff(u^2/2, x).")
             return self._slope(self.scalar(args[0]), TIME_AXIS if variable is TIME else variable.data)
         if name == "laplace":
-            operand = self.scalar(args[0])
-            self._charge(operand, 4 * self.dim)
-            return _check_size(algebra.laplace(operand, self.dim))
+            return _check_size(algebra.laplace(_check_size(self.scalar(args[0])), self.dim))
         if name == "grad":
             operand = self.scalar(args[0])
             return tuple(self._slope(operand, i) for i in range(self.dim))

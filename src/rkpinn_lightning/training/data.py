@@ -55,8 +55,8 @@ class SobolDataModule(LightningDataModule):
 
     Args:
         points: Interior points at each step.
-        initial_points: Points for the initial term. By default, as many as `points`.
-        boundary_points: Points on each part of the boundary. By default a quarter of `points` in all.
+        initial_points: Points for the initial term. By default, half as many as `points`.
+        boundary_points: Points on each part of the boundary. By default an eighth of `points` in all.
         intervals_per_point: Give each point one random time interval, or all of them.
         focus: The share of points drawn near features of the initial data and large residuals.
         seed: By default the one given to seed_everything, or else 0.
@@ -68,7 +68,7 @@ class SobolDataModule(LightningDataModule):
         initial_points: int | None = None,
         boundary_points: int | None = None,
         intervals_per_point: Literal["one", "all"] = "one",
-        focus: float = 0.5,
+        focus: float = 0.6,
         seed: int | None = None,
     ) -> None:
         super().__init__()
@@ -113,9 +113,9 @@ class SobolDataModule(LightningDataModule):
         """The sampler for the model's present loss and grid."""
         given, model = self.settings, self.model
         points, parts = given["points"], max(1, len(model.problem.boundary))
-        boundary = given["boundary_points"] or max(16, points // (4 * parts))
+        boundary = given["boundary_points"] or max(16, points // (8 * parts))
         every = given["intervals_per_point"] == "all"
-        return Sampler(model.loss, model.grid, points, given["initial_points"] or points, boundary, every)
+        return Sampler(model.loss, model.grid, points, given["initial_points"] or max(16, points // 2), boundary, every)
 
     def batch(self, step: int) -> Batch:
         """This rank's share of a step's points."""

@@ -52,5 +52,5 @@ def make_optimizer(settings: Settings, parameters: Iterable[nn.Parameter]) -> to
     if settings.optimizer == "adam":
         return torch.optim.Adam(parameters, rate)
     if settings.optimizer == "soap":
-        return SOAP(list(parameters), rate, betas=(0.95, 0.99), weight_decay=0, precondition_frequency=5, eps=1e-12)
+        return SOAP(list(parameters), rate, betas=(0.92, 0.92), weight_decay=0, precondition_frequency=5, eps=1e-12)
     return _LBFGS(parameters, rate, LBFGS_ITERATIONS, history_size=50, line_search_fn="strong_wolfe")

@@ -141,13 +141,14 @@ def _for_gradients(problem: Problem, scales: Scales, network: str, settings: Set
     settings = settings.filled(
         stages=3,
         intervals=40,
-        grading=1.0,
+        # Diffusion is fastest at the start, and shorter intervals there draw more of the points.
+        grading=1.0 if scales.conservative or settings.intervals is not None else 2.0,
         width=20 if network == "dgm" else 64,
         depth=4,
-        steps=3000,
-        learning_rate={"soap": 5e-3, "adam": 2e-3, "lbfgs": 1.0}[str(settings.optimizer)],
+        steps=2000,
+        learning_rate={"soap": 1.5e-2, "adam": 2e-3, "lbfgs": 1.0}[str(settings.optimizer)],
         schedule="constant" if settings.optimizer == "lbfgs" else "linear",
         input_range=round(min(max(math.sqrt(detail), 1), 4), 1),
     )
     settings = settings.filled(warmup=0 if settings.schedule == "constant" else 100)
-    return replace(settings, weights={"initial": 10.0, "boundary": 10.0} | settings.weights) if settings.scale else settings
+    return replace(settings, weights={"initial": 3.0, "boundary": 3.0} | settings.weights) if settings.scale else settings

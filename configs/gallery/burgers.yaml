@@ -1,0 +1,14 @@
+# A viscous shock.
+problem:
+  fields: [u]
+  domain:
+    box: [[-1, 1]]
+  time: [0, 1]
+  parameters:
+    nu: 0.01/pi
+  equations:
+    - u_t + u*u_x = nu*u_xx
+  initial:
+    u: -sin(pi*x)
+  boundary:
+    all: u = 0

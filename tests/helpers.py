@@ -1,0 +1,72 @@
+"""Small problems and shortcuts that several test files share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import torch
+import yaml
+from lightning.pytorch import Trainer
+
+from rkpinn_lightning import Problem
+from rkpinn_lightning.config import find_config
+from rkpinn_lightning.networks.trial import Formula
+from rkpinn_lightning.problem import algebra
+from rkpinn_lightning.results.assessment import errors
+from rkpinn_lightning.sampling import Sampler
+from rkpinn_lightning.schemes import TimeGrid
+
+ROD = {
+    "fields": ["u"],
+    "domain": {"box": [[0, 1]]},
+    "time": [0, 1],
+    "equations": ["u_t = 0.1*u_xx"],
+    "initial": {"u": "sin(pi*x)"},
+    "boundary": {"all": "u = 0"},
+    "exact": {"u": "sin(pi*x)*exp(-0.1*pi^2*t)"},
+}
+SMALL = {"network": "dgm", "width": 8, "depth": 1, "intervals": 4, "stages": 2, "compile": False}
+
+
+def rod(**changes):
+    return Problem(**(ROD | changes))
+
+
+def shipped(name):
+    return Problem.from_file(find_config(name))
+
+
+def write_config(path="rod.yaml", problem=None, **sections):
+    Path(path).write_text(yaml.safe_dump({"problem": ROD | (problem or {}), **sections}))
+    return str(path)
+
+
+def summary(version=0, folder=""):
+    return json.loads(Path(f"lightning_logs/version_{version}", folder, "summary.json").read_text())
+
+
+def trainer(**options):
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "max_epochs": -1}
+    return Trainer(**(quiet | {"enable_model_summary": False, "accelerator": "cpu", "limit_val_batches": 0} | options))
+
+
+def error_of(model):
+    return errors(model.solution, model.reference.truth)["error"]
+
+
+def formula(problem, *sources):
+    """A trial function from an expression for each field."""
+    fields = [problem.scope.scalar(source) for source in sources]
+    rates = [algebra.differentiate(fields[index], algebra.TIME_AXIS, problem.dim) for index in problem.velocities]
+    return Formula(fields + rates, problem.dim)
+
+
+def full_batch(loss, edges, points=64):
+    """Points that each get every interval."""
+    grid = TimeGrid(loss.scheme, np.asarray(edges, dtype=float))
+    return Sampler(loss, grid, points, points, points, all_intervals=True).batch([0])
+
+
+def at(expr, x, t=0.0):
+    x = torch.tensor(np.atleast_2d(x), dtype=torch.float64)
+    return algebra.evaluate_at(expr, x, torch.tensor([[t]], dtype=torch.float64))[:, 0].numpy()

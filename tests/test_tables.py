@@ -1,0 +1,53 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import rod
+
+from rkpinn_lightning import InputError
+
+CLEAN = "t,x,u\n0.5,0.25,-1.5\n1,0.75,2e-3\n"
+FORMS = {
+    "clean": CLEAN.encode(),
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "legacy": ("Meßwerte in °C\n" + CLEAN).encode("cp1252"),
+    "semicolons": CLEAN.replace(",", ";").replace(".", ",").encode(),
+    "crlf": CLEAN.replace("\n", "\r\n").encode(),
+    "title": ("Values of u over t and x\n\n# made today\n" + CLEAN).encode(),
+    "blank rows": CLEAN.replace("\n", "\n,,\n\n").encode(),
+    "spaces": CLEAN.replace(",", " ,  ").encode(),
+    "savetxt": ("# " + CLEAN.replace(",", "  ")).encode(),
+    "extra": b'note,X,U (K),"Time"\n"a, b",0.25,-1.5,0.5\nc,0.75,2e-3,1\n',
+}
+
+
+@pytest.mark.parametrize("form", [*FORMS, "npz"])
+def test_every_form_reads_the_same(form):
+    path = Path("table.npz" if form == "npz" else "table.csv")
+    if form == "npz":
+        np.savez(path, x=[0.25, 0.75], t=[0.5, 1], u=[-1.5, 2e-3])
+    else:
+        path.write_bytes(FORMS[form])
+    columns = rod().read_points(path, ["u"]).columns
+    assert {k: v.tolist() for k, v in columns.items()} == {"t": [0.5, 1], "x": [0.25, 0.75], "u": [-1.5, 2e-3]}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("t,y\n0,0\n", "no column 'x'"),
+        ("T,x\n0,0\n", "no column 't'"),
+        ("t,x,x\n0,0,1\n", "column 3, 'x', is repeated"),
+        ("t,x\n", "no rows"),
+        ("t,x\n0,0\n\n0,abc\n", "row 4, column 'x': 'abc' is not a number"),
+        ("t,x\n0,\n", "row 2, column 'x': give a finite number"),
+        ("t,x\n0,5,0,25\n", "row 2 has 4 cells"),
+        ('t,x\n0,"1,234"\n', "can be read two ways"),
+        ("t,x\n0,0.5\n0,1.5\n2,0\n", r"row 3 \(t = 0, x = 1.5\) is outside.*2 such"),
+    ],
+)
+def test_a_bad_table_names_the_row_and_column(text, message):
+    Path("table.csv").write_text(text)
+    with pytest.raises(InputError, match=f"table.csv: .*{message}"):
+        rod().read_points(Path("table.csv"), ["T"])
