@@ -92,14 +92,16 @@ def test_the_exact_solution_leaves_only_truncation_error(name):
     trial, scales = formula(problem, *(sources[field] for field in problem.fields)), Scales(problem)
     for scheme, q in (("radau", 1), ("gauss", 2), ("lobatto", 2), ("cg", 1), ("dg", 2), ("uniform", 1)):
         loss, norms = Loss(problem, make_scheme(scheme, q), scales), []
-        for intervals in (1000, 2000):
-            terms = loss(trial, full_batch(loss, partition(problem.start, problem.end, intervals), 8))
+        for intervals in 30 * 2 ** np.arange(7):  # until the rate shows, and before round-off does
+            if len(norms) > 1 and norms[-1] < 1e-4:
+                break
+            terms = loss(trial, full_batch(loss, partition(problem.start, problem.end, int(intervals)), 8))
             norms.append(math.sqrt(sum(value for key, value in terms.items() if key.startswith("equation"))))
             assert sum(value for key, value in terms.items() if not key.startswith("equation")) < 1e-12
         if scheme == "uniform":
             assert norms[1] < 1e-8
         else:
-            assert math.log2(norms[0] / norms[1]) > q - 0.1
+            assert math.log2(norms[-2] / norms[-1]) > q - 0.1
 
 
 def test_units_and_offsets_do_not_change_the_scaled_loss():

@@ -17,6 +17,7 @@ BAD = [
     ({"equations": ["u_t = u_yy"]}, "problem.equations[1]: 'u_yy' names a coordinate that the domain lacks"),
     ({"equations": ["u_t - u_xx"]}, "needs exactly one '='"),
     ({"equations": ["u_xx = 1"]}, "no equation has a time derivative"),
+    ({"equations": ["u_t = div(where(x < 0.5, 1, 4)*grad(u))"]}, "a coefficient that may jump"),
     ({"equations": ["u_t = u_n"]}, "only on the boundary"),
     ({"equations": ["u_t = sqrt(x - 2)*u_xx"]}, "problem.equations[1]: this is NaN"),
     ({"equations": ["u_tt = u_xx"]}, "'u_t' has no initial value"),

@@ -84,7 +84,8 @@ def test_nodal_order_with_a_source_on_a_graded_grid(scheme, q, order):
             u = step(make_scheme(scheme, q), -k, u, source)
         return abs(u - math.sin(6))
 
-    assert math.log2(error(24) / error(48)) == pytest.approx(order, abs=0.25)
+    coarse = 200 if order <= 2 else 24
+    assert math.log2(error(coarse) / error(2 * coarse)) == pytest.approx(order, abs=0.25)
 
 
 def test_galerkin_schemes_project_the_source():

@@ -143,7 +143,7 @@ class March:
             guesses[k] = guess - (misfit @ inverse[states:]).view(guess.shape)
         if len(guesses) > 1:
             guesses.sort(key=lambda c: sum(s.sum() for s in system.squares(c, start, width).values()).nan_to_num(math.inf))  # type: ignore[union-attr]
-        minimum = system.minimise(guesses[0], directions, start, width, max(1e-3 * self.control.target, 1e-13))
+        minimum = system.minimise(guesses[0], directions, start, width, max(3e-3 * self.control.target, 1e-13))
         if len(self.pieces) == 1 and len(self.problem.initial) < states:
             system.forget()  # later intervals have other directions
         return minimum

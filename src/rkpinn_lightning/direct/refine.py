@@ -18,7 +18,7 @@ from ..problem.shapes import Array
 Residuals = Sequence[tuple[Tensor, Tensor]]
 """Points (points, dim) with the squared residual at each, for each region."""
 
-_FIRST_CELLS = {1: 16, 2: 8, 3: 4}
+_FIRST_CELLS = {1: 32, 2: 8, 3: 4}
 _GRADING = 0.35
 """Neighbouring cells differ in width by at most about this fraction."""
 

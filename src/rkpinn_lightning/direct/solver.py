@@ -24,7 +24,7 @@ from .refine import first_features, refined
 
 MAX_BAND_BYTES = 1.6 * 2**30
 _FIRST_TARGET = 2e-3
-_GROWTH = {1: 1.6, 2: 1.9}
+_GROWTH = {1: 1.8, 2: 1.9}
 _CHECK_TIMES = np.union1d(np.linspace(0, 1, 11), np.arange(1, 6) * 0.618034 % 1)
 
 
@@ -80,7 +80,7 @@ class GaussNewton(torch.optim.Optimizer):
         self._steps += 1
         while march.progress < self._steps / self.STEPS_PER_LEVEL:
             march.step()
-            if len(self.levels) > 1 and self._elapsed() > 1.15 * self.budget:
+            if self.levels and self._elapsed() > 1.15 * self.budget:
                 self._steps -= 1
                 self._conclude("time")
                 break

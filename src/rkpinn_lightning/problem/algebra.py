@@ -42,6 +42,7 @@ class Derivative(NamedTuple):
 VALUE = Derivative()
 LAPLACIAN = Derivative(laplacian=True)
 TIME_AXIS = -1
+JUMPS = ("<", "<=", "==", "sign", "floor", "ceil", "mod")
 
 
 class Expr:
@@ -343,7 +344,7 @@ def take(expr: Expr, derivative: Derivative, dim: int) -> Expr:
 
 def is_linear(expr: Expr) -> bool:
     """Whether `expr` is a linear function of the fields, plus a source."""
-    switches = [n for n in expr.nodes if n.op in ("<", "<=", "==", "sign", "floor", "ceil")]
+    switches = [n for n in expr.nodes if n.op in JUMPS]
     slopes = [partial(expr, leaf) for leaf in expr.fields]
     return not any(part.fields for part in switches + slopes)
 

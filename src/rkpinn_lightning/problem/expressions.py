@@ -169,6 +169,15 @@ def _check_size(expr: Expr) -> Expr:
     return expr
 
 
+def _check_smooth(expr: Expr, variables: list[Expr]) -> None:
+    """Differentiating piece by piece would silently drop the flux condition where a coefficient jumps."""
+    if _check_size(expr).fields and any(node.op in algebra.JUMPS and set(variables) & set(node.nodes) for node in expr.nodes):
+        raise InputError(
+            "a coefficient that may jump stands inside a derivative. Smooth the jump, as in"
+            " 1 + 3*(1 + tanh((x - 0.5)/0.001))/2, or write a kink with min, max or abs."
+        )
+
+
 def _parse(source: str) -> ast.expr:
     if len(source) > MAX_CHARACTERS:
         raise InputError(f"the expression is over {MAX_CHARACTERS} characters long. Name its parts under 'define'.")
@@ -299,7 +308,8 @@ class _Reader:
         return expr
 
     def _slope(self, expr: Expr, axis: int) -> Expr:
-        return _check_size(algebra.differentiate(_check_size(expr), axis, self.dim))
+        _check_smooth(expr, [TIME if axis == TIME_AXIS else algebra.coordinate(axis)])
+        return _check_size(algebra.differentiate(expr, axis, self.dim))
 
     def _component(self, base: ast.expr, index: ast.expr) -> Expr:
         """`x[i]`, `u_x[i]`, `u_xx[i]` or a component of a vector, counted from 1."""
@@ -337,7 +347,9 @@ class _Reader:
                 raise InputError("the second argument of diff must be a coordinate or t, as in diff(u^2/2, x).")
             return self._slope(self.scalar(args[0]), TIME_AXIS if variable is TIME else variable.data)
         if name == "laplace":
-            return _check_size(algebra.laplace(_check_size(self.scalar(args[0])), self.dim))
+            operand = self.scalar(args[0])
+            _check_smooth(operand, [algebra.coordinate(axis) for axis in range(self.dim)])
+            return _check_size(algebra.laplace(operand, self.dim))
         if name == "grad":
             operand = self.scalar(args[0])
             return tuple(self._slope(operand, i) for i in range(self.dim))

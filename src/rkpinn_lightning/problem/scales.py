@@ -34,7 +34,7 @@ class Scales:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._times = torch.tensor(problem.start + problem.duration * np.linspace(0.02, 1, 8))[None]
+        self._times = torch.tensor(problem.start + problem.duration * np.linspace(0.002, 1, 257))[None]
         self._inside = problem.domain.interior(2048, [1])
         self.offsets, self.amplitudes = np.zeros((2, len(problem.states)))
         self.wavenumbers: Array = 2 / problem.domain.sides
@@ -62,7 +62,9 @@ class Scales:
             response = self._response(expr, points, 2 / self.problem.domain.sides)
             driven = {leaf.data[0] for leaf in expr.fields if leaf.data[1].time} or set(np.flatnonzero(response))
             if len(driven) == 1 and response[index := driven.pop()] > 0:
-                forcing = float(self._evaluate(expr, points, at_rest=True).nan_to_num(0, 0, 0).abs().max())
+                # A short pulse counts for less than its height, and more than its mean.
+                peaks = self._evaluate(expr, points, at_rest=True).nan_to_num(0, 0, 0).abs().amax(dim=0)
+                forcing = float((peaks.max() * peaks.mean()).sqrt())
                 if forcing / response[index] > _ROUND_OFF * abs(self.offsets[index]):
                     self.amplitudes[index] = max(self.amplitudes[index], forcing / response[index])
 
@@ -94,7 +96,8 @@ class Scales:
             state = mean if at_rest else self.problem.initial.get(index, mean)
             frozen[leaf] = algebra.take(state, derivative, self.problem.dim)
         normals = None if points.normals is None else torch.tensor(points.normals)
-        return algebra.evaluate_at(algebra.substitute(expr, frozen), torch.tensor(points.x), self._times, None, normals)
+        times = self._times if at_rest and self.problem.dim <= 3 else self._times[:, ::32]
+        return algebra.evaluate_at(algebra.substitute(expr, frozen), torch.tensor(points.x), times, None, normals)
 
     def _size(self, derivative: Derivative, wavenumbers: Array) -> float:
         space = (wavenumbers**2).sum() if derivative.laplacian else math.prod(wavenumbers[list(derivative.axes)])

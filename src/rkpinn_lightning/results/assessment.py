@@ -65,7 +65,7 @@ def _initial_integrals(problem: Problem, name: str) -> tuple[float, float] | Non
     if any(leaf.data[1].time or leaf.data[0] not in problem.initial for leaf in expr.fields):
         return None
     data = {leaf: algebra.take(problem.initial[leaf.data[0]], leaf.data[1], problem.dim) for leaf in expr.fields}
-    rule = problem.domain.quadrature(2**20 // problem.dim)
+    rule = problem.domain.interior(2**20 if problem.dim <= 3 else 2**14, [0])  # Sobol copes best with jumps
     start = torch.tensor([[problem.start]], dtype=torch.float64)
     values = algebra.evaluate_at(algebra.substitute(expr, data), torch.tensor(rule.x), start)[:, 0].nan_to_num().numpy()
     return float(rule.weights @ values), float(rule.weights @ np.abs(values))

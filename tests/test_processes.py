@@ -1,0 +1,162 @@
+"""Signals, kills and several ranks, with real processes."""
+
+import os
+import random
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import SMALL, summary, write_config
+
+from rkpinn_lightning.cli import main
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
+ALWAYS_SAVE = {"callbacks": [{"class_path": "rkpinn_lightning.Checkpoints", "init_args": {"every_seconds": 0}}]}
+NONLINEAR = {"equations": ["u_t + u*u_x = 0.03*u_xx"], "exact": None, "monitor": {"mass": "u"}}
+# Kills its own process half way through writing its third checkpoint.
+DIES_WHILE_SAVING = """
+import itertools, os, sys
+from rkpinn_lightning.cli import main
+count, fsync = itertools.count(), os.fsync
+def die(descriptor):
+    if os.fstat(descriptor).st_size > 5000 and next(count) == 2:
+        os.ftruncate(descriptor, 2500)
+        os.kill(os.getpid(), 9)
+    fsync(descriptor)
+os.fsync = die
+main(sys.argv[1:])
+"""
+
+
+def checkpoint(root="."):
+    return Path(root, "lightning_logs/version_0/checkpoints/last.ckpt")
+
+
+def saved(root="."):
+    return torch.load(checkpoint(root), weights_only=True)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+@pytest.fixture
+def start():
+    """Starts Python processes of one thread each, and ends whatever is left of them."""
+    started, threads = [], torch.get_num_threads()
+    torch.set_num_threads(1)
+
+    def launch(*arguments, program=("-m", "rkpinn_lightning"), **variables):
+        loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+        environment = os.environ | {"OMP_NUM_THREADS": "1"} | loopback | variables
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+        started.append(subprocess.Popen([sys.executable, *program, *arguments], env=environment, start_new_session=True, **pipes))
+        return started[-1]
+
+    yield launch
+    torch.set_num_threads(threads)
+    for process in started:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+
+
+def finish(process, status=0):
+    output = process.communicate(timeout=240)[0]
+    assert process.returncode == status, output
+    return output
+
+
+def await_a_save(process):
+    def stamp():
+        return checkpoint().exists() and checkpoint().stat().st_mtime_ns
+
+    before = stamp()
+    while stamp() == before:
+        assert process.poll() is None, process.communicate()[0]
+        time.sleep(0.002)
+
+
+def numbers(state):
+    extra = state.get("trial._extra_state")
+    return state if extra is None else [extra["coefficients"], extra["edges"]]
+
+
+@pytest.mark.parametrize(
+    ("model", "blows"),
+    [
+        (SMALL | {"steps": 300}, [signal.SIGTERM, signal.SIGKILL, "saving"]),
+        (SMALL | {"steps": 100, "optimizer": "adam"}, [signal.SIGINT]),
+        (SMALL | {"steps": 12, "optimizer": "lbfgs"}, [signal.SIGKILL]),
+        ({"tolerance": 1e-8, "time_budget": 1e4}, [signal.SIGTERM, signal.SIGKILL]),
+    ],
+    ids=["soap", "adam", "lbfgs", "direct"],
+)
+def test_a_broken_run_ends_bit_for_bit_like_an_unbroken_one(model, blows, start):
+    fit = ["fit", "--config", write_config(problem=NONLINEAR, model=model, data={"points": 32}, trainer=ALWAYS_SAVE)]
+    assert main([*fit, "--trainer.default_root_dir", "unbroken"]) == 0
+    resume, moments = [], random.Random(0)
+    for blow in blows:
+        if blow == "saving":
+            finish(start(*fit, *resume, program=("-c", DIES_WHILE_SAVING)), -signal.SIGKILL)
+        else:
+            await_a_save(process := start(*fit, *resume))
+            time.sleep(0.1 * moments.random())
+            process.send_signal(blow)
+            output = finish(process, -blow if blow == signal.SIGKILL else 128 + blow)
+            assert blow == signal.SIGKILL or ("To resume" in output and "Traceback" not in output)
+        assert 0 < saved()["global_step"] < saved("unbroken")["global_step"]
+        resume = ["--ckpt_path", "last"]
+    assert main([*fit, *resume]) == 0
+    torch.testing.assert_close(numbers(saved()["state_dict"]), numbers(saved("unbroken")["state_dict"]), rtol=0, atol=0)
+    history = "lightning_logs/version_0/histories/mass.csv"
+    assert Path(history).read_text() == Path("unbroken", history).read_text()
+
+
+@pytest.mark.parametrize(("optimizer", "steps"), [("adam", 30), ("soap", 30), ("lbfgs", 2)])
+def test_two_ranks_match_one_process(optimizer, steps, start):
+    model = SMALL | {"steps": steps, "optimizer": optimizer}
+    fit = ["fit", "--config", write_config(model=model, data={"points": 33}, trainer={"precision": "64-true"})]
+    two = start(*fit, "--trainer.devices", "2")
+    assert main([*fit, "--trainer.default_root_dir", "one"]) == 0
+    assert "Warning" not in finish(two)
+    torch.testing.assert_close(saved()["state_dict"], saved("one")["state_dict"], rtol=0, atol=1e-8)
+    together = summary()
+    os.chdir("one")
+    assert (together["loss"], together["error"]) == pytest.approx((summary()["loss"], summary()["error"]), rel=1e-6)
+
+
+def test_two_torchrun_nodes_finish_a_run_that_one_process_began(start):
+    fit = ["fit", "--config", write_config(model=SMALL | {"steps": 5})]
+    assert main(fit) == 0
+    port = free_port()
+    nodes = [
+        start(
+            *("--nnodes=2", f"--node_rank={rank}", "--master_addr=127.0.0.1", f"--master_port={port}"),
+            *("-m", "rkpinn_lightning", *fit, "--trainer.num_nodes=2", "--model.steps=20", "--ckpt_path=last"),
+            program=("-m", "torch.distributed.run"),
+        )
+        for rank in (0, 1)
+    ]
+    assert ["20 steps in" in finish(node) for node in nodes] == [True, False]
+    assert [path.name for path in Path("lightning_logs").iterdir()] == ["version_0"]
+
+
+@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGTERM])
+def test_a_blow_to_one_slurm_task_ends_the_whole_job(blow, start):
+    fit = ["fit", "--config", write_config(model=SMALL | {"steps": 10**6}, trainer={"devices": 2})]
+    job = {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2", "SLURM_NODEID": "0", "SLURM_JOB_NAME": "rod"}
+    job |= {"SLURM_NODELIST": "127.0.0.1", "MASTER_PORT": free_port()}
+    tasks = [start(*fit, **job, SLURM_PROCID=rank, SLURM_LOCALID=rank) for rank in "01"]
+    await_a_save(tasks[0])
+    tasks[1].send_signal(blow)
+    output = finish(tasks[0], 1 if blow == signal.SIGKILL else 128 + blow)
+    assert ("To resume" in output) == (blow == signal.SIGTERM)
+    assert saved()["global_step"] > 0
