@@ -56,7 +56,11 @@ def test_resume_finds_its_own_run_extends_it_and_refuses_another(capsys):
     assert (summary()["steps"], rk.load(LAST)(0.5, 0.5)) == (5, weights)
     assert main(["fit", "--config", config, "--ckpt_path", "last", "--trainer.max_steps", "8"]) == 0
     assert (summary(0)["steps"], summary(1)["steps"]) == (8, 5)
-    for option, key in (("--model.stages=3", "model.stages is 2"), ("--problem.time=[0, 2]", "problem.time"), ("--data.points=9", "data.points")):
+    for option, key in (
+        ("--model.stages=3", "model.stages is 2"),
+        ("--problem.time=[0, 2]", "problem.time"),
+        ("--data.points=9", "data.points"),
+    ):
         assert main(["fit", "--config", config, "--ckpt_path", LAST, option]) == 2
         assert key in capsys.readouterr().err
 
@@ -80,7 +84,10 @@ def test_shipped_configs_parse_and_take_any_scheme(name, capsys):
     settings = read_config(name).get("model", {})
     problem = rk.Problem.from_dict(printed["problem"])
     for scheme in ("radau", "gauss", "lobatto", "cg", "dg", "uniform", "sobol", [0.5, 1]):
-        model = rk.RKPINN(problem if scheme == "radau" else rk.Problem(**problem.spec | {"reference": None}), **settings | {"scheme": scheme})
+        model = rk.RKPINN(
+            problem if scheme == "radau" else rk.Problem(**problem.spec | {"reference": None}),
+            **settings | {"scheme": scheme},
+        )
         assert model.grid.scheme.name == (scheme if isinstance(scheme, str) else "collocation")
 
 
@@ -115,7 +122,12 @@ def test_damaged_foreign_newer_and_hostile_checkpoints(capsys):
     torch.save(good | {"rkpinn": good["rkpinn"] | {"format": 99}}, "newer.ckpt")
     named = good["rkpinn"]["model"] | {"network": {"class_path": "this.Module"}}
     torch.save(good | {"rkpinn": good["rkpinn"] | {"model": named}}, "named.ckpt")
-    for name, message in (("cut", "cut short"), ("foreign", "not written by"), ("newer", "Upgrade"), ("named", "never run")):
+    for name, message in (
+        ("cut", "cut short"),
+        ("foreign", "not written by"),
+        ("newer", "Upgrade"),
+        ("named", "never run"),
+    ):
         assert main(["test", "--ckpt_path", f"{name}.ckpt"]) == 2
         assert message in capsys.readouterr().err
         with pytest.raises(rk.InputError, match=message):
@@ -125,7 +137,9 @@ def test_damaged_foreign_newer_and_hostile_checkpoints(capsys):
 def test_a_float64_checkpoint_loses_no_bit():
     main(["fit", "--config", write_config(model=SMALL | {"steps": 3}, trainer={"precision": "64-true"})])
     saved = torch.load(LAST, weights_only=True)["state_dict"]
-    assert all(value.dtype == torch.float64 and not torch.equal(value, value.float().double()) for value in saved.values())
+    assert all(
+        value.dtype == torch.float64 and not torch.equal(value, value.float().double()) for value in saved.values()
+    )
     torch.testing.assert_close(rk.RKPINN.load_from_checkpoint(LAST).state_dict(), saved, rtol=0, atol=0)
     main(["test", "--ckpt_path", LAST])
     assert summary(folder="test")["error"] == summary()["error"]

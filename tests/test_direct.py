@@ -65,7 +65,8 @@ def test_the_minimiser_is_the_classical_runge_kutta_solution(kind, scheme, q):
 
 @pytest.mark.parametrize("kind", ["linear", "wave"])
 @pytest.mark.parametrize(
-    ("scheme", "q", "order"), [("gauss", 2, 4), ("radau", 2, 3), ("radau", 3, 5), ("lobatto", 3, 4), ("cg", 2, 4), ("dg", 2, 3)]
+    ("scheme", "q", "order"),
+    [("gauss", 2, 4), ("radau", 2, 3), ("radau", 3, 5), ("lobatto", 3, 4), ("cg", 2, 4), ("dg", 2, 3)],
 )
 def test_nodal_order(kind, scheme, q, order):
     errors = [on_a_fixed_basis(kind, scheme, q, np.linspace(0, 1, n + 1))[0][0, -1] - ODES[kind][3] for n in (16, 32)]
@@ -97,7 +98,9 @@ def test_a_shock_against_the_cole_hopf_formula():
 def test_modes_serve_above_three_dimensions():
     exact = "exp(-0.1*t)*cos(x1) + exp(-0.2*t)*sin(x2 + x4)"
     cube, conditions = {"cube": {"dim": 4, "bounds": [0, 1]}}, {"all": f"u = {exact}"}
-    problem = rod(domain=cube, equations="u_t = 0.1*laplace(u)", initial={"u": exact}, boundary=conditions, exact={"u": exact})
+    problem = rod(
+        domain=cube, equations="u_t = 0.1*laplace(u)", initial={"u": exact}, boundary=conditions, exact={"u": exact}
+    )
     assert error_of(solved(problem, tolerance=1e-3)) < 1e-3
 
 
@@ -114,12 +117,19 @@ def test_a_constraint_gives_its_field_from_the_start():
 
 
 def test_a_short_pulse_is_not_stepped_over():
-    problem = rod(equations="u_t = u_xx + where(0.3301 < t < 0.3331, 1000, 0)", initial={"u": 0}, boundary={"all": "u_n = 0"}, exact=None)
+    problem = rod(
+        equations="u_t = u_xx + where(0.3301 < t < 0.3331, 1000, 0)",
+        initial={"u": 0},
+        boundary={"all": "u_n = 0"},
+        exact=None,
+    )
     assert solved(problem, tolerance=1e-2).solution(0.5, 1) == pytest.approx(3, rel=1e-2)
 
 
 def test_gauss_keeps_the_energy_and_radau_loses_what_its_stability_function_says():
-    wave = rod(equations="u_tt = u_xx", initial={"u": "sin(pi*x)", "u_t": 0}, monitor={"e": "u_t^2 + u_x^2"}, exact=None)
+    wave = rod(
+        equations="u_tt = u_xx", initial={"u": "sin(pi*x)", "u_t": 0}, monitor={"e": "u_t^2 + u_x^2"}, exact=None
+    )
     for scheme, kept in (("gauss", 1), ("radau", (1 + (np.pi / 5) ** 2) ** -5)):
         model = solved(wave, scheme=scheme, stages=1, intervals=5)
         history = histories(model.solution)["e"]

@@ -51,7 +51,11 @@ def test_points_measures_and_normals_satisfy_the_divergence_theorem(domain):
         ({"ball": {"center": [1, 2, 3], "radius": 2}}, 32 * math.pi / 3, 16 * math.pi),
         ({"polygon": [[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2], [0, 0]]}, 3, 8),
         ({"box": [[0, 2], [0, 2]], "holes": {"a": {"box": [[1, 2], [1, 2]]}}}, 3, 8),
-        ({"box": [[0, 2], [0, 2]], "holes": {"a": {"ball": {"center": [0, 0], "radius": 1}}}}, 4 - math.pi / 4, 6 + math.pi / 2),
+        (
+            {"box": [[0, 2], [0, 2]], "holes": {"a": {"ball": {"center": [0, 0], "radius": 1}}}},
+            4 - math.pi / 4,
+            6 + math.pi / 2,
+        ),
     ],
 )
 def test_known_measures(spec, volume, area):

@@ -23,7 +23,13 @@ CASES = [
 
 def box(dim, periodic):
     boundary = {"x1": "periodic", "all": "u = 0"} if periodic else {"all": "u = 0"}
-    return rod(domain={"box": [[0, 1 + i] for i in range(dim)]}, equations="u_t = laplace(u)", boundary=boundary, initial={"u": "3*x1"}, exact=None)
+    return rod(
+        domain={"box": [[0, 1 + i] for i in range(dim)]},
+        equations="u_t = laplace(u)",
+        boundary=boundary,
+        initial={"u": "3*x1"},
+        exact=None,
+    )
 
 
 def compare(fast, slow, query, tolerance):
@@ -31,7 +37,9 @@ def compare(fast, slow, query, tolerance):
     for trial in (fast, slow):
         values = trial([query])[0]
         total = sum(value.square().sum() for value in values.values())
-        results.append(({d: values[d] for d in query.derivatives}, torch.autograd.grad(total, list(trial.parameters()))))
+        results.append(
+            ({d: values[d] for d in query.derivatives}, torch.autograd.grad(total, list(trial.parameters())))
+        )
     torch.testing.assert_close(*results, rtol=tolerance, atol=tolerance)
 
 
@@ -56,13 +64,19 @@ def test_forward_derivatives_and_their_gradients_match_autograd(kind, periodic, 
     network, scaling = kind(problem.inputs, 1, 6, 2).double(), Scaling.of(problem, Scales(problem), 1.5)
     for parameter in network.parameters():
         torch.nn.init.normal_(parameter, std=0.4)
-    query = Query(torch.rand(5, dim).double(), torch.rand(5, 2).double(), frozenset([VALUE, *map(Derivative, axes), *more]))
+    query = Query(
+        torch.rand(5, dim).double(), torch.rand(5, 2).double(), frozenset([VALUE, *map(Derivative, axes), *more])
+    )
     compare(Neural(network, scaling), Neural(network, scaling, forward_mode=False), query, 1e-9)
 
 
 def test_derivatives_are_in_the_users_units():
     problem = shipped("steel_plate")
-    trial, x, t = RKPINN(problem, **SMALL).double().trial, torch.tensor([[0.01, 0.005]]).double(), torch.tensor([[3.0]]).double()
+    trial, x, t = (
+        RKPINN(problem, **SMALL).double().trial,
+        torch.tensor([[0.01, 0.005]]).double(),
+        torch.tensor([[3.0]]).double(),
+    )
 
     def ask(derivative, dx=0.0, dt=0.0):
         return trial([Query(x + torch.tensor([0, dx]).double(), t + dt, frozenset([derivative]))])[0][derivative].item()

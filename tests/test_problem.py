@@ -82,7 +82,13 @@ def test_second_order_in_time_becomes_a_first_order_system():
 
 @pytest.mark.parametrize(
     ("name", "amplitudes"),
-    [("steel_plate", [300]), ("rod_ramp", [0.05]), ("rod_robin", [0.5]), ("schrodinger", [1.4, 1.4]), ("beam", [0.6, 10])],
+    [
+        ("steel_plate", [300]),
+        ("rod_ramp", [0.05]),
+        ("rod_robin", [0.5]),
+        ("schrodinger", [1.4, 1.4]),
+        ("beam", [0.6, 10]),
+    ],
 )
 def test_amplitudes_are_of_the_solutions_size(name, amplitudes):
     assert np.abs(np.log(Scales(shipped(name)).amplitudes / amplitudes)).max() < np.log(6)

@@ -58,7 +58,9 @@ def start():
         loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
         environment = os.environ | {"OMP_NUM_THREADS": "1"} | loopback | variables
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-        started.append(subprocess.Popen([sys.executable, *program, *arguments], env=environment, start_new_session=True, **pipes))
+        started.append(
+            subprocess.Popen([sys.executable, *program, *arguments], env=environment, start_new_session=True, **pipes)
+        )
         return started[-1]
 
     yield launch

@@ -43,7 +43,11 @@ def test_metrics_over_several_batches_with_gaps_and_an_offset():
             metric.update(*batch)
     misfit, right = (values - right).numpy(), right.numpy()
     rms = np.sqrt(np.nanmean(misfit**2, axis=0))
-    expected = [rms / np.sqrt(np.nanmean(right**2, axis=0)), rms / np.nanstd(right, axis=0), np.nanmax(abs(misfit), axis=0)]
+    expected = [
+        rms / np.sqrt(np.nanmean(right**2, axis=0)),
+        rms / np.nanstd(right, axis=0),
+        np.nanmax(abs(misfit), axis=0),
+    ]
     np.testing.assert_allclose([metric.compute() for metric in metrics], expected, rtol=1e-6)
     assert InvariantDrift(-2.0)(torch.tensor([-2.0, -2.5, -1.9])) == 0.25
 

@@ -282,7 +282,9 @@ class CommandLine(LightningCLI):
             raise InputError(f"--output {options.output} would overwrite an input. Choose another name.")
         x, t = problem.points_of(table)
         values: Any = self.trainer.predict(model, Stream(lambda: (x, t), 1), ckpt_path=ckpt_path)
-        write_table(Path(options.output), table.columns | dict(zip(problem.fields, np.concatenate(values).T, strict=True)))
+        write_table(
+            Path(options.output), table.columns | dict(zip(problem.fields, np.concatenate(values).T, strict=True))
+        )
         print(f"Wrote {len(table.rows)} rows to {options.output}.")
 
 

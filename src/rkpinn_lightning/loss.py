@@ -195,7 +195,9 @@ class Loss:
                 raise InputError("give weights of 0 or more.")
 
         self.factors = {
-            term.name: next((weights[k] for k in (term.name, term.region, term.name.split("/")[0]) if k in weights), 1.0)
+            term.name: next(
+                (weights[k] for k in (term.name, term.region, term.name.split("/")[0]) if k in weights), 1.0
+            )
             for region in self.regions.values()
             for term in region.terms
         }

@@ -69,7 +69,7 @@ class Sampler:
         whole = replace(self, all_intervals=False)._in_time(points)
         squares = []
         for first in range(0, len(x), _CHUNK):
-            sample = Sample(*(p if p is None else p.to(device) for p in whole.share(slice(first, first + _CHUNK))))
+            sample = Sample._make(p if p is None else p.to(device) for p in whole.share(slice(first, first + _CHUNK)))
             residuals = self.loss.residuals(trial, {INTERIOR: sample})
             squares.append(torch.cat([residual.flatten(1) for _, residual in residuals], dim=1).square().sum(dim=1))
         return np.sqrt(interest_map(domain, torch.cat(squares).cpu().numpy()))

@@ -76,18 +76,13 @@ def _pilot(domain: Domain, features: Splines, faces: tuple[Face, ...], per_cell:
 
 
 def _in_cells(domain: Domain, features: Splines, fine: bool) -> tuple[Points, int]:
-    """A Gauss rule in each cell. A cell that the boundary cuts is split, and its outer points dropped."""
+    """A Gauss rule in each cell, less the points outside the domain, and the number of points in a cell."""
     dim, degree = domain.dim, features.degree
     low, size = lattice([edges[:-1] for edges in features.edges]), lattice([np.diff(edges) for edges in features.edges])
     order = {1: degree + 1, 2: degree // 2 + 2}.get(dim, degree // 2 + 1)
+    order += 0 if domain.is_box else {2: 4}.get(dim, 2)  # so that a sliver of a cell gets points too
     if fine:
         order = max(order, min(32, int((_INITIAL_VALUES / len(low)) ** (1 / dim) / (degree + 1))))
-    if not domain.is_box:
-        cut = np.zeros(len(low), dtype=bool)
-        cut[cell_of(features, _pilot(domain, features, tuple(domain.faces), 8).x)] = not fine or dim < 3
-        corners = lattice([np.array([0, 0.5])] * dim)
-        halves = (low[cut, None] + corners * size[cut, None]).reshape(-1, dim)
-        low, size = np.vstack([low[~cut], halves]), np.vstack([size[~cut], np.repeat(size[cut] / 2, 2**dim, axis=0)])
     x = low[:, None] + lattice([gauss(order)] * dim) * size[:, None]
     weights = size.prod(axis=1)[:, None] * lattice([gauss_weights(order)] * dim).prod(axis=1)
     inside = domain.contains(x.reshape(-1, dim)).reshape(weights.shape)

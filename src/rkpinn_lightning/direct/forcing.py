@@ -22,12 +22,20 @@ class Forcing:
         for name, region in loss.regions.items():
             exprs = [part for term in region.terms for expr, _ in term.parts for part in algebra.data_in(expr)]
             if name != INITIAL and (exprs := [expr for expr in exprs if expr.uses("time")]):
-                points = problem.domain.boundary(region.faces, 64, [4]) if region.faces else problem.domain.interior(256, [4])
+                points = (
+                    problem.domain.boundary(region.faces, 64, [4])
+                    if region.faces
+                    else problem.domain.interior(256, [4])
+                )
                 normals = None if points.normals is None else torch.tensor(points.normals)
                 for expr in exprs:
                     x = torch.tensor(points.x)
-                    values = algebra.evaluate_at(expr, x, torch.tensor(self.times)[None], None, normals).nan_to_num(0, 0, 0)
-                    self._data.append((expr, x, normals, values, float((values - values.mean(dim=1, keepdim=True)).square().sum())))
+                    values = algebra.evaluate_at(expr, x, torch.tensor(self.times)[None], None, normals).nan_to_num(
+                        0, 0, 0
+                    )
+                    self._data.append(
+                        (expr, x, normals, values, float((values - values.mean(dim=1, keepdim=True)).square().sum()))
+                    )
 
     def resolved(self, start: float, width: float) -> bool:
         """Whether the interpolant on an interval misses only a small part of all that the data do."""
@@ -36,7 +44,11 @@ class Forcing:
             return True
         for expr, x, normals, values, variation in self._data:
             nodal = algebra.evaluate_at(expr, x, torch.tensor(start + width * self.nodes)[None], None, normals)
-            interpolant = nodal.nan_to_num(0, 0, 0) @ torch.tensor(lagrange(self.nodes, (self.times[rows] - start) / width)).T
-            if (interpolant - values[:, rows]).square().sum() > 1e-3 * variation + 1e-20 * values[:, rows].square().sum():
+            interpolant = (
+                nodal.nan_to_num(0, 0, 0) @ torch.tensor(lagrange(self.nodes, (self.times[rows] - start) / width)).T
+            )
+            if (interpolant - values[:, rows]).square().sum() > 1e-3 * variation + 1e-20 * values[
+                :, rows
+            ].square().sum():
                 return False
         return True

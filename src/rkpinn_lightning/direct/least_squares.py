@@ -11,14 +11,17 @@ import torch
 from torch import Tensor
 
 from ..loss import Term
-from ..networks.features import Features
+from ..networks.features import Features, Modes, Splines
 from ..problem import algebra
 from ..problem.algebra import VALUE
 from .blocks import Block
 from .normal import Factor, Jacobian, Pattern, slopes
 
-BOUNDARY_STRENGTH = 1e3
-"""How much more firmly a boundary condition holds the features that it touches than the equations do."""
+_BOUNDARY_STRENGTH = {Splines: 1e3, Modes: 3.0}
+"""How much more firmly a boundary condition holds the features that it touches than the equations do.
+
+Splines can meet a condition almost exactly. A sparse set of modes cannot, and would be pinned to zero.
+"""
 
 _DAMPING = 1e-14
 _CACHE_BYTES = 2**30
@@ -121,7 +124,7 @@ class LeastSquares:
             for block, term in self.terms:
                 own = diagonals[term]
                 if term not in leading and own.any():
-                    strength = BOUNDARY_STRENGTH if block.region.faces else 1.0
+                    strength = _BOUNDARY_STRENGTH[type(self.features)] if block.region.faces else 1.0
                     ratio = float(equations[own > 1e-3 * own.max()].sum() / own.sum())
                     balance[term] = strength * ratio * self.factors.get(term.name, 1.0)
         return balance
@@ -162,8 +165,10 @@ class LeastSquares:
             step = -_quasi_newton(factor, history, gradient)
             change = (step @ basis).view_as(c)
             size = float(self.norms(change).max())
-            if size <= tolerance or not math.isfinite(size):
-                return Minimum(c + change, squares, size <= tolerance)
+            # Where the features leave a residual, there is no point in polishing far below it.
+            done = size <= tolerance * (100 if -float((step * gradient).sum()) < 1e-2 * value else 1)
+            if done or not math.isfinite(size):
+                return Minimum(c + change, squares, done)
             for length in (1.0, 0.3, 0.05):
                 trial = objective(c + length * change)
                 if improved := trial[0] <= value * (1 + 1e-9):

@@ -100,7 +100,9 @@ class March:
     @property
     def progress(self) -> float:
         """The fraction of the time span that is done."""
-        return 1.0 if self.edges[-1] == self.problem.end else (self.edges[-1] - self.problem.start) / self.problem.duration
+        return (
+            1.0 if self.edges[-1] == self.problem.end else (self.edges[-1] - self.problem.start) / self.problem.duration
+        )
 
     def _constraints(self, width: float) -> tuple[Tensor, Tensor, Tensor]:
         """The linear conditions that each feature's coefficients meet exactly, on nodes × states.
@@ -142,7 +144,8 @@ class March:
             misfit = guess.flatten(1) @ rows[states:].T
             guesses[k] = guess - (misfit @ inverse[states:]).view(guess.shape)
         if len(guesses) > 1:
-            guesses.sort(key=lambda c: sum(s.sum() for s in system.squares(c, start, width).values()).nan_to_num(math.inf))  # type: ignore[union-attr]
+            losses = [sum(float(s.sum()) for s in system.squares(c, start, width).values()) for c in guesses]
+            guesses = guesses[1:] if losses[1] < losses[0] else guesses
         minimum = system.minimise(guesses[0], directions, start, width, max(3e-3 * self.control.target, 1e-13))
         if len(self.pieces) == 1 and len(self.problem.initial) < states:
             system.forget()  # later intervals have other directions
@@ -191,7 +194,11 @@ class March:
         control.ticks += 1 << (_HALVINGS - control.depth)
         done = control.ticks / (control.base << _HALVINGS)
         self._accept(minimum, problem.end if done == 1 else problem.start + done * problem.duration, error)
-        if control.depth and error * 2**order < 0.7 * target and control.ticks % (2 << (_HALVINGS - control.depth)) == 0:
+        if (
+            control.depth
+            and error * 2**order < 0.7 * target
+            and control.ticks % (2 << (_HALVINGS - control.depth)) == 0
+        ):
             control.depth -= 1
 
     def _accept(self, minimum: Minimum, end: float, error: float) -> None:
@@ -200,8 +207,8 @@ class March:
             total = control.totals[term.name] = control.totals.get(term.name, 0.0) + float(square.sum())
             if not math.isfinite(total) or not minimum.c.isfinite().all() or end <= self.edges[-1]:
                 raise RunError(
-                    f"the loss term '{term.name}' has no finite minimum after t = {self.edges[-1]:.6g}. The solution may"
-                    " blow up there: shorten problem.time, or check the signs in the equations."
+                    f"the loss term '{term.name}' has no finite minimum after t = {self.edges[-1]:.6g}. The solution"
+                    " may blow up there: shorten problem.time, or check the signs in the equations."
                 )
         for block, squares in zip(self.system.blocks, self.squares, strict=True):
             squares += torch.stack([minimum.squares[term] for term in block.region.terms]).sum(dim=0)
@@ -232,7 +239,9 @@ class March:
     @classmethod
     def restore(cls, state: dict[str, Any], loss: Loss, scales: Scales, fixed: Array | None) -> March:
         """The pass whose `state` this is."""
-        march = cls(loss, scales, restore_features(state["features"]), state["sizes"], Control(**state["control"]), fixed)
+        march = cls(
+            loss, scales, restore_features(state["features"]), state["sizes"], Control(**state["control"]), fixed
+        )
         march.edges, march.pieces, march.squares = state["edges"], state["pieces"], state["squares"]
         march.misfit = state["misfit"]
         march.system.anchors = {width: Anchor(*anchor) for width, anchor in state["anchors"].items()}

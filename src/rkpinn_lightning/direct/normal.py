@@ -56,7 +56,10 @@ class Jacobian(NamedTuple):
             project = torch.tensor(rule.project)
             for (state, order), pairs in slopes(expr).items():
                 at_samples = torch.tensor(rule.basis[order]) / width**order @ directions[:, :, state].T
-                factors = [(d, (root * block.region.evaluate(e, rule, sample, values)[:, 0]).nan_to_num(0, 0, 0)) for d, e in pairs]
+                factors = [
+                    (d, (root * block.region.evaluate(e, rule, sample, values)[:, 0]).nan_to_num(0, 0, 0))
+                    for d, e in pairs
+                ]
                 # Coefficients that do not change over the interval make one piece; others, one for each sample.
                 steady = all(factor.shape[1] == 1 for _, factor in factors)
                 for k in range(1 if steady else len(rule.at)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,13 +26,26 @@ _GRADING = 0.35
 _SMALLEST = 1e-6
 
 
-def first_features(problem: Problem, degree: int) -> Features:
-    """Coarse features that already see where the initial data have detail."""
-    domain, dim = problem.domain, problem.dim
+def candidates(problem: Problem, degree: int) -> list[Features]:
+    """Coarse features of each kind that suits the problem, in order of preference.
+
+    Splines are cheap in one or two dimensions and out of reach above three. In three, modes are far
+    cheaper if the solution is smooth, which holes or featureless initial data leave in doubt.
+    """
+    dim, varied = problem.dim, any(value.uses("coordinate") for value in problem.initial.values())
+    total = max(k for k in range(2, 8) if k == 2 or math.comb(dim + k, k) <= 150)
+    choices = itertools.combinations_with_replacement(range(dim + 1), total)
+    degrees = np.array([np.bincount(choice, minlength=dim + 1)[1:] for choice in choices])
+    modes = Modes(problem.domain.bounds, degrees, problem.periodic)
     if dim not in _FIRST_CELLS:
-        single = np.eye(dim, dtype=np.int64)
-        pairs = [single[i] + single[j] for i in range(dim) for j in range(i + 1)]
-        return Modes(domain.bounds, np.array([0 * single[0], *single, *pairs]), problem.periodic)
+        return [modes]
+    splines = _first_splines(problem, degree)
+    return [modes, splines] if dim == 3 and varied and not problem.domain.holes else [splines]
+
+
+def _first_splines(problem: Problem, degree: int) -> Splines:
+    """Splines that already see where the initial data have detail."""
+    domain, dim = problem.domain, problem.dim
     interest, edges = initial_features(problem), []
     for axis, (low, high) in enumerate(domain.bounds):
         marginal = interest.sum(axis=tuple(other for other in range(dim) if other != axis))
@@ -45,7 +59,9 @@ def first_features(problem: Problem, degree: int) -> Features:
 def refined(problem: Problem, features: Features, c: Tensor, residuals: Residuals, growth: float) -> Features:
     """About `growth` times as many features. `c` (features, functions) is the scaled solution at some times."""
     if isinstance(features, Modes):
-        return _more_modes(features, c.square().mean(dim=1).sqrt().numpy(), growth)
+        # Off a box the modes are far from orthogonal and their coefficients say little: go by degree.
+        sizes = c.square().mean(dim=1).sqrt().numpy() if problem.domain.is_box else 0.1 ** features.degrees.sum(axis=1)
+        return _more_modes(features, sizes, growth)
     shares = _roughness(features, c) if problem.domain.is_box else np.ones(problem.dim)
     needs = []
     for axis, edges in enumerate(features.edges):
@@ -59,7 +75,9 @@ def refined(problem: Problem, features: Features, c: Tensor, residuals: Residual
         needs.append((shares[axis] * error / error.sum()) ** (1 / 7))
 
     def split(level: float) -> Splines:
-        edges = [_equidistribute(e, np.clip(level * need, 1.05, 4)) for e, need in zip(features.edges, needs, strict=True)]
+        edges = [
+            _equidistribute(e, np.clip(level * need, 1.05, 4)) for e, need in zip(features.edges, needs, strict=True)
+        ]
         return replace(features, edges=tuple(edges))
 
     low, high = 1e-2, 1e8
@@ -87,7 +105,9 @@ def _roughness(features: Splines, c: Tensor) -> Array:
         lines = table.movedim(axis, 0).flatten(1)
         highest = torch.stack([basis[p][:, k, None] * lines[index[:, k]] for k in range(p + 1)]).sum(dim=0)
         widths = (edges[2:] - edges[:-2]) / 2
-        totals.append(float((highest.diff(dim=0).square().mean(dim=1).numpy() * widths ** (2 * p + 1)).sum() / widths.sum()))
+        totals.append(
+            float((highest.diff(dim=0).square().mean(dim=1).numpy() * widths ** (2 * p + 1)).sum() / widths.sum())
+        )
     return np.array(totals) / (max(totals) or 1) + 1e-12
 
 
@@ -108,7 +128,7 @@ def _more_modes(features: Modes, sizes: Array, growth: float) -> Modes:
             for axis, degree in enumerate(mode)
             if degree
         ]
-        return float(min(below) * 0.3 ** len(below) + 1e-6 * max(below) * 0.5 ** sum(mode))
+        return float(min(below) * 0.7 ** len(below) + 1e-6 * max(below) * 0.5 ** sum(mode))
 
     best = sorted(sorted(candidates), key=promise, reverse=True)[: math.ceil((growth - 1) * features.count)]
     return replace(features, degrees=np.vstack([features.degrees, best]))

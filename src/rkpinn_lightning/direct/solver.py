@@ -12,19 +12,20 @@ import torch
 from torch import Tensor
 
 from ..loss import INITIAL, Loss
-from ..networks.features import Features, restore_features
+from ..networks.features import Features, Modes, restore_features
 from ..networks.separable import Separable
 from ..problem import algebra
+from ..problem.algebra import VALUE
 from ..problem.scales import Scales
 from ..problem.shapes import Array
 from ..results import Solution
 from ..sampling import Sampler
 from .march import Control, March, fit_initial, kinematic_terms
-from .refine import first_features, refined
+from .refine import candidates, refined
 
 MAX_BAND_BYTES = 1.6 * 2**30
 _FIRST_TARGET = 2e-3
-_GROWTH = {1: 1.8, 2: 1.9}
+_FIRST_MISFIT = 3e-3
 _CHECK_TIMES = np.union1d(np.linspace(0, 1, 11), np.arange(1, 6) * 0.618034 % 1)
 
 
@@ -41,7 +42,8 @@ class Level:
 
     def __str__(self) -> str:
         change = f", change {self.change:.1e}" if math.isfinite(self.change) else ""
-        return f"{self.features} features, {self.intervals} intervals, residual {self.residual:.1e}{change}, {self.seconds:.1f} s"
+        size = f"{self.features} features, {self.intervals} intervals"
+        return f"{size}, residual {self.residual:.1e}{change}, {self.seconds:.1f} s"
 
 
 class GaussNewton(torch.optim.Optimizer):
@@ -54,7 +56,14 @@ class GaussNewton(torch.optim.Optimizer):
     STEPS_PER_LEVEL = 10
 
     def __init__(
-        self, trial: Separable, loss: Loss, scales: Scales, degree: int, edges: Array | None, tolerance: float, budget: float
+        self,
+        trial: Separable,
+        loss: Loss,
+        scales: Scales,
+        degree: int,
+        edges: Array | None,
+        tolerance: float,
+        budget: float,
     ) -> None:
         super().__init__([torch.zeros(1)], {})
         self.trial, self.loss, self.scales, self.problem = trial, loss, scales, loss.problem
@@ -111,26 +120,36 @@ class GaussNewton(torch.optim.Optimizer):
         return (centred / torch.tensor(self.scales.amplitudes)).flatten(1)
 
     def _begin(self) -> March:
-        """Start a level. The first one's features are refined on the initial data alone, which is cheap."""
-        self._level_began, first = self.seconds, self._next is None
-        control = Control(_FIRST_TARGET, base=8, depth=0, allowance=200)
-        rough = self._sizes(0.2 * self.scales.amplitudes[self._judged])
-        features, sizes, control = self._next or (first_features(self.problem, self.degree), rough, control)
-        for _ in range(12):
-            fit, block = fit_initial(self.loss, self.scales, features)
-            squares = torch.stack(list(fit.squares.values())).sum(dim=0)
-            values = self._scaled(features, fit.c)
-            weights = block.points.weights
-            spread = weights @ block.values(values[..., None], [algebra.VALUE])[algebra.VALUE].square().sum(dim=(1, 2)) / weights.sum()
-            if not first or float(squares.sum()) <= 3e-3**2 * float(spread) + 1e-20:
-                break
-            finer = refined(self.problem, features, values, [(block.points.x, squares)], _GROWTH.get(self.problem.dim, 2.0))
-            if self._band_bytes(finer) > MAX_BAND_BYTES / 30 or finer.count > 400 * self.problem.dim**2:
-                break
-            features = finer
-        march = March(self.loss, self.scales, features, sizes, control, self.edges)
-        march.begin(fit, block)
+        """Start a level."""
+        self._level_began = self.seconds
+        if self._next is None:
+            features, sizes = self._first_features(), self._sizes(0.2 * self.scales.amplitudes[self._judged])
+            self._next = (features, sizes, Control(_FIRST_TARGET, base=8, depth=0, allowance=200))
+        march = March(self.loss, self.scales, *self._next, self.edges)
+        march.begin(*fit_initial(self.loss, self.scales, march.features))
         return march
+
+    def _first_features(self) -> Features:
+        """Refine on the initial data alone, which is cheap. The first kind of features to resolve them wins."""
+        for features in candidates(self.problem, self.degree):
+            for _ in range(24):
+                fit, block = fit_initial(self.loss, self.scales, features)
+                squares, scaled = torch.stack(list(fit.squares.values())).sum(dim=0), self._scaled(features, fit.c)
+                values, weights = block.values(scaled[..., None], [VALUE])[VALUE], block.points.weights
+                spread = weights @ values.square().sum(dim=(1, 2)) / weights.sum()
+                if squares.sum() <= _FIRST_MISFIT**2 * spread + 1e-20:
+                    return features
+                # Modes come in small batches, because each batch shows which to try next.
+                growth = 1.25 if isinstance(features, Modes) else self._growth(features)
+                finer = refined(self.problem, features, scaled, [(block.points.x, squares)], growth)
+                if self._band_bytes(finer) > MAX_BAND_BYTES / 12 or finer.count > 400 * self.problem.dim**2:
+                    break
+                features = finer
+        return features
+
+    def _growth(self, features: Features) -> float:
+        """The factor in the number of features that makes a level two or three times as dear."""
+        return 1.6 if isinstance(features, Modes) else 1.7 + 0.1 * self.problem.dim
 
     def _judge(self, march: March) -> None:
         """Compare a finished level with the one before, and plan the next."""
@@ -150,8 +169,7 @@ class GaussNewton(torch.optim.Optimizer):
         data = [algebra.evaluate_at(problem.initial[i], torch.tensor(x), torch.tensor(t[:, :1])) for i in self._judged]
         misfit = relative(values[:, :1] - torch.stack(data, dim=-1).numpy()) / math.sqrt(len(_CHECK_TIMES))
         estimate = max(change * max(1.0, ratio / (1 - ratio)), misfit)
-        batch = Sampler(self.loss, new.grid, 2048, 1, 256).batch([6])
-        residual = math.sqrt(sum(self.loss(new, {k: v for k, v in batch.items() if k != INITIAL}).values()))
+        residual = self._fresh_residual(new)
         # Two wrong answers can agree, so the residual must be small or still falling.
         trusted = bool(self.levels) and residual < max(0.9 * self.levels[-1].residual, math.sqrt(self.tolerance))
         seconds = self._elapsed() - self._level_began
@@ -159,7 +177,7 @@ class GaussNewton(torch.optim.Optimizer):
         self.trial.set_extra_state(new.get_extra_state())
 
         c = new.coefficients[:: max(1, len(new.coefficients) // 40)].transpose(0, 1)
-        growth = _GROWTH.get(problem.dim, 2.0)
+        growth = self._growth(new.features)
         while growth > 1.2:
             features = refined(problem, new.features, self._scaled(new.features, c), march.residuals(), growth)
             if self._band_bytes(features) <= MAX_BAND_BYTES:
@@ -175,6 +193,19 @@ class GaussNewton(torch.optim.Optimizer):
         self._trusted, self._time_error = trusted, control.largest_error
         self._decide()
 
+    def _fresh_residual(self, trial: Separable) -> float:
+        """The mean size of the residual on points that the solve never saw.
+
+        A mean square would never fall where the data have a kink, or disagree at a corner.
+        """
+        batch = Sampler(self.loss, trial.grid, 2048, 1, 256).batch([6])
+        del batch[INITIAL]
+        total = 0.0
+        for term, residual in self.loss.residuals(trial, batch):
+            measure = batch[term.region].weights * batch[term.region].widths[:, 0]
+            total += float((measure / measure.sum()).sqrt() @ residual.flatten(1).norm(dim=1))
+        return total
+
     def _decide(self) -> None:
         """Go on or stop, by the present tolerance and budget."""
         last = self.levels[-1]
@@ -183,7 +214,11 @@ class GaussNewton(torch.optim.Optimizer):
             self._conclude("intervals" if self.edges is not None and self._time_error > 10 * self.tolerance else "met")
         elif self._next is None:
             self._conclude("memory")
-        elif len(self.levels) > 6 and min(level.estimate for level in self.levels[-4:]) > min(level.estimate for level in self.levels[:-4]) and last.estimate < 1e-2:
+        elif (
+            len(self.levels) > 6
+            and min(level.estimate for level in self.levels[-4:]) > min(level.estimate for level in self.levels[:-4])
+            and last.estimate < 1e-2
+        ):
             self._conclude("stalled")
         elif len(self.levels) > 1 and self.seconds + last.seconds * min(max(slowdown, 1.5), 3) > self.budget:
             self._conclude("time")
@@ -194,7 +229,7 @@ class GaussNewton(torch.optim.Optimizer):
         missed = f"NOT CONVERGED to the tolerance {self.tolerance:g}"
         verdict = {
             "met": f"Converged to the tolerance {self.tolerance:g}.",
-            "intervals": f"{missed}: space is resolved, but the given intervals may be too long. Add more, or unset them.",
+            "intervals": f"{missed}: the given intervals may be too long. Add more, or unset them.",
             "memory": f"{missed}: finer features would not fit in memory. The solution may have a singularity.",
             "stalled": f"{missed}: refining has stopped helping, through round-off or a singularity.",
             "time": f"{missed} within {self.budget:g} s. Raise model.time_budget and resume.",

@@ -43,7 +43,9 @@ class CompiledLayer:
                 compiled = torch.compile(self.layer, dynamic=False)
                 result = compiled(*args)
         except Exception as error:  # a compiler can fail in many ways, and none should end the run
-            log.warning(f"torch.compile failed ({type(error).__name__}), so training runs uncompiled, at about half speed.")
+            log.warning(
+                f"torch.compile failed ({type(error).__name__}), so training runs uncompiled, at about half speed."
+            )
             return self.layer(*args)
         self._run = compiled
         return result

@@ -26,7 +26,11 @@ def impose_dirichlet(trial: Trial, problem: Problem, offsets: Array, distance: s
     prescribed: dict[int, list[tuple[Part, Expr]]] = {}
     for part in problem.boundary:
         given = dict(filter(None, map(dirichlet_value, part.conditions)))
-        rates = {v: algebra.differentiate(given[u], TIME_AXIS, problem.dim) for u, v in problem.velocities.items() if u in given}
+        rates = {
+            v: algebra.differentiate(given[u], TIME_AXIS, problem.dim)
+            for u, v in problem.velocities.items()
+            if u in given
+        }
         for index, value in (rates | given).items():
             prescribed.setdefault(index, []).append((part, value))
     states = [algebra.field(index) for index in range(len(problem.states))]

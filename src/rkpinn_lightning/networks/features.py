@@ -20,12 +20,12 @@ from ..schemes.nodes import legendre
 
 
 class Design(NamedTuple):
-    """The features that do not vanish at each point: their `index` and `values`, both (points, local).
+    """The features that do not vanish at each point: their `numbers` and `values`, both (points, local).
 
-    If every feature counts everywhere, `index` has a single row.
+    If every feature counts everywhere, `numbers` has a single row.
     """
 
-    index: Tensor
+    numbers: Tensor
     values: dict[Derivative, Tensor]
 
 
@@ -172,7 +172,11 @@ class Modes:
 
     def state(self) -> dict[str, Any]:
         """These features as plain data."""
-        return {"bounds": torch.tensor(self.bounds), "degrees": torch.tensor(self.degrees), "periodic": list(self.periodic)}
+        return {
+            "bounds": torch.tensor(self.bounds),
+            "degrees": torch.tensor(self.degrees),
+            "periodic": list(self.periodic),
+        }
 
 
 Features = Splines | Modes

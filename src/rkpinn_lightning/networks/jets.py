@@ -81,7 +81,9 @@ def pick(jet: Jet, plan: Plan, derivatives: Iterable[Derivative], dim: int) -> d
     """Some derivatives from a jet, each (width, points)."""
     # One unbind, because the backward pass of each separate slice would fill a whole channel.
     channels = {i: c.unbind() if EVERY_AXIS in i else [c] * dim for i, c in zip(plan.indices, jet, strict=False)}
-    return {d: jet[-1] if d.laplacian else channels[_index(d, dim)][min(d.axes, default=0)] for d in sorted(derivatives)}
+    return {
+        d: jet[-1] if d.laplacian else channels[_index(d, dim)][min(d.axes, default=0)] for d in sorted(derivatives)
+    }
 
 
 def _total(terms: Terms, a: Jet, b: SparseJet) -> Tensor | None:
@@ -121,7 +123,9 @@ def tanh(plan: Plan, a: SparseJet) -> Jet:
     for k in range(1, len(plan.indices)):
         result.append(_channel(plan.chain[k], slope, a))
         if k < plan.slopes:
-            slope.append(-2 * value * result[k] if len(plan.indices[k]) == 1 else -_channel(plan.leibniz[k], result, result))
+            slope.append(
+                -2 * value * result[k] if len(plan.indices[k]) == 1 else -_channel(plan.leibniz[k], result, result)
+            )
     if plan.gradient:
         curvature = _dot(plan, slope, a)
         result.append(curvature if a[-1] is None else curvature + slope[0] * a[-1])

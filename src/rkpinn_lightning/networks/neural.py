@@ -139,7 +139,9 @@ class Neural(Trial):
         positions = [self.scaling.positions(query).to(self.dtype) for query in queries]
         layer = self._compiled if self._compiled and self.training and torch.is_grad_enabled() else self.network.layer
         jet = self.network.carry(plan, self.scaling.input_jet(torch.cat(positions), plan), layer, low)
-        picked = {d: channel.T.split([len(p) for p in positions]) for d, channel in jets.pick(jet, plan, wanted, dim).items()}
+        picked = {
+            d: channel.T.split([len(p) for p in positions]) for d, channel in jets.pick(jet, plan, wanted, dim).items()
+        }
         return [{d: picked[d][k] for d in sorted(query.derivatives)} for k, query in enumerate(queries)]
 
     def _by_autograd(self, query: Query) -> Values:
@@ -181,8 +183,12 @@ class TrainedSeparable(Trial):
     def __init__(self, scaling: Scaling, width: int, depth: int, compile: bool) -> None:
         super().__init__()
         self.scaling, states = scaling, len(scaling.offsets)
-        plain = Scaling(scaling.center, scaling.stretch, scaling.units, scaling.periodic, np.zeros(width), np.ones(width))
-        self.features = Neural(MLP(scaling.dim + len(scaling.periodic) + 1, width, width, depth), plain, compile=compile)
+        plain = Scaling(
+            scaling.center, scaling.stretch, scaling.units, scaling.periodic, np.zeros(width), np.ones(width)
+        )
+        self.features = Neural(
+            MLP(scaling.dim + len(scaling.periodic) + 1, width, width, depth), plain, compile=compile
+        )
         self.coefficients = MLP(1, width * states, width, 2)
 
     def forward(self, queries: Sequence[Query]) -> list[Values]:
@@ -197,7 +203,9 @@ class TrainedSeparable(Trial):
                 c = self.coefficients(times.to(self.features.dtype)).double().unflatten(1, (-1, len(scaling.offsets)))
             c = c[which] * c.new_tensor(scaling.amplitudes / math.sqrt(c.shape[1]))
             values = {d: torch.einsum("pj,pwjs->pws", value[:, 0], c) for d, value in phi.items()}
-            answers.append({d: v + v.new_tensor(scaling.offsets) if d == Derivative() else v for d, v in values.items()})
+            answers.append(
+                {d: v + v.new_tensor(scaling.offsets) if d == Derivative() else v for d, v in values.items()}
+            )
         return answers
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -42,16 +43,23 @@ class Separable(Trial):
         c, device = self.coefficients.to(query.x.device), query.x.device
         values = {}
         for order in sorted({derivative.time for derivative in query.derivatives}):
-            nodes, weights = (torch.as_tensor(a, device=device) for a in self.grid.interpolation(query.t.cpu().numpy(), order))
+            nodes, weights = (
+                torch.as_tensor(a, device=device) for a in self.grid.interpolation(query.t.cpu().numpy(), order)
+            )
             wanted = [derivative for derivative in query.derivatives if derivative.time == order]
             if len(query.t) == 1:
                 table = torch.einsum("wn,wnjs->jws", weights[0], c[nodes[0]]).flatten(1)
                 for d in wanted:
                     local = phi[d.spatial]
-                    flat = local @ table if len(index) < len(local) else embedding_bag(index.expand_as(local), table, mode="sum", per_sample_weights=local)
+                    flat = (
+                        local @ table
+                        if len(index) < len(local)
+                        else embedding_bag(index.expand_as(local), table, mode="sum", per_sample_weights=local)
+                    )
                     values[d] = flat.unflatten(1, (-1, c.shape[2]))
             else:
-                table = sum(w[..., None, None] * c[n[..., None], index[:, None]] for n, w in zip(nodes.unbind(2), weights.unbind(2), strict=True))
+                steps = zip(nodes.unbind(2), weights.unbind(2), strict=True)
+                table = reduce(torch.add, (w[..., None, None] * c[n[..., None], index[:, None]] for n, w in steps))
                 values.update({d: torch.einsum("pj,pwjs->pws", phi[d.spatial], table) for d in wanted})
         return values
 
@@ -62,7 +70,12 @@ class Separable(Trial):
     def get_extra_state(self) -> dict[str, Any]:
         """The features, the grid and the coefficients, as plain data."""
         edges = torch.tensor(self.grid.edges)
-        return {"features": self.features.state(), "edges": edges, "coefficients": self.coefficients, "verdict": self.verdict}
+        return {
+            "features": self.features.state(),
+            "edges": edges,
+            "coefficients": self.coefficients,
+            "verdict": self.verdict,
+        }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Become the function with this state."""

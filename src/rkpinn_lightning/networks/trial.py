@@ -84,6 +84,9 @@ class Formula(Trial):
             needs = [derivatives_in(expr for row in exprs.values() for expr in row) for exprs in wanted]
             inner = self.inner([q._replace(derivatives=need) for q, need in zip(queries, needs, strict=True)])
         return [
-            {d: torch.stack([algebra.evaluate_at(e, q.x, q.t, values) for e in row], dim=-1) for d, row in exprs.items()}
+            {
+                d: torch.stack([algebra.evaluate_at(e, q.x, q.t, values) for e in row], dim=-1)
+                for d, row in exprs.items()
+            }
             for q, exprs, values in zip(queries, wanted, inner, strict=True)
         ]

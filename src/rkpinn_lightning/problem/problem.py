@@ -69,7 +69,8 @@ class Problem:
         exact: Mapping[str, Source] | None = None,
         reference: str | os.PathLike[str] | Table | None = None,
     ) -> None:
-        given = {"fields": fields, "domain": domain, "time": time, "parameters": parameters, "define": define}
+        given: dict[str, Any] = {"fields": fields, "domain": domain, "time": time}
+        given |= {"parameters": parameters, "define": define}
         given |= {"equations": equations, "initial": initial, "boundary": boundary, "monitor": monitor, "exact": exact}
         self.spec: dict[str, Any] = {key: _plain(value) for key, value in given.items() if value is not None}
 
@@ -305,7 +306,9 @@ class Problem:
         bad = ~algebra.evaluate_at(expr, torch.tensor(x), torch.tensor(times)[None], normals=outward).isfinite()
         if bad.any():
             point, time = bad.nonzero()[0].tolist()
-            where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.coordinates[:4], x[point][:4], strict=True))
+            where = ", ".join(
+                f"{name} = {value:.4g}" for name, value in zip(self.coordinates[:4], x[point][:4], strict=True)
+            )
             raise InputError(
                 f"this is NaN or infinite at {where}, t = {times[time]:.4g}. Check roots, logarithms and"
                 " divisors, or guard them with where(...)."

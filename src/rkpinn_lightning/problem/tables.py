@@ -96,7 +96,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 def _read_cells(path: Path, spellings: Mapping[str, Sequence[str]], required: Sequence[str]) -> Table:
     lines = read_text(path).split("\n")
     best: dict[str, int] = {}
-    headers = []
+    headers: list[tuple[int, str, dict[str, int], int]] = []
     for number, line in enumerate(lines[:_HEADER_WITHIN], start=1):
         if headers and re.match(r"\W*\d", line):
             break
@@ -111,7 +111,8 @@ def _read_cells(path: Path, spellings: Mapping[str, Sequence[str]], required: Se
         raise _missing(required, best)
     # A title above the header may mention the columns too.
     start, delimiter, found, width = max(headers, key=lambda header: (len(header[2]), header[0]))
-    rows, values = [], np.empty((len(lines), len(found)))
+    rows: list[int] = []
+    values = np.empty((len(lines), len(found)))
     for number, line in enumerate(lines[start:], start=start + 1):
         if not line.strip(' \t,;|"') or line.lstrip().startswith(("#", "%")):
             continue

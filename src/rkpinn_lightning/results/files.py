@@ -49,4 +49,6 @@ def write_table(path: Path, columns: Mapping[str, Array]) -> None:
         stream.write((",".join(columns) + "\n").encode())
         table = np.column_stack(list(columns.values()))
         for first in range(0, len(table), 10_000):
-            stream.write("".join(",".join(map(repr, row)) + "\n" for row in table[first : first + 10_000].tolist()).encode())
+            stream.write(
+                "".join(",".join(map(repr, row)) + "\n" for row in table[first : first + 10_000].tolist()).encode()
+            )

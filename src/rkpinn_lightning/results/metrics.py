@@ -42,7 +42,9 @@ class RelativeL2Error(Metric):
     def compute(self) -> Tensor:
         """The error of each field: (fields,)."""
         misfit, total = self.sums
-        counts, means, scatters = (self.moments if isinstance(self.moments, Tensor) else torch.cat(self.moments)).unbind(1)
+        counts, means, scatters = (
+            self.moments if isinstance(self.moments, Tensor) else torch.cat(self.moments)
+        ).unbind(1)
         mean = (counts * means).sum(dim=0) / total
         size = (scatters + counts * (means - mean * self.centred).square()).sum(dim=0)
         return (misfit / torch.where(size > 1e-28 * total * mean.square(), size, total)).sqrt()

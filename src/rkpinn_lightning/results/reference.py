@@ -50,7 +50,9 @@ class Reference:
         if self._series is not None:
             return np.stack([self._series(x, t)[:, : len(problem.fields)] for t in times], axis=1)
         exprs = [problem.exact.get(name, algebra.constant(np.nan)) for name in problem.fields]
-        return torch.stack([algebra.evaluate_at(e, torch.tensor(x), torch.tensor(times)[None]) for e in exprs], -1).numpy()
+        return torch.stack(
+            [algebra.evaluate_at(e, torch.tensor(x), torch.tensor(times)[None]) for e in exprs], -1
+        ).numpy()
 
     @cached_property
     def truth(self) -> Truth | None:

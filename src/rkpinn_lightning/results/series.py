@@ -84,7 +84,11 @@ def _matrices(problem: Problem) -> Array:
         at_rest: dict[Expr, Expr] = dict.fromkeys(equation.fields, algebra.ZERO)
         for leaf in equation.fields:
             slope = algebra.partial(equation, leaf)
-            if leaf.data[1] not in slots or slope.op != "constant" or algebra.substitute(equation, at_rest) is not algebra.ZERO:
+            if (
+                leaf.data[1] not in slots
+                or slope.op != "constant"
+                or algebra.substitute(equation, at_rest) is not algebra.ZERO
+            ):
                 raise InputError(_NEEDS)
             matrices[slots[leaf.data[1]], row, leaf.data[0]] = slope.data
     if len(problem.equations) != len(problem.states) or np.linalg.det(matrices[0]) == 0:

@@ -73,5 +73,7 @@ class Solution:
             rows = slice(first, first + size)
             points, times = (torch.tensor(a, device=self.device) for a in (x[rows], t[rows] if len(t) > 1 else t))
             values = self.trial.reconstruct(Query(points, times, derivatives), self.grid)
-            result[rows] = torch.stack([algebra.evaluate_at(e, points, times, values) for e in exprs], dim=-1).cpu().numpy()
+            result[rows] = (
+                torch.stack([algebra.evaluate_at(e, points, times, values) for e in exprs], dim=-1).cpu().numpy()
+            )
         return result

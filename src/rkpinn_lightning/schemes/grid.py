@@ -23,7 +23,10 @@ def partition(start: float, end: float, intervals: int | Sequence[float], gradin
         edges = start + (end - start) * np.linspace(0, 1, intervals + 1) ** grading
     else:
         edges = np.array(intervals, dtype=float)
-        if not 2 <= len(edges) <= MAX_INTERVALS + 1 or not (abs(edges[[0, -1]] - [start, end]) <= 1e-5 * (end - start)).all():
+        if (
+            not 2 <= len(edges) <= MAX_INTERVALS + 1
+            or not (abs(edges[[0, -1]] - [start, end]) <= 1e-5 * (end - start)).all()
+        ):
             raise InputError(f"intervals: list up to {MAX_INTERVALS + 1} times from {start:g} to {end:g}.")
     edges[[0, -1]] = start, end
     if not (np.diff(edges) > 0).all():

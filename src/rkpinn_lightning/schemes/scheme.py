@@ -108,7 +108,9 @@ class Scheme:
         return integrals[:-1], integrals[-1], c
 
 
-def make_scheme(scheme: str | Sequence[float], stages: int = 3, auxiliary: str | Sequence[float] | None = None) -> Scheme:
+def make_scheme(
+    scheme: str | Sequence[float], stages: int = 3, auxiliary: str | Sequence[float] | None = None
+) -> Scheme:
     """The scheme with a name and `stages` stages, or the collocation scheme with the given nodes.
 
     Its auxiliary nodes are 0 and its own nodes if those end at 1, as Radau's do. Otherwise they are

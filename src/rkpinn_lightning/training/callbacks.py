@@ -54,7 +54,9 @@ class _Recorder(Callback):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "validate":
             self._record(trainer, final=True)
-        elif not (trainer.sanity_checking or trainer.should_stop) and time.monotonic() - self._last > self.every_seconds:
+        elif (
+            not (trainer.sanity_checking or trainer.should_stop) and time.monotonic() - self._last > self.every_seconds
+        ):
             self._record(trainer, final=False)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -99,7 +99,9 @@ class SobolDataModule(LightningDataModule):
         if min(sampler.points, sampler.initial_points, sampler.boundary_points) < ranks:
             raise InputError(f"data: {ranks} ranks need at least {ranks} points of each kind. Raise the numbers.")
         if sampler.all_intervals and sampler.points * len(model.grid.times) > MAX_EVALUATIONS:
-            raise InputError(f"data: points times time nodes is over {MAX_EVALUATIONS}. Set 'intervals_per_point: one'.")
+            raise InputError(
+                f"data: points times time nodes is over {MAX_EVALUATIONS}. Set 'intervals_per_point: one'."
+            )
         focused = self.settings["focus"] and model.problem.dim in CELLS and not model.settings.direct
         self._features = initial_features(model.problem) if focused else None
 

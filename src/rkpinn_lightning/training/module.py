@@ -78,7 +78,9 @@ class RKPINN(LightningModule):
             elif self.network_name == OWN_NETWORK:
                 raise InputError("network: a user's own network is not stored. Use load(path, network=...).")
             else:
-                network = {"dgm": DGM, "mlp": MLP}[self.network_name](problem.inputs, len(problem.states), s.width, s.depth)
+                network = {"dgm": DGM, "mlp": MLP}[self.network_name](
+                    problem.inputs, len(problem.states), s.width, s.depth
+                )
             self.trial = Neural(network, scaling, s.derivatives == "forward", s.compile)
         if s.exact_dirichlet:
             distance = s.exact_dirichlet if isinstance(s.exact_dirichlet, str) else None
@@ -137,7 +139,9 @@ class RKPINN(LightningModule):
             return
         mend = "or set 'model.optimizer: soap'."
         if trainer.precision not in ("32-true", "64-true", "bf16-mixed", "16-mixed"):
-            raise InputError(f"trainer.precision: {trainer.precision} is too coarse. Use bf16-mixed, 32-true or 64-true.")
+            raise InputError(
+                f"trainer.precision: {trainer.precision} is too coarse. Use bf16-mixed, 32-true or 64-true."
+            )
         if settings.direct and trainer.world_size > 1:
             raise InputError(f"trainer.devices: the direct solve runs in one process. Use one device, {mend}")
         if settings.direct and "mixed" in trainer.precision:
@@ -256,7 +260,11 @@ class RKPINN(LightningModule):
         }
         if (trainer := self._trainer) is not None:
             epochs = None if trainer.max_epochs == _LIGHTNING_MAX_EPOCHS else trainer.max_epochs
-            described["trainer"] = {"precision": trainer.precision, "max_steps": trainer.max_steps, "max_epochs": epochs}
+            described["trainer"] = {
+                "precision": trainer.precision,
+                "max_steps": trainer.max_steps,
+                "max_epochs": epochs,
+            }
         return described
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -282,7 +290,11 @@ class RKPINN(LightningModule):
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
-        cls, checkpoint_path: str | os.PathLike[str], *, problem: Problem | None = None, network: nn.Module | None = None
+        cls,
+        checkpoint_path: str | os.PathLike[str],
+        *,
+        problem: Problem | None = None,
+        network: nn.Module | None = None,
     ) -> RKPINN:
         """The model in a checkpoint, on the CPU. Callables and a user's own network must be given again."""
         checkpoint = record.read_checkpoint(checkpoint_path)

@@ -27,7 +27,11 @@ def learning_rate(settings: Settings, step: int, steps: int) -> float:
     """The rate at a step. It has no state, so a resumed or extended run needs none restored."""
     assert settings.learning_rate is not None
     warmup = min(settings.warmup or 0, steps // 5)
-    return settings.learning_rate * min(1, (step + 1) / (warmup + 1)) * _DECAYS[str(settings.schedule)](min(step / steps, 1))
+    return (
+        settings.learning_rate
+        * min(1, (step + 1) / (warmup + 1))
+        * _DECAYS[str(settings.schedule)](min(step / steps, 1))
+    )
 
 
 class _LBFGS(torch.optim.LBFGS):

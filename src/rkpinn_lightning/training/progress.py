@@ -21,7 +21,9 @@ def _plan(model: RKPINN) -> str:
         goal = f"tolerance {settings.tolerance:g} within {settings.time_budget:g} s"
         return f"Direct solve (Gauss-Newton) on a separable network; {time}; {goal}."
     size = sum(parameter.numel() for parameter in model.parameters())
-    return f"Training {model.network_name} ({size:,} weights) by {settings.optimizer}; {time}; {model.total_steps} steps."
+    return (
+        f"Training {model.network_name} ({size:,} weights) by {settings.optimizer}; {time}; {model.total_steps} steps."
+    )
 
 
 class Progress(ProgressBar):
@@ -55,7 +57,15 @@ class Progress(ProgressBar):
         self._levels = len(pl_module.solver.levels) if pl_module.solver else 0
         pause = 0.2 if sys.stderr.isatty() else 30
         steps = {"total": pl_module.total_steps, "initial": pl_module.steps_done}
-        self._bar = tqdm(**steps, unit="step", mininterval=pause, maxinterval=pause, dynamic_ncols=True, disable=not self._enabled, leave=False)  # type: ignore[call-overload]
+        self._bar = tqdm(
+            **steps,
+            unit="step",
+            mininterval=pause,
+            maxinterval=pause,
+            dynamic_ncols=True,
+            disable=not self._enabled,
+            leave=False,
+        )  # type: ignore[call-overload]
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any) -> None:
         """Advance the bar, and report each finished refinement."""

@@ -62,7 +62,9 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
                 warnings.simplefilter("ignore")
                 checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         except Exception:  # a damaged file can fail anywhere in the unpickler
-            raise InputError("the file is cut short, damaged or not a checkpoint. Copy it again, or use another.") from None
+            raise InputError(
+                "the file is cut short, damaged or not a checkpoint. Copy it again, or use another."
+            ) from None
         check_format(checkpoint)
     return dict(checkpoint)
 
@@ -73,7 +75,9 @@ def check_format(checkpoint: object) -> None:
     if not isinstance(record, dict) or not isinstance(record.get("format"), int):
         raise InputError("this checkpoint was not written by rkpinn_lightning. Give one that was.")
     if record["format"] > FORMAT:
-        raise InputError(f"it has format {record['format']}, and this release reads up to {FORMAT}. Upgrade rkpinn_lightning.")
+        raise InputError(
+            f"it has format {record['format']}, and this release reads up to {FORMAT}. Upgrade rkpinn_lightning."
+        )
 
 
 def differences(saved: Mapping[str, Any], present: Mapping[str, Any], sections: tuple[str, ...]) -> list[str]:

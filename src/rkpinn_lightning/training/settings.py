@@ -117,7 +117,9 @@ def choose(problem: Problem, scales: Scales, network: str | None, given: Setting
     settings = settings.filled(optimizer=DIRECT if suits else "soap")
     if settings.direct:
         if obstacles:
-            raise InputError(f"{obstacles[0]}: this choice needs training by gradients. Remove it, or set 'optimizer: soap'.")
+            raise InputError(
+                f"{obstacles[0]}: this choice needs training by gradients. Remove it, or set 'optimizer: soap'."
+            )
         return "separable", _for_direct_solve(problem, settings)
     if network == "separable" and settings.scheme in BASELINES:
         raise InputError("scheme: a separable network needs a Runge–Kutta scheme. Choose one, or 'network: dgm'.")
@@ -132,7 +134,7 @@ def _for_direct_solve(problem: Problem, settings: Settings) -> Settings:
         settings = settings.filled(intervals=40)
     # Cost grows with the cube of the stages, and with a higher power of the degree in more dimensions.
     degree = max({1: 7, 2: 5}.get(problem.dim, 4), order + 2)
-    return settings.filled(stages=5 if problem.dim == 1 else 3, degree=degree, grading=1.0, time_budget=100.0)
+    return settings.filled(stages=5 if problem.dim == 1 else 3, degree=degree, grading=1.0, time_budget=110.0)
 
 
 def _for_gradients(problem: Problem, scales: Scales, network: str, settings: Settings) -> Settings:
@@ -151,4 +153,6 @@ def _for_gradients(problem: Problem, scales: Scales, network: str, settings: Set
         input_range=round(min(max(math.sqrt(detail), 1), 4), 1),
     )
     settings = settings.filled(warmup=0 if settings.schedule == "constant" else 100)
-    return replace(settings, weights={"initial": 3.0, "boundary": 3.0} | settings.weights) if settings.scale else settings
+    return (
+        replace(settings, weights={"initial": 3.0, "boundary": 3.0} | settings.weights) if settings.scale else settings
+    )

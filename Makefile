@@ -1,0 +1,25 @@
+PYTHON ?= python3
+VENV ?= .venv
+CONFIG ?= heat_radau.yaml
+# pip installs this first. Set it to choose a build of PyTorch, as in TORCH="torch==2.13.0".
+TORCH ?= torch
+BIN := $(VENV)/bin
+
+.PHONY: run test lint
+
+run: $(VENV)/.ready
+	$(BIN)/python -m rkpinn_lightning fit --config $(CONFIG)
+
+test: $(VENV)/.ready
+	$(BIN)/python -m pytest
+
+lint: $(VENV)/.ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(VENV)/.ready: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet $(TORCH)
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@

@@ -1,0 +1,175 @@
+"""DeepXDE, PINA and scikit-fem on the race's problems. Each calls `report` with its answer so far."""
+
+import contextlib
+import io
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from race_problems import Task
+
+if TYPE_CHECKING:
+    from race import Race
+
+WIDTH, DEPTH = 32, 3
+INTERIOR, BOUNDARY, INITIAL = 2560, 160, 640
+"""Sizes near those of DeepXDE's Burgers example, with more initial points for the small bumps."""
+
+
+def deepxde(task: Task, race: "Race") -> None:
+    """A tanh network, Adam at 1e-3 for half the time and then L-BFGS."""
+    os.environ["DDE_BACKEND"] = "pytorch"
+    import deepxde as dde
+
+    dim, (low, high) = task.dim, task.bounds
+    space = dde.geometry.Interval(low, high) if dim == 1 else dde.geometry.Rectangle([low] * 2, [high] * 2)
+    geometry = dde.geometry.GeometryXTime(space, dde.geometry.TimeDomain(0, 1))
+
+    def residual(x: Any, u: Any) -> Any:
+        rate = dde.grad.hessian(u, x, i=dim, j=dim) if task.second_order else dde.grad.jacobian(u, x, j=dim)
+        rest = task.rest(u, dde.grad.jacobian(u, x, j=0)) if task.rest else 0
+        return rate - task.diffusion * sum(dde.grad.hessian(u, x, i=i, j=i) for i in range(dim)) - rest
+
+    def edge(_: Any, on_it: bool) -> bool:
+        return on_it
+
+    conditions = [dde.icbc.IC(geometry, lambda x: task.initial(torch.tensor(x[:, :dim])).numpy(), edge)]
+    if task.boundary == "periodic":
+        conditions += [dde.icbc.PeriodicBC(geometry, 0, edge, order) for order in (0, 1)]
+    else:
+        conditions.append(
+            (dde.icbc.NeumannBC if task.boundary == "neumann" else dde.icbc.DirichletBC)(geometry, lambda x: 0, edge)
+        )
+    if task.second_order:
+        at_start = {"func": lambda x, u, _: dde.grad.jacobian(u, x, j=dim), "on_boundary": lambda x, _: x[dim] == 0}
+        conditions.append(dde.icbc.OperatorBC(geometry, **at_start))
+    data = dde.data.TimePDE(geometry, residual, conditions, INTERIOR, BOUNDARY, INITIAL)
+    model = dde.Model(data, dde.nn.FNN([dim + 1, *[WIDTH] * DEPTH, 1], "tanh", "Glorot normal"))
+    dde.optimizers.set_LBFGS_options(maxiter=100)
+    race.start()
+    for optimizer, share in (("adam", 0.5), ("L-BFGS", 1.0)):
+        with contextlib.redirect_stdout(io.StringIO()):
+            model.compile(optimizer, lr=1e-3 if optimizer == "adam" else None)
+            while race.elapsed < share * race.seconds:
+                model.train(iterations=200 if optimizer == "adam" else None)
+                race.report(lambda: model.predict(race.table.astype("float32")))
+
+
+def pina(task: Task, race: "Race") -> None:
+    """The same network and points with PINA's physics-informed solver and its default, Adam at 1e-3."""
+    from lightning.pytorch import Callback
+    from pina import Condition, Trainer
+    from pina.domain import CartesianDomain
+    from pina.equation import Equation
+    from pina.model import FeedForward
+    from pina.operator import grad, laplacian
+    from pina.problem import SpatialProblem, TimeDependentProblem
+    from pina.solver import PhysicsInformedSingleModelSolver
+
+    names = ["x", "y"][: task.dim]
+    box = {name: list(task.bounds) for name in names}
+
+    def residual(p: Any, u: Any) -> Any:
+        rate = laplacian(u, p, ["u"], ["t"]) if task.second_order else grad(u, p, ["u"], ["t"])
+        rest = task.rest(u, grad(u, p, ["u"], ["x"])) if task.rest else 0
+        return rate - task.diffusion * laplacian(u, p, ["u"], names) - rest
+
+    parts = {
+        "inside": ({}, INTERIOR, residual),
+        "start": ({"t": 0}, INITIAL, lambda p, u: u - task.initial(p.extract(names).tensor)),
+    }
+    if task.second_order:
+        parts["rest"] = ({"t": 0}, INITIAL, lambda p, u: grad(u, p, ["u"], ["t"]))
+    for name in names if task.boundary != "periodic" else []:
+        for side, value in enumerate(task.bounds):
+            condition = (
+                (lambda p, u, name=name: grad(u, p, ["u"], [name])) if task.boundary == "neumann" else lambda p, u: u
+            )
+            parts[f"{name}{side}"] = ({name: value}, BOUNDARY // (2 * task.dim), condition)
+
+    class Posed(TimeDependentProblem, SpatialProblem):
+        output_variables = ["u"]  # noqa: RUF012
+        spatial_domain, temporal_domain = CartesianDomain(box), CartesianDomain({"t": [0, 1]})
+        domains = {key: CartesianDomain(box | {"t": [0, 1]} | part[0]) for key, part in parts.items()}  # noqa: RUF012
+        conditions = {key: Condition(domain=key, equation=Equation(part[2])) for key, part in parts.items()}  # noqa: RUF012
+
+    class Network(torch.nn.Module):
+        def __init__(self) -> None:
+            super().__init__()
+            self.body = FeedForward(task.dim + 1 + (task.boundary == "periodic"), 1, WIDTH, DEPTH, torch.nn.Tanh)
+
+        def forward(self, p: Any) -> torch.Tensor:
+            p = p.extract([*names, "t"]).tensor if hasattr(p, "extract") else p
+            if task.boundary == "periodic":
+                p = torch.cat([torch.cos(torch.pi * p[:, :1]), torch.sin(torch.pi * p[:, :1]), p[:, 1:]], dim=1)
+            return self.body(p)
+
+    class Watch(Callback):
+        def on_train_epoch_end(self, trainer: Any, _: Any) -> None:
+            trainer.should_stop = race.elapsed > race.seconds
+            if trainer.current_epoch % 200 == 0 or trainer.should_stop:
+                race.report(lambda: network(torch.tensor(race.table).float()).detach().numpy())
+
+    problem, network = Posed(), Network()
+    for key, part in parts.items():
+        problem.discretise_domain(part[1], "lh", domains=[key])
+    off = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    race.start()
+    Trainer(
+        PhysicsInformedSingleModelSolver(problem, network),
+        max_epochs=10**9,
+        accelerator="cpu",
+        callbacks=[Watch()],
+        **off,
+    ).train()
+
+
+def scikit_fem(task: Task, race: "Race") -> None:
+    """Quadratic elements and Crank–Nicolson on ever finer meshes. Each point is one solve from scratch."""
+    for cells in (16, 32, 64, 128) if task.dim == 2 else (128, 256, 512, 1024, 2048, 4096):
+        race.start()
+        values = _finite_elements(task, cells, race.x, len(race.t) - 1)
+        race.report(lambda values=values: values)
+        if race.elapsed > race.seconds / 6:
+            break
+
+
+def _finite_elements(task: Task, cells: int, x: np.ndarray, outputs: int) -> np.ndarray:
+    import skfem
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+    from skfem.models.poisson import laplace, mass
+
+    line = np.linspace(*task.bounds, cells + 1)
+    mesh, element = (
+        (skfem.MeshLine(line), skfem.ElementLineP2())
+        if task.dim == 1
+        else (skfem.MeshTri.init_tensor(line, line), skfem.ElementTriP2())
+    )
+    basis = skfem.Basis(mesh, element)
+    # Maps the free values to all of them.
+    spread, ends = sparse.eye(basis.N, format="csc"), basis.get_dofs().flatten()
+    if task.boundary == "periodic":
+        spread = spread + sparse.csc_matrix(([1.0], ([ends[1]], [ends[0]])), spread.shape)
+    free = np.setdiff1d(np.arange(basis.N), {"dirichlet": ends, "periodic": ends[1:], "neumann": []}[task.boundary])
+    spread = spread[:, free]
+    m, a = (spread.T @ form.assemble(basis) @ spread for form in (mass, laplace))
+    per_output = cells // 4
+    k = 1 / (outputs * per_output)
+    half = (k * k / 4 if task.second_order else k / 2) * task.diffusion * a
+    solve, explicit = splu((m + half).tocsc(), permc_spec="MMD_AT_PLUS_A").solve, m - half
+    load = skfem.LinearForm(lambda v, w: task.rest(w.u.value, w.u.grad[0]) * v)
+    u = task.initial(torch.tensor(basis.doflocs.T))[:, 0].numpy()[free]
+    velocity, previous = np.zeros_like(u), u
+    probes = sparse.vstack([basis.probes(part.T) for part in np.array_split(x, 64)]) @ spread
+    snapshots = [probes @ u]
+    for step in range(1, outputs * per_output + 1):
+        right = explicit @ u + (k * (m @ velocity) if task.second_order else 0)
+        if task.rest:  # extrapolated to the middle of the step
+            right += k * (spread.T @ load.assemble(basis, u=spread @ (1.5 * u - 0.5 * previous)))
+        previous, u = u, solve(right)
+        velocity = 2 * (u - previous) / k - velocity
+        if step % per_output == 0:
+            snapshots.append(probes @ u)
+    return np.column_stack(snapshots)
