@@ -20,7 +20,6 @@ problem:
 model:
   network: dgm
   scheme: radau
-  stages: 3
   intervals: 40
   grading: 2
-  steps: 4000
+  steps: 3500

@@ -21,7 +21,6 @@ problem:
 model:
   network: dgm
   scheme: gauss
-  stages: 3
   intervals: 40
   exact_dirichlet: true
-  steps: 7000
+  steps: 6000

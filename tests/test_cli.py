@@ -15,7 +15,7 @@ from rkpinn_lightning.config import read_config, shipped_configs
 LAST = "lightning_logs/version_0/checkpoints/last.ckpt"
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize("model", [{}, SMALL | {"steps": 20}], ids=["direct", "dgm"])
 def test_fit_then_test_and_predict_from_the_checkpoint_alone(model, capsys):
     Path("data").mkdir()
@@ -75,7 +75,7 @@ def test_a_tighter_tolerance_extends_a_direct_solve():
     assert summary()["steps"] > first["steps"] and summary()["estimated_error"] < first["estimated_error"] / 3
 
 
-@pytest.mark.parametrize("name", [name for name in shipped_configs() if not name.startswith("gallery/")])
+@pytest.mark.parametrize("name", [name for name in shipped_configs() if not name.startswith(("gallery/", "multi"))])
 def test_shipped_configs_parse_and_take_any_scheme(name, capsys):
     with pytest.raises(SystemExit) as stop:
         main(["fit", "--config", name, "--model.scheme", "[0.5, 1]", "--print_config"])

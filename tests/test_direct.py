@@ -150,4 +150,4 @@ def test_running_out_of_time_is_said_plainly():
 def test_a_solution_that_blows_up_is_not_passed_off_as_one():
     problem = rod(equations="u_t = u^2", initial={"u": 3}, boundary={"all": "free"}, exact=None)
     with pytest.raises(RunError, match=r"after t = 0\.33"):
-        solved(problem, stages=2)
+        solved(problem)

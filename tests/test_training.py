@@ -23,7 +23,7 @@ def trained(problem, points=64, options=None, **settings):
         ({"steps": 300}, "bf16-mixed", 1e-2),
         ({"steps": 300, "scheme": "sobol"}, "32-true", 1e-2),
         ({"steps": 300, "network": "separable", "depth": 2}, "32-true", 2e-2),
-        ({"steps": 300, "optimizer": "adam", "learning_rate": 2e-2, "exact_dirichlet": True}, "32-true", 2e-2),
+        ({"steps": 500, "optimizer": "adam", "learning_rate": 2e-2, "exact_dirichlet": True}, "32-true", 2e-2),
         ({"steps": 15, "optimizer": "lbfgs"}, "64-true", 2e-2),
     ],
     ids=str,

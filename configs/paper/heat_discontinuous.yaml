@@ -22,7 +22,6 @@ model:
   width: 20
   depth: 4
   scheme: radau
-  stages: 3
   intervals: 40
   auxiliary_nodes: paper
   optimizer: adam

@@ -23,7 +23,6 @@ model:
   width: 20
   depth: 4
   scheme: gauss
-  stages: 3
   intervals: 40
   auxiliary_nodes: paper
   optimizer: adam

@@ -134,9 +134,8 @@ def _adopt_checkpoint(request: Request, path: str) -> None:
         return
     request.sources = request.sources or [path]
     with located(path):
-        stored = {"model": saved["model"], "data": saved["data"], "trainer": saved["trainer"]}
-        if "class_path" in repr(stored) or saved["trainer"].keys() - {"precision", "max_steps", "max_epochs"}:
-            raise InputError("the checkpoint names Python code, which is never run. Use one that fit wrote.")
+        trainer = {key: saved["trainer"][key] for key in ("precision", "max_steps", "max_epochs")}
+        stored = {"model": saved["model"], "data": saved["data"], "trainer": trainer}
         request.config = merged({"problem": record.problem_spec(saved), **stored}, request.config)
 
 
@@ -242,6 +241,9 @@ class CommandLine(LightningCLI):
             self.trainer = self.instantiate_trainer(**overrides)
         except (MisconfigurationException, ValueError) as error:
             raise InputError(f"{request.origin}: trainer: {error}") from None
+        if self.subcommand == "fit":
+            with located(request.origin):
+                self.model.check_trainer(self.trainer)  # before any other process is launched
 
     def _newest_run(self, root: Path) -> Path:
         assert isinstance(self.model, RKPINN)

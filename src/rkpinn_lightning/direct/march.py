@@ -82,6 +82,8 @@ class March:
         self.system = LeastSquares(features, blocks, sizes, loss.factors)
         self.forcing, self._kinematic = Forcing(loss), kinematic_terms(loss)
         self._modes = torch.tensor(to_legendre(self.scheme.nodes))
+        self._rest = features.ones()[:, None, None] * torch.tensor(scales.offsets)
+        self._growth = 1.0
         self.edges = [self.problem.start]
         self.pieces: list[Tensor] = []  # the initial coefficients, then each interval's: (features, nodes, states)
         self.squares = [torch.zeros_like(block.points.weights) for block in blocks]
@@ -146,26 +148,28 @@ class March:
         if len(guesses) > 1:
             losses = [sum(float(s.sum()) for s in system.squares(c, start, width).values()) for c in guesses]
             guesses = guesses[1:] if losses[1] < losses[0] else guesses
-        minimum = system.minimise(guesses[0], directions, start, width, max(3e-3 * self.control.target, 1e-13))
+        minimum = system.minimise(
+            guesses[0], directions, start, width, max(3e-3 * self.control.target, 1e-13) * self._growth
+        )
         if len(self.pieces) == 1 and len(self.problem.initial) < states:
             system.forget()  # later intervals have other directions
         return minimum
 
     def _error_in_time(self, c: Tensor, width: float) -> float:
         """The size of the first Legendre mode that û lacks, from the decay of its last few."""
-        modes = self._modes @ c
-        modes[:, 0] -= self.features.ones()[:, None] * torch.tensor(self.scales.offsets)
-        sizes = self.system.norms(modes[:, -4:]).numpy() + 1e-300
+        sizes = self.system.norms((self._modes @ (c - self._rest))[:, -4:]).numpy() + 1e-300
         # Modes are taken in pairs, because at some phases of an oscillation every other one vanishes.
         decay = np.sqrt(np.hypot(*sizes[2:]) / np.hypot(*sizes[:2])) if len(sizes) == 4 else sizes[-1] / sizes[-2]
         decay = min(decay, 1.0)
         # An error that the equation damps counts only for as long as it lasts.
         lasting = 1.0 if self.scales.conservative else min(1.0, math.sqrt(16 * width / self.problem.duration))
-        return float(max(sizes[-1], sizes[-2] * decay) * decay * lasting)
+        return float(max(sizes[-1], sizes[-2] * decay) * decay * lasting) / self._growth
 
     def step(self) -> None:
         """Add one interval."""
         control, problem = self.control, self.problem
+        # A solution that has grown far beyond its usual size is judged against its present one.
+        self._growth = max(1.0, float(self.system.norms(self.pieces[-1][:, -1:] - self._rest)) / 5)
         if self.fixed is not None:
             end = float(self.fixed[len(self.edges)])
             width = float(f"{end - self.edges[-1]:.13e}")  # equal widths must share a factor
@@ -203,11 +207,12 @@ class March:
 
     def _accept(self, minimum: Minimum, end: float, error: float) -> None:
         control = self.control
+        runaway = self.fixed is None and self._growth > 100 and end - self.edges[-1] < 1e-4 * self.problem.duration
         for term, square in minimum.squares.items():
             total = control.totals[term.name] = control.totals.get(term.name, 0.0) + float(square.sum())
-            if not math.isfinite(total) or not minimum.c.isfinite().all() or end <= self.edges[-1]:
+            if runaway or not math.isfinite(total) or not minimum.c.isfinite().all() or end <= self.edges[-1]:
                 raise RunError(
-                    f"the loss term '{term.name}' has no finite minimum after t = {self.edges[-1]:.6g}. The solution"
+                    f"the loss term '{term.name}' grows without bound after t = {self.edges[-1]:.6g}. The solution"
                     " may blow up there: shorten problem.time, or check the signs in the equations."
                 )
         for block, squares in zip(self.system.blocks, self.squares, strict=True):

@@ -69,7 +69,8 @@ def _is_dirichlet(problem: Problem) -> bool:
     names = problem.fields
     for dirichlet, suffix in ((True, ""), (False, "_n")):
         wanted = {problem.scope.scalar(name + suffix) for name in names}
-        if all(set(part.conditions) == wanted for part in problem.boundary) and (
+        implied = {algebra.field(velocity) for velocity in problem.velocities.values() if dirichlet}
+        if all(set(part.conditions) - implied == wanted for part in problem.boundary) and (
             sum(len(part.faces) for part in problem.boundary) == 2 * problem.dim
         ):
             return dirichlet

@@ -8,7 +8,7 @@ from dataclasses import asdict
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
 from ..direct import GaussNewton
@@ -56,9 +56,11 @@ class RKPINN(LightningModule):
 
     def _build(self, network: str | nn.Module | None) -> None:
         problem, s = self.problem, self.settings
-        assert s.scheme is not None and s.stages and s.grading
+        assert s.scheme is not None and s.stages
         scheme = make_scheme(s.scheme, s.stages, s.auxiliary_nodes)
-        self.time_edges = partition(problem.start, problem.end, 1 if s.intervals is None else s.intervals, s.grading)
+        self.time_edges = partition(
+            problem.start, problem.end, 1 if s.intervals is None else s.intervals, s.grading or 1
+        )
         self._grid = TimeGrid(scheme, self.time_edges)
         scales = self.scales if s.scale else None
         conditions = [c for part in problem.boundary for c in part.conditions]
@@ -129,15 +131,20 @@ class RKPINN(LightningModule):
         return bool(self.solver and self.solver.finished) or (total is not None and self.steps_done >= total)
 
     def setup(self, stage: str) -> None:
-        """Refuse what cannot work, before any time is spent."""
-        trainer, settings = self.trainer, self.settings
+        """Fit the model and its default data to the Trainer."""
+        trainer = self.trainer
         if trainer.precision == "64-true":
             self.double()  # Lightning converts only after restoring, which would round a checkpoint
         if trainer.datamodule is None:  # type: ignore[attr-defined]
             self.data.attach(self, trainer.global_rank, trainer.world_size)
-        if stage != "fit":
-            return
-        mend = "or set 'model.optimizer: soap'."
+        if stage == "fit":
+            self.check_trainer(trainer)
+
+    def check_trainer(self, trainer: Trainer) -> None:
+        """Refuse a way of training that cannot work, before any time is spent."""
+        settings, mend = self.settings, "or set 'model.optimizer: soap'."
+        if trainer.strategy.root_device.type == "mps":
+            raise InputError("trainer.accelerator: Apple's GPUs lack the float64 that residuals need. Choose cpu.")
         if trainer.precision not in ("32-true", "64-true", "bf16-mixed", "16-mixed"):
             raise InputError(
                 f"trainer.precision: {trainer.precision} is too coarse. Use bf16-mixed, 32-true or 64-true."

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from pytorch_optimizer import SOAP
 from torch import nn
 
 from .settings import Settings
+from .soap import SOAP
 
 LBFGS_ITERATIONS = 20
 """L-BFGS needs one objective for a while, so a step makes this many iterations on the same points."""
@@ -56,5 +56,5 @@ def make_optimizer(settings: Settings, parameters: Iterable[nn.Parameter]) -> to
     if settings.optimizer == "adam":
         return torch.optim.Adam(parameters, rate)
     if settings.optimizer == "soap":
-        return SOAP(list(parameters), rate, betas=(0.92, 0.92), weight_decay=0, precondition_frequency=5, eps=1e-12)
+        return SOAP(parameters, rate)
     return _LBFGS(parameters, rate, LBFGS_ITERATIONS, history_size=50, line_search_fn="strong_wolfe")

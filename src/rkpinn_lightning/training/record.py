@@ -74,6 +74,9 @@ def check_format(checkpoint: object) -> None:
     record = checkpoint.get(KEY) if isinstance(checkpoint, dict) else None
     if not isinstance(record, dict) or not isinstance(record.get("format"), int):
         raise InputError("this checkpoint was not written by rkpinn_lightning. Give one that was.")
+    # LightningCLI would import a class_path, so none may reach it from a checkpoint.
+    if "class_path" in repr([record.get(section) for section in ("model", "data", "trainer")]):
+        raise InputError("the checkpoint names Python code, which is never run. Use one that fit wrote.")
     if record["format"] > FORMAT:
         raise InputError(
             f"it has format {record['format']}, and this release reads up to {FORMAT}. Upgrade rkpinn_lightning."

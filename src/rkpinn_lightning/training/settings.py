@@ -134,7 +134,7 @@ def _for_direct_solve(problem: Problem, settings: Settings) -> Settings:
         settings = settings.filled(intervals=40)
     # Cost grows with the cube of the stages, and with a higher power of the degree in more dimensions.
     degree = max({1: 7, 2: 5}.get(problem.dim, 4), order + 2)
-    return settings.filled(stages=5 if problem.dim == 1 else 3, degree=degree, grading=1.0, time_budget=110.0)
+    return settings.filled(stages=5 if problem.dim == 1 else 3, degree=degree, time_budget=110.0)
 
 
 def _for_gradients(problem: Problem, scales: Scales, network: str, settings: Settings) -> Settings:
