@@ -1,4 +1,4 @@
-# A warm spot spreads over an insulated plate. The direct solve, with every choice left to it.
+# A warm spot spreads over an insulated plate. The direct solve, which makes its own choices.
 problem:
   fields: [u]
   domain:
@@ -16,3 +16,6 @@ problem:
   monitor:
     mass: u
   reference: series
+
+model:
+  tolerance: 1.0e-3

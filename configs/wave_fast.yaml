@@ -1,4 +1,4 @@
-# A bump on a clamped membrane. The direct solve, with every choice left to it.
+# A bump on a clamped membrane. The direct solve, which makes its own choices.
 problem:
   fields: [u]
   domain:
@@ -17,3 +17,6 @@ problem:
   monitor:
     energy: (u_t^2 + c^2*dot(grad(u), grad(u)))/2
   reference: series
+
+model:
+  tolerance: 1.0e-3

@@ -220,7 +220,10 @@ class GaussNewton(torch.optim.Optimizer):
             and last.estimate < 1e-2
         ):
             self._conclude("stalled")
-        elif len(self.levels) > 1 and self.seconds + last.seconds * min(max(slowdown, 1.5), 3) > self.budget:
+        elif (
+            len(self.levels) > 1
+            and self.seconds + last.seconds * min(max(slowdown, min(1 + self.problem.dim, 3)), 4) > self.budget
+        ):
             self._conclude("time")
         else:
             self._conclude("unfinished")

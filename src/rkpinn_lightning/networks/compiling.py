@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 class CompiledLayer:
     """One layer, compiled at its first use and shared by all depths. If that fails it runs as it is.
 
-    Shapes are static: all of a step's points pass through together, so one graph serves a whole run.
+    Shapes are static, since every step has the same numbers of points.
     """
 
     def __init__(self, layer: Layer) -> None:
@@ -40,7 +40,8 @@ class CompiledLayer:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # about torch's own internals
-                compiled = torch.compile(self.layer, dynamic=False)
+                # Pattern matching would merge additions into the products, at the price of a copy each.
+                compiled = torch.compile(self.layer, dynamic=False, options={"pattern_matcher": False})
                 result = compiled(*args)
         except Exception as error:  # a compiler can fail in many ways, and none should end the run
             log.warning(

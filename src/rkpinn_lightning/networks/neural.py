@@ -21,6 +21,8 @@ from .dense import MLP, JetNetwork
 from .jets import EVERY_AXIS, Index, Plan
 from .trial import Query, Trial, Values
 
+_LARGE_QUERY = 8192
+
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
@@ -133,15 +135,24 @@ class Neural(Trial):
         ]
 
     def _by_jets(self, queries: Sequence[Query], low: torch.dtype | None) -> list[Values]:
+        """Small queries travel with the first, as a pass has a fixed cost. A large one carries only what it needs."""
+        alone = [k for k, query in enumerate(queries) if k and len(query.x) * query.t.shape[1] >= _LARGE_QUERY]
+        answers: dict[int, Values] = {}
+        for group in ([k for k in range(len(queries)) if k not in alone], *([k] for k in alone)):
+            answers.update(zip(group, self._one_pass([queries[k] for k in group], low), strict=True))
+        return [answers[k] for k in range(len(queries))]
+
+    def _one_pass(self, queries: Sequence[Query], low: torch.dtype | None) -> list[Values]:
         assert isinstance(self.network, JetNetwork)
         dim, wanted = self.scaling.dim, frozenset().union(*(query.derivatives for query in queries))
         plan = jets.make_plan(wanted, dim)
         positions = [self.scaling.positions(query).to(self.dtype) for query in queries]
+        # Rows whose length is a multiple of a large power of two would all compete for the same cache sets.
+        positions.append(positions[0].new_zeros((16 - sum(map(len, positions))) % 32, dim + 1))
         layer = self._compiled if self._compiled and self.training and torch.is_grad_enabled() else self.network.layer
         jet = self.network.carry(plan, self.scaling.input_jet(torch.cat(positions), plan), layer, low)
-        picked = {
-            d: channel.T.split([len(p) for p in positions]) for d, channel in jets.pick(jet, plan, wanted, dim).items()
-        }
+        sizes = [len(part) for part in positions]
+        picked = {d: channel.T.split(sizes) for d, channel in jets.pick(jet, plan, wanted, dim).items()}
         return [{d: picked[d][k] for d in sorted(query.derivatives)} for k, query in enumerate(queries)]
 
     def _by_autograd(self, query: Query) -> Values:
