@@ -1,6 +1,6 @@
-"""How time and memory grow.
+"""How time and memory grow, and what lower precision costs.
 
-python benchmarks/scaling.py [dimensions] [intervals] [length] [ranks]
+python benchmarks/scaling.py [dimensions] [intervals] [length] [ranks] [precision]
 """
 
 import os
@@ -13,6 +13,7 @@ import torch
 from common import StepTimer, from_config, isolated, peak_megabytes, quiet_trainer
 
 import rkpinn_lightning as rk
+from rkpinn_lightning.results.assessment import errors
 
 
 def _step_in(dim: int) -> str:
@@ -75,8 +76,17 @@ def ranks() -> None:
     print(f"One rank {one:.3f} s a step, two ranks {two:.3f} s: {one / two:.2f} times as fast")
 
 
+def precision() -> None:
+    """The error of a small DGM network on steel_plate.yaml, from the same weights and points."""
+    for kind in ("64-true", "32-true", "bf16-mixed"):
+        torch.manual_seed(0)
+        model, _ = from_config("steel_plate.yaml", network="dgm", width=12, depth=2, steps=600, compile=False)
+        quiet_trainer(precision=kind).fit(model, rk.SobolDataModule(128))
+        print(f"{kind:>10}: error {errors(model.solution, model.reference.truth)['error']:.1e}", flush=True)
+
+
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (dimensions, intervals, length, ranks)}
+    studies = {study.__name__: study for study in (dimensions, intervals, length, ranks, precision)}
     for word in sys.argv[1:] or studies:
         if word.startswith("--devices="):
             _step_on(int(word.split("=")[1]))
