@@ -42,6 +42,7 @@ from .training.settings import SETTING_NAMES
 PROGRAM = "python -m rkpinn_lightning"
 _TRAINER_DEFAULTS = {
     "devices": 1,
+    "max_epochs": -1,
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
     "log_every_n_steps": 10,
@@ -247,10 +248,12 @@ class CommandLine(LightningCLI):
 
     def _newest_run(self, root: Path) -> Path:
         assert isinstance(self.model, RKPINN)
-        present, reasons = self.model.describe(), []
+        assert isinstance(self.datamodule, SobolDataModule)
+        present, reasons = self.model.describe() | {"data": self.datamodule.settings}, []
+        sections = ("problem", "model", "data") if self.subcommand == "fit" else ("problem", "model")
         for path in _checkpoints(root):
             try:
-                changes = record.differences(record.read_checkpoint(path)[record.KEY], present, ("problem", "model"))
+                changes = record.differences(record.read_checkpoint(path)[record.KEY], present, sections)
             except InputError as error:
                 changes = [str(error)]
             if not changes:
@@ -294,7 +297,7 @@ def _quieten() -> None:
     """Hide what Lightning says about itself, and advice that does not apply to this program."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    for text in (".*LeafSpec.*", ".*smaller than the logging interval.*", ".*`max_epochs` was not set.*"):
+    for text in (".*LeafSpec.*", ".*smaller than the logging interval.*"):
         warnings.filterwarnings("ignore", text)
 
 

@@ -245,9 +245,10 @@ class Problem:
                 for face in faces:
                     if owners.setdefault(face, name) != name:
                         raise InputError(f"'{owners[face]}' covers this part already. Keep one of the two.")
-                if entries[name] == "periodic":
+                word = str(entries[name]).strip().lower()
+                if word == "periodic":
                     periodic |= self._periodic_axes(faces)
-                elif entries[name] != "free":
+                elif word != "free":
                     conditions = [self.scope.equation(source) for source in _listed(entries[name]) or [None]]
                     if faces:
                         conditions = [self._first_order(self._condition(c, faces)) for c in conditions]

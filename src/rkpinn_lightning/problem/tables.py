@@ -17,6 +17,7 @@ from .files import read_text
 from .shapes import Array
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # a spreadsheet's #DIV/0! is a bad cell, not a comment
 _HEADER_WITHIN = 200
 _NOT_MEASURED = ("", "nan", "na", "n/a", "#n/a")
 
@@ -114,7 +115,7 @@ def _read_cells(path: Path, spellings: Mapping[str, Sequence[str]], required: Se
     rows: list[int] = []
     values = np.empty((len(lines), len(found)))
     for number, line in enumerate(lines[start:], start=start + 1):
-        if not line.strip(' \t,;|"') or line.lstrip().startswith(("#", "%")):
+        if not line.strip(' \t,;|"') or _COMMENT.match(line):
             continue
         cells = _split(line, delimiter)
         if any(cell.strip() for cell in cells[width:]) or (delimiter == " " and len(cells) != width):
