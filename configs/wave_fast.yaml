@@ -19,4 +19,4 @@ problem:
   reference: series
 
 model:
-  tolerance: 1.0e-3
+  tolerance: 2.0e-3
