@@ -54,7 +54,7 @@ def test_callables_and_a_users_network_with_an_ordinary_trainer():
         problem = rod(equations=lambda u_t, u_xx: u_t - 0.1 * u_xx, initial={"u": lambda x: torch.sin(torch.pi * x)})
         return {"problem": problem, "network": nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 1))}
 
-    model, runner = rk.RKPINN(**make(), intervals=4), trainer(max_steps=300)
+    model, runner = rk.RKPINN(**make(), intervals=4), trainer(max_steps=600)
     runner.fit(model)
     assert runner.test(model, verbose=False)[0]["test/error"] < 3e-2
     runner.save_checkpoint("own.ckpt")

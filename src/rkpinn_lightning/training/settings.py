@@ -123,7 +123,9 @@ def choose(problem: Problem, scales: Scales, network: str | None, given: Setting
         return "separable", _for_direct_solve(problem, settings)
     if network == "separable" and settings.scheme in BASELINES:
         raise InputError("scheme: a separable network needs a Runge–Kutta scheme. Choose one, or 'network: dgm'.")
-    return network or "dgm", _for_gradients(problem, scales, network or "dgm", settings)
+    # Every dimension adds a channel to each product, and DGM's gates are full of products.
+    network = network or ("dgm" if problem.dim <= 3 else "mlp")
+    return network, _for_gradients(problem, scales, network, settings)
 
 
 def _for_direct_solve(problem: Problem, settings: Settings) -> Settings:
@@ -147,7 +149,7 @@ def _for_gradients(problem: Problem, scales: Scales, network: str, settings: Set
         grading=1.0 if scales.conservative or settings.intervals is not None else 2.0,
         width=20 if network == "dgm" else 64,
         depth=4,
-        steps=2000,
+        steps=2000 if problem.dim <= 3 else 1000,
         learning_rate={"soap": 1.5e-2, "adam": 2e-3, "lbfgs": 1.0}[str(settings.optimizer)],
         schedule="constant" if settings.optimizer == "lbfgs" else "linear",
         input_range=round(min(max(math.sqrt(detail), 1), 4), 1),
