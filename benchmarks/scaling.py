@@ -20,7 +20,7 @@ def _step_in(dim: int) -> str:
     spec = from_config("heat_10d.yaml")[0].problem.spec | {"domain": {"cube": {"dim": dim, "bounds": [0, 1]}}}
     model, timer = rk.RKPINN(rk.Problem(**spec), "dgm", compile=False), StepTimer()
     before = peak_megabytes()
-    quiet_trainer(max_steps=8, callbacks=[timer]).fit(model, rk.SobolDataModule(focus=0))
+    quiet_trainer(max_steps=4, callbacks=[timer]).fit(model, rk.SobolDataModule(focus=0))
     return (
         f"{dim:>4} dimensions: {timer.step:.3f} s a step, {peak_megabytes() - before:.0f} MB more than before training"
     )
