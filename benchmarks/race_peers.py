@@ -46,7 +46,8 @@ def deepxde(task: Task, race: "Race") -> None:
         conditions.append(dde.icbc.OperatorBC(geometry, **at_start))
     data = dde.data.TimePDE(geometry, residual, conditions, INTERIOR, BOUNDARY, INITIAL)
     model = dde.Model(data, dde.nn.FNN([dim + 1, *[WIDTH] * DEPTH, 1], "tanh", "Glorot normal"))
-    dde.optimizers.set_LBFGS_options(maxiter=100)
+    # Short calls, so that the clock is looked at often. L-BFGS keeps its history from one to the next.
+    dde.optimizers.LBFGS_options.update(maxiter=100, iter_per_step=100, fun_per_step=125)
     race.start()
     for optimizer, share in (("adam", 0.5), ("L-BFGS", 1.0)):
         with contextlib.redirect_stdout(io.StringIO()):
