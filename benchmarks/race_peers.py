@@ -82,12 +82,14 @@ def pina(task: Task, race: "Race") -> None:
     }
     if task.second_order:
         parts["rest"] = ({"t": 0}, INITIAL, lambda p, u: grad(u, p, ["u"], ["t"]))
+
+    def condition(name: str) -> Any:
+        # PINA takes a third argument, even one with a default, for the unknowns of an inverse problem.
+        return lambda p, u: grad(u, p, ["u"], [name]) if task.boundary == "neumann" else u
+
     for name in names if task.boundary != "periodic" else []:
         for side, value in enumerate(task.bounds):
-            condition = (
-                (lambda p, u, name=name: grad(u, p, ["u"], [name])) if task.boundary == "neumann" else lambda p, u: u
-            )
-            parts[f"{name}{side}"] = ({name: value}, BOUNDARY // (2 * task.dim), condition)
+            parts[f"{name}{side}"] = ({name: value}, BOUNDARY // (2 * task.dim), condition(name))
 
     class Posed(TimeDependentProblem, SpatialProblem):
         output_variables = ["u"]  # noqa: RUF012
