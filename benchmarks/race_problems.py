@@ -54,7 +54,8 @@ TASKS = {
 }
 
 
-def _cole_hopf(x: np.ndarray, t: float) -> np.ndarray:
+def cole_hopf(x: np.ndarray, t: float) -> np.ndarray:
+    """Burgers' shock at one time after the start."""
     shift = np.linspace(-1.5, 1.5, 6001)
     exponent = -np.cos(np.pi * (x[:, None] - shift)) / (2 * np.pi * NU) - shift**2 / (4 * NU * t)
     weights = np.exp(exponent - exponent.max(axis=1, keepdims=True))
@@ -78,4 +79,4 @@ def right_answer(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     x, t = np.linspace(-1, 1, 512, endpoint=False), np.linspace(0, 1, 11)
     if name == "allen_cahn":
         return x[:, None], t, _allen_cahn(t)
-    return x[:, None], t, np.column_stack([-np.sin(np.pi * x), *(_cole_hopf(x, time) for time in t[1:])])
+    return x[:, None], t, np.column_stack([-np.sin(np.pi * x), *(cole_hopf(x, time) for time in t[1:])])

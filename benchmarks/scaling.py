@@ -1,19 +1,23 @@
 """How time and memory grow, and what lower precision costs.
 
-python benchmarks/scaling.py [dimensions] [intervals] [length] [ranks] [precision]
+python benchmarks/scaling.py [dimensions] [intervals] [length] [ranks] [precision] [predict]
 """
 
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import torch
 from common import StepTimer, from_config, isolated, peak_megabytes, quiet_trainer
 
 import rkpinn_lightning as rk
+from rkpinn_lightning.cli import main
 from rkpinn_lightning.results.assessment import errors
+from rkpinn_lightning.results.files import write_table
 
 
 def _step_in(dim: int) -> str:
@@ -85,8 +89,30 @@ def precision() -> None:
         print(f"{kind:>10}: error {errors(model.solution, model.reference.truth)['error']:.1e}", flush=True)
 
 
+def _predicted(folder: Path, rows: int) -> str:
+    files = {"--ckpt_path": "model.ckpt", "--points": f"{rows}.csv", "--output": "out.csv"}
+    began = time.perf_counter()
+    assert main(["predict", *(f"{flag}={folder / name}" for flag, name in files.items())]) == 0
+    return f"{time.perf_counter() - began:.1f} s, peak {peak_megabytes():.0f} MB"
+
+
+def predict() -> None:
+    """`predict` from CSV to CSV, after imports, at random points and times of the paper's heat problem."""
+    with tempfile.TemporaryDirectory() as name:
+        folder, sizes = Path(name), (100_000, 1_000_000)
+        for rows in sizes:
+            write_table(
+                folder / f"{rows}.csv", dict(zip("txy", np.random.default_rng(0).random((3, rows)), strict=True))
+            )
+        for config, steps in (("heat_fast.yaml", 10), ("heat_radau.yaml", 1)):
+            (trainer := quiet_trainer(max_steps=steps)).fit(*from_config(config, compile=False))
+            trainer.save_checkpoint(folder / "model.ckpt")
+            for rows in sizes:
+                print(f"{config}, {rows} rows: {isolated(_predicted, folder, rows)}", flush=True)
+
+
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (dimensions, intervals, length, ranks, precision)}
+    studies = {study.__name__: study for study in (dimensions, intervals, length, ranks, precision, predict)}
     for word in sys.argv[1:] or studies:
         if word.startswith("--devices="):
             _step_on(int(word.split("=")[1]))

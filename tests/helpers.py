@@ -8,7 +8,7 @@ import torch
 import yaml
 from lightning.pytorch import Trainer
 
-from rkpinn_lightning import Problem
+from rkpinn_lightning import RKPINN, Problem
 from rkpinn_lightning.config import find_config
 from rkpinn_lightning.networks.trial import Formula
 from rkpinn_lightning.problem import algebra
@@ -48,6 +48,12 @@ def summary(version=0, folder=""):
 def trainer(**options):
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "max_epochs": -1}
     return Trainer(**(quiet | {"enable_model_summary": False, "accelerator": "cpu", "limit_val_batches": 0} | options))
+
+
+def solved(problem, **settings):
+    model = RKPINN(problem, **{"time_budget": 1e4} | settings)
+    trainer().fit(model)
+    return model
 
 
 def error_of(model):

@@ -3,13 +3,12 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import error_of, rod, shipped, trainer
+from helpers import error_of, rod, shipped, solved
 
 from rkpinn_lightning import RKPINN, RunError
-from rkpinn_lightning.direct.march import Control, March, fit_initial
+from rkpinn_lightning.direct.march import Control, March
 from rkpinn_lightning.networks.features import Splines
 from rkpinn_lightning.results import Solution
-from rkpinn_lightning.results.assessment import histories
 
 X = np.array([0.3, 0.8])
 # Each is solved by x(1 - x) y(t), which cubic splines hold exactly. With it: y' = f(t, y), y(0), y(1).
@@ -36,10 +35,7 @@ def on_a_fixed_basis(kind, scheme, stages, edges):
     model = RKPINN(problem, scheme=scheme, stages=stages)
     features, sizes = Splines((np.linspace(0, 1, 3),), 3, ()), torch.ones(len(problem.states)).double()
     march = March(model.loss, model.scales, features, sizes, Control(1e-13, 1, 0, 1), np.asarray(edges))
-    march.begin(*fit_initial(model.loss, model.scales, features))
-    while march.progress < 1:
-        march.step()
-    trial = march.result()
+    trial = march.begin().finish().result()
     return Solution(problem, trial, trial.grid)(X[:, None, None], edges)[..., 0] / (X * (1 - X))[:, None], model
 
 
@@ -71,12 +67,6 @@ def test_the_minimiser_is_the_classical_runge_kutta_solution(kind, scheme, q):
 def test_nodal_order(kind, scheme, q, order):
     errors = [on_a_fixed_basis(kind, scheme, q, np.linspace(0, 1, n + 1))[0][0, -1] - ODES[kind][3] for n in (16, 32)]
     assert math.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.3)
-
-
-def solved(problem, **settings):
-    model = RKPINN(problem, **{"time_budget": 1e4} | settings)
-    trainer().fit(model)
-    return model
 
 
 @pytest.mark.parametrize("name", ["beam", "dopant", "inflow", "steel_plate", "plate_with_hole", "taylor_green"])
@@ -124,17 +114,6 @@ def test_a_short_pulse_is_not_stepped_over():
         exact=None,
     )
     assert solved(problem, tolerance=1e-2).solution(0.5, 1) == pytest.approx(3, rel=1e-2)
-
-
-def test_gauss_keeps_the_energy_and_radau_loses_what_its_stability_function_says():
-    wave = rod(
-        equations="u_tt = u_xx", initial={"u": "sin(pi*x)", "u_t": 0}, monitor={"e": "u_t^2 + u_x^2"}, exact=None
-    )
-    for scheme, kept in (("gauss", 1), ("radau", (1 + (np.pi / 5) ** 2) ** -5)):
-        model = solved(wave, scheme=scheme, stages=1, intervals=5)
-        history = histories(model.solution)["e"]
-        assert history.values[-1] / history.initial == pytest.approx(kept, rel=1e-5)
-        assert not model.trial.verdict["converged"] and "intervals may be too long" in model.trial.verdict["verdict"]
 
 
 def test_the_right_answer_plays_no_part():

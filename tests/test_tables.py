@@ -18,6 +18,9 @@ FORMS = {
     "blank rows": CLEAN.replace("\n", "\n,,\n\n").encode(),
     "spaces": CLEAN.replace(",", " ,  ").encode(),
     "savetxt": ("# " + CLEAN.replace(",", "  ")).encode(),
+    "two-line note": b't,x,note,u\n0.5,0.25,"first\n\n# second",-1.5\n1,0.75,,2e-3\n',
+    "fortran": b"  t    x    u\n 5.0D-1 2.5D-1 -1.5D0\n 1.0D0 7.5D-1 2.0D-3\n",
+    "tabs and commas": b"t\tx\tu\n0,500\t0,250\t-1,500\n1,000\t0,750\t0,002\n",
     "extra": b'note,X,U (K),"Time"\n"a, b",0.25,-1.5,0.5\nc,0.75,2e-3,1\n',
 }
 
@@ -45,6 +48,8 @@ def test_every_form_reads_the_same(form):
         ("t,x\n0,\n", "row 2, column 'x': give a finite number"),
         ("t,x\n0,5,0,25\n", "row 2 has 4 cells"),
         ('t,x\n0,"1,234"\n', "can be read two ways"),
+        ("t;x\n0,5;1.000\n", "row 2, column 'x': '1.000' can be read two ways"),
+        ('t,x,note\n0,0,"open\n1,1,\n', "row 2 opens a quote"),
         ("t,x\n0,0.5\n0,1.5\n2,0\n", r"row 3 \(t = 0, x = 1.5\) is outside.*2 such"),
     ],
 )

@@ -41,10 +41,10 @@ def test_every_gallery_problem_trains_by_gradients_with_every_scheme(name):
         data.attach(model := rk.RKPINN(problem, **SMALL, scheme=scheme).double())
         before = sum(model.loss(model.trial, data.batch(0)).values())
         before.backward()
-        gradients = [parameter.grad for parameter in model.parameters()]
+        gradients = [parameter.grad for parameter in model.trial.parameters()]
         square = sum(gradient.square().sum() for gradient in gradients)
         with torch.no_grad():
-            for parameter, gradient in zip(model.parameters(), gradients, strict=True):
+            for parameter, gradient in zip(model.trial.parameters(), gradients, strict=True):
                 parameter -= 1e-5 * before / square * gradient
         assert sum(model.loss(model.trial, data.batch(0)).values()) < before
 

@@ -13,6 +13,10 @@ class RunError(RuntimeError):
     """A run that cannot go on, such as one whose loss is NaN or whose disk is full."""
 
 
+class UnstableSchemeWarning(UserWarning):
+    """The time scheme is stable only on short enough intervals, or on none."""
+
+
 @contextmanager
 def located(place: object) -> Iterator[None]:
     """Put `place`, a file or a key, in front of any InputError raised inside."""

@@ -25,7 +25,7 @@ from .problem.scales import Scales
 from .problem.shapes import Array, Face
 from .schemes import Rule, Scheme
 
-INTERIOR, INITIAL = "interior", "initial"
+INTERIOR, INITIAL, OBSERVATIONS = "interior", "initial", "observations"
 KINDS = ("equation", "initial", "boundary")
 _INSTANT, _ENDS = np.zeros(1), np.array([0.0, 1.0])
 
@@ -50,6 +50,10 @@ class Sample(NamedTuple):
         x, weights = torch.tensor(points.x), torch.tensor(points.weights)
         return cls(x, weights, normals, torch.tensor(np.atleast_2d(starts)), torch.tensor(np.atleast_2d(widths)))
 
+    def to(self, device: torch.device | str) -> Sample:
+        """This sample on a device."""
+        return Sample._make(part if part is None else part.to(device) for part in self)
+
     def share(self, rows: slice, factor: float = 1.0) -> Sample:
         """Some of the points, with their weights multiplied by `factor`."""
         normals = None if self.normals is None else self.normals[rows]
@@ -59,6 +63,9 @@ class Sample(NamedTuple):
 
 Batch = dict[str, Sample]
 """A sample for each region: the interior, the initial time, and each part of the boundary."""
+
+Unknowns = Mapping[Expr, Tensor] | None
+"""Values for the problem's unknowns, if they are not to be the problem's own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +99,7 @@ class Region:
         times = sample.starts[..., None] + sample.widths[..., None] * sample.x.new_tensor(self.nodes)
         return Query(sample.x, torch.cat([times[..., :-1].flatten(1), times[:, -1, -1:]], dim=1), self.derivatives)
 
-    def evaluate(self, expr: Expr, rule: Rule, sample: Sample, values: Values) -> Tensor:
+    def evaluate(self, expr: Expr, rule: Rule, sample: Sample, values: Values, unknowns: Unknowns = None) -> Tensor:
         """`expr` at a rule's times, with û in place of u: (points or 1, intervals or 1, samples or 1)."""
         starts, widths, size = sample.starts[..., None], sample.widths[..., None], len(self.nodes)
 
@@ -109,13 +116,14 @@ class Region:
             interpolated = nodal @ nodal.new_tensor(rule.basis[order].T)
             return interpolated / widths if order else interpolated
 
-        result = algebra.evaluate(expr, leaf)
+        result = algebra.evaluate(expr, leaf, unknowns)
         return result if result.dim() else result.to(starts.device).reshape(1, 1, 1)
 
-    def residual(self, term: Term, sample: Sample, values: Values) -> Tensor:
+    def residual(self, term: Term, sample: Sample, values: Values, unknowns: Unknowns = None) -> Tensor:
         """Numbers whose squares sum to the term: (points, intervals, modes)."""
         modes = [
-            self.evaluate(expr, rule, sample, values).expand(-1, -1, len(rule.at)) @ sample.x.new_tensor(rule.project.T)
+            self.evaluate(expr, rule, sample, values, unknowns).expand(-1, -1, len(rule.at))
+            @ sample.x.new_tensor(rule.project.T)
             for expr, rule in term.parts
         ]
         measure = term.weight * sample.weights[:, None] * (sample.widths if term.integrated else 1)
@@ -141,6 +149,7 @@ class Loss:
         built_in: Collection[Expr] = (),
     ) -> None:
         self.problem, self.scheme, self.scales = problem, scheme, scales
+        self._options = (weights, initial_norm, boundary_times, built_in)
         plain = not scheme.reconstructs
         equations = [self._term(f"equation/{k + 1}", INTERIOR, e) for k, e in enumerate(problem.equations)]
         self.regions = {
@@ -159,6 +168,10 @@ class Loss:
             if terms:
                 self.regions[region] = Region(nodes, tuple(terms), part.faces, plain)
         self._apply_weights(weights or {})
+
+    def given(self, values: Array, scales: Scales | None) -> Loss:
+        """This loss with other values for the problem's unknowns."""
+        return Loss(self.problem.given(values), self.scheme, scales, *self._options)
 
     def _term(self, name: str, region: str, expr: Expr, faces: tuple[Face, ...] = ()) -> Term:
         scheme, domain = self.scheme, self.problem.domain
@@ -190,7 +203,8 @@ class Loss:
 
     def _apply_weights(self, weights: Mapping[str, float]) -> None:
         with located("weights"):
-            check_names(weights, [*KINDS, *self.regions.keys() - {INTERIOR}, *self.names], "term")
+            measured = [OBSERVATIONS] if self.problem.unknowns else []
+            check_names(weights, [*KINDS, *measured, *self.regions.keys() - {INTERIOR}, *self.names], "term")
             if not all(0 <= weight < np.inf for weight in weights.values()):
                 raise InputError("give weights of 0 or more.")
 
@@ -212,18 +226,18 @@ class Loss:
         """The name of each term."""
         return list(dict.fromkeys(term.name for region in self.regions.values() for term in region.terms))
 
-    def residuals(self, trial: Trial, batch: Batch) -> list[tuple[Term, Tensor]]:
+    def residuals(self, trial: Trial, batch: Batch, unknowns: Unknowns = None) -> list[tuple[Term, Tensor]]:
         """Each term that the batch has points for, with its residual."""
         answers = trial([self.regions[name].query(sample) for name, sample in batch.items()])
         return [
-            (term, self.regions[name].residual(term, sample, values))
+            (term, self.regions[name].residual(term, sample, values, unknowns))
             for (name, sample), values in zip(batch.items(), answers, strict=True)
             for term in self.regions[name].terms
         ]
 
-    def __call__(self, trial: Trial, batch: Batch) -> dict[str, Tensor]:
+    def __call__(self, trial: Trial, batch: Batch, unknowns: Unknowns = None) -> dict[str, Tensor]:
         """The value of each named term."""
         totals: dict[str, Tensor] = {}
-        for term, residual in self.residuals(trial, batch):
+        for term, residual in self.residuals(trial, batch, unknowns):
             totals[term.name] = totals.get(term.name, 0) + residual.square().sum()
         return totals

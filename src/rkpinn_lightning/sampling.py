@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from .loss import INITIAL, INTERIOR, Batch, Loss, Sample
+from .loss import INITIAL, INTERIOR, Batch, Loss, Sample, Unknowns
 from .networks.trial import Trial
 from .problem.domain import Points
 from .problem.focus import CELLS, Focus, interest_map
@@ -61,7 +61,7 @@ class Sampler:
         return Sample.of(replace(points, weights=points.weights * len(self.grid.widths)), starts, widths)
 
     @torch.no_grad()
-    def residual_map(self, trial: Trial, seed: Seed, device: torch.device) -> Array:
+    def residual_map(self, trial: Trial, seed: Seed, device: torch.device | str, unknowns: Unknowns = None) -> Array:
         """A map of interest that marks where the equations' residual is large."""
         domain = self.loss.problem.domain
         x = domain.cell_centres(CELLS[domain.dim])
@@ -69,7 +69,7 @@ class Sampler:
         whole = replace(self, all_intervals=False)._in_time(points)
         squares = []
         for first in range(0, len(x), _CHUNK):
-            sample = Sample._make(p if p is None else p.to(device) for p in whole.share(slice(first, first + _CHUNK)))
-            residuals = self.loss.residuals(trial, {INTERIOR: sample})
+            sample = whole.share(slice(first, first + _CHUNK)).to(device)
+            residuals = self.loss.residuals(trial, {INTERIOR: sample}, unknowns)
             squares.append(torch.cat([residual.flatten(1) for _, residual in residuals], dim=1).square().sum(dim=1))
         return np.sqrt(interest_map(domain, torch.cat(squares).cpu().numpy()))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..loss import Term
 from ..networks.features import Features, Modes, Splines
+from ..networks.trial import Values
 from ..problem import algebra
 from ..problem.algebra import VALUE
 from .blocks import Block
@@ -23,6 +24,10 @@ _BOUNDARY_STRENGTH = {Splines: 1e3, Modes: 3.0}
 Splines can meet a condition almost exactly. A sparse set of modes cannot, and would be pinned to zero.
 """
 
+Base = Callable[[Block, float, float], Values]
+"""A fixed function, as its values at a block's points and at the nodes of the interval with a start and width."""
+
+_FIRM_STRENGTH = 1e2
 _DAMPING = 1e-14
 _CACHE_BYTES = 2**30
 _MAX_ITERATIONS = 40
@@ -55,11 +60,21 @@ class LeastSquares:
     """The terms of some blocks, the first of which fills the domain, on one interval at a time.
 
     `sizes` (states,) says what counts as a large change of each state, and is infinite for one that
-    is not judged. `factors` multiplies the balancing weight of some terms.
+    is not judged. `factors` multiplies the balancing weight of some terms. The features are added to
+    the `base` function, if there is one. `firm` equations are held as conditions are.
     """
 
-    def __init__(self, features: Features, blocks: Sequence[Block], sizes: Tensor, factors: dict[str, float]) -> None:
+    def __init__(
+        self,
+        features: Features,
+        blocks: Sequence[Block],
+        sizes: Tensor,
+        factors: dict[str, float],
+        base: Base | None = None,
+        firm: Collection[Term] = (),
+    ) -> None:
         self.features, self.blocks, self.sizes, self.factors = features, blocks, sizes, factors
+        self.base, self.firm = base, firm
         self.terms = [(block, term) for block in blocks for term in block.region.terms]
         self.pattern = Pattern(blocks, features.count)
         exprs = [expr for _, term in self.terms for expr, _ in term.parts]
@@ -77,15 +92,26 @@ class LeastSquares:
 
     def norms(self, c: Tensor) -> Tensor:
         """The root mean square, relative to `sizes`, of each function in `c` (features, functions, states)."""
-        inner = self.blocks[0]
-        squares = torch.einsum("p,pns->ns", inner.points.weights, inner.values(c, [VALUE])[VALUE].square())
-        return ((squares / inner.points.weights.sum()).sqrt() / self.sizes).amax(dim=1)
+        return self.norms_at_points(self.blocks[0].values(c, [VALUE])[VALUE])
+
+    def norms_at_points(self, values: Tensor) -> Tensor:
+        """The same for `values` (points, functions, states) on the first block."""
+        weights = self.blocks[0].points.weights
+        return ((torch.einsum("p,pns->ns", weights, values.square()) / weights.sum()).sqrt() / self.sizes).amax(dim=1)
+
+    def values(self, block: Block, c: Tensor, start: float, width: float) -> Values:
+        """The trial function at a block's points and an interval's nodes."""
+        values = block.values(c)
+        if self.base is None:
+            return values
+        base = self.base(block, start, width)
+        return {derivative: value + base[derivative] for derivative, value in values.items()}
 
     def squares(self, c: Tensor, start: float, width: float) -> dict[Term, Tensor]:
         """The loss's own residuals, squared and summed at each point."""
         squares = {}
         for block in self.blocks:
-            sample, values = block.during(start, width), block.values(c)
+            sample, values = block.during(start, width), self.values(block, c, start, width)
             for term in block.region.terms:
                 squares[term] = block.region.residual(term, sample, values).square().sum(dim=(1, 2))
         return squares
@@ -97,7 +123,7 @@ class LeastSquares:
         while self._cache and needed + sum(old.factor.bytes for old in self._cache.values()) > _CACHE_BYTES:
             del self._cache[next(iter(self._cache))]
         start, c, damping = self.anchors[width]
-        values = {block: block.values(c) for block in self.blocks}
+        values = {block: self.values(block, c, start, width) for block in self.blocks}
         jacobians = {t: Jacobian.of(b, t, b.during(start, width), values[b], directions) for b, t in self.terms}
         balance = self._balance(jacobians)
         while True:
@@ -117,6 +143,7 @@ class LeastSquares:
         The equations stiffen as cells and steps shrink, so no fixed weight would serve all levels.
         """
         leading = [t for b, t in self.terms if b is self.blocks[0] and any(k[1] for k in slopes(t.parts[0][0]))]
+        leading = [term for term in leading if term not in self.firm]
         balance = dict.fromkeys(jacobians, 1.0)
         if leading:
             diagonals = {term: jacobian.diagonal(self.features.count) for term, jacobian in jacobians.items()}
@@ -124,7 +151,8 @@ class LeastSquares:
             for block, term in self.terms:
                 own = diagonals[term]
                 if term not in leading and own.any():
-                    strength = _BOUNDARY_STRENGTH[type(self.features)] if block.region.faces else 1.0
+                    inside = _FIRM_STRENGTH if term in self.firm else 1.0
+                    strength = _BOUNDARY_STRENGTH[type(self.features)] if block.region.faces else inside
                     ratio = float(equations[own > 1e-3 * own.max()].sum() / own.sum())
                     balance[term] = strength * ratio * self.factors.get(term.name, 1.0)
         return balance

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
@@ -23,18 +23,23 @@ from ..schemes import TimeGrid
 from ..schemes.nodes import lagrange, to_legendre
 from .blocks import Block, make_block
 from .forcing import Forcing
-from .least_squares import Anchor, LeastSquares, Minimum
+from .least_squares import Anchor, Base, LeastSquares, Minimum
 from .normal import slopes
 from .refine import Residuals
 
 _HALVINGS = 36
 
 
-def fit_initial(loss: Loss, scales: Scales, features: Features) -> tuple[Minimum, Block]:
+def _at_rest(scales: Scales, features: Features, base: Base | None) -> Tensor:
+    """The coefficients (features, 1, states) of the mean state, or of no change to a base."""
+    return features.ones()[:, None, None] * torch.tensor(scales.offsets) * (base is None)
+
+
+def fit_initial(loss: Loss, scales: Scales, features: Features, base: Base | None = None) -> tuple[Minimum, Block]:
     """The features' best fit to the initial data, and the points that it was made on."""
     problem, block = loss.problem, make_block(loss, INITIAL, features)
-    system = LeastSquares(features, [block], torch.tensor(scales.amplitudes), {})
-    c = features.ones()[:, None, None] * torch.tensor(scales.offsets)
+    system = LeastSquares(features, [block], torch.tensor(scales.amplitudes), {}, base)
+    c = _at_rest(scales, features, base)
     directions = torch.tensor(np.diag(scales.amplitudes)[list(problem.initial), None])
     return system.minimise(c, directions, problem.start, 1.0, 1e-11), block
 
@@ -71,29 +76,49 @@ class Control:
 
 
 class March:
-    """A pass in progress. With `fixed` edges it takes those; otherwise it keeps the error in time near the target."""
+    """A pass in progress. With `fixed` edges it takes those; otherwise it keeps the error in time near the target.
+
+    With a `base`, it finds what must be added to that function.
+    """
 
     def __init__(
-        self, loss: Loss, scales: Scales, features: Features, sizes: Tensor, control: Control, fixed: Array | None
+        self,
+        loss: Loss,
+        scales: Scales,
+        features: Features,
+        sizes: Tensor,
+        control: Control,
+        fixed: Array | None,
+        base: Base | None = None,
     ) -> None:
         self.loss, self.scales, self.features, self.control, self.fixed = loss, scales, features, control, fixed
         self.problem, self.scheme = loss.problem, loss.scheme
         blocks = [make_block(loss, name, features) for name in loss.regions if name != INITIAL]
-        self.system = LeastSquares(features, blocks, sizes, loss.factors)
-        self.forcing, self._kinematic = Forcing(loss), kinematic_terms(loss)
+        # A base need not meet u_t = v, so then neither does each feature by itself.
+        self._kinematic, firm = (kinematic_terms(loss), []) if base is None else ([], kinematic_terms(loss))
+        self.system = LeastSquares(features, blocks, sizes, loss.factors, base, firm)
+        self.forcing = Forcing(loss) if fixed is None else None
         self._modes = torch.tensor(to_legendre(self.scheme.nodes))
-        self._rest = features.ones()[:, None, None] * torch.tensor(scales.offsets)
+        self._rest = _at_rest(scales, features, base)
         self._growth = 1.0
         self.edges = [self.problem.start]
         self.pieces: list[Tensor] = []  # the initial coefficients, then each interval's: (features, nodes, states)
         self.squares = [torch.zeros_like(block.points.weights) for block in blocks]
 
-    def begin(self, fit: Minimum, block: Block) -> None:
+    def begin(self) -> Self:
         """Start from a fit to the initial data."""
+        fit, block = fit_initial(self.loss, self.scales, self.features, self.system.base)
         self.pieces = [fit.c]
         self.misfit = (block.points.x, torch.stack(list(fit.squares.values())).sum(dim=0))
         for term, square in fit.squares.items():
             self.control.totals[term.name] = self.control.totals.get(term.name, 0.0) + float(square.sum())
+        return self
+
+    def finish(self) -> Self:
+        """Go on to the end of the time span."""
+        while self.progress < 1:
+            self.step()
+        return self
 
     def residuals(self) -> Residuals:
         """Where the loss has been large."""
@@ -155,21 +180,28 @@ class March:
             system.forget()  # later intervals have other directions
         return minimum
 
+    def _last_modes(self, c: Tensor, width: float) -> Tensor:
+        """The sizes of the last four Legendre modes of the solution on the next interval."""
+        return self.system.norms((self._modes @ (c - self._rest))[:, -4:]) / self._growth
+
+    def _scale(self) -> float:
+        """A solution that has grown far beyond its usual size is judged against its present one."""
+        return max(1.0, float(self.system.norms(self.pieces[-1][:, -1:] - self._rest)) / 5)
+
     def _error_in_time(self, c: Tensor, width: float) -> float:
         """The size of the first Legendre mode that û lacks, from the decay of its last few."""
-        sizes = self.system.norms((self._modes @ (c - self._rest))[:, -4:]).numpy() + 1e-300
+        sizes = self._last_modes(c, width).numpy() + 1e-300
         # Modes are taken in pairs, because at some phases of an oscillation every other one vanishes.
         decay = np.sqrt(np.hypot(*sizes[2:]) / np.hypot(*sizes[:2])) if len(sizes) == 4 else sizes[-1] / sizes[-2]
         decay = min(decay, 1.0)
         # An error that the equation damps counts only for as long as it lasts.
         lasting = 1.0 if self.scales.conservative else min(1.0, math.sqrt(16 * width / self.problem.duration))
-        return float(max(sizes[-1], sizes[-2] * decay) * decay * lasting) / self._growth
+        return float(max(sizes[-1], sizes[-2] * decay) * decay * lasting)
 
     def step(self) -> None:
         """Add one interval."""
         control, problem = self.control, self.problem
-        # A solution that has grown far beyond its usual size is judged against its present one.
-        self._growth = max(1.0, float(self.system.norms(self.pieces[-1][:, -1:] - self._rest)) / 5)
+        self._growth = self._scale()
         if self.fixed is not None:
             end = float(self.fixed[len(self.edges)])
             width = float(f"{end - self.edges[-1]:.13e}")  # equal widths must share a factor
@@ -183,7 +215,7 @@ class March:
         target, deepest = control.target * excess ** (2 * order), _HALVINGS if excess < 2 else control.depth
         while True:
             width = problem.duration / (control.base << control.depth)
-            if control.depth < deepest and not self.forcing.resolved(self.edges[-1], width):
+            if control.depth < deepest and self.forcing and not self.forcing.resolved(self.edges[-1], width):
                 control.depth += 1
                 continue
             minimum = self._solve(width)

@@ -33,26 +33,33 @@ def candidates(problem: Problem, degree: int) -> list[Features]:
     cheaper if the solution is smooth, which holes or featureless initial data leave in doubt.
     """
     dim, varied = problem.dim, any(value.uses("coordinate") for value in problem.initial.values())
-    total = max(k for k in range(2, 8) if k == 2 or math.comb(dim + k, k) <= 150)
-    choices = itertools.combinations_with_replacement(range(dim + 1), total)
-    degrees = np.array([np.bincount(choice, minlength=dim + 1)[1:] for choice in choices])
-    modes = Modes(problem.domain.bounds, degrees, problem.periodic)
     if dim not in _FIRST_CELLS:
-        return [modes]
-    splines = _first_splines(problem, degree)
-    return [modes, splines] if dim == 3 and varied and not problem.domain.holes else [splines]
+        return [low_modes(problem, 150)]
+    splines = guided_splines(problem, degree, _FIRST_CELLS[dim], [initial_features(problem)])
+    return [low_modes(problem, 150), splines] if dim == 3 and varied and not problem.domain.holes else [splines]
 
 
-def _first_splines(problem: Problem, degree: int) -> Splines:
-    """Splines that already see where the initial data have detail."""
-    domain, dim = problem.domain, problem.dim
-    interest, edges = initial_features(problem), []
+def low_modes(problem: Problem, count: int) -> Modes:
+    """Every mode up to the highest total degree that `count` allows. The least degree is 2."""
+    dim = problem.dim
+    if math.comb(dim + 2, 2) > 4 * count:  # too many products even so: each coordinate by itself
+        degrees = np.vstack([np.zeros((1, dim), dtype=np.int64), *(k * np.eye(dim, dtype=np.int64) for k in (1, 2))])
+    else:
+        total = max(k for k in range(2, 16) if k == 2 or math.comb(dim + k, k) <= count)
+        choices = itertools.combinations_with_replacement(range(dim + 1), total)
+        degrees = np.array([np.bincount(choice, minlength=dim + 1)[1:] for choice in choices])
+    return Modes(problem.domain.bounds, degrees, problem.periodic)
+
+
+def guided_splines(problem: Problem, degree: int, cells: float, interests: Sequence[Array]) -> Splines:
+    """Splines on about `cells` even cells along each axis, and half as many again for each map of interest."""
+    domain, dim, edges = problem.domain, problem.dim, []
     for axis, (low, high) in enumerate(domain.bounds):
-        marginal = interest.sum(axis=tuple(other for other in range(dim) if other != axis))
-        stretch = min(domain.sides[axis] / domain.sides.min(), 16) ** 0.5
-        cells = _FIRST_CELLS[dim] * stretch * (1 / len(marginal) + 0.5 * marginal / (marginal.sum() or 1))
+        marginals = [interest.sum(axis=tuple(other for other in range(dim) if other != axis)) for interest in interests]
+        stretch, size = min(domain.sides[axis] / domain.sides.min(), 16) ** 0.5, len(marginals[0])
+        counts = cells * stretch * (1 / size + sum(0.5 * marginal / (marginal.sum() or 1) for marginal in marginals))
         least = degree + 1 if axis in problem.periodic else 1
-        edges.append(_equidistribute(np.linspace(low, high, len(marginal) + 1), cells, least))
+        edges.append(_equidistribute(np.linspace(low, high, size + 1), counts, least))
     return Splines(tuple(edges), degree, problem.periodic)
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..loss import INITIAL, Loss
 from ..networks.features import Features, Modes, restore_features
 from ..networks.separable import Separable
-from ..problem import algebra
+from ..problem import Problem, algebra
 from ..problem.algebra import VALUE
 from ..problem.scales import Scales
 from ..problem.shapes import Array
@@ -26,7 +26,13 @@ from .refine import candidates, refined
 MAX_BAND_BYTES = 1.6 * 2**30
 _FIRST_TARGET = 2e-3
 _FIRST_MISFIT = 3e-3
-_CHECK_TIMES = np.union1d(np.linspace(0, 1, 11), np.arange(1, 6) * 0.618034 % 1)
+CHECK_TIMES = np.union1d(np.linspace(0, 1, 11), np.arange(1, 6) * 0.618034 % 1)
+"""Where solutions are compared, as fractions of the time span. Some fall on no regular grid."""
+
+
+def judged_fields(problem: Problem) -> list[int]:
+    """The fields that have initial values. Any other may be fixed only up to a constant."""
+    return [index for index in problem.initial if index < len(problem.fields)]
 
 
 @dataclass(frozen=True)
@@ -73,10 +79,10 @@ class GaussNewton(torch.optim.Optimizer):
         self.finished = False
         self.seconds = self._level_began = 0.0
         self._steps, self._trusted, self._time_error = 0, False, 0.0
+        self._settled = True  # whether any unknowns have stopped moving
         self._march: March | None = None
         self._next: tuple[Features, Tensor, Control] | None = None
-        # A state with no initial value may be fixed only up to a constant, so it is not judged.
-        self._judged = [index for index in self.problem.initial if index < len(self.problem.fields)]
+        self._judged = judged_fields(self.problem)
         self._unknowns = loss.scheme.stages * (len(self.problem.states) - len(kinematic_terms(loss)))
 
     @torch.no_grad()
@@ -86,18 +92,23 @@ class GaussNewton(torch.optim.Optimizer):
             closure()
         self._clock = time.monotonic()
         march = self._march = self._march or self._begin()
-        self._steps += 1
-        while march.progress < self._steps / self.STEPS_PER_LEVEL:
+        steps = min(self._steps + 1, self.STEPS_PER_LEVEL)
+        while march.progress < steps / self.STEPS_PER_LEVEL:
             march.step()
             if self.levels and self._elapsed() > 1.15 * self.budget:
-                self._steps -= 1
                 self._conclude("time")
                 break
+        else:
+            self._steps = steps
         self.terms = dict(march.control.totals)
         if self._steps == self.STEPS_PER_LEVEL:
-            self._march, self._steps = None, 0
-            self._judge(march)
+            self._complete(march)
         self._elapsed()
+
+    def _complete(self, march: March) -> None:
+        """Close a level whose pass has reached the end."""
+        self._march, self._steps = None, 0
+        self._judge(march)
 
     def _elapsed(self) -> float:
         before, self._clock = self._clock, time.monotonic()
@@ -125,9 +136,7 @@ class GaussNewton(torch.optim.Optimizer):
         if self._next is None:
             features, sizes = self._first_features(), self._sizes(0.2 * self.scales.amplitudes[self._judged])
             self._next = (features, sizes, Control(_FIRST_TARGET, base=8, depth=0, allowance=200))
-        march = March(self.loss, self.scales, *self._next, self.edges)
-        march.begin(*fit_initial(self.loss, self.scales, march.features))
-        return march
+        return March(self.loss, self.scales, *self._next, self.edges).begin()
 
     def _first_features(self) -> Features:
         """Refine on the initial data alone, which is cheap. The first kind of features to resolve them wins."""
@@ -155,7 +164,7 @@ class GaussNewton(torch.optim.Optimizer):
         """Compare a finished level with the one before, and plan the next."""
         problem, new, control = self.problem, march.result(), march.control
         x = problem.domain.interior(2**13, [5, len(self.levels)]).x
-        t = (problem.start + problem.duration * _CHECK_TIMES)[None]
+        t = (problem.start + problem.duration * CHECK_TIMES)[None]
         fields = [algebra.field(index) for index in self._judged]
         values, before = (Solution(problem, trial, trial.grid).table(fields, x, t) for trial in (new, self.trial))
         sizes = self._sizes(values.std(axis=(0, 1)))
@@ -167,7 +176,7 @@ class GaussNewton(torch.optim.Optimizer):
         # If the changes shrink slowly, those still to come add up to more than the last.
         ratio = min(change / (self.levels[-1].change or math.inf), 0.8) if len(self.levels) > 1 else 0.0
         data = [algebra.evaluate_at(problem.initial[i], torch.tensor(x), torch.tensor(t[:, :1])) for i in self._judged]
-        misfit = relative(values[:, :1] - torch.stack(data, dim=-1).numpy()) / math.sqrt(len(_CHECK_TIMES))
+        misfit = relative(values[:, :1] - torch.stack(data, dim=-1).numpy()) / math.sqrt(len(CHECK_TIMES))
         estimate = max(change * max(1.0, ratio / (1 - ratio)), misfit)
         residual = self._fresh_residual(new)
         # Two wrong answers can agree, so the residual must be small or still falling.
@@ -190,7 +199,7 @@ class GaussNewton(torch.optim.Optimizer):
         depth = max(0, control.first_depth - (control.base == 8))
         following = Control(target, 20 - control.base, depth, max(200, 3 * len(new.grid.widths)))
         self._next = (features, sizes, following) if growth > 1.2 else None
-        self._trusted, self._time_error = trusted, control.largest_error
+        self._trusted, self._time_error = trusted and self._settled, control.largest_error
         self._decide()
 
     def _fresh_residual(self, trial: Separable) -> float:
@@ -239,10 +248,17 @@ class GaussNewton(torch.optim.Optimizer):
             "unfinished": f"{missed}: the run was stopped early. Resume it.",
         }[reason]
         estimate = self.levels[-1].estimate
-        if reason != "met" and self.edges is not None:
-            estimate = max(estimate, self._time_error)
+        # On given intervals the levels differ only in space, so their change says nothing of time.
+        in_time = min(self._time_error, estimate) if self.edges is None else self._time_error
         self.finished = reason != "unfinished"
-        self.trial.verdict = {"converged": reason == "met", "estimated_error": estimate, "verdict": verdict}
+        self.trial.verdict = {
+            "converged": reason == "met",
+            "verdict": verdict,
+            "adaptive": self.edges is None,
+            "estimated_error": estimate if reason == "met" else max(estimate, in_time),
+            "estimated_error/time": in_time,
+            "estimated_error/fit": estimate,
+        }
 
     def state_dict(self) -> dict[str, Any]:
         """The levels so far and the pass in progress, as plain data."""

@@ -14,11 +14,19 @@ from .trial import Formula, Trial
 
 
 def dirichlet_value(condition: Expr) -> tuple[int, Expr] | None:
-    """The state and its prescribed value, if `condition` is a Dirichlet condition."""
+    """The state and its prescribed value, if `condition` is a Dirichlet condition with a known value."""
     leaf, *others = condition.fields
-    if others or leaf.data[1] != VALUE or condition.uses("normal") or not algebra.is_linear(condition):
+    if others or leaf.data[1] != VALUE or condition.uses("normal", "unknown") or not algebra.is_linear(condition):
         return None
     return leaf.data[0], -algebra.substitute(condition, {leaf: algebra.ZERO}) / algebra.partial(condition, leaf)
+
+
+class Lifted(Formula):
+    """A trial function that meets the conditions in `built_in` by construction."""
+
+    def __init__(self, states: list[Expr], problem: Problem, inner: Trial) -> None:
+        super().__init__(states, problem.dim, inner)
+        self.built_in = [c for part in problem.boundary for c in part.conditions if dirichlet_value(c)]
 
 
 def impose_dirichlet(trial: Trial, problem: Problem, offsets: Array, distance: str | None = None) -> Trial:
@@ -44,7 +52,7 @@ def impose_dirichlet(trial: Trial, problem: Problem, offsets: Array, distance: s
             states[index] = _blend([value for _, value in pairs], levels) + free
             if _inside(problem, phi).min() < 0 < _inside(problem, phi).max():
                 raise InputError("the distance function vanishes inside the domain. Give one that does not, as text.")
-    return Formula(states, problem.dim, trial)
+    return Lifted(states, problem, trial)
 
 
 def _inside(problem: Problem, expr: Expr) -> Tensor:

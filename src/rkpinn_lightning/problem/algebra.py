@@ -158,6 +158,11 @@ def field(index: int, derivative: Derivative = VALUE) -> Expr:
     return _node("field", data=(index, derivative))
 
 
+def unknown(index: int, value: float) -> Expr:
+    """A constant that is to be learnt, at its present value. Unlike a number, it is never folded away."""
+    return _node("unknown", data=(index, float(value)))
+
+
 def call(function: Callable[..., Tensor], args: Sequence[Expr]) -> Expr:
     """A user's pointwise function of other expressions."""
     return _node("call", tuple(args), (function, ()))
@@ -391,15 +396,17 @@ def _call(function: Callable[..., Tensor], taken: tuple[int, ...], args: Sequenc
     return slope
 
 
-def evaluate(expr: Expr, leaf: Callable[[Expr], Tensor], known: dict[Expr, Tensor] | None = None) -> Tensor:
-    """The value of `expr`, given the value of each leaf. `known` carries results between calls."""
-    values = {} if known is None else known
+def evaluate(expr: Expr, leaf: Callable[[Expr], Tensor], known: Mapping[Expr, Tensor] | None = None) -> Tensor:
+    """The value of `expr`, given the value of each leaf. `known` overrides the values of some nodes."""
+    values = dict(known or {})
     for node in expr.nodes:
         if node in values:
             continue
         args = [values[arg] for arg in node.args]
         if node.op == "constant":
             values[node] = _scalar(node.data)
+        elif node.op == "unknown":
+            values[node] = _scalar(node.data[1])
         elif node.op == "call":
             function, taken = node.data
             values[node] = _call(function, taken, torch.broadcast_tensors(*args) if args else [])

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,14 @@ from .algebra import TIME, Derivative, Expr
 from .domain import Domain, read_domain
 from .expressions import COMMA_ADVICE, Scope, axis_names, coordinate_names
 from .files import read_yaml
+from .inverse import MAX_UNKNOWNS, Observations, Unknown, deviation_columns, read_unknown
 from .shapes import Array, Box, Face
 from .tables import Table, read_table
 
 Source = str | float | Callable[..., Any]
 MAX_FIELDS = 50
 SERIES = "series"
+_SLACK = 1e-5
 _REQUIRED = {
     "fields": "[u]",
     "domain": "{box: [[0, 1]]}",
@@ -32,7 +35,8 @@ _REQUIRED = {
     "initial": "{u: sin(pi*x)}",
     "boundary": "{all: u = 0}",
 }
-_OPTIONAL = ("parameters", "define", "monitor", "exact", "reference")
+_OPTIONAL = ("parameters", "define", "monitor", "exact", "reference", "unknowns", "observations")
+TABLES = ("reference", "observations")
 
 
 @dataclass(frozen=True)
@@ -68,9 +72,11 @@ class Problem:
         monitor: Mapping[str, Source] | None = None,
         exact: Mapping[str, Source] | None = None,
         reference: str | os.PathLike[str] | Table | None = None,
+        unknowns: Mapping[str, Any] | None = None,
+        observations: str | os.PathLike[str] | Table | None = None,
     ) -> None:
         given: dict[str, Any] = {"fields": fields, "domain": domain, "time": time}
-        given |= {"parameters": parameters, "define": define}
+        given |= {"parameters": parameters, "unknowns": unknowns, "define": define}
         given |= {"equations": equations, "initial": initial, "boundary": boundary, "monitor": monitor, "exact": exact}
         self.spec: dict[str, Any] = {key: _plain(value) for key, value in given.items() if value is not None}
 
@@ -99,8 +105,12 @@ class Problem:
             with _key(f"exact.{name}"):
                 check_names([name], self.fields, "field")
                 self.exact[name] = self._data(source, self.start + self.duration * np.linspace(0, 1, 5))
+        self.tables: dict[str, Table] = {}
         with _key("reference"):
             self.reference = self._read_reference(reference)
+        with _key("observations"):
+            self.observations = self._read_observations(observations)
+        self._check_unknowns()
 
     @classmethod
     def from_dict(cls, spec: object) -> Problem:
@@ -108,9 +118,6 @@ class Problem:
         with located("problem"):
             if not isinstance(spec, Mapping):
                 raise InputError(f"expected the keys {', '.join(_REQUIRED)}.")
-            for key in ("unknowns", "observations"):
-                if key in spec:
-                    raise InputError(f"'{key}': inverse problems are not supported. Give constants as 'parameters'.")
             check_names(spec, (*_REQUIRED, *_OPTIONAL))
             for key, example in _REQUIRED.items():
                 if spec.get(key) is None:
@@ -123,11 +130,39 @@ class Problem:
         with located(path):
             return cls.from_dict(anchor_paths(read_yaml(Path(path)).get("problem"), Path(path).parent))
 
+    @property
+    def conditions(self) -> list[Expr]:
+        """Every expression that defines the solution: equations, initial values and boundary conditions."""
+        return [*self.equations, *self.initial.values(), *(c for part in self.boundary for c in part.conditions)]
+
+    @property
+    def values(self) -> Array:
+        """The present value of each unknown."""
+        return np.array([leaf.data[1] for leaf in self.leaves])
+
+    def given(self, values: Array) -> Problem:
+        """This problem with other values for its unknowns."""
+        if not self.unknowns:
+            return self
+        other = copy.copy(self)
+        other.leaves = [algebra.unknown(index, value) for index, value in enumerate(values)]
+        other.equations = list(map(other._present, self.equations))
+        other.boundary = [
+            replace(part, conditions=tuple(map(other._present, part.conditions))) for part in self.boundary
+        ]
+        for name in ("initial", "monitors", "exact"):
+            setattr(other, name, {key: other._present(expr) for key, expr in getattr(self, name).items()})
+        return other
+
+    def _present(self, expr: Expr) -> Expr:
+        """`expr` with each unknown at its present value."""
+        return algebra.substitute(expr, {n: self.leaves[n.data[0]] for n in expr.nodes if n.op == "unknown"})
+
     def expression(self, source: object) -> Expr:
         """Read an expression in the solution, such as `u_t^2 + u_x^2`."""
-        return self._first_order(_interior(self.scope.scalar(source)))
+        return self._present(self._first_order(_interior(self.scope.scalar(source))))
 
-    def read_points(self, path: Path, optional: Sequence[str] = ()) -> Table:
+    def read_points(self, path: Path, optional: Sequence[str] | Mapping[str, Sequence[str]] = ()) -> Table:
         """Read a table with `t` and the coordinates, all of whose points lie in the problem's range."""
         axes = axis_names(self.dim)
         spellings = {name: [s for s in axes if axes[s] == axes[name]] for name in self.coordinates}
@@ -147,9 +182,11 @@ class Problem:
 
     def outside(self, x: Array, t: Array) -> np.ndarray:
         """Which points miss the domain or the time span by more than rounding to six digits."""
-        slack = 1e-5
-        in_time = np.abs(t - (self.start + self.end) / 2) <= self.duration * (0.5 + slack)
-        return np.asarray(~(in_time & self.domain.contains(x, slack * float(self.domain.sides.min()))))
+        return np.asarray(self.outside_time(t) | ~self.domain.contains(x, _SLACK * float(self.domain.sides.min())))
+
+    def outside_time(self, t: Array) -> np.ndarray:
+        """Which times miss the time span in that way."""
+        return np.asarray(~(np.abs(t - (self.start + self.end) / 2) <= self.duration * (0.5 + _SLACK)))
 
     def _entries(self, key: str) -> list[tuple[str, Any]]:
         section = self.spec.get(key) or {}
@@ -182,6 +219,15 @@ class Problem:
         for name, value in parameters.items():
             with _key(f"parameters.{name}"):
                 self.scope = self.scope.define(name, value)
+        self.unknowns: dict[str, Unknown] = {}
+        self.leaves: list[Expr] = []
+        for index, (name, entry) in enumerate(self._entries("unknowns")):
+            with _key(f"unknowns.{name}"):
+                if index >= MAX_UNKNOWNS:
+                    raise InputError(f"at most {MAX_UNKNOWNS} constants can be learnt. Fix some as parameters.")
+                self.unknowns[name] = read_unknown(entry, Scope(names=parameters))
+                self.leaves.append(algebra.unknown(index, self.unknowns[name].guess))
+                self.scope = self.scope.define(name, self.leaves[-1])
         for name, source in self._entries("define"):
             with _key(f"define.{name}"):
                 self.scope = self.scope.define(name, self.scope.value(source))
@@ -273,17 +319,38 @@ class Problem:
     def _read_reference(self, reference: object) -> Table | str | None:
         if reference is not None and self.exact:
             raise InputError("give either 'exact' or 'reference', not both.")
-        if reference is None or isinstance(reference, Table):
-            return reference
-        if not isinstance(reference, str | os.PathLike):
-            raise InputError(f"give the path of a table, or '{SERIES}'.")
-        self.spec["reference"] = os.fspath(reference)
-        if reference == SERIES:
+        if isinstance(reference, str) and reference == SERIES:
+            self.spec["reference"] = SERIES
             return SERIES
-        table = self.read_points(Path(reference), self.fields)
-        if not any(np.isfinite(table.columns.get(name, np.nan)).any() for name in self.fields):
-            raise InputError(f"{reference}: no field has values. Add a column for {' or '.join(self.fields)}.")
-        return table
+        return None if reference is None else self._read_table("reference", reference, {})
+
+    def _read_observations(self, source: object) -> Observations | None:
+        if source is None:
+            if self.unknowns:
+                raise InputError("the unknowns need measurements. Add 'observations: FILE.csv'.")
+            return None
+        if not self.unknowns:
+            raise InputError("there is nothing to learn. Add 'unknowns', or give the table as 'reference' to compare.")
+        table = self._read_table("observations", source, deviation_columns(self.fields))
+        with located(self.spec.get("observations", "table")):
+            return Observations.of(table, *self.points_of(table), self.fields)
+
+    def _read_table(self, key: str, source: object, more: Mapping[str, Sequence[str]]) -> Table:
+        """A table with values of some fields."""
+        if not isinstance(source, Table):
+            if not isinstance(source, str | os.PathLike):
+                raise InputError("give the path of a table" + (f", or '{SERIES}'." if key == "reference" else "."))
+            self.spec[key] = os.fspath(source)
+            source = self.read_points(Path(source), {name: [name] for name in self.fields} | dict(more))
+            if not any(np.isfinite(source.columns.get(name, np.nan)).any() for name in self.fields):
+                raise InputError(f"{self.spec[key]}: no field has values. Add a column for {' or '.join(self.fields)}.")
+        self.tables[key] = source
+        return source
+
+    def _check_unknowns(self) -> None:
+        for name, leaf in zip(self.unknowns, self.leaves, strict=True):
+            if not any(leaf in expr.nodes for expr in self.conditions):
+                raise InputError(f"problem.unknowns.{name}: no equation or condition holds it. Use it or remove it.")
 
     def _data(self, source: object, times: Array) -> Expr:
         expr = _interior(self.scope.scalar(source))
@@ -317,10 +384,11 @@ class Problem:
 
 
 def anchor_paths(spec: Any, folder: Path) -> Any:
-    """A `problem:` section whose table, given relative to `folder`, can be found from anywhere."""
-    if isinstance(spec, dict) and isinstance(spec.get("reference"), str) and spec["reference"] != SERIES:
-        return {**spec, "reference": str((folder / Path(spec["reference"]).expanduser()).resolve())}
-    return spec
+    """A `problem:` section whose tables, given relative to `folder`, can be found from anywhere."""
+    if not isinstance(spec, dict):
+        return spec
+    paths = {key: spec[key] for key in TABLES if isinstance(spec.get(key), str) and spec[key] != SERIES}
+    return spec | {key: str((folder / Path(path).expanduser()).resolve()) for key, path in paths.items()}
 
 
 @contextmanager

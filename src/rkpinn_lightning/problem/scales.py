@@ -126,6 +126,34 @@ class Scales:
         rates = float(self._response(expr, points, wavenumbers, rates_only=True) @ self.amplitudes)
         return math.sqrt(terms * (rates or terms)) or _rms(self._evaluate(expr, points)) or 1.0
 
+    def stiffness(self, wavenumbers: Array) -> float:
+        """How many times larger the equations' terms are than their time derivatives, for waves this short."""
+        ratios = [1.0]
+        for equation in self.problem.equations:
+            terms, rates = (self._response(equation, self._inside, wavenumbers, only) for only in (False, True))
+            ratios += [float(terms @ self.amplitudes / (rates @ self.amplitudes))] if rates.any() else []
+        return max(ratios)
+
+    @cached_property
+    def units(self) -> Array:
+        """The natural size of each unknown: its first guess, or else what would make its terms as large as the rest."""
+        problem, units = self.problem, []
+        places = [(equation, ()) for equation in problem.equations]
+        places += [(algebra.field(index) - value, ()) for index, value in problem.initial.items()]
+        conditions = places + [(c, part.faces) for part in problem.boundary for c in part.conditions]
+        for unknown, leaf in zip(problem.unknowns.values(), problem.leaves, strict=True):
+            slopes = [(expr, algebra.partial(expr, leaf), faces) for expr, faces in conditions]
+            ratios = [self.residual(e, f) / self.residual(s, f) for e, s, f in slopes if s is not algebra.ZERO]
+            units.append(abs(unknown.guess) or min([*ratios, unknown.high - unknown.low]))
+        return np.nan_to_num(units, posinf=1.0)
+
+    @cached_property
+    def ill_posed(self) -> bool:
+        """Whether ever shorter waves grow ever faster, as under a negative diffusivity."""
+        slow, fast = (self.growth_rates(factor * self.wavenumbers) for factor in (1e3, 1e4))
+        growth = fast.real[fast.real > 1e-3 * np.abs(fast)].max(initial=0)
+        return bool(growth > 5 * max(slow.real.max(initial=0), 1 / self.problem.duration))
+
     def growth_rates(self, wavenumbers: Array) -> np.ndarray:
         """The rates λ of the waves exp(λt + iκ·x) that the linearised equations allow.
 

@@ -1,4 +1,7 @@
-"""The one reader for users' tables of points, reference values and measurements."""
+"""The one reader for users' tables of points, reference values and measurements.
+
+The csv module splits the cells. pandas is not used, since a message must name a bad cell's row in the file.
+"""
 
 from __future__ import annotations
 
@@ -6,9 +9,11 @@ import csv
 import math
 import re
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +23,7 @@ from .shapes import Array
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # a spreadsheet's #DIV/0! is a bad cell, not a comment
+_GROUPED = {mark: re.compile(rf"\s*[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}\s*") for mark in ",."}
 _HEADER_WITHIN = 200
 _NOT_MEASURED = ("", "nan", "na", "n/a", "#n/a")
 
@@ -30,13 +36,15 @@ class Table:
     rows: Array
 
 
-def read_table(path: Path, required: Mapping[str, Sequence[str]], optional: Sequence[str] = ()) -> Table:
+def read_table(
+    path: Path, required: Mapping[str, Sequence[str]], optional: Sequence[str] | Mapping[str, Sequence[str]] = ()
+) -> Table:
     """Read CSV, TSV, whitespace-separated text or .npz, ignoring the columns that are not asked for.
 
     `required` maps each column that must be there, with no empty cell, to its accepted spellings.
-    An empty cell of an `optional` column becomes NaN.
+    `optional` columns may have spellings too, and an empty cell of one becomes NaN.
     """
-    spellings = {**required, **{name: [name] for name in optional}}
+    spellings = {**required, **(optional if isinstance(optional, Mapping) else {name: [name] for name in optional})}
     with located(path):
         reader = _read_arrays if path.suffix.lower() == ".npz" else _read_cells
         table = reader(path, spellings, list(required))
@@ -85,54 +93,89 @@ def _read_arrays(path: Path, spellings: Mapping[str, Sequence[str]], required: S
     return Table(columns, np.arange(1.0, len(columns[required[0]]) + 1))
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def _records(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    """The cells of each record. A quoted cell may hold the delimiter, or run over several lines."""
     if delimiter == " ":
-        return [cell.strip('"') for cell in line.strip().lstrip("#%").split()]
+        lines = (" ".join(line.lstrip().lstrip("#%").split()) for line in lines)
     try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        yield from csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     except csv.Error:
-        raise InputError("this is not a table of text. Save it as CSV.") from None
+        raise InputError("this is not a table of text, or a quote is left open. Save it as CSV.") from None
 
 
-def _read_cells(path: Path, spellings: Mapping[str, Sequence[str]], required: Sequence[str]) -> Table:
-    lines = read_text(path).split("\n")
+class _Header(NamedTuple):
+    """The header's line, the delimiter, the position of each wanted column, and the number of columns."""
+
+    line: int
+    delimiter: str
+    found: dict[str, int]
+    width: int
+
+
+def _find_header(lines: Sequence[str], spellings: Mapping[str, Sequence[str]], required: Sequence[str]) -> _Header:
     best: dict[str, int] = {}
-    headers: list[tuple[int, str, dict[str, int], int]] = []
+    headers: list[_Header] = []
     for number, line in enumerate(lines[:_HEADER_WITHIN], start=1):
         if headers and re.match(r"\W*\d", line):
             break
         for delimiter in _DELIMITERS:
-            cells = _split(line, delimiter)
+            cells = next(_records([line], delimiter), [])
             found = _match(cells, spellings)
             best = max(best, found, key=len)
             if all(name in found for name in required):
-                headers.append((number, delimiter, found, len(cells)))
+                headers.append(_Header(number, delimiter, found, len(cells)))
                 break
     if not headers:
         raise _missing(required, best)
     # A title above the header may mention the columns too.
-    start, delimiter, found, width = max(headers, key=lambda header: (len(header[2]), header[0]))
+    return max(headers, key=lambda header: (len(header.found), header.line))
+
+
+def _read_cells(path: Path, spellings: Mapping[str, Sequence[str]], required: Sequence[str]) -> Table:
+    lines = read_text(path).split("\n")
+    start, delimiter, found, width = _find_header(lines, spellings, required)
+    consumed: list[int] = []
+
+    def body() -> Iterator[str]:
+        for number, line in enumerate(lines[start:], start=start + 1):
+            if (line.strip(' \t,;|"') and not _COMMENT.match(line)) or (consumed and '"' in line):
+                consumed.append(number)
+                yield line
+        if consumed:
+            raise InputError(f"row {consumed[0]} opens a quote that never ends. Close it.")
+
     rows: list[int] = []
-    values = np.empty((len(lines), len(found)))
-    for number, line in enumerate(lines[start:], start=start + 1):
-        if not line.strip(' \t,;|"') or _COMMENT.match(line):
-            continue
-        cells = _split(line, delimiter)
-        if any(cell.strip() for cell in cells[width:]) or (delimiter == " " and len(cells) != width):
-            raise InputError(f"row {number} has {len(cells)} cells and the header {width}. Make them agree.")
-        cells += [""] * (width - len(cells))
-        values[len(rows)] = [_number(cells[i], delimiter, number, name) for name, i in found.items()]
-        rows.append(number)
-    return Table({name: values[: len(rows), i] for i, name in enumerate(found)}, np.array(rows, dtype=float))
+    columns: dict[str, list[str]] = {name: [] for name in found}
+    for cells in _records(body(), delimiter):
+        rows.append(consumed[0])
+        consumed.clear()
+        if len(cells) != width:
+            if any(cell.strip() for cell in cells[width:]) or delimiter == " ":
+                raise InputError(f"row {rows[-1]} has {len(cells)} cells and the header {width}. Make them agree.")
+            cells += [""] * (width - len(cells))
+        for name, position in found.items():
+            columns[name].append(cells[position])
+    # 1,234 may hold a decimal comma or a thousands separator. Semicolons or a cell such as 0,25 settle which.
+    commas = [cell for cells in columns.values() for cell in cells if "," in cell]
+    decimal_commas = bool(commas) and (delimiter == ";" or not all(_GROUPED[","].fullmatch(c) for c in commas))
+    numbers = {name: _numbers(cells, rows, name, decimal_commas) for name, cells in columns.items()}
+    return Table(numbers, np.array(rows, dtype=float))
 
 
-def _number(cell: str, delimiter: str, row: int, column: str) -> float:
-    text = cell.strip().replace("\u2212", "-")
-    if text.lower() in _NOT_MEASURED:
-        return math.nan
-    if delimiter != ";" and re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
-        raise InputError(f"row {row}, column '{column}': '{text}' can be read two ways. Use a decimal point.")
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        raise InputError(f"row {row}, column '{column}': '{cell[:30]}' is not a number. Mend the cell.") from None
+def _numbers(cells: list[str], rows: Sequence[int], column: str, decimal_commas: bool) -> Array:
+    if not decimal_commas:
+        with suppress(ValueError):
+            return np.array(cells, dtype=float)
+    values, doubtful = np.empty(len(cells)), _GROUPED["." if decimal_commas else ","]
+    for k, cell in enumerate(cells):
+        text = cell.strip().lower().replace("\u2212", "-")
+        if doubtful.fullmatch(text):
+            raise InputError(f"row {rows[k]}, column '{column}': '{text}' can be read two ways. Use decimal points.")
+        try:
+            # Fortran writes 1.5d-3.
+            values[k] = math.nan if text in _NOT_MEASURED else float(text.replace(",", ".").replace("d", "e"))
+        except ValueError:
+            raise InputError(
+                f"row {rows[k]}, column '{column}': '{cell[:30]}' is not a number. Mend the cell."
+            ) from None
+    return values

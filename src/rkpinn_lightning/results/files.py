@@ -2,16 +2,41 @@
 
 from __future__ import annotations
 
+import csv
+import io
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+import re
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from ..errors import RunError
 from ..problem.shapes import Array
+
+
+def file_name(name: str) -> str:
+    """A user's name, made safe to use in a file's."""
+    return re.sub(r"[^\w-]", "_", name)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Make the folder for `path`, and report a failure to write it in a few words."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield
+    except OSError as error:
+        raise RunError(
+            f"cannot write {path}: {error.strerror}. Free some space or choose another folder. Any earlier"
+            " version of the file is untouched."
+        ) from None
 
 
 @contextmanager
@@ -22,33 +47,61 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
             yield stream
         return
     # Beside the target, because a rename is atomic only within one file system.
-    partial = path.with_name(f".{path.name}.partial")
+    partial = path.parent / f".{path.name}.partial"
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise RunError(
-            f"cannot write {path}: {error.strerror}. Free some space or choose another folder. Any earlier"
-            " version of the file is untouched."
-        ) from None
+        with writing(path):
+            with partial.open("wb") as stream:
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            partial.replace(path)
     finally:
         with suppress(OSError):
             partial.unlink()
 
 
+def write_figure(path: Path, figure: Figure) -> None:
+    """Write a figure as PNG."""
+    with atomic(path) as stream:
+        figure.savefig(stream, format="png", dpi=110)
+
+
 def write_table(path: Path, columns: Mapping[str, Array]) -> None:
-    """Write named columns as CSV, with every digit, or as .npz if the name ends so."""
+    """Write named columns as CSV with every digit, or as TSV or .npz if the name ends so."""
+    write_chunks(path, [columns])
+
+
+def write_chunks(path: Path, chunks: Iterable[Mapping[str, Array]]) -> None:
+    """As `write_table`, with some of the rows in each chunk. Only one chunk is in memory at a time."""
     with atomic(path) as stream:
         if path.suffix.lower() == ".npz":
-            np.savez(stream, **columns)  # type: ignore[arg-type]
+            _write_arrays(stream, chunks, path.parent)
             return
-        stream.write((",".join(columns) + "\n").encode())
-        table = np.column_stack(list(columns.values()))
-        for first in range(0, len(table), 10_000):
-            stream.write(
-                "".join(",".join(map(repr, row)) + "\n" for row in table[first : first + 10_000].tolist()).encode()
-            )
+        delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
+        for number, chunk in enumerate(chunks):
+            stream.write(csv_text([list(chunk)], delimiter) if number == 0 else b"")
+            stream.write(csv_text(np.column_stack(list(chunk.values())).tolist(), delimiter))
+
+
+def csv_text(rows: Iterable[Sequence[Any]], delimiter: str = ",") -> bytes:
+    """Rows as CSV. A number keeps every digit."""
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()
+
+
+def _write_arrays(stream: BinaryIO, chunks: Iterable[Mapping[str, Array]], folder: Path) -> None:
+    """An archive holds one whole column after another, so each waits in a file of its own."""
+    with ExitStack() as stack, zipfile.ZipFile(stream, "w") as archive:
+        spools: dict[str, IO[bytes]] = {}
+        for chunk in chunks:
+            for name, column in chunk.items():
+                if name not in spools:
+                    spools[name] = stack.enter_context(tempfile.TemporaryFile(dir=folder))
+                spools[name].write(np.asarray(column, dtype="<f8").tobytes())
+        for name, spool in spools.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                header = {"descr": "<f8", "fortran_order": False, "shape": (spool.tell() // 8,)}
+                np.lib.format.write_array_header_1_0(member, header)
+                spool.seek(0)
+                shutil.copyfileobj(spool, member)

@@ -44,6 +44,10 @@ class Reference:
         self._series = Series(problem) if problem.reference == SERIES else None
         self.everywhere = bool(problem.exact) or self._series is not None
 
+    def covers(self, field: str) -> bool:
+        """Whether a field is known at any point and time."""
+        return field in self.problem.exact or self._series is not None
+
     def __call__(self, x: Array, times: Array) -> Array:
         """The fields (points, times, fields), if they are known `everywhere`."""
         problem = self.problem

@@ -45,6 +45,17 @@ class Solution:
         """Any expression in the solution, such as `u_x` or `laplace(u)`, at points and times: (...)."""
         return self._at([self.problem.expression(expression)], x, t)[..., 0]
 
+    @property
+    def unknowns(self) -> dict[str, float]:
+        """The learnt value of each unknown."""
+        return dict(zip(self.problem.unknowns, self.problem.values.tolist(), strict=True))
+
+    def observed(self) -> Array:
+        """The fields (rows, fields) where the problem's observations were made."""
+        data = self.problem.observations
+        assert data is not None
+        return self.table([algebra.field(index) for index in range(len(self.fields))], data.x, data.t[:, None])[:, 0]
+
     def _at(self, exprs: list[Expr], x: ArrayLike | Tensor, t: ArrayLike | Tensor) -> Any:
         problem = self.problem
         points, times = (np.asarray(a.detach().cpu() if isinstance(a, Tensor) else a, dtype=float) for a in (x, t))

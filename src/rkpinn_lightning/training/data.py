@@ -123,7 +123,10 @@ class SobolDataModule(LightningDataModule):
         """This rank's share of a step's points."""
         seed = self.settings["seed"]
         if self._features is not None and step >= self._refocused_at + REFOCUS_EVERY:
-            latest = self.sampler.residual_map(self.model.trial, [seed, _RESIDUAL_MAP, step], self.model.device)
+            model = self.model
+            latest = self.sampler.residual_map(
+                model.trial, [seed, _RESIDUAL_MAP, step], model.device, model.unknown_leaves
+            )
             self._residuals, self._refocused_at, self._focus = [latest], step, None
         if self._focus is None:
             self._focus = (self._blend(self._residuals), self._blend([]))
@@ -145,7 +148,8 @@ class SobolDataModule(LightningDataModule):
 
     def _held_out(self) -> Batch:
         sampler = Sampler(self.model.loss, self.model.grid, 2048, 2048, 256)
-        return self._share(sampler.batch([self.settings["seed"], _VALIDATION], self._blend([]), self._blend([])))
+        focus = self._blend([])
+        return self._share(sampler.batch([self.settings["seed"], _VALIDATION], focus, focus))
 
     def val_dataloader(self) -> Stream:
         """One batch of points that training never sees."""

@@ -4,23 +4,26 @@ from __future__ import annotations
 
 import math
 import os
+import warnings
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
-from ..direct import GaussNewton
-from ..errors import InputError, RunError, check_names, located
-from ..loss import Batch, Loss
+from ..direct import Calibration, GaussNewton
+from ..errors import InputError, RunError, UnstableSchemeWarning, check_names, located
+from ..loss import OBSERVATIONS, Batch, Loss, Unknowns
 from ..networks import DGM, MLP
-from ..networks.dirichlet import dirichlet_value, impose_dirichlet
+from ..networks.dirichlet import impose_dirichlet
 from ..networks.neural import Neural, Scaling, TrainedSeparable, check_network
 from ..networks.separable import Separable
 from ..networks.trial import Trial
 from ..problem import Problem
 from ..problem.scales import Scales
+from ..problem.shapes import Array
 from ..results import Solution
 from ..results.assessment import errors
 from ..results.reference import Reference
@@ -28,7 +31,8 @@ from ..schemes import TimeGrid, make_scheme, partition
 from . import record
 from .data import SobolDataModule
 from .optimizers import learning_rate, make_optimizer
-from .settings import OWN_NETWORK, SETTING_NAMES, Settings, choose
+from .settings import OWN_NETWORK, SETTING_NAMES, Settings, choose, stability_warning
+from .unknowns import Learnt
 
 STEPS_PER_EPOCH = 250
 _LIGHTNING_MAX_EPOCHS = 1000  # what a Trainer assumes if it is given no limit
@@ -44,7 +48,7 @@ class RKPINN(LightningModule):
 
     def __init__(self, problem: Problem, network: str | nn.Module | None = None, **settings: Any) -> None:
         super().__init__()
-        self.problem, self.scales, self.reference = problem, Scales(problem), Reference(problem)
+        self.problem, self.scales, self._reference = problem, Scales(problem), Reference(problem)
         self.steps_done = 0
         self.data = SobolDataModule()  # for a Trainer that is given no data module
         with located("model"):
@@ -53,6 +57,7 @@ class RKPINN(LightningModule):
             self.network_name, self.settings = choose(problem, self.scales, kind, Settings(**settings))
             self._build(network)
         self.automatic_optimization = not self.settings.direct
+        self.learnt = Learnt(self.scales) if problem.unknowns and not self.settings.direct else None
 
     def _build(self, network: str | nn.Module | None) -> None:
         problem, s = self.problem, self.settings
@@ -63,17 +68,18 @@ class RKPINN(LightningModule):
         )
         self._grid = TimeGrid(scheme, self.time_edges)
         scales = self.scales if s.scale else None
-        conditions = [c for part in problem.boundary for c in part.conditions]
-        built_in = [c for c in conditions if s.exact_dirichlet and dirichlet_value(c)]
-        self.loss = Loss(problem, scheme, scales, s.weights, s.initial_norm, s.boundary_times, built_in)
         self.trial: Trial
-        if s.direct:
-            self.trial = Separable.constant(problem, self._grid, self.scales.offsets)
-            return
+        self.trial = Separable.constant(problem, self._grid, self.scales.offsets) if s.direct else self._neural(network)
+        built_in = getattr(self.trial, "built_in", ())
+        self.loss = Loss(problem, scheme, scales, s.weights, s.initial_norm, s.boundary_times, built_in)
+
+    def _neural(self, network: str | nn.Module | None) -> Trial:
+        problem, s = self.problem, self.settings
         assert s.width and s.depth and s.input_range
-        scaling = Scaling.of(problem, scales, s.input_range)
+        scaling = Scaling.of(problem, self.scales if s.scale else None, s.input_range)
+        trial: Trial
         if self.network_name == "separable":
-            self.trial = TrainedSeparable(scaling, s.width, s.depth, s.compile)
+            trial = TrainedSeparable(scaling, s.width, s.depth, s.compile)
         else:
             if isinstance(network, nn.Module):
                 check_network(network, problem)
@@ -83,10 +89,11 @@ class RKPINN(LightningModule):
                 network = {"dgm": DGM, "mlp": MLP}[self.network_name](
                     problem.inputs, len(problem.states), s.width, s.depth
                 )
-            self.trial = Neural(network, scaling, s.derivatives == "forward", s.compile)
-        if s.exact_dirichlet:
-            distance = s.exact_dirichlet if isinstance(s.exact_dirichlet, str) else None
-            self.trial = impose_dirichlet(self.trial, problem, scaling.offsets, distance)
+            trial = Neural(network, scaling, s.derivatives == "forward", s.compile)
+        if not s.exact_dirichlet:
+            return trial
+        distance = s.exact_dirichlet if isinstance(s.exact_dirichlet, str) else None
+        return impose_dirichlet(trial, problem, scaling.offsets, distance)
 
     @property
     def grid(self) -> TimeGrid:
@@ -96,7 +103,24 @@ class RKPINN(LightningModule):
     @property
     def solution(self) -> Solution:
         """The present solution, as a function of x and t."""
-        return Solution(self.problem, self.trial, self.grid, self.device)
+        verdict = getattr(self.trial, "verdict", {})
+        values = self.learnt.values if self.learnt else list(verdict.get("unknowns", {}).values())
+        problem = self.problem.given(np.array(values)) if len(values) else self.problem
+        return Solution(problem, self.trial, self.grid, self.device)
+
+    @property
+    def reference(self) -> Reference:
+        """The right answer, if the problem has one. Any unknowns in it take their learnt values."""
+        if not np.array_equal((problem := self.solution.problem).values, self._reference.problem.values):
+            self._reference = Reference(problem)
+        return self._reference
+
+    @property
+    def unknown_leaves(self) -> Unknowns:
+        """The present values of the unknowns, for the loss."""
+        if self.learnt:
+            return self.learnt.leaves()
+        return dict(zip(self.problem.leaves, torch.tensor(self.solution.problem.values), strict=True))
 
     @property
     def solver(self) -> GaussNewton | None:
@@ -164,11 +188,16 @@ class RKPINN(LightningModule):
         if isinstance(self.trial, Separable):
             assert s.degree and s.time_budget
             edges = None if s.intervals is None else self.time_edges
-            return GaussNewton(self.trial, self.loss, self.scales, s.degree, edges, s.tolerance, s.time_budget)
+            solver = Calibration if self.problem.unknowns else GaussNewton
+            return solver(self.trial, self.loss, self.scales, s.degree, edges, s.tolerance, s.time_budget)
         return make_optimizer(s, self.parameters())
 
     def on_train_start(self) -> None:
-        """Leave a run that is already finished as it is."""
+        """Warn of an unstable scheme, and leave a run that is already finished as it is."""
+        if self.trainer.is_global_zero and (
+            warning := stability_warning(self.grid.scheme, self.scales, self.time_edges)
+        ):
+            warnings.warn(warning, UnstableSchemeWarning, stacklevel=1)
         if self.finished:
             self.trainer.should_stop = True
 
@@ -185,8 +214,15 @@ class RKPINN(LightningModule):
             self.optimizers().step()  # type: ignore[union-attr]
             self.steps_done += 1
             self._log({"loss/total": sum(self.solver.terms.values()), **_prefixed("loss", self.solver.terms)})
+            self._log_unknowns(self.solver.problem.values)
             return None
-        terms = self.loss(self.trial, batch)
+        terms = self.loss(self.trial, batch, self.learnt.leaves() if self.learnt else None)
+        if self.learnt:
+            misfit = self.learnt.misfit(
+                self.trial, self.grid, self.steps_done, self.global_rank, self.trainer.world_size
+            )
+            terms[OBSERVATIONS] = self.settings.weights.get(OBSERVATIONS, 1.0) * misfit
+            self._log_unknowns(self.learnt.values)
         whole = self._reduced(terms)
         for name, value in whole.items():
             if not math.isfinite(value):
@@ -202,6 +238,8 @@ class RKPINN(LightningModule):
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         """Take the step and count it, before any callback can save a checkpoint."""
         super().optimizer_step(*args, **kwargs)
+        if self.learnt:
+            self.learnt.project()
         self.steps_done += 1
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
@@ -218,6 +256,9 @@ class RKPINN(LightningModule):
         tensors = {name: torch.tensor(value, dtype=torch.float64) for name, value in values.items()}
         self.log_dict(tensors, batch_size=1, sync_dist=not self.training)
 
+    def _log_unknowns(self, values: Array) -> None:
+        self._log(_prefixed("unknowns", dict(zip(self.problem.unknowns, values.tolist(), strict=True))))
+
     # Evaluation
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
@@ -229,7 +270,7 @@ class RKPINN(LightningModule):
         self._evaluate("test", batch)
 
     def _evaluate(self, prefix: str, batch: Batch) -> None:
-        metrics = {"loss": sum(self._reduced(self.loss(self.trial, batch)).values())}
+        metrics = {"loss": sum(self._reduced(self.loss(self.trial, batch, self.unknown_leaves)).values())}
         if self.reference.truth is not None:
             metrics |= errors(self.solution, self.reference.truth, self.global_rank, self.trainer.world_size)
         self._log(_prefixed(prefix, metrics))
@@ -309,12 +350,16 @@ class RKPINN(LightningModule):
             saved = checkpoint[record.KEY]
             settings = saved["model"] | ({} if network is None else {"network": network})
             model = cls(problem or Problem.from_dict(record.problem_spec(saved)), **settings)
-            model.on_load_checkpoint(checkpoint)
-            try:
-                model.load_state_dict(checkpoint["state_dict"])
-            except RuntimeError as error:
-                raise InputError(f"the weights do not fit this network. {' '.join(str(error).split())[:300]}") from None
-        return model.eval()
+            return model.restore(checkpoint)
+
+    def restore(self, checkpoint: dict[str, Any]) -> RKPINN:
+        """Take the weights in a checkpoint of this model, to evaluate them."""
+        self.on_load_checkpoint(checkpoint)
+        try:
+            self.load_state_dict(checkpoint["state_dict"])
+        except RuntimeError as error:
+            raise InputError(f"the weights do not fit this network. {' '.join(str(error).split())[:300]}") from None
+        return self.eval()
 
 
 def _prefixed(prefix: str, values: dict[str, float]) -> dict[str, float]:

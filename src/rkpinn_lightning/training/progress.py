@@ -71,6 +71,7 @@ class Progress(ProgressBar):
         """Advance the bar, and report each finished refinement."""
         assert isinstance(pl_module, RKPINN) and self._bar is not None
         shown = {"loss": "loss/total", "error": "val/error"}
+        shown |= {name: f"unknowns/{name}" for name in list(pl_module.problem.unknowns)[:3]}
         metrics = trainer.callback_metrics
         self._bar.set_postfix({k: f"{metrics[key]:.2e}" for k, key in shown.items() if key in metrics}, refresh=False)
         self._bar.update()

@@ -8,10 +8,12 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..errors import InputError, located
 from ..problem import Problem
+from ..problem.problem import TABLES
 from ..problem.tables import Table
 
 FORMAT = 1
@@ -33,20 +35,21 @@ def _without_code(value: Any) -> Any:
 
 
 def describe_problem(problem: Problem) -> dict[str, Any]:
-    """A problem as plain data. A reference table goes in whole, so that its file is not needed again."""
+    """A problem as plain data. Tables go in whole, so that their files are not needed again."""
     spec: dict[str, Any] = _without_code(problem.spec)
-    if isinstance(table := problem.reference, Table):
+    for key, table in problem.tables.items():
         columns = {name: torch.tensor(column) for name, column in table.columns.items()}
-        spec["reference"] = {"columns": columns, "rows": torch.tensor(table.rows)}
+        spec[key] = {"columns": columns, "rows": torch.tensor(table.rows)}
     return spec
 
 
 def problem_spec(record: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of the `Problem` that a checkpoint was trained on."""
     spec = dict(record["problem"])
-    if isinstance(stored := spec.get("reference"), dict):
-        columns = {name: column.numpy() for name, column in stored["columns"].items()}
-        spec["reference"] = Table(columns, stored["rows"].numpy())
+    for key in TABLES:
+        if isinstance(stored := spec.get(key), dict):
+            columns = {name: column.numpy() for name, column in stored["columns"].items()}
+            spec[key] = Table(columns, stored["rows"].numpy())
     if CALLABLE in repr(spec):
         raise InputError("its problem holds Python callables, which are not stored. Use load(path, problem=...).")
     return spec
@@ -83,11 +86,20 @@ def check_format(checkpoint: object) -> None:
         )
 
 
+def _same_table(old: Any, new: Any) -> bool:
+    if not (old and new and old["columns"].keys() == new["columns"].keys()):
+        return False
+    return all(np.array_equal(column, new["columns"][name], equal_nan=True) for name, column in old["columns"].items())
+
+
 def differences(saved: Mapping[str, Any], present: Mapping[str, Any], sections: tuple[str, ...]) -> list[str]:
     """Each way in which a run's record differs from a checkpoint's, apart from those that do no harm."""
 
     def walk(key: str, old: Any, new: Any, skip: tuple[str, ...] = ()) -> Iterator[str]:
-        if isinstance(old, dict) and isinstance(new, dict):
+        if key == "problem.observations":
+            if not _same_table(old, new):
+                yield f"{key} holds other measurements than the checkpoint"
+        elif isinstance(old, dict) and isinstance(new, dict):
             for name in {**old, **new}:
                 if name not in skip:
                     yield from walk(f"{key}.{name}", old.get(name), new.get(name))

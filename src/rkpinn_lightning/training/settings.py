@@ -6,9 +6,13 @@ import math
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, get_args, get_type_hints
 
+import numpy as np
+
 from ..errors import InputError, check_names, check_range, located
 from ..problem import Problem
 from ..problem.scales import Scales
+from ..problem.shapes import Array
+from ..schemes import Facts, Scheme
 from ..schemes.scheme import BASELINES, MAX_STAGES
 
 DIRECT = "gauss_newton"
@@ -158,3 +162,16 @@ def _for_gradients(problem: Problem, scales: Scales, network: str, settings: Set
     return (
         replace(settings, weights={"initial": 3.0, "boundary": 3.0} | settings.weights) if settings.scale else settings
     )
+
+
+def stability_warning(scheme: Scheme, scales: Scales, edges: Array) -> str | None:
+    """What to say of a scheme that is not A-stable: its limit on the width of an interval, in general and here."""
+    if not scheme.reconstructs or (facts := Facts.of(scheme)).a_stable:
+        return None
+    warning = f"the scheme is not A-stable. On intervals of width k, {facts.restriction}."
+    rates = [rate for rate in scales.growth_rates(scales.wavenumbers) if rate and rate.real <= 1e-9 * abs(rate)]
+    if math.isfinite(limit := min((facts.limit(rate) / abs(rate) for rate in rates), default=math.inf)):
+        need = f"needs k <= {limit:.3g}" if limit else "is unstable at every k"
+        given = f" The longest interval is {np.diff(edges).max():.3g}." if len(edges) > 2 else ""
+        warning += f" Here the detail in the initial data {need}, and finer detail is stricter.{given}"
+    return f"{warning} 'radau' and 'gauss' have no such limit."

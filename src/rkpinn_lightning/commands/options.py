@@ -1,0 +1,84 @@
+"""Reading the options that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ..errors import InputError, check_names, located
+from ..problem import Problem
+from ..problem.expressions import Scope, axis_names
+from ..problem.files import parse_yaml
+from ..problem.shapes import Array
+from ..training.checkpoints import LAST
+
+PROGRAM = "python -m rkpinn_lightning"
+SLICE_HELP = "Coordinates to hold fixed, as in z=0.25. Any that a grid cannot span are cut in the middle."
+
+
+def refuse(message: str) -> NoReturn:
+    """Report a bad option in one line, in place of the whole usage text."""
+    message = " ".join(message.split())
+    raise InputError(f"{message[:400]}{'...' * (len(message) > 400)} See --help.")
+
+
+class Parser(argparse.ArgumentParser):
+    """The options of one command."""
+
+    def __init__(self, command: str, description: str | None) -> None:
+        super().__init__(f"{PROGRAM} {command}", description=description, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        """Raise, and leave the exit to the caller."""
+        refuse(f"{message}.")
+
+
+def checkpoints(root: Path) -> list[Path]:
+    """The last checkpoint of each run under `root`, newest first."""
+    found = sorted(root.glob(f"*/version_*/{LAST.as_posix()}"), key=lambda path: -path.stat().st_mtime_ns)
+    if not found:
+        raise InputError(f"--ckpt_path last: there is no run in {root / 'lightning_logs'}. Start one with fit.")
+    return found
+
+
+def read_scheme(word: str) -> Any:
+    """A scheme's name, or its nodes as in `[1/3, 1]`."""
+    if not isinstance(nodes := parse_yaml(word), list):
+        return word
+    return [Scope().number(node) for node in nodes]
+
+
+def read_times(words: Sequence[str], problem: Problem, most: int) -> Array:
+    """Times, each a constant expression or START:END:COUNT, within the problem's span."""
+    times: list[float] = []
+    with located("--times"):
+        for word in filter(None, ",".join(words).split(",")):
+            numbers = [problem.scope.number(part) for part in word.split(":")]
+            if len(numbers) != 1 and not (len(numbers) == 3 and numbers[2] in range(1, most + 1)):
+                raise InputError(f"'{word}' is not a time, nor START:END:COUNT with a count from 1 to {most}.")
+            times += numbers if len(numbers) == 1 else np.linspace(*numbers[:2], int(numbers[2])).tolist()
+        if not 1 <= len(times) <= most:
+            raise InputError(f"give 1 to {most} times.")
+        if (outside := problem.outside_time(np.array(times))).any():
+            span = f"[{problem.start:g}, {problem.end:g}]"
+            raise InputError(f"{times[outside.argmax()]:g} is outside the time span {span}. Choose times within it.")
+    return np.array(times)
+
+
+def read_slice(words: Sequence[str], problem: Problem) -> dict[int, float]:
+    """The value of each axis that is held fixed."""
+    axes, fixed = axis_names(problem.dim), {}
+    with located("--slice"):
+        for word in words:
+            name, equals, value = (part.strip() for part in word.partition("="))
+            if not equals:
+                raise InputError(f"'{word}' needs a value, as in {problem.coordinates[-1]}=0.5.")
+            check_names([name], axes, "coordinate")
+            fixed[axes[name]], (low, high) = problem.scope.number(value), problem.domain.bounds[axes[name]]
+            if not low <= fixed[axes[name]] <= high:
+                raise InputError(f"{word} is outside the domain. Give a value from {low:g} to {high:g}.")
+    return fixed

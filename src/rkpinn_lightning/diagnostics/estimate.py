@@ -1,0 +1,156 @@
+"""An estimate of a solution's error, split between the time scheme and the fit in space."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..direct.solver import CHECK_TIMES, judged_fields
+from ..errors import RunError
+from ..loss import INTERIOR, Loss
+from ..problem import algebra
+from ..problem.scales import Scales
+from ..problem.shapes import Array
+from ..results import Solution
+from ..results.inference import Inference
+from ..results.reference import survey_points
+from ..sampling import Sampler
+from ..schemes import TimeGrid, make_scheme
+from .correction import Correction, ErrorEquation
+from .parabolic import error_bound
+
+UNTRUSTED = 0.1
+"""An estimate above this leaves no digit certain."""
+
+_SAFETY = 1.5
+_LEAST_EXPLAINED = 0.4
+_FAILURES = (RunError, np.linalg.LinAlgError)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Errors relative to the spread of the solution, for the worst field that has an initial value.
+
+    `total` is an indicator. `time` is what the scheme would leave if the loss were zero, and `fit` the
+    rest. `bound` is None unless the theory gives one. `inference` reports on any unknowns.
+    """
+
+    total: float
+    time: float
+    fit: float
+    bound: float | None = None
+    inference: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def improve(self) -> str:
+        """Which part is the larger: time or fit."""
+        return "time" if self.time >= self.fit else "fit"
+
+
+class _Survey:
+    """The judged fields on a grid of points and times, and sizes relative to their spread."""
+
+    def __init__(self, solution: Solution, scales: Scales) -> None:
+        problem = solution.problem
+        self.judged, self.x = judged_fields(problem), survey_points(problem)
+        self.times = problem.start + problem.duration * CHECK_TIMES
+        self.least = 1e-6 * scales.amplitudes[self.judged]
+        self.values = self.of(solution)
+        self.measure_against(self.values)
+        x, start = torch.tensor(self.x), torch.tensor([[problem.start]])
+        self.initial = torch.stack([algebra.evaluate_at(problem.initial[i], x, start) for i in self.judged], -1).numpy()
+
+    def of(self, solution: Solution) -> Array:
+        return solution.table([algebra.field(index) for index in self.judged], self.x, self.times[None])
+
+    def measure_against(self, values: Array) -> None:
+        self.spread = np.maximum(values.std(axis=(0, 1)), self.least)
+
+    def size(self, difference: Array) -> float:
+        size = float((np.sqrt(np.square(difference).mean(axis=(0, 1))) / self.spread).max())
+        return size if math.isfinite(size) else math.inf
+
+
+@torch.inference_mode(False)  # `test` runs in inference mode, and the error equation is solved with autograd
+@torch.no_grad()
+def estimate_error(solution: Solution) -> Estimate:
+    """Estimate the error of a solution. The problem's `exact` and `reference` play no part."""
+    scales = Scales(solution.problem)
+    verdict = getattr(solution.trial, "verdict", {})
+    refined = verdict.get("estimated_error/fit", math.inf)
+    with np.errstate(all="ignore"):
+        survey, inference = _Survey(solution, scales), {}
+        if verdict.get("adaptive") and math.isfinite(refined):
+            # The direct solve has compared two levels that differ in space and in time, which no rough solve can beat.
+            total, time, fit = refined, verdict["estimated_error/time"], refined
+        else:
+            try:
+                equation = ErrorEquation(solution, scales, survey.judged)
+                correction = equation.solve()
+                total, time, fit = _from_correction(equation, correction, survey, refined)
+                if solution.problem.unknowns and not verdict:
+                    inference = _infer(equation, correction)
+            except _FAILURES:
+                total, time, fit = math.inf, math.inf, math.inf
+        return Estimate(total, time, fit, _bound(solution, survey), inference)
+
+
+def _from_correction(
+    equation: ErrorEquation, correction: Correction, survey: _Survey, refined: float
+) -> tuple[float, float, float]:
+    """The total error and its parts in time and in the fit. `refined` is the direct solve's own measure of the fit."""
+    solution, better = equation.solution, survey.of(correction.corrected())
+    # The initial error is known exactly. What the features miss of it lasts if nothing damps it.
+    with_data = np.concatenate([survey.initial, better[:, 1:]], axis=1)
+    survey.measure_against(with_data)
+    missed = survey.size(better[:, :1] - survey.initial) * (1.0 if equation.scales.conservative else 0.2)
+    # The residual that the features miss is taken to be as harmful as the part that they explain.
+    total = _SAFETY * survey.size(with_data - survey.values) / max(correction.explained, _LEAST_EXPLAINED) + missed
+    if not solution.grid.scheme.reconstructs:
+        fit = total * _share_on_the_grid(solution, equation.scales)
+        return total, total - fit, fit
+    try:
+        discrete = survey.of(equation.solve(solution.grid.scheme, solution.grid.edges).corrected())
+    except _FAILURES:  # an unstable scheme
+        return total, total, min(total, refined)
+    time = _SAFETY * survey.size(better - discrete)
+    if math.isfinite(refined):
+        return min(total, 2 * time + refined), min(time, total), min(refined, total)
+    return total, min(time, total), min(total, max(_SAFETY * survey.size(discrete - survey.values), total - time))
+
+
+def _share_on_the_grid(solution: Solution, scales: Scales) -> float:
+    """A plain PINN's residual at the times that it was trained on, as a share of that at any time."""
+    sizes = []
+    for grid in (solution.grid, TimeGrid(make_scheme("sobol"), solution.grid.edges)):
+        loss = Loss(solution.problem, grid.scheme, scales)
+        sample = Sampler(loss, grid, 4096, 1, 1).batch([7])[INTERIOR].to(solution.device)
+        sizes.append(float(sum(loss(solution.trial, {INTERIOR: sample}).values())))
+    return min(1.0, math.sqrt(sizes[0] / sizes[1])) if sizes[1] else 1.0
+
+
+def _infer(equation: ErrorEquation, correction: Correction) -> dict[str, Any]:
+    """Standard errors for unknowns that were trained by gradients.
+
+    The corrected solution gives the slopes, and so also how far training has left each from the best fit.
+    """
+    problem = equation.solution.problem
+    inference = Inference(Scales(problem.given(np.array([unknown.guess for unknown in problem.unknowns.values()]))))
+    values, predicted = problem.values, correction.corrected().observed()
+    slopes = inference.sensitivities(
+        lambda near: equation.solve(edges=np.array(correction.edges), values=near).corrected().observed(), values
+    )
+    return inference.report(values, predicted, slopes, inference.step(values, predicted, slopes) - values)
+
+
+def _bound(solution: Solution, survey: _Survey) -> float | None:
+    """The bound, relative to the least spread that the right answer can then have."""
+    if (bounds := error_bound(solution, survey.times)) is None:
+        return None
+    size = float(np.sqrt(np.square(bounds).mean()))
+    least = float(survey.values.std()) - size
+    return size / least if least > 0 else math.inf

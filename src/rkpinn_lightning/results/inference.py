@@ -1,0 +1,130 @@
+"""Least-squares inference of a problem's unknowns, from any way of predicting the measurements."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from ..problem.scales import Scales
+from ..problem.shapes import Array
+
+Predict = Callable[[Array], Array]
+"""Takes values of the unknowns to the fields at the measurements' places and times: (rows, fields)."""
+
+LEAST_DAMPING = 1e-6
+_DIFFERENCE = 1e-3
+_LEAST_NOISE = 1e-6
+
+
+class Inference:
+    """A problem's measurements under independent Gaussian noise. `scales` are those at the first guesses.
+
+    Where a field's noise is not stated, its size is estimated from the misfit.
+    """
+
+    def __init__(self, scales: Scales) -> None:
+        problem = scales.problem
+        assert problem.observations is not None
+        self.data, self.names = problem.observations, list(problem.unknowns)
+        self.bounds = np.array([[unknown.low, unknown.high] for unknown in problem.unknowns.values()]).T
+        self._least_sizes = scales.units * [0.1 if unknown.guess else 0.3 for unknown in problem.unknowns.values()]
+        measured = self.data.measured
+        self._field = np.nonzero(measured)[1]
+        self._values, self._stated = self.data.values[measured], self.data.deviations[measured]
+        spread = self._by_field(np.square(self._values - self._by_field(self._values))) ** 0.5
+        self._spread = np.where(spread > 0, spread, scales.amplitudes[self._field])
+
+    def _by_field(self, cells: Array) -> Array:
+        """For each measurement, the mean over its field."""
+        return np.asarray(np.bincount(self._field, cells)[self._field] / np.bincount(self._field)[self._field])
+
+    def sizes(self, values: Array) -> Array:
+        """What counts as a large change of each unknown."""
+        return np.maximum(np.abs(values), self._least_sizes)
+
+    def _misfit(self, predicted: Array) -> tuple[Array, Array]:
+        """The misfit and the standard deviation of each measurement."""
+        misfit = predicted[self.data.measured] - self._values
+        freedom = max(len(misfit) - len(self.names), 1) / len(misfit)
+        noise = np.hypot(np.sqrt(self._by_field(misfit**2) / freedom), _LEAST_NOISE * self._spread)
+        return misfit, np.where(np.isnan(self._stated), noise, self._stated)
+
+    def objective(self, predicted: Array) -> float:
+        """Twice the negative log-likelihood, up to a constant."""
+        misfit, noise = self._misfit(predicted)
+        return float(np.where(np.isnan(self._stated), 2 * np.log(noise), (misfit / noise) ** 2).sum())
+
+    def relative(self, cells: Array) -> float:
+        """The size of a change in each measurement, against the spread of the measurements."""
+        return float(np.sqrt(np.square(cells / self._spread).mean()))
+
+    def relative_misfit(self, predicted: Array) -> float:
+        """The size of the misfit, against the spread of the measurements."""
+        return self.relative(self._misfit(predicted)[0])
+
+    def sensitivities(self, predict: Predict, values: Array, predicted: Array | None = None) -> Array:
+        """The slopes (measurements, unknowns) by central differences, or by one-sided ones from `predicted`."""
+        columns = []
+        for index, step in enumerate(np.diag(_DIFFERENCE * self.sizes(values))):
+            below, above = (np.clip(values + sign * step, *self.bounds) for sign in (-1, 1))
+            if predicted is not None and above[index] > values[index]:
+                slope = (predict(above) - predicted) / (above - values)[index]
+            else:
+                slope = (predict(above) - predict(below)) / (above - below)[index]
+            columns.append(slope[self.data.measured])
+        return np.column_stack(columns)
+
+    def step(self, values: Array, predicted: Array, slopes: Array, damping: float = LEAST_DAMPING) -> Array:
+        """Where a Levenberg–Marquardt step leads, within the bounds."""
+        (misfit, noise), sizes = self._misfit(predicted), self.sizes(values)
+        brake = np.sqrt(damping) * max(float(np.linalg.norm(misfit / noise)), 1.0) * np.eye(len(values))
+        matrix, right = np.vstack([slopes * sizes / noise[:, None], brake]), np.append(-misfit / noise, 0 * values)
+        change = lsq_linear(matrix, right, tuple((self.bounds - values) / sizes), method="bvls").x
+        return np.asarray(np.clip(values + change * sizes, *self.bounds))
+
+    def report(self, values: Array, predicted: Array, slopes: Array, unsettled: Array) -> dict[str, Any]:
+        """The estimates, their standard errors, and warnings. `unsettled` is how far the solver may have left each."""
+        (misfit, noise), sizes = self._misfit(predicted), self.sizes(values)
+        scaled = slopes * sizes / noise[:, None]
+        _, strengths, directions = np.linalg.svd(np.vstack([scaled, np.zeros((len(values),) * 2)]), full_matrices=False)
+        # Slopes are good to about five digits, so a direction that is weaker than that is not seen at all.
+        floor = 1e-5 * max(strengths[0], float(np.linalg.norm(self._spread / noise)))
+        blind = np.linalg.norm(directions[strengths < floor], axis=0) > 1e-2
+        scatter = sizes * np.linalg.norm(directions[strengths >= floor].T / strengths[strengths >= floor], axis=1)
+        no_noise_level = len(misfit) <= len(values) and np.isnan(self._stated).any()
+        errors = np.where(blind | no_noise_level, np.inf, np.hypot(scatter, unsettled))
+        undetermined = [
+            name for name, k in zip(self.names, np.where(blind, np.inf, scatter) > sizes / 2, strict=True) if k
+        ]
+
+        warnings = []
+        if undetermined:
+            warnings.append(
+                f"the data cannot determine {', '.join(undetermined)}. Measure at other places or times, or fix"
+                " a constant as a parameter."
+            )
+        elif no_noise_level:
+            warnings.append("there are too few measurements to tell their noise. Add more, or a column 'sigma'.")
+        for name, value, bounds in zip(self.names, values, self.bounds.T, strict=True):
+            if np.isclose(value, bounds, rtol=1e-6, atol=0).any():
+                warnings.append(f"{name} lies on its bound, where its standard error means little. Widen the bounds.")
+        stated = np.square(misfit / noise)[~np.isnan(self._stated)]
+        if len(stated) and stated.mean() > 2 + 6 / np.sqrt(len(stated)):
+            warnings.append(
+                f"the misfit is {np.sqrt(stated.mean()):.2g} times the stated deviations, so the standard errors are"
+                " too small. Check the deviations, the equations and the first guesses."
+            )
+        elif not len(stated) and self.relative(misfit) > 0.5:
+            warnings.append(
+                "the solution explains little of the data. Try other first guesses, or check the equations."
+            )
+        return {
+            "unknowns": dict(zip(self.names, values.tolist(), strict=True)),
+            "standard_errors": dict(zip(self.names, errors.tolist(), strict=True)),
+            "undetermined": undetermined,
+            "data_misfit": self.relative(misfit),
+            "warnings": warnings,
+        }

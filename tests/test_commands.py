@@ -1,0 +1,193 @@
+"""predict, plot, compare and scheme, as users run them."""
+
+import csv
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+import pytest
+from helpers import SMALL, rod, solved, trainer, write_config
+from PIL import Image
+
+from rkpinn_lightning import RKPINN, Solution
+from rkpinn_lightning.cli import main
+from rkpinn_lightning.results import export
+from rkpinn_lightning.results.figures import solution_figure
+
+DOMAINS = {
+    1: {"box": [[0, 1]]},
+    2: {"box": [[0, 2], [0, 1]], "holes": {"gap": {"box": [[0.45, 1.05], [0.35, 0.65]]}}},
+    4: {"cube": {"dim": 4, "bounds": [0, 1]}},
+}
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    """A checkpoint in each dimension, solved by u = x1² + 2t."""
+    folder, right = tmp_path_factory.mktemp("runs"), "x1^2 + 2*t"
+    for dim, domain in DOMAINS.items():
+        data = {"initial": {"u": right}, "boundary": {"all": f"u = {right}"}, "exact": {"u": right}}
+        model, runner = RKPINN(rod(domain=domain, equations="u_t = laplace(u)", **data)), trainer(max_epochs=1)
+        runner.fit(model)
+        runner.save_checkpoint(folder / f"{dim}.ckpt")
+    return lambda command, dim, options: main([command, "--ckpt_path", str(folder / f"{dim}.ckpt"), *options.split()])
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.tsv", "out.npz"])
+def test_a_grid_with_derivatives_leaves_the_hole_out(saved, name, monkeypatch):
+    monkeypatch.setattr(export, "_ROWS", 50)
+    assert saved("predict", 2, f"--grid 21 11 --times 1/8 0.5:1:2 --derivatives u_x laplace(u) --output {name}") == 0
+    if name.endswith("npz"):
+        out = dict(np.load(name))
+    else:
+        rows = list(csv.reader(Path(name).read_text().splitlines(), delimiter="," if "csv" in name else "\t"))
+        out = dict(zip(rows[0], np.array(rows[1:], dtype=float).T, strict=True))
+    assert list(out) == ["t", "x", "y", "u", "u_x", "laplace(u)"]
+    assert out["t"].tolist() == np.repeat([0.125, 0.5, 1], 21 * 11 - 6 * 3).tolist()
+    right = [out["x"] ** 2 + 2 * out["t"], 2 * out["x"], 2 + 0 * out["x"]]
+    np.testing.assert_allclose([out["u"], out["u_x"], out["laplace(u)"]], right, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("dim", "options", "kind", "measure"),
+    [
+        (1, "--grid 5", "line", 1),
+        (2, "--grid 21 11", "quad", 2 - 0.7 * 0.4),
+        (4, "--grid 3 --slice x2=0.2", "hexahedron", 1),
+    ],
+)
+def test_a_vtk_series_reads_back(saved, dim, options, kind, measure):
+    assert saved("predict", dim, f"{options} --times 0 0.3 --derivatives u_t u<9 --output for/view.pvd") == 0
+    frames = ElementTree.parse("for/view.pvd").findall("Collection/DataSet")
+    assert [float(frame.get("timestep")) for frame in frames] == [0, 0.3]
+    mesh = meshio.read(Path("for", frames[1].get("file")))
+    np.testing.assert_allclose(mesh.point_data["u"], mesh.points[:, 0] ** 2 + 0.6, atol=1e-5)
+    assert set(mesh.point_data) == {"u", "u_t", "u<9"}
+    # Signed measures from the edges at each cell's first corner, so the corners' order counts.
+    corners, size = mesh.points[mesh.cells_dict[kind]], min(dim, 3)
+    edges = (corners[:, [1, 3, 4][:size]] - corners[:, :1])[..., :size]
+    assert np.linalg.det(edges).sum() == pytest.approx(measure)
+
+
+def test_points_go_to_vtk_too(saved):
+    Path("in.csv").write_text("t,x\n1,0.5\n0,0.25\n1,1\n")
+    assert saved("predict", 1, "--points in.csv --output dots.pvd") == 0
+    assert meshio.read("dots_vtu/dots_0001.vtu").point_data["u"] == pytest.approx([2.25, 3])
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.npz", "out.pvd"])
+def test_a_failure_half_way_leaves_the_earlier_output(saved, name, monkeypatch, capsys):
+    saved("predict", 1, f"--grid 5 --output {name}")
+    before = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+    table = Solution.table
+
+    def failing(self, exprs, x, t):
+        if t.max() > 0.5:
+            raise OSError(28, "No space left on device")
+        return table(self, exprs, x, t)
+
+    monkeypatch.setattr(Solution, "table", failing)
+    assert saved("predict", 1, f"--grid 9 --output {name}") == 1
+    assert "No space left" in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()} == before
+
+
+@pytest.mark.parametrize(
+    ("command", "options", "message"),
+    [
+        ("predict", "", "Give --points TABLE, or a grid"),
+        ("predict", "--grid 5 --times 2", "--times: 2 is outside the time span"),
+        ("predict", "--times 0:1", "START:END:COUNT"),
+        ("predict", "--grid 5 5 5", "one for each of x, y"),
+        ("predict", "--grid 100000", "at most"),
+        ("predict", "--grid many", "--grid"),
+        ("predict", "--slice z=1", "--slice: unknown coordinate 'z'"),
+        ("predict", "--slice y=7", "outside the domain"),
+        ("predict", "--grid 5 --derivatives w_x", "--derivatives w_x: unknown name"),
+        ("predict", "--grid 5 --points in.csv", "Leave out --grid"),
+        ("predict", "--grid 5 --output a.vtk", "named a.pvd"),
+        ("plot", "--fields T", "--fields: unknown field 'T'"),
+        ("plot", "--slice x=1 y=1", "Leave one free"),
+        ("plott", "", "Did you mean 'plot'"),
+    ],
+)
+def test_bad_options_get_one_line(saved, command, options, message, capsys):
+    assert saved(command, 2, options) == 2
+    assert re.fullmatch(rf"error: .*{re.escape(message)}.*\n", capsys.readouterr().err)
+    assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize(
+    ("dim", "options", "names"),
+    [
+        (1, "", ["u.png"]),
+        (2, "--frames 3 --times 0.5", ["u.gif", "u.png"]),
+        (2, "--slice y=0.5", ["u_x.png"]),
+        (4, "--frames 0 --times 1", ["u_x1x2.png", "u_x1x3.png", "u_x2x3.png"]),
+    ],
+)
+def test_plot_draws_what_suits_the_dimension(saved, dim, options, names):
+    assert saved("plot", dim, f"--output out {options}") == 0
+    assert sorted(path.name.removeprefix("solution_") for path in Path("out").iterdir()) == names
+    for path in Path("out").iterdir():
+        with Image.open(path) as image:
+            assert image.n_frames == (3 if path.suffix == ".gif" else 1)
+
+
+def test_a_figure_is_labelled_and_shows_the_error():
+    model = solved(rod(exact={"u": "sin(pi*x)*exp(-0.1*pi^2*t) - t"}))
+    solution, error, *bars = solution_figure(model.solution, model.reference, 0).axes
+    assert (solution.get_xlabel(), solution.get_ylabel(), error.get_title(), len(bars)) == ("t", "x", "error in u", 2)
+    np.testing.assert_allclose(error.collections[0].get_array()[7], np.linspace(0, 1, 201), atol=1e-5)
+
+
+def comparison(folder="lightning_logs/compare_rod"):
+    return list(csv.DictReader(Path(folder, "comparison.csv").read_text().splitlines()))
+
+
+def test_compare_tabulates_draws_and_skips_what_is_done(capsys):
+    config = write_config(problem={"monitor": {"mass": "u"}}, model={"intervals": 4})
+    command = ["compare", "--config", config, "--schemes", "[1]", "[1/2]"]
+    assert main(command) == 0
+    rows, z = comparison(), -0.1 * np.pi**2 / 4
+    factors = np.array([1 / (1 - z), (2 + z) / (2 - z)])  # implicit Euler and the midpoint rule
+    assert [float(row["final_relative_l2"]) for row in rows] == pytest.approx(
+        abs(factors**4 / np.exp(4 * z) - 1), rel=1e-4
+    )
+    figures = {path.name for path in Path("lightning_logs/compare_rod").glob("*.png")}
+    assert figures == {"misfit_u.png", "early_u.png", "mass_history.png"}
+    assert "nodes 0.5" in capsys.readouterr().out.split("scheme ")[-1]
+
+    assert main([*command, "gauss"]) == 0
+    assert capsys.readouterr().out.count("done already") == 2 and comparison()[:2] == rows
+    assert main([*command[:-1], "--model.intervals", "8"]) == 0
+    assert "done already" not in capsys.readouterr().out and float(comparison()[0]["error"]) < float(rows[0]["error"])
+
+
+def test_compare_gives_every_scheme_the_same_network_and_steps():
+    config = write_config(problem={"exact": None}, model=SMALL | {"steps": 2, "learning_rate": 0})
+    assert (
+        main(["compare", "--config", config, "--schemes", "radau", "uniform", "--seeds", "1", "2", "--output", "o"])
+        == 0
+    )
+    rows = comparison("o")
+    assert [(row["scheme"], row["seed"], row["steps"]) for row in rows] == [
+        (scheme, seed, "2") for scheme in ("radau", "uniform") for seed in "12"
+    ]
+    models = [RKPINN.load_from_checkpoint(Path("o", row["folder"], "checkpoints/last.ckpt")) for row in rows]
+    weights = [model.trial.network.first.sum().item() for model in models]
+    assert weights[0] == weights[2] != weights[1] == weights[3]
+
+
+def test_compare_checks_every_scheme_before_it_trains_any(capsys):
+    assert main(["compare", "--config", write_config(), "--schemes", "gauss", "radua"]) == 2
+    assert "Did you mean 'radau'" in capsys.readouterr().err and not Path("lightning_logs").exists()
+
+
+def test_scheme_prints_the_facts(capsys):
+    assert main(["scheme", "[1/3, 1]"]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "0.416666666667 -0.083333333333" in printed
+    assert "order 3 R(z) (1 + 1/3 z) / (1 - 2/3 z + 1/6 z^2) R(-inf) 0 A-stable yes L-stable yes" in printed

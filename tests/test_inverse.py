@@ -1,0 +1,176 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import SMALL, rod, solved, summary, trainer, write_config
+from scipy.optimize import curve_fit
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import rkpinn_lightning as rk
+from rkpinn_lightning.cli import main
+from rkpinn_lightning.problem.scales import Scales
+from rkpinn_lightning.results.files import write_table
+from rkpinn_lightning.results.inference import Inference
+
+ROD = {"equations": ["u_t = k*u_xx"], "initial": {"u": "a*sin(pi*x)"}, "unknowns": {"k": 0.5, "a": 2}, "exact": None}
+
+
+def decay(points, k, a):
+    return a * np.sin(np.pi * points[1]) * np.exp(-k * np.pi**2 * points[0])
+
+
+def measure(right=lambda p: decay(p, 0.1, 1), seed=0, noise=0.01, rows=60, **more):
+    rng = np.random.default_rng(seed)
+    points = rng.random((2, rows))
+    values = right(points) + noise * rng.normal(size=rows)
+    write_table(Path("data.csv"), {"t": points[0], "x": points[1], "u": values, **more})
+    return points, values
+
+
+def inverse(**changes):
+    return rod(**ROD | {"observations": "data.csv"} | changes)
+
+
+@pytest.mark.parametrize("stated", [False, True])
+def test_estimates_and_standard_errors_are_those_of_the_closed_form(stated):
+    noise = np.linspace(0.002, 0.03, 60) if stated else 0.01
+    points, values = measure(noise=noise, **{"Sigma": noise} if stated else {})
+    best, covariance = curve_fit(decay, points, values, (0.1, 1), noise if stated else None, stated)
+    verdict = solved(inverse()).trial.verdict
+    assert list(verdict["unknowns"].values()) == pytest.approx(best, rel=1e-4)
+    assert list(verdict["standard_errors"].values()) == pytest.approx(np.diag(covariance) ** 0.5, rel=1e-2)
+    assert verdict["converged"] and not verdict["warnings"]
+
+
+def test_two_standard_errors_cover_the_truth_about_95_times_in_100():
+    covered = []
+    for seed in range(150):
+        points, values = measure(seed=seed)
+        best = curve_fit(decay, points, values, (0.1, 1))[0]
+        inference = Inference(Scales(inverse()))
+        slopes = inference.sensitivities(lambda near, points=points: decay(points, *near)[:, None], best)
+        errors = inference.report(best, decay(points, *best)[:, None], slopes, 0 * best)["standard_errors"]
+        covered += list(np.abs(best - (0.1, 1)) < 2 * np.array(list(errors.values())))
+    assert 0.91 < np.mean(covered) < 0.985
+
+
+def test_a_boundary_constant_in_a_system_with_gaps_in_the_data():
+    t, x = np.random.default_rng(0).random((2, 30))
+    u, v = 3 * x + 0 * t, np.exp(-2 * t) * 3 * x
+    u[::2], v[1::2] = np.nan, np.nan
+    rows = [
+        ";".join("" if np.isnan(n) else repr(float(n)).replace(".", ",") for n in row)
+        for row in zip(v, x, t, u, strict=True)
+    ]
+    Path("data.csv").write_text("\n".join(["V;x;time;u", *rows, ";0,5;0,5;"]), "utf-16")
+    problem = inverse(
+        fields=["u", "v"],
+        equations=["u_t = u_xx", "v_t = -r*v"],
+        initial={"u": "3*x", "v": "3*x"},
+        boundary={"x_min": "u = 0", "x_max": "u_n = q"},
+        unknowns={"q": 0, "r": 1},
+    )
+    assert solved(problem).solution.unknowns == pytest.approx({"q": 3, "r": 2}, rel=1e-5)
+
+
+def test_a_nonlinear_problem():
+    def front(p, nu=0.05):
+        return 1 / (1 + np.exp((p[1] - 0.25 - p[0] / 2) / (2 * nu)))
+
+    measure(front, noise=1e-3)
+    edge = "1/(1 + exp((x - 0.25 - t/2)/(2*nu)))"
+    problem = inverse(
+        equations="u_t + u*u_x = nu*u_xx", initial={"u": edge}, boundary={"all": f"u = {edge}"}, unknowns={"nu": 0.3}
+    )
+    assert solved(problem, tolerance=1e-3).solution.unknowns["nu"] == pytest.approx(0.05, rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("changes", "undetermined"),
+    [
+        ({"equations": "u_t = k*m*u_xx", "unknowns": {"k": 0.5, "m": 1, "a": 2}}, ["k", "m"]),
+        ({"equations": "u_t = (k + m)*u_xx", "unknowns": {"k": 0.5, "m": 0.01, "a": 2}}, ["k", "m"]),
+        ({"equations": "u_t = k*u_xx + m*(t > 2)", "unknowns": {"k": 0.5, "m": 0, "a": 2}}, ["m"]),
+    ],
+)
+def test_what_the_data_cannot_determine_is_named(changes, undetermined):
+    measure()
+    verdict = solved(inverse(**changes), tolerance=1e-2).trial.verdict
+    assert verdict["undetermined"] == undetermined and "cannot determine" in verdict["warnings"][0]
+    assert (
+        verdict["unknowns"]["a"] == pytest.approx(1, abs=3 * verdict["standard_errors"]["a"])
+        and verdict["standard_errors"]["a"] < 0.01
+    )
+
+
+def test_a_bound_holds_and_a_poor_fit_is_reported():
+    measure(sigma=np.full(60, 0.01))
+    verdict = solved(
+        inverse(unknowns={"k": {"guess": 0.5, "bounds": [0.2, None]}, "a": 2}), tolerance=1e-2
+    ).trial.verdict
+    assert verdict["unknowns"]["k"] == pytest.approx(0.2)
+    assert ["k lies on its bound" in verdict["warnings"][0], "stated deviations" in verdict["warnings"][1]] == [
+        True
+    ] * 2
+
+
+@pytest.mark.parametrize("model", [{}, SMALL | {"steps": 400}], ids=["direct", "dgm"])
+def test_the_command_line_reports_the_unknowns_and_needs_the_table_no_more(model, capsys):
+    measure()
+    problem = ROD | {"observations": "data.csv", "monitor": {"flux": "k*u_x^2"}}
+    assert main(["fit", "--config", write_config(problem=problem, model=model, data={"points": 64})]) == 0
+    result = summary()
+    for name, right in (("k", 0.1), ("a", 1)):
+        assert abs(result["unknowns"][name] - right) < 3 * result["standard_errors"][name] < 0.1 * right
+    assert f"{result['unknowns']['k']:.6g} +- " in capsys.readouterr().out
+    logged = EventAccumulator("lightning_logs/version_0").Reload()
+    assert logged.Scalars("unknowns/k")[-1].value == pytest.approx(result["unknowns"]["k"])
+    assert logged.Scalars("loss/observations")
+
+    measure(seed=1)
+    assert main(["fit", "--config", "rod.yaml", "--ckpt_path", "last"]) == 2
+    assert "other measurements" in capsys.readouterr().err
+    Path("data.csv").unlink()
+    assert main(["test", "--ckpt_path", "last"]) == 0
+    assert summary(folder="test")["standard_errors"] == result["standard_errors"]
+    solution = rk.load("lightning_logs/version_0/checkpoints/last.ckpt")
+    assert solution.unknowns == result["unknowns"] and solution.evaluate("k", 0.5, 0.5) == result["unknowns"]["k"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "cut"), [({"tolerance": 1e-2}, 12), (SMALL | {"steps": 8, "schedule": "constant"}, 4)]
+)
+def test_resuming_in_the_middle_changes_nothing(settings, cut):
+    measure()
+
+    def run(max_steps, resume=None):
+        torch.manual_seed(0)
+        model, runner = rk.RKPINN(inverse(), **settings), trainer(max_steps=max_steps)
+        runner.fit(model, ckpt_path=resume, weights_only=True)
+        runner.save_checkpoint("saved.ckpt")
+        return model.solution.unknowns, model.solution(0.3, 0.4), model.steps_done
+
+    whole = run(-1)
+    assert run(cut) != whole == run(-1, "saved.ckpt")
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"observations": None}, "problem.observations: the unknowns need measurements"),
+        ({"unknowns": None, "parameters": {"k": 1, "a": 1}}, "there is nothing to learn"),
+        ({"unknowns": {"k": 1, "a": 1, "b": 1}}, "unknowns.b: no equation or condition holds it"),
+        ({"unknowns": {"k": [0, 1], "a": 1}}, "unknowns.k: give a first guess"),
+        ({"unknowns": {"k": {"guess": 2, "bounds": [0, 1]}, "a": 1}}, r"must lie in \[low, high\]"),
+        ({"unknowns": {"k": {"gues": 2}, "a": 1}}, "Did you mean 'guess'"),
+        ({"parameters": {"k": 1}}, "'k' is already in use"),
+        ({"observations": "gaps.csv"}, "gaps.csv: row 3, column 'u_sigma': give a standard deviation above 0"),
+        ({"time": [0, 0.5]}, "data.csv: row .* is outside the domain or the time span"),
+    ],
+)
+def test_bad_inverse_problems_are_refused(changes, message):
+    measure()
+    Path("gaps.csv").write_text("t,x,u,u_std\n0,0,,\n0.1,0.5,1,\n0.2,0.5,1,0.1\n")
+    with pytest.raises(rk.InputError, match=message):
+        inverse(**changes)
