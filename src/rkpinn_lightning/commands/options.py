@@ -60,7 +60,7 @@ def read_times(words: Sequence[str], problem: Problem, most: int) -> Array:
             numbers = [problem.scope.number(part) for part in word.split(":")]
             if len(numbers) != 1 and not (len(numbers) == 3 and numbers[2] in range(1, most + 1)):
                 raise InputError(f"'{word}' is not a time, nor START:END:COUNT with a count from 1 to {most}.")
-            times += numbers if len(numbers) == 1 else np.linspace(*numbers[:2], int(numbers[2])).tolist()
+            times += numbers if len(numbers) == 1 else np.linspace(numbers[0], numbers[1], int(numbers[2])).tolist()
         if not 1 <= len(times) <= most:
             raise InputError(f"give 1 to {most} times.")
         if (outside := problem.outside_time(np.array(times))).any():

@@ -64,6 +64,7 @@ class Calibration(GaussNewton):
             return self._predicted(self._again(march, self.loss.given(near, self.loss.scales), self.scales))
 
         def reach(target: Array) -> float:
+            assert slopes is not None
             return inference.relative(slopes @ (target - values))
 
         negligible = 0.1 * min(self.tolerance, 1e-3)

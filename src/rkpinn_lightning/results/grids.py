@@ -15,7 +15,7 @@ from ..problem.domain import lattice
 from ..problem.shapes import Array, Mask
 
 MAX_GRID_POINTS = 2**24
-_CORNERS = {
+_CORNERS: dict[int, list[tuple[int, ...]]] = {
     1: [(0,), (1,)],
     2: [(0, 0), (1, 0), (1, 1), (0, 1)],
     3: [(i, j, k) for k in (0, 1) for i, j in ((0, 0), (1, 0), (1, 1), (0, 1))],
@@ -47,7 +47,8 @@ class Grid:
                 f"--grid: give one number of points, or one for each of {names}: at least 2, and at most"
                 f" {MAX_GRID_POINTS} in all."
             )
-        return cls(problem, axes, tuple(np.linspace(*bounds[a], n) for a, n in zip(axes, counts, strict=True)), anchor)
+        ticks = tuple(np.linspace(bounds[a, 0], bounds[a, 1], n) for a, n in zip(axes, counts, strict=True))
+        return cls(problem, axes, ticks, anchor)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import time
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -10,6 +11,8 @@ from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
 from .module import RKPINN
+
+_LOG_SECONDS = 30
 
 
 def _plan(model: RKPINN) -> str:
@@ -31,7 +34,7 @@ class Progress(ProgressBar):
 
     def __init__(self) -> None:
         super().__init__()
-        self._enabled, self._levels = True, 0
+        self._enabled, self._levels, self._written = True, 0, 0.0
         self._bar: tqdm[Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -49,23 +52,23 @@ class Progress(ProgressBar):
         """Print above the bar."""
         if self._enabled:
             tqdm.write(" ".join(map(str, args)))
+            sys.stdout.flush()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Open the bar."""
         assert isinstance(pl_module, RKPINN)
         self.print(_plan(pl_module))
         self._levels = len(pl_module.solver.levels) if pl_module.solver else 0
-        pause = 0.2 if sys.stderr.isatty() else 30
-        steps = {"total": pl_module.total_steps, "initial": pl_module.steps_done}
         self._bar = tqdm(
-            **steps,
+            total=pl_module.total_steps,
+            initial=pl_module.steps_done,
             unit="step",
-            mininterval=pause,
-            maxinterval=pause,
+            mininterval=0.2,
             dynamic_ncols=True,
-            disable=not self._enabled,
+            disable=not (self._enabled and sys.stderr.isatty()),
             leave=False,
-        )  # type: ignore[call-overload]
+        )
+        self._written = time.monotonic()
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any) -> None:
         """Advance the bar, and report each finished refinement."""
@@ -73,8 +76,12 @@ class Progress(ProgressBar):
         shown = {"loss": "loss/total", "error": "val/error"}
         shown |= {name: f"unknowns/{name}" for name in list(pl_module.problem.unknowns)[:3]}
         metrics = trainer.callback_metrics
-        self._bar.set_postfix({k: f"{metrics[key]:.2e}" for k, key in shown.items() if key in metrics}, refresh=False)
+        figures = ", ".join(f"{name} {metrics[key]:.2e}" for name, key in shown.items() if key in metrics)
+        self._bar.set_postfix_str(figures, refresh=False)
         self._bar.update()
+        if self._bar.disable and time.monotonic() > self._written + _LOG_SECONDS:
+            self._written = time.monotonic()
+            self.print(f"  step {pl_module.steps_done}: {figures}")
         for level in pl_module.solver.levels[self._levels :] if pl_module.solver else []:
             self._levels += 1
             self.print(f"  level {self._levels}: {level}")

@@ -87,13 +87,14 @@ def _judgement(model: RKPINN, estimate: Estimate, loss: float) -> dict[str, Any]
 
     if adaptive:
         advice = "lower model.tolerance" if judged["converged"] else "raise model.time_budget"
-        advice += "; space and time are refined together"
     elif estimate.improve == "time":
         advice = "raise model.intervals" + " or model.stages" * model.grid.scheme.reconstructs
     elif settings.direct:
         advice = "lower model.tolerance or raise model.time_budget"
     else:
         advice = "raise model.steps, then model.width or data.points"
+    cause = "time intervals limit" if estimate.improve == "time" else "fit in space limits"
+    advice = f"{advice}, which refines space and time" if adaptive else f"the {cause} the accuracy: {advice}"
     warnings = list(judged.get("warnings", []))
     if not (trusted := estimate.total <= UNTRUSTED):
         small = "the loss is small, yet " if loss < min(1e-2, (estimate.total / 5) ** 2) else ""
@@ -121,7 +122,7 @@ def _report(summary: dict[str, Any], folder: Path, checkpoint: Path) -> str:
         claim = {"equality": "gap = 0", "inequality": "gap >= 0", "none": "nothing"}[regularity["relation"]]
         rows.append(("maximal regularity", f"for this scheme the theory gives {claim}"))
         rows += [(f"  {key}", f"{regularity[key]:<9.2e} {note}") for key, note in TERMS.items()]
-    rows.append((f"to improve the {summary['improve']}", summary["advice"]))
+    rows.append(("to improve it", summary["advice"]))
     rows.append(("files", f"{near(folder)} (summary.json, figures/)"))
     rows += [("checkpoint", str(near(checkpoint)))] if checkpoint.is_file() else []
     lines = [f"{summary['steps']} steps in {summary['seconds']:.0f} s. {summary.get('verdict', '')}".rstrip()]
