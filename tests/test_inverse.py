@@ -86,6 +86,15 @@ def test_a_nonlinear_problem():
     assert solved(problem, tolerance=1e-3).solution.unknowns["nu"] == pytest.approx(0.05, rel=5e-3)
 
 
+def test_a_wave_speed_is_found_past_false_minima():
+    measure(lambda p: np.sin(2 * np.pi * (p[1] - 2.5 * p[0])))
+    periodic = {"initial": {"u": "sin(2*pi*x)"}, "boundary": {"x": "periodic"}}
+    verdict = solved(
+        inverse(equations="u_t + c*u_x = 0", unknowns={"c": 0.3}, **periodic), tolerance=1e-2
+    ).trial.verdict
+    assert verdict["unknowns"]["c"] == pytest.approx(2.5, rel=1e-3) and verdict["fits_data"]
+
+
 @pytest.mark.parametrize(
     ("changes", "undetermined"),
     [

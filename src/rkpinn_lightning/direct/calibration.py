@@ -6,6 +6,7 @@ equations hold to the solver's accuracy, and no weight trades them against the m
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -25,13 +26,20 @@ _MAX_ITERATIONS = 40
 _FAR = 0.03
 """A step that changes the measured values by more than this share of their spread gets new intervals."""
 
+_SUSPECT = 0.1
+"""A misfit above this share of the measurements' spread may be a false minimum."""
+
+_FIRST_SHARE = 2**-5
+
 
 class Calibration(GaussNewton):
     """After each level's pass through time, further steps move the unknowns until the measurements are fitted."""
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        self.inference = Inference(self.scales)
+        self._first, self.inference = (self.loss, self.scales), Inference(self.scales)
+        self._share = 1.0  # of the measurements that are being fitted
+        self._rival: tuple[list[float], float] | None = None  # a suspect fit, and its objective
         self._damping, self._iterations, self._far = 0.1, 0, True
         self._slopes: Array | None = None  # kept only while they are accurate and near the present values
         self._report: dict[str, Any] = {}
@@ -67,7 +75,7 @@ class Calibration(GaussNewton):
             assert slopes is not None
             return inference.relative(slopes @ (target - values))
 
-        negligible = 0.1 * min(self.tolerance, 1e-3)
+        negligible = 0.1 * min(self.tolerance, 1e-3) if self._share == 1 else 0.1 * _FAR
         cut_short = self._iterations >= _MAX_ITERATIONS or self._elapsed() > self.budget
         slopes = self._slopes
         if slopes is None or reach(inference.step(values, predicted, slopes)) > negligible:
@@ -83,6 +91,10 @@ class Calibration(GaussNewton):
                 self._adopt(better.loss, better.scales)
                 return
             self._damping *= 4
+        if not self.levels and self._look_further(march, predicted):
+            self._damping, self._iterations, self._far, self._slopes = 0.1, 0, True, None
+            self.inference = Inference(self._first[1], self._share)
+            return
         self._far, self._damping = False, LEAST_DAMPING
         if self._slopes is None:
             return  # standard errors need accurate slopes, which the next step takes
@@ -92,6 +104,26 @@ class Calibration(GaussNewton):
         self._report, self._iterations = inference.report(values, predicted, slopes, unsettled), 0
         self._settled = not cut_short
         super()._complete(march)
+
+    def _look_further(self, march: March, predicted: Array) -> bool:
+        """Set up another fit if this one may be a false minimum.
+
+        A wave that is out by half a period pulls the wrong way, and it is least out early on. So the second
+        attempt fits the earliest measurements, then twice as many, and so on. The better attempt stands.
+        """
+        objective, in_time = self.inference.objective(predicted), self.seconds < self.budget / 2
+        if self._share < 1:
+            self._share = 2 * self._share if in_time else 1.0
+            return True
+        if self._rival is None and in_time and not self.inference.fits(predicted, _SUSPECT):
+            self._rival, self._share, posed = (self.problem.values.tolist(), objective), _FIRST_SHARE, self._first
+        elif self._rival is not None and self._rival[1] < objective:
+            self._rival, posed = (self._rival[0], math.inf), self._pose(np.array(self._rival[0]))
+        else:
+            return False
+        self._march = self._again(march, *posed, adapt=True)
+        self._adopt(*posed)
+        return True
 
     def _try(self, march: March, values: Array, objective: float) -> March | None:
         """The pass at other values, if it fits the measurements better."""
@@ -112,11 +144,13 @@ class Calibration(GaussNewton):
         """As for a forward problem, with the state of the unknowns."""
         slopes = None if self._slopes is None else torch.tensor(self._slopes)
         own = (self.problem.values.tolist(), slopes, self._damping, self._iterations, self._far, self._report)
-        return super().state_dict() | {"calibration": own}
+        return super().state_dict() | {"calibration": own, "attempt": (self._share, self._rival)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a saved state."""
         values, slopes, self._damping, self._iterations, self._far, self._report = state_dict["calibration"]
+        self._share, self._rival = state_dict["attempt"]
         self._slopes = None if slopes is None else slopes.numpy()
+        self.inference = Inference(self._first[1], self._share)
         self._adopt(*self._pose(np.array(values)))
         super().load_state_dict(state_dict)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -83,6 +83,11 @@ class Observations:
                     )
         kept = np.isfinite(values).any(axis=1)
         return cls(x[kept], t[kept], values[kept], deviations[kept])
+
+    def earliest(self, share: float, least: int) -> Observations:
+        """The same rows, of which only the earliest `share`, and at least `least`, count as measured."""
+        last = np.sort(self.t)[min(len(self.t), max(least, math.ceil(share * len(self.t)))) - 1]
+        return replace(self, values=np.where((self.t <= last)[:, None], self.values, np.nan))
 
     @property
     def measured(self) -> np.ndarray:

@@ -22,13 +22,15 @@ _LEAST_NOISE = 1e-6
 class Inference:
     """A problem's measurements under independent Gaussian noise. `scales` are those at the first guesses.
 
-    Where a field's noise is not stated, its size is estimated from the misfit.
+    Where a field's noise is not stated, its size is estimated from the misfit. Only the earliest
+    `share` of the rows is used.
     """
 
-    def __init__(self, scales: Scales) -> None:
+    def __init__(self, scales: Scales, share: float = 1.0) -> None:
         problem = scales.problem
         assert problem.observations is not None
-        self.data, self.names = problem.observations, list(problem.unknowns)
+        self.names = list(problem.unknowns)
+        self.data = problem.observations.earliest(share, 4 + 2 * len(self.names))
         self.bounds = np.array([[unknown.low, unknown.high] for unknown in problem.unknowns.values()]).T
         self._least_sizes = scales.units * [0.1 if unknown.guess else 0.3 for unknown in problem.unknowns.values()]
         measured = self.data.measured
@@ -64,6 +66,13 @@ class Inference:
     def relative_misfit(self, predicted: Array) -> float:
         """The size of the misfit, against the spread of the measurements."""
         return self.relative(self._misfit(predicted)[0])
+
+    def fits(self, predicted: Array, slack: float = 0.5) -> bool:
+        """Whether the misfit is within the stated deviations, or with none stated, within `slack` of the spread."""
+        misfit, noise = self._misfit(predicted)
+        if len(stated := np.square(misfit / noise)[~np.isnan(self._stated)]):
+            return bool(stated.mean() <= 2 + 6 / np.sqrt(len(stated)))
+        return self.relative(misfit) <= slack
 
     def sensitivities(self, predict: Predict, values: Array, predicted: Array | None = None) -> Array:
         """The slopes (measurements, unknowns) by central differences, or by one-sided ones from `predicted`."""
@@ -111,20 +120,19 @@ class Inference:
         for name, value, bounds in zip(self.names, values, self.bounds.T, strict=True):
             if np.isclose(value, bounds, rtol=1e-6, atol=0).any():
                 warnings.append(f"{name} lies on its bound, where its standard error means little. Widen the bounds.")
-        stated = np.square(misfit / noise)[~np.isnan(self._stated)]
-        if len(stated) and stated.mean() > 2 + 6 / np.sqrt(len(stated)):
+        if not (fits := self.fits(predicted)):
+            stated = np.square(misfit / noise)[~np.isnan(self._stated)]
             warnings.append(
                 f"the misfit is {np.sqrt(stated.mean()):.2g} times the stated deviations, so the standard errors are"
                 " too small. Check the deviations, the equations and the first guesses."
-            )
-        elif not len(stated) and self.relative(misfit) > 0.5:
-            warnings.append(
-                "the solution explains little of the data. Try other first guesses, or check the equations."
+                if len(stated)
+                else "the solution explains little of the data. Try other first guesses, or check the equations."
             )
         return {
             "unknowns": dict(zip(self.names, values.tolist(), strict=True)),
             "standard_errors": dict(zip(self.names, errors.tolist(), strict=True)),
             "undetermined": undetermined,
+            "fits_data": fits,
             "data_misfit": self.relative(misfit),
             "warnings": warnings,
         }

@@ -99,6 +99,7 @@ def _judgement(model: RKPINN, estimate: Estimate, loss: float) -> dict[str, Any]
     if not (trusted := estimate.total <= UNTRUSTED):
         small = "the loss is small, yet " if loss < min(1e-2, (estimate.total / 5) ** 2) else ""
         warnings.append(f"DO NOT TRUST this answer: {small}its error may be over {UNTRUSTED:.0%}.")
+    trusted = trusted and judged.get("fits_data", True) and not judged.get("undetermined")
     return judged | {"trusted": trusted, "improve": estimate.improve, "advice": advice, "warnings": warnings}
 
 
