@@ -88,3 +88,10 @@ def test_growth_that_hides_behind_a_small_residual_is_seen():
     problem = rod(equations="u_t = 0.01*u_xx + 20*u*(1 - u)", initial={"u": 1e-4}, boundary={"all": "u_n = 0"})
     estimate = rk.estimate_error(with_fault(problem, "0", "0").solution)
     assert np.isfinite(estimate.total) and estimate.total > 1
+
+
+@pytest.mark.parametrize(("equation", "harmless"), [("u_t = 0.1*u_xx", True), ("u_t = 1e-7*u_xx", False)])
+def test_rough_initial_data_spoil_the_rest_only_if_nothing_damps_them(equation, harmless):
+    problem = rod(equations=equation, initial={"u": "sin(pi*x) + 0.5*sin(400*pi*x)"})
+    estimate = rk.estimate_error(with_fault(problem, DECAY if harmless else "sin(pi*x)", "0").solution)
+    assert estimate.total > 0.3 and (estimate.later < 0.1) == harmless

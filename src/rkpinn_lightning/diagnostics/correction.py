@@ -18,7 +18,7 @@ from ..direct.least_squares import Minimum
 from ..direct.march import Control, March
 from ..direct.refine import guided_splines, low_modes
 from ..loss import Loss
-from ..networks.features import Features
+from ..networks.features import Features, Splines
 from ..networks.trial import Query, Trial, Values
 from ..problem import algebra
 from ..problem.algebra import VALUE
@@ -137,6 +137,17 @@ class ErrorEquation:
             cells = 3 * cells // 4
         order = max(leaf.data[1].order for equation in problem.equations for leaf in equation.fields)
         return guided_splines(problem, max(degree, order + 3), cells, [initial_features(problem), residual])
+
+    @property
+    def lasting(self) -> float:
+        """How much is left of detail too fine for the features, a tenth of the way through the time span."""
+        problem, features = self.solution.problem, self.features
+        cells = (
+            [np.diff(e).max() for e in features.edges] if isinstance(features, Splines) else problem.domain.sides / 2
+        )
+        rates = self.scales.growth_rates(np.pi / np.array(cells) / np.sqrt(problem.dim)).real
+        # The rates are those of mean coefficients, so total decay is never counted on.
+        return float(np.exp(np.clip(0.1 * problem.duration * rates.max(), -3, 0))) if len(rates) else 1.0
 
     def solve(
         self, scheme: Scheme | None = None, edges: Array | None = None, values: Array | None = None

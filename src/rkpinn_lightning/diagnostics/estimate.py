@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,9 @@ UNTRUSTED = 0.1
 """An estimate above this leaves no digit certain."""
 
 _SAFETY = 1.5
+_START = 0.35
+"""The weight of the initial error, which is known exactly. In the metric `error` it is one time in eleven."""
+
 _LEAST_EXPLAINED = 0.4
 _FAILURES = (RunError, np.linalg.LinAlgError)
 
@@ -36,12 +39,14 @@ class Estimate:
     """Errors relative to the spread of the solution, for the worst field that has an initial value.
 
     `total` is an indicator. `time` is what the scheme would leave if the loss were zero, and `fit` the
-    rest. `bound` is None unless the theory gives one. `inference` reports on any unknowns.
+    rest. `later` leaves out the start, where a jump in the data can spoil an answer that is soon right.
+    `bound` is None unless the theory gives one. `inference` reports on any unknowns.
     """
 
     total: float
     time: float
     fit: float
+    later: float
     bound: float | None = None
     inference: dict[str, Any] = field(default_factory=dict)
 
@@ -68,7 +73,13 @@ class _Survey:
         return solution.table([algebra.field(index) for index in self.judged], self.x, self.times[None])
 
     def measure_against(self, values: Array) -> None:
-        self.spread = np.maximum(values.std(axis=(0, 1)), self.least)
+        # The metric `error` is taken at even times, which a periodic solution may always meet in one phase.
+        even = values[:, np.isin(CHECK_TIMES, np.linspace(0, 1, 11))]
+        self.spread = np.maximum(np.minimum(values.std(axis=(0, 1)), even.std(axis=(0, 1))), self.least)
+
+    @property
+    def at_the_start(self) -> float:
+        return _START * self.size(self.values[:, :1] - self.initial)
 
     def size(self, difference: Array) -> float:
         size = float((np.sqrt(np.square(difference).mean(axis=(0, 1))) / self.spread).max())
@@ -83,44 +94,49 @@ def estimate_error(solution: Solution) -> Estimate:
     verdict = getattr(solution.trial, "verdict", {})
     refined = verdict.get("estimated_error/fit", math.inf)
     with np.errstate(all="ignore"):
-        survey, inference = _Survey(solution, scales), {}
+        survey = _Survey(solution, scales)
         if verdict.get("adaptive") and math.isfinite(refined):
             # The direct solve has compared two levels that differ in space and in time, which no rough solve can beat.
-            total, time, fit = refined, verdict["estimated_error/time"], refined
+            estimate = Estimate(refined, verdict["estimated_error/time"], refined, refined)
+            if UNTRUSTED < refined < 5 * survey.at_the_start:
+                estimate = replace(estimate, later=min(refined, _by_error_equation(solution, scales, survey).later))
         else:
-            try:
-                equation = ErrorEquation(solution, scales, survey.judged)
-                correction = equation.solve()
-                total, time, fit = _from_correction(equation, correction, survey, refined)
-                if solution.problem.unknowns and not verdict:
-                    inference = _infer(equation, correction)
-            except _FAILURES:
-                total, time, fit = math.inf, math.inf, math.inf
-        return Estimate(total, time, fit, _bound(solution, survey), inference)
+            estimate = _by_error_equation(solution, scales, survey, refined)
+        return replace(estimate, bound=_bound(solution, survey))
 
 
-def _from_correction(
-    equation: ErrorEquation, correction: Correction, survey: _Survey, refined: float
-) -> tuple[float, float, float]:
-    """The total error and its parts in time and in the fit. `refined` is the direct solve's own measure of the fit."""
+def _by_error_equation(solution: Solution, scales: Scales, survey: _Survey, refined: float = math.inf) -> Estimate:
+    """The estimate, with standard errors for any unknowns that gradients trained. Infinite if the solve fails."""
+    try:
+        equation = ErrorEquation(solution, scales, survey.judged)
+        correction = equation.solve()
+        estimate = _from_correction(equation, correction, survey, refined)
+        if solution.problem.unknowns and not hasattr(solution.trial, "verdict"):
+            return replace(estimate, inference=_infer(equation, correction))
+    except _FAILURES:
+        return Estimate(math.inf, math.inf, math.inf, math.inf)
+    return estimate
+
+
+def _from_correction(equation: ErrorEquation, correction: Correction, survey: _Survey, refined: float) -> Estimate:
+    """The estimate from a solved error equation. `refined` is the direct solve's own measure of the fit."""
     solution, better = equation.solution, survey.of(correction.corrected())
-    # The initial error is known exactly. What the features miss of it lasts if nothing damps it.
-    with_data = np.concatenate([survey.initial, better[:, 1:]], axis=1)
-    survey.measure_against(with_data)
-    missed = survey.size(better[:, :1] - survey.initial) * (1.0 if equation.scales.conservative else 0.2)
+    survey.measure_against(np.concatenate([survey.initial, better[:, 1:]], axis=1))
     # The residual that the features miss is taken to be as harmful as the part that they explain.
-    total = _SAFETY * survey.size(with_data - survey.values) / max(correction.explained, _LEAST_EXPLAINED) + missed
+    later = _SAFETY * survey.size((better - survey.values)[:, 1:]) / max(correction.explained, _LEAST_EXPLAINED)
+    later += equation.lasting * survey.size(better[:, :1] - survey.initial)
+    total = math.hypot(survey.at_the_start, later)
     if not solution.grid.scheme.reconstructs:
         fit = total * _share_on_the_grid(solution, equation.scales)
-        return total, total - fit, fit
+        return Estimate(total, total - fit, fit, later)
     try:
         discrete = survey.of(equation.solve(solution.grid.scheme, solution.grid.edges).corrected())
     except _FAILURES:  # an unstable scheme
-        return total, total, min(total, refined)
+        return Estimate(total, total, min(total, refined), later)
     time = _SAFETY * survey.size(better - discrete)
-    if math.isfinite(refined):
-        return min(total, 2 * time + refined), min(time, total), min(refined, total)
-    return total, min(time, total), min(total, max(_SAFETY * survey.size(discrete - survey.values), total - time))
+    total = min(total, 2 * time + refined)
+    fit = refined if math.isfinite(refined) else max(_SAFETY * survey.size(discrete - survey.values), total - time)
+    return Estimate(total, min(time, total), min(fit, total), min(later, total))
 
 
 def _share_on_the_grid(solution: Solution, scales: Scales) -> float:

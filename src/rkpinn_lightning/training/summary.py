@@ -96,9 +96,11 @@ def _judgement(model: RKPINN, estimate: Estimate, loss: float) -> dict[str, Any]
     cause = "time intervals limit" if estimate.improve == "time" else "fit in space limits"
     advice = f"{advice}, which refines space and time" if adaptive else f"the {cause} the accuracy: {advice}"
     warnings = list(judged.get("warnings", []))
-    if not (trusted := estimate.total <= UNTRUSTED):
+    if not (trusted := estimate.later <= UNTRUSTED):
         small = "the loss is small, yet " if loss < min(1e-2, (estimate.total / 5) ** 2) else ""
         warnings.append(f"DO NOT TRUST this answer: {small}its error may be over {UNTRUSTED:.0%}.")
+    elif estimate.total > UNTRUSTED:
+        warnings.append(f"the initial data are poorly fitted. After the start the estimate is {estimate.later:.1e}.")
     trusted = trusted and judged.get("fits_data", True) and not judged.get("undetermined")
     return judged | {"trusted": trusted, "improve": estimate.improve, "advice": advice, "warnings": warnings}
 
