@@ -124,7 +124,9 @@ def _from_correction(equation: ErrorEquation, correction: Correction, survey: _S
     survey.measure_against(np.concatenate([survey.initial, better[:, 1:]], axis=1))
     # The residual that the features miss is taken to be as harmful as the part that they explain.
     later = _SAFETY * survey.size((better - survey.values)[:, 1:]) / max(correction.explained, _LEAST_EXPLAINED)
-    later += equation.lasting * survey.size(better[:, :1] - survey.initial)
+    # They may miss some of the initial error too, or fit it and then fail to carry it forward.
+    missed, initial = (survey.size(values[:, :1] - survey.initial) for values in (better, survey.values))
+    later += equation.lasting * max(missed, (1 - correction.explained) * initial)
     total = math.hypot(survey.at_the_start, later)
     if not solution.grid.scheme.reconstructs:
         fit = total * _share_on_the_grid(solution, equation.scales)
