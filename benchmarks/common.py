@@ -2,12 +2,12 @@
 
 import logging
 import multiprocessing
-import resource
 import statistics
 import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
@@ -57,8 +57,8 @@ class StepTimer(Callback):
 
 
 def peak_megabytes() -> float:
-    """This process's largest resident size so far."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """This process's largest resident size so far, on Linux. `getrusage` would count its parent's too."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
 def isolated(function: Callable[..., Any], *args: Any) -> Any:

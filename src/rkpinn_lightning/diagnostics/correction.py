@@ -16,9 +16,10 @@ from torch import Tensor
 from ..direct.blocks import Block
 from ..direct.least_squares import Minimum
 from ..direct.march import Control, March
-from ..direct.refine import guided_splines, low_modes
+from ..direct.refine import guided_splines, low_modes, thinned
 from ..loss import Loss
-from ..networks.features import Features, Splines
+from ..networks.features import Features
+from ..networks.separable import Separable
 from ..networks.trial import Query, Trial, Values
 from ..problem import algebra
 from ..problem.algebra import VALUE
@@ -32,7 +33,7 @@ from ..schemes import Scheme, make_scheme
 _SPLINES = {1: (5, 128), 2: (5, 10)}
 """The degree and the number of even cells along an axis, by dimension."""
 
-_MODES = 300
+_MODES, _THINNED = 300, 1000
 _STIFFEST = 3e6
 _TARGET = 0.01
 _CACHE_BYTES = 2**28
@@ -117,13 +118,24 @@ class Correction(March):
 class ErrorEquation:
     """The error equation of a solution, on features that follow its initial data and its residual."""
 
-    def __init__(self, solution: Solution, scales: Scales, judged: Sequence[int]) -> None:
+    def __init__(
+        self, solution: Solution, scales: Scales, judged: Sequence[int], features: Features | None = None
+    ) -> None:
         self.solution, self.scales, self.base = solution, scales, _Tabulated(solution)
         problem = solution.problem
         self.sizes = torch.full((len(problem.states),), torch.inf, dtype=torch.float64)
         self.sizes[list(judged)] = torch.tensor(0.2 * scales.amplitudes[list(judged)])
         self.scheme = make_scheme("gauss" if scales.conservative else "radau", 5 if problem.dim == 1 else 4)
-        self.features = self._features()
+        self.features = features or self._features()
+
+    @classmethod
+    def in_time(cls, solution: Solution, scales: Scales, judged: Sequence[int]) -> ErrorEquation:
+        """That of a direct solve, repeated on fewer features and corrected on the same: e is then the error in time."""
+        assert isinstance(solution.trial, Separable)
+        problem, grid, features = solution.problem, solution.grid, thinned(solution.trial.features, _THINNED)
+        sizes, loss = cls(solution, scales, judged, features).sizes, Loss(problem, grid.scheme, scales)
+        march = March(loss, scales, features, sizes, Control(1e-6, base=1, depth=0, allowance=200), grid.edges)
+        return cls(Solution(problem, march.begin().finish().result(), grid), scales, judged, features)
 
     def _features(self) -> Features:
         solution, problem = self.solution, self.solution.problem
@@ -137,17 +149,6 @@ class ErrorEquation:
             cells = 3 * cells // 4
         order = max(leaf.data[1].order for equation in problem.equations for leaf in equation.fields)
         return guided_splines(problem, max(degree, order + 3), cells, [initial_features(problem), residual])
-
-    @property
-    def lasting(self) -> float:
-        """How much is left of detail too fine for the features, a tenth of the way through the time span."""
-        problem, features = self.solution.problem, self.features
-        cells = (
-            [np.diff(e).max() for e in features.edges] if isinstance(features, Splines) else problem.domain.sides / 2
-        )
-        rates = self.scales.growth_rates(np.pi / np.array(cells) / np.sqrt(problem.dim)).real
-        # The rates are those of mean coefficients, so total decay is never counted on.
-        return float(np.exp(np.clip(0.1 * problem.duration * rates.max(), -3, 0))) if len(rates) else 1.0
 
     def solve(
         self, scheme: Scheme | None = None, edges: Array | None = None, values: Array | None = None

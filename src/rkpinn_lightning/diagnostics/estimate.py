@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..direct.refine import lasting
 from ..direct.solver import CHECK_TIMES, judged_fields
 from ..errors import RunError
 from ..loss import INTERIOR, Loss
+from ..networks.separable import Separable
 from ..problem import algebra
 from ..problem.scales import Scales
 from ..problem.shapes import Array
@@ -77,10 +79,6 @@ class _Survey:
         even = values[:, np.isin(CHECK_TIMES, np.linspace(0, 1, 11))]
         self.spread = np.maximum(np.minimum(values.std(axis=(0, 1)), even.std(axis=(0, 1))), self.least)
 
-    @property
-    def at_the_start(self) -> float:
-        return _START * self.size(self.values[:, :1] - self.initial)
-
     def size(self, difference: Array) -> float:
         size = float((np.sqrt(np.square(difference).mean(axis=(0, 1))) / self.spread).max())
         return size if math.isfinite(size) else math.inf
@@ -92,53 +90,56 @@ def estimate_error(solution: Solution) -> Estimate:
     """Estimate the error of a solution. The problem's `exact` and `reference` play no part."""
     scales = Scales(solution.problem)
     verdict = getattr(solution.trial, "verdict", {})
-    refined = verdict.get("estimated_error/fit", math.inf)
+    refined = math.isfinite(verdict.get("estimated_error/fit", math.inf))
     with np.errstate(all="ignore"):
         survey = _Survey(solution, scales)
-        if verdict.get("adaptive") and math.isfinite(refined):
-            # The direct solve has compared two levels that differ in space and in time, which no rough solve can beat.
-            estimate = Estimate(refined, verdict["estimated_error/time"], refined, refined)
-            if UNTRUSTED < refined < 5 * survey.at_the_start:
-                estimate = replace(estimate, later=min(refined, _by_error_equation(solution, scales, survey).later))
-        else:
-            estimate = _by_error_equation(solution, scales, survey, refined)
+        try:
+            estimate = _from_levels(solution, scales, survey, verdict) if refined else _afresh(solution, scales, survey)
+        except _FAILURES:
+            estimate = Estimate(math.inf, math.inf, math.inf, math.inf)
         return replace(estimate, bound=_bound(solution, survey))
 
 
-def _by_error_equation(solution: Solution, scales: Scales, survey: _Survey, refined: float = math.inf) -> Estimate:
-    """The estimate, with standard errors for any unknowns that gradients trained. Infinite if the solve fails."""
-    try:
-        equation = ErrorEquation(solution, scales, survey.judged)
-        correction = equation.solve()
-        estimate = _from_correction(equation, correction, survey, refined)
-        if solution.problem.unknowns and not hasattr(solution.trial, "verdict"):
-            return replace(estimate, inference=_infer(equation, correction))
-    except _FAILURES:
-        return Estimate(math.inf, math.inf, math.inf, math.inf)
+def _from_levels(solution: Solution, scales: Scales, survey: _Survey, verdict: dict[str, Any]) -> Estimate:
+    """The direct solve has compared two levels, which no rough solve can beat. Given intervals add their error."""
+    total, time, fit = (verdict[f"estimated_error/{part}"] for part in ("fit", "time", "fit"))
+    later = verdict.get("later", fit)
+    if not verdict.get("adaptive"):
+        equation = ErrorEquation.in_time(solution, scales, survey.judged)
+        better = survey.of(equation.solve().corrected())
+        survey.measure_against(better)
+        time = _SAFETY * survey.size(better - survey.of(equation.solution))
+        total, later = fit + time, later + time
+    return Estimate(total, time, fit, later)
+
+
+def _afresh(solution: Solution, scales: Scales, survey: _Survey) -> Estimate:
+    """The estimate from the error equation, with standard errors for any unknowns that gradients trained."""
+    equation = ErrorEquation(solution, scales, survey.judged)
+    estimate = _from_correction(equation, correction := equation.solve(), survey)
+    if solution.problem.unknowns and not isinstance(solution.trial, Separable):
+        return replace(estimate, inference=_infer(equation, correction))
     return estimate
 
 
-def _from_correction(equation: ErrorEquation, correction: Correction, survey: _Survey, refined: float) -> Estimate:
-    """The estimate from a solved error equation. `refined` is the direct solve's own measure of the fit."""
+def _from_correction(equation: ErrorEquation, correction: Correction, survey: _Survey) -> Estimate:
     solution, better = equation.solution, survey.of(correction.corrected())
     survey.measure_against(np.concatenate([survey.initial, better[:, 1:]], axis=1))
     # The residual that the features miss is taken to be as harmful as the part that they explain.
     later = _SAFETY * survey.size((better - survey.values)[:, 1:]) / max(correction.explained, _LEAST_EXPLAINED)
     # They may miss some of the initial error too, or fit it and then fail to carry it forward.
     missed, initial = (survey.size(values[:, :1] - survey.initial) for values in (better, survey.values))
-    later += equation.lasting * max(missed, (1 - correction.explained) * initial)
-    total = math.hypot(survey.at_the_start, later)
+    later += lasting(equation.scales, equation.features) * max(missed, (1 - correction.explained) * initial)
+    total = math.hypot(_START * initial, later)
     if not solution.grid.scheme.reconstructs:
         fit = total * _share_on_the_grid(solution, equation.scales)
         return Estimate(total, total - fit, fit, later)
     try:
         discrete = survey.of(equation.solve(solution.grid.scheme, solution.grid.edges).corrected())
     except _FAILURES:  # an unstable scheme
-        return Estimate(total, total, min(total, refined), later)
-    time = _SAFETY * survey.size(better - discrete)
-    total = min(total, 2 * time + refined)
-    fit = refined if math.isfinite(refined) else max(_SAFETY * survey.size(discrete - survey.values), total - time)
-    return Estimate(total, min(time, total), min(fit, total), min(later, total))
+        return Estimate(total, total, total, later)
+    time = min(total, _SAFETY * survey.size(better - discrete))
+    return Estimate(total, time, min(total, max(_SAFETY * survey.size(discrete - survey.values), total - time)), later)
 
 
 def _share_on_the_grid(solution: Solution, scales: Scales) -> float:

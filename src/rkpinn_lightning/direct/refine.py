@@ -14,6 +14,7 @@ from torch import Tensor
 from ..networks.features import Features, Modes, Splines
 from ..problem import Problem
 from ..problem.focus import initial_features
+from ..problem.scales import Scales
 from ..problem.shapes import Array
 
 Residuals = Sequence[tuple[Tensor, Tensor]]
@@ -92,6 +93,30 @@ def refined(problem: Problem, features: Features, c: Tensor, residuals: Residual
         middle = math.sqrt(low * high)
         low, high = (middle, high) if split(middle).count < growth * features.count else (low, middle)
     return split(high)
+
+
+def thinned(features: Features, count: int) -> Features:
+    """At most about `count` features, placed like these. Modes are in the order in which they were needed."""
+    if isinstance(features, Modes):
+        return replace(features, degrees=features.degrees[:count])
+    while features.count > count:
+        edges = [
+            _equidistribute(e, np.full(len(e) - 1, 0.8), features.degree + 1 if axis in features.periodic else 1)
+            for axis, e in enumerate(features.edges)
+        ]
+        if (fewer := replace(features, edges=tuple(edges))).count >= features.count:
+            break
+        features = fewer
+    return features
+
+
+def lasting(scales: Scales, features: Features) -> float:
+    """How much is left of detail too fine for the features, a tenth of the way through the time span."""
+    problem = scales.problem
+    cells = [np.diff(e).max() for e in features.edges] if isinstance(features, Splines) else problem.domain.sides / 2
+    rates = scales.growth_rates(np.pi / np.array(cells) / np.sqrt(problem.dim)).real
+    # The rates are those of mean coefficients, so total decay is never counted on.
+    return float(np.exp(np.clip(0.1 * problem.duration * rates.max(), -3, 0))) if len(rates) else 1.0
 
 
 def _equidistribute(edges: Array, counts: Array, least: int = 1) -> Array:

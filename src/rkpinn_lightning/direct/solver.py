@@ -21,7 +21,7 @@ from ..problem.shapes import Array
 from ..results import Solution
 from ..sampling import Sampler
 from .march import Control, March, fit_initial, kinematic_terms
-from .refine import candidates, refined
+from .refine import candidates, lasting, refined
 
 MAX_BAND_BYTES = 1.6 * 2**30
 _FIRST_TARGET = 2e-3
@@ -37,7 +37,10 @@ def judged_fields(problem: Problem) -> list[int]:
 
 @dataclass(frozen=True)
 class Level:
-    """One complete pass through time. `change` is from the pass before, and `residual` on fresh points."""
+    """One complete pass through time. `change` is from the pass before, and `residual` on fresh points.
+
+    `later` is the part of the `estimate` that holds after the start.
+    """
 
     features: int
     intervals: int
@@ -45,6 +48,7 @@ class Level:
     change: float
     estimate: float
     seconds: float
+    later: float = math.inf
 
     def __str__(self) -> str:
         change = f", change {self.change:.1e}" if math.isfinite(self.change) else ""
@@ -178,11 +182,14 @@ class GaussNewton(torch.optim.Optimizer):
         data = [algebra.evaluate_at(problem.initial[i], torch.tensor(x), torch.tensor(t[:, :1])) for i in self._judged]
         misfit = relative(values[:, :1] - torch.stack(data, dim=-1).numpy()) / math.sqrt(len(CHECK_TIMES))
         estimate = max(change * max(1.0, ratio / (1 - ratio)), misfit)
+        # Two levels may both miss some detail of the initial data, which matters for as long as it lasts.
+        later = relative((values - before)[:, 1:]) * max(1.0, ratio / (1 - ratio)) if self.levels else math.inf
+        later = max(later, misfit * math.sqrt(len(CHECK_TIMES)) * lasting(self.scales, new.features))
         residual = self._fresh_residual(new)
         # Two wrong answers can agree, so the residual must be small or still falling.
         trusted = bool(self.levels) and residual < max(0.9 * self.levels[-1].residual, math.sqrt(self.tolerance))
         seconds = self._elapsed() - self._level_began
-        self.levels.append(Level(new.features.count, len(new.grid.widths), residual, change, estimate, seconds))
+        self.levels.append(Level(new.features.count, len(new.grid.widths), residual, change, estimate, seconds, later))
         self.trial.set_extra_state(new.get_extra_state())
 
         c = new.coefficients[:: max(1, len(new.coefficients) // 40)].transpose(0, 1)
@@ -215,10 +222,14 @@ class GaussNewton(torch.optim.Optimizer):
             total += float((measure / measure.sum()).sqrt() @ residual.flatten(1).norm(dim=1))
         return total
 
+    def _next_seconds(self) -> float:
+        """How long the next level is likely to take."""
+        before, last = (level.seconds for level in self.levels[-2:])
+        return last * min(max(last / before, min(1 + self.problem.dim, 3)), 4)
+
     def _decide(self) -> None:
         """Go on or stop, by the present tolerance and budget."""
         last = self.levels[-1]
-        slowdown = last.seconds / self.levels[-2].seconds if len(self.levels) > 1 else 1.0
         if last.estimate <= self.tolerance and self._trusted:
             self._conclude("intervals" if self.edges is not None and self._time_error > 10 * self.tolerance else "met")
         elif self._next is None:
@@ -229,10 +240,7 @@ class GaussNewton(torch.optim.Optimizer):
             and last.estimate < 1e-2
         ):
             self._conclude("stalled")
-        elif (
-            len(self.levels) > 1
-            and self.seconds + last.seconds * min(max(slowdown, min(1 + self.problem.dim, 3)), 4) > self.budget
-        ):
+        elif len(self.levels) > 1 and self.seconds + self._next_seconds() > self.budget:
             self._conclude("time")
         else:
             self._conclude("unfinished")
@@ -258,6 +266,7 @@ class GaussNewton(torch.optim.Optimizer):
             "estimated_error": estimate if reason == "met" else max(estimate, in_time),
             "estimated_error/time": in_time,
             "estimated_error/fit": estimate,
+            "later": min(estimate, self.levels[-1].later),
         }
 
     def state_dict(self) -> dict[str, Any]:

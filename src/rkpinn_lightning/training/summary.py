@@ -77,7 +77,7 @@ def _judgement(model: RKPINN, estimate: Estimate, loss: float) -> dict[str, Any]
     settings = model.settings
     judged: dict[str, Any] = {"unknowns": model.solution.unknowns} if model.problem.unknowns else {}
     judged |= getattr(model.trial, "verdict", {}) | estimate.inference
-    adaptive = judged.pop("adaptive", False)
+    adaptive, _ = judged.pop("adaptive", False), judged.pop("later", None)
     judged |= {"estimated_error": estimate.total}
     judged |= {"estimated_error/time": estimate.time, "estimated_error/fit": estimate.fit}
     judged |= {} if estimate.bound is None else {"error_bound": estimate.bound}
