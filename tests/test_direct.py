@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import error_of, rod, shipped, solved
+from helpers import error_of, rod, shipped, solved, trainer
 
 from rkpinn_lightning import RKPINN, RunError
 from rkpinn_lightning.direct.march import Control, March
@@ -130,3 +130,20 @@ def test_a_solution_that_blows_up_is_not_passed_off_as_one():
     problem = rod(equations="u_t = u^2", initial={"u": 3}, boundary={"all": "free"}, exact=None)
     with pytest.raises(RunError, match=r"after t = 0\.33"):
         solved(problem)
+
+
+def test_a_slanted_wave_in_many_dimensions_is_found_from_its_data():
+    right = "sin(sum(x[i]) + x1)*exp(-0.9*t)"
+    data = {"initial": {"u": right}, "boundary": {"all": f"u = {right}"}, "exact": {"u": right}}
+    model = solved(rod(domain={"cube": {"dim": 6, "bounds": [0, 1]}}, equations="u_t = 0.1*laplace(u)", **data))
+    (ridge,) = model.trial.features.ridges
+    assert ridge / ridge[1] == pytest.approx([2, 1, 1, 1, 1, 1])
+    assert error_of(model) < model.trial.verdict["estimated_error"] < 1e-4
+
+
+def test_two_levels_that_agree_on_a_wrong_answer_are_not_believed():
+    # No few modes can follow this source, so each level leaves u near 0.
+    source = {"equations": "u_t = 1e-3*laplace(u) + prod(sin(3*pi*x[i]))", "initial": {"u": "x1"}, "exact": None}
+    model = RKPINN(rod(domain={"cube": {"dim": 4, "bounds": [0, 1]}}, boundary={"all": "u = x1"}, **source))
+    trainer(max_epochs=2).fit(model)
+    assert model.trial.verdict["estimated_error"] > 0.1

@@ -7,7 +7,7 @@ from helpers import SMALL, formula, rod, shipped
 from scipy.interpolate import BSpline
 
 from rkpinn_lightning import DGM, MLP, RKPINN, InputError, SobolDataModule
-from rkpinn_lightning.networks.features import Modes, Splines
+from rkpinn_lightning.networks.features import Modes, Splines, restore_features
 from rkpinn_lightning.networks.neural import Neural, Scaling
 from rkpinn_lightning.networks.trial import Query
 from rkpinn_lightning.problem.algebra import LAPLACIAN, VALUE, Derivative
@@ -165,3 +165,18 @@ def test_features_are_periodic_and_have_the_right_laplacian(features):
     torch.testing.assert_close(u(x, LAPLACIAN), differences, rtol=1e-5, atol=1e-5)
     for d in (VALUE, Derivative((0, 0, 0))):
         assert torch.isclose(*u(torch.tensor([[0, 0.4], [1, 0.4]]).double(), d))
+
+
+def test_modes_along_a_ridge_follow_the_chain_rule():
+    bounds, degrees = np.array([[0.0, 1]] * 3), np.array([[0, 0, 0], [1, 0, 2], [0, 2, 1], [0, 0, 4]])
+    features = restore_features(Modes(bounds, degrees, (), (np.array([0.6, -0.3]),)).state())
+    x, h = torch.tensor([[0.3, 0.9], [0.7, 0.2]]).double(), 1e-4
+    ex, ey = h * torch.eye(2).double()
+
+    def u(x, d=VALUE):
+        return features.design(x, [d]).values[d]
+
+    mixed = (u(x + ex + ey) - u(x + ex - ey) - u(x - ex + ey) + u(x - ex - ey)) / (4 * h**2)
+    torch.testing.assert_close(u(x, Derivative((0, 1))), mixed, rtol=1e-5, atol=1e-5)
+    laplacian = sum(u(x + e) - 2 * u(x) + u(x - e) for e in (ex, ey)) / h**2
+    torch.testing.assert_close(u(x, LAPLACIAN), laplacian, rtol=1e-5, atol=1e-5)

@@ -16,7 +16,8 @@ from torch import Tensor
 from ..direct.blocks import Block
 from ..direct.least_squares import Minimum
 from ..direct.march import Control, March
-from ..direct.refine import guided_splines, low_modes, thinned
+from ..direct.modes import low_modes
+from ..direct.refine import guided_splines, thinned
 from ..loss import Loss
 from ..networks.features import Features
 from ..networks.separable import Separable

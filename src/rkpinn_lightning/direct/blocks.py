@@ -51,7 +51,10 @@ def make_block(loss: Loss, name: str, features: Features) -> Block:
     """Points for one region of the loss, dense enough to pin down every feature."""
     domain, region = loss.problem.domain, loss.regions[name]
     if isinstance(features, Modes):
-        size = max(1024, 2 ** math.ceil(math.log2(features.count * (2 if region.faces else 4))))
+        # High degrees along a ridge are large only in its thinly sampled tails, where they would grow unseen.
+        size = max(
+            8192 if features.ridges else 1024, 2 ** math.ceil(math.log2(features.count * (2 if region.faces else 4)))
+        )
         points = domain.boundary(region.faces, size, [3]) if region.faces else domain.interior(size, [3])
     elif name in (INTERIOR, INITIAL):
         points, size = _in_cells(domain, features, fine=name == INITIAL)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,6 +15,7 @@ from ..problem import Problem
 from ..problem.focus import initial_features
 from ..problem.scales import Scales
 from ..problem.shapes import Array
+from .modes import low_modes, more_modes
 
 Residuals = Sequence[tuple[Tensor, Tensor]]
 """Points (points, dim) with the squared residual at each, for each region."""
@@ -40,18 +40,6 @@ def candidates(problem: Problem, degree: int) -> list[Features]:
     return [low_modes(problem, 150), splines] if dim == 3 and varied and not problem.domain.holes else [splines]
 
 
-def low_modes(problem: Problem, count: int) -> Modes:
-    """Every mode up to the highest total degree that `count` allows. The least degree is 2."""
-    dim = problem.dim
-    if math.comb(dim + 2, 2) > 4 * count:  # too many products even so: each coordinate by itself
-        degrees = np.vstack([np.zeros((1, dim), dtype=np.int64), *(k * np.eye(dim, dtype=np.int64) for k in (1, 2))])
-    else:
-        total = max(k for k in range(2, 16) if k == 2 or math.comb(dim + k, k) <= count)
-        choices = itertools.combinations_with_replacement(range(dim + 1), total)
-        degrees = np.array([np.bincount(choice, minlength=dim + 1)[1:] for choice in choices])
-    return Modes(problem.domain.bounds, degrees, problem.periodic)
-
-
 def guided_splines(problem: Problem, degree: int, cells: float, interests: Sequence[Array]) -> Splines:
     """Splines on about `cells` even cells along each axis, and half as many again for each map of interest."""
     domain, dim, edges = problem.domain, problem.dim, []
@@ -67,9 +55,7 @@ def guided_splines(problem: Problem, degree: int, cells: float, interests: Seque
 def refined(problem: Problem, features: Features, c: Tensor, residuals: Residuals, growth: float) -> Features:
     """About `growth` times as many features. `c` (features, functions) is the scaled solution at some times."""
     if isinstance(features, Modes):
-        # Off a box the modes are far from orthogonal and their coefficients say little: go by degree.
-        sizes = c.square().mean(dim=1).sqrt().numpy() if problem.domain.is_box else 0.1 ** features.degrees.sum(axis=1)
-        return _more_modes(features, sizes, growth)
+        return more_modes(problem, features, c, growth)
     shares = _roughness(features, c) if problem.domain.is_box else np.ones(problem.dim)
     needs = []
     for axis, edges in enumerate(features.edges):
@@ -141,26 +127,3 @@ def _roughness(features: Splines, c: Tensor) -> Array:
             float((highest.diff(dim=0).square().mean(dim=1).numpy() * widths ** (2 * p + 1)).sum() / widths.sum())
         )
     return np.array(totals) / (max(totals) or 1) + 1e-12
-
-
-def _more_modes(features: Modes, sizes: Array, growth: float) -> Modes:
-    """Add the missing modes whose lower neighbours are largest.
-
-    Neighbours are one or two degrees away, because symmetry often makes every other coefficient zero.
-    """
-    dim = len(features.bounds)
-    size_of = {tuple(row): size for row, size in zip(features.degrees.tolist(), sizes, strict=True)}
-    size_of[(0,) * dim] = sizes[1:].max()
-    steps = np.vstack([k * np.eye(dim, dtype=np.int64) for k in (1, 2)])
-    candidates = {tuple(row) for row in (features.degrees[:, None] + steps).reshape(-1, dim).tolist()} - size_of.keys()
-
-    def promise(mode: tuple[int, ...]) -> float:
-        below = [
-            max(size_of.get((*mode[:axis], degree - k, *mode[axis + 1 :]), 0.0) for k in (1, 2))
-            for axis, degree in enumerate(mode)
-            if degree
-        ]
-        return float(min(below) * 0.7 ** len(below) + 1e-6 * max(below) * 0.5 ** sum(mode))
-
-    best = sorted(sorted(candidates), key=promise, reverse=True)[: math.ceil((growth - 1) * features.count)]
-    return replace(features, degrees=np.vstack([features.degrees, best]))

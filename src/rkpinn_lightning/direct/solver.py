@@ -176,18 +176,23 @@ class GaussNewton(torch.optim.Optimizer):
         def relative(difference: Array) -> float:
             return float((np.sqrt(np.square(difference).mean(axis=(0, 1))) / sizes[self._judged].numpy()).max())
 
-        change = relative(values - before) if self.levels else math.inf
-        # If the changes shrink slowly, those still to come add up to more than the last.
-        ratio = min(change / (self.levels[-1].change or math.inf), 0.8) if len(self.levels) > 1 else 0.0
         data = [algebra.evaluate_at(problem.initial[i], torch.tensor(x), torch.tensor(t[:, :1])) for i in self._judged]
-        misfit = relative(values[:, :1] - torch.stack(data, dim=-1).numpy()) / math.sqrt(len(CHECK_TIMES))
-        estimate = max(change * max(1.0, ratio / (1 - ratio)), misfit)
-        # Two levels may both miss some detail of the initial data, which matters for as long as it lasts.
-        later = relative((values - before)[:, 1:]) * max(1.0, ratio / (1 - ratio)) if self.levels else math.inf
-        later = max(later, misfit * math.sqrt(len(CHECK_TIMES)) * lasting(self.scales, new.features))
-        residual = self._fresh_residual(new)
-        # Two wrong answers can agree, so the residual must be small or still falling.
-        trusted = bool(self.levels) and residual < max(0.9 * self.levels[-1].residual, math.sqrt(self.tolerance))
+        misfit, residual = relative(values[:, :1] - torch.stack(data, dim=-1).numpy()), self._fresh_residual(new)
+        change = estimate = later = math.inf
+        trusted = False
+        if self.levels:
+            last, change = self.levels[-1], relative(values - before)
+            # If the changes or a large residual shrink slowly, the changes still to come add up to more than the last.
+            ratio = max(
+                change / (last.change or math.inf), residual / (last.residual or math.inf) * (residual > change)
+            )
+            factor = max(1.0, 1 / (1 - min(ratio, 0.8)) - 1)
+            # Two wrong answers can agree, so the residual must be small or still falling.
+            trusted = residual < max(0.9 * last.residual, math.sqrt(self.tolerance))
+            least = 0.0 if trusted else residual
+            estimate = max(factor * change, misfit / math.sqrt(len(CHECK_TIMES)), least)
+            # Both levels may miss some detail of the initial data, which matters for as long as it lasts.
+            later = max(factor * relative((values - before)[:, 1:]), misfit * lasting(self.scales, new.features), least)
         seconds = self._elapsed() - self._level_began
         self.levels.append(Level(new.features.count, len(new.grid.widths), residual, change, estimate, seconds, later))
         self.trial.set_extra_state(new.get_extra_state())

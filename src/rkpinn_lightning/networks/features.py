@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -120,12 +122,14 @@ class Splines:
 class Modes:
     """A chosen few products of Legendre polynomials, or of sines and cosines on periodic axes.
 
-    Row j of `degrees` (features, dim) says which factor feature j has on each axis. Row 0 is all zero.
+    Row j of `degrees` (features, axes) says which factor feature j has on each axis. Row 0 is all zero.
+    After the coordinates come slanted axes, along each of the `ridges`. `bounds` is (axes, 2).
     """
 
     bounds: Array
     degrees: NDArray[np.int64]
     periodic: tuple[int, ...]
+    ridges: tuple[Array, ...] = ()
 
     @property
     def count(self) -> int:
@@ -152,22 +156,34 @@ class Modes:
 
     def design(self, x: Tensor, derivatives: Iterable[Derivative]) -> Design:
         """The features and their derivatives at `x` (points, dim)."""
-        dim, points = len(self.bounds), x.cpu().numpy()
+        directions = np.vstack([np.eye(x.shape[1]), *self.ridges])
+        points, size = x.cpu().numpy() @ directions.T, self.degrees.max() + 1
         # Most factors are 1, so each feature lists only the axes on which its own is not.
         slots = max(1, (self.degrees > 0).sum(axis=1).max())
         active = np.argsort(self.degrees == 0, axis=1, kind="stable")[:, :slots]
-        columns = torch.tensor(active * (self.degrees.max() + 1) + np.take_along_axis(self.degrees, active, 1))
-        plain = [self._along(axis, points[:, axis], 0) for axis in range(dim)]
+        columns = torch.tensor(active * size + np.take_along_axis(self.degrees, active, 1))
+        plain = x.new_tensor(np.vstack([self._along(a, points[:, a], 0).T for a in range(len(directions))]))
 
-        def product(term: tuple[int, ...]) -> Tensor:
-            tables = [self._along(a, points[:, a], term.count(a)) if a in term else plain[a] for a in range(dim)]
-            table, result = x.new_tensor(np.hstack(tables).T.copy()), x.new_zeros(self.count, len(x))
-            alive = torch.tensor((self.degrees[:, list(term)] > 0).all(axis=1))
-            result[alive] = reduce(torch.mul, (table[column] for column in columns[alive].T))
-            return result.T
+        def chain_rule(derivative: Derivative) -> dict[tuple[int, ...], float]:
+            terms: dict[tuple[int, ...], float] = defaultdict(float)
+            for term in [(a, a) for a in range(x.shape[1])] if derivative.laplacian else [derivative.axes]:
+                for axes in itertools.product(*(np.flatnonzero(directions[:, a]).tolist() for a in term)):
+                    terms[tuple(sorted(axes))] += float(directions[list(axes), list(term)].prod())
+            return terms
 
-        terms = {d: [(axis, axis) for axis in range(dim)] if d.laplacian else [d.axes] for d in derivatives}
-        values = {d: reduce(torch.add, map(product, row)) for d, row in terms.items()}
+        values = {}
+        for derivative in derivatives:
+            result, table = x.new_zeros(self.count, len(x)), plain.clone()
+            for term, factor in chain_rule(derivative).items():
+                if not (alive := torch.tensor((self.degrees[:, list(term)] > 0).all(axis=1))).any():
+                    continue
+                rows = {a: slice(a * size, (a + 1) * size) for a in term}
+                for a, own in rows.items():
+                    table[own] = x.new_tensor(self._along(a, points[:, a], term.count(a)).T)
+                result[alive] += factor * reduce(torch.mul, (table[column] for column in columns[alive].T))
+                for own in rows.values():
+                    table[own] = plain[own]
+            values[derivative] = result.T
         return Design(torch.arange(self.count, device=x.device)[None], values)
 
     def state(self) -> dict[str, Any]:
@@ -176,6 +192,7 @@ class Modes:
             "bounds": torch.tensor(self.bounds),
             "degrees": torch.tensor(self.degrees),
             "periodic": list(self.periodic),
+            "ridges": [torch.tensor(ridge) for ridge in self.ridges],
         }
 
 
@@ -186,4 +203,5 @@ def restore_features(state: dict[str, Any]) -> Features:
     """The features whose `state` this is."""
     if "edges" in state:
         return Splines(tuple(e.cpu().numpy() for e in state["edges"]), state["degree"], tuple(state["periodic"]))
-    return Modes(state["bounds"].cpu().numpy(), state["degrees"].cpu().numpy(), tuple(state["periodic"]))
+    ridges = tuple(ridge.cpu().numpy() for ridge in state.get("ridges", ()))
+    return Modes(state["bounds"].cpu().numpy(), state["degrees"].cpu().numpy(), tuple(state["periodic"]), ridges)

@@ -18,7 +18,6 @@ from ..schemes.scheme import BASELINES, MAX_STAGES
 DIRECT = "gauss_newton"
 NETWORKS = ("dgm", "mlp", "separable")
 OWN_NETWORK = "custom"
-MAX_DIRECT_DIMENSION = 20
 
 
 @dataclass(frozen=True)
@@ -117,8 +116,7 @@ def choose(problem: Problem, scales: Scales, network: str | None, given: Setting
 
     obstacles = [name for name in _GRADIENTS_ONLY if getattr(given, name) not in (None, False)]
     obstacles += ["network"] * (network not in (None, "separable")) + ["scheme"] * (settings.scheme in BASELINES)
-    suits = not obstacles and problem.dim <= MAX_DIRECT_DIMENSION
-    settings = settings.filled(optimizer=DIRECT if suits else "soap")
+    settings = settings.filled(optimizer="soap" if obstacles else DIRECT)
     if settings.direct:
         if obstacles:
             raise InputError(

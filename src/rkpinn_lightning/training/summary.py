@@ -95,6 +95,8 @@ def _judgement(model: RKPINN, estimate: Estimate, loss: float) -> dict[str, Any]
         advice = "raise model.steps, then model.width or data.points"
     cause = "time intervals limit" if estimate.improve == "time" else "fit in space limits"
     advice = f"{advice}, which refines space and time" if adaptive else f"the {cause} the accuracy: {advice}"
+    if settings.direct and model.problem.dim > 3 and estimate.later > 1e-2:
+        advice += "; if few modes cannot describe the solution, try model.network: mlp"
     warnings = list(judged.get("warnings", []))
     if not (trusted := estimate.later <= UNTRUSTED):
         small = "the loss is small, yet " if loss < min(1e-2, (estimate.total / 5) ** 2) else ""
