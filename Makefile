@@ -11,7 +11,7 @@ run: $(VENV)/.ready
 	$(BIN)/python -m rkpinn_lightning fit --config $(CONFIG)
 
 test: $(VENV)/.ready
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.ready
 	$(BIN)/ruff check .

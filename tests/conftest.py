@@ -1,6 +1,10 @@
+import os
+
 import pytest
 import torch
 from hypothesis import settings
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the workers of pytest-xdist, which start after this
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

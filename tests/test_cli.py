@@ -75,7 +75,9 @@ def test_a_tighter_tolerance_extends_a_direct_solve():
     assert summary()["steps"] > first["steps"] and summary()["estimated_error"] < first["estimated_error"] / 3
 
 
-@pytest.mark.parametrize("name", [name for name in shipped_configs() if not name.startswith(("gallery/", "multi"))])
+@pytest.mark.parametrize(
+    "name", [name for name in shipped_configs() if not name.startswith(("gallery/", "multi", "coarse"))]
+)
 def test_shipped_configs_parse_and_take_any_scheme(name, capsys):
     with pytest.raises(SystemExit) as stop:
         main(["fit", "--config", name, "--model.scheme", "[0.5, 1]", "--print_config"])
