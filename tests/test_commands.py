@@ -124,7 +124,7 @@ def test_bad_options_get_one_line(saved, command, options, message, capsys):
     [
         (1, "", ["u.png"]),
         (2, "--frames 3 --times 0.5", ["u.gif", "u.png"]),
-        (2, "--slice y=0.5", ["u_x.png"]),
+        (2, "--slice y=0.5", ["u_x_y=0.5.png"]),
         (4, "--frames 0 --times 1", ["u_x1x2.png", "u_x1x3.png", "u_x2x3.png"]),
     ],
 )
@@ -134,6 +134,14 @@ def test_plot_draws_what_suits_the_dimension(saved, dim, options, names):
     for path in Path("out").iterdir():
         with Image.open(path) as image:
             assert image.n_frames == (3 if path.suffix == ".gif" else 1)
+
+
+@pytest.mark.parametrize(("steps", "status", "message"), [(3, 2, "before it had any"), (10, 0, "NOT CONVERGED")])
+def test_an_unfinished_solve_is_not_passed_off_as_the_answer(steps, status, message, capsys):
+    (runner := trainer(max_steps=steps)).fit(RKPINN(rod()))
+    runner.save_checkpoint("cut.ckpt")
+    assert main(["predict", "--ckpt_path", "cut.ckpt", "--grid", "3"]) == status
+    assert message in capsys.readouterr().err and Path("predictions.csv").exists() == (status == 0)
 
 
 def test_a_figure_is_labelled_and_shows_the_error():
@@ -184,6 +192,8 @@ def test_compare_gives_every_scheme_the_same_network_and_steps():
 def test_compare_checks_every_scheme_before_it_trains_any(capsys):
     assert main(["compare", "--config", write_config(), "--schemes", "gauss", "radua"]) == 2
     assert "Did you mean 'radau'" in capsys.readouterr().err and not Path("lightning_logs").exists()
+    assert main(["compare", "--config", write_config(model=SMALL), "--trainer.devices", "2"]) == 2
+    assert "compare runs in one process" in capsys.readouterr().err
 
 
 def test_scheme_prints_the_facts(capsys):

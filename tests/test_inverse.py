@@ -55,6 +55,38 @@ def test_two_standard_errors_cover_the_truth_about_95_times_in_100():
     assert 0.91 < np.mean(covered) < 0.985
 
 
+def two_rods(rows_of_v, **more):
+    """Inference for two rods, of which the second is measured in its first rows only, and their closed form."""
+    points, _ = measure()
+    v = np.where(np.arange(60) < rows_of_v, decay(points, 0.03, 1) + 0.01, np.nan)
+    measure(v=v, **more)
+    spec = {"equations": ["u_t = k*u_xx", "v_t = c*v_xx"], "initial": dict.fromkeys("uv", "sin(pi*x)")}
+    problem = inverse(fields=["u", "v"], boundary={"all": ["u = 0", "v = 0"]}, unknowns={"k": 1, "c": 1}, **spec)
+    return Inference(Scales(problem)), lambda values: np.column_stack([decay(points, k, 1) for k in values])
+
+
+def test_one_measurement_that_is_fitted_exactly_still_has_noise():
+    inference, predict = two_rods(1)
+    values = np.array([0.1, 0.03])
+    for _ in range(10):
+        slopes = inference.sensitivities(predict, values)
+        values = inference.step(values, predict(values), slopes)
+    error = inference.report(values, predict(values), slopes, 0 * values)["standard_errors"]["c"]
+    assert 0.2 < abs(values[1] - 0.03) / error < 2
+
+
+def test_one_fields_deviations_do_not_vouch_for_another():
+    inference, predict = two_rods(60, u_sigma=np.full(60, 0.01))
+    assert not inference.faults(predict([0.1, 0.03])) and inference.faults(predict([0.1, 3]))
+
+
+def test_slopes_are_right_after_a_guess_a_million_times_too_large():
+    points, _ = measure()
+    inference = Inference(Scales(inverse(unknowns={"k": 1e5, "a": 1})))
+    slopes = inference.sensitivities(lambda near: decay(points, *near)[:, None], np.array([0.1, 1]))
+    np.testing.assert_allclose(slopes[:, 0], -(np.pi**2) * points[0] * decay(points, 0.1, 1), rtol=1e-2)
+
+
 def test_a_boundary_constant_in_a_system_with_gaps_in_the_data():
     t, x = np.random.default_rng(0).random((2, 30))
     u, v = 3 * x + 0 * t, np.exp(-2 * t) * 3 * x
@@ -137,6 +169,10 @@ def test_the_command_line_reports_the_unknowns_and_needs_the_table_no_more(model
     assert logged.Scalars("unknowns/k")[-1].value == pytest.approx(result["unknowns"]["k"])
     assert logged.Scalars("loss/observations")
 
+    assert main(["predict", "--ckpt_path", "last", "--grid", "3", "--output", "data.csv"]) == 2
+    assert "would overwrite an input" in capsys.readouterr().err
+    with pytest.raises(rk.InputError, match=r"problem.unknowns lists \['a', 'k'\]"):
+        rk.load("lightning_logs/version_0/checkpoints/last.ckpt", problem=inverse())
     measure(seed=1)
     assert main(["fit", "--config", "rod.yaml", "--ckpt_path", "last"]) == 2
     assert "other measurements" in capsys.readouterr().err

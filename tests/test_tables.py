@@ -15,6 +15,11 @@ FORMS = {
     "semicolons": CLEAN.replace(",", ";").replace(".", ",").encode(),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
     "title": ("Values of u over t and x\n\n# made today\n" + CLEAN).encode(),
+    "comments that name columns": ("# u at x and time t\n" + CLEAN.replace("u\n", "u\n# t and x in SI\n")).encode(),
+    "title and date": ("Readings of u against x and t\n2024-05-01\n" + CLEAN).encode(),
+    "units": b"t [s]  x (m)  u [deg C]\n0.5 0.25 -1.5\n1 0.75 2e-3\n",
+    "aligning tabs": b"t\t\tx\t\tu\n0.5\t\t0.25000000\t-1.5\n1\t\t0.75\t\t2e-3\n",
+    "numbered probes": b"probe,t,x,u\n#1,0.5,0.25,-1.5\n# swapped\n#2,1,0.75,2e-3\n",
     "blank rows": CLEAN.replace("\n", "\n,,\n\n").encode(),
     "spaces": CLEAN.replace(",", " ,  ").encode(),
     "savetxt": ("# " + CLEAN.replace(",", "  ")).encode(),
@@ -57,3 +62,12 @@ def test_a_bad_table_names_the_row_and_column(text, message):
     Path("table.csv").write_text(text)
     with pytest.raises(InputError, match=f"table.csv: .*{message}"):
         rod().read_points(Path("table.csv"), ["T"])
+
+
+def test_a_field_t_is_never_taken_for_the_time():
+    problem = rod(fields=["T"], equations="T_t = T_xx", initial={"T": 0}, boundary={"all": "T = 0"}, exact=None)
+    Path("table.csv").write_text("x,T\n0.5,0.2\n")
+    with pytest.raises(InputError, match="no column 't'"):
+        problem.read_points(Path("table.csv"))
+    Path("table.csv").write_text("Time,x,T\n1,0.5,hot\n")
+    assert {k: v.tolist() for k, v in problem.read_points(Path("table.csv")).columns.items()} == {"t": [1], "x": [0.5]}

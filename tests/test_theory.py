@@ -48,6 +48,10 @@ def test_the_theta_method(theta):
     assert facts.limit(1j) == (math.inf if theta > 0.5 else 0)
 
 
+def test_growth_too_slow_to_see_still_counts():
+    assert rk.scheme_facts([0, 2 / 3]).limit(1j) == 0  # |R(iy)|² = 1 + (y⁴/36)/(1 + y²/9)
+
+
 @given(st.lists(st.integers(0, 20), min_size=1, max_size=5, unique=True))
 def test_the_stability_function_of_any_nodes_is_that_of_the_tableau(twentieths):
     facts, z = rk.scheme_facts([k / 20 for k in twentieths]), -0.7 + 0.3j

@@ -22,7 +22,7 @@ from ..results.figures import history_figure
 from ..results.files import atomic, csv_text, file_name, write_figure
 from ..results.reference import Reference
 from ..schemes.scheme import BASELINES
-from ..training.checkpoints import LAST
+from ..training.checkpoints import LAST, Checkpoints
 from ..training.module import RKPINN, load
 from .options import Parser, read_scheme
 from .request import read_request
@@ -58,15 +58,15 @@ class _Run:
         return dict(json.loads((self.folder / "summary.json").read_text("utf-8")))
 
 
-def _model(arguments: list[str]) -> RKPINN:
-    model = CommandLine(read_request(arguments)).model
-    assert isinstance(model, RKPINN)
-    return model
-
-
 def _plan(shared: list[str], schemes: list[str] | None, seeds: list[int], output: Path) -> list[_Run]:
     """The runs. Each is checked here, before any is trained."""
-    if _model(shared).settings.direct:
+    first = CommandLine(read_request(shared))
+    assert isinstance(first.model, RKPINN)
+    if first.trainer.world_size > 1:
+        raise InputError("trainer.devices: compare runs in one process. Use one device.")
+    if not any(isinstance(callback, Checkpoints) for callback in first.trainer.callbacks):  # type: ignore[attr-defined]
+        raise InputError("trainer.enable_checkpointing: compare draws from the checkpoints. Remove the setting.")
+    if first.model.settings.direct:
         schemes = schemes or [scheme for scheme in _SCHEMES if scheme not in BASELINES]
         if set(schemes) & set(BASELINES):
             print("A plain PINN has no direct solve, so every scheme is trained by gradients.")
@@ -152,7 +152,8 @@ def run(arguments: Sequence[str]) -> None:
     shared = ["fit", *(word for config in options.config for word in ("--config", config)), *rest]
     if read_request(shared).checkpoint:
         raise InputError("--ckpt_path: compare resumes its own runs. Leave it out.")
-    output = options.output or Path("lightning_logs", f"compare_{file_name(Path(options.config[0]).stem)}")
+    name = "_".join(file_name(Path(config).stem) for config in options.config)
+    output = options.output or Path("lightning_logs", f"compare_{name}")
     runs = _plan(shared, options.schemes, options.seeds, output)
     results = [run.result() for run in runs]
     rows = _table(runs, results)

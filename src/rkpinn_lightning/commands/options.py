@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -14,6 +15,7 @@ from ..problem import Problem
 from ..problem.expressions import Scope, axis_names
 from ..problem.files import parse_yaml
 from ..problem.shapes import Array
+from ..results import Solution
 from ..training.checkpoints import LAST
 
 PROGRAM = "python -m rkpinn_lightning"
@@ -43,6 +45,12 @@ def checkpoints(root: Path) -> list[Path]:
     if not found:
         raise InputError(f"--ckpt_path last: there is no run in {root / 'lightning_logs'}. Start one with fit.")
     return found
+
+
+def warn_if_unconverged(solution: Solution) -> None:
+    """Repeat the direct solve's verdict if it was a bad one."""
+    if not (verdict := getattr(solution.trial, "verdict", {})).get("converged", True):
+        print(f"warning: {verdict['verdict']}", file=sys.stderr)
 
 
 def read_scheme(word: str) -> Any:

@@ -14,7 +14,7 @@ from ..results.figures import history_figure, picture_grid, solution_figure, wri
 from ..results.files import file_name, write_figure
 from ..results.grids import Grid
 from ..training.module import RKPINN
-from .options import SLICE_HELP, Parser, checkpoints, read_slice, read_times
+from .options import SLICE_HELP, Parser, checkpoints, read_slice, read_times, warn_if_unconverged
 
 
 def _slices(problem: Problem, fixed: dict[int, float]) -> dict[str, Grid]:
@@ -24,7 +24,8 @@ def _slices(problem: Problem, fixed: dict[int, float]) -> dict[str, Grid]:
     grids = [grid for cut in cuts or [{}] if len((grid := picture_grid(problem, fixed | cut)).x)]
     if not grids:
         raise InputError("--slice: the slice misses the domain. Move it.")
-    return {f"_{''.join(grid.names)}" * bool(grid.place): grid for grid in grids}
+    held = "".join(f"_{problem.coordinates[axis]}={value:g}" for axis, value in list(fixed.items())[:6])
+    return {f"_{''.join(grid.names)}{held}" * bool(grid.place): grid for grid in grids}
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -56,4 +57,5 @@ def run(arguments: Sequence[str]) -> None:
     for name, history in histories(solution).items():
         written.append(folder / f"{file_name(name)}_history.png")
         write_figure(written[-1], history_figure(name, {solution.grid.scheme.name: history}))
+    warn_if_unconverged(solution)
     print("Wrote", *written, sep="\n  ")

@@ -13,7 +13,7 @@ from ..problem import algebra
 from ..results import Solution
 from ..results.export import MAX_TIMES, SERIES_SUFFIX, export_grid, export_points
 from ..results.grids import Grid
-from .options import SLICE_HELP, Parser, read_slice, read_times
+from .options import SLICE_HELP, Parser, read_slice, read_times, warn_if_unconverged
 
 _DEFAULT_TIMES = 11
 _DEFAULT_COUNTS = {1: 201, 2: 101, 3: 31}
@@ -48,7 +48,7 @@ def check(options: argparse.Namespace) -> None:
 def write(solution: Solution, options: Any, checkpoint: str) -> None:
     """Evaluate and write."""
     problem, path = solution.problem, options.output
-    inputs = [options.points, checkpoint, *(problem.spec.get(key) for key in problem.tables)]
+    inputs = [options.points, checkpoint, *(table.path for table in problem.tables.values())]
     if any(path.resolve() == Path(name).resolve() for name in inputs if name):
         raise InputError(f"--output {path} would overwrite an input. Choose another name.")
     columns = {name: algebra.field(index) for index, name in enumerate(problem.fields)}
@@ -63,4 +63,5 @@ def write(solution: Solution, options: Any, checkpoint: str) -> None:
         times = np.linspace(problem.start, problem.end, _DEFAULT_TIMES)
         times = read_times(options.times, problem, MAX_TIMES) if options.times else times
         rows = export_grid(solution, columns, Grid.of(problem, counts, fixed, 3), times, path)
+    warn_if_unconverged(solution)
     print(f"Wrote {rows} rows to {path}.")

@@ -141,7 +141,7 @@ class CommandLine(LightningCLI):
         self.trainer_defaults["callbacks"] = [
             callback for callback, kind, on in wanted if on is not False and not any(isinstance(c, kind) for c in own)
         ]
-        overrides = {"logger": self._logger(root)} if settings.logger in (None, True) else {}
+        overrides = {"logger": self._logger(root)} if self.folder or settings.logger in (None, True) else {}
         try:
             self.trainer = self.instantiate_trainer(**overrides)
         except (MisconfigurationException, ValueError) as error:

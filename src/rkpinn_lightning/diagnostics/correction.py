@@ -37,7 +37,7 @@ _SPLINES = {1: (5, 128), 2: (5, 10)}
 _MODES, _THINNED = 300, 1000
 _STIFFEST = 3e6
 _TARGET = 0.01
-_CACHE_BYTES = 2**28
+_CACHE_BYTES, _BAND_BYTES = 2**28, 2**29
 
 
 class _Tabulated:
@@ -127,16 +127,19 @@ class ErrorEquation:
         self.sizes = torch.full((len(problem.states),), torch.inf, dtype=torch.float64)
         self.sizes[list(judged)] = torch.tensor(0.2 * scales.amplitudes[list(judged)])
         self.scheme = make_scheme("gauss" if scales.conservative else "radau", 5 if problem.dim == 1 else 4)
-        self.features = features or self._features()
+        self.features, unknowns = features or self._features(), self.scheme.stages * len(problem.states)
+        for _ in range(20):
+            if 8 * self.features.count * self.features.bandwidth * unknowns**2 > _BAND_BYTES:
+                self.features = thinned(self.features, max(1, 3 * self.features.count // 4))
 
     @classmethod
     def in_time(cls, solution: Solution, scales: Scales, judged: Sequence[int]) -> ErrorEquation:
         """That of a direct solve, repeated on fewer features and corrected on the same: e is then the error in time."""
         assert isinstance(solution.trial, Separable)
         problem, grid, features = solution.problem, solution.grid, thinned(solution.trial.features, _THINNED)
-        sizes, loss = cls(solution, scales, judged, features).sizes, Loss(problem, grid.scheme, scales)
-        march = March(loss, scales, features, sizes, Control(1e-6, base=1, depth=0, allowance=200), grid.edges)
-        return cls(Solution(problem, march.begin().finish().result(), grid), scales, judged, features)
+        own, control = cls(solution, scales, judged, features), Control(1e-6, base=1, depth=0, allowance=200)
+        march = March(Loss(problem, grid.scheme, scales), scales, own.features, own.sizes, control, grid.edges)
+        return cls(Solution(problem, march.begin().finish().result(), grid), scales, judged, own.features)
 
     def _features(self) -> Features:
         solution, problem = self.solution, self.solution.problem

@@ -33,7 +33,7 @@ _START = 0.35
 """The weight of the initial error, which is known exactly. In the metric `error` it is one time in eleven."""
 
 _LEAST_EXPLAINED = 0.4
-_FAILURES = (RunError, np.linalg.LinAlgError)
+_FAILURES = (RunError, MemoryError, np.linalg.LinAlgError)
 
 
 @dataclass(frozen=True)

@@ -141,7 +141,7 @@ class Calibration(GaussNewton):
         if search.share < 1:
             search.share = 2 * search.share if in_time else 1.0
             return True
-        if search.rival is None and in_time and not self.inference.fits(predicted, _SUSPECT):
+        if search.rival is None and in_time and self.inference.faults(predicted, _SUSPECT):
             search.rival, search.share, posed = (self.problem.values.tolist(), objective), _FIRST_SHARE, self._first
         elif search.rival is not None and search.rival[1] < objective:
             search.rival, posed = (search.rival[0], math.inf), self._pose(np.array(search.rival[0]))

@@ -16,6 +16,8 @@ from ..schemes import TimeGrid
 from .features import Features, Modes, restore_features
 from .trial import Query, Trial, Values
 
+NO_SOLUTION = "NO SOLUTION: stopped before one pass through time."
+
 
 class Separable(Trial):
     """û(x, t) = Σ φ_j(x) c_j(t), where c interpolates `coefficients` (time nodes, features, states).
@@ -34,7 +36,7 @@ class Separable(Trial):
         """The function that takes `values` (states,) everywhere."""
         features = Modes(problem.domain.bounds, np.zeros((1, problem.dim), dtype=np.int64), problem.periodic)
         unfinished = cls(features, grid, torch.tensor(values).expand(len(grid.times), 1, -1))
-        unfinished.verdict = {"converged": False, "verdict": "NO SOLUTION: stopped before one pass through time."}
+        unfinished.verdict = {"converged": False, "verdict": NO_SOLUTION}
         return unfinished
 
     def answer(self, query: Query) -> Values:

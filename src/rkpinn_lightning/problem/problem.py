@@ -166,7 +166,7 @@ class Problem:
         """Read a table with `t` and the coordinates, all of whose points lie in the problem's range."""
         axes = axis_names(self.dim)
         spellings = {name: [s for s in axes if axes[s] == axes[name]] for name in self.coordinates}
-        table = read_table(path, {"t": ["t", "time"], **spellings}, optional)
+        table = read_table(path, {"t": ["t", "time"], **spellings}, optional, self.fields)
         outside = np.flatnonzero(self.outside(*self.points_of(table)))
         if len(outside):
             where = ", ".join(f"{name} = {table.columns[name][outside[0]]:g}" for name in ("t", *self.coordinates))

@@ -11,7 +11,7 @@ import re
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,6 +24,9 @@ from .shapes import Array
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # a spreadsheet's #DIV/0! is a bad cell, not a comment
 _GROUPED = {mark: re.compile(rf"\s*[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}\s*") for mark in ",."}
+_UNITS = re.compile(r"\s*(\[[^]]*]|\([^)]*\))")
+_NUMBER = re.compile(r"\s*[-+\u2212]?[.,]?\d[\d.,]*([de][-+]?\d+)?\s*", re.IGNORECASE)
+_IGNORED = ""
 _HEADER_WITHIN = 200
 _NOT_MEASURED = ("", "nan", "na", "n/a", "#n/a")
 
@@ -34,17 +37,23 @@ class Table:
 
     columns: dict[str, Array]
     rows: Array
+    path: str = ""
 
 
 def read_table(
-    path: Path, required: Mapping[str, Sequence[str]], optional: Sequence[str] | Mapping[str, Sequence[str]] = ()
+    path: Path,
+    required: Mapping[str, Sequence[str]],
+    optional: Sequence[str] | Mapping[str, Sequence[str]] = (),
+    reserved: Sequence[str] = (),
 ) -> Table:
     """Read CSV, TSV, whitespace-separated text or .npz, ignoring the columns that are not asked for.
 
     `required` maps each column that must be there, with no empty cell, to its accepted spellings.
-    `optional` columns may have spellings too, and an empty cell of one becomes NaN.
+    `optional` columns may have spellings too, and an empty cell of one becomes NaN. A column with a
+    `reserved` name is never taken for another in a different letter case.
     """
     spellings = {**required, **(optional if isinstance(optional, Mapping) else {name: [name] for name in optional})}
+    spellings[_IGNORED] = [name for name in reserved if name not in spellings]
     with located(path):
         reader = _read_arrays if path.suffix.lower() == ".npz" else _read_cells
         table = reader(path, spellings, list(required))
@@ -54,7 +63,7 @@ def read_table(
             bad = ~np.isfinite(column) if name in required else np.isinf(column)
             if bad.any():
                 raise InputError(f"row {table.rows[bad][0]:.0f}, column '{name}': give a finite number.")
-        return table
+        return replace(table, path=str(path.resolve()))
 
 
 def _match(header: Sequence[str], spellings: Mapping[str, Sequence[str]]) -> dict[str, int]:
@@ -65,7 +74,7 @@ def _match(header: Sequence[str], spellings: Mapping[str, Sequence[str]]) -> dic
     found: dict[str, int] = {}
     for position, title in enumerate(titles):
         loose = {name for spelling, name in exact.items() if spelling.lower() == title.lower()} - present
-        names = {exact[title]} if title in exact else loose
+        names = ({exact[title]} if title in exact else loose) - {_IGNORED}
         if len(names) > 1 or names & set(found):
             raise InputError(f"column {position + 1}, '{title}', is repeated or ambiguous. Rename or remove it.")
         found.update(dict.fromkeys(names, position))
@@ -111,23 +120,39 @@ class _Header(NamedTuple):
     found: dict[str, int]
     width: int
 
+    def heads(self, line: str, required: Sequence[str]) -> bool:
+        """Whether a line is a row of numbers under this header."""
+        cells = next(_records([line], self.delimiter), [])
+        enough = (
+            len(cells) == self.width if self.delimiter == " " else all(self.found[n] < len(cells) for n in required)
+        )
+        return enough and all(_NUMBER.fullmatch(cells[self.found[name]]) for name in required)
+
 
 def _find_header(lines: Sequence[str], spellings: Mapping[str, Sequence[str]], required: Sequence[str]) -> _Header:
+    """Titles and comments may mention the columns too. The header is the line that the first row of numbers fits."""
     best: dict[str, int] = {}
     headers: list[_Header] = []
+    doubt = None
     for number, line in enumerate(lines[:_HEADER_WITHIN], start=1):
-        if headers and re.match(r"\W*\d", line):
+        if not _COMMENT.match(line) and (fitting := [header for header in headers if header.heads(line, required)]):
+            headers = fitting
             break
         for delimiter in _DELIMITERS:
-            cells = next(_records([line], delimiter), [])
-            found = _match(cells, spellings)
+            if delimiter == "\t" and "\t\t" in line.strip():  # these tabs only align the columns
+                continue
+            cells = next(_records([_UNITS.sub("", line) if delimiter == " " else line], delimiter), [])
+            try:
+                found = _match(cells, spellings)
+            except InputError as error:
+                doubt = error
+                continue
             best = max(best, found, key=len)
             if all(name in found for name in required):
                 headers.append(_Header(number, delimiter, found, len(cells)))
                 break
     if not headers:
-        raise _missing(required, best)
-    # A title above the header may mention the columns too.
+        raise doubt or _missing(required, best)
     return max(headers, key=lambda header: (len(header.found), header.line))
 
 
@@ -136,9 +161,13 @@ def _read_cells(path: Path, spellings: Mapping[str, Sequence[str]], required: Se
     start, delimiter, found, width = _find_header(lines, spellings, required)
     consumed: list[int] = []
 
+    def comment(line: str) -> bool:
+        numbered = 0 not in found.values() and re.match(r"#\d", line)  # a label such as #1, in a column of labels
+        return bool(_COMMENT.match(line)) and not numbered
+
     def body() -> Iterator[str]:
         for number, line in enumerate(lines[start:], start=start + 1):
-            if (line.strip(' \t,;|"') and not _COMMENT.match(line)) or (consumed and '"' in line):
+            if (line.strip(' \t,;|"') and not comment(line)) or (consumed and '"' in line):
                 consumed.append(number)
                 yield line
         if consumed:

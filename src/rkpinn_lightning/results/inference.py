@@ -37,7 +37,9 @@ class Inference:
         self._field = np.nonzero(measured)[1]
         self._values, self._stated = self.data.values[measured], self.data.deviations[measured]
         spread = self._by_field(np.square(self._values - self._by_field(self._values))) ** 0.5
-        self._spread = np.where(spread > 0, spread, scales.amplitudes[self._field])
+        # So few measurements of a field may be fitted exactly, and then say nothing of their own noise.
+        self._few = np.bincount(self._field)[self._field] <= len(self.names) + 2
+        self._spread = np.where((spread > 0) & ~self._few, spread, scales.amplitudes[self._field])
 
     def _by_field(self, cells: Array) -> Array:
         """For each measurement, the mean over its field."""
@@ -51,7 +53,9 @@ class Inference:
         """The misfit and the standard deviation of each measurement."""
         misfit = predicted[self.data.measured] - self._values
         freedom = max(len(misfit) - len(self.names), 1) / len(misfit)
-        noise = np.hypot(np.sqrt(self._by_field(misfit**2) / freedom), _LEAST_NOISE * self._spread)
+        squares = np.square(misfit / self._spread)
+        variance = np.maximum(self._by_field(squares), self._few * squares.mean()) / freedom
+        noise = self._spread * np.sqrt(variance + _LEAST_NOISE**2)
         return misfit, np.where(np.isnan(self._stated), noise, self._stated)
 
     def objective(self, predicted: Array) -> float:
@@ -67,23 +71,36 @@ class Inference:
         """The size of the misfit, against the spread of the measurements."""
         return self.relative(self._misfit(predicted)[0])
 
-    def fits(self, predicted: Array, slack: float = 0.5) -> bool:
-        """Whether the misfit is within the stated deviations, or with none stated, within `slack` of the spread."""
-        misfit, noise = self._misfit(predicted)
-        if len(stated := np.square(misfit / noise)[~np.isnan(self._stated)]):
-            return bool(stated.mean() <= 2 + 6 / np.sqrt(len(stated)))
-        return self.relative(misfit) <= slack
+    def faults(self, predicted: Array, slack: float = 0.5) -> list[str]:
+        """How the misfit exceeds the stated deviations, or where none are stated, `slack` of the spread."""
+        (misfit, noise), unstated, faults = self._misfit(predicted), np.isnan(self._stated), []
+        if len(squares := np.square(misfit / noise)[~unstated]) and squares.mean() > 2 + 6 / np.sqrt(len(squares)):
+            faults.append(
+                f"the misfit is {np.sqrt(squares.mean()):.2g} times the stated deviations, so the standard errors are"
+                " too small. Check the deviations, the equations and the first guesses."
+            )
+        if unstated.any() and np.square(misfit / self._spread)[unstated].mean() > slack**2:
+            faults.append("the solution explains little of the data. Try other first guesses, or check the equations.")
+        return faults
 
     def sensitivities(self, predict: Predict, values: Array, predicted: Array | None = None) -> Array:
         """The slopes (measurements, unknowns) by central differences, or by one-sided ones from `predicted`."""
-        columns = []
-        for index, step in enumerate(np.diag(_DIFFERENCE * self.sizes(values))):
-            below, above = (np.clip(values + sign * step, *self.bounds) for sign in (-1, 1))
+
+        def slope(index: int, step: float) -> Array:
+            shift = step * np.eye(len(values))[index]
+            below, above = (np.clip(values + sign * shift, *self.bounds) for sign in (-1, 1))
+            if 0 < values[index] < step:  # many a constant must stay positive
+                below = values
             if predicted is not None and above[index] > values[index]:
-                slope = (predict(above) - predicted) / (above - values)[index]
-            else:
-                slope = (predict(above) - predict(below)) / (above - below)[index]
-            columns.append(slope[self.data.measured])
+                return np.asarray(predict(above) - predicted)[self.data.measured] / (above - values)[index]
+            return np.asarray(predict(above) - predict(below))[self.data.measured] / (above - below)[index]
+
+        columns = []
+        for index, step in enumerate(_DIFFERENCE * self.sizes(values)):
+            # After a first guess that was far too large, so is the step.
+            while self.relative(step * (column := slope(index, step))) > 0.03 and step > 1e-5 * abs(values[index]) > 0:
+                step /= 30
+            columns.append(column)
         return np.column_stack(columns)
 
     def step(self, values: Array, predicted: Array, slopes: Array, damping: float = LEAST_DAMPING) -> Array:
@@ -120,19 +137,12 @@ class Inference:
         for name, value, bounds in zip(self.names, values, self.bounds.T, strict=True):
             if np.isclose(value, bounds, rtol=1e-6, atol=0).any():
                 warnings.append(f"{name} lies on its bound, where its standard error means little. Widen the bounds.")
-        if not (fits := self.fits(predicted)):
-            stated = np.square(misfit / noise)[~np.isnan(self._stated)]
-            warnings.append(
-                f"the misfit is {np.sqrt(stated.mean()):.2g} times the stated deviations, so the standard errors are"
-                " too small. Check the deviations, the equations and the first guesses."
-                if len(stated)
-                else "the solution explains little of the data. Try other first guesses, or check the equations."
-            )
+        warnings += (faults := self.faults(predicted))
         return {
             "unknowns": dict(zip(self.names, values.tolist(), strict=True)),
             "standard_errors": dict(zip(self.names, errors.tolist(), strict=True)),
             "undetermined": undetermined,
-            "fits_data": fits,
+            "fits_data": not faults,
             "data_misfit": self.relative(misfit),
             "warnings": warnings,
         }

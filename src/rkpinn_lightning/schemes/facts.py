@@ -70,6 +70,13 @@ class Facts:
             unstable = np.abs(self.stability_function(reach * direction / abs(direction))) > 1 + _ROUND_OFF
             return int(unstable.argmax()) if unstable.any() else None
 
+        # Growth that starts at 0 may start too slowly to be seen, so |Q|² - |P|² is judged by its first term.
+        turns = (direction / abs(direction)) ** np.arange(len(self.c) + 1)
+        top, bottom = (np.pad(np.array(p.coef, float), (0, len(turns) - len(p))) * turns for p in self.polynomials)
+        margin = (np.convolve(bottom, bottom.conj()) - np.convolve(top, top.conj())).real
+        size = np.convolve(abs(bottom), abs(bottom)) + np.convolve(abs(top), abs(top))
+        if (margin[abs(margin) > 1e-7 * size][:1] < 0).any():
+            return 0.0
         if not (k := first_unstable(_REACH)):
             return math.inf if k is None else 0.0
         closer = np.linspace(_REACH[k - 1], _REACH[k], 10_000)

@@ -19,7 +19,7 @@ from ..loss import OBSERVATIONS, Batch, Loss, Unknowns
 from ..networks import DGM, MLP
 from ..networks.dirichlet import impose_dirichlet
 from ..networks.neural import Neural, Scaling, TrainedSeparable, check_network
-from ..networks.separable import Separable
+from ..networks.separable import NO_SOLUTION, Separable
 from ..networks.trial import Trial
 from ..problem import Problem
 from ..problem.scales import Scales
@@ -359,6 +359,8 @@ class RKPINN(LightningModule):
             self.load_state_dict(checkpoint["state_dict"])
         except RuntimeError as error:
             raise InputError(f"the weights do not fit this network. {' '.join(str(error).split())[:300]}") from None
+        if isinstance(self.trial, Separable) and self.trial.verdict.get("verdict") == NO_SOLUTION:
+            raise InputError("the run was stopped before it had any solution. Resume it with fit --ckpt_path.")
         return self.eval()
 
 

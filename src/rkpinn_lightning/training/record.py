@@ -39,7 +39,7 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
     spec: dict[str, Any] = _without_code(problem.spec)
     for key, table in problem.tables.items():
         columns = {name: torch.tensor(column) for name, column in table.columns.items()}
-        spec[key] = {"columns": columns, "rows": torch.tensor(table.rows)}
+        spec[key] = {"columns": columns, "rows": torch.tensor(table.rows), "path": table.path}
     return spec
 
 
@@ -49,7 +49,7 @@ def problem_spec(record: Mapping[str, Any]) -> dict[str, Any]:
     for key in TABLES:
         if isinstance(stored := spec.get(key), dict):
             columns = {name: column.numpy() for name, column in stored["columns"].items()}
-            spec[key] = Table(columns, stored["rows"].numpy())
+            spec[key] = Table(columns, stored["rows"].numpy(), str(stored.get("path", "")))
     if CALLABLE in repr(spec):
         raise InputError("its problem holds Python callables, which are not stored. Use load(path, problem=...).")
     return spec
@@ -99,6 +99,8 @@ def differences(saved: Mapping[str, Any], present: Mapping[str, Any], sections: 
         if key == "problem.observations":
             if not _same_table(old, new):
                 yield f"{key} holds other measurements than the checkpoint"
+        elif key == "problem.unknowns" and list(old or ()) != list(new or ()):
+            yield f"{key} lists {list(old or ())} in the checkpoint and {list(new or ())} here"
         elif isinstance(old, dict) and isinstance(new, dict):
             for name in {**old, **new}:
                 if name not in skip:
