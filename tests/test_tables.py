@@ -18,6 +18,7 @@ FORMS = {
     "comments that name columns": ("# u at x and time t\n" + CLEAN.replace("u\n", "u\n# t and x in SI\n")).encode(),
     "title and date": ("Readings of u against x and t\n2024-05-01\n" + CLEAN).encode(),
     "units": b"t [s]  x (m)  u [deg C]\n0.5 0.25 -1.5\n1 0.75 2e-3\n",
+    "a row of units": CLEAN.replace("u\n", "u\ns,[m],°C\n").encode(),
     "aligning tabs": b"t\t\tx\t\tu\n0.5\t\t0.25000000\t-1.5\n1\t\t0.75\t\t2e-3\n",
     "numbered probes": b"probe,t,x,u\n#1,0.5,0.25,-1.5\n# swapped\n#2,1,0.75,2e-3\n",
     "blank rows": CLEAN.replace("\n", "\n,,\n\n").encode(),

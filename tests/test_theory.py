@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 import pytest
-from helpers import SMALL, formula, rod, solved, trainer
+from helpers import SMALL, formula, rod, solved, summary, trainer, write_config
 from hypothesis import given
 from hypothesis import strategies as st
 
 import rkpinn_lightning as rk
+from rkpinn_lightning.cli import main
 from rkpinn_lightning.results.assessment import histories
 from rkpinn_lightning.schemes import make_scheme
 from rkpinn_lightning.schemes.nodes import legendre
@@ -166,3 +167,10 @@ def test_explicit_euler_warns_and_blows_up_past_its_limit():
             return solved(problem, scheme=[0.0], intervals=intervals).solution(0, 1)[0]
 
     assert (growth(25), growth(10)) == pytest.approx((-(0.6**25), 3**10), rel=1e-6)
+
+
+@pytest.mark.parametrize(("intervals", "works"), [(300, True), (10, False)])
+def test_the_direct_solve_keeps_explicit_euler_to_features_that_it_can_bear(intervals, works, capsys):
+    assert main(["fit", "--config", write_config(model={"scheme": [0], "intervals": intervals})]) == 0
+    assert "not A-stable" in capsys.readouterr().err and "unstable on finer features" in summary()["verdict"]
+    assert summary()["trusted"] == (summary()["error"] < 1e-2) == works

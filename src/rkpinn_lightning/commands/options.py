@@ -74,7 +74,7 @@ def read_times(words: Sequence[str], problem: Problem, most: int) -> Array:
         if (outside := problem.outside_time(np.array(times))).any():
             span = f"[{problem.start:g}, {problem.end:g}]"
             raise InputError(f"{times[outside.argmax()]:g} is outside the time span {span}. Choose times within it.")
-    return np.array(times)
+    return np.array([float(f"{time:.15g}") for time in times])  # 0.3, and not 0.30000000000000004
 
 
 def read_slice(words: Sequence[str], problem: Problem) -> dict[int, float]:

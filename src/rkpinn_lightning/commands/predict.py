@@ -6,8 +6,6 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..errors import InputError, located
 from ..problem import algebra
 from ..results import Solution
@@ -60,8 +58,7 @@ def write(solution: Solution, options: Any, checkpoint: str) -> None:
     else:
         fixed = read_slice(options.slice or [], problem)
         counts = options.grid or [_DEFAULT_COUNTS[min(max(problem.dim - len(fixed), 1), 3)]]
-        times = np.linspace(problem.start, problem.end, _DEFAULT_TIMES)
-        times = read_times(options.times, problem, MAX_TIMES) if options.times else times
+        times = read_times(options.times or [f"{problem.start}:{problem.end}:{_DEFAULT_TIMES}"], problem, MAX_TIMES)
         rows = export_grid(solution, columns, Grid.of(problem, counts, fixed, 3), times, path)
     warn_if_unconverged(solution)
     print(f"Wrote {rows} rows to {path}.")

@@ -245,7 +245,7 @@ class March:
             if runaway or not math.isfinite(total) or not minimum.c.isfinite().all() or end <= self.edges[-1]:
                 raise RunError(
                     f"the loss term '{term.name}' grows without bound after t = {self.edges[-1]:.6g}. The solution"
-                    " may blow up there: shorten problem.time, or check the signs in the equations."
+                    " may blow up there: shorten problem.time, or check the signs and the scheme's stability."
                 )
         for block, squares in zip(self.system.blocks, self.squares, strict=True):
             squares += torch.stack([minimum.squares[term] for term in block.region.terms]).sum(dim=0)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..errors import RunError
 from ..loss import INITIAL, Loss
 from ..networks.features import Features, Modes, restore_features
 from ..networks.separable import Separable
@@ -20,14 +21,18 @@ from ..problem.scales import Scales
 from ..problem.shapes import Array
 from ..results import Solution
 from ..sampling import Sampler
+from ..schemes import Facts
 from .march import Control, March, fit_initial, kinematic_terms
-from .refine import candidates, lasting, refined
+from .refine import candidates, lasting, refined, thinned
 
 MAX_BAND_BYTES = 1.6 * 2**30
-_FIRST_TARGET = 2e-3
 _FIRST_MISFIT = 3e-3
 CHECK_TIMES = np.union1d(np.linspace(0, 1, 11), np.arange(1, 6) * 0.618034 % 1)
 """Where solutions are compared, as fractions of the time span. Some fall on no regular grid."""
+
+
+def _first_control() -> Control:
+    return Control(2e-3, base=8, depth=0, allowance=200)
 
 
 def judged_fields(problem: Problem) -> list[int]:
@@ -86,7 +91,7 @@ class GaussNewton(torch.optim.Optimizer):
         self._settled = True  # whether any unknowns have stopped moving
         self._march: March | None = None
         self._next: tuple[Features, Tensor, Control] | None = None
-        self._judged = judged_fields(self.problem)
+        self._judged, self._a_stable = judged_fields(self.problem), Facts.of(loss.scheme).a_stable
         self._unknowns = loss.scheme.stages * (len(self.problem.states) - len(kinematic_terms(loss)))
 
     @torch.no_grad()
@@ -96,6 +101,15 @@ class GaussNewton(torch.optim.Optimizer):
             closure()
         self._clock = time.monotonic()
         march = self._march = self._march or self._begin()
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):  # a blow-up is reported in its own words
+                self._advance(march)
+        except RunError:
+            if not self._back_off(march):
+                raise
+        self._elapsed()
+
+    def _advance(self, march: March) -> None:
         steps = min(self._steps + 1, self.STEPS_PER_LEVEL)
         while march.progress < steps / self.STEPS_PER_LEVEL:
             march.step()
@@ -107,7 +121,17 @@ class GaussNewton(torch.optim.Optimizer):
         self.terms = dict(march.control.totals)
         if self._steps == self.STEPS_PER_LEVEL:
             self._complete(march)
-        self._elapsed()
+
+    def _back_off(self, march: March) -> bool:
+        """A scheme that is not A-stable blows up on too fine features. Keep the last level, or start on fewer."""
+        fewer = thinned(march.features, 2 * march.features.count // 3)
+        if self._a_stable or not (self.levels or fewer.count < march.features.count):
+            return False
+        self._march, self._steps = None, 0
+        self._next = None if self.levels else (fewer, march.system.sizes, _first_control())
+        if self.levels:
+            self._decide()
+        return True
 
     def _complete(self, march: March) -> None:
         """Close a level whose pass has reached the end."""
@@ -139,7 +163,7 @@ class GaussNewton(torch.optim.Optimizer):
         self._level_began = self.seconds
         if self._next is None:
             features, sizes = self._first_features(), self._sizes(0.2 * self.scales.amplitudes[self._judged])
-            self._next = (features, sizes, Control(_FIRST_TARGET, base=8, depth=0, allowance=200))
+            self._next = (features, sizes, _first_control())
         return March(self.loss, self.scales, *self._next, self.edges).begin()
 
     def _first_features(self) -> Features:
@@ -178,6 +202,8 @@ class GaussNewton(torch.optim.Optimizer):
 
         data = [algebra.evaluate_at(problem.initial[i], torch.tensor(x), torch.tensor(t[:, :1])) for i in self._judged]
         misfit, residual = relative(values[:, :1] - torch.stack(data, dim=-1).numpy()), self._fresh_residual(new)
+        if not residual < 10 * (self.levels[-1].residual if self.levels else 1) and self._back_off(march):
+            return
         change = estimate = later = math.inf
         trusted = False
         if self.levels:
@@ -198,7 +224,7 @@ class GaussNewton(torch.optim.Optimizer):
         self.trial.set_extra_state(new.get_extra_state())
 
         c = new.coefficients[:: max(1, len(new.coefficients) // 40)].transpose(0, 1)
-        growth = self._growth(new.features)
+        growth = self._growth(new.features) if residual < 1e30 else 1  # what has blown up cannot guide refinement
         while growth > 1.2:
             features = refined(problem, new.features, self._scaled(new.features, c), march.residuals(), growth)
             if self._band_bytes(features) <= MAX_BAND_BYTES:
@@ -238,7 +264,7 @@ class GaussNewton(torch.optim.Optimizer):
         if last.estimate <= self.tolerance and self._trusted:
             self._conclude("intervals" if self.edges is not None and self._time_error > 10 * self.tolerance else "met")
         elif self._next is None:
-            self._conclude("memory")
+            self._conclude("memory" if self._a_stable and last.residual < 1e30 else "unstable")
         elif (
             len(self.levels) > 6
             and min(level.estimate for level in self.levels[-4:]) > min(level.estimate for level in self.levels[:-4])
@@ -256,6 +282,7 @@ class GaussNewton(torch.optim.Optimizer):
             "met": f"Converged to the tolerance {self.tolerance:g}.",
             "intervals": f"{missed}: the given intervals may be too long. Add more, or unset them.",
             "memory": f"{missed}: finer features would not fit in memory. The solution may have a singularity.",
+            "unstable": f"{missed}: the scheme is unstable on finer features. Add intervals, or choose 'radau'.",
             "stalled": f"{missed}: refining has stopped helping, through round-off or a singularity.",
             "time": f"{missed} within {self.budget:g} s. Raise model.time_budget and resume.",
             "unfinished": f"{missed}: the run was stopped early. Resume it.",

@@ -25,6 +25,7 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # a spreadsheet's #DIV/0! is a bad cell, not a comment
 _GROUPED = {mark: re.compile(rf"\s*[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}\s*") for mark in ",."}
 _UNITS = re.compile(r"\s*(\[[^]]*]|\([^)]*\))")
+_UNIT = re.compile(r"\s*(-|1/.+|(?!nan|inf)[^\d\s#.,+\u2212-].*)\s*", re.IGNORECASE)
 _NUMBER = re.compile(r"\s*[-+\u2212]?[.,]?\d[\d.,]*([de][-+]?\d+)?\s*", re.IGNORECASE)
 _IGNORED = ""
 _HEADER_WITHIN = 200
@@ -175,9 +176,12 @@ def _read_cells(path: Path, spellings: Mapping[str, Sequence[str]], required: Se
 
     rows: list[int] = []
     columns: dict[str, list[str]] = {name: [] for name in found}
-    for cells in _records(body(), delimiter):
+    for count, cells in enumerate(_records(body(), delimiter)):
         rows.append(consumed[0])
         consumed.clear()
+        if count == 0 and len(cells) == width and all(_UNIT.fullmatch(cells[k]) for k in found.values()):
+            rows.pop()  # a row of units
+            continue
         if len(cells) != width:
             if any(cell.strip() for cell in cells[width:]) or delimiter == " ":
                 raise InputError(f"row {rows[-1]} has {len(cells)} cells and the header {width}. Make them agree.")

@@ -213,8 +213,11 @@ class RKPINN(LightningModule):
         if self.solver is not None:
             self.optimizers().step()  # type: ignore[union-attr]
             self.steps_done += 1
-            self._log({"loss/total": sum(self.solver.terms.values()), **_prefixed("loss", self.solver.terms)})
-            self._log_unknowns(self.solver.problem.values)
+            values = {"loss/total": sum(self.solver.terms.values()), **_prefixed("loss", self.solver.terms)}
+            values |= self._unknowns(self.solver.problem.values)
+            self._log(values, logger=False)
+            for logger in self.loggers:  # its steps are so few that none is skipped
+                logger.log_metrics(values, self.steps_done - 1)
             return None
         terms = self.loss(self.trial, batch, self.learnt.leaves() if self.learnt else None)
         if self.learnt:
@@ -222,7 +225,7 @@ class RKPINN(LightningModule):
                 self.trial, self.grid, self.steps_done, self.global_rank, self.trainer.world_size
             )
             terms[OBSERVATIONS] = self.settings.weights.get(OBSERVATIONS, 1.0) * misfit
-            self._log_unknowns(self.learnt.values)
+            self._log(self._unknowns(self.learnt.values))
         whole = self._reduced(terms)
         for name, value in whole.items():
             if not math.isfinite(value):
@@ -251,13 +254,13 @@ class RKPINN(LightningModule):
         values = self.trainer.strategy.reduce(torch.stack(list(terms.values())).detach(), reduce_op="mean")
         return dict(zip(terms, values.tolist(), strict=True))
 
-    def _log(self, values: dict[str, float]) -> None:
+    def _log(self, values: dict[str, float], logger: bool | None = None) -> None:
         # The values are the same on every rank already.
         tensors = {name: torch.tensor(value, dtype=torch.float64) for name, value in values.items()}
-        self.log_dict(tensors, batch_size=1, sync_dist=not self.training)
+        self.log_dict(tensors, logger=logger, batch_size=1, sync_dist=not self.training)
 
-    def _log_unknowns(self, values: Array) -> None:
-        self._log(_prefixed("unknowns", dict(zip(self.problem.unknowns, values.tolist(), strict=True))))
+    def _unknowns(self, values: Array) -> dict[str, float]:
+        return _prefixed("unknowns", dict(zip(self.problem.unknowns, values.tolist(), strict=True)))
 
     # Evaluation
 

@@ -124,7 +124,8 @@ def _report(summary: dict[str, Any], folder: Path, checkpoint: Path) -> str:
         error = summary.get("standard_errors", {}).get(name, math.inf)
         rows.append((name, f"{value:.6g} +- {error:.2g} (one standard error)"))
     if regularity := summary.get("regularity"):
-        claim = {"equality": "gap = 0", "inequality": "gap >= 0", "none": "nothing"}[regularity["relation"]]
+        claim = {"equality": "gap = 0", "inequality": "gap >= 0"}.get(regularity["relation"])
+        claim = f"{claim}, up to the error of quadrature in space" if claim else "nothing"
         rows.append(("maximal regularity", f"for this scheme the theory gives {claim}"))
         rows += [(f"  {key}", f"{regularity[key]:<9.2e} {note}") for key, note in TERMS.items()]
     rows.append(("to improve it", summary["advice"]))
