@@ -145,6 +145,13 @@ def test_what_the_data_cannot_determine_is_named(changes, undetermined):
     )
 
 
+def test_measurements_of_nothing_but_noise_determine_nothing():
+    points, _ = measure(lambda p: decay(p, 0.1, 1e-3))
+    inference, values = Inference(Scales(inverse())), np.array([0.1, 1e-3])
+    slopes = inference.sensitivities(lambda near: decay(points, *near)[:, None], values)
+    assert "k" in inference.report(values, decay(points, *values)[:, None], slopes, 0 * values)["undetermined"]
+
+
 def test_a_bound_holds_and_a_poor_fit_is_reported():
     measure(sigma=np.full(60, 0.01))
     verdict = solved(

@@ -24,10 +24,10 @@ from .shapes import Array
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # a spreadsheet's #DIV/0! is a bad cell, not a comment
 _GROUPED = {mark: re.compile(rf"\s*[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}\s*") for mark in ",."}
-_UNITS = re.compile(r"\s*(\[[^]]*]|\([^)]*\))")
+_BRACKETED = re.compile(r"\s*(\[[^]]*]|\([^)]*\))")
 _UNIT = re.compile(r"\s*(-|1/.+|(?!nan|inf)[^\d\s#.,+\u2212-].*)\s*", re.IGNORECASE)
 _NUMBER = re.compile(r"\s*[-+\u2212]?[.,]?\d[\d.,]*([de][-+]?\d+)?\s*", re.IGNORECASE)
-_IGNORED = ""
+_IGNORED = ""  # stands for the columns with reserved names
 _HEADER_WITHIN = 200
 _NOT_MEASURED = ("", "nan", "na", "n/a", "#n/a")
 
@@ -124,10 +124,8 @@ class _Header(NamedTuple):
     def heads(self, line: str, required: Sequence[str]) -> bool:
         """Whether a line is a row of numbers under this header."""
         cells = next(_records([line], self.delimiter), [])
-        enough = (
-            len(cells) == self.width if self.delimiter == " " else all(self.found[n] < len(cells) for n in required)
-        )
-        return enough and all(_NUMBER.fullmatch(cells[self.found[name]]) for name in required)
+        wanted = [cells[self.found[name]] if self.found[name] < len(cells) else "" for name in required]
+        return (self.delimiter != " " or len(cells) == self.width) and all(map(_NUMBER.fullmatch, wanted))
 
 
 def _find_header(lines: Sequence[str], spellings: Mapping[str, Sequence[str]], required: Sequence[str]) -> _Header:
@@ -142,7 +140,7 @@ def _find_header(lines: Sequence[str], spellings: Mapping[str, Sequence[str]], r
         for delimiter in _DELIMITERS:
             if delimiter == "\t" and "\t\t" in line.strip():  # these tabs only align the columns
                 continue
-            cells = next(_records([_UNITS.sub("", line) if delimiter == " " else line], delimiter), [])
+            cells = next(_records([_BRACKETED.sub("", line) if delimiter == " " else line], delimiter), [])
             try:
                 found = _match(cells, spellings)
             except InputError as error:

@@ -122,9 +122,8 @@ class Inference:
         scatter = sizes * np.linalg.norm(directions[strengths >= floor].T / strengths[strengths >= floor], axis=1)
         no_noise_level = len(misfit) <= len(values) and np.isnan(self._stated).any()
         errors = np.where(blind | no_noise_level, np.inf, np.hypot(scatter, unsettled))
-        undetermined = [
-            name for name, k in zip(self.names, np.where(blind, np.inf, scatter) > sizes / 2, strict=True) if k
-        ]
+        vague, faults = blind | (scatter > sizes / 2), self.faults(predicted)
+        undetermined = [name for name, unsure in zip(self.names, vague, strict=True) if unsure]
 
         warnings = []
         if undetermined:
@@ -137,7 +136,7 @@ class Inference:
         for name, value, bounds in zip(self.names, values, self.bounds.T, strict=True):
             if np.isclose(value, bounds, rtol=1e-6, atol=0).any():
                 warnings.append(f"{name} lies on its bound, where its standard error means little. Widen the bounds.")
-        warnings += (faults := self.faults(predicted))
+        warnings += faults
         return {
             "unknowns": dict(zip(self.names, values.tolist(), strict=True)),
             "standard_errors": dict(zip(self.names, errors.tolist(), strict=True)),
