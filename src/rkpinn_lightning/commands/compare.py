@@ -60,7 +60,9 @@ class _Run:
 
 def _plan(shared: list[str], schemes: list[str] | None, seeds: list[int], output: Path) -> list[_Run]:
     """The runs. Each is checked here, before any is trained."""
-    first = CommandLine(read_request(shared))
+    if (request := read_request(shared)).checkpoint:
+        raise InputError("--ckpt_path: compare resumes its own runs. Leave it out.")
+    first = CommandLine(request)
     assert isinstance(first.model, RKPINN)
     if first.trainer.world_size > 1:
         raise InputError("trainer.devices: compare runs in one process. Use one device.")
@@ -102,8 +104,8 @@ def _table(runs: Sequence[_Run], results: Sequence[dict[str, Any]]) -> list[list
 def _aligned(rows: list[list[Any]]) -> str:
     short = {"final_relative_l2": "at the end", "estimated_error": "estimate"}
     cells = [[short.get(title, title.replace("estimated_error/", "from ")) for title in rows[0][:-1]]]
+    formats = [".0f" if title == "seconds" else ".2e" for title in rows[0]]
     for row in rows[1:]:
-        formats = [".0f" if title == "seconds" else ".2e" for title in rows[0]]
         cells.append(
             [
                 format(v, f) if isinstance(v, float) else "-" if v is None else str(v)
@@ -150,8 +152,6 @@ def run(arguments: Sequence[str]) -> None:
     parser.add_argument("--output", type=Path, help="By default, lightning_logs/compare_CONFIG.")
     options, rest = parser.parse_known_args(arguments[1:])
     shared = ["fit", *(word for config in options.config for word in ("--config", config)), *rest]
-    if read_request(shared).checkpoint:
-        raise InputError("--ckpt_path: compare resumes its own runs. Leave it out.")
     name = "_".join(file_name(Path(config).stem) for config in options.config)
     output = options.output or Path("lightning_logs", f"compare_{name}")
     runs = _plan(shared, options.schemes, options.seeds, output)

@@ -7,8 +7,6 @@ that the equation gives them. A norm of the residual alone misses all three, oft
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -17,7 +15,9 @@ from ..direct.blocks import Block
 from ..direct.least_squares import Minimum
 from ..direct.march import Control, March
 from ..direct.modes import low_modes
+from ..direct.normal import band_bytes
 from ..direct.refine import guided_splines, thinned
+from ..direct.solver import judged_fields
 from ..loss import Loss
 from ..networks.features import Features
 from ..networks.separable import Separable
@@ -119,27 +119,25 @@ class Correction(March):
 class ErrorEquation:
     """The error equation of a solution, on features that follow its initial data and its residual."""
 
-    def __init__(
-        self, solution: Solution, scales: Scales, judged: Sequence[int], features: Features | None = None
-    ) -> None:
+    def __init__(self, solution: Solution, scales: Scales, features: Features | None = None) -> None:
         self.solution, self.scales, self.base = solution, scales, _Tabulated(solution)
-        problem = solution.problem
+        problem, judged = solution.problem, judged_fields(solution.problem)
         self.sizes = torch.full((len(problem.states),), torch.inf, dtype=torch.float64)
-        self.sizes[list(judged)] = torch.tensor(0.2 * scales.amplitudes[list(judged)])
+        self.sizes[judged] = torch.tensor(0.2 * scales.amplitudes[judged])
         self.scheme = make_scheme("gauss" if scales.conservative else "radau", 5 if problem.dim == 1 else 4)
         self.features, unknowns = features or self._features(), self.scheme.stages * len(problem.states)
         for _ in range(20):
-            if 8 * self.features.count * self.features.bandwidth * unknowns**2 > _BAND_BYTES:
+            if band_bytes(self.features, unknowns) > _BAND_BYTES:
                 self.features = thinned(self.features, max(1, 3 * self.features.count // 4))
 
     @classmethod
-    def in_time(cls, solution: Solution, scales: Scales, judged: Sequence[int]) -> ErrorEquation:
+    def in_time(cls, solution: Solution, scales: Scales) -> ErrorEquation:
         """That of a direct solve, repeated on fewer features and corrected on the same: e is then the error in time."""
         assert isinstance(solution.trial, Separable)
         problem, grid, features = solution.problem, solution.grid, thinned(solution.trial.features, _THINNED)
-        own, control = cls(solution, scales, judged, features), Control(1e-6, base=1, depth=0, allowance=200)
+        own, control = cls(solution, scales, features), Control(1e-6, base=1, depth=0, allowance=200)
         march = March(Loss(problem, grid.scheme, scales), scales, own.features, own.sizes, control, grid.edges)
-        return cls(Solution(problem, march.begin().finish().result(), grid), scales, judged, own.features)
+        return cls(Solution(problem, march.begin().finish().result(), grid), scales, own.features)
 
     def _features(self) -> Features:
         solution, problem = self.solution, self.solution.problem

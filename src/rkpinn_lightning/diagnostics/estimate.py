@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ..direct.refine import lasting
-from ..direct.solver import CHECK_TIMES, judged_fields
+from ..direct.solver import CHECK_TIMES, judged_fields, judged_initial_values
 from ..errors import RunError
 from ..loss import INTERIOR, Loss
 from ..networks.separable import Separable
@@ -68,8 +68,7 @@ class _Survey:
         self.least = 1e-6 * scales.amplitudes[self.judged]
         self.values = self.of(solution)
         self.measure_against(self.values)
-        x, start = torch.tensor(self.x), torch.tensor([[problem.start]])
-        self.initial = torch.stack([algebra.evaluate_at(problem.initial[i], x, start) for i in self.judged], -1).numpy()
+        self.initial = judged_initial_values(problem, self.x)
 
     def of(self, solution: Solution) -> Array:
         return solution.table([algebra.field(index) for index in self.judged], self.x, self.times[None])
@@ -102,20 +101,20 @@ def estimate_error(solution: Solution) -> Estimate:
 
 def _from_levels(solution: Solution, scales: Scales, survey: _Survey, verdict: dict[str, Any]) -> Estimate:
     """The direct solve has compared two levels, which no rough solve can beat. Given intervals add their error."""
-    total, time, fit = (verdict[f"estimated_error/{part}"] for part in ("fit", "time", "fit"))
+    fit = verdict["estimated_error/fit"]
     later = verdict.get("later", fit)
-    if not verdict.get("adaptive"):
-        equation = ErrorEquation.in_time(solution, scales, survey.judged)
-        better = survey.of(equation.solve().corrected())
-        survey.measure_against(better)
-        time = _SAFETY * survey.size(better - survey.of(equation.solution))
-        total, later = fit + time, later + time
-    return Estimate(total, time, fit, later)
+    if verdict.get("adaptive"):
+        return Estimate(fit, verdict["estimated_error/time"], fit, later)
+    equation = ErrorEquation.in_time(solution, scales)
+    better = survey.of(equation.solve().corrected())
+    survey.measure_against(better)
+    time = _SAFETY * survey.size(better - survey.of(equation.solution))
+    return Estimate(fit + time, time, fit, later + time)
 
 
 def _afresh(solution: Solution, scales: Scales, survey: _Survey) -> Estimate:
     """The estimate from the error equation, with standard errors for any unknowns that gradients trained."""
-    equation = ErrorEquation(solution, scales, survey.judged)
+    equation = ErrorEquation(solution, scales)
     estimate = _from_correction(equation, correction := equation.solve(), survey)
     if solution.problem.unknowns and not isinstance(solution.trial, Separable):
         return replace(estimate, inference=_infer(equation, correction))

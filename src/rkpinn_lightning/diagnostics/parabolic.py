@@ -83,7 +83,7 @@ class Parabolic:
         )
         return cls(
             algebra.add(slope * algebra.field(0, derivative) for derivative, slope in slopes.items()),
-            -algebra.substitute(equation, dict.fromkeys(equation.fields, algebra.ZERO)) / mass,
+            -algebra.without_fields(equation) / mass,
             flux,
             algebra.add(f * g for f, g in zip(flux, gradient, strict=True)) + reaction * algebra.field(0) ** 2,
         )

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from ..errors import RunError
-from ..loss import Loss
+from ..loss import OBSERVATIONS, Loss
 from ..problem.scales import Scales
 from ..problem.shapes import Array
 from ..results import Solution
@@ -81,15 +81,17 @@ class Calibration(GaussNewton):
 
     def _outgrown(self, march: March) -> bool:
         """Whether the unknowns have moved to where the features fail. They would go on to make up for that failure."""
+        if self._search.share < 1:
+            return False
         search, residual = self._search, self._fresh_residual(march.result())
         search.residual = min(search.residual, residual)
-        return search.share == 1 and residual > max(10 * search.residual, _UNRESOLVED)
+        return residual > max(10 * search.residual, _UNRESOLVED)
 
     def _complete(self, march: March) -> None:
         """Take one step of the unknowns. If none is needed, judge the level."""
         search, inference = self._search, self.inference
         values, predicted = self.problem.values, self._predicted(march)
-        self.terms["observations"] = inference.relative_misfit(predicted) ** 2
+        self.terms[OBSERVATIONS] = inference.relative_misfit(predicted) ** 2
 
         def predict(near: Array) -> Array:
             return self._predicted(self._again(march, self.loss.given(near, self.loss.scales), self.scales))

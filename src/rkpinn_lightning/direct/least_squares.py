@@ -16,7 +16,7 @@ from ..networks.trial import Values
 from ..problem import algebra
 from ..problem.algebra import VALUE
 from .blocks import Block
-from .normal import Factor, Jacobian, Pattern, slopes
+from .normal import Factor, Jacobian, Pattern, band_bytes, slopes
 
 _BOUNDARY_STRENGTH = {Splines: 1e3, Modes: 3.0}
 """How much more firmly a boundary condition holds the features that it touches than the equations do.
@@ -119,7 +119,7 @@ class LeastSquares:
     def _linearise(self, width: float, directions: Tensor) -> Linearisation:
         if width in self._cache:
             return self._cache[width]
-        needed = 8 * self.features.count * self.features.bandwidth * len(directions) ** 2
+        needed = band_bytes(self.features, len(directions))
         while self._cache and needed + sum(old.factor.bytes for old in self._cache.values()) > _CACHE_BYTES:
             del self._cache[next(iter(self._cache))]
         start, c, damping = self.anchors[width]

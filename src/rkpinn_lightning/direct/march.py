@@ -49,9 +49,8 @@ def kinematic_terms(loss: Loss) -> list[Term]:
 
     def kinematic(term: Term) -> bool:
         whole = algebra.add(expr for expr, _ in term.parts)
-        at_rest = algebra.substitute(whole, dict.fromkeys(whole.fields, algebra.ZERO))
         plain = all(d == VALUE and slope.op == "constant" for pairs in slopes(whole).values() for d, slope in pairs)
-        return plain and at_rest is algebra.ZERO and any(order for _, order in slopes(whole))
+        return plain and algebra.without_fields(whole) is algebra.ZERO and any(order for _, order in slopes(whole))
 
     found = [term for term in loss.regions[INTERIOR].terms if kinematic(term)]
     return found if len(found) < len(loss.problem.states) else []

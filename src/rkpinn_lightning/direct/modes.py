@@ -48,16 +48,15 @@ def find_ridges(problem: Problem) -> Array:
 
     A plane wave needs countless products of the coordinates' modes, and a dozen along its own direction.
     """
-    conditions = [*problem.equations, *(condition for part in problem.boundary for condition in part.conditions)]
-    drives = [algebra.substitute(expr, dict.fromkeys(expr.fields, algebra.ZERO)) for expr in conditions]
-    data = [
-        expr for expr in (*problem.initial.values(), *drives) if expr.uses("coordinate") and not expr.uses("normal")
-    ]
+    drives = map(algebra.without_fields, problem.conditions)
+    data = [expr for expr in drives if expr.uses("coordinate") and not expr.uses("normal")]
+    if problem.periodic or not data:
+        return np.empty((0, problem.dim))
     points, sides = problem.domain.interior(2**11, [4]).x, problem.domain.sides
     x, t = torch.tensor(points, requires_grad=True), torch.tensor([[problem.start + 0.618 * problem.duration]])
     affine, _ = np.linalg.qr(np.column_stack([np.ones(len(points)), (points - points.mean(axis=0)) / sides]))
     remainders = []
-    for expr in [] if problem.periodic else data:
+    for expr in data:
         if (values := algebra.evaluate_at(expr, x, t.double())).requires_grad:
             slopes = torch.autograd.grad(values.sum(), x, materialize_grads=True)[0].nan_to_num(0, 0, 0).numpy() * sides
             rest = slopes - affine @ (affine.T @ slopes)

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..loss import Sample, Term
+from ..networks.features import Features
 from ..networks.trial import Values
 from ..problem import algebra
 from ..problem.algebra import Derivative, Expr
@@ -89,6 +90,11 @@ class Jacobian(NamedTuple):
             flat = pieces.flatten(2)
             gram = torch.bmm(flat.mT, flat).unflatten(2, pieces.shape[2:]).unflatten(1, pieces.shape[2:])
             yield self.block.index[rows], gram.transpose(2, 3).reshape(-1, len(in_time)) @ in_time
+
+
+def band_bytes(features: Features, unknowns: int) -> int:
+    """About the memory that the band takes, with so many unknowns for each feature."""
+    return 8 * features.count * features.bandwidth * unknowns**2
 
 
 class Pattern:

@@ -23,6 +23,7 @@ from ..results import Solution
 from ..sampling import Sampler
 from ..schemes import Facts
 from .march import Control, March, fit_initial, kinematic_terms
+from .normal import band_bytes
 from .refine import candidates, lasting, refined, thinned
 
 MAX_BAND_BYTES = 1.6 * 2**30
@@ -38,6 +39,13 @@ def _first_control() -> Control:
 def judged_fields(problem: Problem) -> list[int]:
     """The fields that have initial values. Any other may be fixed only up to a constant."""
     return [index for index in problem.initial if index < len(problem.fields)]
+
+
+def judged_initial_values(problem: Problem, x: Array) -> Array:
+    """The initial data of those fields at `x` (points, dim): (points, 1, fields)."""
+    points, start = torch.tensor(x), torch.tensor([[problem.start]], dtype=torch.float64)
+    data = [algebra.evaluate_at(problem.initial[index], points, start) for index in judged_fields(problem)]
+    return torch.stack(data, dim=-1).numpy()
 
 
 @dataclass(frozen=True)
@@ -124,13 +132,16 @@ class GaussNewton(torch.optim.Optimizer):
 
     def _back_off(self, march: March) -> bool:
         """A scheme that is not A-stable blows up on too fine features. Keep the last level, or start on fewer."""
-        fewer = thinned(march.features, 2 * march.features.count // 3)
-        if self._a_stable or not (self.levels or fewer.count < march.features.count):
+        if self._a_stable:
+            return False
+        if self.levels:
+            self._next = None
+            self._decide()
+        elif (fewer := thinned(march.features, 2 * march.features.count // 3)).count < march.features.count:
+            self._next = (fewer, march.system.sizes, _first_control())
+        else:
             return False
         self._march, self._steps = None, 0
-        self._next = None if self.levels else (fewer, march.system.sizes, _first_control())
-        if self.levels:
-            self._decide()
         return True
 
     def _complete(self, march: March) -> None:
@@ -151,7 +162,7 @@ class GaussNewton(torch.optim.Optimizer):
 
     def _band_bytes(self, features: Features) -> float:
         dense = 4 if features.bandwidth == features.count else 1  # the points' tables are as large again
-        return 8.0 * features.count * features.bandwidth * self._unknowns**2 * dense
+        return dense * band_bytes(features, self._unknowns)
 
     def _scaled(self, features: Features, c: Tensor) -> Tensor:
         """Coefficients (features, times, states), centred and relative to the amplitudes: (features, -1)."""
@@ -200,8 +211,7 @@ class GaussNewton(torch.optim.Optimizer):
         def relative(difference: Array) -> float:
             return float((np.sqrt(np.square(difference).mean(axis=(0, 1))) / sizes[self._judged].numpy()).max())
 
-        data = [algebra.evaluate_at(problem.initial[i], torch.tensor(x), torch.tensor(t[:, :1])) for i in self._judged]
-        misfit, residual = relative(values[:, :1] - torch.stack(data, dim=-1).numpy()), self._fresh_residual(new)
+        misfit, residual = relative(values[:, :1] - judged_initial_values(problem, x)), self._fresh_residual(new)
         if not residual < 10 * (self.levels[-1].residual if self.levels else 1) and self._back_off(march):
             return
         change = estimate = later = math.inf

@@ -281,6 +281,11 @@ def substitute(expr: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
     return done[expr]
 
 
+def without_fields(expr: Expr) -> Expr:
+    """What is left of `expr` where every field is zero: its source, if it is an equation."""
+    return substitute(expr, dict.fromkeys(expr.fields, ZERO))
+
+
 def _derive(expr: Expr, of_leaf: Callable[[Expr], Expr]) -> Expr:
     """The chain rule, given the derivative of each leaf."""
     done: dict[Expr, Expr] = {}

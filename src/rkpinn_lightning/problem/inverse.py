@@ -26,6 +26,11 @@ class Unknown:
     high: float = math.inf
 
 
+def bounds_of(unknowns: Mapping[str, Unknown]) -> Array:
+    """The lower bounds and the upper: (2, unknowns)."""
+    return np.array([[unknown.low, unknown.high] for unknown in unknowns.values()]).T
+
+
 def read_unknown(entry: object, scope: Scope) -> Unknown:
     """Read a first guess, or `{guess: 1, bounds: [0, 5]}`. A bound may be `null` or `inf`."""
     if not isinstance(entry, Mapping):

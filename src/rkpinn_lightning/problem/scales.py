@@ -142,9 +142,12 @@ class Scales:
         places += [(algebra.field(index) - value, ()) for index, value in problem.initial.items()]
         conditions = places + [(c, part.faces) for part in problem.boundary for c in part.conditions]
         for unknown, leaf in zip(problem.unknowns.values(), problem.leaves, strict=True):
+            if unknown.guess:
+                units.append(abs(unknown.guess))
+                continue
             slopes = [(expr, algebra.partial(expr, leaf), faces) for expr, faces in conditions]
             ratios = [self.residual(e, f) / self.residual(s, f) for e, s, f in slopes if s is not algebra.ZERO]
-            units.append(abs(unknown.guess) or min([*ratios, unknown.high - unknown.low]))
+            units.append(min([*ratios, unknown.high - unknown.low]))
         return np.nan_to_num(units, posinf=1.0)
 
     @cached_property

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import lsq_linear
 
+from ..problem.inverse import bounds_of
 from ..problem.scales import Scales
 from ..problem.shapes import Array
 
@@ -31,7 +32,7 @@ class Inference:
         assert problem.observations is not None
         self.names = list(problem.unknowns)
         self.data = problem.observations.earliest(share, 4 + 2 * len(self.names))
-        self.bounds = np.array([[unknown.low, unknown.high] for unknown in problem.unknowns.values()]).T
+        self.bounds = bounds_of(problem.unknowns)
         self._least_sizes = scales.units * [0.1 if unknown.guess else 0.3 for unknown in problem.unknowns.values()]
         measured = self.data.measured
         self._field = np.nonzero(measured)[1]

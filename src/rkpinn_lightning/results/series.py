@@ -12,7 +12,7 @@ import torch
 
 from ..errors import InputError
 from ..problem import Problem, algebra
-from ..problem.algebra import LAPLACIAN, VALUE, Derivative, Expr
+from ..problem.algebra import LAPLACIAN, VALUE, Derivative
 from ..problem.domain import lattice
 from ..problem.shapes import Array
 
@@ -82,13 +82,12 @@ def _matrices(problem: Problem) -> Array:
     slots = {Derivative(time=1): 0, VALUE: 1, LAPLACIAN if problem.dim > 1 else Derivative((0, 0)): 2}
     matrices = np.zeros((3, len(problem.equations), len(problem.states)))
     for row, equation in enumerate(problem.equations):
-        at_rest: dict[Expr, Expr] = dict.fromkeys(equation.fields, algebra.ZERO)
         for leaf in equation.fields:
             slope = algebra.partial(equation, leaf)
             if (
                 leaf.data[1] not in slots
                 or slope.op != "constant"
-                or algebra.substitute(equation, at_rest) is not algebra.ZERO
+                or algebra.without_fields(equation) is not algebra.ZERO
             ):
                 raise InputError(_NEEDS)
             matrices[slots[leaf.data[1]], row, leaf.data[0]] = slope.data

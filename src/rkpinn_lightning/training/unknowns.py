@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..loss import Unknowns
 from ..networks.trial import Query, Trial
 from ..problem.algebra import VALUE
+from ..problem.inverse import bounds_of
 from ..problem.scales import Scales
 from ..problem.shapes import Array
 from ..schemes import TimeGrid
@@ -29,7 +30,7 @@ class Learnt(nn.Module):
         assert data is not None
         self.problem, self.data = problem, data
         self._knees = scales.units * [0.03 if unknown.guess else 1.0 for unknown in problem.unknowns.values()]
-        self._bounds = np.array([[unknown.low, unknown.high] for unknown in problem.unknowns.values()]).T
+        self._bounds = bounds_of(problem.unknowns)
         self._start = np.arcsinh(problem.values / self._knees)
         self.change = nn.Parameter(torch.zeros(len(problem.unknowns)))
         # Stated deviations weigh the rows of a field against each other.
