@@ -1,0 +1,19 @@
+problem:
+  fields: [u]
+  domain:
+    box: [[0, 1]]
+  time: [0, 1]
+  unknowns:
+    k: {guess: 0.3, bounds: [0, 5]}
+  observations: ../sensors.csv
+  equations:
+    - u_t = k*u_xx
+  initial:
+    u: sin(pi*x)
+  boundary:
+    all: u = 0
+  monitor:
+    mass: u
+  exact:
+    u: sin(pi*x)*exp(-0.1*pi^2*t)
+model: {stages: 2, degree: 4, tolerance: 1.0e-3}

@@ -1,0 +1,20 @@
+problem:
+  fields: [u]
+  domain:
+    box: [[0, 1]]
+  time: [0, 1]
+  unknowns:
+    k: {guess: 0.3, bounds: [0, 5]}
+  observations: ../sensors.csv
+  equations:
+    - u_t = k*u_xx
+  initial:
+    u: sin(pi*x)
+  boundary:
+    all: u = 0
+  monitor:
+    mass: u
+  exact:
+    u: sin(pi*x)*exp(-0.1*pi^2*t)
+model: {network: dgm, width: 6, depth: 1, intervals: 4, stages: 2, compile: false, steps: 20}
+data: {points: 32}

@@ -1,0 +1,18 @@
+problem:
+  fields: [u]
+  domain:
+    box: [[0, 1]]
+  time: [0, 1]
+  equations:
+    - u_t = 0.1*u_xx
+  initial:
+    u: sin(pi*x)
+  boundary:
+    all: u = 0
+  monitor:
+    mass: u
+  exact:
+    u: sin(pi*x)*exp(-0.1*pi^2*t)
+model: {network: separable, optimizer: lbfgs, width: 2, depth: 1, intervals: 4, stages: 2, compile: false, steps: 2}
+data: {points: 32}
+trainer: {precision: 64-true}
