@@ -12,6 +12,7 @@ from rkpinn_lightning import RKPINN, Problem
 from rkpinn_lightning.config import find_config
 from rkpinn_lightning.networks.trial import Formula
 from rkpinn_lightning.problem import algebra
+from rkpinn_lightning.problem.evaluation import evaluate_at
 from rkpinn_lightning.results.assessment import errors
 from rkpinn_lightning.sampling import Sampler
 from rkpinn_lightning.schemes import TimeGrid
@@ -75,4 +76,4 @@ def full_batch(loss, edges, points=64):
 
 def at(expr, x, t=0.0):
     x = torch.tensor(np.atleast_2d(x), dtype=torch.float64)
-    return algebra.evaluate_at(expr, x, torch.tensor([[t]], dtype=torch.float64))[:, 0].numpy()
+    return evaluate_at(expr, x, torch.tensor([[t]], dtype=torch.float64))[:, 0].numpy()

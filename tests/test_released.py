@@ -76,7 +76,7 @@ def test_a_released_checkpoint_resumes_to_the_same_end_and_the_same_summary_keys
         if direct
         else summary()["steps"] == released["fit"]["steps"]
     )
-    assert_keys({"loss": 0.0} | summary(), released["fit"])  # resuming a finished run measures no loss
+    assert_keys(summary(), released["fit"])
     assert main(["test", "--ckpt_path", last]) == 0
     assert_keys(summary(folder="test"), released["test"])
 
@@ -90,6 +90,7 @@ def test_a_released_config_still_describes_its_run(case, config):
     assert main(["fit", *arguments, "--trainer.limit_val_batches=0"]) == 0
 
 
+@pytest.mark.filterwarnings("ignore:Be aware that when using")
 def test_a_released_checkpoint_resumes_under_a_users_own_trainer():
     case = RELEASED / "format_1/adam"
     config = yaml.safe_load((case / "given.yaml").read_text())
@@ -131,7 +132,7 @@ def test_the_released_attributes_of_results():
     ("command", "released"), [pair for record in INTERFACES for pair in record["commands"].items()]
 )
 def test_a_released_command_has_its_released_options(command, released):
-    assert set(flags(command)) >= set(released)
+    assert set(flags(command, "--trainer.help" if "--trainer" in released else "--help")) >= set(released)
 
 
 def test_every_released_key_of_a_config_is_read():

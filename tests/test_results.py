@@ -6,7 +6,7 @@ import torch
 from helpers import SMALL, formula, rod, shipped
 
 from rkpinn_lightning import RKPINN, InputError, InvariantDrift, MaxError, RelativeL2Error
-from rkpinn_lightning.results.assessment import histories
+from rkpinn_lightning.results.histories import histories
 from rkpinn_lightning.results.reference import Reference
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.results.assessment import histories
+from rkpinn_lightning.results.histories import histories
 from rkpinn_lightning.schemes import make_scheme
 from rkpinn_lightning.schemes.nodes import legendre
 from rkpinn_lightning.schemes.regularity import Relation

@@ -1,17 +1,58 @@
-"""Runge–Kutta physics-informed neural networks on PyTorch Lightning."""
+"""Runge–Kutta physics-informed neural networks on PyTorch Lightning.
 
-from .diagnostics import estimate_error, maximal_regularity
+Each name is imported when it is first used, because PyTorch and Lightning take seconds to import.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from .errors import InputError, RunError, UnstableSchemeWarning
-from .networks import DGM, MLP
-from .problem import Problem
-from .results import InvariantDrift, MaxError, RelativeL2Error, Solution
-from .schemes import scheme_facts
-from .training.callbacks import MonitorHistory, Pictures
-from .training.checkpoints import Checkpoints
-from .training.data import SobolDataModule
-from .training.module import RKPINN, load
-from .training.progress import Progress
-from .training.summary import Summary
+
+_HOMES = {
+    "DGM": "networks",
+    "MLP": "networks",
+    "RKPINN": "training.module",
+    "Checkpoints": "training.checkpoints",
+    "InvariantDrift": "results.metrics",
+    "MaxError": "results.metrics",
+    "MonitorHistory": "training.callbacks",
+    "Pictures": "training.callbacks",
+    "Problem": "problem",
+    "Progress": "training.progress",
+    "RelativeL2Error": "results.metrics",
+    "SobolDataModule": "training.data",
+    "Solution": "results",
+    "Summary": "training.summary",
+    "estimate_error": "diagnostics",
+    "load": "training.loading",
+    "maximal_regularity": "diagnostics",
+    "scheme_facts": "schemes",
+}
+
+if TYPE_CHECKING:
+    from .diagnostics import estimate_error, maximal_regularity
+    from .networks import DGM, MLP
+    from .problem import Problem
+    from .results import Solution
+    from .results.metrics import InvariantDrift, MaxError, RelativeL2Error
+    from .schemes import scheme_facts
+    from .training.callbacks import MonitorHistory, Pictures
+    from .training.checkpoints import Checkpoints
+    from .training.data import SobolDataModule
+    from .training.loading import load
+    from .training.module import RKPINN
+    from .training.progress import Progress
+    from .training.summary import Summary
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_HOMES})
+
 
 __all__ = [
     "DGM",

@@ -1,30 +1,32 @@
-"""The command line: which command to run, and how its failures are reported."""
+"""The command line: which command to run, and how its failures are reported.
+
+A command imports what it needs only when it runs, because PyTorch and Lightning take seconds to import.
+"""
 
 from __future__ import annotations
 
-import logging
+import io
 import os
-import re
-import shlex
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
-from .commands import compare, plot, scheme, training
-from .commands.options import PROGRAM
-from .errors import InputError, RunError, UnstableSchemeWarning, check_names
-from .training.checkpoints import Stopped
+from .commands.parser import PROGRAM, named_option
+from .console import command_line
+from .errors import InputError, RunError, RunWarning, Stopped, check_names
 
-_COMMANDS: dict[str, tuple[Callable[[Sequence[str]], object], str]] = {
-    "fit": (training.run, "Solve the problem in --config FILE, or resume with --ckpt_path."),
-    "test": (training.run, "Measure a solution's errors, and say how far to trust it."),
-    "validate": (training.run, "The same as test."),
-    "predict": (training.run, "Write a solution at a table's points or on a grid: CSV, .npz or VTK."),
-    "plot": (plot.run, "Draw a solution and its error."),
-    "compare": (compare.run, "Solve one problem with several time schemes, and compare them."),
-    "scheme": (scheme.run, "Show a time scheme's tableau, order and stability."),
+_COMMANDS = {
+    "fit": ("training", "Solve the problem in --config FILE, or resume with --ckpt_path."),
+    "test": ("training", "Measure a solution's errors, and say how far to trust it."),
+    "validate": ("training", "The same as test."),
+    "predict": ("predict", "Write a solution at a table's points or on a grid: CSV, .npz or VTK."),
+    "plot": ("plot", "Draw a solution and its error."),
+    "compare": ("compare", "Solve one problem with several time schemes, and compare them."),
+    "scheme": ("scheme", "Show a time scheme's tableau, order and stability."),
 }
+_INTERRUPTED = 130
 
 
 def _usage() -> str:
@@ -35,22 +37,32 @@ def _usage() -> str:
     )
 
 
-def _quieten() -> None:
-    """Hide what Lightning says about itself, and advice that does not apply to this program."""
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
+def _tidy_output() -> None:
+    """Escape what the console cannot show, hide advice that does not apply, and give our own warnings one line."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")
     for text in (".*LeafSpec.*", ".*smaller than the logging interval.*"):
         warnings.filterwarnings("ignore", text)
-    warnings.simplefilter("always", UnstableSchemeWarning)
+    warnings.simplefilter("always", RunWarning)
     usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
-        if category is UnstableSchemeWarning:
+        if issubclass(category, RunWarning):
             print(f"warning: {message}", file=sys.stderr)
         else:
             usual(message, category, *args, **kwargs)
 
     warnings.showwarning = show
+
+
+def _resume_command(arguments: Sequence[str], stop: Stopped) -> str:
+    words, rest = PROGRAM.split(), iter(arguments)
+    for word in rest:
+        if named_option(word) != "--ckpt_path":
+            words.append(word)
+        elif "=" not in word:
+            next(rest, None)
+    return command_line(words + ["--ckpt_path", str(stop.path)] * (arguments[0] == "fit"))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -61,9 +73,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     try:
         with warnings.catch_warnings():
-            _quieten()
+            _tidy_output()
             check_names(arguments[:1], _COMMANDS, "command")
-            _COMMANDS[arguments[0]][0](arguments)
+            import_module(f".commands.{_COMMANDS[arguments[0]][0]}", __package__).run(arguments)
     except (InputError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
@@ -71,11 +83,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"error: {error}. Check the folder's permissions and free space.", file=sys.stderr)
         return 1
     except Stopped as stop:
-        if int(os.environ.get("RANK", os.environ.get("LOCAL_RANK", 0))) == 0:
-            resume = re.sub(r" --ckpt_path[ =]('[^']*'|\S+)", "", f"{PROGRAM} {shlex.join(arguments)}")
-            resume += f" --ckpt_path {shlex.quote(str(stop.path))}" * (arguments[0] == "fit")
+        if int(next((os.environ[n] for n in ("RANK", "LOCAL_RANK", "SLURM_PROCID") if n in os.environ), 0)) == 0:
+            resume = _resume_command(arguments, stop)
             print(f"Stopped by {stop.signal.name}, and saved. To resume:\n  {resume}", file=sys.stderr)
         return 128 + stop.signal
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):  # which Lightning turns into the status 1
+            raise
+        return _INTERRUPTED
     return 0

@@ -1,8 +1,10 @@
 """The failures that are reported to the user as a short message, without a traceback."""
 
+import signal
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -13,7 +15,19 @@ class RunError(RuntimeError):
     """A run that cannot go on, such as one whose loss is NaN or whose disk is full."""
 
 
-class UnstableSchemeWarning(UserWarning):
+class Stopped(SystemExit):
+    """The run was stopped by a signal, and saved. The exit status is 128 plus the signal's number."""
+
+    def __init__(self, number: int, path: Path) -> None:
+        super().__init__(128 + number)
+        self.signal, self.path = signal.Signals(number), path
+
+
+class RunWarning(UserWarning):
+    """Something that the user should know of, although the run goes on."""
+
+
+class UnstableSchemeWarning(RunWarning):
     """The time scheme is stable only on short enough intervals, or on none."""
 
 

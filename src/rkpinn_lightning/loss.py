@@ -21,6 +21,7 @@ from .networks.trial import Query, Trial, Values, derivatives_in
 from .problem import Problem, algebra
 from .problem.algebra import Derivative, Expr
 from .problem.domain import Points
+from .problem.evaluation import evaluate
 from .problem.scales import Scales
 from .problem.shapes import Array, Face
 from .schemes import Rule, Scheme
@@ -116,7 +117,7 @@ class Region:
             interpolated = nodal @ nodal.new_tensor(rule.basis[order].T)
             return interpolated / widths if order else interpolated
 
-        result = algebra.evaluate(expr, leaf, unknowns)
+        result = evaluate(expr, leaf, unknowns)
         return result if result.dim() else result.to(starts.device).reshape(1, 1, 1)
 
     def residual(self, term: Term, sample: Sample, values: Values, unknowns: Unknowns = None) -> Tensor:

@@ -66,10 +66,10 @@ def parameters(function):
     return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in listed]
 
 
-def flags(command):
+def flags(command, option="--help"):
     """The options that a command's help lists, less those of Lightning's Trainer."""
     with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
-        main([command, "--help"])
+        main([command, option])
     listed = re.findall(r"^  (?:-\w(?: \S+)?, )?(--[\w.]+)", text.getvalue(), re.MULTILINE)
     return sorted({flag for flag in listed if not flag.startswith("--trainer.")})
 

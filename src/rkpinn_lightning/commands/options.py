@@ -1,63 +1,23 @@
-"""Reading the options that several commands share."""
+"""What predict and plot share: times, slices, and a word on a solution that fell short."""
 
 from __future__ import annotations
 
-import argparse
 import sys
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, NoReturn
 
 import numpy as np
 
 from ..errors import InputError, check_names, located
 from ..problem import Problem
-from ..problem.expressions import Scope, axis_names
-from ..problem.files import parse_yaml
+from ..problem.expressions import axis_names
 from ..problem.shapes import Array
 from ..results import Solution
-from ..training.checkpoints import LAST
-
-PROGRAM = "python -m rkpinn_lightning"
-SLICE_HELP = "Coordinates to hold fixed, as in z=0.25. Any that a grid cannot span are cut in the middle."
-
-
-def refuse(message: str) -> NoReturn:
-    """Report a bad option in one line, in place of the whole usage text."""
-    message = " ".join(message.split())
-    raise InputError(f"{message[:400]}{'...' * (len(message) > 400)} See --help.")
-
-
-class Parser(argparse.ArgumentParser):
-    """The options of one command."""
-
-    def __init__(self, command: str, description: str | None) -> None:
-        super().__init__(f"{PROGRAM} {command}", description=description, allow_abbrev=False)
-
-    def error(self, message: str) -> NoReturn:
-        """Raise, and leave the exit to the caller."""
-        refuse(f"{message}.")
-
-
-def checkpoints(root: Path) -> list[Path]:
-    """The last checkpoint of each run under `root`, newest first."""
-    found = sorted(root.glob(f"*/version_*/{LAST.as_posix()}"), key=lambda path: -path.stat().st_mtime_ns)
-    if not found:
-        raise InputError(f"--ckpt_path last: there is no run in {root / 'lightning_logs'}. Start one with fit.")
-    return found
 
 
 def warn_if_unconverged(solution: Solution) -> None:
     """Repeat the direct solve's verdict if it was a bad one."""
     if not (verdict := getattr(solution.trial, "verdict", {})).get("converged", True):
         print(f"warning: {verdict['verdict']}", file=sys.stderr)
-
-
-def read_scheme(word: str) -> Any:
-    """A scheme's name, or its nodes as in `[1/3, 1]`."""
-    if not isinstance(nodes := parse_yaml(word), list):
-        return word
-    return [Scope().number(node) for node in nodes]
 
 
 def read_times(words: Sequence[str], problem: Problem, most: int) -> Array:

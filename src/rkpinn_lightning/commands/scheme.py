@@ -1,9 +1,19 @@
 """Show a time scheme's tableau, order, stability function and kinds of stability."""
 
 from collections.abc import Sequence
+from typing import Any
 
+from ..problem.expressions import Scope
+from ..problem.files import parse_yaml
 from ..schemes import scheme_facts
-from .options import Parser, read_scheme
+from .parser import Parser
+
+
+def read_scheme(word: str) -> Any:
+    """A scheme's name, or its nodes as in `[1/3, 1]`."""
+    if not isinstance(nodes := parse_yaml(word), list):
+        return word
+    return [Scope().number(node) for node in nodes]
 
 
 def run(arguments: Sequence[str]) -> None:

@@ -22,6 +22,7 @@ from ..results.inference import Inference
 from ..results.reference import survey_points
 from ..sampling import Sampler
 from ..schemes import TimeGrid, make_scheme
+from ..threads import shared_cores
 from .correction import Correction, ErrorEquation
 from .parabolic import error_bound
 
@@ -83,6 +84,7 @@ class _Survey:
         return size if math.isfinite(size) else math.inf
 
 
+@shared_cores()
 @torch.inference_mode(False)  # `test` runs in inference mode, and the error equation is solved with autograd
 @torch.no_grad()
 def estimate_error(solution: Solution) -> Estimate:

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..problem import Problem, algebra
 from ..problem.algebra import VALUE, Derivative, Expr
 from ..problem.domain import Points
+from ..problem.evaluation import evaluate_at
 from ..problem.shapes import Array
 from ..results import Solution
 from ..schemes import Rule
@@ -66,7 +67,7 @@ class Parabolic:
         x = torch.tensor(problem.domain.interior(64, [8]).x)
 
         def sampled(expr: Expr) -> Array:
-            return algebra.evaluate_at(expr, x, x.new_zeros(1, 1))[:, 0].numpy()
+            return evaluate_at(expr, x, x.new_zeros(1, 1))[:, 0].numpy()
 
         matrix, drift = np.zeros((len(x), dim, dim)), np.zeros((len(x), dim))
         for (i, j), entry in conductivity.items():
@@ -138,7 +139,7 @@ def maximal_regularity(solution: Solution) -> dict[str, Any]:
 
 def _source_modes(source: Expr, rule: Rule, points: Points, edges: Array) -> Array:
     times = edges[:-1, None] + np.diff(edges)[:, None] * rule.at
-    values = algebra.evaluate_at(source, torch.tensor(points.x), torch.tensor(times.reshape(1, -1))).numpy()
+    values = evaluate_at(source, torch.tensor(points.x), torch.tensor(times.reshape(1, -1))).numpy()
     return np.asarray(np.sqrt(points.weights)[:, None, None] * values.reshape(-1, *times.shape) @ rule.project.T)
 
 

@@ -7,6 +7,7 @@ import torch
 
 from ..loss import INITIAL, Loss
 from ..problem import algebra
+from ..problem.evaluation import evaluate_at
 from ..schemes.nodes import lagrange
 
 _TIMES = 4096
@@ -30,9 +31,7 @@ class Forcing:
                 normals = None if points.normals is None else torch.tensor(points.normals)
                 for expr in exprs:
                     x = torch.tensor(points.x)
-                    values = algebra.evaluate_at(expr, x, torch.tensor(self.times)[None], None, normals).nan_to_num(
-                        0, 0, 0
-                    )
+                    values = evaluate_at(expr, x, torch.tensor(self.times)[None], None, normals).nan_to_num(0, 0, 0)
                     self._data.append(
                         (expr, x, normals, values, float((values - values.mean(dim=1, keepdim=True)).square().sum()))
                     )
@@ -43,7 +42,7 @@ class Forcing:
         if len(self.times[rows]) <= len(self.nodes):
             return True
         for expr, x, normals, values, variation in self._data:
-            nodal = algebra.evaluate_at(expr, x, torch.tensor(start + width * self.nodes)[None], None, normals)
+            nodal = evaluate_at(expr, x, torch.tensor(start + width * self.nodes)[None], None, normals)
             interpolant = (
                 nodal.nan_to_num(0, 0, 0) @ torch.tensor(lagrange(self.nodes, (self.times[rows] - start) / width)).T
             )

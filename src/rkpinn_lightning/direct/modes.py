@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..networks.features import Modes
 from ..problem import Problem, algebra
+from ..problem.evaluation import evaluate_at
 from ..problem.shapes import Array
 
 _RIDGE_DEGREE = 9
@@ -57,7 +58,7 @@ def find_ridges(problem: Problem) -> Array:
     affine, _ = np.linalg.qr(np.column_stack([np.ones(len(points)), (points - points.mean(axis=0)) / sides]))
     remainders = []
     for expr in data:
-        if (values := algebra.evaluate_at(expr, x, t.double())).requires_grad:
+        if (values := evaluate_at(expr, x, t.double())).requires_grad:
             slopes = torch.autograd.grad(values.sum(), x, materialize_grads=True)[0].nan_to_num(0, 0, 0).numpy() * sides
             rest = slopes - affine @ (affine.T @ slopes)
             remainders += [rest / size] if (size := np.linalg.norm(rest)) > 1e-8 * np.linalg.norm(slopes) else []

@@ -17,6 +17,7 @@ from ..networks.features import Features, Modes, restore_features
 from ..networks.separable import Separable
 from ..problem import Problem, algebra
 from ..problem.algebra import VALUE
+from ..problem.evaluation import evaluate_at
 from ..problem.scales import Scales
 from ..problem.shapes import Array
 from ..results import Solution
@@ -44,7 +45,7 @@ def judged_fields(problem: Problem) -> list[int]:
 def judged_initial_values(problem: Problem, x: Array) -> Array:
     """The initial data of those fields at `x` (points, dim): (points, 1, fields)."""
     points, start = torch.tensor(x), torch.tensor([[problem.start]], dtype=torch.float64)
-    data = [algebra.evaluate_at(problem.initial[index], points, start) for index in judged_fields(problem)]
+    data = [evaluate_at(problem.initial[index], points, start) for index in judged_fields(problem)]
     return torch.stack(data, dim=-1).numpy()
 
 
@@ -88,7 +89,7 @@ class GaussNewton(torch.optim.Optimizer):
         tolerance: float,
         budget: float,
     ) -> None:
-        super().__init__([torch.zeros(1)], {})
+        super().__init__([torch.zeros(1)], {"lr": 1.0})  # a whole Gauss–Newton step, for callbacks that ask
         self.trial, self.loss, self.scales, self.problem = trial, loss, scales, loss.problem
         self.degree, self.edges, self.tolerance, self.budget = degree, edges, tolerance, budget
         self.levels: list[Level] = []

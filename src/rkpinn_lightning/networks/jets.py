@@ -140,7 +140,15 @@ def linear(weight: Tensor, a: Jet, low: torch.dtype | None) -> Jet:
     """
     if low is None:
         return [weight @ channel for channel in a]
-    return [weight @ a[0]] + [(weight.to(low) @ channel.to(low)).to(weight.dtype) for channel in a[1:]]
+    return [weight @ a[0]] + [_lowered_product(weight, channel, low) for channel in a[1:]]
+
+
+def _lowered_product(weight: Tensor, channel: Tensor, low: torch.dtype) -> Tensor:
+    if low != torch.float16:
+        return (weight.to(low) @ channel.to(low)).to(weight.dtype)
+    # float16 ends at 65504, which a fourth derivative soon passes, so each point's channel is scaled to at most 1.
+    size = channel.detach().abs().amax(dim=-2, keepdim=True).clamp(min=1)
+    return (weight.to(low) @ (channel / size).to(low)).to(weight.dtype) * size
 
 
 def inject(weight: Tensor, y: SparseJet) -> list[Tensor | None]:

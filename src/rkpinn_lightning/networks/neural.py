@@ -19,6 +19,7 @@ from . import jets
 from .compiling import CompiledLayer
 from .dense import MLP, JetNetwork
 from .jets import EVERY_AXIS, Index, Plan
+from .precision import full_float32
 from .trial import Query, Trial, Values
 
 _LARGE_QUERY = 8192
@@ -127,7 +128,7 @@ class Neural(Trial):
         device = queries[0].x.device.type
         mixed = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
         low = torch.get_autocast_dtype(device) if mixed and self.dtype == torch.float32 else None
-        with torch.autocast(device if mixed else "cpu", enabled=False):
+        with torch.autocast(device if mixed else "cpu", enabled=False), full_float32():
             raw = self._by_jets(queries, low) if self.forward_mode else [self._by_autograd(q) for q in queries]
         return [
             {d: self.scaling.unscale(value, d).unflatten(0, (len(q.x), -1)) for d, value in values.items()}
@@ -210,7 +211,7 @@ class TrainedSeparable(Trial):
         for query, phi in zip(queries, features, strict=True):
             times, which = query.t.unique(return_inverse=True)
             times = (times[:, None] - scaling.center[-1]) * scaling.stretch[-1]
-            with torch.autocast("cpu" if times.is_meta else times.device.type, enabled=False):
+            with torch.autocast("cpu" if times.is_meta else times.device.type, enabled=False), full_float32():
                 c = self.coefficients(times.to(self.features.dtype)).double().unflatten(1, (-1, len(scaling.offsets)))
             c = c[which] * c.new_tensor(scaling.amplitudes / math.sqrt(c.shape[1]))
             values = {d: torch.einsum("pj,pwjs->pws", value[:, 0], c) for d, value in phi.items()}

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..problem import algebra
 from ..problem.algebra import Derivative, Expr
+from ..problem.evaluation import evaluate_at
 from ..schemes import TimeGrid
 
 Values = dict[Derivative, Tensor]
@@ -84,9 +85,6 @@ class Formula(Trial):
             needs = [derivatives_in(expr for row in exprs.values() for expr in row) for exprs in wanted]
             inner = self.inner([q._replace(derivatives=need) for q, need in zip(queries, needs, strict=True)])
         return [
-            {
-                d: torch.stack([algebra.evaluate_at(e, q.x, q.t, values) for e in row], dim=-1)
-                for d, row in exprs.items()
-            }
+            {d: torch.stack([evaluate_at(e, q.x, q.t, values) for e in row], dim=-1) for d, row in exprs.items()}
             for q, exprs, values in zip(queries, wanted, inner, strict=True)
         ]

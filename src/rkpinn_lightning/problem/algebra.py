@@ -1,4 +1,4 @@
-"""Expressions as graphs: building, differentiating and evaluating them.
+"""Expressions as graphs: building and differentiating them.
 
 Equal subexpressions are one object, so they are compared by identity and evaluated once.
 """
@@ -6,15 +6,16 @@ Equal subexpressions are one object, so they are compared by identity and evalua
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property, reduce
+from types import ModuleType
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
-import torch
-from torch import Tensor
+import numpy as np
 
 
 class Derivative(NamedTuple):
@@ -163,7 +164,7 @@ def unknown(index: int, value: float) -> Expr:
     return _node("unknown", data=(index, float(value)))
 
 
-def call(function: Callable[..., Tensor], args: Sequence[Expr]) -> Expr:
+def call(function: Callable[..., Any], args: Sequence[Expr]) -> Expr:
     """A user's pointwise function of other expressions."""
     return _node("call", tuple(args), (function, ()))
 
@@ -175,59 +176,70 @@ def _wrap(value: Expr | float) -> Expr:
     return value if isinstance(value, Expr) else constant(value)
 
 
-def _truth(test: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    return lambda *args: test(*args).to(torch.float64)
-
-
 class Operation(NamedTuple):
-    """How to compute an operation, and its slope with respect to each operand."""
+    """An operation's slope with respect to each operand."""
 
-    compute: Callable[..., Tensor]
     slopes: Callable[..., Sequence[Expr]]
     arity: int = 1
 
 
 FUNCTIONS: dict[str, Operation] = {
-    "sin": Operation(torch.sin, lambda a: [apply("cos", a)]),
-    "cos": Operation(torch.cos, lambda a: [-apply("sin", a)]),
-    "tan": Operation(torch.tan, lambda a: [1 + apply("tan", a) ** 2]),
-    "asin": Operation(torch.asin, lambda a: [(1 - a**2) ** -0.5]),
-    "acos": Operation(torch.acos, lambda a: [-((1 - a**2) ** -0.5)]),
-    "atan": Operation(torch.atan, lambda a: [1 / (1 + a**2)]),
-    "sinh": Operation(torch.sinh, lambda a: [apply("cosh", a)]),
-    "cosh": Operation(torch.cosh, lambda a: [apply("sinh", a)]),
-    "tanh": Operation(torch.tanh, lambda a: [apply("sech", a) ** 2]),
-    "sech": Operation(lambda a: 1 / torch.cosh(a), lambda a: [-apply("sech", a) * apply("tanh", a)]),
-    "asinh": Operation(torch.asinh, lambda a: [(a**2 + 1) ** -0.5]),
-    "acosh": Operation(torch.acosh, lambda a: [(a**2 - 1) ** -0.5]),
-    "atanh": Operation(torch.atanh, lambda a: [1 / (1 - a**2)]),
-    "exp": Operation(torch.exp, lambda a: [apply("exp", a)]),
-    "log": Operation(torch.log, lambda a: [1 / a]),
-    "log10": Operation(torch.log10, lambda a: [1 / (math.log(10) * a)]),
-    "sqrt": Operation(torch.sqrt, lambda a: [0.5 / apply("sqrt", a)]),
-    "erf": Operation(torch.erf, lambda a: [2 / math.sqrt(math.pi) * apply("exp", -(a**2))]),
-    "erfc": Operation(torch.erfc, lambda a: [-2 / math.sqrt(math.pi) * apply("exp", -(a**2))]),
-    "abs": Operation(torch.abs, lambda a: [apply("sign", a)]),
-    "sign": Operation(torch.sign, lambda a: [ZERO]),
-    "floor": Operation(torch.floor, lambda a: [ZERO]),
-    "ceil": Operation(torch.ceil, lambda a: [ZERO]),
-    "atan2": Operation(torch.atan2, lambda a, b: [b / (a**2 + b**2), -a / (a**2 + b**2)], 2),
-    "mod": Operation(torch.remainder, lambda a, b: [ONE, -apply("floor", a / b)], 2),
-    "min": Operation(torch.minimum, lambda a, b: [apply("<=", a, b), apply("<", b, a)], 2),
-    "max": Operation(torch.maximum, lambda a, b: [apply("<=", b, a), apply("<", a, b)], 2),
+    "sin": Operation(lambda a: [apply("cos", a)]),
+    "cos": Operation(lambda a: [-apply("sin", a)]),
+    "tan": Operation(lambda a: [1 + apply("tan", a) ** 2]),
+    "asin": Operation(lambda a: [(1 - a**2) ** -0.5]),
+    "acos": Operation(lambda a: [-((1 - a**2) ** -0.5)]),
+    "atan": Operation(lambda a: [1 / (1 + a**2)]),
+    "sinh": Operation(lambda a: [apply("cosh", a)]),
+    "cosh": Operation(lambda a: [apply("sinh", a)]),
+    "tanh": Operation(lambda a: [apply("sech", a) ** 2]),
+    "sech": Operation(lambda a: [-apply("sech", a) * apply("tanh", a)]),
+    "asinh": Operation(lambda a: [(a**2 + 1) ** -0.5]),
+    "acosh": Operation(lambda a: [(a**2 - 1) ** -0.5]),
+    "atanh": Operation(lambda a: [1 / (1 - a**2)]),
+    "exp": Operation(lambda a: [apply("exp", a)]),
+    "log": Operation(lambda a: [1 / a]),
+    "log10": Operation(lambda a: [1 / (math.log(10) * a)]),
+    "sqrt": Operation(lambda a: [0.5 / apply("sqrt", a)]),
+    "erf": Operation(lambda a: [2 / math.sqrt(math.pi) * apply("exp", -(a**2))]),
+    "erfc": Operation(lambda a: [-2 / math.sqrt(math.pi) * apply("exp", -(a**2))]),
+    "abs": Operation(lambda a: [apply("sign", a)]),
+    "sign": Operation(lambda a: [ZERO]),
+    "floor": Operation(lambda a: [ZERO]),
+    "ceil": Operation(lambda a: [ZERO]),
+    "atan2": Operation(lambda a, b: [b / (a**2 + b**2), -a / (a**2 + b**2)], 2),
+    "mod": Operation(lambda a, b: [ONE, -apply("floor", a / b)], 2),
+    "min": Operation(lambda a, b: [apply("<=", a, b), apply("<", b, a)], 2),
+    "max": Operation(lambda a, b: [apply("<=", b, a), apply("<", a, b)], 2),
     # `_derive` differentiates each branch by itself, so that NaN in the other one does no harm.
-    "where": Operation(lambda test, a, b: torch.where(test != 0, a, b), lambda *_: [], 3),
+    "where": Operation(lambda *_: [], 3),
 }
 _OPERATIONS: dict[str, Operation] = {
     **FUNCTIONS,
-    "add": Operation(lambda *terms: reduce(torch.add, terms), lambda *terms: [ONE] * len(terms)),
-    "mul": Operation(torch.mul, lambda a, b: [b, a]),
-    "div": Operation(torch.div, lambda a, b: [1 / b, -(a / b) / b]),
-    "pow": Operation(torch.pow, lambda a, b: [b * a ** (b - 1), a**b * apply("log", a)]),
-    "<": Operation(_truth(torch.lt), lambda a, b: [ZERO, ZERO]),
-    "<=": Operation(_truth(torch.le), lambda a, b: [ZERO, ZERO]),
-    "==": Operation(_truth(torch.eq), lambda a, b: [ZERO, ZERO]),
+    "add": Operation(lambda *terms: [ONE] * len(terms)),
+    "mul": Operation(lambda a, b: [b, a]),
+    "div": Operation(lambda a, b: [1 / b, -(a / b) / b]),
+    "pow": Operation(lambda a, b: [b * a ** (b - 1), a**b * apply("log", a)]),
+    "<": Operation(lambda a, b: [ZERO, ZERO]),
+    "<=": Operation(lambda a, b: [ZERO, ZERO]),
+    "==": Operation(lambda a, b: [ZERO, ZERO]),
 }
+_ARRAY_NAMES = {"mul": "multiply", "div": "divide", "mod": "remainder", "min": "minimum", "max": "maximum"}
+_TESTS = {"<": operator.lt, "<=": operator.le, "==": operator.eq}
+
+
+def compute(library: ModuleType, op: str, args: Sequence[Any]) -> Any:
+    """An operation's value, by torch on tensors or by NumPy on numbers."""
+    if op == "add":
+        return reduce(operator.add, args)
+    if op == "where":
+        return library.where(args[0] != 0, *args[1:])
+    if op == "sech":
+        return 1 / library.cosh(*args)
+    if op in _TESTS:
+        return library.asarray(_TESTS[op](*args), dtype=library.float64)
+    name = _ARRAY_NAMES.get(op, op)
+    return getattr(library if hasattr(library, name) else math, name)(*args)  # NumPy has no erf
 
 
 def add(terms: Iterable[Expr]) -> Expr:
@@ -259,7 +271,8 @@ def apply(op: str, *args: Expr) -> Expr:
     if op == "mul" and args[0] is ONE:
         return args[1]
     if all(arg.op == "constant" for arg in args):
-        return constant(float(_OPERATIONS[op].compute(*(_scalar(arg.data) for arg in args))))
+        with np.errstate(all="ignore"):
+            return constant(compute(np, op, [arg.data for arg in args]))
     if op == "div" and args[0] is ZERO:
         return ZERO
     if op == "pow" and args[1] is ZERO:
@@ -382,66 +395,3 @@ def split_source(expr: Expr) -> tuple[Expr, Expr]:
     if expr.op == "mul" and not expr.args[0].fields:
         return split_source(expr.args[1] * expr.args[0])
     return expr, ZERO
-
-
-def _scalar(value: float) -> Tensor:
-    return torch.tensor(value, dtype=torch.float64, device="cpu")
-
-
-def _call(function: Callable[..., Tensor], taken: tuple[int, ...], args: Sequence[Tensor]) -> Tensor:
-    """A user's function, differentiated once with respect to each argument in `taken`."""
-    if not taken:
-        return torch.as_tensor(function(*args), dtype=torch.float64)
-    *earlier, last = taken
-
-    def total(value: Tensor) -> Tensor:
-        return _call(function, tuple(earlier), [*args[:last], value, *args[last + 1 :]]).sum()
-
-    slope: Tensor = torch.func.grad(total)(args[last])
-    return slope
-
-
-def evaluate(expr: Expr, leaf: Callable[[Expr], Tensor], known: Mapping[Expr, Tensor] | None = None) -> Tensor:
-    """The value of `expr`, given the value of each leaf. `known` overrides the values of some nodes."""
-    values = dict(known or {})
-    for node in expr.nodes:
-        if node in values:
-            continue
-        args = [values[arg] for arg in node.args]
-        if node.op == "constant":
-            values[node] = _scalar(node.data)
-        elif node.op == "unknown":
-            values[node] = _scalar(node.data[1])
-        elif node.op == "call":
-            function, taken = node.data
-            values[node] = _call(function, taken, torch.broadcast_tensors(*args) if args else [])
-        elif node.op == "pow" and node.args[1].op == "constant":
-            values[node] = args[0] ** node.args[1].data
-        else:
-            values[node] = _OPERATIONS[node.op].compute(*args) if args else leaf(node)
-    return values[expr]
-
-
-def evaluate_at(
-    expr: Expr,
-    x: Tensor,
-    t: Tensor,
-    values: Mapping[Derivative, Tensor] | None = None,
-    normals: Tensor | None = None,
-) -> Tensor:
-    """`expr` on a table of points and times.
-
-    `x` and `normals` are (points, dim), `t` is (points or 1, times), and each of the `values` is
-    (points, times, fields). The result is (points, times).
-    """
-
-    def leaf(node: Expr) -> Tensor:
-        if node.op == "field":
-            assert values is not None
-            return values[node.data[1]][..., node.data[0]]
-        if node.op == "normal":
-            assert normals is not None
-            return normals[:, node.data, None]
-        return t if node is TIME else x[:, node.data, None]
-
-    return evaluate(expr, leaf).to(x.device).expand(len(x), t.shape[1])

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter
 
-from . import algebra
 from .domain import Domain, Points, accepted
+from .evaluation import evaluate_at
 from .problem import Problem
 from .shapes import Array
 from .sobol import Seed
@@ -72,7 +72,7 @@ def initial_features(problem: Problem) -> Array:
     inside = domain.contains(x)
     total = np.zeros(len(x))
     for expr in problem.initial.values():
-        values = algebra.evaluate_at(expr, torch.tensor(x), torch.zeros(1, 1))[:, 0].nan_to_num(0, 0, 0).numpy()
+        values = evaluate_at(expr, torch.tensor(x), torch.zeros(1, 1))[:, 0].nan_to_num(0, 0, 0).numpy()
         grid = values.reshape((cells * finer,) * dim)
         change = sum(np.abs(np.gradient(grid, axis=axis)) for axis in range(dim))
         for size in (np.abs(values - np.median(values[inside])), np.ravel(change)):

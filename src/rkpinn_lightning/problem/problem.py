@@ -14,9 +14,11 @@ import numpy as np
 import torch
 
 from ..errors import InputError, check_names, located
+from ..plain import plain
 from . import algebra
 from .algebra import TIME, Derivative, Expr
 from .domain import Domain, read_domain
+from .evaluation import evaluate_at
 from .expressions import COMMA_ADVICE, Scope, axis_names, coordinate_names
 from .files import read_yaml
 from .inverse import MAX_UNKNOWNS, Observations, Unknown, deviation_columns, read_unknown
@@ -78,7 +80,7 @@ class Problem:
         given: dict[str, Any] = {"fields": fields, "domain": domain, "time": time}
         given |= {"parameters": parameters, "unknowns": unknowns, "define": define}
         given |= {"equations": equations, "initial": initial, "boundary": boundary, "monitor": monitor, "exact": exact}
-        self.spec: dict[str, Any] = {key: _plain(value) for key, value in given.items() if value is not None}
+        self.spec: dict[str, Any] = {key: plain(value) for key, value in given.items() if value is not None}
 
         self.scope = Scope()
         for name, source in self._entries("parameters"):
@@ -340,7 +342,7 @@ class Problem:
         if not isinstance(source, Table):
             if not isinstance(source, str | os.PathLike):
                 raise InputError("give the path of a table" + (f", or '{SERIES}'." if key == "reference" else "."))
-            self.spec[key] = os.fspath(source)
+            self.spec[key] = plain(source)
             source = self.read_points(Path(source), {name: [name] for name in self.fields} | dict(more))
             if not any(np.isfinite(source.columns.get(name, np.nan)).any() for name in self.fields):
                 raise InputError(f"{self.spec[key]}: no field has values. Add a column for {' or '.join(self.fields)}.")
@@ -371,7 +373,7 @@ class Problem:
 
     def _check_finite(self, expr: Expr, x: Array, times: Array, normals: Array | None = None) -> None:
         outward = None if normals is None else torch.tensor(normals)
-        bad = ~algebra.evaluate_at(expr, torch.tensor(x), torch.tensor(times)[None], normals=outward).isfinite()
+        bad = ~evaluate_at(expr, torch.tensor(x), torch.tensor(times)[None], normals=outward).isfinite()
         if bad.any():
             point, time = bad.nonzero()[0].tolist()
             where = ", ".join(
@@ -405,12 +407,3 @@ def _interior(expr: Expr) -> Expr:
 
 def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [] if value is None else [value]
-
-
-def _plain(value: Any) -> Any:
-    """Nested mappings, sequences and NumPy numbers as the types that YAML gives."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value

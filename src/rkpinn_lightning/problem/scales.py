@@ -11,13 +11,13 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 import torch
 from torch import Tensor
 
 from . import algebra
 from .algebra import VALUE, Derivative, Expr
 from .domain import Points
+from .evaluation import evaluate_at
 from .problem import Problem
 from .shapes import Array, Face
 
@@ -46,12 +46,12 @@ class Scales:
         problem = self.problem
         x = torch.tensor(problem.domain.interior(2**16 if problem.dim <= 3 else 2**11, [1]).x)
         for index, expr in problem.initial.items():
-            values = algebra.evaluate_at(expr, x, self._times[:, :1]).nan_to_num(0, 0, 0)
+            values = evaluate_at(expr, x, self._times[:, :1]).nan_to_num(0, 0, 0)
             self.offsets[index] = mean = float(values.mean())
             if (peak := float((values - mean).abs().max())) > _ROUND_OFF * abs(mean):
                 self.amplitudes[index] = peak
                 slopes = [algebra.differentiate(expr, axis, problem.dim) for axis in range(problem.dim)]
-                steepness = np.array([_rms(algebra.evaluate_at(s, x, self._times[:, :1])) for s in slopes])
+                steepness = np.array([_rms(evaluate_at(s, x, self._times[:, :1])) for s in slopes])
                 self.wavenumbers = np.maximum(self.wavenumbers, steepness / _rms(values - mean))
 
     def _add_forcing(self) -> None:
@@ -97,7 +97,7 @@ class Scales:
             frozen[leaf] = algebra.take(state, derivative, self.problem.dim)
         normals = None if points.normals is None else torch.tensor(points.normals)
         times = self._times if at_rest and self.problem.dim <= 3 else self._times[:, ::32]
-        return algebra.evaluate_at(algebra.substitute(expr, frozen), torch.tensor(points.x), times, None, normals)
+        return evaluate_at(algebra.substitute(expr, frozen), torch.tensor(points.x), times, None, normals)
 
     def _size(self, derivative: Derivative, wavenumbers: Array) -> float:
         space = (wavenumbers**2).sum() if derivative.laplacian else math.prod(wavenumbers[list(derivative.axes)])
@@ -162,6 +162,8 @@ class Scales:
 
         Each coefficient is replaced by its mean on the initial data.
         """
+        import scipy.linalg  # here, so that a saved solution loads without it
+
         problem = self.problem
         symbol = np.zeros((2, len(problem.equations), len(problem.states)), dtype=complex)
         for row, equation in enumerate(problem.equations):

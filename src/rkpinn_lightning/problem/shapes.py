@@ -9,9 +9,8 @@ from functools import partial
 from typing import Protocol
 
 import numpy as np
-import shapely
+import torch
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
 from ..errors import InputError
 from . import algebra
@@ -111,7 +110,7 @@ class Ball:
             ring, angle = np.sqrt(1 - height**2), 2 * np.pi * u[:, 0]
             normals = np.stack([ring * np.cos(angle), ring * np.sin(angle), height], axis=1)[:, :dim]
         else:
-            normals = ndtri(u[:, :dim].clip(1e-12, 1 - 1e-12)) + 1e-100
+            normals = torch.special.ndtri(torch.tensor(u[:, :dim].clip(1e-12, 1 - 1e-12))).numpy() + 1e-100
             normals /= np.linalg.norm(normals, axis=1, keepdims=True)
         return self.center + self.radius * normals, normals
 
@@ -127,6 +126,8 @@ class Polygon:
     """A simple polygon, convex or not. Edge k runs from the k-th vertex to the next."""
 
     def __init__(self, vertices: Array) -> None:
+        import shapely  # here, so that other shapes start without it
+
         if len(vertices) < 3 or not (outline := shapely.Polygon(vertices)).is_valid or outline.area == 0:
             raise InputError("the polygon is empty or crosses itself. List 3 or more vertices in order around it.")
         shapely.prepare(outline)
@@ -156,6 +157,8 @@ class Polygon:
         return a + u[:, :1] * (b - a), np.tile(outward, (len(u), 1))
 
     def contains(self, x: Array, margin: float = 0.0) -> Mask:
+        import shapely
+
         outline = self.outline.buffer(margin, join_style="mitre") if margin else self.outline
         return np.asarray(shapely.intersects_xy(outline, x[:, 0], x[:, 1]))
 

@@ -9,6 +9,7 @@ import torch
 from matplotlib.figure import Figure
 
 from ..problem import Problem, algebra
+from ..problem.evaluation import evaluate_at
 from ..problem.shapes import Array
 from .figures import colour_bar, label_plane, picture_grid
 from .reference import survey_points
@@ -52,7 +53,7 @@ def _centre_of_the_data(problem: Problem, field: int) -> Array:
     """A point where the initial value stands out most: the one nearest the middle of those that tie."""
     x = survey_points(problem)
     initial = problem.initial.get(field, algebra.ZERO)
-    values = algebra.evaluate_at(initial, torch.tensor(x), torch.zeros(1, 1))[:, 0].numpy()
+    values = evaluate_at(initial, torch.tensor(x), torch.zeros(1, 1))[:, 0].numpy()
     heights = np.abs(values - np.median(values))
     top = x[heights >= 0.999 * heights.max()]
     return np.asarray(top[np.linalg.norm(top - top.mean(axis=0), axis=1).argmin()])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -14,7 +15,7 @@ from ..errors import InputError
 from ..problem.algebra import Expr
 from ..problem.shapes import Array
 from ..problem.tables import Table
-from .files import atomic, write_chunks, writing
+from .files import atomic, replace, write_chunks, writing
 from .grids import Grid
 from .solution import Solution
 
@@ -91,8 +92,8 @@ def _write_series(solution: Solution, columns: Mapping[str, Expr], path: Path, f
         for number, frame in enumerate(frames):
             values = solution.table(list(columns.values()), frame.x, np.array([[frame.time]]))[:, 0]
             positions = np.pad(frame.positions, ((0, 0), (0, 3 - frame.positions.shape[1])))
-            # meshio copies names into its XML as they are.
-            names = (name.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;") for name in columns)
+            # meshio copies names into its XML as they are, and in the system's encoding.
+            names = (html.escape(name).encode("ascii", "xmlcharrefreplace").decode() for name in columns)
             mesh = meshio.Mesh(positions, frame.cells, dict(zip(names, values.T, strict=True)))
             mesh.write(Path(staging, name := f"{path.stem}_{number:04}.vtu"))
             ElementTree.SubElement(
@@ -100,7 +101,7 @@ def _write_series(solution: Solution, columns: Mapping[str, Expr], path: Path, f
             )
         folder.mkdir(exist_ok=True)
         for file in Path(staging).iterdir():
-            file.replace(folder / file.name)
+            replace(file, folder / file.name)
     ElementTree.indent(root)
     with atomic(path) as stream:
         stream.write(ElementTree.tostring(root, encoding="utf-8", xml_declaration=True))

@@ -15,9 +15,9 @@ from PIL import Image
 
 from ..problem import Problem, algebra
 from ..problem.shapes import Array
-from .assessment import History
 from .files import atomic
 from .grids import Grid
+from .histories import History
 from .reference import Reference
 from .solution import Solution
 

@@ -3,27 +3,42 @@
 from __future__ import annotations
 
 import csv
+import errno
 import io
 import os
 import re
 import shutil
 import tempfile
+import time
+import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any, BinaryIO
+from typing import IO, TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from ..errors import RunError
-from ..problem.shapes import Array
+from ..errors import RunError, RunWarning
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..problem.shapes import Array
+
+_PAUSES = (0, 0.05, 0.2)
+"""The seconds before each attempt to replace a file. A virus scanner lets go of one within a moment."""
+
+_FORMULA_SIGNS = ("=", "+", "-", "@")
 
 
 def file_name(name: str) -> str:
     """A user's name, made safe to use in a file's."""
     return re.sub(r"[^\w-]", "_", name)
+
+
+class FileInUse(RunError):
+    """A file could not be replaced, as on Windows while another program has it open."""
 
 
 @contextmanager
@@ -33,10 +48,21 @@ def writing(path: Path) -> Iterator[None]:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield
     except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         raise RunError(
-            f"cannot write {path}: {error.strerror}. Free some space or choose another folder. Any earlier"
-            " version of the file is untouched."
+            f"cannot write {path}: {error.strerror}. {'Free some space' if full else 'Check the path and permissions'},"
+            " or choose another folder. Any earlier version of the file is untouched."
         ) from None
+
+
+def replace(new: Path, path: Path) -> None:
+    """Rename `new` to `path`, in place of any file there."""
+    for pause in _PAUSES:
+        time.sleep(pause)
+        with suppress(PermissionError):
+            new.replace(path)
+            return
+    raise FileInUse(f"cannot replace {path}: it is read-only, or open in another program. Close it there.")
 
 
 @contextmanager
@@ -47,17 +73,33 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
             yield stream
         return
     # Beside the target, because a rename is atomic only within one file system.
-    partial = path.parent / f".{path.name}.partial"
+    partial = path.parent / f".{path.name}.{os.urandom(4).hex()}.partial"
     try:
         with writing(path):
-            with partial.open("wb") as stream:
+            with partial.open("xb") as stream:
                 yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
-            partial.replace(path)
+            replace(partial, path)
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def write_or_spare(path: Path, write: Callable[[Path], None]) -> Path:
+    """Write one of a run's own files. While it is in use, warn and write NAME.new.SUFFIX. Gives the path written."""
+    spare = path.with_stem(f"{path.stem}.new")
+    try:
+        write(path)
+    except FileInUse as error:
+        warnings.warn(f"{error} Meanwhile the newer version is {spare.name}.", RunWarning, stacklevel=1)
+        with suppress(FileInUse):
+            write(spare)
+            return spare
+    else:
+        with suppress(OSError):
+            spare.unlink()
+    return path
 
 
 def write_figure(path: Path, figure: Figure) -> None:
@@ -80,11 +122,19 @@ def write_chunks(path: Path, chunks: Iterable[Mapping[str, Array]]) -> None:
         delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
         for number, chunk in enumerate(chunks):
             stream.write(csv_text([list(chunk)], delimiter) if number == 0 else b"")
-            stream.write(csv_text(np.column_stack(list(chunk.values())).tolist(), delimiter))
+            stream.write(_joined(np.column_stack(list(chunk.values())).tolist(), delimiter))
 
 
 def csv_text(rows: Iterable[Sequence[Any]], delimiter: str = ",") -> bytes:
-    """Rows as CSV. A number keeps every digit."""
+    """Rows as CSV. A number keeps every digit. Text that a spreadsheet would take for a formula is put in brackets."""
+
+    def inert(cell: Any) -> Any:
+        return f"({cell})" if isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_SIGNS) else cell
+
+    return _joined(([inert(cell) for cell in row] for row in rows), delimiter)
+
+
+def _joined(rows: Iterable[Sequence[Any]], delimiter: str) -> bytes:
     text = io.StringIO()
     csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(rows)
     return text.getvalue().encode()

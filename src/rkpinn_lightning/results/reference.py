@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ..problem import Problem, algebra
+from ..problem.evaluation import evaluate_at
 from ..problem.problem import SERIES
 from ..problem.shapes import Array
 from ..problem.tables import Table
@@ -54,9 +55,7 @@ class Reference:
         if self._series is not None:
             return np.stack([self._series(x, t)[:, : len(problem.fields)] for t in times], axis=1)
         exprs = [problem.exact.get(name, algebra.constant(np.nan)) for name in problem.fields]
-        return torch.stack(
-            [algebra.evaluate_at(e, torch.tensor(x), torch.tensor(times)[None]) for e in exprs], -1
-        ).numpy()
+        return torch.stack([evaluate_at(e, torch.tensor(x), torch.tensor(times)[None]) for e in exprs], -1).numpy()
 
     @cached_property
     def truth(self) -> Truth | None:

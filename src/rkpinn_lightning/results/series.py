@@ -7,13 +7,13 @@ on a box with u = 0 or u_n = 0 all round. The heat and wave equations are the us
 from __future__ import annotations
 
 import numpy as np
-import scipy.fft
 import torch
 
 from ..errors import InputError
 from ..problem import Problem, algebra
 from ..problem.algebra import LAPLACIAN, VALUE, Derivative
 from ..problem.domain import lattice
+from ..problem.evaluation import evaluate_at
 from ..problem.shapes import Array
 
 _MODES = {1: 4096, 2: 256}
@@ -29,8 +29,9 @@ class Series:
     """The solution as a sum of sines or cosines, each evolved exactly."""
 
     def __init__(self, problem: Problem) -> None:
-        if not problem.domain.is_box or problem.dim not in _MODES or len(problem.initial) != len(problem.states):
-            raise InputError(_NEEDS)
+        import scipy.fft  # here, so that a command that only checks a problem starts without it
+
+        check_series(problem)
         self.problem, self.sines = problem, _is_dirichlet(problem)
         modes = _MODES[problem.dim]
         self.wavenumbers = [np.pi * (np.arange(modes) + self.sines) / side for side in problem.domain.sides]
@@ -49,7 +50,7 @@ class Series:
 
     def _initial(self, x: Array) -> Array:
         exprs = [self.problem.initial[index] for index in range(len(self.problem.states))]
-        return torch.cat([algebra.evaluate_at(e, torch.tensor(x), torch.zeros(1, 1)) for e in exprs], dim=1).numpy()
+        return torch.cat([evaluate_at(e, torch.tensor(x), torch.zeros(1, 1)) for e in exprs], dim=1).numpy()
 
     def __call__(self, x: Array, t: float) -> Array:
         """The states (points, states) at one time."""
@@ -63,6 +64,14 @@ class Series:
         for waves in rest:
             values = np.einsum("pm,pms->ps", waves, values.reshape(len(x), waves.shape[1], -1))
         return np.asarray(values)
+
+
+def check_series(problem: Problem) -> None:
+    """Refuse a problem that has no such series."""
+    if not problem.domain.is_box or problem.dim not in _MODES or len(problem.initial) != len(problem.states):
+        raise InputError(_NEEDS)
+    _is_dirichlet(problem)
+    _matrices(problem)
 
 
 def _is_dirichlet(problem: Problem) -> bool:

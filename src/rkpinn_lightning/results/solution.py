@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..networks.trial import Query, Trial, derivatives_in
 from ..problem import Problem, algebra
 from ..problem.algebra import Expr
+from ..problem.evaluation import evaluate_at
 from ..problem.shapes import Array
 from ..schemes import TimeGrid
 
@@ -84,7 +85,5 @@ class Solution:
             rows = slice(first, first + size)
             points, times = (torch.tensor(a, device=self.device) for a in (x[rows], t[rows] if len(t) > 1 else t))
             values = self.trial.reconstruct(Query(points, times, derivatives), self.grid)
-            result[rows] = (
-                torch.stack([algebra.evaluate_at(e, points, times, values) for e in exprs], dim=-1).cpu().numpy()
-            )
+            result[rows] = torch.stack([evaluate_at(e, points, times, values) for e in exprs], dim=-1).cpu().numpy()
         return result

@@ -1,4 +1,4 @@
-"""Time discretisation: nodes, schemes and grids. NumPy and SciPy only."""
+"""Time discretisation: nodes, schemes and grids. NumPy only."""
 
 from .facts import Facts, scheme_facts
 from .grid import TimeGrid, partition

@@ -3,18 +3,19 @@
 import numpy as np
 from numpy.polynomial import legendre as leg
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import roots_jacobi
 
 Array = NDArray[np.float64]
 
 
-def _jacobi(count: int, alpha: int, beta: int) -> Array:
-    return np.asarray((roots_jacobi(count, alpha, beta)[0] + 1) / 2) if count else np.empty(0)
+def _roots(series: leg.Legendre) -> Array:
+    """The roots of a Legendre series, moved to [0, 1]. A Newton step polishes them to round-off."""
+    roots = np.sort(series.roots().real)
+    return np.asarray((roots - series(roots) / series.deriv()(roots) + 1) / 2)
 
 
 def gauss(count: int) -> Array:
     """The Gauss–Legendre nodes."""
-    return _jacobi(count, 0, 0)
+    return np.asarray((leg.leggauss(count)[0] + 1) / 2)
 
 
 def gauss_weights(count: int) -> Array:
@@ -24,12 +25,12 @@ def gauss_weights(count: int) -> Array:
 
 def radau(count: int) -> Array:
     """The right Radau nodes, the last of which is 1."""
-    return np.append(_jacobi(count - 1, 1, 0), 1.0)
+    return np.append(_roots(leg.Legendre.basis(count) - leg.Legendre.basis(count - 1))[:-1], 1.0)
 
 
 def lobatto(count: int) -> Array:
     """The Lobatto nodes, which include 0 and 1."""
-    return np.concatenate([[0.0], _jacobi(count - 2, 1, 1), [1.0]])
+    return np.concatenate([[0.0], _roots(leg.Legendre.basis(count - 1).deriv()), [1.0]])
 
 
 def legendre(at: ArrayLike, count: int, derivative: int = 0) -> Array:

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import time
+from functools import partial
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 
-from ..results.assessment import History, histories
 from ..results.figures import history_figure, solution_figure
-from ..results.files import file_name, write_figure, write_table
-from .checkpoints import run_folder
+from ..results.files import file_name, write_figure, write_or_spare, write_table
+from ..results.histories import History, histories
+from .folders import run_folder
+from .logs import log_now
 from .module import RKPINN
 
 
 def _publish(trainer: Trainer, name: str, figure: Figure) -> None:
     """Put a figure in the run's folder and in TensorBoard."""
-    write_figure(run_folder(trainer) / "figures" / f"{file_name(name)}.png", figure)
+    write_or_spare(run_folder(trainer) / "figures" / f"{file_name(name)}.png", partial(write_figure, figure=figure))
     if isinstance(trainer.logger, TensorBoardLogger):
         trainer.logger.experiment.add_figure(name, figure, model_of(trainer).steps_done, close=False)
 
@@ -77,10 +79,9 @@ class MonitorHistory(Recorder):
         self.histories = histories(model.solution) if final else histories(model.solution, 2**13, 11)
         for name, history in self.histories.items():
             path = run_folder(trainer) / "histories" / f"{file_name(name)}.csv"
-            write_table(path, {"t": history.times, file_name(name): history.values})
+            write_or_spare(path, partial(write_table, columns={"t": history.times, file_name(name): history.values}))
             _publish(trainer, f"{name}_history", history_figure(name, {model.grid.scheme.name: history}))
-            for logger in trainer.loggers:
-                logger.log_metrics({f"drift/{name}": history.drift}, model.steps_done)
+            log_now(trainer, {f"drift/{name}": history.drift}, model.steps_done)
 
 
 class Pictures(Recorder):

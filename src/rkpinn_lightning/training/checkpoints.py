@@ -7,35 +7,29 @@ import os
 import signal
 import threading
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from ..errors import RunError
-from ..results.files import atomic
+from ..errors import RunError, RunWarning, Stopped
+from ..results.files import FileInUse, atomic
+from . import slurm
+from .folders import run_folder
 from .record import read_checkpoint
+from .runs import LAST
 
-LAST = Path("checkpoints", "last.ckpt")
-
-
-def run_folder(trainer: Trainer) -> Path:
-    """Where a run keeps its files. Only rank 0 may rely on it."""
-    return Path((trainer.logger and trainer.logger.log_dir) or trainer.default_root_dir)
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
-class Stopped(SystemExit):
-    """The run was stopped by a signal, and saved. The exit status is 128 plus the signal's number."""
+class AtomicIO(TorchCheckpointIO):
+    """Writes a checkpoint whole or not at all, and reads it as plain data."""
 
-    def __init__(self, number: int, path: Path) -> None:
-        super().__init__(128 + number)
-        self.signal, self.path = signal.Signals(number), path
-
-
-class _AtomicIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         buffer = io.BytesIO()  # torch would hide a full disk behind an error of its own
         torch.save(checkpoint, buffer)
@@ -46,11 +40,18 @@ class _AtomicIO(TorchCheckpointIO):
         return read_checkpoint(path)
 
 
+def requeue_signal(trainer: Trainer) -> int | None:
+    """The signal by which SLURM warns of the time limit, if the job is then to be requeued."""
+    cluster = trainer._accelerator_connector.cluster_environment
+    return cluster.requeue_signal if isinstance(cluster, SLURMEnvironment) and cluster.auto_requeue else None
+
+
 class Checkpoints(Checkpoint):
-    """Keep `checkpoints/last.ckpt` fresh: at intervals, at the end, and on SIGTERM or Ctrl-C.
+    """Keep `checkpoints/last.ckpt` fresh: at intervals, at the end, and on SIGTERM, Ctrl-C or SLURM's SIGUSR1.
 
     A signal only raises a flag. The step in progress is finished first, so that what is saved is a
-    state that an unbroken run passes through. A second Ctrl-C does not wait.
+    state that an unbroken run passes through. A second Ctrl-C does not wait. With this callback a
+    Trainer's `ckpt_path` may be `last`, or `auto` to start afresh if there is nothing to resume.
 
     Args:
         every_seconds: The time after which the next step is saved.
@@ -58,53 +59,93 @@ class Checkpoints(Checkpoint):
 
     def __init__(self, every_seconds: float = 30.0) -> None:
         self.every_seconds = every_seconds
+        self.last_model_path = ""
+        self.best_model_path = ""  # the same: an error against the right answer never chooses a model
         self._saved_at = -float("inf")
         self._signal = 0
         self._handlers: dict[int, Any] = {}
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        """Make every write atomic."""
-        trainer.strategy.checkpoint_io = _AtomicIO()
+        """Make every write atomic, and forestall Lightning's answer to SLURM, which saves in the middle of a step."""
+        trainer.strategy.checkpoint_io = AtomicIO()
+        self._signal = 0
+        if (number := requeue_signal(trainer)) is not None:
+            self._take(number)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Take the signals over from Lightning, whose handlers neither save nor exit with an error."""
-        self._path = Path(trainer.strategy.broadcast(str(run_folder(trainer) / LAST)))
-        self._signal = 0
+        writes = trainer.is_global_zero and not trainer.fast_dev_run  # type: ignore[attr-defined]
+        self._path = Path(trainer.strategy.broadcast(str(run_folder(trainer)) if writes else ""), LAST)
+        self._saved_at = -float("inf")
+        self._take(*_STOP_SIGNALS)
+
+    def _take(self, *numbers: int) -> None:
         if threading.current_thread() is threading.main_thread():
-            self._handlers = {number: signal.signal(number, self._note) for number in (signal.SIGTERM, signal.SIGINT)}
+            for number in numbers:
+                self._handlers.setdefault(number, signal.signal(number, self._note))
 
     def _note(self, number: int, frame: object) -> None:
         if self._signal == number == signal.SIGINT and "WORLD_SIZE" not in os.environ:
             raise KeyboardInterrupt
         self._signal = number
 
+    def _agreed(self, trainer: Trainer, *flags: int) -> list[int]:
+        """The largest of each flag over the ranks."""
+        if trainer.world_size == 1:
+            return list(flags)
+        mine = torch.tensor(flags, device=trainer.strategy.root_device)
+        return list(trainer.strategy.reduce(mine, reduce_op="max").tolist())
+
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any) -> None:
         """Save if it is time to, or if any rank got a signal."""
-        due, number = time.monotonic() - self._saved_at >= self.every_seconds, self._signal
-        if trainer.world_size > 1:
-            flags = torch.tensor([due, number], device=pl_module.device)
-            due, number = trainer.strategy.reduce(flags, reduce_op="max").tolist()
+        due, number = self._agreed(trainer, time.monotonic() - self._saved_at >= self.every_seconds, self._signal)
         if due or number:
-            self._save(trainer, pl_module)
+            self._save(trainer, pl_module, final=bool(number))
         if number:
-            raise Stopped(number, self._path)
+            self._stop(trainer, number)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Save the finished run."""
-        self._save(trainer, pl_module)
-        self._release()
+        self._save(trainer, pl_module, final=True)
+        self._release(*_STOP_SIGNALS)
+        if number := self._agreed(trainer, self._signal)[0]:
+            self._stop(trainer, number)
+
+    def _stop(self, trainer: Trainer, number: int) -> None:
+        if number == requeue_signal(trainer) and trainer.is_global_zero:
+            for logger in trainer.loggers:
+                logger.finalize("finished")
+            slurm.requeue()
+        raise Stopped(number, self._path)
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        """Give the signals back."""
+        self._release(*self._handlers)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         """Give the signals back. Nothing is saved: the state may be half way through a step."""
-        self._release()
+        self._release(*self._handlers)
 
-    def _release(self) -> None:
-        while self._handlers:
-            signal.signal(*self._handlers.popitem())
+    def _release(self, *numbers: int) -> None:
+        for number in numbers:
+            if number in self._handlers:
+                signal.signal(number, self._handlers.pop(number) or signal.SIG_DFL)
 
-    def _save(self, trainer: Trainer, module: LightningModule) -> None:
+    def _save(self, trainer: Trainer, module: LightningModule, final: bool) -> None:
         if not all(parameter.isfinite().all() for parameter in module.parameters()):
             raise RunError("the weights have become NaN. The last good checkpoint is kept. Lower model.learning_rate.")
-        if not trainer.fast_dev_run:  # type: ignore[attr-defined]
-            trainer.save_checkpoint(self._path, weights_only=False)
+        if trainer.fast_dev_run:  # type: ignore[attr-defined]
+            return
+        # Rank 0 alone writes. Trainer.save_checkpoint would leave the others at a barrier if that failed.
+        checkpoint = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
+        try:
+            trainer.strategy.save_checkpoint(checkpoint, self._path)
+        except FileInUse as error:
+            if final:
+                trainer.strategy.save_checkpoint(checkpoint, spare := self._path.with_stem("last.new"))
+                raise RunError(f"{error} The run is saved as {spare}: resume from that.") from None
+            warnings.warn(f"{error} The run goes on, and will try again.", RunWarning, stacklevel=1)
+        if final:
+            trainer.strategy.barrier()
+        self.last_model_path = self.best_model_path = str(self._path)
         self._saved_at = time.monotonic()

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, get_type_hints
 
 import torch
 from lightning.pytorch import LightningDataModule
 
-from ..errors import InputError, check_names, check_range, located
+from ..errors import InputError, check_range, located
 from ..loss import Batch
+from ..plain import conform
 from ..problem.focus import CELLS, Focus, initial_features
 from ..problem.shapes import Array
 from ..sampling import Sampler
@@ -72,21 +73,19 @@ class SobolDataModule(LightningDataModule):
         seed: int | None = None,
     ) -> None:
         super().__init__()
-        self.settings: dict[str, Any] = {
-            "points": points,
-            "initial_points": initial_points,
-            "boundary_points": boundary_points,
-            "intervals_per_point": intervals_per_point,
-            "focus": focus,
-            "seed": int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed,
-        }
+        given = {"points": points, "initial_points": initial_points, "boundary_points": boundary_points}
+        given |= {"seed": int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed}
+        values: dict[str, Any] = {**given, "intervals_per_point": intervals_per_point, "focus": focus}
+        self.settings: dict[str, Any] = {}
         with located("data"):
+            for name, hint in get_type_hints(SobolDataModule.__init__).items():
+                if name in values:
+                    with located(name):
+                        self.settings[name] = conform(values[name], hint)
             for name in ("points", "initial_points", "boundary_points"):
                 check_range(name, self.settings[name], 1, MAX_POINTS)
-            check_range("focus", focus, 0, 0.95)
-            check_range("seed", seed, 0, 2**63)
-            with located("intervals_per_point"):
-                check_names([intervals_per_point], ("one", "all"), "choice")
+            check_range("focus", self.settings["focus"], 0, 0.95)
+            check_range("seed", self.settings["seed"], 0, 2**63)
         self._features: Array | None = None
         self._residuals: list[Array] = []
         self._refocused_at = 0
@@ -94,6 +93,8 @@ class SobolDataModule(LightningDataModule):
 
     def attach(self, model: RKPINN, rank: int = 0, ranks: int = 1) -> None:
         """Serve this model, as one of several ranks."""
+        if model is not getattr(self, "model", None):
+            self._residuals, self._refocused_at = [], 0  # those of another model say nothing of this one
         self.model, self.rank, self.ranks, self._focus = model, rank, ranks, None
         sampler = self.sampler
         if min(sampler.points, sampler.initial_points, sampler.boundary_points) < ranks:
@@ -146,14 +147,15 @@ class SobolDataModule(LightningDataModule):
         model = self.model
         return Stream(lambda: {} if model.settings.direct else self.batch(model.steps_done), model.steps_per_epoch)
 
-    def _held_out(self) -> Batch:
+    def held_out(self) -> Batch:
+        """Points that training never sees, for all ranks together."""
         sampler = Sampler(self.model.loss, self.model.grid, 2048, 2048, 256)
         focus = self._blend([])
-        return self._share(sampler.batch([self.settings["seed"], _VALIDATION], focus, focus))
+        return sampler.batch([self.settings["seed"], _VALIDATION], focus, focus)
 
     def val_dataloader(self) -> Stream:
         """One batch of points that training never sees."""
-        return Stream(self._held_out, 1)
+        return Stream(lambda: self._share(self.held_out()), 1)
 
     def test_dataloader(self) -> Stream:
         """The same batch as for validation."""

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-import os
 import warnings
-from dataclasses import asdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,28 +13,32 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
 from ..direct import Calibration, GaussNewton
-from ..errors import InputError, RunError, UnstableSchemeWarning, check_names, located
+from ..errors import RunError, RunWarning, UnstableSchemeWarning, check_names, located
 from ..loss import OBSERVATIONS, Batch, Loss, Unknowns
-from ..networks import DGM, MLP
-from ..networks.dirichlet import impose_dirichlet
-from ..networks.neural import Neural, Scaling, TrainedSeparable, check_network
-from ..networks.separable import NO_SOLUTION, Separable
+from ..networks.precision import full_float32
+from ..networks.separable import Separable
 from ..networks.trial import Trial
+from ..plain import plain
 from ..problem import Problem
 from ..problem.scales import Scales
 from ..problem.shapes import Array
 from ..results import Solution
 from ..results.assessment import errors
 from ..results.reference import Reference
-from ..schemes import TimeGrid, make_scheme, partition
-from . import record
+from ..schemes import TimeGrid
+from ..threads import shared_cores
+from . import record, slurm
+from .construction import make_grid, make_network, make_solution
 from .data import SobolDataModule
+from .loading import load_weights, match_precision
+from .logs import log_now, loggable
 from .optimizers import learning_rate, make_optimizer
-from .settings import OWN_NETWORK, SETTING_NAMES, Settings, choose, stability_warning
+from .settings import SETTING_NAMES, Settings, check_device, choose, stability_warning
+from .trainers import adapt_trainer, check_trainer
 from .unknowns import Learnt
+from .unpickling import Source
 
 STEPS_PER_EPOCH = 250
-_LIGHTNING_MAX_EPOCHS = 1000  # what a Trainer assumes if it is given no limit
 
 
 class RKPINN(LightningModule):
@@ -48,52 +51,29 @@ class RKPINN(LightningModule):
 
     def __init__(self, problem: Problem, network: str | nn.Module | None = None, **settings: Any) -> None:
         super().__init__()
-        self.problem, self.scales, self._reference = problem, Scales(problem), Reference(problem)
         self.steps_done = 0
         self.data = SobolDataModule()  # for a Trainer that is given no data module
-        with located("model"):
-            check_names(settings, SETTING_NAMES, "setting")
-            kind = OWN_NETWORK if isinstance(network, nn.Module) else network
-            self.network_name, self.settings = choose(problem, self.scales, kind, Settings(**settings))
-            self._build(network)
+        self._solver_state: dict[str, Any] | None = None  # where the last `fit` left the direct solve
+        with shared_cores():
+            self.problem, self.scales, self._reference = problem, Scales(problem), Reference(problem)
+            with located("model"):
+                check_names(settings, SETTING_NAMES, "setting")
+                self.network_name, self.settings = choose(problem, self.scales, network, Settings(**settings))
+                self._build(network if isinstance(network, nn.Module) else self.network_name)
         self.automatic_optimization = not self.settings.direct
         self.learnt = Learnt(self.scales) if problem.unknowns and not self.settings.direct else None
 
-    def _build(self, network: str | nn.Module | None) -> None:
+    def _build(self, network: str | nn.Module) -> None:
         problem, s = self.problem, self.settings
-        assert s.scheme is not None and s.stages
-        scheme = make_scheme(s.scheme, s.stages, s.auxiliary_nodes)
-        self.time_edges = partition(
-            problem.start, problem.end, 1 if s.intervals is None else s.intervals, s.grading or 1
-        )
-        self._grid = TimeGrid(scheme, self.time_edges)
-        scales = self.scales if s.scale else None
+        self._grid = make_grid(problem, s)
+        self.time_edges = self._grid.edges
         self.trial: Trial
-        self.trial = Separable.constant(problem, self._grid, self.scales.offsets) if s.direct else self._neural(network)
-        built_in = getattr(self.trial, "built_in", ())
-        self.loss = Loss(problem, scheme, scales, s.weights, s.initial_norm, s.boundary_times, built_in)
-
-    def _neural(self, network: str | nn.Module | None) -> Trial:
-        problem, s = self.problem, self.settings
-        assert s.width and s.depth and s.input_range
-        scaling = Scaling.of(problem, self.scales if s.scale else None, s.input_range)
-        trial: Trial
-        if self.network_name == "separable":
-            trial = TrainedSeparable(scaling, s.width, s.depth, s.compile)
+        if s.direct:
+            self.trial = Separable.constant(problem, self._grid, self.scales.offsets)
         else:
-            if isinstance(network, nn.Module):
-                check_network(network, problem)
-            elif self.network_name == OWN_NETWORK:
-                raise InputError("network: a user's own network is not stored. Use load(path, network=...).")
-            else:
-                network = {"dgm": DGM, "mlp": MLP}[self.network_name](
-                    problem.inputs, len(problem.states), s.width, s.depth
-                )
-            trial = Neural(network, scaling, s.derivatives == "forward", s.compile)
-        if not s.exact_dirichlet:
-            return trial
-        distance = s.exact_dirichlet if isinstance(s.exact_dirichlet, str) else None
-        return impose_dirichlet(trial, problem, scaling.offsets, distance)
+            self.trial = make_network(self.scales, network, s)
+        scales, built_in = self.scales if s.scale else None, getattr(self.trial, "built_in", ())
+        self.loss = Loss(problem, self._grid.scheme, scales, s.weights, s.initial_norm, s.boundary_times, built_in)
 
     @property
     def grid(self) -> TimeGrid:
@@ -103,10 +83,7 @@ class RKPINN(LightningModule):
     @property
     def solution(self) -> Solution:
         """The present solution, as a function of x and t."""
-        verdict = getattr(self.trial, "verdict", {})
-        values = self.learnt.values if self.learnt else list(verdict.get("unknowns", {}).values())
-        problem = self.problem.given(np.array(values)) if len(values) else self.problem
-        return Solution(problem, self.trial, self.grid, self.device)
+        return make_solution(self.problem, self.trial, self._grid, self.learnt, self.device)
 
     @property
     def reference(self) -> Reference:
@@ -140,47 +117,52 @@ class RKPINN(LightningModule):
         return GaussNewton.STEPS_PER_LEVEL if self.settings.direct else STEPS_PER_EPOCH
 
     @property
-    def total_steps(self) -> int | None:
-        """The planned length of the run. The direct solve has none unless the Trainer sets one."""
+    def schedule(self) -> tuple[int, int | None]:
+        """The steps done and planned. The direct solve plans none unless the Trainer does.
+
+        A Trainer's limits count that Trainer's steps, as ever in Lightning. The setting `steps` counts the model's.
+        """
         trainer = self.trainer
         limits = [trainer.max_steps] if trainer.max_steps >= 0 else []
-        if trainer.max_epochs not in (None, -1, _LIGHTNING_MAX_EPOCHS):
-            limits.append(int(trainer.max_epochs or 0) * int(min(trainer.num_training_batches, self.steps_per_epoch)))
-        return min(limits, default=self.settings.steps)
+        if trainer.max_epochs is not None and trainer.max_epochs >= 0:
+            limits.append(trainer.max_epochs * int(min(trainer.num_training_batches, self.steps_per_epoch)))
+        return (trainer.global_step, min(limits)) if limits else (self.steps_done, self.settings.steps)
+
+    @property
+    def total_steps(self) -> int | None:
+        """The planned length of the run."""
+        return self.schedule[1]
 
     @property
     def finished(self) -> bool:
         """Whether there is nothing more to do."""
-        total = self.total_steps
-        return bool(self.solver and self.solver.finished) or (total is not None and self.steps_done >= total)
+        done, total = self.schedule
+        return bool(self.solver and self.solver.finished) or (total is not None and done >= total)
+
+    @property
+    def trainer(self) -> Trainer:
+        """The Trainer that is running this model."""
+        return super().trainer
+
+    @trainer.setter
+    def trainer(self, trainer: Trainer | None) -> None:
+        # No hook comes as early: before the Trainer has filled in its defaults and chosen a checkpoint.
+        self._trainer = trainer
+        if trainer is not None:
+            self.check_trainer(trainer, fitting=trainer.state.fn == "fit")
+            adapt_trainer(trainer, self.steps_per_epoch)
+
+    def check_trainer(self, trainer: Trainer, fitting: bool = True) -> None:
+        """Refuse a way of running that cannot work."""
+        check_trainer(trainer, self.settings, fitting)
 
     def setup(self, stage: str) -> None:
         """Fit the model and its default data to the Trainer."""
         trainer = self.trainer
         if trainer.precision == "64-true":
             self.double()  # Lightning converts only after restoring, which would round a checkpoint
-        if trainer.datamodule is None:  # type: ignore[attr-defined]
+        if self._active_data is self.data:
             self.data.attach(self, trainer.global_rank, trainer.world_size)
-        if stage == "fit":
-            self.check_trainer(trainer)
-
-    def check_trainer(self, trainer: Trainer) -> None:
-        """Refuse a way of training that cannot work, before any time is spent."""
-        settings, mend = self.settings, "or set 'model.optimizer: soap'."
-        if trainer.strategy.root_device.type == "mps":
-            raise InputError("trainer.accelerator: Apple's GPUs lack the float64 that residuals need. Choose cpu.")
-        if trainer.precision not in ("32-true", "64-true", "bf16-mixed", "16-mixed"):
-            raise InputError(
-                f"trainer.precision: {trainer.precision} is too coarse. Use bf16-mixed, 32-true or 64-true."
-            )
-        if settings.direct and trainer.world_size > 1:
-            raise InputError(f"trainer.devices: the direct solve runs in one process. Use one device, {mend}")
-        if settings.direct and "mixed" in trainer.precision:
-            raise InputError(f"trainer.precision: the direct solve works in float64. Remove the setting, {mend}")
-        if settings.optimizer == "lbfgs" and trainer.precision == "16-mixed":
-            raise InputError(f"trainer.precision: L-BFGS cannot use a gradient scaler. Use bf16-mixed, {mend}")
-        if trainer.accumulate_grad_batches != 1:
-            raise InputError("trainer.accumulate_grad_batches: this is not supported. Raise 'data.points' instead.")
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """The optimiser that the settings name."""
@@ -188,8 +170,11 @@ class RKPINN(LightningModule):
         if isinstance(self.trial, Separable):
             assert s.degree and s.time_budget
             edges = None if s.intervals is None else self.time_edges
-            solver = Calibration if self.problem.unknowns else GaussNewton
-            return solver(self.trial, self.loss, self.scales, s.degree, edges, s.tolerance, s.time_budget)
+            kind = Calibration if self.problem.unknowns else GaussNewton
+            solver = kind(self.trial, self.loss, self.scales, s.degree, edges, s.tolerance, s.time_budget)
+            if self._solver_state is not None:
+                solver.load_state_dict(self._solver_state)
+            return solver
         return make_optimizer(s, self.parameters())
 
     def on_train_start(self) -> None:
@@ -200,11 +185,19 @@ class RKPINN(LightningModule):
             warnings.warn(warning, UnstableSchemeWarning, stacklevel=1)
         if self.finished:
             self.trainer.should_stop = True
+            if not self.trainer.ckpt_path:
+                more = "" if self.settings.direct else " To train it further, give a new Trainer max_steps."
+                warnings.warn(f"the model has finished training, and is left as it is.{more}", RunWarning, stacklevel=1)
+
+    def on_train_end(self) -> None:
+        """Keep the direct solve's state, so that another Trainer can go on with it."""
+        self._solver_state = self.solver.state_dict() if self.solver else None
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         """Set this step's learning rate."""
         if not self.settings.direct:
-            rate = learning_rate(self.settings, self.steps_done, self.total_steps or 1)
+            done, total = self.schedule
+            rate = learning_rate(self.settings, done, total or 1)
             self.trainer.optimizers[0].param_groups[0]["lr"] = rate
             self._log({"learning_rate": rate})
 
@@ -216,8 +209,7 @@ class RKPINN(LightningModule):
             values = {"loss/total": sum(self.solver.terms.values()), **_prefixed("loss", self.solver.terms)}
             values |= self._unknowns(self.solver.problem.values)
             self._log(values, logger=False)
-            for logger in self.loggers:  # its steps are so few that none is skipped
-                logger.log_metrics(values, self.steps_done - 1)
+            log_now(self.trainer, values, self.steps_done - 1)  # its steps are so few that none is skipped
             return None
         terms = self.loss(self.trial, batch, self.learnt.leaves() if self.learnt else None)
         if self.learnt:
@@ -229,9 +221,10 @@ class RKPINN(LightningModule):
         whole = self._reduced(terms)
         for name, value in whole.items():
             if not math.isfinite(value):
+                first = "Try trainer.precision 32-true, lower" if "mixed" in self.trainer.precision else "Lower"
                 raise RunError(
                     f"the loss term '{name}' is {value} at step {self.steps_done}. The last good checkpoint is kept."
-                    " Lower model.learning_rate, or look for a root, logarithm or divisor that a field can break."
+                    f" {first} model.learning_rate, or look for a root, logarithm or divisor that a field can break."
                 )
         self._log({"loss/total": sum(whole.values()), **_prefixed("loss", whole)})
         # This rank's gradient, with the value of the whole loss: L-BFGS must branch alike on all ranks.
@@ -240,7 +233,8 @@ class RKPINN(LightningModule):
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         """Take the step and count it, before any callback can save a checkpoint."""
-        super().optimizer_step(*args, **kwargs)
+        with full_float32():  # for the backward pass too, whose terms cancel as the differences in time do
+            super().optimizer_step(*args, **kwargs)
         if self.learnt:
             self.learnt.project()
         self.steps_done += 1
@@ -255,8 +249,9 @@ class RKPINN(LightningModule):
         return dict(zip(terms, values.tolist(), strict=True))
 
     def _log(self, values: dict[str, float], logger: bool | None = None) -> None:
-        # The values are the same on every rank already.
-        tensors = {name: torch.tensor(value, dtype=torch.float64) for name, value in values.items()}
+        # The values are the same on every rank already. NCCL can reduce them only on the device.
+        numbers = torch.tensor(list(values.values()), dtype=torch.float64, device=self.device)
+        tensors = dict(zip(loggable(self.trainer, values), numbers.unbind(), strict=True))
         self.log_dict(tensors, logger=logger, batch_size=1, sync_dist=not self.training)
 
     def _unknowns(self, values: Array) -> dict[str, float]:
@@ -278,21 +273,27 @@ class RKPINN(LightningModule):
             metrics |= errors(self.solution, self.reference.truth, self.global_rank, self.trainer.world_size)
         self._log(_prefixed(prefix, metrics))
 
+    @torch.no_grad()
+    def held_out_loss(self) -> float:
+        """The loss on all the validation points, computed by this rank alone."""
+        batch = {name: sample.to(self.device) for name, sample in self._active_data.held_out().items()}
+        return sum(float(term) for term in self.loss(self.trial, batch, self.unknown_leaves).values())
+
     def predict_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
         """The solution on a batch of (x, t)."""
         return self.forward(*batch)
 
     def train_dataloader(self) -> Any:
-        """Default training points."""
-        return self.data.train_dataloader()
+        """The points of the Trainer's data module, or else the default ones."""
+        return self._active_data.train_dataloader()
 
     def val_dataloader(self) -> Any:
-        """Default validation points."""
-        return self.data.val_dataloader()
+        """As `train_dataloader`, for validation."""
+        return self._active_data.val_dataloader()
 
     def test_dataloader(self) -> Any:
-        """Default test points."""
-        return self.data.test_dataloader()
+        """As `train_dataloader`, for testing."""
+        return self._active_data.test_dataloader()
 
     # Checkpoints
 
@@ -303,74 +304,68 @@ class RKPINN(LightningModule):
 
     def describe(self) -> dict[str, Any]:
         """Everything that defines the run, as plain data."""
-        described = {
-            "format": record.FORMAT,
-            "problem": record.describe_problem(self.problem),
-            "model": {"network": self.network_name, **asdict(self.settings)},
-            "data": self._active_data.settings,
-        }
+        described = {"format": record.FORMAT, **record.describe(self.problem, self.network_name, self.settings)}
+        described["data"] = self._active_data.settings
         if (trainer := self._trainer) is not None:
-            epochs = None if trainer.max_epochs == _LIGHTNING_MAX_EPOCHS else trainer.max_epochs
             described["trainer"] = {
-                "precision": trainer.precision,
-                "max_steps": trainer.max_steps,
-                "max_epochs": epochs,
+                key: plain(getattr(trainer, key)) for key in ("precision", "max_steps", "max_epochs")
             }
         return described
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Make the checkpoint self-contained."""
-        state = {"steps_done": self.steps_done, "sampling": self._active_data.state_dict()}
+        state = {"steps_done": self.steps_done, "sampling": self._active_data.state_dict(), "job": slurm.job()}
         checkpoint[record.KEY] = self.describe() | state
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Refuse a checkpoint from a different run."""
-        record.check_format(checkpoint)
-        saved = checkpoint[record.KEY]
+        saved = record.record_in(checkpoint)
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"
-        sections = ("problem", "model", "data", "trainer") if resuming else ("problem", "model")
-        if changes := record.differences(saved, self.describe(), sections):
-            raise InputError(
-                f"the checkpoint does not fit this run: {'; '.join(changes[:3])}. Use the settings that it was"
-                " trained with, or start a new run without it."
-            )
-        self.steps_done = saved["steps_done"]
+        record.check_same_run(saved, self.describe(), (*record.TRAINING, "trainer") if resuming else record.SOLUTION)
+        self.steps_done, self._solver_state = saved["steps_done"], None
         self._active_data.load_state_dict(saved["sampling"])
-        if any(isinstance(v, Tensor) and v.dtype == torch.float64 for v in checkpoint["state_dict"].values()):
-            self.double()
+        match_precision(self, checkpoint["state_dict"])
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
         cls,
-        checkpoint_path: str | os.PathLike[str],
+        checkpoint_path: Source,
+        map_location: Any = None,
         *,
         problem: Problem | None = None,
         network: nn.Module | None = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **settings: Any,
     ) -> RKPINN:
-        """The model in a checkpoint, on the CPU. Callables and a user's own network must be given again."""
+        """The model in a checkpoint. Callables and a user's own network must be given again.
+
+        Args:
+            checkpoint_path: A path, or a file that is open.
+            map_location: The device for the model. By default, and for a function as in `torch.load`, the CPU.
+            problem: The problem, if it holds callables.
+            network: A user's own network.
+            strict: Whether the checkpoint must hold exactly this model's weights, as it must by default.
+            weights_only: Has no effect, for a checkpoint is only ever read as plain data.
+            settings: Changes to the settings that may change on resuming, such as `steps` and `compile`.
+        """
+        if isinstance(map_location, Mapping):
+            map_location = next(iter(map_location.values()), None)
+        device = torch.device("cpu" if map_location is None or callable(map_location) else map_location)
+        check_device(device.type, "map_location")
         checkpoint = record.read_checkpoint(checkpoint_path)
         with located(checkpoint_path):
             saved = checkpoint[record.KEY]
-            settings = saved["model"] | ({} if network is None else {"network": network})
+            settings = saved["model"] | settings | ({} if network is None else {"network": network})
             model = cls(problem or Problem.from_dict(record.problem_spec(saved)), **settings)
-            return model.restore(checkpoint)
+            return model.restore(checkpoint, strict is not False).to(device)
 
-    def restore(self, checkpoint: dict[str, Any]) -> RKPINN:
+    def restore(self, checkpoint: dict[str, Any], strict: bool = True) -> RKPINN:
         """Take the weights in a checkpoint of this model, to evaluate them."""
         self.on_load_checkpoint(checkpoint)
-        try:
-            self.load_state_dict(checkpoint["state_dict"])
-        except RuntimeError as error:
-            raise InputError(f"the weights do not fit this network. {' '.join(str(error).split())[:300]}") from None
-        if isinstance(self.trial, Separable) and self.trial.verdict.get("verdict") == NO_SOLUTION:
-            raise InputError("the run was stopped before it had any solution. Resume it with fit --ckpt_path.")
+        load_weights(self, checkpoint["state_dict"], strict)
         return self.eval()
 
 
 def _prefixed(prefix: str, values: dict[str, float]) -> dict[str, float]:
     return {f"{prefix}/{name}": value for name, value in values.items()}
-
-
-def load(path: str | os.PathLike[str], *, problem: Problem | None = None, network: nn.Module | None = None) -> Solution:
-    """The solution in a checkpoint. Callables and a user's own network must be given again."""
-    return RKPINN.load_from_checkpoint(path, problem=problem, network=network).solution

@@ -10,6 +10,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
+from ..console import encodable
 from .module import RKPINN
 
 _LOG_SECONDS = 30
@@ -36,6 +37,7 @@ class Progress(ProgressBar):
         super().__init__()
         self._enabled, self._levels, self._written = True, 0, 0.0
         self._bar: tqdm[Any] | None = None
+        self._error = ""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_bar": None}
@@ -51,7 +53,7 @@ class Progress(ProgressBar):
     def print(self, *args: Any, **kwargs: Any) -> None:
         """Print above the bar."""
         if self._enabled:
-            tqdm.write(" ".join(map(str, args)))
+            tqdm.write(encodable(" ".join(map(str, args))))
             sys.stdout.flush()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -61,30 +63,37 @@ class Progress(ProgressBar):
         self._levels = len(pl_module.solver.levels) if pl_module.solver else 0
         self._bar = tqdm(
             total=pl_module.total_steps,
-            initial=pl_module.steps_done,
+            initial=pl_module.schedule[0],
             unit="step",
             mininterval=0.2,
             dynamic_ncols=True,
             disable=not (self._enabled and sys.stderr.isatty()),
             leave=False,
         )
-        self._written = time.monotonic()
+        self._written, self._error = time.monotonic(), ""
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any) -> None:
         """Advance the bar, and report each finished refinement."""
         assert isinstance(pl_module, RKPINN) and self._bar is not None
-        shown = {"loss": "loss/total", "error": "val/error"}
+        shown = {"loss": "loss/total"}
         shown |= {name: f"unknowns/{name}" for name in list(pl_module.problem.unknowns)[:3]}
         metrics = trainer.callback_metrics
         figures = ", ".join(f"{name} {metrics[key]:.2e}" for name, key in shown.items() if key in metrics)
+        figures += self._error
         self._bar.set_postfix_str(figures, refresh=False)
         self._bar.update()
         if self._bar.disable and time.monotonic() > self._written + _LOG_SECONDS:
             self._written = time.monotonic()
-            self.print(f"  step {pl_module.steps_done}: {figures}")
+            self.print(f"  step {pl_module.schedule[0]}: {figures}")
         for level in pl_module.solver.levels[self._levels :] if pl_module.solver else []:
             self._levels += 1
             self.print(f"  level {self._levels}: {level}")
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Keep the error with the step that it belongs to, for it is shown until the next validation."""
+        assert isinstance(pl_module, RKPINN)
+        if not trainer.sanity_checking and (error := trainer.callback_metrics.get("val/error")) is not None:
+            self._error = f"; error at step {pl_module.schedule[0]}: {error:.2e}"
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Close the bar."""

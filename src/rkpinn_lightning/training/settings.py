@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Literal, get_args, get_type_hints
+from typing import Any, Literal, get_type_hints
 
 import numpy as np
+from torch import nn
 
 from ..errors import InputError, check_names, check_range, located
+from ..plain import conform, plain
 from ..problem import Problem
 from ..problem.scales import Scales
 from ..problem.shapes import Array
@@ -18,6 +20,9 @@ from ..schemes.scheme import BASELINES, MAX_STAGES
 DIRECT = "gauss_newton"
 NETWORKS = ("dgm", "mlp", "separable")
 OWN_NETWORK = "custom"
+PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
+DATA_NAMES = ("points", "initial_points", "boundary_points", "intervals_per_point", "focus", "seed")
+"""The arguments of SobolDataModule, for code that does not import Lightning."""
 
 
 @dataclass(frozen=True)
@@ -75,12 +80,11 @@ class Settings:
     compile: bool = True
 
     def __post_init__(self) -> None:
-        hints = get_type_hints(type(self))
-        for name in ("optimizer", "schedule", "initial_norm", "boundary_times", "derivatives"):
-            options = [o for arg in get_args(hints[name]) for o in get_args(arg) or [arg] if isinstance(o, str)]
-            if getattr(self, name) is not None:
-                with located(name):
-                    check_names([getattr(self, name)], options, "choice")
+        defaults: dict[str, Any] = {setting.name: setting.default for setting in fields(self)} | {"weights": {}}
+        for name, hint in get_type_hints(type(self)).items():
+            with located(name):
+                value = getattr(self, name)
+                object.__setattr__(self, name, defaults[name] if value is None else conform(value, hint))
         ranges = {"stages": (1, MAX_STAGES), "tolerance": (1e-14, 1), "time_budget": (1e-3, math.inf)}
         ranges |= {"degree": (2, 11), "width": (1, 4096), "depth": (1, 64), "steps": (1, 1e10), "warmup": (0, 1e10)}
         ranges |= {"learning_rate": (0, 1e30), "input_range": (1e-3, 1e3)}
@@ -101,8 +105,9 @@ SETTING_NAMES = [setting.name for setting in fields(Settings)]
 _GRADIENTS_ONLY = ("width", "depth", "steps", "learning_rate", "schedule", "warmup", "input_range", "exact_dirichlet")
 
 
-def choose(problem: Problem, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
-    """The network and the settings in full. Nothing that the user gave is changed."""
+def choose(problem: Problem, scales: Scales, choice: str | nn.Module | None, given: Settings) -> tuple[str, Settings]:
+    """The network's name and the settings in full. Nothing that the user gave is changed."""
+    network = OWN_NETWORK if isinstance(choice, nn.Module) else plain(choice)
     if network is not None and network != OWN_NETWORK:
         with located("network"):
             check_names([network], NETWORKS, "network")
@@ -160,6 +165,12 @@ def _for_gradients(problem: Problem, scales: Scales, network: str, settings: Set
     return (
         replace(settings, weights={"initial": 3.0, "boundary": 3.0} | settings.weights) if settings.scale else settings
     )
+
+
+def check_device(kind: str, key: str) -> None:
+    """Refuse a kind of device that cannot compute a solution."""
+    if kind == "mps":
+        raise InputError(f"{key}: Apple's GPUs lack the float64 that solutions are computed in. Choose cpu.")
 
 
 def stability_warning(scheme: Scheme, scales: Scales, edges: Array) -> str | None:

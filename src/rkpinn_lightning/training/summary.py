@@ -11,6 +11,7 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
+from ..console import encodable
 from ..diagnostics import Estimate, estimate_error, maximal_regularity
 from ..diagnostics.estimate import UNTRUSTED
 from ..diagnostics.parabolic import TERMS
@@ -18,8 +19,10 @@ from ..errors import InputError
 from ..results.assessment import ERRORS, errors
 from ..results.files import atomic
 from .callbacks import MonitorHistory, Recorder, model_of
-from .checkpoints import LAST, run_folder
+from .folders import run_folder
+from .logs import log_now
 from .module import RKPINN
+from .runs import LAST
 
 _NOTES = {
     "loss": "on points that training never saw",
@@ -52,24 +55,26 @@ class Summary(Recorder):
         model, folder, fitting = model_of(trainer), run_folder(trainer), trainer.state.fn == "fit"
         summary: dict[str, Any] = {"steps": model.steps_done, **self.state_dict()}
         losses = [value for key, value in trainer.callback_metrics.items() if key in ("val/loss", "test/loss")]
-        summary |= {"loss": float(losses[-1])} if losses else {}
+        summary["loss"] = float(losses[-1]) if losses else model.held_out_loss()
         if model.reference.truth is not None:
             summary |= errors(model.solution, model.reference.truth)
         for callback in trainer.callbacks:  # type: ignore[attr-defined]
             if isinstance(callback, MonitorHistory):
                 summary |= {f"drift/{name}": history.drift for name, history in callback.histories.items()}
-        summary |= _judgement(model, estimate_error(model.solution), summary.get("loss", math.inf))
+        summary |= _judgement(model, estimate_error(model.solution), summary["loss"])
         if not fitting:
             with suppress(InputError):  # not a parabolic problem
                 summary["regularity"] = maximal_regularity(model.solution)
         scalars = {key: value for key, value in summary.items() if key.startswith("estimated_error")}
         scalars |= {f"{k}/{n}": v for k in ("unknowns", "standard_errors") for n, v in summary.get(k, {}).items()}
+        log_now(trainer, {key: value for key, value in scalars.items() if math.isfinite(value)}, model.steps_done)
         for logger in trainer.loggers:
-            logger.log_metrics({key: value for key, value in scalars.items() if math.isfinite(value)}, model.steps_done)
             logger.finalize("success")
-        with atomic(folder / "summary.json") as stream:
-            stream.write(json.dumps(_finite(summary), indent=2).encode() + b"\n")
-        print(_report(summary, folder, folder / LAST if fitting else Path(trainer.ckpt_path or "")))
+        try:
+            with atomic(folder / "summary.json") as stream:
+                stream.write(json.dumps(_finite(summary), indent=2).encode() + b"\n")
+        finally:
+            print(encodable(_report(summary, folder, folder / LAST if fitting else Path(trainer.ckpt_path or ""))))
 
 
 def _judgement(model: RKPINN, estimate: Estimate, loss: float) -> dict[str, Any]:

@@ -1,0 +1,35 @@
+"""Reading options, with mistakes reported in one line."""
+
+from __future__ import annotations
+
+import argparse
+from typing import NoReturn
+
+from ..errors import InputError
+
+PROGRAM = "python -m rkpinn_lightning"
+SLICE_HELP = "Coordinates to hold fixed, as in z=0.25. Any that a grid cannot span are cut in the middle."
+
+
+def refuse(message: str) -> NoReturn:
+    """Report a bad option in one line, in place of the whole usage text."""
+    message = " ".join(message.split())
+    raise InputError(f"{message[:400]}{'...' * (len(message) > 400)} See --help.")
+
+
+def named_option(argument: str) -> str:
+    """The option in `--name` or `--name=value`. Ours are written out, for LightningCLI takes abbreviations."""
+    flag = argument.partition("=")[0]
+    whole = [name for name in ("--ckpt_path", "--config") if name.startswith(flag) and len(flag) > len("--c")]
+    return "--config" if flag == "-c" else whole[0] if whole else flag
+
+
+class Parser(argparse.ArgumentParser):
+    """The options of one command."""
+
+    def __init__(self, command: str, description: str | None) -> None:
+        super().__init__(f"{PROGRAM} {command}", description=description, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        """Raise, and leave the exit to the caller."""
+        refuse(f"{message}.")

@@ -1,0 +1,79 @@
+"""The values of expressions, as tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from .algebra import TIME, Derivative, Expr, compute
+
+
+def _scalar(value: float) -> Tensor:
+    return torch.tensor(value, dtype=torch.float64, device="cpu")
+
+
+def _side_by_side(args: Sequence[Tensor]) -> Sequence[Tensor]:
+    """Tensors in one shape and on one device. Constants are on the CPU, which a GPU allows only for single numbers."""
+    device = next((arg.device for arg in args if not arg.is_cpu), "cpu")
+    return torch.broadcast_tensors(*(arg.to(device) for arg in args)) if args else []
+
+
+def _call(function: Callable[..., Tensor], taken: tuple[int, ...], args: Sequence[Tensor]) -> Tensor:
+    """A user's function, differentiated once with respect to each argument in `taken`."""
+    if not taken:
+        return torch.as_tensor(function(*args), dtype=torch.float64, device=args[0].device if args else None)
+    *earlier, last = taken
+
+    def total(value: Tensor) -> Tensor:
+        return _call(function, tuple(earlier), [*args[:last], value, *args[last + 1 :]]).sum()
+
+    slope: Tensor = torch.func.grad(total)(args[last])
+    return slope
+
+
+def evaluate(expr: Expr, leaf: Callable[[Expr], Tensor], known: Mapping[Expr, Tensor] | None = None) -> Tensor:
+    """The value of `expr`, given the value of each leaf. `known` overrides the values of some nodes."""
+    values = dict(known or {})
+    for node in expr.nodes:
+        if node in values:
+            continue
+        args = [values[arg] for arg in node.args]
+        if node.op == "constant":
+            values[node] = _scalar(node.data)
+        elif node.op == "unknown":
+            values[node] = _scalar(node.data[1])
+        elif node.op == "call":
+            function, taken = node.data
+            values[node] = _call(function, taken, _side_by_side(args))
+        elif node.op == "pow" and node.args[1].op == "constant":
+            values[node] = args[0] ** node.args[1].data
+        else:
+            values[node] = compute(torch, node.op, args) if args else leaf(node)
+    return values[expr]
+
+
+def evaluate_at(
+    expr: Expr,
+    x: Tensor,
+    t: Tensor,
+    values: Mapping[Derivative, Tensor] | None = None,
+    normals: Tensor | None = None,
+) -> Tensor:
+    """`expr` on a table of points and times.
+
+    `x` and `normals` are (points, dim), `t` is (points or 1, times), and each of the `values` is
+    (points, times, fields). The result is (points, times).
+    """
+
+    def leaf(node: Expr) -> Tensor:
+        if node.op == "field":
+            assert values is not None
+            return values[node.data[1]][..., node.data[0]]
+        if node.op == "normal":
+            assert normals is not None
+            return normals[:, node.data, None]
+        return t if node is TIME else x[:, node.data, None]
+
+    return evaluate(expr, leaf).to(x.device).expand(len(x), t.shape[1])

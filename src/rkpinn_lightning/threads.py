@@ -1,0 +1,152 @@
+"""Sharing the processor with other programs.
+
+PyTorch's OpenMP threads spin while they wait for each other. That is fastest on a quiet machine. On a busy one they
+spend their turns waiting for a thread that is not running, and a step takes ten times as long. Threads that always
+sleep instead cost half as much again when the machine is quiet. So they spin only while they have their cores to
+themselves. Their number never changes, and therefore neither does any result.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from threadpoolctl import ThreadpoolController
+
+_WAIT_SETTINGS = ("OMP_WAIT_POLICY", "GOMP_SPINCOUNT")
+_BLAS_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "GOTO_NUM_THREADS")
+
+_LOOK_SECONDS = 0.25
+"""How often the load is read. The kernel counts in hundredths of a second, so this gives it to 4% of a core."""
+
+_CROWDED = 0.3
+"""The share of one core that other programs may take from our threads before these stop spinning.
+
+An idle desktop stays below it, and one busy process takes at least 0.5.
+"""
+
+_watching = threading.Lock()
+
+
+@lru_cache(maxsize=1)
+def _libraries(modules: tuple[bool, ...]) -> ThreadpoolController:
+    """The search takes milliseconds, so it is repeated only when one of the `modules` has brought a new library."""
+    return ThreadpoolController()
+
+
+def _loaded() -> ThreadpoolController:
+    return _libraries(tuple(name in sys.modules for name in ("numpy", "scipy.linalg", "torch")))
+
+
+class Load(NamedTuple):
+    """The seconds so far: on the clock, of work on the cores that this process may use, and of its own work."""
+
+    clock: float
+    everyone: float
+    own: float
+
+    @classmethod
+    def now(cls, cores: set[int]) -> Load:
+        """Read them from Linux."""
+        names, ticks = {f"cpu{core}" for core in cores}, 0
+        for name, *counts in map(str.split, Path("/proc/stat").read_text().splitlines()):
+            if name in names:  # all but idle and waiting for a disk
+                ticks += sum(map(int, counts[:3] + counts[5:8]))
+        return cls(time.monotonic(), ticks / os.sysconf("SC_CLK_TCK"), time.process_time())
+
+    def others_since(self, earlier: Load) -> float:
+        """How many cores other programs have kept busy."""
+        return (self.everyone - earlier.everyone - (self.own - earlier.own)) / (self.clock - earlier.clock)
+
+
+def _quota() -> float:
+    """How many cores' worth of time a container allows."""
+    with suppress(OSError, ValueError):
+        allowed, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return int(allowed) / int(period)
+    return float("inf")
+
+
+@contextmanager
+def sleeping_waits(runtimes: list[Any], cores: int) -> Iterator[None]:
+    """Make GNU OpenMP's threads sleep as they wait.
+
+    It reads its policy only as it is loaded. But it all but stops spinning while it has more threads than there are
+    cores (see GOMP_SPINCOUNT in its manual), so a second team, which is started here and does nothing, is the switch.
+    """
+    started, done = threading.Event(), threading.Event()
+
+    def hold() -> None:
+        try:
+            for runtime in runtimes:
+                harmless = ctypes.cast(runtime.dynlib.omp_get_thread_num, ctypes.c_void_p)
+                runtime.dynlib.GOMP_parallel(harmless, None, cores + 1, 0)
+        finally:
+            started.set()
+        done.wait()  # a team lasts as long as the thread that started it
+
+    (owner := threading.Thread(target=hold, name="rkpinn idle team", daemon=True)).start()
+    try:
+        started.wait()
+        yield
+    finally:
+        done.set()
+        owner.join()
+
+
+def _watch(runtimes: list[Any], threads: int, stop: threading.Event) -> None:
+    """Switch between spinning and sleeping as the load changes. Until it is known, sleep."""
+    cores, over_quota = os.sched_getaffinity(0), threads > _quota()
+    with ExitStack() as asleep, suppress(OSError):
+        asleep.enter_context(sleeping_waits(runtimes, len(cores)))
+        before, was_crowded = Load.now(cores), True
+        while not stop.wait(_LOOK_SECONDS):
+            load = Load.now(cores)
+            crowded = over_quota or threads + load.others_since(before) > len(cores) + _CROWDED
+            if not crowded:
+                asleep.close()
+            elif not was_crowded:
+                asleep.enter_context(sleeping_waits(runtimes, len(cores)))
+            before, was_crowded = load, crowded
+
+
+@contextmanager
+def _watched(runtimes: list[Any], threads: int) -> Iterator[None]:
+    if not _watching.acquire(blocking=False):  # an outer call is watching already
+        yield
+        return
+    stop = threading.Event()
+    watcher = threading.Thread(target=_watch, args=(runtimes, threads, stop), name="rkpinn load", daemon=True)
+    try:
+        watcher.start()
+        yield
+    finally:
+        stop.set()
+        _watching.release()
+        watcher.join()
+
+
+@contextmanager
+def shared_cores() -> Iterator[None]:
+    """Compute at a fair speed whatever else the machine is doing, and leave all settings as they were.
+
+    NumPy and SciPy each bring a BLAS with threads of its own, which would fight PyTorch's, so they get one each.
+    Whatever the user has set in the environment stands.
+    """
+    libraries = _loaded()
+    with ExitStack() as stack:
+        if not any(name in os.environ for name in _BLAS_SETTINGS):
+            stack.enter_context(libraries.select(internal_api="openblas").limit(limits=1))
+        runtimes = libraries.select(prefix="libgomp").lib_controllers
+        threads = max((runtime.num_threads for runtime in runtimes), default=1)
+        if threads > 1 and sys.platform == "linux" and not any(name in os.environ for name in _WAIT_SETTINGS):
+            stack.enter_context(_watched(runtimes, threads))
+        yield

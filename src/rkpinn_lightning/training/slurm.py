@@ -1,0 +1,42 @@
+"""What a run needs from SLURM beyond Lightning's support: being requeued, and knowing that it was."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import warnings
+
+from ..errors import InputError, RunWarning
+
+
+def job() -> str | None:
+    """The job's name for `scontrol`, which a requeue leaves the same."""
+    if "SLURM_ARRAY_JOB_ID" in os.environ:
+        return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ.get('SLURM_ARRAY_TASK_ID')}"
+    return os.environ.get("SLURM_JOB_ID")
+
+
+def requeued() -> bool:
+    """Whether this job has run before."""
+    return job() is not None and os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+
+
+def requeue() -> None:
+    """Put this job back in the queue. SLURM then ends it."""
+    try:
+        subprocess.run(["scontrol", "requeue", str(job())], check=True)
+    except (OSError, subprocess.CalledProcessError) as error:
+        warnings.warn(f"the job was not requeued ({error}). Submit it again to resume.", RunWarning, stacklevel=1)
+
+
+def check_tasks() -> None:
+    """Refuse a job whose tasks Lightning cannot assign to nodes."""
+    tasks, interactive = (
+        os.environ.get("SLURM_NTASKS", "1"),
+        os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive"),
+    )
+    if tasks != "1" and "SLURM_NTASKS_PER_NODE" not in os.environ and not interactive:
+        raise InputError(
+            f"SLURM: Lightning does not support --ntasks={tasks}. Ask for --ntasks-per-node, and give the same number"
+            " as --trainer.devices. For one process on several cores, ask for --ntasks=1 and --cpus-per-task."
+        )

@@ -1,0 +1,158 @@
+"""A stand-in for a GPU. It computes on the CPU, but refuses what CUDA and NCCL refuse.
+
+- An operation may not mix its tensors with the CPU's, other than single numbers and indices.
+- NumPy cannot see its tensors.
+- A collective may not be given a CPU tensor.
+
+It says nothing of kernels, memory or speed. Importing this file registers the device with PyTorch for good, so it is
+imported only by processes of their own.
+"""
+
+import torch
+from lightning.pytorch.accelerators import Accelerator
+from torch.utils import backend_registration
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+aten = torch.ops.aten
+_COPIES = (aten.copy_, aten._to_copy)
+_INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
+
+
+class _Module(backend_registration._DummyBackendModule):
+    def get_amp_supported_dtype(self):
+        return [torch.float16, torch.bfloat16]
+
+    def set_device(self, device):
+        pass
+
+    def synchronize(self, device=None):
+        pass
+
+
+backend_registration._setup_privateuseone_for_python_backend("strict", _Module())
+DEVICE = torch.device("strict", 0)
+
+
+class OnDevice(torch.Tensor):
+    """A tensor that claims to be on the device. Its numbers are in `held`."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, held):
+        layout = {"strides": held.stride(), "storage_offset": held.storage_offset(), "dtype": held.dtype}
+        tensor = cls._make_wrapper_subclass(cls, held.shape, **layout, device=DEVICE)
+        tensor.held = held
+        return tensor
+
+    def __repr__(self):
+        return f"OnDevice({self.held})"
+
+    def __format__(self, spec):
+        return format(self.held, spec)
+
+    def tolist(self):
+        return self.held.tolist()
+
+    def numpy(self, *, force=False):
+        if not force:
+            raise TypeError("can't convert a device's tensor to NumPy. Use Tensor.cpu() first.")
+        return self.held.numpy()
+
+    def __reduce_ex__(self, protocol):
+        return self.held.__reduce_ex__(protocol)  # as if it were loaded with map_location="cpu"
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        return _run(func, args, kwargs or {})
+
+
+def _check_devices(func, args, kwargs):
+    if func.overloadpacket in _COPIES:
+        return
+    if func.overloadpacket in _INDEXING and isinstance(args[0], OnDevice):
+        args = (args[0], *args[2:])
+    numbers_allowed = torch.Tag.pointwise in func.tags or func.overloadpacket in (*_INDEXING, aten.fill_)
+    for position, tensor in enumerate(tree_leaves((args, kwargs))):
+        if isinstance(tensor, torch.Tensor) and not isinstance(tensor, OnDevice):
+            written = position == 0 and func._schema.is_mutable
+            if tensor.dim() or written or not numbers_allowed:
+                raise RuntimeError(f"Expected all tensors to be on the same device, but {func} got one on the CPU.")
+
+
+def _run(func, args, kwargs):
+    if any(isinstance(leaf, OnDevice) for leaf in tree_leaves((args, kwargs))):
+        _check_devices(func, args, kwargs)
+    target = torch.device(kwargs.get("device") or DEVICE)
+    plain_args, plain_kwargs = tree_map_only(OnDevice, lambda tensor: tensor.held, (args, kwargs))
+    result = func(*plain_args, **plain_kwargs | ({"device": torch.device("cpu")} if "device" in kwargs else {}))
+    if func is aten.copy_.default:
+        return args[0]
+    if target.type == "cpu":
+        return result
+    # An operation in place gives back the tensor that it was given.
+    given = {id(leaf.held): leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, OnDevice)}
+    with torch.inference_mode(args[0].is_inference() if func.is_view else torch.is_inference_mode_enabled()):
+        return tree_map_only(
+            torch.Tensor, lambda held: given[id(held)] if id(held) in given else OnDevice(held), result
+        )
+
+
+# Every new tensor on the device starts as one of these.
+_library = torch.library.Library("aten", "IMPL")
+for _op in (aten.empty.memory_format, aten.empty_strided.default):
+    _library.impl(_op, lambda *args, op=_op, **kwargs: _run(op, args, kwargs), "PrivateUse1")
+_library.impl(aten._copy_from.default, lambda source, to, *_: (to.held.copy_(source), to)[1], "PrivateUse1")
+_fallbacks = torch.library.Library("_", "IMPL")  # autocast can be switched on, but casts nothing by itself
+_fallbacks.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
+
+
+class Rules(TorchDispatchMode):
+    """Makes tensors on the device, and keeps the CPU's out of collectives."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        kwargs, tensors = kwargs or {}, [leaf for leaf in tree_leaves(args) if isinstance(leaf, torch.Tensor)]
+        if func.namespace == "aten" and func._can_decompose():  # inference mode leaves that to us
+            with self:
+                return func.decompose(*args, **kwargs)
+        if func.namespace == "c10d" and "barrier" not in func.__name__:
+            if not all(isinstance(tensor, OnDevice) for tensor in tensors):
+                raise RuntimeError(f"No backend type associated with device type cpu, in {func}.")
+        elif kwargs.get("device") is not None and torch.device(kwargs["device"]).type == DEVICE.type:
+            return _run(func, args, kwargs)
+        return func(*args, **kwargs)
+
+
+# NCCL sends pickled objects through the device too.
+torch.distributed.distributed_c10d._get_object_coll_device = lambda group=None: DEVICE.type
+
+
+class StrictAccelerator(Accelerator):
+    """The device, for a Trainer. Every rank has the same one."""
+
+    def setup_device(self, device):
+        pass
+
+    def teardown(self):
+        pass
+
+    @staticmethod
+    def parse_devices(devices):
+        return devices
+
+    @staticmethod
+    def get_parallel_devices(devices):
+        return [DEVICE] * devices
+
+    @staticmethod
+    def auto_device_count():
+        return 1
+
+    @staticmethod
+    def is_available():
+        return True
+
+    @staticmethod
+    def name():
+        return DEVICE.type
