@@ -5,13 +5,20 @@ CONFIG ?= heat_radau.yaml
 TORCH ?= torch
 BIN := $(VENV)/bin
 
-.PHONY: run test lint
+.PHONY: run test test-lowest lint
 
 run: $(VENV)/.ready
 	$(BIN)/python -m rkpinn_lightning fit --config $(CONFIG)
 
 test: $(VENV)/.ready
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# Each ">=" in the project's ranges becomes "==". On Linux this fetches a CUDA build of PyTorch, of several GB.
+test-lowest:
+	$(PYTHON) -m venv $(VENV)/lowest
+	sed -n '/^dependencies/,/^]/s/ *"\([^>]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > $(VENV)/lowest/versions.txt
+	$(VENV)/lowest/bin/python -m pip install --quiet --requirement $(VENV)/lowest/versions.txt --editable ".[dev]"
+	$(VENV)/lowest/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.ready
 	$(BIN)/ruff check .

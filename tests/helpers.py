@@ -1,6 +1,7 @@
 """Small problems and shortcuts that several test files share."""
 
 import json
+import socket
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,9 @@ ROD = {
     "exact": {"u": "sin(pi*x)*exp(-0.1*pi^2*t)"},
 }
 SMALL = {"network": "dgm", "width": 8, "depth": 1, "intervals": 4, "stages": 2, "compile": False}
+QUICK = {"stages": 2, "degree": 4, "tolerance": 1e-2, "time_budget": 1e4}
+"""A direct solve of twenty steps."""
+LAST = "lightning_logs/version_0/checkpoints/last.ckpt"
 
 
 def rod(**changes):
@@ -77,3 +81,32 @@ def full_batch(loss, edges, points=64):
 def at(expr, x, t=0.0):
     x = torch.tensor(np.atleast_2d(x), dtype=torch.float64)
     return evaluate_at(expr, x, torch.tensor([[t]], dtype=torch.float64))[:, 0].numpy()
+
+
+def finish(process, status=0):
+    output = process.communicate(timeout=400)[0]
+    assert process.returncode == status, output
+    return output
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+def files(folder="."):
+    """The contents of every file under a folder."""
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def at_step(monkeypatch, step, action):
+    """Do something as any model begins a step, counted from 1."""
+    begin = RKPINN.on_train_batch_start
+
+    def hook(model, *args):
+        if model.steps_done + 1 == step:
+            action()
+        return begin(model, *args)
+
+    monkeypatch.setattr(RKPINN, "on_train_batch_start", hook)

@@ -10,14 +10,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL, rod, trainer
+from helpers import QUICK, SMALL, rod, trainer
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from strict_device import DEVICE, Rules, StrictAccelerator
 from torch import nn
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.training import data
+from rkpinn_lightning.results import solution
+from rkpinn_lightning.training import data, optimizers
 
 SENSORS = str(Path(__file__).parent / "released/format_1/sensors.csv")
 INVERSE = {"equations": "u_t = k*u_xx", "unknowns": {"k": 0.2}, "observations": SENSORS}
@@ -40,7 +41,6 @@ CUBE = {
     "boundary": {"all": "u_n = 2*x1*normal[1]"},
     "exact": {"u": "x1^2 + 2*t"},
 }
-DIRECT = {"stages": 2, "degree": 4, "tolerance": 1e-2, "time_budget": 1e4}
 WAYS = {
     "soap": ({}, SMALL),
     "adam": (RING, SMALL | {"network": "mlp", "optimizer": "adam", "scheme": "cg", "initial_norm": "h1"}),
@@ -52,9 +52,9 @@ WAYS = {
     "inverse": (INVERSE, SMALL),
     "bf16": ({}, SMALL),
     "fp16": ({}, SMALL),
-    "direct": (CALLABLES, DIRECT | {"intervals": 4}),
+    "direct": (CALLABLES, QUICK | {"intervals": 4}),
     "direct_modes": (CUBE, {"stages": 1}),
-    "direct_inverse": (INVERSE, DIRECT),
+    "direct_inverse": (INVERSE, QUICK),
 }
 SUMMARISED = ("soap", "plain_pinn", "inverse", "direct", "direct_inverse")
 """One for each way in which the error is estimated."""
@@ -63,24 +63,29 @@ SUMMARISED = ("soap", "plain_pinn", "inverse", "direct", "direct_inverse")
 def life_of_a_run(way, device, options):
     """Fit, resume, test and predict. Gives the values of the solution and the summary."""
     changes, settings = WAYS[way]
-    root, steps = Path(way, device.type), {"lbfgs": 1}.get(way, 12 if "direct" in way else 2)
+    root, steps = Path(way, device.type), 12 if "direct" in way else 1
 
     def make():
         torch.manual_seed(0)
         own = {"network": nn.Sequential(nn.Linear(2, 4), nn.Tanh(), nn.Linear(4, 1))} if way == "own_code" else {}
         return rk.RKPINN(rod(**{"monitor": {"mass": "u"}} | changes), **settings | own)
 
-    def runner(max_steps, *callbacks):
-        more = {"enable_checkpointing": True, "limit_val_batches": 1, "default_root_dir": root, "max_steps": max_steps}
+    def runner(max_steps, *callbacks, **more):
+        more |= {
+            "enable_checkpointing": True,
+            "num_sanity_val_steps": 0,
+            "default_root_dir": root,
+            "max_steps": max_steps,
+        }
         if precision := {"bf16": "bf16-mixed", "fp16": "16-mixed"}.get(way):
             scaler = torch.amp.GradScaler(device.type, 64.0) if way == "fp16" else None
             more["plugins"] = MixedPrecision(precision, device.type, scaler)
         return trainer(callbacks=[rk.Checkpoints(), *callbacks], **more, **options())
 
-    runner(steps).fit(make(), rk.SobolDataModule(32))
-    model, last = make(), runner(-1 if "direct" in way else 2 * steps, rk.MonitorHistory(0))
+    runner(steps, limit_val_batches=0).fit(make(), rk.SobolDataModule(32))
+    model, last = make(), runner(-1 if "direct" in way else 2 * steps, limit_val_batches=1)
     last.fit(model, rk.SobolDataModule(32), ckpt_path="last")
-    tester = runner(1, rk.MonitorHistory(), *[rk.Summary()] * (way in SUMMARISED))
+    tester = runner(1, *[rk.MonitorHistory(), rk.Summary()] * (way in SUMMARISED))
     (metrics,) = tester.test(model, verbose=False)
     x, t = torch.full((3, model.problem.dim), 0.3), torch.tensor([0.1, 0.5, 1.0])
     values = model.to(device)(x.to(device), t.to(device))
@@ -114,6 +119,7 @@ def main(ranks, ways):
         return on_cpu() | {"accelerator": StrictAccelerator(), "strategy": strategy}
 
     data.REFOCUS_EVERY = 1  # so that a short run maps its residual too
+    optimizers.LBFGS_ITERATIONS, solution._CHUNK = 3, 2**21  # each operation on the device is slow
     expected = {way: life_of_a_run(way, torch.device("cpu"), on_cpu) for way in ways}
 
     class Parallel(DDPStrategy):
@@ -124,7 +130,7 @@ def main(ranks, ways):
         for way in ways:
             found = life_of_a_run(way, DEVICE, on_device)
             assert found == pytest.approx(expected[way], rel=1e-4), way
-            print(f"{way} agrees", flush=True)
+            print(f"<{way} agrees>", flush=True)
         the_rules_hold(DEVICE, ranks)
 
 

@@ -5,14 +5,12 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from helpers import SMALL, summary, write_config
+from helpers import LAST, SMALL, summary, write_config
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.config import read_config, shipped_configs
-
-LAST = "lightning_logs/version_0/checkpoints/last.ckpt"
 
 
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

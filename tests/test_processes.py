@@ -3,16 +3,12 @@
 import os
 import random
 import signal
-import socket
-import subprocess
-import sys
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
 import torch
-from helpers import SMALL, summary, write_config
+from helpers import SMALL, finish, free_port, summary, write_config
 
 from rkpinn_lightning.cli import main
 
@@ -40,40 +36,6 @@ def checkpoint(root="."):
 
 def saved(root="."):
     return torch.load(checkpoint(root), weights_only=True)
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return str(probe.getsockname()[1])
-
-
-@pytest.fixture
-def start():
-    """Starts Python processes of one thread each, and ends whatever is left of them."""
-    started, threads = [], torch.get_num_threads()
-    torch.set_num_threads(1)
-
-    def launch(*arguments, program=("-m", "rkpinn_lightning"), **variables):
-        loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-        environment = os.environ | {"OMP_NUM_THREADS": "1"} | loopback | variables
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-        started.append(
-            subprocess.Popen([sys.executable, *program, *arguments], env=environment, start_new_session=True, **pipes)
-        )
-        return started[-1]
-
-    yield launch
-    torch.set_num_threads(threads)
-    for process in started:
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-
-
-def finish(process, status=0):
-    output = process.communicate(timeout=240)[0]
-    assert process.returncode == status, output
-    return output
 
 
 def await_a_save(process):

@@ -41,7 +41,7 @@ def _tidy_output() -> None:
     """Escape what the console cannot show, hide advice that does not apply, and give our own warnings one line."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    for text in (".*LeafSpec.*", ".*smaller than the logging interval.*"):
+    for text in (".*LeafSpec.*", ".*smaller than the logging interval.*", ".*no pre-optimization state.*"):
         warnings.filterwarnings("ignore", text)
     warnings.simplefilter("always", RunWarning)
     usual = warnings.showwarning

@@ -5,7 +5,9 @@ from __future__ import annotations
 import io
 import json
 import logging
-from contextlib import redirect_stdout
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -17,10 +19,9 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.strategies import ParallelStrategy
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ..config import merged
-from ..errors import InputError, located
+from ..errors import InputError, RunError, located
 from ..training import record, runs, slurm
 from ..training.callbacks import MonitorHistory, Pictures
 from ..training.checkpoints import AtomicIO, Checkpoints
@@ -46,6 +47,22 @@ class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """One line, in place of the whole usage text."""
         refuse(message)
+
+
+@contextmanager
+def _refusals(origin: str) -> Iterator[None]:
+    """Report in one line what Lightning or its parser refuses. They raise errors of many kinds for that."""
+    try:
+        yield
+    except (InputError, RunError, OSError):
+        raise
+    except Exception as error:
+        frame, _ = list(traceback.walk_tb(error.__traceback__))[-1]
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        on_purpose = (traceback.extract_tb(error.__traceback__)[-1].line or "").startswith("raise")
+        if package not in ("lightning", "jsonargparse") or not on_purpose:
+            raise
+        raise InputError(f"{origin}: trainer: {' '.join(str(error).split())[-500:]}") from None
 
 
 class _SaveConfig(Callback):
@@ -134,8 +151,9 @@ class CommandLine(LightningCLI):
     def instantiate_classes(self) -> None:
         """Build the model for the problem, and the trainer, and find the checkpoint."""
         request, problem = self.request, self.request.checked_problem()
-        with located(request.origin):
+        with _refusals(request.origin):
             self.config_init = self.parser.instantiate_classes(self.config)
+        with located(request.origin):
             self.datamodule = SobolDataModule(**self._section("data"))
             self.model = RKPINN(problem, **self._section("model"))
         self.trainer = self._make_trainer()
@@ -163,15 +181,12 @@ class CommandLine(LightningCLI):
         # The default logger is made in `execute`, so that a request that is only checked takes no folder.
         self._own_logger = self.folder is not None or settings.logger in (None, True)
         slurm.check_tasks()
-        try:
-            trainer = self.instantiate_trainer(
-                **self.stored["trainer"], **{"logger": False} if self._own_logger else {}
-            )
+        with _refusals(self.request.origin):
+            overrides = self.stored["trainer"] | ({"logger": False} if self._own_logger else {})
+            trainer = self.instantiate_trainer(**overrides)
             cluster = trainer._accelerator_connector.cluster_environment
             if isinstance(trainer.strategy, ParallelStrategy):
                 cluster.validate_settings(trainer.num_devices, trainer.num_nodes)
-        except (MisconfigurationException, ValueError, RuntimeError, ImportError) as error:
-            raise InputError(f"{self.request.origin}: trainer: {' '.join(str(error).split())}") from None
         if settings.enable_checkpointing is False:
             # As under Checkpoints: read only plain data, and neither write nor load Lightning's own files for SLURM.
             trainer.strategy.checkpoint_io = AtomicIO()
@@ -230,10 +245,8 @@ class CommandLine(LightningCLI):
             assign_folder(self.model, folder)
         if checkpoint and self.subcommand == "fit" and trainer.is_global_zero:
             print(f"Resuming from {checkpoint}.", flush=True)
-        try:
+        with _refusals(self.request.origin):
             super()._run_subcommand(str(self.subcommand))
-        except MisconfigurationException as error:
-            raise InputError(f"{self.request.origin}: trainer: {' '.join(str(error).split())}") from None
 
     def _logger_folder(self) -> Path:
         """A new run gets a new folder. Whatever starts from a run's checkpoint goes on in that run's."""

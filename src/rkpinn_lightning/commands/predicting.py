@@ -93,11 +93,11 @@ def _model_settings(request: Request) -> dict[str, Any]:
     return dict(parsed.as_dict().get("model", {}))
 
 
-class _Model(Settings):
+class _Model:
     """RKPINN's arguments, for the parser."""
 
     def __init__(self, network: str | nn.Module | None = None, **settings: Any) -> None:
-        super().__init__(**settings)
+        self.network, self.settings = network, Settings(**settings)
 
 
 def _check_output(path: Path, inputs: Sequence[str | Path | None]) -> None:

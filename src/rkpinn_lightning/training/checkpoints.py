@@ -72,6 +72,10 @@ class Checkpoints(Checkpoint):
         if (number := requeue_signal(trainer)) is not None:
             self._take(number)
 
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """A run that is resumed with nothing left to do saves nothing, and its checkpoint stays the last."""
+        self.last_model_path = self.best_model_path = str(trainer.ckpt_path or self.last_model_path)
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Take the signals over from Lightning, whose handlers neither save nor exit with an error."""
         writes = trainer.is_global_zero and not trainer.fast_dev_run  # type: ignore[attr-defined]
@@ -124,6 +128,8 @@ class Checkpoints(Checkpoint):
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         """Give the signals back. Nothing is saved: the state may be half way through a step."""
+        self._release(*_STOP_SIGNALS)
+        trainer._signal_connector.teardown()  # now, or it would later put back the handler that `setup` took
         self._release(*self._handlers)
 
     def _release(self, *numbers: int) -> None:

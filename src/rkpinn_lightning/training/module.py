@@ -126,7 +126,7 @@ class RKPINN(LightningModule):
         limits = [trainer.max_steps] if trainer.max_steps >= 0 else []
         if trainer.max_epochs is not None and trainer.max_epochs >= 0:
             limits.append(trainer.max_epochs * int(min(trainer.num_training_batches, self.steps_per_epoch)))
-        return (trainer.global_step, min(limits)) if limits else (self.steps_done, self.settings.steps)
+        return (trainer.global_step, int(min(limits))) if limits else (self.steps_done, self.settings.steps)
 
     @property
     def total_steps(self) -> int | None:

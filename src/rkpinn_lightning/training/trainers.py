@@ -5,6 +5,7 @@ from __future__ import annotations
 from contextlib import ExitStack
 
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from ..errors import InputError
@@ -36,6 +37,9 @@ def check_trainer(trainer: Trainer, settings: Settings, fitting: bool) -> None:
         raise InputError(f"trainer.precision: the direct solve works in float64. Remove the setting, {mend}")
     if trainer.gradient_clip_val:
         raise InputError(f"trainer.gradient_clip_val: the direct solve has no gradient to clip. Remove it, {mend}")
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        if isinstance(callback, WeightAveraging | StochasticWeightAveraging):
+            raise InputError(f"trainer.callbacks: the direct solve has no weights to average. Remove that one, {mend}")
 
 
 def adapt_trainer(trainer: Trainer, steps_per_epoch: int) -> None:
@@ -43,7 +47,10 @@ def adapt_trainer(trainer: Trainer, steps_per_epoch: int) -> None:
     if trainer.max_epochs is None:
         trainer.fit_loop.max_epochs = -1  # the model knows its length; Lightning would assume 1000 epochs
     every = getattr(trainer, "val_check_interval", None)
-    if isinstance(every, int) and every > steps_per_epoch:
+    limit = trainer.limit_train_batches
+    if isinstance(every, int) and every > min(
+        steps_per_epoch, limit if isinstance(limit, int) else limit * steps_per_epoch
+    ):
         trainer.check_val_every_n_epoch = None  # so that the steps are counted across epochs
     callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
     if any(isinstance(callback, Checkpoints) for callback in callbacks):

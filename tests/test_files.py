@@ -1,0 +1,203 @@
+"""What runs write: never over another's file, and readably on any system."""
+
+import csv
+import io
+import json
+import os
+import shutil
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import meshio
+import pytest
+import torch
+from helpers import LAST, QUICK, SMALL, files, finish, rod, summary, trainer, write_config
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
+
+import rkpinn_lightning as rk
+from rkpinn_lightning.cli import main
+from rkpinn_lightning.training import runs
+
+pytestmark = pytest.mark.usefixtures("hasty")
+TINY, MASS = SMALL | {"steps": 2}, {"monitor": {"mass": "u"}}
+RELEASED = Path(__file__).parent / "released/format_1/adam/last.ckpt"
+
+
+class Remote(Logger):
+    """Like the loggers of W&B, MLflow and Comet, it has no folder."""
+
+    name, version = "remote", "a1b2"
+
+    def log_metrics(self, metrics, step=None):
+        pass
+
+    def log_hyperparams(self, params, *args, **kwargs):
+        pass
+
+
+LOGGERS = {
+    "none": False,
+    "remote": {"class_path": "test_files.Remote"},
+    "here": {"class_path": "TensorBoardLogger", "init_args": {"save_dir": ".", "name": "", "version": ""}},
+    "fixed": {"class_path": "TensorBoardLogger", "init_args": {"save_dir": "logs", "version": 0}},
+}
+
+
+@pytest.mark.parametrize("logger", LOGGERS)
+def test_no_run_overwrites_the_users_files_or_another_runs(logger, capsys):
+    fit = ["fit", "--config", write_config("config.yaml", MASS, model=TINY, trainer={"logger": LOGGERS[logger]})]
+    Path("summary.json").write_text("mine")
+    for command in (fit, [*fit, "--seed_everything", "1"], ["test", *fit[1:], "--ckpt_path", "last"]):
+        before = files()
+        assert main(command) == 0
+        assert all(files()[path] == content for path, content in before.items() if path.name != ".rkpinn_runs")
+    assert "would be overwritten, so this run writes to" in capsys.readouterr().err
+    assert main([*fit, "--ckpt_path", "last", "--model.steps", "3"]) == 0
+    assert sorted(torch.load(path)["global_step"] for path in Path().rglob("last.ckpt")) == [2, 3]
+    assert (
+        Path("summary.json").read_text() == "mine" and Path("config.yaml").read_bytes() == before[Path("config.yaml")]
+    )
+
+
+def test_without_a_logger_the_first_run_has_the_root_folder_and_the_second_its_own():
+    def fit():
+        callbacks = [rk.Checkpoints(), rk.MonitorHistory(), rk.Summary()]
+        runner = trainer(callbacks=callbacks, enable_checkpointing=True, default_root_dir="out")
+        runner.fit(model := rk.RKPINN(rod(**MASS), **TINY))
+        return model.solution(0.3, 0.5)
+
+    first, before = fit(), files()
+    with pytest.warns(UserWarning, match="would be overwritten"):
+        second = fit()
+    assert files().items() >= before.items()
+    assert (rk.load("out/checkpoints/last.ckpt")(0.3, 0.5), rk.load(f"out/{LAST}")(0.3, 0.5)) == (first, second)
+
+
+def test_a_resumed_run_updates_its_config_unless_the_user_has_changed_it():
+    assert main(["fit", "--config", write_config(model=TINY)]) == 0
+    assert main(["fit", "--ckpt_path", "last", "--model.steps", "3"]) == 0
+    config = Path("lightning_logs/version_0/config.yaml")
+    assert "steps: 3" in config.read_text()
+    config.write_text(edited := "# my notes\n" + config.read_text().replace("steps: 3", "steps: 4"))
+    assert main(["fit", "--config", str(config), "--ckpt_path", "last"]) == 0
+    assert summary()["steps"] == 4 and config.read_text() == edited
+
+
+def test_a_checkpoint_that_was_copied_among_the_users_files_resumes_elsewhere():
+    Path("mine/checkpoints").mkdir(parents=True)
+    shutil.copy(RELEASED, "mine/checkpoints")
+    before = files("mine")
+    assert main(["fit", "--ckpt_path", "mine/checkpoints/last.ckpt"]) == 0
+    assert files("mine") == before and summary()["steps"] == 20
+    assert main(["fit", "--config", "lightning_logs/version_0/config.yaml", "--ckpt_path", "last"]) == 0
+
+
+def test_runs_that_start_together_get_different_folders():
+    with ThreadPoolExecutor(8) as pool:
+        assert len(set(pool.map(runs.new_folder, [Path("logs")] * 64))) == 64
+        assert sum(pool.map(runs.claim, [Path("one")] * 64)) == 1
+
+
+def test_a_trial_run_leaves_nothing():
+    assert main(["fit", "--config", write_config(model=TINY), "--trainer.fast_dev_run", "true"]) == 0
+    assert os.listdir() == ["rod.yaml"]
+
+
+def test_predict_overwrites_none_of_its_inputs(capsys):
+    shutil.copy(RELEASED.with_name("given.yaml"), "mine.yaml")
+    Path("in.csv").write_text("t,x\n0,0\n")
+    os.link("in.csv", "same.csv")
+    before = files()
+    for output in ("mine.yaml", "same.csv"):
+        options = ["--config", "mine.yaml", "--points", "in.csv", "--output", output]
+        assert main(["predict", "--ckpt_path", str(RELEASED), *options]) == 2
+        assert "would overwrite an input" in capsys.readouterr().err and files() == before
+
+
+@pytest.fixture
+def held_open(monkeypatch):
+    """The names of files that cannot be replaced, as on Windows while a spreadsheet shows them."""
+    names, replace = set(), Path.replace
+
+    def refusing(new, path):
+        if Path(path).name in names:
+            raise PermissionError(13, "Access is denied")
+        return replace(new, path)
+
+    monkeypatch.setattr(Path, "replace", refusing)
+    monkeypatch.setattr("rkpinn_lightning.results.files._PAUSES", (0, 0))
+    return names
+
+
+def test_a_history_that_is_open_elsewhere_does_not_end_the_run(held_open, capsys):
+    held_open |= {"mass.csv", "mass_history.png"}
+    assert main(["fit", "--config", write_config(problem=MASS, model=TINY)]) == 0
+    assert "mass.csv: it is read-only, or open in another program" in capsys.readouterr().err
+    histories = Path("lightning_logs/version_0/histories")
+    assert os.listdir(histories) == ["mass.new.csv"] and summary()["steps"] == 2
+    held_open.clear()
+    assert main(["fit", "--ckpt_path", "last"]) == 0
+    assert os.listdir(histories) == ["mass.csv"]
+
+
+def test_a_checkpoint_that_is_open_elsewhere_loses_no_training(held_open, capsys):
+    held_open.add("last.ckpt")
+    assert main(["fit", "--config", write_config(model=TINY)]) == 1
+    assert "The run is saved as" in capsys.readouterr().err
+    assert torch.load(Path(LAST).with_stem("last.new"))["global_step"] == 2
+
+
+def test_a_failure_to_write_gives_its_own_cause(held_open, capsys):
+    held_open.add("out.csv")
+    Path("plain").touch()
+    for output, advice in (("out.csv", "Close it there"), ("plain/values.csv", "Check the path")):
+        assert main(["predict", "--ckpt_path", str(RELEASED), "--grid", "3", "--output", output]) == 1
+        message = capsys.readouterr().err
+        assert advice in message and "space" not in message
+    assert os.listdir() == ["plain"]
+
+
+THETA = {"fields": ["θ"], "equations": "θ_t = κ*θ_xx", "initial": {"θ": "sin(pi*x)"}, "boundary": {"all": "θ = 0"}}
+THETA |= {"exact": None, "monitor": {"θ": "θ"}, "parameters": {"κ": 0.1}}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="chooses an encoding by the locale")
+def test_greek_names_survive_a_system_that_cannot_encode_them(start):
+    config = write_config(problem=THETA | {"monitor": None}, model=QUICK)
+    logger = ["--trainer.logger=CSVLogger", "--trainer.logger.save_dir=."]
+    # Only the contents of files are at stake: Windows, where such encodings live on, names its files in Unicode.
+    program = """
+import json, sys
+from rkpinn_lightning.cli import main
+from rkpinn_lightning.training.callbacks import Pictures
+Pictures.record = lambda *args, **kwargs: None
+sys.exit(max(map(main, json.loads(sys.argv[1]))))
+"""
+    commands = [["fit", "--config", config, *logger], ["predict", "--ckpt_path", "last", "--output", "a.pvd"]]
+    commands.append(["predict", "--ckpt_path", "last", "--grid", "3"])
+    narrow = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0", "PYTHONIOENCODING": "cp1252"}
+    finish(start(json.dumps(commands), program=("-c", program), **narrow))
+    assert list(meshio.read("a_vtu/a_0000.vtu").point_data) == ["θ"]
+    assert Path("predictions.csv").read_text("utf-8").startswith("t,x,θ\n")
+    assert r"loss/initial/\u03b8" in Path("lightning_logs/version_0/metrics.csv").read_text()
+
+
+def test_the_callbacks_escape_what_the_console_lacks(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    monkeypatch.setattr("rkpinn_lightning.training.progress._LOG_SECONDS", -1)
+    Path("sensors.csv").write_text("t,x,θ\n1,0.5,0.37\n", "utf-8")
+    problem = rod(**THETA | {"parameters": None, "unknowns": {"κ": 0.1}, "observations": "sensors.csv"})
+    callbacks = [rk.Progress(), rk.MonitorHistory(), rk.Summary()]
+    trainer(callbacks=callbacks, enable_progress_bar=True, logger=TensorBoardLogger(".")).fit(
+        rk.RKPINN(problem, **TINY)
+    )
+    assert rb"drift/\u03b8" in console.buffer.getvalue() and console.buffer.getvalue().count(rb"\u03ba") == 3
+
+
+def test_no_title_is_a_spreadsheets_formula():
+    assert main(["fit", "--config", write_config(problem={"monitor": {"-heat": "-u"}}, model=TINY)]) == 0
+    assert Path("lightning_logs/version_0/histories/-heat.csv").read_text().startswith("t,(-heat)\n")
+    assert main(["predict", "--ckpt_path", "last", "--grid", "3", "--derivatives", " -2*u_x", "+u", "u_x"]) == 0
+    titles, first, *_ = csv.reader(Path("predictions.csv").read_text().splitlines())
+    assert titles == ["t", "x", "u", "(-2*u_x)", "(+u)", "u_x"] and float(first[3]) == -2 * float(first[5])
