@@ -26,7 +26,10 @@ def seconds(config: str, options: list[str], busy: int = 0, **variables: str) ->
         command = [sys.executable, "-m", "rkpinn_lightning", "fit", "--config", config, *options]
         began = time.perf_counter()
         subprocess.run(
-            [*command, "--trainer.default_root_dir", folder], env=os.environ | variables, capture_output=True, check=True
+            [*command, "--trainer.default_root_dir", folder],
+            env=os.environ | variables,
+            capture_output=True,
+            check=True,
         )
         return time.perf_counter() - began
 

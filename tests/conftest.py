@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import subprocess
@@ -6,14 +7,17 @@ from contextlib import suppress
 
 import pytest
 import torch
+from hasty import STAND_INS, Forked
 from hypothesis import settings
-
-from rkpinn_lightning.diagnostics import Estimate
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the workers of pytest-xdist, which start after this
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the imports' objects, which every full collection would search again
 
 
 @pytest.fixture(autouse=True)
@@ -27,23 +31,26 @@ def _isolated(tmp_path, monkeypatch):
 @pytest.fixture
 def hasty(monkeypatch):
     """Leave out the error estimate and the pictures, which take most of the time of a tiny run."""
-    monkeypatch.setattr("rkpinn_lightning.training.summary.estimate_error", lambda _: Estimate(0.01, 0.01, 0.01, 0.01))
-    monkeypatch.setattr("rkpinn_lightning.training.callbacks.Pictures.record", lambda *args, **kwargs: None)
+    for target, stand_in in STAND_INS.items():
+        monkeypatch.setattr(target, stand_in)
 
 
 @pytest.fixture
-def start():
-    """Starts processes of one thread each, by default the command line, and ends whatever is left of them."""
+def start(tmp_path):
+    """Starts processes of one thread each, and ends whatever is left of them. With no program, a hasty command."""
     started, threads = [], torch.get_num_threads()
     torch.set_num_threads(1)
 
-    def launch(*arguments, program=("-m", "rkpinn_lightning"), interpreter=sys.executable, **variables):
+    def launch(*arguments, program=None, interpreter=sys.executable, prepare=None, **variables):
         loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
         environment = os.environ | {"OMP_NUM_THREADS": "1"} | loopback | variables
         environment = {name: value for name, value in environment.items() if value is not None}
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-        command = [interpreter, *program, *arguments]
-        started.append(subprocess.Popen(command, env=environment, start_new_session=True, **pipes))
+        if program is None:
+            started.append(Forked(arguments, environment, tmp_path / f"output{len(started)}.txt", prepare))
+        else:
+            pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+            command = [interpreter, *program, *arguments]
+            started.append(subprocess.Popen(command, env=environment, start_new_session=True, **pipes))
         return started[-1]
 
     yield launch

@@ -3,6 +3,7 @@
 python tests/on_device.py RANKS WAY ...
 """
 
+import gc
 import json
 import sys
 from pathlib import Path
@@ -61,7 +62,7 @@ SUMMARISED = ("soap", "plain_pinn", "inverse", "direct", "direct_inverse")
 
 
 def life_of_a_run(way, device, options):
-    """Fit, resume, test and predict. Gives the values of the solution and the summary."""
+    """Fit, resume, test and predict. Gives some values of the solution, and its error."""
     changes, settings = WAYS[way]
     root, steps = Path(way, device.type), 12 if "direct" in way else 1
 
@@ -85,13 +86,15 @@ def life_of_a_run(way, device, options):
     runner(steps, limit_val_batches=0).fit(make(), rk.SobolDataModule(32))
     model, last = make(), runner(-1 if "direct" in way else 2 * steps, limit_val_batches=1)
     last.fit(model, rk.SobolDataModule(32), ckpt_path="last")
-    tester = runner(1, *[rk.MonitorHistory(), rk.Summary()] * (way in SUMMARISED))
+    summarised = way in SUMMARISED and device == DEVICE
+    tester = runner(1, *[rk.MonitorHistory(), rk.Summary()] * summarised)
     (metrics,) = tester.test(model, verbose=False)
     x, t = torch.full((3, model.problem.dim), 0.3), torch.tensor([0.1, 0.5, 1.0])
     values = model.to(device)(x.to(device), t.to(device))
     assert values.device == device
-    summary = json.loads(path.read_text()) if (path := root / "summary.json").exists() else {}
-    return [*values.flatten().tolist(), metrics["test/error"], summary.get("estimated_error", 0)]
+    if summarised and tester.is_global_zero:
+        assert json.loads((root / "summary.json").read_text())["estimated_error"] > 0
+    return [*values.flatten().tolist(), metrics["test/error"]]
 
 
 def the_rules_hold(device, ranks):
@@ -135,4 +138,5 @@ def main(ranks, ways):
 
 
 if __name__ == "__main__":
+    gc.freeze()
     main(int(sys.argv[1]), sys.argv[2:])

@@ -8,13 +8,15 @@ It says nothing of kernels, memory or speed. Importing this file registers the d
 imported only by processes of their own.
 """
 
+from functools import cache
+
 import torch
 from lightning.pytorch.accelerators import Accelerator
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 aten = torch.ops.aten
+_is_composite = cache(lambda func: func._can_decompose())
 _COPIES = (aten.copy_, aten._to_copy)
 _INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
 
@@ -68,35 +70,50 @@ class OnDevice(torch.Tensor):
         return _run(func, args, kwargs or {})
 
 
+def _tensors(values):
+    """The tensors among some arguments. PyTorch's own walks through trees would take most of the time."""
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from _tensors(value)
+
+
+def _mapped(function, value):
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(_mapped(function, item) for item in value)
+    return function(value) if isinstance(value, torch.Tensor) else value
+
+
+def _held(tensor):
+    return getattr(tensor, "held", tensor)
+
+
 def _check_devices(func, args, kwargs):
     if func.overloadpacket in _COPIES:
         return
     if func.overloadpacket in _INDEXING and isinstance(args[0], OnDevice):
         args = (args[0], *args[2:])
-    numbers_allowed = torch.Tag.pointwise in func.tags or func.overloadpacket in (*_INDEXING, aten.fill_)
-    for position, tensor in enumerate(tree_leaves((args, kwargs))):
-        if isinstance(tensor, torch.Tensor) and not isinstance(tensor, OnDevice):
-            written = position == 0 and func._schema.is_mutable
-            if tensor.dim() or written or not numbers_allowed:
+    for position, tensor in enumerate(_tensors((*args, *kwargs.values()))):
+        if not isinstance(tensor, OnDevice):
+            numbers_allowed = torch.Tag.pointwise in func.tags or func.overloadpacket in (*_INDEXING, aten.fill_)
+            if tensor.dim() or not numbers_allowed or (position == 0 and func._schema.is_mutable):
                 raise RuntimeError(f"Expected all tensors to be on the same device, but {func} got one on the CPU.")
 
 
 def _run(func, args, kwargs):
-    if any(isinstance(leaf, OnDevice) for leaf in tree_leaves((args, kwargs))):
+    given = {id(t.held): t for t in _tensors((*args, *kwargs.values())) if isinstance(t, OnDevice)}
+    if given:
         _check_devices(func, args, kwargs)
-    target = torch.device(kwargs.get("device") or DEVICE)
-    plain_args, plain_kwargs = tree_map_only(OnDevice, lambda tensor: tensor.held, (args, kwargs))
-    result = func(*plain_args, **plain_kwargs | ({"device": torch.device("cpu")} if "device" in kwargs else {}))
+    options = {name: "cpu" if name == "device" else _mapped(_held, value) for name, value in kwargs.items()}
+    result = func(*_mapped(_held, args), **options)
     if func is aten.copy_.default:
         return args[0]
-    if target.type == "cpu":
+    if torch.device(kwargs.get("device") or DEVICE).type == "cpu":
         return result
-    # An operation in place gives back the tensor that it was given.
-    given = {id(leaf.held): leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, OnDevice)}
     with torch.inference_mode(args[0].is_inference() if func.is_view else torch.is_inference_mode_enabled()):
-        return tree_map_only(
-            torch.Tensor, lambda held: given[id(held)] if id(held) in given else OnDevice(held), result
-        )
+        # An operation in place gives back the tensor that it was given.
+        return _mapped(lambda held: given[id(held)] if id(held) in given else OnDevice(held), result)
 
 
 # Every new tensor on the device starts as one of these.
@@ -112,12 +129,12 @@ class Rules(TorchDispatchMode):
     """Makes tensors on the device, and keeps the CPU's out of collectives."""
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        kwargs, tensors = kwargs or {}, [leaf for leaf in tree_leaves(args) if isinstance(leaf, torch.Tensor)]
-        if func.namespace == "aten" and func._can_decompose():  # inference mode leaves that to us
+        kwargs = kwargs or {}
+        if func.namespace == "aten" and _is_composite(func):  # inference mode leaves that to us
             with self:
                 return func.decompose(*args, **kwargs)
         if func.namespace == "c10d" and "barrier" not in func.__name__:
-            if not all(isinstance(tensor, OnDevice) for tensor in tensors):
+            if not all(isinstance(tensor, OnDevice) for tensor in _tensors(args)):
                 raise RuntimeError(f"No backend type associated with device type cpu, in {func}.")
         elif kwargs.get("device") is not None and torch.device(kwargs["device"]).type == DEVICE.type:
             return _run(func, args, kwargs)

@@ -174,7 +174,7 @@ def test_compare_tabulates_draws_and_skips_what_is_done(capsys):
     assert "done already" not in capsys.readouterr().out and float(comparison()[0]["error"]) < float(rows[0]["error"])
 
 
-def test_compare_gives_every_scheme_the_same_network_and_steps():
+def test_compare_gives_every_scheme_the_same_network_and_steps(hasty):
     config = write_config(problem={"exact": None}, model=SMALL | {"steps": 2, "learning_rate": 0})
     assert (
         main(["compare", "--config", config, "--schemes", "radau", "uniform", "--seeds", "1", "2", "--output", "o"])

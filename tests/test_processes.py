@@ -1,5 +1,7 @@
 """Signals, kills and several ranks, with real processes."""
 
+import itertools
+import json
 import os
 import random
 import signal
@@ -8,26 +10,26 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import SMALL, finish, free_port, summary, write_config
+from helpers import SMALL, finish, free_port, write_config
 
 from rkpinn_lightning.cli import main
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
+pytestmark = [pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals"), pytest.mark.usefixtures("hasty")]
 ALWAYS_SAVE = {"callbacks": [{"class_path": "rkpinn_lightning.Checkpoints", "init_args": {"every_seconds": 0}}]}
 NONLINEAR = {"equations": ["u_t + u*u_x = 0.03*u_xx"], "exact": None, "monitor": {"mass": "u"}}
-# Kills its own process half way through writing its third checkpoint.
-DIES_WHILE_SAVING = """
-import itertools, os, sys
-from rkpinn_lightning.cli import main
-count, fsync = itertools.count(), os.fsync
-def die(descriptor):
-    if os.fstat(descriptor).st_size > 5000 and next(count) == 2:
-        os.ftruncate(descriptor, 2500)
-        os.kill(os.getpid(), 9)
-    fsync(descriptor)
-os.fsync = die
-main(sys.argv[1:])
-"""
+
+
+def die_while_saving():
+    """Make this process kill itself half way through writing its third checkpoint."""
+    count, fsync = itertools.count(), os.fsync
+
+    def die(descriptor):
+        if os.fstat(descriptor).st_size > 5000 and next(count) == 2:
+            os.ftruncate(descriptor, 2500)
+            os.kill(os.getpid(), signal.SIGKILL)
+        fsync(descriptor)
+
+    os.fsync = die
 
 
 def checkpoint(root="."):
@@ -69,7 +71,7 @@ def test_a_broken_run_ends_bit_for_bit_like_an_unbroken_one(model, blows, start)
     resume, moments = [], random.Random(0)
     for blow in blows:
         if blow == "saving":
-            finish(start(*fit, *resume, program=("-c", DIES_WHILE_SAVING)), -signal.SIGKILL)
+            finish(start(*fit, *resume, prepare=die_while_saving), -signal.SIGKILL)
         else:
             await_a_save(process := start(*fit, *resume))
             time.sleep(0.1 * moments.random())
@@ -84,17 +86,21 @@ def test_a_broken_run_ends_bit_for_bit_like_an_unbroken_one(model, blows, start)
     assert Path(history).read_text() == Path("unbroken", history).read_text()
 
 
-@pytest.mark.parametrize(("optimizer", "steps"), [("adam", 30), ("soap", 30), ("lbfgs", 2)])
-def test_two_ranks_match_one_process(optimizer, steps, start):
-    model = SMALL | {"steps": steps, "optimizer": optimizer}
-    fit = ["fit", "--config", write_config(model=model, data={"points": 33}, trainer={"precision": "64-true"})]
-    two = start(*fit, "--trainer.devices", "2")
-    assert main([*fit, "--trainer.default_root_dir", "one"]) == 0
+def test_two_ranks_match_one_process(start):
+    fits = []
+    for optimizer, steps in (("adam", 30), ("soap", 30), ("lbfgs", 2)):
+        sections = {"model": SMALL | {"steps": steps, "optimizer": optimizer}, "trainer": {"precision": "64-true"}}
+        fits.append(["fit", "--config", write_config(f"{optimizer}.yaml", data={"points": 33}, **sections)])
+    commands = [word for fit in fits for word in ("+", *fit, "--trainer.devices", "2")][1:]
+    two = start(*commands, program=[Path(__file__).with_name("hasty.py")])
+    assert [main([*fit, "--trainer.default_root_dir", "one"]) for fit in fits] == [0, 0, 0]
     assert "Warning" not in finish(two)
-    torch.testing.assert_close(saved()["state_dict"], saved("one")["state_dict"], rtol=0, atol=1e-8)
-    together = summary()
-    os.chdir("one")
-    assert (together["loss"], together["error"]) == pytest.approx((summary()["loss"], summary()["error"]), rel=1e-6)
+    for version in range(3):
+        runs = [Path(root, f"lightning_logs/version_{version}") for root in (".", "one")]
+        weights = [torch.load(run / "checkpoints/last.ckpt")["state_dict"] for run in runs]
+        torch.testing.assert_close(*weights, rtol=0, atol=1e-8)
+        together, alone = (json.loads((run / "summary.json").read_text()) for run in runs)
+        assert (together["loss"], together["error"]) == pytest.approx((alone["loss"], alone["error"]), rel=1e-6)
 
 
 def test_two_torchrun_nodes_finish_a_run_that_one_process_began(start):

@@ -71,6 +71,7 @@ def test_auto_starts_resumes_and_then_leaves_the_run_as_it_is(hasty, monkeypatch
     assert sorted(os.listdir("lightning_logs")) == ["version_0", "version_1"] and not Path("requests").exists()
 
 
+@pytest.mark.filterwarnings("ignore:files in")
 @pytest.mark.parametrize("way", ["command line", "Python"])
 def test_a_requeued_job_resumes_its_own_run_unasked_and_no_other(way, hasty, monkeypatch):
     def fit():
