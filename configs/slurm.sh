@@ -11,9 +11,10 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
-# A requeued job keeps its number, and so finds its own run.
-srun python -m rkpinn_lightning fit "$@" \
+# A requeued job keeps its number, and so finds its own run. To go on from another job, add --ckpt_path CHECKPOINT.
+srun python -m rkpinn_lightning fit \
     --ckpt_path auto \
     --trainer.default_root_dir "runs/$SLURM_JOB_ID" \
     --trainer.num_nodes "$SLURM_NNODES" \
-    --trainer.devices "$SLURM_NTASKS_PER_NODE"
+    --trainer.devices "$SLURM_NTASKS_PER_NODE" \
+    "$@"

@@ -74,6 +74,34 @@ def test_without_a_logger_the_first_run_has_the_root_folder_and_the_second_its_o
     assert (rk.load("out/checkpoints/last.ckpt")(0.3, 0.5), rk.load(f"out/{LAST}")(0.3, 0.5)) == (first, second)
 
 
+def test_only_files_that_would_be_written_are_in_the_way():
+    def fit(model, *callbacks, ckpt_path=None, **options):
+        runner = trainer(callbacks=[rk.Checkpoints(), *callbacks], enable_checkpointing=True, max_steps=2, **options)
+        runner.fit(model, ckpt_path=ckpt_path)
+        return Path(runner.checkpoint_callback.last_model_path).resolve().relative_to(Path.cwd())
+
+    Path("figures").mkdir()
+    for name in ("config.yaml", "summary.json", "figures/mine.png"):
+        Path(name).write_text("mine")
+    model = rk.RKPINN(rod(**MASS), **TINY)
+    assert fit(model) == fit(model, rk.MonitorHistory()) == Path("checkpoints/last.ckpt")
+    before = files()
+    other = fit(rk.RKPINN(rod(**MASS), **TINY), default_root_dir="other", limit_train_batches=1, max_epochs=1)
+    assert fit(model, ckpt_path=other) == other
+    Path("other/summary.json").write_text("mine")
+    with pytest.warns(UserWarning, match="would be overwritten"):
+        assert fit(model, rk.Summary()) == Path(LAST)
+    assert all(files()[path] == content for path, content in before.items())
+
+
+def test_a_users_folder_named_test_is_safe():
+    Path("test").mkdir()
+    Path("test/summary.json").write_text("mine")
+    assert main(["fit", "--config", write_config(model=TINY), "--trainer.logger", "false"]) == 0
+    assert main(["test", "--ckpt_path", "last"]) == 0
+    assert files("test") == {Path("test/summary.json"): b"mine"} and summary()["steps"] == 2
+
+
 def test_a_resumed_run_updates_its_config_unless_the_user_has_changed_it():
     assert main(["fit", "--config", write_config(model=TINY)]) == 0
     assert main(["fit", "--ckpt_path", "last", "--model.steps", "3"]) == 0
@@ -96,7 +124,7 @@ def test_a_checkpoint_that_was_copied_among_the_users_files_resumes_elsewhere():
 def test_runs_that_start_together_get_different_folders():
     with ThreadPoolExecutor(8) as pool:
         assert len(set(pool.map(runs.new_folder, [Path("logs")] * 64))) == 64
-        assert sum(pool.map(runs.claim, [Path("one")] * 64)) == 1
+        assert sum(pool.map(runs.claim, [Path("one")] * 64, [runs.RESULTS] * 64)) == 1
 
 
 def test_a_trial_run_leaves_nothing():

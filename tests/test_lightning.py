@@ -15,7 +15,9 @@ import torch
 import yaml
 from helpers import LAST, QUICK, SMALL, at_step, error_of, rod, summary, trainer, write_config
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
+from torch import nn
 
 import rkpinn_lightning as rk
 from rkpinn_lightning import console
@@ -108,15 +110,44 @@ def test_last_and_auto_find_the_run_of_this_model(logger):
     assert (steps, metrics["test/error"]) == pytest.approx((6, error_of(runner.lightning_module)))
 
 
-@pytest.mark.filterwarnings("ignore:.*no last checkpoint")
-def test_last_does_not_guess_between_runs_that_differ_only_in_code():
-    def fit(rate, **options):
+@pytest.mark.filterwarnings("ignore:files in")
+@pytest.mark.parametrize("logger", [False, True])
+def test_auto_tells_apart_runs_that_differ_only_in_code(logger):
+    def resumed(rate, activation):
         problem = rod(equations=lambda u_t, u_xx: u_t - rate * u_xx)
-        (runner := saving(max_steps=1, **options)).fit(rk.RKPINN(problem, **SMALL), ckpt_path="last")
+        model = rk.RKPINN(problem, nn.Sequential(nn.Linear(2, 4), activation(), nn.Linear(4, 1)), intervals=2)
+        (runner := saving(max_steps=1, logger=logger)).fit(model, ckpt_path="auto")
         return runner.ckpt_path
 
-    assert fit(0.1, logger=True) is None and fit(0.2, logger=True) is None
-    assert fit(0.1, default_root_dir="mine") is None and fit(0.1, default_root_dir="mine")
+    runs = [(0.1, nn.Tanh), (0.2, nn.Tanh), (0.1, nn.Softplus)]
+    assert [resumed(*run) for run in runs] == [None] * 3
+    assert len({resumed(*run) for run in runs} - {None}) == 3
+
+
+def test_last_is_the_models_own_run_and_best_is_a_monitors():
+    models = [rk.RKPINN(rod(), **SMALL, steps=2) for _ in range(2)]
+    best = ModelCheckpoint("best", monitor="val/loss")
+    runners = [saving(logger=True, callbacks=[rk.Checkpoints(), *more], limit_val_batches=1) for more in ([best], [])]
+    for runner, model in zip(runners, models, strict=True):
+        runner.fit(model)
+    before = models[0].solution(0.3, 0.5)
+    runners[0].test(models[0], ckpt_path="last", verbose=False)
+    assert models[0].solution(0.3, 0.5) == before != models[1].solution(0.3, 0.5)
+    runners[0].test(ckpt_path="best", verbose=False)
+    assert runners[0].ckpt_path == best.best_model_path
+
+
+def test_auto_says_that_it_passes_over_a_damaged_run_and_starts_one_in_another_precision(hasty, capsys):
+    fit = ["fit", "--config", write_config(model=SMALL | {"steps": 1}), "--ckpt_path", "auto"]
+    assert main(fit) == main([*fit, "--trainer.precision", "64-true"]) == 0
+    Path(LAST).write_bytes(b"cut")
+    assert main(fit) == 0 and "a checkpoint was passed over" in capsys.readouterr().err
+    assert Path(LAST).read_bytes() == b"cut" and summary(2)["steps"] == 1
+
+
+def test_the_command_line_finds_a_run_from_python_under_any_logger():
+    saving(logger=CSVLogger("logs"), log_every_n_steps=1).fit(rk.RKPINN(rod(), **SMALL, steps=1))
+    assert main(["predict", "--ckpt_path", "last", "--grid", "3"]) == 0
 
 
 def test_the_command_line_finds_last_under_any_logger(hasty):
@@ -151,6 +182,7 @@ def callback(name, **arguments):
         ([callback("ModelCheckpoint", monitor="val/loss", save_last=True)], None),
         (["--trainer.val_check_interval=50"], None),
         (["--trainer.val_check_interval=8", "--trainer.limit_train_batches=5"], None),
+        (["--trainer.val_check_interval=0"], "give 1 or more"),
         (["--trainer.gradient_clip_val=1"], "trainer.gradient_clip_val: the direct solve has no gradient"),
         (["--trainer.strategy=ddp"], "trainer.strategy: the direct solve runs in one process"),
         ([callback("WeightAveraging")], "no weights to average"),

@@ -6,6 +6,7 @@ import shutil
 import signal
 import sys
 import time
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -31,6 +32,7 @@ exit $status
 @pytest.fixture(autouse=True)
 def job(monkeypatch):
     """The surroundings of a job of one task."""
+    monkeypatch.setattr("rkpinn_lightning.training.slurm._FITS", Counter())
     Path("bin").mkdir()
     for name, text in (("srun", SRUN), ("scontrol", 'echo "$@" >> requests')):
         Path("bin", name).write_text(f"#!/bin/sh\n{text}\n")
@@ -94,6 +96,21 @@ def test_a_requeued_job_resumes_its_own_run_unasked_and_no_other(way, hasty, mon
     assert fit() == 128 + signal.SIGUSR1  # it went through step 2 itself
     monkeypatch.setenv("SLURM_ARRAY_TASK_ID", "3")
     assert fit() == 0 and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL
+
+
+@pytest.mark.filterwarnings("ignore:files in")
+def test_each_fit_of_a_requeued_script_resumes_its_own_run(monkeypatch):
+    def member(seed):
+        torch.manual_seed(seed)
+        trainer(callbacks=[rk.Checkpoints()], enable_checkpointing=True).fit(
+            model := rk.RKPINN(rod(), **SMALL, steps=2)
+        )
+        return model.solution(0.3, 0.5).item()
+
+    first = [member(seed) for seed in (0, 1)]
+    monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+    again = [member(seed) for seed in (7, 8, 9)]
+    assert again[:2] == first and len(set(again)) == 3
 
 
 @pytest.mark.parametrize(

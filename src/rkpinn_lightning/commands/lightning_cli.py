@@ -22,13 +22,14 @@ from lightning.pytorch.strategies import ParallelStrategy
 
 from ..config import merged
 from ..errors import InputError, RunError, located
-from ..training import record, runs, slurm
+from ..training import runs, slurm
 from ..training.callbacks import MonitorHistory, Pictures
 from ..training.checkpoints import AtomicIO, Checkpoints
 from ..training.data import SobolDataModule
-from ..training.folders import Resuming, assign_folder, interrupted_run, newest_run, run_folder
+from ..training.folders import assign_folder, run_folder
 from ..training.module import RKPINN
 from ..training.progress import Progress
+from ..training.resuming import Resuming, interrupted_run, near_folders, wanted_record
 from ..training.summary import Summary
 from .parser import PROGRAM, refuse
 from .request import Request
@@ -68,15 +69,14 @@ def _refusals(origin: str) -> Iterator[None]:
 class _SaveConfig(Callback):
     """Writes the config with every choice filled in, so that it repeats the run by itself."""
 
-    def __init__(self, config: dict[str, Any], findable: bool) -> None:
-        self.findable = findable  # as `last`
+    writes = (runs.CONFIG,)
+
+    def __init__(self, config: dict[str, Any]) -> None:
         self.text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero and not trainer.fast_dev_run:  # type: ignore[attr-defined]
-            runs.write_config(folder := run_folder(trainer), self.text.encode())
-            if self.findable:
-                runs.register(Path(trainer.default_root_dir), folder)
+            runs.write_config(run_folder(trainer), self.text.encode())
 
 
 class CommandLine(LightningCLI):
@@ -173,7 +173,7 @@ class CommandLine(LightningCLI):
             (MonitorHistory(), MonitorHistory, True),
             (Pictures(), Pictures, True),
             (Summary(), Summary, True),
-            (_SaveConfig(self._whole_config(), self.folder is None), _SaveConfig, True),
+            (_SaveConfig(self._whole_config()), _SaveConfig, True),
         ]
         self.trainer_defaults["callbacks"] = [
             callback for callback, kind, on in wanted if on is not False and not any(isinstance(c, kind) for c in own)
@@ -207,18 +207,19 @@ class CommandLine(LightningCLI):
         return {"problem": self.model.problem.spec, **sections}
 
     def _find_checkpoint(self) -> None:
-        request, fitting = self.request, self.subcommand == "fit"
-        described = self.model.describe() | {"data": self.datamodule.settings}
-        run = {section: described[section] for section in (record.TRAINING if fitting else record.SOLUTION)}
-        if request.checkpoint in (runs.NEWEST, runs.AUTO):
+        request, trainer, fitting = self.request, self.trainer, self.subcommand == "fit"
+        run = wanted_record(self.model.describe() | {"data": self.datamodule.settings}, trainer, fitting)
+        root = Path(trainer.default_root_dir)
+        candidates = runs.checkpoints(root, near_folders(trainer))
+        if fitting and self.folder is None and (found := interrupted_run(root, candidates, run)):
+            request.checkpoint = str(found)  # it has got further than any checkpoint that it began from
+        elif request.checkpoint in (runs.NEWEST, runs.AUTO):
             try:
-                request.checkpoint = str(newest_run(self.trainer, run))
+                request.checkpoint = str(runs.newest(root, candidates, run))
             except runs.NoSuchRun:
                 if request.checkpoint == runs.NEWEST:
                     raise
                 request.checkpoint = None
-        elif request.checkpoint is None and self.folder is None and (found := interrupted_run(self.trainer, run)):
-            request.checkpoint = str(found)
 
     def fingerprint(self) -> bytes:
         """Everything that decides the result: the problem with its tables, and every setting."""
@@ -242,7 +243,8 @@ class CommandLine(LightningCLI):
         if self._own_logger and not trainer.fast_dev_run:  # type: ignore[attr-defined]
             folder = self._logger_folder()
             trainer.logger = TensorBoardLogger(folder.parent, "", folder.name, default_hp_metric=False)
-            assign_folder(self.model, folder)
+            if trainer.is_global_zero and self.folder is not None:
+                assign_folder(self.model, folder, checkpoint)
         if checkpoint and self.subcommand == "fit" and trainer.is_global_zero:
             print(f"Resuming from {checkpoint}.", flush=True)
         with _refusals(self.request.origin):
@@ -253,11 +255,11 @@ class CommandLine(LightningCLI):
         checkpoint, logs = self.request.checkpoint, Path(self.trainer.default_root_dir, runs.LOGS)
         if self.folder is not None:
             return self.folder
-        if self.subcommand != "fit" and (tested := runs.folder_of(checkpoint)):
-            return tested / str(self.subcommand)
-        if resumed := runs.continued_by(checkpoint):
-            return resumed
-        return runs.new_folder(logs) if self.trainer.is_global_zero else logs  # the other ranks write nothing
+        if not self.trainer.is_global_zero:
+            return logs  # and writes nothing there
+        if self.subcommand == "fit":
+            return runs.continued_by(checkpoint) or runs.new_folder(logs)
+        return runs.evaluation_folder(checkpoint, str(self.subcommand)) or runs.new_folder(logs)
 
     def _prepare_subcommand_kwargs(self, subcommand: str) -> dict[str, Any]:
         kwargs = super()._prepare_subcommand_kwargs(subcommand) | {"ckpt_path": self.request.checkpoint}

@@ -22,6 +22,7 @@ from ..results.grids import Grid
 from ..threads import shared_cores
 from ..training import record, runs
 from ..training.loading import solution_in
+from ..training.probes import probe
 from ..training.settings import Settings, check_device, choose
 from .options import read_slice, read_times, warn_if_unconverged
 from .parser import refuse
@@ -48,7 +49,8 @@ def predict(options: argparse.Namespace, rest: Sequence[str]) -> None:
         with located(request.origin), located("model"):
             values = {name: value for name, value in changes.items() if name != "network"}
             chosen = choose(problem, Scales(problem), changes.get("network"), Settings(**values))
-        path = str(runs.newest(request.root, runs.checkpoints(request.root), record.describe(problem, *chosen)))
+        run = record.describe(problem, *chosen) | {"probe": probe(problem, changes.get("network"))}
+        path = str(runs.newest(request.root, runs.checkpoints(request.root), run))
     checkpoint = record.read_checkpoint(path)
     with located(path):
         solution = solution_in(checkpoint, problem, changes, device)

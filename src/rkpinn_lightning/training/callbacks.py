@@ -15,6 +15,7 @@ from ..results.histories import History, histories
 from .folders import run_folder
 from .logs import log_now
 from .module import RKPINN
+from .runs import HISTORIES, PICTURES
 
 
 def _publish(trainer: Trainer, name: str, figure: Figure) -> None:
@@ -69,6 +70,8 @@ class MonitorHistory(Recorder):
         every_seconds: The least time between two records during training.
     """
 
+    writes = HISTORIES
+
     def __init__(self, every_seconds: float = 30.0) -> None:
         super().__init__(every_seconds)
         self.histories: dict[str, History] = {}
@@ -90,6 +93,8 @@ class Pictures(Recorder):
     Args:
         every_seconds: The least time between two pictures during training.
     """
+
+    writes = PICTURES
 
     def record(self, trainer: Trainer, final: bool) -> None:
         """Draw every field."""

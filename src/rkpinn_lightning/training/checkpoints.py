@@ -57,6 +57,8 @@ class Checkpoints(Checkpoint):
         every_seconds: The time after which the next step is saved.
     """
 
+    writes = (LAST.as_posix(),)
+
     def __init__(self, every_seconds: float = 30.0) -> None:
         self.every_seconds = every_seconds
         self.last_model_path = ""
@@ -116,10 +118,12 @@ class Checkpoints(Checkpoint):
             self._stop(trainer, number)
 
     def _stop(self, trainer: Trainer, number: int) -> None:
-        if number == requeue_signal(trainer) and trainer.is_global_zero:
-            for logger in trainer.loggers:
-                logger.finalize("finished")
-            slurm.requeue()
+        if number == requeue_signal(trainer):
+            if trainer.is_global_zero:
+                for logger in trainer.loggers:
+                    logger.finalize("finished")
+                slurm.requeue()
+            trainer.strategy.barrier()  # SLURM may kill every task as soon as one has exited
         raise Stopped(number, self._path)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:

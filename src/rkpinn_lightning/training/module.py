@@ -33,6 +33,7 @@ from .data import SobolDataModule
 from .loading import load_weights, match_precision
 from .logs import log_now, loggable
 from .optimizers import learning_rate, make_optimizer
+from .probes import probe
 from .settings import SETTING_NAMES, Settings, check_device, choose, stability_warning
 from .trainers import adapt_trainer, check_trainer
 from .unknowns import Learnt
@@ -60,6 +61,7 @@ class RKPINN(LightningModule):
                 check_names(settings, SETTING_NAMES, "setting")
                 self.network_name, self.settings = choose(problem, self.scales, network, Settings(**settings))
                 self._build(network if isinstance(network, nn.Module) else self.network_name)
+        self._probe = probe(problem, network)
         self.automatic_optimization = not self.settings.direct
         self.learnt = Learnt(self.scales) if problem.unknowns and not self.settings.direct else None
 
@@ -305,7 +307,7 @@ class RKPINN(LightningModule):
     def describe(self) -> dict[str, Any]:
         """Everything that defines the run, as plain data."""
         described = {"format": record.FORMAT, **record.describe(self.problem, self.network_name, self.settings)}
-        described["data"] = self._active_data.settings
+        described |= {"data": self._active_data.settings, "probe": self._probe}
         if (trainer := self._trainer) is not None:
             described["trainer"] = {
                 key: plain(getattr(trainer, key)) for key in ("precision", "max_steps", "max_epochs")
@@ -314,7 +316,7 @@ class RKPINN(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Make the checkpoint self-contained."""
-        state = {"steps_done": self.steps_done, "sampling": self._active_data.state_dict(), "job": slurm.job()}
+        state = {"steps_done": self.steps_done, "sampling": self._active_data.state_dict(), "job": slurm.fit_name()}
         checkpoint[record.KEY] = self.describe() | state
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -138,6 +138,12 @@ def _same_table(old: Any, new: Any) -> bool:
     return all(np.array_equal(column, new["columns"][name], equal_nan=True) for name, column in old["columns"].items())
 
 
+def _same_code(old: Any, new: list[float], callables: bool) -> bool:
+    if not isinstance(old, list):  # a record from before there were probes
+        return not callables
+    return len(old) == len(new) and np.allclose(old, new, rtol=1e-9, atol=1e-300, equal_nan=True)
+
+
 def differences(saved: Mapping[str, Any], present: Mapping[str, Any], sections: tuple[str, ...]) -> list[str]:
     """Each way in which a run's record differs from a checkpoint's, apart from those that do no harm."""
 
@@ -147,6 +153,9 @@ def differences(saved: Mapping[str, Any], present: Mapping[str, Any], sections: 
                 yield f"{key} holds other measurements than the checkpoint"
         elif key == "problem.unknowns" and list(old or ()) != list(new or ()):
             yield f"{key} lists {list(old or ())} in the checkpoint and {list(new or ())} here"
+        elif key == "probe":
+            if not _same_code(old, new, holds_code(present["problem"])):
+                yield "a callable or the network's code computes something else"
         elif key == "trainer.precision" and "64-true" not in (old, new):
             return  # the weights are float32 in all the others
         elif isinstance(old, dict) and isinstance(new, dict):

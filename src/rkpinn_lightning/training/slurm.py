@@ -5,8 +5,11 @@ from __future__ import annotations
 import os
 import subprocess
 import warnings
+from collections import Counter
 
 from ..errors import InputError, RunWarning
+
+_FITS: Counter[tuple[str | None, str]] = Counter()
 
 
 def job() -> str | None:
@@ -18,7 +21,21 @@ def job() -> str | None:
 
 def requeued() -> bool:
     """Whether this job has run before."""
-    return job() is not None and os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+    return job() is not None and _attempt()[1] != "0"
+
+
+def _attempt() -> tuple[str | None, str]:
+    return job(), os.environ.get("SLURM_RESTART_COUNT", "0")
+
+
+def count_fit() -> None:
+    """Note that a fit begins."""
+    _FITS[_attempt()] += 1
+
+
+def fit_name(ahead: int = 0) -> str | None:
+    """The job, and which of this process's fits is running. A script's fits of one model may differ in nothing else."""
+    return job() and f"{job()} fit {_FITS[_attempt()] + ahead}"
 
 
 def requeue() -> None:
@@ -26,7 +43,9 @@ def requeue() -> None:
     try:
         subprocess.run(["scontrol", "requeue", str(job())], check=True)
     except (OSError, subprocess.CalledProcessError) as error:
-        warnings.warn(f"the job was not requeued ({error}). Submit it again to resume.", RunWarning, stacklevel=1)
+        warnings.warn(
+            f"the job was not requeued ({error}). To resume, give a new job its checkpoint.", RunWarning, stacklevel=1
+        )
 
 
 def check_tasks() -> None:

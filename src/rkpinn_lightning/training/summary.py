@@ -22,7 +22,7 @@ from .callbacks import MonitorHistory, Recorder, model_of
 from .folders import run_folder
 from .logs import log_now
 from .module import RKPINN
-from .runs import LAST
+from .runs import LAST, SUMMARY
 
 _NOTES = {
     "loss": "on points that training never saw",
@@ -37,6 +37,8 @@ _NOTES = {
 
 class Summary(Recorder):
     """Write `summary.json`, and print the errors and where the files are. Put it after the others."""
+
+    writes = (SUMMARY,)
 
     def __init__(self) -> None:
         super().__init__(math.inf)
@@ -71,7 +73,7 @@ class Summary(Recorder):
         for logger in trainer.loggers:
             logger.finalize("success")
         try:
-            with atomic(folder / "summary.json") as stream:
+            with atomic(folder / SUMMARY) as stream:
                 stream.write(json.dumps(_finite(summary), indent=2).encode() + b"\n")
         finally:
             print(encodable(_report(summary, folder, folder / LAST if fitting else Path(trainer.ckpt_path or ""))))

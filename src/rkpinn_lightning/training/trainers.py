@@ -11,7 +11,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from ..errors import InputError
 from ..threads import shared_cores
 from .checkpoints import Checkpoints
-from .folders import Resuming
+from .resuming import Resuming
 from .settings import PRECISIONS, Settings, check_device
 
 
@@ -25,6 +25,9 @@ def check_trainer(trainer: Trainer, settings: Settings, fitting: bool) -> None:
         raise InputError(f"trainer.precision: {trainer.precision} is too coarse. Use bf16-mixed, 32-true or 64-true.")
     if settings.optimizer == "lbfgs" and trainer.precision == "16-mixed":
         raise InputError(f"trainer.precision: L-BFGS cannot use a gradient scaler. Use bf16-mixed, {mend}")
+    for key in ("val_check_interval", "check_val_every_n_epoch"):
+        if isinstance(every := getattr(trainer, key, None), int) and every == 0:
+            raise InputError(f"trainer.{key}: give 1 or more. For no validation, set 'limit_val_batches: 0'.")
     if trainer.accumulate_grad_batches != 1:
         raise InputError("trainer.accumulate_grad_batches: this is not supported. Raise 'data.points' instead.")
     if not settings.direct:

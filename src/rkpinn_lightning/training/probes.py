@@ -1,0 +1,43 @@
+"""Telling apart runs that differ only in Python code, which a checkpoint does not hold, by what that code computes."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from contextlib import suppress
+
+import torch
+from torch import Tensor, nn
+
+from ..problem import Problem
+from ..problem.algebra import Expr
+from ..problem.evaluation import evaluate
+
+_POINTS = 16
+
+
+@torch.no_grad()
+def probe(problem: Problem, network: object) -> list[float]:
+    """The values of a problem's callables and of a user's own network, at fixed inputs and with fixed weights."""
+    random = torch.Generator().manual_seed(0)
+
+    def drawn(*shape: int) -> Tensor:
+        return torch.rand(shape, generator=random, dtype=torch.float64, device="cpu")
+
+    x = torch.tensor(problem.domain.interior(_POINTS, [0]).x)
+
+    def leaf(node: Expr) -> Tensor:
+        if node.op == "coordinate":
+            return x[:, node.data]
+        return problem.start + problem.duration * drawn(_POINTS) if node.op == "time" else drawn(_POINTS)
+
+    results = [evaluate(expr, leaf) for expr in problem.conditions if expr.uses("call")]
+    if isinstance(network, nn.Module):
+        # A network that cannot be copied, or run in float64, is told from others by its weights' shapes alone.
+        with suppress(Exception), torch.random.fork_rng([]):
+            twin = copy.deepcopy(network).to("cpu", torch.float64).eval()
+            for tensor in itertools.chain(twin.parameters(), twin.buffers()):
+                if tensor.is_floating_point():
+                    tensor.copy_((2 * drawn(*tensor.shape) - 1) / max(tensor.shape, default=1) ** 0.5)
+            results.append(twin(drawn(_POINTS, problem.inputs)))
+    return [value for result in results for value in result.flatten().tolist()]

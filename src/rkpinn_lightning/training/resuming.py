@@ -1,0 +1,75 @@
+"""Which checkpoint a Trainer's run starts from."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
+
+from . import record, runs, slurm
+from .folders import folders_of, usual_folder
+
+
+def wanted_record(described: dict[str, Any], trainer: Trainer, fitting: bool) -> dict[str, Any]:
+    """What the record of a checkpoint must say if a search is to take it for this run's."""
+    run = {section: described[section] for section in (*(record.TRAINING if fitting else record.SOLUTION), "probe")}
+    return run | {"trainer": {"precision": trainer.precision}} if fitting else run
+
+
+def near_folders(trainer: Trainer) -> list[Path]:
+    """Where earlier runs under a Trainer like this one are: beside its usual folder, or where they had to go."""
+    usual = usual_folder(trainer)
+    folders = [usual, *(usual.parent.glob("version_*") if usual.name.startswith("version_") else ())]
+    return folders + list(Path(trainer.default_root_dir, runs.LOGS).glob("version_*")) * runs.occupied(usual)
+
+
+def interrupted_run(root: Path, candidates: list[Path], run: dict[str, Any]) -> Path | None:
+    """The checkpoint that the next fit of this job left behind, if SLURM has requeued the job."""
+    with suppress(runs.NoSuchRun):
+        return runs.newest(root, candidates, run | {"job": slurm.fit_name(ahead=1)}) if slurm.requeued() else None
+    return None
+
+
+class Resuming(_CheckpointConnector):
+    """Lightning's reading of `ckpt_path`, for runs that `Checkpoints` saves.
+
+    Its own knows `last` only from a ModelCheckpoint, and under SLURM it silently loads any `hpc_ckpt_N.ckpt` in the
+    root folder, whichever run wrote that.
+    """
+
+    @classmethod
+    def install(cls, trainer: Trainer) -> None:
+        """Take the place of the Trainer's own."""
+        connector = cls(trainer)
+        vars(connector).update(vars(trainer._checkpoint_connector))
+        trainer._checkpoint_connector = connector
+
+    @property
+    def _hpc_resume_path(self) -> None:
+        return None
+
+    def _parse_ckpt_path(self, state_fn: Any, ckpt_path: Any, model_provided: bool, model_connected: bool) -> Any:
+        fitting = state_fn == "fit"
+        if ckpt_path == "hpc":
+            ckpt_path = super()._hpc_resume_path or ckpt_path
+        elif ckpt_path in (runs.NEWEST, runs.AUTO) or (ckpt_path is None and fitting and slurm.requeued()):
+            ckpt_path = self._search(ckpt_path, fitting) or (runs.NEWEST if ckpt_path == runs.NEWEST else None)
+        elif ckpt_path == "best" or (ckpt_path is None and not model_provided):
+            monitoring: list[Any] = [c for c in self.trainer.checkpoint_callbacks if getattr(c, "monitor", None)]
+            ckpt_path = next((c.best_model_path for c in monitoring if c.best_model_path), ckpt_path)
+        if fitting:
+            slurm.count_fit()
+        return super()._parse_ckpt_path(state_fn, ckpt_path and str(ckpt_path), model_provided, model_connected)
+
+    def _search(self, word: str | None, fitting: bool) -> Path | None:
+        trainer, model = self.trainer, self.trainer.lightning_module
+        root, run = Path(trainer.default_root_dir), wanted_record(model.describe(), trainer, fitting)  # type: ignore[operator]
+        candidates = runs.checkpoints_in(folders_of(model)) + runs.checkpoints_in(near_folders(trainer))
+        if word is None:
+            return interrupted_run(root, candidates, run)
+        with suppress(runs.NoSuchRun):
+            return runs.newest(root, candidates, run)
+        return None
