@@ -57,7 +57,7 @@ WAYS = {
     "direct_modes": (CUBE, {"stages": 1}),
     "direct_inverse": (INVERSE, QUICK),
 }
-SUMMARISED = ("soap", "plain_pinn", "inverse", "direct", "direct_inverse")
+SUMMARISED = ("plain_pinn", "inverse", "direct", "direct_inverse")
 """One for each way in which the error is estimated."""
 
 

@@ -46,7 +46,7 @@ LOGGERS = {
 
 @pytest.mark.parametrize("logger", LOGGERS)
 def test_no_run_overwrites_the_users_files_or_another_runs(logger, capsys):
-    fit = ["fit", "--config", write_config("config.yaml", MASS, model=TINY, trainer={"logger": LOGGERS[logger]})]
+    fit = ["fit", "--config", write_config("config.yaml", model=TINY, trainer={"logger": LOGGERS[logger]})]
     Path("summary.json").write_text("mine")
     for command in (fit, [*fit, "--seed_everything", "1"], ["test", *fit[1:], "--ckpt_path", "last"]):
         before = files()

@@ -15,6 +15,7 @@ from helpers import SMALL, finish, free_port, write_config
 from rkpinn_lightning.cli import main
 
 pytestmark = [pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals"), pytest.mark.usefixtures("hasty")]
+HASTY = Path(__file__).with_name("hasty.py")
 ALWAYS_SAVE = {"callbacks": [{"class_path": "rkpinn_lightning.Checkpoints", "init_args": {"every_seconds": 0}}]}
 NONLINEAR = {"equations": ["u_t + u*u_x = 0.03*u_xx"], "exact": None, "monitor": {"mass": "u"}}
 
@@ -92,7 +93,7 @@ def test_two_ranks_match_one_process(start):
         sections = {"model": SMALL | {"steps": steps, "optimizer": optimizer}, "trainer": {"precision": "64-true"}}
         fits.append(["fit", "--config", write_config(f"{optimizer}.yaml", data={"points": 33}, **sections)])
     commands = [word for fit in fits for word in ("+", *fit, "--trainer.devices", "2")][1:]
-    two = start(*commands, program=[Path(__file__).with_name("hasty.py")])
+    two = start(*commands, program=[HASTY])
     assert [main([*fit, "--trainer.default_root_dir", "one"]) for fit in fits] == [0, 0, 0]
     assert "Warning" not in finish(two)
     for version in range(3):
@@ -110,7 +111,7 @@ def test_two_torchrun_nodes_finish_a_run_that_one_process_began(start):
     nodes = [
         start(
             *("--nnodes=2", f"--node_rank={rank}", "--master_addr=127.0.0.1", f"--master_port={port}"),
-            *("-m", "rkpinn_lightning", *fit, "--trainer.num_nodes=2", "--model.steps=20", "--ckpt_path=last"),
+            *(HASTY, *fit, "--trainer.num_nodes=2", "--model.steps=20", "--ckpt_path=last"),
             program=("-m", "torch.distributed.run"),
         )
         for rank in (0, 1)

@@ -65,7 +65,9 @@ def test_a_released_checkpoint_predicts_the_same(case):
 
 
 @each_case
-def test_a_released_checkpoint_resumes_to_the_same_end_and_the_same_summary_keys(case):
+def test_a_released_checkpoint_resumes_to_the_same_end_and_the_same_summary_keys(case, request):
+    if case.name in ("direct_modes", "direct_stopped", "soap", "lbfgs"):  # whose estimates add no key
+        request.getfixturevalue("hasty")
     released = expected(case)
     assert main(["fit", "--ckpt_path", copied(case)]) == 0
     # Training must go on from the saved moments and points. A direct solve need only be as accurate.

@@ -34,10 +34,11 @@ def job(monkeypatch):
     """The surroundings of a job of one task."""
     monkeypatch.setattr("rkpinn_lightning.training.slurm._FITS", Counter())
     Path("bin").mkdir()
-    for name, text in (("srun", SRUN), ("scontrol", 'echo "$@" >> requests')):
+    python = f'shift 2; exec "{sys.executable}" "{Path(__file__).with_name("hasty.py")}" "$@"'
+    for name, text in (("srun", SRUN), ("scontrol", 'echo "$@" >> requests'), ("python", python)):
         Path("bin", name).write_text(f"#!/bin/sh\n{text}\n")
         Path("bin", name).chmod(0o755)
-    path = os.pathsep.join([str(Path("bin").resolve()), str(Path(sys.executable).parent), os.environ["PATH"]])
+    path = os.pathsep.join([str(Path("bin").resolve()), os.environ["PATH"]])
     monkeypatch.setenv("PATH", path)
     variables = {"JOB_ID": 77, "JOB_NAME": "rod", "NTASKS": 1, "NTASKS_PER_NODE": 1, "NNODES": 1, "NODEID": 0}
     for name, value in (variables | {"NODELIST": "127.0.0.1", "PROCID": 0, "LOCALID": 0}).items():

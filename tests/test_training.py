@@ -1,3 +1,5 @@
+from functools import cache
+
 import pytest
 import torch
 from helpers import SMALL, error_of, rod, shipped, trainer
@@ -6,6 +8,7 @@ from torch import nn
 import rkpinn_lightning as rk
 from rkpinn_lightning.config import shipped_configs
 from rkpinn_lightning.loss import Sample
+from rkpinn_lightning.problem.scales import Scales
 from rkpinn_lightning.training.optimizers import learning_rate
 from rkpinn_lightning.training.settings import Settings
 
@@ -35,8 +38,10 @@ def test_a_short_training_reaches_its_error(settings, precision, bound):
 
 
 @pytest.mark.parametrize("name", [name for name in shipped_configs() if name.startswith("gallery/")])
-def test_every_gallery_problem_trains_by_gradients_with_every_scheme(name):
+def test_every_gallery_problem_trains_by_gradients_with_every_scheme(name, monkeypatch):
     problem, data = shipped(name), rk.SobolDataModule(16, focus=0)
+    monkeypatch.setattr("rkpinn_lightning.training.module.Scales", cache(Scales))  # the same for every scheme
+    monkeypatch.setattr(Scales, "residual", cache(Scales.residual))
     for scheme in ("radau", "gauss", "lobatto", "cg", "dg", "uniform", "sobol"):
         data.attach(model := rk.RKPINN(problem, **SMALL, scheme=scheme).double())
         before = sum(model.loss(model.trial, data.batch(0)).values())
