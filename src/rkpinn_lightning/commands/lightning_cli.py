@@ -208,6 +208,8 @@ class CommandLine(LightningCLI):
 
     def _find_checkpoint(self) -> None:
         request, trainer, fitting = self.request, self.trainer, self.subcommand == "fit"
+        if request.checkpoint not in (runs.NEWEST, runs.AUTO) and not slurm.requeued():
+            return
         run = wanted_record(self.model.describe() | {"data": self.datamodule.settings}, trainer, fitting)
         root = Path(trainer.default_root_dir)
         candidates = runs.checkpoints(root, near_folders(trainer))

@@ -86,8 +86,8 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
             partial.unlink()
 
 
-def write_or_spare(path: Path, write: Callable[[Path], None]) -> Path:
-    """Write one of a run's own files. While it is in use, warn and write NAME.new.SUFFIX. Gives the path written."""
+def write_or_spare(path: Path, write: Callable[[Path], None]) -> None:
+    """Write one of a run's own files. While it is in use, warn and write NAME.new.SUFFIX."""
     spare = path.with_stem(f"{path.stem}.new")
     try:
         write(path)
@@ -95,11 +95,9 @@ def write_or_spare(path: Path, write: Callable[[Path], None]) -> Path:
         warnings.warn(f"{error} Meanwhile the newer version is {spare.name}.", RunWarning, stacklevel=1)
         with suppress(FileInUse):
             write(spare)
-            return spare
     else:
         with suppress(OSError):
             spare.unlink()
-    return path
 
 
 def write_figure(path: Path, figure: Figure) -> None:

@@ -73,15 +73,19 @@ class SobolDataModule(LightningDataModule):
         seed: int | None = None,
     ) -> None:
         super().__init__()
-        given = {"points": points, "initial_points": initial_points, "boundary_points": boundary_points}
-        given |= {"seed": int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed}
-        values: dict[str, Any] = {**given, "intervals_per_point": intervals_per_point, "focus": focus}
-        self.settings: dict[str, Any] = {}
+        self.settings: dict[str, Any] = {
+            "points": points,
+            "initial_points": initial_points,
+            "boundary_points": boundary_points,
+            "intervals_per_point": intervals_per_point,
+            "focus": focus,
+            "seed": int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed,
+        }
+        hints = get_type_hints(SobolDataModule.__init__)
         with located("data"):
-            for name, hint in get_type_hints(SobolDataModule.__init__).items():
-                if name in values:
-                    with located(name):
-                        self.settings[name] = conform(values[name], hint)
+            for name, value in self.settings.items():
+                with located(name):
+                    self.settings[name] = conform(value, hints[name])
             for name in ("points", "initial_points", "boundary_points"):
                 check_range(name, self.settings[name], 1, MAX_POINTS)
             check_range("focus", self.settings["focus"], 0, 0.95)

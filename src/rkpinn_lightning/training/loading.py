@@ -41,9 +41,10 @@ def solution_in(
     values = {**saved["model"], **(changes or {})}
     network = values.pop("network")
     with located("model"):
-        name, settings = network, Settings(**values)
+        name, settings, scales = network, Settings(**values), None
         if changes:
-            name, settings = choose(problem, Scales(problem), network, settings)
+            scales = Scales(problem)
+            name, settings = choose(problem, scales, network, settings)
     record.check_same_run(saved, record.describe(problem, name, settings), record.SOLUTION)
     with located("model"):
         grid, learnt = make_grid(problem, settings), None
@@ -51,7 +52,7 @@ def solution_in(
         if settings.direct:
             trial = Separable.constant(problem, grid, np.zeros(len(problem.states)))
         else:
-            scales = Scales(problem)
+            scales = scales or Scales(problem)
             trial = make_network(scales, network if name == OWN_NETWORK else name, settings)
             learnt = Learnt(scales) if problem.unknowns else None
     whole = nn.ModuleDict({"trial": trial, **({"learnt": learnt} if learnt else {})})  # named as in RKPINN

@@ -309,9 +309,7 @@ class RKPINN(LightningModule):
         described = {"format": record.FORMAT, **record.describe(self.problem, self.network_name, self.settings)}
         described |= {"data": self._active_data.settings, "probe": self._probe}
         if (trainer := self._trainer) is not None:
-            described["trainer"] = {
-                key: plain(getattr(trainer, key)) for key in ("precision", "max_steps", "max_epochs")
-            }
+            described["trainer"] = {key: plain(getattr(trainer, key)) for key in record.TRAINER}
         return described
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -29,7 +29,8 @@ _MAY_CHANGE = {
     "model": ("steps", "tolerance", "time_budget", "compile", "derivatives"),
     "trainer": ("max_steps", "max_epochs"),
 }
-_TRAINER = {"precision": str, "max_steps": int, "max_epochs": int | None}
+TRAINER = {"precision": str, "max_steps": int, "max_epochs": int | None}
+"""The Trainer's settings that a record keeps, with their types."""
 
 
 def _without_code(value: Any) -> Any:
@@ -98,7 +99,7 @@ def record_in(checkpoint: Any) -> dict[str, Any]:
             raise TypeError
         _check_tables(record["problem"])
         check_names(data := plain(record["data"]), DATA_NAMES)
-        trainer = {key: conform(record["trainer"][key], kind) for key, kind in _TRAINER.items()}
+        trainer = {key: conform(record["trainer"][key], kind) for key, kind in TRAINER.items()}
         steps = conform(record["steps_done"], int)
         return record | {"model": _model(record["model"]), "data": dict(data), "trainer": trainer, "steps_done": steps}
     except (LookupError, TypeError, AttributeError, ValueError) as error:
