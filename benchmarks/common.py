@@ -13,7 +13,7 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.config import read_config
+from rkpinn_lightning.io.config import read_config
 
 logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
 warnings.simplefilter("ignore")

@@ -15,8 +15,8 @@ from lightning.pytorch import seed_everything
 from scipy.optimize import brentq
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.config import read_config
-from rkpinn_lightning.results.assessment import errors
+from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.io.config import read_config
 
 RESULTS = Path(__file__).parent / "results"
 CONFIGS = [

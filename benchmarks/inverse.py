@@ -13,8 +13,8 @@ from common import quiet_trainer
 from race_problems import NU, cole_hopf
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.config import read_config
-from rkpinn_lightning.results.files import write_table
+from rkpinn_lightning.io.config import read_config
+from rkpinn_lightning.io.files import write_table
 
 
 def learn(spec: dict, t: np.ndarray, x: np.ndarray, u: np.ndarray) -> dict:

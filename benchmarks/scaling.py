@@ -15,9 +15,9 @@ import torch
 from common import StepTimer, from_config, isolated, peak_megabytes, quiet_trainer
 
 import rkpinn_lightning as rk
+from rkpinn_lightning.analysis.assessment import errors
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.results.assessment import errors
-from rkpinn_lightning.results.files import write_table
+from rkpinn_lightning.io.files import write_table
 
 
 def _step_in(dim: int) -> str:

@@ -10,8 +10,8 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+from rkpinn_lightning.analysis.estimate import Estimate
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.diagnostics import Estimate
 
 STAND_INS = {
     "rkpinn_lightning.training.summary.estimate_error": lambda _: Estimate(0.01, 0.01, 0.01, 0.01),
@@ -43,7 +43,7 @@ class Forked:
 
     def __init__(self, arguments, environment, log, prepare=None):
         context, self._log = multiprocessing.get_context("forkserver"), Path(log)
-        context.set_forkserver_preload(["rkpinn_lightning.commands.lightning_cli"])
+        context.set_forkserver_preload(["rkpinn_lightning.cli.lightning_cli"])
         self._log.touch()
         self._process = context.Process(target=_in_a_fork, args=(arguments, environment, log, prepare))
         self._process.start()

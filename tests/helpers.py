@@ -10,13 +10,13 @@ import yaml
 from lightning.pytorch import Trainer
 
 from rkpinn_lightning import RKPINN, Problem
-from rkpinn_lightning.config import find_config
-from rkpinn_lightning.networks.trial import Formula
+from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.io.config import find_config
 from rkpinn_lightning.problem import algebra
 from rkpinn_lightning.problem.evaluation import evaluate_at
-from rkpinn_lightning.results.assessment import errors
 from rkpinn_lightning.sampling import Sampler
 from rkpinn_lightning.schemes import TimeGrid
+from rkpinn_lightning.spaces.trial import Formula
 
 ROD = {
     "fields": ["u"],

@@ -18,8 +18,9 @@ from strict_device import DEVICE, Rules, StrictAccelerator
 from torch import nn
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.results import solution
-from rkpinn_lightning.training import data, optimizers
+from rkpinn_lightning.analysis import solution
+from rkpinn_lightning.solvers import optimizers
+from rkpinn_lightning.training import data
 
 SENSORS = str(Path(__file__).parent / "released/format_1/sensors.csv")
 INVERSE = {"equations": "u_t = k*u_xx", "unknowns": {"k": 0.2}, "observations": SENSORS}

@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.config import read_config, shipped_configs
+from rkpinn_lightning.io.config import read_config, shipped_configs
 
 
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

@@ -13,8 +13,8 @@ from PIL import Image
 
 from rkpinn_lightning import RKPINN, Solution
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.results import export
-from rkpinn_lightning.results.figures import solution_figure
+from rkpinn_lightning.io import export
+from rkpinn_lightning.io.figures import solution_figure
 
 DOMAINS = {
     1: {"box": [[0, 1]]},

@@ -6,9 +6,9 @@ import torch
 from helpers import error_of, rod, shipped, solved, trainer
 
 from rkpinn_lightning import RKPINN, RunError
-from rkpinn_lightning.direct.march import Control, March
-from rkpinn_lightning.networks.features import Splines
-from rkpinn_lightning.results import Solution
+from rkpinn_lightning.analysis.solution import Solution
+from rkpinn_lightning.solvers.direct.march import Control, March
+from rkpinn_lightning.spaces.splines import Splines
 
 X = np.array([0.3, 0.8])
 # Each is solved by x(1 - x) y(t), which cubic splines hold exactly. With it: y' = f(t, y), y(0), y(1).

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rkpinn_lightning import InputError
-from rkpinn_lightning.networks.trial import derivatives_in
 from rkpinn_lightning.problem import algebra
 from rkpinn_lightning.problem.algebra import FUNCTIONS, LAPLACIAN, Derivative
 from rkpinn_lightning.problem.expressions import Scope
+from rkpinn_lightning.spaces.trial import derivatives_in
 
 PLANE = Scope(2).define("u", algebra.field(0))
 BINARY = {"+": torch.add, "-": torch.sub, "*": torch.mul}

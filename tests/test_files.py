@@ -17,7 +17,7 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.training import runs
+from rkpinn_lightning.io import runs
 
 pytestmark = pytest.mark.usefixtures("hasty")
 TINY, MASS = SMALL | {"steps": 2}, {"monitor": {"mass": "u"}}
@@ -154,7 +154,7 @@ def held_open(monkeypatch):
         return replace(new, path)
 
     monkeypatch.setattr(Path, "replace", refusing)
-    monkeypatch.setattr("rkpinn_lightning.results.files._PAUSES", (0, 0))
+    monkeypatch.setattr("rkpinn_lightning.io.files._PAUSES", (0, 0))
     return names
 
 

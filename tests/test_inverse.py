@@ -9,9 +9,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
+from rkpinn_lightning.io.files import write_table
 from rkpinn_lightning.problem.scales import Scales
-from rkpinn_lightning.results.files import write_table
-from rkpinn_lightning.results.inference import Inference
+from rkpinn_lightning.solvers.inference import Inference
 
 ROD = {"equations": ["u_t = k*u_xx"], "initial": {"u": "a*sin(pi*x)"}, "unknowns": {"k": 0.5, "a": 2}, "exact": None}
 

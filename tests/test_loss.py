@@ -9,7 +9,7 @@ from scipy.integrate import quad
 from scipy.interpolate import lagrange
 
 from rkpinn_lightning import RKPINN, Problem, SobolDataModule
-from rkpinn_lightning.config import shipped_configs
+from rkpinn_lightning.io.config import shipped_configs
 from rkpinn_lightning.loss import Loss
 from rkpinn_lightning.problem.scales import Scales
 from rkpinn_lightning.sampling import Sampler

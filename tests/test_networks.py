@@ -7,11 +7,11 @@ from helpers import SMALL, formula, rod, shipped
 from scipy.interpolate import BSpline
 
 from rkpinn_lightning import DGM, MLP, RKPINN, InputError, SobolDataModule
-from rkpinn_lightning.networks.features import Modes, Splines, restore_features
 from rkpinn_lightning.networks.neural import Neural, Scaling
-from rkpinn_lightning.networks.trial import Query
 from rkpinn_lightning.problem.algebra import LAPLACIAN, VALUE, Derivative
 from rkpinn_lightning.problem.scales import Scales
+from rkpinn_lightning.spaces.splines import Modes, Splines, restore_features
+from rkpinn_lightning.spaces.trial import Query
 
 CASES = [
     (1, [(0, 0, 0, 0), (0,)], []),

@@ -6,7 +6,7 @@ import pytest
 from helpers import ROD, rod, shipped
 
 from rkpinn_lightning import RKPINN, InputError, Problem
-from rkpinn_lightning.config import find_config, shipped_configs
+from rkpinn_lightning.io.config import find_config, shipped_configs
 from rkpinn_lightning.problem.scales import Scales
 
 BAD = [

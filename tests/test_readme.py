@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from helpers import summary
 
-from rkpinn_lightning.cli import PROGRAM, main
+from rkpinn_lightning.cli import main
+from rkpinn_lightning.cli.parser import PROGRAM
 
 README = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
 

@@ -6,8 +6,8 @@ import torch
 from helpers import SMALL, formula, rod, shipped
 
 from rkpinn_lightning import RKPINN, InputError, InvariantDrift, MaxError, RelativeL2Error
-from rkpinn_lightning.results.histories import histories
-from rkpinn_lightning.results.reference import Reference
+from rkpinn_lightning.analysis.histories import histories
+from rkpinn_lightning.analysis.reference import Reference
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rkpinn_lightning as rk
+from rkpinn_lightning.analysis.histories import histories
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.results.histories import histories
 from rkpinn_lightning.schemes import make_scheme
 from rkpinn_lightning.schemes.nodes import legendre
 from rkpinn_lightning.schemes.regularity import Relation

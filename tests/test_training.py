@@ -6,11 +6,11 @@ from helpers import SMALL, error_of, rod, shipped, trainer
 from torch import nn
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.config import shipped_configs
+from rkpinn_lightning.io.config import shipped_configs
 from rkpinn_lightning.loss import Sample
 from rkpinn_lightning.problem.scales import Scales
-from rkpinn_lightning.training.optimizers import learning_rate
-from rkpinn_lightning.training.settings import Settings
+from rkpinn_lightning.solvers.optimizers import learning_rate
+from rkpinn_lightning.solvers.settings import Settings
 
 
 def trained(problem, points=64, options=None, **settings):

@@ -13,33 +13,34 @@ _HOMES = {
     "MLP": "networks",
     "RKPINN": "training.module",
     "Checkpoints": "training.checkpoints",
-    "InvariantDrift": "results.metrics",
-    "MaxError": "results.metrics",
+    "InvariantDrift": "analysis.metrics",
+    "MaxError": "analysis.metrics",
     "MonitorHistory": "training.callbacks",
     "Pictures": "training.callbacks",
     "Problem": "problem",
     "Progress": "training.progress",
-    "RelativeL2Error": "results.metrics",
+    "RelativeL2Error": "analysis.metrics",
     "SobolDataModule": "training.data",
-    "Solution": "results",
+    "Solution": "analysis.solution",
     "Summary": "training.summary",
-    "estimate_error": "diagnostics",
-    "load": "training.loading",
-    "maximal_regularity": "diagnostics",
+    "estimate_error": "analysis.estimate",
+    "load": "io.loading",
+    "maximal_regularity": "analysis.parabolic",
     "scheme_facts": "schemes",
 }
 
 if TYPE_CHECKING:
-    from .diagnostics import estimate_error, maximal_regularity
+    from .analysis.estimate import estimate_error
+    from .analysis.metrics import InvariantDrift, MaxError, RelativeL2Error
+    from .analysis.parabolic import maximal_regularity
+    from .analysis.solution import Solution
+    from .io.loading import load
     from .networks import DGM, MLP
     from .problem import Problem
-    from .results import Solution
-    from .results.metrics import InvariantDrift, MaxError, RelativeL2Error
     from .schemes import scheme_facts
     from .training.callbacks import MonitorHistory, Pictures
     from .training.checkpoints import Checkpoints
     from .training.data import SobolDataModule
-    from .training.loading import load
     from .training.module import RKPINN
     from .training.progress import Progress
     from .training.summary import Summary

@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from .errors import InputError, check_names, located
-from .networks.trial import Query, Trial, Values, derivatives_in
 from .problem import Problem, algebra
 from .problem.algebra import Derivative, Expr
 from .problem.domain import Points
@@ -25,6 +24,7 @@ from .problem.evaluation import evaluate
 from .problem.scales import Scales
 from .problem.shapes import Array, Face
 from .schemes import Rule, Scheme
+from .spaces.trial import Query, Trial, Values, derivatives_in
 
 INTERIOR, INITIAL, OBSERVATIONS = "interior", "initial", "observations"
 KINDS = ("equation", "initial", "boundary")

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 
 from .loss import INITIAL, INTERIOR, Batch, Loss, Sample, Unknowns
-from .networks.trial import Trial
 from .problem.domain import Points
 from .problem.focus import CELLS, Focus, interest_map
 from .problem.shapes import Array
 from .problem.sobol import Seed, sobol
 from .schemes import TimeGrid
 from .schemes.scheme import BASELINE_TIMES
+from .spaces.trial import Trial
 
 _CHUNK = 4096
 

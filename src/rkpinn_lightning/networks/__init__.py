@@ -1,4 +1,4 @@
-"""Trial functions: networks, their derivatives, and frozen features."""
+"""Neural networks as trial functions, and their derivatives."""
 
 from .dense import DGM, MLP
 

@@ -11,7 +11,7 @@ from ..problem.algebra import TIME_AXIS, VALUE, Expr
 from ..problem.evaluation import evaluate_at
 from ..problem.problem import Part
 from ..problem.shapes import Array
-from .trial import Formula, Trial
+from ..spaces.trial import Formula, Trial
 
 
 def dirichlet_value(condition: Expr) -> tuple[int, Expr] | None:

@@ -15,12 +15,12 @@ from ..problem import Problem
 from ..problem.algebra import TIME_AXIS, Derivative
 from ..problem.scales import Scales
 from ..problem.shapes import Array
+from ..spaces.trial import Query, Trial, Values
 from . import jets
 from .compiling import CompiledLayer
 from .dense import MLP, JetNetwork
 from .jets import EVERY_AXIS, Index, Plan
 from .precision import full_float32
-from .trial import Query, Trial, Values
 
 _LARGE_QUERY = 8192
 

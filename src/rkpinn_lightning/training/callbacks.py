@@ -9,13 +9,13 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 
-from ..results.figures import history_figure, solution_figure
-from ..results.files import file_name, write_figure, write_or_spare, write_table
-from ..results.histories import History, histories
+from ..analysis.histories import History, histories
+from ..io.figures import history_figure, solution_figure
+from ..io.files import file_name, write_figure, write_or_spare, write_table
+from ..io.runs import HISTORIES, PICTURES
 from .folders import run_folder
 from .logs import log_now
 from .module import RKPINN
-from .runs import HISTORIES, PICTURES
 
 
 def _publish(trainer: Trainer, name: str, figure: Figure) -> None:

@@ -18,11 +18,11 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ..errors import RunError, RunWarning, Stopped
-from ..results.files import FileInUse, atomic
+from ..io.files import FileInUse, atomic
+from ..io.record import read_checkpoint
+from ..io.runs import LAST
 from . import slurm
 from .folders import run_folder
-from .record import read_checkpoint
-from .runs import LAST
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 from lightning.pytorch import LightningModule, Trainer
 
 from ..errors import RunWarning
-from . import runs
+from ..io import runs
 
 
 class _Choice(NamedTuple):

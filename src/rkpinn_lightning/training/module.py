@@ -12,32 +12,34 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
-from ..direct import Calibration, GaussNewton
+from ..analysis.assessment import errors
+from ..analysis.reference import Reference
+from ..analysis.solution import Solution
 from ..errors import RunError, RunWarning, UnstableSchemeWarning, check_names, located
+from ..io import record
+from ..io.loading import load_weights, match_precision
+from ..io.probes import probe
+from ..io.unpickling import Source
 from ..loss import OBSERVATIONS, Batch, Loss, Unknowns
 from ..networks.precision import full_float32
-from ..networks.separable import Separable
-from ..networks.trial import Trial
 from ..plain import plain
 from ..problem import Problem
 from ..problem.scales import Scales
 from ..problem.shapes import Array
-from ..results import Solution
-from ..results.assessment import errors
-from ..results.reference import Reference
 from ..schemes import TimeGrid
+from ..solvers.construction import make_grid, make_network, make_solution
+from ..solvers.direct.calibration import Calibration
+from ..solvers.direct.solver import GaussNewton
+from ..solvers.optimizers import learning_rate, make_optimizer
+from ..solvers.settings import SETTING_NAMES, Settings, check_device, choose, stability_warning
+from ..solvers.unknowns import Learnt
+from ..spaces.expansion import Separable
+from ..spaces.trial import Trial
 from ..threads import shared_cores
-from . import record, slurm
-from .construction import make_grid, make_network, make_solution
+from . import slurm
 from .data import SobolDataModule
-from .loading import load_weights, match_precision
 from .logs import log_now, loggable
-from .optimizers import learning_rate, make_optimizer
-from .probes import probe
-from .settings import SETTING_NAMES, Settings, check_device, choose, stability_warning
 from .trainers import adapt_trainer, check_trainer
-from .unknowns import Learnt
-from .unpickling import Source
 
 STEPS_PER_EPOCH = 250
 

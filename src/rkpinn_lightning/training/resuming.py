@@ -9,7 +9,8 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
 
-from . import record, runs, slurm
+from ..io import record, runs
+from . import slurm
 from .folders import folders_of, usual_folder
 
 

@@ -11,18 +11,17 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
+from ..analysis.assessment import ERRORS, errors
+from ..analysis.estimate import UNTRUSTED, Estimate, estimate_error
+from ..analysis.parabolic import TERMS, maximal_regularity
 from ..console import encodable
-from ..diagnostics import Estimate, estimate_error, maximal_regularity
-from ..diagnostics.estimate import UNTRUSTED
-from ..diagnostics.parabolic import TERMS
 from ..errors import InputError
-from ..results.assessment import ERRORS, errors
-from ..results.files import atomic
+from ..io.files import atomic
+from ..io.runs import LAST, SUMMARY
 from .callbacks import MonitorHistory, Recorder, model_of
 from .folders import run_folder
 from .logs import log_now
 from .module import RKPINN
-from .runs import LAST, SUMMARY
 
 _NOTES = {
     "loss": "on points that training never saw",

@@ -9,10 +9,10 @@ from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveragi
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from ..errors import InputError
+from ..solvers.settings import PRECISIONS, Settings, check_device
 from ..threads import shared_cores
 from .checkpoints import Checkpoints
 from .resuming import Resuming
-from .settings import PRECISIONS, Settings, check_device
 
 
 def check_trainer(trainer: Trainer, settings: Settings, fitting: bool) -> None:

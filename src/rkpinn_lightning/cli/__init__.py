@@ -1,0 +1,97 @@
+"""The command line: which command to run, and how its failures are reported.
+
+Each command's `run` takes the arguments, its name first. It reads its options before it imports PyTorch or Lightning,
+which take seconds, so that help and mistakes are answered at once.
+"""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from ..console import command_line
+from ..errors import InputError, RunError, RunWarning, Stopped, check_names
+from .parser import PROGRAM, named_option
+
+_COMMANDS = {
+    "fit": ("training", "Solve the problem in --config FILE, or resume with --ckpt_path."),
+    "test": ("training", "Measure a solution's errors, and say how far to trust it."),
+    "validate": ("training", "The same as test."),
+    "predict": ("predict", "Write a solution at a table's points or on a grid: CSV, .npz or VTK."),
+    "plot": ("plot", "Draw a solution and its error."),
+    "compare": ("compare", "Solve one problem with several time schemes, and compare them."),
+    "scheme": ("scheme", "Show a time scheme's tableau, order and stability."),
+}
+_INTERRUPTED = 130
+
+
+def _usage() -> str:
+    commands = "".join(f"  {name:<9} {text}\n" for name, (_, text) in _COMMANDS.items())
+    return (
+        f"usage: {PROGRAM} COMMAND [options]\n\nSolve a time-dependent PDE with a Runge-Kutta PINN.\n\n{commands}\n"
+        f"COMMAND --help lists its options. To begin: {PROGRAM} fit --config burgers.yaml"
+    )
+
+
+def _tidy_output() -> None:
+    """Escape what the console cannot show, hide advice that does not apply, and give our own warnings one line."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    for text in (".*LeafSpec.*", ".*smaller than the logging interval.*", ".*no pre-optimization state.*"):
+        warnings.filterwarnings("ignore", text)
+    warnings.simplefilter("always", RunWarning)
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+        if issubclass(category, RunWarning):
+            print(f"warning: {message}", file=sys.stderr)
+        else:
+            usual(message, category, *args, **kwargs)
+
+    warnings.showwarning = show
+
+
+def _resume_command(arguments: Sequence[str], stop: Stopped) -> str:
+    words, rest = PROGRAM.split(), iter(arguments)
+    for word in rest:
+        if named_option(word) != "--ckpt_path":
+            words.append(word)
+        elif "=" not in word:
+            next(rest, None)
+    return command_line(words + ["--ckpt_path", str(stop.path)] * (arguments[0] == "fit"))
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if not arguments or arguments[0] in ("-h", "--help"):
+        print(_usage())
+        return 0
+    try:
+        with warnings.catch_warnings():
+            _tidy_output()
+            check_names(arguments[:1], _COMMANDS, "command")
+            import_module(f".{_COMMANDS[arguments[0]][0]}", __package__).run(arguments)
+    except (InputError, RunError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except OSError as error:
+        print(f"error: {error}. Check the folder's permissions and free space.", file=sys.stderr)
+        return 1
+    except Stopped as stop:
+        if int(next((os.environ[n] for n in ("RANK", "LOCAL_RANK", "SLURM_PROCID") if n in os.environ), 0)) == 0:
+            resume = _resume_command(arguments, stop)
+            print(f"Stopped by {stop.signal.name}, and saved. To resume:\n  {resume}", file=sys.stderr)
+        return 128 + stop.signal
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):  # which Lightning turns into the status 1
+            raise
+        return _INTERRUPTED
+    return 0

@@ -1,0 +1,156 @@
+"""The work of `compare`: its runs, its table and its figures."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..analysis.histories import histories
+from ..analysis.reference import Reference
+from ..analysis.solution import Solution
+from ..errors import InputError, RunError, located
+from ..io.comparison import Yardstick, misfit_figure, profile_figure
+from ..io.figures import history_figure
+from ..io.files import atomic, csv_text, file_name, write_figure
+from ..io.loading import load
+from ..io.runs import LAST
+from ..problem import algebra
+from ..schemes.scheme import BASELINES
+from ..threads import shared_cores
+from ..training.checkpoints import Checkpoints
+from .compare import SCHEMES
+from .lightning_cli import CommandLine
+from .request import read_request
+from .scheme import read_scheme
+
+_COLUMNS = ("error", "final_relative_l2", "estimated_error", "estimated_error/time", "estimated_error/fit", "loss")
+_DONE = "compared.json"
+
+
+@dataclass(frozen=True)
+class _Run:
+    """A scheme and a seed, the command line that trains them, and where it writes."""
+
+    label: str
+    seed: int
+    arguments: list[str]
+    folder: Path
+
+    def result(self) -> dict[str, Any]:
+        """The run's summary, or its failure, after training it if that is still to do."""
+        done = self.folder / _DONE
+        print(f"== {self.label}, seed {self.seed}{': done already' * done.is_file()}", flush=True)
+        if not done.is_file():
+            resume = ["--ckpt_path", str(self.folder / LAST)] * (self.folder / LAST).is_file()
+            try:
+                CommandLine(read_request(self.arguments + resume), self.folder).execute()
+            except RunError as error:
+                print(f"failed: {error}")
+                return {"failed": str(error)}
+            with atomic(done) as stream:
+                stream.write(json.dumps(self.arguments).encode())
+        return dict(json.loads((self.folder / "summary.json").read_text("utf-8")))
+
+
+def _plan(shared: list[str], schemes: list[str] | None, seeds: list[int], output: Path) -> list[_Run]:
+    """The runs. Each is checked here, before any is trained."""
+    if (request := read_request(shared)).checkpoint:
+        raise InputError("--ckpt_path: compare resumes its own runs. Leave it out.")
+    first = CommandLine(request)
+    if first.trainer.world_size > 1:
+        raise InputError("trainer.devices: compare runs in one process. Use one device.")
+    if not any(isinstance(callback, Checkpoints) for callback in first.trainer.callbacks):  # type: ignore[attr-defined]
+        raise InputError("trainer.enable_checkpointing: compare draws from the checkpoints. Remove the setting.")
+    if first.model.settings.direct:
+        schemes = schemes or [scheme for scheme in SCHEMES if scheme not in BASELINES]
+        if set(schemes) & set(BASELINES):
+            print("A plain PINN has no direct solve, so every scheme is trained by gradients.")
+            shared = [*shared, "--model.optimizer", "soap"]
+    runs = []
+    for word in dict.fromkeys(schemes or SCHEMES):
+        with located("--schemes"):
+            scheme = read_scheme(word)
+        label = word if isinstance(scheme, str) else "nodes " + " ".join(f"{node:.4g}" for node in scheme)
+        for seed in dict.fromkeys(seeds):
+            arguments = [*shared, "--model.scheme", json.dumps(scheme).strip('"'), "--seed_everything", str(seed)]
+            line = CommandLine(read_request(arguments))
+            # Whatever changes a run gives it another folder, so that no stale result is reported and none is lost.
+            stamp = hashlib.sha256(line.fingerprint()).hexdigest()[:8]
+            runs.append(_Run(label, seed, arguments, output / f"{file_name(label)}_seed{seed}_{stamp}"))
+    return runs
+
+
+def _table(runs: Sequence[_Run], results: Sequence[dict[str, Any]]) -> list[list[Any]]:
+    keys = dict.fromkeys(key for result in results for key in result)
+    columns = [
+        key for key in (*_COLUMNS, *(k for k in keys if k.startswith("drift/")), "steps", "seconds") if key in keys
+    ]
+    unknowns = list(next((result["unknowns"] for result in results if "unknowns" in result), {}))
+    rows = [["scheme", "seed", *columns, *unknowns, "status", "folder"]]
+    for run, result in zip(runs, results, strict=True):
+        status = "failed" if "failed" in result else "ok" if result["trusted"] else "untrusted"
+        numbers = [result.get(key) for key in columns] + [result.get("unknowns", {}).get(name) for name in unknowns]
+        rows.append([run.label, run.seed, *numbers, status, run.folder.name])
+    return rows
+
+
+def _aligned(rows: list[list[Any]]) -> str:
+    short = {"final_relative_l2": "at the end", "estimated_error": "estimate"}
+    cells = [[short.get(title, title.replace("estimated_error/", "from ")) for title in rows[0][:-1]]]
+    formats = [".0f" if title == "seconds" else ".2e" for title in rows[0]]
+    for row in rows[1:]:
+        cells.append(
+            [
+                format(v, f) if isinstance(v, float) else "-" if v is None else str(v)
+                for v, f in zip(row[:-1], formats, strict=False)
+            ]
+        )
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(cell.ljust(w) for cell, w in zip(row, widths, strict=True)).rstrip() for row in cells)
+
+
+def _draw(solutions: dict[str, Solution], best: str, output: Path) -> None:
+    """Compare with the right answer where it is known everywhere, and otherwise with the `best` solution."""
+    problem = solutions[best].problem
+    reference = Reference(problem)
+    for index, name in enumerate(problem.fields):
+        known = reference.covers(name)
+
+        def values(x: Any, times: Any, index: int = index, known: bool = known) -> Any:
+            return (
+                reference(x, times)[..., index]
+                if known
+                else solutions[best].table([algebra.field(index)], x, times[None])[..., 0]
+            )
+
+        yardstick: Yardstick = ("right answer" if known else best, values)
+        write_figure(output / f"misfit_{file_name(name)}.png", misfit_figure(solutions, index, yardstick))
+        write_figure(
+            output / f"early_{file_name(name)}.png", profile_figure(solutions, index, yardstick if known else None)
+        )
+    curves = {label: histories(solution) for label, solution in solutions.items()}
+    for name in problem.monitors:
+        figure = history_figure(name, {label: found[name] for label, found in curves.items()})
+        write_figure(output / f"{file_name(name)}_history.png", figure)
+
+
+@shared_cores()
+def compare(shared: list[str], schemes: list[str] | None, seeds: list[int], output: Path) -> None:
+    """Train what is missing, and report. `shared` is the command line of fit that every run starts from."""
+    runs = _plan(shared, schemes, seeds, output)
+    results = [run.result() for run in runs]
+    rows = _table(runs, results)
+    with atomic(output / "comparison.csv") as stream:
+        stream.write(csv_text(rows))
+    print(f"\n{_aligned(rows)}")
+    shown = [(run, r) for run, r in zip(runs, results, strict=True) if run.seed == runs[0].seed and "failed" not in r]
+    if not shown:
+        raise RunError("every scheme failed. See the messages above.")
+    best = min(shown, key=lambda pair: pair[1]["estimated_error"] or math.inf)[0].label
+    _draw({run.label: load(run.folder / LAST) for run, _ in shown}, best, output)
+    print(f"\nThe table and the figures are in {output}.")

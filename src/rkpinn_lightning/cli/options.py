@@ -1,0 +1,52 @@
+"""What predict and plot share: times, slices, and a word on a solution that fell short."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..analysis.solution import Solution
+from ..errors import InputError, check_names, located
+from ..problem import Problem
+from ..problem.expressions import axis_names
+from ..problem.shapes import Array
+
+
+def warn_if_unconverged(solution: Solution) -> None:
+    """Repeat the direct solve's verdict if it was a bad one."""
+    if not (verdict := getattr(solution.trial, "verdict", {})).get("converged", True):
+        print(f"warning: {verdict['verdict']}", file=sys.stderr)
+
+
+def read_times(words: Sequence[str], problem: Problem, most: int) -> Array:
+    """Times, each a constant expression or START:END:COUNT, within the problem's span."""
+    times: list[float] = []
+    with located("--times"):
+        for word in filter(None, ",".join(words).split(",")):
+            numbers = [problem.scope.number(part) for part in word.split(":")]
+            if len(numbers) != 1 and not (len(numbers) == 3 and numbers[2] in range(1, most + 1)):
+                raise InputError(f"'{word}' is not a time, nor START:END:COUNT with a count from 1 to {most}.")
+            times += numbers if len(numbers) == 1 else np.linspace(numbers[0], numbers[1], int(numbers[2])).tolist()
+        if not 1 <= len(times) <= most:
+            raise InputError(f"give 1 to {most} times.")
+        if (outside := problem.outside_time(np.array(times))).any():
+            span = f"[{problem.start:g}, {problem.end:g}]"
+            raise InputError(f"{times[outside.argmax()]:g} is outside the time span {span}. Choose times within it.")
+    return np.array([float(f"{time:.15g}") for time in times])  # 0.3, and not 0.30000000000000004
+
+
+def read_slice(words: Sequence[str], problem: Problem) -> dict[int, float]:
+    """The value of each axis that is held fixed."""
+    axes, fixed = axis_names(problem.dim), {}
+    with located("--slice"):
+        for word in words:
+            name, equals, value = (part.strip() for part in word.partition("="))
+            if not equals:
+                raise InputError(f"'{word}' needs a value, as in {problem.coordinates[-1]}=0.5.")
+            check_names([name], axes, "coordinate")
+            fixed[axes[name]], (low, high) = problem.scope.number(value), problem.domain.bounds[axes[name]]
+            if not low <= fixed[axes[name]] <= high:
+                raise InputError(f"{word} is outside the domain. Give a value from {low:g} to {high:g}.")
+    return fixed

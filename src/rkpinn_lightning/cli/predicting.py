@@ -1,0 +1,124 @@
+"""The work of `predict`. It takes a run's configs and options as `test` does, but without Lightning."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..analysis.solution import Solution
+from ..errors import InputError, check_names, located
+from ..io import record, runs
+from ..io.config import find_config
+from ..io.export import MAX_TIMES, export_grid, export_points
+from ..io.grids import Grid
+from ..io.loading import solution_in
+from ..io.probes import probe
+from ..problem import algebra
+from ..problem.scales import Scales
+from ..solvers.settings import Settings, check_device, choose
+from ..threads import shared_cores
+from .options import read_slice, read_times, warn_if_unconverged
+from .parser import refuse
+from .predict import DEFAULT_TIMES
+from .request import Request, read_request
+
+_DEFAULT_COUNTS = {1: 201, 2: 101, 3: 31}
+_IDLE = re.compile(r"--(trainer|data|seed|weights_only|return_predictions)")
+"""Options of a run that have no bearing on its solution's values."""
+
+
+@shared_cores()
+def predict(options: argparse.Namespace, rest: Sequence[str]) -> None:
+    """Load the solution that the `rest` of the arguments name, and write it where the options say."""
+    request = read_request(["predict", *rest])
+    if any(option.startswith("--print_config") for option in rest):
+        from .lightning_cli import CommandLine
+
+        CommandLine(request)  # which prints it, and exits
+    problem = request.checked_problem()
+    with located(request.origin):
+        device, changes = _device(request), _model_settings(request)
+    if (path := str(request.checkpoint)) == runs.NEWEST:
+        with located(request.origin), located("model"):
+            values = {name: value for name, value in changes.items() if name != "network"}
+            chosen = choose(problem, Scales(problem), changes.get("network"), Settings(**values))
+        run = record.describe(problem, *chosen) | {"probe": probe(problem, changes.get("network"))}
+        path = str(runs.newest(request.root, runs.checkpoints(request.root), run))
+    checkpoint = record.read_checkpoint(path)
+    with located(path):
+        solution = solution_in(checkpoint, problem, changes, device)
+    tables = [table.path for table in problem.tables.values()]
+    _check_output(options.output, [options.points, path, *map(find_config, request.sources), *tables])
+    _write(solution, options)
+
+
+def _device(request: Request) -> torch.device:
+    kind = str(request.trainer_setting("accelerator") or "auto")
+    with located("trainer.accelerator"):
+        check_names([kind], ("auto", "cpu", "gpu", "cuda", "mps"), "choice")
+    if kind != "auto":
+        check_device("mps" if kind == "gpu" and torch.backends.mps.is_available() else kind, "trainer.accelerator")
+    if kind == "cpu" or not torch.cuda.is_available():
+        if kind not in ("auto", "cpu"):
+            raise InputError("trainer.accelerator: CUDA finds no GPU. Choose cpu.")
+        return torch.device("cpu")
+    listed = re.fullmatch(r"\[(\d+).*|(\d+),.*", str(request.trainer_setting("devices")))  # a list of GPUs, not a count
+    return torch.device("cuda", int(listed[1] or listed[2]) if listed else 0)
+
+
+def _model_settings(request: Request) -> dict[str, Any]:
+    """Those that the user gives. They may name a network of the user's own, which a checkpoint does not hold."""
+    words, idle = [], False
+    for word in request.options:
+        idle = bool(_IDLE.match(word)) if word.startswith("--") else idle
+        words += [] if idle else [word]
+    if not (words or request.config.get("model")):
+        return {}
+
+    from jsonargparse import ArgumentError, ArgumentParser  # it is slow to import, and seldom needed here
+
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_argument("--config", action="config")
+    parser.add_class_arguments(_Model, "model", instantiate=False, sub_configs=True)
+    try:
+        config = json.dumps({"model": request.config.get("model", {})})
+        parsed = parser.instantiate_classes(parser.parse_args(["--config", config, *words], defaults=False))
+    except (ArgumentError, ValueError) as error:
+        refuse(str(error))
+    return dict(parsed.as_dict().get("model", {}))
+
+
+class _Model:
+    """RKPINN's arguments, for the parser."""
+
+    def __init__(self, network: str | nn.Module | None = None, **settings: Any) -> None:
+        self.network, self.settings = network, Settings(**settings)
+
+
+def _check_output(path: Path, inputs: Sequence[str | Path | None]) -> None:
+    if path.exists() and any(name and Path(name).exists() and path.samefile(name) for name in inputs):
+        raise InputError(f"--output {path} would overwrite an input. Choose another name.")
+
+
+def _write(solution: Solution, options: argparse.Namespace) -> None:
+    problem, path = solution.problem, options.output
+    columns = {name: algebra.field(index) for index, name in enumerate(problem.fields)}
+    for text in options.derivatives:
+        with located(f"--derivatives {text}"):
+            columns["".join(text.split())] = problem.expression(text)
+    if options.points:
+        rows = export_points(solution, columns, problem.read_points(options.points), path)
+    else:
+        fixed = read_slice(options.slice or [], problem)
+        counts = options.grid or [_DEFAULT_COUNTS[min(max(problem.dim - len(fixed), 1), 3)]]
+        times = read_times(options.times or [f"{problem.start}:{problem.end}:{DEFAULT_TIMES}"], problem, MAX_TIMES)
+        rows = export_grid(solution, columns, Grid.of(problem, counts, fixed, 3), times, path)
+    warn_if_unconverged(solution)
+    print(f"Wrote {rows} rows to {path}.")

@@ -1,0 +1,1 @@
+"""Files: configs, checkpoints and their migrations, the folders of runs, tables and pictures."""

@@ -1,0 +1,166 @@
+"""Pictures of a solution, its error and its histories."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+from PIL import Image
+
+from ..analysis.histories import History
+from ..analysis.reference import Reference
+from ..analysis.solution import Solution
+from ..problem import Problem, algebra
+from ..problem.shapes import Array
+from .files import atomic
+from .grids import Grid
+
+_SNAPSHOTS = (0, 0.1, 0.5, 1)
+
+
+def picture_grid(problem: Problem, fixed: Mapping[int, float] | None = None) -> Grid:
+    """A line or a plane, fine enough for a picture."""
+    return Grid.of(problem, [400 if problem.dim - len(fixed or {}) == 1 else 120], fixed or {}, 2)
+
+
+def colours(values: Array, signed: bool) -> dict[str, Any]:
+    """A colour scale that holds all of `values`. A `signed` one is white at zero."""
+    finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    limit = float(np.abs(finite).max()) or 1.0
+    if signed:
+        return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    return {"cmap": "viridis", "vmin": finite.min(), "vmax": finite.max()}
+
+
+def colour_bar(figure: Figure, drawn: ScalarMappable, axes: Axes | list[Axes], label: str = "") -> None:
+    """Put a colour bar beside some panels."""
+    figure.colorbar(drawn, ax=axes, shrink=0.9, label=label).formatter.set_powerlimits((-2, 4))  # type: ignore[attr-defined]
+
+
+def label_plane(axes: Axes, grid: Grid) -> None:
+    """Label a panel that shows a grid's plane, and keep its shape unless that is a sliver."""
+    (left, right), (low, high) = grid.problem.domain.bounds[list(grid.axes)]
+    axes.set(xlabel=grid.names[0], ylabel=grid.names[1], xlim=(left, right), ylim=(low, high), facecolor="0.85")
+    axes.set_aspect("equal" if 0.25 <= (right - left) / (high - low) <= 4 else "auto")
+
+
+def _layers(solution: Solution, reference: Reference, field: int, grid: Grid, times: Array) -> dict[str, Array]:
+    """A field by its title, then its error if that is known everywhere: each (*grid.shape, times)."""
+    name, values = solution.fields[field], solution.table([algebra.field(field)], grid.x, times[None])[..., 0]
+    layers = {name: values}
+    if reference.covers(name):
+        layers[f"error in {name}"] = values - reference(grid.x, times)[..., field]
+    return {title: grid.filled(layer) for title, layer in layers.items()}
+
+
+def _scattered_errors(solution: Solution, reference: Reference, field: int) -> tuple[Array, Array, Array] | None:
+    """The points, times and errors at the rows of a reference table that has this field."""
+    if reference.everywhere or (truth := reference.truth) is None:
+        return None
+    known = np.isfinite(truth.values[:, 0, field])
+    x, t = truth.x[known], truth.t[known]
+    misfit = solution.table([algebra.field(field)], x, t)[:, 0, 0] - truth.values[known, 0, field]
+    return (x, t[:, 0], misfit) if known.any() else None
+
+
+def solution_figure(
+    solution: Solution, reference: Reference, field: int, grid: Grid | None = None, times: Array | None = None
+) -> Figure:
+    """One field, with its error where that is known: a map over x and t on a line, and snapshots on a plane."""
+    problem, grid = solution.problem, grid or picture_grid(solution.problem)
+    scattered, line = _scattered_errors(solution, reference, field), len(grid.axes) == 1
+    if line or times is None:
+        times = problem.start + problem.duration * (np.linspace(0, 1, 201) if line else np.array(_SNAPSHOTS))
+    layers = _layers(solution, reference, field, grid, times)
+    dotted = f"error in {solution.fields[field]} at the table's points"
+    if line:
+        figure = _map_over_time(grid, times, layers, dotted, scattered)
+    else:
+        figure = _snapshots(grid, times, layers, dotted, scattered)
+    if grid.place:
+        figure.suptitle(f"The slice {grid.place}", fontsize=11)
+    return figure
+
+
+def _map_over_time(
+    grid: Grid, times: Array, layers: dict[str, Array], dotted: str, scattered: tuple[Array, Array, Array] | None
+) -> Figure:
+    count = len(layers) + (scattered is not None)
+    figure = Figure(figsize=(5.5 * count, 3.8), layout="constrained")
+    panels = figure.subplots(1, count, squeeze=False)[0]
+    for k, (title, values) in enumerate(layers.items()):
+        colour_bar(figure, panels[k].pcolormesh(times, grid.ticks[0], values, **colours(values, k > 0)), panels[k])
+        panels[k].set_title(title, fontsize=10)
+    if scattered is not None:
+        x, t, misfit = scattered
+        colour_bar(figure, panels[-1].scatter(t, x[:, grid.axes[0]], 12, misfit, **colours(misfit, True)), panels[-1])
+        panels[-1].set_title(dotted, fontsize=10)
+    if (data := grid.problem.observations) is not None and not grid.place:
+        panels[0].plot(data.t, data.x[:, 0], "k.", markersize=2, label="measurements")
+        panels[0].legend(loc="upper right", fontsize=8)
+    for panel in panels:
+        panel.set(xlabel="t", ylabel=grid.names[0], facecolor="0.85")
+    return figure
+
+
+def _snapshots(
+    grid: Grid, times: Array, layers: dict[str, Array], dotted: str, scattered: tuple[Array, Array, Array] | None
+) -> Figure:
+    count = len(layers) + (scattered is not None)
+    figure = Figure(figsize=(3.4 * len(times), 2.8 * count), layout="constrained")
+    for (row, column), panel in np.ndenumerate(figure.subplots(count, len(times), squeeze=False)):
+        if row < len(layers):
+            title, values = list(layers.items())[row]
+            drawn = panel.pcolormesh(*grid.ticks, values[..., column].T, **colours(values[..., column], row > 0))
+            panel.set_title(f"{title}, t = {times[column]:.4g}", fontsize=10)
+        else:
+            assert scattered is not None
+            x, t, misfit = scattered
+            near = np.abs(t[:, None] - times).argmin(axis=1) == column
+            drawn = panel.scatter(*x[near][:, grid.axes].T, 12, misfit[near], **colours(misfit[near], True))
+            panel.set_title(f"{dotted}\nnearest to t = {times[column]:.4g}", fontsize=9)
+        colour_bar(figure, drawn, panel)
+        label_plane(panel, grid)
+    return figure
+
+
+def write_animation(path: Path, solution: Solution, reference: Reference, field: int, grid: Grid, frames: int) -> None:
+    """Write a GIF of one field on a plane, and of its error if that is known, each on one colour scale."""
+    times = np.linspace(solution.problem.start, solution.problem.end, frames)
+    layers = _layers(solution, reference, field, grid, times)
+    figure = Figure(figsize=(4.4 * len(layers), 3.8), dpi=90, layout="constrained")
+    canvas, meshes, images = FigureCanvasAgg(figure), [], []
+    for k, (panel, (title, values)) in enumerate(
+        zip(figure.subplots(1, len(layers), squeeze=False)[0], layers.items(), strict=True)
+    ):
+        meshes.append(panel.pcolormesh(*grid.ticks, values[..., 0].T, **colours(values, k > 0)))
+        colour_bar(figure, meshes[-1], panel)
+        label_plane(panel, grid)
+        panel.set_title(title, fontsize=10)
+    for frame, time in enumerate(times):
+        for mesh, values in zip(meshes, layers.values(), strict=True):
+            mesh.set_array(values[..., frame].T)
+        figure.suptitle(", ".join(filter(None, [f"t = {time:.4g}", grid.place])), fontsize=11)
+        canvas.draw()  # type: ignore[no-untyped-call]
+        figure.set_layout_engine("none")  # the first frame's layout serves all, so that nothing jitters
+        images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))  # type: ignore[no-untyped-call]
+    with atomic(path) as stream:
+        images[0].save(stream, "GIF", save_all=True, append_images=images[1:], duration=100, loop=0)
+
+
+def history_figure(name: str, curves: Mapping[str, History]) -> Figure:
+    """A monitored integral over time, with a curve for each label."""
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for label, history in curves.items():
+        axes.plot(history.times, history.values, label=f"{label} (drift {history.drift:.1e})")
+    axes.axhline(next(iter(curves.values())).initial, color="grey", linestyle=":", label="initial data")
+    axes.set(xlabel="t", ylabel=name)
+    axes.legend(fontsize=9)
+    return figure

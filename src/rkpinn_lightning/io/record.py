@@ -1,0 +1,178 @@
+"""What a checkpoint says about its run: plain data, with a format version."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..errors import InputError, check_names, located
+from ..plain import conform, plain
+from ..problem import Problem
+from ..problem.problem import SERIES, TABLES
+from ..problem.tables import Table
+from ..solvers.settings import DATA_NAMES, NETWORKS, OWN_NETWORK, SETTING_NAMES, Settings
+from .unpickling import Source, unpickle
+
+FORMAT = 1
+KEY = "rkpinn"
+CALLABLE = "<Python callable>"
+SOLUTION, TRAINING = ("problem", "model"), ("problem", "model", "data")
+"""The sections of a record that must agree for a checkpoint to be evaluated, and to be trained further."""
+
+_MAY_CHANGE = {
+    "problem": ("monitor", "exact", "reference"),
+    "model": ("steps", "tolerance", "time_budget", "compile", "derivatives"),
+    "trainer": ("max_steps", "max_epochs"),
+}
+TRAINER = {"precision": str, "max_steps": int, "max_epochs": int | None}
+"""The Trainer's settings that a record keeps, with their types."""
+
+
+def _without_code(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_code(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_without_code(item) for item in value]
+    return CALLABLE if callable(value) else value
+
+
+def holds_code(spec: Mapping[str, Any]) -> bool:
+    """Whether a described problem had callables in it."""
+    return CALLABLE in repr(spec)
+
+
+def describe(problem: Problem, network: str, settings: Settings) -> dict[str, Any]:
+    """The sections of a record that define the function that is trained.
+
+    Tables go in whole, so that their files are not needed again.
+    """
+    spec: dict[str, Any] = _without_code(problem.spec)
+    for key, table in problem.tables.items():
+        columns = {name: torch.tensor(column) for name, column in table.columns.items()}
+        spec[key] = {"columns": columns, "rows": torch.tensor(table.rows), "path": table.path}
+    return {"problem": spec, "model": {"network": network, **asdict(settings)}}
+
+
+def problem_spec(record: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of the `Problem` that a checkpoint was trained on."""
+    spec = dict(record["problem"])
+    for key in TABLES:
+        if isinstance(stored := spec.get(key), dict):
+            columns = {name: column.numpy() for name, column in stored["columns"].items()}
+            spec[key] = Table(columns, stored["rows"].numpy(), str(stored.get("path", "")))
+    if holds_code(spec):
+        raise InputError("its problem holds Python callables, which are not stored. Use load(path, problem=...).")
+    return spec
+
+
+def read_checkpoint(source: Source) -> dict[str, Any]:
+    """A checkpoint's contents. Nothing that it names is imported, opened or run."""
+    with located(source):
+        if not (hasattr(source, "read") or Path(source).is_file()):
+            raise InputError("no such checkpoint. A run keeps one in lightning_logs/version_N/checkpoints/last.ckpt.")
+        try:
+            checkpoint = unpickle(source)
+        except Exception:  # a damaged file can fail anywhere in the unpickler
+            raise InputError(
+                "the file is cut short, damaged or not a checkpoint. Copy it again, or use another."
+            ) from None
+        saved = record_in(checkpoint)
+    return dict(checkpoint) | {KEY: saved}
+
+
+def record_in(checkpoint: Any) -> dict[str, Any]:
+    """A checkpoint's record. Refuses one from another program or a later release, or with any setting out of place."""
+    record = checkpoint.get(KEY) if isinstance(checkpoint, dict) else None
+    if not isinstance(record, dict) or not isinstance(record.get("format"), int):
+        raise InputError("this checkpoint was not written by rkpinn_lightning. Give one that was.")
+    if record["format"] > FORMAT:
+        raise InputError(
+            f"it has format {record['format']}, and this release reads up to {FORMAT}. Upgrade rkpinn_lightning."
+        )
+    try:
+        if not isinstance(checkpoint["state_dict"], dict) or not isinstance(record["sampling"], dict):
+            raise TypeError
+        _check_tables(record["problem"])
+        check_names(data := plain(record["data"]), DATA_NAMES)
+        trainer = {key: conform(record["trainer"][key], kind) for key, kind in TRAINER.items()}
+        steps = conform(record["steps_done"], int)
+        return record | {"model": _model(record["model"]), "data": dict(data), "trainer": trainer, "steps_done": steps}
+    except (LookupError, TypeError, AttributeError, ValueError) as error:
+        detail = f" ({str(error).split('. ')[0]})" if isinstance(error, InputError) else ""
+        raise InputError(f"its record of the run is damaged or edited{detail}. Use one that fit wrote.") from None
+
+
+def _model(stored: Mapping[str, Any]) -> dict[str, Any]:
+    values = plain(stored)
+    if (network := values.pop("network")) not in (*NETWORKS, OWN_NETWORK):
+        raise InputError("model.network names a file or Python code, which is never run")
+    check_names(values, SETTING_NAMES, "setting")
+    if isinstance(values["scheme"], list):  # format 1 may hold a default beside nodes that were given as a tuple
+        values["stages"] = len(values["scheme"])
+    settings = Settings(**values)
+    needed = ("degree", "time_budget") if settings.direct else ("width", "depth", "input_range")
+    for name in ("scheme", "stages", "optimizer", *needed):
+        if getattr(settings, name) is None:
+            raise InputError(f"model.{name} is missing")
+    return {"network": network, **asdict(settings)}
+
+
+def _check_tables(spec: Mapping[str, Any]) -> None:
+    """A table is stored whole. A path in its place would be opened."""
+    for key in TABLES:
+        if isinstance(table := spec.get(key), dict):
+            shapes = {column.numpy().shape for column in (table["rows"], *table["columns"].values())}
+            if len(shapes) > 1 or "t" not in table["columns"]:
+                raise InputError(f"problem.{key} is not a whole table")
+        elif table is not None and (key, table) != ("reference", SERIES):
+            raise InputError(f"problem.{key} names a file, which is never opened")
+
+
+def _same_table(old: Any, new: Any) -> bool:
+    if not (old and new and old["columns"].keys() == new["columns"].keys()):
+        return False
+    return all(np.array_equal(column, new["columns"][name], equal_nan=True) for name, column in old["columns"].items())
+
+
+def _same_code(old: Any, new: list[float], callables: bool) -> bool:
+    if not isinstance(old, list):  # a record from before there were probes
+        return not callables
+    return len(old) == len(new) and np.allclose(old, new, rtol=1e-9, atol=1e-300, equal_nan=True)
+
+
+def differences(saved: Mapping[str, Any], present: Mapping[str, Any], sections: tuple[str, ...]) -> list[str]:
+    """Each way in which a run's record differs from a checkpoint's, apart from those that do no harm."""
+
+    def walk(key: str, old: Any, new: Any, skip: tuple[str, ...] = ()) -> Iterator[str]:
+        if key == "problem.observations":
+            if not _same_table(old, new):
+                yield f"{key} holds other measurements than the checkpoint"
+        elif key == "problem.unknowns" and list(old or ()) != list(new or ()):
+            yield f"{key} lists {list(old or ())} in the checkpoint and {list(new or ())} here"
+        elif key == "probe":
+            if not _same_code(old, new, holds_code(present["problem"])):
+                yield "a callable or the network's code computes something else"
+        elif key == "trainer.precision" and "64-true" not in (old, new):
+            return  # the weights are float32 in all the others
+        elif isinstance(old, dict) and isinstance(new, dict):
+            for name in {**old, **new}:
+                if name not in skip:
+                    yield from walk(f"{key}.{name}", old.get(name), new.get(name))
+        elif old != new:
+            yield f"{key} is {old!r} in the checkpoint and {new!r} here"
+
+    return [line for s in sections for line in walk(s, saved.get(s), present.get(s), _MAY_CHANGE.get(s, ()))]
+
+
+def check_same_run(saved: Mapping[str, Any], present: Mapping[str, Any], sections: tuple[str, ...]) -> None:
+    """Refuse a checkpoint from a different run."""
+    if changes := differences(saved, present, sections):
+        raise InputError(
+            f"the checkpoint does not fit this run: {'; '.join(changes[:3])}. Use the settings that it was"
+            " trained with, or start a new run without it."
+        )

@@ -1,0 +1,1 @@
+"""The ways of minimising the loss, and the results that they give. Nothing here imports Lightning."""

@@ -1,0 +1,1 @@
+"""Trial functions, and the bases that they may be expanded in."""
