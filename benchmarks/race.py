@@ -10,48 +10,23 @@ a contestant whose result is there already is not run again.
 import argparse
 import json
 import os
-import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import race_peers
 from common import from_config, isolated, quiet_trainer
 from lightning.pytorch import Callback, seed_everything
 from matplotlib.figure import Figure
-from race_problems import TASKS, Task, right_answer
+from race_problems import TASKS, Race, Task
 
 RESULTS = Path(__file__).parent / "results"
-
-
-class Race:
-    """A stopwatch, and a record of (seconds, error)."""
-
-    def __init__(self, name: str, seconds: float) -> None:
-        self.seconds, self.record = seconds, []
-        self.x, self.t, self._right = right_answer(name)
-        self.table = np.column_stack([np.repeat(self.x, len(self.t), axis=0), np.tile(self.t, len(self.x))])
-
-    def start(self) -> None:
-        self._began = time.perf_counter()
-
-    @property
-    def elapsed(self) -> float:
-        return time.perf_counter() - self._began
-
-    def report(self, answer: Callable[[], np.ndarray]) -> None:
-        elapsed = self.elapsed
-        misfit = answer().reshape(self._right.shape) - self._right
-        self.record.append((elapsed, float(np.linalg.norm(misfit) / np.linalg.norm(self._right - self._right.mean()))))
-        self._began = time.perf_counter() - elapsed
 
 
 def _ours(config: str, race: Race, **changes: Any) -> None:
     class Watch(Callback):
         def on_train_batch_end(self, trainer: Any, model: Any, *_: Any) -> None:
-            if not model.settings.direct and model.steps_done >= 2:  # fit the schedule to the time that is left
+            if model.solver.uses_gradients and model.steps_done >= 2:  # fit the schedule to the time that is left
                 self.first = getattr(self, "first", race.elapsed)
                 pace = (race.elapsed - self.first) / (model.steps_done - 2 + 1e-9)
                 if model.steps_done % 20 == 0:

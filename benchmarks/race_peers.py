@@ -3,21 +3,18 @@
 import contextlib
 import io
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
-from race_problems import Task
-
-if TYPE_CHECKING:
-    from race import Race
+from race_problems import Race, Task
 
 WIDTH, DEPTH = 32, 3
 INTERIOR, BOUNDARY, INITIAL = 2560, 160, 640
 """Sizes near those of DeepXDE's Burgers example, with more initial points for the small bumps."""
 
 
-def deepxde(task: Task, race: "Race") -> None:
+def deepxde(task: Task, race: Race) -> None:
     """A tanh network, Adam at 1e-3 for half the time and then L-BFGS."""
     os.environ["DDE_BACKEND"] = "pytorch"
     import deepxde as dde
@@ -57,7 +54,7 @@ def deepxde(task: Task, race: "Race") -> None:
                 race.report(lambda: model.predict(race.table.astype("float32")))
 
 
-def pina(task: Task, race: "Race") -> None:
+def pina(task: Task, race: Race) -> None:
     """The same network and points with PINA's physics-informed solver and its default, Adam at 1e-3."""
     from lightning.pytorch import Callback
     from pina import Condition, Trainer
@@ -128,7 +125,7 @@ def pina(task: Task, race: "Race") -> None:
     ).train()
 
 
-def scikit_fem(task: Task, race: "Race") -> None:
+def scikit_fem(task: Task, race: Race) -> None:
     """Quadratic elements and Crank–Nicolson on ever finer meshes. Each point is one solve from scratch."""
     for cells in (16, 32, 64, 128) if task.dim == 2 else (128, 256, 512, 1024, 2048, 4096):
         race.start()

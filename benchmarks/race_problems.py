@@ -1,5 +1,6 @@
-"""The four problems of the race, written out for other packages, and their right answers."""
+"""The four problems of the race, written out for other packages, their exact solutions, and its stopwatch."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -71,7 +72,7 @@ def _allen_cahn(times: np.ndarray, points: int = 4096) -> np.ndarray:
     return solve_ivp(rate, (0, 1), x**2 * np.cos(np.pi * x), t_eval=times, rtol=1e-9, atol=1e-10).y[:: points // 512]
 
 
-def right_answer(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def exact_solution(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points (points, dim), times, and values (points, times): by series, Cole–Hopf or a Fourier method."""
     if TASKS[name].dim == 2:
         x, t, values = from_config(TASKS[name].direct_config)[0].reference.truth
@@ -80,3 +81,25 @@ def right_answer(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if name == "allen_cahn":
         return x[:, None], t, _allen_cahn(t)
     return x[:, None], t, np.column_stack([-np.sin(np.pi * x), *(cole_hopf(x, time) for time in t[1:])])
+
+
+class Race:
+    """A stopwatch, and a record of (seconds, error)."""
+
+    def __init__(self, name: str, seconds: float) -> None:
+        self.seconds, self.record = seconds, []
+        self.x, self.t, self._exact = exact_solution(name)
+        self.table = np.column_stack([np.repeat(self.x, len(self.t), axis=0), np.tile(self.t, len(self.x))])
+
+    def start(self) -> None:
+        self._began = time.perf_counter()
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._began
+
+    def report(self, answer: Callable[[], np.ndarray]) -> None:
+        elapsed = self.elapsed
+        misfit = answer().reshape(self._exact.shape) - self._exact
+        self.record.append((elapsed, float(np.linalg.norm(misfit) / np.linalg.norm(self._exact - self._exact.mean()))))
+        self._began = time.perf_counter() - elapsed

@@ -7,14 +7,15 @@ import gc
 import multiprocessing
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
-from rkpinn_lightning.analysis.estimate import Estimate
 from rkpinn_lightning.cli import main
+from rkpinn_lightning.solvers.result import Estimate
 
 STAND_INS = {
-    "rkpinn_lightning.training.summary.estimate_error": lambda _: Estimate(0.01, 0.01, 0.01, 0.01),
+    "rkpinn_lightning.analysis.estimate.assess": lambda _, result: replace(result, estimate=Estimate(*[0.01] * 4)),
     "rkpinn_lightning.training.callbacks.Pictures.record": lambda *args, **kwargs: None,
 }
 
@@ -43,7 +44,7 @@ class Forked:
 
     def __init__(self, arguments, environment, log, prepare=None):
         context, self._log = multiprocessing.get_context("forkserver"), Path(log)
-        context.set_forkserver_preload(["rkpinn_lightning.cli.lightning_cli"])
+        context.set_forkserver_preload(["rkpinn_lightning.cli.lightning_cli", "rkpinn_lightning.analysis.estimate"])
         self._log.touch()
         self._process = context.Process(target=_in_a_fork, args=(arguments, environment, log, prepare))
         self._process.start()

@@ -9,14 +9,14 @@ import torch
 import yaml
 from lightning.pytorch import Trainer
 
-from rkpinn_lightning import RKPINN, Problem
 from rkpinn_lightning.analysis.assessment import errors
 from rkpinn_lightning.io.config import find_config
-from rkpinn_lightning.problem import algebra
+from rkpinn_lightning.problem import Problem, algebra
 from rkpinn_lightning.problem.evaluation import evaluate_at
 from rkpinn_lightning.sampling import Sampler
 from rkpinn_lightning.schemes import TimeGrid
 from rkpinn_lightning.spaces.trial import Formula
+from rkpinn_lightning.training.module import RKPINN
 
 ROD = {
     "fields": ["u"],

@@ -18,9 +18,8 @@ from strict_device import DEVICE, Rules, StrictAccelerator
 from torch import nn
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.analysis import solution
-from rkpinn_lightning.solvers import optimizers
-from rkpinn_lightning.training import data
+from rkpinn_lightning.solvers import batches, optimizers
+from rkpinn_lightning.spaces import trial
 
 SENSORS = str(Path(__file__).parent / "released/format_1/sensors.csv")
 INVERSE = {"equations": "u_t = k*u_xx", "unknowns": {"k": 0.2}, "observations": SENSORS}
@@ -122,8 +121,8 @@ def main(ranks, ways):
         strategy = Parallel(process_group_backend="gloo") if ranks > 1 else SingleDeviceStrategy(DEVICE)
         return on_cpu() | {"accelerator": StrictAccelerator(), "strategy": strategy}
 
-    data.REFOCUS_EVERY = 1  # so that a short run maps its residual too
-    optimizers.LBFGS_ITERATIONS, solution._CHUNK = 3, 2**21  # each operation on the device is slow
+    batches.REFOCUS_EVERY = 1  # so that a short run maps its residual too
+    optimizers.LBFGS_ITERATIONS, trial._CHUNK = 3, 2**21  # each operation on the device is slow
     expected = {way: life_of_a_run(way, torch.device("cpu"), on_cpu) for way in ways}
 
     class Parallel(DDPStrategy):

@@ -11,10 +11,11 @@ import pytest
 from helpers import SMALL, rod, solved, trainer, write_config
 from PIL import Image
 
-from rkpinn_lightning import RKPINN, Solution
+from rkpinn_lightning.analysis.solution import Solution
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.io import export
 from rkpinn_lightning.io.figures import solution_figure
+from rkpinn_lightning.training.module import RKPINN
 
 DOMAINS = {
     1: {"box": [[0, 1]]},

@@ -5,10 +5,12 @@ import pytest
 import torch
 from helpers import error_of, rod, shipped, solved, trainer
 
-from rkpinn_lightning import RKPINN, RunError
 from rkpinn_lightning.analysis.solution import Solution
-from rkpinn_lightning.solvers.direct.march import Control, March
+from rkpinn_lightning.errors import RunError
+from rkpinn_lightning.solvers.direct.march import March, Plan
+from rkpinn_lightning.solvers.direct.stepping import GivenSteps
 from rkpinn_lightning.spaces.splines import Splines
+from rkpinn_lightning.training.module import RKPINN
 
 X = np.array([0.3, 0.8])
 # Each is solved by x(1 - x) y(t), which cubic splines hold exactly. With it: y' = f(t, y), y(0), y(1).
@@ -29,20 +31,20 @@ ODES = {
 }
 
 
-def on_a_fixed_basis(kind, scheme, stages, edges):
-    """y at each edge, from the minimiser of the loss."""
+def on_a_fixed_basis(kind, scheme, stages, knots):
+    """y at each knot, from the minimiser of the loss."""
     problem = rod(**{"initial": {"u": "x*(1 - x)"}, "exact": None} | ODES[kind][0])
     model = RKPINN(problem, scheme=scheme, stages=stages)
-    features, sizes = Splines((np.linspace(0, 1, 3),), 3, ()), torch.ones(len(problem.states)).double()
-    march = March(model.loss, model.scales, features, sizes, Control(1e-13, 1, 0, 1), np.asarray(edges))
-    trial = march.begin().finish().result()
-    return Solution(problem, trial, trial.grid)(X[:, None, None], edges)[..., 0] / (X * (1 - X))[:, None], model
+    basis, sizes = Splines((np.linspace(0, 1, 3),), 3, ()), torch.ones(len(problem.states)).double()
+    march = March(model.loss, model.scales, Plan(basis, sizes, GivenSteps(1e-13, list(knots))))
+    trial = march.begin().finish().expansion()
+    return Solution(problem, trial, trial.grid)(X[:, None, None], knots)[..., 0] / (X * (1 - X))[:, None], model
 
 
-def runge_kutta(tableau, f, y, edges):
+def runge_kutta(tableau, f, y, knots):
     a, b, c = tableau
     values = [np.array(y)]
-    for t, k in zip(edges, np.diff(edges), strict=False):
+    for t, k in zip(knots, np.diff(knots), strict=False):
         slopes = np.zeros((len(c), len(y)))
         for _ in range(300):
             slopes = np.array([f(t + c[i] * k, values[-1] + k * a[i] @ slopes) for i in range(len(c))])
@@ -53,9 +55,9 @@ def runge_kutta(tableau, f, y, edges):
 @pytest.mark.parametrize("kind", ODES)
 @pytest.mark.parametrize(("scheme", "q"), [("gauss", 3), ("radau", 1), ("radau", 2), ("lobatto", 3), ([0.0], 1)])
 def test_the_minimiser_is_the_classical_runge_kutta_solution(kind, scheme, q):
-    edges = np.array([0, 0.1, 0.25, 0.45, 0.65, 0.8, 1])
-    values, model = on_a_fixed_basis(kind, scheme, q, edges)
-    expected = runge_kutta(model.grid.scheme.tableau(), *ODES[kind][1:3], edges)
+    knots = np.array([0, 0.1, 0.25, 0.45, 0.65, 0.8, 1])
+    values, model = on_a_fixed_basis(kind, scheme, q, knots)
+    expected = runge_kutta(model.grid.scheme.tableau(), *ODES[kind][1:3], knots)
     np.testing.assert_allclose(values, [expected] * 2, atol=1e-11)
 
 
@@ -72,8 +74,8 @@ def test_nodal_order(kind, scheme, q, order):
 @pytest.mark.parametrize("name", ["beam", "dopant", "inflow", "steel_plate", "plate_with_hole", "taylor_green"])
 def test_a_bare_problem_is_solved_to_its_tolerance(name):
     model = solved(shipped(name), tolerance=1e-3)
-    assert model.trial.verdict["converged"]
-    assert error_of(model) < model.trial.verdict["estimated_error"] < 1e-3
+    assert model.solver.result.converged
+    assert error_of(model) < model.solver.result.estimate.total < 1e-3
 
 
 def test_a_shock_against_the_cole_hopf_formula():
@@ -122,8 +124,8 @@ def test_the_right_answer_plays_no_part():
 
 
 def test_running_out_of_time_is_said_plainly():
-    verdict = solved(shipped("burgers"), time_budget=0.01).trial.verdict
-    assert not verdict["converged"] and verdict["verdict"].startswith("NOT CONVERGED")
+    result = solved(shipped("burgers"), time_budget=0.01).solver.result
+    assert result.status == "out_of_time" and result.converged is False and result.message.startswith("NOT CONVERGED")
 
 
 def test_a_solution_that_blows_up_is_not_passed_off_as_one():
@@ -136,9 +138,9 @@ def test_a_slanted_wave_in_many_dimensions_is_found_from_its_data():
     right = "sin(sum(x[i]) + x1)*exp(-0.9*t)"
     data = {"initial": {"u": right}, "boundary": {"all": f"u = {right}"}, "exact": {"u": right}}
     model = solved(rod(domain={"cube": {"dim": 6, "bounds": [0, 1]}}, equations="u_t = 0.1*laplace(u)", **data))
-    (ridge,) = model.trial.features.ridges
+    (ridge,) = model.trial.basis.ridges
     assert ridge / ridge[1] == pytest.approx([2, 1, 1, 1, 1, 1])
-    assert error_of(model) < model.trial.verdict["estimated_error"] < 1e-4
+    assert error_of(model) < model.solver.result.estimate.total < 1e-4
 
 
 def test_two_levels_that_agree_on_a_wrong_answer_are_not_believed():
@@ -146,4 +148,4 @@ def test_two_levels_that_agree_on_a_wrong_answer_are_not_believed():
     source = {"equations": "u_t = 1e-3*laplace(u) + prod(sin(3*pi*x[i]))", "initial": {"u": "x1"}, "exact": None}
     model = RKPINN(rod(domain={"cube": {"dim": 4, "bounds": [0, 1]}}, boundary={"all": "u = x1"}, **source))
     trainer(max_epochs=2).fit(model)
-    assert model.trial.verdict["estimated_error"] > 0.1
+    assert model.solver.result.estimate.total > 0.1

@@ -3,12 +3,11 @@ import math
 import numpy as np
 import pytest
 from helpers import at, rod
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from rkpinn_lightning.problem.domain import read_domain
 from rkpinn_lightning.problem.expressions import Scope
-from rkpinn_lightning.problem.focus import Focus, initial_features
+from rkpinn_lightning.problem.focus import Focus, initial_detail
 from rkpinn_lightning.problem.sobol import sobol
 
 lengths = st.floats(0.3, 2)
@@ -76,7 +75,7 @@ def test_focus_finds_a_small_feature_and_keeps_integrals(dim):
     holes = {"h": {"ball": {"center": [0.7] * dim, "radius": 0.2}}}
     domain = {"cube": {"dim": dim, "bounds": [0, 1]}, "holes": holes}
     problem = rod(domain=domain, initial={"u": "exp(-sum((x[i] - 0.3)^2)/0.02^2)"}, exact=None)
-    focus = Focus.blend(problem.domain, [initial_features(problem)], 0.5)
+    focus = Focus.blend(problem.domain, [initial_detail(problem)], 0.5)
     points = focus.interior(2**14, [0])
     assert (np.abs(points.x - 0.3).max(axis=1) < 0.15).mean() > 0.4
     assert points.weights.sum() == pytest.approx(problem.domain.volume, rel=0.01)

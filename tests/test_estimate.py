@@ -84,7 +84,7 @@ def test_a_plain_pinn_that_misses_a_pulse_between_its_times_is_caught():
 
 
 def test_growth_that_hides_behind_a_small_residual_is_seen():
-    # u = 0 misses the initial value by 1e-4 and has no residual, yet the right answer grows to 1.
+    # u = 0 misses the initial value by 1e-4 and has no residual, yet the exact solution grows to 1.
     problem = rod(equations="u_t = 0.01*u_xx + 20*u*(1 - u)", initial={"u": 1e-4}, boundary={"all": "u_n = 0"})
     estimate = rk.estimate_error(with_fault(problem, "0", "0").solution)
     assert np.isfinite(estimate.total) and estimate.total > 1

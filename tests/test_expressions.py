@@ -5,16 +5,16 @@ import numpy as np
 import pytest
 import torch
 from helpers import at, rod
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
-from rkpinn_lightning import InputError
+from rkpinn_lightning.errors import InputError
 from rkpinn_lightning.problem import algebra
 from rkpinn_lightning.problem.algebra import FUNCTIONS, LAPLACIAN, Derivative
 from rkpinn_lightning.problem.expressions import Scope
+from rkpinn_lightning.problem.variables import Span, Variables
 from rkpinn_lightning.spaces.trial import derivatives_in
 
-PLANE = Scope(2).define("u", algebra.field(0))
+PLANE = Scope(Variables(np.array([[0.0, 1]] * 2), Span(0, 1))).define("u", algebra.field(0))
 BINARY = {"+": torch.add, "-": torch.sub, "*": torch.mul}
 
 # Random formulas, each as its text and as a torch function that was built without the reader.

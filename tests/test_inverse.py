@@ -28,6 +28,11 @@ def measure(right=lambda p: decay(p, 0.1, 1), seed=0, noise=0.01, rows=60, **mor
     return points, values
 
 
+def misfit_of(inference, predict):
+    """The misfit to the measurements, as a function of the unknowns."""
+    return lambda values: predict(values).reshape(inference.data.values.shape) - inference.data.values
+
+
 def inverse(**changes):
     return rod(**ROD | {"observations": "data.csv"} | changes)
 
@@ -37,10 +42,10 @@ def test_estimates_and_standard_errors_are_those_of_the_closed_form(stated):
     noise = np.linspace(0.002, 0.03, 60) if stated else 0.01
     points, values = measure(noise=noise, **{"Sigma": noise} if stated else {})
     best, covariance = curve_fit(decay, points, values, (0.1, 1), noise if stated else None, stated)
-    verdict = solved(inverse()).trial.verdict
-    assert list(verdict["unknowns"].values()) == pytest.approx(best, rel=1e-4)
-    assert list(verdict["standard_errors"].values()) == pytest.approx(np.diag(covariance) ** 0.5, rel=1e-2)
-    assert verdict["converged"] and not verdict["warnings"]
+    found = solved(inverse()).solver.result
+    assert list(found.unknowns.values()) == pytest.approx(best, rel=1e-4)
+    assert list(found.standard_errors.values()) == pytest.approx(np.diag(covariance) ** 0.5, rel=1e-2)
+    assert found.converged and not found.warnings
 
 
 def test_two_standard_errors_cover_the_truth_about_95_times_in_100():
@@ -49,42 +54,44 @@ def test_two_standard_errors_cover_the_truth_about_95_times_in_100():
         points, values = measure(seed=seed)
         best = curve_fit(decay, points, values, (0.1, 1))[0]
         inference = Inference(Scales(inverse()))
-        slopes = inference.sensitivities(lambda near, points=points: decay(points, *near)[:, None], best)
-        errors = inference.report(best, decay(points, *best)[:, None], slopes, 0 * best)["standard_errors"]
+        misfit = misfit_of(inference, lambda near, points=points: decay(points, *near))
+        jacobian = inference.sensitivities(misfit, best)
+        errors = inference.report(best, misfit(best), jacobian, 0 * best)["standard_errors"]
         covered += list(np.abs(best - (0.1, 1)) < 2 * np.array(list(errors.values())))
     assert 0.91 < np.mean(covered) < 0.985
 
 
 def two_rods(rows_of_v, **more):
-    """Inference for two rods, of which the second is measured in its first rows only, and their closed form."""
+    """Inference for two rods, of which the second is measured in its first rows only, and their misfit."""
     points, _ = measure()
     v = np.where(np.arange(60) < rows_of_v, decay(points, 0.03, 1) + 0.01, np.nan)
     measure(v=v, **more)
     spec = {"equations": ["u_t = k*u_xx", "v_t = c*v_xx"], "initial": dict.fromkeys("uv", "sin(pi*x)")}
     problem = inverse(fields=["u", "v"], boundary={"all": ["u = 0", "v = 0"]}, unknowns={"k": 1, "c": 1}, **spec)
-    return Inference(Scales(problem)), lambda values: np.column_stack([decay(points, k, 1) for k in values])
+    inference = Inference(Scales(problem))
+    return inference, misfit_of(inference, lambda values: np.column_stack([decay(points, k, 1) for k in values]))
 
 
 def test_one_measurement_that_is_fitted_exactly_still_has_noise():
-    inference, predict = two_rods(1)
+    inference, misfit = two_rods(1)
     values = np.array([0.1, 0.03])
     for _ in range(10):
-        slopes = inference.sensitivities(predict, values)
-        values = inference.step(values, predict(values), slopes)
-    error = inference.report(values, predict(values), slopes, 0 * values)["standard_errors"]["c"]
+        jacobian = inference.sensitivities(misfit, values)
+        values = inference.step(values, misfit(values), jacobian)
+    error = inference.report(values, misfit(values), jacobian, 0 * values)["standard_errors"]["c"]
     assert 0.2 < abs(values[1] - 0.03) / error < 2
 
 
 def test_one_fields_deviations_do_not_vouch_for_another():
-    inference, predict = two_rods(60, u_sigma=np.full(60, 0.01))
-    assert not inference.faults(predict([0.1, 0.03])) and inference.faults(predict([0.1, 3]))
+    inference, misfit = two_rods(60, u_sigma=np.full(60, 0.01))
+    assert not inference.faults(misfit([0.1, 0.03])) and inference.faults(misfit([0.1, 3]))
 
 
-def test_slopes_are_right_after_a_guess_a_million_times_too_large():
+def test_sensitivities_are_right_after_a_guess_a_million_times_too_large():
     points, _ = measure()
     inference = Inference(Scales(inverse(unknowns={"k": 1e5, "a": 1})))
-    slopes = inference.sensitivities(lambda near: decay(points, *near)[:, None], np.array([0.1, 1]))
-    np.testing.assert_allclose(slopes[:, 0], -(np.pi**2) * points[0] * decay(points, 0.1, 1), rtol=1e-2)
+    jacobian = inference.sensitivities(lambda near: decay(points, *near)[:, None], np.array([0.1, 1]))
+    np.testing.assert_allclose(jacobian[:, 0], -(np.pi**2) * points[0] * decay(points, 0.1, 1), rtol=1e-2)
 
 
 def test_a_boundary_constant_in_a_system_with_gaps_in_the_data():
@@ -121,10 +128,8 @@ def test_a_nonlinear_problem():
 def test_a_wave_speed_is_found_past_false_minima():
     measure(lambda p: np.sin(2 * np.pi * (p[1] - 2.5 * p[0])))
     periodic = {"initial": {"u": "sin(2*pi*x)"}, "boundary": {"x": "periodic"}}
-    verdict = solved(
-        inverse(equations="u_t + c*u_x = 0", unknowns={"c": 0.3}, **periodic), tolerance=1e-2
-    ).trial.verdict
-    assert verdict["unknowns"]["c"] == pytest.approx(2.5, rel=1e-3) and verdict["fits_data"]
+    found = solved(inverse(equations="u_t + c*u_x = 0", unknowns={"c": 0.3}, **periodic), tolerance=1e-2).solver.result
+    assert found.unknowns["c"] == pytest.approx(2.5, rel=1e-3) and found.fits_data
 
 
 @pytest.mark.parametrize(
@@ -137,30 +142,27 @@ def test_a_wave_speed_is_found_past_false_minima():
 )
 def test_what_the_data_cannot_determine_is_named(changes, undetermined):
     measure()
-    verdict = solved(inverse(**changes), tolerance=1e-2).trial.verdict
-    assert verdict["undetermined"] == undetermined and "cannot determine" in verdict["warnings"][0]
+    found = solved(inverse(**changes), tolerance=1e-2).solver.result
+    assert found.undetermined == undetermined and "cannot determine" in found.warnings[0]
     assert (
-        verdict["unknowns"]["a"] == pytest.approx(1, abs=3 * verdict["standard_errors"]["a"])
-        and verdict["standard_errors"]["a"] < 0.01
+        found.unknowns["a"] == pytest.approx(1, abs=3 * found.standard_errors["a"])
+        and found.standard_errors["a"] < 0.01
     )
 
 
 def test_measurements_of_nothing_but_noise_determine_nothing():
     points, _ = measure(lambda p: decay(p, 0.1, 1e-3))
     inference, values = Inference(Scales(inverse())), np.array([0.1, 1e-3])
-    slopes = inference.sensitivities(lambda near: decay(points, *near)[:, None], values)
-    assert "k" in inference.report(values, decay(points, *values)[:, None], slopes, 0 * values)["undetermined"]
+    misfit = misfit_of(inference, lambda near: decay(points, *near))
+    jacobian = inference.sensitivities(misfit, values)
+    assert "k" in inference.report(values, misfit(values), jacobian, 0 * values)["undetermined"]
 
 
 def test_a_bound_holds_and_a_poor_fit_is_reported():
     measure(sigma=np.full(60, 0.01))
-    verdict = solved(
-        inverse(unknowns={"k": {"guess": 0.5, "bounds": [0.2, None]}, "a": 2}), tolerance=1e-2
-    ).trial.verdict
-    assert verdict["unknowns"]["k"] == pytest.approx(0.2)
-    assert ["k lies on its bound" in verdict["warnings"][0], "stated deviations" in verdict["warnings"][1]] == [
-        True
-    ] * 2
+    found = solved(inverse(unknowns={"k": {"guess": 0.5, "bounds": [0.2, None]}, "a": 2}), tolerance=1e-2).solver.result
+    assert found.unknowns["k"] == pytest.approx(0.2)
+    assert ["k lies on its bound" in found.warnings[0], "stated deviations" in found.warnings[1]] == [True] * 2
 
 
 @pytest.mark.parametrize("model", [{}, SMALL | {"steps": 400}], ids=["direct", "dgm"])

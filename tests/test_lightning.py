@@ -272,7 +272,7 @@ def test_ctrl_c_at_any_moment_exits_with_130(moment, hasty, monkeypatch):
     if moment == "twice in a step":
         at_step(monkeypatch, 2, lambda: (interrupt(), interrupt()))
     elif moment == "in the closing estimate":
-        monkeypatch.setattr("rkpinn_lightning.training.summary.estimate_error", interrupt)
+        monkeypatch.setattr("rkpinn_lightning.analysis.estimate.assess", interrupt)
     else:
         monkeypatch.setattr(rk.RKPINN, "_evaluate", interrupt)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)

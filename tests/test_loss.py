@@ -8,12 +8,14 @@ from numpy.polynomial import Legendre
 from scipy.integrate import quad
 from scipy.interpolate import lagrange
 
-from rkpinn_lightning import RKPINN, Problem, SobolDataModule
 from rkpinn_lightning.io.config import shipped_configs
 from rkpinn_lightning.loss import Loss
+from rkpinn_lightning.problem import Problem
 from rkpinn_lightning.problem.scales import Scales
 from rkpinn_lightning.sampling import Sampler
 from rkpinn_lightning.schemes import TimeGrid, make_scheme, partition
+from rkpinn_lightning.training.data import SobolDataModule
+from rkpinn_lightning.training.module import RKPINN
 
 EDGES = [0, 0.1, 0.55, 1]
 

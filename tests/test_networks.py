@@ -6,12 +6,18 @@ import torch
 from helpers import SMALL, formula, rod, shipped
 from scipy.interpolate import BSpline
 
-from rkpinn_lightning import DGM, MLP, RKPINN, InputError, SobolDataModule
-from rkpinn_lightning.networks.neural import Neural, Scaling
+from rkpinn_lightning.errors import InputError
+from rkpinn_lightning.networks import DGM, MLP
+from rkpinn_lightning.networks.neural import Neural
+from rkpinn_lightning.networks.scaling import Scaling
 from rkpinn_lightning.problem.algebra import LAPLACIAN, VALUE, Derivative
 from rkpinn_lightning.problem.scales import Scales
-from rkpinn_lightning.spaces.splines import Modes, Splines, restore_features
+from rkpinn_lightning.spaces import Modes
+from rkpinn_lightning.spaces.basis import Basis
+from rkpinn_lightning.spaces.splines import Splines
 from rkpinn_lightning.spaces.trial import Query
+from rkpinn_lightning.training.data import SobolDataModule
+from rkpinn_lightning.training.module import RKPINN
 
 CASES = [
     (1, [(0, 0, 0, 0), (0,)], []),
@@ -19,6 +25,11 @@ CASES = [
     (3, [], [LAPLACIAN]),
     (5, [(3,), (1, 1), (0, 4)], [LAPLACIAN, Derivative(time=1)]),
 ]
+
+
+def scaling_of(problem, reach):
+    scales = Scales(problem)
+    return Scaling.of(problem.variables, scales.offsets, scales.amplitudes, reach)
 
 
 def box(dim, periodic):
@@ -61,7 +72,7 @@ def test_dgm_is_the_papers_network():
 @pytest.mark.parametrize(("dim", "axes", "more"), CASES)
 def test_forward_derivatives_and_their_gradients_match_autograd(kind, periodic, dim, axes, more):
     problem = box(dim, periodic)
-    network, scaling = kind(problem.inputs, 1, 6, 2).double(), Scaling.of(problem, Scales(problem), 1.5)
+    network, scaling = kind(problem.inputs, 1, 6, 2).double(), scaling_of(problem, 1.5)
     for parameter in network.parameters():
         torch.nn.init.normal_(parameter, std=0.4)
     query = Query(
@@ -88,7 +99,7 @@ def test_derivatives_are_in_the_users_units():
 
 def test_the_compiled_path_matches_autograd(caplog):
     problem = box(1, False)
-    network, scaling = DGM(2, 1, 8, 2).double(), Scaling.of(problem, Scales(problem), 1)
+    network, scaling = DGM(2, 1, 8, 2).double(), scaling_of(problem, 1)
     query = Query(torch.rand(8, 1).double(), torch.rand(1, 4).double(), frozenset([VALUE, Derivative((0, 0))]))
     compare(Neural(network, scaling, compile=True), Neural(network, scaling, forward_mode=False), query, 1e-9)
     assert "failed" not in caplog.text
@@ -140,25 +151,25 @@ def test_the_solution_is_the_interpolant_and_not_the_network():
 
 @pytest.mark.parametrize("order", range(5))
 def test_splines_match_scipy(order):
-    edges, x = np.array([0, 0.1, 0.15, 0.6, 1]), torch.rand(20, 1).double()
-    splines, c = Splines((edges,), 5, ()), torch.randn(9).double()
-    index, values = splines.design(x, [d := Derivative((0,) * order)])
-    expected = BSpline(np.pad(edges, 5, mode="edge"), c.numpy(), 5)(x[:, 0].numpy(), order)
+    knots, x = np.array([0, 0.1, 0.15, 0.6, 1]), torch.rand(20, 1).double()
+    splines, c = Splines((knots,), 5, ()), torch.randn(9).double()
+    index, values = splines.evaluate(x, [d := Derivative((0,) * order)])
+    expected = BSpline(np.pad(knots, 5, mode="edge"), c.numpy(), 5)(x[:, 0].numpy(), order)
     np.testing.assert_allclose((values[d] * c[index]).sum(dim=1), expected, rtol=1e-10)
 
 
 @pytest.mark.parametrize(
-    "features",
+    "basis",
     [
         Splines((np.linspace(0, 1, 9) ** 1.5, np.linspace(0, 2, 4)), 4, (0,)),
         Modes(np.array([[0.0, 1], [0, 2]]), np.array([[0, 0], [1, 0], [2, 3], [0, 2], [3, 1]]), (0,)),
     ],
 )
-def test_features_are_periodic_and_have_the_right_laplacian(features):
-    c, x, h = torch.randn(features.count).double(), torch.tensor([[0.3, 0.9], [0.7, 1.7]]).double(), 1e-4
+def test_a_basis_is_periodic_and_has_the_right_laplacian(basis):
+    c, x, h = torch.randn(basis.count).double(), torch.tensor([[0.3, 0.9], [0.7, 1.7]]).double(), 1e-4
 
     def u(x, d=VALUE):
-        index, values = features.design(x, [d])
+        index, values = basis.evaluate(x, [d])
         return (values[d] * c[index]).sum(dim=1)
 
     differences = sum(u(x + e) - 2 * u(x) + u(x - e) for e in h * torch.eye(2).double()) / h**2
@@ -169,12 +180,12 @@ def test_features_are_periodic_and_have_the_right_laplacian(features):
 
 def test_modes_along_a_ridge_follow_the_chain_rule():
     bounds, degrees = np.array([[0.0, 1]] * 3), np.array([[0, 0, 0], [1, 0, 2], [0, 2, 1], [0, 0, 4]])
-    features = restore_features(Modes(bounds, degrees, (), (np.array([0.6, -0.3]),)).state())
+    basis = Basis.restore(Modes(bounds, degrees, (), (np.array([0.6, -0.3]),)).state())
     x, h = torch.tensor([[0.3, 0.9], [0.7, 0.2]]).double(), 1e-4
     ex, ey = h * torch.eye(2).double()
 
     def u(x, d=VALUE):
-        return features.design(x, [d]).values[d]
+        return basis.evaluate(x, [d]).values[d]
 
     mixed = (u(x + ex + ey) - u(x + ex - ey) - u(x - ex + ey) + u(x - ex - ey)) / (4 * h**2)
     torch.testing.assert_close(u(x, Derivative((0, 1))), mixed, rtol=1e-5, atol=1e-5)

@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 from helpers import ROD, rod, shipped
 
-from rkpinn_lightning import RKPINN, InputError, Problem
+from rkpinn_lightning.errors import InputError
 from rkpinn_lightning.io.config import find_config, shipped_configs
+from rkpinn_lightning.problem import Problem
 from rkpinn_lightning.problem.scales import Scales
+from rkpinn_lightning.training.module import RKPINN
 
 BAD = [
     ({"equation": "u_t = u"}, "problem: unknown key 'equation'. Did you mean 'equations'?"),
@@ -103,7 +105,12 @@ def test_the_scheme_follows_from_whether_short_waves_are_damped():
 
 def test_what_the_user_sets_is_kept():
     settings = RKPINN(rod(), scheme="lobatto", stages=2, intervals=7).settings
-    assert (settings.scheme, settings.stages, settings.intervals, settings.direct) == ("lobatto", 2, 7, True)
-    assert not RKPINN(rod(), scheme="uniform").settings.direct
+    assert (settings.scheme, settings.stages, settings.intervals, settings.optimizer) == (
+        "lobatto",
+        2,
+        7,
+        "gauss_newton",
+    )
+    assert RKPINN(rod(), scheme="uniform").settings.optimizer == "soap"
     with pytest.raises(InputError, match="model: network: this choice needs training by gradients"):
         RKPINN(rod(), "dgm", optimizer="gauss_newton")

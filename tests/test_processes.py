@@ -53,7 +53,7 @@ def await_a_save(process):
 
 def numbers(state):
     extra = state.get("trial._extra_state")
-    return state if extra is None else [extra["coefficients"], extra["edges"]]
+    return state if extra is None else [extra["coefficients"], extra["knots"]]
 
 
 @pytest.mark.parametrize(

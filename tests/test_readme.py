@@ -54,5 +54,7 @@ def test_the_comparison_of_schemes():
 
 def test_the_python_example():
     assert len(blocks("python")[0].splitlines()) <= 20
-    Path("example.py").write_text(blocks("python")[0])
-    assert runpy.run_path("example.py")["model"].solution(0.5, 1.0) == pytest.approx(0.3727, abs=5e-3)
+    Path("example.py").write_text("".join(blocks("python")))
+    names = runpy.run_path("example.py")
+    assert names["solution"](0.5, 1.0) == pytest.approx(0.3727, abs=5e-5)
+    assert names["model"].solution(0.5, 1.0) == pytest.approx(0.3727, abs=5e-3)

@@ -5,9 +5,11 @@ import pytest
 import torch
 from helpers import SMALL, formula, rod, shipped
 
-from rkpinn_lightning import RKPINN, InputError, InvariantDrift, MaxError, RelativeL2Error
 from rkpinn_lightning.analysis.histories import histories
+from rkpinn_lightning.analysis.metrics import InvariantDrift, MaxError, RelativeL2Error
 from rkpinn_lightning.analysis.reference import Reference
+from rkpinn_lightning.errors import InputError
+from rkpinn_lightning.training.module import RKPINN
 
 
 @pytest.mark.parametrize(

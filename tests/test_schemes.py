@@ -2,11 +2,12 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+import torch
+from hypothesis import given, strategies as st
 
-from rkpinn_lightning import InputError
+from rkpinn_lightning.errors import InputError
 from rkpinn_lightning.schemes import TimeGrid, make_scheme, partition
+from rkpinn_lightning.spaces.trial import interpolation
 
 R3, R5, R6, R15 = map(math.sqrt, (3, 5, 6, 15))
 # Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.5.
@@ -108,10 +109,10 @@ def test_auxiliary_nodes_do_not_change_the_method():
 @given(st.lists(st.floats(0.05, 1), min_size=1, max_size=6), st.integers(1, 8))
 def test_grid_reproduces_polynomials_of_its_degree(widths, q):
     grid = TimeGrid(make_scheme("gauss", q), np.cumsum([-1, *widths]))
-    polynomial, t = np.polynomial.Polynomial(np.arange(q + 1) % 3 - 0.5), np.linspace(-1, grid.edges[-1], 17)
+    polynomial, t = np.polynomial.Polynomial(np.arange(q + 1) % 3 - 0.5), np.linspace(-1, grid.knots[-1], 17)
     assert len(grid.times) == len(widths) * q + 1
     for order in (0, 1):
-        index, weights = grid.interpolation(t, order)
+        index, weights = (part.numpy() for part in interpolation(grid, torch.tensor(t), order))
         interpolated = (polynomial(grid.times)[index] * weights).sum(axis=-1)
         np.testing.assert_allclose(interpolated, polynomial.deriv(order)(t), rtol=1e-8, atol=1e-8)
 

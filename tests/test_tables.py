@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import rod
 
-from rkpinn_lightning import InputError
+from rkpinn_lightning.errors import InputError
 
 CLEAN = "t,x,u\n0.5,0.25,-1.5\n1,0.75,2e-3\n"
 FORMS = {

@@ -5,8 +5,7 @@ import math
 import numpy as np
 import pytest
 from helpers import SMALL, formula, rod, solved, summary, trainer, write_config
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.analysis.histories import histories
@@ -146,7 +145,7 @@ def test_gauss_and_lobatto_keep_a_waves_energy_and_radau_loses_what_r_predicts(s
     history = histories(model.solution)["e"]
     kept = abs(pade(q - 1, q, 2j * np.pi / 5)) ** 10 if scheme == "radau" else 1
     assert history.values[-1] / history.initial == pytest.approx(kept, rel=1e-5)
-    assert not model.trial.verdict["converged"]
+    assert not model.solver.result.converged
 
 
 def test_radau_smooths_a_jump_and_gauss_and_lobatto_ring():
@@ -156,7 +155,7 @@ def test_radau_smooths_a_jump_and_gauss_and_lobatto_ring():
         trainer(max_epochs=1).fit(model := rk.RKPINN(step, scheme=scheme, stages=3, intervals=4))
         u = model.solution(x, 0.05)[:, 0]
         rises[scheme] = np.diff(u).clip(min=0).sum() + max(0, np.abs(np.diff(u)).sum() - 1)
-    # The right answer falls all the way from left to right, and has lost most of its height.
+    # The exact solution falls all the way from left to right, and has lost most of its height.
     assert rises["radau"] < 1e-3 and min(rises["gauss"], rises["lobatto"]) > 0.2, rises
 
 
@@ -170,7 +169,7 @@ def test_explicit_euler_warns_and_blows_up_past_its_limit():
 
 
 @pytest.mark.parametrize(("intervals", "works"), [(300, True), (10, False)])
-def test_the_direct_solve_keeps_explicit_euler_to_features_that_it_can_bear(intervals, works, capsys):
+def test_the_direct_solve_keeps_explicit_euler_to_a_basis_that_it_can_bear(intervals, works, capsys):
     assert main(["fit", "--config", write_config(model={"scheme": [0], "intervals": intervals})]) == 0
-    assert "not A-stable" in capsys.readouterr().err and "unstable on finer features" in summary()["verdict"]
+    assert "not A-stable" in capsys.readouterr().err and "unstable in a finer basis" in summary()["verdict"]
     assert summary()["trusted"] == (summary()["error"] < 1e-2) == works

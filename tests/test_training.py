@@ -40,7 +40,7 @@ def test_a_short_training_reaches_its_error(settings, precision, bound):
 @pytest.mark.parametrize("name", [name for name in shipped_configs() if name.startswith("gallery/")])
 def test_every_gallery_problem_trains_by_gradients_with_every_scheme(name, monkeypatch):
     problem, data = shipped(name), rk.SobolDataModule(16, focus=0)
-    monkeypatch.setattr("rkpinn_lightning.training.module.Scales", cache(Scales))  # the same for every scheme
+    monkeypatch.setattr("rkpinn_lightning.solvers.choice.Scales", cache(Scales))  # the same for every scheme
     monkeypatch.setattr(Scales, "residual", cache(Scales.residual))
     for scheme in ("radau", "gauss", "lobatto", "cg", "dg", "uniform", "sobol"):
         data.attach(model := rk.RKPINN(problem, **SMALL, scheme=scheme).double())

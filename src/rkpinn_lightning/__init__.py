@@ -6,45 +6,54 @@ Each name is imported when it is first used, because PyTorch and Lightning take 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError, RunError, UnstableSchemeWarning
+from .errors import (
+    InputError as InputError,
+    RunError as RunError,
+    RunWarning as RunWarning,
+    UnstableSchemeWarning as UnstableSchemeWarning,
+)
 
-_HOMES = {
-    "DGM": "networks",
-    "MLP": "networks",
-    "RKPINN": "training.module",
-    "Checkpoints": "training.checkpoints",
-    "InvariantDrift": "analysis.metrics",
-    "MaxError": "analysis.metrics",
-    "MonitorHistory": "training.callbacks",
-    "Pictures": "training.callbacks",
-    "Problem": "problem",
-    "Progress": "training.progress",
-    "RelativeL2Error": "analysis.metrics",
-    "SobolDataModule": "training.data",
-    "Solution": "analysis.solution",
-    "Summary": "training.summary",
-    "estimate_error": "analysis.estimate",
-    "load": "io.loading",
-    "maximal_regularity": "analysis.parabolic",
-    "scheme_facts": "schemes",
+_MODULES = {
+    "analysis.metrics": ("InvariantDrift", "MaxError", "RelativeL2Error"),
+    "analysis.parabolic": ("maximal_regularity",),
+    "analysis.solution": ("Solution", "estimate_error"),
+    "io.loading": ("load",),
+    "networks": ("DGM", "MLP"),
+    "problem": ("Problem",),
+    "schemes": ("scheme_facts",),
+    "solvers.result": ("Result", "Status"),
+    "training.callbacks": ("MonitorHistory", "Pictures"),
+    "training.checkpoints": ("Checkpoints",),
+    "training.data": ("SobolDataModule",),
+    "training.loop": ("solve",),
+    "training.module": ("RKPINN",),
+    "training.progress": ("Progress",),
+    "training.summary": ("Summary",),
 }
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
 if TYPE_CHECKING:
-    from .analysis.estimate import estimate_error
-    from .analysis.metrics import InvariantDrift, MaxError, RelativeL2Error
-    from .analysis.parabolic import maximal_regularity
-    from .analysis.solution import Solution
-    from .io.loading import load
-    from .networks import DGM, MLP
-    from .problem import Problem
-    from .schemes import scheme_facts
-    from .training.callbacks import MonitorHistory, Pictures
-    from .training.checkpoints import Checkpoints
-    from .training.data import SobolDataModule
-    from .training.module import RKPINN
-    from .training.progress import Progress
-    from .training.summary import Summary
+    from .analysis.metrics import (
+        InvariantDrift as InvariantDrift,
+        MaxError as MaxError,
+        RelativeL2Error as RelativeL2Error,
+    )
+    from .analysis.parabolic import maximal_regularity as maximal_regularity
+    from .analysis.solution import Solution as Solution, estimate_error as estimate_error
+    from .io.loading import load as load
+    from .networks import DGM as DGM, MLP as MLP
+    from .problem import Problem as Problem
+    from .schemes import scheme_facts as scheme_facts
+    from .solvers.result import Result as Result, Status as Status
+    from .training.callbacks import MonitorHistory as MonitorHistory, Pictures as Pictures
+    from .training.checkpoints import Checkpoints as Checkpoints
+    from .training.data import SobolDataModule as SobolDataModule
+    from .training.loop import solve as solve
+    from .training.module import RKPINN as RKPINN
+    from .training.progress import Progress as Progress
+    from .training.summary import Summary as Summary
 else:
+    __all__ = sorted([*_HOMES, "InputError", "RunError", "RunWarning", "UnstableSchemeWarning"])
 
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:
@@ -53,28 +62,3 @@ else:
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *_HOMES})
-
-
-__all__ = [
-    "DGM",
-    "MLP",
-    "RKPINN",
-    "Checkpoints",
-    "InputError",
-    "InvariantDrift",
-    "MaxError",
-    "MonitorHistory",
-    "Pictures",
-    "Problem",
-    "Progress",
-    "RelativeL2Error",
-    "RunError",
-    "SobolDataModule",
-    "Solution",
-    "Summary",
-    "UnstableSchemeWarning",
-    "estimate_error",
-    "load",
-    "maximal_regularity",
-    "scheme_facts",
-]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 
 class InputError(ValueError):
-    """A problem, setting, table or checkpoint that the user has to mend."""
+    """A problem, setting, table or checkpoint that the user has to fix."""
 
 
 class RunError(RuntimeError):

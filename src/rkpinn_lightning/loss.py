@@ -3,53 +3,59 @@
 Each term is  weight · Σ_points w · Σ_intervals ∫ ζ² dt.  For an evolution equation F = 0, split into
 the terms with a field and the source, ζ = Π(operator) + Π̃(source) with û in place of u. This is
 û_t + Π A û - Π̃ f, as Π leaves û_t alone. A condition with no time derivative is sampled at the nodes.
+The initial data and any measurements give plain sums of squared misfits.
+
+A term's weight is its natural one, which makes it a mean square of order one, times the user's factor for it.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .errors import InputError, check_names, located
-from .problem import Problem, algebra
-from .problem.algebra import Derivative, Expr
+from .problem import VALUE, Array, Derivative, Expr, Problem, Scales, algebra
 from .problem.domain import Points
 from .problem.evaluation import evaluate
-from .problem.scales import Scales
-from .problem.shapes import Array, Face
-from .schemes import Rule, Scheme
-from .spaces.trial import Query, Trial, Values, derivatives_in
+from .problem.inverse import Observations
+from .problem.shapes import Face
+from .schemes import Rule, Scheme, TimeGrid
+from .spaces.trial import Query, Reconstruction, Trial, Values, derivatives_in, lagrange_weights
 
 INTERIOR, INITIAL, OBSERVATIONS = "interior", "initial", "observations"
 KINDS = ("equation", "initial", "boundary")
 _INSTANT, _ENDS = np.zeros(1), np.array([0.0, 1.0])
+_ROWS_AT_ONCE = 1024
 
 
 class Sample(NamedTuple):
     """Weighted points, each with a run of consecutive time intervals. All tensors are float64.
 
-    `x` and `normals` are (points, dim) and `weights` is (points,). `starts` and `widths` are
-    (points, intervals), or (1, intervals) if all points share them.
+    `x` and `normals` are (points, dim) and `weights` is (points,). `starts` and `step_sizes` are
+    (points, intervals), or (1, intervals) if all points share them. `rows` (points,) numbers points that are
+    measurements.
     """
 
     x: Tensor
     weights: Tensor
     normals: Tensor | None
     starts: Tensor
-    widths: Tensor
+    step_sizes: Tensor
+    rows: Tensor | None = None
 
     @classmethod
-    def of(cls, points: Points, starts: Array, widths: Array) -> Sample:
+    def of(cls, points: Points, starts: Array, step_sizes: Array) -> Sample:
         """The sample with these points and intervals."""
         normals = None if points.normals is None else torch.tensor(points.normals)
         x, weights = torch.tensor(points.x), torch.tensor(points.weights)
-        return cls(x, weights, normals, torch.tensor(np.atleast_2d(starts)), torch.tensor(np.atleast_2d(widths)))
+        return cls(x, weights, normals, torch.tensor(np.atleast_2d(starts)), torch.tensor(np.atleast_2d(step_sizes)))
 
     def to(self, device: torch.device | str) -> Sample:
         """This sample on a device."""
@@ -57,13 +63,13 @@ class Sample(NamedTuple):
 
     def share(self, rows: slice, factor: float = 1.0) -> Sample:
         """Some of the points, with their weights multiplied by `factor`."""
-        normals = None if self.normals is None else self.normals[rows]
-        starts, widths = (part[rows] if len(part) > 1 else part for part in (self.starts, self.widths))
-        return Sample(self.x[rows], factor * self.weights[rows], normals, starts, widths)
+        normals, numbers = (None if part is None else part[rows] for part in (self.normals, self.rows))
+        starts, step_sizes = (part[rows] if len(part) > 1 else part for part in (self.starts, self.step_sizes))
+        return Sample(self.x[rows], factor * self.weights[rows], normals, starts, step_sizes, numbers)
 
 
 Batch = dict[str, Sample]
-"""A sample for each region: the interior, the initial time, and each part of the boundary."""
+"""A sample for each region: the interior, the initial time, each part of the boundary, and any measurements."""
 
 Unknowns = Mapping[Expr, Tensor] | None
 """Values for the problem's unknowns, if they are not to be the problem's own."""
@@ -78,6 +84,11 @@ class Term:
     parts: tuple[tuple[Expr, Rule], ...]
     weight: float
     integrated: bool = True  # over time; otherwise the intervals are summed unweighted
+    factor: float = 1.0  # the user's, on top of the natural `weight`
+
+    def measure(self, sample: Sample) -> Tensor:
+        """The natural weight of each squared residual: (points, intervals or 1)."""
+        return self.weight * sample.weights[:, None] * (sample.step_sizes if self.integrated else 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +100,11 @@ class Region:
     faces: tuple[Face, ...] = ()
     rates_from_network: bool = False
 
+    @property
+    def name(self) -> str:
+        """The key of this region in a loss and in a batch."""
+        return self.terms[0].region
+
     @cached_property
     def derivatives(self) -> frozenset[Derivative]:
         """What the trial function must supply."""
@@ -97,16 +113,16 @@ class Region:
 
     def query(self, sample: Sample) -> Query:
         """The question for the trial function. A node shared by two intervals is asked for once."""
-        times = sample.starts[..., None] + sample.widths[..., None] * sample.x.new_tensor(self.nodes)
+        times = sample.starts[..., None] + sample.step_sizes[..., None] * sample.x.new_tensor(self.nodes)
         return Query(sample.x, torch.cat([times[..., :-1].flatten(1), times[:, -1, -1:]], dim=1), self.derivatives)
 
     def evaluate(self, expr: Expr, rule: Rule, sample: Sample, values: Values, unknowns: Unknowns = None) -> Tensor:
         """`expr` at a rule's times, with û in place of u: (points or 1, intervals or 1, samples or 1)."""
-        starts, widths, size = sample.starts[..., None], sample.widths[..., None], len(self.nodes)
+        starts, step_sizes, size = sample.starts[..., None], sample.step_sizes[..., None], len(self.nodes)
 
         def leaf(node: Expr) -> Tensor:
             if node.op == "time":
-                return starts + widths * starts.new_tensor(rule.at)
+                return starts + step_sizes * starts.new_tensor(rule.at)
             if node.op != "field":
                 table = sample.x if node.op == "coordinate" else sample.normals
                 assert table is not None
@@ -115,20 +131,58 @@ class Region:
             order = 0 if self.rates_from_network else derivative.time
             nodal = values[derivative.spatial if order else derivative][..., index].unfold(1, size, max(size - 1, 1))
             interpolated = nodal @ nodal.new_tensor(rule.basis[order].T)
-            return interpolated / widths if order else interpolated
+            return interpolated / step_sizes if order else interpolated
 
         result = evaluate(expr, leaf, unknowns)
         return result if result.dim() else result.to(starts.device).reshape(1, 1, 1)
 
     def residual(self, term: Term, sample: Sample, values: Values, unknowns: Unknowns = None) -> Tensor:
-        """Numbers whose squares sum to the term: (points, intervals, modes)."""
+        """Numbers whose squares sum to the term, less the user's factor: (points, intervals, modes)."""
         modes = [
             self.evaluate(expr, rule, sample, values, unknowns).expand(-1, -1, len(rule.at))
             @ sample.x.new_tensor(rule.project.T)
             for expr, rule in term.parts
         ]
-        measure = term.weight * sample.weights[:, None] * (sample.widths if term.integrated else 1)
-        return sum(modes[1:], modes[0]) * measure.sqrt()[..., None]
+        return sum(modes[1:], modes[0]) * term.measure(sample).sqrt()[..., None]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Measurements(Region):
+    """The rows of a table of measurements, each with the interval that holds its time.
+
+    `precision` (rows, fields) weighs the rows of a field by their stated deviations, and is 0 where there is no value.
+    """
+
+    data: Observations
+    precision: Array
+
+    def sample(self, rows: np.ndarray, grid: TimeGrid) -> Sample:
+        """Some rows, weighted to stand for them all."""
+        starts, sizes = self.data.t[rows, None], np.ones((len(rows), 1))
+        if not self.rates_from_network:
+            intervals = np.searchsorted(grid.knots[1:-1], starts)
+            starts, sizes = grid.knots[intervals], grid.step_sizes[intervals]
+        points = Points(self.data.x[rows], np.full(len(rows), len(self.data.t) / len(rows)), np.empty(0))
+        return Sample.of(points, starts, sizes)._replace(rows=torch.tensor(rows))
+
+    def _misfit(self, sample: Sample, values: Values) -> Tensor:
+        """û less the measurements (points, fields), where a missing one counts as 0."""
+        x, rows = sample.x, cast(Tensor, sample.rows).cpu().numpy()
+        within = (x.new_tensor(self.data.t[rows]) - sample.starts[:, 0]) / sample.step_sizes[:, 0]
+        predicted = torch.einsum("pn,pns->ps", lagrange_weights(self.nodes, within), values[VALUE])
+        return predicted[:, : self.data.values.shape[1]] - x.new_tensor(self.data.values[rows]).nan_to_num()
+
+    def residual(self, term: Term, sample: Sample, values: Values, unknowns: Unknowns = None) -> Tensor:
+        precision = sample.x.new_tensor(self.precision)[sample.rows]
+        return (self._misfit(sample, values) * (term.measure(sample) * precision).sqrt())[:, None]
+
+    @torch.no_grad()
+    def misfit(self, function: Reconstruction) -> Array:
+        """A function less every measurement: (rows, fields), NaN where there is none."""
+        chunks = np.array_split(np.arange(len(self.data.t)), math.ceil(len(self.data.t) / _ROWS_AT_ONCE))
+        samples = (self.sample(rows, function.grid).to(function.device) for rows in chunks)
+        misfit = torch.cat([self._misfit(s, function.trial([self.query(s)])[0]) for s in samples])
+        return np.where(self.data.measured, misfit.cpu().numpy(), np.nan)
 
 
 class Loss:
@@ -168,7 +222,19 @@ class Loss:
                 terms = [replace(t, parts=((t.parts[0][0], rule),), integrated=False) for t in terms]
             if terms:
                 self.regions[region] = Region(nodes, tuple(terms), part.faces, plain)
+        if problem.observations is not None:
+            self.regions[OBSERVATIONS] = self._measurements(problem.observations)
         self._apply_weights(weights or {})
+
+    @property
+    def measurements(self) -> Measurements:
+        """The region of the observations, of an inverse problem."""
+        return cast(Measurements, self.regions[OBSERVATIONS])
+
+    @property
+    def evolving(self) -> list[Region]:
+        """The regions whose terms hold throughout time: the interior, then the boundary."""
+        return [region for name, region in self.regions.items() if name not in (INITIAL, OBSERVATIONS)]
 
     def given(self, values: Array, scales: Scales | None) -> Loss:
         """This loss with other values for the problem's unknowns."""
@@ -185,7 +251,7 @@ class Loss:
             parts = tuple(zip(algebra.split_source(expr), (scheme.operator, scheme.source), strict=True))
         if self.scales is None:
             return Term(name, region, parts, 1.0)
-        measure = (domain.measure(faces) if faces else domain.volume) * self.problem.duration
+        measure = (domain.measure(faces) if faces else domain.volume) * self.problem.variables.duration
         return Term(name, region, parts, 1 / (measure * self.scales.residual(expr, faces) ** 2))
 
     def _initial_terms(self, norm: str) -> tuple[Term, ...]:
@@ -198,29 +264,34 @@ class Loss:
                 terms.append(Term(name, INITIAL, ((misfit, rule),), weight, False))
             if norm != "l2":
                 weight /= 1.0 if scales is None else float((scales.wavenumbers**2).sum())
-                slopes = [algebra.differentiate(misfit, axis, problem.dim) for axis in range(problem.dim)]
-                terms += [Term(name, INITIAL, ((slope, rule),), weight, False) for slope in slopes]
+                gradient = [algebra.differentiate(misfit, axis, problem.dim) for axis in range(problem.dim)]
+                terms += [Term(name, INITIAL, ((part, rule),), weight, False) for part in gradient]
         return tuple(terms)
+
+    def _measurements(self, data: Observations) -> Measurements:
+        precision = np.where(data.measured, np.nan_to_num(data.deviations, nan=1.0) ** -2.0, 0)
+        totals = precision.sum(axis=0) * (self.scales.amplitudes[: precision.shape[1]] ** 2 if self.scales else 1)
+        precision, plain = precision / np.where(totals > 0, totals, 1), not self.scheme.reconstructs
+        term = Term(OBSERVATIONS, OBSERVATIONS, ((algebra.field(0), Rule.nodal(_INSTANT)),), 1.0, False)
+        nodes = _INSTANT if plain else self.scheme.nodes
+        return Measurements(nodes, (term,), rates_from_network=plain, data=data, precision=precision)
 
     def _apply_weights(self, weights: Mapping[str, float]) -> None:
         with located("weights"):
-            measured = [OBSERVATIONS] if self.problem.unknowns else []
-            check_names(weights, [*KINDS, *measured, *self.regions.keys() - {INTERIOR}, *self.names], "term")
+            check_names(weights, [*KINDS, *self.regions.keys() - {INTERIOR}, *self.names], "term")
             if not all(0 <= weight < np.inf for weight in weights.values()):
                 raise InputError("give weights of 0 or more.")
 
-        self.factors = {
-            term.name: next(
-                (weights[k] for k in (term.name, term.region, term.name.split("/")[0]) if k in weights), 1.0
-            )
-            for region in self.regions.values()
-            for term in region.terms
-        }
-
         def weighted(term: Term) -> Term:
-            return replace(term, weight=term.weight * self.factors[term.name])
+            keys = (term.name, term.region, term.name.split("/")[0])
+            return replace(term, factor=next((weights[key] for key in keys if key in weights), 1.0))
 
         self.regions = {name: replace(r, terms=tuple(map(weighted, r.terms))) for name, r in self.regions.items()}
+
+    @property
+    def weighted(self) -> bool:
+        """Whether the user's weights change any term."""
+        return any(term.factor != 1 for region in self.regions.values() for term in region.terms)
 
     @property
     def names(self) -> list[str]:
@@ -237,8 +308,8 @@ class Loss:
         ]
 
     def __call__(self, trial: Trial, batch: Batch, unknowns: Unknowns = None) -> dict[str, Tensor]:
-        """The value of each named term."""
+        """The value of each named term, times its factor."""
         totals: dict[str, Tensor] = {}
         for term, residual in self.residuals(trial, batch, unknowns):
-            totals[term.name] = totals.get(term.name, 0) + residual.square().sum()
+            totals[term.name] = totals.get(term.name, 0) + term.factor * residual.square().sum()
         return totals

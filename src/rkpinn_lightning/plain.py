@@ -1,7 +1,5 @@
 """Users' values as plain Python data, which is all that a checkpoint may hold."""
 
-from __future__ import annotations
-
 import numbers
 import os
 from collections.abc import Mapping, Sequence

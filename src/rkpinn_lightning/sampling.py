@@ -1,16 +1,15 @@
 """Batches of Sobol points with their time intervals, as a pure function of a seed."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import torch
 
 from .loss import INITIAL, INTERIOR, Batch, Loss, Sample, Unknowns
+from .problem import Array
 from .problem.domain import Points
 from .problem.focus import CELLS, Focus, interest_map
-from .problem.shapes import Array
 from .problem.sobol import Seed, sobol
 from .schemes import TimeGrid
 from .schemes.scheme import BASELINE_TIMES
@@ -21,7 +20,7 @@ _CHUNK = 4096
 
 @dataclass(frozen=True)
 class Sampler:
-    """How many points each region gets. `boundary_points` is for each part of the boundary.
+    """How many points each region gets. `boundary_points` is for each part, and `rows` counts measurements.
 
     Unless `all_intervals` is set, each point gets one interval at random. That is an unbiased
     estimate of the same loss, and sees N times as many places for about the same cost.
@@ -33,32 +32,36 @@ class Sampler:
     initial_points: int
     boundary_points: int
     all_intervals: bool = False
+    rows: int = 0
 
     def batch(self, seed: Seed, focus: Focus | None = None, initial_focus: Focus | None = None) -> Batch:
         """Fresh points for every region of the loss."""
         domain, batch = self.loss.problem.domain, {}
         # A plain space-time PINN has no grid to share, so it gets as many separate points instead.
-        repeat = BASELINE_TIMES * len(self.grid.widths) if self.all_intervals and self.grid.scheme.scattered else 1
+        repeat = BASELINE_TIMES * len(self.grid.step_sizes) if self.all_intervals and self.grid.scheme.scattered else 1
         for number, (name, region) in enumerate(self.loss.regions.items()):
             stream = [*seed, number]
             if name == INITIAL:
                 points = (initial_focus or domain).interior(self.initial_points, stream)
-                batch[name] = Sample.of(points, self.grid.edges[:1], np.ones(1))
+                batch[name] = Sample.of(points, self.grid.knots[:1], np.ones(1))
             elif name == INTERIOR:
                 batch[name] = self._in_time((focus or domain).interior(self.points * repeat, stream))
-            else:
+            elif region.faces:
                 batch[name] = self._in_time(domain.boundary(region.faces, self.boundary_points * repeat, stream))
+            elif self.rows:
+                rows = np.random.default_rng(stream).permutation(len(self.loss.measurements.data.t))[: self.rows]
+                batch[name] = self.loss.measurements.sample(rows, self.grid)
         return batch
 
     def _in_time(self, points: Points) -> Sample:
-        starts, widths = self.grid.edges[:-1], self.grid.widths
+        starts, step_sizes = self.grid.knots[:-1], self.grid.step_sizes
         if self.all_intervals and not self.grid.scheme.scattered:
-            return Sample.of(points, starts, widths)
-        within, which = np.modf(points.spare[:, None] * len(widths))
-        starts, widths = starts[which.astype(int)], widths[which.astype(int)]
+            return Sample.of(points, starts, step_sizes)
+        within, which = np.modf(points.spare[:, None] * len(step_sizes))
+        starts, step_sizes = starts[which.astype(int)], step_sizes[which.astype(int)]
         if self.grid.scheme.scattered:
-            starts = starts + within * widths
-        return Sample.of(replace(points, weights=points.weights * len(self.grid.widths)), starts, widths)
+            starts = starts + within * step_sizes
+        return Sample.of(replace(points, weights=points.weights * len(self.grid.step_sizes)), starts, step_sizes)
 
     @torch.no_grad()
     def residual_map(self, trial: Trial, seed: Seed, device: torch.device | str, unknowns: Unknowns = None) -> Array:
@@ -71,5 +74,5 @@ class Sampler:
         for first in range(0, len(x), _CHUNK):
             sample = whole.share(slice(first, first + _CHUNK)).to(device)
             residuals = self.loss.residuals(trial, {INTERIOR: sample}, unknowns)
-            squares.append(torch.cat([residual.flatten(1) for _, residual in residuals], dim=1).square().sum(dim=1))
+            squares.append(reduce(torch.add, (term.factor * r.flatten(1).square().sum(dim=1) for term, r in residuals)))
         return np.sqrt(interest_map(domain, torch.cat(squares).cpu().numpy()))

@@ -25,6 +25,7 @@ import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 
 STOPPED_AFTER = {"direct_stopped": 14, "soap": 260, "adam": 10, "lbfgs": 1, "inverse_direct": 18, "inverse_soap": 10}
+STOPPED_AFTER |= {"inverse_direct_given": 20}
 """The step at which SIGTERM ends a case. The rest run to their end."""
 
 COMMANDS = ("fit", "test", "validate", "predict", "plot", "compare", "scheme")

@@ -1,20 +1,17 @@
-"""How good a solution is: its errors against the right answer."""
-
-from __future__ import annotations
+"""How good a solution is: its errors against the exact solution."""
 
 import numpy as np
 import torch
 
-from ..problem import algebra
 from .metrics import MaxError, RelativeL2Error
 from .reference import Truth
 from .solution import Solution
 
 ERRORS = {
-    "error": "‖u - right‖ / ‖right - mean‖",
-    "relative_l2": "‖u - right‖ / ‖right‖",
+    "error": "‖u - exact‖ / ‖exact - mean‖",
+    "relative_l2": "‖u - exact‖ / ‖exact‖",
     "final_relative_l2": "the same at the last time",
-    "max_error": "max |u - right|",
+    "max_error": "max |u - exact|",
 }
 
 
@@ -25,15 +22,15 @@ def errors(solution: Solution, truth: Truth, rank: int = 0, ranks: int = 1) -> d
     """
     count, rows = len(solution.fields), slice(rank % len(truth.x), None, ranks)
     t = truth.t[rows] if len(truth.t) > 1 else truth.t
-    values = solution.table([algebra.field(index) for index in range(count)], truth.x[rows], t)
-    right = truth.values[rows] if rank < len(truth.x) else np.full_like(values, np.nan)
-    final = np.where((t == truth.t.max())[..., None], right, np.nan)
+    values = solution.values(truth.x[rows], t)
+    exact = truth.values[rows] if rank < len(truth.x) else np.full_like(values, np.nan)
+    final = np.where((t == truth.t.max())[..., None], exact, np.nan)
     shared = {"sync_on_compute": ranks > 1}
     metrics = {
-        "error": (RelativeL2Error(count, centred=True, **shared), right),
-        "relative_l2": (RelativeL2Error(count, **shared), right),
+        "error": (RelativeL2Error(count, centred=True, **shared), exact),
+        "relative_l2": (RelativeL2Error(count, **shared), exact),
         "final_relative_l2": (RelativeL2Error(count, **shared), final),
-        "max_error": (MaxError(count, **shared), right),
+        "max_error": (MaxError(count, **shared), exact),
     }
     known = np.flatnonzero(np.isfinite(truth.values).any(axis=(0, 1)))
     result = {}

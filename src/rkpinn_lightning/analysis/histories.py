@@ -1,16 +1,12 @@
 """The histories of a solution's monitored integrals."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from ..problem import Problem, algebra
-from ..problem.evaluation import evaluate_at
-from ..problem.shapes import Array
+from ..problem import Array, Problem, algebra
+from ..problem.evaluation import evaluate_on
 from .solution import Solution
 
 
@@ -31,8 +27,7 @@ def _initial_integrals(problem: Problem, name: str) -> tuple[float, float] | Non
         return None
     data = {leaf: algebra.take(problem.initial[leaf.data[0]], leaf.data[1], problem.dim) for leaf in expr.fields}
     rule = problem.domain.interior(2**20 if problem.dim <= 3 else 2**14, [0])  # Sobol copes best with jumps
-    start = torch.tensor([[problem.start]], dtype=torch.float64)
-    values = evaluate_at(algebra.substitute(expr, data), torch.tensor(rule.x), start)[:, 0].nan_to_num().numpy()
+    values = evaluate_on(algebra.substitute(expr, data), rule, problem.variables.times([0]))[:, 0].nan_to_num().numpy()
     return float(rule.weights @ values), float(rule.weights @ np.abs(values))
 
 
@@ -41,7 +36,7 @@ def histories(solution: Solution, points: int = 2**15, times: int = 41) -> dict[
     problem = solution.problem
     if not problem.monitors:
         return {}
-    t = np.union1d(np.linspace(problem.start, problem.end, times), solution.grid.edges[: times // 8])
+    t = np.union1d(problem.variables.times(np.linspace(0, 1, times)), solution.grid.knots[: times // 8])
     rule = problem.domain.quadrature(points)
     values = solution.table(list(problem.monitors.values()), rule.x, t[None])
     result = {}

@@ -1,7 +1,5 @@
 """Errors and drift, as torchmetrics. Their sums are float64 whatever the model's precision."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch
@@ -14,10 +12,19 @@ def _zeros(*shape: int) -> Tensor:
 
 
 class RelativeL2Error(Metric):
-    """‖u - right‖ / ‖right‖ for each field. NaN in `right` means not known.
+    """‖u - exact‖ / ‖exact‖ for each field. NaN among the exact values means not known.
 
-    If `centred`, the denominator is ‖right - mean(right)‖, so that an offset cannot flatter the
+    If `centred`, the denominator is ‖exact - mean(exact)‖, so that an offset cannot flatter the
     error. Against a constant, where that is zero, the error is the plain root mean square.
+
+    Args:
+        fields: The size of the last axis.
+        centred: Whether to measure against the spread.
+        kwargs: Those of `torchmetrics.Metric`.
+
+    Example:
+        >>> RelativeL2Error()(torch.tensor([3.0, 5.0]), torch.tensor([3.0, 4.0])).item()
+        0.2
     """
 
     full_state_update, higher_is_better = False, False
@@ -32,7 +39,7 @@ class RelativeL2Error(Metric):
         self.add_state("moments", [], dist_reduce_fx="cat")
 
     def update(self, values: Tensor, right: Tensor) -> None:
-        """Add values and the right ones, each (..., fields)."""
+        """Add values and the exact ones, each (..., fields)."""
         values, right = (a.double().reshape(-1, self.sums.shape[1]) for a in (values, right))
         known = ~right.isnan()
         count, mean = known.sum(dim=0), right.nanmean(dim=0).nan_to_num()
@@ -51,7 +58,16 @@ class RelativeL2Error(Metric):
 
 
 class MaxError(Metric):
-    """max |u - right| for each field. NaN in `right` means not known."""
+    """max |u - exact| for each field. NaN among the exact values means not known.
+
+    Args:
+        fields: The size of the last axis.
+        kwargs: Those of `torchmetrics.Metric`.
+
+    Example:
+        >>> MaxError()(torch.tensor([3.0, 5.0]), torch.tensor([3.0, 4.0])).item()
+        1.0
+    """
 
     full_state_update, higher_is_better = False, False
     largest: Tensor
@@ -61,7 +77,7 @@ class MaxError(Metric):
         self.add_state("largest", _zeros(fields), dist_reduce_fx="max")
 
     def update(self, values: Tensor, right: Tensor) -> None:
-        """Add values and the right ones, each (..., fields)."""
+        """Add values and the exact ones, each (..., fields)."""
         misfit = torch.where(right.isnan(), 0, values.double() - right).abs().reshape(-1, len(self.largest))
         self.largest = torch.maximum(self.largest, misfit.amax(dim=0))
 
@@ -71,7 +87,17 @@ class MaxError(Metric):
 
 
 class InvariantDrift(Metric):
-    """max |I(t) - I₀| / size for an integral I that starts at I₀. The size is |I₀| unless it is given."""
+    """max |I(t) - I₀| / size for an integral I.
+
+    Args:
+        initial: I₀.
+        size: By default |I₀|.
+        kwargs: Those of `torchmetrics.Metric`.
+
+    Example:
+        >>> InvariantDrift(2.0)(torch.tensor([2.0, 2.5])).item()
+        0.25
+    """
 
     full_state_update, higher_is_better = False, False
     largest: Tensor

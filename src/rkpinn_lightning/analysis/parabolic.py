@@ -6,18 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
 from ..errors import InputError
-from ..problem import Problem, algebra
-from ..problem.algebra import VALUE, Derivative, Expr
+from ..problem import VALUE, Array, Derivative, Expr, Problem, algebra
 from ..problem.domain import Points
-from ..problem.evaluation import evaluate_at
-from ..problem.shapes import Array
+from ..problem.evaluation import evaluate_on
 from ..schemes import Rule
 from ..schemes.nodes import gauss, gauss_weights
 from ..schemes.regularity import Relation
-from .solution import Solution
+from ..spaces.trial import Reconstruction
 
 TERMS = {
     "energy": "|A^(1/2) u(T)|^2",
@@ -55,26 +52,28 @@ class Parabolic:
             return None
         if mass.uses("coordinate", "time") or any(leaf.data[1].order > 2 for leaf in equation.fields):
             return None
-        slopes = {leaf.data[1]: algebra.partial(equation, leaf) / mass for leaf in equation.fields if leaf is not _RATE}
-        if any(derivative.time or slope.uses("time") for derivative, slope in slopes.items()):
+        partials = {
+            leaf.data[1]: algebra.partial(equation, leaf) / mass for leaf in equation.fields if leaf is not _RATE
+        }
+        if any(derivative.time or coefficient.uses("time") for derivative, coefficient in partials.items()):
             return None
         conductivity: dict[tuple[int, int], Expr] = {}
-        for derivative, slope in slopes.items():
+        for derivative, coefficient in partials.items():
             pairs = [(i, i) for i in range(dim)] if derivative.laplacian else [derivative.axes, derivative.axes[::-1]]
             for i, j in pairs if derivative.order == 2 else []:
-                conductivity[i, j] = conductivity.get((i, j), algebra.ZERO) - slope / (2 - derivative.laplacian)
+                conductivity[i, j] = conductivity.get((i, j), algebra.ZERO) - coefficient / (2 - derivative.laplacian)
 
-        x = torch.tensor(problem.domain.interior(64, [8]).x)
+        x = problem.domain.interior(64, [8]).x
 
         def sampled(expr: Expr) -> Array:
-            return evaluate_at(expr, x, x.new_zeros(1, 1))[:, 0].numpy()
+            return evaluate_on(expr, x)[:, 0].numpy()
 
         matrix, drift = np.zeros((len(x), dim, dim)), np.zeros((len(x), dim))
         for (i, j), entry in conductivity.items():
             matrix[:, i, j] = sampled(entry)
             drift[:, j] += sampled(algebra.differentiate(entry, i, dim))
-        drift += np.column_stack([sampled(slopes.get(Derivative((j,)), algebra.ZERO)) for j in range(dim)])
-        reaction, size = slopes.get(VALUE, algebra.ZERO), np.abs(matrix).max()
+        drift += np.column_stack([sampled(partials.get(Derivative((j,)), algebra.ZERO)) for j in range(dim)])
+        reaction, size = partials.get(VALUE, algebra.ZERO), np.abs(matrix).max()
         self_adjoint = np.abs(drift).max() * problem.domain.sides.min() <= 1e-9 * size
         if not (size and self_adjoint and np.linalg.eigvalsh(matrix).min() >= 0 and sampled(reaction).min() >= 0):
             return None
@@ -83,19 +82,29 @@ class Parabolic:
             algebra.add(k * gradient[j] for (row, j), k in conductivity.items() if row == i) for i in range(dim)
         )
         return cls(
-            algebra.add(slope * algebra.field(0, derivative) for derivative, slope in slopes.items()),
+            algebra.add(coefficient * algebra.field(0, derivative) for derivative, coefficient in partials.items()),
             -algebra.without_fields(equation) / mass,
             flux,
             algebra.add(f * g for f, g in zip(flux, gradient, strict=True)) + reaction * algebra.field(0) ** 2,
         )
 
 
-def maximal_regularity(solution: Solution) -> dict[str, Any]:
+def maximal_regularity(solution: Reconstruction) -> dict[str, Any]:
     """Each of the `TERMS` in the discrete maximal-regularity relation, at the last time and in the user's units.
 
     A trained network meets it with Π̃f + ζ for the source, and with a term for the boundary, which
     vanishes where u = 0 or u_n = 0 holds exactly. `relation` says whether the theory makes `gap` zero
     (equality), not negative (inequality), or neither (none), up to the error of quadrature in space.
+
+    Args:
+        solution: Of one linear equation u_t + A u = f, with A self-adjoint, by a Runge–Kutta scheme.
+
+    Returns:
+        The terms and `relation`, by name.
+
+    Example:
+        >>> maximal_regularity(solve(rod, scheme="gauss"))["relation"]
+        'equality'
     """
     problem, grid, scheme = solution.problem, solution.grid, solution.grid.scheme
     if not scheme.reconstructs or (parabolic := Parabolic.of(problem)) is None:
@@ -103,22 +112,22 @@ def maximal_regularity(solution: Solution) -> dict[str, Any]:
             "maximal regularity needs a Runge–Kutta scheme and one linear equation u_t + A u = f, with A"
             " self-adjoint, of second order and independent of time."
         )
-    relation, times, widths = Relation.of(scheme), grid.times[None], grid.widths
+    relation, times, step_sizes = Relation.of(scheme), grid.times[None], grid.step_sizes
     count = int(np.clip(2 * _VALUES / (times.size * problem.dim), 256, 2**14))
 
     def modes(nodal: Array, points: Points, order: int = 0) -> Array:
         """Legendre coefficients (points, intervals, q) of Π, or of the rate, from values at the nodes."""
         windows = np.lib.stride_tricks.sliding_window_view(nodal, len(scheme.nodes), axis=1)[:, :: scheme.stages]
         matrix = scheme.operator.project @ scheme.operator.basis[order]
-        return np.asarray(np.sqrt(points.weights)[:, None, None] * (windows @ matrix.T) / widths[:, None] ** order)
+        return np.asarray(np.sqrt(points.weights)[:, None, None] * (windows @ matrix.T) / step_sizes[:, None] ** order)
 
     def total(a: Array, b: Array) -> float:
-        return float(relation.product(a, b, widths)[-1])
+        return float(relation.product(a, b, step_sizes)[-1])
 
     inside = problem.domain.quadrature(count)
     u, au = np.moveaxis(solution.table([algebra.field(0), parabolic.operator], inside.x, times), -1, 0)
     rate, operator = modes(u, inside, 1), modes(au, inside)
-    source = _source_modes(parabolic.source, scheme.source, inside, grid.edges)
+    source = _source_modes(parabolic.source, scheme.source, inside, grid.knots)
     first, last = inside.weights @ solution.table([parabolic.energy], inside.x, times[:, [0, -1]])[..., 0]
 
     edge = problem.domain.boundary(problem.domain.faces, 2 ** int(np.log2(count / 4)), [8])
@@ -137,13 +146,13 @@ def maximal_regularity(solution: Solution) -> dict[str, Any]:
     return {"relation": relation.kind, **left, **right, "gap": sum(right.values()) - sum(left.values()), **more}
 
 
-def _source_modes(source: Expr, rule: Rule, points: Points, edges: Array) -> Array:
-    times = edges[:-1, None] + np.diff(edges)[:, None] * rule.at
-    values = evaluate_at(source, torch.tensor(points.x), torch.tensor(times.reshape(1, -1))).numpy()
+def _source_modes(source: Expr, rule: Rule, points: Points, knots: Array) -> Array:
+    times = knots[:-1, None] + np.diff(knots)[:, None] * rule.at
+    values = evaluate_on(source, points, times.ravel()).numpy()
     return np.asarray(np.sqrt(points.weights)[:, None, None] * values.reshape(-1, *times.shape) @ rule.project.T)
 
 
-def error_bound(solution: Solution, times: Array) -> Array | None:
+def error_bound(solution: Reconstruction, times: Array) -> Array | None:
     """A bound on the root mean square of the error at each time, if the theory gives one.
 
     With A not negative and boundary conditions that û meets exactly, |e(t)| ≤ |e(0)| + ∫ |û_t + A û - f|.
@@ -152,22 +161,21 @@ def error_bound(solution: Solution, times: Array) -> Array | None:
     if (parabolic := Parabolic.of(problem)) is None or not _meets_its_boundary_conditions(solution):
         return None
     at, weights = gauss(grid.scheme.stages + 2), gauss_weights(grid.scheme.stages + 2)
-    samples = (grid.edges[:-1, None] + grid.widths[:, None] * at).reshape(1, -1)
+    samples = (grid.knots[:-1, None] + grid.step_sizes[:, None] * at).reshape(1, -1)
     rule = problem.domain.quadrature(int(np.clip(2 * _VALUES / (samples.size * problem.dim), 256, 2**13)))
     residual = solution.table([_RATE + parabolic.operator - parabolic.source], rule.x, samples)[..., 0]
     sizes = np.sqrt(rule.weights @ residual**2 / rule.weights.sum()).reshape(-1, len(at)) @ weights
     x = problem.domain.interior(2**15, [8]).x
-    misfit = solution.table([algebra.field(0) - problem.initial[0]], x, np.array([[problem.start]]))
+    misfit = solution.table([algebra.field(0) - problem.initial[0]], x, problem.variables.times([[0]]))
     # A time inside an interval is charged for the whole of it.
-    totals = np.append(0, np.cumsum(sizes * grid.widths))[np.searchsorted(grid.edges, times).clip(max=len(sizes))]
+    totals = np.append(0, np.cumsum(sizes * grid.step_sizes))[np.searchsorted(grid.knots, times).clip(max=len(sizes))]
     return np.asarray(np.sqrt(np.square(misfit).mean()) + totals)
 
 
-def _meets_its_boundary_conditions(solution: Solution) -> bool:
+def _meets_its_boundary_conditions(solution: Reconstruction) -> bool:
     """Whether each face is periodic, or has a steady value that is built into the network."""
     problem = solution.problem
     if sum(len(part.faces) for part in problem.boundary) + 2 * len(problem.periodic) != len(problem.domain.faces):
         return False
     conditions = [condition for part in problem.boundary for condition in part.conditions]
-    built_in = getattr(solution.trial, "built_in", ())
-    return all(condition in built_in and not condition.uses("time") for condition in conditions)
+    return all(condition in solution.trial.built_in and not condition.uses("time") for condition in conditions)

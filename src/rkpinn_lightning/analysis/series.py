@@ -4,17 +4,14 @@ This serves any linear system with constant coefficients whose only spatial oper
 on a box with u = 0 or u_n = 0 all round. The heat and wave equations are the usual cases.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 
 from ..errors import InputError
-from ..problem import Problem, algebra
-from ..problem.algebra import LAPLACIAN, VALUE, Derivative
+from ..problem import VALUE, Array, Derivative, Problem, algebra
+from ..problem.algebra import LAPLACIAN
 from ..problem.domain import lattice
-from ..problem.evaluation import evaluate_at
-from ..problem.shapes import Array
+from ..problem.evaluation import evaluate_on
 
 _MODES = {1: 4096, 2: 256}
 _POINTS_PER_MODE = 6
@@ -50,14 +47,14 @@ class Series:
 
     def _initial(self, x: Array) -> Array:
         exprs = [self.problem.initial[index] for index in range(len(self.problem.states))]
-        return torch.cat([evaluate_at(e, torch.tensor(x), torch.zeros(1, 1)) for e in exprs], dim=1).numpy()
+        return torch.cat([evaluate_on(e, x) for e in exprs], dim=1).numpy()
 
     def __call__(self, x: Array, t: float) -> Array:
         """The states (points, states) at one time."""
         problem = self.problem
-        if t == problem.start:  # where the series of rough data converges slowest
+        if not (elapsed := t - float(problem.variables.times(0))):  # where the series of rough data converges slowest
             return self._initial(x)
-        evolved = (torch.linalg.matrix_exp(self.generator * (t - problem.start)) @ self.coefficients).numpy()
+        evolved = (torch.linalg.matrix_exp(self.generator * elapsed) @ self.coefficients).numpy()
         wave, low = np.sin if self.sines else np.cos, problem.domain.bounds[:, 0]
         first, *rest = (wave(np.outer(x[:, i] - low[i], k)) for i, k in enumerate(self.wavenumbers))
         values = first @ evolved.reshape(first.shape[1], -1)
@@ -92,14 +89,14 @@ def _matrices(problem: Problem) -> Array:
     matrices = np.zeros((3, len(problem.equations), len(problem.states)))
     for row, equation in enumerate(problem.equations):
         for leaf in equation.fields:
-            slope = algebra.partial(equation, leaf)
+            coefficient = algebra.partial(equation, leaf)
             if (
                 leaf.data[1] not in slots
-                or slope.op != "constant"
+                or coefficient.op != "constant"
                 or algebra.without_fields(equation) is not algebra.ZERO
             ):
                 raise InputError(_NEEDS)
-            matrices[slots[leaf.data[1]], row, leaf.data[0]] = slope.data
+            matrices[slots[leaf.data[1]], row, leaf.data[0]] = coefficient.data
     if len(problem.equations) != len(problem.states) or np.linalg.det(matrices[0]) == 0:
         raise InputError(_NEEDS)
     return matrices

@@ -1,89 +1,168 @@
 """The answer, as a function of x and t."""
 
-from __future__ import annotations
-
+import copy
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..errors import InputError
-from ..problem import Problem, algebra
-from ..problem.algebra import Expr
-from ..problem.evaluation import evaluate_at
-from ..problem.shapes import Array
+from ..problem import VALUE, Array, Expr, Problem, algebra
+from ..problem.data import outside
 from ..schemes import TimeGrid
-from ..spaces.trial import Query, Trial, derivatives_in
+from ..solvers.result import Estimate, Result
+from ..spaces.trial import Query, Reconstruction, Trial
 
-_CHUNK = 2**15
 
-
-class Solution:
-    """The reconstruction û of a trained network, in the user's units.
+class Solution(Reconstruction):
+    """The answer û, in the user's units. `solve`, `load` and `RKPINN.solution` give one.
 
     Between the time nodes this is the scheme's polynomial, of which the theory speaks, and not the
     raw network, which nothing constrains there.
+
+    Args:
+        problem: The problem, with any unknowns at their learnt values.
+        trial: The network or the expansion.
+        grid: The scheme and its time intervals.
+        device: Where the trial function is evaluated.
+        reported: What its solver said of it.
+
+    Example:
+        >>> solution = solve(rod)
+        >>> solution(0.5, [0, 1]).round(3)
+        array([[1.   ],
+               [0.373]])
     """
 
-    def __init__(self, problem: Problem, trial: Trial, grid: TimeGrid, device: torch.device | str = "cpu") -> None:
-        self.problem, self.trial, self.grid, self.device = problem, trial, grid, device
+    def __init__(
+        self,
+        problem: Problem,
+        trial: Trial,
+        grid: TimeGrid,
+        device: torch.device | str = "cpu",
+        reported: Result | None = None,
+    ) -> None:
+        super().__init__(problem, trial, grid, device)
+        self.reported = reported or Result()
 
     @property
     def fields(self) -> list[str]:
-        """The name of each field, in the order of the last axis of a result."""
+        """The name of each field, in the order of the last axis of the values."""
         return self.problem.fields
-
-    def __call__(self, x: ArrayLike | Tensor, t: ArrayLike | Tensor) -> Any:
-        """The fields (..., fields) at points `x` (..., dim) and times `t`, which broadcast together.
-
-        In one dimension `x` may lack its last axis. A tensor `x` gives a tensor; anything else, an array.
-        """
-        return self._at([algebra.field(index) for index in range(len(self.fields))], x, t)
-
-    def evaluate(self, expression: str, x: ArrayLike | Tensor, t: ArrayLike | Tensor) -> Any:
-        """Any expression in the solution, such as `u_x` or `laplace(u)`, at points and times: (...)."""
-        return self._at([self.problem.expression(expression)], x, t)[..., 0]
 
     @property
     def unknowns(self) -> dict[str, float]:
         """The learnt value of each unknown."""
         return dict(zip(self.problem.unknowns, self.problem.values.tolist(), strict=True))
 
+    @cached_property
+    def result(self) -> Result:
+        """The status, the error estimate and the learnt values. For a network, the first use takes some seconds."""
+        return self._assessed()
+
+    def _assessed(self) -> Result:
+        from .estimate import assess  # here, so that a saved solution loads without the solvers
+
+        return assess(self, replace(self.reported, unknowns=self.unknowns))
+
+    def __call__(self, x: ArrayLike | Tensor, t: ArrayLike | Tensor) -> Any:
+        """The fields at points and times, which broadcast together and must lie in the domain and the time span.
+
+        Args:
+            x: Points, (..., dim). In one dimension the last axis may be left out.
+            t: Times, (...).
+
+        Returns:
+            Values, (..., fields): a tensor if `x` is one, and otherwise an array. For gradients, use `to_module`.
+        """
+        return self._at([algebra.field(index) for index in range(len(self.fields))], x, t)
+
+    def evaluate(self, expression: str, x: ArrayLike | Tensor, t: ArrayLike | Tensor) -> Any:
+        """Any expression in the solution.
+
+        Args:
+            expression: Text such as `u_x` or `laplace(u)`.
+            x: Points, as for a call.
+            t: Times, as for a call.
+
+        Returns:
+            Values, (...).
+
+        Example:
+            >>> print(solve(rod).evaluate("u_x", 0, 0).round(3))
+            3.142
+        """
+        return self._at([self.problem.expression(expression)], x, t)[..., 0]
+
+    def to_module(self) -> nn.Module:
+        """A copy of this solution in pure torch, which autograd can differentiate in x and t, to any order.
+
+        It checks nothing: outside the domain or the time span it extrapolates, and its values mean nothing there.
+
+        Returns:
+            A module from `x` (points, dim) and `t` (points,) to the fields (points, fields). It computes as this
+            solution does, and answers in the floating-point type of `x`.
+
+        Example:
+            >>> module = solve(rod).to_module()
+            >>> x = torch.zeros(1, 1, requires_grad=True)
+            >>> (u_x,) = torch.autograd.grad(module(x, torch.zeros(1)).sum(), x)
+            >>> round(u_x.item(), 3)
+            3.142
+        """
+        return _Module(copy.deepcopy(self.trial), self.grid, len(self.fields)).requires_grad_(False).eval()
+
     def observed(self) -> Array:
         """The fields (rows, fields) where the problem's observations were made."""
         data = self.problem.observations
         assert data is not None
-        return self.table([algebra.field(index) for index in range(len(self.fields))], data.x, data.t[:, None])[:, 0]
+        return self.values(data.x, data.t[:, None])[:, 0]
 
     def _at(self, exprs: list[Expr], x: ArrayLike | Tensor, t: ArrayLike | Tensor) -> Any:
-        problem = self.problem
+        problem, columns = self.problem, len(self.problem.variables.columns)
         points, times = (np.asarray(a.detach().cpu() if isinstance(a, Tensor) else a, dtype=float) for a in (x, t))
-        if problem.dim == 1 and (points.ndim < 2 or points.shape[-1] != 1):
+        if columns == 1 and (points.ndim < 2 or points.shape[-1] != 1):
             points = points[..., None]
-        if points.shape[-1:] != (problem.dim,):
-            raise InputError(f"x must have the shape (..., {problem.dim}), not {points.shape}.")
+        if points.shape[-1:] != (columns,):
+            raise InputError(f"x must have the shape (..., {columns}), not {points.shape}.")
         if points.ndim == times.ndim == 2 and times.shape == (len(points), 1):
             times = times[:, 0]  # a column of times, one for each point
         shape = np.broadcast_shapes(points.shape[:-1], times.shape)
-        points = np.broadcast_to(points, (*shape, problem.dim)).reshape(-1, problem.dim)
+        points = np.broadcast_to(points, (*shape, columns)).reshape(-1, columns)
         column = np.broadcast_to(times, shape).reshape(-1, 1)
-        if (outside := problem.outside(points, column[:, 0])).any():
-            where = f"x = {points[outside][0].tolist()}, t = {column[outside][0, 0]:g}"
-            raise InputError(f"{outside.sum()} point(s) lie outside the domain or the time span, such as {where}.")
+        if (missed := outside(problem.domain, problem.variables, points, column[:, 0])).any():
+            where = f"x = {points[missed][0].tolist()}, t = {column[missed][0, 0]:g}"
+            raise InputError(f"{missed.sum()} point(s) lie outside the domain or the time span, such as {where}.")
         values = self.table(exprs, points, column[:1] if times.size == 1 else column).reshape(*shape, len(exprs))
         return torch.as_tensor(values, device=x.device) if isinstance(x, Tensor) else values
 
-    @torch.no_grad()
-    def table(self, exprs: list[Expr], x: Array, t: Array) -> Array:
-        """Expressions at `x` (points, dim) and `t` (points or 1, times), unchecked: (points, times, exprs)."""
-        result = np.empty((len(x), t.shape[1], len(exprs)))
-        derivatives = derivatives_in(exprs) or frozenset([algebra.VALUE])
-        size = max(1, _CHUNK // (t.shape[1] * max(len(derivatives), self.problem.dim)))
-        for first in range(0, len(x), size):
-            rows = slice(first, first + size)
-            points, times = (torch.tensor(a, device=self.device) for a in (x[rows], t[rows] if len(t) > 1 else t))
-            values = self.trial.reconstruct(Query(points, times, derivatives), self.grid)
-            result[rows] = torch.stack([evaluate_at(e, points, times, values) for e in exprs], dim=-1).cpu().numpy()
-        return result
+
+class _Module(nn.Module):
+    def __init__(self, trial: Trial, grid: TimeGrid, fields: int) -> None:
+        super().__init__()
+        self.trial, self.grid, self.fields = trial, grid, fields
+
+    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+        query = Query(x.double(), t.double().reshape(-1, 1).expand(x.shape[0], 1), frozenset([VALUE]))
+        values = self.trial.reconstruct(query, self.grid)[VALUE][:, 0, : self.fields]
+        return values.to(x.dtype) if x.is_floating_point() else values
+
+
+def estimate_error(solution: Solution) -> Estimate:
+    """Estimate the error of a solution. The problem's `exact` and `reference` play no part.
+
+    Args:
+        solution: From `solve`, `load` or `RKPINN.solution`.
+
+    Returns:
+        The estimate, as `solution.result.estimate` has it, but made afresh.
+
+    Example:
+        >>> estimate_error(solve(rod)).total < 1e-4
+        True
+    """
+    return solution._assessed().estimate

@@ -4,8 +4,6 @@ Each command's `run` takes the arguments, its name first. It reads its options b
 which take seconds, so that help and mistakes are answered at once.
 """
 
-from __future__ import annotations
-
 import io
 import os
 import sys

@@ -6,9 +6,7 @@ Any option of fit applies to every run. Running the command again skips the runs
 from collections.abc import Sequence
 from pathlib import Path
 
-from .parser import Parser
-
-SCHEMES = ("gauss", "lobatto", "radau", "uniform")
+from .parser import SCHEMES, Parser
 
 
 def run(arguments: Sequence[str]) -> None:

@@ -1,7 +1,5 @@
 """The work of `compare`: its runs, its table and its figures."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import math
@@ -14,17 +12,18 @@ from ..analysis.histories import histories
 from ..analysis.reference import Reference
 from ..analysis.solution import Solution
 from ..errors import InputError, RunError, located
-from ..io.comparison import Yardstick, misfit_figure, profile_figure
+from ..io.comparison import Standard, misfit_figure, profile_figure
 from ..io.figures import history_figure
 from ..io.files import atomic, csv_text, file_name, write_figure
 from ..io.loading import load
 from ..io.runs import LAST
 from ..problem import algebra
 from ..schemes.scheme import BASELINES
+from ..solvers.settings import DIRECT
 from ..threads import shared_cores
 from ..training.checkpoints import Checkpoints
-from .compare import SCHEMES
 from .lightning_cli import CommandLine
+from .parser import SCHEMES
 from .request import read_request
 from .scheme import read_scheme
 
@@ -66,7 +65,7 @@ def _plan(shared: list[str], schemes: list[str] | None, seeds: list[int], output
         raise InputError("trainer.devices: compare runs in one process. Use one device.")
     if not any(isinstance(callback, Checkpoints) for callback in first.trainer.callbacks):  # type: ignore[attr-defined]
         raise InputError("trainer.enable_checkpointing: compare draws from the checkpoints. Remove the setting.")
-    if first.model.settings.direct:
+    if first.model.settings.optimizer == DIRECT:
         schemes = schemes or [scheme for scheme in SCHEMES if scheme not in BASELINES]
         if set(schemes) & set(BASELINES):
             print("A plain PINN has no direct solve, so every scheme is trained by gradients.")
@@ -115,7 +114,7 @@ def _aligned(rows: list[list[Any]]) -> str:
 
 
 def _draw(solutions: dict[str, Solution], best: str, output: Path) -> None:
-    """Compare with the right answer where it is known everywhere, and otherwise with the `best` solution."""
+    """Compare with the exact solution where it is known everywhere, and otherwise with the `best` solution."""
     problem = solutions[best].problem
     reference = Reference(problem)
     for index, name in enumerate(problem.fields):
@@ -128,10 +127,10 @@ def _draw(solutions: dict[str, Solution], best: str, output: Path) -> None:
                 else solutions[best].table([algebra.field(index)], x, times[None])[..., 0]
             )
 
-        yardstick: Yardstick = ("right answer" if known else best, values)
-        write_figure(output / f"misfit_{file_name(name)}.png", misfit_figure(solutions, index, yardstick))
+        standard: Standard = ("reference solution" if known else best, values)
+        write_figure(output / f"misfit_{file_name(name)}.png", misfit_figure(solutions, index, standard))
         write_figure(
-            output / f"early_{file_name(name)}.png", profile_figure(solutions, index, yardstick if known else None)
+            output / f"early_{file_name(name)}.png", profile_figure(solutions, index, standard if known else None)
         )
     curves = {label: histories(solution) for label, solution in solutions.items()}
     for name in problem.monitors:

@@ -1,7 +1,5 @@
 """LightningCLI, with shipped configs and self-contained checkpoints."""
 
-from __future__ import annotations
-
 import io
 import json
 import logging
@@ -32,6 +30,7 @@ from ..training.module import RKPINN
 from ..training.progress import Progress
 from ..training.resuming import Resuming, interrupted_run, near_folders, wanted_record
 from ..training.summary import Summary
+from ..training.trainers import check_trainer
 from .parser import PROGRAM, refuse
 from .request import Request
 
@@ -159,7 +158,7 @@ class CommandLine(LightningCLI):
             self.model = RKPINN(problem, **self._section("model"))
         self.trainer = self._make_trainer()
         with located(request.origin):
-            self.model.check_trainer(self.trainer, self.subcommand == "fit")  # before any other process is launched
+            check_trainer(self.trainer, self.model.solver, self.subcommand == "fit")  # before any process is launched
         self._find_checkpoint()
 
     def _section(self, name: str) -> dict[str, Any]:

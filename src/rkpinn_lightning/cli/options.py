@@ -1,7 +1,5 @@
 """What predict and plot share: times, slices, and a word on a solution that fell short."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Sequence
 
@@ -9,15 +7,13 @@ import numpy as np
 
 from ..analysis.solution import Solution
 from ..errors import InputError, check_names, located
-from ..problem import Problem
-from ..problem.expressions import axis_names
-from ..problem.shapes import Array
+from ..problem import Array, Problem
 
 
 def warn_if_unconverged(solution: Solution) -> None:
-    """Repeat the direct solve's verdict if it was a bad one."""
-    if not (verdict := getattr(solution.trial, "verdict", {})).get("converged", True):
-        print(f"warning: {verdict['verdict']}", file=sys.stderr)
+    """Repeat what the solver said, if it fell short."""
+    if solution.reported.converged is False:
+        print(f"warning: {solution.reported.message}", file=sys.stderr)
 
 
 def read_times(words: Sequence[str], problem: Problem, most: int) -> Array:
@@ -31,15 +27,15 @@ def read_times(words: Sequence[str], problem: Problem, most: int) -> Array:
             times += numbers if len(numbers) == 1 else np.linspace(numbers[0], numbers[1], int(numbers[2])).tolist()
         if not 1 <= len(times) <= most:
             raise InputError(f"give 1 to {most} times.")
-        if (outside := problem.outside_time(np.array(times))).any():
-            span = f"[{problem.start:g}, {problem.end:g}]"
+        if problem.variables.time and (outside := problem.variables.time.misses(np.array(times))).any():
+            span = "[{:g}, {:g}]".format(*problem.variables.time)
             raise InputError(f"{times[outside.argmax()]:g} is outside the time span {span}. Choose times within it.")
     return np.array([float(f"{time:.15g}") for time in times])  # 0.3, and not 0.30000000000000004
 
 
 def read_slice(words: Sequence[str], problem: Problem) -> dict[int, float]:
     """The value of each axis that is held fixed."""
-    axes, fixed = axis_names(problem.dim), {}
+    axes, fixed = problem.variables.axes, {}
     with located("--slice"):
         for word in words:
             name, equals, value = (part.strip() for part in word.partition("="))

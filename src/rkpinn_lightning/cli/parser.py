@@ -1,13 +1,13 @@
 """Reading options, with mistakes reported in one line."""
 
-from __future__ import annotations
-
 import argparse
 from typing import NoReturn
 
 from ..errors import InputError
 
 PROGRAM = "python -m rkpinn_lightning"
+SCHEMES = ("gauss", "lobatto", "radau", "uniform")  # for compare
+DEFAULT_TIMES = 11  # for predict
 SLICE_HELP = "Coordinates to hold fixed, as in z=0.25. Any that a grid cannot span are cut in the middle."
 
 

@@ -1,4 +1,4 @@
-"""Draw a solution, with its error where the right answer is known.
+"""Draw a solution, with its error where the exact solution is known.
 
 One dimension gives a map over x and t, two give snapshots and an animation, and more give these on slices.
 """

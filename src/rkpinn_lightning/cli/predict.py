@@ -1,15 +1,11 @@
 """Write a solution at a table's points, or on a regular grid with its holes left out."""
 
-from __future__ import annotations
-
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import InputError
-from .parser import SLICE_HELP, Parser
-
-DEFAULT_TIMES = 11
+from .parser import DEFAULT_TIMES, SLICE_HELP, Parser
 
 
 def _parser() -> Parser:

@@ -1,7 +1,5 @@
 """The work of `predict`. It takes a run's configs and options as `test` does, but without Lightning."""
 
-from __future__ import annotations
-
 import argparse
 import json
 import re
@@ -20,13 +18,11 @@ from ..io.export import MAX_TIMES, export_grid, export_points
 from ..io.grids import Grid
 from ..io.loading import solution_in
 from ..io.probes import probe
-from ..problem import algebra
-from ..problem.scales import Scales
-from ..solvers.settings import Settings, check_device, choose
+from ..problem import Scales, algebra
+from ..solvers.settings import Settings, check_device
 from ..threads import shared_cores
 from .options import read_slice, read_times, warn_if_unconverged
-from .parser import refuse
-from .predict import DEFAULT_TIMES
+from .parser import DEFAULT_TIMES, refuse
 from .request import Request, read_request
 
 _DEFAULT_COUNTS = {1: 201, 2: 101, 3: 31}
@@ -46,10 +42,12 @@ def predict(options: argparse.Namespace, rest: Sequence[str]) -> None:
     with located(request.origin):
         device, changes = _device(request), _model_settings(request)
     if (path := str(request.checkpoint)) == runs.NEWEST:
+        from ..solvers.choice import choose  # the solvers are slow to import, and seldom needed here
+
         with located(request.origin), located("model"):
             values = {name: value for name, value in changes.items() if name != "network"}
-            chosen = choose(problem, Scales(problem), changes.get("network"), Settings(**values))
-        run = record.describe(problem, *chosen) | {"probe": probe(problem, changes.get("network"))}
+            _, name, settings = choose(Scales(problem), changes.get("network"), Settings(**values))
+        run = record.describe(problem, name, settings) | {"probe": probe(problem, changes.get("network"))}
         path = str(runs.newest(request.root, runs.checkpoints(request.root), run))
     checkpoint = record.read_checkpoint(path)
     with located(path):
@@ -118,7 +116,9 @@ def _write(solution: Solution, options: argparse.Namespace) -> None:
     else:
         fixed = read_slice(options.slice or [], problem)
         counts = options.grid or [_DEFAULT_COUNTS[min(max(problem.dim - len(fixed), 1), 3)]]
-        times = read_times(options.times or [f"{problem.start}:{problem.end}:{DEFAULT_TIMES}"], problem, MAX_TIMES)
+        times = read_times(
+            options.times or ["{}:{}:{}".format(*problem.variables.times([0, 1]), DEFAULT_TIMES)], problem, MAX_TIMES
+        )
         rows = export_grid(solution, columns, Grid.of(problem, counts, fixed, 3), times, path)
     warn_if_unconverged(solution)
     print(f"Wrote {rows} rows to {path}.")

@@ -1,7 +1,5 @@
 """Reading a command line's configs, checkpoint and changes to the problem, without Lightning."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,8 +13,8 @@ from ..errors import InputError, check_names, located
 from ..io import record, runs
 from ..io.config import merged, read_config
 from ..problem import Problem
+from ..problem.data import SERIES, resolve_paths
 from ..problem.files import parse_yaml
-from ..problem.problem import SERIES, anchor_paths
 from ..solvers.settings import DATA_NAMES, PRECISIONS, SETTING_NAMES, Settings
 from .parser import named_option
 
@@ -103,7 +101,7 @@ def read_request(arguments: Sequence[str]) -> Request:
             changes: dict[str, Any] = {"ckpt_path": value}
         elif flag.startswith("--problem."):
             changes = reduce(lambda inner, key: {key: inner}, reversed(flag[2:].split(".")), parse_yaml(value))
-            changes["problem"] = anchor_paths(changes["problem"], Path.cwd())
+            changes["problem"] = resolve_paths(changes["problem"], Path.cwd())
         else:
             changes = read_config(value)
             request.sources.append(value)

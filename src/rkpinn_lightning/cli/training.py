@@ -1,7 +1,5 @@
 """fit, validate and test: their help, and all that can be checked before Lightning is imported."""
 
-from __future__ import annotations
-
 import ast
 import re
 from collections.abc import Iterator, Sequence

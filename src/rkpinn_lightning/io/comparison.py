@@ -1,36 +1,31 @@
 """Pictures that set several solutions of one problem side by side."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 
-from ..analysis.reference import survey_points
 from ..analysis.solution import Solution
-from ..problem import Problem, algebra
-from ..problem.evaluation import evaluate_at
-from ..problem.shapes import Array
+from ..problem import Array, Problem, algebra
+from ..problem.evaluation import evaluate_on
 from .figures import colour_bar, label_plane, picture_grid
 
-Yardstick = tuple[str, Callable[[Array, Array], Array]]
+Standard = tuple[str, Callable[[Array, Array], Array]]
 """What solutions are compared with: its name, and one field (points, times) as a function of points and times."""
 
 
-def misfit_figure(solutions: Mapping[str, Solution], field: int, yardstick: Yardstick) -> Figure:
+def misfit_figure(solutions: Mapping[str, Solution], field: int, standard: Standard) -> Figure:
     """The absolute misfit of each solution at the final time, on one scale."""
     problem = next(iter(solutions.values())).problem
-    grid, end = picture_grid(problem), np.array([problem.end])
-    right = yardstick[1](grid.x, end)[:, 0]
+    grid, end = picture_grid(problem), problem.variables.times([1])
+    right = standard[1](grid.x, end)[:, 0]
     misfits = {
         label: grid.filled(np.abs(solution.table([algebra.field(field)], grid.x, end[None])[:, 0, 0] - right))
         for label, solution in solutions.items()
     }
-    quantity, line = f"|{problem.fields[field]} − {yardstick[0]}|", len(grid.axes) == 1
+    quantity, line = f"|{problem.fields[field]} − {standard[0]}|", len(grid.axes) == 1
     figure = Figure(figsize=(6.5, 3.8) if line else (3.0 * len(misfits) + 1, 3.4), layout="constrained")
-    figure.suptitle(", ".join(filter(None, [f"The misfit at t = {problem.end:.4g}", grid.place])), fontsize=11)
+    figure.suptitle(", ".join(filter(None, [f"The misfit at t = {end[0]:.4g}", grid.place])), fontsize=11)
     if line:
         axes = figure.subplots()
         for label, misfit in misfits.items():
@@ -51,26 +46,26 @@ def misfit_figure(solutions: Mapping[str, Solution], field: int, yardstick: Yard
 
 def _centre_of_the_data(problem: Problem, field: int) -> Array:
     """A point where the initial value stands out most: the one nearest the middle of those that tie."""
-    x = survey_points(problem)
+    x = problem.domain.survey()
     initial = problem.initial.get(field, algebra.ZERO)
-    values = evaluate_at(initial, torch.tensor(x), torch.zeros(1, 1))[:, 0].numpy()
+    values = evaluate_on(initial, x)[:, 0].numpy()
     heights = np.abs(values - np.median(values))
     top = x[heights >= 0.999 * heights.max()]
     return np.asarray(top[np.linalg.norm(top - top.mean(axis=0), axis=1).argmin()])
 
 
-def profile_figure(solutions: Mapping[str, Solution], field: int, yardstick: Yardstick | None) -> Figure:
+def profile_figure(solutions: Mapping[str, Solution], field: int, standard: Standard | None) -> Figure:
     """Each solution along a line through the data's peak, at the ends of the first three intervals.
 
     This is where a scheme that does not damp rough data shows its ringing.
     """
     problem = next(iter(solutions.values())).problem
     grid = picture_grid(problem, dict(list(enumerate(_centre_of_the_data(problem, field)))[1:]))
-    times = max((solution.grid.edges[1:4] for solution in solutions.values()), key=lambda edges: edges[0])
+    times = max((solution.grid.knots[1:4] for solution in solutions.values()), key=lambda knots: knots[0])
     figure = Figure(figsize=(4.0 * len(times), 3.4), layout="constrained")
     panels = figure.subplots(1, len(times), squeeze=False)[0]
     curves = {label: s.table([algebra.field(field)], grid.x, times[None])[..., 0] for label, s in solutions.items()}
-    right = {} if yardstick is None else {yardstick[0]: yardstick[1](grid.x, times)}
+    right = {} if standard is None else {standard[0]: standard[1](grid.x, times)}
     for k, panel in enumerate(panels):
         for label, values in (curves | right).items():
             style = {"color": "black", "linestyle": ":"} if label in right else {}

@@ -1,14 +1,13 @@
 """Finding and merging configs, before LightningCLI sees them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, located, suggest
+from ..problem.data import resolve_paths
 from ..problem.files import read_yaml
-from ..problem.problem import anchor_paths
+from .migrations import drop_idle_weight
 
 
 def shipped_configs() -> dict[str, Path]:
@@ -35,8 +34,9 @@ def read_config(name: str) -> dict[str, Any]:
     path = find_config(name)
     with located(name):
         config = read_yaml(path)
+    drop_idle_weight(config.get("model"))
     if "problem" in config:
-        config["problem"] = anchor_paths(config["problem"], path.parent)
+        config["problem"] = resolve_paths(config["problem"], path.parent)
     return config
 
 

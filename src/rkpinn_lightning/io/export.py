@@ -1,7 +1,5 @@
 """A solution's values, written a piece at a time to a table or to a time series for ParaView."""
 
-from __future__ import annotations
-
 import html
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
@@ -13,8 +11,7 @@ import numpy as np
 
 from ..analysis.solution import Solution
 from ..errors import InputError
-from ..problem.algebra import Expr
-from ..problem.shapes import Array
+from ..problem import Array, Expr
 from ..problem.tables import Table
 from .files import atomic, replace, write_chunks, writing
 from .grids import Grid
@@ -41,7 +38,7 @@ def export_points(solution: Solution, columns: Mapping[str, Expr], table: Table,
         )
         write_chunks(path, (_with_values(solution, columns, piece) for piece in pieces))
         return len(table.rows)
-    x, t = solution.problem.points_of(table)
+    x, t = solution.problem.variables.points_of(table.columns)
     if len(times := np.unique(t)) > MAX_TIMES:
         raise InputError(f"--output {path}: a series holds at most {MAX_TIMES} times. Write a .csv instead.")
     clouds = ((time, x[t == time]) for time in times)
@@ -73,8 +70,8 @@ def export_grid(solution: Solution, columns: Mapping[str, Expr], grid: Grid, tim
 
 
 def _with_values(solution: Solution, columns: Mapping[str, Expr], piece: dict[str, Array]) -> dict[str, Array]:
-    x, t = np.column_stack([piece[name] for name in solution.problem.coordinates]), piece["t"][:, None]
-    values = solution.table(list(columns.values()), x, t[:1] if (t == t[0]).all() else t)[:, 0]
+    x, t = solution.problem.variables.points_of(piece)
+    values = solution.table(list(columns.values()), x, t[:1, None] if (t == t[0]).all() else t[:, None])[:, 0]
     return piece | dict(zip(columns, values.T, strict=True))
 
 

@@ -1,7 +1,5 @@
 """Pictures of a solution, its error and its histories."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,8 +14,7 @@ from PIL import Image
 from ..analysis.histories import History
 from ..analysis.reference import Reference
 from ..analysis.solution import Solution
-from ..problem import Problem, algebra
-from ..problem.shapes import Array
+from ..problem import Array, Problem, algebra
 from .files import atomic
 from .grids import Grid
 
@@ -76,7 +73,7 @@ def solution_figure(
     problem, grid = solution.problem, grid or picture_grid(solution.problem)
     scattered, line = _scattered_errors(solution, reference, field), len(grid.axes) == 1
     if line or times is None:
-        times = problem.start + problem.duration * (np.linspace(0, 1, 201) if line else np.array(_SNAPSHOTS))
+        times = problem.variables.times(np.linspace(0, 1, 201) if line else _SNAPSHOTS)
     layers = _layers(solution, reference, field, grid, times)
     dotted = f"error in {solution.fields[field]} at the table's points"
     if line:
@@ -132,7 +129,7 @@ def _snapshots(
 
 def write_animation(path: Path, solution: Solution, reference: Reference, field: int, grid: Grid, frames: int) -> None:
     """Write a GIF of one field on a plane, and of its error if that is known, each on one colour scale."""
-    times = np.linspace(solution.problem.start, solution.problem.end, frames)
+    times = solution.problem.variables.times(np.linspace(0, 1, frames))
     layers = _layers(solution, reference, field, grid, times)
     figure = Figure(figsize=(4.4 * len(layers), 3.8), dpi=90, layout="constrained")
     canvas, meshes, images = FigureCanvasAgg(figure), [], []

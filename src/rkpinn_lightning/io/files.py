@@ -24,7 +24,7 @@ from ..errors import RunError, RunWarning
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..problem.shapes import Array
+    from ..problem import Array
 
 _PAUSES = (0, 0.05, 0.2)
 """The seconds before each attempt to replace a file. A virus scanner lets go of one within a moment."""

@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError
-from ..problem import Problem
+from ..problem import Array, Problem
 from ..problem.domain import lattice
-from ..problem.shapes import Array, Mask
+from ..problem.variables import Mask
 
 MAX_GRID_POINTS = 2**24
 _CORNERS: dict[int, list[tuple[int, ...]]] = {
@@ -25,18 +25,18 @@ _CORNERS: dict[int, list[tuple[int, ...]]] = {
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The `ticks` along some `axes` of the bounding box. The other coordinates are those of `anchor`."""
+    """The `ticks` along some `axes` of the bounding box. The other coordinates are those of `origin`."""
 
     problem: Problem
     axes: tuple[int, ...]
     ticks: tuple[Array, ...]
-    anchor: Array
+    origin: Array
 
     @classmethod
     def of(cls, problem: Problem, counts: Sequence[int], fixed: Mapping[int, float], most_axes: int) -> Grid:
         """A grid along the first axes that are not `fixed`. The rest are cut in the middle."""
-        bounds, anchor = problem.domain.bounds, problem.domain.bounds.mean(axis=1)
-        anchor[list(fixed)] = list(fixed.values())
+        bounds, origin = problem.domain.bounds, problem.domain.bounds.mean(axis=1)
+        origin[list(fixed)] = list(fixed.values())
         axes = tuple(axis for axis in range(problem.dim) if axis not in fixed)[:most_axes]
         if not axes:
             raise InputError("--slice: every coordinate is fixed. Leave one free.")
@@ -48,7 +48,7 @@ class Grid:
                 f" {MAX_GRID_POINTS} in all."
             )
         ticks = tuple(np.linspace(bounds[a, 0], bounds[a, 1], n) for a, n in zip(axes, counts, strict=True))
-        return cls(problem, axes, ticks, anchor)
+        return cls(problem, axes, ticks, origin)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -64,12 +64,12 @@ class Grid:
     def place(self) -> str:
         """Where the slice lies, in words. Empty if the grid spans the domain."""
         cuts = [
-            f"{name} = {self.anchor[a]:.4g}" for a, name in enumerate(self.problem.coordinates) if a not in self.axes
+            f"{name} = {self.origin[a]:.4g}" for a, name in enumerate(self.problem.coordinates) if a not in self.axes
         ]
         return ", ".join(cuts[:6] + ["…"] * (len(cuts) > 6))
 
     def _placed(self, ticks: Sequence[Array]) -> Array:
-        x = np.tile(self.anchor, (math.prod(map(len, ticks)), 1))
+        x = np.tile(self.origin, (math.prod(map(len, ticks)), 1))
         x[:, self.axes] = lattice(ticks)
         return x
 

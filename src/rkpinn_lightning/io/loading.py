@@ -1,7 +1,5 @@
 """The solution in a checkpoint, made without Lightning and without what only training needs."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -12,18 +10,30 @@ from torch import Tensor, nn
 
 from ..analysis.solution import Solution
 from ..errors import InputError, located
-from ..problem import Problem
-from ..problem.scales import Scales
-from ..solvers.construction import make_grid, make_network, make_solution
-from ..solvers.settings import OWN_NETWORK, Settings, choose
-from ..solvers.unknowns import Learnt
-from ..spaces.expansion import NO_SOLUTION, Separable
+from ..problem import Problem, Scales
+from ..solvers.construction import make_grid, make_network
+from ..solvers.result import Result, Status
+from ..solvers.settings import OWN_NETWORK, Settings
+from ..solvers.unknowns import Assigned, Trainable
+from ..spaces.expansion import Expansion
 from ..spaces.trial import Trial
 from . import record
 
 
 def load(path: str | os.PathLike[str], *, problem: Problem | None = None, network: nn.Module | None = None) -> Solution:
-    """The solution in a checkpoint. Callables and a user's own network must be given again."""
+    """The solution in a checkpoint. Callables and a user's own network must be given again.
+
+    Args:
+        path: A checkpoint of this release or of any earlier one. Nothing in it is run.
+        problem: The problem, if it holds callables.
+        network: A user's own network.
+
+    Returns:
+        The solution, on the CPU. This does not import Lightning.
+
+    Example:
+        >>> solution = load("lightning_logs/version_0/checkpoints/last.ckpt")  # doctest: +SKIP
+    """
     checkpoint = record.read_checkpoint(path)
     with located(path):
         return solution_in(checkpoint, problem, {} if network is None else {"network": network})
@@ -43,36 +53,37 @@ def solution_in(
     with located("model"):
         name, settings, scales = network, Settings(**values), None
         if changes:
-            scales = Scales(problem)
-            name, settings = choose(problem, scales, network, settings)
+            from ..solvers.choice import choose  # the solvers are slow to import, and seldom needed here
+
+            _, name, settings = choose(scales := Scales(problem), network, settings)
     record.check_same_run(saved, record.describe(problem, name, settings), record.SOLUTION)
     with located("model"):
-        grid, learnt = make_grid(problem, settings), None
+        grid, state = make_grid(problem, settings), checkpoint["state_dict"]
         trial: Trial
-        if settings.direct:
-            trial = Separable.constant(problem, grid, np.zeros(len(problem.states)))
+        if "trial._extra_state" in state:
+            trial = Expansion.constant(problem, grid, np.zeros(len(problem.states)))
         else:
             scales = scales or Scales(problem)
             trial = make_network(scales, network if name == OWN_NETWORK else name, settings)
-            learnt = Learnt(scales) if problem.unknowns else None
-    whole = nn.ModuleDict({"trial": trial, **({"learnt": learnt} if learnt else {})})  # named as in RKPINN
-    load_weights(whole, checkpoint["state_dict"])
+        learnt = Trainable(scales or Scales(problem)) if "learnt.change" in state else Assigned(problem)
+    whole = nn.ModuleDict({"trial": trial, "learnt": learnt if problem.unknowns else nn.Module()})  # as in RKPINN
+    load_weights(whole, state)
     whole.to(device).eval()
-    return make_solution(problem, trial, grid, learnt, device)
+    return Solution(problem.given(learnt.values), trial, trial.grid_or(grid), device, result_in(saved))
 
 
-def match_precision(module: nn.Module, state: Mapping[str, Any]) -> None:
-    """Make room for every bit of the saved weights."""
-    if any(isinstance(value, Tensor) and value.dtype == torch.float64 for value in state.values()):
-        module.double()
+def result_in(saved: Mapping[str, Any]) -> Result:
+    """The result in a checkpoint's record. Refuses one that has no solution to evaluate."""
+    if (result := Result.restore(saved["result"])).status is Status.NO_SOLUTION:
+        raise InputError("the run was stopped before it had any solution. Resume it with fit --ckpt_path.")
+    return result
 
 
 def load_weights(module: nn.Module, state: Mapping[str, Any], strict: bool = True) -> None:
-    """Give a module with a `trial` its saved weights, to evaluate them."""
-    match_precision(module, state)
+    """Give a module every bit of its saved weights."""
+    if any(isinstance(value, Tensor) and value.dtype == torch.float64 for value in state.values()):
+        module.double()
     try:
         module.load_state_dict(state, strict)
     except (RuntimeError, LookupError, TypeError, AttributeError) as error:
         raise InputError(f"the weights do not fit this network. {' '.join(str(error).split())[:300]}") from None
-    if isinstance(module.trial, Separable) and module.trial.verdict.get("verdict") == NO_SOLUTION:
-        raise InputError("the run was stopped before it had any solution. Resume it with fit --ckpt_path.")

@@ -1,7 +1,5 @@
 """Telling apart runs that differ only in Python code, which a checkpoint does not hold, by what that code computes."""
 
-from __future__ import annotations
-
 import copy
 import itertools
 from contextlib import suppress
@@ -9,8 +7,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor, nn
 
-from ..problem import Problem
-from ..problem.algebra import Expr
+from ..problem import Expr, Problem
 from ..problem.evaluation import evaluate
 
 _POINTS = 16
@@ -29,7 +26,7 @@ def probe(problem: Problem, network: object) -> list[float]:
     def leaf(node: Expr) -> Tensor:
         if node.op == "coordinate":
             return x[:, node.data]
-        return problem.start + problem.duration * drawn(_POINTS) if node.op == "time" else drawn(_POINTS)
+        return torch.tensor(problem.variables.times(drawn(_POINTS).numpy())) if node.op == "time" else drawn(_POINTS)
 
     results = [evaluate(expr, leaf) for expr in problem.conditions if expr.uses("call")]
     if isinstance(network, nn.Module):

@@ -1,7 +1,5 @@
 """What a checkpoint says about its run: plain data, with a format version."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -13,12 +11,14 @@ import torch
 from ..errors import InputError, check_names, located
 from ..plain import conform, plain
 from ..problem import Problem
-from ..problem.problem import SERIES, TABLES
+from ..problem.data import SERIES, TABLES
 from ..problem.tables import Table
+from ..solvers.result import Result
 from ..solvers.settings import DATA_NAMES, NETWORKS, OWN_NETWORK, SETTING_NAMES, Settings
+from .migrations import MIGRATIONS
 from .unpickling import Source, unpickle
 
-FORMAT = 1
+FORMAT = 2
 KEY = "rkpinn"
 CALLABLE = "<Python callable>"
 SOLUTION, TRAINING = ("problem", "model"), ("problem", "model", "data")
@@ -81,12 +81,15 @@ def read_checkpoint(source: Source) -> dict[str, Any]:
             raise InputError(
                 "the file is cut short, damaged or not a checkpoint. Copy it again, or use another."
             ) from None
-        saved = record_in(checkpoint)
-    return dict(checkpoint) | {KEY: saved}
+        upgrade(checkpoint)
+    return dict(checkpoint)
 
 
-def record_in(checkpoint: Any) -> dict[str, Any]:
-    """A checkpoint's record. Refuses one from another program or a later release, or with any setting out of place."""
+def upgrade(checkpoint: Any) -> dict[str, Any]:
+    """Bring a checkpoint to the present format, in place, and give its record.
+
+    Refuses one from another program or a later release, or with any setting out of place.
+    """
     record = checkpoint.get(KEY) if isinstance(checkpoint, dict) else None
     if not isinstance(record, dict) or not isinstance(record.get("format"), int):
         raise InputError("this checkpoint was not written by rkpinn_lightning. Give one that was.")
@@ -97,11 +100,15 @@ def record_in(checkpoint: Any) -> dict[str, Any]:
     try:
         if not isinstance(checkpoint["state_dict"], dict) or not isinstance(record["sampling"], dict):
             raise TypeError
+        for number in range(record["format"], FORMAT):
+            MIGRATIONS[number](checkpoint, record)
         _check_tables(record["problem"])
+        Result.restore(record["result"])
         check_names(data := plain(record["data"]), DATA_NAMES)
         trainer = {key: conform(record["trainer"][key], kind) for key, kind in TRAINER.items()}
-        steps = conform(record["steps_done"], int)
-        return record | {"model": _model(record["model"]), "data": dict(data), "trainer": trainer, "steps_done": steps}
+        record |= {"model": _model(record["model"]), "data": dict(data), "trainer": trainer, "format": FORMAT}
+        record["steps_done"] = conform(record["steps_done"], int)
+        return record
     except (LookupError, TypeError, AttributeError, ValueError) as error:
         detail = f" ({str(error).split('. ')[0]})" if isinstance(error, InputError) else ""
         raise InputError(f"its record of the run is damaged or edited{detail}. Use one that fit wrote.") from None
@@ -112,11 +119,8 @@ def _model(stored: Mapping[str, Any]) -> dict[str, Any]:
     if (network := values.pop("network")) not in (*NETWORKS, OWN_NETWORK):
         raise InputError("model.network names a file or Python code, which is never run")
     check_names(values, SETTING_NAMES, "setting")
-    if isinstance(values["scheme"], list):  # format 1 may hold a default beside nodes that were given as a tuple
-        values["stages"] = len(values["scheme"])
     settings = Settings(**values)
-    needed = ("degree", "time_budget") if settings.direct else ("width", "depth", "input_range")
-    for name in ("scheme", "stages", "optimizer", *needed):
+    for name in ("scheme", "stages", "optimizer"):
         if getattr(settings, name) is None:
             raise InputError(f"model.{name} is missing")
     return {"network": network, **asdict(settings)}

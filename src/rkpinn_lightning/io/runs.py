@@ -1,7 +1,5 @@
 """Runs on disk: giving each a folder that is its alone, and finding one again. No Lightning."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 import re

@@ -1,7 +1,5 @@
 """Reading a checkpoint's file as plain data and tensors, without running anything that it names."""
 
-from __future__ import annotations
-
 import os
 import warnings
 from typing import IO, Any

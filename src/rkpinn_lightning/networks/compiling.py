@@ -1,7 +1,5 @@
 """torch.compile, where there is a compiler."""
 
-from __future__ import annotations
-
 import logging
 import os
 import shutil

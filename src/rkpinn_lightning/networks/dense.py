@@ -1,7 +1,5 @@
 """The DGM network and a plain multilayer perceptron, both able to carry derivatives forward."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import torch
@@ -66,6 +64,16 @@ class DGM(JetNetwork):
     """The network of Sirignano and Spiliopoulos, with tanh in all four gates.
 
     Each hidden matrix stacks the gates G, Z, R and H by rows, and W, V and b by columns.
+
+    Args:
+        inputs: The number of inputs, which is `problem.inputs`.
+        outputs: The number of outputs, one for each of `problem.states`.
+        width: The number of units in each layer.
+        depth: The number of gated layers.
+
+    Example:
+        >>> DGM(2, 1)(torch.zeros(5, 2)).shape
+        torch.Size([5, 1])
     """
 
     layer = staticmethod(_dgm_layer)
@@ -91,7 +99,18 @@ def _mlp_layer(plan: Plan, weight: Tensor, s: Jet, y: SparseJet, low: torch.dtyp
 
 
 class MLP(JetNetwork):
-    """`depth` tanh layers of equal width."""
+    """A multilayer perceptron with tanh layers of equal width.
+
+    Args:
+        inputs: The number of inputs, which is `problem.inputs`.
+        outputs: The number of outputs, one for each of `problem.states`.
+        width: The number of units in each layer.
+        depth: The number of hidden layers.
+
+    Example:
+        >>> MLP(2, 1, width=8)(torch.zeros(5, 2)).shape
+        torch.Size([5, 1])
+    """
 
     layer = staticmethod(_mlp_layer)
 

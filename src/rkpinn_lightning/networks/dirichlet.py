@@ -1,16 +1,12 @@
 """Dirichlet conditions built into the trial function: u = g + Φ · network, with Φ = 0 where u = g."""
 
-from __future__ import annotations
-
-import torch
 from torch import Tensor
 
 from ..errors import InputError, located
-from ..problem import Problem, algebra
-from ..problem.algebra import TIME_AXIS, VALUE, Expr
-from ..problem.evaluation import evaluate_at
-from ..problem.problem import Part
-from ..problem.shapes import Array
+from ..problem import VALUE, Array, Expr, Problem, algebra
+from ..problem.algebra import TIME_AXIS
+from ..problem.boundary import Part
+from ..problem.evaluation import evaluate_on
 from ..spaces.trial import Formula, Trial
 
 
@@ -57,7 +53,7 @@ def impose_dirichlet(trial: Trial, problem: Problem, offsets: Array, distance: s
 
 
 def _inside(problem: Problem, expr: Expr) -> Tensor:
-    return evaluate_at(expr, torch.tensor(problem.domain.interior(4096, [0]).x), torch.zeros(1, 1))
+    return evaluate_on(expr, problem.domain.interior(4096, [0]))
 
 
 def _level(problem: Problem, part: Part) -> Expr:
@@ -77,7 +73,7 @@ def _checked(problem: Problem, distance: str, parts: list[Part]) -> Expr:
     if phi.uses("field", "time"):
         raise InputError("a distance function may use only the coordinates. Remove the rest.")
     for part in parts:
-        x = torch.tensor(problem.domain.boundary(part.faces, 256, [0]).x)
-        if not evaluate_at(phi, x, torch.zeros(1, 1)).abs().max() < 1e-6 * _inside(problem, phi).abs().max():
+        points = problem.domain.boundary(part.faces, 256, [0])
+        if not evaluate_on(phi, points).abs().max() < 1e-6 * _inside(problem, phi).abs().max():
             raise InputError(f"'{distance}' is not 0 on the boundary part '{part.name}'. Give a function that is.")
     return phi

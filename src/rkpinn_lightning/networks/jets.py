@@ -5,8 +5,6 @@ are (width, points), which keeps pointwise kernels vectorised and lets a compile
 Two rules move a jet through any network here: Leibniz's, and tanh' = 1 - tanh².
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
@@ -16,7 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem.algebra import TIME_AXIS, Derivative
+from ..problem import Derivative
+from ..problem.algebra import TIME_AXIS
 
 Jet = list[Tensor]
 SparseJet = Sequence[Tensor | None]
@@ -41,11 +40,11 @@ class Plan(NamedTuple):
     gradient: tuple[int, ...]
     leibniz: tuple[Terms, ...]
     chain: tuple[Terms, ...]
-    slopes: int  # how many channels of the outer function's slope the chain rule needs
+    outer: int  # how many channels of the outer function's derivative the chain rule needs
 
 
 def _index(derivative: Derivative, dim: int) -> Index:
-    if dim > 3 and len(set(derivative.axes)) == 1 and not derivative.time:
+    if dim > 3 and len(set(derivative.axes)) == 1 and not derivative.time and derivative.axes[0] < dim:
         return (EVERY_AXIS,) * len(derivative.axes)
     return (TIME_AXIS,) * derivative.time + derivative.axes
 
@@ -80,10 +79,9 @@ def make_plan(derivatives: frozenset[Derivative], dim: int) -> Plan:
 def pick(jet: Jet, plan: Plan, derivatives: Iterable[Derivative], dim: int) -> dict[Derivative, Tensor]:
     """Some derivatives from a jet, each (width, points)."""
     # One unbind, because the backward pass of each separate slice would fill a whole channel.
-    channels = {i: c.unbind() if EVERY_AXIS in i else [c] * dim for i, c in zip(plan.indices, jet, strict=False)}
-    return {
-        d: jet[-1] if d.laplacian else channels[_index(d, dim)][min(d.axes, default=0)] for d in sorted(derivatives)
-    }
+    channels = {i: c.unbind() if EVERY_AXIS in i else [c] for i, c in zip(plan.indices, jet, strict=False)}
+    indices = {d: _index(d, dim) for d in sorted(derivatives)}
+    return {d: jet[-1] if d.laplacian else channels[i][d.axes[0] if EVERY_AXIS in i else 0] for d, i in indices.items()}
 
 
 def _total(terms: Terms, a: Jet, b: SparseJet) -> Tensor | None:
@@ -119,16 +117,16 @@ def tanh(plan: Plan, a: SparseJet) -> Jet:
     """The jet of tanh(a)."""
     assert a[0] is not None
     value = 2 * torch.sigmoid(2 * a[0]) - 1  # compiled for a CPU, this is much faster than tanh
-    result, slope = [value], [1 - value * value]
+    result, prime = [value], [1 - value * value]
     for k in range(1, len(plan.indices)):
-        result.append(_channel(plan.chain[k], slope, a))
-        if k < plan.slopes:
-            slope.append(
+        result.append(_channel(plan.chain[k], prime, a))
+        if k < plan.outer:
+            prime.append(
                 -2 * value * result[k] if len(plan.indices[k]) == 1 else -_channel(plan.leibniz[k], result, result)
             )
     if plan.gradient:
-        curvature = _dot(plan, slope, a)
-        result.append(curvature if a[-1] is None else curvature + slope[0] * a[-1])
+        curvature = _dot(plan, prime, a)
+        result.append(curvature if a[-1] is None else curvature + prime[0] * a[-1])
     return result
 
 

@@ -1,112 +1,25 @@
 """A network as a trial function: scaling in and out, and derivatives by jets or by autograd."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..problem import Problem
-from ..problem.algebra import TIME_AXIS, Derivative
-from ..problem.scales import Scales
-from ..problem.shapes import Array
+from ..problem import VALUE, Derivative, Problem
+from ..problem.algebra import TIME_AXIS
 from ..spaces.trial import Query, Trial, Values
 from . import jets
 from .compiling import CompiledLayer
 from .dense import MLP, JetNetwork
-from .jets import EVERY_AXIS, Index, Plan
+from .jets import Index
 from .precision import full_float32
+from .scaling import Scaling
 
 _LARGE_QUERY = 8192
-
-
-@dataclass(frozen=True, eq=False)
-class Scaling:
-    """How points become a network's inputs, and its outputs become fields.
-
-    The inputs are (x, t) less `center`, times `stretch`. A periodic coordinate is an angle instead,
-    and enters as its cosine, with its sine after the other coordinates, so periodicity is exact.
-    Derivatives are taken with respect to x/length and t/duration, which keeps them of order one.
-    """
-
-    center: Array
-    stretch: Array
-    units: Array
-    periodic: tuple[int, ...]
-    offsets: Array
-    amplitudes: Array
-
-    @classmethod
-    def of(cls, problem: Problem, scales: Scales | None, reach: float) -> Scaling:
-        """Map each coordinate to [-reach, reach] and time to [-1, 1], or without `scales` leave them be."""
-        spans = np.append(problem.domain.sides, problem.duration)
-        center, stretch, units = np.zeros_like(spans), np.ones_like(spans), np.ones_like(spans)
-        offsets, amplitudes = np.zeros(len(problem.states)), np.ones(len(problem.states))
-        if scales is not None:
-            center = np.append(problem.domain.bounds[:, 0], problem.start) + spans / 2
-            stretch = np.append(np.full(problem.dim, 2 * reach), 2) / spans
-            units = np.append(np.full(problem.dim, problem.domain.sides.min()), problem.duration)
-            offsets, amplitudes = scales.offsets, scales.amplitudes
-        stretch[list(problem.periodic)] = 2 * np.pi / spans[list(problem.periodic)]
-        return cls(center, stretch, units, problem.periodic, offsets, amplitudes)
-
-    @property
-    def dim(self) -> int:
-        """The number of coordinates."""
-        return len(self.center) - 1
-
-    def positions(self, query: Query) -> Tensor:
-        """The query's table of points and times, centred and in `units`: (points * times, dim + 1)."""
-        x, t = query.x, query.t
-        table = torch.cat([x[:, None].expand(-1, t.shape[1], -1), t[..., None].expand(len(x), -1, -1)], dim=2)
-        return (table.flatten(0, 1) - x.new_tensor(self.center)) / x.new_tensor(self.units)
-
-    def inputs(self, positions: Tensor) -> Tensor:
-        """The network's inputs: (points, inputs)."""
-        y = positions * positions.new_tensor(self.stretch * self.units)
-        if not self.periodic:
-            return y
-        angles = y[:, list(self.periodic)]
-        y = y.index_copy(1, torch.tensor(self.periodic, device=y.device), angles.cos())
-        return torch.cat([y[:, :-1], angles.sin(), y[:, -1:]], dim=1)
-
-    def input_jet(self, positions: Tensor, plan: Plan) -> list[Tensor | None]:
-        """The jet of the network's inputs."""
-        rates, size = self.stretch * self.units, self.dim + len(self.periodic) + 1
-
-        def along(axis: int, order: int) -> Tensor:
-            channel = positions.new_zeros(size, len(positions) if axis in self.periodic else 1)
-            if axis in self.periodic:
-                phase = positions[:, axis] * rates[axis] + order * math.pi / 2
-                channel[axis] = rates[axis] ** order * phase.cos()
-                channel[self.dim + self.periodic.index(axis)] = rates[axis] ** order * phase.sin()
-            elif order == 1:
-                channel[axis] = rates[axis]
-            return channel
-
-        def channel(index: Index) -> Tensor | None:
-            axes = range(self.dim) if index[0] == EVERY_AXIS else index[:1]
-            if len(set(index)) > 1 or (len(index) > 1 and not set(axes) & set(self.periodic)):
-                return None
-            parts = torch.broadcast_tensors(*(along(axis, len(index)) for axis in axes))
-            return torch.stack(parts) if index[0] == EVERY_AXIS else parts[0]
-
-        jet = [self.inputs(positions).T.contiguous(), *map(channel, plan.indices[1:])]
-        if plan.gradient:
-            jet.append(torch.stack([along(axis, 2) for axis in self.periodic]).sum(0) if self.periodic else None)
-        return jet
-
-    def unscale(self, outputs: Tensor, derivative: Derivative) -> Tensor:
-        """A derivative of the network's outputs (..., states) as that of the fields, in float64."""
-        outputs = outputs.double()
-        factor = self.amplitudes / (self.units[0] ** derivative.order * self.units[-1] ** derivative.time)
-        scaled = outputs * outputs.new_tensor(factor)
-        return scaled + outputs.new_tensor(self.offsets) if derivative == Derivative() else scaled
 
 
 class Neural(Trial):
@@ -123,13 +36,21 @@ class Neural(Trial):
         """The network's floating-point type."""
         return next(self.network.parameters(), torch.empty(0, dtype=torch.float64)).dtype
 
+    @property
+    def _learning(self) -> bool:
+        return self.training and torch.is_grad_enabled()
+
     def forward(self, queries: Sequence[Query]) -> list[Values]:
         """The values for each query."""
         device = queries[0].x.device.type
         mixed = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
         low = torch.get_autocast_dtype(device) if mixed and self.dtype == torch.float32 else None
         with torch.autocast(device if mixed else "cpu", enabled=False), full_float32():
-            raw = self._by_jets(queries, low) if self.forward_mode else [self._by_autograd(q) for q in queries]
+            if not self._learning and all(query.derivatives == {VALUE} for query in queries):
+                inputs = (self.scaling.inputs(self.scaling.positions(query).to(self.dtype)) for query in queries)
+                raw = [{VALUE: self.network(y)} for y in inputs]
+            else:
+                raw = self._by_jets(queries, low) if self.forward_mode else [self._by_autograd(q) for q in queries]
         return [
             {d: self.scaling.unscale(value, d).unflatten(0, (len(q.x), -1)) for d, value in values.items()}
             for q, values in zip(queries, raw, strict=True)
@@ -145,12 +66,12 @@ class Neural(Trial):
 
     def _one_pass(self, queries: Sequence[Query], low: torch.dtype | None) -> list[Values]:
         assert isinstance(self.network, JetNetwork)
-        dim, wanted = self.scaling.dim, frozenset().union(*(query.derivatives for query in queries))
+        dim, wanted = self.scaling.variables.dim, frozenset().union(*(query.derivatives for query in queries))
         plan = jets.make_plan(wanted, dim)
         positions = [self.scaling.positions(query).to(self.dtype) for query in queries]
         # Rows whose length is a multiple of a large power of two would all compete for the same cache sets.
-        positions.append(positions[0].new_zeros((16 - sum(map(len, positions))) % 32, dim + 1))
-        layer = self._compiled if self._compiled and self.training and torch.is_grad_enabled() else self.network.layer
+        positions.append(positions[0].new_zeros((16 - sum(map(len, positions))) % 32, len(self.scaling.center)))
+        layer = self._compiled if self._compiled and self._learning else self.network.layer
         jet = self.network.carry(plan, self.scaling.input_jet(torch.cat(positions), plan), layer, low)
         sizes = [len(part) for part in positions]
         picked = {d: channel.T.split(sizes) for d, channel in jets.pick(jet, plan, wanted, dim).items()}
@@ -178,7 +99,7 @@ class Neural(Trial):
 
             def column(state: int, d: Derivative) -> Tensor:
                 if d.laplacian:
-                    return torch.stack([take(state, (axis, axis)) for axis in range(self.scaling.dim)]).sum(0)
+                    return torch.stack([take(state, (axis, axis)) for axis in range(self.scaling.variables.dim)]).sum(0)
                 return take(state, d.axes + (TIME_AXIS,) * d.time)
 
             states = range(outputs.shape[1])
@@ -187,7 +108,7 @@ class Neural(Trial):
 
 
 class TrainedSeparable(Trial):
-    """u(x, t) = Σ φ_j(x) c_j(t), with a network for the features φ and one for their coefficients.
+    """u(x, t) = Σ φ_j(x) c_j(t), with a network for the basis functions φ and one for their coefficients.
 
     R points at W times cost R + W evaluations, not R × W.
     """
@@ -195,29 +116,23 @@ class TrainedSeparable(Trial):
     def __init__(self, scaling: Scaling, width: int, depth: int, compile: bool) -> None:
         super().__init__()
         self.scaling, states = scaling, len(scaling.offsets)
-        plain = Scaling(
-            scaling.center, scaling.stretch, scaling.units, scaling.periodic, np.zeros(width), np.ones(width)
-        )
-        self.features = Neural(
-            MLP(scaling.dim + len(scaling.periodic) + 1, width, width, depth), plain, compile=compile
-        )
+        plain = replace(scaling, offsets=np.zeros(width), amplitudes=np.ones(width))
+        self.features = Neural(MLP(scaling.variables.inputs, width, width, depth), plain, compile=compile)
         self.coefficients = MLP(1, width * states, width, 2)
 
     def forward(self, queries: Sequence[Query]) -> list[Values]:
         """The values for each query."""
         scaling = self.scaling
-        features = self.features([q._replace(t=q.t.new_full((1, 1), scaling.center[-1])) for q in queries])
+        basis = self.features([q._replace(t=q.t.new_full((1, 1), scaling.center[-1])) for q in queries])
         answers = []
-        for query, phi in zip(queries, features, strict=True):
+        for query, phi in zip(queries, basis, strict=True):
             times, which = query.t.unique(return_inverse=True)
             times = (times[:, None] - scaling.center[-1]) * scaling.stretch[-1]
             with torch.autocast("cpu" if times.is_meta else times.device.type, enabled=False), full_float32():
                 c = self.coefficients(times.to(self.features.dtype)).double().unflatten(1, (-1, len(scaling.offsets)))
             c = c[which] * c.new_tensor(scaling.amplitudes / math.sqrt(c.shape[1]))
             values = {d: torch.einsum("pj,pwjs->pws", value[:, 0], c) for d, value in phi.items()}
-            answers.append(
-                {d: v + v.new_tensor(scaling.offsets) if d == Derivative() else v for d, v in values.items()}
-            )
+            answers.append({d: v + v.new_tensor(scaling.offsets) if d == VALUE else v for d, v in values.items()})
         return answers
 
 

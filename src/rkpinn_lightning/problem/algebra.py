@@ -177,9 +177,9 @@ def _wrap(value: Expr | float) -> Expr:
 
 
 class Operation(NamedTuple):
-    """An operation's slope with respect to each operand."""
+    """An operation's partial derivative with respect to each operand."""
 
-    slopes: Callable[..., Sequence[Expr]]
+    partials: Callable[..., Sequence[Expr]]
     arity: int = 1
 
 
@@ -311,13 +311,13 @@ def _derive(expr: Expr, of_leaf: Callable[[Expr], Expr]) -> Expr:
         elif node.op == "where":
             done[node] = apply("where", node.args[0], *inner[1:])
         else:
-            done[node] = add(slope * part for slope, part in zip(_slopes(node), inner, strict=True))
+            done[node] = add(outer * part for outer, part in zip(_partials(node), inner, strict=True))
     return done[expr]
 
 
-def _slopes(node: Expr) -> Sequence[Expr]:
+def _partials(node: Expr) -> Sequence[Expr]:
     if node.op != "call":
-        return _OPERATIONS[node.op].slopes(*node.args)
+        return _OPERATIONS[node.op].partials(*node.args)
     function, taken = node.data
     return [_node("call", node.args, (function, (*taken, i))) for i in range(len(node.args))]
 
@@ -368,8 +368,8 @@ def take(expr: Expr, derivative: Derivative, dim: int) -> Expr:
 def is_linear(expr: Expr) -> bool:
     """Whether `expr` is a linear function of the fields, plus a source."""
     switches = [n for n in expr.nodes if n.op in JUMPS]
-    slopes = [partial(expr, leaf) for leaf in expr.fields]
-    return not any(part.fields for part in switches + slopes)
+    partials = [partial(expr, leaf) for leaf in expr.fields]
+    return not any(part.fields for part in switches + partials)
 
 
 def data_in(expr: Expr) -> list[Expr]:

@@ -1,7 +1,5 @@
 """A shape less its holes: measures, and low-discrepancy points inside it and on its boundary."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,14 +9,16 @@ import numpy as np
 
 from ..errors import InputError, check_names, located
 from .expressions import Scope
-from .shapes import Array, Ball, Box, Face, Mask, Polygon, Shape
+from .shapes import Ball, Box, Face, Polygon, Shape
 from .sobol import Seed, sobol
+from .variables import Array, Mask
 
 MAX_DIMENSION = 200
 MAX_VERTICES = 1000
 MAX_HOLES = 100
 _SHAPES = ("box", "cube", "ball", "polygon")
 _PILOT = 2**14
+_SURVEY_CELLS = {1: 1000, 2: 80, 3: 18}
 
 
 @dataclass(frozen=True)
@@ -135,6 +135,10 @@ class Domain:
         x, normals = place(u)
         return Points(x, np.full(count, self.measure(faces) / count), u[:, 1], normals)
 
+    def sample(self, faces: Sequence[Face], count: int, seed: Seed) -> Points:
+        """Uniformly spread points on some faces, or inside if none are given."""
+        return self.boundary(faces, count, seed) if faces else self.interior(count, seed)
+
     def quadrature(self, count: int) -> Points:
         """An accurate rule of about `count` points: composite Gauss on a box of few dimensions."""
         if not self.is_box or self.dim > 3:
@@ -144,6 +148,14 @@ class Domain:
         u = ((np.arange(cells)[:, None] + (nodes + 1) / 2) / cells).ravel()
         w = lattice([np.tile(weights / 2 / cells, cells)] * self.dim).prod(axis=1)
         return Points(self.shape.spread(lattice([u] * self.dim)), w * self.volume, np.zeros(len(w)))
+
+    def survey(self) -> Array:
+        """Where solutions are compared: a cell-centred grid, or Sobol points above three dimensions."""
+        if self.dim in _SURVEY_CELLS:
+            x = self.cell_centres(_SURVEY_CELLS[self.dim])
+            if (inside := self.contains(x)).mean() > 0.2:
+                return np.asarray(x[inside])
+        return self.interior(4096, [2]).x
 
     def cell_centres(self, count: int) -> Array:
         """The centres of a regular grid on the bounding box, with `count` cells along each axis."""

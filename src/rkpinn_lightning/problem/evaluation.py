@@ -1,13 +1,15 @@
 """The values of expressions, as tensors."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .algebra import TIME, Derivative, Expr, compute
+from .domain import Points
+from .variables import Array
 
 
 def _scalar(value: float) -> Tensor:
@@ -29,8 +31,8 @@ def _call(function: Callable[..., Tensor], taken: tuple[int, ...], args: Sequenc
     def total(value: Tensor) -> Tensor:
         return _call(function, tuple(earlier), [*args[:last], value, *args[last + 1 :]]).sum()
 
-    slope: Tensor = torch.func.grad(total)(args[last])
-    return slope
+    derivative: Tensor = torch.func.grad(total)(args[last])
+    return derivative
 
 
 def evaluate(expr: Expr, leaf: Callable[[Expr], Tensor], known: Mapping[Expr, Tensor] | None = None) -> Tensor:
@@ -77,3 +79,10 @@ def evaluate_at(
         return t if node is TIME else x[:, node.data, None]
 
     return evaluate(expr, leaf).to(x.device).expand(len(x), t.shape[1])
+
+
+def evaluate_on(expr: Expr, points: Points | Array, times: ArrayLike = (0.0,)) -> Tensor:
+    """Data, which hold no field, at some points (points, dim) and at times that they share: (points, times)."""
+    x, normals = (points.x, points.normals) if isinstance(points, Points) else (points, None)
+    t = torch.tensor(np.asarray(times, dtype=float))[None]
+    return evaluate_at(expr, torch.tensor(x), t, None, None if normals is None else torch.tensor(normals))

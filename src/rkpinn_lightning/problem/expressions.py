@@ -18,6 +18,7 @@ from typing import Any
 from ..errors import InputError, suggest
 from . import algebra
 from .algebra import FUNCTIONS, TIME, TIME_AXIS, Expr, apply, constant
+from .variables import Variables
 
 MAX_CHARACTERS = 10_000
 MAX_NESTING = 60
@@ -47,22 +48,11 @@ _COMPARISONS: dict[type[ast.cmpop], Callable[[Expr, Expr], Expr]] = {
 COMMA_ADVICE = "Inside YAML's { } or [ ] a comma ends the value: put the expression in quotes."
 
 
-def coordinate_names(dim: int) -> list[str]:
-    """The usual name of each coordinate."""
-    return list("xyz"[:dim]) if dim <= 3 else [f"x{i + 1}" for i in range(dim)]
-
-
-def axis_names(dim: int) -> dict[str, int]:
-    """Every name of a coordinate, with its axis."""
-    numbered = {f"x{i + 1}": i for i in range(dim)}
-    return {name: i for i, name in enumerate(coordinate_names(dim))} | numbered
-
-
 @dataclass(frozen=True)
 class Scope:
-    """The names that an expression may use, besides coordinates, `t` and the built-in ones."""
+    """The names that an expression may use, besides those of the variables and the built-in ones."""
 
-    dim: int = 0
+    variables: Variables = field(default_factory=Variables)
     names: Mapping[str, Value] = field(default_factory=dict)
 
     def define(self, name: object, value: Value) -> Scope:
@@ -72,20 +62,20 @@ class Scope:
         name = unicodedata.normalize("NFKC", name)
         base, _, subscript = name.rpartition("_")
         is_derivative = base in self.names and _scalars(self.names[base])[0].fields and self.directions(subscript)
-        if is_derivative or name in (*self.names, *axis_names(self.dim), "t", "pi"):
+        if is_derivative or name in (*self.names, *self.variables.leaves, "pi"):
             raise InputError(f"the name '{name}' is already in use. Choose another.")
         return replace(self, names={**self.names, name: value})
 
     def directions(self, subscript: str) -> list[str] | None:
         """The directions in a subscript such as `xxt`, or None if it is not one."""
         parts = re.findall(r"x\d+|.", subscript)
-        return parts if all(part in (*axis_names(self.dim), "t", "n") for part in parts) else None
+        return parts if all(part in (*self.variables.leaves, "n") for part in parts) else None
 
     def value(self, source: object) -> Value:
         """Read a scalar or a vector from a number, a text, a list or a Python callable."""
         if isinstance(source, numbers.Real) and not isinstance(source, bool):
             source = repr(source) if isinstance(source, int) else repr(float(source))
-        if isinstance(source, list | tuple) and self.dim and not any(isinstance(s, list) for s in source):
+        if isinstance(source, list | tuple) and self.variables.dim and not any(isinstance(s, list) for s in source):
             return _Reader(self).vector([self.scalar(part) for part in source])
         if callable(source):
             return self._function(source)
@@ -135,7 +125,7 @@ class Scope:
         args: list[Expr] = []
         for argument in arguments:
             if argument.kind is argument.VAR_POSITIONAL:
-                args += [algebra.coordinate(i) for i in range(self.dim)]
+                args += [algebra.coordinate(i) for i in range(self.variables.dim)]
             elif argument.default is argument.empty and argument.kind is not argument.VAR_KEYWORD:
                 args.append(self.scalar(argument.name))
         return algebra.call(function, args)
@@ -202,8 +192,8 @@ class _Reader:
     """Turns a syntax tree into a value. A kind of node that is not handled here is refused."""
 
     def __init__(self, scope: Scope) -> None:
-        self.scope, self.dim = scope, scope.dim
-        self.axes = axis_names(scope.dim)
+        self.scope, self.dim = scope, scope.variables.dim
+        self.leaves = scope.variables.leaves
         self.index: int | None = None  # the axis that `i` stands for, inside sum or prod
         self.nesting = self.visits = 0
 
@@ -281,22 +271,22 @@ class _Reader:
             return constant(self.index + 1)
         if name in self.scope.names:
             return self.scope.names[name]
-        if name in self.axes:
-            return algebra.coordinate(self.axes[name])
+        if name in self.leaves:
+            return self.leaves[name]
         normal = tuple(algebra.normal(i) for i in range(self.dim))
-        built_in: dict[str, Value] = {"t": TIME, "pi": constant(math.pi), "e": constant(math.e), "normal": normal}
+        built_in: dict[str, Value] = {"pi": constant(math.pi), "e": constant(math.e), "normal": normal}
         if name in built_in:
             return built_in[name]
         base, _, subscript = name.rpartition("_")
         directions = self.scope.directions(subscript)
         if base in self.scope.names and directions:
             return self._derivative(_scalar(self.scope.names[base]), directions)
-        have = ", ".join(coordinate_names(self.dim)[:12])
+        have = ", ".join(self.scope.variables.columns[: min(self.dim, 12)])
         if self.dim and re.fullmatch(r"[xyz]|x\d+", name):
             raise InputError(f"the domain has no coordinate '{name}'. Its coordinates are {have}.")
         if base in self.scope.names and re.fullmatch(r"([xyztn]|x\d+)+", subscript):
             raise InputError(f"'{name}' names a coordinate that the domain lacks. Its coordinates are {have}.")
-        known = [*self.scope.names, *coordinate_names(self.dim), "t", "pi"]
+        known = [*self.scope.names, *self.scope.variables.columns, *self.leaves.keys() & {"t"}, "pi"]
         raise InputError(f"unknown name '{name}'. Give it under 'parameters' or 'define'. {suggest(name, known)}")
 
     def _derivative(self, expr: Expr, directions: list[str]) -> Expr:
@@ -304,12 +294,12 @@ class _Reader:
             raise InputError(f"derivatives go up to order {MAX_ORDER} in space and 2 in time.")
         for direction in directions:
             if direction == "n":
-                expr = algebra.add(algebra.normal(i) * self._slope(expr, i) for i in range(self.dim))
+                expr = algebra.add(algebra.normal(i) * self._along(expr, i) for i in range(self.dim))
             else:
-                expr = self._slope(expr, TIME_AXIS if direction == "t" else self.axes[direction])
+                expr = self._along(expr, TIME_AXIS if direction == "t" else self.leaves[direction].data)
         return expr
 
-    def _slope(self, expr: Expr, axis: int) -> Expr:
+    def _along(self, expr: Expr, axis: int) -> Expr:
         _check_smooth(expr, [TIME if axis == TIME_AXIS else algebra.coordinate(axis)])
         return _check_size(algebra.differentiate(expr, axis, self.dim))
 
@@ -347,15 +337,15 @@ class _Reader:
             variable = self.scalar(args[1])
             if variable.op not in ("coordinate", "time"):
                 raise InputError("the second argument of diff must be a coordinate or t, as in diff(u^2/2, x).")
-            return self._slope(self.scalar(args[0]), TIME_AXIS if variable is TIME else variable.data)
+            return self._along(self.scalar(args[0]), TIME_AXIS if variable is TIME else variable.data)
         if name == "laplace":
             operand = self.scalar(args[0])
             _check_smooth(operand, [algebra.coordinate(axis) for axis in range(self.dim)])
             return _check_size(algebra.laplace(operand, self.dim))
         if name == "grad":
             operand = self.scalar(args[0])
-            return tuple(self._slope(operand, i) for i in range(self.dim))
+            return tuple(self._along(operand, i) for i in range(self.dim))
         vectors = [self.vector(self.read(arg)) for arg in args]
         if name == "div":
-            return algebra.add(self._slope(part, i) for i, part in enumerate(vectors[0]))
+            return algebra.add(self._along(part, i) for i, part in enumerate(vectors[0]))
         return algebra.add(a * b for a, b in zip(*vectors, strict=True))

@@ -5,14 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import torch
-from scipy.ndimage import gaussian_filter
 
 from .domain import Domain, Points, accepted
-from .evaluation import evaluate_at
+from .evaluation import evaluate_on
 from .problem import Problem
-from .shapes import Array
 from .sobol import Seed
+from .variables import Array
 
 CELLS = {1: 2048, 2: 128, 3: 24}
 """Cells along each axis of the map of interest. Above three dimensions points are spread evenly."""
@@ -59,12 +57,14 @@ class Focus:
 
 def interest_map(domain: Domain, values: Array) -> Array:
     """Smooth the sizes of something at the cell centres into a map of interest."""
+    from scipy.ndimage import gaussian_filter  # here, so that a saved solution loads without it
+
     cells = CELLS[domain.dim]
     values = np.where(domain.contains(domain.cell_centres(cells)) & np.isfinite(values), values, 0)
     return np.asarray(gaussian_filter(values.reshape((cells,) * domain.dim), sigma=1.5, mode="nearest"))
 
 
-def initial_features(problem: Problem) -> Array:
+def initial_detail(problem: Problem) -> Array:
     """A map of interest that marks where the initial data stand out or change."""
     domain, dim = problem.domain, problem.dim
     cells, finer = CELLS[dim], 4
@@ -72,7 +72,7 @@ def initial_features(problem: Problem) -> Array:
     inside = domain.contains(x)
     total = np.zeros(len(x))
     for expr in problem.initial.values():
-        values = evaluate_at(expr, torch.tensor(x), torch.zeros(1, 1))[:, 0].nan_to_num(0, 0, 0).numpy()
+        values = evaluate_on(expr, x)[:, 0].nan_to_num(0, 0, 0).numpy()
         grid = values.reshape((cells * finer,) * dim)
         change = sum(np.abs(np.gradient(grid, axis=axis)) for axis in range(dim))
         for size in (np.abs(values - np.median(values[inside])), np.ravel(change)):

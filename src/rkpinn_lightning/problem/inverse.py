@@ -10,8 +10,8 @@ import numpy as np
 
 from ..errors import InputError, check_names
 from .expressions import Scope
-from .shapes import Array
 from .tables import Table
+from .variables import Array
 
 MAX_UNKNOWNS = 50
 _DEVIATION = ("sigma", "std", "sd")
@@ -47,7 +47,7 @@ def read_unknown(entry: object, scope: Scope) -> Unknown:
     )
     unknown = Unknown(scope.number(entry["guess"]), low, high)
     if not (low < high and low <= unknown.guess <= high):
-        raise InputError(f"the guess {unknown.guess:g} must lie in [low, high], here [{low:g}, {high:g}]. Mend one.")
+        raise InputError(f"the guess {unknown.guess:g} must lie in [low, high], here [{low:g}, {high:g}]. Fix one.")
     return unknown
 
 

@@ -4,22 +4,20 @@ Every rule here is unchanged by a change of units, or by an offset of a field or
 the same problem in millimetres or metres, kelvin or Celsius, gives the same scaled loss.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from . import algebra
 from .algebra import VALUE, Derivative, Expr
 from .domain import Points
-from .evaluation import evaluate_at
+from .evaluation import evaluate_on
 from .problem import Problem
-from .shapes import Array, Face
+from .shapes import Face
+from .variables import Array
 
 _ROUND_OFF = 1e-11
 
@@ -33,8 +31,8 @@ class Scales:
     """A state varies by about `amplitudes` around `offsets`, with `wavenumbers` along each axis."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self._times = torch.tensor(problem.start + problem.duration * np.linspace(0.002, 1, 257))[None]
+        self.problem, self.duration = problem, problem.variables.duration
+        self._times = problem.variables.times(np.linspace(0.002, 1, 257))
         self._inside = problem.domain.interior(2048, [1])
         self.offsets, self.amplitudes = np.zeros((2, len(problem.states)))
         self.wavenumbers: Array = 2 / problem.domain.sides
@@ -44,14 +42,14 @@ class Scales:
 
     def _measure_initial_data(self) -> None:
         problem = self.problem
-        x = torch.tensor(problem.domain.interior(2**16 if problem.dim <= 3 else 2**11, [1]).x)
+        x = problem.domain.interior(2**16 if problem.dim <= 3 else 2**11, [1]).x
         for index, expr in problem.initial.items():
-            values = evaluate_at(expr, x, self._times[:, :1]).nan_to_num(0, 0, 0)
+            values = evaluate_on(expr, x).nan_to_num(0, 0, 0)
             self.offsets[index] = mean = float(values.mean())
             if (peak := float((values - mean).abs().max())) > _ROUND_OFF * abs(mean):
                 self.amplitudes[index] = peak
-                slopes = [algebra.differentiate(expr, axis, problem.dim) for axis in range(problem.dim)]
-                steepness = np.array([_rms(evaluate_at(s, x, self._times[:, :1])) for s in slopes])
+                gradient = [algebra.differentiate(expr, axis, problem.dim) for axis in range(problem.dim)]
+                steepness = np.array([_rms(evaluate_on(part, x)) for part in gradient])
                 self.wavenumbers = np.maximum(self.wavenumbers, steepness / _rms(values - mean))
 
     def _add_forcing(self) -> None:
@@ -95,13 +93,12 @@ class Scales:
             mean = algebra.constant(self.offsets[index])
             state = mean if at_rest else self.problem.initial.get(index, mean)
             frozen[leaf] = algebra.take(state, derivative, self.problem.dim)
-        normals = None if points.normals is None else torch.tensor(points.normals)
-        times = self._times if at_rest and self.problem.dim <= 3 else self._times[:, ::32]
-        return evaluate_at(algebra.substitute(expr, frozen), torch.tensor(points.x), times, None, normals)
+        times = self._times if at_rest and self.problem.dim <= 3 else self._times[::32]
+        return evaluate_on(algebra.substitute(expr, frozen), points, times)
 
     def _size(self, derivative: Derivative, wavenumbers: Array) -> float:
         space = (wavenumbers**2).sum() if derivative.laplacian else math.prod(wavenumbers[list(derivative.axes)])
-        return float(space / self.problem.duration**derivative.time)
+        return float(space / self.duration**derivative.time)
 
     def _response(self, expr: Expr, points: Points, wavenumbers: Array, rates_only: bool = False) -> Array:
         """How much `expr` changes for a unit change of each state."""
@@ -109,8 +106,8 @@ class Scales:
         for leaf in expr.fields:
             index, derivative = leaf.data
             if derivative.time or not rates_only:
-                slope = _rms(self._evaluate(algebra.partial(expr, leaf), points))
-                response[index] += slope * self._size(derivative, wavenumbers)
+                coefficient = _rms(self._evaluate(algebra.partial(expr, leaf), points))
+                response[index] += coefficient * self._size(derivative, wavenumbers)
         return response
 
     def residual(self, expr: Expr, faces: Sequence[Face] = ()) -> float:
@@ -145,8 +142,8 @@ class Scales:
             if unknown.guess:
                 units.append(abs(unknown.guess))
                 continue
-            slopes = [(expr, algebra.partial(expr, leaf), faces) for expr, faces in conditions]
-            ratios = [self.residual(e, f) / self.residual(s, f) for e, s, f in slopes if s is not algebra.ZERO]
+            partials = [(expr, algebra.partial(expr, leaf), faces) for expr, faces in conditions]
+            ratios = [self.residual(e, f) / self.residual(s, f) for e, s, f in partials if s is not algebra.ZERO]
             units.append(min([*ratios, unknown.high - unknown.low]))
         return np.nan_to_num(units, posinf=1.0)
 
@@ -155,7 +152,7 @@ class Scales:
         """Whether ever shorter waves grow ever faster, as under a negative diffusivity."""
         slow, fast = (self.growth_rates(factor * self.wavenumbers) for factor in (1e3, 1e4))
         growth = fast.real[fast.real > 1e-3 * np.abs(fast)].max(initial=0)
-        return bool(growth > 5 * max(slow.real.max(initial=0), 1 / self.problem.duration))
+        return bool(growth > 5 * max(slow.real.max(initial=0), 1 / self.duration))
 
     def growth_rates(self, wavenumbers: Array) -> np.ndarray:
         """The rates λ of the waves exp(λt + iκ·x) that the linearised equations allow.
@@ -169,11 +166,13 @@ class Scales:
         for row, equation in enumerate(problem.equations):
             for leaf in equation.fields:
                 index, derivative = leaf.data
-                slope = float(self._evaluate(algebra.partial(equation, leaf), self._inside).nan_to_num(0, 0, 0).mean())
+                coefficient = float(
+                    self._evaluate(algebra.partial(equation, leaf), self._inside).nan_to_num(0, 0, 0).mean()
+                )
                 size = self._size(derivative, wavenumbers) * self.amplitudes[index] / self.residual(equation)
-                symbol[derivative.time, row, index] += slope * 1j**derivative.order * size
+                symbol[derivative.time, row, index] += coefficient * 1j**derivative.order * size
         rates = scipy.linalg.eigvals(-symbol[0, -len(problem.states) :], symbol[1, -len(problem.states) :])
-        return np.asarray(rates[np.isfinite(rates)] / problem.duration)
+        return np.asarray(rates[np.isfinite(rates)] / self.duration)
 
     @cached_property
     def conservative(self) -> bool:

@@ -1,7 +1,5 @@
 """Boxes, balls and polygons, each described by maps from the unit cube."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,15 +8,11 @@ from typing import Protocol
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from ..errors import InputError
 from . import algebra
 from .algebra import Expr, apply, coordinate
-from .expressions import axis_names
-
-Array = NDArray[np.float64]
-Mask = NDArray[np.bool_]
+from .variables import Array, Mask, axis_names
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,8 +3,6 @@
 The csv module splits the cells. pandas is not used, since a message must name a bad cell's row in the file.
 """
 
-from __future__ import annotations
-
 import csv
 import math
 import re
@@ -19,7 +17,7 @@ import numpy as np
 
 from ..errors import InputError, located
 from .files import read_text
-from .shapes import Array
+from .variables import Array
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # a spreadsheet's #DIV/0! is a bad cell, not a comment
@@ -207,6 +205,6 @@ def _numbers(cells: list[str], rows: Sequence[int], column: str, decimal_commas:
             values[k] = math.nan if text in _NOT_MEASURED else float(text.replace(",", ".").replace("d", "e"))
         except ValueError:
             raise InputError(
-                f"row {rows[k]}, column '{column}': '{cell[:30]}' is not a number. Mend the cell."
+                f"row {rows[k]}, column '{column}': '{cell[:30]}' is not a number. Fix the cell."
             ) from None
     return values

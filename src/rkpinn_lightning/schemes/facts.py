@@ -51,7 +51,7 @@ class Facts:
         return top, bottom
 
     def stability_function(self, z: ArrayLike) -> Any:
-        """R(z), the factor by which a step of width k multiplies the solution of y' = λy, where z = kλ."""
+        """R(z), the factor by which a step of size k multiplies the solution of y' = λy, where z = kλ."""
         top, bottom = self.polynomials
         return top(np.asarray(z)) / bottom(np.asarray(z))
 
@@ -101,7 +101,7 @@ class Facts:
 
     @property
     def restriction(self) -> str:
-        """The limits on the width k of an interval, in words."""
+        """The limits on the step size k, in words."""
         phrases = []
         for mode, symbol, direction in (("decay at the rate", "lambda", -1), ("a wave of frequency", "omega", 1j)):
             limit = self.limit(direction)
@@ -120,7 +120,7 @@ class Facts:
         lines += [f"{'-' * 17}+{'-' * 16 * len(self.c)}", f"{'':16} |{row(self.b)}", ""]
         table = {"order": self.order, "R(z)": f"({top}) / ({bottom})", "R(-inf)": f"{self.at_infinity:.6g}"}
         table |= {f"{kind}stable": "yes" if holds else "no" for kind, holds in kinds.items()}
-        table["interval width k"] = self.restriction
+        table["step size k"] = self.restriction
         return "\n".join(lines + [f"{key:<21} {value}" for key, value in table.items()])
 
 
@@ -134,5 +134,19 @@ def _written(polynomial: Polynomial) -> str:
 
 
 def scheme_facts(scheme: str | Sequence[float], stages: int = 3) -> Facts:
-    """The tableau, order and stability of a named scheme, or of collocation at any nodes. Print it to see all."""
+    """The tableau, order and stability of a named scheme, or of collocation at any nodes. Print it to see all.
+
+    Args:
+        scheme: A name, or a list of nodes in [0, 1].
+        stages: The number of stages of a named scheme.
+
+    Returns:
+        Butcher's `a`, `b` and `c`, the `order`, `stability_function(z)`, `a_stable`, `l_stable` and
+        `algebraically_stable`.
+
+    Example:
+        >>> facts = scheme_facts("radau", 2)
+        >>> facts.order, facts.l_stable
+        (3, True)
+    """
     return Facts.of(make_scheme(scheme, stages))

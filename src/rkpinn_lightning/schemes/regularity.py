@@ -39,9 +39,9 @@ class Relation:
             return cls("equality", np.eye(q)[:-1])
         return cls("none", np.eye(q))
 
-    def product(self, a: Array, b: Array, widths: Array) -> Array:
+    def product(self, a: Array, b: Array, step_sizes: Array) -> Array:
         """The inner product in space and time up to each t_m: (intervals,).
 
         `a` and `b` are Legendre coefficients (components, intervals, q), orthonormal in the components.
         """
-        return np.asarray(np.cumsum(widths * np.einsum("pni,pni->n", a @ self.norm.T, b @ self.norm.T)))
+        return np.asarray(np.cumsum(step_sizes * np.einsum("pni,pni->n", a @ self.norm.T, b @ self.norm.T)))

@@ -1,6 +1,4 @@
-"""Least-squares inference of a problem's unknowns, from any way of predicting the measurements."""
-
-from __future__ import annotations
+"""Least-squares inference of a problem's unknowns, from any way of finding the misfit to the measurements."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,16 +6,16 @@ from typing import Any
 import numpy as np
 from scipy.optimize import lsq_linear
 
+from ..problem import Array, Scales
 from ..problem.inverse import bounds_of
-from ..problem.scales import Scales
-from ..problem.shapes import Array
 
-Predict = Callable[[Array], Array]
-"""Takes values of the unknowns to the fields at the measurements' places and times: (rows, fields)."""
+MisfitAt = Callable[[Array], Array]
+"""Takes values of the unknowns to the misfit (rows, fields) of the loss's measurements."""
 
 LEAST_DAMPING = 1e-6
-_DIFFERENCE = 1e-3
-_LEAST_NOISE = 1e-6
+_DIFFERENCE = 1e-3  # a central difference over this share is good to about five digits
+_LINEAR_RANGE = 0.03  # a difference that moves the measurements by more than this share of their spread is too long
+_LEAST_NOISE = 1e-6  # of the spread
 
 
 class Inference:
@@ -36,8 +34,8 @@ class Inference:
         self._least_sizes = scales.units * [0.1 if unknown.guess else 0.3 for unknown in problem.unknowns.values()]
         measured = self.data.measured
         self._field = np.nonzero(measured)[1]
-        self._values, self._stated = self.data.values[measured], self.data.deviations[measured]
-        spread = self._by_field(np.square(self._values - self._by_field(self._values))) ** 0.5
+        values, self._stated = self.data.values[measured], self.data.deviations[measured]
+        spread = self._by_field(np.square(values - self._by_field(values))) ** 0.5
         # So few measurements of a field may be fitted exactly, and then say nothing of their own noise.
         self._few = np.bincount(self._field)[self._field] <= len(self.names) + 2
         self._spread = np.where((spread > 0) & ~self._few, spread, scales.amplitudes[self._field])
@@ -50,31 +48,27 @@ class Inference:
         """What counts as a large change of each unknown."""
         return np.maximum(np.abs(values), self._least_sizes)
 
-    def _misfit(self, predicted: Array) -> tuple[Array, Array]:
-        """The misfit and the standard deviation of each measurement."""
-        misfit = predicted[self.data.measured] - self._values
+    def _with_noise(self, table: Array) -> tuple[Array, Array]:
+        """The misfit and the standard deviation of each measurement, from the misfit (rows, fields)."""
+        misfit = table[self.data.measured]
         freedom = max(len(misfit) - len(self.names), 1) / len(misfit)
         squares = np.square(misfit / self._spread)
         variance = np.maximum(self._by_field(squares), self._few * squares.mean()) / freedom
         noise = self._spread * np.sqrt(variance + _LEAST_NOISE**2)
         return misfit, np.where(np.isnan(self._stated), noise, self._stated)
 
-    def objective(self, predicted: Array) -> float:
+    def objective(self, table: Array) -> float:
         """Twice the negative log-likelihood, up to a constant."""
-        misfit, noise = self._misfit(predicted)
+        misfit, noise = self._with_noise(table)
         return float(np.where(np.isnan(self._stated), 2 * np.log(noise), (misfit / noise) ** 2).sum())
 
     def relative(self, cells: Array) -> float:
         """The size of a change in each measurement, against the spread of the measurements."""
         return float(np.sqrt(np.square(cells / self._spread).mean()))
 
-    def relative_misfit(self, predicted: Array) -> float:
-        """The size of the misfit, against the spread of the measurements."""
-        return self.relative(self._misfit(predicted)[0])
-
-    def faults(self, predicted: Array, slack: float = 0.5) -> list[str]:
+    def faults(self, table: Array, slack: float = 0.5) -> list[str]:
         """How the misfit exceeds the stated deviations, or where none are stated, `slack` of the spread."""
-        (misfit, noise), unstated, faults = self._misfit(predicted), np.isnan(self._stated), []
+        (misfit, noise), unstated, faults = self._with_noise(table), np.isnan(self._stated), []
         if len(squares := np.square(misfit / noise)[~unstated]) and squares.mean() > 2 + 6 / np.sqrt(len(squares)):
             faults.append(
                 f"the misfit is {np.sqrt(squares.mean()):.2g} times the stated deviations, so the standard errors are"
@@ -84,46 +78,47 @@ class Inference:
             faults.append("the solution explains little of the data. Try other first guesses, or check the equations.")
         return faults
 
-    def sensitivities(self, predict: Predict, values: Array, predicted: Array | None = None) -> Array:
-        """The slopes (measurements, unknowns) by central differences, or by one-sided ones from `predicted`."""
+    def sensitivities(self, misfit_at: MisfitAt, values: Array, table: Array | None = None) -> Array:
+        """The Jacobian (measurements, unknowns) by central differences, or by one-sided ones from `table`."""
 
-        def slope(index: int, step: float) -> Array:
+        def difference(index: int, step: float) -> Array:
             shift = step * np.eye(len(values))[index]
             below, above = (np.clip(values + sign * shift, *self.bounds) for sign in (-1, 1))
             if 0 < values[index] < step:  # many a constant must stay positive
                 below = values
-            if predicted is not None and above[index] > values[index]:
-                return np.asarray(predict(above) - predicted)[self.data.measured] / (above - values)[index]
-            return np.asarray(predict(above) - predict(below))[self.data.measured] / (above - below)[index]
+            if table is not None and above[index] > values[index]:
+                return np.asarray(misfit_at(above) - table)[self.data.measured] / (above - values)[index]
+            return np.asarray(misfit_at(above) - misfit_at(below))[self.data.measured] / (above - below)[index]
 
         columns = []
         for index, step in enumerate(_DIFFERENCE * self.sizes(values)):
             # After a first guess that was far too large, so is the step.
-            while self.relative(step * (column := slope(index, step))) > 0.03 and step > 1e-5 * abs(values[index]) > 0:
-                step /= 30
+            column, least = difference(index, step), 1e-5 * abs(values[index])
+            while self.relative(step * column) > _LINEAR_RANGE and step > least > 0:
+                column = difference(index, step := step / 30)
             columns.append(column)
         return np.column_stack(columns)
 
-    def step(self, values: Array, predicted: Array, slopes: Array, damping: float = LEAST_DAMPING) -> Array:
+    def step(self, values: Array, table: Array, jacobian: Array, damping: float = LEAST_DAMPING) -> Array:
         """Where a Levenberg–Marquardt step leads, within the bounds."""
-        (misfit, noise), sizes = self._misfit(predicted), self.sizes(values)
+        (misfit, noise), sizes = self._with_noise(table), self.sizes(values)
         brake = np.sqrt(damping) * max(float(np.linalg.norm(misfit / noise)), 1.0) * np.eye(len(values))
-        matrix, right = np.vstack([slopes * sizes / noise[:, None], brake]), np.append(-misfit / noise, 0 * values)
+        matrix, right = np.vstack([jacobian * sizes / noise[:, None], brake]), np.append(-misfit / noise, 0 * values)
         change = lsq_linear(matrix, right, tuple((self.bounds - values) / sizes), method="bvls").x
         return np.asarray(np.clip(values + change * sizes, *self.bounds))
 
-    def report(self, values: Array, predicted: Array, slopes: Array, unsettled: Array) -> dict[str, Any]:
-        """The estimates, their standard errors, and warnings. `unsettled` is how far the solver may have left each."""
-        (misfit, noise), sizes = self._misfit(predicted), self.sizes(values)
-        scaled = slopes * sizes / noise[:, None]
+    def report(self, values: Array, table: Array, jacobian: Array, unsettled: Array) -> dict[str, Any]:
+        """What a `Result` says of the unknowns. `unsettled` is how far the solver may have left each."""
+        (misfit, noise), sizes = self._with_noise(table), self.sizes(values)
+        scaled = jacobian * sizes / noise[:, None]
         _, strengths, directions = np.linalg.svd(np.vstack([scaled, np.zeros((len(values),) * 2)]), full_matrices=False)
-        # Slopes are good to about five digits, so a direction that is weaker than that is not seen at all.
+        # Sensitivities are good to about five digits, so a direction that is weaker than that is not seen at all.
         floor = 1e-5 * max(strengths[0], float(np.linalg.norm(self._spread / noise)))
         blind = np.linalg.norm(directions[strengths < floor], axis=0) > 1e-2
         scatter = sizes * np.linalg.norm(directions[strengths >= floor].T / strengths[strengths >= floor], axis=1)
         no_noise_level = len(misfit) <= len(values) and np.isnan(self._stated).any()
         errors = np.where(blind | no_noise_level, np.inf, np.hypot(scatter, unsettled))
-        vague, faults = blind | (scatter > sizes / 2), self.faults(predicted)
+        vague, faults = blind | (scatter > sizes / 2), self.faults(table)
         undetermined = [name for name, unsure in zip(self.names, vague, strict=True) if unsure]
 
         warnings = []

@@ -1,7 +1,5 @@
 """Gradient optimisers and learning-rate schedules."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable
 from typing import Any

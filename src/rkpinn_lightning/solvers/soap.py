@@ -5,8 +5,6 @@ decides, and factorise in float32. Two runs that differ only in the order of a s
 number of ranks, then part ways at once. Here the basis starts as the identity and moves smoothly.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

@@ -1,1 +1,6 @@
 """Trial functions, and the bases that they may be expanded in."""
+
+from .modes import Modes
+from .splines import Splines
+
+__all__ = ["Modes", "Splines"]

@@ -1,4 +1,4 @@
-"""The separable network of the direct solve: frozen features times coefficients at the time nodes."""
+"""The trial function of the direct solve: basis functions in space, times coefficients at the time nodes."""
 
 from __future__ import annotations
 
@@ -10,54 +10,42 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from ..problem import Problem
-from ..problem.shapes import Array
+from ..problem import Array, Problem
 from ..schemes import TimeGrid
-from .splines import Features, Modes, restore_features
-from .trial import Query, Trial, Values
+from .basis import Basis
+from .modes import Modes
+from .trial import Query, Trial, Values, interpolation
 
-NO_SOLUTION = "NO SOLUTION: stopped before one pass through time."
 
-
-class Separable(Trial):
-    """û(x, t) = Σ φ_j(x) c_j(t), where c interpolates `coefficients` (time nodes, features, states).
+class Expansion(Trial):
+    """û(x, t) = Σ φ_j(x) c_j(t), where c interpolates `coefficients` (time nodes, basis functions, states).
 
     The sizes change with each refinement, so the state is saved as extra state and not as parameters.
-    It is float64 whatever the Trainer's precision. `verdict` says how the refinement ended.
+    It is float64 whatever the Trainer's precision.
     """
 
-    def __init__(self, features: Features, grid: TimeGrid, coefficients: Tensor) -> None:
+    def __init__(self, basis: Basis, grid: TimeGrid, coefficients: Tensor) -> None:
         super().__init__()
-        self.features, self.grid, self.coefficients = features, grid, coefficients
-        self.verdict: dict[str, Any] = {}
+        self.basis, self.grid, self.coefficients = basis, grid, coefficients
 
     @classmethod
-    def constant(cls, problem: Problem, grid: TimeGrid, values: Array) -> Separable:
+    def constant(cls, problem: Problem, grid: TimeGrid, values: Array) -> Expansion:
         """The function that takes `values` (states,) everywhere."""
-        features = Modes(problem.domain.bounds, np.zeros((1, problem.dim), dtype=np.int64), problem.periodic)
-        unfinished = cls(features, grid, torch.tensor(values).expand(len(grid.times), 1, -1))
-        unfinished.verdict = {"converged": False, "verdict": NO_SOLUTION}
-        return unfinished
+        one = Modes(problem.domain.bounds, np.zeros((1, problem.dim), dtype=np.int64), problem.periodic)
+        return cls(one, grid, torch.tensor(values).expand(len(grid.times), 1, -1))
 
     def answer(self, query: Query) -> Values:
         """The values for one query, at any times."""
-        index, phi = self.features.design(query.x, {derivative.spatial for derivative in query.derivatives})
-        c, device = self.coefficients.to(query.x.device), query.x.device
-        values = {}
+        index, phi = self.basis.evaluate(query.x, {derivative.spatial for derivative in query.derivatives})
+        c, values = self.coefficients.to(query.x.device), {}
         for order in sorted({derivative.time for derivative in query.derivatives}):
-            nodes, weights = (
-                torch.as_tensor(a, device=device) for a in self.grid.interpolation(query.t.cpu().numpy(), order)
-            )
+            nodes, weights = interpolation(self.grid, query.t, order)
             wanted = [derivative for derivative in query.derivatives if derivative.time == order]
-            if len(query.t) == 1:
+            if query.shared:
                 table = torch.einsum("wn,wnjs->jws", weights[0], c[nodes[0]]).flatten(1)
                 for d in wanted:
-                    local = phi[d.spatial]
-                    flat = (
-                        local @ table
-                        if len(index) < len(local)
-                        else embedding_bag(index.expand_as(local), table, mode="sum", per_sample_weights=local)
-                    )
+                    local, dense = phi[d.spatial], len(index) == 1
+                    flat = local @ table if dense else embedding_bag(index, table, mode="sum", per_sample_weights=local)
                     values[d] = flat.unflatten(1, (-1, c.shape[2]))
             else:
                 steps = zip(nodes.unbind(2), weights.unbind(2), strict=True)
@@ -69,17 +57,14 @@ class Separable(Trial):
         """This function is its own interpolant."""
         return self.answer(query)
 
+    def grid_or(self, given: TimeGrid) -> TimeGrid:
+        return self.grid
+
     def get_extra_state(self) -> dict[str, Any]:
-        """The features, the grid and the coefficients, as plain data."""
-        edges = torch.tensor(self.grid.edges)
-        return {
-            "features": self.features.state(),
-            "edges": edges,
-            "coefficients": self.coefficients,
-            "verdict": self.verdict,
-        }
+        """The basis, the grid and the coefficients, as plain data."""
+        return {"basis": self.basis.state(), "knots": torch.tensor(self.grid.knots), "coefficients": self.coefficients}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Become the function with this state."""
-        self.features, self.coefficients = restore_features(state["features"]), state["coefficients"]
-        self.grid, self.verdict = TimeGrid(self.grid.scheme, state["edges"].cpu().numpy()), state["verdict"]
+        self.basis, self.coefficients = Basis.restore(state["basis"]), state["coefficients"]
+        self.grid = TimeGrid(self.grid.scheme, state["knots"].cpu().numpy())

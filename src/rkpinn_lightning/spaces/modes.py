@@ -1,23 +1,158 @@
-"""Choosing a sparse set of modes, for three dimensions and more."""
+"""A sparse set of Legendre and Fourier modes: a global basis for three dimensions and more."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..problem import Problem, algebra
+from ..problem import Array, Derivative, Problem, algebra
 from ..problem.evaluation import evaluate_at
-from ..problem.shapes import Array
-from .splines import Modes
+from ..problem.variables import GOLDEN
+from .basis import Basis, Design, Residuals
 
-_RIDGE_DEGREE = 9
-_LEAST_SHARE = 0.15
+# Those that a comment does not derive were chosen by trial on the gallery's problems in 3 to 12 dimensions.
+_FIRST_COUNT = 150
+_RIDGE_DEGREE = 9  # the first degree along ridges
+_RIDGE_POINTS = 8192  # high degrees along a ridge are large only in its tails, where few points fall
+_RIDGE_SHARE, _RIDGE_EXCESS = 0.15, 1.25  # a ridge holds this much of the data's variation, and times an equal share
+_ALIGNED = 0.99  # a direction with a larger component along an axis is no ridge
+_DECAY = 0.1  # the fall of a coefficient with each degree, where coefficients say little
+_PER_AXIS = 0.7  # a new mode is likely to be smaller than its neighbours by this factor for each axis that it uses
+_LONE_NEIGHBOUR = 1e-6  # what a mode promises if only some of its neighbours are there
+_CANDIDATES = 20_000  # the most new modes that are ranked
+
+
+@dataclass(frozen=True, eq=False)
+class Modes(Basis):
+    """A chosen few products of Legendre polynomials, or of sines and cosines on periodic axes.
+
+    Row j of `degrees` (count, axes) says which factor function j has on each axis. Row 0 is all zero, and the rest are
+    in the order in which they were needed. After the coordinates come slanted axes, along each of the `ridges`.
+    `bounds` is (axes, 2).
+    """
+
+    name = "modes"
+
+    bounds: Array
+    degrees: NDArray[np.int64]
+    periodic: tuple[int, ...]
+    ridges: tuple[Array, ...] = ()
+
+    @classmethod
+    def coarsest(cls, problem: Problem, degree: int) -> Modes:
+        return cls.lowest(problem, _FIRST_COUNT)
+
+    @classmethod
+    def lowest(cls, problem: Problem, count: int) -> Modes:
+        """Every mode up to the highest total degree that `count` allows, at least 2, and higher ones along ridges."""
+        dim, bounds = problem.dim, problem.domain.bounds
+        if math.comb(dim + 2, 2) > 4 * count:  # too many products even so: each coordinate by itself
+            total, once = 1, np.eye(dim, dtype=np.int64)
+            degrees = np.vstack([0 * once[:1], once, 2 * once])
+        else:
+            degrees = _up_to(total := max(k for k in range(2, 16) if k == 2 or math.comb(dim + k, k) <= count), dim)
+        if not len(ridges := _find_ridges(problem)):
+            return cls(bounds, degrees, problem.periodic)
+        # In many dimensions nearly all of the domain lies in a small part of a ridge's full range.
+        along, slanted = problem.domain.interior(2**12, [4]).x @ ridges.T, _up_to(_RIDGE_DEGREE, len(ridges))
+        bounds = np.vstack([bounds, np.column_stack([along.min(axis=0), along.max(axis=0)])])
+        slanted = np.pad(slanted[slanted.sum(axis=1) > total], ((0, 0), (dim, 0)))
+        return cls(bounds, np.vstack([np.pad(degrees, ((0, 0), (0, len(ridges)))), slanted]), (), tuple(ridges))
+
+    @property
+    def count(self) -> int:
+        return len(self.degrees)
+
+    @property
+    def least_points(self) -> int:  # type: ignore[override]
+        return _RIDGE_POINTS if self.ridges else super().least_points
+
+    def _factors(self, u: Tensor, order: int) -> Tensor:
+        """A derivative of each orthonormal factor (axes, degrees, points), at `u` (axes, points) scaled to [0, 1]."""
+        k, s = np.arange(self.degrees.max() + 1), 2 * u - 1
+        polynomials = [torch.ones_like(s), s]
+        for n in range(1, len(k) - 1):  # Bonnet's recurrence
+            polynomials.append(((2 * n + 1) * s * polynomials[n] - n * polynomials[n - 1]) / (n + 1))
+        series = np.polynomial.legendre.legder(np.diag(np.sqrt(2 * k + 1)), order, scl=2)
+        table = u.new_tensor(series.T) @ torch.stack(polynomials[: len(series)], dim=1)
+        if self.periodic:
+            rate, axes = 2 * np.pi * ((k + 1) // 2), torch.tensor(self.periodic, device=u.device)
+            phase = u.new_tensor(rate[:, None]) * u[axes, None] + u.new_tensor((order - k[:, None] % 2) * np.pi / 2)
+            table = table.index_copy(0, axes, u.new_tensor(np.where(k, 2**0.5, 1) * rate**order)[:, None] * phase.cos())
+        return table / u.new_tensor(np.diff(self.bounds)[..., None] ** order)
+
+    def evaluate(self, x: Tensor, derivatives: Iterable[Derivative]) -> Design:
+        directions, size = np.vstack([np.eye(x.shape[1]), *self.ridges]), self.degrees.max() + 1
+        u = (x.new_tensor(directions) @ x.T - x.new_tensor(self.bounds[:, :1])) / x.new_tensor(np.diff(self.bounds))
+        terms = {derivative: _chain_rule(derivative, directions) for derivative in derivatives}
+        orders = 1 + max((derivative.order for derivative in terms), default=0)
+        table = torch.stack([self._factors(u, order) for order in range(orders)], dim=1).flatten(0, 2)
+        # Most factors are 1, so each function lists only the axes on which its own is not.
+        active = np.argsort(self.degrees == 0, axis=1, kind="stable")[:, : max(1, (self.degrees > 0).sum(axis=1).max())]
+        degrees, values = np.take_along_axis(self.degrees, active, 1), {}
+        for derivative, pairs in terms.items():
+            result = x.new_zeros(self.count, len(x))
+            for axes, factor in pairs.items():
+                alive = np.flatnonzero((self.degrees[:, list(axes)] > 0).all(axis=1))
+                taken = np.bincount(np.array(axes, dtype=int), minlength=len(directions))[active]
+                rows = torch.tensor(((active * orders + taken) * size + degrees)[alive].T, device=x.device)
+                product = reduce(torch.mul, (table[row] for row in rows))
+                result.index_add_(0, torch.tensor(alive, device=x.device), product, alpha=factor)
+            values[derivative] = result.T
+        return Design(torch.arange(self.count, device=x.device)[None], values)
+
+    def refined(self, problem: Problem, c: Tensor, residuals: Residuals, growth: float) -> Modes:
+        """Add the missing modes whose lower neighbours are largest, and more along ridges.
+
+        Neighbours are one or two degrees away, because symmetry often makes every other coefficient zero.
+        """
+        degrees, axes, dim = self.degrees, len(self.bounds), problem.dim
+        # Off a box the modes are far from orthogonal and their coefficients say little: go by degree.
+        by_degree = _DECAY ** (degrees[:, :dim].sum(axis=1) + degrees[:, dim:].sum(axis=1) / _RIDGE_DEGREE)
+        sizes = c.square().mean(dim=1).sqrt().numpy() if problem.domain.is_box else by_degree
+        size_of = {tuple(row): size for row, size in zip(degrees.tolist(), sizes, strict=True)}
+        size_of[(0,) * axes] = sizes[1:].max()
+        steps = np.vstack([k * np.eye(axes, dtype=np.int64) for k in (1, 2)])
+
+        def missing(rows: NDArray[np.int64], moves: NDArray[np.int64]) -> set[tuple[int, ...]]:
+            return {tuple(row) for row in (rows[:, None] + moves).reshape(-1, axes).tolist()} - size_of.keys()
+
+        def promise(mode: tuple[int, ...]) -> float:
+            below = [
+                max(size_of.get((*mode[:axis], degree - k, *mode[axis + 1 :]), 0.0) for k in (1, 2))
+                for axis, degree in enumerate(mode)
+                if degree
+            ]
+            return float(min(below) * _PER_AXIS ** len(below) + _LONE_NEIGHBOUR * max(below) / 2 ** sum(mode))
+
+        slanted = degrees[:, dim:].any(axis=1) & ~degrees[:, :dim].any(axis=1)
+        forced = missing(degrees[slanted], steps[steps[:, dim:].any(axis=1)])
+        # Only the largest modes can have a promising neighbour, and in many dimensions each has hundreds.
+        largest = degrees[np.union1d(0, np.argsort(-sizes, kind="stable")[: _CANDIDATES // axes])]
+        others = sorted(mode for mode in missing(largest, steps) if any(mode[:dim]))
+        best = sorted(others, key=promise, reverse=True)[: math.ceil((growth - 1) * self.count)]
+        return replace(self, degrees=np.vstack([degrees, *sorted(forced), *best]))
+
+    def coarsened(self, count: int) -> Modes:
+        return replace(self, degrees=self.degrees[:count])
+
+
+def _chain_rule(derivative: Derivative, directions: Array) -> dict[tuple[int, ...], float]:
+    """A derivative along the coordinates, as a weighted sum of derivatives along `directions` (axes, dim)."""
+    terms: dict[tuple[int, ...], float] = defaultdict(float)
+    for term in [(a, a) for a in range(directions.shape[1])] if derivative.laplacian else [derivative.axes]:
+        for axes in itertools.product(*(np.flatnonzero(directions[:, a]).tolist() for a in term)):
+            terms[tuple(sorted(axes))] += float(directions[list(axes), list(term)].prod())
+    return terms
 
 
 def _up_to(total: int, axes: int) -> NDArray[np.int64]:
@@ -26,78 +161,25 @@ def _up_to(total: int, axes: int) -> NDArray[np.int64]:
     return np.array([np.bincount(choice, minlength=axes + 1)[1:] for choice in choices])
 
 
-def low_modes(problem: Problem, count: int) -> Modes:
-    """Every mode up to the highest total degree that `count` allows, at least 2, and higher ones along any ridges."""
-    dim, bounds = problem.dim, problem.domain.bounds
-    if math.comb(dim + 2, 2) > 4 * count:  # too many products even so: each coordinate by itself
-        total, once = 1, np.eye(dim, dtype=np.int64)
-        degrees = np.vstack([0 * once[:1], once, 2 * once])
-    else:
-        degrees = _up_to(total := max(k for k in range(2, 16) if k == 2 or math.comb(dim + k, k) <= count), dim)
-    if not len(ridges := find_ridges(problem)):
-        return Modes(bounds, degrees, problem.periodic)
-    # In many dimensions nearly all of the domain lies in a small part of a ridge's full range.
-    along, slanted = problem.domain.interior(2**12, [4]).x @ ridges.T, _up_to(_RIDGE_DEGREE, len(ridges))
-    bounds = np.vstack([bounds, np.column_stack([along.min(axis=0), along.max(axis=0)])])
-    slanted = np.pad(slanted[slanted.sum(axis=1) > total], ((0, 0), (dim, 0)))
-    return Modes(bounds, np.vstack([np.pad(degrees, ((0, 0), (0, len(ridges)))), slanted]), (), tuple(ridges))
-
-
 @torch.enable_grad()
-def find_ridges(problem: Problem) -> Array:
+def _find_ridges(problem: Problem) -> Array:
     """Up to two slanted directions (ridges, dim) along which the data vary most, a quadratic aside.
 
     A plane wave needs countless products of the coordinates' modes, and a dozen along its own direction.
     """
     drives = map(algebra.without_fields, problem.conditions)
     data = [expr for expr in drives if expr.uses("coordinate") and not expr.uses("normal")]
-    if problem.periodic or not data:
-        return np.empty((0, problem.dim))
-    points, sides = problem.domain.interior(2**11, [4]).x, problem.domain.sides
-    x, t = torch.tensor(points, requires_grad=True), torch.tensor([[problem.start + 0.618 * problem.duration]])
+    points, sides, remainders = problem.domain.interior(2**11, [4]).x, problem.domain.sides, []
+    x, t = torch.tensor(points, requires_grad=True), torch.tensor(problem.variables.times([[GOLDEN]]))
     affine, _ = np.linalg.qr(np.column_stack([np.ones(len(points)), (points - points.mean(axis=0)) / sides]))
-    remainders = []
-    for expr in data:
-        if (values := evaluate_at(expr, x, t.double())).requires_grad:
-            slopes = torch.autograd.grad(values.sum(), x, materialize_grads=True)[0].nan_to_num(0, 0, 0).numpy() * sides
-            rest = slopes - affine @ (affine.T @ slopes)
-            remainders += [rest / size] if (size := np.linalg.norm(rest)) > 1e-8 * np.linalg.norm(slopes) else []
+    for expr in [] if problem.periodic else data:
+        if (values := evaluate_at(expr, x, t)).requires_grad:
+            (gradient,) = torch.autograd.grad(values.sum(), x, materialize_grads=True)
+            scaled = gradient.nan_to_num(0, 0, 0).numpy() * sides
+            rest = scaled - affine @ (affine.T @ scaled)
+            remainders += [rest / size] if (size := np.linalg.norm(rest)) > 1e-8 * np.linalg.norm(scaled) else []
     if not remainders:
         return np.empty((0, problem.dim))
     _, strengths, directions = np.linalg.svd(np.vstack(remainders), full_matrices=False)
-    # Data with no preferred direction give each about an equal share.
-    strong = strengths**2 > max(_LEAST_SHARE, 1.25 / problem.dim) * np.square(strengths).sum()
-    return np.asarray(directions[strong & (np.abs(directions).max(axis=1) < 0.99)][:2] / sides)
-
-
-def more_modes(problem: Problem, features: Modes, c: Tensor, growth: float) -> Modes:
-    """Add the missing modes whose lower neighbours in `c` (features, functions) are largest, and more along ridges.
-
-    Neighbours are one or two degrees away, because symmetry often makes every other coefficient zero.
-    """
-    degrees, axes = features.degrees, len(features.bounds)
-    # Off a box the modes are far from orthogonal and their coefficients say little: go by degree.
-    by_degree = 0.1 ** (degrees[:, : problem.dim].sum(axis=1) + degrees[:, problem.dim :].sum(axis=1) / _RIDGE_DEGREE)
-    sizes = c.square().mean(dim=1).sqrt().numpy() if problem.domain.is_box else by_degree
-    size_of = {tuple(row): size for row, size in zip(degrees.tolist(), sizes, strict=True)}
-    size_of[(0,) * axes] = sizes[1:].max()
-    steps = np.vstack([k * np.eye(axes, dtype=np.int64) for k in (1, 2)])
-
-    def missing(rows: NDArray[np.int64], moves: NDArray[np.int64]) -> set[tuple[int, ...]]:
-        return {tuple(row) for row in (rows[:, None] + moves).reshape(-1, axes).tolist()} - size_of.keys()
-
-    def promise(mode: tuple[int, ...]) -> float:
-        below = [
-            max(size_of.get((*mode[:axis], degree - k, *mode[axis + 1 :]), 0.0) for k in (1, 2))
-            for axis, degree in enumerate(mode)
-            if degree
-        ]
-        return float(min(below) * 0.7 ** len(below) + 1e-6 * max(below) * 0.5 ** sum(mode))
-
-    slanted = degrees[:, problem.dim :].any(axis=1) & ~degrees[:, : problem.dim].any(axis=1)
-    forced = missing(degrees[slanted], steps[steps[:, problem.dim :].any(axis=1)])
-    # Only the largest modes can have a promising neighbour, and in many dimensions each has hundreds.
-    largest = degrees[np.union1d(0, np.argsort(-sizes, kind="stable")[: 20_000 // axes])]
-    others = sorted(mode for mode in missing(largest, steps) if any(mode[: problem.dim]))
-    best = sorted(others, key=promise, reverse=True)[: math.ceil((growth - 1) * features.count)]
-    return replace(features, degrees=np.vstack([degrees, *sorted(forced), *best]))
+    strong = strengths**2 > max(_RIDGE_SHARE, _RIDGE_EXCESS / problem.dim) * np.square(strengths).sum()
+    return np.asarray(directions[strong & (np.abs(directions).max(axis=1) < _ALIGNED)][:2] / sides)

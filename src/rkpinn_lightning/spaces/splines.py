@@ -1,63 +1,79 @@
-"""Frozen spatial features φ_j(x): local splines in few dimensions, global modes in many."""
+"""Products of B-splines: a local basis for up to three dimensions, whose knots move to where they are needed."""
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections import defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..problem.algebra import Derivative
-from ..problem.shapes import Array
-from ..schemes.nodes import legendre
+from ..errors import InputError
+from ..problem import Array, Derivative, Problem
+from ..problem.domain import Domain, Points, lattice
+from ..problem.focus import initial_detail
+from ..problem.shapes import Face
+from ..schemes.nodes import gauss, gauss_weights
+from .basis import Basis, Design, Residuals
 
-
-class Design(NamedTuple):
-    """The features that do not vanish at each point: their `numbers` and `values`, both (points, local).
-
-    If every feature counts everywhere, `numbers` has a single row.
-    """
-
-    numbers: Tensor
-    values: dict[Derivative, Tensor]
+# Those that a comment does not derive were chosen by trial on the gallery.
+FIRST_CELLS = {1: 32, 2: 8, 3: 4}  # even cells along an axis, by dimension
+_INTEREST = 0.5  # further cells for each map of interest, as a share of the even ones
+_MOST_STRETCH = 16  # a side that is n times the shortest gets √n times the cells, up to this n
+_GRADING = 0.35  # neighbouring cells differ in size by at most about this share
+_SMALLEST_CELL = 1e-6  # of the side
+_SPLIT_ORDER = 6  # a cell split in n keeps n^-6 of its squared error: a low order, since rough places matter most
+_SPLITS = (1.05, 4)  # the least and the most cells that one becomes in a refinement
+_THINNING = 0.8  # and in a round of coarsening
+_FINE_VALUES, _FINE_ORDER = 2**23, 32  # the most pairs of point and function in a fine rule, and its highest order
 
 
 @dataclass(frozen=True, eq=False)
-class Splines:
-    """Products of B-splines, one factor an axis, on cells with the given `edges`.
+class Splines(Basis):
+    """One B-spline an axis, with the given `knots` along each."""
 
-    A B-spline is a short sum of the units max(0, x - b)^degree, so these are a shallow network whose
-    biases are the knots, combined so that each feature is local.
-    """
+    name = "splines"
+    penalty = 1e3  # splines can meet a condition almost exactly
 
-    edges: tuple[Array, ...]
+    knots: tuple[Array, ...]
     degree: int
     periodic: tuple[int, ...]
+
+    @classmethod
+    def coarsest(cls, problem: Problem, degree: int) -> Splines:
+        if problem.dim not in FIRST_CELLS:
+            raise InputError("splines are out of reach above three dimensions. Choose modes.")
+        return cls.guided(problem, degree, FIRST_CELLS[problem.dim], [initial_detail(problem)])
+
+    @classmethod
+    def guided(cls, problem: Problem, degree: int, cells: float, interests: Sequence[Array]) -> Splines:
+        """Splines on about `cells` even cells along each axis, and more where the maps of interest are large."""
+        sides, knots = problem.domain.sides, []
+        for axis, (low, high) in enumerate(problem.domain.bounds):
+            marginals = [m.sum(axis=tuple(other for other in range(m.ndim) if other != axis)) for m in interests]
+            stretch, size = min(sides[axis] / sides.min(), _MOST_STRETCH) ** 0.5, len(marginals[0])
+            counts = cells * stretch * (1 / size + sum(_INTEREST * m / (m.sum() or 1) for m in marginals))
+            least = degree + 1 if axis in problem.periodic else 1
+            knots.append(_equidistribute(np.linspace(low, high, size + 1), counts, least))
+        return cls(tuple(knots), degree, problem.periodic)
 
     @cached_property
     def shape(self) -> list[int]:
         """The number of splines along each axis."""
-        return [len(e) - 1 + (axis not in self.periodic) * self.degree for axis, e in enumerate(self.edges)]
+        return [len(k) - 1 + (axis not in self.periodic) * self.degree for axis, k in enumerate(self.knots)]
 
     @property
     def count(self) -> int:
-        """The number of features."""
         return math.prod(self.shape)
 
     @cached_property
     def numbering(self) -> Tensor:
-        """The number of each feature, as a table of `shape`, chosen so that neighbours have near numbers."""
-        axes = range(len(self.shape))
-        outer = max(axes, key=lambda axis: self.shape[axis] / (1 + (axis in self.periodic)))
+        """The number of each function, as a table of `shape`, chosen so that neighbours have near numbers."""
+        outer = max(range(len(self.shape)), key=lambda axis: self.shape[axis] / (1 + (axis in self.periodic)))
         size = self.shape[outer]
         rows = torch.arange(size)
         if outer in self.periodic:  # fold the ring, so that its ends are numbered side by side
@@ -65,26 +81,19 @@ class Splines:
         others = [n for axis, n in enumerate(self.shape) if axis != outer]
         return torch.arange(self.count).reshape(size, *others)[rows].movedim(0, outer)
 
-    @property
-    def bandwidth(self) -> int:
-        """About the largest difference between the numbers of two features that overlap."""
-        reach = min((1 + (axis in self.periodic)) * self.count // n for axis, n in enumerate(self.shape))
-        return min(self.count, reach * (self.degree + 1))
-
     def ones(self) -> Tensor:
-        """The coefficients of the function 1."""
         return torch.ones(self.count, dtype=torch.float64)
 
     def along(self, axis: int, x: Tensor, orders: Iterable[int]) -> tuple[Tensor, dict[int, Tensor]]:
         """The positions on one axis of the splines that are alive at `x`, and their derivatives."""
-        edges, p = self.edges[axis], self.degree
+        knots, p = self.knots[axis], self.degree
         if axis in self.periodic:
-            turns, which = np.divmod(np.arange(-p, len(edges) + p), len(edges) - 1)
-            knots = x.new_tensor(edges[which] + turns * (edges[-1] - edges[0]))
+            turns, which = np.divmod(np.arange(-p, len(knots) + p), len(knots) - 1)
+            extended = x.new_tensor(knots[which] + turns * (knots[-1] - knots[0]))
         else:
-            knots = x.new_tensor(np.pad(edges, p, mode="edge"))
-        cell = torch.bucketize(x.contiguous(), x.new_tensor(edges[1:-1]), right=True)[:, None]
-        near, x = knots[cell + torch.arange(1, 2 * p + 1, device=x.device)], x[:, None]
+            extended = x.new_tensor(np.pad(knots, p, mode="edge"))
+        cell = torch.bucketize(x.contiguous(), x.new_tensor(knots[1:-1]), right=True)[:, None]
+        near, x = extended[cell + torch.arange(1, 2 * p + 1, device=x.device)], x[:, None]
         tables = {}
         for order in orders:
             basis = torch.full_like(x, order <= p)
@@ -96,9 +105,8 @@ class Splines:
             tables[order] = basis
         return (cell + torch.arange(p + 1, device=x.device)) % self.shape[axis], tables
 
-    def design(self, x: Tensor, derivatives: Iterable[Derivative]) -> Design:
-        """The features and their derivatives at `x` (points, dim)."""
-        axes = range(len(self.edges))
+    def evaluate(self, x: Tensor, derivatives: Iterable[Derivative]) -> Design:
+        axes = range(len(self.knots))
         terms = {d: [(axis, axis) for axis in axes] if d.laplacian else [d.axes] for d in derivatives}
         orders = [{term.count(axis) for row in terms.values() for term in row} for axis in axes]
         positions, tables = zip(*(self.along(axis, x[:, axis], orders[axis]) for axis in axes), strict=True)
@@ -113,95 +121,93 @@ class Splines:
         values = {d: reduce(torch.add, map(product, row)) for d, row in terms.items()}
         return Design(self.numbering.to(x.device).flatten()[flat], values)
 
-    def state(self) -> dict[str, Any]:
-        """These features as plain data."""
-        return {"edges": [torch.tensor(e) for e in self.edges], "degree": self.degree, "periodic": list(self.periodic)}
+    def quadrature(self, domain: Domain, faces: Sequence[Face], fine: bool) -> tuple[Points, int]:
+        return self._on_faces(domain, faces) if faces else self._in_cells(domain, fine)
+
+    def _in_cells(self, domain: Domain, fine: bool) -> tuple[Points, int]:
+        """A Gauss rule in each cell, less the points outside the domain."""
+        dim, degree = domain.dim, self.degree
+        low, size = lattice([k[:-1] for k in self.knots]), lattice([np.diff(k) for k in self.knots])
+        # Each cell adds one function, so a rule of half the degree already has many points for each.
+        order = {1: degree + 1, 2: degree // 2 + 2}.get(dim, degree // 2 + 1)
+        order += 0 if domain.is_box else {2: 4}.get(dim, 2)  # so that a sliver of a cell gets points too
+        if fine:
+            order = max(order, min(_FINE_ORDER, int((_FINE_VALUES / len(low)) ** (1 / dim) / (degree + 1))))
+        x = low[:, None] + lattice([gauss(order)] * dim) * size[:, None]
+        weights = size.prod(axis=1)[:, None] * lattice([gauss_weights(order)] * dim).prod(axis=1)
+        inside = domain.contains(x.reshape(-1, dim)).reshape(weights.shape)
+        # The data may be undefined outside, so a dropped point sits on one that is kept, with no weight.
+        x = np.where(inside[..., None], x, x[np.arange(len(x)), inside.argmax(axis=1), None])
+        x, weights = x[inside.any(axis=1)], (weights * inside)[inside.any(axis=1)]
+        return Points(x.reshape(-1, dim), weights.ravel(), np.empty(0)), order**dim
+
+    def _on_faces(self, domain: Domain, faces: Sequence[Face]) -> tuple[Points, int]:
+        """The same number of Sobol points in each cell that the faces cross, repeated if there are too few."""
+        size = 1 if domain.dim == 1 else 3 * (self.degree + 1) ** (domain.dim - 1) // (domain.dim - 1)
+        smallest = sorted(float(np.diff(knots).min()) for knots in self.knots)
+        wanted = 4 * size * domain.measure(faces) / math.prod(smallest[:-1])  # enough to fill the smallest cell
+        pilot = domain.boundary(faces, 2 ** math.ceil(math.log2(min(max(wanted, 64), 2**18))), [3])
+        assert pilot.normals is not None
+        along = [np.searchsorted(k[1:-1], pilot.x[:, axis], side="right") for axis, k in enumerate(self.knots)]
+        cells = np.asarray(np.ravel_multi_index(along, [len(k) - 1 for k in self.knots]))
+        order = np.argsort(cells, kind="stable")
+        _, first, counts = np.unique(cells[order], return_index=True, return_counts=True)
+        chosen = order[(first[:, None] + np.arange(size) % counts[:, None]).ravel()]
+        weights = np.repeat(counts * pilot.weights[0] / size, size)
+        return Points(pilot.x[chosen], weights, np.empty(0), pilot.normals[chosen]), size
+
+    def growth(self, fitting: bool) -> float:
+        return 1.7 + 0.1 * len(self.knots)
+
+    def resolution(self, domain: Domain) -> Array:
+        return np.array([np.diff(knots).max() for knots in self.knots])
+
+    def refined(self, problem: Problem, c: Tensor, residuals: Residuals, growth: float) -> Splines:
+        shares, needs = self._roughness(c) if problem.domain.is_box else np.ones(problem.dim), []
+        for axis, knots in enumerate(self.knots):
+            error = np.zeros(len(knots) - 1)
+            for x, squares in residuals:
+                cells = np.searchsorted(knots[1:-1], x[:, axis].numpy(), side="right")
+                error += np.bincount(cells, squares.numpy(), len(error))
+            # The error that a residual leaves is smaller by a factor of the cell's size, at least.
+            error = error * np.diff(knots) ** 2 + 1e-300
+            needs.append((shares[axis] * error / error.sum()) ** (1 / (_SPLIT_ORDER + 1)))
+
+        def split(level: float) -> Splines:
+            counts = (np.clip(level * need, *_SPLITS) for need in needs)
+            return replace(self, knots=tuple(map(_equidistribute, self.knots, counts)))
+
+        low, high = 1e-2, 1e8
+        for _ in range(20):  # bisection
+            middle = math.sqrt(low * high)
+            low, high = (middle, high) if split(middle).count < growth * self.count else (low, middle)
+        return split(high)
+
+    def _roughness(self, c: Tensor) -> Array:
+        """The squared error due to each axis, judged by the jumps of the highest derivative along it."""
+        table, p, totals = c[self.numbering], self.degree, []
+        for axis, knots in enumerate(self.knots):
+            index, basis = self.along(axis, torch.tensor((knots[1:] + knots[:-1]) / 2), [p])
+            lines, sizes = table.movedim(axis, 0).flatten(1), (knots[2:] - knots[:-2]) / 2
+            highest = torch.stack([basis[p][:, k, None] * lines[index[:, k]] for k in range(p + 1)]).sum(dim=0)
+            jumps = highest.diff(dim=0).square().mean(dim=1).numpy()
+            totals.append(float((jumps * sizes ** (2 * p + 1)).sum() / sizes.sum()))
+        return np.array(totals) / (max(totals) or 1) + 1e-12
+
+    def coarsened(self, count: int) -> Splines:
+        if self.count <= count:
+            return self
+        least = [self.degree + 1 if axis in self.periodic else 1 for axis in range(len(self.knots))]
+        counts = (np.full(len(knots) - 1, _THINNING) for knots in self.knots)
+        fewer = replace(self, knots=tuple(map(_equidistribute, self.knots, counts, least)))
+        return fewer.coarsened(count) if fewer.count < self.count else self
 
 
-@dataclass(frozen=True, eq=False)
-class Modes:
-    """A chosen few products of Legendre polynomials, or of sines and cosines on periodic axes.
-
-    Row j of `degrees` (features, axes) says which factor feature j has on each axis. Row 0 is all zero.
-    After the coordinates come slanted axes, along each of the `ridges`. `bounds` is (axes, 2).
-    """
-
-    bounds: Array
-    degrees: NDArray[np.int64]
-    periodic: tuple[int, ...]
-    ridges: tuple[Array, ...] = ()
-
-    @property
-    def count(self) -> int:
-        """The number of features."""
-        return len(self.degrees)
-
-    @property
-    def bandwidth(self) -> int:
-        """All features overlap."""
-        return self.count
-
-    def ones(self) -> Tensor:
-        """The coefficients of the function 1."""
-        return (torch.arange(self.count) == 0).double()
-
-    def _along(self, axis: int, x: Array, order: int) -> Array:
-        low, high = self.bounds[axis]
-        u, k = (x - low) / (high - low), np.arange(self.degrees.max() + 1)
-        if axis not in self.periodic:
-            return legendre(u, len(k), order) / (high - low) ** order  # type: ignore[no-any-return]
-        rate = 2 * np.pi * ((k + 1) // 2)
-        wave = np.cos(rate * u[:, None] + (order - k % 2) * np.pi / 2)
-        return np.where(k, np.sqrt(2), 1) * (rate / (high - low)) ** order * wave  # type: ignore[no-any-return]
-
-    def design(self, x: Tensor, derivatives: Iterable[Derivative]) -> Design:
-        """The features and their derivatives at `x` (points, dim)."""
-        directions = np.vstack([np.eye(x.shape[1]), *self.ridges])
-        points, size = x.cpu().numpy() @ directions.T, self.degrees.max() + 1
-        # Most factors are 1, so each feature lists only the axes on which its own is not.
-        slots = max(1, (self.degrees > 0).sum(axis=1).max())
-        active = np.argsort(self.degrees == 0, axis=1, kind="stable")[:, :slots]
-        columns = torch.tensor(active * size + np.take_along_axis(self.degrees, active, 1))
-        plain = x.new_tensor(np.vstack([self._along(a, points[:, a], 0).T for a in range(len(directions))]))
-
-        def chain_rule(derivative: Derivative) -> dict[tuple[int, ...], float]:
-            terms: dict[tuple[int, ...], float] = defaultdict(float)
-            for term in [(a, a) for a in range(x.shape[1])] if derivative.laplacian else [derivative.axes]:
-                for axes in itertools.product(*(np.flatnonzero(directions[:, a]).tolist() for a in term)):
-                    terms[tuple(sorted(axes))] += float(directions[list(axes), list(term)].prod())
-            return terms
-
-        values = {}
-        for derivative in derivatives:
-            result, table = x.new_zeros(self.count, len(x)), plain.clone()
-            for term, factor in chain_rule(derivative).items():
-                if not (alive := torch.tensor((self.degrees[:, list(term)] > 0).all(axis=1))).any():
-                    continue
-                rows = {a: slice(a * size, (a + 1) * size) for a in term}
-                for a, own in rows.items():
-                    table[own] = x.new_tensor(self._along(a, points[:, a], term.count(a)).T)
-                result[alive] += factor * reduce(torch.mul, (table[column] for column in columns[alive].T))
-                for own in rows.values():
-                    table[own] = plain[own]
-            values[derivative] = result.T
-        return Design(torch.arange(self.count, device=x.device)[None], values)
-
-    def state(self) -> dict[str, Any]:
-        """These features as plain data."""
-        return {
-            "bounds": torch.tensor(self.bounds),
-            "degrees": torch.tensor(self.degrees),
-            "periodic": list(self.periodic),
-            "ridges": [torch.tensor(ridge) for ridge in self.ridges],
-        }
-
-
-Features = Splines | Modes
-
-
-def restore_features(state: dict[str, Any]) -> Features:
-    """The features whose `state` this is."""
-    if "edges" in state:
-        return Splines(tuple(e.cpu().numpy() for e in state["edges"]), state["degree"], tuple(state["periodic"]))
-    ridges = tuple(ridge.cpu().numpy() for ridge in state.get("ridges", ()))
-    return Modes(state["bounds"].cpu().numpy(), state["degrees"].cpu().numpy(), tuple(state["periodic"]), ridges)
+def _equidistribute(knots: Array, counts: Array, least: int = 1) -> Array:
+    """New knots, with about `counts` cells in each old cell, at least `least` in all, and sizes that vary gently."""
+    sizes, middles = np.diff(knots), (knots[1:] + knots[:-1]) / 2
+    wanted, ramp = np.maximum(sizes / counts, _SMALLEST_CELL * sizes.sum()), _GRADING * (middles - knots[0])
+    rightwards = np.minimum.accumulate(wanted - ramp) + ramp
+    leftwards = np.minimum.accumulate((wanted + ramp)[::-1])[::-1] - ramp
+    total = np.append(0, np.cumsum(sizes / np.minimum(rightwards, leftwards)))
+    return np.asarray(np.interp(np.linspace(0, total[-1], max(least, math.ceil(total[-1])) + 1), total, knots))

@@ -1,29 +1,38 @@
 """Trial functions: whatever gives the fields and their derivatives at points and times."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..problem import algebra
-from ..problem.algebra import Derivative, Expr
+from ..problem import Array, Derivative, Expr, Problem, algebra
 from ..problem.evaluation import evaluate_at
 from ..schemes import TimeGrid
+from ..schemes.nodes import lagrange
 
 Values = dict[Derivative, Tensor]
 """Derivatives of all the states, each (points, times, states), in float64 and in the user's units."""
 
+_AT_A_NODE = 1e-13
+"""Within this share of a step a time counts as a node, so that the other nodes have a weight of exactly zero."""
+
+_CHUNK = 2**15
+
 
 class Query(NamedTuple):
-    """The derivatives wanted at points `x` (points, dim) and times `t` (points or 1, times)."""
+    """The derivatives wanted at points `x` (points, columns) and times `t` (points or 1, times)."""
 
     x: Tensor
     t: Tensor
     derivatives: frozenset[Derivative]
+
+    @property
+    def shared(self) -> bool:
+        """Whether several points have the same times, so that work on those is done once."""
+        return len(self.t) == 1 < len(self.x)
 
 
 def derivatives_in(exprs: Iterable[Expr]) -> frozenset[Derivative]:
@@ -31,8 +40,32 @@ def derivatives_in(exprs: Iterable[Expr]) -> frozenset[Derivative]:
     return frozenset(leaf.data[1] for expr in exprs for leaf in expr.fields)
 
 
+def lagrange_weights(nodes: Array, at: Tensor) -> Tensor:
+    """The Lagrange polynomials (..., nodes) of some nodes, differentiable in `at`."""
+    gaps, own = at[..., None] - at.new_tensor(nodes), np.eye(len(nodes), dtype=bool)
+    gaps = gaps - torch.where(gaps.abs() < _AT_A_NODE, gaps.detach(), 0)
+    factors = gaps[..., None, :] * at.new_tensor(~own / (nodes[:, None] - nodes + own)) + at.new_tensor(own)
+    return reduce(torch.mul, factors.unbind(-1))
+
+
+def interpolation(grid: TimeGrid, t: Tensor, order: int = 0) -> tuple[Tensor, Tensor]:
+    """The indices into the grid's times and the weights, each (..., q + 1), that give û or its rate at `t`."""
+    nodes, knots = grid.scheme.nodes, t.new_tensor(grid.knots)
+    interval = torch.bucketize(t.contiguous(), knots[1:-1])
+    size = knots[interval + 1] - knots[interval]
+    weights = lagrange_weights(nodes, (t - knots[interval]) / size)
+    if order:
+        weights = weights @ t.new_tensor(lagrange(nodes, nodes, order)) / size[..., None] ** order
+    return interval[..., None] * (len(nodes) - 1) + torch.arange(len(nodes), device=t.device), weights
+
+
 class Trial(nn.Module):
-    """A candidate solution. It answers several queries at once so that it can batch them."""
+    """A candidate solution. It answers several queries at once so that it can batch them.
+
+    `built_in` lists the boundary conditions that it meets by construction.
+    """
+
+    built_in: Sequence[Expr] = ()
 
     def forward(self, queries: Sequence[Query]) -> list[Values]:
         """The values for each query."""
@@ -42,26 +75,49 @@ class Trial(nn.Module):
         """The values for one query."""
         raise NotImplementedError
 
+    def grid_or(self, given: TimeGrid) -> TimeGrid:
+        """The grid that this function lives on: the `given` one, unless it has one of its own."""
+        return given
+
     def reconstruct(self, query: Query, grid: TimeGrid) -> Values:
         """The values of û: the interpolant in time through this function's values at the nodes."""
         if not grid.scheme.reconstructs:
             return self([query])[0]  # type: ignore[no-any-return]
-        t = query.t.cpu().numpy()
-        rules = {order: grid.interpolation(t, order) for order in {0, *(d.time for d in query.derivatives)}}
+        rules = {order: interpolation(grid, query.t, order) for order in {0, *(d.time for d in query.derivatives)}}
         index = rules[0][0]
-        if len(t) == 1:  # evaluate only the nodes that count, once each
-            counts = sum(np.abs(weights) for _, weights in rules.values()) > 0
-            nodes = np.unique(index[counts])[None]
-            position = np.searchsorted(nodes[0], index[0]).clip(max=nodes.size - 1)
+        if query.shared:  # evaluate only the nodes that count, once each
+            nodes = index[torch.stack([weights for _, weights in rules.values()]).any(dim=0)].unique()[None]
+            columns = torch.bucketize(index[0], nodes[0]).clamp(max=nodes.shape[1] - 1)
         else:
-            nodes, position = index.reshape(len(t), -1), np.arange(index[0].size).reshape(index[0].shape)
+            nodes = index.flatten(1)
+            columns = torch.arange(nodes.shape[1], device=index.device).view(index.shape[1:])
         spatial = frozenset(derivative.spatial for derivative in query.derivatives)
-        values = self([Query(query.x, query.x.new_tensor(grid.times[nodes]), spatial)])[0]
-        columns = torch.as_tensor(position, device=query.x.device)
-        return {
-            d: (values[d.spatial][:, columns] * query.x.new_tensor(rules[d.time][1])[..., None]).sum(dim=2)
-            for d in query.derivatives
-        }
+        values = self([Query(query.x, query.x.new_tensor(grid.times)[nodes], spatial)])[0]
+        return {d: (values[d.spatial][:, columns] * rules[d.time][1][..., None]).sum(dim=2) for d in query.derivatives}
+
+
+class Reconstruction:
+    """The function û that a trial function stands for on a time grid, evaluated on a device."""
+
+    def __init__(self, problem: Problem, trial: Trial, grid: TimeGrid, device: torch.device | str = "cpu") -> None:
+        self.problem, self.trial, self.grid, self.device = problem, trial, grid, device
+
+    @torch.no_grad()
+    def table(self, exprs: list[Expr], x: Array, t: Array) -> Array:
+        """Expressions at `x` (points, columns) and `t` (points or 1, times), unchecked: (points, times, exprs)."""
+        result = np.empty((len(x), t.shape[1], len(exprs)))
+        derivatives = derivatives_in(exprs) or frozenset([algebra.VALUE])
+        size = max(1, _CHUNK // (t.shape[1] * max(len(derivatives), x.shape[1])))
+        for first in range(0, len(x), size):
+            rows = slice(first, first + size)
+            points, times = (torch.tensor(a, device=self.device) for a in (x[rows], t[rows] if len(t) > 1 else t))
+            values = self.trial.reconstruct(Query(points, times, derivatives), self.grid)
+            result[rows] = torch.stack([evaluate_at(e, points, times, values) for e in exprs], dim=-1).cpu().numpy()
+        return result
+
+    def values(self, x: Array, t: Array) -> Array:
+        """The fields at such points and times: (points, times, fields)."""
+        return self.table([algebra.field(index) for index in range(len(self.problem.fields))], x, t)
 
 
 class Formula(Trial):

@@ -1,7 +1,5 @@
 """Callbacks that record a run's histories and pictures."""
 
-from __future__ import annotations
-
 import time
 from functools import partial
 
@@ -68,6 +66,9 @@ class MonitorHistory(Recorder):
 
     Args:
         every_seconds: The least time between two records during training.
+
+    Example:
+        >>> trainer = lightning.Trainer(callbacks=[MonitorHistory(every_seconds=60)])
     """
 
     writes = HISTORIES
@@ -92,6 +93,9 @@ class Pictures(Recorder):
 
     Args:
         every_seconds: The least time between two pictures during training.
+
+    Example:
+        >>> trainer = lightning.Trainer(callbacks=[Pictures(every_seconds=120)])
     """
 
     writes = PICTURES

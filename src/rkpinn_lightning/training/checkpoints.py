@@ -1,7 +1,5 @@
 """Checkpoints that survive pre-emption and full disks."""
 
-from __future__ import annotations
-
 import io
 import os
 import signal
@@ -55,6 +53,9 @@ class Checkpoints(Checkpoint):
 
     Args:
         every_seconds: The time after which the next step is saved.
+
+    Example:
+        >>> trainer = lightning.Trainer(callbacks=[Checkpoints(every_seconds=300)])
     """
 
     writes = (LAST.as_posix(),)
@@ -62,7 +63,7 @@ class Checkpoints(Checkpoint):
     def __init__(self, every_seconds: float = 30.0) -> None:
         self.every_seconds = every_seconds
         self.last_model_path = ""
-        self.best_model_path = ""  # the same: an error against the right answer never chooses a model
+        self.best_model_path = ""  # the same: an error against the exact solution never chooses a model
         self._saved_at = -float("inf")
         self._signal = 0
         self._handlers: dict[int, Any] = {}

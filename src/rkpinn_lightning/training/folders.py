@@ -1,7 +1,5 @@
 """Which folder a Trainer's run writes to."""
 
-from __future__ import annotations
-
 import warnings
 from pathlib import Path
 from typing import NamedTuple

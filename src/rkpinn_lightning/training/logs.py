@@ -1,7 +1,5 @@
 """Sending numbers to a Trainer's loggers."""
 
-from __future__ import annotations
-
 import locale
 from collections.abc import Mapping
 

@@ -1,7 +1,5 @@
 """One progress bar for the whole run."""
 
-from __future__ import annotations
-
 import sys
 import time
 from typing import Any
@@ -16,26 +14,16 @@ from .module import RKPINN
 _LOG_SECONDS = 30
 
 
-def _plan(model: RKPINN) -> str:
-    """What was chosen, in one line."""
-    settings, scheme = model.settings, model.grid.scheme
-    time = f"{scheme.name} with {scheme.stages} stages" if scheme.reconstructs else f"plain PINN ({scheme.name})"
-    time += ", adaptive intervals" if settings.intervals is None else f", {len(model.time_edges) - 1} intervals"
-    if settings.direct:
-        goal = f"tolerance {settings.tolerance:g} within {settings.time_budget:g} s"
-        return f"Direct solve (Gauss-Newton) on a separable network; {time}; {goal}."
-    size = sum(parameter.numel() for parameter in model.parameters())
-    return (
-        f"Training {model.network_name} ({size:,} weights) by {settings.optimizer}; {time}; {model.total_steps} steps."
-    )
-
-
 class Progress(ProgressBar):
-    """Says what was chosen, then shows one bar. In a log file it writes a line now and then instead."""
+    """Says what was chosen, then shows one bar. In a log file it writes a line now and then instead.
+
+    Example:
+        >>> trainer = lightning.Trainer(callbacks=[Progress()])
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self._enabled, self._levels, self._written = True, 0, 0.0
+        self._enabled, self._reported, self._written = True, 0, 0.0
         self._bar: tqdm[Any] | None = None
         self._error = ""
 
@@ -59,8 +47,8 @@ class Progress(ProgressBar):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Open the bar."""
         assert isinstance(pl_module, RKPINN)
-        self.print(_plan(pl_module))
-        self._levels = len(pl_module.solver.levels) if pl_module.solver else 0
+        self.print(pl_module.solver.describe(pl_module.total_steps))
+        self._reported = len(pl_module.solver.milestones())
         self._bar = tqdm(
             total=pl_module.total_steps,
             initial=pl_module.schedule[0],
@@ -73,7 +61,7 @@ class Progress(ProgressBar):
         self._written, self._error = time.monotonic(), ""
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any) -> None:
-        """Advance the bar, and report each finished refinement."""
+        """Advance the bar, and report the solver's milestones."""
         assert isinstance(pl_module, RKPINN) and self._bar is not None
         shown = {"loss": "loss/total"}
         shown |= {name: f"unknowns/{name}" for name in list(pl_module.problem.unknowns)[:3]}
@@ -85,9 +73,9 @@ class Progress(ProgressBar):
         if self._bar.disable and time.monotonic() > self._written + _LOG_SECONDS:
             self._written = time.monotonic()
             self.print(f"  step {pl_module.schedule[0]}: {figures}")
-        for level in pl_module.solver.levels[self._levels :] if pl_module.solver else []:
-            self._levels += 1
-            self.print(f"  level {self._levels}: {level}")
+        for line in pl_module.solver.milestones()[self._reported :]:
+            self._reported += 1
+            self.print(f"  {line}")
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Keep the error with the step that it belongs to, for it is shown until the next validation."""

@@ -1,7 +1,5 @@
 """Which checkpoint a Trainer's run starts from."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from pathlib import Path
 from typing import Any

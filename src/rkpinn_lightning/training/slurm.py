@@ -1,7 +1,5 @@
 """What a run needs from SLURM beyond Lightning's support: being requeued, and knowing that it was."""
 
-from __future__ import annotations
-
 import os
 import subprocess
 import warnings
@@ -50,10 +48,8 @@ def requeue() -> None:
 
 def check_tasks() -> None:
     """Refuse a job whose tasks Lightning cannot assign to nodes."""
-    tasks, interactive = (
-        os.environ.get("SLURM_NTASKS", "1"),
-        os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive"),
-    )
+    tasks = os.environ.get("SLURM_NTASKS", "1")
+    interactive = os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")
     if tasks != "1" and "SLURM_NTASKS_PER_NODE" not in os.environ and not interactive:
         raise InputError(
             f"SLURM: Lightning does not support --ntasks={tasks}. Ask for --ntasks-per-node, and give the same number"

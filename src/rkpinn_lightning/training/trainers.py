@@ -1,65 +1,86 @@
 """Fitting a user's Trainer to the model: what is refused, and what is filled in."""
 
-from __future__ import annotations
-
 from contextlib import ExitStack
+from typing import Any
 
+import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from torch.optim import Optimizer
 
 from ..errors import InputError
-from ..solvers.settings import PRECISIONS, Settings, check_device
+from ..solvers.settings import PRECISIONS, check_device
+from ..solvers.solver import Solver
 from ..threads import shared_cores
 from .checkpoints import Checkpoints
 from .resuming import Resuming
 
 
-def check_trainer(trainer: Trainer, settings: Settings, fitting: bool) -> None:
+def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
     """Refuse a way of running that cannot work, before any time is spent."""
     check_device(trainer.strategy.root_device.type, "trainer.accelerator")
     if not fitting:
         return
-    mend = "or set 'model.optimizer: soap'."
+    fix = "or set 'model.optimizer: soap'."
     if trainer.precision not in PRECISIONS:
         raise InputError(f"trainer.precision: {trainer.precision} is too coarse. Use bf16-mixed, 32-true or 64-true.")
-    if settings.optimizer == "lbfgs" and trainer.precision == "16-mixed":
-        raise InputError(f"trainer.precision: L-BFGS cannot use a gradient scaler. Use bf16-mixed, {mend}")
+    if solver.settings.optimizer == "lbfgs" and trainer.precision == "16-mixed":
+        raise InputError(f"trainer.precision: L-BFGS cannot use a gradient scaler. Use bf16-mixed, {fix}")
     for key in ("val_check_interval", "check_val_every_n_epoch"):
         if isinstance(every := getattr(trainer, key, None), int) and every == 0:
             raise InputError(f"trainer.{key}: give 1 or more. For no validation, set 'limit_val_batches: 0'.")
     if trainer.accumulate_grad_batches != 1:
         raise InputError("trainer.accumulate_grad_batches: this is not supported. Raise 'data.points' instead.")
-    if not settings.direct:
+    if not solver.uses_batches and not isinstance(trainer.strategy, SingleDeviceStrategy):
+        key, change = ("devices", "Use one device") if trainer.world_size > 1 else ("strategy", "Remove the setting")
+        raise InputError(f"trainer.{key}: {solver.title} runs in one process. {change}, {fix}")
+    if solver.uses_gradients:
         return
-    if trainer.world_size > 1:
-        raise InputError(f"trainer.devices: the direct solve runs in one process. Use one device, {mend}")
-    if not isinstance(trainer.strategy, SingleDeviceStrategy):
-        raise InputError(f"trainer.strategy: the direct solve runs in one process. Remove the setting, {mend}")
     if "mixed" in trainer.precision:
-        raise InputError(f"trainer.precision: the direct solve works in float64. Remove the setting, {mend}")
+        raise InputError(f"trainer.precision: {solver.title} works in float64. Remove the setting, {fix}")
     if trainer.gradient_clip_val:
-        raise InputError(f"trainer.gradient_clip_val: the direct solve has no gradient to clip. Remove it, {mend}")
+        raise InputError(f"trainer.gradient_clip_val: {solver.title} has no gradient to clip. Remove it, {fix}")
     for callback in trainer.callbacks:  # type: ignore[attr-defined]
         if isinstance(callback, WeightAveraging | StochasticWeightAveraging):
-            raise InputError(f"trainer.callbacks: the direct solve has no weights to average. Remove that one, {mend}")
+            raise InputError(f"trainer.callbacks: {solver.title} has no weights to average. Remove that one, {fix}")
 
 
-def adapt_trainer(trainer: Trainer, steps_per_epoch: int) -> None:
+def adapt_trainer(trainer: Trainer, solver: Solver) -> None:
     """Fill in what a Trainer would otherwise assume of a data set with epochs of its own."""
     if trainer.max_epochs is None:
         trainer.fit_loop.max_epochs = -1  # the model knows its length; Lightning would assume 1000 epochs
+    trainer.log_every_n_steps = min(trainer.log_every_n_steps, solver.log_every)  # type: ignore[attr-defined]
     every = getattr(trainer, "val_check_interval", None)
-    limit = trainer.limit_train_batches
-    if isinstance(every, int) and every > min(
-        steps_per_epoch, limit if isinstance(limit, int) else limit * steps_per_epoch
-    ):
+    limit, epoch = trainer.limit_train_batches, solver.steps_per_epoch
+    if isinstance(every, int) and every > min(epoch, limit if isinstance(limit, int) else limit * epoch):
         trainer.check_val_every_n_epoch = None  # so that the steps are counted across epochs
     callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
     if any(isinstance(callback, Checkpoints) for callback in callbacks):
         Resuming.install(trainer)
     if not any(isinstance(callback, _SharedCores) for callback in callbacks):
         callbacks.insert(0, _SharedCores())
+
+
+def steps_done_and_planned(trainer: Trainer, solver: Solver) -> tuple[int, int | None]:
+    """A Trainer's limits count that Trainer's steps, as ever in Lightning. The setting `steps` counts the solver's."""
+    limits = [trainer.max_steps] if trainer.max_steps >= 0 else []
+    if trainer.max_epochs is not None and trainer.max_epochs >= 0:
+        limits.append(trainer.max_epochs * int(min(trainer.num_training_batches, solver.steps_per_epoch)))
+    return (trainer.global_step, int(min(limits))) if limits else (solver.steps_done, solver.settings.steps)
+
+
+class StepCounter(Optimizer):
+    """Lightning counts steps by an optimiser's. A solver that has none gets this one, which changes nothing."""
+
+    def __init__(self) -> None:
+        super().__init__([torch.zeros(1)], {"lr": 1.0})
+
+    def step(self, closure: Any = None) -> Any:
+        return closure()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """There is nothing to restore."""
 
 
 class _SharedCores(Callback):

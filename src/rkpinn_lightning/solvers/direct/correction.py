@@ -7,53 +7,55 @@ that the equation gives them. A norm of the residual alone misses all three, oft
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...analysis.solution import Solution
+from ...errors import RunError
 from ...loss import Loss
-from ...problem import algebra
-from ...problem.algebra import VALUE
-from ...problem.focus import initial_features
-from ...problem.scales import Scales
-from ...problem.shapes import Array
+from ...problem import VALUE, Array, Scales, algebra
+from ...problem.focus import initial_detail
 from ...sampling import Sampler
 from ...schemes import Scheme, make_scheme
-from ...spaces.expansion import Separable
-from ...spaces.modes import low_modes
-from ...spaces.splines import Features
-from ...spaces.trial import Query, Trial, Values
+from ...spaces import Modes, Splines
+from ...spaces.basis import Basis
+from ...spaces.trial import Query, Reconstruction, Trial, Values, interpolation
+from ..survey import Survey, state_sizes
 from .assembly import Block
 from .linear import band_bytes
-from .march import Control, March
+from .march import March, Plan
 from .newton import Minimum
-from .refiner import guided_splines, thinned
-from .solver import judged_fields
+from .stepping import AdaptiveSteps, GivenSteps
 
-_SPLINES = {1: (5, 128), 2: (5, 10)}
-"""The degree and the number of even cells along an axis, by dimension."""
-
-_MODES, _THINNED = 300, 1000
-_STIFFEST = 3e6
-_TARGET = 0.01
+# These were set on the problems of benchmarks/estimate.py.
+SAFETY = 1.5  # the estimate's factor over the size of e
+_SPLINES = {1: (5, 128), 2: (5, 10)}  # the degree and the number of even cells along an axis, by dimension
+_MODES, _COARSENED = 300, 1000  # the number of modes, and that of a direct solve's functions for its error in time
+_STIFFEST = 3e6  # past this, round-off in the normal equations would hide the longest waves
+_TARGET = 0.01  # the error in time of û + e, as a share of e
+_FIRST_STEPS = 7  # halved or doubled from there; no solve starts with a multiple of it
 _CACHE_BYTES, _BAND_BYTES = 2**28, 2**29
+
+FAILURES = (RunError, MemoryError, np.linalg.LinAlgError)
+"""How solving it can fail, which leaves the error unknown."""
 
 
 class _Tabulated:
     """A solution at the points of some blocks. Each of its time nodes is evaluated once, as far as memory allows."""
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: Reconstruction) -> None:
         self.solution, self._times = solution, solution.grid.times
         self._columns: dict[tuple[str, float], Array] = {}
         self._bytes = 0
 
-    def __call__(self, block: Block, start: float, width: float) -> Values:
-        solution, name = self.solution, block.region.terms[0].region
-        times = start + width * block.region.nodes
+    def __call__(self, block: Block, start: float, size: float) -> Values:
+        solution, name = self.solution, block.region.name
+        times = start + size * block.region.nodes
         weights = np.eye(len(times))
         if solution.grid.scheme.reconstructs:
-            index, local = solution.grid.interpolation(times)
+            index, local = (a.numpy() for a in interpolation(solution.grid, torch.tensor(times)))
             needed = np.unique(index[local != 0])
             times, weights = self._times[needed], np.einsum("wn,wnk->wk", local, index[..., None] == needed)
         derivatives, states = sorted(block.region.derivatives | {VALUE}), range(len(solution.problem.states))
@@ -71,7 +73,7 @@ class _Tabulated:
 class _Corrected(Trial):
     """û + e. Its interpolant on the correction's own intervals is the corrected solution."""
 
-    def __init__(self, solution: Solution, correction: Trial) -> None:
+    def __init__(self, solution: Reconstruction, correction: Trial) -> None:
         super().__init__()
         self.solution, self.correction = solution, correction
 
@@ -83,78 +85,82 @@ class _Corrected(Trial):
 class Correction(March):
     """A pass that finds e. Its intervals resolve û + e to a small part of e."""
 
-    def __init__(self, equation: ErrorEquation, loss: Loss, edges: Array | None) -> None:
-        control = Control(_TARGET, base=7, depth=1, allowance=200)
-        sizes, self._base, self._solution = equation.sizes, equation.base, equation.solution
-        super().__init__(loss, equation.scales, equation.features, sizes, control, edges, self._base)
-        self._largest, self._before = 1e-9, 0.0
+    def __init__(self, equation: ErrorEquation, loss: Loss, knots: list[float] | None) -> None:
+        controller = AdaptiveSteps(_TARGET, _FIRST_STEPS, depth=1) if knots is None else GivenSteps(_TARGET, knots)
+        self._base, self._solution, self._largest, self._before = equation.base, equation.solution, 1e-9, 0.0
+        plan = Plan(equation.basis, state_sizes(equation.scales), controller)
+        super().__init__(loss, equation.scales, plan, self._base)
 
     def _scale(self) -> float:
         return self._largest
 
-    def _last_modes(self, c: Tensor, width: float) -> Tensor:
+    def _last_modes(self, c: Tensor, size: float) -> Tensor:
         inner = self.system.blocks[0]
-        whole = inner.values(c, [VALUE])[VALUE] + self._base(inner, self.edges[-1], width)[VALUE]
+        whole = inner.values(c, [VALUE])[VALUE] + self._base(inner, self.knots[-1], size)[VALUE]
         modes = self._modes[-4:] @ (whole - whole.new_tensor(self.scales.offsets))
         return self.system.norms_at_points(modes) / max(self._largest, float(self.system.norms(c).max()))
 
-    def _accept(self, minimum: Minimum, end: float, error: float) -> None:
-        start = self.edges[-1]
-        squares = self.system.squares(0 * minimum.c, start, end - start)
-        self._before += sum(float(squares[term].sum()) for term in self.system.blocks[0].region.terms)
+    def _accept(self, minimum: Minimum, end: float) -> None:
+        start = self.knots[-1]
+        self._before += float(self.system.blocks[0].total(self.system.squares(0 * minimum.c, start, end - start)).sum())
         self._largest = max(self._largest, float(self.system.norms(minimum.c).max()))
-        super()._accept(minimum, end, error)
+        super()._accept(minimum, end)
 
     @property
     def explained(self) -> float:
         """The share of the equations' residual that the correction accounts for."""
         return float(np.sqrt(max(0.0, 1 - float(self.squares[0].sum()) / (self._before or np.inf))))
 
-    def corrected(self) -> Solution:
+    def corrected(self) -> Reconstruction:
         """û + e, once the pass is complete."""
-        correction = self.result()
-        return Solution(self.problem, _Corrected(self._solution, correction), correction.grid, self._solution.device)
+        e = self.expansion()
+        return Reconstruction(self.problem, _Corrected(self._solution, e), e.grid, self._solution.device)
 
 
 class ErrorEquation:
-    """The error equation of a solution, on features that follow its initial data and its residual."""
+    """The error equation of a solution, by default in a basis that follows its initial data and its residual."""
 
-    def __init__(self, solution: Solution, scales: Scales, features: Features | None = None) -> None:
-        self.solution, self.scales, self.base = solution, scales, _Tabulated(solution)
-        problem, judged = solution.problem, judged_fields(solution.problem)
-        self.sizes = torch.full((len(problem.states),), torch.inf, dtype=torch.float64)
-        self.sizes[judged] = torch.tensor(0.2 * scales.amplitudes[judged])
+    def __init__(self, solution: Reconstruction, scales: Scales, basis: Basis | None = None) -> None:
+        self.solution, self.scales, self.base, problem = solution, scales, _Tabulated(solution), solution.problem
         self.scheme = make_scheme("gauss" if scales.conservative else "radau", 5 if problem.dim == 1 else 4)
-        self.features, unknowns = features or self._features(), self.scheme.stages * len(problem.states)
+        self.basis, directions = basis or self._basis(), self.scheme.stages * len(problem.states)
         for _ in range(20):
-            if band_bytes(self.features, unknowns) > _BAND_BYTES:
-                self.features = thinned(self.features, max(1, 3 * self.features.count // 4))
+            if band_bytes(self.basis, problem.domain, directions) <= _BAND_BYTES:
+                break
+            self.basis = self.basis.coarsened(max(1, 3 * self.basis.count // 4))
 
-    @classmethod
-    def in_time(cls, solution: Solution, scales: Scales) -> ErrorEquation:
-        """That of a direct solve, repeated on fewer features and corrected on the same: e is then the error in time."""
-        assert isinstance(solution.trial, Separable)
-        problem, grid, features = solution.problem, solution.grid, thinned(solution.trial.features, _THINNED)
-        own, control = cls(solution, scales, features), Control(1e-6, base=1, depth=0, allowance=200)
-        march = March(Loss(problem, grid.scheme, scales), scales, own.features, own.sizes, control, grid.edges)
-        return cls(Solution(problem, march.begin().finish().result(), grid), scales, own.features)
-
-    def _features(self) -> Features:
+    def _basis(self) -> Basis:
         solution, problem = self.solution, self.solution.problem
         if problem.dim not in _SPLINES:
-            return low_modes(problem, _MODES)
+            return Modes.lowest(problem, _MODES)
         sampler = Sampler(Loss(problem, solution.grid.scheme, self.scales), solution.grid, 1, 1, 1)
         residual = sampler.residual_map(solution.trial, [7], solution.device)
         degree, cells = _SPLINES[problem.dim]
-        # On finer cells than this, round-off in the normal equations would hide the longest waves.
         while cells > 8 and self.scales.stiffness(2 * np.pi * cells / problem.domain.sides) > _STIFFEST:
             cells = 3 * cells // 4
-        order = max(leaf.data[1].order for equation in problem.equations for leaf in equation.fields)
-        return guided_splines(problem, max(degree, order + 3), cells, [initial_features(problem), residual])
+        return Splines.guided(problem, max(degree, problem.order + 3), cells, [initial_detail(problem), residual])
 
     def solve(
-        self, scheme: Scheme | None = None, edges: Array | None = None, values: Array | None = None
+        self, scheme: Scheme | None = None, knots: list[float] | None = None, values: Array | None = None
     ) -> Correction:
         """Solve it, with a scheme and intervals of its own unless they are given, or with other unknowns."""
         problem = self.solution.problem if values is None else self.solution.problem.given(values)
-        return Correction(self, Loss(problem, scheme or self.scheme, self.scales), edges).begin().finish()
+        return Correction(self, Loss(problem, scheme or self.scheme, self.scales), knots).begin().finish()
+
+
+@torch.inference_mode(False)  # Lightning's `test` runs in inference mode, and Newton's method uses autograd
+@torch.no_grad()
+@np.errstate(all="ignore")
+def error_in_time(solution: Reconstruction, basis: Basis) -> float:
+    """That of a direct solve: it is repeated in a coarser basis, and corrected in the same, so e is all from time."""
+    problem, grid, scales = solution.problem, solution.grid, Scales(solution.problem)
+    basis = ErrorEquation(solution, scales, basis.coarsened(_COARSENED)).basis  # which fits in memory
+    survey = Survey(problem, problem.domain.survey())
+    try:
+        plan = Plan(basis, state_sizes(scales), GivenSteps(1e-6, grid.knots.tolist()))
+        repeated = March(Loss(problem, grid.scheme, scales), scales, plan).begin().finish().function()
+        better = survey.of(ErrorEquation(repeated, scales, basis).solve().corrected())
+    except FAILURES:
+        return math.inf
+    survey.measure_against(better, scales)
+    return SAFETY * survey.size(better - survey.of(repeated))

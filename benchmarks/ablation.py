@@ -1,0 +1,112 @@
+"""What each heuristic of the direct solve is worth: the gallery is solved with it switched off.
+
+python benchmarks/ablation.py [--only WORD ...] [--together] [--problems NAME ...]
+
+Each cell is the range, over the problems, of the ratio to the usual figure.
+The default problems are the quick ones of the gallery. Before removing a heuristic, try it on all.
+"""
+
+import argparse
+import math
+from contextlib import ExitStack
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from common import from_config
+
+import rkpinn_lightning as rk
+from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.solvers.direct.assembly import System
+from rkpinn_lightning.solvers.direct.linear import BandedCholesky
+
+QUICK = """
+    allen_cahn beam burgers cooling_fin dopant heat_10d inflow kuramoto_sivashinsky plate_with_hole porous_medium
+    rod_ramp rod_robin steel_plate string_struck taylor_green wave_packet
+""".split()  # noqa: SIM905
+DIRECT = "rkpinn_lightning.solvers.direct."
+SPLINES, MODES = "rkpinn_lightning.spaces.splines.", "rkpinn_lightning.spaces.modes."
+OFF = {
+    "L-BFGS updates": (DIRECT + "newton._quasi_newton", lambda factor, _, gradient: factor.solve(gradient)),
+    "Line search": (DIRECT + "newton._STEP_LENGTHS", (1.0,)),
+    "Damping a stuck iteration": (DIRECT + "newton._MOST_DAMPING", 0),
+    "Less polish on a flat loss": (DIRECT + "newton._LENIENCY", 1),
+    "Accepting a near miss": (DIRECT + "newton._NEARLY", 1),
+    "Stopping a linear solve at round-off": (DIRECT + "newton._SPENT", math.inf),
+    "Keeping a factor that still converges": (DIRECT + "newton._SLOW", 0),
+    "Keeping a wide factor longer": (DIRECT + "linear._SOLVES_PER_BAND", 10**9),
+    "Damping barely seen functions": (DIRECT + "assembly._EXPOSED", 1e-30),
+    "Penalty on the boundary": (SPLINES + "Splines.penalty", 1.0),
+    "Extrapolated first guess": (DIRECT + "march.lagrange", lambda nodes, at: np.eye(len(nodes))[[-1] * len(at)]),
+    "Discounting damped errors": (DIRECT + "march._FORGETTING", math.inf),
+    "Rescaling a grown solution": (DIRECT + "march._USUAL_SIZE", math.inf),
+    "Several halvings at once": (DIRECT + "stepping._HALVINGS_AT_ONCE", 1),
+    "Margin before doubling": (DIRECT + "stepping._DOUBLING_MARGIN", 1),
+    "Giving up on failures": (DIRECT + "stepping._MOST_FAILURES", math.inf),
+    "Other steps on each level": (DIRECT + "stepping._BASES", (8, 8)),
+    "Allowance of steps": (DIRECT + "stepping._ALLOWANCE", 10**9),
+    "Search for pulses": (DIRECT + "stepping._PULSE_SHARE", 1e300),
+    "Refining on the initial data": (DIRECT + "refiner._FIRST_MISFIT", 1e100),
+    "Negligible errors in time": (DIRECT + "refiner._TIME_SHARE", 0),
+    "Knots near the initial detail": (SPLINES + "_INTEREST", 0),
+    "More cells along a long side": (SPLINES + "_MOST_STRETCH", 1),
+    "Graded cells": (SPLINES + "_GRADING", 1e3),
+    "Fine rule for the initial data": (SPLINES + "_FINE_ORDER", 0),
+    "Refining the rougher axis": (SPLINES + "Splines._roughness", lambda self, c: np.ones(len(self.knots))),
+    "Modes: ridges": (MODES + "_RIDGE_SHARE", math.inf),
+    "Modes: more points for ridges": (MODES + "_RIDGE_POINTS", 1024),
+    "Modes: fewer axes first": (MODES + "_PER_AXIS", 1),
+    "Modes: lone neighbours": (MODES + "_LONE_NEIGHBOUR", 0),
+}
+
+
+def run(name: str) -> tuple[float, float, float, bool]:
+    """The error, or its estimate if there is no exact solution; two measures of the work; and whether it converged.
+
+    Work is counted, not timed, so that a small change shows: residuals by the size of the basis, factors by bytes.
+    """
+    model, work, squares, factorise = from_config(name)[0], [0, 0], System.squares, BandedCholesky.factorise
+
+    def counted_squares(system: System, *args: Any) -> Any:
+        work[0] += system.basis.count
+        return squares(system, *args)
+
+    def counted_factorise(*args: Any) -> Any:
+        work[1] += (factor := factorise(*args)).lower.nbytes
+        return factor
+
+    with (
+        mock.patch.object(System, "squares", counted_squares),
+        mock.patch.object(BandedCholesky, "factorise", counted_factorise),
+    ):
+        try:
+            solution = rk.solve(model.problem, tolerance=model.settings.tolerance, time_budget=200)
+        except rk.RunError:
+            return math.inf, *work, False
+    result, truth = solution.result, model.reference.truth
+    return errors(solution, truth)["error"] if truth else result.estimate.total, *work, bool(result.converged)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--only", nargs="+", default=[""])
+    parser.add_argument("--problems", nargs="+", default=QUICK)
+    parser.add_argument("--together", action="store_true")
+    options = parser.parse_args()
+    names = np.array(options.problems)
+    usual = np.array([run(name) for name in names])
+    print("| Without | Problems changed | Error | Residuals | Factors | No longer converged |\n" + "|---" * 6 + "|")
+    chosen = [title for title in OFF if any(word in title for word in options.only)]
+    for titles in [chosen] if options.together else [[title] for title in chosen]:
+        with ExitStack() as patches:
+            for title in titles:
+                patches.enter_context(mock.patch(*OFF[title]))
+            found = np.array([run(name) for name in names])
+        ratios, lost = found[:, :3] / usual[:, :3], " ".join(names[found[:, 3] < usual[:, 3]])
+        changed = (np.abs(ratios - 1) > 0.01).any(axis=1).sum()
+        cells = [f"{r.min():.2g} to {r.max():.2g}" + f" ({names[r.argmax()]})" * int(r.max() > 1.05) for r in ratios.T]
+        print(f"| {', '.join(titles)} | {changed} | {' | '.join(cells)} | {lost} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,91 @@
+"""Changing a checkpoint of each released format into one of the next, in place.
+
+These write every name out, so that they stay right whatever the rest of the code comes to call things.
+"""
+
+import math
+from typing import Any
+
+from ..plain import plain
+
+_STATUSES = {
+    "Converged": "converged",
+    "NO SOLUTION": "no_solution",
+    "stopped early": "unfinished",
+    "time_budget": "out_of_time",
+    "memory": "out_of_memory",
+    "stopped helping": "stalled",
+    "unstable": "unstable",
+    "given intervals": "intervals_too_long",
+}
+"""The words by which format 1 told each status."""
+
+State = dict[str, Any]
+
+
+def _from_format_1(checkpoint: State, record: State) -> None:
+    """Format 1 kept the direct solve's result with its weights, and its state as that of an optimiser."""
+    model = record["model"] = plain(record["model"])
+    if isinstance(model["scheme"], list):  # a default may stand beside nodes that were given as a tuple
+        model["stages"] = len(model["scheme"])
+    record |= {"result": {"status": "trained", "estimate": {}}, "solver": {}}
+    if model["optimizer"] != "gauss_newton":
+        return
+    drop_idle_weight(model)
+    weights = checkpoint["state_dict"]
+    old = weights["trial._extra_state"]
+    new = {"basis": _basis(old["features"]), "knots": old["edges"], "coefficients": old["coefficients"]}
+    weights["trial._extra_state"], record["result"] = new, _result(old["verdict"])
+    for state in checkpoint.get("optimizer_states", []):  # a checkpoint of the weights alone has none
+        given = None if model["intervals"] is None else old["edges"].tolist()
+        record["solver"] = _solver(state, given)
+    if names := record["problem"].get("unknowns"):
+        learnt = list(old["verdict"].get("unknowns", {}).values())
+        weights["learnt._extra_state"] = learnt or record["solver"].get("values", [math.nan] * len(names))
+
+
+def drop_idle_weight(model: Any) -> None:
+    """Format 1 saved, in checkpoints and configs, a weight that its direct solve ignored and that is now refused."""
+    saved = isinstance(model, dict) and {"degree", "derivatives", "time_budget", "weights"} <= model.keys()
+    if saved and model.get("optimizer") == "gauss_newton" and isinstance(model["weights"], dict):
+        model["weights"].pop("observations", None)
+
+
+def _renamed(old: State, **names: str) -> State:
+    return {names.get(key, key): value for key, value in old.items()}
+
+
+def _basis(old: State) -> State:
+    return {"kind": "splines" if "edges" in old else "modes", **_renamed(old, edges="knots")}
+
+
+def _result(old: State) -> State:
+    estimate = {}
+    if old.get("adaptive"):  # on given intervals it lacks the error in time, and is made afresh
+        fit = old["estimated_error/fit"]
+        estimate = {"total": fit, "time": old["estimated_error/time"], "fit": fit, "later": old["later"]}
+    (status,) = (status for words, status in _STATUSES.items() if words in old["verdict"])
+    kept = ("unknowns", "standard_errors", "undetermined", "fits_data", "data_misfit", "warnings")
+    return {"status": status, "message": old["verdict"], "estimate": estimate} | {k: old[k] for k in kept if k in old}
+
+
+def _solver(old: State, given: list[float] | None) -> State:
+    def plan(features: State, sizes: Any, control: State) -> State:
+        controller = {key: value for key, value in control.items() if key not in ("largest_error", "totals")}
+        controller = controller if given is None else {"target": control["target"], "knots": given}
+        return {"basis": _basis(features), "sizes": sizes, "controller": controller}
+
+    seconds, began, part, reliable, step_error = old["counters"]
+    levels = [_renamed(level, features="functions") for level in old["levels"]]
+    for last in levels[-1:]:
+        last |= {"reliable": reliable, "step_error": step_error, "later": min(last["later"], last["estimate"])}
+    new = {"levels": levels, "seconds": seconds, "level_began": began, "part": part, "march": None}
+    new["plan"] = old["next"] and plan(*old["next"])
+    if march := old["march"]:
+        features, control = march.pop("features"), march.pop("control")
+        new["march"] = _renamed(march, edges="knots", anchors="points") | plan(features, march["sizes"], control)
+        new["march"] |= {key: control[key] for key in ("totals", "largest_error")}
+    return new | dict(zip(("values", "sensitivities", "search"), old.get("calibration", ()), strict=False))
+
+
+MIGRATIONS = {1: _from_format_1}

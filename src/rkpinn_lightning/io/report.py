@@ -1,0 +1,65 @@
+"""The closing summary of a run, as the entries of `summary.json` and as text."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from ..analysis.assessment import ERRORS
+from ..analysis.parabolic import TERMS
+from ..solvers.result import Result
+
+_NOTES = {
+    "loss": "on points that training never saw",
+    **ERRORS,
+    "estimated_error": "without the exact solution; an indicator, not a bound",
+    "estimated_error/time": "from the time discretisation",
+    "estimated_error/fit": "from the fit in space",
+    "error_bound": "a bound, by the energy estimate",
+    "data_misfit": "against the spread of the measurements",
+}
+
+
+def entries(result: Result, loss: float) -> dict[str, Any]:
+    """A result under the keys of `summary.json`. Those that do not apply are left out."""
+    estimate = result.estimate
+    found: dict[str, Any] = {"status": result.status.value, "converged": result.converged}
+    found |= {"verdict": result.message or None, "unknowns": result.unknowns or None, "error_bound": estimate.bound}
+    found |= {"estimated_error": estimate.total, "estimated_error/time": estimate.time}
+    found["estimated_error/fit"] = estimate.fit
+    if result.standard_errors:
+        found |= {key: getattr(result, key) for key in ("standard_errors", "undetermined", "fits_data", "data_misfit")}
+    found |= {"trusted": result.trusted, "improve": estimate.improve, "warnings": result.doubts(loss)}
+    return {key: value for key, value in found.items() if value is not None}
+
+
+def finite(value: Any) -> Any:
+    """A summary with None for each infinity and NaN, which JSON lacks."""
+    if isinstance(value, dict):
+        return {key: finite(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def report(summary: dict[str, Any], folder: Path, checkpoint: Path) -> str:
+    """A summary as it is printed."""
+
+    def near(path: Path) -> Path:
+        return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+
+    notes = _NOTES | {key: "largest relative change of the integral" for key in summary if key.startswith("drift/")}
+    rows = [(key, f"{summary[key]:<9.2e} {note}") for key, note in notes.items() if key in summary]
+    for name, value in summary.get("unknowns", {}).items():
+        error = summary.get("standard_errors", {}).get(name, math.inf)
+        rows.append((name, f"{value:.6g} +- {error:.2g} (one standard error)"))
+    if regularity := summary.get("regularity"):
+        claim = {"equality": "gap = 0", "inequality": "gap >= 0"}.get(regularity["relation"])
+        claim = f"{claim}, up to the error of quadrature in space" if claim else "nothing"
+        rows.append(("maximal regularity", f"for this scheme the theory gives {claim}"))
+        rows += [(f"  {key}", f"{regularity[key]:<9.2e} {note}") for key, note in TERMS.items()]
+    rows.append(("to improve it", summary["advice"]))
+    rows.append(("files", f"{near(folder)} (summary.json, figures/)"))
+    rows += [("checkpoint", str(near(checkpoint)))] if checkpoint.is_file() else []
+    lines = [f"{summary['steps']} steps in {summary['seconds']:.0f} s. {summary.get('verdict', '')}".rstrip()]
+    lines += [f"  {key:<21} {text}" for key, text in rows]
+    lines += [f"warning: {warning}" for warning in summary["warnings"]]
+    # Not every terminal's encoding has the norm sign.
+    return "\n".join(lines).replace("‖", "|")

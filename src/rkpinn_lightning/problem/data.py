@@ -1,0 +1,60 @@
+"""Reading the tables that go with a problem: its reference solution, its measurements, and points to predict at."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..plain import plain
+from .domain import Domain
+from .reading import Reader
+from .tables import Table, read_table
+from .variables import SLACK, Array, Mask, Variables
+
+SERIES = "series"
+TABLES = ("reference", "observations")
+
+
+def read_points(path: Path, domain: Domain, variables: Variables, fields: Sequence[str], optional: Any = ()) -> Table:
+    """Read a table with a column for each variable, and `optional` ones. All its points must be in range."""
+    leaves = variables.leaves
+    spellings = {"t": ["t", "time"]} if variables.time else {}
+    spellings |= {name: [s for s in leaves if leaves[s] is leaves[name]] for name in variables.columns}
+    table = read_table(path, spellings, optional, fields)
+    if len(rows := np.flatnonzero(outside(domain, variables, *variables.points_of(table.columns)))):
+        where = ", ".join(f"{name} = {table.columns[name][rows[0]]:g}" for name in spellings)
+        span = " or the time span [{:g}, {:g}]".format(*variables.time) if variables.time else ""
+        raise InputError(
+            f"{path}: row {table.rows[rows[0]]:.0f} ({where}) is outside the domain{span}."
+            f" Remove it; {len(rows)} such row(s) in all."
+        )
+    return table
+
+
+def outside(domain: Domain, variables: Variables, x: Array, t: Array) -> Mask:
+    """Which points miss the domain or a variable's range by more than rounding."""
+    return variables.misses(x, t) | ~domain.contains(x[:, : variables.dim], SLACK * float(domain.sides.min()))
+
+
+def read_values(reader: Reader, key: str, source: object, more: Mapping[str, Sequence[str]]) -> Table:
+    """The table under a key, with values of some fields and perhaps `more` columns. Its path goes into the spec."""
+    if isinstance(source, Table):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError("give the path of a table" + (f", or '{SERIES}'." if key == "reference" else "."))
+    reader.spec[key], fields = plain(source), reader.fields
+    table = read_points(Path(source), reader.domain, reader.variables, fields, {f: [f] for f in fields} | dict(more))
+    if not any(np.isfinite(table.columns.get(name, np.nan)).any() for name in fields):
+        raise InputError(f"{reader.spec[key]}: no field has values. Add a column for {' or '.join(fields)}.")
+    return table
+
+
+def resolve_paths(spec: Any, folder: Path) -> Any:
+    """A `problem:` section whose tables, given relative to `folder`, can be found from anywhere."""
+    if not isinstance(spec, dict):
+        return spec
+    paths = {key: spec[key] for key in TABLES if isinstance(spec.get(key), str) and spec[key] != SERIES}
+    return spec | {key: str((folder / Path(path).expanduser()).resolve()) for key, path in paths.items()}

@@ -1,0 +1,42 @@
+"""Choosing the solver for a problem, and the settings that the user leaves open."""
+
+from torch import nn
+
+from ..errors import InputError, check_names, located
+from ..plain import plain
+from ..problem import Problem, Scales
+from ..schemes.scheme import BASELINES
+from ..threads import shared_cores
+from . import gradient  # noqa: F401  (a solver joins SOLVERS as it is defined)
+from .direct import calibration  # noqa: F401
+from .direct.solver import DirectSolver
+from .settings import DIRECT, NETWORKS, OWN_NETWORK, Settings
+from .solver import SOLVERS, Solver
+
+
+def choose(scales: Scales, choice: str | nn.Module | None, given: Settings) -> tuple[type[Solver], str, Settings]:
+    """The kind of solver, the network's name and the settings in full. Nothing that the user gave is changed."""
+    network = OWN_NETWORK if isinstance(choice, nn.Module) else plain(choice)
+    if network is not None and network != OWN_NETWORK:
+        with located("network"):
+            check_names([network], NETWORKS, "network")
+    settings = given.filled(scheme="gauss" if scales.conservative else "radau")
+    if isinstance(settings.scheme, list):
+        if settings.stages not in (None, len(settings.scheme)):
+            raise InputError(f"stages: the scheme has {len(settings.scheme)} node(s). Remove 'stages'.")
+        settings = settings.filled(stages=len(settings.scheme))
+    if isinstance(settings.auxiliary_nodes, list) and settings.scheme not in BASELINES:
+        settings = settings.filled(stages=max(1, len(settings.auxiliary_nodes) - 1))
+    settings = settings.filled(optimizer="soap" if DirectSolver.obstacles(network, settings) else DIRECT)
+    with located("optimizer"):
+        check_names([settings.optimizer], [name for kind in SOLVERS[::-1] for name in kind.names], "optimizer")
+    kind = next(kind for kind in SOLVERS if settings.optimizer in kind.names and kind.suits(scales.problem))
+    return kind, *kind.complete(scales, network, settings)
+
+
+@shared_cores()
+def make_solver(problem: Problem, network: str | nn.Module | None, given: Settings) -> tuple[Solver, str]:
+    """The solver that a problem and some settings call for, and the name of its network."""
+    scales = Scales(problem)
+    kind, name, settings = choose(scales, network, given)
+    return kind(scales, network if isinstance(network, nn.Module) else name, settings), name

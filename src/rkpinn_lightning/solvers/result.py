@@ -1,0 +1,145 @@
+"""What a solver reports: how it ended, how large the error is likely to be, and what it learnt."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from enum import StrEnum, auto
+from typing import Any
+
+from .settings import Settings
+
+UNTRUSTED = 0.1
+"""An estimate above this leaves no digit certain."""
+
+
+class Status(StrEnum):
+    """How a run ended. Each is equal to its name in lower case, as `summary.json` has it.
+
+    Attributes:
+        CONVERGED: The estimated error is within the tolerance.
+        TRAINED: The solver has no test of convergence. Judge the answer by its estimate.
+        NO_SOLUTION: The run was stopped before one pass through time.
+        UNFINISHED: The run was stopped early, and can be resumed.
+        OUT_OF_TIME: The next level would not fit the time budget.
+        OUT_OF_MEMORY: A finer basis would not fit in memory.
+        STALLED: Refining has stopped helping.
+        UNSTABLE: The scheme is unstable in a finer basis.
+        INTERVALS_TOO_LONG: Space is resolved, but the given intervals leave too large an error.
+    """
+
+    CONVERGED = auto()
+    TRAINED = auto()
+    NO_SOLUTION = auto()
+    UNFINISHED = auto()
+    OUT_OF_TIME = auto()
+    OUT_OF_MEMORY = auto()
+    STALLED = auto()
+    UNSTABLE = auto()
+    INTERVALS_TOO_LONG = auto()
+
+
+_MISSED = "NOT CONVERGED to the tolerance {tolerance:g}"
+_MESSAGES = {
+    Status.CONVERGED: "Converged to the tolerance {tolerance:g}.",
+    Status.TRAINED: "",
+    Status.NO_SOLUTION: "NO SOLUTION: stopped before one pass through time.",
+    Status.UNFINISHED: _MISSED + ": the run was stopped early. Resume it.",
+    Status.OUT_OF_TIME: _MISSED + " within {time_budget:g} s. Raise model.time_budget and resume.",
+    Status.OUT_OF_MEMORY: _MISSED + ": a finer basis would not fit in memory. The solution may have a singularity.",
+    Status.STALLED: _MISSED + ": refining has stopped helping, through round-off or a singularity.",
+    Status.UNSTABLE: _MISSED + ": the scheme is unstable in a finer basis. Add intervals, or choose 'radau'.",
+    Status.INTERVALS_TOO_LONG: _MISSED + ": the given intervals are too long. Add more, or unset them.",
+}
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Errors relative to the spread of the solution, for the worst field that has an initial value.
+
+    Each is infinite if it is not known.
+
+    Attributes:
+        total: An indicator of the error, and not a bound.
+        time: What the scheme would leave if the loss were zero.
+        fit: The rest.
+        later: The total without the start, where a jump in the data can spoil an answer that is soon right.
+        bound: A true bound, if the theory gives one.
+    """
+
+    total: float = math.inf
+    time: float = math.inf
+    fit: float = math.inf
+    later: float = math.inf
+    bound: float | None = None
+
+    @property
+    def improve(self) -> str:
+        """Which part is the larger: time or fit."""
+        return "time" if self.time >= self.fit else "fit"
+
+
+@dataclass(frozen=True)
+class Result:
+    """What can be said of a solution without the exact one. Every solution has one, as `solution.result`.
+
+    Attributes:
+        status: How the run ended.
+        message: The same in words, with what to do about it.
+        estimate: The estimated error.
+        unknowns: The learnt value of each unknown.
+        standard_errors: The standard error of each.
+        undetermined: Those that the measurements cannot determine.
+        fits_data: Whether noise can explain the misfit to the measurements.
+        data_misfit: That misfit, relative to the spread of the measurements.
+        warnings: What is doubtful about the unknowns.
+
+    Example:
+        >>> result = solve(rod).result
+        >>> result.status == "converged", result.trusted, result.estimate.total < 1e-4
+        (True, True, True)
+    """
+
+    status: Status = Status.TRAINED
+    message: str = ""
+    estimate: Estimate = Estimate()
+    unknowns: dict[str, float] = field(default_factory=dict)
+    standard_errors: dict[str, float] = field(default_factory=dict)
+    undetermined: list[str] = field(default_factory=list)
+    fits_data: bool = True
+    data_misfit: float | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, status: Status, settings: Settings, estimate: Estimate | None = None) -> Result:
+        """The result with a status, and its message under these settings."""
+        return cls(status, _MESSAGES[status].format(**vars(settings)), estimate or Estimate())
+
+    @property
+    def converged(self) -> bool | None:
+        """Whether the tolerance was met. None if the solver does not test that."""
+        return None if self.status is Status.TRAINED else self.status is Status.CONVERGED
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the estimate after the start is within 0.1, and any unknowns are well found."""
+        return self.estimate.later <= UNTRUSTED and self.fits_data and not self.undetermined
+
+    def doubts(self, loss: float = math.inf) -> list[str]:
+        """The `warnings`, and those that the estimate calls for. A small `loss` is named, lest it reassure."""
+        total, later = self.estimate.total, self.estimate.later
+        if not later <= UNTRUSTED:
+            small = "the loss is small, yet " if loss < min(UNTRUSTED, total / 5) ** 2 else ""
+            return [*self.warnings, f"DO NOT TRUST this answer: {small}its error may be over {UNTRUSTED:.0%}."]
+        start = f"the initial data are poorly fitted. After the start the estimate is {later:.1e}."
+        return self.warnings + [start] * (total > UNTRUSTED)
+
+    def state(self) -> dict[str, Any]:
+        """This result as plain data."""
+        return asdict(self) | {"status": self.status.value}
+
+    @classmethod
+    def restore(cls, state: Mapping[str, Any]) -> Result:
+        """The result whose `state` this is."""
+        return replace(cls(**state), status=Status(state["status"]), estimate=Estimate(**state["estimate"]))

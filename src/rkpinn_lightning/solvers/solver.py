@@ -1,0 +1,161 @@
+"""What RKPINN and `solve` need of a way to minimise the loss."""
+
+from __future__ import annotations
+
+import math
+import sys
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from ..errors import RunError, UnstableSchemeWarning
+from ..loss import Batch, Loss
+from ..problem import Array, Problem, Scales
+from ..schemes import Facts, TimeGrid
+from ..spaces.trial import Reconstruction, Trial
+from .construction import make_grid
+from .result import Result
+from .settings import Settings
+from .unknowns import Assigned, Learnt
+
+SOLVERS: list[type[Solver]] = []
+"""Every kind of solver, the last to be defined first."""
+
+
+class Solver(ABC):
+    """Improves a trial function step by step, and reports a `result`.
+
+    A driver calls `prepare` and then `step`, until `finished` or until the setting `steps` is spent. If there is an
+    `optimizer`, the driver passes it the gradient of the step's terms, so that Lightning can see to precision, clipping
+    and several devices. Defining a subclass makes its `names` values of the setting `optimizer`.
+
+    Attributes:
+        trial: The function that is improved.
+        learnt: The present values of the problem's unknowns.
+        loss: The objective.
+        result: How the run stands. Where it has no estimate, one is made later from the error equation.
+        finished: Whether the solver has stopped of its own accord.
+        title: What messages call it.
+        uses_batches: Whether it takes the data module's points, which several ranks can share.
+        uses_gradients: Whether it has an `optimizer`.
+        log_every: The most steps between two logs.
+    """
+
+    names: ClassVar[tuple[str, ...]] = ()
+    title: ClassVar[str] = "this solver"
+    uses_batches: ClassVar[bool] = False
+    uses_gradients: ClassVar[bool] = False
+    steps_per_epoch: ClassVar[int] = 250
+    log_every: ClassVar[int] = sys.maxsize
+
+    def __init_subclass__(cls) -> None:
+        SOLVERS.insert(0, cls)
+
+    def __init__(self, scales: Scales, network: str | nn.Module, settings: Settings) -> None:
+        self.problem, self.scales, self.settings, s = scales.problem, scales, settings, settings
+        self.given_grid = make_grid(self.problem, settings)
+        self.learnt: Learnt = Assigned(self.problem)
+        self.steps_done, self.finished, self.result = 0, False, Result()
+        self.trial = self.start(network)
+        options = (s.weights, s.initial_norm, s.boundary_times, self.trial.built_in)
+        self.loss = Loss(self.problem, self.given_grid.scheme, scales if s.scale else None, *options)
+
+    @classmethod
+    def suits(cls, problem: Problem) -> bool:
+        """Whether to take a problem. If not, it goes to a solver of the same name that was defined earlier."""
+        return True
+
+    @classmethod
+    @abstractmethod
+    def complete(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
+        """The network's name, and the settings with defaults, `stages` among them. Refuses what it cannot honour."""
+
+    @abstractmethod
+    def start(self, network: str | nn.Module) -> Trial:
+        """Set up the state before the first step, and give the trial function."""
+
+    @abstractmethod
+    def step(self, batch: Batch) -> dict[str, Tensor]:
+        """Do one step's work, and give the value of each term of the loss."""
+
+    def optimizer(self) -> Optimizer | None:
+        """A new torch optimiser for the gradient of the terms' sum, unless `step` does all the work."""
+        return None
+
+    def prepare(self, optimizer: Optimizer | None, done: int, total: int | None) -> dict[str, float]:
+        """Get ready for a step, when `done` of the `total` planned are done. Gives any figures to log."""
+        return {}
+
+    def state_dict(self) -> dict[str, Any]:
+        """What resuming needs besides the trial function, the result and the optimiser, as plain data."""
+        return {}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:  # noqa: B027
+        """Go on from that state. The trial function and the result are in place already."""
+
+    @property
+    def grid(self) -> TimeGrid:
+        """The scheme and the present time intervals."""
+        return self.trial.grid_or(self.given_grid)
+
+    @property
+    def function(self) -> Reconstruction:
+        """The present solution, on the device of any weights."""
+        device = next(self.trial.parameters(), torch.empty(0, device="cpu")).device
+        return Reconstruction(self.problem.given(self.learnt.values), self.trial, self.grid, device)
+
+    def logged_unknowns(self) -> Array:
+        """The values of the unknowns that the last step worked with."""
+        return self.learnt.values
+
+    def describe(self, steps: int | None) -> str:
+        """What was chosen, in one line."""
+        return f"Solving by {self.settings.optimizer}; {self.in_time}."
+
+    @property
+    def in_time(self) -> str:
+        """The scheme and the intervals, in words."""
+        scheme, count = self.grid.scheme, "adaptive" if self.settings.intervals is None else len(self.grid.step_sizes)
+        name = f"{scheme.name} with {scheme.stages} stages" if scheme.reconstructs else f"plain PINN ({scheme.name})"
+        return f"{name}, {count} intervals"
+
+    def milestones(self) -> list[str]:
+        """A line for each stage of the work that is done so far."""
+        return []
+
+    def advice(self, result: Result) -> str:
+        """What to change for a better answer."""
+        return self._advice(result, "raise model.steps, then model.width or data.points")
+
+    def _advice(self, result: Result, for_the_fit: str) -> str:
+        if result.estimate.improve == "fit":
+            return f"the fit in space limits the accuracy: {for_the_fit}"
+        stages = " or model.stages" * self.grid.scheme.reconstructs
+        return f"the time intervals limit the accuracy: raise model.intervals{stages}"
+
+    def warn_if_unstable(self) -> None:
+        """Of a scheme that is not A-stable, say how it limits the step size, in general and here."""
+        scheme, sizes = self.given_grid.scheme, self.given_grid.step_sizes
+        if not scheme.reconstructs or (facts := Facts.of(scheme)).a_stable:
+            return
+        warning = f"the scheme is not A-stable. With a step size k, {facts.restriction}."
+        rates = [r for r in self.scales.growth_rates(self.scales.wavenumbers) if r and r.real <= 1e-9 * abs(r)]
+        if math.isfinite(limit := min((facts.limit(rate) / abs(rate) for rate in rates), default=math.inf)):
+            need = f"needs k <= {limit:.3g}" if limit else "is unstable at every k"
+            given = f" The longest interval is {sizes.max():.3g}." if len(sizes) > 1 else ""
+            warning += f" Here the detail in the initial data {need}, and finer detail is stricter.{given}"
+        warnings.warn(f"{warning} 'radau' and 'gauss' have no such limit.", UnstableSchemeWarning, stacklevel=1)
+
+    def check_finite(self, terms: Mapping[str, float], first: str = "Lower") -> None:
+        """Stop a run whose loss has broken down. `first` begins the advice."""
+        for name, value in terms.items():
+            if not math.isfinite(value):
+                raise RunError(
+                    f"the loss term '{name}' is {value} at step {self.steps_done}. {first} model.learning_rate,"
+                    " or look for a root, logarithm or divisor that a field can break."
+                )

@@ -1,0 +1,63 @@
+"""Comparing functions without the exact solution: where, at what times, and against what size."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..problem import Array, Problem, Scales
+from ..problem.evaluation import evaluate_on
+from ..problem.variables import GOLDEN
+from ..spaces.basis import Basis
+from ..spaces.trial import Reconstruction
+
+_FRACTIONS = np.union1d(np.linspace(0, 1, 11), np.arange(1, 6) * GOLDEN % 1)
+"""Of the time span: those of the metric `error`, and some that fall on no regular grid."""
+
+_USUAL_SPREAD = 0.2  # of the amplitude, until a solution shows its own
+_MOST_DECAY = 3  # the rates are those of mean coefficients, so no more decay than exp(-3) is counted on
+
+
+def judged_fields(problem: Problem) -> list[int]:
+    """The fields that have initial values. Any other may be fixed only up to a constant."""
+    return [index for index in problem.initial if index < len(problem.fields)]
+
+
+def state_sizes(scales: Scales, spreads: Array | None = None) -> Tensor:
+    """What counts as a large change of each state: its spread if it is judged, and otherwise infinity."""
+    sizes, judged = np.full(len(scales.amplitudes), np.inf), judged_fields(scales.problem)
+    sizes[judged] = _USUAL_SPREAD * scales.amplitudes[judged] if spreads is None else spreads
+    return torch.tensor(sizes)
+
+
+def lasting(scales: Scales, basis: Basis) -> float:
+    """How much is left of detail too fine for a basis, at the first time after the start that `error` looks at."""
+    rates = scales.growth_rates(np.pi / basis.resolution(scales.problem.domain) / np.sqrt(scales.problem.dim)).real
+    return float(np.exp(np.clip(0.1 * scales.duration * rates.max(), -_MOST_DECAY, 0))) if len(rates) else 1.0
+
+
+class Survey:
+    """The judged fields (points, times, fields) at some points, and sizes relative to their `spread` (fields,)."""
+
+    spread: Array
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        self.judged, self.x, self.times = judged_fields(problem), x, problem.variables.times(_FRACTIONS)
+        self.initial = np.stack([evaluate_on(problem.initial[index], x).numpy() for index in self.judged], axis=-1)
+
+    def of(self, function: Reconstruction) -> Array:
+        """A function's values."""
+        return function.values(self.x, self.times[None])[..., self.judged]
+
+    def measure_against(self, values: Array, scales: Scales) -> None:
+        """Take the spread from some values."""
+        # The metric `error` is taken at even times, which a periodic solution may always meet in one phase.
+        even = values[:, np.isin(_FRACTIONS, np.linspace(0, 1, 11))]
+        spread = np.minimum(values.std(axis=(0, 1)), even.std(axis=(0, 1)))
+        self.spread = np.maximum(spread, 1e-6 * scales.amplitudes[self.judged])
+
+    def size(self, difference: Array) -> float:
+        """The relative root mean square of the worst field."""
+        size = float((np.sqrt(np.square(difference).mean(axis=(0, 1))) / self.spread).max())
+        return size if math.isfinite(size) else math.inf

@@ -1,0 +1,129 @@
+"""What the direct solve needs of a basis in space."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..problem import Array, Derivative, Problem
+from ..problem.domain import Domain, Points
+from ..problem.shapes import Face
+
+Residuals = Sequence[tuple[Tensor, Tensor]]
+"""For each region, its points (points, dim) and the squared residual at each."""
+
+BASES: dict[str, type[Basis]] = {}
+"""Each kind of basis, by the name that the setting `basis` and a checkpoint give it."""
+
+_OVERSAMPLING = {"interior": 4, "faces": 2}  # points for each function: with fewer, a fit swings between them
+
+
+class Design(NamedTuple):
+    """The basis functions that do not vanish at each point: their `numbers` and `values`, both (points, local).
+
+    If every function counts everywhere, `numbers` has a single row.
+    """
+
+    numbers: Tensor
+    values: dict[Derivative, Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Basis(ABC):
+    """Functions φ_j(x). A kind of basis is a frozen dataclass of numbers, arrays and tuples, with a `name`.
+
+    The methods that are not abstract suit functions that span the whole domain.
+    """
+
+    name: ClassVar[str]
+    least_points: ClassVar[int] = 1024
+    penalty: ClassVar[float] = 3.0
+    """How much more a boundary condition weighs than the equations, on the functions that it touches.
+
+    A small global basis cannot meet a condition exactly, and a heavy penalty would pin it to zero.
+    """
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            BASES[cls.name] = cls
+
+    @classmethod
+    @abstractmethod
+    def coarsest(cls, problem: Problem, degree: int) -> Basis:
+        """The basis that refinement starts from. `degree` is the setting of that name.
+
+        Raises an InputError if this kind cannot serve the problem.
+        """
+
+    @property
+    @abstractmethod
+    def count(self) -> int:
+        """The number of basis functions."""
+
+    @abstractmethod
+    def evaluate(self, x: Tensor, derivatives: Iterable[Derivative]) -> Design:
+        """The functions and their derivatives at `x` (points, dim), in differentiable torch on the device of `x`."""
+
+    @abstractmethod
+    def refined(self, problem: Problem, c: Tensor, residuals: Residuals, growth: float) -> Basis:
+        """About `growth` times as many functions. `c` (count, snapshots) is the scaled solution at some times."""
+
+    @abstractmethod
+    def coarsened(self, count: int) -> Basis:
+        """At most about `count` functions, placed like these."""
+
+    def ones(self) -> Tensor:
+        """The coefficients (count,) of the function 1, which by default is the first."""
+        return (torch.arange(self.count) == 0).double()
+
+    def growth(self, fitting: bool) -> float:
+        """The factor in `count` that makes a level two or three times as expensive.
+
+        `fitting` says that only the initial data are being fitted. That is cheap, and small batches of functions each
+        show which to try next.
+        """
+        return 1.25 if fitting else 1.6
+
+    def quadrature(self, domain: Domain, faces: Sequence[Face], fine: bool) -> tuple[Points, int]:
+        """Points inside, or on some `faces`, that pin down every function, and the size of their groups.
+
+        The points of a group see the same functions. `fine` asks for a rule that can integrate rough data.
+        """
+        wanted = self.count * _OVERSAMPLING["faces" if faces else "interior"]
+        size = max(self.least_points, 2 ** math.ceil(math.log2(wanted)))
+        return domain.sample(faces, size, [3]), size
+
+    def resolution(self, domain: Domain) -> Array:
+        """Half the shortest wave along each axis that is sure to be resolved everywhere."""
+        return domain.sides / 2
+
+    def state(self) -> dict[str, Any]:
+        """This basis as plain data, tagged with its kind."""
+        return {"kind": self.name} | {entry.name: _stored(getattr(self, entry.name)) for entry in fields(self)}
+
+    @staticmethod
+    def restore(state: Mapping[str, Any]) -> Basis:
+        """The basis whose `state` this is."""
+        if state["kind"] not in BASES:
+            raise InputError(f"its basis, '{state['kind']}', is not defined. Import the code that defines it first.")
+        return BASES[state["kind"]](**{key: _restored(value) for key, value in state.items() if key != "kind"})
+
+
+def _stored(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(map(_stored, value))
+    return torch.tensor(value) if isinstance(value, np.ndarray) else value
+
+
+def _restored(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(map(_restored, value))
+    return value.cpu().numpy() if isinstance(value, Tensor) else value

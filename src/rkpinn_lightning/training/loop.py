@@ -1,0 +1,77 @@
+"""Solving in one call: a solver's steps in a plain loop, without Lightning."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..analysis.solution import Solution
+from ..errors import InputError, RunWarning, check_names
+from ..loss import Batch
+from ..networks.precision import full_float32
+from ..problem import Problem
+from ..solvers.batches import Batches
+from ..solvers.choice import make_solver
+from ..solvers.settings import DATA_NAMES, SETTING_NAMES, Sampling, Settings
+from ..solvers.solver import Solver
+from ..threads import shared_cores
+
+
+@shared_cores()
+def solve(problem: Problem, network: str | nn.Module | None = None, **settings: Any) -> Solution:
+    """Solve a problem on the CPU. This writes no file and prints nothing.
+
+    For logs, checkpoints, GPUs or several processes, give an `RKPINN` to a Lightning Trainer instead.
+
+    Args:
+        problem: The PDE.
+        network: As for `RKPINN`. With none, and no setting that needs gradients, this is the direct solve.
+        settings: Those under `model:` and `data:` in a config. `seed` fixes the first weights as well as the points.
+
+    Returns:
+        The solution. Its `result` has the status, the error estimate and any learnt values.
+
+    Warns:
+        RunWarning: If the solve has not converged, or the answer is not to be trusted.
+
+    Example:
+        >>> solution = solve(rod, tolerance=1e-6)
+        >>> solution.result.converged, solution(x=0.5, t=1.0).round(6)
+        (True, array([0.372708]))
+    """
+    if not isinstance(problem, Problem):
+        raise InputError("problem: give a Problem. For a config, use Problem.from_file(path).")
+    check_names(settings, [*SETTING_NAMES, *DATA_NAMES], "setting")
+    sampling = Sampling(**{name: settings.pop(name) for name in DATA_NAMES if name in settings})
+    with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng([]), full_float32():
+        torch.default_generator.manual_seed(sampling.seed or 0)
+        solver, _ = make_solver(problem, network, Settings(**settings))
+        _run(solver, Batches(sampling, solver))
+    solution = Solution(solver.function.problem, solver.trial.eval(), solver.grid, reported=solver.result)
+    for doubt in [solution.result.message] * (solution.result.converged is False) + solution.result.doubts():
+        warnings.warn(doubt, RunWarning, stacklevel=3)
+    return solution
+
+
+def _run(solver: Solver, batches: Batches) -> None:
+    optimizer, total = solver.optimizer(), solver.settings.steps
+
+    def evaluate(batch: Batch) -> Tensor:
+        terms = solver.step(batch)
+        solver.check_finite({name: value.item() for name, value in terms.items()})
+        loss = torch.stack(list(terms.values())).sum()
+        if optimizer:
+            optimizer.zero_grad()
+            loss.backward()
+        return loss
+
+    solver.warn_if_unstable()
+    solver.trial.train()
+    while not solver.finished and solver.steps_done != total:
+        solver.prepare(optimizer, solver.steps_done, total)
+        closure: Callable[[], Any] = partial(evaluate, batches.at(solver.steps_done))
+        optimizer.step(closure) if optimizer else closure()
+        solver.steps_done += 1

@@ -1,0 +1,186 @@
+"""What RKPINN needs of Lightning beyond the mathematics: a Trainer that fits it, default data, and checkpoints."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, Self
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from torch import nn
+
+from ..errors import RunWarning, located
+from ..io import record
+from ..io.loading import load_weights, result_in
+from ..io.probes import probe
+from ..io.unpickling import Source
+from ..loss import Batch
+from ..plain import plain
+from ..problem import Problem
+from ..solvers.result import Result
+from ..solvers.settings import check_device
+from ..solvers.solver import Solver
+from . import slurm
+from .data import SobolDataModule
+from .logs import loggable
+from .trainers import adapt_trainer, check_trainer, steps_done_and_planned
+
+
+class ManagedModule(LightningModule):
+    """A module around a solver, which knows how long its run is, and saves and restores the whole of it."""
+
+    def __init__(self, solver: Solver, network_name: str, network: object) -> None:
+        super().__init__()
+        self.solver, self.network_name, self._probe = solver, network_name, probe(solver.problem, network)
+        self.data = SobolDataModule()  # for a Trainer that is given no data module
+
+    # The Trainer
+
+    @property
+    def trainer(self) -> Trainer:
+        """The Trainer that is running this model."""
+        return super().trainer
+
+    @trainer.setter
+    def trainer(self, trainer: Trainer | None) -> None:
+        # No hook comes as early: before the Trainer has filled in its defaults and chosen a checkpoint.
+        self._trainer = trainer
+        if trainer is not None:
+            check_trainer(trainer, self.solver, fitting=trainer.state.fn == "fit")
+            adapt_trainer(trainer, self.solver)
+
+    def setup(self, stage: str) -> None:
+        """Fit the model and its default data to the Trainer."""
+        if self.trainer.precision == "64-true":
+            self.double()  # Lightning converts only after restoring, which would round a checkpoint
+        if self._active_data is self.data:
+            self.data.attach(self, self.trainer.global_rank, self.trainer.world_size)
+
+    @property
+    def steps_done(self) -> int:
+        """The steps that this model has taken, under any Trainer."""
+        return self.solver.steps_done
+
+    @property
+    def schedule(self) -> tuple[int, int | None]:
+        """The steps done, and those planned if there is a plan."""
+        return steps_done_and_planned(self.trainer, self.solver)
+
+    @property
+    def total_steps(self) -> int | None:
+        """The planned length of the run."""
+        return self.schedule[1]
+
+    @property
+    def finished(self) -> bool:
+        """Whether there is nothing more to do."""
+        done, total = self.schedule
+        return self.solver.finished or (total is not None and done >= total)
+
+    def on_train_start(self) -> None:
+        """Warn of an unstable scheme, and leave a run that is already finished as it is."""
+        if self.trainer.is_global_zero:
+            self.solver.warn_if_unstable()
+        if self.finished:
+            self.trainer.should_stop = True
+            if not self.trainer.ckpt_path:
+                more = "" if self.solver.finished else " To train it further, give a new Trainer max_steps."
+                warnings.warn(f"the model has finished training, and is left as it is.{more}", RunWarning, stacklevel=1)
+
+    def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
+        """Stop when the run is done."""
+        self.trainer.should_stop |= self.finished
+
+    def _log(self, prefix: str, values: Mapping[str, float]) -> None:
+        # The values are the same on every rank already. NCCL can reduce them only on the device.
+        named = loggable(self.trainer, {prefix + name: value for name, value in values.items()})
+        numbers = torch.tensor(list(named.values()), dtype=torch.float64, device=self.device)
+        self.log_dict(dict(zip(named, numbers.unbind(), strict=True)), batch_size=1, sync_dist=not self.training)
+
+    # Data
+
+    @property
+    def _active_data(self) -> SobolDataModule:
+        given = getattr(self._trainer, "datamodule", None)
+        return given if isinstance(given, SobolDataModule) else self.data
+
+    def train_dataloader(self) -> Any:
+        """The points of the Trainer's data module, or else the default ones."""
+        return self._active_data.train_dataloader()
+
+    def val_dataloader(self) -> Any:
+        """As `train_dataloader`, for validation."""
+        return self._active_data.val_dataloader()
+
+    def test_dataloader(self) -> Any:
+        """As `train_dataloader`, for testing."""
+        return self._active_data.test_dataloader()
+
+    # Checkpoints
+
+    def describe(self) -> dict[str, Any]:
+        """Everything that defines the run, as plain data."""
+        described = record.describe(self.solver.problem, self.network_name, self.solver.settings)
+        described |= {"format": record.FORMAT, "data": self._active_data.settings, "probe": self._probe}
+        if (trainer := self._trainer) is not None:
+            described["trainer"] = {key: plain(getattr(trainer, key)) for key in record.TRAINER}
+        return described
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Make the checkpoint self-contained."""
+        state = {"steps_done": self.steps_done, "sampling": self._active_data.state_dict(), "job": slurm.fit_name()}
+        state |= {"solver": self.solver.state_dict(), "result": self.solver.result.state()}
+        checkpoint[record.KEY] = self.describe() | state
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Take up the run in a checkpoint, and refuse one from a different run."""
+        saved = record.upgrade(checkpoint)
+        resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        record.check_same_run(saved, self.describe(), (*record.TRAINING, "trainer") if resuming else record.SOLUTION)
+        self._active_data.load_state_dict(saved["sampling"])
+        load_weights(self, checkpoint["state_dict"], self.strict_loading)  # now, because the solver may look at them
+        self.solver.steps_done, self.solver.result = saved["steps_done"], Result.restore(saved["result"])
+        if saved["solver"]:
+            self.solver.load_state_dict(saved["solver"])
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: Source,
+        map_location: Any = None,
+        *,
+        problem: Problem | None = None,
+        network: nn.Module | None = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **settings: Any,
+    ) -> Self:
+        """The model in a checkpoint. Callables and a user's own network must be given again.
+
+        Args:
+            checkpoint_path: A path, or a file that is open.
+            map_location: The device for the model. By default, and for a function as in `torch.load`, the CPU.
+            problem: The problem, if it holds callables.
+            network: A user's own network.
+            strict: Whether the checkpoint must hold exactly this model's weights, as it must by default.
+            weights_only: Has no effect, for a checkpoint is only ever read as plain data.
+            settings: Changes to the settings that may change on resuming, such as `steps` and `compile`.
+
+        Returns:
+            The model, ready to be evaluated or trained further.
+
+        Example:
+            >>> model = RKPINN.load_from_checkpoint("last.ckpt", steps=4000)  # doctest: +SKIP
+        """
+        if isinstance(map_location, Mapping):
+            map_location = next(iter(map_location.values()), None)
+        device = torch.device("cpu" if map_location is None or callable(map_location) else map_location)
+        check_device(device.type, "map_location")
+        checkpoint = record.read_checkpoint(checkpoint_path)
+        with located(checkpoint_path):
+            saved = checkpoint[record.KEY]
+            settings = saved["model"] | settings | ({} if network is None else {"network": network})
+            model = cls(problem or Problem.from_dict(record.problem_spec(saved)), **settings)  # type: ignore[arg-type]
+            model.strict_loading = strict is not False
+            model.on_load_checkpoint(checkpoint)
+            result_in(saved)
+            return model.eval().to(device)

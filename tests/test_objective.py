@@ -1,0 +1,152 @@
+"""Every solver minimises the one loss: its Gauss–Newton matrix, its measurements and the user's weights."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import QUICK, SMALL, formula, full_batch, rod
+
+import rkpinn_lightning as rk
+from rkpinn_lightning.io.files import write_table
+from rkpinn_lightning.loss import INITIAL, OBSERVATIONS, Loss
+from rkpinn_lightning.problem.scales import Scales
+from rkpinn_lightning.schemes import TimeGrid, make_scheme
+from rkpinn_lightning.solvers.direct.assembly import Block, System
+from rkpinn_lightning.solvers.direct.linear import BandedCholesky
+from rkpinn_lightning.solvers.direct.march import March, Plan
+from rkpinn_lightning.solvers.direct.stepping import GivenSteps
+from rkpinn_lightning.spaces import Modes, Splines
+from rkpinn_lightning.spaces.expansion import Expansion
+
+LINE = Splines((np.array([0, 0.2, 0.7, 1]),), 3, ())
+PLANE = Splines((np.linspace(0, 1, 5), np.array([0, 0.4, 1])), 3, (0,))
+MODES = Modes(np.array([[0.0, 1]] * 2), np.array([[0, 0], [1, 0], [2, 1], [0, 3]]), ())
+SQUARE = {"domain": {"box": [[0, 1], [0, 1]]}}
+SYSTEMS = {
+    "nonlinear": (LINE, "radau", {"equations": "u_t + u*u_x = (1 + u^2)*u_xx", "boundary": {"all": "u_n = -u^3"}}),
+    "projected": (LINE, "cg", {"equations": "u_t = (1 + t*x)*u_xx + sin(u + t)", "boundary": {"all": "u_t = u_n"}}),
+    "wave": (
+        PLANE,
+        "gauss",
+        SQUARE
+        | {"equations": "u_tt = laplace(u) + u_xy", "initial": {"u": "y", "u_t": 0}}
+        | {"boundary": {"x": "periodic", "all": "u = 0"}},
+    ),
+    "modes": (MODES, "lobatto", SQUARE | {"equations": "u_t = div(u*grad(u))"}),
+}
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_the_assembled_normal_matrix_is_that_of_autograd_through_the_loss(name):
+    basis, scheme, changes = SYSTEMS[name]
+    problem, start, size = rod(**changes | {"exact": None}), 0.25, 0.125
+    loss = Loss(problem, make_scheme(scheme, 2), Scales(problem), initial_norm="h1")
+    blocks = [Block.of(problem.domain, region, basis) for region in loss.evolving]
+    blocks += [Block.of(problem.domain, loss.regions[INITIAL], basis)] * (basis is LINE)
+    system = System(basis, blocks, torch.ones(len(problem.states)))
+    c, directions = (torch.randn(count, 3, len(problem.states)).double() for count in (basis.count, 2))
+    weights = {term: 1.0 + k for k, term in enumerate(system.terms)}
+
+    batch = {block.region.name: block.during(start, size) for block in blocks}
+    batch = {name: s._replace(starts=s.starts.expand(len(s.x), 1)) for name, s in batch.items()}
+
+    def residual(moves):
+        moved = c + torch.einsum("jd,dns->jns", moves.view(-1, 2), directions)
+        trial = Expansion(basis, TimeGrid(loss.scheme, np.array([start, start + size])), moved.transpose(0, 1))
+        parts = loss.residuals(trial, batch)
+        return torch.cat([weights[term] ** 0.5 * part.flatten() for term, part in parts])
+
+    # The loss is linear in `probe`, so its second backward pass gives J a column at a time.
+    moves = torch.zeros(2 * basis.count, dtype=torch.float64, requires_grad=True)
+    probe = torch.zeros_like(values := residual(moves), requires_grad=True)
+    (pulled,) = torch.autograd.grad(values, moves, probe, create_graph=True)
+    columns = torch.stack([torch.autograd.grad(entry, probe, retain_graph=True)[0] for entry in pulled])
+    expected, solver = columns @ columns.T, BandedCholesky(system)
+    jacobians = system.jacobians(c, start, size, directions)
+    band = solver.band(jacobians, weights)
+    lower = sum(torch.diag(band[: len(band) - k, k], -k) for k in range(band.shape[1]))
+    torch.testing.assert_close(lower, expected.tril(), rtol=1e-9, atol=1e-12 * expected.max())
+    right = expected @ (solution := torch.randn(len(band)).double())
+    torch.testing.assert_close(solver.factorise(jacobians, weights, 0).solve(right), solution, rtol=0, atol=1e-5)
+
+
+CLASH = rod(initial={"u": 1}, equations="u_t = 0.1*u_xx + (x > 0.5)", exact=None)
+"""No smooth function meets its terms together, so their weights decide which gives way."""
+
+
+def direct_terms(weights):
+    """The unweighted terms after a pass in a coarse basis, by kind, and the coefficients."""
+    scales, scheme = Scales(CLASH), make_scheme("radau", 2)
+    plan = Plan(LINE, torch.ones(1).double(), GivenSteps(1e-12, [0, 0.01, 1]))
+    trial = March(Loss(CLASH, scheme, scales, weights), scales, plan).begin().finish().expansion()
+    terms = (plain := Loss(CLASH, scheme, scales))(trial, full_batch(plain, [0, 0.01, 1], 256))
+    return {name.split("/")[0]: value.item() for name, value in terms.items()}, trial.coefficients
+
+
+def trained_terms(weights):
+    settings = {"width": 8, "depth": 1, "intervals": 2, "stages": 1, "steps": 60, "points": 32, "compile": False}
+    weights = dict.fromkeys(("initial", "boundary"), 1) | weights
+    solution = rk.solve(CLASH, "mlp", learning_rate=0.05, weights=weights, **settings)
+    plain = Loss(CLASH, solution.grid.scheme, Scales(CLASH))
+    terms = plain(solution.trial, full_batch(plain, solution.grid.knots, 256))
+    return {name.split("/")[0]: value.item() for name, value in terms.items()}, None
+
+
+@pytest.mark.filterwarnings("ignore::rkpinn_lightning.RunWarning")
+@pytest.mark.parametrize(("terms", "factors"), [(direct_terms, (1e4, 1e-6)), (trained_terms, (30, 0.03))])
+@pytest.mark.parametrize("kind", ["equation", "initial", "boundary"])
+def test_a_heavier_term_ends_smaller_under_either_solver(terms, factors, kind, hasty):
+    heavy, light = (terms({kind: factor})[0] for factor in factors)
+    assert heavy[kind] < 0.5 * light[kind]
+    assert any(heavy[other] > 2 * light[other] for other in heavy)
+
+
+def test_only_the_ratios_of_the_weights_matter_to_the_direct_solve():
+    one, other = ({"equation": 8}, {"initial": 1 / 8, "boundary": 1 / 8})
+    torch.testing.assert_close(direct_terms(one)[1], direct_terms(other)[1], rtol=0, atol=1e-7)
+    assert (direct_terms(one)[1] - direct_terms({"equation": 1.001})[1]).abs().max() > 1e-3
+
+
+def test_mild_weights_leave_a_smooth_solve_as_accurate():
+    wave = rod(equations="u_tt = u_xx", initial={"u": "sin(pi*x)", "u_t": 0}, exact=None)
+    solution = rk.solve(wave, weights={"initial": 3, "boundary/all": 0.5})
+    assert solution.result.converged and solution(0.5, 1.0) == pytest.approx(-1, abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["equation", "initial", "boundary"])
+def test_a_term_that_is_weighted_away_still_counts_against_convergence(kind):
+    problem = rod(equations="u_t = 0.1*u_xx + 1", exact=None)
+    with pytest.warns(rk.RunWarning, match="NOT CONVERGED|DO NOT TRUST"):
+        result = rk.solve(problem, **QUICK | {"time_budget": 1e-3}, weights={kind: 0}).result
+    assert not result.converged and not result.trusted
+
+
+def measured(**settings):
+    t, x = np.random.default_rng(0).random((2, 9))
+    sigma, u = np.linspace(0.1, 0.9, 9), np.where(np.arange(9) == 4, np.nan, 1 + x)
+    write_table(Path("data.csv"), {"t": t, "x": x, "u": u, "sigma": sigma})
+    problem = rod(equations="u_t = k*u_xx", unknowns={"k": 1}, observations="data.csv", exact=None)
+    return rk.RKPINN(problem, **settings), t, x, u, sigma
+
+
+@pytest.mark.parametrize("scheme", ["radau", "sobol"])
+def test_the_measurements_are_a_term_of_the_loss(scheme):
+    model, t, x, u, sigma = measured(**SMALL, scheme=scheme, weights={OBSERVATIONS: 7})
+    (data := rk.SobolDataModule(16)).attach(model)
+    trial, precision = formula(model.problem, "x*t^2"), np.isfinite(u) / sigma**2
+    expected = 7 * np.nansum(precision * (x * t**2 - u) ** 2) / precision.sum() / model.scales.amplitudes[0] ** 2
+    assert model.loss(trial, data.batch(0))[OBSERVATIONS].item() == pytest.approx(expected)
+    shares = []
+    for rank in range(3):
+        data.attach(model, rank, 3)
+        shares.append(model.loss(trial, data.batch(0))[OBSERVATIONS].item())
+    assert np.mean(shares) == pytest.approx(expected) and OBSERVATIONS not in data.batches.held_out()
+
+
+def test_the_direct_solve_refuses_what_it_cannot_honour():
+    with pytest.raises(rk.InputError, match=r"weights\.observations: the direct solve never trades"):
+        measured(weights={OBSERVATIONS: 7})
+    with pytest.raises(rk.InputError, match="boundary_times: this choice needs training by gradients"):
+        rk.RKPINN(rod(), boundary_times="ends", optimizer="gauss_newton")
+    assert rk.RKPINN(rod(), boundary_times="ends").settings.optimizer == "soap"
