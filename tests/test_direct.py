@@ -149,3 +149,10 @@ def test_two_levels_that_agree_on_a_wrong_answer_are_not_believed():
     model = RKPINN(rod(domain={"cube": {"dim": 4, "bounds": [0, 1]}}, boundary={"all": "u = x1"}, **source))
     trainer(max_epochs=2).fit(model)
     assert model.solver.result.estimate.total > 0.1
+
+
+@pytest.mark.filterwarnings("ignore::rkpinn_lightning.UnstableSchemeWarning")
+def test_an_explicit_scheme_that_blows_up_in_the_very_first_step_starts_again():
+    model = RKPINN(rod(equations="u_t = 0.1*u_xx + u^3"), scheme=[0.0], intervals=200, degree=3)
+    trainer(max_steps=2).fit(model)
+    assert model.steps_done == 2

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import QUICK, SMALL, formula, full_batch, rod
+from helpers import QUICK, SMALL, formula, full_batch, rod, trainer
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.io.files import write_table
@@ -114,12 +114,12 @@ def test_mild_weights_leave_a_smooth_solve_as_accurate():
     assert solution.result.converged and solution(0.5, 1.0) == pytest.approx(-1, abs=1e-6)
 
 
-@pytest.mark.parametrize("kind", ["equation", "initial", "boundary"])
+@pytest.mark.parametrize("kind", ["equation/1", "initial/u_t", "boundary"])
 def test_a_term_that_is_weighted_away_still_counts_against_convergence(kind):
-    problem = rod(equations="u_t = 0.1*u_xx + 1", exact=None)
-    with pytest.warns(rk.RunWarning, match="NOT CONVERGED|DO NOT TRUST"):
-        result = rk.solve(problem, **QUICK | {"time_budget": 1e-3}, weights={kind: 0}).result
-    assert not result.converged and not result.trusted
+    wave = {"equations": "u_tt = u_xx + 1", "initial": {"u": "sin(pi*x)", "u_t": "sin(2*pi*x)"}, "exact": None}
+    model = rk.RKPINN(rod(**wave), **QUICK, weights={kind: 0})
+    trainer(max_epochs=2).fit(model)
+    assert len(model.solver.levels) == 2 and not model.solver.result.converged and not model.solver.result.trusted
 
 
 def measured(**settings):
@@ -150,3 +150,4 @@ def test_the_direct_solve_refuses_what_it_cannot_honour():
     with pytest.raises(rk.InputError, match="boundary_times: this choice needs training by gradients"):
         rk.RKPINN(rod(), boundary_times="ends", optimizer="gauss_newton")
     assert rk.RKPINN(rod(), boundary_times="ends").settings.optimizer == "soap"
+    assert rk.RKPINN(rod(boundary={"x": "periodic"}), boundary_times="ends").settings.optimizer == "gauss_newton"

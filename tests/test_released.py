@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 import yaml
 from helpers import summary, trainer
 from released.make import flags, parameters
@@ -172,3 +173,23 @@ def test_released_options_of_predict_that_its_help_did_not_list():
     assert main(["predict", "--ckpt_path", copied(case), "--grid", "3", "--times", "1", *options]) == 0
     middle = np.genfromtxt("predictions.csv", delimiter=",", names=True)["u"][1]
     assert middle == pytest.approx(rk.load("released.ckpt")(0.5, 1.0).item(), abs=1e-6)
+
+
+def test_a_released_direct_solve_keeps_its_count_of_steps_and_its_weights_load_by_themselves():
+    case = RELEASED / "format_1/inverse_direct"
+    config = yaml.safe_load((case / "given.yaml").read_text())
+    model, twin = (rk.RKPINN(rk.Problem.from_file(case / "given.yaml"), **config["model"]) for _ in range(2))
+    twin.load_state_dict(torch.load(case / "last.ckpt")["state_dict"])
+    assert_answers(twin.solution, expected(case)["saved"], 1e-11)
+    assert twin.solution.observed().shape == twin.problem.observations.values.shape
+    (runner := trainer(max_steps=19)).fit(model, ckpt_path=case / "last.ckpt")
+    assert runner.global_step == model.steps_done == 19
+    assert np.array_equal(np.diff(model.grid.edges), model.grid.widths) and model.time_edges.tolist() == [0, 1]
+
+
+def test_a_released_verdict_on_given_intervals_is_not_taken_for_convergence():
+    """The release stored it before it knew the error in time."""
+    checkpoint = torch.load(RELEASED / "format_1/inverse_direct_given/last.ckpt")
+    checkpoint["state_dict"]["trial._extra_state"]["verdict"] |= {"converged": True, "verdict": "Converged to 0.001."}
+    torch.save(checkpoint, "edited.ckpt")
+    assert rk.load("edited.ckpt").reported.converged is None

@@ -75,7 +75,7 @@ KINDS = {
     "splines": lambda: rk.load(RELEASED / "direct/last.ckpt"),
     "modes": lambda: rk.load(RELEASED / "direct_modes/last.ckpt"),
     "fourier": lambda: rk.solve(rod(**RING), basis="modes", tolerance=1e-2),
-    "dgm": lambda: untrained(RING, **SMALL),
+    "dgm": lambda: untrained(RING, **SMALL | {"compile": True}),
     "lifted": lambda: untrained({}, **SMALL, exact_dirichlet=True),
     "separable": lambda: untrained({}, **SMALL | {"network": "separable"}),
     "plain": lambda: untrained({}, **SMALL | {"network": "mlp", "scheme": "sobol"}),
@@ -94,6 +94,7 @@ def test_a_module_has_the_solutions_values_and_derivatives(kind, monkeypatch):
         expected[3] = (solution(points, later) - solution(points, earlier))[:, 0] / (later - earlier)
     monkeypatch.delattr(torch.Tensor, "__array__")
     monkeypatch.setattr(torch.Tensor, "numpy", None)
+    module.train()  # as a module that it is part of may ask
     for rows in (slice(None), slice(2, 3)):
         x, t = (torch.tensor(part[rows], requires_grad=True) for part in (points, times))
         u = module(x, t)
@@ -102,6 +103,10 @@ def test_a_module_has_the_solutions_values_and_derivatives(kind, monkeypatch):
         for found, values in zip((u[:, 0], u_x[:, 0], u_xx[:, 0], u_t), expected, strict=True):
             assert found.tolist() == pytest.approx(values[rows].tolist(), rel=1e-5, abs=1e-5)
         assert u.shape == (len(x), 1) and module(x.float(), t.float()).dtype == torch.float32
+    x, t = torch.tensor(points), torch.tensor(times)
+    torch.testing.assert_close(torch.vmap(module)(x[:, None], t[:, None])[:, 0], module(x, t))
+    with pytest.raises(rk.InputError, match="x must have the shape"):
+        module(torch.cat([x, x], dim=1), t)
 
 
 def test_a_module_is_a_copy():
@@ -125,3 +130,27 @@ def test_a_public_name_has_its_arguments_and_an_example_that_works(name):
     listed = [argument for argument in inspect.signature(member).parameters if f" {argument}: " in member.__doc__]
     assert set(inspect.signature(member).parameters) - set(listed) <= {"settings"}
     assert inspect.isclass(member) or "Returns:" in member.__doc__
+
+
+def test_weights_that_are_loaded_by_themselves_bring_no_status_and_get_their_own_estimate():
+    trainer().fit(model := rk.RKPINN(rod(), **QUICK))
+    assert model.solution.reported.converged
+    model.load_state_dict(rk.RKPINN(rod(), **QUICK).state_dict())
+    result = model.solution.result
+    assert result.converged is None and not result.trusted
+
+
+def test_a_subclass_may_add_parameters_and_choose_its_optimiser():
+    class Gain(rk.RKPINN):
+        def training_step(self, batch, index):
+            return super().training_step(batch, index) + self.gain**2
+
+    class Own(rk.RKPINN):
+        def configure_optimizers(self):
+            return torch.optim.Adam(self.parameters())
+
+    (model := Gain(rod(), **SMALL, steps=2)).gain = nn.Parameter(torch.ones(()))
+    trainer().fit(model, rk.SobolDataModule(16))
+    bounded = rod(**INVERSE | {"unknowns": {"k": {"guess": 0.3, "bounds": [0.2999, 0.3001]}}})
+    trainer().fit(own := Own(bounded, **SMALL, steps=2), rk.SobolDataModule(16))
+    assert model.gain < 1 and abs(own.learnt().item() - 0.3) < 1.01e-4

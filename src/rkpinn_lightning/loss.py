@@ -10,7 +10,6 @@ A term's weight is its natural one, which makes it a mean square of order one, t
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -32,7 +31,6 @@ from .spaces.trial import Query, Reconstruction, Trial, Values, derivatives_in, 
 INTERIOR, INITIAL, OBSERVATIONS = "interior", "initial", "observations"
 KINDS = ("equation", "initial", "boundary")
 _INSTANT, _ENDS = np.zeros(1), np.array([0.0, 1.0])
-_ROWS_AT_ONCE = 1024
 
 
 class Sample(NamedTuple):
@@ -165,32 +163,24 @@ class Measurements(Region):
         points = Points(self.data.x[rows], np.full(len(rows), len(self.data.t) / len(rows)), np.empty(0))
         return Sample.of(points, starts, sizes)._replace(rows=torch.tensor(rows))
 
-    def _misfit(self, sample: Sample, values: Values) -> Tensor:
-        """û less the measurements (points, fields), where a missing one counts as 0."""
-        x, rows = sample.x, cast(Tensor, sample.rows).cpu().numpy()
-        within = (x.new_tensor(self.data.t[rows]) - sample.starts[:, 0]) / sample.step_sizes[:, 0]
-        predicted = torch.einsum("pn,pns->ps", lagrange_weights(self.nodes, within), values[VALUE])
-        return predicted[:, : self.data.values.shape[1]] - x.new_tensor(self.data.values[rows]).nan_to_num()
-
     def residual(self, term: Term, sample: Sample, values: Values, unknowns: Unknowns = None) -> Tensor:
-        precision = sample.x.new_tensor(self.precision)[sample.rows]
-        return (self._misfit(sample, values) * (term.measure(sample) * precision).sqrt())[:, None]
+        rows = cast(Tensor, sample.rows).cpu().numpy()
+        t, measured, precision = (sample.x.new_tensor(a[rows]) for a in (self.data.t, self.data.values, self.precision))
+        weights = lagrange_weights(self.nodes, (t - sample.starts[:, 0]) / sample.step_sizes[:, 0])
+        misfit = torch.einsum("pn,pns->ps", weights, values[VALUE])[:, : measured.shape[1]] - measured.nan_to_num()
+        return (misfit * (term.measure(sample) * precision).sqrt())[:, None]
 
-    @torch.no_grad()
     def misfit(self, function: Reconstruction) -> Array:
-        """A function less every measurement: (rows, fields), NaN where there is none."""
-        chunks = np.array_split(np.arange(len(self.data.t)), math.ceil(len(self.data.t) / _ROWS_AT_ONCE))
-        samples = (self.sample(rows, function.grid).to(function.device) for rows in chunks)
-        misfit = torch.cat([self._misfit(s, function.trial([self.query(s)])[0]) for s in samples])
-        return np.where(self.data.measured, misfit.cpu().numpy(), np.nan)
+        """The same before it is weighted, for every row at once: (rows, fields), NaN where there is no value."""
+        return np.asarray(function.values(self.data.x, self.data.t[:, None])[:, 0] - self.data.values)
 
 
 class Loss:
     """The loss of a problem under a scheme.
 
     With `scales`, each term is a mean square relative to its natural size. Without, it is the plain
-    integral in the user's units. `weights` multiplies the terms, by kind or by name. The boundary
-    conditions in `built_in` hold by construction and are left out.
+    integral in the user's units, but for that of the measurements. `weights` multiplies the terms, by kind
+    or by name. The boundary conditions in `built_in` hold by construction and are left out.
     """
 
     def __init__(
@@ -225,6 +215,8 @@ class Loss:
         if problem.observations is not None:
             self.regions[OBSERVATIONS] = self._measurements(problem.observations)
         self._apply_weights(weights or {})
+        self.factors = {term.factor for region in self.regions.values() for term in region.terms}
+        self.weighted = self.factors != {1}
 
     @property
     def measurements(self) -> Measurements:
@@ -270,7 +262,7 @@ class Loss:
 
     def _measurements(self, data: Observations) -> Measurements:
         precision = np.where(data.measured, np.nan_to_num(data.deviations, nan=1.0) ** -2.0, 0)
-        totals = precision.sum(axis=0) * (self.scales.amplitudes[: precision.shape[1]] ** 2 if self.scales else 1)
+        totals = precision.sum(axis=0) * (self.scales or Scales(self.problem)).amplitudes[: precision.shape[1]] ** 2
         precision, plain = precision / np.where(totals > 0, totals, 1), not self.scheme.reconstructs
         term = Term(OBSERVATIONS, OBSERVATIONS, ((algebra.field(0), Rule.nodal(_INSTANT)),), 1.0, False)
         nodes = _INSTANT if plain else self.scheme.nodes
@@ -287,11 +279,6 @@ class Loss:
             return replace(term, factor=next((weights[key] for key in keys if key in weights), 1.0))
 
         self.regions = {name: replace(r, terms=tuple(map(weighted, r.terms))) for name, r in self.regions.items()}
-
-    @property
-    def weighted(self) -> bool:
-        """Whether the user's weights change any term."""
-        return any(term.factor != 1 for region in self.regions.values() for term in region.terms)
 
     @property
     def names(self) -> list[str]:

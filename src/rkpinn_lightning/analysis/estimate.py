@@ -40,7 +40,7 @@ def assess(solution: Reconstruction, result: Result) -> Result:
             correction = (equation := ErrorEquation(solution, scales)).solve()
             estimate = _from_correction(equation, correction, survey, values)
             report = _infer(equation, correction) if problem.unknowns and not result.standard_errors else {}
-            result = replace(result, estimate=estimate, **report)
+            result = replace(result, estimate=replace(estimate, inference=report), **report)
     return replace(result, estimate=replace(result.estimate, bound=_bound(solution, survey, values)))
 
 

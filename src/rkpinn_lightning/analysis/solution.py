@@ -3,7 +3,7 @@
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ..errors import InputError
 from ..problem import VALUE, Array, Expr, Problem, algebra
 from ..problem.data import outside
+from ..problem.inverse import Observations
 from ..schemes import TimeGrid
 from ..solvers.result import Estimate, Result
 from ..spaces.trial import Query, Reconstruction, Trial
@@ -61,7 +62,10 @@ class Solution(Reconstruction):
 
     @cached_property
     def result(self) -> Result:
-        """The status, the error estimate and the learnt values. For a network, the first use takes some seconds."""
+        """The status, the error estimate and the learnt values, as they stand when this is first read.
+
+        For a network that takes some seconds, and each `RKPINN.solution` is a new solution, so keep the one.
+        """
         return self._assessed()
 
     def _assessed(self) -> Result:
@@ -101,7 +105,7 @@ class Solution(Reconstruction):
     def to_module(self) -> nn.Module:
         """A copy of this solution in pure torch, which autograd can differentiate in x and t, to any order.
 
-        It checks nothing: outside the domain or the time span it extrapolates, and its values mean nothing there.
+        It does not check their range. Outside the domain or the time span its values mean nothing.
 
         Returns:
             A module from `x` (points, dim) and `t` (points,) to the fields (points, fields). It computes as this
@@ -114,12 +118,15 @@ class Solution(Reconstruction):
             >>> round(u_x.item(), 3)
             3.142
         """
-        return _Module(copy.deepcopy(self.trial), self.grid, len(self.fields)).requires_grad_(False).eval()
+        return (
+            _Module(copy.deepcopy(self.trial), self.grid, len(self.problem.variables.columns), len(self.fields))
+            .requires_grad_(False)
+            .eval()
+        )
 
     def observed(self) -> Array:
         """The fields (rows, fields) where the problem's observations were made."""
-        data = self.problem.observations
-        assert data is not None
+        data = cast(Observations, self.problem.observations)
         return self.values(data.x, data.t[:, None])[:, 0]
 
     def _at(self, exprs: list[Expr], x: ArrayLike | Tensor, t: ArrayLike | Tensor) -> Any:
@@ -142,11 +149,17 @@ class Solution(Reconstruction):
 
 
 class _Module(nn.Module):
-    def __init__(self, trial: Trial, grid: TimeGrid, fields: int) -> None:
+    def __init__(self, trial: Trial, grid: TimeGrid, columns: int, fields: int) -> None:
         super().__init__()
-        self.trial, self.grid, self.fields = trial, grid, fields
+        self.trial, self.grid, self.columns, self.fields = trial, grid, columns, fields
+
+    def train(self, mode: bool = True) -> Self:
+        """Stay in evaluation mode, even within a module that is trained."""
+        return super().train(False)
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
+        if x.shape[1:] != (self.columns,):
+            raise InputError(f"x must have the shape (points, {self.columns}), not {tuple(x.shape)}.")
         query = Query(x.double(), t.double().reshape(-1, 1).expand(x.shape[0], 1), frozenset([VALUE]))
         values = self.trial.reconstruct(query, self.grid)[VALUE][:, 0, : self.fields]
         return values.to(x.dtype) if x.is_floating_point() else values
@@ -159,7 +172,7 @@ def estimate_error(solution: Solution) -> Estimate:
         solution: From `solve`, `load` or `RKPINN.solution`.
 
     Returns:
-        The estimate, as `solution.result.estimate` has it, but made afresh.
+        The estimate, as in `solution.result`, but for the present weights if training has gone on since.
 
     Example:
         >>> estimate_error(solve(rod)).total < 1e-4

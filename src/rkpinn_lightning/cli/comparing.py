@@ -17,7 +17,6 @@ from ..io.figures import history_figure
 from ..io.files import atomic, csv_text, file_name, write_figure
 from ..io.loading import load
 from ..io.runs import LAST
-from ..problem import algebra
 from ..schemes.scheme import BASELINES
 from ..solvers.settings import DIRECT
 from ..threads import shared_cores
@@ -121,11 +120,7 @@ def _draw(solutions: dict[str, Solution], best: str, output: Path) -> None:
         known = reference.covers(name)
 
         def values(x: Any, times: Any, index: int = index, known: bool = known) -> Any:
-            return (
-                reference(x, times)[..., index]
-                if known
-                else solutions[best].table([algebra.field(index)], x, times[None])[..., 0]
-            )
+            return (reference(x, times) if known else solutions[best].values(x, times[None]))[..., index]
 
         standard: Standard = ("reference solution" if known else best, values)
         write_figure(output / f"misfit_{file_name(name)}.png", misfit_figure(solutions, index, standard))

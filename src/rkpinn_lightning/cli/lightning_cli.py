@@ -227,6 +227,8 @@ class CommandLine(LightningCLI):
         """Everything that decides the result: the problem with its tables, and every setting."""
         problem, settings = self.model.problem, self.config[str(self.subcommand)].clone()
         settings.pop("config", None)
+        if settings.model.basis is None:  # so that the runs of a release that lacked the setting are still known
+            settings.model.pop("basis")
         text = json.dumps(
             [problem.spec | dict.fromkeys(problem.tables), settings.as_dict()], sort_keys=True, default=str
         )

@@ -20,6 +20,8 @@ _STATUSES = {
 }
 """The words by which format 1 told each status."""
 
+_BY_HAND = "epoch_loop.manual_optimization.optim_step_progress"
+
 State = dict[str, Any]
 
 
@@ -32,16 +34,25 @@ def _from_format_1(checkpoint: State, record: State) -> None:
     if model["optimizer"] != "gauss_newton":
         return
     drop_idle_weight(model)
-    weights = checkpoint["state_dict"]
-    old = weights["trial._extra_state"]
-    new = {"basis": _basis(old["features"]), "knots": old["edges"], "coefficients": old["coefficients"]}
-    weights["trial._extra_state"], record["result"] = new, _result(old["verdict"])
+    old = checkpoint["state_dict"]["trial._extra_state"]
+    record["result"], weights = _result(old["verdict"]), upgraded_weights(checkpoint["state_dict"])
     for state in checkpoint.get("optimizer_states", []):  # a checkpoint of the weights alone has none
-        given = None if model["intervals"] is None else old["edges"].tolist()
-        record["solver"] = _solver(state, given)
-    if names := record["problem"].get("unknowns"):
-        learnt = list(old["verdict"].get("unknowns", {}).values())
-        weights["learnt._extra_state"] = learnt or record["solver"].get("values", [math.nan] * len(names))
+        record["solver"] = _solver(state, None if model["intervals"] is None else old["edges"].tolist())
+    if names := record["problem"].get("unknowns"):  # before the first level has given any values
+        weights.setdefault("learnt._extra_state", record["solver"].get("values", [math.nan] * len(names)))
+    checkpoint["state_dict"] = weights
+    if loop := checkpoint.get("loops", {}).get("fit_loop"):  # where Lightning keeps the global step
+        by_hand, usual = loop[_BY_HAND], loop["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]
+        loop[_BY_HAND], usual["step"] = usual["step"], by_hand
+
+
+def upgraded_weights(weights: Any) -> Any:
+    """A model's `state_dict` of any format as one of the present format."""
+    if "verdict" not in (old := weights.get("trial._extra_state", ())):
+        return weights
+    new = {"basis": _basis(old["features"]), "knots": old["edges"], "coefficients": old["coefficients"]}
+    learnt = list(old["verdict"].get("unknowns", {}).values())
+    return {**weights, "trial._extra_state": new} | ({"learnt._extra_state": learnt} if learnt else {})
 
 
 def drop_idle_weight(model: Any) -> None:
@@ -60,13 +71,15 @@ def _basis(old: State) -> State:
 
 
 def _result(old: State) -> State:
-    estimate = {}
-    if old.get("adaptive"):  # on given intervals it lacks the error in time, and is made afresh
-        fit = old["estimated_error/fit"]
-        estimate = {"total": fit, "time": old["estimated_error/time"], "fit": fit, "later": old["later"]}
     (status,) = (status for words, status in _STATUSES.items() if words in old["verdict"])
+    result = {"status": status, "message": old["verdict"], "estimate": {}}
+    if old.get("adaptive"):
+        fit = old["estimated_error/fit"]
+        result["estimate"] = {"total": fit, "time": old["estimated_error/time"], "fit": fit, "later": old["later"]}
+    elif status == "converged":  # on given intervals that was said before the error in time was known
+        result |= {"status": "trained", "message": ""}
     kept = ("unknowns", "standard_errors", "undetermined", "fits_data", "data_misfit", "warnings")
-    return {"status": status, "message": old["verdict"], "estimate": estimate} | {k: old[k] for k in kept if k in old}
+    return result | {k: old[k] for k in kept if k in old}
 
 
 def _solver(old: State, given: list[float] | None) -> State:

@@ -52,7 +52,7 @@ class Neural(Trial):
             else:
                 raw = self._by_jets(queries, low) if self.forward_mode else [self._by_autograd(q) for q in queries]
         return [
-            {d: self.scaling.unscale(value, d).unflatten(0, (len(q.x), -1)) for d, value in values.items()}
+            {d: self.scaling.unscale(v, d).unflatten(0, (q.x.shape[0], q.t.shape[1])) for d, v in values.items()}
             for q, values in zip(queries, raw, strict=True)
         ]
 
@@ -126,7 +126,10 @@ class TrainedSeparable(Trial):
         basis = self.features([q._replace(t=q.t.new_full((1, 1), scaling.center[-1])) for q in queries])
         answers = []
         for query, phi in zip(queries, basis, strict=True):
-            times, which = query.t.unique(return_inverse=True)
+            times = query.t.flatten()
+            which = torch.arange(times.shape[0], device=times.device).view_as(query.t)
+            if self.training:  # in evaluation, no shape may depend on the values, or vmap and export would fail
+                times, which = query.t.unique(return_inverse=True)
             times = (times[:, None] - scaling.center[-1]) * scaling.stretch[-1]
             with torch.autocast("cpu" if times.is_meta else times.device.type, enabled=False), full_float32():
                 c = self.coefficients(times.to(self.features.dtype)).double().unflatten(1, (-1, len(scaling.offsets)))

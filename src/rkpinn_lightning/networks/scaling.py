@@ -46,7 +46,7 @@ class Scaling:
     def positions(self, query: Query) -> Tensor:
         """The query's table of points and times, centred and in `units`: (points * times, variables)."""
         x, t = query.x, query.t
-        table = torch.cat([x[:, None].expand(-1, t.shape[1], -1), t[..., None].expand(len(x), -1, -1)], dim=2)
+        table = torch.cat([x[:, None].expand(-1, t.shape[1], -1), t[..., None].expand(x.shape[0], -1, -1)], dim=2)
         return (table.flatten(0, 1)[:, : len(self.center)] - x.new_tensor(self.center)) / x.new_tensor(self.units)
 
     def inputs(self, positions: Tensor) -> Tensor:

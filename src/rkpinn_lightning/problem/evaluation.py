@@ -78,7 +78,7 @@ def evaluate_at(
             return normals[:, node.data, None]
         return t if node is TIME else x[:, node.data, None]
 
-    return evaluate(expr, leaf).to(x.device).expand(len(x), t.shape[1])
+    return evaluate(expr, leaf).to(x.device).expand(x.shape[0], t.shape[1])
 
 
 def evaluate_on(expr: Expr, points: Points | Array, times: ArrayLike = (0.0,)) -> Tensor:

@@ -43,6 +43,8 @@ class TimeGrid:
         """The length of each interval."""
         return np.diff(self.knots)
 
+    edges, widths = property(lambda self: self.knots), step_sizes  # released names
+
     @property
     def times(self) -> Array:
         """Every node, once."""

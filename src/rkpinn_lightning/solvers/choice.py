@@ -20,17 +20,17 @@ def choose(scales: Scales, choice: str | nn.Module | None, given: Settings) -> t
     if network is not None and network != OWN_NETWORK:
         with located("network"):
             check_names([network], NETWORKS, "network")
-    settings = given.filled(scheme="gauss" if scales.conservative else "radau")
+    problem, settings = scales.problem, given.filled(scheme="gauss" if scales.conservative else "radau")
     if isinstance(settings.scheme, list):
         if settings.stages not in (None, len(settings.scheme)):
             raise InputError(f"stages: the scheme has {len(settings.scheme)} node(s). Remove 'stages'.")
         settings = settings.filled(stages=len(settings.scheme))
     if isinstance(settings.auxiliary_nodes, list) and settings.scheme not in BASELINES:
         settings = settings.filled(stages=max(1, len(settings.auxiliary_nodes) - 1))
-    settings = settings.filled(optimizer="soap" if DirectSolver.obstacles(network, settings) else DIRECT)
+    settings = settings.filled(optimizer="soap" if DirectSolver.obstacles(problem, network, settings) else DIRECT)
     with located("optimizer"):
         check_names([settings.optimizer], [name for kind in SOLVERS[::-1] for name in kind.names], "optimizer")
-    kind = next(kind for kind in SOLVERS if settings.optimizer in kind.names and kind.suits(scales.problem))
+    kind = next(kind for kind in SOLVERS if settings.optimizer in kind.names and kind.suits(problem))
     return kind, *kind.complete(scales, network, settings)
 
 

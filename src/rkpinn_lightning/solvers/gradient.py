@@ -1,6 +1,7 @@
 """Training a network by gradients of the loss, on fresh points at every step."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 from torch import Tensor, nn
@@ -60,10 +61,8 @@ class GradientSolver(Solver):
             self.learnt = Trainable(self.scales)
         return make_network(self.scales, network, self.settings)
 
-    def optimizer(self) -> Optimizer:
-        optimizer = make_optimizer(self.settings, [*self.trial.parameters(), *self.learnt.parameters()])
-        optimizer.register_step_post_hook(lambda *_: self.learnt.project())
-        return optimizer
+    def optimizer(self, parameters: Iterable[nn.Parameter]) -> Optimizer:
+        return make_optimizer(self.settings, parameters)
 
     def prepare(self, optimizer: Optimizer | None, done: int, total: int | None) -> dict[str, float]:
         assert optimizer is not None

@@ -66,6 +66,7 @@ class Estimate:
         fit: The rest.
         later: The total without the start, where a jump in the data can spoil an answer that is soon right.
         bound: A true bound, if the theory gives one.
+        inference: What `Result` says of any unknowns, by name, if they were assessed along with the error.
     """
 
     total: float = math.inf
@@ -73,6 +74,7 @@ class Estimate:
     fit: float = math.inf
     later: float = math.inf
     bound: float | None = None
+    inference: dict[str, Any] = field(default_factory=dict)
 
     @property
     def improve(self) -> str:

@@ -6,7 +6,7 @@ import math
 import sys
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
 import torch
@@ -30,9 +30,9 @@ SOLVERS: list[type[Solver]] = []
 class Solver(ABC):
     """Improves a trial function step by step, and reports a `result`.
 
-    A driver calls `prepare` and then `step`, until `finished` or until the setting `steps` is spent. If there is an
-    `optimizer`, the driver passes it the gradient of the step's terms, so that Lightning can see to precision, clipping
-    and several devices. Defining a subclass makes its `names` values of the setting `optimizer`.
+    A driver calls `prepare`, `step` and `end_step`, until `finished` or until the setting `steps` is spent. If there is
+    an `optimizer`, the driver passes it the gradient of the step's terms, so that Lightning can see to precision,
+    clipping and several devices. Defining a subclass makes its `names` values of the setting `optimizer`.
 
     Attributes:
         trial: The function that is improved.
@@ -52,6 +52,7 @@ class Solver(ABC):
     uses_gradients: ClassVar[bool] = False
     steps_per_epoch: ClassVar[int] = 250
     log_every: ClassVar[int] = sys.maxsize
+    result = Result()
 
     def __init_subclass__(cls) -> None:
         SOLVERS.insert(0, cls)
@@ -60,7 +61,7 @@ class Solver(ABC):
         self.problem, self.scales, self.settings, s = scales.problem, scales, settings, settings
         self.given_grid = make_grid(self.problem, settings)
         self.learnt: Learnt = Assigned(self.problem)
-        self.steps_done, self.finished, self.result = 0, False, Result()
+        self.steps_done, self.finished = 0, False
         self.trial = self.start(network)
         options = (s.weights, s.initial_norm, s.boundary_times, self.trial.built_in)
         self.loss = Loss(self.problem, self.given_grid.scheme, scales if s.scale else None, *options)
@@ -83,13 +84,18 @@ class Solver(ABC):
     def step(self, batch: Batch) -> dict[str, Tensor]:
         """Do one step's work, and give the value of each term of the loss."""
 
-    def optimizer(self) -> Optimizer | None:
+    def optimizer(self, parameters: Iterable[nn.Parameter]) -> Optimizer | None:
         """A new torch optimiser for the gradient of the terms' sum, unless `step` does all the work."""
         return None
 
     def prepare(self, optimizer: Optimizer | None, done: int, total: int | None) -> dict[str, float]:
         """Get ready for a step, when `done` of the `total` planned are done. Gives any figures to log."""
         return {}
+
+    def end_step(self) -> None:
+        """Count a step, once any optimiser has taken it, and keep the unknowns within their bounds."""
+        self.learnt.project()
+        self.steps_done += 1
 
     def state_dict(self) -> dict[str, Any]:
         """What resuming needs besides the trial function, the result and the optimiser, as plain data."""

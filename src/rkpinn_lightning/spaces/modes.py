@@ -100,7 +100,7 @@ class Modes(Basis):
         active = np.argsort(self.degrees == 0, axis=1, kind="stable")[:, : max(1, (self.degrees > 0).sum(axis=1).max())]
         degrees, values = np.take_along_axis(self.degrees, active, 1), {}
         for derivative, pairs in terms.items():
-            result = x.new_zeros(self.count, len(x))
+            result = x.new_zeros(self.count, x.shape[0])
             for axes, factor in pairs.items():
                 alive = np.flatnonzero((self.degrees[:, list(axes)] > 0).all(axis=1))
                 taken = np.bincount(np.array(axes, dtype=int), minlength=len(directions))[active]

@@ -71,15 +71,15 @@ class Splines(Basis):
         return math.prod(self.shape)
 
     @cached_property
-    def numbering(self) -> Tensor:
+    def numbering(self) -> np.ndarray:
         """The number of each function, as a table of `shape`, chosen so that neighbours have near numbers."""
         outer = max(range(len(self.shape)), key=lambda axis: self.shape[axis] / (1 + (axis in self.periodic)))
         size = self.shape[outer]
-        rows = torch.arange(size)
+        rows = np.arange(size)
         if outer in self.periodic:  # fold the ring, so that its ends are numbered side by side
-            rows = torch.minimum(2 * rows, 2 * (size - rows) - 1)
+            rows = np.minimum(2 * rows, 2 * (size - rows) - 1)
         others = [n for axis, n in enumerate(self.shape) if axis != outer]
-        return torch.arange(self.count).reshape(size, *others)[rows].movedim(0, outer)
+        return np.moveaxis(np.arange(self.count).reshape(size, *others)[rows], 0, outer)
 
     def ones(self) -> Tensor:
         return torch.ones(self.count, dtype=torch.float64)
@@ -119,7 +119,7 @@ class Splines(Basis):
             return reduce(lambda a, b: (a[:, :, None] * b[:, None]).flatten(1), factors)
 
         values = {d: reduce(torch.add, map(product, row)) for d, row in terms.items()}
-        return Design(self.numbering.to(x.device).flatten()[flat], values)
+        return Design(torch.tensor(self.numbering.ravel(), device=x.device)[flat], values)
 
     def quadrature(self, domain: Domain, faces: Sequence[Face], fine: bool) -> tuple[Points, int]:
         return self._on_faces(domain, faces) if faces else self._in_cells(domain, fine)
@@ -185,7 +185,7 @@ class Splines(Basis):
 
     def _roughness(self, c: Tensor) -> Array:
         """The squared error due to each axis, judged by the jumps of the highest derivative along it."""
-        table, p, totals = c[self.numbering], self.degree, []
+        table, p, totals = c[torch.tensor(self.numbering)], self.degree, []
         for axis, knots in enumerate(self.knots):
             index, basis = self.along(axis, torch.tensor((knots[1:] + knots[:-1]) / 2), [p])
             lines, sizes = table.movedim(axis, 0).flatten(1), (knots[2:] - knots[:-2]) / 2

@@ -32,7 +32,7 @@ class Query(NamedTuple):
     @property
     def shared(self) -> bool:
         """Whether several points have the same times, so that work on those is done once."""
-        return len(self.t) == 1 < len(self.x)
+        return self.t.shape[0] == 1 < self.x.shape[0]
 
 
 def derivatives_in(exprs: Iterable[Expr]) -> frozenset[Derivative]:

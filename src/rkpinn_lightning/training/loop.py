@@ -57,7 +57,8 @@ def solve(problem: Problem, network: str | nn.Module | None = None, **settings: 
 
 
 def _run(solver: Solver, batches: Batches) -> None:
-    optimizer, total = solver.optimizer(), solver.settings.steps
+    optimizer = solver.optimizer([*solver.trial.parameters(), *solver.learnt.parameters()])
+    total = solver.settings.steps
 
     def evaluate(batch: Batch) -> Tensor:
         terms = solver.step(batch)
@@ -74,4 +75,4 @@ def _run(solver: Solver, batches: Batches) -> None:
         solver.prepare(optimizer, solver.steps_done, total)
         closure: Callable[[], Any] = partial(evaluate, batches.at(solver.steps_done))
         optimizer.step(closure) if optimizer else closure()
-        solver.steps_done += 1
+        solver.end_step()

@@ -11,6 +11,7 @@ from torch import nn
 from ..errors import RunWarning, located
 from ..io import record
 from ..io.loading import load_weights, result_in
+from ..io.migrations import upgraded_weights
 from ..io.probes import probe
 from ..io.unpickling import Source
 from ..loss import Batch
@@ -22,7 +23,7 @@ from ..solvers.solver import Solver
 from . import slurm
 from .data import SobolDataModule
 from .logs import loggable
-from .trainers import adapt_trainer, check_trainer, steps_done_and_planned
+from .trainers import adapt_trainer, check_trainer
 
 
 class ManagedModule(LightningModule):
@@ -62,8 +63,15 @@ class ManagedModule(LightningModule):
 
     @property
     def schedule(self) -> tuple[int, int | None]:
-        """The steps done, and those planned if there is a plan."""
-        return steps_done_and_planned(self.trainer, self.solver)
+        """The steps done, and those planned if there is a plan.
+
+        A Trainer's limits count that Trainer's steps, as ever in Lightning. The setting `steps` counts the model's.
+        """
+        trainer = self.trainer
+        limits = [trainer.max_steps] if trainer.max_steps >= 0 else []
+        if trainer.max_epochs is not None and trainer.max_epochs >= 0:
+            limits.append(trainer.max_epochs * int(min(trainer.num_training_batches, self.solver.steps_per_epoch)))
+        return (trainer.global_step, int(min(limits))) if limits else (self.steps_done, self.solver.settings.steps)
 
     @property
     def total_steps(self) -> int | None:
@@ -141,6 +149,10 @@ class ManagedModule(LightningModule):
         self.solver.steps_done, self.solver.result = saved["steps_done"], Result.restore(saved["result"])
         if saved["solver"]:
             self.solver.load_state_dict(saved["solver"])
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        """Take weights that any release saved. By themselves they bring no status."""
+        return super().load_state_dict(upgraded_weights(state_dict), strict, assign)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]

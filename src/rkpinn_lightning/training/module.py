@@ -44,6 +44,7 @@ class RKPINN(ManagedModule):
         super().__init__(solver, name, network)
         self.problem, self.scales, self.settings = problem, solver.scales, solver.settings
         self.trial, self.loss, self._reference = solver.trial, solver.loss, Reference(problem)
+        self.time_edges = solver.given_grid.knots
         self.learnt = solver.learnt if problem.unknowns else None
 
     @property
@@ -71,7 +72,7 @@ class RKPINN(ManagedModule):
 
     def configure_optimizers(self) -> Optimizer:
         """The solver's optimiser."""
-        return self.solver.optimizer() or StepCounter()
+        return self.solver.optimizer(self.parameters()) or StepCounter()
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         """Let the solver set what changes from step to step, such as the learning rate."""
@@ -98,7 +99,7 @@ class RKPINN(ManagedModule):
         """Take the step and count it, before any callback can save a checkpoint."""
         with full_float32():  # for the backward pass too, whose terms cancel as the differences in time do
             super().optimizer_step(*args, **kwargs)
-        self.solver.steps_done += 1
+        self.solver.end_step()
 
     def _reduced(self, terms: dict[str, Tensor]) -> dict[str, float]:
         values = self.trainer.strategy.reduce(torch.stack(list(terms.values())).detach(), reduce_op="mean")

@@ -62,14 +62,6 @@ def adapt_trainer(trainer: Trainer, solver: Solver) -> None:
         callbacks.insert(0, _SharedCores())
 
 
-def steps_done_and_planned(trainer: Trainer, solver: Solver) -> tuple[int, int | None]:
-    """A Trainer's limits count that Trainer's steps, as ever in Lightning. The setting `steps` counts the solver's."""
-    limits = [trainer.max_steps] if trainer.max_steps >= 0 else []
-    if trainer.max_epochs is not None and trainer.max_epochs >= 0:
-        limits.append(trainer.max_epochs * int(min(trainer.num_training_batches, solver.steps_per_epoch)))
-    return (trainer.global_step, int(min(limits))) if limits else (solver.steps_done, solver.settings.steps)
-
-
 class StepCounter(Optimizer):
     """Lightning counts steps by an optimiser's. A solver that has none gets this one, which changes nothing."""
 

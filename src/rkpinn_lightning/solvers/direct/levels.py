@@ -59,8 +59,9 @@ def fresh_residual(march: March) -> float:
     A mean square would never fall where the data have a kink, or disagree at a corner.
     """
     expansion, total = march.expansion(), 0.0
-    batch = Sampler(march.loss, expansion.grid, 2048, 1, 256).batch([6])
-    del batch[INITIAL]
+    batch = Sampler(march.loss, expansion.grid, 2048, 2048, 256).batch([6])
+    if not march.loss.weighted:  # the fit to the initial data is then the best that the basis allows
+        del batch[INITIAL]
     for term, residual in march.loss.residuals(expansion, batch):
         measure = batch[term.region].weights * batch[term.region].step_sizes[:, 0]
         total += float((measure / measure.sum()).sqrt() @ residual.flatten(1).norm(dim=1))
@@ -81,6 +82,7 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
         factor = max(1.0, 1 / (1 - min(ratio, _SLOWEST)) - 1)
         # Two wrong answers can agree, so the residual must be small or still falling.
         reliable = residual < max(_FALLING * last.residual, math.sqrt(tolerance))
+        reliable &= residual < tolerance or all(march.loss.factors)  # no refinement lowers a term of no weight
         least = 0.0 if reliable else residual
         estimate = max(factor * change, misfit / math.sqrt(len(survey.times)), least)
         # Both levels may miss some detail of the initial data, which matters for as long as it lasts.

@@ -12,11 +12,12 @@ from torch import Tensor, nn
 
 from ...errors import InputError, RunError, check_names, located
 from ...loss import OBSERVATIONS, Batch, Loss
-from ...problem import Scales
+from ...problem import Problem, Scales
 from ...schemes import Facts
 from ...schemes.scheme import BASELINES
 from ...spaces.basis import BASES
 from ...spaces.expansion import Expansion
+from ...spaces.trial import derivatives_in
 from ..result import Estimate, Result, Status
 from ..settings import DIRECT, Settings
 from ..solver import Solver
@@ -47,17 +48,18 @@ class DirectSolver(Solver):
     trial: Expansion
 
     @staticmethod
-    def obstacles(network: str | None, given: Settings) -> list[str]:
+    def obstacles(problem: Problem, network: str | None, given: Settings) -> list[str]:
         """The choices that need training by gradients."""
         found = [name for name in _GRADIENTS_ONLY if getattr(given, name) not in (None, False)]
         found += ["network"] * (network not in (None, "separable")) + ["scheme"] * (given.scheme in BASELINES)
         # With no condition at the stages within a step, nothing would fix the solution there.
-        return found + ["boundary_times"] * (given.boundary_times == "ends" and given.stages != 1)
+        thinned = any(not any(d.time for d in derivatives_in(part.conditions)) for part in problem.boundary)
+        return found + ["boundary_times"] * (given.boundary_times == "ends" and given.stages != 1 and thinned)
 
     @classmethod
     def complete(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
         problem, advice = scales.problem, "Remove it, or set 'optimizer: soap'."
-        if obstacles := cls.obstacles(network, given):
+        if obstacles := cls.obstacles(problem, network, given):
             raise InputError(f"{obstacles[0]}: this choice needs training by gradients. {advice}")
         if given.weights.get(OBSERVATIONS, 1) != 1:
             raise InputError(f"weights.{OBSERVATIONS}: the direct solve never trades equations for data. {advice}")
@@ -75,7 +77,6 @@ class DirectSolver(Solver):
     def start(self, network: str | nn.Module) -> Expansion:
         self.adaptive, self.budget = self.settings.intervals is None, self.settings.time_budget or math.inf
         self.refiner = Refiner(self.settings, None if self.adaptive else self.given_grid.knots)
-        self.result = Result.of(Status.NO_SOLUTION, self.settings)
         self._a_stable = Facts.of(self.given_grid.scheme).a_stable
         self._least_cost_ratio = min(1 + self.problem.dim, _MOST_COST_RATIO - 1)
         self.levels: list[Level] = []
@@ -83,7 +84,18 @@ class DirectSolver(Solver):
         self._march: March | None = None
         self._plan: Plan | None = None
         self._terms: dict[str, float] = {}
-        return Expansion.constant(self.problem, self.given_grid, self.scales.offsets)
+        self.trial = Expansion.constant(self.problem, self.given_grid, self.scales.offsets)
+        self.result = Result.of(Status.NO_SOLUTION, self.settings)
+        return self.trial
+
+    @property
+    def result(self) -> Result:
+        """What was last concluded, unless other weights have been loaded since."""
+        return self._result if self._judged is self.trial.coefficients else Result()
+
+    @result.setter
+    def result(self, result: Result) -> None:
+        self._result, self._judged = result, self.trial.coefficients
 
     @property
     def posed(self) -> tuple[Loss, Scales]:
@@ -107,7 +119,7 @@ class DirectSolver(Solver):
         return {name: torch.tensor(value, dtype=torch.float64) for name, value in self._terms.items()}
 
     def _advance(self, march: March) -> None:
-        part = min(self._part + 1, self.steps_per_epoch)
+        part, self._terms = min(self._part + 1, self.steps_per_epoch), dict(march.totals)
         while march.progress < part / self.steps_per_epoch:
             march.step()
             if self.levels and self._elapsed() > _OVERRUN * self.budget:
