@@ -29,13 +29,11 @@ SPLINES, MODES = "rkpinn_lightning.spaces.splines.", "rkpinn_lightning.spaces.mo
 OFF = {
     "L-BFGS updates": (DIRECT + "newton._quasi_newton", lambda factor, _, gradient: factor.solve(gradient)),
     "Line search": (DIRECT + "newton._STEP_LENGTHS", (1.0,)),
-    "Damping a stuck iteration": (DIRECT + "newton._MOST_DAMPING", 0),
     "Less polish on a flat loss": (DIRECT + "newton._LENIENCY", 1),
     "Accepting a near miss": (DIRECT + "newton._NEARLY", 1),
     "Stopping a linear solve at round-off": (DIRECT + "newton._SPENT", math.inf),
     "Keeping a factor that still converges": (DIRECT + "newton._SLOW", 0),
     "Keeping a wide factor longer": (DIRECT + "linear._SOLVES_PER_BAND", 10**9),
-    "Damping barely seen functions": (DIRECT + "assembly._EXPOSED", 1e-30),
     "Penalty on the boundary": (SPLINES + "Splines.penalty", 1.0),
     "Extrapolated first guess": (DIRECT + "march.lagrange", lambda nodes, at: np.eye(len(nodes))[[-1] * len(at)]),
     "Discounting damped errors": (DIRECT + "march._FORGETTING", math.inf),
@@ -56,7 +54,6 @@ OFF = {
     "Modes: ridges": (MODES + "_RIDGE_SHARE", math.inf),
     "Modes: more points for ridges": (MODES + "_RIDGE_POINTS", 1024),
     "Modes: fewer axes first": (MODES + "_PER_AXIS", 1),
-    "Modes: lone neighbours": (MODES + "_LONE_NEIGHBOUR", 0),
 }
 
 

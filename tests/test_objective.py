@@ -68,7 +68,7 @@ def test_the_assembled_normal_matrix_is_that_of_autograd_through_the_loss(name):
     lower = sum(torch.diag(band[: len(band) - k, k], -k) for k in range(band.shape[1]))
     torch.testing.assert_close(lower, expected.tril(), rtol=1e-9, atol=1e-12 * expected.max())
     right = expected @ (solution := torch.randn(len(band)).double())
-    torch.testing.assert_close(solver.factorise(jacobians, weights, 0).solve(right), solution, rtol=0, atol=1e-5)
+    torch.testing.assert_close(solver.factorise(jacobians, weights).solve(right), solution, rtol=0, atol=1e-5)
 
 
 CLASH = rod(initial={"u": 1}, equations="u_t = 0.1*u_xx + (x > 0.5)", exact=None)

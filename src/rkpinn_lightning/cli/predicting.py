@@ -16,9 +16,9 @@ from ..io import record, runs
 from ..io.config import find_config
 from ..io.export import MAX_TIMES, export_grid, export_points
 from ..io.grids import Grid
-from ..io.loading import solution_in
+from ..io.loading import completed, solution_in
 from ..io.probes import probe
-from ..problem import Scales, algebra
+from ..problem import algebra
 from ..solvers.settings import Settings, check_device
 from ..threads import shared_cores
 from .options import read_slice, read_times, warn_if_unconverged
@@ -42,12 +42,9 @@ def predict(options: argparse.Namespace, rest: Sequence[str]) -> None:
     with located(request.origin):
         device, changes = _device(request), _model_settings(request)
     if (path := str(request.checkpoint)) == runs.NEWEST:
-        from ..solvers.choice import choose  # the solvers are slow to import, and seldom needed here
-
         with located(request.origin), located("model"):
-            values = {name: value for name, value in changes.items() if name != "network"}
-            _, name, settings = choose(Scales(problem), changes.get("network"), Settings(**values))
-        run = record.describe(problem, name, settings) | {"probe": probe(problem, changes.get("network"))}
+            run = record.describe(problem, *completed(problem, changes))
+        run["probe"] = probe(problem, changes.get("network"))
         path = str(runs.newest(request.root, runs.checkpoints(request.root), run))
     checkpoint = record.read_checkpoint(path)
     with located(path):

@@ -49,13 +49,9 @@ def solution_in(
     saved = checkpoint[record.KEY]
     problem = problem or Problem.from_dict(record.problem_spec(saved))
     values = {**saved["model"], **(changes or {})}
-    network = values.pop("network")
+    own = values["network"]
     with located("model"):
-        name, settings, scales = network, Settings(**values), None
-        if changes:
-            from ..solvers.choice import choose  # the solvers are slow to import, and seldom needed here
-
-            _, name, settings = choose(scales := Scales(problem), network, settings)
+        name, settings = completed(problem, values) if changes else (values.pop("network"), Settings(**values))
     record.check_same_run(saved, record.describe(problem, name, settings), record.SOLUTION)
     with located("model"):
         grid, state = make_grid(problem, settings), checkpoint["state_dict"]
@@ -63,13 +59,20 @@ def solution_in(
         if "trial._extra_state" in state:
             trial = Expansion.constant(problem, grid, np.zeros(len(problem.states)))
         else:
-            scales = scales or Scales(problem)
-            trial = make_network(scales, network if name == OWN_NETWORK else name, settings)
-        learnt = Trainable(scales or Scales(problem)) if "learnt.change" in state else Assigned(problem)
+            trial = make_network(scales := Scales(problem), own if name == OWN_NETWORK else name, settings)
+        learnt = Trainable(scales) if "learnt.change" in state else Assigned(problem)
     whole = nn.ModuleDict({"trial": trial, "learnt": learnt if problem.unknowns else nn.Module()})  # as in RKPINN
     load_weights(whole, state)
     whole.to(device).eval()
     return Solution(problem.given(learnt.values), trial, trial.grid_or(grid), device, result_in(saved))
+
+
+def completed(problem: Problem, given: Mapping[str, Any]) -> tuple[str, Settings]:
+    """The network's name and the settings that a run with this `model:` section has."""
+    from ..solvers.choice import choose  # the solvers are slow to import, and seldom needed here
+
+    settings = Settings(**{name: value for name, value in given.items() if name != "network"})
+    return choose(Scales(problem), given.get("network"), settings)[1:]
 
 
 def result_in(saved: Mapping[str, Any]) -> Result:

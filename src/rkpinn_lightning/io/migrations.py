@@ -96,7 +96,8 @@ def _solver(old: State, given: list[float] | None) -> State:
     new["plan"] = old["next"] and plan(*old["next"])
     if march := old["march"]:
         features, control = march.pop("features"), march.pop("control")
-        new["march"] = _renamed(march, edges="knots", anchors="points") | plan(features, march["sizes"], control)
+        new["march"] = _renamed(march, edges="knots") | plan(features, march["sizes"], control)
+        new["march"]["points"] = {size: point[:2] for size, point in new["march"].pop("anchors").items()}
         new["march"] |= {key: control[key] for key in ("totals", "largest_error")}
     return new | dict(zip(("values", "sensitivities", "search"), old.get("calibration", ()), strict=False))
 

@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
 from ..console import encodable
-from .module import RKPINN
+from .callbacks import model_of
 
 _LOG_SECONDS = 30
 
@@ -46,12 +46,12 @@ class Progress(ProgressBar):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Open the bar."""
-        assert isinstance(pl_module, RKPINN)
-        self.print(pl_module.solver.describe(pl_module.total_steps))
-        self._reported = len(pl_module.solver.milestones())
+        model = model_of(trainer)
+        self.print(model.solver.describe(model.total_steps))
+        self._reported = len(model.solver.milestones())
         self._bar = tqdm(
-            total=pl_module.total_steps,
-            initial=pl_module.schedule[0],
+            total=model.total_steps,
+            initial=model.schedule[0],
             unit="step",
             mininterval=0.2,
             dynamic_ncols=True,
@@ -62,9 +62,9 @@ class Progress(ProgressBar):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any) -> None:
         """Advance the bar, and report the solver's milestones."""
-        assert isinstance(pl_module, RKPINN) and self._bar is not None
-        shown = {"loss": "loss/total"}
-        shown |= {name: f"unknowns/{name}" for name in list(pl_module.problem.unknowns)[:3]}
+        assert self._bar is not None
+        model = model_of(trainer)
+        shown = {"loss": "loss/total"} | {name: f"unknowns/{name}" for name in list(model.problem.unknowns)[:3]}
         metrics = trainer.callback_metrics
         figures = ", ".join(f"{name} {metrics[key]:.2e}" for name, key in shown.items() if key in metrics)
         figures += self._error
@@ -72,16 +72,15 @@ class Progress(ProgressBar):
         self._bar.update()
         if self._bar.disable and time.monotonic() > self._written + _LOG_SECONDS:
             self._written = time.monotonic()
-            self.print(f"  step {pl_module.schedule[0]}: {figures}")
-        for line in pl_module.solver.milestones()[self._reported :]:
+            self.print(f"  step {model.schedule[0]}: {figures}")
+        for line in model.solver.milestones()[self._reported :]:
             self._reported += 1
             self.print(f"  {line}")
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Keep the error with the step that it belongs to, for it is shown until the next validation."""
-        assert isinstance(pl_module, RKPINN)
         if not trainer.sanity_checking and (error := trainer.callback_metrics.get("val/error")) is not None:
-            self._error = f"; error at step {pl_module.schedule[0]}: {error:.2e}"
+            self._error = f"; error at step {model_of(trainer).schedule[0]}: {error:.2e}"
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Close the bar."""

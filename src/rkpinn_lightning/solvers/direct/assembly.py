@@ -26,7 +26,6 @@ _CHUNK = 2**22
 _ROUND_OFF = 1e-11
 _CONSTRAINT_PENALTY = 1e2  # for an equation such as u_t = v, where it is not met exactly
 _TOUCHED = 1e-3  # a term touches the functions on which its diagonal is over this share of its largest
-_EXPOSED = 1e-4  # a function with a smaller mean square on its cells in the domain is nearly dependent on the others
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +61,6 @@ class Block:
         local = c.flatten(1).index_select(0, self.index.flatten()).unflatten(0, self.index.shape)
         wanted = sorted(self.region.derivatives if derivatives is None else derivatives)
         return {d: torch.bmm(self.design[d], local).reshape(-1, *c.shape[1:]) for d in wanted}
-
-    def scatter(self, local: Tensor, count: int) -> Tensor:
-        """Sum numbers (groups, local) into one for each of `count` basis functions."""
-        return local.new_zeros(count).index_add_(0, self.index.flatten(), local.flatten())
 
     def total(self, squares: Mapping[Term, Tensor]) -> Tensor:
         """The sum over this region's terms, at each point."""
@@ -130,7 +125,8 @@ class Jacobian(NamedTuple):
     def diagonal(self, count: int) -> Tensor:
         """How strongly the term holds each basis function: the diagonal of JᵀJ, summed over directions."""
         in_time = torch.einsum("amk,bmk->ab", self.time, self.time)
-        return self.block.scatter(torch.cat([(p @ in_time * p).sum(dim=(1, 3)) for _, p in self._chunks()]), count)
+        local = torch.cat([(p @ in_time * p).sum(dim=(1, 3)) for _, p in self._chunks()])
+        return local.new_zeros(count).index_add_(0, self.block.index.flatten(), local.flatten())
 
     def products(self, weight: float) -> Iterator[tuple[Tensor, Tensor]]:
         """Basis functions (groups, local), and their part of weight · JᵀJ: (groups · local², directions²)."""
@@ -159,16 +155,7 @@ class System:
         self.terms = {term: block for block in blocks for term in block.region.terms}
         exprs = [expr for term in self.terms for expr, _ in term.parts]
         coefficients = [partial for expr in exprs for pairs in partials(expr).values() for _, partial in pairs]
-        self.linear = all(map(algebra.is_linear, exprs))
-        self.constant_jacobian = self.linear and not any(partial.uses("time") for partial in coefficients)
-
-    def exposure(self) -> Tensor:
-        """How well the domain sees each basis function, up to 1. Those that it barely sees need more damping."""
-        inner, count = self.blocks[0], self.basis.count
-        weights = inner.points.weights.view(len(inner.index), -1, 1)
-        seen = inner.scatter((weights * inner.design[VALUE].square()).sum(dim=1), count)
-        reach = inner.scatter(weights.sum(dim=1).expand_as(inner.index), count)
-        return (seen / reach).nan_to_num(1.0).clamp(1e-30, _EXPOSED) / _EXPOSED
+        self.constant_jacobian = all(map(algebra.is_linear, exprs)) and not any(c.uses("time") for c in coefficients)
 
     def norms(self, c: Tensor) -> Tensor:
         """The root mean square, relative to `sizes`, of the function at each node."""

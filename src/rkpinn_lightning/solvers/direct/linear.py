@@ -14,7 +14,7 @@ from ...problem.domain import Domain
 from ...spaces.basis import Basis
 from .assembly import Jacobian, System
 
-_DAMPING_RISE, _MOST_DAMPING = 100, 1e6  # for a matrix that round-off has left indefinite
+_LEAST_DAMPING, _DAMPING_RISE, _MOST_DAMPING = 1e-14, 100, 1e6  # the least is a few dozen roundings of the diagonal
 _SOLVES_PER_BAND = 100  # a factorisation costs about one iteration for each so many diagonals of the band
 _DENSE_TABLES = 4  # with a global basis, the tables of its values at the points are as large as the matrix again
 
@@ -41,7 +41,7 @@ class BandedCholesky:
     """Factorises a system's JᵀJ. `offsets` are the differences between the numbers of functions that overlap."""
 
     def __init__(self, system: System) -> None:
-        self.count, self._exposure = system.basis.count, system.exposure()
+        self.count = system.basis.count
         used = torch.zeros(self.count, dtype=torch.bool)
         for block in system.blocks:
             for row in (block.index - block.index[:, :1]).unique(dim=0):
@@ -74,12 +74,12 @@ class BandedCholesky:
             band[:, column, rows[column:] - column] = by_column[:, column:, column]
         return band.flatten(0, 1)
 
-    def factorise(self, jacobians: Mapping[Term, Jacobian], weights: Mapping[Term, float], damping: float) -> Factor:
-        """The factor of that matrix, with its diagonal raised by the share `damping`, or by more if that fails."""
+    def factorise(self, jacobians: Mapping[Term, Jacobian], weights: Mapping[Term, float]) -> Factor:
+        """The factor of that matrix, with its diagonal raised by the least share that makes it definite."""
+        damping = _LEAST_DAMPING
         while True:
             band = self.band(jacobians, weights)
-            shares = (damping / self._exposure).repeat_interleave(len(band) // self.count)
-            band[:, 0] = torch.where(band[:, 0] > 0, band[:, 0] * (1 + shares), 1.0)  # what no point sees stays put
+            band[:, 0] = torch.where(band[:, 0] > 0, band[:, 0] * (1 + damping), 1.0)  # what no point sees stays put
             try:
                 return Factor(scipy.linalg.cholesky_banded(band.numpy().T, True, lower=True, check_finite=False))
             except np.linalg.LinAlgError:

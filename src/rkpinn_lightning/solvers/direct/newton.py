@@ -11,8 +11,6 @@ from .assembly import System
 from .linear import BandedCholesky, Factor
 
 _MAX_ITERATIONS = 40
-_LEAST_DAMPING = 1e-14  # a few dozen roundings of the diagonal
-_DAMPING_RISE, _MOST_DAMPING = 1e4, 1e-4  # where a fresh factor gives no descent
 _STEP_LENGTHS = (1.0, 0.3, 0.05)  # of the line search
 _ROUND_OFF = 1e-9  # a loss that rises by less than this share has not risen
 _SLOW = 0.2  # a factor is renewed, once that would pay, if a step is over this share of the one before
@@ -27,7 +25,6 @@ class LinearisationPoint(NamedTuple):
 
     start: float
     c: Tensor
-    damping: float = _LEAST_DAMPING
 
 
 class Minimum(NamedTuple):
@@ -42,7 +39,6 @@ class Newton:
     """Minimises a system's loss. It keeps a linearisation point and its factor for each step size.
 
     A factor from an earlier interval is used for as long as it serves, with L-BFGS updates to make up for its age.
-    Where a fresh one fails too, it is damped, as in Levenberg and Marquardt's method.
     """
 
     def __init__(self, system: System) -> None:
@@ -55,9 +51,9 @@ class Newton:
         if size not in self._factors:
             while self._factors and (len(self._factors) + 1) * self.linear_solver.bytes(len(directions)) > _CACHE_BYTES:
                 del self._factors[next(iter(self._factors))]
-            start, c, damping = self.points[size]
+            start, c = self.points[size]
             weights = self.system.weights(jacobians := self.system.jacobians(c, start, size, directions))
-            self._factors[size] = self.linear_solver.factorise(jacobians, weights, damping), weights
+            self._factors[size] = self.linear_solver.factorise(jacobians, weights), weights
         return self._factors[size]
 
     def minimise(self, c: Tensor, directions: Tensor, start: float, size: float, tolerance: float) -> Minimum:
@@ -95,12 +91,9 @@ class Newton:
                 if not improved or len(history) > _SPENT:
                     return Minimum(c, squares, True)
             elif not improved or (len(history) >= patience and length > _SLOW * previous):
-                point = self.points[size]
-                stuck = point.c is c and point.start == start
-                if stuck and (point.damping > _MOST_DAMPING or system.linear):
+                if self.points[size].c is c and self.points[size].start == start:  # a fresh factor has failed too
                     break
-                damping = point.damping * _DAMPING_RISE if stuck else _LEAST_DAMPING
-                self.points[size] = LinearisationPoint(start, c, damping)
+                self.points[size] = LinearisationPoint(start, c)
                 del self._factors[size]
                 factor = None
             previous = length
