@@ -54,6 +54,7 @@ OFF = {
     "Modes: ridges": (MODES + "_RIDGE_SHARE", math.inf),
     "Modes: more points for ridges": (MODES + "_RIDGE_POINTS", 1024),
     "Modes: fewer axes first": (MODES + "_PER_AXIS", 1),
+    "Modes: lone neighbours": (MODES + "_LONE_NEIGHBOUR", 0),
 }
 
 

@@ -27,6 +27,7 @@ _RIDGE_SHARE, _RIDGE_EXCESS = 0.15, 1.25  # a ridge holds this much of the data'
 _ALIGNED = 0.99  # a direction with a larger component along an axis is no ridge
 _DECAY = 0.1  # the fall of a coefficient with each degree, where coefficients say little
 _PER_AXIS = 0.7  # a new mode is likely to be smaller than its neighbours by this factor for each axis that it uses
+_LONE_NEIGHBOUR = 1e-6  # what a mode promises if only some of its neighbours are large
 _CANDIDATES = 20_000  # the most new modes that are ranked
 
 
@@ -131,7 +132,7 @@ class Modes(Basis):
                 for axis, degree in enumerate(mode)
                 if degree
             ]
-            return float(min(below) * _PER_AXIS ** len(below))
+            return float(min(below) * _PER_AXIS ** len(below) + _LONE_NEIGHBOUR * max(below) / 2 ** sum(mode))
 
         slanted = degrees[:, dim:].any(axis=1) & ~degrees[:, :dim].any(axis=1)
         forced = missing(degrees[slanted], steps[steps[:, dim:].any(axis=1)])
