@@ -15,6 +15,9 @@ from .schemes import TimeGrid
 from .schemes.scheme import BASELINE_TIMES
 from .spaces.trial import Trial
 
+FRESH_POINTS = (2048, 2048, 256)
+"""Interior, initial and boundary points for measuring a loss that was minimised on others."""
+
 _CHUNK = 4096
 
 

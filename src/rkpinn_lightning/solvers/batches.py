@@ -6,7 +6,7 @@ from ..errors import InputError
 from ..loss import Batch
 from ..problem import Array
 from ..problem.focus import CELLS, Focus, initial_detail
-from ..sampling import Sampler
+from ..sampling import FRESH_POINTS, Sampler
 from .settings import Sampling
 from .solver import Solver
 
@@ -59,7 +59,7 @@ class Batches:
 
     def held_out(self) -> Batch:
         """Points that training never sees, for all ranks together."""
-        sampler = Sampler(self.solver.loss, self.solver.grid, 2048, 2048, 256)
+        sampler = Sampler(self.solver.loss, self.solver.grid, *FRESH_POINTS)
         return sampler.batch([self.seed, _VALIDATION], self._initial_focus, self._initial_focus)
 
     def share(self, batch: Batch) -> Batch:

@@ -36,6 +36,9 @@ _MODES, _COARSENED = 300, 1000  # the number of modes, and that of a direct solv
 _STIFFEST = 3e6  # past this, round-off in the normal equations would hide the longest waves
 _TARGET = 0.01  # the error in time of û + e, as a share of e
 _FIRST_STEPS = 7  # halved or doubled from there; no solve starts with a multiple of it
+_STAGES = (5, 4)  # in one dimension, and in more
+_SHRINK, _FEWEST_CELLS = 0.75, 8  # a basis that is too large or too stiff shrinks by this factor
+_REPEAT_TARGET = 1e-6  # sets Newton's tolerance where a direct solve is repeated
 _CACHE_BYTES, _BAND_BYTES = 2**28, 2**29
 
 FAILURES = (RunError, MemoryError, np.linalg.LinAlgError)
@@ -122,12 +125,12 @@ class ErrorEquation:
 
     def __init__(self, solution: Reconstruction, scales: Scales, basis: Basis | None = None) -> None:
         self.solution, self.scales, self.base, problem = solution, scales, _Tabulated(solution), solution.problem
-        self.scheme = make_scheme("gauss" if scales.conservative else "radau", 5 if problem.dim == 1 else 4)
+        self.scheme = make_scheme("gauss" if scales.conservative else "radau", _STAGES[problem.dim > 1])
         self.basis, directions = basis or self._basis(), self.scheme.stages * len(problem.states)
         for _ in range(20):
             if band_bytes(self.basis, problem.domain, directions) <= _BAND_BYTES:
                 break
-            self.basis = self.basis.coarsened(max(1, 3 * self.basis.count // 4))
+            self.basis = self.basis.coarsened(max(1, int(_SHRINK * self.basis.count)))
 
     def _basis(self) -> Basis:
         solution, problem = self.solution, self.solution.problem
@@ -136,8 +139,8 @@ class ErrorEquation:
         sampler = Sampler(Loss(problem, solution.grid.scheme, self.scales), solution.grid, 1, 1, 1)
         residual = sampler.residual_map(solution.trial, [7], solution.device)
         degree, cells = _SPLINES[problem.dim]
-        while cells > 8 and self.scales.stiffness(2 * np.pi * cells / problem.domain.sides) > _STIFFEST:
-            cells = 3 * cells // 4
+        while cells > _FEWEST_CELLS and self.scales.stiffness(2 * np.pi * cells / problem.domain.sides) > _STIFFEST:
+            cells = int(_SHRINK * cells)
         return Splines.guided(problem, max(degree, problem.order + 3), cells, [initial_detail(problem), residual])
 
     def solve(
@@ -157,7 +160,7 @@ def error_in_time(solution: Reconstruction, basis: Basis) -> float:
     basis = ErrorEquation(solution, scales, basis.coarsened(_COARSENED)).basis  # which fits in memory
     survey = Survey(problem, problem.domain.survey())
     try:
-        plan = Plan(basis, state_sizes(scales), GivenSteps(1e-6, grid.knots.tolist()))
+        plan = Plan(basis, state_sizes(scales), GivenSteps(_REPEAT_TARGET, grid.knots.tolist()))
         repeated = March(Loss(problem, grid.scheme, scales), scales, plan).begin().finish().function()
         better = survey.of(ErrorEquation(repeated, scales, basis).solve().corrected())
     except FAILURES:

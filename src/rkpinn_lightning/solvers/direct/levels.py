@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ...loss import INITIAL
-from ...sampling import Sampler
+from ...sampling import FRESH_POINTS, Sampler
 from ...spaces.trial import Reconstruction
 from ..survey import Survey, lasting, state_sizes
 from .march import March
@@ -59,7 +59,7 @@ def fresh_residual(march: March) -> float:
     A mean square would never fall where the data have a kink, or disagree at a corner.
     """
     expansion, total = march.expansion(), 0.0
-    batch = Sampler(march.loss, expansion.grid, 2048, 2048, 256).batch([6])
+    batch = Sampler(march.loss, expansion.grid, *FRESH_POINTS).batch([6])
     if not march.loss.weighted:  # the fit to the initial data is then the best that the basis allows
         del batch[INITIAL]
     for term, residual in march.loss.residuals(expansion, batch):

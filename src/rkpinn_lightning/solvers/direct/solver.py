@@ -32,6 +32,10 @@ _FAR_OUT = 1e-2  # above this error, a run that gains nothing may yet have to re
 _STALL_LEVELS, _STALL_AFTER = 4, 6  # refining has stalled if so many levels gain nothing, after so many in all
 _MOST_COST_RATIO = 4  # of one level's time to the last one's
 _STEP_ERROR_SLACK, _TIME_ERROR_SLACK = 10, 2  # the most tolerances that each may be, on given intervals
+_DEFAULTS = {1: (7, 5), 2: (5, 3), 3: (4, 3)}
+"""The degree and the stages by dimension. Cost grows with the cube of the stages, and faster with the degree."""
+
+_BUDGET, _GRADED_INTERVALS = 110.0, 40  # so that a whole command ends in about two minutes; the paper's number
 _GRADIENTS_ONLY = ("width", "depth", "steps", "learning_rate", "schedule", "warmup", "input_range", "exact_dirichlet")
 
 
@@ -65,14 +69,14 @@ class DirectSolver(Solver):
             raise InputError(f"weights.{OBSERVATIONS}: the direct solve never trades equations for data. {advice}")
         if given.degree is not None and given.degree <= problem.order:
             raise InputError(f"degree: the equations are of order {problem.order}. Give {problem.order + 1} or more.")
-        # Cost grows with the cube of the stages, and with a higher power of the degree in more dimensions.
-        degree, stages = max({1: 7, 2: 5}.get(problem.dim, 4), problem.order + 2), 5 if problem.dim == 1 else 3
+        degree, stages = _DEFAULTS[min(problem.dim, max(_DEFAULTS))]
+        degree = max(degree, problem.order + 2)
         if given.basis is not None:
             with located("basis"):
                 check_names([given.basis], BASES, "basis")
                 BASES[given.basis].coarsest(problem, degree)  # which refuses a problem that it cannot serve
-        intervals = None if given.grading is None else 40
-        return "separable", given.filled(stages=stages, degree=degree, intervals=intervals, time_budget=110.0)
+        intervals = None if given.grading is None else _GRADED_INTERVALS
+        return "separable", given.filled(stages=stages, degree=degree, intervals=intervals, time_budget=_BUDGET)
 
     def start(self, network: str | nn.Module) -> Expansion:
         self.adaptive, self.budget = self.settings.intervals is None, self.settings.time_budget or math.inf

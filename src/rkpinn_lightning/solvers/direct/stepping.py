@@ -20,7 +20,7 @@ _DOUBLING_MARGIN = 0.7  # a step is doubled if its error would still be within t
 _MOST_FAILURES = 20  # of Newton's method in a pass, after which shorter steps are taken not to help it
 _BASES = (8, 12)  # of successive levels, so that the change between two shows the error in time too
 _ALLOWANCE, _ALLOWANCE_GROWTH = 200, 3  # the least number of steps, and the factor over the last level's
-_PULSE_TIMES = 4096
+_PULSE_TIMES, _PULSE_POINTS = 4096, (256, 64)  # where the data are sampled: the points inside, and on a boundary
 _PULSE_SHARE = 1e-3  # of the data's variance over the time span, which a step may miss
 
 
@@ -140,7 +140,7 @@ class Forcing:
         for region in loss.evolving:
             exprs = [part for term in region.terms for expr, _ in term.parts for part in algebra.data_in(expr)]
             for expr in (expr for expr in exprs if expr.uses("time")):
-                points = problem.domain.sample(region.faces, 64 if region.faces else 256, [4])
+                points = problem.domain.sample(region.faces, _PULSE_POINTS[bool(region.faces)], [4])
                 values = evaluate_on(expr, points, self.times).nan_to_num(0, 0, 0)
                 variation = float((values - values.mean(dim=1, keepdim=True)).square().sum())
                 self._data.append((expr, points, values, variation))
