@@ -175,6 +175,7 @@ def test_released_options_of_predict_that_its_help_did_not_list():
     assert middle == pytest.approx(rk.load("released.ckpt")(0.5, 1.0).item(), abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Be aware that when using")
 def test_a_released_direct_solve_keeps_its_count_of_steps_and_its_weights_load_by_themselves():
     case = RELEASED / "format_1/inverse_direct"
     config = yaml.safe_load((case / "given.yaml").read_text())
