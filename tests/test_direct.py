@@ -37,7 +37,7 @@ def on_a_fixed_basis(kind, scheme, stages, knots):
     model = RKPINN(problem, scheme=scheme, stages=stages)
     basis, sizes = Splines((np.linspace(0, 1, 3),), 3, ()), torch.ones(len(problem.states)).double()
     march = March(model.loss, model.scales, Plan(basis, sizes, GivenSteps(1e-13, list(knots))))
-    trial = march.begin().finish().expansion()
+    trial = march.begin().finish().expansion
     return Solution(problem, trial, trial.grid)(X[:, None, None], knots)[..., 0] / (X * (1 - X))[:, None], model
 
 

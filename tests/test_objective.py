@@ -79,7 +79,7 @@ def direct_terms(weights):
     """The unweighted terms after a pass in a coarse basis, by kind, and the coefficients."""
     scales, scheme = Scales(CLASH), make_scheme("radau", 2)
     plan = Plan(LINE, torch.ones(1).double(), GivenSteps(1e-12, [0, 0.01, 1]))
-    trial = March(Loss(CLASH, scheme, scales, weights), scales, plan).begin().finish().expansion()
+    trial = March(Loss(CLASH, scheme, scales, weights), scales, plan).begin().finish().expansion
     terms = (plain := Loss(CLASH, scheme, scales))(trial, full_batch(plain, [0, 0.01, 1], 256))
     return {name.split("/")[0]: value.item() for name, value in terms.items()}, trial.coefficients
 

@@ -26,7 +26,7 @@ from .problem.evaluation import evaluate
 from .problem.inverse import Observations
 from .problem.shapes import Face
 from .schemes import Rule, Scheme, TimeGrid
-from .spaces.trial import Query, Reconstruction, Trial, Values, derivatives_in, lagrange_weights
+from .spaces.trial import Query, Reconstruction, Trial, Values, derivatives_in, has_rate, lagrange_weights
 
 INTERIOR, INITIAL, OBSERVATIONS = "interior", "initial", "observations"
 KINDS = ("equation", "initial", "boundary")
@@ -172,7 +172,7 @@ class Measurements(Region):
 
     def misfit(self, function: Reconstruction) -> Array:
         """The same before it is weighted, for every row at once: (rows, fields), NaN where there is no value."""
-        return np.asarray(function.values(self.data.x, self.data.t[:, None])[:, 0] - self.data.values)
+        return np.asarray(function.observed() - self.data.values)
 
 
 class Loss:
@@ -206,7 +206,7 @@ class Loss:
             names = [region] if len(conditions) == 1 else [f"{region}/{k + 1}" for k in range(len(conditions))]
             terms = [self._term(name, region, c, part.faces) for name, c in zip(names, conditions, strict=True)]
             nodes = scheme.nodes
-            if boundary_times == "ends" and not any(d.time for d in derivatives_in(conditions)):
+            if boundary_times == "ends" and not has_rate(conditions):
                 nodes = nodes if scheme.scattered else _ENDS
                 rule = Rule.nodal(nodes)
                 terms = [replace(t, parts=((t.parts[0][0], rule),), integrated=False) for t in terms]
@@ -235,7 +235,7 @@ class Loss:
     def _term(self, name: str, region: str, expr: Expr, faces: tuple[Face, ...] = ()) -> Term:
         scheme, domain = self.scheme, self.problem.domain
         parts: tuple[tuple[Expr, Rule], ...]
-        if not any(derivative.time for derivative in derivatives_in([expr])):
+        if not has_rate([expr]):
             parts = ((expr, Rule.nodal(scheme.nodes)),)
         elif scheme.source is scheme.operator:
             parts = ((expr, scheme.operator),)

@@ -32,12 +32,12 @@ _LEAST_EXPLAINED = 0.4  # set on the problems of benchmarks/estimate.py
 @np.errstate(all="ignore")
 def assess(solution: Reconstruction, result: Result) -> Result:
     """A solver's result, with what it left open: the estimate, a bound and standard errors. The status stands."""
-    problem, scales = solution.problem, Scales(solution.problem)
+    problem = solution.problem
     survey = Survey(problem, problem.domain.survey())
     values = survey.of(solution)
     if not math.isfinite(result.estimate.fit):
         with suppress(*FAILURES):
-            correction = (equation := ErrorEquation(solution, scales)).solve()
+            correction = (equation := ErrorEquation(solution, Scales(problem))).solve()
             estimate = _from_correction(equation, correction, survey, values)
             report = _infer(equation, correction) if problem.unknowns and not result.standard_errors else {}
             result = replace(result, estimate=replace(estimate, inference=report), **report)

@@ -3,7 +3,7 @@
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..problem import VALUE, Array, Expr, Problem, algebra
+from ..problem import VALUE, Expr, Problem, algebra
 from ..problem.data import outside
-from ..problem.inverse import Observations
 from ..schemes import TimeGrid
 from ..solvers.result import Estimate, Result
 from ..spaces.trial import Query, Reconstruction, Trial
@@ -118,16 +117,7 @@ class Solution(Reconstruction):
             >>> round(u_x.item(), 3)
             3.142
         """
-        return (
-            _Module(copy.deepcopy(self.trial), self.grid, len(self.problem.variables.columns), len(self.fields))
-            .requires_grad_(False)
-            .eval()
-        )
-
-    def observed(self) -> Array:
-        """The fields (rows, fields) where the problem's observations were made."""
-        data = cast(Observations, self.problem.observations)
-        return self.values(data.x, data.t[:, None])[:, 0]
+        return _Module(self).requires_grad_(False).eval()
 
     def _at(self, exprs: list[Expr], x: ArrayLike | Tensor, t: ArrayLike | Tensor) -> Any:
         problem, columns = self.problem, len(self.problem.variables.columns)
@@ -149,9 +139,10 @@ class Solution(Reconstruction):
 
 
 class _Module(nn.Module):
-    def __init__(self, trial: Trial, grid: TimeGrid, columns: int, fields: int) -> None:
+    def __init__(self, solution: Solution) -> None:
         super().__init__()
-        self.trial, self.grid, self.columns, self.fields = trial, grid, columns, fields
+        self.trial, self.grid = copy.deepcopy(solution.trial), solution.grid
+        self.columns, self.fields = len(solution.problem.variables.columns), len(solution.fields)
 
     def train(self, mode: bool = True) -> Self:
         """Stay in evaluation mode, even within a module that is trained."""

@@ -14,7 +14,7 @@ from ..problem import Problem, Scales
 from ..solvers.construction import make_grid, make_network
 from ..solvers.result import Result, Status
 from ..solvers.settings import OWN_NETWORK, Settings
-from ..solvers.unknowns import Assigned, Trainable
+from ..solvers.unknowns import Assigned, Learnt, Trainable
 from ..spaces.expansion import Expansion
 from ..spaces.trial import Trial
 from . import record
@@ -56,11 +56,12 @@ def solution_in(
     with located("model"):
         grid, state = make_grid(problem, settings), checkpoint["state_dict"]
         trial: Trial
+        learnt: Learnt = Assigned(problem)
         if "trial._extra_state" in state:
             trial = Expansion.constant(problem, grid, np.zeros(len(problem.states)))
         else:
             trial = make_network(scales := Scales(problem), own if name == OWN_NETWORK else name, settings)
-        learnt = Trainable(scales) if "learnt.change" in state else Assigned(problem)
+            learnt = Trainable(scales) if "learnt.change" in state else learnt
     whole = nn.ModuleDict({"trial": trial, "learnt": learnt if problem.unknowns else nn.Module()})  # as in RKPINN
     load_weights(whole, state)
     whole.to(device).eval()

@@ -39,7 +39,8 @@ class Batches:
 
     def refocus(self, residuals: list[Array], step: int) -> None:
         """Draw points towards some maps of the residual too, from a step on."""
-        self.residuals, self.refocused_at, self._focus = residuals, step, self._blend(residuals)
+        self.residuals, self.refocused_at = residuals, step
+        self._focus = self._blend(residuals) if residuals else self._initial_focus
 
     def _blend(self, more: list[Array]) -> Focus | None:
         if self._detail is None:

@@ -58,13 +58,13 @@ class Solver(ABC):
         SOLVERS.insert(0, cls)
 
     def __init__(self, scales: Scales, network: str | nn.Module, settings: Settings) -> None:
-        self.problem, self.scales, self.settings, s = scales.problem, scales, settings, settings
+        self.problem, self.scales, self.settings = scales.problem, scales, settings
         self.given_grid = make_grid(self.problem, settings)
         self.learnt: Learnt = Assigned(self.problem)
         self.steps_done, self.finished = 0, False
         self.trial = self.start(network)
-        options = (s.weights, s.initial_norm, s.boundary_times, self.trial.built_in)
-        self.loss = Loss(self.problem, self.given_grid.scheme, scales if s.scale else None, *options)
+        options = (settings.weights, settings.initial_norm, settings.boundary_times, self.trial.built_in)
+        self.loss = Loss(self.problem, self.given_grid.scheme, scales if settings.scale else None, *options)
 
     @classmethod
     def suits(cls, problem: Problem) -> bool:

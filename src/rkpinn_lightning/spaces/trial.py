@@ -40,6 +40,11 @@ def derivatives_in(exprs: Iterable[Expr]) -> frozenset[Derivative]:
     return frozenset(leaf.data[1] for expr in exprs for leaf in expr.fields)
 
 
+def has_rate(exprs: Iterable[Expr]) -> bool:
+    """Whether any of some expressions has a time derivative."""
+    return any(derivative.time for derivative in derivatives_in(exprs))
+
+
 def lagrange_weights(nodes: Array, at: Tensor) -> Tensor:
     """The Lagrange polynomials (..., nodes) of some nodes, differentiable in `at`."""
     gaps, own = at[..., None] - at.new_tensor(nodes), np.eye(len(nodes), dtype=bool)
@@ -118,6 +123,12 @@ class Reconstruction:
     def values(self, x: Array, t: Array) -> Array:
         """The fields at such points and times: (points, times, fields)."""
         return self.table([algebra.field(index) for index in range(len(self.problem.fields))], x, t)
+
+    def observed(self) -> Array:
+        """The fields (rows, fields) where the problem's observations were made."""
+        data = self.problem.observations
+        assert data is not None
+        return self.values(data.x, data.t[:, None])[:, 0]
 
 
 class Formula(Trial):

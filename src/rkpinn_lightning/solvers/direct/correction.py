@@ -116,7 +116,7 @@ class Correction(March):
 
     def corrected(self) -> Reconstruction:
         """û + e, once the pass is complete."""
-        e = self.expansion()
+        e = self.expansion
         return Reconstruction(self.problem, _Corrected(self._solution, e), e.grid, self._solution.device)
 
 

@@ -58,7 +58,7 @@ def fresh_residual(march: March) -> float:
 
     A mean square would never fall where the data have a kink, or disagree at a corner.
     """
-    expansion, total = march.expansion(), 0.0
+    expansion, total = march.expansion, 0.0
     batch = Sampler(march.loss, expansion.grid, *FRESH_POINTS).batch([6])
     if not march.loss.weighted:  # the fit to the initial data is then the best that the basis allows
         del batch[INITIAL]

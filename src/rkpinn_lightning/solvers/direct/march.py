@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -228,14 +229,15 @@ class March:
         """Where the loss has been large."""
         return [self.misfit, *((b.points.x, s) for b, s in zip(self.system.blocks, self.squares, strict=True))]
 
+    @cached_property
     def expansion(self) -> Expansion:
-        """The solution, once the pass is complete."""
+        """The solution. Read it only once the pass is complete."""
         c = torch.cat([self.pieces[0], *(piece[:, 1:] for piece in self.pieces[1:])], dim=1)
         return Expansion(self.plan.basis, TimeGrid(self.scheme, np.array(self.knots)), c.transpose(0, 1).contiguous())
 
     def function(self) -> Reconstruction:
         """The same, ready to be evaluated."""
-        return Reconstruction(self.problem, expansion := self.expansion(), expansion.grid)
+        return Reconstruction(self.problem, self.expansion, self.expansion.grid)
 
     def state(self) -> dict[str, Any]:
         """All that is needed to go on, as plain data."""

@@ -68,7 +68,7 @@ class Refiner:
     def finer(self, march: March, level: Level, sizes: Tensor) -> Plan | None:
         """The plan for the level after a complete pass, unless no finer one is possible."""
         basis, controller, tolerance = march.plan.basis, march.plan.controller, self.settings.tolerance
-        c = march.expansion().coefficients
+        c = march.expansion.coefficients
         scaled = _scaled(march.scales, basis, c[:: max(1, len(c) // _SNAPSHOTS)].transpose(0, 1))
         # The error in time must fall too, unless it is negligible already.
         lower = min(controller.target, max(march.largest_error, _TIME_SHARE * tolerance)) / 2

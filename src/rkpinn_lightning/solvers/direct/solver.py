@@ -17,7 +17,7 @@ from ...schemes import Facts
 from ...schemes.scheme import BASELINES
 from ...spaces.basis import BASES
 from ...spaces.expansion import Expansion
-from ...spaces.trial import derivatives_in
+from ...spaces.trial import has_rate
 from ..result import Estimate, Result, Status
 from ..settings import DIRECT, Settings
 from ..solver import Solver
@@ -57,7 +57,7 @@ class DirectSolver(Solver):
         found = [name for name in _GRADIENTS_ONLY if getattr(given, name) not in (None, False)]
         found += ["network"] * (network not in (None, "separable")) + ["scheme"] * (given.scheme in BASELINES)
         # With no condition at the stages within a step, nothing would fix the solution there.
-        thinned = any(not any(d.time for d in derivatives_in(part.conditions)) for part in problem.boundary)
+        thinned = any(not has_rate(part.conditions) for part in problem.boundary)
         return found + ["boundary_times"] * (given.boundary_times == "ends" and given.stages != 1 and thinned)
 
     @classmethod
@@ -159,7 +159,7 @@ class DirectSolver(Solver):
             return
         level.seconds, level.reliable = self._elapsed() - self._level_began, level.reliable and settled
         self.levels.append(level)
-        self.trial.set_extra_state(march.expansion().get_extra_state())
+        self.trial.set_extra_state(march.expansion.get_extra_state())
         self.learnt.values = march.problem.values
         self._plan = self.refiner.finer(march, level, sizes)
         self._decide()
