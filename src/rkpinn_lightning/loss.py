@@ -128,7 +128,7 @@ class Region:
             index, derivative = node.data
             order = 0 if self.rates_from_network else derivative.time
             nodal = values[derivative.spatial if order else derivative][..., index].unfold(1, size, max(size - 1, 1))
-            interpolated = nodal @ nodal.new_tensor(rule.basis[order].T)
+            interpolated = nodal.contiguous() @ nodal.new_tensor(rule.basis[order].T)
             return interpolated / step_sizes if order else interpolated
 
         result = evaluate(expr, leaf, unknowns)

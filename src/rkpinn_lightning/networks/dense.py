@@ -40,6 +40,11 @@ class JetNetwork(nn.Module):
         # A random start has a large residual and takes long to unlearn, so the output starts near zero.
         self.last = _weights(outputs, width, gain=0.05)
 
+    @property
+    def matrices(self) -> list[Tensor]:
+        """The weights, from the input to the output."""
+        return [self.first, *self.hidden, self.last]
+
     def carry(self, plan: Plan, y: SparseJet, layer: Layer, low: torch.dtype | None) -> Jet:
         """The jet of the output, given that of the input. `layer` is `self.layer`, compiled or not."""
         state = jets.tanh(plan, jets.inject(self.first, y))

@@ -26,7 +26,7 @@ Terms = tuple[tuple[int, int, int], ...]
 """A sum of products, each given as (multiplicity, left channel, right channel)."""
 
 EVERY_AXIS = -2
-"""Above three dimensions, one channel (dim, width, points) holds a derivative along each axis in turn."""
+"""In a stacked plan, one channel (dim, width, points) holds a derivative along each axis in turn."""
 
 
 class Plan(NamedTuple):
@@ -41,10 +41,11 @@ class Plan(NamedTuple):
     leibniz: tuple[Terms, ...]
     chain: tuple[Terms, ...]
     outer: int  # how many channels of the outer function's derivative the chain rule needs
+    stacked: int  # how many axes EVERY_AXIS stands for, if it is used
 
 
-def _index(derivative: Derivative, dim: int) -> Index:
-    if dim > 3 and len(set(derivative.axes)) == 1 and not derivative.time and derivative.axes[0] < dim:
+def _index(derivative: Derivative, stacked: int) -> Index:
+    if len(set(derivative.axes)) == 1 and not derivative.time and derivative.axes[0] < stacked:
         return (EVERY_AXIS,) * len(derivative.axes)
     return (TIME_AXIS,) * derivative.time + derivative.axes
 
@@ -57,12 +58,13 @@ def _splits(index: Index) -> Iterable[tuple[Index, Index]]:
 
 
 @lru_cache(maxsize=64)
-def make_plan(derivatives: frozenset[Derivative], dim: int) -> Plan:
-    """The smallest plan that yields the derivatives."""
+def make_plan(derivatives: frozenset[Derivative], dim: int, stack: bool = True) -> Plan:
+    """The smallest plan that yields the derivatives. Above three dimensions it may `stack` the axes, for fewer calls."""
+    stacked = dim if stack and dim > 3 else 0
     gradient: list[Index] = []
     if any(derivative.laplacian for derivative in derivatives):
-        gradient = [(EVERY_AXIS,)] if dim > 3 else [(axis,) for axis in range(dim)]
-    wanted = {(), *gradient, *(_index(derivative, dim) for derivative in derivatives)}
+        gradient = [(EVERY_AXIS,)] if stacked else [(axis,) for axis in range(dim)]
+    wanted = {(), *gradient, *(_index(derivative, stacked) for derivative in derivatives)}
     indices = sorted({left for index in wanted for left, _ in _splits(index)}, key=lambda index: (len(index), index))
     channel = {index: k for k, index in enumerate(indices)}
 
@@ -73,14 +75,14 @@ def make_plan(derivatives: frozenset[Derivative], dim: int) -> Plan:
     # f(a)_x = f'(a) a_x, and Leibniz's rule takes the remaining derivatives of that product.
     chain = tuple(terms((left, right + index[-1:]) for left, right in _splits(index[:-1])) for index in indices)
     needed = [left for row in chain for _, left, _ in row] + [channel[index] for index in gradient]
-    return Plan(tuple(indices), tuple(channel[index] for index in gradient), leibniz, chain, max(needed) + 1)
+    return Plan(tuple(indices), tuple(channel[index] for index in gradient), leibniz, chain, max(needed) + 1, stacked)
 
 
-def pick(jet: Jet, plan: Plan, derivatives: Iterable[Derivative], dim: int) -> dict[Derivative, Tensor]:
-    """Some derivatives from a jet, each (width, points)."""
+def pick(jet: Sequence[Tensor], plan: Plan, derivatives: Iterable[Derivative]) -> dict[Derivative, Tensor]:
+    """Some derivatives from a jet, each in the shape of its first channel."""
     # One unbind, because the backward pass of each separate slice would fill a whole channel.
     channels = {i: c.unbind() if EVERY_AXIS in i else [c] for i, c in zip(plan.indices, jet, strict=False)}
-    indices = {d: _index(d, dim) for d in sorted(derivatives)}
+    indices = {d: _index(d, plan.stacked) for d in sorted(derivatives)}
     return {d: jet[-1] if d.laplacian else channels[i][d.axes[0] if EVERY_AXIS in i else 0] for d, i in indices.items()}
 
 

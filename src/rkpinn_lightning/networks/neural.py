@@ -15,6 +15,7 @@ from ..spaces.trial import Query, Trial, Values
 from . import jets
 from .compiling import CompiledLayer
 from .dense import MLP, JetNetwork
+from .fused import find_kernel, has_kernel
 from .jets import Index
 from .precision import full_float32
 from .scaling import Scaling
@@ -39,6 +40,11 @@ class Neural(Trial):
     @property
     def _learning(self) -> bool:
         return self.training and torch.is_grad_enabled()
+
+    @property
+    def _fuses(self) -> bool:
+        """A solution that is only evaluated never waits for a compiler."""
+        return self.training and self._compiled is not None and has_kernel(self.network)
 
     def forward(self, queries: Sequence[Query]) -> list[Values]:
         """The values for each query."""
@@ -65,17 +71,25 @@ class Neural(Trial):
         return [answers[k] for k in range(len(queries))]
 
     def _one_pass(self, queries: Sequence[Query], low: torch.dtype | None) -> list[Values]:
-        assert isinstance(self.network, JetNetwork)
-        dim, wanted = self.scaling.variables.dim, frozenset().union(*(query.derivatives for query in queries))
-        plan = jets.make_plan(wanted, dim)
-        positions = [self.scaling.positions(query).to(self.dtype) for query in queries]
-        # Rows whose length is a multiple of a large power of two would all compete for the same cache sets.
-        positions.append(positions[0].new_zeros((16 - sum(map(len, positions))) % 32, len(self.scaling.center)))
-        layer = self._compiled if self._compiled and self._learning else self.network.layer
-        jet = self.network.carry(plan, self.scaling.input_jet(torch.cat(positions), plan), layer, low)
-        sizes = [len(part) for part in positions]
-        picked = {d: channel.T.split(sizes) for d, channel in jets.pick(jet, plan, wanted, dim).items()}
+        wanted = frozenset().union(*(query.derivatives for query in queries))
+        positions = [self.scaling.positions(query) for query in queries]
+        inputs, sizes = self.scaling.inputs(torch.cat(positions).to(self.dtype)), [len(part) for part in positions]
+        picked = {d: channel.split(sizes) for d, channel in self._derivatives(inputs, wanted, low).items()}
         return [{d: picked[d][k] for d in sorted(query.derivatives)} for k, query in enumerate(queries)]
+
+    def _derivatives(self, inputs: Tensor, wanted: frozenset[Derivative], low: torch.dtype | None) -> Values:
+        """Those of the network's outputs, each (points, outputs)."""
+        assert isinstance(self.network, JetNetwork)
+        plan = jets.make_plan(wanted, self.scaling.variables.dim, stack=False)
+        fused = self._fuses and low is None and not inputs.requires_grad
+        if fused and (kernel := find_kernel(self.network, plan, self.scaling.input_terms(plan))):
+            return jets.pick(kernel(inputs).unbind(1), plan, wanted)
+        plan = jets.make_plan(wanted, self.scaling.variables.dim)
+        # Rows whose length is a multiple of a large power of two would all compete for the same cache sets.
+        padded = torch.cat([inputs, inputs.new_zeros((16 - len(inputs)) % 32, inputs.shape[1])])
+        layer = self._compiled if self._compiled and self._learning and not fused else self.network.layer
+        jet = self.network.carry(plan, self.scaling.input_jet(padded, plan), layer, low)
+        return {d: channel.T[: len(inputs)] for d, channel in jets.pick(jet, plan, wanted).items()}
 
     def _by_autograd(self, query: Query) -> Values:
         keep_graph = torch.is_grad_enabled()

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +15,15 @@ from ..problem import Array, Derivative, Variables
 from ..problem.algebra import TIME_AXIS
 from ..spaces.trial import Query
 from .jets import EVERY_AXIS, Index, Plan
+
+
+class InputTerm(NamedTuple):
+    """A `channel` of an `input` is `factor` times the input `source`. The source after the last input is 1."""
+
+    channel: int
+    input: int
+    source: int
+    factor: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,31 +69,48 @@ class Scaling:
         y = y.index_copy(1, torch.tensor(periodic, device=y.device), angles.cos())
         return torch.cat([y[:, :columns], angles.sin(), y[:, columns:]], dim=1)
 
-    def input_jet(self, positions: Tensor, plan: Plan) -> list[Tensor | None]:
-        """The jet of the network's inputs."""
-        rates, variables, periodic = self.stretch * self.units, self.variables, self.variables.periodic
+    def _terms(self, channel: int, axis: int, order: int) -> list[InputTerm]:
+        """A derivative of the inputs along one axis."""
+        variables, rate = self.variables, float((self.stretch * self.units)[axis])
+        if axis not in variables.periodic:
+            return [InputTerm(channel, axis % variables.inputs, variables.inputs, rate)] * (order == 1)
+        pair = (axis, len(variables.columns) + variables.periodic.index(axis))
+        turns = [(order - k) % 4 for k in range(2)]  # the sine is a quarter turn behind the cosine
+        return [
+            InputTerm(channel, row, pair[turn % 2], rate**order * (-1 if turn in (1, 2) else 1))
+            for row, turn in zip(pair, turns, strict=True)
+        ]
 
-        def along(axis: int, order: int) -> Tensor:
-            channel = positions.new_zeros(variables.inputs, len(positions) if axis in periodic else 1)
-            if axis in periodic:
-                phase = positions[:, axis] * rates[axis] + order * math.pi / 2
-                channel[axis] = rates[axis] ** order * phase.cos()
-                channel[len(variables.columns) + periodic.index(axis)] = rates[axis] ** order * phase.sin()
-            elif order == 1:
-                channel[axis] = rates[axis]
-            return channel
+    @lru_cache(maxsize=64)  # noqa: B019  (a scaling is a few numbers)
+    def input_terms(self, plan: Plan) -> tuple[InputTerm, ...]:
+        """The jet of the network's inputs, under a plan that is not stacked."""
+        terms = [InputTerm(0, row, row, 1.0) for row in range(self.variables.inputs)]
+        for channel, index in enumerate(plan.indices):
+            terms += self._terms(channel, index[0], len(index)) if len(set(index)) == 1 else []
+        for axis in self.variables.periodic if plan.gradient else ():
+            terms += self._terms(len(plan.indices), axis, 2)
+        return tuple(terms)
+
+    def input_jet(self, inputs: Tensor, plan: Plan) -> list[Tensor | None]:
+        """The same as channels, given the inputs (points, inputs)."""
+        y, periodic = inputs.T.contiguous(), self.variables.periodic
+
+        def along(axes: Sequence[int], order: int) -> Tensor:
+            matrix = np.zeros((len(y), len(y) + 1))
+            for term in (term for axis in axes for term in self._terms(0, axis, order)):
+                matrix[term.input, term.source] = term.factor
+            constant = y.new_tensor(matrix[:, -1:])
+            return y.new_tensor(matrix[:, :-1]) @ y + constant if matrix[:, :-1].any() else constant
 
         def channel(index: Index) -> Tensor | None:
-            axes = range(variables.dim) if index[0] == EVERY_AXIS else index[:1]
+            axes = range(self.variables.dim) if index[0] == EVERY_AXIS else index[:1]
             if len(set(index)) > 1 or (len(index) > 1 and not set(axes) & set(periodic)):
                 return None
-            parts = torch.broadcast_tensors(*(along(axis, len(index)) for axis in axes))
+            parts = torch.broadcast_tensors(*(along([axis], len(index)) for axis in axes))
             return torch.stack(parts) if index[0] == EVERY_AXIS else parts[0]
 
-        jet = [self.inputs(positions).T.contiguous(), *map(channel, plan.indices[1:])]
-        if plan.gradient:
-            jet.append(torch.stack([along(axis, 2) for axis in periodic]).sum(0) if periodic else None)
-        return jet
+        jet = [y, *map(channel, plan.indices[1:])]
+        return jet + [along(periodic, 2) if periodic else None] if plan.gradient else jet
 
     def unscale(self, outputs: Tensor, derivative: Derivative) -> Tensor:
         """A derivative of the network's outputs (..., states) as that of the fields, in float64."""

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .domain import Domain, Points, accepted
 from .evaluation import evaluate_on
 from .problem import Problem
-from .sobol import Seed
+from .sobol import Seed, sobol
 from .variables import Array
 
 CELLS = {1: 2048, 2: 128, 3: 24}
@@ -30,13 +31,17 @@ class Focus:
         maps = [interest / interest.sum() for interest in interests if interest.sum() > 0]
         return cls(domain, (1 - share) * even + share * np.mean(maps or [even], axis=0))
 
+    @cached_property
+    def _marginals(self) -> list[tuple[Array, Array]]:
+        """The mass of each cell of the first axis, of the first two, and so on, with its running sum."""
+        masses = [self.mass.reshape(len(self.mass) ** (k + 1), -1).sum(axis=1) for k in range(self.domain.dim)]
+        return [(mass, np.concatenate([[0], np.cumsum(mass)])) for mass in masses]
+
     def _warp(self, u: Array) -> tuple[Array, Array]:
         """Invert the conditional distribution along each axis in turn, which keeps the discrepancy low."""
         cells, dim = len(self.mass), self.domain.dim
         flat, position = np.zeros(len(u), dtype=int), np.empty((len(u), dim))
-        for axis in range(dim):
-            marginal = self.mass.reshape(cells ** (axis + 1), -1).sum(axis=1)
-            ends = np.concatenate([[0], np.cumsum(marginal)])
+        for axis, (marginal, ends) in enumerate(self._marginals):
             low, high = ends[flat * cells], ends[(flat + 1) * cells]
             target = low + u[:, axis] * (high - low)
             chosen = np.clip(np.searchsorted(ends, target) - 1, flat * cells, (flat + 1) * cells - 1)
@@ -50,7 +55,10 @@ class Focus:
     def interior(self, count: int, seed: Seed) -> Points:
         """Points inside the domain, each weighted by the reciprocal of its density."""
         dim = self.domain.dim
-        u, drawn = accepted(count, dim + 1, seed, lambda u: self.domain.contains(self._warp(u)[0]))
+        if self.domain.is_box:
+            u, drawn = sobol(count, dim + 1, seed), count
+        else:
+            u, drawn = accepted(count, dim + 1, seed, lambda u: self.domain.contains(self._warp(u)[0]))
         x, density = self._warp(u)
         return Points(x, 1 / (density * drawn), u[:, dim])
 

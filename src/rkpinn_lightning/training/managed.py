@@ -33,6 +33,7 @@ class ManagedModule(LightningModule):
         super().__init__()
         self.solver, self.network_name, self._probe = solver, network_name, probe(solver.problem, network)
         self.data = SobolDataModule()  # for a Trainer that is given no data module
+        self._figures: dict[str, torch.Tensor] = {}
 
     # The Trainer
 
@@ -95,14 +96,21 @@ class ManagedModule(LightningModule):
                 warnings.warn(f"the model has finished training, and is left as it is.{more}", RunWarning, stacklevel=1)
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
-        """Stop when the run is done."""
+        """Stop when the run is done, and pass the step's figures to the loggers if they are due."""
         self.trainer.should_stop |= self.finished
+        if (connector := self.trainer._logger_connector).should_update_logs:
+            connector.log_metrics(self._figures)
 
     def _log(self, prefix: str, values: Mapping[str, float]) -> None:
         # The values are the same on every rank already. NCCL can reduce them only on the device.
         named = loggable(self.trainer, {prefix + name: value for name, value in values.items()})
-        numbers = torch.tensor(list(named.values()), dtype=torch.float64, device=self.device)
-        self.log_dict(dict(zip(named, numbers.unbind(), strict=True)), batch_size=1, sync_dist=not self.training)
+        numbers = torch.tensor(list(named.values()), device=self.device, dtype=torch.float64)
+        tensors = dict(zip(named, numbers.unbind(), strict=True))
+        if self.trainer.training:  # `log` would take a tenth of a step, for reductions that these do not need
+            self._figures |= tensors
+            self.trainer.callback_metrics.update(tensors)
+        else:
+            self.log_dict(tensors, batch_size=1, sync_dist=True)
 
     # Data
 

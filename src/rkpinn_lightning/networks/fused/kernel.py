@@ -1,0 +1,162 @@
+"""Calling a compiled kernel from PyTorch."""
+
+import ctypes
+import logging
+import math
+import os
+from collections import deque
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..dense import DGM, MLP, JetNetwork
+from ..jets import Plan
+from ..scaling import InputTerm
+from .build import BuildError, load_library
+from .source import kernel_source
+
+log = logging.getLogger(__name__)
+
+_TASK_POINTS, _MOST_TASKS = 256, 128
+"""A task ends by adding up its gradient, which costs about as much as six points do. Tasks depend only on the number
+of points, so the number of threads changes no result."""
+
+_MOST_TASK_NUMBERS = 2**24  # in the tasks' gradients together
+
+_MOST_KEPT_BYTES = 192 * 2**20
+"""Keeping each tanh for the backward pass saves a fifth of the time. Past this size it is computed again instead."""
+
+_WIDEST = 192
+"""At a width of 128 the kernel was 1.3 times as fast as PyTorch's own matrix products, and at 256 it was slower."""
+
+_spare_memory: deque[Tensor] = deque(maxlen=2)
+"""What the last step kept its results in. Fresh memory from the system would cost more than keeping saves."""
+
+
+class _Job(ctypes.Structure):
+    """`Job` in kernel.cpp."""
+
+    _POINTERS = ("weights", "inputs", "factors", "seeds", "results", "kept", "scratch")
+    _COUNTS = ("width", "depth", "size", "points", "run", "seed_count", "summed", "next_task", "next_thread")
+    _fields_ = [(name, ctypes.c_void_p) for name in _POINTERS] + [(name, ctypes.c_longlong) for name in _COUNTS]
+
+
+@lru_cache(maxsize=1)
+def _team() -> Any:
+    """The entry to PyTorch's own OpenMP threads, if it has any. Threads of ours would compete with them."""
+    try:
+        return ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+
+
+@lru_cache(maxsize=256)
+def _library(compiler: str | None, *specification: Any) -> ctypes.CDLL | None:
+    try:
+        library = load_library(kernel_source(*specification))
+    except BuildError as error:
+        _warn_once(f"{error}, so training runs uncompiled, several times slower.", compiler)
+        return None
+    library.tasks.restype = library.scratch_vectors.restype = library.kept_vectors.restype = ctypes.c_longlong
+    return library
+
+
+@lru_cache(maxsize=16)
+def _warn_once(message: str, compiler: str | None) -> None:
+    log.warning(message)
+
+
+class Kernel:
+    """The jet (points, channels, outputs) of one network at inputs (points, inputs), and its gradients."""
+
+    def __init__(self, library: ctypes.CDLL, network: JetNetwork, terms: tuple[InputTerm, ...], channels: int) -> None:
+        self._library, self._lanes, self._shape = library, library.lanes(), (channels, len(network.last))
+        self._weights = torch.cat([weight.flatten() for weight in network.matrices])
+        self._factors = self._weights.new_tensor([term.factor for term in terms])
+        self._sizes = {"width": len(network.first), "depth": len(network.hidden), "size": len(self._weights)}
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        """The jet, which autograd can differentiate once with respect to the weights."""
+        if self._weights.requires_grad:
+            return _Function.apply(self._weights, inputs, self)  # type: ignore[no-any-return]
+        return self.jet(inputs)
+
+    def jet(self, inputs: Tensor, kept: Tensor | None = None) -> Tensor:
+        """The jet alone."""
+        return self._work(self._job(inputs), inputs.new_empty(len(inputs), *self._shape), inputs=inputs, kept=kept)
+
+    def gradient(self, inputs: Tensor, seed: Tensor, kept: Tensor | None = None) -> Tensor:
+        """The gradient (weights,) of the sum of the jet times a seed."""
+        job = self._job(inputs, seed_count=1, summed=True)
+        parts = inputs.new_empty(self._library.tasks(ctypes.byref(job)), job.size)
+        return self._work(job, parts, inputs=inputs, seeds=seed, kept=kept).sum(dim=0)
+
+    def jacobian(self, inputs: Tensor, seeds: Tensor, run: int) -> Tensor:
+        """The same for several seeds, and for each `run` of consecutive points apart: (runs, seeds, weights)."""
+        job = self._job(inputs, run=run, seed_count=len(seeds))
+        return self._work(job, inputs.new_empty(len(inputs) // run, len(seeds), job.size), inputs=inputs, seeds=seeds)
+
+    def room(self, inputs: Tensor) -> Tensor | None:
+        """Memory in which `jet` can keep its work for `gradient`, unless that would take too much."""
+        size = self._library.kept_vectors(ctypes.byref(self._job(inputs))) * self._lanes * inputs.element_size()
+        if size > _MOST_KEPT_BYTES:
+            return None
+        with suppress(IndexError):
+            if len(spare := _spare_memory.pop()) >= size:
+                return spare
+        return inputs.new_empty(size, dtype=torch.uint8)
+
+    def _job(self, inputs: Tensor, **counts: int) -> _Job:
+        """By default the runs have an even length, and make an even number of tasks."""
+        tasks = min(len(inputs) / _TASK_POINTS, _MOST_TASKS, _MOST_TASK_NUMBERS / len(self._weights))
+        run = 2 * max(1, math.ceil(len(inputs) / (4 * max(1, round(tasks / 2)) * self._lanes)))
+        return _Job(**self._sizes | {"points": len(inputs), "run": run} | counts)
+
+    def _work(self, job: _Job, results: Tensor, **given: Tensor | None) -> Tensor:
+        library, pointer = self._library, ctypes.byref(job)
+        threads = max(1, min(torch.get_num_threads(), library.tasks(pointer))) if _team() else 1
+        # PyTorch aligns its memory to 64 bytes, which suits the widest vectors.
+        scratch = results.new_empty(threads, library.scratch_vectors(pointer), self._lanes)
+        given |= {"weights": self._weights, "factors": self._factors, "results": results, "scratch": scratch}
+        tensors = {name: tensor.contiguous() for name, tensor in given.items() if tensor is not None}
+        for name, tensor in tensors.items():
+            setattr(job, name, tensor.data_ptr())
+        if threads > 1:
+            _team()(library.work, pointer, threads, 0)
+        else:
+            library.work(pointer)
+        return results
+
+
+class _Function(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, weights: Tensor, inputs: Tensor, kernel: Kernel) -> Tensor:
+        context.kernel, context.kept = kernel, kernel.room(inputs)
+        context.save_for_backward(inputs)
+        return kernel.jet(inputs, context.kept)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, seed: Tensor) -> tuple[Tensor, None, None]:
+        kept, context.kept = context.kept, None
+        gradient = context.kernel.gradient(context.saved_tensors[0], seed, kept)
+        _spare_memory.extend([] if kept is None else [kept])
+        return gradient, None, None
+
+
+def has_kernel(network: nn.Module) -> bool:
+    """Whether the kernel serves a network. A subclass may compute something else."""
+    if type(network) is not DGM and type(network) is not MLP:
+        return False
+    first = network.first
+    return first.is_cpu and first.dtype in (torch.float32, torch.float64) and len(first) <= _WIDEST
+
+
+def find_kernel(network: JetNetwork, plan: Plan, terms: tuple[InputTerm, ...]) -> Kernel | None:
+    """The kernel for such a network with its present weights, unless it cannot be compiled."""
+    sizes = (network.first.shape[1] - 1, len(network.last), type(network) is DGM, network.first.dtype == torch.float64)
+    library = _library(os.environ.get("CXX"), plan, tuple(term[:3] for term in terms), *sizes)
+    return library and Kernel(library, network, terms, len(plan.indices) + bool(plan.gradient))
