@@ -20,6 +20,3 @@ problem:
 model:
   network: dgm
   scheme: radau
-  intervals: 40
-  grading: 2
-  steps: 2500

@@ -20,6 +20,4 @@ problem:
 model:
   network: dgm
   scheme: radau
-  intervals: 40
-  grading: 2
-  steps: 3500
+  tolerance: 1.0e-3

@@ -21,6 +21,6 @@ problem:
 model:
   network: dgm
   scheme: gauss
-  intervals: 40
   exact_dirichlet: true
-  steps: 6000
+  tolerance: 5.0e-3
+  time_budget: 270

@@ -10,8 +10,9 @@ A term's weight is its natural one, which makes it a mean square of order one, t
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, cast
 
@@ -37,8 +38,8 @@ class Sample(NamedTuple):
     """Weighted points, each with a run of consecutive time intervals. All tensors are float64.
 
     `x` and `normals` are (points, dim) and `weights` is (points,). `starts` and `step_sizes` are
-    (points, intervals), or (1, intervals) if all points share them. `rows` (points,) numbers points that are
-    measurements.
+    (points, intervals), or (1, intervals) if all points share them. `rows` (points,) numbers the points, and
+    measurements by their place in the table.
     """
 
     x: Tensor
@@ -46,14 +47,15 @@ class Sample(NamedTuple):
     normals: Tensor | None
     starts: Tensor
     step_sizes: Tensor
-    rows: Tensor | None = None
+    rows: Tensor
 
     @classmethod
     def of(cls, points: Points, starts: Array, step_sizes: Array) -> Sample:
         """The sample with these points and intervals."""
         normals = None if points.normals is None else torch.tensor(points.normals)
         x, weights = torch.tensor(points.x), torch.tensor(points.weights)
-        return cls(x, weights, normals, torch.tensor(np.atleast_2d(starts)), torch.tensor(np.atleast_2d(step_sizes)))
+        times = (torch.tensor(np.atleast_2d(part)) for part in (starts, step_sizes))
+        return cls._make([x, weights, normals, *times, torch.arange(len(x))])
 
     def to(self, device: torch.device | str) -> Sample:
         """This sample on a device."""
@@ -61,9 +63,9 @@ class Sample(NamedTuple):
 
     def share(self, rows: slice, factor: float = 1.0) -> Sample:
         """Some of the points, with their weights multiplied by `factor`."""
-        normals, numbers = (None if part is None else part[rows] for part in (self.normals, self.rows))
+        normals = None if self.normals is None else self.normals[rows]
         starts, step_sizes = (part[rows] if len(part) > 1 else part for part in (self.starts, self.step_sizes))
-        return Sample(self.x[rows], factor * self.weights[rows], normals, starts, step_sizes, numbers)
+        return Sample(self.x[rows], factor * self.weights[rows], normals, starts, step_sizes, self.rows[rows])
 
 
 Batch = dict[str, Sample]
@@ -164,7 +166,7 @@ class Measurements(Region):
         return Sample.of(points, starts, sizes)._replace(rows=torch.tensor(rows))
 
     def residual(self, term: Term, sample: Sample, values: Values, unknowns: Unknowns = None) -> Tensor:
-        rows = cast(Tensor, sample.rows).cpu().numpy()
+        rows = sample.rows.cpu().numpy()
         t, measured, precision = (sample.x.new_tensor(a[rows]) for a in (self.data.t, self.data.values, self.precision))
         weights = lagrange_weights(self.nodes, (t - sample.starts[:, 0]) / sample.step_sizes[:, 0])
         misfit = torch.einsum("pn,pns->ps", weights, values[VALUE])[:, : measured.shape[1]] - measured.nan_to_num()
@@ -173,6 +175,20 @@ class Measurements(Region):
     def misfit(self, function: Reconstruction) -> Array:
         """The same before it is weighted, for every row at once: (rows, fields), NaN where there is no value."""
         return np.asarray(function.observed() - self.data.values)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Handover(Region):
+    """The start of a later time window, where the data are the values that an `earlier` function ends with."""
+
+    earlier: Trial
+    _known: list[tuple[Sample, Values]] = field(default_factory=list)
+
+    def residual(self, term: Term, sample: Sample, values: Values, unknowns: Unknowns = None) -> Tensor:
+        if not self._known or self._known[0][0] is not sample:
+            with torch.no_grad():
+                self._known[:] = [(sample, self.earlier([self.query(sample)])[0])]
+        return super().residual(term, sample, {d: v - self._known[0][1][d] for d, v in values.items()}, unknowns)
 
 
 class Loss:
@@ -231,6 +247,27 @@ class Loss:
     def given(self, values: Array, scales: Scales | None) -> Loss:
         """This loss with other values for the problem's unknowns."""
         return Loss(self.problem.given(values), self.scheme, scales, *self._options)
+
+    def on_window(self, start: float, end: float, earlier: Trial) -> Loss:
+        """This loss on a time window, which goes on from an `earlier` function unless it is the first.
+
+        An equation's residual adds up over time, so its weight stays. Any other condition becomes a mean in the window.
+        """
+        variables, loss = self.problem.variables, copy.copy(self)
+        share = (end - start) / variables.duration if self.scales else 1.0
+
+        def weighted(term: Term) -> Term:
+            evolves = term.region == INTERIOR and has_rate(expr for expr, _ in term.parts)
+            return term if evolves or not term.integrated else replace(term, weight=term.weight / share)
+
+        loss.regions = {name: replace(r, terms=tuple(map(weighted, r.terms))) for name, r in self.regions.items()}
+        if start > variables.times(0):
+            terms = (
+                replace(t, parts=tuple((algebra.split_source(e)[0], rule) for e, rule in t.parts))
+                for t in self.regions[INITIAL].terms
+            )
+            loss.regions[INITIAL] = Handover(_INSTANT, tuple(terms), earlier=earlier)
+        return loss
 
     def _term(self, name: str, region: str, expr: Expr, faces: tuple[Face, ...] = ()) -> Term:
         scheme, domain = self.scheme, self.problem.domain

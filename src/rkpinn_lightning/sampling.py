@@ -7,13 +7,13 @@ import numpy as np
 import torch
 
 from .loss import INITIAL, INTERIOR, Batch, Loss, Sample, Unknowns
-from .problem import Array
+from .problem import Array, algebra
 from .problem.domain import Points
-from .problem.focus import CELLS, Focus, interest_map
+from .problem.focus import CELLS, Focus, detail_map, interest_map
 from .problem.sobol import Seed, sobol
 from .schemes import TimeGrid
 from .schemes.scheme import BASELINE_TIMES
-from .spaces.trial import Trial
+from .spaces.trial import Reconstruction, Trial
 
 FRESH_POINTS = (2048, 2048, 256)
 """Interior, initial and boundary points for measuring a loss that was minimised on others."""
@@ -79,3 +79,9 @@ class Sampler:
             residuals = self.loss.residuals(trial, {INTERIOR: sample}, unknowns)
             squares.append(reduce(torch.add, (term.factor * r.flatten(1).square().sum(dim=1) for term, r in residuals)))
         return np.sqrt(interest_map(domain, torch.cat(squares).cpu().numpy()))
+
+
+def detail_at(function: Reconstruction, time: float) -> Array:
+    """A map of interest that marks where a solution's states stand out or change at one time."""
+    states = [algebra.field(index) for index in function.problem.initial]
+    return detail_map(function.problem.domain, lambda x: function.table(states, x, np.array([[time]]))[:, 0].T)

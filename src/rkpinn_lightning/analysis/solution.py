@@ -143,6 +143,9 @@ class _Module(nn.Module):
         super().__init__()
         self.trial, self.grid = copy.deepcopy(solution.trial), solution.grid
         self.columns, self.fields = len(solution.problem.variables.columns), len(solution.fields)
+        for part in self.trial.modules():
+            if isinstance(part, Trial):
+                part.traceable = True
 
     def train(self, mode: bool = True) -> Self:
         """Stay in evaluation mode, even within a module that is trained."""

@@ -22,13 +22,13 @@ from ..errors import InputError, RunError, located
 from ..io import runs
 from ..io.config import merged
 from ..training import slurm
-from ..training.callbacks import MonitorHistory, Pictures
+from ..training.callbacks import MonitorHistory, Pictures, model_of
 from ..training.checkpoints import AtomicIO, Checkpoints
 from ..training.data import SobolDataModule
 from ..training.folders import assign_folder, run_folder
 from ..training.module import RKPINN
 from ..training.progress import Progress
-from ..training.resuming import Resuming, interrupted_run, near_folders, wanted_record
+from ..training.resuming import Resuming, interrupted_run, near_folders, wanted_records
 from ..training.summary import Summary
 from ..training.trainers import check_trainer
 from .parser import PROGRAM, refuse
@@ -72,11 +72,14 @@ class _SaveConfig(Callback):
     writes = (runs.CONFIG,)
 
     def __init__(self, config: dict[str, Any]) -> None:
-        self.text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+        self.config = config
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero and not trainer.fast_dev_run:  # type: ignore[attr-defined]
-            runs.write_config(run_folder(trainer), self.text.encode())
+            chosen = {key: value for key, value in model_of(trainer).describe()["model"].items() if value is not None}
+            model = chosen | {"network": self.config["model"].get("network", chosen["network"])}
+            text = yaml.safe_dump(self.config | {"model": model}, sort_keys=False, allow_unicode=True)
+            runs.write_config(run_folder(trainer), text.encode())
 
 
 class CommandLine(LightningCLI):
@@ -158,6 +161,8 @@ class CommandLine(LightningCLI):
             self.model = RKPINN(problem, **self._section("model"))
         self.trainer = self._make_trainer()
         with located(request.origin):
+            if self.subcommand == "fit":
+                self.model.settle(self.trainer)
             check_trainer(self.trainer, self.model.solver, self.subcommand == "fit")  # before any process is launched
         self._find_checkpoint()
 
@@ -201,8 +206,6 @@ class CommandLine(LightningCLI):
         config = merged(
             parsed, {s: {k: v for k, v in part.items() if v is not None} for s, part in self.stored.items()}
         )
-        chosen = {key: value for key, value in self.model.describe()["model"].items() if value is not None}
-        config["model"] = chosen | {"network": config["model"].get("network", chosen["network"])}
         sections = {key: config[key] for key in ("model", "data", "trainer", "seed_everything")}
         return {"problem": self.model.problem.spec, **sections}
 
@@ -210,14 +213,15 @@ class CommandLine(LightningCLI):
         request, trainer, fitting = self.request, self.trainer, self.subcommand == "fit"
         if request.checkpoint not in (runs.NEWEST, runs.AUTO) and not slurm.requeued():
             return
-        run = wanted_record(self.model.describe() | {"data": self.datamodule.settings}, trainer, fitting)
+        descriptions = [described | {"data": self.datamodule.settings} for described in self.model.descriptions()]
+        wanted = wanted_records(descriptions, trainer, fitting)
         root = Path(trainer.default_root_dir)
         candidates = runs.checkpoints(root, near_folders(trainer))
-        if fitting and self.folder is None and (found := interrupted_run(root, candidates, run)):
+        if fitting and self.folder is None and (found := interrupted_run(root, candidates, wanted)):
             request.checkpoint = str(found)  # it has got further than any checkpoint that it began from
         elif request.checkpoint in (runs.NEWEST, runs.AUTO):
             try:
-                request.checkpoint = str(runs.newest(root, candidates, run))
+                request.checkpoint = str(runs.newest(root, candidates, wanted))
             except runs.NoSuchRun:
                 if request.checkpoint == runs.NEWEST:
                     raise
@@ -227,8 +231,9 @@ class CommandLine(LightningCLI):
         """Everything that decides the result: the problem with its tables, and every setting."""
         problem, settings = self.model.problem, self.config[str(self.subcommand)].clone()
         settings.pop("config", None)
-        if settings.model.basis is None:  # so that the runs of a release that lacked the setting are still known
-            settings.model.pop("basis")
+        for name in ("basis", "windows"):  # so that the runs of a release that lacked the setting are still known
+            if settings.model[name] is None:
+                settings.model.pop(name)
         text = json.dumps(
             [problem.spec | dict.fromkeys(problem.tables), settings.as_dict()], sort_keys=True, default=str
         )

@@ -43,9 +43,10 @@ def predict(options: argparse.Namespace, rest: Sequence[str]) -> None:
         device, changes = _device(request), _model_settings(request)
     if (path := str(request.checkpoint)) == runs.NEWEST:
         with located(request.origin), located("model"):
-            run = record.describe(problem, *completed(problem, changes))
-        run["probe"] = probe(problem, changes.get("network"))
-        path = str(runs.newest(request.root, runs.checkpoints(request.root), run))
+            choices = [completed(problem, changes, open_ended) for open_ended in (False, True)]
+        code = {"probe": probe(problem, changes.get("network"))}
+        wanted = [record.describe(problem, *choice) | code for choice in choices]
+        path = str(runs.newest(request.root, runs.checkpoints(request.root), wanted))
     checkpoint = record.read_checkpoint(path)
     with located(path):
         solution = solution_in(checkpoint, problem, changes, device)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -57,10 +58,12 @@ def solution_in(
         grid, state = make_grid(problem, settings), checkpoint["state_dict"]
         trial: Trial
         learnt: Learnt = Assigned(problem)
-        if "trial._extra_state" in state:
+        if "trial._extra_state" in state and not settings.windowed:
             trial = Expansion.constant(problem, grid, np.zeros(len(problem.states)))
         else:
-            trial = make_network(scales := Scales(problem), own if name == OWN_NETWORK else name, settings)
+            trial = make_network(
+                scales := Scales(problem), own if name == OWN_NETWORK else name, replace(settings, compile=False)
+            )
             learnt = Trainable(scales) if "learnt.change" in state else learnt
     whole = nn.ModuleDict({"trial": trial, "learnt": learnt if problem.unknowns else nn.Module()})  # as in RKPINN
     load_weights(whole, state)
@@ -68,12 +71,12 @@ def solution_in(
     return Solution(problem.given(learnt.values), trial, trial.grid_or(grid), device, result_in(saved))
 
 
-def completed(problem: Problem, given: Mapping[str, Any]) -> tuple[str, Settings]:
+def completed(problem: Problem, given: Mapping[str, Any], open_ended: bool = False) -> tuple[str, Settings]:
     """The network's name and the settings that a run with this `model:` section has."""
     from ..solvers.choice import choose  # the solvers are slow to import, and seldom needed here
 
     settings = Settings(**{name: value for name, value in given.items() if name != "network"})
-    return choose(Scales(problem), given.get("network"), settings)[1:]
+    return choose(Scales(problem), given.get("network"), settings, open_ended)[1:]
 
 
 def result_in(saved: Mapping[str, Any]) -> Result:

@@ -134,14 +134,15 @@ class NoSuchRun(InputError):
     """No checkpoint answers to `last`."""
 
 
-def newest(root: Path, candidates: list[Path], run: Mapping[str, Any] | None = None) -> Path:
-    """The first of some checkpoints, or the first whose record agrees with each part of `run`."""
+def newest(root: Path, candidates: list[Path], wanted: Sequence[Mapping[str, Any]] = ()) -> Path:
+    """The first of some checkpoints, or the first whose record agrees with each part of one that is `wanted`."""
     if not candidates:
         raise NoSuchRun(f"--ckpt_path last: there is no run in {root / LOGS}. Start one with fit.")
     reasons = []
     for path in candidates:
         try:
-            changes = run and record.differences(record.read_checkpoint(path)[record.KEY], run, tuple(run))
+            saved = record.read_checkpoint(path)[record.KEY] if wanted else {}
+            changes = min((record.differences(saved, run, tuple(run)) for run in wanted), key=len, default=[])
         except InputError as error:
             changes = [str(error).rstrip(".")]
             warnings.warn(f"a checkpoint was passed over. {error}", RunWarning, stacklevel=1)

@@ -1,6 +1,8 @@
 """The DGM network and a plain multilayer perceptron, both able to carry derivatives forward."""
 
+import copy
 from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +20,15 @@ def _weights(rows: int, *blocks: int, gates: int = 1, gain: float = 1.0) -> nn.P
     """
     columns = [torch.randn(gates * rows, size) * gain * (2 / (rows + size)) ** 0.5 for size in blocks]
     return nn.Parameter(torch.cat([*columns, torch.zeros(gates * rows, 1)], dim=1))
+
+
+def _resized(old: Tensor, gates: int, state: int, width: int, kept: int) -> nn.Parameter:
+    """A matrix with `width` rows for each gate, and as many columns for the state if it has any."""
+    columns, rest, old = width * bool(state), old.shape[1] - state, old.unflatten(0, (gates, -1))[:, :kept]
+    new = (torch.randn(gates, width, columns + rest, device="cpu") / (columns + rest) ** 0.5).to(old)
+    known = old[..., : min(state, kept)]
+    new[:, :kept] = torch.cat([known, old.new_zeros(gates, kept, columns - known.shape[2]), old[..., state:]], dim=2)
+    return nn.Parameter(new.flatten(0, 1))
 
 
 def _affine(weight: Tensor, *parts: Tensor) -> Tensor:
@@ -44,6 +55,27 @@ class JetNetwork(nn.Module):
     def matrices(self) -> list[Tensor]:
         """The weights, from the input to the output."""
         return [self.first, *self.hidden, self.last]
+
+    @property
+    def fed(self) -> list[Tensor]:
+        """The matrices that take the network's input, in their last columns but for the bias."""
+        return [matrix for matrix in self.matrices[:-1] if matrix is self.first or matrix.shape[1] > self.width + 1]
+
+    @property
+    def width(self) -> int:
+        """The number of units in each layer."""
+        return len(self.first)
+
+    @torch.no_grad()
+    def resized(self, width: int) -> Self:
+        """A network of this kind and depth. Any further units start at random and unheard, so they change nothing."""
+        new, kept = copy.deepcopy(self), min(width, self.width)
+        new.first = _resized(self.first, 1, 0, width, kept)
+        for k, matrix in enumerate(self.hidden):
+            new.hidden[k] = _resized(matrix, len(matrix) // self.width, self.width, width, kept)
+        columns = [self.last[:, :kept], self.last.new_zeros(len(self.last), width - kept), self.last[:, -1:]]
+        new.last = nn.Parameter(torch.cat(columns, dim=1))
+        return new
 
     def carry(self, plan: Plan, y: SparseJet, layer: Layer, low: torch.dtype | None) -> Jet:
         """The jet of the output, given that of the input. `layer` is `self.layer`, compiled or not."""

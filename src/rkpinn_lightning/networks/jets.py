@@ -43,6 +43,11 @@ class Plan(NamedTuple):
     outer: int  # how many channels of the outer function's derivative the chain rule needs
     stacked: int  # how many axes EVERY_AXIS stands for, if it is used
 
+    @property
+    def channels(self) -> int:
+        """How many there are."""
+        return len(self.indices) + bool(self.gradient)
+
 
 def _index(derivative: Derivative, stacked: int) -> Index:
     if len(set(derivative.axes)) == 1 and not derivative.time and derivative.axes[0] < stacked:
@@ -59,7 +64,7 @@ def _splits(index: Index) -> Iterable[tuple[Index, Index]]:
 
 @lru_cache(maxsize=64)
 def make_plan(derivatives: frozenset[Derivative], dim: int, stack: bool = True) -> Plan:
-    """The smallest plan that yields the derivatives. Above three dimensions it may `stack` the axes, for fewer calls."""
+    """The smallest plan that yields the derivatives. Above three dimensions it may `stack` the axes."""
     stacked = dim if stack and dim > 3 else 0
     gradient: list[Index] = []
     if any(derivative.laplacian for derivative in derivatives):

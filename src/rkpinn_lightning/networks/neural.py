@@ -14,9 +14,9 @@ from ..problem.algebra import TIME_AXIS
 from ..spaces.trial import Query, Trial, Values
 from . import jets
 from .compiling import CompiledLayer
-from .dense import MLP, JetNetwork
-from .fused import find_kernel, has_kernel
-from .jets import Index
+from .dense import DGM, MLP, JetNetwork, Layer
+from .fused import Kernel, find_kernel, has_kernel
+from .jets import Index, Plan
 from .precision import full_float32
 from .scaling import Scaling
 
@@ -42,9 +42,20 @@ class Neural(Trial):
         return self.training and torch.is_grad_enabled()
 
     @property
-    def _fuses(self) -> bool:
-        """A solution that is only evaluated never waits for a compiler."""
-        return self.training and self._compiled is not None and has_kernel(self.network)
+    def weights(self) -> list[Tensor]:
+        """What can be trained, in the kernel's order."""
+        network = self.network
+        return (
+            network.matrices
+            if type(network) is DGM or type(network) is MLP
+            else [p for p in network.parameters() if p.requires_grad]
+        )
+
+    def kernel(self, plan: Plan) -> Kernel | None:
+        """The fused kernel for a plan that is not stacked, if there is one and it is wanted."""
+        if self._compiled and self.forward_mode and has_kernel(self.network):
+            return find_kernel(self.network, plan, self.scaling.input_terms(plan))
+        return None
 
     def forward(self, queries: Sequence[Query]) -> list[Values]:
         """The values for each query."""
@@ -78,18 +89,24 @@ class Neural(Trial):
         return [{d: picked[d][k] for d in sorted(query.derivatives)} for k, query in enumerate(queries)]
 
     def _derivatives(self, inputs: Tensor, wanted: frozenset[Derivative], low: torch.dtype | None) -> Values:
-        """Those of the network's outputs, each (points, outputs)."""
-        assert isinstance(self.network, JetNetwork)
+        """Those of the network's outputs, each (points, outputs), by the fastest means at hand."""
         plan = jets.make_plan(wanted, self.scaling.variables.dim, stack=False)
-        fused = self._fuses and low is None and not inputs.requires_grad
-        if fused and (kernel := find_kernel(self.network, plan, self.scaling.input_terms(plan))):
+        fusable = has_kernel(self.network) and low is None and not inputs.requires_grad
+        if fusable and (kernel := self.kernel(plan)):
             return jets.pick(kernel(inputs).unbind(1), plan, wanted)
-        plan = jets.make_plan(wanted, self.scaling.variables.dim)
         # Rows whose length is a multiple of a large power of two would all compete for the same cache sets.
         padded = torch.cat([inputs, inputs.new_zeros((16 - len(inputs)) % 32, inputs.shape[1])])
-        layer = self._compiled if self._compiled and self._learning and not fused else self.network.layer
-        jet = self.network.carry(plan, self.scaling.input_jet(padded, plan), layer, low)
-        return {d: channel.T[: len(inputs)] for d, channel in jets.pick(jet, plan, wanted).items()}
+        layer = self._compiled if self._learning and not fusable else None
+        return {d: value[: len(inputs)] for d, value in self.carried(padded, wanted, layer, low).items()}
+
+    def carried(
+        self, inputs: Tensor, wanted: frozenset[Derivative], layer: Layer | None = None, low: torch.dtype | None = None
+    ) -> Values:
+        """The same by PyTorch's operations, with the network's own `layer` unless a compiled one is given."""
+        assert isinstance(self.network, JetNetwork)
+        plan = jets.make_plan(wanted, self.scaling.variables.dim)
+        jet = self.network.carry(plan, self.scaling.input_jet(inputs, plan), layer or self.network.layer, low)
+        return {d: channel.T for d, channel in jets.pick(jet, plan, wanted).items()}
 
     def _by_autograd(self, query: Query) -> Values:
         keep_graph = torch.is_grad_enabled()
@@ -142,7 +159,7 @@ class TrainedSeparable(Trial):
         for query, phi in zip(queries, basis, strict=True):
             times = query.t.flatten()
             which = torch.arange(times.shape[0], device=times.device).view_as(query.t)
-            if self.training:  # in evaluation, no shape may depend on the values, or vmap and export would fail
+            if self.training and not self.traceable:
                 times, which = query.t.unique(return_inverse=True)
             times = (times[:, None] - scaling.center[-1]) * scaling.stretch[-1]
             with torch.autocast("cpu" if times.is_meta else times.device.type, enabled=False), full_float32():

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +54,11 @@ class Scaling:
         stretch[list(variables.periodic)] = 2 * np.pi / spans[list(variables.periodic)]
         return cls(variables, center, stretch, units, offsets, amplitudes)
 
+    def during(self, start: float, end: float) -> Scaling:
+        """This scaling with some other times mapped to [-1, 1]."""
+        time = {"center": (start + end) / 2, "stretch": 2 / (end - start), "units": end - start}
+        return replace(self, **{name: np.append(getattr(self, name)[:-1], value) for name, value in time.items()})  # type: ignore[arg-type]
+
     def positions(self, query: Query) -> Tensor:
         """The query's table of points and times, centred and in `units`: (points * times, variables)."""
         x, t = query.x, query.t
@@ -81,9 +86,17 @@ class Scaling:
             for row, turn in zip(pair, turns, strict=True)
         ]
 
-    @lru_cache(maxsize=64)  # noqa: B019  (a scaling is a few numbers)
     def input_terms(self, plan: Plan) -> tuple[InputTerm, ...]:
         """The jet of the network's inputs, under a plan that is not stacked."""
+        if plan not in self._known_terms:
+            self._known_terms[plan] = self._input_terms(plan)
+        return self._known_terms[plan]
+
+    @cached_property
+    def _known_terms(self) -> dict[Plan, tuple[InputTerm, ...]]:
+        return {}
+
+    def _input_terms(self, plan: Plan) -> tuple[InputTerm, ...]:
         terms = [InputTerm(0, row, row, 1.0) for row in range(self.variables.inputs)]
         for channel, index in enumerate(plan.indices):
             terms += self._terms(channel, index[0], len(index)) if len(set(index)) == 1 else []
@@ -110,11 +123,15 @@ class Scaling:
             return torch.stack(parts) if index[0] == EVERY_AXIS else parts[0]
 
         jet = [y, *map(channel, plan.indices[1:])]
-        return jet + [along(periodic, 2) if periodic else None] if plan.gradient else jet
+        return [*jet, along(periodic, 2) if periodic else None] if plan.gradient else jet
+
+    def unit(self, derivative: Derivative) -> Array:
+        """What a derivative of each output is multiplied by to give that of its field."""
+        axes = [0, 0] if derivative.laplacian else [*derivative.axes, *[TIME_AXIS] * derivative.time]
+        return np.asarray(self.amplitudes / self.units[axes].prod())
 
     def unscale(self, outputs: Tensor, derivative: Derivative) -> Tensor:
         """A derivative of the network's outputs (..., states) as that of the fields, in float64."""
         outputs = outputs.double()
-        axes = [0, 0] if derivative.laplacian else [*derivative.axes, *[TIME_AXIS] * derivative.time]
-        scaled = outputs * outputs.new_tensor(self.amplitudes / self.units[axes].prod())
+        scaled = outputs * outputs.new_tensor(self.unit(derivative))
         return scaled + outputs.new_tensor(self.offsets) if derivative == Derivative() else scaled

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -72,18 +73,22 @@ def interest_map(domain: Domain, values: Array) -> Array:
     return np.asarray(gaussian_filter(values.reshape((cells,) * domain.dim), sigma=1.5, mode="nearest"))
 
 
-def initial_detail(problem: Problem) -> Array:
-    """A map of interest that marks where the initial data stand out or change."""
-    domain, dim = problem.domain, problem.dim
-    cells, finer = CELLS[dim], 4
+def detail_map(domain: Domain, fields: Callable[[Array], Iterable[Array]], finer: int = 1) -> Array:
+    """A map of interest that marks where some fields stand out or change, as seen on a grid so many times `finer`."""
+    cells, dim = CELLS[domain.dim], domain.dim
     x = domain.cell_centres(cells * finer)
     inside = domain.contains(x)
     total = np.zeros(len(x))
-    for expr in problem.initial.values():
-        values = evaluate_on(expr, x)[:, 0].nan_to_num(0, 0, 0).numpy()
+    for values in fields(x):
         grid = values.reshape((cells * finer,) * dim)
         change = sum(np.abs(np.gradient(grid, axis=axis)) for axis in range(dim))
         for size in (np.abs(values - np.median(values[inside])), np.ravel(change)):
             if size[inside].sum() > 0:
                 total += inside * size / size[inside].sum()
     return interest_map(domain, total.reshape((cells, finer) * dim).sum(axis=tuple(range(1, 2 * dim, 2))).ravel())
+
+
+def initial_detail(problem: Problem) -> Array:
+    """That of the initial data."""
+    data = problem.initial.values()
+    return detail_map(problem.domain, lambda x: (evaluate_on(e, x)[:, 0].nan_to_num(0, 0, 0).numpy() for e in data), 4)

@@ -4,6 +4,7 @@ Every rule here is unchanged by a change of units, or by an offset of a field or
 the same problem in millimetres or metres, kelvin or Celsius, gives the same scaled loss.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -39,6 +40,12 @@ class Scales:
         self._measure_initial_data()
         self._add_forcing()
         self._add_coupling()
+
+    def with_amplitudes(self, amplitudes: Array) -> "Scales":
+        """These scales, for states that have been seen to vary by other amounts."""
+        scales = copy.copy(self)
+        scales.amplitudes = amplitudes
+        return scales
 
     def _measure_initial_data(self) -> None:
         problem = self.problem

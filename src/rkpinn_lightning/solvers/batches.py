@@ -1,18 +1,20 @@
 """The batch of points for each step of a solver, drawn towards its residual as training goes on."""
 
 from dataclasses import replace
+from typing import Any
 
 from ..errors import InputError
 from ..loss import Batch
 from ..problem import Array
 from ..problem.focus import CELLS, Focus, initial_detail
-from ..sampling import FRESH_POINTS, Sampler
+from ..sampling import FRESH_POINTS, Sampler, detail_at
 from .settings import Sampling
-from .solver import Solver
+from .solver import Solver, Stage
 
 MAX_EVALUATIONS = 2**27
 REFOCUS_EVERY = 250
 _ROWS = 512  # of the measurements in one step
+_INITIAL_ROWS, _BOUNDARY_ROWS = 0.2, (0.05, 0.12, 0.2)  # shares of a stage's residuals, the second by dimension
 _TRAINING, _VALIDATION, _RESIDUAL_MAP = range(3)
 
 
@@ -34,34 +36,49 @@ class Batches:
             )
         focused = sampling.focus and solver.problem.dim in CELLS and solver.uses_batches
         self._detail = initial_detail(solver.problem) if focused else None
-        self._initial_focus = self._blend([])
+        self._first_focus = self._blend([self._detail])
         self.refocus([], 0)
 
-    def refocus(self, residuals: list[Array], step: int) -> None:
-        """Draw points towards some maps of the residual too, from a step on."""
-        self.residuals, self.refocused_at = residuals, step
-        self._focus = self._blend(residuals) if residuals else self._initial_focus
+    def refocus(self, maps: list[Array], step: int) -> None:
+        """From a step on, draw points towards a map of the residual too. A second is the detail of a later window."""
+        self.maps, self.refocused_at, detail = maps, step, maps[1] if len(maps) > 1 else self._detail
+        self._initial_focus = self._blend([detail]) if len(maps) > 1 else self._first_focus
+        self._focus = self._blend([detail, maps[0]]) if maps else self._first_focus
 
-    def _blend(self, more: list[Array]) -> Focus | None:
-        if self._detail is None:
-            return None
-        return Focus.blend(self.solver.problem.domain, [self._detail, *more], self.sampling.focus)
+    def _blend(self, maps: list[Any]) -> Focus | None:
+        return None if self._detail is None else Focus.blend(self.solver.problem.domain, maps, self.sampling.focus)
 
     def at(self, step: int) -> Batch:
         """This rank's share of a step's points."""
         solver = self.solver
         if not solver.uses_batches:
             return {}
-        if self._detail is not None and step >= self.refocused_at + REFOCUS_EVERY:
-            seed, device = [self.seed, _RESIDUAL_MAP, step], solver.function.device
-            self.refocus([self.sampler.residual_map(solver.trial, seed, device, solver.learnt.leaves())], step)
-        sampler = replace(self.sampler, grid=solver.grid)
+        sampler = self._sampler(stage := solver.stage)
+        if self._detail is not None and (stage.new or step >= self.refocused_at + REFOCUS_EVERY):
+            seed, function, start = [self.seed, _RESIDUAL_MAP, step], solver.function, stage.grid.knots[0]
+            maps = [sampler.residual_map(stage.trial, seed, function.device, solver.learnt.leaves())]
+            self.refocus(maps + ([detail_at(function, start)] if start > function.grid.knots[0] else []), step)
         return self.share(sampler.batch([self.seed, _TRAINING, step], self._focus, self._initial_focus))
+
+    def _sampler(self, stage: Stage) -> Sampler:
+        """The given numbers of points, or more if the stage needs more residuals."""
+        given, problem = replace(self.sampler, loss=stage.loss, grid=stage.grid), stage.loss.problem
+        if not stage.rows:
+            return given
+        conditions = sum(len(region.terms) for region in stage.loss.evolving[1:])
+        initial, boundary = stage.rows * _INITIAL_ROWS, stage.rows * _BOUNDARY_ROWS[min(problem.dim, 3) - 1]
+        return replace(
+            given,
+            points=max(given.points, int((stage.rows - initial - boundary) / len(problem.equations))),
+            initial_points=max(given.initial_points, int(initial / len(problem.initial))),
+            boundary_points=max(given.boundary_points, int(boundary / max(1, conditions))),
+            all_intervals=False,
+        )
 
     def held_out(self) -> Batch:
         """Points that training never sees, for all ranks together."""
         sampler = Sampler(self.solver.loss, self.solver.grid, *FRESH_POINTS)
-        return sampler.batch([self.seed, _VALIDATION], self._initial_focus, self._initial_focus)
+        return sampler.batch([self.seed, _VALIDATION], self._first_focus, self._first_focus)
 
     def share(self, batch: Batch) -> Batch:
         """This rank's points, weighted to stand for them all, since DDP averages. Too few to share are all kept."""

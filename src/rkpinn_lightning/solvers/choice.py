@@ -10,12 +10,18 @@ from ..threads import shared_cores
 from . import gradient  # noqa: F401  (a solver joins SOLVERS as it is defined)
 from .direct import calibration  # noqa: F401
 from .direct.solver import DirectSolver
-from .settings import DIRECT, NETWORKS, OWN_NETWORK, Settings
+from .levenberg.solver import LevenbergSolver
+from .settings import DIRECT, LEVENBERG, NETWORKS, OWN_NETWORK, Settings
 from .solver import SOLVERS, Solver
 
 
-def choose(scales: Scales, choice: str | nn.Module | None, given: Settings) -> tuple[type[Solver], str, Settings]:
-    """The kind of solver, the network's name and the settings in full. Nothing that the user gave is changed."""
+def choose(
+    scales: Scales, choice: str | nn.Module | None, given: Settings, open_ended: bool = False
+) -> tuple[type[Solver], str, Settings]:
+    """The kind of solver, the network's name and the settings in full. Nothing that the user gave is changed.
+
+    A run is `open_ended` if its driver counts on neither gradients nor a number of steps.
+    """
     network = OWN_NETWORK if isinstance(choice, nn.Module) else plain(choice)
     if network is not None and network != OWN_NETWORK:
         with located("network"):
@@ -27,7 +33,8 @@ def choose(scales: Scales, choice: str | nn.Module | None, given: Settings) -> t
         settings = settings.filled(stages=len(settings.scheme))
     if isinstance(settings.auxiliary_nodes, list) and settings.scheme not in BASELINES:
         settings = settings.filled(stages=max(1, len(settings.auxiliary_nodes) - 1))
-    settings = settings.filled(optimizer="soap" if DirectSolver.obstacles(problem, network, settings) else DIRECT)
+    trained = LEVENBERG if open_ended and LevenbergSolver.is_default(problem, network, settings) else "soap"
+    settings = settings.filled(optimizer=trained if DirectSolver.obstacles(problem, network, settings) else DIRECT)
     with located("optimizer"):
         check_names([settings.optimizer], [name for kind in SOLVERS[::-1] for name in kind.names], "optimizer")
     kind = next(kind for kind in SOLVERS if settings.optimizer in kind.names and kind.suits(problem))
@@ -35,8 +42,10 @@ def choose(scales: Scales, choice: str | nn.Module | None, given: Settings) -> t
 
 
 @shared_cores()
-def make_solver(problem: Problem, network: str | nn.Module | None, given: Settings) -> tuple[Solver, str]:
+def make_solver(
+    problem: Problem, network: str | nn.Module | None, given: Settings, open_ended: bool = False
+) -> tuple[Solver, str]:
     """The solver that a problem and some settings call for, and the name of its network."""
     scales = Scales(problem)
-    kind, name, settings = choose(scales, network, given)
+    kind, name, settings = choose(scales, network, given, open_ended)
     return kind(scales, network if isinstance(network, nn.Module) else name, settings), name

@@ -8,10 +8,11 @@ from ..networks import DGM, MLP
 from ..networks.dirichlet import impose_dirichlet
 from ..networks.neural import Neural, TrainedSeparable, check_network
 from ..networks.scaling import Scaling
+from ..networks.windows import Window, Windows
 from ..problem import Problem, Scales
 from ..schemes import TimeGrid, make_scheme, partition
 from ..spaces.trial import Trial
-from .settings import OWN_NETWORK, Settings
+from .settings import LEVENBERG, OWN_NETWORK, Settings
 
 
 def make_grid(problem: Problem, s: Settings) -> TimeGrid:
@@ -22,8 +23,15 @@ def make_grid(problem: Problem, s: Settings) -> TimeGrid:
     return TimeGrid(make_scheme(s.scheme, s.stages, s.auxiliary_nodes), knots)
 
 
+def first_width(problem: Problem) -> int:
+    """That of a network which will be widened as needed. Narrow and deep ones took Levenberg–Marquardt least time."""
+    return max(min(4 + problem.dim, 8), 3 + len(problem.states))
+
+
 def make_network(scales: Scales, network: str | nn.Module, s: Settings) -> Trial:
-    """The trial function for training by gradients. `network` is a name, or a user's own."""
+    """The trial function for training a network. `network` is a name, or a user's own."""
+    if s.optimizer == LEVENBERG:
+        s = s.filled(width=first_width(scales.problem))
     if not (s.width and s.depth and s.input_range):
         raise InputError("the record of the network is damaged or edited. Use a checkpoint that fit wrote.")
     problem, ones = scales.problem, np.ones_like(scales.amplitudes)
@@ -40,6 +48,8 @@ def make_network(scales: Scales, network: str | nn.Module, s: Settings) -> Trial
         else:
             network = {"dgm": DGM, "mlp": MLP}[network](problem.inputs, len(problem.states), s.width, s.depth)
         trial = Neural(network, scaling, s.derivatives == "forward", s.compile)
+        if s.windowed:
+            trial = Windows(Window(trial, make_grid(problem, s).knots))
     if not s.exact_dirichlet:
         return trial
     distance = s.exact_dirichlet if isinstance(s.exact_dirichlet, str) else None

@@ -1,78 +1,99 @@
 """Training a network by gradients of the loss, on fresh points at every step."""
 
-import math
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from ..errors import InputError
 from ..loss import Batch
+from ..networks.windows import Windows
 from ..problem import Scales
-from ..schemes.scheme import BASELINES
 from ..spaces.trial import Trial
-from .construction import make_network
-from .optimizers import learning_rate, make_optimizer
-from .settings import OWN_NETWORK, Settings
-from .solver import Solver
-from .unknowns import Trainable
+from .layout import INTERVALS, Layout
+from .network import NetworkSolver
+from .optimizers import learning_rate, make_optimizer, restart
+from .settings import Settings
+from .solver import Stage
 
 # The defaults here were chosen by trial on the paper's problems and the gallery.
 _LEARNING_RATES = {"soap": 1.5e-2, "adam": 2e-3, "lbfgs": 1.0}
-_CONDITION_WEIGHTS = {"initial": 3.0, "boundary": 3.0}  # for a scaled loss
 
 
-class GradientSolver(Solver):
-    """SOAP, Adam or L-BFGS on the weights of a network, and on any unknowns."""
+class GradientSolver(NetworkSolver):
+    """SOAP, Adam or L-BFGS on the weights of a network, and on any unknowns.
+
+    Any time windows share the steps equally, and each has the whole schedule of the learning rate. One network is
+    trained throughout, so that the optimiser and DDP keep their weights. It leaves a copy behind in each window.
+    """
 
     names = tuple(_LEARNING_RATES)
-    uses_batches = uses_gradients = True
+    uses_gradients = True
+    condition_weights: ClassVar = {"initial": 3.0, "boundary": 3.0}
 
     @classmethod
-    def complete(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
-        problem = scales.problem
-        if network == "separable" and given.scheme in BASELINES:
-            raise InputError("scheme: a separable network needs a Runge–Kutta scheme. Choose one, or 'network: dgm'.")
-        if given.basis is not None:
-            raise InputError("basis: only the direct solve has one. Remove it, or what asks for training by gradients.")
+    def complete_network(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
         # Every dimension adds a channel to each product, and DGM's gates are full of products.
-        network = network or ("dgm" if problem.dim <= 3 else "mlp")
-        # The finer the initial data, the wider the range of inputs, so that the first layer can resolve them.
-        detail = float((scales.wavenumbers * problem.domain.sides).max()) / 2
+        network = network or ("dgm" if scales.problem.dim <= 3 else "mlp")
         settings = given.filled(
-            stages=3,
-            intervals=40,
+            intervals=max(INTERVALS, given.windows or 1),
             # Diffusion is fastest at the start, and shorter intervals there draw more of the points.
             grading=1.0 if scales.conservative or given.intervals is not None else 2.0,
             width=20 if network == "dgm" else 64,
             depth=4,
-            steps=2000 if problem.dim <= 3 else 1000,
+            steps=2000 if scales.problem.dim <= 3 else 1000,
             learning_rate=_LEARNING_RATES.get(str(given.optimizer)),
             schedule="constant" if given.optimizer == "lbfgs" else "linear",
-            input_range=round(min(max(math.sqrt(detail), 1), 4), 1),
         )
-        settings = settings.filled(warmup=0 if settings.schedule == "constant" else 100)
-        return network, replace(settings, weights=_CONDITION_WEIGHTS | settings.weights) if settings.scale else settings
+        return network, settings.filled(warmup=0 if settings.schedule == "constant" else 100)
 
     def start(self, network: str | nn.Module) -> Trial:
-        self.network_name = network if isinstance(network, str) else OWN_NETWORK
-        if self.problem.unknowns:
-            self.learnt = Trainable(self.scales)
-        return make_network(self.scales, network, self.settings)
+        trial, self._layout = super().start(network), Layout.of(self.settings, self.given_grid.knots)
+        self._windows = Windows.within(trial) if self.settings.windowed else None
+        self._window_began, self._window_steps = 0, 0
+        if self._windows:
+            self._windows[0].move(self._layout.window(0, self.given_grid.knots[0]), "repeated")
+        return trial
 
     def optimizer(self, parameters: Iterable[nn.Parameter]) -> Optimizer:
-        return make_optimizer(self.settings, parameters)
+        return make_optimizer(self.settings, self._windows[-1].parameters() if self._windows else parameters)
+
+    @property
+    def stage(self) -> Stage:
+        if not self._windows:
+            return super().stage
+        return self.stage_on(self._windows[-1])._replace(new=0 < self._window_began == self.steps_done)
 
     def prepare(self, optimizer: Optimizer | None, done: int, total: int | None) -> dict[str, float]:
         assert optimizer is not None
-        rate = optimizer.param_groups[0]["lr"] = learning_rate(self.settings, done, total or 1)
+        total = total or 1
+        if self._windows:
+            here, left = self.steps_done - self._window_began, (self._layout.count or 1) - len(self._windows) + 1
+            done, total = here, max(1, (total - done + here) // left)
+            self._window_steps = total if left > 1 else 0
+            if not here:
+                restart(optimizer)
+        rate = optimizer.param_groups[0]["lr"] = learning_rate(self.settings, done, total)
         return {"learning_rate": rate}
 
     def step(self, batch: Batch) -> dict[str, Tensor]:
-        return self.loss(self.trial, batch, self.learnt.leaves())
+        stage = self.stage
+        return stage.loss(stage.trial, batch, self.learnt.leaves())
+
+    def end_step(self) -> None:
+        super().end_step()
+        if (windows := self._windows) and 0 < self._window_steps <= self.steps_done - self._window_began:
+            windows.parts.insert(len(windows) - 1, windows[-1].frozen())
+            windows[-1].move(self._layout.window(len(windows) - 1, windows[-1].knots[-1]), "held")
+            self._window_began = self.steps_done
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"window_began": self._window_began} if self._windows else {}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self._window_began = state["window_began"]
 
     def describe(self, steps: int | None) -> str:
-        size = sum(parameter.numel() for parameter in self.trial.parameters())
-        what = f"{self.network_name} ({size:,} weights)"
+        size = sum(parameter.numel() for parameter in self.trial.parameters() if parameter.requires_grad)
+        what = f"{self.network_name} ({size:,} weights)" + f" in {self.settings.windows} windows" * bool(self._windows)
         return f"Training {what} by {self.settings.optimizer}; {self.in_time}; {steps} steps."

@@ -56,3 +56,10 @@ def make_optimizer(settings: Settings, parameters: Iterable[nn.Parameter]) -> to
     if settings.optimizer == "soap":
         return SOAP(parameters, rate)
     return _LBFGS(parameters, rate, LBFGS_ITERATIONS, history_size=50, line_search_fn="strong_wolfe")
+
+
+def restart(optimizer: torch.optim.Optimizer) -> None:
+    """Have an optimiser forget the gradients so far."""
+    optimizer.state.clear()
+    for group in optimizer.param_groups:
+        group.update({"step": 0} if "step" in group else {})

@@ -12,11 +12,11 @@ from ..errors import InputError, check_range, located
 from ..plain import conform
 from ..schemes.scheme import MAX_STAGES
 
-DIRECT = "gauss_newton"
+DIRECT, LEVENBERG = "gauss_newton", "levenberg_marquardt"
 NETWORKS = ("dgm", "mlp", "separable")
 OWN_NETWORK = "custom"
 PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
-MAX_POINTS = 2**24
+MAX_POINTS, MAX_WINDOWS = 2**24, 1000
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,11 @@ class Settings:
         stages: The number of stages q, which is the degree of the solution in time.
         intervals: The number of time intervals, or a list of their ends.
         grading: Interval n ends at the fraction (n/N)^grading of the time span.
+        windows: The number of time windows. Each has a network of its own, which starts from the last one's end.
         auxiliary_nodes: The q + 1 nodes in [0, 1] at which the network is evaluated, or paper.
-        optimizer: gauss_newton is the direct solve; soap, adam and lbfgs train by gradients.
-        tolerance: The relative error at which the direct solve stops refining.
-        time_budget: The seconds within which the direct solve stops refining.
+        optimizer: gauss_newton is the direct solve; levenberg_marquardt, soap, adam and lbfgs train a network.
+        tolerance: The relative error at which the direct solve and levenberg_marquardt stop.
+        time_budget: The seconds within which they stop.
         basis: The direct solve's basis in space: splines or modes.
         degree: The degree of the direct solve's splines.
         width: The width of the network.
@@ -47,13 +48,14 @@ class Settings:
         scale: Scale coordinates, fields and residuals to order one.
         input_range: Each coordinate enters the network scaled to this far either side of 0.
         derivatives: Carry derivatives forward through the layers, or take them by nested autograd.
-        compile: Use torch.compile for the forward derivatives.
+        compile: Compile the forward derivatives, to a fused kernel on a CPU and by torch.compile on a GPU.
     """
 
     scheme: str | list[float] | None = None
     stages: int | None = None
     intervals: int | list[float] | None = None
     grading: float | None = None
+    windows: int | None = None
     auxiliary_nodes: str | list[float] | None = None
     optimizer: str | None = None
     tolerance: float = 1e-4
@@ -78,7 +80,12 @@ class Settings:
     def __post_init__(self) -> None:
         ranges = {"stages": (1, MAX_STAGES), "tolerance": (1e-14, 1), "time_budget": (1e-3, math.inf)}
         ranges |= {"degree": (2, 11), "width": (1, 4096), "depth": (1, 64), "steps": (1, 1e10), "warmup": (0, 1e10)}
-        _check(self, ranges | {"learning_rate": (0, 1e30), "input_range": (1e-3, 1e3)})
+        _check(self, ranges | {"windows": (1, MAX_WINDOWS), "learning_rate": (0, 1e30), "input_range": (1e-3, 1e3)})
+
+    @property
+    def windowed(self) -> bool:
+        """Whether the trial function is made of time windows, however few."""
+        return self.optimizer == LEVENBERG or (self.windows or 1) > 1
 
     def filled(self, **defaults: Any) -> Settings:
         """These settings, with defaults for those that are unset."""

@@ -6,8 +6,8 @@ import math
 import sys
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -27,10 +27,27 @@ SOLVERS: list[type[Solver]] = []
 """Every kind of solver, the last to be defined first."""
 
 
+def _alone(tensor: Tensor) -> Tensor:
+    return tensor
+
+
+class Stage(NamedTuple):
+    """What the next step trains: a loss on some intervals, and the trial function there.
+
+    `rows` is the least number of residuals that it needs. If it is `new`, what steered earlier points is out of date.
+    """
+
+    loss: Loss
+    grid: TimeGrid
+    trial: Trial
+    rows: int = 0
+    new: bool = False
+
+
 class Solver(ABC):
     """Improves a trial function step by step, and reports a `result`.
 
-    A driver calls `prepare`, `step` and `end_step`, until `finished` or until the setting `steps` is spent. If there is
+    A driver calls `begin`, and then `prepare`, `step` and `end_step` until `finished` or until `steps` is spent. With
     an `optimizer`, the driver passes it the gradient of the step's terms, so that Lightning can see to precision,
     clipping and several devices. Defining a subclass makes its `names` values of the setting `optimizer`.
 
@@ -40,6 +57,7 @@ class Solver(ABC):
         loss: The objective.
         result: How the run stands. Where it has no estimate, one is made later from the error equation.
         finished: Whether the solver has stopped of its own accord.
+        average: Gives the mean of a tensor over the ranks.
         title: What messages call it.
         uses_batches: Whether it takes the data module's points, which several ranks can share.
         uses_gradients: Whether it has an `optimizer`.
@@ -62,9 +80,15 @@ class Solver(ABC):
         self.given_grid = make_grid(self.problem, settings)
         self.learnt: Learnt = Assigned(self.problem)
         self.steps_done, self.finished = 0, False
+        self.average: Callable[[Tensor], Tensor] = _alone
         self.trial = self.start(network)
-        options = (settings.weights, settings.initial_norm, settings.boundary_times, self.trial.built_in)
-        self.loss = Loss(self.problem, self.given_grid.scheme, scales if settings.scale else None, *options)
+        self.loss = self.make_loss(scales)
+
+    def make_loss(self, scales: Scales) -> Loss:
+        """The loss that the settings describe, relative to some scales."""
+        s = self.settings
+        options = (s.weights, s.initial_norm, s.boundary_times, self.trial.built_in)
+        return Loss(self.problem, self.given_grid.scheme, scales if s.scale else None, *options)
 
     @classmethod
     def suits(cls, problem: Problem) -> bool:
@@ -88,6 +112,10 @@ class Solver(ABC):
         """A new torch optimiser for the gradient of the terms' sum, unless `step` does all the work."""
         return None
 
+    def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
+        """Get ready for a run of steps. If several ranks share the batches, `average` takes a mean over them."""
+        self.average = average or _alone
+
     def prepare(self, optimizer: Optimizer | None, done: int, total: int | None) -> dict[str, float]:
         """Get ready for a step, when `done` of the `total` planned are done. Gives any figures to log."""
         return {}
@@ -108,6 +136,11 @@ class Solver(ABC):
     def grid(self) -> TimeGrid:
         """The scheme and the present time intervals."""
         return self.trial.grid_or(self.given_grid)
+
+    @property
+    def stage(self) -> Stage:
+        """What the next batch is for."""
+        return Stage(self.loss, self.grid, self.trial)
 
     @property
     def function(self) -> Reconstruction:
@@ -161,7 +194,8 @@ class Solver(ABC):
         """Stop a run whose loss has broken down. `first` begins the advice."""
         for name, value in terms.items():
             if not math.isfinite(value):
+                advice = f"{first} model.learning_rate, or look" if self.uses_gradients else "Look"
                 raise RunError(
-                    f"the loss term '{name}' is {value} at step {self.steps_done}. {first} model.learning_rate,"
-                    " or look for a root, logarithm or divisor that a field can break."
+                    f"the loss term '{name}' is {value} at step {self.steps_done}. {advice} for a root, logarithm or"
+                    " divisor that a field can break."
                 )

@@ -67,10 +67,12 @@ def interpolation(grid: TimeGrid, t: Tensor, order: int = 0) -> tuple[Tensor, Te
 class Trial(nn.Module):
     """A candidate solution. It answers several queries at once so that it can batch them.
 
-    `built_in` lists the boundary conditions that it meets by construction.
+    `built_in` lists the boundary conditions that it meets by construction. While it is `traceable`, no shape may depend
+    on the values, or vmap and export would fail.
     """
 
     built_in: Sequence[Expr] = ()
+    traceable = False
 
     def forward(self, queries: Sequence[Query]) -> list[Values]:
         """The values for each query."""
@@ -83,6 +85,10 @@ class Trial(nn.Module):
     def grid_or(self, given: TimeGrid) -> TimeGrid:
         """The grid that this function lives on: the `given` one, unless it has one of its own."""
         return given
+
+    def around(self, inner: "Trial") -> "Trial":
+        """This function with another in place of its network."""
+        return inner
 
     def reconstruct(self, query: Query, grid: TimeGrid) -> Values:
         """The values of û: the interpolant in time through this function's values at the nodes."""
@@ -138,6 +144,14 @@ class Formula(Trial):
         super().__init__()
         self.states, self.dim, self.inner = list(states), dim, inner
         self._taken: dict[Derivative, list[Expr]] = {}
+
+    def grid_or(self, given: TimeGrid) -> TimeGrid:
+        return given if self.inner is None else self.inner.grid_or(given)
+
+    def around(self, inner: Trial) -> Trial:
+        other = Formula(self.states, self.dim, inner)
+        other._taken = self._taken
+        return other
 
     def _exprs(self, query: Query) -> Mapping[Derivative, list[Expr]]:
         for derivative in query.derivatives - self._taken.keys():

@@ -71,7 +71,7 @@ class SobolDataModule(LightningDataModule):
         """Serve this model's solver, as one of several ranks."""
         before, self._batches = self._batches, Batches(self.sampling, model.solver, rank, ranks)  # type: ignore[arg-type]
         if before and before.solver is self._batches.solver:  # another solver's residuals say nothing of this one
-            self._batches.refocus(before.residuals, before.refocused_at)
+            self._batches.refocus(before.maps, before.refocused_at)
 
     def setup(self, stage: str) -> None:
         """Take the problem and the time grid from the model that is being run."""
@@ -103,7 +103,7 @@ class SobolDataModule(LightningDataModule):
 
     def state_dict(self) -> dict[str, Any]:
         """The settings, and the map of the residual that steers the points at present."""
-        residuals, step = (self._batches.residuals, self._batches.refocused_at) if self._batches else ([], 0)
+        residuals, step = (self._batches.maps, self._batches.refocused_at) if self._batches else ([], 0)
         return {"settings": self.settings, "residuals": list(map(torch.tensor, residuals)), "refocused_at": step}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

@@ -48,7 +48,7 @@ def solve(problem: Problem, network: str | nn.Module | None = None, **settings: 
     sampling = Sampling(**{name: settings.pop(name) for name in DATA_NAMES if name in settings})
     with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng([]), full_float32():
         torch.default_generator.manual_seed(sampling.seed or 0)
-        solver, _ = make_solver(problem, network, Settings(**settings))
+        solver, _ = make_solver(problem, network, Settings(**settings), open_ended=True)
         _run(solver, Batches(sampling, solver))
     solution = Solution(solver.function.problem, solver.trial.eval(), solver.grid, reported=solver.result)
     for doubt in [solution.result.message] * (solution.result.converged is False) + solution.result.doubts():
@@ -71,6 +71,7 @@ def _run(solver: Solver, batches: Batches) -> None:
 
     solver.warn_if_unstable()
     solver.trial.train()
+    solver.begin()
     while not solver.finished and solver.steps_done != total:
         solver.prepare(optimizer, solver.steps_done, total)
         closure: Callable[[], Any] = partial(evaluate, batches.at(solver.steps_done))

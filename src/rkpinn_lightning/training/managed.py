@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -17,23 +18,51 @@ from ..io.unpickling import Source
 from ..loss import Batch
 from ..plain import plain
 from ..problem import Problem
+from ..solvers.choice import choose, make_solver
 from ..solvers.result import Result
-from ..solvers.settings import check_device
+from ..solvers.settings import Settings, check_device
 from ..solvers.solver import Solver
 from . import slurm
 from .data import SobolDataModule
 from .logs import loggable
-from .trainers import adapt_trainer, check_trainer
+from .trainers import adapt_trainer, check_trainer, is_open_ended, mean_over_ranks
 
 
 class ManagedModule(LightningModule):
     """A module around a solver, which knows how long its run is, and saves and restores the whole of it."""
 
-    def __init__(self, solver: Solver, network_name: str, network: object) -> None:
+    def __init__(self, problem: Problem, network: str | nn.Module | None, given: Settings) -> None:
         super().__init__()
-        self.solver, self.network_name, self._probe = solver, network_name, probe(solver.problem, network)
+        self._given, self._random_state = given, torch.get_rng_state()
+        solver, self.network_name = make_solver(problem, network, given)
+        self._take(solver)
+        self._probe = probe(problem, network)
         self.data = SobolDataModule()  # for a Trainer that is given no data module
+        self._fresh = True  # until weights are loaded
         self._figures: dict[str, torch.Tensor] = {}
+        # What the settings come to with and without a limit from the Trainer. They differ for a plain `dgm`.
+        self._choices = [solver.settings, choose(solver.scales, network, given, open_ended=True)[2]]
+
+    # The solver
+
+    def _take(self, solver: Solver) -> None:
+        self.solver = solver
+
+    def _reconsider(self, optimizer: str | None) -> None:
+        """Start again with another optimiser, if that is one which the user's settings leave open."""
+        if optimizer != self.solver.settings.optimizer and any(optimizer == s.optimizer for s in self._choices):
+            with torch.random.fork_rng([]), torch.inference_mode(False):
+                torch.set_rng_state(self._random_state)
+                given = replace(self._given, optimizer=optimizer)
+                self._take(make_solver(self.solver.problem, self.network_name, given)[0])
+            self.to(self.device, torch.float64 if self.dtype == torch.float64 else None)
+            if (trainer := self._trainer) is not None:
+                self._active_data.attach(self, trainer.global_rank, trainer.world_size)
+
+    def settle(self, trainer: Trainer) -> None:
+        """Choose the optimiser of an untrained model by what a Trainer that is to fit it leaves open."""
+        if self._fresh and not self.steps_done:
+            self._reconsider(self._choices[is_open_ended(trainer)].optimizer)
 
     # The Trainer
 
@@ -45,6 +74,9 @@ class ManagedModule(LightningModule):
     @trainer.setter
     def trainer(self, trainer: Trainer | None) -> None:
         # No hook comes as early: before the Trainer has filled in its defaults and chosen a checkpoint.
+        if trainer is not None and trainer.state.fn == "fit":
+            self._trainer = None
+            self.settle(trainer)
         self._trainer = trainer
         if trainer is not None:
             check_trainer(trainer, self.solver, fitting=trainer.state.fn == "fit")
@@ -89,6 +121,7 @@ class ManagedModule(LightningModule):
         """Warn of an unstable scheme, and leave a run that is already finished as it is."""
         if self.trainer.is_global_zero:
             self.solver.warn_if_unstable()
+        self.solver.begin(mean_over_ranks if self.trainer.world_size > 1 else None)
         if self.finished:
             self.trainer.should_stop = True
             if not self.trainer.ckpt_path:
@@ -141,6 +174,12 @@ class ManagedModule(LightningModule):
             described["trainer"] = {key: plain(getattr(trainer, key)) for key in record.TRAINER}
         return described
 
+    def descriptions(self) -> list[dict[str, Any]]:
+        """The same under each optimiser that the settings leave open, the present one first."""
+        present = self.describe()
+        others = (s for s in self._choices if s.optimizer != self.solver.settings.optimizer)
+        return [present, *(present | record.describe(self.solver.problem, self.network_name, s) for s in others)]
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Make the checkpoint self-contained."""
         state = {"steps_done": self.steps_done, "sampling": self._active_data.state_dict(), "job": slurm.fit_name()}
@@ -151,6 +190,9 @@ class ManagedModule(LightningModule):
         """Take up the run in a checkpoint, and refuse one from a different run."""
         saved = record.upgrade(checkpoint)
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        self._reconsider(saved["model"]["optimizer"])
+        if resuming:
+            check_trainer(self.trainer, self.solver, fitting=True)
         record.check_same_run(saved, self.describe(), (*record.TRAINING, "trainer") if resuming else record.SOLUTION)
         self._active_data.load_state_dict(saved["sampling"])
         load_weights(self, checkpoint["state_dict"], self.strict_loading)  # now, because the solver may look at them
@@ -160,6 +202,9 @@ class ManagedModule(LightningModule):
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Take weights that any release saved. By themselves they bring no status."""
+        self._fresh = False
+        if (windowed := any(".parts." in key for key in state_dict)) != self.solver.settings.windowed:
+            self._reconsider(self._choices[windowed].optimizer)
         return super().load_state_dict(upgraded_weights(state_dict), strict, assign)
 
     @classmethod

@@ -15,8 +15,8 @@ from ..loss import Batch
 from ..networks.precision import full_float32
 from ..problem import Problem
 from ..schemes import TimeGrid
-from ..solvers.choice import make_solver
 from ..solvers.settings import SETTING_NAMES, Settings
+from ..solvers.solver import Solver
 from .managed import ManagedModule
 from .trainers import StepCounter
 
@@ -40,12 +40,14 @@ class RKPINN(ManagedModule):
     def __init__(self, problem: Problem, network: str | nn.Module | None = None, **settings: Any) -> None:
         with located("model"):
             check_names(settings, SETTING_NAMES, "setting")
-            solver, name = make_solver(problem, network, Settings(**settings))
-        super().__init__(solver, name, network)
-        self.problem, self.scales, self.settings = problem, solver.scales, solver.settings
-        self.trial, self.loss, self._reference = solver.trial, solver.loss, Reference(problem)
-        self.time_edges = solver.given_grid.knots
-        self.learnt = solver.learnt if problem.unknowns else None
+            super().__init__(problem, network, Settings(**settings))
+        self.problem, self._reference = problem, Reference(problem)
+
+    def _take(self, solver: Solver) -> None:
+        super()._take(solver)
+        self.scales, self.settings, self.time_edges = solver.scales, solver.settings, solver.given_grid.knots
+        self.trial, self.loss = solver.trial, solver.loss
+        self.learnt = solver.learnt if solver.problem.unknowns else None
 
     @property
     def grid(self) -> TimeGrid:

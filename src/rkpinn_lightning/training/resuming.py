@@ -12,10 +12,11 @@ from . import slurm
 from .folders import folders_of, usual_folder
 
 
-def wanted_record(described: dict[str, Any], trainer: Trainer, fitting: bool) -> dict[str, Any]:
-    """What the record of a checkpoint must say if a search is to take it for this run's."""
-    run = {section: described[section] for section in (*(record.TRAINING if fitting else record.SOLUTION), "probe")}
-    return run | {"trainer": {"precision": trainer.precision}} if fitting else run
+def wanted_records(descriptions: list[dict[str, Any]], trainer: Trainer, fitting: bool) -> list[dict[str, Any]]:
+    """What the record of a checkpoint may say if a search is to take it for this run's."""
+    sections = (*(record.TRAINING if fitting else record.SOLUTION), "probe")
+    more = {"trainer": {"precision": trainer.precision}} if fitting else {}
+    return [{section: described[section] for section in sections} | more for described in descriptions]
 
 
 def near_folders(trainer: Trainer) -> list[Path]:
@@ -25,10 +26,11 @@ def near_folders(trainer: Trainer) -> list[Path]:
     return folders + list(Path(trainer.default_root_dir, runs.LOGS).glob("version_*")) * runs.occupied(usual)
 
 
-def interrupted_run(root: Path, candidates: list[Path], run: dict[str, Any]) -> Path | None:
+def interrupted_run(root: Path, candidates: list[Path], wanted: list[dict[str, Any]]) -> Path | None:
     """The checkpoint that the next fit of this job left behind, if SLURM has requeued the job."""
     with suppress(runs.NoSuchRun):
-        return runs.newest(root, candidates, run | {"job": slurm.fit_name(ahead=1)}) if slurm.requeued() else None
+        if slurm.requeued():
+            return runs.newest(root, candidates, [run | {"job": slurm.fit_name(ahead=1)} for run in wanted])
     return None
 
 
@@ -65,10 +67,10 @@ class Resuming(_CheckpointConnector):
 
     def _search(self, word: str | None, fitting: bool) -> Path | None:
         trainer, model = self.trainer, self.trainer.lightning_module
-        root, run = Path(trainer.default_root_dir), wanted_record(model.describe(), trainer, fitting)  # type: ignore[operator]
+        root, wanted = Path(trainer.default_root_dir), wanted_records(model.descriptions(), trainer, fitting)  # type: ignore[operator]
         candidates = runs.checkpoints_in(folders_of(model)) + runs.checkpoints_in(near_folders(trainer))
         if word is None:
-            return interrupted_run(root, candidates, run)
+            return interrupted_run(root, candidates, wanted)
         with suppress(runs.NoSuchRun):
-            return runs.newest(root, candidates, run)
+            return runs.newest(root, candidates, wanted)
         return None

@@ -7,6 +7,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from torch import Tensor
 from torch.optim import Optimizer
 
 from ..errors import InputError
@@ -15,6 +16,22 @@ from ..solvers.solver import Solver
 from ..threads import shared_cores
 from .checkpoints import Checkpoints
 from .resuming import Resuming
+
+
+def _averages_weights(trainer: Trainer) -> bool:
+    return any(isinstance(c, WeightAveraging | StochasticWeightAveraging) for c in trainer.callbacks)  # type: ignore[attr-defined]
+
+
+def is_open_ended(trainer: Trainer) -> bool:
+    """Whether a Trainer leaves the length of a run to the model, and asks for nothing that only gradients have."""
+    limited = trainer.max_steps >= 0 or (trainer.max_epochs is not None and trainer.max_epochs >= 0)
+    return not (limited or "mixed" in trainer.precision or trainer.gradient_clip_val or _averages_weights(trainer))
+
+
+def mean_over_ranks(tensor: Tensor) -> Tensor:
+    """The mean of a tensor over the ranks. It may be changed in place."""
+    torch.distributed.all_reduce(tensor)
+    return tensor.div_(torch.distributed.get_world_size())
 
 
 def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
@@ -41,9 +58,8 @@ def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
         raise InputError(f"trainer.precision: {solver.title} works in float64. Remove the setting, {fix}")
     if trainer.gradient_clip_val:
         raise InputError(f"trainer.gradient_clip_val: {solver.title} has no gradient to clip. Remove it, {fix}")
-    for callback in trainer.callbacks:  # type: ignore[attr-defined]
-        if isinstance(callback, WeightAveraging | StochasticWeightAveraging):
-            raise InputError(f"trainer.callbacks: {solver.title} has no weights to average. Remove that one, {fix}")
+    if _averages_weights(trainer):
+        raise InputError(f"trainer.callbacks: {solver.title} has no weights to average. Remove that one, {fix}")
 
 
 def adapt_trainer(trainer: Trainer, solver: Solver) -> None:

@@ -7,7 +7,7 @@ import os
 from collections import deque
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -76,7 +76,7 @@ class Kernel:
         self._library, self._lanes, self._shape = library, library.lanes(), (channels, len(network.last))
         self._weights = torch.cat([weight.flatten() for weight in network.matrices])
         self._factors = self._weights.new_tensor([term.factor for term in terms])
-        self._sizes = {"width": len(network.first), "depth": len(network.hidden), "size": len(self._weights)}
+        self._sizes = {"width": network.width, "depth": len(network.hidden), "size": len(self._weights)}
 
     def __call__(self, inputs: Tensor) -> Tensor:
         """The jet, which autograd can differentiate once with respect to the weights."""
@@ -147,16 +147,16 @@ class _Function(torch.autograd.Function):
         return gradient, None, None
 
 
-def has_kernel(network: nn.Module) -> bool:
+def has_kernel(network: nn.Module) -> TypeGuard[JetNetwork]:
     """Whether the kernel serves a network. A subclass may compute something else."""
     if type(network) is not DGM and type(network) is not MLP:
         return False
     first = network.first
-    return first.is_cpu and first.dtype in (torch.float32, torch.float64) and len(first) <= _WIDEST
+    return first.is_cpu and first.dtype in (torch.float32, torch.float64) and network.width <= _WIDEST
 
 
 def find_kernel(network: JetNetwork, plan: Plan, terms: tuple[InputTerm, ...]) -> Kernel | None:
     """The kernel for such a network with its present weights, unless it cannot be compiled."""
     sizes = (network.first.shape[1] - 1, len(network.last), type(network) is DGM, network.first.dtype == torch.float64)
     library = _library(os.environ.get("CXX"), plan, tuple(term[:3] for term in terms), *sizes)
-    return library and Kernel(library, network, terms, len(plan.indices) + bool(plan.gradient))
+    return None if library is None else Kernel(library, network, terms, plan.channels)

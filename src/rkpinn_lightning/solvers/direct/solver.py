@@ -18,6 +18,7 @@ from ...schemes.scheme import BASELINES
 from ...spaces.basis import BASES
 from ...spaces.expansion import Expansion
 from ...spaces.trial import has_rate
+from ..layout import INTERVALS
 from ..result import Estimate, Result, Status
 from ..settings import DIRECT, Settings
 from ..solver import Solver
@@ -35,8 +36,18 @@ _STEP_ERROR_SLACK, _TIME_ERROR_SLACK = 10, 2  # the most tolerances that each ma
 _DEFAULTS = {1: (7, 5), 2: (5, 3), 3: (4, 3)}
 """The degree and the stages by dimension. Cost grows with the cube of the stages, and faster with the degree."""
 
-_BUDGET, _GRADED_INTERVALS = 110.0, 40  # so that a whole command ends in about two minutes; the paper's number
-_GRADIENTS_ONLY = ("width", "depth", "steps", "learning_rate", "schedule", "warmup", "input_range", "exact_dirichlet")
+_BUDGET = 110.0  # so that a whole command ends in about two minutes
+_GRADIENTS_ONLY = (
+    "windows",
+    "width",
+    "depth",
+    "steps",
+    "learning_rate",
+    "schedule",
+    "warmup",
+    "input_range",
+    "exact_dirichlet",
+)
 
 
 class DirectSolver(Solver):
@@ -75,7 +86,7 @@ class DirectSolver(Solver):
             with located("basis"):
                 check_names([given.basis], BASES, "basis")
                 BASES[given.basis].coarsest(problem, degree)  # which refuses a problem that it cannot serve
-        intervals = None if given.grading is None else _GRADED_INTERVALS
+        intervals = None if given.grading is None else INTERVALS
         return "separable", given.filled(stages=stages, degree=degree, intervals=intervals, time_budget=_BUDGET)
 
     def start(self, network: str | nn.Module) -> Expansion:

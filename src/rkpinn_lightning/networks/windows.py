@@ -1,0 +1,147 @@
+"""Time windows: a network for each run of intervals, and the one trial function that they make together."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Literal, cast
+
+import numpy as np
+import torch
+from torch import nn
+
+from ..problem import Array
+from ..schemes import TimeGrid
+from ..spaces.trial import Query, Trial, Values
+from .dense import JetNetwork
+from .neural import Neural
+
+Start = Literal["continued", "held", "repeated"]
+"""How a network starts in other times: as the same function, as its value at their start, or with the same weights."""
+
+_SLACK = 1e-9  # of a window's last interval; the end of that, computed from its start and size, still belongs to it
+_SCALING = ("center", "stretch", "units", "offsets", "amplitudes")
+
+
+class Window(Trial):
+    """A network for the intervals between some `knots`, which its time input spans."""
+
+    def __init__(self, neural: Neural, knots: Array) -> None:
+        super().__init__()
+        self.neural, self.knots = neural, knots
+
+    def forward(self, queries: Sequence[Query]) -> list[Values]:
+        """The values for each query."""
+        return self.neural(queries)  # type: ignore[no-any-return]
+
+    @property
+    def network(self) -> JetNetwork:
+        """The network, if it is one of ours. Only those can be moved, widened or rescaled."""
+        return cast(JetNetwork, self.neural.network)
+
+    @property
+    def length(self) -> float:
+        """The time from its first knot to its last."""
+        return float(self.knots[-1] - self.knots[0])
+
+    @torch.no_grad()
+    def move(self, knots: Array, start: Start) -> Window:
+        """Go to other intervals, in place."""
+        old, self.knots = self.neural.scaling, knots
+        new = self.neural.scaling = old.during(knots[0], knots[-1])
+        if start != "repeated":
+            anchor = knots[0] if start == "held" else new.center[-1]
+            for matrix in self.network.fed:  # whose last two columns are for time and the bias
+                matrix[:, -1] += matrix[:, -2] * old.stretch[-1] * (anchor - old.center[-1])
+                matrix[:, -2] *= 0 if start == "held" else old.stretch[-1] / new.stretch[-1]
+        return self
+
+    def moved(self, knots: Array, start: Start) -> Window:
+        """A copy on other intervals."""
+        return self._copy().move(knots, start)
+
+    def _copy(self) -> Window:
+        return copy.deepcopy(self, {id(self.neural.scaling): self.neural.scaling})
+
+    def frozen(self) -> Window:
+        """A copy that gets no gradients."""
+        return self._copy().requires_grad_(False)
+
+    @torch.no_grad()
+    def rescale(self, amplitudes: Array) -> None:
+        """Take other amplitudes for the outputs, and stay the same function."""
+        last, scaling = self.network.last, self.neural.scaling
+        last.mul_(last.new_tensor(scaling.amplitudes / amplitudes)[:, None])
+        self.neural.scaling = replace(scaling, amplitudes=amplitudes)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        """The knots, the scaling and the width, as plain data."""
+        arrays = {"knots": self.knots} | {name: getattr(self.neural.scaling, name) for name in _SCALING}
+        width = self.network.width if isinstance(self.neural.network, JetNetwork) else None
+        return {name: torch.tensor(array) for name, array in arrays.items()} | {"width": width}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        """Take that shape. The weights are loaded next."""
+        arrays = {
+            name: state[name].cpu().numpy().reshape(getattr(self.neural.scaling, name).shape) for name in _SCALING
+        }
+        self.knots, self.neural.scaling = state["knots"].cpu().numpy(), replace(self.neural.scaling, **arrays)
+        if state["width"] is not None and state["width"] != self.network.width:
+            self.neural.network = self.network.resized(state["width"])
+
+
+class Windows(Trial):
+    """Windows that follow each other. A time at which two meet belongs to the earlier, so that û is continuous.
+
+    Until they cover the time span, the last one's final values stand for the rest.
+    """
+
+    def __init__(self, first: Window) -> None:
+        super().__init__()
+        self.parts = nn.ModuleList([first])
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def __iter__(self) -> Iterator[Window]:
+        return cast(Iterator[Window], iter(self.parts))
+
+    def __getitem__(self, index: int) -> Window:
+        return cast(Window, self.parts[index])
+
+    @staticmethod
+    def within(trial: Trial) -> Windows:
+        """The windows that a trial function is, or is built on."""
+        return next(module for module in trial.modules() if isinstance(module, Windows))
+
+    def grid_or(self, given: TimeGrid) -> TimeGrid:
+        knots = np.concatenate([given.knots[:1], *(window.knots[1:] for window in self)])
+        return TimeGrid(given.scheme, np.append(knots, given.knots[given.knots > knots[-1]]))
+
+    def answer(self, query: Query) -> Values:
+        """The values for one query, each from the window of its time."""
+        shape = (query.x.shape[0], query.t.shape[1])
+        x, t = query.x[:, None].expand(*shape, -1).flatten(0, 1), query.t.expand(shape).reshape(-1, 1)
+        ends = [window.knots[-1] + _SLACK * (window.knots[-1] - window.knots[-2]) for window in self]
+        which, t = torch.bucketize(t[:, 0].contiguous(), t.new_tensor(ends[:-1])), t.clamp(max=ends[-1])
+        states = len(self[0].neural.scaling.offsets)
+        values = {d: t.new_zeros(t.shape[0], 1, states) for d in query.derivatives}
+        if self.traceable:
+            for k, window in enumerate(self):
+                answer = window([Query(x, t, query.derivatives)])[0]
+                values = {d: torch.where((which == k)[:, None, None], answer[d], v) for d, v in values.items()}
+        else:
+            for k in which.unique().tolist():
+                rows = (which == k).nonzero()[:, 0]
+                for d, value in self[k]([Query(x[rows], t[rows], query.derivatives)])[0].items():
+                    values[d][rows] = value
+        return {d: value[:, 0].unflatten(0, shape) for d, value in values.items()}
+
+    def get_extra_state(self) -> dict[str, int]:
+        """How many windows there are."""
+        return {"windows": len(self)}
+
+    def set_extra_state(self, state: dict[str, int]) -> None:
+        """Have that many. The last stays the object that it is, since an optimiser may hold its weights."""
+        self.parts = nn.ModuleList([*(self[-1].frozen() for _ in range(state["windows"] - 1)), self[-1]])

@@ -1,0 +1,52 @@
+"""A solution's error from its error equation, split between the time scheme and the fit in space."""
+
+import math
+
+import numpy as np
+
+from ..loss import INTERIOR, Loss
+from ..problem import Scales
+from ..sampling import Sampler
+from ..schemes import TimeGrid, make_scheme
+from ..spaces.trial import Reconstruction
+from .direct.correction import FAILURES, SAFETY, Correction, ErrorEquation
+from .result import Estimate
+from .survey import Survey, lasting
+
+_START = 0.35
+"""The weight of the initial error, which is known exactly. In the metric `error` it is one time in eleven."""
+
+_LEAST_EXPLAINED = 0.4  # set on the problems of benchmarks/estimate.py
+
+
+def estimate_from(equation: ErrorEquation, correction: Correction) -> Estimate:
+    """The estimate that a solution of the error equation gives."""
+    solution = equation.solution
+    survey = Survey(solution.problem, solution.problem.domain.survey())
+    values, better = survey.of(solution), survey.of(correction.corrected())
+    survey.measure_against(np.concatenate([survey.initial, better[:, 1:]], axis=1), equation.scales)
+    # The residual that the basis misses is taken to be as harmful as the part that it explains.
+    later = SAFETY * survey.size((better - values)[:, 1:]) / max(correction.explained, _LEAST_EXPLAINED)
+    # It may miss some of the initial error too, or fit it and then fail to carry it forward.
+    missed, initial = (survey.size(v[:, :1] - survey.initial) for v in (better, values))
+    later += lasting(equation.scales, equation.basis) * max(missed, (1 - correction.explained) * initial)
+    total = math.hypot(_START * initial, later)
+    if not solution.grid.scheme.reconstructs:
+        fit = total * _share_on_the_grid(solution, equation.scales)
+        return Estimate(total, total - fit, fit, later)
+    try:
+        discrete = survey.of(equation.solve(solution.grid.scheme, solution.grid.knots.tolist()).corrected())
+    except FAILURES:  # an unstable scheme
+        return Estimate(total, total, total, later)
+    time = min(total, SAFETY * survey.size(better - discrete))
+    return Estimate(total, time, min(total, max(SAFETY * survey.size(discrete - values), total - time)), later)
+
+
+def _share_on_the_grid(solution: Reconstruction, scales: Scales) -> float:
+    """A plain PINN's residual at the times that it was trained on, as a share of that at any time."""
+    sizes = []
+    for grid in (solution.grid, TimeGrid(make_scheme("sobol"), solution.grid.knots)):
+        loss = Loss(solution.problem, grid.scheme, scales)
+        sample = Sampler(loss, grid, 4096, 1, 1).batch([7])[INTERIOR].to(solution.device)
+        sizes.append(float(sum(loss(solution.trial, {INTERIOR: sample}).values())))
+    return min(1.0, math.sqrt(sizes[0] / sizes[1])) if sizes[1] else 1.0

@@ -1,0 +1,130 @@
+"""Carrying out the sweeps' decisions on the windows: opening, splitting, widening, refining and rescaling them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import get_args
+
+import numpy as np
+import torch
+
+from ...networks.windows import Start, Window, Windows
+from ...problem import VALUE, Scales
+from ...schemes import Scheme, TimeGrid
+from ...spaces.trial import Query
+from ..layout import Layout
+from .sweeps import Effort, Sweeps
+
+_WIDER = 1.25  # which makes an iteration about three times as expensive
+_MOST_GROWN = 3000  # weights; an iteration then takes seconds on a CPU
+_TIME_ERROR = 0.3  # the gap between û and the network that is allowed, as a share of the root of the loss
+_RESCALE = 2.0  # an amplitude is corrected if it is out by this factor
+_LEAST_AMPLITUDE = 1 / 30  # of the guess, for a state may still be at rest in the first window
+_PROBES = 512
+
+
+class Course:
+    """The windows, and where the sweeps stand. `agreed` gives the ranks' mean of a number that a decision rests on."""
+
+    def __init__(
+        self, windows: Windows, layout: Layout, scales: Scales, scheme: Scheme, agreed: Callable[[float], float]
+    ) -> None:
+        self.windows, self.layout, self.scales, self.scheme, self._agreed = windows, layout, scales, scheme, agreed
+        self._sweeps = Sweeps()
+
+    @property
+    def sweeps(self) -> Sweeps:
+        """They start afresh on any windows that have been loaded as bare weights."""
+        if (count := len(self.windows)) != len(self._sweeps.efforts):
+            laid = self.reached == 1
+            self._sweeps = Sweeps([Effort() for _ in range(count)], 0 if laid else count - 1, totals=[math.inf] * laid)
+        return self._sweeps
+
+    @sweeps.setter
+    def sweeps(self, sweeps: Sweeps) -> None:
+        self._sweeps = sweeps
+
+    @property
+    def window(self) -> Window:
+        """The one that is being trained."""
+        return self.windows[self.sweeps.index]
+
+    @property
+    def weights(self) -> int:
+        """How many its network has."""
+        return sum(weight.numel() for weight in self.window.neural.weights)
+
+    @property
+    def reached(self) -> float:
+        """The share of the time span that the windows cover."""
+        start, end = self.layout.knots[[0, -1]]
+        return float((self.windows[-1].knots[-1] - start) / (end - start))
+
+    @property
+    def can_split(self) -> bool:
+        """Whether the window can be split."""
+        return self.layout.halves(self.window.knots) is not None
+
+    @property
+    def can_widen(self) -> bool:
+        """Whether its network would still be small enough."""
+        return self.weights * _WIDER**2 <= _MOST_GROWN
+
+    def split(self) -> None:
+        """Make two windows of this one, both with its function. In the first sweep, the second is left for later."""
+        window, sweeps, halves = self.window, self.sweeps, self.layout.halves(self.window.knots)
+        assert halves
+        if sweeps.totals:
+            self.windows.parts.insert(sweeps.index + 1, window.moved(halves[1], "continued"))
+            sweeps.efforts.insert(sweeps.index + 1, replace(sweeps.effort))
+        window.move(halves[0], "continued")
+        sweeps.enter(sweeps.index)
+
+    def widen(self, seed: int) -> None:
+        """Give the window's network more units: the same on every rank, and after any resumption."""
+        network = self.window.network
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(seed)
+            self.window.neural.network = network.resized(round(network.width * _WIDER))
+        self.sweeps.enter(self.sweeps.index)
+
+    def open_next(self, loss_of: Callable[[Window], float]) -> None:
+        """Add a window after the last, from whichever start has the least loss there."""
+        last, sweeps = self.window, self.sweeps
+        knots = self.layout.window(len(self.windows), last.knots[-1], last.length * sweeps.growth())
+        starts = [last.moved(knots, start) for start in get_args(Start)]
+        losses = np.nan_to_num([self._agreed(loss_of(start)) for start in starts], nan=np.inf)
+        self.windows.parts.append(starts[int(losses.argmin())])
+        sweeps.efforts.append(sweeps.effort.successor(float(losses.min())))
+        sweeps.enter(sweeps.index + 1)
+
+    def _probes(self) -> Query:
+        """Points all over the window, each at a time of its own."""
+        window, points = self.window, self.scales.problem.domain.interior(_PROBES, [3])
+        t, like = window.knots[0] + window.length * points.spare[:, None], window.neural.weights[0]
+        return Query(like.new_tensor(points.x), like.new_tensor(t), frozenset([VALUE]))
+
+    @torch.no_grad()
+    def refine(self) -> bool:
+        """Halve the window's intervals if û is further from the network than the loss warrants. Says if it did."""
+        window, query = self.window, self._probes()
+        if (finer := self.layout.finer(window.knots)) is None:
+            return False
+        gap = window([query])[0][VALUE] - window.reconstruct(query, TimeGrid(self.scheme, window.knots))[VALUE]
+        size = self._agreed(float((gap / gap.new_tensor(window.neural.scaling.amplitudes)).square().mean().sqrt()))
+        if coarse := size > _TIME_ERROR * math.sqrt(max(self.sweeps.effort.loss, self.sweeps.target)):
+            window.knots = finer
+        return coarse
+
+    @torch.no_grad()
+    def rescale(self) -> bool:
+        """Take the states' amplitudes from the solution so far, if those guessed from the data are far out."""
+        scaling, evolving = self.window.neural.scaling, list(self.scales.problem.initial)
+        peaks = np.abs(self.window([self._probes()])[0][VALUE].cpu().numpy() - scaling.offsets).max(axis=(0, 1))
+        least = scaling.amplitudes if self.sweeps.index else _LEAST_AMPLITUDE * self.scales.amplitudes
+        amplitudes = scaling.amplitudes.copy()
+        amplitudes[evolving] = [self._agreed(peak) for peak in np.maximum(peaks, least)[evolving]]
+        if changed := bool(np.abs(np.log(amplitudes / scaling.amplitudes)).max() > math.log(_RESCALE)):
+            for window in self.windows:
+                window.rescale(amplitudes)
+        return changed

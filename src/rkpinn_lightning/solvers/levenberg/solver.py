@@ -1,0 +1,273 @@
+"""The solver: a few iterations on each fresh batch, within a time budget, until the estimated error is small enough."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ...errors import InputError
+from ...loss import INITIAL, Batch
+from ...networks.windows import Window, Windows
+from ...problem import Problem, Scales
+from ...sampling import Sampler
+from ...spaces.trial import Trial
+from ..direct.correction import FAILURES, ErrorEquation
+from ..estimate import estimate_from
+from ..layout import INTERVALS, Layout
+from ..network import NetworkSolver
+from ..result import Estimate, Result, Status
+from ..settings import LEVENBERG, OWN_NETWORK, Settings
+from ..solver import Stage
+from .course import Course
+from .iteration import Iterate, iterate
+from .start import aim_units, first_length
+from .sweeps import Action, Sweeps
+from .system import LeastSquares
+
+MOST_WEIGHTS = 8192  # JᵀJ and its factor then take 1 GB
+_MOST_INPUTS = 26  # for it to be the default: the smallest network then has 2,500 weights, and SOAP is faster beyond
+_BUDGET = 160.0  # so that a whole command ends in about three minutes
+_OF_GRADIENTS = ("learning_rate", "schedule", "warmup")
+
+# These were chosen by trial on the gallery.
+_ITERATIONS = 5  # on one batch
+_STARTING_ROWS = 4  # times the usual number, while only the initial points are used
+_PACE = (0.25, 0.85)  # the shares of the budget by which the first sweep should leave the start, and reach the end
+_LATE, _MOST_HASTE = 0.03, 100.0  # each such share behind relaxes the target tenfold, up to a limit
+_HOPEFUL, _MARGIN = 0.3, 1.2  # the error over the root of the loss: the first guess, and a margin on what is measured
+_CHOOSING_POINTS = 256
+
+
+class LevenbergSolver(NetworkSolver):
+    """Levenberg–Marquardt on one window's network at a time, in float64. Nothing here sees the exact solution.
+
+    The clock decides only when to stop, and whether the first sweep must hurry. Otherwise a run is reproducible.
+    """
+
+    names = (LEVENBERG,)
+    title = "Levenberg–Marquardt"
+    steps_per_epoch, log_every = 50, 1
+    condition_weights: ClassVar = {"initial": 0.3, "boundary": 3.0}  # 0.3 left a third of the error of 3 or 0.03
+
+    @staticmethod
+    def is_default(problem: Problem, network: str | None, given: Settings) -> bool:
+        """Whether to take a run that names no optimiser. One that sets its size or its length is for gradients."""
+        unset = all(getattr(given, name) is None for name in ("width", "depth", "steps", *_OF_GRADIENTS))
+        return network == "dgm" and unset and given.scale and not problem.unknowns and problem.inputs <= _MOST_INPUTS
+
+    @classmethod
+    def complete_network(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
+        advice, problem = "Remove it, or set 'optimizer: soap'.", scales.problem
+        for name in _OF_GRADIENTS:
+            if getattr(given, name) is not None:
+                raise InputError(f"{name}: {cls.title} has no learning rate. {advice}")
+        if network == "separable":
+            raise InputError("network: Gauss–Newton on a separable function is the direct solve. Unset 'optimizer'.")
+        if not given.scale:
+            raise InputError(f"scale: {cls.title} judges a loss by its natural size. {advice}")
+        return network or "dgm", given.filled(
+            intervals=None if given.grading is None else INTERVALS,
+            windows=1 if network == OWN_NETWORK or problem.unknowns else None,
+            depth=3 if problem.dim <= 3 else 2,
+            time_budget=_BUDGET,
+        )
+
+    def start(self, network: str | nn.Module) -> Trial:
+        self.trial, settings, self._ours = super().start(network).double(), self.settings, isinstance(network, str)
+        self.learnt.double()
+        self._widens = self._ours and settings.width is None and not self.problem.unknowns  # lest it fit their noise
+        layout = Layout.of(settings, self.given_grid.knots, graded=not self.scales.conservative)
+        self.course = Course(Windows.within(self.trial), layout, self.scales, self.given_grid.scheme, self._agreed)
+        if (weights := self.course.weights) > MOST_WEIGHTS:
+            raise InputError(
+                f"optimizer: {self.title} takes up to {MOST_WEIGHTS:,} weights, and this network has {weights:,}."
+                " Lower 'width' or 'depth', or set 'optimizer: soap'."
+            )
+        self.course.window.knots = knots = layout.window(0, layout.knots[0], first_length(self.scales))
+        if self._ours:
+            aim_units(self.course.window.move(knots, "repeated"), self.scales)
+            self.course.sweeps.starting = True
+        self.budget, self.seconds, self._clock = settings.time_budget or math.inf, 0.0, time.monotonic()
+        self._estimate_seconds, self._error_per_loss, self._share_of_steps = 0.0, _HOPEFUL, 0.0
+        self._lines: list[str] = []
+        self.result = Result()
+        return self.trial
+
+    @property
+    def result(self) -> Result:
+        """What was last concluded, unless other weights have been loaded since."""
+        return self._result if self._judged == self._mark() else Result()
+
+    @result.setter
+    def result(self, result: Result) -> None:
+        self._result, self._judged = result, self._mark()
+
+    def _mark(self) -> list[float]:
+        return [window.neural.weights[-1].flatten()[0].item() for window in self.course.windows]
+
+    def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
+        super().begin(average)
+        self._clock = time.monotonic()
+
+    def _agreed(self, number: float) -> float:
+        return float(self.average(self.course.windows[0].neural.weights[0].new_tensor(number)))
+
+    # A step
+
+    @property
+    def stage(self) -> Stage:
+        sweeps = self.course.sweeps
+        rows = sweeps.effort.rows * self.course.weights * (_STARTING_ROWS if sweeps.starting else 1)
+        return self.stage_on(self.course.window)._replace(rows=int(rows), new=True)
+
+    def prepare(self, optimizer: object, done: int, total: int | None) -> dict[str, float]:
+        self._share_of_steps, sweeps = (done + 1) / total if total else 0.0, self.course.sweeps
+        figures = {"window": sweeps.index + 1, "weights": self.course.weights, "damping": sweeps.effort.damping}
+        return {f"training/{name}": value for name, value in figures.items()}
+
+    @torch.no_grad()
+    def step(self, batch: Batch) -> dict[str, Tensor]:
+        """Judge the window on these fresh points. Then train it on them, change it, or go on to the next."""
+        course, sweeps, stage = self.course, self.course.sweeps, self.stage
+        batch = {INITIAL: batch[INITIAL]} if sweeps.starting else batch
+        terms = stage.loss(stage.trial, batch, self.learnt.leaves())
+        if not math.isfinite(loss := self._agreed(float(sum(terms.values())))):
+            return terms  # for the driver to report
+        match sweeps.judge(loss, self._haste(), course.can_split, self._widens and course.can_widen):
+            case Action.TRAIN:
+                neural = course.window.neural
+                self._train(LeastSquares(stage.loss, self.trial.around, neural, self.learnt, batch, self.average))
+            case Action.SPLIT:
+                course.split()
+            case Action.WIDEN:
+                course.widen(self.steps_done)
+            case Action.LEAVE:
+                self._leave()
+        if self._out_of_time() and not self.finished:
+            self._conclude(Status.OUT_OF_TIME, self._estimate())
+        elif not self.finished:
+            self._conclude(Status.UNFINISHED)
+        return terms
+
+    def _train(self, system: LeastSquares) -> None:
+        sweeps, residual = self.course.sweeps, system.residual()
+        now = Iterate(residual, system.size(residual), sweeps.effort.damping)
+        for _ in range(_ITERATIONS):
+            before, now = now, iterate(system, now)
+            if self._out_of_time() or now.loss == before.loss:
+                break
+        sweeps.effort.damping, sweeps.fitted = now.damping, now.loss
+        if not sweeps.totals:  # a new window's intervals may be far too long
+            self.course.refine()
+
+    def _leave(self) -> None:
+        """Go on to the next window, unless this one needs a change first."""
+        course, sweeps = self.course, self.course.sweeps
+        if sweeps.starting:
+            course.window.move(course.window.knots, "held")
+            course.sweeps = Sweeps()
+        elif (not sweeps.totals and self._ours and course.rescale()) or course.refine():
+            sweeps.enter(sweeps.index)
+        elif sweeps.index + 1 < len(course.windows):
+            sweeps.enter(sweeps.index + 1)
+        elif course.reached < 1:
+            course.open_next(self._loss_of)
+        else:
+            self._close_sweep()
+
+    def _loss_of(self, window: Window) -> float:
+        stage, count = self.stage_on(window), _CHOOSING_POINTS
+        points = Sampler(stage.loss, stage.grid, count, count, count).batch([self.steps_done])
+        batch = {name: sample.to(self.function.device) for name, sample in points.items()}
+        return float(sum(stage.loss(stage.trial, batch).values()))
+
+    # Time
+
+    def _out_of_time(self) -> bool:
+        """Whether the budget leaves no more than the closing estimate is likely to take."""
+        before, self._clock = self._clock, time.monotonic()
+        self.seconds += self._agreed(self._clock - before)
+        return self.seconds + self._estimate_seconds >= self.budget
+
+    def _haste(self) -> float:
+        """The factor by which to relax the target, if the first sweep is behind the pace that would end it in time."""
+        sweeps, spent = self.course.sweeps, max(self.seconds / self.budget, self._share_of_steps)
+        due = _PACE[0] / 2 if sweeps.starting else float(np.interp(self.course.reached, [0, 1], _PACE))
+        return 1.0 if sweeps.totals else min(10 ** min(max(spent - due, 0) / _LATE, 10), _MOST_HASTE)
+
+    # The whole
+
+    def _close_sweep(self) -> None:
+        """The estimate takes seconds, so it is made only if the loss suggests that the tolerance is met."""
+        sweeps, windows = self.course.sweeps, self.course.windows
+        sweeps.close()
+        size, weights = math.sqrt(sweeps.totals[-1]), sum(weight.numel() for weight in windows.parameters())
+        line = (
+            f"{len(windows)} window(s), {weights:,} weights, {len(self.grid.step_sizes)} intervals, loss {size**2:.1e}"
+        )
+        if sweeps.stalled or self._error_per_loss * size <= self.settings.tolerance:
+            self._conclude(Status.STALLED if sweeps.stalled else Status.UNFINISHED, estimate := self._estimate())
+            if size and math.isfinite(error := estimate.fit if self.course.layout.given else estimate.total):
+                self._error_per_loss, line = _MARGIN * error / size, f"{line}, estimate {estimate.total:.1e}"
+        self._lines.append(f"{line}, {self.seconds:.0f} s")
+
+    @np.errstate(all="ignore")
+    def _estimate(self) -> Estimate:
+        """That of the error equation. With unknowns it is left for later, to be made along with their errors."""
+        began, estimate = time.monotonic(), Estimate()
+        if self.problem.unknowns:
+            return estimate
+        with suppress(*FAILURES):
+            equation = ErrorEquation(self.function, self.scales)
+            estimate = estimate_from(equation, equation.solve())
+        self._estimate_seconds = self._agreed(time.monotonic() - began)
+        total, in_time, fit, later = map(self._agreed, (estimate.total, estimate.time, estimate.fit, estimate.later))
+        return Estimate(total, in_time, fit, later)
+
+    def _conclude(self, status: Status, estimate: Estimate = Estimate()) -> None:  # noqa: B008  (it is frozen)
+        """Take a status, unless an estimate gives a better. Noise sets a floor to an inverse problem's loss."""
+        tolerance, whole = self.settings.tolerance, self.course.reached == 1
+        if whole and estimate.total <= tolerance:
+            status = Status.CONVERGED
+        elif whole and self.course.layout.given and estimate.fit <= tolerance < estimate.time:
+            status = Status.INTERVALS_TOO_LONG
+        elif self.problem.unknowns and status is Status.STALLED:
+            status = Status.TRAINED
+        self.finished = status is not Status.UNFINISHED
+        result, end = (
+            Result.of(status, self.settings, estimate if self.finished else None),
+            self.course.windows[-1].knots[-1],
+        )
+        self.result = (
+            result if whole else replace(result, message=f"{result.message} There is no answer past t = {end:g}.")
+        )
+
+    def describe(self, steps: int | None) -> str:
+        goal = f"tolerance {self.settings.tolerance:g} within {self.budget:g} s"
+        return f"Training {self.network_name} by {self.title} in time windows; {self.in_time}; {goal}."
+
+    def milestones(self) -> list[str]:
+        return [f"sweep {number}: {line}" for number, line in enumerate(self._lines, start=1)]
+
+    def advice(self, result: Result) -> str:
+        more = "lower model.tolerance" if result.converged else "raise model.time_budget"
+        more = "raise model.width, or try the direct solve" if self.finished and self.course.sweeps.stalled else more
+        return self._advice(result, more) if self.course.layout.given else more
+
+    def state_dict(self) -> dict[str, Any]:
+        times = {"seconds": self.seconds, "estimate_seconds": self._estimate_seconds, "lines": list(self._lines)}
+        return {"sweeps": self.course.sweeps.state(), "error_per_loss": self._error_per_loss, **times}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on from a saved state. A tighter tolerance or a longer budget extends a finished run."""
+        self.course.sweeps, self._lines = Sweeps.restore(state["sweeps"]), list(state["lines"])
+        self.seconds, self._estimate_seconds = state["seconds"], state["estimate_seconds"]
+        self._error_per_loss = state["error_per_loss"]
+        status = Status.OUT_OF_TIME if self.seconds + self._estimate_seconds >= self.budget else Status.UNFINISHED
+        self._conclude(Status.STALLED if self.course.sweeps.stalled else status, self.result.estimate)

@@ -1,0 +1,143 @@
+"""The policy: when a window has had enough, and what to try when it stops improving.
+
+A sweep trains the windows in turn, each until its loss on fresh points meets a target. The first sweep also lays them
+out. Each later one has a lower target, so there is an answer early, and it improves for as long as there is time.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from enum import Enum, auto
+from typing import Any
+
+from .iteration import FIRST_DAMPING
+
+# These were chosen by trial on the gallery's waves, which need the most windows. None is sensitive to a factor of 2.
+_FIRST_TARGET = 1e-6
+_FALL, _LEAST_FALL = 8.0, 2.0  # the next target is so far below the worst window's loss, and below the last target
+_IMPATIENT = (2, 0.4)  # a window has stalled if so many steps leave this share of its loss; a split soon gains more
+_PATIENT = (3, 0.7)  # the same if it cannot be split, and for whole sweeps
+_FIRST_REMEDIES = 4  # for one window in the first sweep; it gets one in any other
+_SPLIT_GAIN = 6.0  # a split that gains less is not repeated. Halving the time alone gives 2
+_ROWS, _MORE_ROWS, _MOST_ROWS = 2.0, 1.3, 24.0  # residuals for each weight: at first, their growth, and at most
+_OVERFIT = 3.0  # they grow if fresh points have so many times the loss of those that were fitted
+_USUAL_STEPS = 5  # a window that takes fewer is followed by a longer one
+
+
+class Action(Enum):
+    """What to do with the present window."""
+
+    TRAIN = auto()
+    LEAVE = auto()
+    SPLIT = auto()
+    WIDEN = auto()
+
+
+@dataclass
+class Effort:
+    """How a window is trained, and how that has gone.
+
+    Attributes:
+        damping: That of its next iteration.
+        rows: The residuals for each weight.
+        loss: Its last loss on fresh points.
+        split_at: The loss at which it stalled, if the last remedy was to split it.
+        remedies: How many it has had in this sweep.
+    """
+
+    damping: float = FIRST_DAMPING
+    rows: float = _ROWS
+    loss: float = math.inf
+    split_at: float = math.inf
+    remedies: int = 0
+
+    def successor(self, loss: float) -> Effort:
+        """The effort for a new window after this one, which starts with some loss."""
+        return Effort(min(FIRST_DAMPING, loss), math.sqrt(self.rows * _ROWS))
+
+
+def _gain(losses: list[float], steps: int) -> float:
+    """The share of the loss that the last few steps have left, or 0 if there have been too few."""
+    earlier = min(losses[:-steps], default=math.inf)
+    return min(losses[-steps:], default=0.0) / earlier if earlier else 1.0
+
+
+@dataclass
+class Sweeps:
+    """Where training stands.
+
+    Attributes:
+        efforts: One for each window.
+        index: The window that is being trained.
+        target: The loss at which it is left.
+        losses: Its losses on fresh points, since it was entered or last changed.
+        fitted: Its loss on the points that it was last trained on.
+        totals: The sum of the windows' losses after each complete sweep.
+        starting: Whether the first network is still being fitted to the initial data alone.
+    """
+
+    efforts: list[Effort] = field(default_factory=lambda: [Effort()])
+    index: int = 0
+    target: float = _FIRST_TARGET
+    losses: list[float] = field(default_factory=list)
+    fitted: float = math.inf
+    totals: list[float] = field(default_factory=list)
+    starting: bool = False
+
+    @property
+    def effort(self) -> Effort:
+        """That of the present window."""
+        return self.efforts[self.index]
+
+    def judge(self, loss: float, haste: float, splits: bool, widens: bool) -> Action:
+        """What a loss on fresh points calls for. `haste` multiplies the target, and the rest say what is possible."""
+        effort, losses, splits = self.effort, self.losses, splits and not self.starting
+        effort.loss = loss
+        losses.append(loss)
+        if loss <= self.target * haste:
+            return Action.LEAVE
+        if loss > _OVERFIT * self.fitted and loss > losses[-2] / _OVERFIT:
+            effort.rows = min(effort.rows * _MORE_ROWS, _MOST_ROWS)
+        steps, share = _IMPATIENT if splits and haste == 1 else _PATIENT
+        gain = _gain(losses, steps)
+        if gain < share or (gain < _PATIENT[1] and min(losses) * gain <= self.target):
+            return Action.TRAIN
+        if haste > 1 or effort.remedies >= (1 if self.totals else _FIRST_REMEDIES) or not (splits or widens):
+            return Action.LEAVE
+        # If halving the window's time did little, what it lacks is detail in space.
+        split = splits and (min(losses) < effort.split_at / _SPLIT_GAIN or not widens)
+        effort.split_at, effort.remedies = min(losses) if split else math.inf, effort.remedies + 1
+        return Action.SPLIT if split else Action.WIDEN
+
+    def growth(self) -> float:
+        """How much longer than the present window the next should be, by the steps that it took."""
+        return 1.0 if self.effort.remedies else min(math.sqrt(max(_USUAL_STEPS / len(self.losses), 0.5)), 2.0)
+
+    def enter(self, index: int) -> None:
+        """Go to a window, or start afresh on one that has been changed."""
+        self.index, self.losses, self.fitted = index, [], math.inf
+
+    def close(self) -> None:
+        """End a sweep, and aim lower in the next."""
+        losses = [effort.loss for effort in self.efforts]
+        self.totals.append(sum(losses))
+        self.target = min(self.target / _LEAST_FALL, max(losses) / _FALL)
+        for effort in self.efforts:
+            effort.remedies = 0
+        self.enter(0)
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the last few sweeps have gained next to nothing."""
+        return _gain(self.totals, _PATIENT[0]) >= _PATIENT[1]
+
+    def state(self) -> dict[str, Any]:
+        """All this as plain data."""
+        return asdict(self)
+
+    @classmethod
+    def restore(cls, state: Mapping[str, Any]) -> Sweeps:
+        """The sweeps whose `state` this is."""
+        return cls(**{**state, "efforts": [Effort(**effort) for effort in state["efforts"]]})

@@ -1,0 +1,160 @@
+"""The loss on some fixed points as a least-squares problem in a network's weights."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd import grad
+
+from ...loss import OBSERVATIONS, Batch, Loss, Sample, Term
+from ...networks.jacobian import jacobian
+from ...networks.neural import Neural
+from ...spaces.trial import Query, Trial, Values
+from ..unknowns import Learnt
+
+_BLOCK_NUMBERS = 2**22  # of the Jacobian at a time
+_KEPT_NUMBERS = 2**25  # a larger Jacobian is made again each time that it is needed
+_STRIP = 160  # columns of JᵀJ in one product; narrower strips skip more of the upper triangle, but run slower
+
+
+@lru_cache(maxsize=8)
+def _signs(modes: int, device: torch.device) -> Tensor:
+    return torch.tensor(np.random.default_rng(0).choice([-1.0, 1.0], size=(4093, modes)), device=device)
+
+
+def _rows(term: Term, residual: Tensor, sample: Sample) -> Tensor:
+    """A term's rows, (points, rows).
+
+    The residuals of one point's interval say nearly the same thing. Added with random signs they make one row, whose
+    square has the same mean, and the work saved goes to more points.
+    """
+    rows = residual[:, 0] * term.factor**0.5
+    if term.region == OBSERVATIONS or rows.shape[1] == 1:
+        return rows
+    signs = _signs(rows.shape[1], rows.device)
+    return (rows * signs[sample.rows % len(signs)]).sum(dim=1, keepdim=True)
+
+
+class _Leaves(Trial):
+    """A network whose answers are where autograd stops. It remembers them, and the queries."""
+
+    def __init__(self, neural: Neural) -> None:
+        super().__init__()
+        self.neural = neural
+
+    def forward(self, queries: Sequence[Query]) -> list[Values]:
+        with torch.no_grad():
+            answers = [{d: v.requires_grad_() for d, v in values.items()} for values in self.neural(queries)]
+        self.asked = list(zip(queries, answers, strict=True))
+        return answers
+
+
+class LeastSquares:
+    """Residuals r and their Jacobian J, of which each rank has some rows. `average` takes a mean over the ranks.
+
+    The trial function is `around(neural)`. Each point has one interval. The unknowns come after the weights.
+    """
+
+    def __init__(
+        self,
+        loss: Loss,
+        around: Callable[[Trial], Trial],
+        neural: Neural,
+        learnt: Learnt,
+        batch: Batch,
+        average: Callable[[Tensor], Tensor],
+    ) -> None:
+        self.loss, self.neural, self.learnt, self.batch, self._leaves = loss, neural, learnt, batch, _Leaves(neural)
+        self._trial = around(self._leaves)
+        self.average, self._parameters = average, [*neural.weights, *learnt.parameters()]
+        self._sizes = [parameter.numel() for parameter in self._parameters]
+        self._kept: list[Tensor] | None = None
+
+    @property
+    def weights(self) -> Tensor:
+        """All that is to be found, as one vector."""
+        return torch.cat([parameter.detach().flatten() for parameter in self._parameters])
+
+    @weights.setter
+    def weights(self, vector: Tensor) -> None:
+        for parameter, part in zip(self._parameters, vector.split(self._sizes), strict=True):
+            parameter.detach().copy_(part.view_as(parameter))
+        self.learnt.project()
+
+    @torch.enable_grad()
+    def residual(self) -> Tensor:
+        """This rank's rows at the present weights, point by point."""
+        regions: dict[str, list[Tensor]] = {name: [] for name in self.batch}
+        for term, residual in self.loss.residuals(self._trial, self.batch, self.learnt.leaves()):
+            regions[term.region].append(_rows(term, residual, self.batch[term.region]))
+        self._rows = [torch.cat(rows, dim=1) for rows in regions.values()]
+        return torch.cat([rows.detach().flatten() for rows in self._rows])
+
+    def size(self, residual: Tensor) -> float:
+        """The sum of squares over all ranks."""
+        return float(self.average(residual @ residual))
+
+    def linearise(self) -> Tensor:
+        """The lower triangle of JᵀJ over all ranks. The last `residual` must have been at the present weights."""
+        self._at, self._kept, self._seeds, count = self.weights, [], self._backward(), sum(self._sizes)
+        gram, rows = self._at.new_zeros(count, count), 0
+        strips = np.linspace(0, count, max(1, round(count / _STRIP)) + 1).astype(int)
+        for block in self._blocks():
+            for first, last in pairwise(strips):
+                gram[first:, first:last].addmm_(block[:, first:].T, block[:, first:last])
+            rows += len(block)
+            self._kept = [*self._kept, block] if self._kept is not None and rows * count <= _KEPT_NUMBERS else None
+        return self.average(gram)
+
+    def gradient(self, residual: Tensor) -> Tensor:
+        """Jᵀ times any vector of rows, over all ranks. J is that of `linearise`."""
+        if self._kept is None:
+            self.weights = self._at
+        total, first = torch.zeros_like(self._at), 0
+        for block in self._kept or self._blocks():
+            total.addmv_(block.T, residual[first : (first := first + len(block))])
+        return self.average(total)
+
+    @torch.enable_grad()
+    def _backward(self) -> list[tuple[Query, Values, Tensor]]:
+        """For each region, the rows' derivatives by the network's answers and by the unknowns (points, rows, unknowns).
+
+        A row depends on its own point alone, so one backward pass serves one row of every point.
+        """
+        totals, asked = [rows.sum(dim=0) for rows in self._rows], self._leaves.asked
+        sources = {(k, d): value for k, (_, values) in enumerate(asked) for d, value in values.items()}
+        passes = []
+        for row in range(max(map(len, totals))):
+            outputs = [total[row] for total in totals if row < len(total)]
+            gradients = grad(outputs, list(sources.values()), retain_graph=True, materialize_grads=True)
+            passes.append(dict(zip(sources, gradients, strict=True)))
+        return [
+            (
+                query,
+                {d: torch.stack([p[k, d] for p in passes[: rows.shape[1]]]) for d in values},
+                self._by_unknowns(rows),
+            )
+            for k, ((query, values), rows) in enumerate(zip(asked, self._rows, strict=True))
+        ]
+
+    def _by_unknowns(self, rows: Tensor) -> Tensor:
+        """Jᵀv is linear in v, so its gradient with respect to v is a column of J."""
+        columns, v = [rows.new_zeros(*rows.shape, 0)], torch.zeros_like(rows, requires_grad=True)
+        for parameter in self.learnt.parameters():
+            (pulled,) = grad(rows, parameter, v, create_graph=True, materialize_grads=True)
+            columns += [grad(part, v, retain_graph=True, materialize_grads=True)[0][..., None] for part in pulled]
+        return torch.cat(columns, dim=2)
+
+    def _blocks(self) -> Iterator[Tensor]:
+        """J, some rows at a time."""
+        for query, seeds, by_unknowns in self._seeds:
+            points = max(1, _BLOCK_NUMBERS // (sum(self._sizes) * by_unknowns.shape[1]))
+            for part in (slice(first, first + points) for first in range(0, len(query.x), points)):
+                some = query._replace(x=query.x[part], t=query.t[part] if len(query.t) > 1 else query.t)
+                block = jacobian(self.neural, some, {d: seed[:, part] for d, seed in seeds.items()})
+                yield (torch.cat([block, by_unknowns[part]], dim=2) if by_unknowns.numel() else block).flatten(0, 1)

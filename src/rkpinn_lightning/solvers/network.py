@@ -1,0 +1,64 @@
+"""What the solvers that train a network have in common: defaults, the network, and the loss on a time window."""
+
+import math
+from abc import abstractmethod
+from dataclasses import replace
+from typing import ClassVar
+
+from torch import nn
+
+from ..errors import InputError
+from ..loss import Loss
+from ..networks.windows import Window
+from ..problem import Scales
+from ..schemes import TimeGrid
+from ..schemes.scheme import BASELINES
+from ..spaces.trial import Trial
+from .construction import make_network
+from .settings import OWN_NETWORK, Settings
+from .solver import Solver, Stage
+from .unknowns import Trainable
+
+
+class NetworkSolver(Solver):
+    """Trains a network, and any unknowns, on the data module's points. `condition_weights` are for a scaled loss."""
+
+    uses_batches = True
+    condition_weights: ClassVar[dict[str, float]]
+
+    @classmethod
+    def complete(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
+        problem = scales.problem
+        if network == "separable" and given.scheme in BASELINES:
+            raise InputError("scheme: a separable network needs a Runge–Kutta scheme. Choose one, or 'network: dgm'.")
+        if given.basis is not None:
+            raise InputError("basis: only the direct solve has one. Remove it, or what asks for training by gradients.")
+        if (given.windows or 1) > 1 and network in ("separable", OWN_NETWORK):
+            raise InputError("windows: only dgm and mlp can be handed from one window to the next. Remove the setting.")
+        if (given.windows or 1) > 1 and problem.unknowns:
+            raise InputError("windows: unknowns must fit the measurements of all times at once. Remove the setting.")
+        # The finer the initial data, the wider the range of inputs, so that the first layer can resolve them.
+        detail = float((scales.wavenumbers * problem.domain.sides).max()) / 2
+        settings = given.filled(stages=3, input_range=round(min(max(math.sqrt(detail), 1), 4), 1))
+        settings = replace(settings, weights=cls.condition_weights | settings.weights) if settings.scale else settings
+        return cls.complete_network(scales, network, settings)
+
+    @classmethod
+    @abstractmethod
+    def complete_network(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
+        """The rest of `complete`."""
+
+    def start(self, network: str | nn.Module) -> Trial:
+        self.network_name = network if isinstance(network, str) else OWN_NETWORK
+        self._posed: tuple[object, Loss] | None = None
+        if self.problem.unknowns:
+            self.learnt = Trainable(self.scales)
+        return make_network(self.scales, network, self.settings)
+
+    def stage_on(self, window: Window) -> Stage:
+        """The stage of one time window. Its loss is relative to the window's own amplitudes."""
+        scaling = window.neural.scaling  # which is replaced whenever its times or its amplitudes change
+        if self._posed is None or self._posed[0] is not scaling:
+            loss = self.make_loss(self.scales.with_amplitudes(scaling.amplitudes))
+            self._posed = scaling, loss.on_window(window.knots[0], window.knots[-1], self.trial)
+        return Stage(self._posed[1], TimeGrid(self.given_grid.scheme, window.knots), self.trial.around(window))
