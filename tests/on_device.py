@@ -19,6 +19,7 @@ from torch import nn
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.solvers import batches, optimizers
+from rkpinn_lightning.solvers.levenberg import solver
 from rkpinn_lightning.spaces import trial
 
 SENSORS = str(Path(__file__).parent / "released/format_1/sensors.csv")
@@ -53,6 +54,7 @@ WAYS = {
     "inverse": (INVERSE, SMALL),
     "bf16": ({}, SMALL),
     "fp16": ({}, SMALL),
+    "levenberg": ({}, SMALL | {"optimizer": "levenberg_marquardt", "width": 2, "time_budget": 1e4}),
     "direct": (CALLABLES, QUICK | {"intervals": 4}),
     "direct_modes": (CUBE, {"stages": 1}),
     "direct_inverse": (INVERSE, QUICK),
@@ -64,7 +66,7 @@ SUMMARISED = ("plain_pinn", "inverse", "direct", "direct_inverse")
 def life_of_a_run(way, device, options):
     """Fit, resume, test and predict. Gives some values of the solution, and its error."""
     changes, settings = WAYS[way]
-    root, steps = Path(way, device.type), 12 if "direct" in way else 1
+    root, steps = Path(way, device.type), 12 if "direct" in way else 6 if way == "levenberg" else 1
 
     def make():
         torch.manual_seed(0)
@@ -121,6 +123,7 @@ def main(ranks, ways):
         strategy = Parallel(process_group_backend="gloo") if ranks > 1 else SingleDeviceStrategy(DEVICE)
         return on_cpu() | {"accelerator": StrictAccelerator(), "strategy": strategy}
 
+    solver._ITERATIONS = 1
     batches.REFOCUS_EVERY = 1  # so that a short run maps its residual too
     optimizers.LBFGS_ITERATIONS, trial._CHUNK = 3, 2**21  # each operation on the device is slow
     expected = {way: life_of_a_run(way, torch.device("cpu"), on_cpu) for way in ways}

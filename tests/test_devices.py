@@ -15,7 +15,7 @@ from rkpinn_lightning.cli import main
 from rkpinn_lightning.networks import compiling
 
 ON_DEVICE = (str(Path(__file__).with_name("on_device.py")),)
-BY_GRADIENTS = "soap adam lbfgs separable plain_pinn own_code many_dimensions inverse bf16 fp16"
+BY_GRADIENTS = "soap adam lbfgs separable plain_pinn own_code many_dimensions inverse bf16 fp16 levenberg"
 
 
 @pytest.mark.parametrize(
@@ -118,8 +118,14 @@ def test_apples_gpu_is_refused_for_a_saved_solution(capsys):
         rk.RKPINN.load_from_checkpoint(saved, "mps")
 
 
+@pytest.fixture
+def unfused(monkeypatch):
+    """As on a GPU, where torch.compile serves in place of the fused kernel."""
+    monkeypatch.setattr("rkpinn_lightning.networks.neural.has_kernel", lambda network: False)
+
+
 @pytest.mark.parametrize("failure", ["backward", "other shapes"])
-def test_training_goes_on_whenever_compiling_fails(failure, monkeypatch, caplog):
+def test_training_goes_on_whenever_compiling_fails(failure, unfused, monkeypatch, caplog):
     def broken(*_):
         raise RuntimeError("the compiler failed")
 
@@ -141,7 +147,7 @@ def test_training_goes_on_whenever_compiling_fails(failure, monkeypatch, caplog)
     assert len(caplog.messages) == 1 and "uncompiled" in caplog.messages[0]
 
 
-def test_compiling_for_the_cpu_does_not_remark_on_cuda(monkeypatch):
+def test_compiling_for_the_cpu_does_not_remark_on_cuda(unfused, monkeypatch):
     log, shown = logging.getLogger("torch.utils.cpp_extension"), []
 
     def compile_noisily(layer, **options):

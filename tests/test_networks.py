@@ -97,9 +97,10 @@ def test_derivatives_are_in_the_users_units():
     assert ask(Derivative(time=1)) == pytest.approx((ask(VALUE, dt=1e-3) - ask(VALUE, dt=-1e-3)) / 2e-3, rel=1e-6)
 
 
-def test_the_compiled_path_matches_autograd(caplog):
+def test_the_path_of_torch_compile_matches_autograd(caplog, monkeypatch):
+    monkeypatch.setattr("rkpinn_lightning.networks.neural.has_kernel", lambda network: False)
     problem = box(1, False)
-    network, scaling = DGM(2, 1, 8, 2).double(), scaling_of(problem, 1)
+    network, scaling = MLP(2, 1, 8, 2).double(), scaling_of(problem, 1)
     query = Query(torch.rand(8, 1).double(), torch.rand(1, 4).double(), frozenset([VALUE, Derivative((0, 0))]))
     compare(Neural(network, scaling, compile=True), Neural(network, scaling, forward_mode=False), query, 1e-9)
     assert "failed" not in caplog.text

@@ -18,6 +18,7 @@ pytestmark = [pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals"
 HASTY = Path(__file__).with_name("hasty.py")
 ALWAYS_SAVE = {"callbacks": [{"class_path": "rkpinn_lightning.Checkpoints", "init_args": {"every_seconds": 0}}]}
 NONLINEAR = {"equations": ["u_t + u*u_x = 0.03*u_xx"], "exact": None, "monitor": {"mass": "u"}}
+LEVENBERG = {"network": "dgm", "optimizer": "levenberg_marquardt", "depth": 1, "time_budget": 1e4}
 
 
 def die_while_saving():
@@ -53,18 +54,19 @@ def await_a_save(process):
 
 def numbers(state):
     extra = state.get("trial._extra_state")
-    return state if extra is None else [extra["coefficients"], extra["knots"]]
+    return state if "coefficients" not in (extra or {}) else [extra["coefficients"], extra["knots"]]
 
 
 @pytest.mark.parametrize(
     ("model", "blows"),
     [
         (SMALL | {"steps": 300}, [signal.SIGTERM, signal.SIGKILL, "saving"]),
-        (SMALL | {"steps": 100, "optimizer": "adam"}, [signal.SIGINT]),
+        (SMALL | {"steps": 100, "optimizer": "adam", "windows": 4, "compile": True}, [signal.SIGINT]),
         (SMALL | {"steps": 12, "optimizer": "lbfgs"}, [signal.SIGKILL]),
         ({"tolerance": 1e-8, "time_budget": 1e4}, [signal.SIGTERM, signal.SIGKILL]),
+        (LEVENBERG | {"steps": 30}, [signal.SIGTERM, signal.SIGKILL]),
     ],
-    ids=["soap", "adam", "lbfgs", "direct"],
+    ids=["soap", "adam_in_windows", "lbfgs", "direct", "levenberg"],
 )
 def test_a_broken_run_ends_bit_for_bit_like_an_unbroken_one(model, blows, start):
     fit = ["fit", "--config", write_config(problem=NONLINEAR, model=model, data={"points": 32}, trainer=ALWAYS_SAVE)]
@@ -89,14 +91,15 @@ def test_a_broken_run_ends_bit_for_bit_like_an_unbroken_one(model, blows, start)
 
 def test_two_ranks_match_one_process(start):
     fits = []
-    for optimizer, steps in (("adam", 30), ("soap", 30), ("lbfgs", 2)):
-        sections = {"model": SMALL | {"steps": steps, "optimizer": optimizer}, "trainer": {"precision": "64-true"}}
-        fits.append(["fit", "--config", write_config(f"{optimizer}.yaml", data={"points": 33}, **sections)])
+    models = [SMALL | {"steps": steps, "optimizer": name} for name, steps in (("adam", 30), ("soap", 30), ("lbfgs", 2))]
+    for number, model in enumerate([*models, LEVENBERG | {"steps": 10}]):
+        sections = {"model": model | {"windows": 2} if number == 1 else model, "trainer": {"precision": "64-true"}}
+        fits.append(["fit", "--config", write_config(f"{number}.yaml", data={"points": 33}, **sections)])
     commands = [word for fit in fits for word in ("+", *fit, "--trainer.devices", "2")][1:]
     two = start(*commands, program=[HASTY])
-    assert [main([*fit, "--trainer.default_root_dir", "one"]) for fit in fits] == [0, 0, 0]
+    assert [main([*fit, "--trainer.default_root_dir", "one"]) for fit in fits] == [0] * 4
     assert "Warning" not in finish(two)
-    for version in range(3):
+    for version in range(4):
         runs = [Path(root, f"lightning_logs/version_{version}") for root in (".", "one")]
         weights = [torch.load(run / "checkpoints/last.ckpt")["state_dict"] for run in runs]
         torch.testing.assert_close(*weights, rtol=0, atol=1e-8)

@@ -29,7 +29,7 @@ def assess(solution: Reconstruction, result: Result) -> Result:
     if not math.isfinite(result.estimate.fit):
         with suppress(*FAILURES):
             correction = (equation := ErrorEquation(solution, Scales(problem))).solve()
-            estimate = estimate_from(equation, correction)
+            estimate, _ = estimate_from(equation, correction)
             report = _infer(equation, correction) if problem.unknowns and not result.standard_errors else {}
             result = replace(result, estimate=replace(estimate, inference=report), **report)
     return replace(result, estimate=replace(result.estimate, bound=_bound(solution)))

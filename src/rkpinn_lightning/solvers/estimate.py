@@ -19,8 +19,8 @@ _START = 0.35
 _LEAST_EXPLAINED = 0.4  # set on the problems of benchmarks/estimate.py
 
 
-def estimate_from(equation: ErrorEquation, correction: Correction) -> Estimate:
-    """The estimate that a solution of the error equation gives."""
+def estimate_from(equation: ErrorEquation, correction: Correction) -> tuple[Estimate, float]:
+    """The estimate that a solution of the error equation gives, and the distance from the scheme's own solution."""
     solution = equation.solution
     survey = Survey(solution.problem, solution.problem.domain.survey())
     values, better = survey.of(solution), survey.of(correction.corrected())
@@ -33,13 +33,13 @@ def estimate_from(equation: ErrorEquation, correction: Correction) -> Estimate:
     total = math.hypot(_START * initial, later)
     if not solution.grid.scheme.reconstructs:
         fit = total * _share_on_the_grid(solution, equation.scales)
-        return Estimate(total, total - fit, fit, later)
+        return Estimate(total, total - fit, fit, later), fit
     try:
         discrete = survey.of(equation.solve(solution.grid.scheme, solution.grid.knots.tolist()).corrected())
     except FAILURES:  # an unstable scheme
-        return Estimate(total, total, total, later)
-    time = min(total, SAFETY * survey.size(better - discrete))
-    return Estimate(total, time, min(total, max(SAFETY * survey.size(discrete - values), total - time)), later)
+        return Estimate(total, total, total, later), total
+    time, distance = min(total, SAFETY * survey.size(better - discrete)), SAFETY * survey.size(discrete - values)
+    return Estimate(total, time, min(total, max(distance, total - time)), later), distance
 
 
 def _share_on_the_grid(solution: Reconstruction, scales: Scales) -> float:

@@ -95,6 +95,7 @@ class LevenbergSolver(NetworkSolver):
             self.course.sweeps.starting = True
         self.budget, self.seconds, self._clock = settings.time_budget or math.inf, 0.0, time.monotonic()
         self._estimate_seconds, self._error_per_loss, self._share_of_steps = 0.0, _HOPEFUL, 0.0
+        self._distance = math.inf  # from the scheme's own solution, at the last estimate
         self._lines: list[str] = []
         self.result = Result()
         return self.trial
@@ -213,20 +214,20 @@ class LevenbergSolver(NetworkSolver):
         )
         if sweeps.stalled or self._error_per_loss * size <= self.settings.tolerance:
             self._conclude(Status.STALLED if sweeps.stalled else Status.UNFINISHED, estimate := self._estimate())
-            if size and math.isfinite(error := estimate.fit if self.course.layout.given else estimate.total):
+            if size and math.isfinite(error := self._distance if self.course.layout.given else estimate.total):
                 self._error_per_loss, line = _MARGIN * error / size, f"{line}, estimate {estimate.total:.1e}"
         self._lines.append(f"{line}, {self.seconds:.0f} s")
 
     @np.errstate(all="ignore")
     def _estimate(self) -> Estimate:
         """That of the error equation. With unknowns it is left for later, to be made along with their errors."""
-        began, estimate = time.monotonic(), Estimate()
+        began, estimate, distance = time.monotonic(), Estimate(), math.inf
         if self.problem.unknowns:
             return estimate
         with suppress(*FAILURES):
             equation = ErrorEquation(self.function, self.scales)
-            estimate = estimate_from(equation, equation.solve())
-        self._estimate_seconds = self._agreed(time.monotonic() - began)
+            estimate, distance = estimate_from(equation, equation.solve())
+        self._estimate_seconds, self._distance = self._agreed(time.monotonic() - began), self._agreed(distance)
         total, in_time, fit, later = map(self._agreed, (estimate.total, estimate.time, estimate.fit, estimate.later))
         return Estimate(total, in_time, fit, later)
 
@@ -235,7 +236,11 @@ class LevenbergSolver(NetworkSolver):
         tolerance, whole = self.settings.tolerance, self.course.reached == 1
         if whole and estimate.total <= tolerance:
             status = Status.CONVERGED
-        elif whole and self.course.layout.given and estimate.fit <= tolerance < estimate.time:
+        elif (
+            whole
+            and self.course.layout.given
+            and self._distance <= tolerance < estimate.total - self._distance < math.inf
+        ):
             status = Status.INTERVALS_TOO_LONG
         elif self.problem.unknowns and status is Status.STALLED:
             status = Status.TRAINED
@@ -262,12 +267,17 @@ class LevenbergSolver(NetworkSolver):
 
     def state_dict(self) -> dict[str, Any]:
         times = {"seconds": self.seconds, "estimate_seconds": self._estimate_seconds, "lines": list(self._lines)}
-        return {"sweeps": self.course.sweeps.state(), "error_per_loss": self._error_per_loss, **times}
+        return {
+            "sweeps": self.course.sweeps.state(),
+            "error_per_loss": self._error_per_loss,
+            "distance": self._distance,
+            **times,
+        }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a saved state. A tighter tolerance or a longer budget extends a finished run."""
         self.course.sweeps, self._lines = Sweeps.restore(state["sweeps"]), list(state["lines"])
         self.seconds, self._estimate_seconds = state["seconds"], state["estimate_seconds"]
-        self._error_per_loss = state["error_per_loss"]
+        self._error_per_loss, self._distance = state["error_per_loss"], state["distance"]
         status = Status.OUT_OF_TIME if self.seconds + self._estimate_seconds >= self.budget else Status.UNFINISHED
         self._conclude(Status.STALLED if self.course.sweeps.stalled else status, self.result.estimate)

@@ -1,0 +1,175 @@
+"""Levenberg–Marquardt: its normal equations, its policy, and whole runs."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import LAST, error_of, rod, summary, trainer, write_config
+from torch import nn
+
+import rkpinn_lightning as rk
+from rkpinn_lightning.cli import main
+from rkpinn_lightning.sampling import Sampler
+from rkpinn_lightning.solvers.levenberg import system
+from rkpinn_lightning.solvers.levenberg.sweeps import Action, Sweeps
+
+LM = {"network": "dgm", "optimizer": "levenberg_marquardt", "time_budget": 300}
+TINY = LM | {"width": 3, "depth": 1}
+STRING = {"equations": "u_tt = u_xx + u^3", "initial": {"u": "sin(pi*x)", "u_t": 0}, "exact": None}
+SENSORS = str(Path(__file__).parent / "released/format_1/sensors.csv")  # of the rod
+INVERSE = {"equations": "u_t = k*u_xx", "unknowns": {"k": 0.5}, "observations": SENSORS}
+
+
+def own_network():
+    return nn.Sequential(nn.Linear(2, 6), nn.Tanh(), nn.Linear(6, 1))
+
+
+def least_squares(changes, settings, points=6):
+    solver = rk.RKPINN(rod(**changes), **settings).solver
+    stage = solver.stage
+    batch = Sampler(stage.loss, stage.grid, points, points, points, rows=5).batch([0])
+    neural = solver.course.window.neural
+    return system.LeastSquares(stage.loss, solver.trial.around, neural, solver.learnt, batch, solver.average), stage
+
+
+@pytest.mark.parametrize(
+    ("changes", "settings"),
+    [
+        (STRING, TINY | {"weights": {"equation/1": 7}}),
+        (STRING, TINY | {"exact_dirichlet": True, "compile": False, "initial_norm": "h1"}),
+        ({}, TINY | {"network": "mlp", "scheme": "uniform", "compile": False}),
+        ({}, LM | {"network": own_network()}),
+        (INVERSE, TINY),
+    ],
+    ids=["system", "lifted", "plain", "own", "inverse"],
+)
+@pytest.mark.parametrize("in_blocks", [False, True])
+def test_the_normal_equations_match_differences(changes, settings, in_blocks, monkeypatch):
+    if in_blocks:
+        for name, value in {"_BLOCK_NUMBERS": 300, "_KEPT_NUMBERS": 300, "_STRIP": 7}.items():
+            monkeypatch.setattr(system, name, value)
+    problem, _ = least_squares(changes, settings)
+    at, directions, h = problem.weights, torch.randn(3, len(problem.weights), dtype=torch.float64), 1e-6
+
+    def residual(weights):
+        problem.weights = weights
+        return problem.residual()
+
+    columns = torch.stack([(residual(at + h * d) - residual(at - h * d)) / (2 * h) for d in directions])
+    r, lower = residual(at), problem.linearise().tril()
+    residual(at + 1)  # as an iteration's trials do
+    found = directions @ (lower + lower.tril(-1).T) @ directions.T, directions @ problem.gradient(r)
+    torch.testing.assert_close(found, (columns @ columns.T, columns @ r), rtol=1e-5, atol=1e-6)
+
+
+def test_the_rows_have_the_mean_square_of_the_loss():
+    problem, stage = least_squares(STRING, TINY | {"intervals": 2, "windows": 1, "weights": {"boundary": 5}}, 4000)
+    problem.weights = torch.randn_like(problem.weights)  # so that a residual varies within an interval
+    loss = sum(stage.loss(stage.trial, problem.batch).values()).item()
+    assert problem.size(problem.residual()) == pytest.approx(loss, rel=0.1)
+
+
+def actions(sweeps, losses, haste=1.0):
+    return [sweeps.judge(loss, haste, splits=True, widens=True) for loss in losses]
+
+
+def test_a_window_that_stalls_is_split_and_then_widened_if_that_gained_little():
+    sweeps = Sweeps()
+    assert actions(sweeps, [1e-2, 1e-3, 9e-4, 8e-4]) == [Action.TRAIN] * 3 + [Action.SPLIT]
+    sweeps.enter(0)
+    assert actions(sweeps, [2e-5] * 3)[-1] is Action.SPLIT
+    sweeps.enter(0)
+    assert actions(sweeps, [1e-5] * 3)[-1] is Action.WIDEN
+    assert actions(sweeps, [1e-5], haste=20) == actions(sweeps, [1e-7]) == [Action.LEAVE]
+
+
+def test_points_are_added_if_fresh_ones_fit_far_worse():
+    for fitted, more in ((9e-4, False), (1e-6, True)):
+        actions(sweeps := Sweeps(), [1e-3])
+        rows, sweeps.fitted = sweeps.effort.rows, fitted
+        actions(sweeps, [1e-3])
+        assert (sweeps.effort.rows > rows) is more
+
+
+def test_a_plain_dgm_meets_its_tolerance_resumes_to_a_tighter_one_and_is_found_again():
+    config = ["--config", write_config(model={"network": "dgm", "tolerance": 1e-2, "time_budget": 300})]
+    assert main(["fit", *config]) == 0
+    first = summary()
+    assert first["status"] == "converged" and first["error"] < first["estimated_error"] < 1e-2
+    tighter = first["estimated_error"] / 1.5
+    assert main(["fit", *config, "--ckpt_path", "last", "--model.tolerance", str(tighter)]) == 0
+    assert summary()["steps"] > first["steps"] and summary()["error"] < tighter
+    assert main(["predict", *config, "--ckpt_path", "last", "--grid", "3", "--output", "values.csv"]) == 0
+    solution = rk.load(LAST)
+    assert solution(0.5, 1.0) == pytest.approx(math.exp(-0.1 * math.pi**2), abs=1e-3) and solution.reported.converged
+    (model := rk.RKPINN(rod(), "dgm")).load_state_dict(torch.load(LAST)["state_dict"])
+    assert model.solution(0.5, 1.0) == solution(0.5, 1.0) and model.solution.reported.converged is None
+
+
+@pytest.mark.parametrize("options", [{"max_steps": 1}, {"max_epochs": 1, "limit_train_batches": 1}])
+def test_a_trainer_that_counts_steps_still_gets_soap_on_the_papers_network(options):
+    trainer(**options).fit(model := rk.RKPINN(rod(), "dgm", compile=False), rk.SobolDataModule(8))
+    assert model.settings.optimizer == "soap" and model.trial.network.width == 20
+
+
+@pytest.mark.parametrize("options", [{"precision": "bf16-mixed"}, {"gradient_clip_val": 1.0}, {}])
+def test_only_a_trainer_that_needs_no_gradients_gets_levenberg_marquardt(options):
+    (model := rk.RKPINN(rod(), "dgm")).settle(trainer(**options))
+    assert model.settings.optimizer == ("soap" if options else "levenberg_marquardt")
+
+
+def test_a_plain_dgm_that_soap_began_is_resumed_by_soap(hasty):
+    config = ["fit", "--config", write_config(model={"network": "dgm", "compile": False}, data={"points": 8})]
+    assert main([*config, "--trainer.max_steps", "2"]) == 0
+    model, seen = rk.RKPINN(rod(), "dgm", compile=False), []
+
+    class Stop(rk.Checkpoints):
+        def on_train_batch_end(self, trainer, *arguments):
+            seen.append((model.settings.optimizer, model.steps_done))
+            trainer.should_stop = True
+
+    trainer(callbacks=[Stop()], enable_checkpointing=True).fit(model, rk.SobolDataModule(8), ckpt_path=LAST)
+    assert seen == [("soap", 3)]
+
+
+def test_a_run_out_of_time_says_how_far_it_got_and_is_not_trusted():
+    with pytest.warns(rk.RunWarning) as warned:
+        result = rk.solve(rod(), **TINY | {"time_budget": 1e-3}).result
+    assert result.status == "out_of_time" and "no answer past t = 0.25" in result.message and not result.trusted
+    assert any("DO NOT TRUST" in str(warning.message) for warning in warned)
+
+
+@pytest.mark.parametrize("scheme", ["gauss", "radau"])
+def test_on_long_intervals_a_wave_has_the_amplitude_of_its_schemes_stability_function(scheme):
+    wave = {"equations": "u_t + u_x = 0", "initial": {"u": "sin(2*pi*x)"}, "boundary": {"x": "periodic"}, "exact": None}
+    settings = {"scheme": scheme, "stages": 2, "intervals": 3, "tolerance": 3e-3, "depth": 2}
+    with pytest.warns(rk.RunWarning):
+        solution = rk.solve(rod(**wave), **LM | settings)
+    x = np.arange(16) / 16
+    mode = 2j * np.mean(solution(x, 1.0)[:, 0] * np.exp(-2j * np.pi * x))
+    assert abs(mode - rk.scheme_facts(scheme, 2).stability_function(-2j * np.pi / 3) ** 3) < 5e-3
+    assert solution.result.status == "intervals_too_long" and abs(mode - 1) > 0.1
+
+
+def test_an_unknown_is_found_with_a_network_of_ones_own():
+    model = rk.RKPINN(rod(**INVERSE), **LM | {"network": own_network(), "steps": 8})
+    trainer().fit(model, rk.SobolDataModule(64))
+    assert model.solution.unknowns["k"] == pytest.approx(0.1, rel=0.05) and error_of(model) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"width": 64}, "up to 8,192 weights"),
+        ({"learning_rate": 0.1}, "no learning rate"),
+        ({"network": "separable"}, "is the direct solve"),
+        ({"scale": False}, "natural size"),
+        ({"windows": 5, "intervals": 4}, "only 4 intervals"),
+        ({"windows": 2, "network": own_network()}, "only dgm and mlp"),
+    ],
+)
+def test_what_it_cannot_do_is_refused(changes, message):
+    with pytest.raises(rk.InputError, match=message):
+        rk.RKPINN(rod(), **LM | changes)
