@@ -76,13 +76,14 @@ def actions(sweeps, losses, haste=1.0):
 
 
 def test_a_window_that_stalls_is_split_and_then_widened_if_that_gained_little():
-    sweeps = Sweeps()
+    sweeps = Sweeps(totals=[1.0])
     assert actions(sweeps, [1e-2, 1e-3, 9e-4, 8e-4]) == [Action.TRAIN] * 3 + [Action.SPLIT]
-    sweeps.enter(0)
-    assert actions(sweeps, [2e-5] * 3)[-1] is Action.SPLIT
-    sweeps.enter(0)
-    assert actions(sweeps, [1e-5] * 3)[-1] is Action.WIDEN
     assert actions(sweeps, [1e-5], haste=20) == actions(sweeps, [1e-7]) == [Action.LEAVE]
+    for loss, remedy in ((1e-4, Action.SPLIT), (6e-5, Action.WIDEN), (5e-5, Action.LEAVE)):
+        sweeps.close()
+        assert actions(sweeps, [loss] * 3) == [Action.TRAIN, Action.TRAIN, remedy]
+    sweeps.close()
+    assert actions(sweeps, [6e-5]) == [Action.LEAVE]  # neither helps, so it is given no more time
 
 
 def test_points_are_added_if_fresh_ones_fit_far_worse():

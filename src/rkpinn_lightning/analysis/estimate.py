@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..networks.windows import Windows
 from ..problem import Scales
 from ..solvers.direct.correction import FAILURES, Correction, ErrorEquation
 from ..solvers.estimate import estimate_from
@@ -17,6 +18,8 @@ from ..solvers.survey import Survey
 from ..spaces.trial import Reconstruction
 from ..threads import shared_cores
 from .parabolic import error_bound
+
+_FEW_KNOTS = 65  # on these the error equation takes seconds at most
 
 
 @shared_cores()
@@ -29,7 +32,8 @@ def assess(solution: Reconstruction, result: Result) -> Result:
     if not math.isfinite(result.estimate.fit):
         with suppress(*FAILURES):
             correction = (equation := ErrorEquation(solution, Scales(problem))).solve()
-            estimate, _ = estimate_from(equation, correction)
+            windowed = any(isinstance(part, Windows) for part in solution.trial.modules())
+            estimate, _ = estimate_from(equation, correction, not windowed or len(solution.grid.knots) <= _FEW_KNOTS)
             report = _infer(equation, correction) if problem.unknowns and not result.standard_errors else {}
             result = replace(result, estimate=replace(estimate, inference=report), **report)
     return replace(result, estimate=replace(result.estimate, bound=_bound(solution)))

@@ -19,8 +19,12 @@ _START = 0.35
 _LEAST_EXPLAINED = 0.4  # set on the problems of benchmarks/estimate.py
 
 
-def estimate_from(equation: ErrorEquation, correction: Correction) -> tuple[Estimate, float]:
-    """The estimate that a solution of the error equation gives, and the distance from the scheme's own solution."""
+def estimate_from(equation: ErrorEquation, correction: Correction, repeat: bool = True) -> tuple[Estimate, float]:
+    """The estimate that a solution of the error equation gives, and the distance from the scheme's own solution.
+
+    Finding that solution is to `repeat` the solve on every interval. Where intervals are many, and were halved until û
+    followed the network, the gap between those two stands for the error in time.
+    """
     solution = equation.solution
     survey = Survey(solution.problem, solution.problem.domain.survey())
     values, better = survey.of(solution), survey.of(correction.corrected())
@@ -34,6 +38,11 @@ def estimate_from(equation: ErrorEquation, correction: Correction) -> tuple[Esti
     if not solution.grid.scheme.reconstructs:
         fit = total * _share_on_the_grid(solution, equation.scales)
         return Estimate(total, total - fit, fit, later), fit
+    if not repeat:
+        network = Reconstruction(
+            solution.problem, solution.trial, TimeGrid(make_scheme("sobol"), solution.grid.knots), solution.device
+        )
+        return Estimate(total, min(total, SAFETY * survey.size(survey.of(network) - values)), total, later), total
     try:
         discrete = survey.of(equation.solve(solution.grid.scheme, solution.grid.knots.tolist()).corrected())
     except FAILURES:  # an unstable scheme

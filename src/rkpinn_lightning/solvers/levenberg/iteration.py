@@ -9,7 +9,7 @@ from .system import LeastSquares
 
 FIRST_DAMPING = 1e-2
 _FACTOR = 3.0  # by which the damping falls after a success, and rises after a failure
-_LEAST_DAMPING, _MOST_DAMPING = 1e-15, 1e6  # the loss is scaled, so JᵀJ is of order one
+_LEAST_DAMPING, _MOST_DAMPING = 1e-15, 1e12  # the loss is scaled, so JᵀJ is of order one
 _PROBE = 0.1  # the share of the step at which its curvature is measured, as those authors advise
 _TRIES = 12
 

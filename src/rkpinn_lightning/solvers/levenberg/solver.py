@@ -38,7 +38,7 @@ _OF_GRADIENTS = ("learning_rate", "schedule", "warmup")
 # These were chosen by trial on the gallery.
 _ITERATIONS = 5  # on one batch
 _STARTING_ROWS = 4  # times the usual number, while only the initial points are used
-_PACE = (0.25, 0.85)  # the shares of the budget by which the first sweep should leave the start, and reach the end
+_PACE = (0.2, 0.8)  # the shares of the budget by which the first sweep should leave the start, and reach the end
 _LATE, _MOST_HASTE = 0.03, 100.0  # each such share behind relaxes the target tenfold, up to a limit
 _HOPEFUL, _MARGIN = 0.3, 1.2  # the error over the root of the loss: the first guess, and a margin on what is measured
 _CHOOSING_POINTS = 256
@@ -164,7 +164,7 @@ class LevenbergSolver(NetworkSolver):
             if self._out_of_time() or now.loss == before.loss:
                 break
         sweeps.effort.damping, sweeps.fitted = now.damping, now.loss
-        if not sweeps.totals:  # a new window's intervals may be far too long
+        if not (sweeps.totals or sweeps.starting):  # a new window's intervals may be far too long
             self.course.refine()
 
     def _leave(self) -> None:
@@ -226,7 +226,7 @@ class LevenbergSolver(NetworkSolver):
             return estimate
         with suppress(*FAILURES):
             equation = ErrorEquation(self.function, self.scales)
-            estimate, distance = estimate_from(equation, equation.solve())
+            estimate, distance = estimate_from(equation, equation.solve(), self.course.layout.given)
         self._estimate_seconds, self._distance = self._agreed(time.monotonic() - began), self._agreed(distance)
         total, in_time, fit, later = map(self._agreed, (estimate.total, estimate.time, estimate.fit, estimate.later))
         return Estimate(total, in_time, fit, later)

@@ -16,13 +16,15 @@ from .iteration import FIRST_DAMPING
 
 # These were chosen by trial on the gallery's waves, which need the most windows. None is sensitive to a factor of 2.
 _FIRST_TARGET = 1e-6
-_FALL, _LEAST_FALL = 8.0, 2.0  # the next target is so far below the worst window's loss, and below the last target
+_FALL = 8.0  # of the target from one sweep to the next
 _IMPATIENT = (2, 0.4)  # a window has stalled if so many steps leave this share of its loss; a split soon gains more
 _PATIENT = (3, 0.7)  # the same if it cannot be split, and for whole sweeps
 _FIRST_REMEDIES = 4  # for one window in the first sweep; it gets one in any other
 _SPLIT_GAIN = 6.0  # a split that gains less is not repeated. Halving the time alone gives 2
-_ROWS, _MORE_ROWS, _MOST_ROWS = 2.0, 1.3, 24.0  # residuals for each weight: at first, their growth, and at most
+_WIDTH_GAIN = 1.5  # if widening gains less, the window is as good as it will get
+_ROWS, _MORE_ROWS, _MOST_ROWS = 2.0, 1.3, 12.0  # residuals for each weight: at first, their growth, and at most
 _OVERFIT = 3.0  # they grow if fresh points have so many times the loss of those that were fitted
+_STARTED = 0.03  # of the initial misfit. To fit a jump much better, with no equation, makes it too sharp to evolve
 _USUAL_STEPS = 5  # a window that takes fewer is followed by a longer one
 
 
@@ -44,6 +46,8 @@ class Effort:
         rows: The residuals for each weight.
         loss: Its last loss on fresh points.
         split_at: The loss at which it stalled, if the last remedy was to split it.
+        widened_at: The same if it was to widen it.
+        floor: A loss that is enough for it, if neither has helped, as at a jump in the data.
         remedies: How many it has had in this sweep.
     """
 
@@ -51,6 +55,8 @@ class Effort:
     rows: float = _ROWS
     loss: float = math.inf
     split_at: float = math.inf
+    widened_at: float = math.inf
+    floor: float = 0.0
     remedies: int = 0
 
     def successor(self, loss: float) -> Effort:
@@ -96,20 +102,30 @@ class Sweeps:
         effort, losses, splits = self.effort, self.losses, splits and not self.starting
         effort.loss = loss
         losses.append(loss)
-        if loss <= self.target * haste:
+        target = max(self.target * haste, effort.floor, _STARTED * losses[0] * self.starting)
+        if loss <= target:
             return Action.LEAVE
         if loss > _OVERFIT * self.fitted and loss > losses[-2] / _OVERFIT:
             effort.rows = min(effort.rows * _MORE_ROWS, _MOST_ROWS)
-        steps, share = _IMPATIENT if splits and haste == 1 else _PATIENT
+        steps, share = _IMPATIENT if splits else _PATIENT
         gain = _gain(losses, steps)
-        if gain < share or (gain < _PATIENT[1] and min(losses) * gain <= self.target):
+        if gain < share or (gain < _PATIENT[1] and min(losses) * gain <= target):
             return Action.TRAIN
-        if haste > 1 or effort.remedies >= (1 if self.totals else _FIRST_REMEDIES) or not (splits or widens):
-            return Action.LEAVE
-        # If halving the window's time did little, what it lacks is detail in space.
-        split = splits and (min(losses) < effort.split_at / _SPLIT_GAIN or not widens)
-        effort.split_at, effort.remedies = min(losses) if split else math.inf, effort.remedies + 1
-        return Action.SPLIT if split else Action.WIDEN
+        return self._remedy(min(losses), splits and haste == 1, widens and haste == 1)
+
+    def _remedy(self, loss: float, splits: bool, widens: bool) -> Action:
+        """Split while that pays. If halving the window's time did little, what it lacks is detail in space."""
+        effort, action = self.effort, Action.LEAVE
+        if loss > effort.widened_at / _WIDTH_GAIN:
+            effort.floor = _WIDTH_GAIN * loss
+        elif effort.remedies < (1 if self.totals else _FIRST_REMEDIES):
+            if splits and (loss < effort.split_at / _SPLIT_GAIN or (self.totals and not widens)):
+                action, effort.split_at = Action.SPLIT, loss
+            elif widens and (self.totals or self.starting):  # the first sweep must be quick
+                action, effort.split_at = Action.WIDEN, math.inf
+        effort.widened_at = loss if action is Action.WIDEN and not self.starting else math.inf
+        effort.remedies += action is not Action.LEAVE
+        return action
 
     def growth(self) -> float:
         """How much longer than the present window the next should be, by the steps that it took."""
@@ -123,7 +139,7 @@ class Sweeps:
         """End a sweep, and aim lower in the next."""
         losses = [effort.loss for effort in self.efforts]
         self.totals.append(sum(losses))
-        self.target = min(self.target / _LEAST_FALL, max(losses) / _FALL)
+        self.target = min(self.target, max(losses)) / _FALL
         for effort in self.efforts:
             effort.remedies = 0
         self.enter(0)
