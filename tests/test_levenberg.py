@@ -137,7 +137,7 @@ def test_a_plain_dgm_that_soap_began_is_resumed_by_soap(hasty):
 
 def test_a_run_out_of_time_says_how_far_it_got_and_is_not_trusted():
     with pytest.warns(rk.RunWarning) as warned:
-        result = rk.solve(rod(), **TINY | {"time_budget": 1e-3}).result
+        result = rk.solve(rod(), **TINY | {"time_budget": 1e-3, "windows": 4}).result
     assert result.status == "out_of_time" and "no answer past t = 0.25" in result.message and not result.trusted
     assert any("DO NOT TRUST" in str(warning.message) for warning in warned)
 

@@ -1,4 +1,4 @@
-# The published recipe for the heat problem. It takes over an hour on two cores.
+# The published recipe for the heat problem. It takes about 45 minutes on two cores.
 problem:
   fields: [u]
   domain:

@@ -248,9 +248,10 @@ class Loss:
         """This loss with other values for the problem's unknowns."""
         return Loss(self.problem.given(values), self.scheme, scales, *self._options)
 
-    def on_window(self, start: float, end: float, earlier: Trial) -> Loss:
+    def on_window(self, start: float, end: float, earlier: Trial, handover: float = 1.0) -> Loss:
         """This loss on a time window, which goes on from an `earlier` function unless it is the first.
 
+        Then the initial terms are times `handover`.
         An equation's residual adds up over time, so its weight stays. Any other condition becomes a mean in the window.
         """
         variables, loss = self.problem.variables, copy.copy(self)
@@ -262,10 +263,11 @@ class Loss:
 
         loss.regions = {name: replace(r, terms=tuple(map(weighted, r.terms))) for name, r in self.regions.items()}
         if start > variables.times(0):
-            terms = (
-                replace(t, parts=tuple((algebra.split_source(e)[0], rule) for e, rule in t.parts))
-                for t in self.regions[INITIAL].terms
-            )
+            terms = [
+                replace(term, weight=handover * term.weight, parts=((algebra.split_source(misfit)[0], rule),))
+                for term in self.regions[INITIAL].terms
+                for misfit, rule in term.parts
+            ]
             loss.regions[INITIAL] = Handover(_INSTANT, tuple(terms), earlier=earlier)
         return loss
 

@@ -1,7 +1,7 @@
 """Training a network by gradients of the loss, on fresh points at every step."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -29,7 +29,6 @@ class GradientSolver(NetworkSolver):
 
     names = tuple(_LEARNING_RATES)
     uses_gradients = True
-    condition_weights: ClassVar = {"initial": 3.0, "boundary": 3.0}
 
     @classmethod
     def complete_network(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:

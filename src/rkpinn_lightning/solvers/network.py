@@ -19,12 +19,17 @@ from .settings import OWN_NETWORK, Settings
 from .solver import Solver, Stage
 from .unknowns import Trainable
 
+_CONDITION_WEIGHTS = {"initial": 3.0, "boundary": 3.0}  # for a scaled loss, by trial on the gallery
+
 
 class NetworkSolver(Solver):
-    """Trains a network, and any unknowns, on the data module's points. `condition_weights` are for a scaled loss."""
+    """Trains a network, and any unknowns, on the data module's points.
+
+    `handover` weighs a later window's start, relative to the initial data.
+    """
 
     uses_batches = True
-    condition_weights: ClassVar[dict[str, float]]
+    handover: ClassVar[float] = 1.0
 
     @classmethod
     def complete(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
@@ -40,7 +45,7 @@ class NetworkSolver(Solver):
         # The finer the initial data, the wider the range of inputs, so that the first layer can resolve them.
         detail = float((scales.wavenumbers * problem.domain.sides).max()) / 2
         settings = given.filled(stages=3, input_range=round(min(max(math.sqrt(detail), 1), 4), 1))
-        settings = replace(settings, weights=cls.condition_weights | settings.weights) if settings.scale else settings
+        settings = replace(settings, weights=_CONDITION_WEIGHTS | settings.weights) if settings.scale else settings
         return cls.complete_network(scales, network, settings)
 
     @classmethod
@@ -60,5 +65,5 @@ class NetworkSolver(Solver):
         scaling = window.neural.scaling  # which is replaced whenever its times or its amplitudes change
         if self._posed is None or self._posed[0] is not scaling:
             loss = self.make_loss(self.scales.with_amplitudes(scaling.amplitudes))
-            self._posed = scaling, loss.on_window(window.knots[0], window.knots[-1], self.trial)
+            self._posed = scaling, loss.on_window(window.knots[0], window.knots[-1], self.trial, self.handover)
         return Stage(self._posed[1], TimeGrid(self.given_grid.scheme, window.knots), self.trial.around(window))

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -53,7 +53,7 @@ class LevenbergSolver(NetworkSolver):
     names = (LEVENBERG,)
     title = "Levenberg–Marquardt"
     steps_per_epoch, log_every = 50, 1
-    condition_weights: ClassVar = {"initial": 0.3, "boundary": 3.0}  # 0.3 left a third of the error of 3 or 0.03
+    handover = 0.1  # on waves this left a third of the error of 1 or 0.01
 
     @staticmethod
     def is_default(problem: Problem, network: str | None, given: Settings) -> bool:

@@ -9,7 +9,7 @@ from ...problem.focus import CELLS, Focus, initial_detail
 from ...spaces.trial import Query
 
 # By trial on the gallery. Later windows adapt, so these matter little.
-_SHARE, _PHASE = 0.25, 4.0  # the first window's most: of the time span, and in radians of the initial data's waves
+_PHASE = 4.0  # the first window's length, in radians of any waves in the initial data
 _GENTLEST, _STEEPEST = 0.5, 0.5  # the first layer's slopes: by the inputs, and as a share of the data's wavenumber
 _FOCUS = 0.9
 
@@ -17,7 +17,7 @@ _FOCUS = 0.9
 def first_length(scales: Scales) -> float:
     """The time that the first window is to cover."""
     frequency = float(np.abs(scales.growth_rates(scales.wavenumbers).imag).max(initial=0))
-    return scales.duration / max(1 / _SHARE, frequency * scales.duration / _PHASE)
+    return scales.duration / max(1.0, frequency * scales.duration / _PHASE)
 
 
 @torch.no_grad()

@@ -19,8 +19,9 @@ _FIRST_TARGET = 1e-6
 _FALL = 8.0  # of the target from one sweep to the next
 _IMPATIENT = (2, 0.4)  # a window has stalled if so many steps leave this share of its loss; a split soon gains more
 _PATIENT = (3, 0.7)  # the same if it cannot be split, and for whole sweeps
-_FIRST_REMEDIES = 4  # for one window in the first sweep; it gets one in any other
+_FIRST_REMEDIES = 5  # for one window in the first sweep; it gets one in any other
 _SPLIT_GAIN = 6.0  # a split that gains less is not repeated. Halving the time alone gives 2
+_LOST = 100.0  # a new window that stalls so far above the target has not found the solution, and is split regardless
 _WIDTH_GAIN = 1.5  # if widening gains less, the window is as good as it will get
 _ROWS, _MORE_ROWS, _MOST_ROWS = 2.0, 1.3, 12.0  # residuals for each weight: at first, their growth, and at most
 _OVERFIT = 3.0  # they grow if fresh points have so many times the loss of those that were fitted
@@ -111,15 +112,16 @@ class Sweeps:
         gain = _gain(losses, steps)
         if gain < share or (gain < _PATIENT[1] and min(losses) * gain <= target):
             return Action.TRAIN
-        return self._remedy(min(losses), splits and haste == 1, widens and haste == 1)
+        lost = not self.totals and min(losses) > _LOST * target
+        return self._remedy(min(losses), splits and (haste == 1 or lost), widens and haste == 1, lost)
 
-    def _remedy(self, loss: float, splits: bool, widens: bool) -> Action:
+    def _remedy(self, loss: float, splits: bool, widens: bool, lost: bool) -> Action:
         """Split while that pays. If halving the window's time did little, what it lacks is detail in space."""
         effort, action = self.effort, Action.LEAVE
         if loss > effort.widened_at / _WIDTH_GAIN:
             effort.floor = _WIDTH_GAIN * loss
         elif effort.remedies < (1 if self.totals else _FIRST_REMEDIES):
-            if splits and (loss < effort.split_at / _SPLIT_GAIN or (self.totals and not widens)):
+            if splits and (lost or loss < effort.split_at / _SPLIT_GAIN or (self.totals and not widens)):
                 action, effort.split_at = Action.SPLIT, loss
             elif widens and (self.totals or self.starting):  # the first sweep must be quick
                 action, effort.split_at = Action.WIDEN, math.inf
