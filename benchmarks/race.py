@@ -25,15 +25,6 @@ RESULTS = Path(__file__).parent / "results"
 
 def _ours(config: str, race: Race, **changes: Any) -> None:
     class Watch(Callback):
-        def on_train_batch_end(self, trainer: Any, model: Any, *_: Any) -> None:
-            if model.solver.uses_gradients and model.steps_done >= 2:  # fit the schedule to the time that is left
-                self.first = getattr(self, "first", race.elapsed)
-                pace = (race.elapsed - self.first) / (model.steps_done - 2 + 1e-9)
-                if model.steps_done % 20 == 0:
-                    trainer.fit_loop.epoch_loop.max_steps = model.steps_done + max(
-                        1, int((race.seconds - race.elapsed) / pace)
-                    )
-
         def on_train_epoch_end(self, trainer: Any, model: Any) -> None:
             race.report(lambda: model.solution(race.x[:, None], race.t))
 
@@ -47,7 +38,7 @@ def direct(task: Task, race: Race) -> None:
 
 
 def dgm(task: Task, race: Race) -> None:
-    _ours(task.dgm_config, race, network="dgm")
+    _ours(task.dgm_config, race, network="dgm", time_budget=race.seconds, tolerance=1e-6)
 
 
 CONTESTANTS = {

@@ -144,7 +144,8 @@ INLINE void product_rows(const Real *w, Long down, Long across, const Unit *in, 
     _Pragma("GCC unroll 2") for (Long j = 0; j < count; j++) {
       Vector x[WIDE];
       UNROLLED(int c = 0; c < WIDE; c++) x[c] = held(in[j][k + c]);
-      UNROLLED(int i = 0; i < ROWS; i++) UNROLLED(int c = 0; c < WIDE; c++) sum[i][c] += w[i * down + j * across] * x[c];
+      UNROLLED(int i = 0; i < ROWS; i++) UNROLLED(int c = 0; c < WIDE; c++)
+        sum[i][c] += w[i * down + j * across] * x[c];
     }
     UNROLLED(int i = 0; i < ROWS; i++) UNROLLED(int c = 0; c < WIDE; c++) out[i][k + c] = sum[i][c];
   }
@@ -247,8 +248,8 @@ APART void activate(Unit *units, Long count) {
 
 INLINE void clear(void *memory, Long bytes) { __builtin_memset(memory, 0, bytes); }
 
-// A hidden layer finds its state s at the start of its TAPE, and leaves the next state after the end. The results of its
-// tanh are KEPT apart. Going back, it turns the gradient e of the next state into that of s, in SPARE more room.
+// A hidden layer finds its state s at the start of its TAPE, and leaves the next state after the end. The results of
+// its tanh are KEPT apart. Going back, it turns the gradient e of the next state into that of s, in SPARE more room.
 // Each is counted in states, of n units.
 #if GATED
 constexpr int TAPE = 2, KEPT = 4, SPARE = 5;  // s and s * R; the gates G, Z, R and H
@@ -396,7 +397,9 @@ Long tasks(const Job *job) { return divide_up(job->points, LANES * job->run); }
 
 Long scratch_vectors(const Job *job) { return Network(*job).units * COLUMNS + job->seed_count * job->size; }
 
-Long kept_vectors(const Job *job) { return tasks(job) * divide_up(job->run, BLOCK) * Network(*job).kept_units * COLUMNS; }
+Long kept_vectors(const Job *job) {
+  return tasks(job) * divide_up(job->run, BLOCK) * Network(*job).kept_units * COLUMNS;
+}
 
 // Any number of threads call this at once. Each task has results of its own, so it matters not who takes which.
 void work(Job *job) {
