@@ -159,7 +159,7 @@ class TrainedSeparable(Trial):
         for query, phi in zip(queries, basis, strict=True):
             times = query.t.flatten()
             which = torch.arange(times.shape[0], device=times.device).view_as(query.t)
-            if self.training and not self.traceable:
+            if self.training:  # in evaluation, no shape may depend on the values, or vmap and export would fail
                 times, which = query.t.unique(return_inverse=True)
             times = (times[:, None] - scaling.center[-1]) * scaling.stretch[-1]
             with torch.autocast("cpu" if times.is_meta else times.device.type, enabled=False), full_float32():

@@ -31,7 +31,7 @@ from .sweeps import Action, Sweeps
 from .system import LeastSquares
 
 MOST_WEIGHTS = 8192  # JᵀJ and its factor then take 1 GB
-_MOST_INPUTS = 26  # for it to be the default: the smallest network then has 2,500 weights, and SOAP is faster beyond
+_MOST_INPUTS = 26  # for it to be the default: the smallest network then has 2,500 weights. Not tuned
 _BUDGET = 160.0  # so that a whole command ends in about three minutes
 _OF_GRADIENTS = ("learning_rate", "schedule", "warmup")
 
@@ -191,9 +191,14 @@ class LevenbergSolver(NetworkSolver):
     # Time
 
     def _out_of_time(self) -> bool:
-        """Whether the budget leaves no more than the closing estimate is likely to take."""
+        """Read the clock, and say whether the budget is `_spent`."""
         before, self._clock = self._clock, time.monotonic()
         self.seconds += self._agreed(self._clock - before)
+        return self._spent
+
+    @property
+    def _spent(self) -> bool:
+        """Whether the budget leaves no more than the closing estimate is likely to take."""
         return self.seconds + self._estimate_seconds >= self.budget
 
     def _haste(self) -> float:
@@ -234,24 +239,17 @@ class LevenbergSolver(NetworkSolver):
     def _conclude(self, status: Status, estimate: Estimate = Estimate()) -> None:  # noqa: B008  (it is frozen)
         """Take a status, unless an estimate gives a better. Noise sets a floor to an inverse problem's loss."""
         tolerance, whole = self.settings.tolerance, self.course.reached == 1
+        only_in_time = self._distance <= tolerance < estimate.total - self._distance < math.inf
         if whole and estimate.total <= tolerance:
             status = Status.CONVERGED
-        elif (
-            whole
-            and self.course.layout.given
-            and self._distance <= tolerance < estimate.total - self._distance < math.inf
-        ):
+        elif whole and self.course.layout.given and only_in_time:
             status = Status.INTERVALS_TOO_LONG
         elif self.problem.unknowns and status is Status.STALLED:
             status = Status.TRAINED
         self.finished = status is not Status.UNFINISHED
-        result, end = (
-            Result.of(status, self.settings, estimate if self.finished else None),
-            self.course.windows[-1].knots[-1],
-        )
-        self.result = (
-            result if whole else replace(result, message=f"{result.message} There is no answer past t = {end:g}.")
-        )
+        result = Result.of(status, self.settings, estimate if self.finished else None)
+        short = "" if whole else f" There is no answer past t = {self.course.windows[-1].knots[-1]:g}."
+        self.result = replace(result, message=result.message + short)
 
     def describe(self, steps: int | None) -> str:
         goal = f"tolerance {self.settings.tolerance:g} within {self.budget:g} s"
@@ -279,5 +277,5 @@ class LevenbergSolver(NetworkSolver):
         self.course.sweeps, self._lines = Sweeps.restore(state["sweeps"]), list(state["lines"])
         self.seconds, self._estimate_seconds = state["seconds"], state["estimate_seconds"]
         self._error_per_loss, self._distance = state["error_per_loss"], state["distance"]
-        status = Status.OUT_OF_TIME if self.seconds + self._estimate_seconds >= self.budget else Status.UNFINISHED
+        status = Status.OUT_OF_TIME if self._spent else Status.UNFINISHED
         self._conclude(Status.STALLED if self.course.sweeps.stalled else status, self.result.estimate)

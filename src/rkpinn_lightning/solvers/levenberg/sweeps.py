@@ -14,7 +14,7 @@ from typing import Any
 
 from .iteration import FIRST_DAMPING
 
-# These were chosen by trial on the gallery's waves, which need the most windows. None is sensitive to a factor of 2.
+# These were chosen by trial on the gallery's waves, which need the most windows.
 _FIRST_TARGET = 1e-6
 _FALL = 8.0  # of the target from one sweep to the next
 _IMPATIENT = (2, 0.4)  # a window has stalled if so many steps leave this share of its loss; a split soon gains more
