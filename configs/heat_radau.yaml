@@ -20,4 +20,4 @@ problem:
 model:
   network: dgm
   scheme: radau
-  tolerance: 5.0e-4
+  tolerance: 1.0e-3

@@ -13,11 +13,13 @@ import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.sampling import Sampler
 from rkpinn_lightning.solvers.levenberg import system
+from rkpinn_lightning.solvers.levenberg.moments import Moments
 from rkpinn_lightning.solvers.levenberg.sweeps import Action, Sweeps
 
 LM = {"network": "dgm", "optimizer": "levenberg_marquardt", "time_budget": 300}
 TINY = LM | {"width": 3, "depth": 1}
 STRING = {"equations": "u_tt = u_xx + u^3", "initial": {"u": "sin(pi*x)", "u_t": 0}, "exact": None}
+RIPPLES = STRING | {"initial": {"u": "sin(30*pi*x)", "u_t": 0}}
 SENSORS = str(Path(__file__).parent / "released/format_1/sensors.csv")  # of the rod
 INVERSE = {"equations": "u_t = k*u_xx", "unknowns": {"k": 0.5}, "observations": SENSORS}
 
@@ -28,10 +30,10 @@ def own_network():
 
 def least_squares(changes, settings, points=6):
     solver = rk.RKPINN(rod(**changes), **settings).solver
+    solver.course.sweeps = Sweeps(totals=[1.0])
     stage = solver.stage
     batch = Sampler(stage.loss, stage.grid, points, points, points, rows=5).batch([0])
-    neural = solver.course.window.neural
-    return system.LeastSquares(stage.loss, solver.trial.around, neural, solver.learnt, batch, solver.average), stage
+    return solver._least_squares(batch), stage
 
 
 @pytest.mark.parametrize(
@@ -42,8 +44,9 @@ def least_squares(changes, settings, points=6):
         ({}, TINY | {"network": "mlp", "scheme": "uniform", "compile": False}),
         ({}, LM | {"network": own_network()}),
         (INVERSE, TINY),
+        (RIPPLES, TINY),
     ],
-    ids=["system", "lifted", "plain", "own", "inverse"],
+    ids=["system", "lifted", "plain", "own", "inverse", "moments"],
 )
 @pytest.mark.parametrize("in_blocks", [False, True])
 def test_the_normal_equations_match_differences(changes, settings, in_blocks, monkeypatch):
@@ -69,6 +72,51 @@ def test_the_rows_have_the_mean_square_of_the_loss():
     problem.weights = torch.randn_like(problem.weights)  # so that a residual varies within an interval
     loss = sum(stage.loss(stage.trial, problem.batch).values()).item()
     assert problem.size(problem.residual()) == pytest.approx(loss, rel=0.1)
+
+
+def test_short_waves_add_rows_that_are_the_misfits_cosine_moments():
+    ripples = {"initial": {"u": "sin(30*pi*x) + cos(pi*x)/4"}, "exact": None}
+    problem, _ = least_squares(ripples, TINY | {"weights": {"initial": 1}}, 1024)
+    problem.weights = 0 * problem.weights  # which leaves the data, less their mean, as the misfit
+    scales = rk.RKPINN(rod(**ripples), **TINY).solver.scales
+    found = problem.residual()[-8:].numpy() / Moments.of(scales).weights * scales.amplitudes[0]
+    exact = [60 / (math.pi * (900 - m**2)) * (m % 2) + (m == 1) / 8 for m in range(8)]
+    assert -found == pytest.approx(exact, abs=3e-3)
+    assert Moments.of(rk.RKPINN(rod(), **TINY).solver.scales) is None
+
+
+@pytest.mark.parametrize(
+    ("equation", "rate"), [("u_t = u_xx", 0), ("u_t = -5*u_x", 0), ("u_t = 3*u", 3), ("u_t = -(u_xx + u_xxxx/8)", 2)]
+)
+def test_early_windows_get_lower_targets_as_far_as_errors_grow(equation, rate):
+    ring = {"equations": equation, "initial": {"u": "sin(2*pi*x)"}, "boundary": {"x": "periodic"}, "exact": None}
+    course, leeways = rk.RKPINN(rod(**ring), **TINY).solver.course, []
+    for start in (0.0, 0.5):
+        course.window.knots = np.array([start, start + 0.5])
+        leeways.append(course.leeway)
+    assert math.log(leeways[1] / leeways[0]) == pytest.approx(rate, rel=0.1)  # a loss is a square
+
+
+def test_a_sweep_hurries_only_if_it_would_not_end_within_the_budget():
+    solver = rk.RKPINN(rod(), **TINY | {"windows": 4, "time_budget": 100}).solver
+    solver.course.sweeps, solver._sweep_began, hastes = Sweeps(totals=[1.0]), 60.0, []
+    for solver.seconds in (65.0, 95.0):
+        hastes.append(solver._haste())
+    assert hastes[0] == 1 and hastes[1] > 10
+
+
+@pytest.mark.parametrize("damage", ["knots", "index", "efforts"])
+def test_damaged_windows_or_sweeps_are_refused(damage):
+    trainer().fit(model := rk.RKPINN(rod(), **TINY | {"steps": 1}), rk.SobolDataModule(8))
+    model.trainer.save_checkpoint("run.ckpt")
+    saved = torch.load("run.ckpt")
+    if damage == "knots":
+        saved["state_dict"]["trial.parts.0._extra_state"]["knots"][1] = math.nan
+    else:
+        saved["rkpinn"]["solver"]["sweeps"][damage] = 7
+    torch.save(saved, "run.ckpt")
+    with pytest.raises(rk.InputError, match=r"do not increase|damaged"):
+        rk.RKPINN.load_from_checkpoint("run.ckpt")
 
 
 def actions(sweeps, losses, haste=1.0):

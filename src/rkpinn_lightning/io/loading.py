@@ -58,7 +58,7 @@ def solution_in(
         grid, state = make_grid(problem, settings), checkpoint["state_dict"]
         trial: Trial
         learnt: Learnt = Assigned(problem)
-        if "trial._extra_state" in state and not settings.windowed:
+        if "trial._extra_state" in state:
             trial = Expansion.constant(problem, grid, np.zeros(len(problem.states)))
         else:
             trial = make_network(

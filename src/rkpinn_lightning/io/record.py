@@ -1,6 +1,7 @@
 """What a checkpoint says about its run: plain data, with a format version."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -97,7 +98,7 @@ def upgrade(checkpoint: Any) -> dict[str, Any]:
         raise InputError(
             f"it has format {record['format']}, and this release reads up to {FORMAT}. Upgrade rkpinn_lightning."
         )
-    try:
+    with undamaged():
         if not isinstance(checkpoint["state_dict"], dict) or not isinstance(record["sampling"], dict):
             raise TypeError
         for number in range(record["format"], FORMAT):
@@ -108,7 +109,14 @@ def upgrade(checkpoint: Any) -> dict[str, Any]:
         trainer = {key: conform(record["trainer"][key], kind) for key, kind in TRAINER.items()}
         record |= {"model": _model(record["model"]), "data": dict(data), "trainer": trainer, "format": FORMAT}
         record["steps_done"] = conform(record["steps_done"], int)
-        return record
+    return record
+
+
+@contextmanager
+def undamaged() -> Iterator[None]:
+    """Blame the checkpoint for any failure to read its record."""
+    try:
+        yield
     except (LookupError, TypeError, AttributeError, ValueError) as error:
         detail = f" ({str(error).split('. ')[0]})" if isinstance(error, InputError) else ""
         raise InputError(f"its record of the run is damaged or edited{detail}. Use one that fit wrote.") from None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Literal, cast
@@ -76,19 +77,25 @@ class Window(Trial):
         self.neural.scaling = replace(scaling, amplitudes=amplitudes)
 
     def get_extra_state(self) -> dict[str, Any]:
-        """The knots, the scaling and the width, as plain data."""
+        """The knots and the scaling, as plain data."""
         arrays = {"knots": self.knots} | {name: getattr(self.neural.scaling, name) for name in _SCALING}
-        width = self.network.width if isinstance(self.neural.network, JetNetwork) else None
-        return {name: torch.tensor(array) for name, array in arrays.items()} | {"width": width}
+        return {name: torch.tensor(array) for name, array in arrays.items()}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        """Take that shape. The weights are loaded next."""
+        """Take those."""
         arrays = {
             name: state[name].cpu().numpy().reshape(getattr(self.neural.scaling, name).shape) for name in _SCALING
         }
         self.knots, self.neural.scaling = state["knots"].cpu().numpy(), replace(self.neural.scaling, **arrays)
-        if state["width"] is not None and state["width"] != self.network.width:
-            self.neural.network = self.network.resized(state["width"])
+        if self.knots.ndim != 1 or len(self.knots) < 2 or not (np.diff(self.knots) > 0).all():
+            raise RuntimeError("The times of a window do not increase.")
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Take the width of the weights that are loaded next."""
+        first = state.get(prefix + "neural.network.first")
+        if isinstance(self.neural.network, JetNetwork) and first is not None and len(first) != self.network.width:
+            self.neural.network = self.network.resized(len(first))
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 class Windows(Trial):
@@ -138,10 +145,8 @@ class Windows(Trial):
                     values[d][rows] = value
         return {d: value[:, 0].unflatten(0, shape) for d, value in values.items()}
 
-    def get_extra_state(self) -> dict[str, int]:
-        """How many windows there are."""
-        return {"windows": len(self)}
-
-    def set_extra_state(self, state: dict[str, int]) -> None:
-        """Have that many. The last stays the object that it is, since an optimiser may hold its weights."""
-        self.parts = nn.ModuleList([*(self[-1].frozen() for _ in range(state["windows"] - 1)), self[-1]])
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Have as many windows as were saved. The last stays the object that it is: an optimiser may hold it."""
+        count = next(k for k in itertools.count(1) if f"{prefix}parts.{k}._extra_state" not in state)
+        self.parts = nn.ModuleList([*(self[-1].frozen() for _ in range(count - 1)), self[-1]])
+        super()._load_from_state_dict(state, prefix, *rest)

@@ -28,6 +28,11 @@ def _rms(values: Tensor) -> float:
     return float(finite.square().mean().sqrt()) if len(finite) else 0.0
 
 
+def _growth(rates: np.ndarray) -> float:
+    """The largest real part of some rates, unless it is only the round-off of a frequency."""
+    return float(rates.real[rates.real > 1e-3 * np.abs(rates)].max(initial=0))
+
+
 class Scales:
     """A state varies by about `amplitudes` around `offsets`, with `wavenumbers` along each axis."""
 
@@ -158,8 +163,13 @@ class Scales:
     def ill_posed(self) -> bool:
         """Whether ever shorter waves grow ever faster, as under a negative diffusivity."""
         slow, fast = (self.growth_rates(factor * self.wavenumbers) for factor in (1e3, 1e4))
-        growth = fast.real[fast.real > 1e-3 * np.abs(fast)].max(initial=0)
-        return bool(growth > 5 * max(slow.real.max(initial=0), 1 / self.duration))
+        return bool(_growth(fast) > 5 * max(slow.real.max(initial=0), 1 / self.duration))
+
+    @cached_property
+    def fastest_growth(self) -> float:
+        """The rate of the most unstable wave, from some longer than the data's to some far shorter. 0 if none grows."""
+        rates = np.concatenate([self.growth_rates(factor * self.wavenumbers) for factor in np.geomspace(0.1, 100, 19)])
+        return _growth(rates)
 
     def growth_rates(self, wavenumbers: Array) -> np.ndarray:
         """The rates λ of the waves exp(λt + iκ·x) that the linearised equations allow.

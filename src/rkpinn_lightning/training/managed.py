@@ -198,7 +198,8 @@ class ManagedModule(LightningModule):
         load_weights(self, checkpoint["state_dict"], self.strict_loading)  # now, because the solver may look at them
         self.solver.steps_done, self.solver.result = saved["steps_done"], Result.restore(saved["result"])
         if saved["solver"]:
-            self.solver.load_state_dict(saved["solver"])
+            with record.undamaged():
+                self.solver.load_state_dict(saved["solver"])
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Take weights that any release saved. By themselves they bring no status."""

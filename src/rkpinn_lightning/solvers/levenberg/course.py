@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import get_args
 
 import numpy as np
@@ -21,6 +22,9 @@ _TIME_ERROR = 0.3  # the gap between û and the network that is allowed, as a sh
 _RESCALE = 2.0  # an amplitude is corrected if it is out by this factor
 _LEAST_AMPLITUDE = 1 / 30  # of the guess, for a state may still be at rest in the first window
 _PROBES = 512
+# By trial on the Kuramoto–Sivashinsky equation, whose error these cut thirtyfold.
+_MOST_GROWTH = 1e3  # of an error over the whole time span. Linear theory says more, but the growth saturates
+_USUAL_LEEWAY_AT = 0.6  # the share of the span at which a window has the sweep's own target
 
 
 class Course:
@@ -57,8 +61,21 @@ class Course:
     @property
     def reached(self) -> float:
         """The share of the time span that the windows cover."""
+        return self.share(self.windows[-1].knots[-1])
+
+    def share(self, time: float) -> float:
+        """The share of the time span that lies before a time."""
         start, end = self.layout.knots[[0, -1]]
-        return float((self.windows[-1].knots[-1] - start) / (end - start))
+        return float((time - start) / (end - start))
+
+    @property
+    def leeway(self) -> float:
+        """That of the window. If the equation amplifies errors, an early one must be fitted better than a late one."""
+        return math.exp(2 * self._log_growth * (self.share(self.window.knots.mean()) - _USUAL_LEEWAY_AT))
+
+    @cached_property
+    def _log_growth(self) -> float:
+        return min(self.scales.fastest_growth * self.scales.duration, math.log(_MOST_GROWTH))
 
     @property
     def can_split(self) -> bool:
@@ -112,7 +129,7 @@ class Course:
             return False
         gap = window([query])[0][VALUE] - window.reconstruct(query, TimeGrid(self.scheme, window.knots))[VALUE]
         size = self._agreed(float((gap / gap.new_tensor(window.neural.scaling.amplitudes)).square().mean().sqrt()))
-        if coarse := size > _TIME_ERROR * math.sqrt(max(self.sweeps.effort.loss, self.sweeps.target)):
+        if coarse := size > _TIME_ERROR * math.sqrt(max(self.sweeps.effort.loss, self.sweeps.goal)):
             window.knots = finer
         return coarse
 

@@ -26,6 +26,7 @@ from ..settings import LEVENBERG, OWN_NETWORK, Settings
 from ..solver import Stage
 from .course import Course
 from .iteration import Iterate, iterate
+from .moments import Moments
 from .start import aim_units, first_length
 from .sweeps import Action, Sweeps
 from .system import LeastSquares
@@ -37,17 +38,19 @@ _OF_GRADIENTS = ("learning_rate", "schedule", "warmup")
 
 # These were chosen by trial on the gallery.
 _ITERATIONS = 5  # on one batch
-_STARTING_ROWS = 4  # times the usual number, while only the initial points are used
+_MORE_ROWS = 4  # times the usual number, while only the initial points are used, or for moments to be accurate
 _PACE = (0.2, 0.8)  # the shares of the budget by which the first sweep should leave the start, and reach the end
+_LATER_PACE = (0.4, 1.0)  # the same for any other, of what was left when it began
 _LATE, _MOST_HASTE = 0.03, 100.0  # each such share behind relaxes the target tenfold, up to a limit
-_HOPEFUL, _MARGIN = 0.3, 1.2  # the error over the root of the loss: the first guess, and a margin on what is measured
+_HOPEFUL, _MARGIN = 1.0, 0.6  # the error over the root of the loss: the first guess, and a factor on what is measured
+_DEPTHS = {1: 3, 2: 5, 3: 5}  # by dimension, and 2 in any higher. In a plane, depth gained far more than width
 _CHOOSING_POINTS = 256
 
 
 class LevenbergSolver(NetworkSolver):
     """Levenberg–Marquardt on one window's network at a time, in float64. Nothing here sees the exact solution.
 
-    The clock decides only when to stop, and whether the first sweep must hurry. Otherwise a run is reproducible.
+    The clock decides only when to stop, and whether a sweep must hurry. Otherwise a run is reproducible.
     """
 
     names = (LEVENBERG,)
@@ -74,7 +77,7 @@ class LevenbergSolver(NetworkSolver):
         return network or "dgm", given.filled(
             intervals=None if given.grading is None else INTERVALS,
             windows=1 if network == OWN_NETWORK or problem.unknowns else None,
-            depth=3 if problem.dim <= 3 else 2,
+            depth=_DEPTHS.get(problem.dim, 2),
             time_budget=_BUDGET,
         )
 
@@ -95,6 +98,7 @@ class LevenbergSolver(NetworkSolver):
             self.course.sweeps.starting = True
         self.budget, self.seconds, self._clock = settings.time_budget or math.inf, 0.0, time.monotonic()
         self._estimate_seconds, self._error_per_loss, self._share_of_steps = 0.0, _HOPEFUL, 0.0
+        self._sweep_began = 0.0  # in seconds
         self._distance = math.inf  # from the scheme's own solution, at the last estimate
         self._lines: list[str] = []
         self.result = Result()
@@ -124,7 +128,7 @@ class LevenbergSolver(NetworkSolver):
     @property
     def stage(self) -> Stage:
         sweeps = self.course.sweeps
-        rows = sweeps.effort.rows * self.course.weights * (_STARTING_ROWS if sweeps.starting else 1)
+        rows = sweeps.effort.rows * self.course.weights * (_MORE_ROWS if sweeps.starting or self._moments else 1)
         return self.stage_on(self.course.window)._replace(rows=int(rows), new=True)
 
     def prepare(self, optimizer: object, done: int, total: int | None) -> dict[str, float]:
@@ -140,10 +144,10 @@ class LevenbergSolver(NetworkSolver):
         terms = stage.loss(stage.trial, batch, self.learnt.leaves())
         if not math.isfinite(loss := self._agreed(float(sum(terms.values())))):
             return terms  # for the driver to report
+        sweeps.effort.leeway = course.leeway
         match sweeps.judge(loss, self._haste(), course.can_split, self._widens and course.can_widen):
             case Action.TRAIN:
-                neural = course.window.neural
-                self._train(LeastSquares(stage.loss, self.trial.around, neural, self.learnt, batch, self.average))
+                self._train(self._least_squares(batch))
             case Action.SPLIT:
                 course.split()
             case Action.WIDEN:
@@ -155,6 +159,15 @@ class LevenbergSolver(NetworkSolver):
         elif not self.finished:
             self._conclude(Status.UNFINISHED)
         return terms
+
+    @property
+    def _moments(self) -> Moments | None:
+        """They make the fit stiffer, so the first sweep does without."""
+        return Moments.of(self.scales) if self.course.sweeps.totals else None
+
+    def _least_squares(self, batch: Batch) -> LeastSquares:
+        neural, around = self.course.window.neural, self.trial.around
+        return LeastSquares(self.stage.loss, around, neural, self.learnt, batch, self.average, self._moments)
 
     def _train(self, system: LeastSquares) -> None:
         sweeps, residual = self.course.sweeps, system.residual()
@@ -202,10 +215,12 @@ class LevenbergSolver(NetworkSolver):
         return self.seconds + self._estimate_seconds >= self.budget
 
     def _haste(self) -> float:
-        """The factor by which to relax the target, if the first sweep is behind the pace that would end it in time."""
-        sweeps, spent = self.course.sweeps, max(self.seconds / self.budget, self._share_of_steps)
-        due = _PACE[0] / 2 if sweeps.starting else float(np.interp(self.course.reached, [0, 1], _PACE))
-        return 1.0 if sweeps.totals else min(10 ** min(max(spent - due, 0) / _LATE, 10), _MOST_HASTE)
+        """The factor by which to relax the target, if the sweep is behind the pace that would end it in time."""
+        course, began = self.course, self._sweep_began
+        spent = (self.seconds - began) / max(self.budget - self._estimate_seconds - began, 1e-9)
+        pace, spent = (_LATER_PACE, spent) if course.sweeps.totals else (_PACE, max(spent, self._share_of_steps))
+        due = pace[0] / 2 if course.sweeps.starting else np.interp(course.share(course.window.knots[-1]), [0, 1], pace)
+        return float(min(10 ** min(max(spent - due, 0) / _LATE, 10), _MOST_HASTE))
 
     # The whole
 
@@ -213,15 +228,15 @@ class LevenbergSolver(NetworkSolver):
         """The estimate takes seconds, so it is made only if the loss suggests that the tolerance is met."""
         sweeps, windows = self.course.sweeps, self.course.windows
         sweeps.close()
+        loss = sum(effort.loss for effort in sweeps.efforts)
         size, weights = math.sqrt(sweeps.totals[-1]), sum(weight.numel() for weight in windows.parameters())
-        line = (
-            f"{len(windows)} window(s), {weights:,} weights, {len(self.grid.step_sizes)} intervals, loss {size**2:.1e}"
-        )
+        line = f"{len(windows)} window(s), {weights:,} weights, {len(self.grid.step_sizes)} intervals, loss {loss:.1e}"
         if sweeps.stalled or self._error_per_loss * size <= self.settings.tolerance:
             self._conclude(Status.STALLED if sweeps.stalled else Status.UNFINISHED, estimate := self._estimate())
             if size and math.isfinite(error := self._distance if self.course.layout.given else estimate.total):
                 self._error_per_loss, line = _MARGIN * error / size, f"{line}, estimate {estimate.total:.1e}"
         self._lines.append(f"{line}, {self.seconds:.0f} s")
+        self._sweep_began = self.seconds
 
     @np.errstate(all="ignore")
     def _estimate(self) -> Estimate:
@@ -269,6 +284,7 @@ class LevenbergSolver(NetworkSolver):
             "sweeps": self.course.sweeps.state(),
             "error_per_loss": self._error_per_loss,
             "distance": self._distance,
+            "sweep_began": self._sweep_began,
             **times,
         }
 
@@ -277,5 +293,6 @@ class LevenbergSolver(NetworkSolver):
         self.course.sweeps, self._lines = Sweeps.restore(state["sweeps"]), list(state["lines"])
         self.seconds, self._estimate_seconds = state["seconds"], state["estimate_seconds"]
         self._error_per_loss, self._distance = state["error_per_loss"], state["distance"]
+        self._sweep_began = state["sweep_began"]
         status = Status.OUT_OF_TIME if self._spent else Status.UNFINISHED
         self._conclude(Status.STALLED if self.course.sweeps.stalled else status, self.result.estimate)

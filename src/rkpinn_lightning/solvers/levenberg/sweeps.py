@@ -50,6 +50,7 @@ class Effort:
         widened_at: The same if it was to widen it.
         floor: A loss that is enough for it, if neither has helped, as at a jump in the data.
         remedies: How many it has had in this sweep.
+        leeway: Its target over that of the sweep. This is small if what it gets wrong will grow.
     """
 
     damping: float = FIRST_DAMPING
@@ -59,6 +60,7 @@ class Effort:
     widened_at: float = math.inf
     floor: float = 0.0
     remedies: int = 0
+    leeway: float = 1.0
 
     def successor(self, loss: float) -> Effort:
         """The effort for a new window after this one, which starts with some loss."""
@@ -78,10 +80,10 @@ class Sweeps:
     Attributes:
         efforts: One for each window.
         index: The window that is being trained.
-        target: The loss at which it is left.
+        target: The loss at which it is left, but for its leeway.
         losses: Its losses on fresh points, since it was entered or last changed.
         fitted: Its loss on the points that it was last trained on.
-        totals: The sum of the windows' losses after each complete sweep.
+        totals: The sum of the windows' losses, each over its leeway, after each complete sweep.
         starting: Whether the first network is still being fitted to the initial data alone.
     """
 
@@ -98,12 +100,17 @@ class Sweeps:
         """That of the present window."""
         return self.efforts[self.index]
 
+    @property
+    def goal(self) -> float:
+        """The present window's own target."""
+        return self.target * self.effort.leeway
+
     def judge(self, loss: float, haste: float, splits: bool, widens: bool) -> Action:
         """What a loss on fresh points calls for. `haste` multiplies the target, and the rest say what is possible."""
         effort, losses, splits = self.effort, self.losses, splits and not self.starting
         effort.loss = loss
         losses.append(loss)
-        target = max(self.target * haste, effort.floor, _STARTED * losses[0] * self.starting)
+        target = max(self.goal * haste, effort.floor, _STARTED * losses[0] * self.starting)
         if loss <= target:
             return Action.LEAVE
         if loss > _OVERFIT * self.fitted and loss > losses[-2] / _OVERFIT:
@@ -139,7 +146,7 @@ class Sweeps:
 
     def close(self) -> None:
         """End a sweep, and aim lower in the next."""
-        losses = [effort.loss for effort in self.efforts]
+        losses = [effort.loss / effort.leeway for effort in self.efforts]
         self.totals.append(sum(losses))
         self.target = min(self.target, max(losses)) / _FALL
         for effort in self.efforts:
@@ -158,4 +165,5 @@ class Sweeps:
     @classmethod
     def restore(cls, state: Mapping[str, Any]) -> Sweeps:
         """The sweeps whose `state` this is."""
-        return cls(**{**state, "efforts": [Effort(**effort) for effort in state["efforts"]]})
+        efforts = [Effort(**effort) for effort in state["efforts"]]
+        return cls(**{**state, "efforts": efforts, "index": range(len(efforts)).index(state["index"])})

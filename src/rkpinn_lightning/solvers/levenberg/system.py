@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 from torch.autograd import grad
 
-from ...loss import OBSERVATIONS, Batch, Loss, Sample, Term
+from ...loss import INITIAL, INTERIOR, OBSERVATIONS, Batch, Loss, Sample, Term
 from ...networks.jacobian import jacobian
 from ...networks.neural import Neural
 from ...spaces.trial import Query, Trial, Values
 from ..unknowns import Learnt
+from .moments import Moments
 
 _BLOCK_NUMBERS = 2**22  # of the Jacobian at a time
 _KEPT_NUMBERS = 2**25  # a larger Jacobian is made again each time that it is needed
@@ -24,7 +25,9 @@ _STRIP = 160  # columns of JᵀJ in one product; narrower strips skip more of th
 
 @lru_cache(maxsize=8)
 def _signs(modes: int, device: torch.device) -> Tensor:
-    return torch.tensor(np.random.default_rng(0).choice([-1.0, 1.0], size=(4093, modes)), device=device)
+    """The first mode, which is the mean over an interval, keeps its sign for the sake of the moments."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], size=(4093, modes))
+    return torch.tensor(signs * signs[:, :1], device=device)
 
 
 def _rows(term: Term, residual: Tensor, sample: Sample) -> Tensor:
@@ -58,6 +61,7 @@ class LeastSquares:
     """Residuals r and their Jacobian J, of which each rank has some rows. `average` takes a mean over the ranks.
 
     The trial function is `around(neural)`. Each point has one interval. The unknowns come after the weights.
+    The last rows are the `moments` of the equations and the initial misfits, and all ranks have the same.
     """
 
     def __init__(
@@ -68,12 +72,21 @@ class LeastSquares:
         learnt: Learnt,
         batch: Batch,
         average: Callable[[Tensor], Tensor],
+        moments: Moments | None = None,
     ) -> None:
         self.loss, self.neural, self.learnt, self.batch, self._leaves = loss, neural, learnt, batch, _Leaves(neural)
         self._trial = around(self._leaves)
         self.average, self._parameters = average, [*neural.weights, *learnt.parameters()]
         self._sizes = [parameter.numel() for parameter in self._parameters]
         self._kept: list[Tensor] | None = None
+        self._tests = [self._test(name, sample, moments) for name, sample in batch.items()]
+
+    def _test(self, region: str, sample: Sample, moments: Moments | None) -> Tensor:
+        """What takes a term's rows to its moments: (modes, points). A row has the root of its weight already."""
+        if moments is None or region not in (INTERIOR, INITIAL):
+            return sample.x.new_zeros(0, len(sample.x))
+        weights = sample.weights * sample.step_sizes[:, 0]
+        return moments.at(sample.x).T * (weights / self.average(weights.sum())).sqrt()
 
     @property
     def weights(self) -> Tensor:
@@ -93,7 +106,9 @@ class LeastSquares:
         for term, residual in self.loss.residuals(self._trial, self.batch, self.learnt.leaves()):
             regions[term.region].append(_rows(term, residual, self.batch[term.region]))
         self._rows = [torch.cat(rows, dim=1) for rows in regions.values()]
-        return torch.cat([rows.detach().flatten() for rows in self._rows])
+        plain = [rows.detach() for rows in self._rows]
+        moments = torch.cat([(test @ rows).flatten() for test, rows in zip(self._tests, plain, strict=True)])
+        return torch.cat([*map(torch.flatten, plain), self.average(moments)])
 
     def size(self, residual: Tensor) -> float:
         """The sum of squares over all ranks."""
@@ -152,9 +167,15 @@ class LeastSquares:
 
     def _blocks(self) -> Iterator[Tensor]:
         """J, some rows at a time."""
-        for query, seeds, by_unknowns in self._seeds:
-            points = max(1, _BLOCK_NUMBERS // (sum(self._sizes) * by_unknowns.shape[1]))
+        count, moments = sum(self._sizes), []
+        for (query, seeds, by_unknowns), test in zip(self._seeds, self._tests, strict=True):
+            terms = by_unknowns.shape[1]
+            moments.append(test.new_zeros(len(test), terms * count))
+            points = max(1, _BLOCK_NUMBERS // (count * terms))
             for part in (slice(first, first + points) for first in range(0, len(query.x), points)):
                 some = query._replace(x=query.x[part], t=query.t[part] if len(query.t) > 1 else query.t)
                 block = jacobian(self.neural, some, {d: seed[:, part] for d, seed in seeds.items()})
-                yield (torch.cat([block, by_unknowns[part]], dim=2) if by_unknowns.numel() else block).flatten(0, 1)
+                block = torch.cat([block, by_unknowns[part]], dim=2) if by_unknowns.numel() else block
+                moments[-1].addmm_(test[:, part], block.flatten(1))
+                yield block.flatten(0, 1)
+        yield self.average(torch.cat([part.view(-1, count) for part in moments]))
