@@ -43,7 +43,7 @@ _PACE = (0.2, 0.8)  # the shares of the budget by which the first sweep should l
 _LATER_PACE = (0.4, 1.0)  # the same for any other, of what was left when it began
 _LATE, _MOST_HASTE = 0.03, 100.0  # each such share behind relaxes the target tenfold, up to a limit
 _HOPEFUL, _MARGIN = 1.0, 0.6  # the error over the root of the loss: the first guess, and a factor on what is measured
-_DEPTHS = {1: 3, 2: 5, 3: 5}  # by dimension, and 2 in any higher. In a plane, depth gained far more than width
+_DEPTHS = {1: 3, 2: 5, 3: 3}  # by dimension, and 2 in any higher. In a plane, depth gained far more than width
 _CHOOSING_POINTS = 256
 
 
