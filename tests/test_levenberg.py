@@ -169,6 +169,32 @@ def test_only_a_trainer_that_needs_no_gradients_gets_levenberg_marquardt(options
     assert model.settings.optimizer == ("soap" if options else "levenberg_marquardt")
 
 
+def test_a_subclass_or_a_model_whose_weights_were_changed_keeps_soap():
+    class Mine(rk.RKPINN):
+        pass
+
+    loaded, frozen, moved = (rk.RKPINN(rod(), "dgm") for _ in range(3))
+    loaded.trial.load_state_dict(frozen.trial.state_dict())
+    frozen.trial.network.first.requires_grad_(False)
+    models = [Mine(rod(), "dgm"), loaded, frozen, moved.double()]
+    for model in models:
+        model.settle(trainer())
+    assert [model.settings.optimizer for model in models] == ["soap"] * 3 + ["levenberg_marquardt"]
+
+
+@pytest.mark.parametrize("optimizer", ["soap", "levenberg_marquardt"])
+def test_bare_weights_in_windows_bring_their_optimiser_and_say_how_far_they_reach(optimizer):
+    given, model = (rk.RKPINN(rod(), "dgm", windows=2, grading=1, optimizer=name) for name in (optimizer, None))
+    model.load_state_dict(given.state_dict())
+    assert model.settings.optimizer == optimizer and model.solution(0.3, 0.2) == given.solution(0.3, 0.2)
+    assert model.solution.reported.converged is False and "no answer past t = 0.5" in model.solution.reported.message
+
+
+def test_steps_that_a_trainer_insists_on_leave_the_verdict():
+    trainer(min_steps=3).fit(model := rk.RKPINN(rod(), **TINY | {"time_budget": 1e-3}), rk.SobolDataModule(8))
+    assert model.steps_done >= 3 and model.solution.reported.status == "out_of_time"
+
+
 def test_a_plain_dgm_that_soap_began_is_resumed_by_soap(hasty):
     config = ["fit", "--config", write_config(model={"network": "dgm", "compile": False}, data={"points": 8})]
     assert main([*config, "--trainer.max_steps", "2"]) == 0

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import LAST, SMALL, error_of, formula, rod, trainer, write_config
+from lightning.pytorch.callbacks import WeightAveraging
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
@@ -95,3 +96,8 @@ def test_a_finished_window_is_left_alone():
     trainer(callbacks=[Watch()], enable_progress_bar=True).fit(model, rk.SobolDataModule(16))
     early, late = np.transpose(seen)
     assert len(set(early[2:])) == 1 and len(set(early)) == 3 and len(set(late)) == 6
+
+
+def test_weights_are_not_averaged_over_windows():
+    with pytest.raises(rk.InputError, match="averaged over time windows"):
+        trainer(callbacks=[WeightAveraging()]).fit(rk.RKPINN(rod(), **SMALL, windows=2))

@@ -11,11 +11,22 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..errors import InputError
+from ..networks.windows import Windows
 from ..problem import VALUE, Expr, Problem, algebra
 from ..problem.data import outside
 from ..schemes import TimeGrid
-from ..solvers.result import Estimate, Result
+from ..solvers.result import Estimate, Result, Status
 from ..spaces.trial import Query, Reconstruction, Trial
+
+
+def _qualified(result: Result, trial: Trial, grid: TimeGrid) -> Result:
+    """A result that says so if the time windows do not reach the end, whatever trained or loaded them."""
+    end = min((part[-1].knots[-1] for part in trial.modules() if isinstance(part, Windows)), default=np.inf)
+    if end >= grid.knots[-1] or (short := f"There is no answer past t = {end:g}.") in result.message:
+        return result
+    if result.status is Status.TRAINED:
+        result = replace(result, status=Status.UNFINISHED, message="UNFINISHED: resume the run, or give it more steps.")
+    return replace(result, message=f"{result.message} {short}")
 
 
 class Solution(Reconstruction):
@@ -47,7 +58,7 @@ class Solution(Reconstruction):
         reported: Result | None = None,
     ) -> None:
         super().__init__(problem, trial, grid, device)
-        self.reported = reported or Result()
+        self.reported = _qualified(reported or Result(), trial, grid)
 
     @property
     def fields(self) -> list[str]:

@@ -21,6 +21,7 @@ from lightning.pytorch.strategies import ParallelStrategy
 from ..errors import InputError, RunError, located
 from ..io import runs
 from ..io.config import merged
+from ..solvers.settings import LEVENBERG
 from ..training import slurm
 from ..training.callbacks import MonitorHistory, Pictures, model_of
 from ..training.checkpoints import AtomicIO, Checkpoints
@@ -234,6 +235,8 @@ class CommandLine(LightningCLI):
         for name in ("basis", "windows"):  # so that the runs of a release that lacked the setting are still known
             if settings.model[name] is None:
                 settings.model.pop(name)
+        if self.model.settings.optimizer == LEVENBERG:  # where that release would have chosen SOAP
+            settings.model["optimizer"] = LEVENBERG
         text = json.dumps(
             [problem.spec | dict.fromkeys(problem.tables), settings.as_dict()], sort_keys=True, default=str
         )

@@ -22,7 +22,7 @@ from ..threads import shared_cores
 
 @shared_cores()
 def solve(problem: Problem, network: str | nn.Module | None = None, **settings: Any) -> Solution:
-    """Solve a problem on the CPU. This writes no file and prints nothing.
+    """Solve a problem on the CPU. This keeps no logs and shows no progress.
 
     For logs, checkpoints, GPUs or several processes, give an `RKPINN` to a Lightning Trainer instead.
 

@@ -20,7 +20,7 @@ from ..plain import plain
 from ..problem import Problem
 from ..solvers.choice import choose, make_solver
 from ..solvers.result import Result
-from ..solvers.settings import Settings, check_device
+from ..solvers.settings import LEVENBERG, Settings, check_device
 from ..solvers.solver import Solver
 from . import slurm
 from .data import SobolDataModule
@@ -38,7 +38,7 @@ class ManagedModule(LightningModule):
         self._take(solver)
         self._probe = probe(problem, network)
         self.data = SobolDataModule()  # for a Trainer that is given no data module
-        self._fresh = True  # until weights are loaded
+        self._first_weights = self._weight_sums()
         self._figures: dict[str, torch.Tensor] = {}
         # What the settings come to with and without a limit from the Trainer. They differ for a plain `dgm`.
         self._choices = [solver.settings, choose(solver.scales, network, given, open_ended=True)[2]]
@@ -55,13 +55,21 @@ class ManagedModule(LightningModule):
                 torch.set_rng_state(self._random_state)
                 given = replace(self._given, optimizer=optimizer)
                 self._take(make_solver(self.solver.problem, self.network_name, given)[0])
+            self._first_weights = self._weight_sums()
             self.to(self.device, torch.float64 if self.dtype == torch.float64 else None)
             if (trainer := self._trainer) is not None:
                 self._active_data.attach(self, trainer.global_rank, trainer.world_size)
 
+    def _weight_sums(self) -> list[tuple[float, bool]]:
+        return [(p.detach().cpu().float().sum().item(), p.requires_grad) for p in self.solver.trial.parameters()]
+
     def settle(self, trainer: Trainer) -> None:
-        """Choose the optimiser of an untrained model by what a Trainer that is to fit it leaves open."""
-        if self._fresh and not self.steps_done:
+        """Choose the optimiser by what a Trainer that is to fit the model leaves open.
+
+        A user's subclass may count on gradients, and weights that were trained, loaded or edited would be lost.
+        """
+        ours = type(self).__module__.startswith(__package__)
+        if ours and not self.steps_done and self._weight_sums() == self._first_weights:
             self._reconsider(self._choices[is_open_ended(trainer)].optimizer)
 
     # The Trainer
@@ -203,9 +211,9 @@ class ManagedModule(LightningModule):
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Take weights that any release saved. By themselves they bring no status."""
-        self._fresh = False
-        if (windowed := any(".parts." in key for key in state_dict)) != self.solver.settings.windowed:
-            self._reconsider(self._choices[windowed].optimizer)
+        layers = sum(".parts.0.neural.network.hidden." in key for key in state_dict)  # which tell the choices apart
+        open_ended = self._choices[1].optimizer == LEVENBERG and layers == self._choices[1].depth
+        self._reconsider(self._choices[open_ended].optimizer)
         return super().load_state_dict(upgraded_weights(state_dict), strict, assign)
 
     @classmethod

@@ -53,6 +53,8 @@ def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
         key, change = ("devices", "Use one device") if trainer.world_size > 1 else ("strategy", "Remove the setting")
         raise InputError(f"trainer.{key}: {solver.title} runs in one process. {change}, {fix}")
     if solver.uses_gradients:
+        if solver.settings.windowed and _averages_weights(trainer):
+            raise InputError("trainer.callbacks: weights cannot be averaged over time windows. Remove either.")
         return
     if "mixed" in trainer.precision:
         raise InputError(f"trainer.precision: {solver.title} works in float64. Remove the setting, {fix}")

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -100,6 +99,7 @@ class LevenbergSolver(NetworkSolver):
         self._estimate_seconds, self._error_per_loss, self._share_of_steps = 0.0, _HOPEFUL, 0.0
         self._sweep_began = 0.0  # in seconds
         self._distance = math.inf  # from the scheme's own solution, at the last estimate
+        self._estimated: Estimate | None = None  # if the present step has made one
         self._lines: list[str] = []
         self.result = Result()
         return self.trial
@@ -142,9 +142,10 @@ class LevenbergSolver(NetworkSolver):
         course, sweeps, stage = self.course, self.course.sweeps, self.stage
         batch = {INITIAL: batch[INITIAL]} if sweeps.starting else batch
         terms = stage.loss(stage.trial, batch, self.learnt.leaves())
-        if not math.isfinite(loss := self._agreed(float(sum(terms.values())))):
-            return terms  # for the driver to report
+        if self.finished or not math.isfinite(loss := self._agreed(float(sum(terms.values())))):
+            return terms  # a Trainer's `min_steps` must not undo a verdict, and the driver reports a loss that is NaN
         sweeps.effort.leeway = course.leeway
+        self._estimated = None
         match sweeps.judge(loss, self._haste(), course.can_split, self._widens and course.can_widen):
             case Action.TRAIN:
                 self._train(self._least_squares(batch))
@@ -155,7 +156,7 @@ class LevenbergSolver(NetworkSolver):
             case Action.LEAVE:
                 self._leave()
         if self._out_of_time() and not self.finished:
-            self._conclude(Status.OUT_OF_TIME, self._estimate())
+            self._conclude(Status.OUT_OF_TIME, self._estimated or self._estimate())
         elif not self.finished:
             self._conclude(Status.UNFINISHED)
         return terms
@@ -232,7 +233,8 @@ class LevenbergSolver(NetworkSolver):
         size, weights = math.sqrt(sweeps.totals[-1]), sum(weight.numel() for weight in windows.parameters())
         line = f"{len(windows)} window(s), {weights:,} weights, {len(self.grid.step_sizes)} intervals, loss {loss:.1e}"
         if sweeps.stalled or self._error_per_loss * size <= self.settings.tolerance:
-            self._conclude(Status.STALLED if sweeps.stalled else Status.UNFINISHED, estimate := self._estimate())
+            self._estimated = estimate = self._estimate()
+            self._conclude(Status.STALLED if sweeps.stalled else Status.UNFINISHED, estimate)
             if size and math.isfinite(error := self._distance if self.course.layout.given else estimate.total):
                 self._error_per_loss, line = _MARGIN * error / size, f"{line}, estimate {estimate.total:.1e}"
         self._lines.append(f"{line}, {self.seconds:.0f} s")
@@ -262,9 +264,7 @@ class LevenbergSolver(NetworkSolver):
         elif self.problem.unknowns and status is Status.STALLED:
             status = Status.TRAINED
         self.finished = status is not Status.UNFINISHED
-        result = Result.of(status, self.settings, estimate if self.finished else None)
-        short = "" if whole else f" There is no answer past t = {self.course.windows[-1].knots[-1]:g}."
-        self.result = replace(result, message=result.message + short)
+        self.result = Result.of(status, self.settings, estimate if self.finished else None)
 
     def describe(self, steps: int | None) -> str:
         goal = f"tolerance {self.settings.tolerance:g} within {self.budget:g} s"

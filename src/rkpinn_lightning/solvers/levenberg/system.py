@@ -116,14 +116,16 @@ class LeastSquares:
 
     def linearise(self) -> Tensor:
         """The lower triangle of JᵀJ over all ranks. The last `residual` must have been at the present weights."""
-        self._at, self._kept, self._seeds, count = self.weights, [], self._backward(), sum(self._sizes)
-        gram, rows = self._at.new_zeros(count, count), 0
+        self._at, self._seeds, count = self.weights, self._backward(), sum(self._sizes)
+        # The ranks must agree on keeping J, since they take part in making it again.
+        rows = self.average(self._at.new_tensor(sum(part.numel() for part in self._rows)))
+        gram, self._kept = self._at.new_zeros(count, count), [] if rows * count <= _KEPT_NUMBERS else None
         strips = np.linspace(0, count, max(1, round(count / _STRIP)) + 1).astype(int)
         for block in self._blocks():
             for first, last in pairwise(strips):
                 gram[first:, first:last].addmm_(block[:, first:].T, block[:, first:last])
-            rows += len(block)
-            self._kept = [*self._kept, block] if self._kept is not None and rows * count <= _KEPT_NUMBERS else None
+            if self._kept is not None:
+                self._kept.append(block)
         return self.average(gram)
 
     def gradient(self, residual: Tensor) -> Tensor:
