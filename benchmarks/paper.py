@@ -14,14 +14,14 @@ import numpy as np
 
 import rkpinn_lightning as rk
 
+STEPS = 20_000
 RUNS = {
     "heat_radau": ["paper/heat.yaml"],
     "heat_uniform": ["paper/heat.yaml", "--model.scheme", "uniform"],
     "disc_radau": ["paper/heat_discontinuous.yaml"],
     "disc_gauss": ["paper/heat_discontinuous.yaml", "--model.scheme", "gauss"],
-    "wave": ["paper/wave.yaml", "--model.steps", "20000"],
+    "wave": ["paper/wave.yaml", "--model.steps", str(STEPS)],
 }
-STEPS = 20_000
 
 
 def finished(root: Path, arguments: list[str]) -> Path:

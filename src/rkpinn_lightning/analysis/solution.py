@@ -22,11 +22,11 @@ from ..spaces.trial import Query, Reconstruction, Trial
 def _qualified(result: Result, trial: Trial, grid: TimeGrid) -> Result:
     """A result that says so if the time windows do not reach the end, whatever trained or loaded them."""
     end = min((part[-1].knots[-1] for part in trial.modules() if isinstance(part, Windows)), default=np.inf)
-    if end >= grid.knots[-1] or (short := f"There is no answer past t = {end:g}.") in result.message:
+    if end >= grid.knots[-1]:
         return result
     if result.status is Status.TRAINED:
         result = replace(result, status=Status.UNFINISHED, message="UNFINISHED: resume the run, or give it more steps.")
-    return replace(result, message=f"{result.message} {short}")
+    return replace(result, message=f"{result.message} There is no answer past t = {end:g}.")
 
 
 class Solution(Reconstruction):

@@ -168,27 +168,27 @@ class Scales:
     @cached_property
     def fastest_growth(self) -> float:
         """The rate of the most unstable wave, from some longer than the data's to some far shorter. 0 if none grows."""
-        rates = np.concatenate([self.growth_rates(factor * self.wavenumbers) for factor in np.geomspace(0.1, 100, 19)])
-        return _growth(rates)
+        return _growth(self.growth_rates(np.geomspace(0.1, 100, 19)[:, None] * self.wavenumbers))
 
     def growth_rates(self, wavenumbers: Array) -> np.ndarray:
-        """The rates λ of the waves exp(λt + iκ·x) that the linearised equations allow.
+        """The rates λ of the waves exp(λt + iκ·x) that the linearised equations allow, for one κ or for each row.
 
         Each coefficient is replaced by its mean on the initial data.
         """
         import scipy.linalg  # here, so that a saved solution loads without it
 
-        problem = self.problem
-        symbol = np.zeros((2, len(problem.equations), len(problem.states)), dtype=complex)
+        problem, waves, states = self.problem, np.atleast_2d(wavenumbers), len(self.problem.states)
+        symbols = np.zeros((len(waves), 2, len(problem.equations), states), dtype=complex)
         for row, equation in enumerate(problem.equations):
+            residual = self.residual(equation)
             for leaf in equation.fields:
                 index, derivative = leaf.data
                 coefficient = float(
                     self._evaluate(algebra.partial(equation, leaf), self._inside).nan_to_num(0, 0, 0).mean()
                 )
-                size = self._size(derivative, wavenumbers) * self.amplitudes[index] / self.residual(equation)
-                symbol[derivative.time, row, index] += coefficient * 1j**derivative.order * size
-        rates = scipy.linalg.eigvals(-symbol[0, -len(problem.states) :], symbol[1, -len(problem.states) :])
+                sizes = np.array([self._size(derivative, wave) for wave in waves]) * self.amplitudes[index] / residual
+                symbols[:, derivative.time, row, index] += coefficient * 1j**derivative.order * sizes
+        rates = np.concatenate([scipy.linalg.eigvals(-symbol[0, -states:], symbol[1, -states:]) for symbol in symbols])
         return np.asarray(rates[np.isfinite(rates)] / self.duration)
 
     @cached_property

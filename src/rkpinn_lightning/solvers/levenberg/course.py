@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import get_args
 
 import numpy as np
@@ -71,11 +70,8 @@ class Course:
     @property
     def leeway(self) -> float:
         """That of the window. If the equation amplifies errors, an early one must be fitted better than a late one."""
-        return math.exp(2 * self._log_growth * (self.share(self.window.knots.mean()) - _USUAL_LEEWAY_AT))
-
-    @cached_property
-    def _log_growth(self) -> float:
-        return min(self.scales.fastest_growth * self.scales.duration, math.log(_MOST_GROWTH))
+        log_growth = min(self.scales.fastest_growth * self.scales.duration, math.log(_MOST_GROWTH))
+        return math.exp(2 * log_growth * (self.share(self.window.knots.mean()) - _USUAL_LEEWAY_AT))
 
     @property
     def can_split(self) -> bool:

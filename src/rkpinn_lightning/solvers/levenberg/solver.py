@@ -98,6 +98,7 @@ class LevenbergSolver(NetworkSolver):
         self.budget, self.seconds, self._clock = settings.time_budget or math.inf, 0.0, time.monotonic()
         self._estimate_seconds, self._error_per_loss, self._share_of_steps = 0.0, _HOPEFUL, 0.0
         self._sweep_began = 0.0  # in seconds
+        self._later_moments = Moments.of(self.scales)
         self._distance = math.inf  # from the scheme's own solution, at the last estimate
         self._estimated: Estimate | None = None  # if the present step has made one
         self._lines: list[str] = []
@@ -164,7 +165,7 @@ class LevenbergSolver(NetworkSolver):
     @property
     def _moments(self) -> Moments | None:
         """They make the fit stiffer, so the first sweep does without."""
-        return Moments.of(self.scales) if self.course.sweeps.totals else None
+        return self._later_moments if self.course.sweeps.totals else None
 
     def _least_squares(self, batch: Batch) -> LeastSquares:
         neural, around = self.course.window.neural, self.trial.around

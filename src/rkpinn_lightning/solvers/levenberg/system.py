@@ -72,7 +72,7 @@ class LeastSquares:
         learnt: Learnt,
         batch: Batch,
         average: Callable[[Tensor], Tensor],
-        moments: Moments | None = None,
+        moments: Moments | None,
     ) -> None:
         self.loss, self.neural, self.learnt, self.batch, self._leaves = loss, neural, learnt, batch, _Leaves(neural)
         self._trial = around(self._leaves)
