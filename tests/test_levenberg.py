@@ -13,6 +13,7 @@ import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.sampling import Sampler
 from rkpinn_lightning.solvers.levenberg import system
+from rkpinn_lightning.solvers.levenberg.iteration import Iterate, iterate
 from rkpinn_lightning.solvers.levenberg.moments import Moments
 from rkpinn_lightning.solvers.levenberg.sweeps import Action, Sweeps
 
@@ -65,6 +66,46 @@ def test_the_normal_equations_match_differences(changes, settings, in_blocks, mo
     residual(at + 1)  # as an iteration's trials do
     found = directions @ (lower + lower.tril(-1).T) @ directions.T, directions @ problem.gradient(r)
     torch.testing.assert_close(found, (columns @ columns.T, columns @ r), rtol=1e-5, atol=1e-6)
+
+
+class Linear:
+    """Four rows in five weights and one unknown."""
+
+    is_weight, average = torch.arange(6) < 5, staticmethod(lambda tensor: tensor)
+
+    def __init__(self):
+        numbers = torch.tensor(np.random.default_rng(0).normal(size=(5, 7)))
+        self.matrix, self.data, self.weights = numbers[1:, 1:], numbers[1:, 0], 3 * numbers[0, 1:]
+
+    def residual(self):
+        return self.matrix @ self.weights - self.data
+
+    def size(self, residual):
+        return float(residual @ residual)
+
+    def linearise(self):
+        return self.matrix.T @ self.matrix
+
+    def gradient(self, residual):
+        return self.matrix.T @ residual
+
+
+def test_an_iteration_is_ridge_regression_that_spares_the_unknowns():
+    line, goal = Linear(), 0.1
+    ridge = 2 * goal / line.weights[:5].square().sum() * line.is_weight
+    expected = torch.linalg.solve(line.linearise() + ridge.diag(), line.matrix.T @ line.data)
+    iterate(line, Iterate(line.residual(), line.size(line.residual()), 1e-12), goal)
+    torch.testing.assert_close(line.weights, expected)
+    problem, _ = least_squares(INVERSE, TINY)
+    assert problem.weights[~problem.is_weight].tolist() == [p.item() for p in problem.learnt.parameters()]
+
+
+def test_the_penalty_on_the_weights_sets_no_floor_to_the_loss():
+    line = Linear()
+    now = Iterate(line.residual(), line.size(line.residual()), 1.0)
+    for _ in range(20):
+        now = iterate(line, now, 0.1)
+    assert now.loss < 1e-20
 
 
 def test_the_rows_have_the_mean_square_of_the_loss():

@@ -37,7 +37,8 @@ _OF_GRADIENTS = ("learning_rate", "schedule", "warmup")
 
 # These were chosen by trial on the gallery.
 _ITERATIONS = 5  # on one batch
-_MORE_ROWS = 4  # times the usual number, while only the initial points are used, or for moments to be accurate
+_STARTING_ROWS = 4  # times the usual number, while only the initial points are used
+_MOMENTS_ROWS = 2  # the same, for any moments to be accurate
 _PACE = (0.2, 0.8)  # the shares of the budget by which the first sweep should leave the start, and reach the end
 _LATER_PACE = (0.4, 1.0)  # the same for any other, of what was left when it began
 _LATE, _MOST_HASTE = 0.03, 100.0  # each such share behind relaxes the target tenfold, up to a limit
@@ -129,7 +130,8 @@ class LevenbergSolver(NetworkSolver):
     @property
     def stage(self) -> Stage:
         sweeps = self.course.sweeps
-        rows = sweeps.effort.rows * self.course.weights * (_MORE_ROWS if sweeps.starting or self._moments else 1)
+        more = _STARTING_ROWS if sweeps.starting else _MOMENTS_ROWS if self._moments else 1
+        rows = sweeps.effort.rows * self.course.weights * more
         return self.stage_on(self.course.window)._replace(rows=int(rows), new=True)
 
     def prepare(self, optimizer: object, done: int, total: int | None) -> dict[str, float]:
@@ -175,7 +177,7 @@ class LevenbergSolver(NetworkSolver):
         sweeps, residual = self.course.sweeps, system.residual()
         now = Iterate(residual, system.size(residual), sweeps.effort.damping)
         for _ in range(_ITERATIONS):
-            before, now = now, iterate(system, now)
+            before, now = now, iterate(system, now, sweeps.goal)
             if self._out_of_time() or now.loss == before.loss:
                 break
         sweeps.effort.damping, sweeps.fitted = now.damping, now.loss

@@ -78,6 +78,7 @@ class LeastSquares:
         self._trial = around(self._leaves)
         self.average, self._parameters = average, [*neural.weights, *learnt.parameters()]
         self._sizes = [parameter.numel() for parameter in self._parameters]
+        self.is_weight = torch.arange(sum(self._sizes)) < sum(self._sizes[: len(neural.weights)])
         self._kept: list[Tensor] | None = None
         self._tests = [self._test(name, sample, moments) for name, sample in batch.items()]
 
