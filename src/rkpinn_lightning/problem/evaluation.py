@@ -1,6 +1,6 @@
 """The values of expressions, as tensors."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -35,10 +35,9 @@ def _call(function: Callable[..., Tensor], taken: tuple[int, ...], args: Sequenc
     return derivative
 
 
-def evaluate(expr: Expr, leaf: Callable[[Expr], Tensor], known: Mapping[Expr, Tensor] | None = None) -> Tensor:
-    """The value of `expr`, given the value of each leaf. `known` overrides the values of some nodes."""
-    values = dict(known or {})
-    for node in expr.nodes:
+def _evaluate_into(values: dict[Expr, Tensor], nodes: Iterable[Expr], leaf: Callable[[Expr], Tensor]) -> None:
+    """Add the value of each of some nodes, whose operands come before them or have values already."""
+    for node in nodes:
         if node in values:
             continue
         args = [values[arg] for arg in node.args]
@@ -53,7 +52,45 @@ def evaluate(expr: Expr, leaf: Callable[[Expr], Tensor], known: Mapping[Expr, Te
             values[node] = args[0] ** node.args[1].data
         else:
             values[node] = compute(torch, node.op, args) if args else leaf(node)
+
+
+def evaluate(expr: Expr, leaf: Callable[[Expr], Tensor], known: Mapping[Expr, Tensor] | None = None) -> Tensor:
+    """The value of `expr`, given the value of each leaf. `known` overrides the values of some nodes."""
+    _evaluate_into(values := dict(known or {}), expr.nodes, leaf)
     return values[expr]
+
+
+class Stages:
+    """Some expressions and some `optional` ones, evaluated in stages so that the early stages can be kept.
+
+    First comes what depends on position alone, then what depends on time too, and last what holds a field.
+    """
+
+    def __init__(self, exprs: Sequence[Expr], optional: Sequence[Expr]) -> None:
+        self._exprs, self._optional, stage = exprs, optional, {}  # type: ignore[var-annotated]
+        for roots, with_field in ((exprs, 2), (optional, 3)):
+            for node in (node for root in roots for node in root.nodes if node not in stage):
+                own = max([{"time": 1, "field": 2}.get(node.op, 0), *(stage[arg] for arg in node.args)])
+                stage[node] = own if own < 2 else with_field
+        self._nodes = [[node for node in stage if stage[node] == k] for k in range(4)]
+        later = [{*exprs, *optional, *(arg for node in stage if stage[node] > k for arg in node.args)} for k in (0, 1)]
+        self._kept = [[node for node in stage if stage[node] <= k and node in later[k]] for k in (0, 1)]
+        self.timed = bool(self._nodes[1])
+
+    def fixed(self, leaf: Callable[[Expr], Tensor]) -> dict[Expr, Tensor]:
+        """What the later stages need of the first, given the coordinates and normals."""
+        _evaluate_into(values := {}, self._nodes[0], leaf)  # type: ignore[var-annotated]
+        return {node: values[node] for node in self._kept[0]}
+
+    def in_time(self, fixed: Mapping[Expr, Tensor], times: Tensor) -> dict[Expr, Tensor]:
+        """What the last stage needs of the first two."""
+        _evaluate_into(values := dict(fixed), self._nodes[1], lambda _: times)
+        return {node: values[node] for node in self._kept[1]}
+
+    def finish(self, data: Mapping[Expr, Tensor], field: Callable[[Expr], Tensor], optional: bool) -> list[Tensor]:
+        """The values of the expressions, and then of the optional ones if they are wanted."""
+        _evaluate_into(values := dict(data), self._nodes[2] + self._nodes[3] * optional, field)
+        return [values[expr] for expr in [*self._exprs, *(self._optional if optional else ())]]
 
 
 def evaluate_at(

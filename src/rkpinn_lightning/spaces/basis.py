@@ -117,6 +117,34 @@ class Basis(ABC):
         return BASES[state["kind"]](**{key: _restored(value) for key, value in state.items() if key != "kind"})
 
 
+@dataclass(frozen=True, eq=False)
+class ProductBasis(Basis):
+    """Every product of one function for each axis. On a box, operators on it are applied one axis at a time."""
+
+    @property
+    @abstractmethod
+    def numbering(self) -> np.ndarray:
+        """The number of each product, as a table with one dimension for each axis."""
+
+    @abstractmethod
+    def rule(self, axis: int, fine: bool) -> tuple[Array, Array]:
+        """Points and weights along an axis, each (cells, points in each), as for `quadrature`."""
+
+    @abstractmethod
+    def tables(self, axis: int, x: Array, orders: Iterable[int]) -> tuple[np.ndarray, dict[int, Array]]:
+        """The positions of an axis's functions that count at some rising `x`, and their derivatives (points, those).
+
+        A position may come twice, if that keeps the tables banded.
+        """
+
+    def dense(self, axis: int, x: Array, order: int) -> Array:
+        """The same for one derivative, with a column for each of the axis's functions."""
+        positions, tables = self.tables(axis, x, [order])
+        whole = np.zeros((self.numbering.shape[axis], len(x)))
+        np.add.at(whole, positions, tables[order].T)
+        return whole.T
+
+
 def _stored(value: Any) -> Any:
     if isinstance(value, tuple):
         return list(map(_stored, value))

@@ -18,7 +18,7 @@ from ..problem.domain import Domain, Points, lattice
 from ..problem.focus import initial_detail
 from ..problem.shapes import Face
 from ..schemes.nodes import gauss, gauss_weights
-from .basis import Basis, Design, Residuals
+from .basis import Design, ProductBasis, Residuals
 
 # Those that a comment does not derive were chosen by trial on the gallery.
 FIRST_CELLS = {1: 32, 2: 8, 3: 4}  # even cells along an axis, by dimension
@@ -29,11 +29,14 @@ _SMALLEST_CELL = 1e-6  # of the side
 _SPLIT_ORDER = 6  # a cell split in n keeps n^-6 of its squared error: a low order, since rough places matter most
 _SPLITS = (1.05, 4)  # the least and the most cells that one becomes in a refinement
 _THINNING = 0.8  # and in a round of coarsening
+_FINE_POINTS = 2**19
+_EXTRA = 1
+_POINTS = lambda p: p // 2 + _EXTRA
 _FINE_VALUES, _FINE_ORDER = 2**23, 32  # the most pairs of point and function in a fine rule, and its highest order
 
 
 @dataclass(frozen=True, eq=False)
-class Splines(Basis):
+class Splines(ProductBasis):
     """One B-spline an axis, with the given `knots` along each."""
 
     name = "splines"
@@ -104,6 +107,24 @@ class Splines(Basis):
                 basis = pad(basis * rising, (1, 0)) + pad(basis * falling, (0, 1))
             tables[order] = basis
         return (cell + torch.arange(p + 1, device=x.device)) % self.shape[axis], tables
+
+    def tables(self, axis: int, x: Array, orders: Iterable[int]) -> tuple[np.ndarray, dict[int, Array]]:
+        positions, values = self.along(axis, torch.tensor(x), orders)
+        first, tables = int(positions[0, 0]), {}
+        columns = positions[:, :1].numpy() - first + np.arange(self.degree + 1)  # a ring is left open
+        for order, local in values.items():
+            tables[order] = np.zeros((len(x), columns.max() + 1))
+            np.put_along_axis(tables[order], columns, local.numpy(), axis=1)
+        alive = np.flatnonzero(np.any([table.any(axis=0) for table in tables.values()], axis=0))
+        return (first + alive) % self.shape[axis], {order: table[:, alive] for order, table in tables.items()}
+
+    def rule(self, axis: int, fine: bool) -> tuple[Array, Array]:
+        knots, cells = self.knots[axis], math.prod(len(knots) - 1 for knots in self.knots)
+        order = max(_POINTS(self.degree), math.ceil(2 * self.shape[axis] / (len(knots) - 1)))
+        if fine:
+            order = max(order, min(_FINE_ORDER, int((_FINE_POINTS / cells) ** (1 / len(self.knots)))))
+        sizes = np.diff(knots)[:, None]
+        return knots[:-1, None] + sizes * gauss(order), sizes * gauss_weights(order)
 
     def evaluate(self, x: Tensor, derivatives: Iterable[Derivative]) -> Design:
         axes = range(len(self.knots))

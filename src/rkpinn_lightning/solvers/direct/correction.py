@@ -23,11 +23,12 @@ from ...spaces import Modes, Splines
 from ...spaces.basis import Basis
 from ...spaces.trial import Query, Reconstruction, Trial, Values, interpolation
 from ..survey import Survey, state_sizes
-from .assembly import Block
-from .linear import band_bytes
+from .banded import band_bytes
+from .blocks import Block
 from .march import March, Plan
 from .newton import Minimum
 from .stepping import AdaptiveSteps, GivenSteps
+from .system import on_block
 
 # These were set on the problems of benchmarks/estimate.py.
 SAFETY = 1.5  # the estimate's factor over the size of e
@@ -50,12 +51,11 @@ class _Tabulated:
 
     def __init__(self, solution: Reconstruction) -> None:
         self.solution, self._times = solution, solution.grid.times
-        self._columns: dict[tuple[str, float], Array] = {}
+        self._columns: dict[tuple[Block, float], Array] = {}
         self._bytes = 0
 
     def __call__(self, block: Block, start: float, size: float) -> Values:
-        solution, name = self.solution, block.region.name
-        times = start + size * block.region.nodes
+        solution, name, times = self.solution, block, start + size * block.region.nodes
         weights = np.eye(len(times))
         if solution.grid.scheme.reconstructs:
             index, local = (a.numpy() for a in interpolation(solution.grid, torch.tensor(times)))
@@ -66,7 +66,7 @@ class _Tabulated:
             self._bytes -= self._columns.pop(next(iter(self._columns))).nbytes
         if missing := [time for time in times if (name, time) not in self._columns]:
             exprs = [algebra.field(state, derivative) for derivative in derivatives for state in states]
-            table = solution.table(exprs, block.points.x.numpy(), np.array([missing]))
+            table = solution.table(exprs, block.points.x, np.array([missing]))
             self._columns |= {(name, time): table[:, k].copy() for k, time in enumerate(missing)}
             self._bytes += table.nbytes
         nodal = torch.tensor(weights @ np.stack([self._columns[name, time] for time in times], axis=1))
@@ -98,14 +98,17 @@ class Correction(March):
         return self._largest
 
     def _last_modes(self, c: Tensor, size: float) -> Tensor:
-        inner = self.system.blocks[0]
-        whole = inner.values(c, [VALUE])[VALUE] + self._base(inner, self.knots[-1], size)[VALUE]
-        modes = self._modes[-4:] @ (whole - whole.new_tensor(self.scales.offsets))
-        return self.system.norms_at_points(modes) / max(self._largest, float(self.system.norms(c).max()))
+        inner, squares = self.system.blocks[0], 0
+        for slab in inner.slabs:
+            own = slab.values({VALUE: slab.take(c.flatten(1))}).flatten(1).T.unflatten(1, c.shape[1:])
+            whole = own + self._base(slab, self.knots[-1], size)[VALUE] - own.new_tensor(self.scales.offsets)
+            squares += torch.einsum("p,pns->ns", torch.tensor(slab.points.weights), (self._modes[-4:] @ whole).square())
+        norms = ((squares / self.problem.domain.volume).sqrt() / self.system.sizes).amax(dim=1)
+        return norms / max(self._largest, float(self.system.norms(c).max()))
 
     def _accept(self, minimum: Minimum, end: float) -> None:
         start = self.knots[-1]
-        self._before += float(self.system.blocks[0].total(self.system.squares(0 * minimum.c, start, end - start)).sum())
+        self._before += float(on_block(self.system.blocks[0], self.system.squares(0 * minimum.c, start, end - start)).sum())
         self._largest = max(self._largest, float(self.system.norms(minimum.c).max()))
         super()._accept(minimum, end)
 

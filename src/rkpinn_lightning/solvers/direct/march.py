@@ -20,10 +20,13 @@ from ...schemes import TimeGrid
 from ...schemes.nodes import lagrange, to_legendre
 from ...spaces.basis import Basis, Residuals
 from ...spaces.expansion import Expansion
-from ...spaces.trial import Reconstruction
-from .assembly import Base, Block, System, partials
+from ...spaces.trial import Reconstruction, has_rate
+from .blocks import CPU, Block, make_blocks
+from .forms import Base, slopes
 from .newton import LinearisationPoint, Minimum, Newton
+from .preconditioner import families
 from .stepping import AdaptiveSteps, StepController, restore_controller
+from .system import Squares, System, on_block
 
 _FIT_TOLERANCE = 1e-11  # for the initial data, whose fit is linear and cheap
 _NEWTON_SHARE = 3e-3  # Newton's tolerance, as a share of the step controller's target
@@ -56,9 +59,11 @@ def at_rest(scales: Scales, basis: Basis) -> Tensor:
     return basis.ones()[:, None, None] * torch.tensor(scales.offsets)
 
 
-def fit_initial(loss: Loss, scales: Scales, basis: Basis, base: Base | None = None) -> tuple[Minimum, Block]:
+def fit_initial(
+    loss: Loss, scales: Scales, basis: Basis, base: Base | None = None, device: torch.device = CPU
+) -> tuple[Minimum, Block]:
     """The best fit to the initial data in a basis, and the points that it was made on."""
-    problem, block = loss.problem, Block.of(loss.problem.domain, loss.regions[INITIAL], basis)
+    problem, (block,) = loss.problem, make_blocks(loss.problem.domain, loss.regions[INITIAL], basis, device)
     newton = Newton(System(basis, [block], torch.tensor(scales.amplitudes), base))
     c, start = at_rest(scales, basis) * (base is None), float(problem.variables.times(0))
     directions = torch.tensor(np.diag(scales.amplitudes)[list(problem.initial), None])
@@ -69,9 +74,9 @@ def kinematic_terms(loss: Loss) -> list[Term]:
     """Equations such as u_t = v, which hold for each basis function by itself and so can be met exactly."""
 
     def kinematic(term: Term) -> bool:
-        groups = partials(whole := algebra.add(expr for expr, _ in term.parts))
-        plain = all(d == VALUE and partial.op == "constant" for pairs in groups.values() for d, partial in pairs)
-        return plain and algebra.without_fields(whole) is algebra.ZERO and any(order for _, order in groups)
+        whole = algebra.add(expr for expr, _ in term.parts)
+        plain = all(leaf.data[1].spatial == VALUE for leaf in whole.fields) and not slopes(whole)[1]
+        return plain and algebra.without_fields(whole) is algebra.ZERO and has_rate([whole])
 
     found = [term for term in loss.regions[INTERIOR].terms if kinematic(term)]
     return found if len(found) < len(loss.problem.states) else []
@@ -84,14 +89,15 @@ class March:
     the loss so far by term, and `squares` the same by point, for each block.
     """
 
-    def __init__(self, loss: Loss, scales: Scales, plan: Plan, base: Base | None = None) -> None:
+    def __init__(
+        self, loss: Loss, scales: Scales, plan: Plan, base: Base | None = None, device: torch.device = CPU
+    ) -> None:
         self.loss, self.scales, self.problem, self.scheme = loss, scales, loss.problem, loss.scheme
         self.controller = replace(plan.controller).start(loss)  # a copy, so that the plan can be used again
         self.plan = plan._replace(controller=self.controller)
-        blocks = [Block.of(self.problem.domain, region, plan.basis) for region in loss.evolving]
-        # A base need not meet u_t = v, so then neither does each basis function by itself.
-        self._kinematic, penalised = (kinematic_terms(loss), []) if base is None else ([], kinematic_terms(loss))
-        self.system = System(plan.basis, blocks, plan.sizes, base, penalised)
+        blocks = [b for region in loss.evolving for b in make_blocks(self.problem.domain, region, plan.basis, device)]
+        self.system = System(plan.basis, blocks, plan.sizes, base, kinematic_terms(loss))
+        self._ties: dict[tuple[float, Collection[str]], tuple[Tensor, Tensor, Tensor]] = {}
         self.newton = Newton(self.system)
         self._modes = torch.tensor(to_legendre(self.scheme.nodes))
         self._rest = at_rest(scales, plan.basis) * (base is None)
@@ -99,12 +105,12 @@ class March:
         self.knots, self.largest_error = [self._start], 0.0
         self.pieces: list[Tensor] = []
         self.totals: dict[str, float] = {}
-        self.squares = [torch.zeros_like(block.points.weights) for block in blocks]
+        self.squares = [torch.zeros(len(block.centres), dtype=torch.float64) for block in blocks]
 
     def begin(self) -> Self:
         """Start from a fit to the initial data."""
-        fit, block = fit_initial(self.loss, self.scales, self.plan.basis, self.system.base)
-        self.pieces, self.misfit = [fit.c], (block.points.x, block.total(fit.squares))
+        fit, block = fit_initial(self.loss, self.scales, self.plan.basis, self.system.base, self.system.device)
+        self.pieces, self.misfit = [fit.c], (block.centres, on_block(block, fit.squares))
         self._add_to_totals(fit.squares)
         return self
 
@@ -132,9 +138,11 @@ class March:
         """Minimise the loss on the next interval."""
         last, start, system, nodes = self.pieces[-1], self.knots[-1], self.system, self.scheme.nodes
         newton, held = (self.newton, self.problem.states) if len(self.pieces) > 1 else self._first_interval()
-        ties, inverse, directions = self._constraints(size, held)
+        if (key := (size, tuple(held))) not in self._ties:
+            self._ties[key] = self._constraints(size, held)
+        ties, inverse, directions = self._ties[key]
         guesses = [last[:, -1:].expand(-1, len(nodes), -1)]
-        if len(self.pieces) > 1 and not system.constant_jacobian:
+        if len(self.pieces) > 1 and not system.linear:
             guesses.append(torch.tensor(lagrange(nodes, 1 + nodes * size / (start - self.knots[-2]))) @ last)
         guesses = [guess - (guess.flatten(1) @ ties.T @ inverse).view(guess.shape) for guess in guesses]
         if len(guesses) > 1:
@@ -150,8 +158,8 @@ class March:
         """
         system, states = self.system, self.problem.states
         if self.loss.weighted:
-            blocks = [*system.blocks, Block.of(self.problem.domain, self.loss.regions[INITIAL], system.basis)]
-            return Newton(System(system.basis, blocks, system.sizes, system.base, system.penalised)), []
+            initial = make_blocks(self.problem.domain, self.loss.regions[INITIAL], system.basis, system.device)
+            return Newton(System(system.basis, system.blocks + initial, system.sizes, system.base, system.kinematic)), []
         held = [states[index] for index in self.problem.initial]
         return self.newton if len(held) == len(states) else Newton(system), held
 
@@ -169,18 +177,20 @@ class March:
             elif index not in self.problem.initial:  # such as a pressure: it starts as a polynomial of one degree less
                 starts.append(np.outer(self._modes[-1].numpy(), unit))
         rows: Array = np.reshape(starts, (-1, nodes, len(amplitudes)))
-        for term in self._kinematic:
+        for term in self.system.kinematic if self.system.base is None else ():
             expr, rule = term.parts[0]
             more = np.zeros((len(rule.project), *rows.shape[1:]))
-            for (state, order), ((_, partial),) in partials(expr).items():
-                more[:, :, state] += partial.data * rule.project @ rule.basis[order] / size**order
+            for leaf, slope in slopes(expr)[0].items():
+                state, order = leaf.data[0], leaf.data[1].time
+                more[:, :, state] += slope * rule.project @ rule.basis[order] / size**order
             rows = np.concatenate([rows, more])
+        family = np.tile(families(rows.any(axis=1)), nodes)
         rows, units = rows.reshape(len(rows), nodes * len(amplitudes)), np.tile(amplitudes, nodes)
         lengths = np.linalg.norm(rows * units, axis=1, keepdims=True)
         scaled = rows * units / lengths
         inverse = np.linalg.pinv(scaled).T / lengths * units
-        # Each state's own directions if they are not tied, so that the damping treats them separately.
-        groups = [np.arange(len(units))] if self._kinematic else np.arange(len(units)).reshape(nodes, -1).T
+        # States that are not tied have directions of their own, so that the linear solvers can treat them separately.
+        groups = [family == label for label in np.unique(family)]
         free = np.concatenate([scipy.linalg.null_space(scaled[:, g]).T @ np.diag(units)[g] for g in groups])
         ties, inverse = (torch.tensor(matrix[len(starts) :]) for matrix in (rows, inverse))
         return ties, inverse, torch.tensor(free.reshape(-1, nodes, len(amplitudes)))
@@ -191,7 +201,7 @@ class March:
 
     def _last_modes(self, c: Tensor, size: float) -> Tensor:
         """The sizes of the last four Legendre modes of the solution on the next interval."""
-        return self.system.norms((self._modes @ (c - self._rest))[:, -4:]) / self._growth
+        return self.system.norms((self._modes @ (c - self._rest))[:, -4:]).cpu() / self._growth
 
     def _error_in_time(self, c: Tensor, size: float) -> float:
         """The size of the first Legendre mode that û lacks, from the decay of its last few."""
@@ -202,24 +212,26 @@ class March:
         lasting = 1.0 if self.scales.conservative else min(1.0, math.sqrt(_FORGETTING * size / self.scales.duration))
         return float(max(modes[-1], modes[-2] * decay) * decay * lasting)
 
-    def _add_to_totals(self, squares: Mapping[Term, Tensor]) -> None:
-        for term, square in squares.items():
+    def _add_to_totals(self, squares: Squares) -> None:
+        for term, square in ((form.term, square) for form, square in squares.items()):
             self.totals[term.name] = self.totals.get(term.name, 0.0) + term.factor * float(square.sum())
 
     def _accept(self, minimum: Minimum, end: float) -> None:
         size, adaptive = (end - self.knots[-1]) / self.scales.duration, isinstance(self.controller, AdaptiveSteps)
         runaway = adaptive and self._growth > _RUNAWAY_GROWTH and size < _RUNAWAY_STEP
-        if len(minimum.squares) > len(self.system.terms):  # the initial terms were minimised again
+        if len(minimum.squares) > len(self.system.forms):  # the initial terms were minimised again
             self.totals.clear()
         self._add_to_totals(minimum.squares)
-        for term in self.system.terms:
-            if runaway or size <= 0 or not math.isfinite(self.totals[term.name]) or not minimum.c.isfinite().all():
+        self.totals |= {term.name: 0.0 for term in self.system.kinematic if term.name not in self.totals}
+        broken = runaway or size <= 0 or not minimum.c.isfinite().all()
+        for term in (form.term for form in self.system.forms):
+            if broken or not math.isfinite(self.totals[term.name]):
                 raise RunError(
                     f"the loss term '{term.name}' grows without bound after t = {self.knots[-1]:.6g}. The solution"
                     " may blow up there: shorten problem.time, or check the signs and the scheme's stability."
                 )
         for block, squares in zip(self.system.blocks, self.squares, strict=True):
-            squares += block.total(minimum.squares)
+            squares += on_block(block, minimum.squares)
         if len(self.pieces) == 1:
             self.pieces[0] = minimum.c[:, :1]
         self.pieces.append(minimum.c)
@@ -227,7 +239,7 @@ class March:
 
     def residuals(self) -> Residuals:
         """Where the loss has been large."""
-        return [self.misfit, *((b.points.x, s) for b, s in zip(self.system.blocks, self.squares, strict=True))]
+        return [self.misfit, *((b.centres, s) for b, s in zip(self.system.blocks, self.squares, strict=True))]
 
     @cached_property
     def expansion(self) -> Expansion:
@@ -241,13 +253,18 @@ class March:
 
     def state(self) -> dict[str, Any]:
         """All that is needed to go on, as plain data."""
-        points = {size: tuple(point) for size, point in self.newton.points.items()}
-        return self.plan.state() | {name: getattr(self, name) for name in _SAVED} | {"points": points}
+        points = {size: (start, c.cpu()) for size, (start, c) in self.newton.points.items()}
+        saved = {name: getattr(self, name) for name in _SAVED}
+        return self.plan.state() | saved | {"points": points, "debt": self.newton.debt}
 
     @classmethod
-    def restore(cls, state: Mapping[str, Any], loss: Loss, scales: Scales) -> March:
+    def restore(cls, state: Mapping[str, Any], loss: Loss, scales: Scales, device: torch.device = CPU) -> March:
         """The pass whose `state` this is."""
-        march = cls(loss, scales, Plan.restore(state))
+        march = cls(loss, scales, Plan.restore(state), device=device)
+        empty = march.squares
         vars(march).update({name: state[name] for name in _SAVED})
+        if list(map(len, march.squares)) != list(map(len, empty)):  # format 1 had other points on a box
+            march.squares = [march.squares[0].view(len(empty[0]), -1).sum(dim=1), *empty[1:]]
         march.newton.points = {size: LinearisationPoint(*point) for size, point in state["points"].items()}
+        march.newton.debt = state.get("debt", march.newton.debt)
         return march

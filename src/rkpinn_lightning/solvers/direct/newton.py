@@ -1,14 +1,16 @@
-"""The Gauss–Newton iteration on one interval."""
+"""The Gauss–Newton iteration on one interval, and the choice of its linear solver."""
 
 import math
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, TypeVar
 
-import torch
 from torch import Tensor
 
-from ...loss import Term
-from .assembly import System
-from .linear import BandedCholesky, Factor
+from .banded import MAX_BAND_BYTES, BandedCholesky, Factor
+from .blocks import Lattice
+from .iterative import ConjugateGradients
+from .preconditioner import Axes
+from .system import Linearisation, Squares, System
 
 _MAX_ITERATIONS = 40
 _STEP_LENGTHS = (1.0, 0.3, 0.05)  # of the line search
@@ -17,87 +19,154 @@ _SLOW = 0.2  # a factor is renewed, once that would pay, if a step is over this 
 _SPENT = 12  # with an exact factor, a linear problem that takes more iterations has only round-off left
 _FLAT, _LENIENCY = 1e-2, 100  # a step that would gain less than this share of the loss may be so many tolerances long
 _NEARLY = 300  # an iteration that runs out has converged if its last step is within so many tolerances
+_FORCING = 0.02  # the relative error that conjugate gradients may leave in a step, if another is to follow
+_MOST_ITERATIONS = 1000  # of conjugate gradients on one interval, where there is no room for a factor
+_PATIENCE = 2  # they give way to factors once they have cost more than those would have, by so many factorisations
 _CACHE_BYTES = 2**30
+
+Inverse = TypeVar("Inverse", Factor, ConjugateGradients)
 
 
 class LinearisationPoint(NamedTuple):
-    """Where the loss was linearised. A factor is a pure function of this, so it need not be saved."""
+    """Where the loss was linearised. A factor or a preconditioner is a pure function of this, so it is not saved."""
 
     start: float
     c: Tensor
 
 
 class Minimum(NamedTuple):
-    """Coefficients (basis functions, nodes, states), the squared residual of each term at each point, and success."""
+    """Coefficients (basis functions, nodes, states) on the CPU, the loss by its parts, and success."""
 
     c: Tensor
-    squares: dict[Term, Tensor]
+    squares: Squares
     converged: bool
 
 
 class Newton:
-    """Minimises a system's loss. It keeps a linearisation point and its factor for each step size.
+    """Minimises a system's loss. It keeps a linearisation point for each step size, and what was made from it.
 
-    A factor from an earlier interval is used for as long as it serves, with L-BFGS updates to make up for its age.
+    On a lattice it starts with conjugate gradients. `debt` counts the iterations that those have cost beyond what
+    factors would have. Once it is infinite, or off a lattice, factors take over. That is the rule for renting skis: it
+    never costs much more than the better choice would have, and it needs no forecast of the number of iterations.
     """
 
     def __init__(self, system: System) -> None:
-        self.system, self.linear_solver = system, BandedCholesky(system)
+        self.system, self.debt = system, 0.0 if isinstance(system.blocks[0], Lattice) else math.inf
         self.points: dict[float, LinearisationPoint] = {}
-        self._factors: dict[float, tuple[Factor, dict[Term, float]]] = {}
+        self._factors: dict[float, Factor] = {}
+        self._solvers: dict[float, ConjugateGradients] = {}
 
-    def _factor(self, size: float, directions: Tensor) -> tuple[Factor, dict[Term, float]]:
-        """The factor for a step size, and the weight that it gives each term."""
+    @cached_property
+    def _band(self) -> BandedCholesky:
+        return BandedCholesky(self.system)
+
+    @cached_property
+    def _axes(self) -> Axes:
+        return Axes(self.system)
+
+    def _factor(self, size: float, directions: Tensor) -> Factor:
         if size not in self._factors:
-            while self._factors and (len(self._factors) + 1) * self.linear_solver.bytes(len(directions)) > _CACHE_BYTES:
-                del self._factors[next(iter(self._factors))]
+            _make_room(self._factors)
             start, c = self.points[size]
-            weights = self.system.weights(jacobians := self.system.jacobians(c, start, size, directions))
-            self._factors[size] = self.linear_solver.factorise(jacobians, weights), weights
+            self._factors[size] = self._band.factorise(self.system.jacobians(c, start, size), directions)
         return self._factors[size]
+
+    def _solver(self, size: float, directions: Tensor) -> ConjugateGradients:
+        if size not in self._solvers:
+            _make_room(self._solvers)
+            start, c = self.points[size]
+            jacobians = self.system.jacobians(c, start, size)
+            self._solvers[size] = ConjugateGradients(self.system, self._axes, jacobians, directions)
+        return self._solvers[size]
 
     def minimise(self, c: Tensor, directions: Tensor, start: float, size: float, tolerance: float) -> Minimum:
         """Iterate from `c`, along `directions` (directions, nodes, states) only, until a step is within `tolerance`."""
-        system, moves, patience = self.system, directions.flatten(1), self.linear_solver.cost(len(directions))
+        c, directions = c.to(self.system.device), directions.to(self.system.device)
         self.points.setdefault(size, LinearisationPoint(start, c))
+        if self.debt < math.inf:
+            factorisation, usual = self._band.costs(len(directions))
+            fits = self._band.bytes(len(directions)) <= MAX_BAND_BYTES
+            most = int(usual + _PATIENCE * factorisation - self.debt) + 1 if fits else _MOST_ITERATIONS
+            minimum, spent = self._by_iteration(c, directions, start, size, tolerance, min(most, _MOST_ITERATIONS))
+            self.debt = max(0.0, self.debt + spent - usual) * fits
+            if spent < most or not fits:
+                return minimum._replace(c=minimum.c.cpu())
+            c, self.debt = minimum.c, math.inf
+            self._solvers.clear()
+        minimum = self._by_factors(c, directions, start, size, tolerance)
+        return minimum._replace(c=minimum.c.cpu())
 
-        def objective(c: Tensor) -> tuple[float, Tensor, dict[Term, Tensor]]:
-            with torch.enable_grad():
-                squares = system.squares(c := c.detach().requires_grad_(), start, size)
-                half = torch.stack([weights[term] * square.sum() for term, square in squares.items()]).sum() / 2
-                (gradient,) = torch.autograd.grad(half, c)
-            return half.item(), gradient.flatten(1) @ moves.T, {t: s.detach() for t, s in squares.items()}
+    def _search(
+        self, c: Tensor, change: Tensor, at: Linearisation, start: float, size: float, solver: Inverse
+    ) -> tuple[float, Tensor, Linearisation]:
+        """The first share of a change that does not raise the loss, or else 0, with where it leads."""
+        for share in _STEP_LENGTHS:
+            trial = self.system.linearise(moved := c + share * change, start, size, solver.weights)
+            if trial.value <= at.value * (1 + _ROUND_OFF):
+                return share, moved, trial
+        return 0.0, c, at
 
+    def _judge(self, change: Tensor, at: Linearisation, tolerance: float) -> tuple[float, bool]:
+        """The length of a change, and whether it is short enough to be the last."""
+        length, gain = float(self.system.norms(change).max()), -float(change.flatten() @ at.gradient.flatten())
+        # Where the basis leaves a residual, there is no point in polishing far below it.
+        return length, length <= tolerance * (_LENIENCY if gain < _FLAT * at.value else 1)
+
+    def _by_iteration(
+        self, c: Tensor, directions: Tensor, start: float, size: float, tolerance: float, most: int
+    ) -> tuple[Minimum, int]:
+        """Inexact Newton steps, by at `most` so many iterations of conjugate gradients. Also gives their number."""
+        system, solver, spent = self.system, self._solver(size, directions), 0
+        at, length = system.linearise(c, start, size, solver.weights), math.inf
+        if not system.constant_jacobian:
+            solver.refresh(at.jacobians)
+        for _ in range(_MAX_ITERATIONS):
+            step, count, accurate = solver.solve(at, tolerance, 0.0 if system.linear else _FORCING, most - spent)
+            change, spent = (step @ solver.moves).view_as(c), spent + count
+            if system.linear:
+                return Minimum(c := c + change, system.squares(c, start, size), accurate), spent
+            length, done = self._judge(change, at, tolerance)
+            if done or not math.isfinite(length):
+                return Minimum(c + change, at.squares, done and accurate), spent
+            share, c, at = self._search(c, change, at, start, size, solver)
+            if not share or (spent := spent + 1) >= most:
+                break
+        return Minimum(c, at.squares, accurate and length <= _NEARLY * tolerance), spent
+
+    def _by_factors(self, c: Tensor, directions: Tensor, start: float, size: float, tolerance: float) -> Minimum:
+        """A factor from an earlier interval is used for as long as it serves, with L-BFGS updates for its age."""
+        system, moves, patience = self.system, directions.flatten(1), self._band.patience(len(directions))
         factor, history, previous = None, [], math.inf  # type: ignore[var-annotated]
         for _ in range(_MAX_ITERATIONS):
             if factor is None:
-                factor, weights = self._factor(size, directions)
-                (value, gradient, squares), history = objective(c), []
+                factor = self._factor(size, directions)
+                at, history = system.linearise(c, start, size, factor.weights), []
+                gradient = at.gradient @ moves.T
             step = -_quasi_newton(factor, history, gradient)
-            change = (step @ moves).view_as(c)
-            length = float(system.norms(change).max())
-            # Where the basis leaves a residual, there is no point in polishing far below it.
-            done = length <= tolerance * (_LENIENCY if -float((step * gradient).sum()) < _FLAT * value else 1)
+            length, done = self._judge(change := (step @ moves).view_as(c), at, tolerance)
             if done or not math.isfinite(length):
-                return Minimum(c + change, squares, done)
-            for share in _STEP_LENGTHS:
-                trial = objective(c + share * change)
-                if improved := trial[0] <= value * (1 + _ROUND_OFF):
-                    if (curvature := float((step * (trial[1] - gradient)).sum()) * share) > 0:
-                        history.append((share * step, trial[1] - gradient, curvature))
-                    c, (value, gradient, squares) = c + share * change, trial
-                    break
+                return Minimum(c + change, at.squares, done)
+            share, c, at = self._search(c, change, at, start, size, factor)
+            before, gradient = gradient, at.gradient @ moves.T
+            if (curvature := float((step * (rise := gradient - before)).sum()) * share) > 0:
+                history.append((share * step, rise, curvature))
             if system.constant_jacobian:
-                if not improved or len(history) > _SPENT:
-                    return Minimum(c, squares, True)
-            elif not improved or (len(history) >= patience and length > _SLOW * previous):
+                if not share or len(history) > _SPENT:
+                    return Minimum(c, at.squares, True)
+            elif not share or (len(history) >= patience and length > _SLOW * previous):
                 if self.points[size].c is c and self.points[size].start == start:  # a fresh factor has failed too
                     break
                 self.points[size] = LinearisationPoint(start, c)
                 del self._factors[size]
                 factor = None
             previous = length
-        return Minimum(c, squares, length <= _NEARLY * tolerance)
+        return Minimum(c, at.squares, length <= _NEARLY * tolerance)
+
+
+def _make_room(cache: dict[float, Inverse]) -> None:
+    """Drop the oldest entries until another like them would fit."""
+    while cache and (len(cache) + 1) * next(iter(cache.values())).bytes > _CACHE_BYTES:
+        del cache[next(iter(cache))]
 
 
 def _quasi_newton(factor: Factor, history: list[tuple[Tensor, Tensor, float]], gradient: Tensor) -> Tensor:

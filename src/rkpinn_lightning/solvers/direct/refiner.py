@@ -10,12 +10,13 @@ from ...spaces.basis import BASES, Basis
 from ...spaces.splines import FIRST_CELLS
 from ..settings import Settings
 from ..survey import state_sizes
+from .banded import MAX_BAND_BYTES, band_bytes
+from .blocks import has_lattice
 from .levels import Level
-from .linear import band_bytes
 from .march import LEAST_TOLERANCE, March, Plan, at_rest, fit_initial, kinematic_terms
 from .stepping import AdaptiveSteps, GivenSteps, StepController
+from .system import on_block
 
-MAX_BAND_BYTES = 1.6 * 2**30  # for one factor, so that a run fits in 4 GB
 _FIRST_TARGET = 2e-3  # the first level's error in time
 _FIRST_MISFIT = 3e-3  # the first basis is refined until it fits the initial data so well,
 _FIRST_BYTES, _FIRST_COUNT, _FIRST_ROUNDS = MAX_BAND_BYTES / 12, 400, 24  # within these limits; the count times dim²
@@ -54,12 +55,11 @@ class Refiner:
             basis = kind.coarsest(problem, self.settings.degree or 0)
             for _ in range(_FIRST_ROUNDS):
                 fit, block = fit_initial(loss, scales, basis)
-                squares, scaled = block.total(fit.squares), _scaled(scales, basis, fit.c)
-                values, weights = block.values(scaled[..., None], [VALUE])[VALUE], block.points.weights
-                variance = weights @ values.square().sum(dim=(1, 2)) / weights.sum()
+                squares, scaled = on_block(block, fit.squares), _scaled(scales, basis, fit.c)
+                variance = block.mean_squares(scaled).sum()
                 if squares.sum() <= _FIRST_MISFIT**2 * variance + 1e-20:
                     return Plan(basis, sizes, self._controller())
-                finer = basis.refined(problem, scaled, [(block.points.x, squares)], basis.growth(fitting=True))
+                finer = basis.refined(problem, scaled, [(block.centres, squares)], basis.growth(fitting=True))
                 if _bytes(loss, finer) > _FIRST_BYTES or finer.count > _FIRST_COUNT * problem.dim**2:
                     break
                 basis = finer
@@ -89,6 +89,8 @@ class Refiner:
 
 def _bytes(loss: Loss, basis: Basis) -> int:
     directions = loss.scheme.stages * (len(loss.problem.states) - len(kinematic_terms(loss)))
+    if has_lattice(loss.problem.domain, basis):
+        return basis.count * directions * 400
     return band_bytes(basis, loss.problem.domain, directions)
 
 

@@ -1,0 +1,187 @@
+"""The linear solver that factorises: the Gauss–Newton matrix JᵀJ as a band, and its Cholesky factor, on the CPU."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from ...loss import Term
+from ...problem import VALUE, Array, Derivative
+from ...problem.domain import Domain
+from ...spaces.basis import Basis
+from .blocks import Scattered
+from .forms import Jacobian
+from .system import System, Weights
+
+MAX_BAND_BYTES = 1.6 * 2**30  # for one factor, so that a run fits in 4 GB
+_CHUNK = 2**22
+_LEAST_DAMPING, _DAMPING_RISE, _MOST_DAMPING = 1e-14, 100, 1e6  # the least is a few dozen roundings of the diagonal
+_SOLVES_PER_BAND = 100  # a factorisation costs about one iteration for each so many diagonals of the band
+_DENSE_TABLES = 4  # with a global basis, the tables of its values at the points are as large as the matrix again
+
+# Times in nanoseconds on one core, fitted to lattices of 200 to 20,000 functions. Only their ratios matter.
+_ITERATION = (2e5, 6.0)  # of conjugate gradients: for each form, and for each point and direction
+_FACTORISATION = (2e6, 15.0, 0.04)  # for each form, for each entry of the band, and for that times the band's width
+_SUBSTITUTION = 1.5  # for each entry of the band
+_USUAL = {True: (2, 0.1), False: (6, 0.5)}
+"""The solves and the factorisations that an interval takes with factors, by whether the Jacobian is constant."""
+
+
+def bandwidth(basis: Basis, domain: Domain) -> tuple[int, bool]:
+    """About that of the basis's mass matrix, and whether the basis is global."""
+    numbers = basis.evaluate(torch.tensor(domain.interior(512, [3]).x), ()).numbers
+    return 1 + int((numbers.amax(dim=1) - numbers.amin(dim=1)).max()), len(numbers) == 1
+
+
+def band_bytes(basis: Basis, domain: Domain, directions: int) -> int:
+    """About the memory that a factor would take, with so many unknowns for each basis function."""
+    width, dense = bandwidth(basis, domain)
+    return 8 * basis.count * width * directions**2 * (_DENSE_TABLES if dense else 1)
+
+
+class Factor(NamedTuple):
+    """A banded Cholesky factor, and the weight that it gives each term."""
+
+    lower: Array
+    weights: Weights
+
+    @property
+    def bytes(self) -> int:
+        """The memory that it takes."""
+        return self.lower.nbytes
+
+    def solve(self, right: Tensor) -> Tensor:
+        """Apply the inverse of the matrix."""
+        flat = scipy.linalg.cho_solve_banded((self.lower, True), right.cpu().numpy().ravel(), check_finite=False)
+        return torch.from_numpy(np.asarray(flat)).view(right.shape).to(right.device)
+
+
+class Pieces(NamedTuple):
+    """A term's Jacobian written out, as the sum over pieces of space ⊗ time.
+
+    A piece in space is a list of derivatives with their coefficients (groups, points). `time` is
+    (pieces, modes, directions). So the work that grows with the number of points is done once for each piece, and not
+    once for each pair of time nodes.
+    """
+
+    term: Term
+    block: Scattered
+    space: list[list[tuple[Derivative, Tensor]]]
+    time: Tensor
+
+    @classmethod
+    def of(cls, jacobian: Jacobian) -> Pieces:
+        """Derivatives of the same state, and of the same order in time, share their pieces."""
+        form, root, space, time = jacobian.form, jacobian.root.cpu(), [], []
+        block, groups = form.block.scattered, {}  # type: ignore[var-annotated]
+        for leaf in jacobian.time.leaves:
+            if leaf in form.uniform:
+                factor = form.uniform[leaf] * block.roots[None]
+            else:
+                pairs = zip(form.block.slabs, jacobian.slopes, strict=True)
+                factor = torch.cat([slab.in_groups(slopes[leaf]) for slab, slopes in pairs], dim=1) * block.roots
+            groups.setdefault((leaf.data[0], leaf.data[1].time), {})[leaf] = factor
+        for factors in groups.values():
+            at_samples = jacobian.time.leaves[next(iter(factors))].T.cpu()
+            # Coefficients that do not change over the interval make one piece; others, one for each sample.
+            constant = all(len(factor) == 1 for factor in factors.values())
+            for k in range(1 if constant else len(at_samples)):
+                space.append([(leaf.data[1].spatial, factor[k % len(factor)]) for leaf, factor in factors.items()])
+                time.append(root @ at_samples if constant else torch.outer(root[:, k], at_samples[k]))
+        return cls(form.term, block, space, torch.stack(time))
+
+    def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
+        """The pieces in space for some groups at a time: (groups, points, local, pieces)."""
+        groups, points, local = self.block.design[VALUE].shape
+        wide = local * max(len(self.space), self.time.shape[2])
+        size = max(1, _CHUNK // (wide * max(wide, points)))
+        for first in range(0, groups, size):
+            rows = slice(first, first + size)
+            pieces = [sum(f[rows, :, None] * self.block.design[d][rows] for d, f in piece) for piece in self.space]
+            yield rows, torch.stack(pieces, dim=3)  # type: ignore[arg-type]
+
+    def diagonal(self, count: int) -> Tensor:
+        """How strongly the term holds each basis function: the diagonal of JᵀJ, summed over directions."""
+        in_time = torch.einsum("amk,bmk->ab", self.time, self.time)
+        local = torch.cat([(p @ in_time * p).sum(dim=(1, 3)) for _, p in self._chunks()])
+        return local.new_zeros(count).index_add_(0, self.block.index, local.flatten())
+
+    def products(self, weight: float) -> Iterator[tuple[Tensor, Tensor]]:
+        """Basis functions (groups, local), and their part of weight · JᵀJ: (groups · local², directions²)."""
+        in_time = weight * torch.einsum("amk,bml->abkl", self.time, self.time).flatten(2).flatten(0, 1)
+        for rows, pieces in self._chunks():
+            flat = pieces.flatten(2)
+            gram = torch.bmm(flat.mT, flat).unflatten(2, pieces.shape[2:]).unflatten(1, pieces.shape[2:])
+            yield self.block.numbers[rows], gram.transpose(2, 3).reshape(-1, len(in_time)) @ in_time
+
+
+class BandedCholesky:
+    """Factorises a system's JᵀJ, and says what that costs."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.count = system, system.basis.count
+        self._bandwidth, _ = bandwidth(system.basis, system.blocks[0].domain)
+
+    @cached_property
+    def _offsets(self) -> tuple[Tensor, Tensor]:
+        """The differences between the numbers of functions that overlap, and the place of each in that list."""
+        used = torch.zeros(self.count, dtype=torch.bool)
+        for numbers in (block.scattered.numbers for block in self.system.blocks):
+            for row in (numbers - numbers[:, :1]).unique(dim=0):
+                used[(row[:, None] - row).abs()] = True
+        return used.nonzero()[:, 0], used.cumsum(0) - 1
+
+    def bytes(self, directions: int) -> int:
+        """The memory that a factor takes."""
+        return 8 * self.count * self._bandwidth * directions**2
+
+    def patience(self, directions: int) -> int:
+        """About the number of iterations with a factor that take as long as making another."""
+        return 2 + self._bandwidth * directions // _SOLVES_PER_BAND
+
+    def costs(self, directions: int) -> tuple[float, float]:
+        """That of a factorisation, and that of a usual interval with factors, in iterations of conjugate gradients."""
+        forms, entries = len(self.system.forms), self.bytes(directions) / 8
+        iteration = np.dot(_ITERATION, [forms, math.prod(self.system.blocks[0].shape) * directions])
+        once = np.dot(_FACTORISATION, [forms, entries, entries * self._bandwidth * directions]) / iteration
+        solves, factorisations = _USUAL[self.system.constant_jacobian]
+        return float(once), float(solves * (1 + _SUBSTITUTION * entries / iteration) + factorisations * once)
+
+    def band(self, pieces: Sequence[Pieces], weights: Weights) -> Tensor:
+        """The lower band of Σ weight · JᵀJ, a row here for each column there, as LAPACK wants it."""
+        offsets, slot = self._offsets
+        size, slots = pieces[0].time.shape[2], len(offsets)
+        pairs = torch.zeros(self.count * slots + 1, size * size, dtype=torch.float64)
+        for each in pieces:
+            for index, products in each.products(weights[each.term]):
+                offset = index[:, :, None] - index[:, None]
+                # The upper triangle goes to one spare row at the end.
+                where = torch.where(offset >= 0, index[:, None] * slots + slot[offset.abs()], len(pairs) - 1)
+                pairs.index_add_(0, where.flatten(), products)
+        by_column = pairs[:-1].view(self.count, slots * size, size)
+        rows = (offsets[:, None] * size + torch.arange(size)).flatten()
+        band = pairs.new_zeros(self.count, size, int(rows[-1]) + 1)
+        for column in range(size):
+            band[:, column, rows[column:] - column] = by_column[:, column:, column]
+        return band.flatten(0, 1)
+
+    def factorise(self, jacobians: Sequence[Jacobian], directions: Tensor) -> Factor:
+        """The factor for changes along `directions`, with the diagonal raised as little as makes it definite."""
+        pieces, damping = [Pieces.of(j.along(directions.flatten(1))) for j in jacobians], _LEAST_DAMPING
+        weights = self.system.weights(each.diagonal(self.count) for each in pieces)
+        while True:
+            band = self.band(pieces, weights)
+            band[:, 0] = torch.where(band[:, 0] > 0, band[:, 0] * (1 + damping), 1.0)  # what no point sees stays put
+            try:
+                lower = scipy.linalg.cholesky_banded(band.numpy().T, True, lower=True, check_finite=False)
+                return Factor(lower, weights)
+            except np.linalg.LinAlgError:
+                if (damping := damping * _DAMPING_RISE) > _MOST_DAMPING:
+                    raise

@@ -1,0 +1,86 @@
+"""The matrix-free linear solver: conjugate gradients on JᵀJ, preconditioned by fast diagonalisation."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .forms import Jacobian
+from .preconditioner import Axes, FastDiagonalisation, Mean
+from .system import Linearisation, System, Weights
+
+_LEFT = 0.01  # the iteration goes on while it could still take this share off the loss
+_ROUND_OFF = 1e-26  # of the loss at the start
+
+
+class Solved(NamedTuple):
+    """A `step` (basis functions, directions), the `iterations` that it took, and whether it is `accurate`."""
+
+    step: Tensor
+    iterations: int
+    accurate: bool
+
+
+class ConjugateGradients:
+    """Finds the Gauss–Newton step of a system on lattices, for changes along `directions` (directions, nodes, states).
+
+    The modes, and the `weights` of the terms, are those of the `jacobians` that it is made with.
+    """
+
+    def __init__(self, system: System, axes: Axes, jacobians: Sequence[Jacobian], directions: Tensor) -> None:
+        self.system, self.moves = system, directions.flatten(1)
+        means = [Mean.of(jacobian.along(self.moves)) for jacobian in jacobians]
+        self.weights: Weights = system.weights(map(axes.diagonal, means))
+        means = [m._replace(time=m.time * self.weights[j.form.term]) for m, j in zip(means, jacobians, strict=True)]
+        self.preconditioner = FastDiagonalisation(axes, means, directions)
+        self._to_norms = (directions / system.sizes).flatten(1) / math.sqrt(axes.inner.domain.volume)
+
+    @property
+    def bytes(self) -> int:
+        """The memory that it holds on to."""
+        return self.preconditioner.inverses.nbytes
+
+    def _weighted(self, jacobians: Sequence[Jacobian]) -> list[Jacobian]:
+        return [jacobian.along(self.moves, self.weights[jacobian.form.term]) for jacobian in jacobians]
+
+    def refresh(self, jacobians: Sequence[Jacobian]) -> None:
+        """Bring the preconditioner's mean coefficients up to date."""
+        self.preconditioner.refresh(list(map(Mean.of, self._weighted(jacobians))))
+
+    def _norm(self, x: Tensor) -> float:
+        """`System.norms` at its largest, for coefficients (directions, modes) of the orthonormal modes."""
+        return math.sqrt(max(0.0, float((x @ x.T @ self._to_norms * self._to_norms).sum(dim=0).max())))
+
+    def solve(self, at: Linearisation, tolerance: float, share: float, most: int) -> Solved:
+        """Iterate, at `most` so often, until the step's error is within `tolerance` or a `share` of the step itself.
+
+        The error is judged by the preconditioned residual, times the longest stride so far, which approaches the
+        reciprocal of the least eigenvalue.
+        """
+        jacobians, preconditioner = self._weighted(at.jacobians), self.preconditioner
+        residual = preconditioner.analyse(at.gradient @ -self.moves.T)
+        x, direction = torch.zeros_like(residual), preconditioner.solve(residual)
+        product, loss, longest, count = _dot(residual, direction), 2 * at.value, 0.0, 0
+        while count < most and product > 0:
+            count, change = count + 1, preconditioner.synthesise(direction)
+            image = torch.zeros_like(change)
+            for jacobian in jacobians:
+                jacobian.add_normal(change, image)
+            if not (curvature := _dot(change, image)) > 0:
+                break
+            stride = product / curvature
+            x.add_(direction, alpha=stride)
+            loss, longest = loss - stride * product, max(longest, stride)
+            ahead = preconditioner.solve(residual.sub_(preconditioner.analyse(image), alpha=stride))
+            before, product = product, _dot(residual, ahead)
+            flat = longest * product <= max(_LEFT * loss, max(share**2, _ROUND_OFF) * at.value, tolerance**2)
+            if flat and longest * self._norm(ahead) <= max(tolerance, share and share * self._norm(x)):
+                product = 0.0
+            direction = ahead.add_(direction, alpha=product / before)
+        return Solved(preconditioner.synthesise(x), count, product <= 0)
+
+
+def _dot(a: Tensor, b: Tensor) -> float:
+    return float(a.flatten() @ b.flatten())

@@ -1,0 +1,121 @@
+"""The loss on one interval, as a function of the coefficients in a basis: its value, its gradient and its Jacobians."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...loss import Term
+from ...spaces.basis import Basis
+from .blocks import Block
+from .forms import Base, Form, Jacobian
+
+_CONSTRAINT_PENALTY = 1e2  # for an equation such as u_t = v, where it is not met exactly
+_TOUCHED = 1e-3  # a term touches the functions on which its diagonal is over this share of its largest
+
+Squares = dict[Form, Tensor]
+"""The loss's own residuals, squared and integrated around each of a block's centres."""
+
+Weights = Mapping[Term, float]
+
+
+class Linearisation(NamedTuple):
+    """The `value` of half the weighted loss, its `gradient` (basis functions, nodes · states), and their parts."""
+
+    value: float
+    gradient: Tensor
+    jacobians: list[Jacobian]
+    squares: Squares
+
+
+class System:
+    """The terms of some blocks, the first of which fills the domain, on one interval at a time.
+
+    Coefficients `c` are (basis functions, nodes, states), on any device. Results are on that of the blocks.
+
+    Args:
+        sizes: What counts as a large change of each state, (states,). It is infinite for one that is not judged.
+        base: A function that the expansion is added to.
+        kinematic: Equations such as u_t = v. The coefficients must meet them already, unless there is a base, which
+            need not meet them. Then they are held by a penalty, as conditions are.
+    """
+
+    def __init__(
+        self, basis: Basis, blocks: list[Block], sizes: Tensor, base: Base | None = None, kinematic: Sequence[Term] = ()
+    ) -> None:
+        self.basis, self.blocks, self.base, self.kinematic = basis, blocks, base, kinematic
+        self.device, layout = blocks[0].index.device, (len(blocks[0].region.nodes), len(sizes))
+        self.sizes = sizes.to(self.device)
+        self.forms = [Form(t, b, *layout, base) for b in blocks for t in b.region.terms if base or t not in kinematic]
+        self._holding = [form for form in self.forms if form.uniform or form.varying]  # n_x * u holds nothing on top
+        self.linear = all(form.linear for form in self.forms)
+        self.constant_jacobian = self.linear and not any(s.uses("time") for f in self.forms for s in f.varying.values())
+
+    def norms(self, c: Tensor) -> Tensor:
+        """The root mean square, relative to `sizes`, of the function at each node."""
+        squares = self.blocks[0].mean_squares(c.to(self.device).flatten(1))
+        return (squares.view(c.shape[1:]).clamp(min=0).sqrt() / self.sizes).amax(dim=1)
+
+    def squares(self, c: Tensor, start: float, size: float) -> Squares:
+        """The loss by its parts."""
+        flat = c.to(self.device).flatten(1)
+        return {
+            form: _joined([form.squares(slab, r, size) for slab, r, _ in form.residuals(flat, start, size, False)])
+            for form in self.forms
+        }
+
+    def jacobians(self, c: Tensor, start: float, size: float) -> list[Jacobian]:
+        """The Jacobian of each form's residual."""
+        flat, found = c.to(self.device).flatten(1), []
+        for form in self._holding:
+            varying = [s for *_, s in form.residuals(flat, start, size, True)] if form.varying else None
+            found.append(Jacobian(form, form.in_time(size), varying or [{} for _ in form.block.slabs]))
+        return found
+
+    def linearise(self, c: Tensor, start: float, size: float, weights: Weights) -> Linearisation:
+        """All that a step of Newton's method needs, in one pass over the points."""
+        flat = c.to(self.device).flatten(1)
+        gradient, jacobians, squares = torch.zeros_like(flat), [], {}
+        for form in self.forms:
+            jacobian, parts = Jacobian(form, form.in_time(size), []), []
+            jacobians += [jacobian] * (form in self._holding)
+            for slab, residual, varying in form.residuals(flat, start, size, True):
+                parts.append(form.squares(slab, residual, size))
+                jacobian.slopes.append(varying)
+                jacobian.add_transposed(slab, varying, residual, gradient, weights[form.term])
+            squares[form] = _joined(parts)
+        value = sum(weights[form.term] * float(square.sum()) for form, square in squares.items()) / 2
+        return Linearisation(value, gradient, jacobians, squares)
+
+    def weights(self, diagonals: Iterable[Tensor]) -> Weights:
+        """What each term is multiplied by: the user's factor, and for a condition its penalty too.
+
+        The evolution equations stiffen as cells and steps shrink, so no fixed penalty would serve all levels. Each is
+        set against those equations, on the basis functions that the condition touches. `diagonals` (basis functions,)
+        are those of JᵀJ for each of the `jacobians`, summed over the directions.
+        """
+        inner, weights = self.blocks[0].region.terms, {form.term: form.term.factor for form in self.forms}
+        evolving = [t for t in inner if t not in self.kinematic and any(f.data[1].time for f in t.parts[0][0].fields)]
+        if evolving and len(evolving) < len(weights):
+            totals: dict[Term, Tensor] = {}
+            for form, diagonal in zip(self._holding, diagonals, strict=True):
+                totals[form.term] = totals.get(form.term, 0) + diagonal
+            equations = torch.stack([totals[term] for term in evolving]).sum(dim=0)
+            for term, own in totals.items():
+                if term not in evolving and own.any():
+                    inside = _CONSTRAINT_PENALTY if term in self.kinematic else 1.0
+                    penalty = inside if term in inner else self.basis.penalty
+                    weights[term] *= penalty * float(equations[own > _TOUCHED * own.max()].sum() / own.sum())
+        return weights
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def on_block(block: Block, squares: Squares) -> Tensor:
+    """The sum over a block's terms, around each of its centres, on the CPU."""
+    return torch.stack([square for form, square in squares.items() if form.block is block]).sum(dim=0).cpu()
