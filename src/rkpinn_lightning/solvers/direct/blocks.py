@@ -21,7 +21,6 @@ from .kronecker import Banded, Orders, multiply, multiply_transposed
 
 CPU = torch.device("cpu")
 _ROUND_OFF = 1e-11
-_CANCELLED = 1e-13  # a sum that is this share of its terms is zero
 _SLAB_POINTS = 2**17  # by timing: the arrays of a slab then stay in a core's cache, and their memory is reused
 _USUAL_COLUMNS = 4  # about the number of times in an interval at which a residual is taken
 
@@ -183,16 +182,16 @@ class Lattice(Block):
         self.domain, self.region, self.basis, self.lines = domain, region, basis, lines
         self.side, self.device, self.shape = side, device, tuple(line.x.size for line in lines)
         self.orders = {d: _orders(d, domain.dim) for d in sorted(region.derivatives | {VALUE})}
-        self.geometry, self.constants, self.tables, self.positions = {}, {}, [], []
+        self.geometry, self.constants, self.tables, positions = {}, {}, [], []
         for axis, line in enumerate(lines):
             shape = [-1 if other == axis else 1 for other in range(-1, domain.dim)]
             self.geometry[algebra.coordinate(axis)] = torch.tensor(line.x, device=device).view(shape)
             if side:
                 self.constants[algebra.normal(axis)] = algebra.constant((2 * side[1] - 1) * (axis == side[0]))
-            positions, tables = basis.tables(axis, line.x.ravel(), {o[axis] for r in self.orders.values() for o in r})
-            self.positions.append(positions)
+            alive, tables = basis.tables(axis, line.x.ravel(), {o[axis] for r in self.orders.values() for o in r})
+            positions.append(alive)
             self.tables.append(tables)
-        self.index = torch.tensor(basis.numbering[np.ix_(*self.positions)].ravel(), device=device)
+        self.index = torch.tensor(basis.numbering[np.ix_(*positions)].ravel(), device=device)
 
     def _banded(self, matrices: Sequence[Mapping[int, Array]], columns: int = _USUAL_COLUMNS) -> list[dict[int, Banded]]:
         """Matrices for each axis, ready to be applied in turn."""
@@ -279,22 +278,6 @@ class Lattice(Block):
         rows = [roots.expand(columns, *roots.shape), *(f.expand(columns, *self.shape)[chosen] * roots for f in functions)]
         table = torch.cat(rows).flatten(1)
         return table @ table.T
-
-    def gram(self, axis: int, left: Array | None = None, right: Array | None = None) -> Array:
-        """The integrals along an axis of ∂ᵃf ∂ᵇg, as (a, b, functions).
-
-        The functions f and g are the basis's own on that axis, or else pairs of columns of `left` and `right`.
-        """
-        tables, positions = self.tables[axis], self.positions[axis]
-        own = np.eye(self.basis.numbering.shape[axis])
-        sides = np.zeros((2, 1 + max(tables), self.shape[axis], len(own)))
-        for side, functions in zip(sides, (left, right), strict=True):
-            columns = (own if functions is None else functions)[positions]
-            for order, table in tables.items():
-                side[order] = table @ columns
-                # A derivative that vanishes must do so exactly, or its round-off would pass for a weak hold on f.
-                side[order] *= np.abs(side[order]).max(axis=0) > _CANCELLED * (np.abs(table) @ np.abs(columns)).max(0)
-        return np.asarray(np.einsum("apj,bpj->abj", sides[0] * self.lines[axis].weights.reshape(-1, 1), sides[1]))
 
 
 def _orders(derivative: Derivative, dim: int) -> list[Orders]:

@@ -1,7 +1,9 @@
 """The matrix-free linear solver: conjugate gradients on JᵀJ, preconditioned by fast diagonalisation."""
 
+import itertools
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -35,12 +37,16 @@ class ConjugateGradients:
         self.weights: Weights = system.weights(map(axes.diagonal, means))
         means = [m._replace(time=m.time * self.weights[j.form.term]) for m, j in zip(means, jacobians, strict=True)]
         self.preconditioner = FastDiagonalisation(axes, means, directions)
+        # Terms with constant coefficients are their own means, so they can be applied without leaving the modes.
+        kinds = self.preconditioner.shared
+        self._in_modes = [bool(kinds) and not jacobian.form.varying for jacobian in jacobians]
+        self._operator = kinds and axes.operator(list(itertools.compress(means, self._in_modes)), kinds)
         self._to_norms = (directions / system.sizes).flatten(1) / math.sqrt(axes.inner.domain.volume)
 
     @property
     def bytes(self) -> int:
         """The memory that it holds on to."""
-        return self.preconditioner.inverses.nbytes
+        return self.preconditioner.inverses.nbytes + (self._operator.bytes if self._operator else 0)
 
     def _weighted(self, jacobians: Sequence[Jacobian]) -> list[Jacobian]:
         return [jacobian.along(self.moves, self.weights[jacobian.form.term]) for jacobian in jacobians]
@@ -48,6 +54,16 @@ class ConjugateGradients:
     def refresh(self, jacobians: Sequence[Jacobian]) -> None:
         """Bring the preconditioner's mean coefficients up to date."""
         self.preconditioner.refresh(list(map(Mean.of, self._weighted(jacobians))))
+
+    def _normal(self, jacobians: Sequence[Jacobian], x: Tensor) -> Tensor:
+        """JᵀJ x in the modes. The `jacobians` are those that must be applied at the points."""
+        parts = [self._operator(x)] if self._operator else []
+        if jacobians:
+            image = torch.zeros_like(change := self.preconditioner.synthesise(x))
+            for jacobian in jacobians:
+                jacobian.add_normal(change, image)
+            parts.append(self.preconditioner.analyse(image))
+        return reduce(Tensor.add_, parts)
 
     def _norm(self, x: Tensor) -> float:
         """`System.norms` at its largest, for coefficients (directions, modes) of the orthonormal modes."""
@@ -59,21 +75,19 @@ class ConjugateGradients:
         The error is judged by the preconditioned residual, times the longest stride so far, which approaches the
         reciprocal of the least eigenvalue.
         """
-        jacobians, preconditioner = self._weighted(at.jacobians), self.preconditioner
+        jacobians = self._weighted([j for j, done in zip(at.jacobians, self._in_modes, strict=True) if not done])
+        preconditioner = self.preconditioner
         residual = preconditioner.analyse(at.gradient @ -self.moves.T)
         x, direction = torch.zeros_like(residual), preconditioner.solve(residual)
         product, loss, longest, count = _dot(residual, direction), 2 * at.value, 0.0, 0
         while count < most and product > 0:
-            count, change = count + 1, preconditioner.synthesise(direction)
-            image = torch.zeros_like(change)
-            for jacobian in jacobians:
-                jacobian.add_normal(change, image)
-            if not (curvature := _dot(change, image)) > 0:
+            count, image = count + 1, self._normal(jacobians, direction)
+            if not (curvature := _dot(direction, image)) > 0:
                 break
             stride = product / curvature
             x.add_(direction, alpha=stride)
             loss, longest = loss - stride * product, max(longest, stride)
-            ahead = preconditioner.solve(residual.sub_(preconditioner.analyse(image), alpha=stride))
+            ahead = preconditioner.solve(residual.sub_(image, alpha=stride))
             before, product = product, _dot(residual, ahead)
             flat = longest * product <= max(_LEFT * loss, max(share**2, _ROUND_OFF) * at.value, tolerance**2)
             if flat and longest * self._norm(ahead) <= max(tolerance, share and share * self._norm(x)):

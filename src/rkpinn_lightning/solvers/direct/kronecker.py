@@ -5,7 +5,10 @@ ever transposed in memory, and after one for each axis the array (n₁, ..., n_d
 (columns, m₁, ..., m_d). The transposed product goes back the same way.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+import math
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from functools import reduce
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +22,7 @@ Orders = tuple[int, ...]
 # From timing products of 1e4 to 1e6 numbers on one core.
 _TILE = 12  # about so many rows or columns, whichever are fewer, make the fastest tile
 _LEAST_WORK = 4e5  # multiplications for each tile, below which the call costs more than the zeros that it skips
+_SAME = 1e-12  # numbers that differ by this share differ by round-off
 
 
 class Banded:
@@ -89,3 +93,64 @@ def multiply_transposed(
             for matrix in [matrices[orders[0]]]
         }
     return {orders: result.view(-1, len(array)) for orders, result in arrays.items()}
+
+
+Factors = tuple[tuple[int, Hashable], ...]
+"""A Kronecker product, as the axis and the name of each of its matrices that is not the identity."""
+
+
+class KroneckerSum:
+    """A sum of terms  left ∘ T ∘ right,  applied to arrays (directions, n₁ ⋯ n_d) of some `shape`.
+
+    `terms` gives the small matrix T for each pair of Kronecker products, and `matrix` looks up their dense factors.
+    Each product is applied once, however many terms it is in.
+    """
+
+    def __init__(
+        self,
+        terms: Mapping[tuple[Factors, Factors], Array],
+        matrix: Callable[[int, Any], Array],
+        shape: Sequence[int],
+        device: torch.device,
+    ) -> None:
+        lefts, rights = (list(dict.fromkeys(keys)) for keys in zip(*terms, strict=True))
+        size = len(next(iter(terms.values())))
+        table = np.zeros((len(lefts), size, len(rights), size))
+        for (left, right), small in terms.items():
+            table[lefts.index(left), :, rights.index(right)] = small
+        sides = []
+        for keys in (lefts, rights):
+            products, kept = _merged([{axis: matrix(axis, name) for axis, name in key} for key in keys], table)
+            sides.append([{a: torch.tensor(m, device=device) for a, m in product.items()} for product in products])
+            table = table[kept].transpose(2, 3, 0, 1)
+        (self._lefts, self._rights), self._shape = sides, shape
+        self._mixing = torch.tensor(table.reshape(len(self._lefts) * size, -1), device=device)
+
+    @property
+    def bytes(self) -> int:
+        """The memory that it takes."""
+        return sum(matrix.nbytes for product in self._lefts + self._rights for matrix in product.values())
+
+    def _apply(self, product: Mapping[int, Tensor], x: Tensor) -> Tensor:
+        for axis, matrix in product.items():
+            after = math.prod(self._shape[axis + 1 :])
+            x = (matrix @ x.view(-1, len(matrix), after) if after > 1 else x.view(-1, len(matrix)) @ matrix.T).view_as(x)
+        return x
+
+    def __call__(self, x: Tensor) -> Tensor:
+        mixed = (self._mixing @ torch.cat([self._apply(right, x) for right in self._rights])).split(len(x))
+        return reduce(Tensor.add_, map(self._apply, self._lefts, mixed))
+
+
+def _merged(products: list[dict[int, Array]], table: Array) -> tuple[list[dict[int, Array]], list[int]]:
+    """Add up matrices on one axis whose rows of a `table` are proportional. Gives what is left, and its rows."""
+    kept: list[int] = []
+    for k, (product, row) in enumerate(zip(products, table, strict=True)):
+        for other in (other for other in kept if len(product) == 1 and product.keys() == products[other].keys()):
+            ratio, (axis,) = np.vdot(row, table[other]) / np.vdot(table[other], table[other]), product
+            if (np.abs(row - ratio * table[other]) <= _SAME * (np.abs(row) + _SAME**0.25 * np.abs(row).max())).all():
+                products[other] = {axis: products[other][axis] + ratio * product[axis]}
+                break
+        else:
+            kept.append(k)
+    return [products[k] for k in kept], kept

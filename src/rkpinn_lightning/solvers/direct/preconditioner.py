@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -20,10 +21,11 @@ from torch import Tensor
 from ...problem import Array
 from .blocks import Lattice
 from .forms import Jacobian
-from .kronecker import Banded, multiply, multiply_transposed
+from .kronecker import Banded, Factors, KroneckerSum, multiply, multiply_transposed
 from .system import System
 
 _LEAST_PIVOT = 1e-14  # a few dozen roundings of the diagonal
+_CANCELLED = 1e-13  # a sum that is this share of its terms is zero
 _DIGITS = 9  # to which two boundary conditions must agree to share their modes
 _INDEPENDENT = 1e-8  # a condition with a smaller part of its own repeats the others
 
@@ -34,6 +36,14 @@ def families(support: np.ndarray) -> np.ndarray:
     for row in support[support.any(axis=1)]:
         labels[np.isin(labels, labels[row])] = labels[row].min()
     return labels
+
+
+class Pair(NamedTuple):
+    """The orders of two derivatives along an axis. Their product is integrated, or else taken at one `end`."""
+
+    left: int
+    right: int
+    end: int | None
 
 
 class Mean(NamedTuple):
@@ -67,10 +77,13 @@ class Mean(NamedTuple):
         time = flat @ (means * (root.T @ root).repeat(1 + len(varying), 1 + len(varying))) @ flat.T
         return cls(block, np.array(orders), time.view(rows.shape[:2] * 2).transpose(1, 2).cpu().numpy())
 
-    def factors(self, grams: Sequence[Array]) -> list[Array]:
-        """For each axis, the rows (pairs of derivatives, functions) that `Lattice.gram` has for this form."""
-        pairs = zip(grams, self.orders.T, strict=True)
-        return [gram[orders[:, None], orders].reshape(len(orders) ** 2, -1) for gram, orders in pairs]
+    def pairs(self) -> Iterator[tuple[list[Pair], Array]]:
+        """The terms of the sum that are not zero: what is integrated along each axis, and the matrix in time."""
+        side = self.block.side
+        ends = [side[1] if side and side[0] == axis else None for axis in range(self.orders.shape[1])]
+        for (a, left), (b, right) in itertools.product(enumerate(self.orders.tolist()), repeat=2):
+            if self.time[a, b].any():
+                yield list(map(Pair, left, right, ends)), self.time[a, b]
 
 
 def _outer_sum(factors: Sequence[Tensor]) -> Tensor:
@@ -103,7 +116,7 @@ class Axes:
         self.inner, self.device = cast(Lattice, system.blocks[0]), system.device
         self.numbers = torch.tensor(self.inner.basis.numbering.ravel(), device=self.device)
         self._modes: dict[Kind, tuple[Array, Banded]] = {}
-        self._grams: dict[tuple[Lattice, int, Kind | None, Kind | None], Array] = {}
+        self._table, self._diagonal, self._gram = map(cache, (self._tabulate, self._integrate, self._integrate_all))
 
     def kinds(self, means: Sequence[Mean], directions: slice) -> tuple[Kind, ...]:
         """Those that suit some directions, for each axis."""
@@ -130,14 +143,11 @@ class Axes:
         All but the last few meet the conditions, and their derivatives of the given order are orthogonal too.
         """
         if kind not in self._modes:
-            basis, axis, line = self.inner.basis, kind.axis, self.inner.lines[kind.axis]
-            weighted = np.sqrt(line.weights.reshape(-1, 1))
-            mass, stiffness = (weighted * basis.dense(axis, line.x.ravel(), order) for order in (0, kind.order))
+            mass, stiffness = (self._table(kind.axis, None, order, None) for order in (0, kind.order))
             modes = scipy.linalg.solve_triangular(np.linalg.cholesky(mass.T @ mass).T, np.eye(mass.shape[1]))
             free = len(modes)
             if kind.conditions:
-                ends = self.inner.domain.bounds[axis, :, None]
-                rows = [sum(c * basis.dense(axis, ends[e], k) for k, c in enumerate(cs)) for e, cs in kind.conditions]
+                rows = [sum(c * self._table(kind.axis, e, k, None) for k, c in enumerate(cs)) for e, cs in kind.conditions]
                 held = np.vstack(rows) @ modes
                 _, strengths, turn = np.linalg.svd(held / np.linalg.norm(held, axis=1, keepdims=True))
                 modes, free = modes @ turn[::-1].T, free - int((strengths > _INDEPENDENT).sum())
@@ -147,27 +157,52 @@ class Axes:
             self._modes[kind] = modes, Banded(modes.T, 0, self.device)
         return self._modes[kind]
 
-    def gram(self, block: Lattice, axis: int, left: Kind | None = None, right: Kind | None = None) -> Array:
-        """`Lattice.gram` for two kinds of mode, or for the basis's own functions."""
-        if (key := (block, axis, left, right)) not in self._grams:
-            self._grams[key] = block.gram(axis, *(kind and self.modes(kind)[0] for kind in (left, right)))
-        return self._grams[key]
+    def _tabulate(self, axis: int, end: int | None, order: int, kind: Kind | None) -> Array:
+        """A derivative of some modes, or of the basis's own functions, times the roots of the quadrature weights."""
+        x, weights = self.inner.lines[axis] if end is None else (self.inner.domain.bounds[axis, end], np.ones(1))
+        table = np.sqrt(weights.reshape(-1, 1)) * self.inner.basis.dense(axis, np.ravel(x), order)
+        if kind is None:
+            return table
+        # A derivative that vanishes must do so exactly, or its round-off would pass for a weak hold on the mode.
+        values, terms = table @ self.modes(kind)[0], np.abs(table).max(axis=0) * np.abs(self.modes(kind)[0].T)
+        return np.asarray(values * (np.abs(values).max(axis=0) > _CANCELLED * terms.max(axis=1)))
+
+    def _integrate(self, axis: int, pair: Pair, left: Kind | None, right: Kind | None) -> Array:
+        """A pair's integral for each mode with its counterpart."""
+        tables = self._table(axis, pair.end, pair.left, left), self._table(axis, pair.end, pair.right, right)
+        return np.asarray(np.einsum("pj,pj->j", *tables))
+
+    def _integrate_all(self, kind: Kind, pair: Pair) -> Array:
+        """A pair's integral for each mode with every other."""
+        return self._table(kind.axis, pair.end, pair.left, kind).T @ self._table(kind.axis, pair.end, pair.right, kind)
+
+    def _sum(self, terms: Sequence[tuple[list[Pair], Array]], *kinds: Sequence[Kind | None]) -> Tensor:
+        """That of each term's array, flattened, times the outer product of its integrals."""
+        rows = [[a.ravel(), *map(self._diagonal, itertools.count(), pairs, *kinds)] for pairs, a in terms]
+        return _outer_sum([self._tensor(np.array(factor)) for factor in zip(*rows, strict=True)])
 
     def diagonal(self, mean: Mean) -> Tensor:
         """That of a form's mean JᵀJ in the basis itself, summed over the directions: (basis functions,)."""
-        first, *others = mean.factors([self.gram(mean.block, axis) for axis in range(len(self.inner.lines))])
-        table = _outer_sum([self._tensor(f) for f in (np.einsum("abii->ab", mean.time).reshape(-1, 1) * first, *others)])
-        return torch.empty_like(table).index_copy_(0, self.numbers, table)
+        terms, own = [(pairs, time.trace()) for pairs, time in mean.pairs()], [None] * len(self.inner.lines)
+        diagonal = torch.zeros(len(self.numbers), dtype=torch.float64, device=self.device)
+        return diagonal.index_copy_(0, self.numbers, self._sum(terms, own, own)) if terms else diagonal
 
     def blocks(self, means: Sequence[Mean], *sides: tuple[slice, tuple[Kind, ...]]) -> Tensor:
         """The mean JᵀJ between each mode and itself, for two runs of directions: (rows, columns, modes)."""
-        (rows, left), (columns, right), parts = *sides, []
-        for mean in means:
-            grams = [self.gram(mean.block, a.axis, a, b) for a, b in zip(left, right, strict=True)]
-            parts.append([mean.time[:, :, rows, columns].reshape(len(mean.orders) ** 2, -1), *mean.factors(grams)])
-        factors = [np.concatenate(each) for each in zip(*parts, strict=True)]
-        table = _outer_sum([self._tensor(factor[factors[0].any(axis=1)]) for factor in factors])
-        return table.view(rows.stop - rows.start, columns.stop - columns.start, -1)
+        (rows, left), (columns, right) = sides
+        terms = [(pairs, time[rows, columns]) for mean in means for pairs, time in mean.pairs()]
+        return self._sum(terms, left, right).view(*terms[0][1].shape, -1)
+
+    def operator(self, means: Sequence[Mean], kinds: Sequence[Kind]) -> KroneckerSum | None:
+        """The whole of the mean JᵀJ in some modes, in which the mass matrix of each axis is the identity."""
+        terms: dict[tuple[Factors, Factors], Array] = {}
+        for pairs, time in (term for mean in means for term in mean.pairs()):
+            factors = [(axis, pair) for axis, pair in enumerate(pairs) if pair != (0, 0, None)]
+            left = tuple((axis, pair) for axis, pair in factors if (pair.right, pair.end) == (0, None))
+            key = left, tuple(factor for factor in factors if factor not in left)
+            terms[key] = terms.get(key, 0) + time
+        shape = self.inner.basis.numbering.shape
+        return KroneckerSum(terms, lambda axis, pair: self._gram(kinds[axis], pair), shape, self.device) if terms else None
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.from_numpy(array).to(self.device)
@@ -176,7 +211,8 @@ class Axes:
 class FastDiagonalisation:
     """The preconditioner, for changes along `directions` (directions, nodes, states).
 
-    States that no direction ties together have modes of their own, since their boundary conditions may differ.
+    States that no direction ties together have modes of their own, since their boundary conditions may differ. If
+    all have the same, `shared` is their kind on each axis.
     """
 
     def __init__(self, axes: Axes, means: Sequence[Mean], directions: Tensor) -> None:
@@ -186,6 +222,7 @@ class FastDiagonalisation:
         self.axes, self._runs = axes, [(run, kinds[run.start]) for run in _runs(kinds)]
         self._matrices = [[{0: axes.modes(kind)[1]} for kind in each] for _, each in self._runs]
         self._plain = (0,) * len(kinds[0])
+        self.shared = kinds[0] if len(self._runs) == 1 else None
         self.refresh(means)
 
     def refresh(self, means: Sequence[Mean]) -> None:
