@@ -105,6 +105,10 @@ class Basis(ABC):
         """Half the shortest wave along each axis that is sure to be resolved everywhere."""
         return domain.sides / 2
 
+    def spacing(self, domain: Domain, x: Array) -> Array:
+        """The same near each of some points, along the axis where it is longest."""
+        return np.full(len(x), self.resolution(domain).max())
+
     def state(self) -> dict[str, Any]:
         """This basis as plain data, tagged with its kind."""
         return {"kind": self.name} | {entry.name: _stored(getattr(self, entry.name)) for entry in fields(self)}
@@ -140,9 +144,7 @@ class ProductBasis(Basis):
     def dense(self, axis: int, x: Array, order: int) -> Array:
         """The same for one derivative, with a column for each of the axis's functions."""
         positions, tables = self.tables(axis, x, [order])
-        whole = np.zeros((self.numbering.shape[axis], len(x)))
-        np.add.at(whole, positions, tables[order].T)
-        return whole.T
+        return np.asarray(tables[order] @ np.eye(self.numbering.shape[axis])[positions])
 
 
 def _stored(value: Any) -> Any:

@@ -38,11 +38,15 @@ class Expansion(Trial):
         """The values for one query, at any times."""
         index, phi = self.basis.evaluate(query.x, {derivative.spatial for derivative in query.derivatives})
         c, values = self.coefficients.to(query.x.device), {}
+        if query.shared and index.numel() < c.shape[1] and not self.traceable:  # most functions vanish at every point
+            used, index = index.unique(return_inverse=True)
+            c = c.index_select(1, used)
         for order in sorted({derivative.time for derivative in query.derivatives}):
             nodes, weights = interpolation(self.grid, query.t, order)
             wanted = [derivative for derivative in query.derivatives if derivative.time == order]
             if query.shared:
-                table = torch.einsum("wn,wnjs->jws", weights[0], c[nodes[0]]).flatten(1)
+                at_times = embedding_bag(nodes[0], c.flatten(1), mode="sum", per_sample_weights=weights[0])
+                table = at_times.unflatten(1, c.shape[1:]).transpose(0, 1).flatten(1).contiguous()
                 for d in wanted:
                     local, dense = phi[d.spatial], len(index) == 1
                     flat = local @ table if dense else embedding_bag(index, table, mode="sum", per_sample_weights=local)

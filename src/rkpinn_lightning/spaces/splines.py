@@ -29,9 +29,7 @@ _SMALLEST_CELL = 1e-6  # of the side
 _SPLIT_ORDER = 6  # a cell split in n keeps n^-6 of its squared error: a low order, since rough places matter most
 _SPLITS = (1.05, 4)  # the least and the most cells that one becomes in a refinement
 _THINNING = 0.8  # and in a round of coarsening
-_FINE_POINTS = 2**19
-_EXTRA = 1
-_POINTS = lambda p: p // 2 + _EXTRA
+_FINE_POINTS = 2**19  # in a fine rule that is the product of one for each axis
 _FINE_VALUES, _FINE_ORDER = 2**23, 32  # the most pairs of point and function in a fine rule, and its highest order
 
 
@@ -108,19 +106,28 @@ class Splines(ProductBasis):
             tables[order] = basis
         return (cell + torch.arange(p + 1, device=x.device)) % self.shape[axis], tables
 
+    @cached_property
+    def _local(self) -> dict[tuple[int, bytes, int], tuple[Array, Array]]:
+        """What `along` has given for `tables`. The faces of a box ask for the same as its inside."""
+        return {}
+
     def tables(self, axis: int, x: Array, orders: Iterable[int]) -> tuple[np.ndarray, dict[int, Array]]:
-        positions, values = self.along(axis, torch.tensor(x), orders)
-        first, tables = int(positions[0, 0]), {}
-        columns = positions[:, :1].numpy() - first + np.arange(self.degree + 1)  # a ring is left open
-        for order, local in values.items():
+        tables = {}
+        for order in orders:
+            if (key := (axis, x.tobytes(), order)) not in self._local:
+                positions, values = self.along(axis, torch.tensor(x), [order])
+                self._local[key] = positions[:, :1].numpy(), values[order].numpy()
+            cells, local = self._local[key]
+            columns = cells - (first := cells.min()) + np.arange(self.degree + 1)  # a ring is left open
             tables[order] = np.zeros((len(x), columns.max() + 1))
-            np.put_along_axis(tables[order], columns, local.numpy(), axis=1)
+            np.put_along_axis(tables[order], columns, local, axis=1)
         alive = np.flatnonzero(np.any([table.any(axis=0) for table in tables.values()], axis=0))
         return (first + alive) % self.shape[axis], {order: table[:, alive] for order, table in tables.items()}
 
     def rule(self, axis: int, fine: bool) -> tuple[Array, Array]:
         knots, cells = self.knots[axis], math.prod(len(knots) - 1 for knots in self.knots)
-        order = max(_POINTS(self.degree), math.ceil(2 * self.shape[axis] / (len(knots) - 1)))
+        # The least that integrates each function exactly, which keeps mass; and two points for each, in a few cells.
+        order = max(self.degree // 2 + 1, math.ceil(2 * self.shape[axis] / (len(knots) - 1)))
         if fine:
             order = max(order, min(_FINE_ORDER, int((_FINE_POINTS / cells) ** (1 / len(self.knots)))))
         sizes = np.diff(knots)[:, None]
@@ -183,6 +190,10 @@ class Splines(ProductBasis):
     def resolution(self, domain: Domain) -> Array:
         return np.array([np.diff(knots).max() for knots in self.knots])
 
+    def spacing(self, domain: Domain, x: Array) -> Array:
+        sizes = [np.diff(k)[np.searchsorted(k[1:-1], along)] for k, along in zip(self.knots, x.T, strict=True)]
+        return np.asarray(np.max(sizes, axis=0))
+
     def refined(self, problem: Problem, c: Tensor, residuals: Residuals, growth: float) -> Splines:
         shares, needs = self._roughness(c) if problem.domain.is_box else np.ones(problem.dim), []
         for axis, knots in enumerate(self.knots):
@@ -190,8 +201,8 @@ class Splines(ProductBasis):
             for x, squares in residuals:
                 cells = np.searchsorted(knots[1:-1], x[:, axis].numpy(), side="right")
                 error += np.bincount(cells, squares.numpy(), len(error))
-            # The error that a residual leaves is smaller by a factor of the cell's size, at least.
-            error = error * np.diff(knots) ** 2 + 1e-300
+            # The error that a residual leaves is smaller by the cell's size, or by its square under second derivatives.
+            error = error * np.diff(knots) ** (2 if problem.order < 2 else 4) + 1e-300
             needs.append((shares[axis] * error / error.sum()) ** (1 / (_SPLIT_ORDER + 1)))
 
         def split(level: float) -> Splines:

@@ -172,9 +172,9 @@ class Calibration(DirectSolver):
             return None
         return trial if self.inference.objective(self._misfit(trial)) < objective else None
 
-    def _next_seconds(self) -> float:
+    def _forecast(self) -> tuple[float, float]:
         """A level's time says little of the next one's, which should need three passes and two for each unknown."""
-        return self._search.pass_seconds * self._least_cost_ratio * (3 + 2 * len(self.problem.unknowns))
+        return self._search.pass_seconds * (3 + 2 * len(self.problem.unknowns)), self._least_cost_ratio
 
     def _conclude(self, status: Status) -> None:
         super()._conclude(status)

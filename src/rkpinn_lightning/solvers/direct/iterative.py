@@ -9,12 +9,26 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .forms import Jacobian
+from ...loss import INTERIOR, Loss
+from ...spaces.basis import Basis, ProductBasis
+from .forms import Jacobian, slopes
 from .preconditioner import Axes, FastDiagonalisation, Mean
 from .system import Linearisation, System, Weights
 
+MAX_LATTICE_BYTES = 3.2 * 2**30  # so that a run fits in 4 GB
+_VECTORS, _COPIES = 30, 3  # as measured: arrays of the unknowns in an iteration, and of the last level's solution
 _LEFT = 0.01  # the iteration goes on while it could still take this share off the loss
 _ROUND_OFF = 1e-26  # of the loss at the start
+
+
+def lattice_bytes(loss: Loss, basis: Basis, directions: int, intervals: int) -> float:
+    """About the memory of a pass, with so many unknowns for each basis function, after one of so many `intervals`."""
+    assert isinstance(basis, ProductBasis)
+    points = math.prod(basis.rule(axis, fine=False)[0].size for axis in range(loss.problem.dim))
+    parts = [term.parts[0] for term in loss.regions[INTERIOR].terms]
+    varying = sum(len(rule.at) for expr, rule in parts for slope in slopes(expr)[1].values() if slope.fields or slope.uses("coordinate"))
+    solution = intervals * len(loss.scheme.nodes) * len(loss.problem.states)
+    return 8.0 * (basis.count * (_VECTORS * directions + 2 * directions**2 + _COPIES * solution) + 2 * points * varying)
 
 
 class Solved(NamedTuple):

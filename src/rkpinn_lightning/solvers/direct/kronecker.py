@@ -8,7 +8,7 @@ ever transposed in memory, and after one for each axis the array (n₁, ..., n_d
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,50 +20,74 @@ Orders = tuple[int, ...]
 """Which matrix to take on each axis. Usually that is the order of a derivative."""
 
 # From timing products of 1e4 to 1e6 numbers on one core.
-_TILE = 12  # about so many rows or columns, whichever are fewer, make the fastest tile
-_LEAST_WORK = 4e5  # multiplications for each tile, below which the call costs more than the zeros that it skips
+_TILE = 4  # so many rows or columns, whichever are fewer, make the fastest tile
+_LEAST_WORK = 1e6  # multiplications in a dense product, below which tiles cost more than the zeros that they skip
 _SAME = 1e-12  # numbers that differ by this share differ by round-off
 
 
+class Tiles(NamedTuple):
+    """Equal `tiles` (count, height, width) down some `rows`, each a `step` further along the `columns`."""
+
+    rows: slice
+    columns: slice
+    step: int
+    tiles: Tensor
+
+
 class Banded:
-    """A matrix whose zeros are skipped: it is cut into dense tiles along its diagonal.
+    """A matrix whose zeros are skipped: it is cut into dense tiles along its diagonal, which are applied in batches.
 
     It is meant to be applied to about so many `columns` at once.
     """
 
     def __init__(self, matrix: Array, columns: float, device: torch.device) -> None:
-        self.shape = matrix.shape
-        tiles = 1 if matrix.all() else max(1, min(min(self.shape) // _TILE, int(matrix.size * columns / _LEAST_WORK)))
-        self._tiles, self._transposed = (_cut(m, tiles, device) for m in (matrix, matrix.T))
+        self.shape, self._dense = matrix.shape, None
+        if matrix.size * columns < _LEAST_WORK or np.count_nonzero(matrix) > matrix.size / 3:
+            self._dense = torch.tensor(np.ascontiguousarray(matrix), device=device)
+        else:
+            self._tiles, self._transposed = _cut(matrix, device), _cut(matrix.T, device)
 
     def on_first_axis(self, x: Tensor, total: Tensor | None = None) -> Tensor:
         """(matrix @ x)ᵀ for `x` (n, columns), added to any `total` (columns, m)."""
-        if len(self._tiles) == 1 and self._tiles[0][2].shape[1] == len(x):
-            return x.T @ self._tiles[0][2].T if total is None else total.addmm_(x.T, self._tiles[0][2].T)
+        if self._dense is not None:
+            return x.T @ self._dense.T if total is None else total.addmm_(x.T, self._dense.T)
         result = x.new_empty(x.shape[1], self.shape[0]) if total is None else total
-        for rows, used, tile in self._tiles:
-            result[:, rows].addmm_(x[used].T, tile.T, beta=total is not None)
+        for rows, columns, step, tiles in self._tiles:
+            product = torch.bmm(x[columns].unfold(0, tiles.shape[2], step), tiles.mT).transpose(0, 1)
+            (Tensor.copy_ if total is None else Tensor.add_)(result[:, rows].view(product.shape), product)
         return result
 
     def transposed_on_last_axis(self, y: Tensor) -> Tensor:
         """(y @ matrix)ᵀ for `y` (columns, m)."""
-        if len(self._transposed) == 1 and self._transposed[0][2].shape[1] == y.shape[1]:
-            return self._transposed[0][2] @ y.T
+        if self._dense is not None:
+            return self._dense.T @ y.T
         result = y.new_empty(self.shape[1], len(y))
-        for rows, used, tile in self._transposed:
-            torch.mm(tile, y[:, used].T, out=result[rows])
+        for rows, columns, step, tiles in self._transposed:
+            windows = y[:, columns].unfold(1, tiles.shape[2], step).permute(1, 2, 0)
+            torch.bmm(tiles, windows, out=result[rows].view(*tiles.shape[:2], -1))
         return result
 
 
-def _cut(matrix: Array, count: int, device: torch.device) -> list[tuple[slice, slice, Tensor]]:
-    """Runs of rows, each with the columns that it uses and its entries there."""
-    tiles = []
-    for run in np.array_split(np.arange(len(matrix)), count):
-        rows = slice(run[0], run[-1] + 1)
-        alive = np.flatnonzero(matrix[rows].any(axis=0))
-        used = slice(alive[0], alive[-1] + 1) if len(alive) and count > 1 else slice(None)
-        tiles.append((rows, used, torch.tensor(np.ascontiguousarray(matrix[rows, used]), device=device)))
-    return tiles
+def _cut(matrix: Array, device: torch.device) -> list[Tiles]:
+    """As many equal tiles as fit inside the matrix, and one each for the rows above and below them."""
+    (count, length), nonzero = matrix.shape, matrix != 0
+    first, last = nonzero.argmax(axis=1), length - nonzero[:, ::-1].argmax(axis=1)
+    height = _TILE * max(1, int(np.median(np.unique(first, return_counts=True)[1])))
+    whole = count // height
+    first_of, last_of = (ends[: whole * height].reshape(whole, height) for ends in (first, last))
+    step = max(1, int(np.diff(first_of.min(axis=1)).max(initial=1)))
+    starts = step * np.arange(whole)
+    starts += (first_of.min(axis=1) - starts).min(initial=0)
+    width = (last_of.max(axis=1) - starts).max(initial=1)
+    inside = np.flatnonzero((starts >= 0) & (starts + width <= length))
+    top, bottom, found = *(height * (inside[[0, -1]] + [0, 1]) if len(inside) else (0, 0)), []
+    if len(inside):
+        tiles = [matrix[k * height : (k + 1) * height, starts[k] : starts[k] + width] for k in inside]
+        found.append((slice(top, bottom), slice(starts[inside[0]], starts[inside[-1]] + width), step, np.stack(tiles)))
+    for rows in (rows for rows in (slice(0, top), slice(bottom, count)) if rows.stop > rows.start):
+        columns = slice(first[rows].min(), last[rows].max())
+        found.append((rows, columns, 1, matrix[None, rows, columns]))
+    return [Tiles(*where, torch.tensor(np.ascontiguousarray(tiles), device=device)) for *where, tiles in found]
 
 
 def multiply(axes: Sequence[Mapping[int, Banded]], arrays: Mapping[Orders, Tensor]) -> Tensor:
@@ -131,14 +155,21 @@ class KroneckerSum:
         """The memory that it takes."""
         return sum(matrix.nbytes for product in self._lefts + self._rights for matrix in product.values())
 
-    def _apply(self, product: Mapping[int, Tensor], x: Tensor) -> Tensor:
-        for axis, matrix in product.items():
-            after = math.prod(self._shape[axis + 1 :])
-            x = (matrix @ x.view(-1, len(matrix), after) if after > 1 else x.view(-1, len(matrix)) @ matrix.T).view_as(x)
-        return x
+    def _apply(self, product: Mapping[int, Tensor], x: Tensor, out: Tensor | None = None) -> Tensor:
+        for remaining, (axis, matrix) in reversed(list(enumerate(product.items()))):
+            result, after = torch.empty_like(x) if remaining or out is None else out, math.prod(self._shape[axis + 1 :])
+            if after > 1:
+                torch.matmul(matrix, x.view(-1, len(matrix), after), out=result.view(-1, len(matrix), after))
+            else:
+                torch.mm(x.view(-1, len(matrix)), matrix.T, out=result.view(-1, len(matrix)))
+            x = result
+        return x if product or out is None else out.copy_(x)
 
     def __call__(self, x: Tensor) -> Tensor:
-        mixed = (self._mixing @ torch.cat([self._apply(right, x) for right in self._rights])).split(len(x))
+        products = x.new_empty(len(self._rights), *x.shape)
+        for right, out in zip(self._rights, products, strict=True):
+            self._apply(right, x, out)
+        mixed = (self._mixing @ products.flatten(0, 1)).split(len(x))
         return reduce(Tensor.add_, map(self._apply, self._lefts, mixed))
 
 

@@ -15,7 +15,11 @@ from .march import March
 
 _POINTS = 2**13
 _LEAST_SPREAD = 1e-3  # of the amplitude
-_SLOWEST = 0.8  # the ratio of successive changes is taken to be at most this, so the estimate is at most 4 changes
+LEAST_TAIL, _MOST_TAIL = 0.2, 4.0  # the least and the most times its change that a level's error is taken to be
+SAFETY = 1.25  # over Richardson's estimate, as in Roache's grid convergence index
+_ASYMPTOTIC = 1e-2  # a larger change says little of the order of convergence
+_COSTLY = 5e5  # coefficients in a pass, about half a second's work: below this, another level beats extrapolating
+START_SHARE = 11**-0.5  # the start is one of the 11 times that the metric `error` looks at
 _FALLING = 0.9  # a residual below this share of the last one is still falling
 
 
@@ -34,6 +38,10 @@ class Level:
         reliable: Whether the residual bears the estimate out, and any unknowns have stopped moving.
         step_error: The largest error in time of any step, as the step controller sees it.
         time_error: On given intervals, the error in time by the error equation, once that has been solved.
+        misfit: The relative error at the start, which is known.
+        moved: The relative change after the start.
+        indicator: A measure of the error in space, up to a factor that depends on the problem.
+        order: The power of `functions` with which that has just fallen, or 0 if it or the change has not.
     """
 
     functions: int
@@ -46,6 +54,10 @@ class Level:
     reliable: bool = False
     step_error: float = 0.0
     time_error: float | None = None
+    misfit: float = 0.0
+    moved: float = math.inf
+    indicator: float = 0.0
+    order: float = 0.0
 
     def __str__(self) -> str:
         change = f", change {self.change:.1e}" if math.isfinite(self.change) else ""
@@ -68,24 +80,55 @@ def fresh_residual(march: March) -> float:
     return total
 
 
+def _indicator(march: March) -> float:
+    """The residual times the local spacing of the basis. The error in space is a fairly steady multiple of this."""
+    x, squares = march.residuals()[1]
+    return math.sqrt(float(squares.numpy() @ march.plan.basis.spacing(march.problem.domain, x.numpy()) ** 2))
+
+
+def tail(growth: float, order: float) -> float:
+    """Richardson's rule: the error that is left, as a multiple of the change that some growth has made.
+
+    A finer basis takes away a part of the error and leaves the rest, as a projection does, so their squares add up.
+    """
+    return 1 / math.sqrt(growth ** (2 * order) - 1) if growth**order > 1 else math.inf
+
+
+def is_costly(march: March) -> bool:
+    """Whether a complete pass was work enough for the next to be worth saving."""
+    return march.expansion.coefficients.numel() > _COSTLY
+
+
+def _later_error(march: March, level: Level, levels: Sequence[Level]) -> float:
+    """The error after the start. The change from the level before is about the error of that one, not of this."""
+    last = levels[-1]
+    settled = len(levels) > 1 and level.order and level.moved < _ASYMPTOTIC and level.residual < _FALLING * last.residual
+    if settled and is_costly(march):
+        factor = min(max(LEAST_TAIL, SAFETY * tail(level.functions / last.functions, level.order)), _MOST_TAIL)
+        return max(factor * level.moved, min(level.moved, march.accumulated_error))
+    # If the changes or a large residual shrink slowly, the changes still to come add up to more than the last.
+    slow = level.residual / (last.residual or math.inf) * (level.residual > level.change)
+    ratio = min(max(level.moved / (last.moved or math.inf), slow), _MOST_TAIL / (1 + _MOST_TAIL))
+    return max(1.0, ratio / (1 - ratio)) * level.moved
+
+
 def measure(march: March, before: Reconstruction, levels: Sequence[Level], tolerance: float) -> tuple[Level, Tensor]:
     """The level that a complete pass makes, after some `levels` that ended in `before`, and the sizes of its states."""
     survey, basis = Survey(march.problem, march.problem.domain.interior(_POINTS, [5, len(levels)]).x), march.plan.basis
     values, residual = survey.of(march.function()), fresh_residual(march)
     survey.spread = np.maximum(values.std(axis=(0, 1)), _LEAST_SPREAD * march.scales.amplitudes[survey.judged])
     level = Level(basis.count, len(march.knots) - 1, residual, step_error=march.largest_error)
+    level.misfit, level.indicator = survey.size(values[:, :1] - survey.initial), _indicator(march)
     if levels:
-        last, difference, misfit = levels[-1], values - survey.of(before), survey.size(values[:, :1] - survey.initial)
-        change = survey.size(difference)
-        # If the changes or a large residual shrink slowly, the changes still to come add up to more than the last.
-        ratio = max(change / (last.change or math.inf), residual / (last.residual or math.inf) * (residual > change))
-        factor = max(1.0, 1 / (1 - min(ratio, _SLOWEST)) - 1)
+        last, difference = levels[-1], values - survey.of(before)
+        level.change, level.moved = survey.size(difference), survey.size(difference[:, 1:])
+        if 0 < level.indicator < last.indicator and level.moved < last.moved and level.functions > last.functions:
+            level.order = math.log(last.indicator / level.indicator, level.functions / last.functions)
         # Two wrong answers can agree, so the residual must be small or still falling.
-        reliable = residual < max(_FALLING * last.residual, math.sqrt(tolerance))
-        reliable &= residual < tolerance or all(march.loss.factors)  # no refinement lowers a term of no weight
-        least = 0.0 if reliable else residual
-        estimate = max(factor * change, misfit / math.sqrt(len(survey.times)), least)
+        level.reliable = residual < max(_FALLING * last.residual, math.sqrt(tolerance))
+        level.reliable &= residual < tolerance or all(march.loss.factors)  # no refinement lowers a term of no weight
         # Both levels may miss some detail of the initial data, which matters for as long as it lasts.
-        later = max(factor * survey.size(difference[:, 1:]), misfit * lasting(march.scales, basis), least)
-        level.change, level.estimate, level.later, level.reliable = change, estimate, min(later, estimate), reliable
+        missed = level.misfit * lasting(march.scales, basis)
+        level.later = max(_later_error(march, level, levels), missed, 0.0 if level.reliable else residual)
+        level.estimate = max(level.later, math.hypot(SAFETY * START_SHARE * level.misfit, level.later * (1 - START_SHARE**2) ** 0.5))
     return level, state_sizes(march.scales, survey.spread)

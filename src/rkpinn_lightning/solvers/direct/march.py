@@ -82,6 +82,12 @@ def kinematic_terms(loss: Loss) -> list[Term]:
     return found if len(found) < len(loss.problem.states) else []
 
 
+def _in_time(matrix: Tensor, c: Tensor) -> Tensor:
+    """`matrix @ c` for coefficients (basis functions, nodes, states), as one large product and not many small ones."""
+    each_state = torch.kron(matrix.contiguous(), torch.eye(c.shape[2], dtype=c.dtype))
+    return (c.flatten(1) @ each_state.T).view(len(c), -1, c.shape[2])
+
+
 class March:
     """A pass in progress. With a `base`, it finds what must be added to that function.
 
@@ -97,7 +103,7 @@ class March:
         self.plan = plan._replace(controller=self.controller)
         blocks = [b for region in loss.evolving for b in make_blocks(self.problem.domain, region, plan.basis, device)]
         self.system = System(plan.basis, blocks, plan.sizes, base, kinematic_terms(loss))
-        self._ties: dict[tuple[float, Collection[str]], tuple[Tensor, Tensor, Tensor]] = {}
+        self._ties: dict[tuple[float, Collection[str]], tuple[Tensor, Tensor]] = {}
         self.newton = Newton(self.system)
         self._modes = torch.tensor(to_legendre(self.scheme.nodes))
         self._rest = at_rest(scales, plan.basis) * (base is None)
@@ -125,6 +131,11 @@ class March:
         """The fraction of the time span that is done."""
         return (self.knots[-1] - self._start) / (self._end - self._start)
 
+    @property
+    def accumulated_error(self) -> float:
+        """The error in time as the steps see it. Where nothing damps them, their errors add up."""
+        return self.largest_error * (len(self.knots) - 1 if self.scales.conservative else 1)
+
     def step(self) -> None:
         """Add one interval."""
         self._growth, end = self._scale(), None
@@ -140,11 +151,11 @@ class March:
         newton, held = (self.newton, self.problem.states) if len(self.pieces) > 1 else self._first_interval()
         if (key := (size, tuple(held))) not in self._ties:
             self._ties[key] = self._constraints(size, held)
-        ties, inverse, directions = self._ties[key]
+        onto_ties, directions = self._ties[key]
         guesses = [last[:, -1:].expand(-1, len(nodes), -1)]
         if len(self.pieces) > 1 and not system.linear:
-            guesses.append(torch.tensor(lagrange(nodes, 1 + nodes * size / (start - self.knots[-2]))) @ last)
-        guesses = [guess - (guess.flatten(1) @ ties.T @ inverse).view(guess.shape) for guess in guesses]
+            guesses.append(_in_time(torch.tensor(lagrange(nodes, 1 + nodes * size / (start - self.knots[-2]))), last))
+        guesses = [(guess.flatten(1) @ onto_ties).view(guess.shape) for guess in guesses]
         if len(guesses) > 1:
             guesses.sort(key=lambda c: sum(float(s.sum()) for s in system.squares(c, start, size).values()))
         tolerance = max(_NEWTON_SHARE * self.controller.target, LEAST_TOLERANCE) * self._growth
@@ -163,11 +174,11 @@ class March:
         held = [states[index] for index in self.problem.initial]
         return self.newton if len(held) == len(states) else Newton(system), held
 
-    def _constraints(self, size: float, held: Collection[str]) -> tuple[Tensor, Tensor, Tensor]:
+    def _constraints(self, size: float, held: Collection[str]) -> tuple[Tensor, Tensor]:
         """The linear conditions on nodes × states that each basis function's coefficients meet exactly.
 
-        The `held` states go on from where they are. Gives the kinematic conditions, their part of the pseudo-inverse
-        of all the conditions, and the directions in which those leave freedom.
+        The `held` states go on from where they are. Gives the least change that meets the kinematic conditions and
+        keeps the others as they are, as a matrix, and the directions in which all the conditions leave freedom.
         """
         nodes, amplitudes = len(self.scheme.nodes), self.scales.amplitudes
         starts = []
@@ -192,8 +203,8 @@ class March:
         # States that are not tied have directions of their own, so that the linear solvers can treat them separately.
         groups = [family == label for label in np.unique(family)]
         free = np.concatenate([scipy.linalg.null_space(scaled[:, g]).T @ np.diag(units)[g] for g in groups])
-        ties, inverse = (torch.tensor(matrix[len(starts) :]) for matrix in (rows, inverse))
-        return ties, inverse, torch.tensor(free.reshape(-1, nodes, len(amplitudes)))
+        onto_ties = np.eye(len(units)) - rows[len(starts) :].T @ inverse[len(starts) :]
+        return torch.tensor(onto_ties), torch.tensor(free.reshape(-1, nodes, len(amplitudes)))
 
     def _scale(self) -> float:
         """A solution that has grown far beyond its usual size is judged against its present one."""
@@ -201,7 +212,7 @@ class March:
 
     def _last_modes(self, c: Tensor, size: float) -> Tensor:
         """The sizes of the last four Legendre modes of the solution on the next interval."""
-        return self.system.norms((self._modes @ (c - self._rest))[:, -4:]).cpu() / self._growth
+        return self.system.norms(_in_time(self._modes[-4:], c - self._rest)).cpu() / self._growth
 
     def _error_in_time(self, c: Tensor, size: float) -> float:
         """The size of the first Legendre mode that û lacks, from the decay of its last few."""
@@ -244,8 +255,9 @@ class March:
     @cached_property
     def expansion(self) -> Expansion:
         """The solution. Read it only once the pass is complete."""
-        c = torch.cat([self.pieces[0], *(piece[:, 1:] for piece in self.pieces[1:])], dim=1)
-        return Expansion(self.plan.basis, TimeGrid(self.scheme, np.array(self.knots)), c.transpose(0, 1).contiguous())
+        parts = [self.pieces[0], *(piece[:, 1:] for piece in self.pieces[1:])]
+        c = torch.cat([part.transpose(0, 1) for part in parts]).contiguous()
+        return Expansion(self.plan.basis, TimeGrid(self.scheme, np.array(self.knots)), c)
 
     def function(self) -> Reconstruction:
         """The same, ready to be evaluated."""

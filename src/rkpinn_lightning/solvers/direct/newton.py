@@ -106,28 +106,30 @@ class Newton:
                 return share, moved, trial
         return 0.0, c, at
 
-    def _judge(self, change: Tensor, at: Linearisation, tolerance: float) -> tuple[float, bool]:
-        """The length of a change, and whether it is short enough to be the last."""
+    def _judge(self, change: Tensor, at: Linearisation, tolerance: float) -> tuple[float, float]:
+        """The length of a change, and the most that it could be and still be the last."""
         length, gain = float(self.system.norms(change).max()), -float(change.flatten() @ at.gradient.flatten())
         # Where the basis leaves a residual, there is no point in polishing far below it.
-        return length, length <= tolerance * (_LENIENCY if gain < _FLAT * at.value else 1)
+        return length, tolerance * (_LENIENCY if gain < _FLAT * at.value else 1)
 
     def _by_iteration(
         self, c: Tensor, directions: Tensor, start: float, size: float, tolerance: float, most: int
     ) -> tuple[Minimum, int]:
         """Inexact Newton steps, by at `most` so many iterations of conjugate gradients. Also gives their number."""
         system, solver, spent = self.system, self._solver(size, directions), 0
-        at, length = system.linearise(c, start, size, solver.weights), math.inf
+        at, length, rate = system.linearise(c, start, size, solver.weights), math.inf, 1.0
         if not system.constant_jacobian:
             solver.refresh(at.jacobians)
         for _ in range(_MAX_ITERATIONS):
             step, count, accurate = solver.solve(at, tolerance, 0.0 if system.linear else _FORCING, most - spent)
             change, spent = (step @ solver.moves).view_as(c), spent + count
-            if system.linear:
+            if not system.linear:
+                previous, (length, enough) = length, self._judge(change, at, tolerance)
+                if length <= enough or not math.isfinite(length):
+                    return Minimum(c + change, at.squares, accurate and length <= enough), spent
+                rate = max(length / previous, _FORCING) if previous < math.inf else 1.0
+            if system.linear or rate * length <= enough:  # the next step would only confirm this one
                 return Minimum(c := c + change, system.squares(c, start, size), accurate), spent
-            length, done = self._judge(change, at, tolerance)
-            if done or not math.isfinite(length):
-                return Minimum(c + change, at.squares, done and accurate), spent
             share, c, at = self._search(c, change, at, start, size, solver)
             if not share or (spent := spent + 1) >= most:
                 break
@@ -143,9 +145,9 @@ class Newton:
                 at, history = system.linearise(c, start, size, factor.weights), []
                 gradient = at.gradient @ moves.T
             step = -_quasi_newton(factor, history, gradient)
-            length, done = self._judge(change := (step @ moves).view_as(c), at, tolerance)
-            if done or not math.isfinite(length):
-                return Minimum(c + change, at.squares, done)
+            length, enough = self._judge(change := (step @ moves).view_as(c), at, tolerance)
+            if length <= enough or not math.isfinite(length):
+                return Minimum(c + change, at.squares, length <= enough)
             share, c, at = self._search(c, change, at, start, size, factor)
             before, gradient = gradient, at.gradient @ moves.T
             if (curvature := float((step * (rise := gradient - before)).sum()) * share) > 0:

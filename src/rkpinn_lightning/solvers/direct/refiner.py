@@ -1,27 +1,36 @@
 """The refiner: which basis and which step controller each level gets."""
 
+import math
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from ...loss import Loss
-from ...problem import VALUE, Array, Problem, Scales
+from ...problem import Array, Problem, Scales
 from ...spaces import Modes, Splines
 from ...spaces.basis import BASES, Basis
 from ...spaces.splines import FIRST_CELLS
 from ..settings import Settings
 from ..survey import state_sizes
 from .banded import MAX_BAND_BYTES, band_bytes
-from .blocks import has_lattice
-from .levels import Level
+from .blocks import CPU, has_lattice
+from .iterative import MAX_LATTICE_BYTES, lattice_bytes
+from .levels import LEAST_TAIL, SAFETY, START_SHARE, Level, is_costly, tail
 from .march import LEAST_TOLERANCE, March, Plan, at_rest, fit_initial, kinematic_terms
 from .stepping import AdaptiveSteps, GivenSteps, StepController
 from .system import on_block
 
 _FIRST_TARGET = 2e-3  # the first level's error in time
 _FIRST_MISFIT = 3e-3  # the first basis is refined until it fits the initial data so well,
-_FIRST_BYTES, _FIRST_COUNT, _FIRST_ROUNDS = MAX_BAND_BYTES / 12, 400, 24  # within these limits; the count times dim²
+_FIRST_MEMORY, _FIRST_COUNT, _FIRST_ROUNDS = 1 / 12, 400, 24  # within these limits; the count times dim²
+LEAST_STRIDES, _MOST_STRIDES = 0.6, 2  # a stride is the basis's usual growth from one level to the next
 _LEAST_GROWTH, _GROWTH_CUT = 1.2, 0.75  # growth that would not fit is raised to this power, down to the least
+_AIM = 0.7  # the share of the tolerance that the estimate of the last level is planned to be
+_PREDICTABLE = 0.03  # above this change, the order so far says little of the levels to come
 _TIME_SHARE = 0.03  # an error in time below this share of the error, or of the tolerance, is negligible
+_SPACE_SHARE = 1e-3  # and so is a residual below this share of the tolerance: the error can be 100 residuals
+_STEP_MARGIN = 1.05  # over the number of steps that is foreseen, since a miss would double it
 _SNAPSHOTS = 40  # about so many times of a level guide its refinement
 BLOWN_UP = 1e30  # a residual that cannot guide refinement
 
@@ -30,7 +39,7 @@ class Refiner:
     """Plans the levels that some settings ask for. `knots` fixes the intervals."""
 
     def __init__(self, settings: Settings, knots: Array | None) -> None:
-        self.settings, self.knots = settings, knots
+        self.settings, self.knots, self.device = settings, knots, CPU
 
     def _controller(self) -> StepController:
         return AdaptiveSteps(_FIRST_TARGET) if self.knots is None else GivenSteps(_FIRST_TARGET, self.knots.tolist())
@@ -38,15 +47,16 @@ class Refiner:
     def _kinds(self, problem: Problem) -> list[type[Basis]]:
         """The kinds of basis that suit a problem, in order of preference.
 
-        Splines are cheap in one or two dimensions and out of reach above three. In three, modes are far
-        cheaper if the solution is smooth, which holes or constant initial data leave in doubt.
+        Splines are cheap in one or two dimensions and in a box, and out of reach above three dimensions. In a ball,
+        modes are far cheaper if the solution is smooth, which holes or constant initial data leave in doubt.
         """
         if self.settings.basis is not None:
             return [BASES[self.settings.basis]]
         if problem.dim not in FIRST_CELLS:
             return [Modes]
         varied = any(value.uses("coordinate") for value in problem.initial.values())
-        return [Modes, Splines] if problem.dim == 3 and varied and not problem.domain.holes else [Splines]
+        ball = not (problem.domain.is_box or problem.domain.holes)
+        return [Modes, Splines] if problem.dim == 3 and varied and ball else [Splines]
 
     def first(self, loss: Loss, scales: Scales) -> Plan:
         """Refine on the initial data alone, which is cheap. The first kind of basis to resolve them wins."""
@@ -54,32 +64,99 @@ class Refiner:
         for kind in self._kinds(problem):
             basis = kind.coarsest(problem, self.settings.degree or 0)
             for _ in range(_FIRST_ROUNDS):
-                fit, block = fit_initial(loss, scales, basis)
+                fit, block = fit_initial(loss, scales, basis, device=self.device)
                 squares, scaled = on_block(block, fit.squares), _scaled(scales, basis, fit.c)
-                variance = block.mean_squares(scaled).sum()
+                variance = float(block.mean_squares(scaled.to(block.index.device)).sum())
                 if squares.sum() <= _FIRST_MISFIT**2 * variance + 1e-20:
                     return Plan(basis, sizes, self._controller())
                 finer = basis.refined(problem, scaled, [(block.centres, squares)], basis.growth(fitting=True))
-                if _bytes(loss, finer) > _FIRST_BYTES or finer.count > _FIRST_COUNT * problem.dim**2:
+                if _memory(loss, finer, 0) > _FIRST_MEMORY or finer.count > _FIRST_COUNT * problem.dim**2:
                     break
                 basis = finer
         return Plan(basis, sizes, self._controller())
 
-    def finer(self, march: March, level: Level, sizes: Tensor) -> Plan | None:
-        """The plan for the level after a complete pass, unless no finer one is possible."""
-        basis, controller, tolerance = march.plan.basis, march.plan.controller, self.settings.tolerance
-        c = march.expansion.coefficients
+    def finer(self, march: March, levels: Sequence[Level], sizes: Tensor, affordable: float) -> Plan | None:
+        """The plan for the level after a complete pass, the last of some `levels`, unless no finer one is possible.
+
+        It takes no more than the `affordable` strides.
+        """
+        basis, level, c = march.plan.basis, levels[-1], march.expansion.coefficients
         scaled = _scaled(march.scales, basis, c[:: max(1, len(c) // _SNAPSHOTS)].transpose(0, 1))
-        # The error in time must fall too, unless it is negligible already.
-        lower = min(controller.target, max(march.largest_error, _TIME_SHARE * tolerance)) / 2
-        target = max(min(lower, max(_TIME_SHARE * level.estimate, tolerance)), LEAST_TOLERANCE)
-        growth = basis.growth(fitting=False)
+        stride, most = basis.growth(fitting=False), min(affordable, _MOST_STRIDES)
+        strides, last = self._strides(march, levels)
+        if not last and affordable < strides + 1:  # no level would fit after that one, so it takes all the time
+            strides = most
+        wanted = growth = stride ** min(strides, most)
+        if self._resolved_in_space(level) and self.knots is None:
+            growth = min(growth, stride**LEAST_STRIDES)
         while growth > _LEAST_GROWTH and level.residual < BLOWN_UP:
             finer = basis.refined(march.problem, scaled, march.residuals(), growth)
-            if finer.count > basis.count and _bytes(march.loss, finer) <= MAX_BAND_BYTES:
-                return Plan(finer, sizes, controller.following(target, level.intervals))
-            growth **= _GROWTH_CUT
+            if finer.count > basis.count and _memory(march.loss, finer, level.intervals) <= 1:
+                finer = self._fitted(march, level, finer, stride**most * basis.count)
+                return Plan(finer, sizes, self._following(march, level, wanted))
+            wanted = growth = growth**_GROWTH_CUT
         return None
+
+    def _strides(self, march: March, levels: Sequence[Level]) -> tuple[float, bool]:
+        """Those that the convergence so far calls for, and whether they may well be the last.
+
+        A level is judged by its change from the one before. So the last can only be accepted if the one before is within
+        a few tolerances already, and until then that is the aim.
+        """
+        level, tolerance = levels[-1], self.settings.tolerance
+        if not level.order or level.moved > _PREDICTABLE or level.later <= tolerance:
+            return 1.0, level.later <= tolerance / LEAST_TAIL**2
+        error = level.moved * tail(level.functions / levels[-2].functions, level.order)
+        last = LEAST_TAIL * error <= tolerance
+        fall = (SAFETY if last else LEAST_TAIL) * error / (_AIM * tolerance)
+        strides = math.log(fall) / level.order / math.log(march.plan.basis.growth(fitting=False))
+        return max(strides, LEAST_STRIDES if is_costly(march) and fall > 1 else 1.0), last
+
+    def _resolved_in_space(self, level: Level) -> bool:
+        tolerance = self.settings.tolerance
+        return level.residual < _SPACE_SHARE * tolerance and level.misfit < _TIME_SHARE * tolerance < level.estimate
+
+    def _fitted(self, march: March, level: Level, basis: Basis, most: float) -> Basis:
+        """Refine further, to at `most` so many functions, if only the misfit at the start could then need another level.
+
+        A fit costs far less than a pass, and its error is known.
+        """
+        tolerance, known = self.settings.tolerance, SAFETY * START_SHARE * level.misfit
+        if known <= _AIM * tolerance or level.estimate <= tolerance or LEAST_TAIL**2 * level.moved > tolerance:
+            return basis
+        stride, count, squares = basis.growth(fitting=False), level.functions, float(march.misfit[1].sum())
+        aim = squares * (_AIM * tolerance / known) ** 2
+        while True:
+            fit, block = fit_initial(march.loss, march.scales, basis, device=self.device)
+            before, squares = squares, float((where := on_block(block, fit.squares)).sum())
+            if not aim < squares < before:
+                return basis
+            wanted = (basis.count / count) ** min(math.log(squares / aim) / math.log(before / squares), _MOST_STRIDES)
+            growth = min(wanted, stride, most / basis.count)
+            finer = basis.refined(march.problem, _scaled(march.scales, basis, fit.c), [(block.centres, where)], growth)
+            if growth <= 1 or finer.count <= basis.count or _memory(march.loss, finer, level.intervals) > 1:
+                return basis
+            if growth < stride:
+                return finer
+            count, basis = basis.count, finer
+
+    def _following(self, march: March, level: Level, growth: float) -> StepController:
+        """The controller for a level with some growth. The error in time must fall too, unless it is negligible."""
+        controller, tolerance, dim = march.plan.controller, self.settings.tolerance, march.problem.dim
+        known = level.order > 0 and level.moved < _PREDICTABLE
+        fall = max(2.0, growth**level.order) if known and is_costly(march) else 2.0
+        lower = min(controller.target / 2, max(march.largest_error / fall, _TIME_SHARE * tolerance / 2))
+        target, fewest = max(min(lower, max(_TIME_SHARE * level.estimate, tolerance)), LEAST_TOLERANCE), 0.0
+        if march.scales.conservative:  # the steps are then much alike, so their number can be foreseen
+            power = 1 / (march.scheme.stages + 1)
+            shortening = _STEP_MARGIN * max(1.0, march.largest_error / target) ** power
+            if known and level.order * dim < march.scheme.stages:
+                # A rough solution stays so. Its shortest waves are too weak for the controller to see, but they make up
+                # the error, and they need steps that shrink with the cells, from as many as this level needed.
+                needed = min(1.0, march.largest_error / controller.target) ** power
+                shortening = max(shortening, needed * growth ** (1 / dim))
+            fewest = level.intervals * shortening
+        return controller.following(target, level.intervals, fewest)
 
     def coarser(self, plan: Plan) -> Plan | None:
         """A first level with a third fewer basis functions, if there can be one."""
@@ -87,11 +164,12 @@ class Refiner:
         return Plan(fewer, plan.sizes, self._controller()) if fewer.count < plan.basis.count else None
 
 
-def _bytes(loss: Loss, basis: Basis) -> int:
+def _memory(loss: Loss, basis: Basis, intervals: int) -> float:
+    """About the memory of a level, as a share of what is allowed. The level before had so many `intervals`."""
     directions = loss.scheme.stages * (len(loss.problem.states) - len(kinematic_terms(loss)))
     if has_lattice(loss.problem.domain, basis):
-        return basis.count * directions * 400
-    return band_bytes(basis, loss.problem.domain, directions)
+        return lattice_bytes(loss, basis, directions, intervals) / MAX_LATTICE_BYTES
+    return band_bytes(basis, loss.problem.domain, directions) / MAX_BAND_BYTES
 
 
 def _scaled(scales: Scales, basis: Basis, c: Tensor) -> Tensor:

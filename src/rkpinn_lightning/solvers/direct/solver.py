@@ -15,6 +15,7 @@ from ...loss import OBSERVATIONS, Batch, Loss
 from ...problem import Problem, Scales
 from ...schemes import Facts
 from ...schemes.scheme import BASELINES
+from ...spaces import Splines
 from ...spaces.basis import BASES
 from ...spaces.expansion import Expansion
 from ...spaces.trial import has_rate
@@ -22,12 +23,14 @@ from ..layout import INTERVALS
 from ..result import Estimate, Result, Status
 from ..settings import DIRECT, Settings
 from ..solver import Solver
+from .blocks import has_lattice
 from .correction import error_in_time
 from .levels import Level, measure
 from .march import March, Plan
-from .refiner import BLOWN_UP, Refiner
+from .refiner import BLOWN_UP, LEAST_STRIDES, Refiner
 
 _OVERRUN = 1.15  # a level that takes the run this far past its budget is left unfinished
+_PLANNED = 0.85  # the share of the time left that a level is planned to take, since a basis grows by whole cells
 _INSTABILITY = 10  # a level whose residual is so many times the last one's, or over this on the first, has blown up
 _FAR_OUT = 1e-2  # above this error, a run that gains nothing may yet have to resolve the solution
 _STALL_LEVELS, _STALL_AFTER = 4, 6  # refining has stalled if so many levels gain nothing, after so many in all
@@ -35,6 +38,9 @@ _MOST_COST_RATIO = 4  # of one level's time to the last one's
 _STEP_ERROR_SLACK, _TIME_ERROR_SLACK = 10, 2  # the most tolerances that each may be, on given intervals
 _DEFAULTS = {1: (7, 5), 2: (5, 3), 3: (4, 3)}
 """The degree and the stages by dimension. Cost grows with the cube of the stages, and faster with the degree."""
+
+_ON_A_LATTICE = {False: (5, 3), True: (5, 5)}
+"""The same where cost grows only in step with them, by whether the equations are conservative and so need more."""
 
 _BUDGET = 110.0  # so that a whole command ends in about two minutes
 _GRADIENTS_ONLY = (
@@ -81,6 +87,8 @@ class DirectSolver(Solver):
         if given.degree is not None and given.degree <= problem.order:
             raise InputError(f"degree: the equations are of order {problem.order}. Give {problem.order + 1} or more.")
         degree, stages = _DEFAULTS[min(problem.dim, max(_DEFAULTS))]
+        if problem.domain.is_box and problem.dim in (2, 3) and given.basis in (None, Splines.name):
+            degree, stages = _ON_A_LATTICE[scales.conservative]
         degree = max(degree, problem.order + 2)
         if given.basis is not None:
             with located("basis"):
@@ -93,7 +101,6 @@ class DirectSolver(Solver):
         self.adaptive, self.budget = self.settings.intervals is None, self.settings.time_budget or math.inf
         self.refiner = Refiner(self.settings, None if self.adaptive else self.given_grid.knots)
         self._a_stable = Facts.of(self.given_grid.scheme).a_stable
-        self._least_cost_ratio = min(1 + self.problem.dim, _MOST_COST_RATIO - 1)
         self.levels: list[Level] = []
         self.seconds, self._level_began, self._part = 0.0, 0.0, 0
         self._march: March | None = None
@@ -172,13 +179,37 @@ class DirectSolver(Solver):
         self.levels.append(level)
         self.trial.set_extra_state(march.expansion.get_extra_state())
         self.learnt.values = march.problem.values
-        self._plan = self.refiner.finer(march, level, sizes)
+        self._plan = self.refiner.finer(march, self.levels, sizes, self._affordable())
         self._decide()
 
-    def _next_seconds(self) -> float:
-        """How long the next level is likely to take."""
-        before, last = (level.seconds for level in self.levels[-2:])
-        return last * min(max(last / before, self._least_cost_ratio), _MOST_COST_RATIO)
+    @property
+    def _least_cost_ratio(self) -> float:
+        """Of one level's time to the last one's, a stride apart."""
+        basis, dim = self.trial.basis, self.problem.dim
+        if has_lattice(self.problem.domain, basis):  # more functions, and more steps as the cells shrink
+            return float(basis.growth(fitting=False) ** (1 + 1 / dim))
+        return min(1 + dim, _MOST_COST_RATIO - 1)
+
+    def _strides(self, functions: int, before: int) -> float:
+        return math.log(functions / before) / math.log(self.trial.basis.growth(fitting=False))
+
+    def _forecast(self) -> tuple[float, float]:
+        """How long the next level would take if it were like the last, and by what factor each stride raises that."""
+        before, last = self.levels[-2:]
+        ratio = (last.seconds / before.seconds) ** (1 / max(self._strides(last.functions, before.functions), LEAST_STRIDES))
+        return last.seconds, min(max(ratio, self._least_cost_ratio), _MOST_COST_RATIO)
+
+    def _affordable(self) -> float:
+        """The strides that fit the budget. If too few do, the run ends, and the plan is for one that resumes it."""
+        if len(self.levels) < 2 or self.seconds >= self.budget:
+            return math.inf
+        seconds, ratio = self._forecast()
+        strides = math.log(_PLANNED * (self.budget - self.seconds) / seconds, ratio)
+        return strides if strides >= LEAST_STRIDES else math.inf
+
+    def _next_seconds(self, plan: Plan) -> float:
+        seconds, ratio = self._forecast()
+        return float(seconds * ratio ** self._strides(plan.basis.count, self.levels[-1].functions))
 
     def _decide(self) -> None:
         """Go on or stop, by the present tolerance and budget."""
@@ -190,7 +221,7 @@ class DirectSolver(Solver):
             self._conclude(Status.OUT_OF_MEMORY if self._a_stable and last.residual < BLOWN_UP else Status.UNSTABLE)
         elif stalled and last.estimate < _FAR_OUT:
             self._conclude(Status.STALLED)
-        elif len(self.levels) > 1 and self.seconds + self._next_seconds() > self.budget:
+        elif len(self.levels) > 1 and self.seconds + self._next_seconds(self._plan) > self.budget:
             self._conclude(Status.OUT_OF_TIME)
         else:
             self._conclude(Status.UNFINISHED)

@@ -18,7 +18,8 @@ _MOST_HALVINGS = 36  # so that the number of the shortest steps in the time span
 _HALVINGS_AT_ONCE = 3
 _DOUBLING_MARGIN = 0.7  # a step is doubled if its error would still be within this share of the target
 _MOST_FAILURES = 20  # of Newton's method in a pass, after which shorter steps are taken not to help it
-_BASES = (8, 12)  # of successive levels, so that the change between two shows the error in time too
+_BASES = (8, 10, 12)  # round, so that data which switch at a round time tend to do so at a knot
+_LEAST_SHORTENING = 4 / 3  # from one level's step sizes to the next's, so that their change shows the error in time too
 _ALLOWANCE, _ALLOWANCE_GROWTH = 200, 3  # the least number of steps, and the factor over the last level's
 _PULSE_TIMES, _PULSE_POINTS = 4096, (256, 64)  # where the data are sampled: the points inside, and on a boundary
 _PULSE_SHARE = 1e-3  # of the data's variance over the time span, which a step may miss
@@ -46,8 +47,8 @@ class StepController(ABC):
         """The controller for another pass like this one."""
         return replace(self)
 
-    def following(self, target: float, steps: int) -> Self:
-        """The controller for the next level, after a pass of so many steps."""
+    def following(self, target: float, steps: int, fewest: float) -> Self:
+        """The controller for the next level, after a pass of so many `steps`. It takes at least the `fewest`."""
         return replace(self, target=target)
 
 
@@ -85,6 +86,7 @@ class AdaptiveSteps(StepController):
     ticks: int = 0
     first_depth: int = 0
     failures: int = 0
+    least_depth: int = 0
 
     def start(self, loss: Loss) -> Self:
         self._variables, self._order, self._forcing = loss.problem.variables, loss.scheme.stages + 1, Forcing(loss)
@@ -110,17 +112,20 @@ class AdaptiveSteps(StepController):
             return None
         self.first_depth = self.first_depth if self.ticks else self.depth
         self.ticks += (ticks := 1 << (_MOST_HALVINGS - self.depth))
-        if self.depth and error * 2**order < _DOUBLING_MARGIN * target and self.ticks % (2 * ticks) == 0:
+        roomy = error * 2**order < _DOUBLING_MARGIN * target
+        if roomy and self.depth > self.least_depth and self.ticks % (2 * ticks) == 0:
             self.depth -= 1
         return float(self._variables.times(self.ticks / (self.base << _MOST_HALVINGS)))
 
     def restarted(self) -> Self:
-        return type(self)(self.target, self.base, self.first_depth, self.allowance)
+        return type(self)(self.target, self.base, self.first_depth, self.allowance, least_depth=self.least_depth)
 
-    def following(self, target: float, steps: int) -> Self:
-        base = sum(_BASES) - self.base
-        depth = max(0, self.first_depth - (base > self.base))
-        return type(self)(target, base, depth, max(_ALLOWANCE, _ALLOWANCE_GROWTH * steps))
+    def following(self, target: float, steps: int, fewest: float) -> Self:
+        wanted = (fewest or self.base * _LEAST_SHORTENING) * (1 - 1e-9)
+        base = min(_BASES, key=lambda base: math.log2(base / wanted) % 1)
+        least = max(0, math.ceil(math.log2(wanted / base))) if fewest else 0
+        depth = max(least, self.first_depth - (base > self.base))
+        return type(self)(target, base, depth, max(_ALLOWANCE, _ALLOWANCE_GROWTH * steps), least_depth=least)
 
 
 def restore_controller(state: Mapping[str, Any]) -> StepController:
