@@ -1,11 +1,10 @@
-"""DeepXDE, PINA and scikit-fem on the race's problems. Each calls `report` with its answer so far."""
+"""DeepXDE and PINA on the race's problems. Each calls `report` with its answer so far."""
 
 import contextlib
 import io
 import os
 from typing import Any
 
-import numpy as np
 import torch
 from race_problems import Race, Task
 
@@ -123,53 +122,3 @@ def pina(task: Task, race: Race) -> None:
         callbacks=[Watch()],
         **off,
     ).train()
-
-
-def scikit_fem(task: Task, race: Race) -> None:
-    """Quadratic elements and Crank–Nicolson on ever finer meshes. Each point is one solve from scratch."""
-    for cells in (16, 32, 64, 128) if task.dim == 2 else (128, 256, 512, 1024, 2048, 4096):
-        race.start()
-        values = _finite_elements(task, cells, race.x, len(race.t) - 1)
-        race.report(lambda values=values: values)
-        if race.elapsed > race.seconds / 6:
-            break
-
-
-def _finite_elements(task: Task, cells: int, x: np.ndarray, outputs: int) -> np.ndarray:
-    import skfem
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-    from skfem.models.poisson import laplace, mass
-
-    line = np.linspace(*task.bounds, cells + 1)
-    mesh, element = (
-        (skfem.MeshLine(line), skfem.ElementLineP2())
-        if task.dim == 1
-        else (skfem.MeshTri.init_tensor(line, line), skfem.ElementTriP2())
-    )
-    basis = skfem.Basis(mesh, element)
-    # Maps the free values to all of them.
-    spread, ends = sparse.eye(basis.N, format="csc"), basis.get_dofs().flatten()
-    if task.boundary == "periodic":
-        spread = spread + sparse.csc_matrix(([1.0], ([ends[1]], [ends[0]])), spread.shape)
-    free = np.setdiff1d(np.arange(basis.N), {"dirichlet": ends, "periodic": ends[1:], "neumann": []}[task.boundary])
-    spread = spread[:, free]
-    m, a = (spread.T @ form.assemble(basis) @ spread for form in (mass, laplace))
-    per_output = cells // 4
-    k = 1 / (outputs * per_output)
-    half = (k * k / 4 if task.second_order else k / 2) * task.diffusion * a
-    solve, explicit = splu((m + half).tocsc(), permc_spec="MMD_AT_PLUS_A").solve, m - half
-    load = skfem.LinearForm(lambda v, w: task.rest(w.u.value, w.u.grad[0]) * v)
-    u = task.initial(torch.tensor(basis.doflocs.T))[:, 0].numpy()[free]
-    velocity, previous = np.zeros_like(u), u
-    probes = sparse.vstack([basis.probes(part.T) for part in np.array_split(x, 64)]) @ spread
-    snapshots = [probes @ u]
-    for step in range(1, outputs * per_output + 1):
-        right = explicit @ u + (k * (m @ velocity) if task.second_order else 0)
-        if task.rest:  # extrapolated to the middle of the step
-            right += k * (spread.T @ load.assemble(basis, u=spread @ (1.5 * u - 0.5 * previous)))
-        previous, u = u, solve(right)
-        velocity = 2 * (u - previous) / k - velocity
-        if step % per_output == 0:
-            snapshots.append(probes @ u)
-    return np.column_stack(snapshots)

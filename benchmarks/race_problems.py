@@ -15,7 +15,11 @@ NU = 0.01 / np.pi
 
 @dataclass(frozen=True)
 class Task:
-    """u_t (or u_tt, if `second_order`) = diffusion Δu + rest(u, u_x), on a cube, for t in [0, 1]."""
+    """u_t (or u_tt, if `second_order`) = diffusion Δu + rest(u, u_x), on a cube, for t in [0, 1].
+
+    `goal` is the error that solvers on meshes are timed to. For grading those, `features` has the places along each axis
+    where the solution has detail of about some `width`, and `gradings` are worth trying.
+    """
 
     direct_config: str
     dgm_config: str
@@ -24,7 +28,12 @@ class Task:
     boundary: str
     diffusion: float
     initial: Callable[[torch.Tensor], torch.Tensor]
+    goal: float
+    features: tuple[tuple[float, ...], ...]
+    width: float
+    gradings: tuple[float, ...]
     rest: Callable[[Any, Any], Any] | None = None
+    rest_as_text: str = "0"
     second_order: bool = False
 
 
@@ -37,20 +46,26 @@ def _bump(centre: tuple[float, float], radius: float) -> Callable[[torch.Tensor]
 
 
 TASKS = {
-    "heat": Task("heat_fast", "heat_radau", 2, (0, 1), "neumann", 0.02, _bump((0.6, 0.7), 0.1)),
-    "wave": Task("wave_fast", "wave_gauss", 2, (0, 1), "dirichlet", 0.25, _bump((0.3, 0.5), 0.25), second_order=True),
+    "heat": Task(
+        *("heat_fast", "heat_radau", 2, (0, 1), "neumann", 0.02, _bump((0.6, 0.7), 0.1)),
+        *(1e-4, ((0.6,), (0.7,)), 0.1, (20, 6, 0)),
+    ),
+    "wave": Task(
+        *("wave_fast", "wave_gauss", 2, (0, 1), "dirichlet", 0.25, _bump((0.3, 0.5), 0.25)),
+        *(1e-4, ((0.3,), (0.5,)), 0.3, (0, 1)),
+        second_order=True,
+    ),
     "burgers": Task(
-        "burgers", "burgers", 1, (-1, 1), "dirichlet", NU, lambda x: -torch.sin(torch.pi * x), lambda u, u_x: -u * u_x
+        *("burgers", "burgers", 1, (-1, 1), "dirichlet", NU, lambda x: -torch.sin(torch.pi * x)),
+        *(1e-7, ((0.0,),), 0.015, (100, 30, 0)),
+        rest=lambda u, u_x: -u * u_x,
+        rest_as_text="(-u * d_dx(u))",
     ),
     "allen_cahn": Task(
-        "allen_cahn",
-        "allen_cahn",
-        1,
-        (-1, 1),
-        "periodic",
-        1e-4,
-        lambda x: x**2 * torch.cos(torch.pi * x),
-        lambda u, _: 5 * u - 5 * u**3,
+        *("allen_cahn", "allen_cahn", 1, (-1, 1), "periodic", 1e-4, lambda x: x**2 * torch.cos(torch.pi * x)),
+        *(1e-6, ((-1.0, -0.5, 0.0, 0.5, 1.0),), 0.03, (10, 0)),
+        rest=lambda u, _: 5 * u - 5 * u**3,
+        rest_as_text="5 * u - 5 * u**3",
     ),
 }
 
@@ -84,10 +99,10 @@ def exact_solution(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 class Race:
-    """A stopwatch, and a record of (seconds, error)."""
+    """A stopwatch, and a record of (seconds, error). A solver on meshes may stop at the `goal`."""
 
-    def __init__(self, name: str, seconds: float) -> None:
-        self.seconds, self.record = seconds, []
+    def __init__(self, name: str, seconds: float, goal: float = 0.0) -> None:
+        self.name, self.seconds, self.goal, self.record = name, seconds, goal, []
         self.x, self.t, self._exact = exact_solution(name)
         self.table = np.column_stack([np.repeat(self.x, len(self.t), axis=0), np.tile(self.t, len(self.x))])
 
@@ -98,8 +113,11 @@ class Race:
     def elapsed(self) -> float:
         return time.perf_counter() - self._began
 
+    def error(self, values: np.ndarray) -> float:
+        misfit = values.reshape(self._exact.shape) - self._exact
+        return float(np.linalg.norm(misfit) / np.linalg.norm(self._exact - self._exact.mean()))
+
     def report(self, answer: Callable[[], np.ndarray]) -> None:
         elapsed = self.elapsed
-        misfit = answer().reshape(self._exact.shape) - self._exact
-        self.record.append((elapsed, float(np.linalg.norm(misfit) / np.linalg.norm(self._exact - self._exact.mean()))))
+        self.record.append((elapsed, self.error(answer())))
         self._began = time.perf_counter() - elapsed

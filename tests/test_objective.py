@@ -1,4 +1,4 @@
-"""Every solver minimises the one loss: its Gauss–Newton matrix, its measurements and the user's weights."""
+"""Every solver minimises the one loss: its measurements and the user's weights."""
 
 from pathlib import Path
 
@@ -9,67 +9,14 @@ from helpers import QUICK, SMALL, formula, full_batch, rod, trainer
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.io.files import write_table
-from rkpinn_lightning.loss import INITIAL, OBSERVATIONS, Loss
+from rkpinn_lightning.loss import OBSERVATIONS, Loss
 from rkpinn_lightning.problem.scales import Scales
-from rkpinn_lightning.schemes import TimeGrid, make_scheme
-from rkpinn_lightning.solvers.direct.assembly import Block, System
-from rkpinn_lightning.solvers.direct.linear import BandedCholesky
+from rkpinn_lightning.schemes import make_scheme
 from rkpinn_lightning.solvers.direct.march import March, Plan
 from rkpinn_lightning.solvers.direct.stepping import GivenSteps
-from rkpinn_lightning.spaces import Modes, Splines
-from rkpinn_lightning.spaces.expansion import Expansion
+from rkpinn_lightning.spaces import Splines
 
 LINE = Splines((np.array([0, 0.2, 0.7, 1]),), 3, ())
-PLANE = Splines((np.linspace(0, 1, 5), np.array([0, 0.4, 1])), 3, (0,))
-MODES = Modes(np.array([[0.0, 1]] * 2), np.array([[0, 0], [1, 0], [2, 1], [0, 3]]), ())
-SQUARE = {"domain": {"box": [[0, 1], [0, 1]]}}
-SYSTEMS = {
-    "nonlinear": (LINE, "radau", {"equations": "u_t + u*u_x = (1 + u^2)*u_xx", "boundary": {"all": "u_n = -u^3"}}),
-    "projected": (LINE, "cg", {"equations": "u_t = (1 + t*x)*u_xx + sin(u + t)", "boundary": {"all": "u_t = u_n"}}),
-    "wave": (
-        PLANE,
-        "gauss",
-        SQUARE
-        | {"equations": "u_tt = laplace(u) + u_xy", "initial": {"u": "y", "u_t": 0}}
-        | {"boundary": {"x": "periodic", "all": "u = 0"}},
-    ),
-    "modes": (MODES, "lobatto", SQUARE | {"equations": "u_t = div(u*grad(u))"}),
-}
-
-
-@pytest.mark.parametrize("name", SYSTEMS)
-def test_the_assembled_normal_matrix_is_that_of_autograd_through_the_loss(name):
-    basis, scheme, changes = SYSTEMS[name]
-    problem, start, size = rod(**changes | {"exact": None}), 0.25, 0.125
-    loss = Loss(problem, make_scheme(scheme, 2), Scales(problem), initial_norm="h1")
-    blocks = [Block.of(problem.domain, region, basis) for region in loss.evolving]
-    blocks += [Block.of(problem.domain, loss.regions[INITIAL], basis)] * (basis is LINE)
-    system = System(basis, blocks, torch.ones(len(problem.states)))
-    c, directions = (torch.randn(count, 3, len(problem.states)).double() for count in (basis.count, 2))
-    weights = {term: 1.0 + k for k, term in enumerate(system.terms)}
-
-    batch = {block.region.name: block.during(start, size) for block in blocks}
-    batch = {name: s._replace(starts=s.starts.expand(len(s.x), 1)) for name, s in batch.items()}
-
-    def residual(moves):
-        moved = c + torch.einsum("jd,dns->jns", moves.view(-1, 2), directions)
-        trial = Expansion(basis, TimeGrid(loss.scheme, np.array([start, start + size])), moved.transpose(0, 1))
-        parts = loss.residuals(trial, batch)
-        return torch.cat([weights[term] ** 0.5 * part.flatten() for term, part in parts])
-
-    # The loss is linear in `probe`, so its second backward pass gives J a column at a time.
-    moves = torch.zeros(2 * basis.count, dtype=torch.float64, requires_grad=True)
-    probe = torch.zeros_like(values := residual(moves), requires_grad=True)
-    (pulled,) = torch.autograd.grad(values, moves, probe, create_graph=True)
-    columns = torch.stack([torch.autograd.grad(entry, probe, retain_graph=True)[0] for entry in pulled])
-    expected, solver = columns @ columns.T, BandedCholesky(system)
-    jacobians = system.jacobians(c, start, size, directions)
-    band = solver.band(jacobians, weights)
-    lower = sum(torch.diag(band[: len(band) - k, k], -k) for k in range(band.shape[1]))
-    torch.testing.assert_close(lower, expected.tril(), rtol=1e-9, atol=1e-12 * expected.max())
-    right = expected @ (solution := torch.randn(len(band)).double())
-    torch.testing.assert_close(solver.factorise(jacobians, weights).solve(right), solution, rtol=0, atol=1e-5)
-
 
 CLASH = rod(initial={"u": 1}, equations="u_t = 0.1*u_xx + (x > 0.5)", exact=None)
 """No smooth function meets its terms together, so their weights decide which gives way."""

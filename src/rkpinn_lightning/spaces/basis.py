@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,9 @@ from ..errors import InputError
 from ..problem import Array, Derivative, Problem
 from ..problem.domain import Domain, Points
 from ..problem.shapes import Face
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 Residuals = Sequence[tuple[Tensor, Tensor]]
 """For each region, its points (points, dim) and the squared residual at each."""
@@ -135,7 +138,7 @@ class ProductBasis(Basis):
         """Points and weights along an axis, each (cells, points in each), as for `quadrature`."""
 
     @abstractmethod
-    def tables(self, axis: int, x: Array, orders: Iterable[int]) -> tuple[np.ndarray, dict[int, Array]]:
+    def tables(self, axis: int, x: Array, orders: Iterable[int]) -> tuple[np.ndarray, dict[int, csr_array]]:
         """The positions of an axis's functions that count at some rising `x`, and their derivatives (points, those).
 
         A position may come twice, if that keeps the tables banded.

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -19,6 +20,9 @@ from ..problem.focus import initial_detail
 from ..problem.shapes import Face
 from ..schemes.nodes import gauss, gauss_weights
 from .basis import Design, ProductBasis, Residuals
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # Those that a comment does not derive were chosen by trial on the gallery.
 FIRST_CELLS = {1: 32, 2: 8, 3: 4}  # even cells along an axis, by dimension
@@ -111,23 +115,26 @@ class Splines(ProductBasis):
         """What `along` has given for `tables`. The faces of a box ask for the same as its inside."""
         return {}
 
-    def tables(self, axis: int, x: Array, orders: Iterable[int]) -> tuple[np.ndarray, dict[int, Array]]:
-        tables = {}
+    def tables(self, axis: int, x: Array, orders: Iterable[int]) -> tuple[np.ndarray, dict[int, csr_array]]:
+        from scipy.sparse import csr_array  # here, so that a saved solution loads without it
+
+        local = {}
         for order in orders:
             if (key := (axis, x.tobytes(), order)) not in self._local:
                 positions, values = self.along(axis, torch.tensor(x), [order])
                 self._local[key] = positions[:, :1].numpy(), values[order].numpy()
-            cells, local = self._local[key]
-            columns = cells - (first := cells.min()) + np.arange(self.degree + 1)  # a ring is left open
-            tables[order] = np.zeros((len(x), columns.max() + 1))
-            np.put_along_axis(tables[order], columns, local, axis=1)
-        alive = np.flatnonzero(np.any([table.any(axis=0) for table in tables.values()], axis=0))
-        return (first + alive) % self.shape[axis], {order: table[:, alive] for order, table in tables.items()}
+            cells, local[order] = self._local[key]
+        alive = np.flatnonzero(np.any([values.any(axis=0) for values in local.values()], axis=0))  # few, at an end
+        places = cells + alive  # a ring is left open
+        layout = (places.ravel() - places.min(), len(alive) * np.arange(len(x) + 1))
+        tables = {order: csr_array((values[:, alive].ravel(), *layout)) for order, values in local.items()}
+        return np.arange(places.min(), places.max() + 1) % self.shape[axis], tables
 
     def rule(self, axis: int, fine: bool) -> tuple[Array, Array]:
         knots, cells = self.knots[axis], math.prod(len(knots) - 1 for knots in self.knots)
         # The least that integrates each function exactly, which keeps mass; and two points for each, in a few cells.
         order = max(self.degree // 2 + 1, math.ceil(2 * self.shape[axis] / (len(knots) - 1)))
+        order = max(order, self.degree + 1) if len(self.knots) == 1 else order  # where points are cheap
         if fine:
             order = max(order, min(_FINE_ORDER, int((_FINE_POINTS / cells) ** (1 / len(self.knots)))))
         sizes = np.diff(knots)[:, None]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.linalg
@@ -15,7 +15,7 @@ from torch import Tensor
 from ...loss import Term
 from ...problem import VALUE, Array, Derivative
 from ...problem.domain import Domain
-from ...spaces.basis import Basis
+from ...spaces.basis import Basis, ProductBasis
 from .blocks import Scattered
 from .forms import Jacobian
 from .system import System, Weights
@@ -30,6 +30,7 @@ _DENSE_TABLES = 4  # with a global basis, the tables of its values at the points
 _ITERATION = (2e5, 6.0)  # of conjugate gradients: for each form, and for each point and direction
 _FACTORISATION = (2e6, 15.0, 0.04)  # for each form, for each entry of the band, and for that times the band's width
 _SUBSTITUTION = 1.5  # for each entry of the band
+_MODES = 2.0  # for the cube of the number of functions on each axis
 _USUAL = {True: (2, 0.1), False: (6, 0.5)}
 """The solves and the factorisations that an interval takes with factors, by whether the Jacobian is constant."""
 
@@ -44,6 +45,17 @@ def band_bytes(basis: Basis, domain: Domain, directions: int) -> int:
     """About the memory that a factor would take, with so many unknowns for each basis function."""
     width, dense = bandwidth(basis, domain)
     return 8 * basis.count * width * directions**2 * (_DENSE_TABLES if dense else 1)
+
+
+class Costs(NamedTuple):
+    """Those of a `factorisation`, of a usual `interval` with factors, and of the `modes` that factors do without.
+
+    The unit is an iteration of conjugate gradients.
+    """
+
+    factorisation: float
+    interval: float
+    modes: float
 
 
 class Factor(NamedTuple):
@@ -146,13 +158,16 @@ class BandedCholesky:
         """About the number of iterations with a factor that take as long as making another."""
         return 2 + self._bandwidth * directions // _SOLVES_PER_BAND
 
-    def costs(self, directions: int) -> tuple[float, float]:
-        """That of a factorisation, and that of a usual interval with factors, in iterations of conjugate gradients."""
-        forms, entries = len(self.system.forms), self.bytes(directions) / 8
-        iteration = np.dot(_ITERATION, [forms, math.prod(self.system.blocks[0].shape) * directions])
-        once = np.dot(_FACTORISATION, [forms, entries, entries * self._bandwidth * directions]) / iteration
+    def costs(self, directions: int) -> Costs:
+        """Those for a system on lattices. They are infinite if a factor would not fit in memory."""
+        forms, entries, inner = len(self.system.forms), self.bytes(directions) / 8, self.system.blocks[0]
+        if self.bytes(directions) > MAX_BAND_BYTES:
+            return Costs(math.inf, math.inf, 0.0)
+        iteration = float(np.dot(_ITERATION, [forms, math.prod(inner.shape) * directions]))
+        once = float(np.dot(_FACTORISATION, [forms, entries, entries * self._bandwidth * directions])) / iteration
         solves, factorisations = _USUAL[self.system.constant_jacobian]
-        return float(once), float(solves * (1 + _SUBSTITUTION * entries / iteration) + factorisations * once)
+        usual = solves * (1 + _SUBSTITUTION * entries / iteration) + factorisations * once
+        return Costs(once, usual, _MODES * sum(n**3 for n in cast(ProductBasis, self.system.basis).numbering.shape) / iteration)
 
     def band(self, pieces: Sequence[Pieces], weights: Weights) -> Tensor:
         """The lower band of Σ weight · JᵀJ, a row here for each column there, as LAPACK wants it."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from ...loss import INITIAL, Region
@@ -88,9 +89,9 @@ class Block(ABC):
 def make_blocks(domain: Domain, region: Region, basis: Basis, device: torch.device = CPU) -> list[Block]:
     """A basis's quadrature on a region. The initial data may be rough, so they get a fine one."""
     fine = region.name == INITIAL
-    if not has_lattice(domain, basis):
+    device = device if has_lattice(domain, basis) else CPU
+    if not (isinstance(basis, ProductBasis) and domain.is_box) or (region.faces and domain.dim == 1):
         return [Scattered(domain, region, basis, *basis.quadrature(domain, region.faces, fine))]
-    assert isinstance(basis, ProductBasis)
     rules = [Line(*basis.rule(axis, fine)) for axis in range(domain.dim)]
     if not region.faces:
         return [Lattice(domain, region, basis, rules, None, device)]
@@ -102,7 +103,7 @@ def make_blocks(domain: Domain, region: Region, basis: Basis, device: torch.devi
 
 
 def has_lattice(domain: Domain, basis: Basis) -> bool:
-    """Whether operators can be applied one axis at a time. With a single axis, that would gain nothing."""
+    """Whether a solve can go one axis at a time. With a single axis that gains nothing, since a band is then narrow."""
     return isinstance(basis, ProductBasis) and domain.is_box and domain.dim > 1
 
 
@@ -163,6 +164,16 @@ class Line(NamedTuple):
     x: Array
     weights: Array
 
+    def weigh(self, table: csr_array) -> csr_array:
+        """A table with a row for each point, times the weights."""
+        data = table.data * np.repeat(self.weights.ravel(), np.diff(table.indptr))
+        return csr_array((data, table.indices, table.indptr), table.shape)
+
+    def by_cell(self) -> csr_array:
+        """The weights as a table (points, cells)."""
+        points = np.arange(self.x.size + 1)
+        return csr_array((self.weights.ravel(), points[:-1] // self.x.shape[1], points))
+
 
 class Lattice(Block):
     """The product of one of `lines` for each axis. On a face of the box, `side` is its axis and its end.
@@ -193,31 +204,30 @@ class Lattice(Block):
             self.tables.append(tables)
         self.index = torch.tensor(basis.numbering[np.ix_(*positions)].ravel(), device=device)
 
-    def _banded(self, matrices: Sequence[Mapping[int, Array]], columns: int = _USUAL_COLUMNS) -> list[dict[int, Banded]]:
-        """Matrices for each axis, ready to be applied in turn."""
+    def _banded(self, matrices: Sequence[Mapping[int, csr_array]], columns: int) -> list[dict[int, Banded]]:
+        """Matrices for each axis, ready to be applied in turn to an array of so many `columns`."""
         rows, used = zip(*(along[0].shape for along in matrices), strict=True)
         others = [columns * math.prod(rows[:axis]) * math.prod(used[axis + 1 :]) for axis in range(len(rows))]
         return [{k: Banded(m, n, self.device) for k, m in ms.items()} for ms, n in zip(matrices, others, strict=True)]
 
     @cached_property
     def _plain(self) -> list[dict[int, Banded]]:
-        return self._banded(self.tables)
+        return self._banded(self.tables, _USUAL_COLUMNS)
 
     @cached_property
     def _weighted(self) -> list[dict[int, Banded]]:
         pairs = zip(self.lines, self.tables, strict=True)
-        return self._banded([{k: line.weights.reshape(-1, 1) * t for k, t in ts.items()} for line, ts in pairs])
+        return self._banded([{k: line.weigh(t) for k, t in tables.items()} for line, tables in pairs], _USUAL_COLUMNS)
 
     @cached_property
     def _cells(self) -> list[dict[int, Banded]]:
-        """The weights of the points in each cell."""
-        ones = (np.repeat(np.eye(len(line.x)), line.x.shape[1], axis=0) for line in self.lines)
-        return self._banded([{0: line.weights.reshape(-1, 1) * m} for line, m in zip(self.lines, ones, strict=True)], 1)
+        return self._banded([{0: line.by_cell()} for line in self.lines], 1)
 
     @cached_property
     def _masses(self) -> list[dict[int, Banded]]:
         pairs = zip(self.lines, self.tables, strict=True)
-        return self._banded([{0: t[0].T * (line.weights.ravel() / line.weights.sum()) @ t[0]} for line, t in pairs])
+        masses = [{0: (tables[0].T @ line.weigh(tables[0]) / line.weights.sum()).tocsr()} for line, tables in pairs]
+        return self._banded(masses, _USUAL_COLUMNS)
 
     @cached_property
     def slabs(self) -> Sequence[Lattice]:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from ...problem import Array
@@ -22,6 +23,7 @@ Orders = tuple[int, ...]
 # From timing products of 1e4 to 1e6 numbers on one core.
 _TILE = 4  # so many rows or columns, whichever are fewer, make the fastest tile
 _LEAST_WORK = 1e6  # multiplications in a dense product, below which tiles cost more than the zeros that they skip
+_READING = 40  # reading an entry takes as long as multiplying so many columns by it
 _SAME = 1e-12  # numbers that differ by this share differ by round-off
 
 
@@ -40,12 +42,14 @@ class Banded:
     It is meant to be applied to about so many `columns` at once.
     """
 
-    def __init__(self, matrix: Array, columns: float, device: torch.device) -> None:
-        self.shape, self._dense = matrix.shape, None
-        if matrix.size * columns < _LEAST_WORK or np.count_nonzero(matrix) > matrix.size / 3:
+    def __init__(self, matrix: Array | csr_array, columns: float, device: torch.device) -> None:
+        self.shape, self._dense, size = matrix.shape, None, math.prod(matrix.shape)
+        if isinstance(matrix, np.ndarray):
             self._dense = torch.tensor(np.ascontiguousarray(matrix), device=device)
+        elif size * max(columns, _READING) < _LEAST_WORK or matrix.nnz > size / 3:
+            self._dense = torch.tensor(matrix.toarray("C"), device=device)
         else:
-            self._tiles, self._transposed = _cut(matrix, device), _cut(matrix.T, device)
+            self._tiles, self._transposed = _cut(matrix.sorted_indices(), device), _cut(matrix.T.tocsr(), device)
 
     def on_first_axis(self, x: Tensor, total: Tensor | None = None) -> Tensor:
         """(matrix @ x)ᵀ for `x` (n, columns), added to any `total` (columns, m)."""
@@ -68,10 +72,11 @@ class Banded:
         return result
 
 
-def _cut(matrix: Array, device: torch.device) -> list[Tiles]:
+def _cut(matrix: csr_array, device: torch.device) -> list[Tiles]:
     """As many equal tiles as fit inside the matrix, and one each for the rows above and below them."""
-    (count, length), nonzero = matrix.shape, matrix != 0
-    first, last = nonzero.argmax(axis=1), length - nonzero[:, ::-1].argmax(axis=1)
+    (count, length), ends = matrix.shape, matrix.indptr
+    first, last = matrix.indices[ends[:-1]].astype(int), matrix.indices[ends[1:] - 1].astype(int) + 1
+    row_of = np.repeat(np.arange(count), np.diff(ends))
     height = _TILE * max(1, int(np.median(np.unique(first, return_counts=True)[1])))
     whole = count // height
     first_of, last_of = (ends[: whole * height].reshape(whole, height) for ends in (first, last))
@@ -80,14 +85,19 @@ def _cut(matrix: Array, device: torch.device) -> list[Tiles]:
     starts += (first_of.min(axis=1) - starts).min(initial=0)
     width = (last_of.max(axis=1) - starts).max(initial=1)
     inside = np.flatnonzero((starts >= 0) & (starts + width <= length))
-    top, bottom, found = *(height * (inside[[0, -1]] + [0, 1]) if len(inside) else (0, 0)), []
-    if len(inside):
-        tiles = [matrix[k * height : (k + 1) * height, starts[k] : starts[k] + width] for k in inside]
-        found.append((slice(top, bottom), slice(starts[inside[0]], starts[inside[-1]] + width), step, np.stack(tiles)))
-    for rows in (rows for rows in (slice(0, top), slice(bottom, count)) if rows.stop > rows.start):
-        columns = slice(first[rows].min(), last[rows].max())
-        found.append((rows, columns, 1, matrix[None, rows, columns]))
-    return [Tiles(*where, torch.tensor(np.ascontiguousarray(tiles), device=device)) for *where, tiles in found]
+    top, bottom = height * (inside[[0, -1]] + [0, 1]) if len(inside) else (0, 0)
+
+    def run(low: int, high: int, height: int, start: int, width: int) -> Tiles:
+        entries, tiles = slice(ends[low], ends[high]), np.zeros((high - low, width))
+        rows, columns = row_of[entries] - low, matrix.indices[entries] - start
+        tiles[rows, columns - step * (rows // height)] = matrix.data[entries]
+        used = slice(start, start + step * (len(tiles) // height - 1) + width)
+        return Tiles(slice(low, high), used, step, torch.tensor(tiles, device=device).view(-1, height, width))
+
+    found = [run(top, bottom, height, starts[inside[0]], width)] if len(inside) else []
+    for low, high in ((low, high) for low, high in ((0, top), (bottom, count)) if high > low):
+        found.append(run(low, high, high - low, start := first[low:high].min(), last[low:high].max() - start))
+    return found
 
 
 def multiply(axes: Sequence[Mapping[int, Banded]], arrays: Mapping[Orders, Tensor]) -> Tensor:

@@ -275,8 +275,10 @@ class March:
         march = cls(loss, scales, Plan.restore(state), device=device)
         empty = march.squares
         vars(march).update({name: state[name] for name in _SAVED})
-        if list(map(len, march.squares)) != list(map(len, empty)):  # format 1 had other points on a box
-            march.squares = [march.squares[0].view(len(empty[0]), -1).sum(dim=1), *empty[1:]]
+        # On a box, format 1 has a square for each point of a cell, and has other points on the faces.
+        inner, *faces = march.squares
+        alike = list(map(len, faces)) == list(map(len, empty[1:]))
+        march.squares = [inner.view(len(empty[0]), -1).sum(dim=1), *(faces if alike else empty[1:])]
         march.newton.points = {size: LinearisationPoint(*point) for size, point in state["points"].items()}
         march.newton.debt = state.get("debt", march.newton.debt)
         return march

@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
-from .banded import MAX_BAND_BYTES, BandedCholesky, Factor
-from .blocks import Lattice
+from .banded import BandedCholesky, Factor
+from .blocks import has_lattice
 from .iterative import ConjugateGradients
 from .preconditioner import Axes
 from .system import Linearisation, Squares, System
@@ -51,7 +51,7 @@ class Newton:
     """
 
     def __init__(self, system: System) -> None:
-        self.system, self.debt = system, 0.0 if isinstance(system.blocks[0], Lattice) else math.inf
+        self.system, self.debt = system, 0.0 if has_lattice(system.blocks[0].domain, system.basis) else math.inf
         self.points: dict[float, LinearisationPoint] = {}
         self._factors: dict[float, Factor] = {}
         self._solvers: dict[float, ConjugateGradients] = {}
@@ -84,14 +84,16 @@ class Newton:
         c, directions = c.to(self.system.device), directions.to(self.system.device)
         self.points.setdefault(size, LinearisationPoint(start, c))
         if self.debt < math.inf:
-            factorisation, usual = self._band.costs(len(directions))
-            fits = self._band.bytes(len(directions)) <= MAX_BAND_BYTES
-            most = int(usual + _PATIENCE * factorisation - self.debt) + 1 if fits else _MOST_ITERATIONS
-            minimum, spent = self._by_iteration(c, directions, start, size, tolerance, min(most, _MOST_ITERATIONS))
-            self.debt = max(0.0, self.debt + spent - usual) * fits
-            if spent < most or not fits:
-                return minimum._replace(c=minimum.c.cpu())
-            c, self.debt = minimum.c, math.inf
+            costs = self._band.costs(len(directions))
+            credit = costs.interval + _PATIENCE * costs.factorisation - self.debt
+            if costs.modes < _PATIENCE * costs.factorisation:  # which they are not along a very long axis
+                most = math.ceil(min(max(credit, 1), _MOST_ITERATIONS))
+                minimum, spent = self._by_iteration(c, directions, start, size, tolerance, most)
+                if minimum.converged or spent < most or credit == math.inf:
+                    self.debt = max(0.0, self.debt + spent - costs.interval)
+                    return minimum._replace(c=minimum.c.cpu())
+                c = minimum.c
+            self.debt = math.inf
             self._solvers.clear()
         minimum = self._by_factors(c, directions, start, size, tolerance)
         return minimum._replace(c=minimum.c.cpu())

@@ -26,10 +26,13 @@ _FIRST_MISFIT = 3e-3  # the first basis is refined until it fits the initial dat
 _FIRST_MEMORY, _FIRST_COUNT, _FIRST_ROUNDS = 1 / 12, 400, 24  # within these limits; the count times dim²
 LEAST_STRIDES, _MOST_STRIDES = 0.6, 2  # a stride is the basis's usual growth from one level to the next
 _LEAST_GROWTH, _GROWTH_CUT = 1.2, 0.75  # growth that would not fit is raised to this power, down to the least
-_AIM = 0.7  # the share of the tolerance that the estimate of the last level is planned to be
+_AIM = 0.8  # the share of the tolerance that the estimate of the last level is planned to be
+_WARY = 0.8  # the share of the last order that is counted on, since some of it came from moving the knots
 _PREDICTABLE = 0.03  # above this change, the order so far says little of the levels to come
 _TIME_SHARE = 0.03  # an error in time below this share of the error, or of the tolerance, is negligible
-_SPACE_SHARE = 1e-3  # and so is a residual below this share of the tolerance: the error can be 100 residuals
+_SPACE_SHARE = 1e-3  # and so is a residual below this share of the error, which in the gallery is up to 300 residuals
+_CHECKING = 1.25  # the growth of an axis that is resolved: enough for the change to show it if it is not
+_TIME_FALLS = (4, 100)  # the least and the most that an error in time is planned to fall by, if it is all the error
 _STEP_MARGIN = 1.05  # over the number of steps that is foreseen, since a miss would double it
 _SNAPSHOTS = 40  # about so many times of a level guide its refinement
 BLOWN_UP = 1e30  # a residual that cannot guide refinement
@@ -87,8 +90,8 @@ class Refiner:
         if not last and affordable < strides + 1:  # no level would fit after that one, so it takes all the time
             strides = most
         wanted = growth = stride ** min(strides, most)
-        if self._resolved_in_space(level) and self.knots is None:
-            growth = min(growth, stride**LEAST_STRIDES)
+        if self._limited_by_time(level):
+            growth = min(growth, _CHECKING**march.problem.dim)
         while growth > _LEAST_GROWTH and level.residual < BLOWN_UP:
             finer = basis.refined(march.problem, scaled, march.residuals(), growth)
             if finer.count > basis.count and _memory(march.loss, finer, level.intervals) <= 1:
@@ -109,12 +112,13 @@ class Refiner:
         error = level.moved * tail(level.functions / levels[-2].functions, level.order)
         last = LEAST_TAIL * error <= tolerance
         fall = (SAFETY if last else LEAST_TAIL) * error / (_AIM * tolerance)
-        strides = math.log(fall) / level.order / math.log(march.plan.basis.growth(fitting=False))
+        strides = math.log(fall) / (_WARY * level.order) / math.log(march.plan.basis.growth(fitting=False))
         return max(strides, LEAST_STRIDES if is_costly(march) and fall > 1 else 1.0), last
 
-    def _resolved_in_space(self, level: Level) -> bool:
-        tolerance = self.settings.tolerance
-        return level.residual < _SPACE_SHARE * tolerance and level.misfit < _TIME_SHARE * tolerance < level.estimate
+    def _limited_by_time(self, level: Level) -> bool:
+        """Whether the steps make nearly all of an error that is too large, and could be shorter."""
+        spatial = max(level.residual / _SPACE_SHARE, level.misfit)
+        return self.knots is None and max(spatial, self.settings.tolerance) < level.later < _PREDICTABLE
 
     def _fitted(self, march: March, level: Level, basis: Basis, most: float) -> Basis:
         """Refine further, to at `most` so many functions, if only the misfit at the start could then need another level.
@@ -125,7 +129,7 @@ class Refiner:
         if known <= _AIM * tolerance or level.estimate <= tolerance or LEAST_TAIL**2 * level.moved > tolerance:
             return basis
         stride, count, squares = basis.growth(fitting=False), level.functions, float(march.misfit[1].sum())
-        aim = squares * (_AIM * tolerance / known) ** 2
+        aim = squares * (_AIM**2 * tolerance / known) ** 2  # which leaves room for the error after the start
         while True:
             fit, block = fit_initial(march.loss, march.scales, basis, device=self.device)
             before, squares = squares, float((where := on_block(block, fit.squares)).sum())
@@ -145,9 +149,12 @@ class Refiner:
         controller, tolerance, dim = march.plan.controller, self.settings.tolerance, march.problem.dim
         known = level.order > 0 and level.moved < _PREDICTABLE
         fall = max(2.0, growth**level.order) if known and is_costly(march) else 2.0
+        if self._limited_by_time(level):
+            fall = min(max(level.later / tolerance, _TIME_FALLS[0]), _TIME_FALLS[1])
         lower = min(controller.target / 2, max(march.largest_error / fall, _TIME_SHARE * tolerance / 2))
         target, fewest = max(min(lower, max(_TIME_SHARE * level.estimate, tolerance)), LEAST_TOLERANCE), 0.0
-        if march.scales.conservative:  # the steps are then much alike, so their number can be foreseen
+        # Steps are dear on a lattice, and those of a wave are much alike. So their number is foreseen, not doubled.
+        if march.scales.conservative and has_lattice(march.problem.domain, march.plan.basis):
             power = 1 / (march.scheme.stages + 1)
             shortening = _STEP_MARGIN * max(1.0, march.largest_error / target) ** power
             if known and level.order * dim < march.scheme.stages:
