@@ -108,10 +108,6 @@ class Basis(ABC):
         """Half the shortest wave along each axis that is sure to be resolved everywhere."""
         return domain.sides / 2
 
-    def spacing(self, domain: Domain, x: Array) -> Array:
-        """The same near each of some points, along the axis where it is longest."""
-        return np.full(len(x), self.resolution(domain).max())
-
     def state(self) -> dict[str, Any]:
         """This basis as plain data, tagged with its kind."""
         return {"kind": self.name} | {entry.name: _stored(getattr(self, entry.name)) for entry in fields(self)}

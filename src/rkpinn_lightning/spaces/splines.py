@@ -33,7 +33,7 @@ _SMALLEST_CELL = 1e-6  # of the side
 _SPLIT_ORDER = 6  # a cell split in n keeps n^-6 of its squared error: a low order, since rough places matter most
 _SPLITS = (1.05, 4)  # the least and the most cells that one becomes in a refinement
 _THINNING = 0.8  # and in a round of coarsening
-_FINE_POINTS = 2**19  # in a fine rule that is the product of one for each axis
+_FINE_POINTS = 2**18  # in a fine rule that is the product of one for each axis
 _FINE_VALUES, _FINE_ORDER = 2**23, 32  # the most pairs of point and function in a fine rule, and its highest order
 
 
@@ -196,10 +196,6 @@ class Splines(ProductBasis):
 
     def resolution(self, domain: Domain) -> Array:
         return np.array([np.diff(knots).max() for knots in self.knots])
-
-    def spacing(self, domain: Domain, x: Array) -> Array:
-        sizes = [np.diff(k)[np.searchsorted(k[1:-1], along)] for k, along in zip(self.knots, x.T, strict=True)]
-        return np.asarray(np.max(sizes, axis=0))
 
     def refined(self, problem: Problem, c: Tensor, residuals: Residuals, growth: float) -> Splines:
         shares, needs = self._roughness(c) if problem.domain.is_box else np.ones(problem.dim), []

@@ -7,7 +7,7 @@ ever transposed in memory, and after one for each axis the array (n₁, ..., n_d
 
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,7 +49,15 @@ class Banded:
         elif size * max(columns, _READING) < _LEAST_WORK or matrix.nnz > size / 3:
             self._dense = torch.tensor(matrix.toarray("C"), device=device)
         else:
-            self._tiles, self._transposed = _cut(matrix.sorted_indices(), device), _cut(matrix.T.tocsr(), device)
+            self._sparse, self._device = matrix, device
+
+    @cached_property
+    def _tiles(self) -> list[Tiles]:
+        return _cut(self._sparse.sorted_indices(), self._device)
+
+    @cached_property
+    def _transposed(self) -> list[Tiles]:
+        return _cut(self._sparse.T.tocsr(), self._device)
 
     def on_first_axis(self, x: Tensor, total: Tensor | None = None) -> Tensor:
         """(matrix @ x)ᵀ for `x` (n, columns), added to any `total` (columns, m)."""

@@ -40,8 +40,7 @@ class Level:
         time_error: On given intervals, the error in time by the error equation, once that has been solved.
         misfit: The relative error at the start, which is known.
         moved: The relative change after the start.
-        indicator: A measure of the error in space, up to a factor that depends on the problem.
-        order: The power of `functions` with which that has just fallen, or 0 if it or the change has not.
+        order: The power of `functions` with which the error has just fallen, or 0 if nothing shows that it has.
     """
 
     functions: int
@@ -56,7 +55,6 @@ class Level:
     time_error: float | None = None
     misfit: float = 0.0
     moved: float = math.inf
-    indicator: float = 0.0
     order: float = 0.0
 
     def __str__(self) -> str:
@@ -80,12 +78,6 @@ def fresh_residual(march: March) -> float:
     return total
 
 
-def _indicator(march: March) -> float:
-    """The residual times the local spacing of the basis. The error in space is a fairly steady multiple of this."""
-    x, squares = march.residuals()[1]
-    return math.sqrt(float(squares.numpy() @ march.plan.basis.spacing(march.problem.domain, x.numpy()) ** 2))
-
-
 def tail(growth: float, order: float) -> float:
     """Richardson's rule: the error that is left, as a multiple of the change that some growth has made.
 
@@ -102,8 +94,7 @@ def is_costly(march: March) -> bool:
 def _later_error(march: March, level: Level, levels: Sequence[Level]) -> float:
     """The error after the start. The change from the level before is about the error of that one, not of this."""
     last = levels[-1]
-    settled = len(levels) > 1 and level.order and level.moved < _ASYMPTOTIC and level.residual < _FALLING * last.residual
-    if settled and is_costly(march):
+    if len(levels) > 1 and level.order and level.moved < _ASYMPTOTIC and is_costly(march):
         factor = min(max(LEAST_TAIL, SAFETY * tail(level.functions / last.functions, level.order)), _MOST_TAIL)
         return max(factor * level.moved, min(level.moved, march.accumulated_error))
     # If the changes or a large residual shrink slowly, the changes still to come add up to more than the last.
@@ -118,12 +109,13 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
     values, residual = survey.of(march.function()), fresh_residual(march)
     survey.spread = np.maximum(values.std(axis=(0, 1)), _LEAST_SPREAD * march.scales.amplitudes[survey.judged])
     level = Level(basis.count, len(march.knots) - 1, residual, step_error=march.largest_error)
-    level.misfit, level.indicator = survey.size(values[:, :1] - survey.initial), _indicator(march)
+    level.misfit = survey.size(values[:, :1] - survey.initial)
     if levels:
         last, difference = levels[-1], values - survey.of(before)
         level.change, level.moved = survey.size(difference), survey.size(difference[:, 1:])
-        if 0 < level.indicator < last.indicator and level.moved < last.moved and level.functions > last.functions:
-            level.order = math.log(last.indicator / level.indicator, level.functions / last.functions)
+        if 0 < residual < _FALLING * last.residual and level.moved < last.moved and level.functions > last.functions:
+            # The error in space is a fairly steady multiple of the residual times the size of a cell.
+            level.order = math.log(last.residual / residual, level.functions / last.functions) + 1 / march.problem.dim
         # Two wrong answers can agree, so the residual must be small or still falling.
         level.reliable = residual < max(_FALLING * last.residual, math.sqrt(tolerance))
         level.reliable &= residual < tolerance or all(march.loss.factors)  # no refinement lowers a term of no weight

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,14 +28,15 @@ _FIRST_MEMORY, _FIRST_COUNT, _FIRST_ROUNDS = 1 / 12, 400, 24  # within these lim
 LEAST_STRIDES, _MOST_STRIDES = 0.6, 2  # a stride is the basis's usual growth from one level to the next
 _LEAST_GROWTH, _GROWTH_CUT = 1.2, 0.75  # growth that would not fit is raised to this power, down to the least
 _AIM = 0.8  # the share of the tolerance that the estimate of the last level is planned to be
-_WARY = 0.8  # the share of the last order that is counted on, since some of it came from moving the knots
+_WARY = 0.9  # the share of the last order that is counted on, since some of it came from moving the knots
 _PREDICTABLE = 0.03  # above this change, the order so far says little of the levels to come
 _TIME_SHARE = 0.03  # an error in time below this share of the error, or of the tolerance, is negligible
 _SPACE_SHARE = 1e-3  # and so is a residual below this share of the error, which in the gallery is up to 300 residuals
 _CHECKING = 1.25  # the growth of an axis that is resolved: enough for the change to show it if it is not
 _TIME_FALLS = (4, 100)  # the least and the most that an error in time is planned to fall by, if it is all the error
-_STEP_MARGIN = 1.05  # over the number of steps that is foreseen, since a miss would double it
-_SNAPSHOTS = 40  # about so many times of a level guide its refinement
+_LEAST_MORE = 1.15  # times the number of steps that seems enough, since a miss would double it
+_ROUNDING = 0.87  # that number is then rounded up, on average by the reciprocal of this
+_SNAPSHOTS, _SNAPSHOT_VALUES = (6, 40), 2e5  # about so many times of a level guide its refinement: fewer if they are large
 BLOWN_UP = 1e30  # a residual that cannot guide refinement
 
 
@@ -84,7 +86,8 @@ class Refiner:
         It takes no more than the `affordable` strides.
         """
         basis, level, c = march.plan.basis, levels[-1], march.expansion.coefficients
-        scaled = _scaled(march.scales, basis, c[:: max(1, len(c) // _SNAPSHOTS)].transpose(0, 1))
+        snapshots = int(np.clip(_SNAPSHOT_VALUES / c[0].numel(), *_SNAPSHOTS))
+        scaled = _scaled(march.scales, basis, c[:: max(1, len(c) // snapshots)].transpose(0, 1))
         stride, most = basis.growth(fitting=False), min(affordable, _MOST_STRIDES)
         strides, last = self._strides(march, levels)
         if not last and affordable < strides + 1:  # no level would fit after that one, so it takes all the time
@@ -96,7 +99,7 @@ class Refiner:
             finer = basis.refined(march.problem, scaled, march.residuals(), growth)
             if finer.count > basis.count and _memory(march.loss, finer, level.intervals) <= 1:
                 finer = self._fitted(march, level, finer, stride**most * basis.count)
-                return Plan(finer, sizes, self._following(march, level, wanted))
+                return Plan(finer, sizes, self._following(march, level, max(wanted, finer.count / basis.count)))
             wanted = growth = growth**_GROWTH_CUT
         return None
 
@@ -148,22 +151,20 @@ class Refiner:
         """The controller for a level with some growth. The error in time must fall too, unless it is negligible."""
         controller, tolerance, dim = march.plan.controller, self.settings.tolerance, march.problem.dim
         known = level.order > 0 and level.moved < _PREDICTABLE
+        # Steps are dear on a lattice, and those of a wave are much alike. So their number is foreseen, not doubled.
+        foreseen = march.scales.conservative and has_lattice(march.problem.domain, march.plan.basis)
+        if foreseen and known and level.order * dim < march.scheme.stages:
+            # A rough solution stays so. Its shortest waves are too weak for the controller to see, but they make up the
+            # error, and they need steps that shrink with the cells.
+            fewest = level.intervals * max(_ROUNDING * growth ** (1 / dim), _LEAST_MORE)
+            return controller.following(controller.target, level.intervals, fewest)
         fall = max(2.0, growth**level.order) if known and is_costly(march) else 2.0
         if self._limited_by_time(level):
             fall = min(max(level.later / tolerance, _TIME_FALLS[0]), _TIME_FALLS[1])
         lower = min(controller.target / 2, max(march.largest_error / fall, _TIME_SHARE * tolerance / 2))
-        target, fewest = max(min(lower, max(_TIME_SHARE * level.estimate, tolerance)), LEAST_TOLERANCE), 0.0
-        # Steps are dear on a lattice, and those of a wave are much alike. So their number is foreseen, not doubled.
-        if march.scales.conservative and has_lattice(march.problem.domain, march.plan.basis):
-            power = 1 / (march.scheme.stages + 1)
-            shortening = _STEP_MARGIN * max(1.0, march.largest_error / target) ** power
-            if known and level.order * dim < march.scheme.stages:
-                # A rough solution stays so. Its shortest waves are too weak for the controller to see, but they make up
-                # the error, and they need steps that shrink with the cells, from as many as this level needed.
-                needed = min(1.0, march.largest_error / controller.target) ** power
-                shortening = max(shortening, needed * growth ** (1 / dim))
-            fewest = level.intervals * shortening
-        return controller.following(target, level.intervals, fewest)
+        target = max(min(lower, max(_TIME_SHARE * level.estimate, tolerance)), LEAST_TOLERANCE)
+        shortening = _LEAST_MORE * max(1.0, march.largest_error / target) ** (1 / (march.scheme.stages + 1))
+        return controller.following(target, level.intervals, level.intervals * shortening if foreseen else 0)
 
     def coarser(self, plan: Plan) -> Plan | None:
         """A first level with a third fewer basis functions, if there can be one."""
