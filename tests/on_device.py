@@ -19,6 +19,7 @@ from torch import nn
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.solvers import batches, optimizers
+from rkpinn_lightning.solvers.direct import kronecker
 from rkpinn_lightning.solvers.levenberg import solver
 from rkpinn_lightning.spaces import trial
 
@@ -43,6 +44,13 @@ CUBE = {
     "boundary": {"all": "u_n = 2*x1*normal[1]"},
     "exact": {"u": "x1^2 + 2*t"},
 }
+PLATE = {
+    "domain": {"box": [[0, 1], [0, 1]]},
+    "equations": "u_t = 0.1*laplace(u) - 0.1*u^2 + t*y",
+    "initial": {"u": "x*y"},
+    "boundary": {"all": "u = x*y"},
+    "exact": {"u": "x*y"},  # it is not, but any yardstick serves to compare two devices
+}
 WAYS = {
     "soap": ({}, SMALL),
     "adam": (RING, SMALL | {"network": "mlp", "optimizer": "adam", "scheme": "cg", "initial_norm": "h1"}),
@@ -56,6 +64,7 @@ WAYS = {
     "fp16": ({}, SMALL),
     "levenberg": ({}, SMALL | {"optimizer": "levenberg_marquardt", "width": 2, "time_budget": 1e4}),
     "direct": (CALLABLES, QUICK | {"intervals": 4}),
+    "direct_lattice": (PLATE, {"stages": 1, "degree": 3, "intervals": 2, "tolerance": 0.9}),
     "direct_modes": (CUBE, {"stages": 1}),
     "direct_inverse": (INVERSE, QUICK),
 }
@@ -93,7 +102,7 @@ def life_of_a_run(way, device, options):
     (metrics,) = tester.test(model, verbose=False)
     x, t = torch.full((3, model.problem.dim), 0.3), torch.tensor([0.1, 0.5, 1.0])
     values = model.to(device)(x.to(device), t.to(device))
-    assert values.device == device
+    assert values.device == device and model.solver.device == device
     if summarised and tester.is_global_zero:
         assert json.loads((root / "summary.json").read_text())["estimated_error"] > 0
     return [*values.flatten().tolist(), metrics["test/error"]]
@@ -125,6 +134,7 @@ def main(ranks, ways):
 
     solver._ITERATIONS = 1
     batches.REFOCUS_EVERY = 1  # so that a short run maps its residual too
+    kronecker._LEAST_WORK = 3e4  # so that even a small lattice is cut into tiles
     optimizers.LBFGS_ITERATIONS, trial._CHUNK = 3, 2**21  # each operation on the device is slow
     expected = {way: life_of_a_run(way, torch.device("cpu"), on_cpu) for way in ways}
 

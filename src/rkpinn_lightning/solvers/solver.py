@@ -58,6 +58,7 @@ class Solver(ABC):
         result: How the run stands. Where it has no estimate, one is made later from the error equation.
         finished: Whether the solver has stopped of its own accord.
         average: Gives the mean of a tensor over the ranks.
+        device: Where the driver would have the work done. It has moved any weights there itself.
         title: What messages call it.
         uses_batches: Whether it takes the data module's points, which several ranks can share.
         uses_gradients: Whether it has an `optimizer`.
@@ -70,7 +71,7 @@ class Solver(ABC):
     uses_gradients: ClassVar[bool] = False
     steps_per_epoch: ClassVar[int] = 250
     log_every: ClassVar[int] = sys.maxsize
-    result = Result()
+    result, device = Result(), torch.device("cpu")
 
     def __init_subclass__(cls) -> None:
         SOLVERS.insert(0, cls)

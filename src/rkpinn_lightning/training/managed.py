@@ -129,6 +129,7 @@ class ManagedModule(LightningModule):
         """Warn of an unstable scheme, and leave a run that is already finished as it is."""
         if self.trainer.is_global_zero:
             self.solver.warn_if_unstable()
+        self.solver.device = self.device
         self.solver.begin(mean_over_ranks if self.trainer.world_size > 1 else None)
         if self.finished:
             self.trainer.should_stop = True

@@ -80,7 +80,7 @@ class Calibration(DirectSolver):
         self._search.passes += 1
         chooser = march.plan.controller
         controller = chooser.restarted() if adapt else GivenSteps(chooser.target, march.knots)
-        again = March(loss, scales, march.plan._replace(controller=controller)).begin().finish()
+        again = March(loss, scales, march.plan._replace(controller=controller), device=self.device).begin().finish()
         again.plan = again.plan if adapt else march.plan  # later passes and levels follow the one that chose the steps
         return again
 

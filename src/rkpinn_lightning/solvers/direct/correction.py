@@ -154,7 +154,7 @@ class ErrorEquation:
         return Correction(self, Loss(problem, scheme or self.scheme, self.scales), knots).begin().finish()
 
 
-@torch.inference_mode(False)  # Lightning's `test` runs in inference mode, and Newton's method uses autograd
+@torch.inference_mode(False)  # Lightning's `test` runs in inference mode, and a user's function needs autograd
 @torch.no_grad()
 @np.errstate(all="ignore")
 def error_in_time(solution: Reconstruction, basis: Basis) -> float:

@@ -28,7 +28,7 @@ _FIRST_MEMORY, _FIRST_COUNT, _FIRST_ROUNDS = 1 / 12, 400, 24  # within these lim
 LEAST_STRIDES, _MOST_STRIDES = 0.6, 2  # a stride is the basis's usual growth from one level to the next
 _LEAST_GROWTH, _GROWTH_CUT = 1.2, 0.75  # growth that would not fit is raised to this power, down to the least
 _AIM = 0.8  # the share of the tolerance that the estimate of the last level is planned to be
-_WARY = 0.9  # the share of the last order that is counted on, since some of it came from moving the knots
+_WARY = 0.9  # the share of the last two orders that is counted on, since some of it came from moving the knots
 _PREDICTABLE = 0.03  # above this change, the order so far says little of the levels to come
 _TIME_SHARE = 0.03  # an error in time below this share of the error, or of the tolerance, is negligible
 _SPACE_SHARE = 1e-3  # and so is a residual below this share of the error, which in the gallery is up to 300 residuals
@@ -115,7 +115,8 @@ class Refiner:
         error = level.moved * tail(level.functions / levels[-2].functions, level.order)
         last = LEAST_TAIL * error <= tolerance
         fall = (SAFETY if last else LEAST_TAIL) * error / (_AIM * tolerance)
-        strides = math.log(fall) / (_WARY * level.order) / math.log(march.plan.basis.growth(fitting=False))
+        order = _WARY * (level.order + (levels[-2].order or level.order)) / 2
+        strides = math.log(fall) / order / math.log(march.plan.basis.growth(fitting=False))
         return max(strides, LEAST_STRIDES if is_costly(march) and fall > 1 else 1.0), last
 
     def _limited_by_time(self, level: Level) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -124,13 +124,19 @@ class DirectSolver(Solver):
         """The loss that a pass minimises, and its scales."""
         return self.loss, self.scales
 
+    def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
+        super().begin(average)
+        if self._march and self.refiner.device != self.device:
+            self._march = March.restore(self._march.state(), *self.posed, self.device)
+        self.refiner.device = self.device
+
     @torch.no_grad()
     def step(self, batch: Batch) -> dict[str, Tensor]:
         """March through the next part of the time span. After the last part, judge the level."""
         self._clock = time.monotonic()
         if self._march is None:
             self._level_began, plan = self.seconds, self._plan or self.refiner.first(*self.posed)
-            self._march = March(*self.posed, plan).begin()
+            self._march = March(*self.posed, plan, device=self.device).begin()
         try:
             with np.errstate(over="ignore", invalid="ignore"):  # a blow-up is reported in its own words
                 self._advance(march := self._march)
@@ -272,6 +278,6 @@ class DirectSolver(Solver):
         self.levels, self.finished = [Level(**level) for level in state["levels"]], False
         self.seconds, self._level_began, self._part = state["seconds"], state["level_began"], state["part"]
         self._plan = state["plan"] and Plan.restore(state["plan"])
-        self._march = state["march"] and March.restore(state["march"], *self.posed)
+        self._march = state["march"] and March.restore(state["march"], *self.posed, self.refiner.device)
         if self.levels and not self._march:
             self._decide()
