@@ -1,4 +1,4 @@
-"""Error against wall time: both of our ways, DeepXDE, PINA and scikit-fem, with equal threads and time.
+"""Error against wall time: both of our ways, DeepXDE, PINA, scikit-fem and py-pde, with equal threads and time.
 
 pip install ".[peers]"
 python benchmarks/race.py [--seconds 60] [--threads 1] [--jobs 2]
@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import race_meshes
 import race_peers
 from common import from_config, isolated, quiet_trainer
 from lightning.pytorch import Callback, seed_everything
@@ -34,7 +35,7 @@ def _ours(config: str, race: Race, **changes: Any) -> None:
 
 
 def direct(task: Task, race: Race) -> None:
-    _ours(task.direct_config, race, time_budget=race.seconds, tolerance=1e-6)
+    _ours(task.direct_config, race, time_budget=race.seconds, tolerance=task.goal / 10)
 
 
 def dgm(task: Task, race: Race) -> None:
@@ -46,7 +47,9 @@ CONTESTANTS = {
     "RK-PINN, DGM": dgm,
     "DeepXDE": race_peers.deepxde,
     "PINA": race_peers.pina,
-    "scikit-fem": race_peers.scikit_fem,
+    "scikit-fem, plain": race_meshes.scikit_fem,
+    "scikit-fem, tuned": race_meshes.scikit_fem_tuned,
+    "py-pde": race_meshes.py_pde,
 }
 
 
@@ -80,7 +83,7 @@ def main() -> None:
         for contestant in CONTESTANTS:
             axes.loglog(*zip(*records[name, contestant], strict=True), ".-", label=contestant)
         axes.set(title=name, xlabel="seconds")
-        print(f"| {name} |", *("{1:.1e} in {0:.0f} s |".format(*records[name, c][-1]) for c in CONTESTANTS))
+        print(f"| {name} |", *("{1:.1e} in {0:.2g} s |".format(*records[name, c][-1]) for c in CONTESTANTS))
     figure.axes[0].set_ylabel("relative error")
     figure.axes[0].legend(fontsize=8)
     figure.savefig(RESULTS / "race.png", dpi=90)

@@ -43,7 +43,12 @@ class Elements(NamedTuple):
         return self._replace(cells=math.ceil(factor * self.cells), steps=math.ceil(factor * self.steps))
 
 
-TUNED: dict[str, Elements] = {}
+TUNED = {
+    "heat": Elements("TriP3", 44, 20, 7, 2, True),
+    "wave": Elements("Quad2", 129, 0, 4, 9, True),
+    "burgers": Elements("LineP8", 21, 30, 4, 90, True),
+    "allen_cahn": Elements("LineP6", 49, 10, 4, 16, True),
+}
 
 
 def plain(task: Task, cells: int) -> Elements:
@@ -142,7 +147,7 @@ def _climb(task: Task, race: Race, setups: Iterator[Elements]) -> None:
 
 
 def scikit_fem(task: Task, race: Race) -> None:
-    """The plain set-up, on meshes that grow by half at a time."""
+    """The plain set-up, on meshes that grow by a factor of √2 at a time."""
     _climb(task, race, (plain(task, 4 * round(4 * 2 ** (n / 2)) * 8 ** (2 - task.dim)) for n in range(16)))
 
 
