@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...loss import Term
 from ...spaces.basis import Basis
-from .blocks import Block
+from .blocks import Block, has_lattice
 from .forms import Base, Form, Jacobian
 
 _CONSTRAINT_PENALTY = 1e2  # for an equation such as u_t = v, where it is not met exactly
@@ -106,10 +106,24 @@ class System:
             equations = torch.stack([totals[term] for term in evolving]).sum(dim=0)
             for term, own in totals.items():
                 if term not in evolving and own.any():
-                    inside = _CONSTRAINT_PENALTY if term in self.kinematic else 1.0
-                    penalty = inside if term in inner else self.basis.penalty
-                    weights[term] *= penalty * float(equations[own > _TOUCHED * own.max()].sum() / own.sum())
+                    touched = own > _TOUCHED * own.max()
+                    weights[term] *= self._penalty(term) * float(equations[touched].sum() / own.sum())
         return weights
+
+    def _penalty(self, term: Term) -> float:
+        """How much more a condition weighs than the equations.
+
+        The modes of a lattice can meet a fixed relation between one state's derivatives in space. What they miss of any
+        other, such as u_t + u_n = 0, would be magnified, and cost many iterations.
+        """
+        inner = self.blocks[0]
+        if term in inner.region.terms:
+            return _CONSTRAINT_PENALTY if term in self.kinematic else 1.0
+        for form in (f for f in self._holding if f.term is term and has_lattice(inner.domain, self.basis)):
+            leaves = [leaf.data for leaf in (*form.uniform, *form.varying)]
+            if len({(state, derivative.time) for state, derivative in leaves}) > 1 or (form.varying and leaves[1:]):
+                return 1.0
+        return self.basis.penalty
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
