@@ -14,11 +14,11 @@ from unittest import mock
 
 import numpy as np
 from common import from_config
+from rkpinn_lightning.solvers.direct.assembly import System
+from rkpinn_lightning.solvers.direct.linear import BandedCholesky
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.analysis.assessment import errors
-from rkpinn_lightning.solvers.direct.assembly import System
-from rkpinn_lightning.solvers.direct.linear import BandedCholesky
 
 QUICK = """
     allen_cahn beam burgers cooling_fin dopant heat_10d inflow kuramoto_sivashinsky plate_with_hole porous_medium

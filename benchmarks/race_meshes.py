@@ -70,7 +70,9 @@ def _linear(task: Task, m: Any, a: Any, u: np.ndarray, k: float, order: int) -> 
     at_infinity, v = 0 if order % 2 else (-1) ** (order // 2), np.zeros_like(u)
     while True:
         mu, mv = m @ u, m @ v if task.second_order else 0
-        parts = [-solve(b * mu + k * mv if task.second_order else mu + 0 * b) for b, solve in zip(poles, solves, strict=True)]
+        parts = [
+            -solve(b * mu + k * mv if task.second_order else mu + 0 * b) for b, solve in zip(poles, solves, strict=True)
+        ]
         if task.second_order:
             v = at_infinity * v + sum((c * (u + b * p)).real for c, b, p in zip(shares, poles, parts, strict=True)) / k
         yield (u := at_infinity * u + sum((c * p).real for c, p in zip(shares, parts, strict=True)))
@@ -103,7 +105,9 @@ def finite_elements(task: Task, setup: Elements) -> Callable[[np.ndarray], np.nd
         lines.append(np.interp(np.linspace(density[0], density[-1], setup.cells + 1), density, fine))
     if task.dim == 1:
         degree = int(setup.element[-1])
-        basis = skfem.Basis(skfem.MeshLine(*lines), skfem.ElementLinePp(degree) if degree > 2 else skfem.ElementLineP2())
+        basis = skfem.Basis(
+            skfem.MeshLine(*lines), skfem.ElementLinePp(degree) if degree > 2 else skfem.ElementLineP2()
+        )
     else:
         mesh = (skfem.MeshTri if "Tri" in setup.element else skfem.MeshQuad).init_tensor(*lines)
         basis = skfem.Basis(mesh, getattr(skfem, "Element" + setup.element)())
@@ -178,7 +182,10 @@ def py_pde(task: Task, race: Race) -> None:
         storage, options = pde.MemoryStorage(), {"solver": method, "adaptive": False, "backend": "numba"}
         _, info = equation.solve(state, 1, 0.1 / math.ceil(0.1 / step), storage.tracker(0.1), ret_info=True, **options)
         seconds, columns = info["controller"]["profiler"]["solver"], []
-        axes = [np.concatenate([[c[0] - h], c, [c[-1] + h]]) for c, h in zip(grid.axes_coords, grid.discretization, strict=True)]
+        axes = [
+            np.concatenate([[c[0] - h], c, [c[-1] + h]])
+            for c, h in zip(grid.axes_coords, grid.discretization, strict=True)
+        ]
         for field in (each[0] if task.second_order else each for each in storage):
             padded = np.pad(field.data, 1, "wrap" if task.boundary == "periodic" else "edge")
             for axis in range(task.dim) if task.boundary == "dirichlet" else ():
@@ -205,7 +212,9 @@ def tune(name: str, goal: float) -> None:
         while not (found := attempt(setup))[1] and found[0] < min(2 * best, 20):
             setup = setup.scaled(1.3)
         for key, factor in itertools.product(("steps", "cells"), (0.7, 0.9)) if found[1] else ():
-            while (fewer := int(factor * getattr(setup, key))) and (trial := attempt(setup._replace(**{key: fewer})))[1]:
+            while (fewer := int(factor * getattr(setup, key))) and (trial := attempt(setup._replace(**{key: fewer})))[
+                1
+            ]:
                 setup, found = setup._replace(**{key: fewer}), trial
         best = min(best, found[0] if found[1] else math.inf)
         print(f"{setup}: {found[0]:.2f} s{'' if found[1] else ', not reached'}", flush=True)

@@ -17,7 +17,7 @@ NU = 0.01 / np.pi
 class Task:
     """u_t (or u_tt, if `second_order`) = diffusion Δu + rest(u, u_x), on a cube, for t in [0, 1].
 
-    `goal` is the error that solvers on meshes are timed to. For grading those, `features` has the places along each axis
+    `goal` is the error that solvers on meshes are timed to. To grade a mesh, `features` has the places along each axis
     where the solution has detail of about some `width`, and `gradings` are worth trying.
     """
 

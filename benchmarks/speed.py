@@ -65,7 +65,10 @@ def _membrane() -> Truth:
     (t, x, y), m, pi = np.random.default_rng(0).random((3, 2000)) * [[100], [1], [1]], np.arange(1, 401)[:, None], np.pi
     u = (np.sin(pi * x) * np.sinh(pi * y) + np.sinh(3 * pi * x) * np.sin(2 * pi * y)) * np.cos(pi * t)
     for a, i, j in ((pi, 1, m), (3 * pi, m, 2)):
-        share, rate = 2 * m * pi * (-1.0) ** (m + 1) * np.sinh(a) / (a * a + (m * pi) ** 2), pi * np.sqrt(i**2 + 2 * j**2)
+        share, rate = (
+            2 * m * pi * (-1.0) ** (m + 1) * np.sinh(a) / (a * a + (m * pi) ** 2),
+            pi * np.sqrt(i**2 + 2 * j**2),
+        )
         swing = 2 * pi**2 * share * (np.cos(pi * t) - np.cos(rate * t)) / (rate**2 - pi**2)
         u = u + (swing * np.sin(i * pi * x) * np.sin(j * pi * y)).sum(axis=0)
     return Truth(np.column_stack([x, y]), t[:, None], u[:, None, None])
@@ -76,7 +79,9 @@ def _case(path: Path) -> str:
     solution = rk.solve(problem)
     seconds, peak, result = time.perf_counter() - began, peak_megabytes() / 1024, solution.result
     error = errors(solution, rk.RKPINN(problem).reference.truth or _membrane())["error"]
-    return f"| `{path.stem}` | {error:.1e} | {result.estimate.total:.1e} | {result.status} | {seconds:.0f} | {peak:.1f} |"
+    return (
+        f"| `{path.stem}` | {error:.1e} | {result.estimate.total:.1e} | {result.status} | {seconds:.0f} | {peak:.1f} |"
+    )
 
 
 def cases() -> None:
@@ -113,7 +118,9 @@ def growth() -> None:
     rows = [isolated(_heat_in_a_cube, functions) for functions in (1e4, 1e5, 1e6)]
     print(*("| {:,} | {:.1f} | {:.0f} | {:.1e} |".format(*row) for row in rows), sep="\n")
     powers = np.diff(np.log(rows), axis=0)
-    print("Powers of the time and of the memory, from each row to the next:", (powers[:, 1:3] / powers[:, :1]).T.round(2))
+    print(
+        "Powers of the time and of the memory, from each row to the next:", (powers[:, 1:3] / powers[:, :1]).T.round(2)
+    )
 
 
 def solvers() -> None:

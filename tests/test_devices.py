@@ -19,7 +19,9 @@ BY_GRADIENTS = "soap adam lbfgs separable plain_pinn own_code many_dimensions in
 
 
 @pytest.mark.parametrize(
-    ("ranks", "ways"), [(1, "direct direct_lattice direct_modes direct_inverse"), (2, BY_GRADIENTS)], ids=["one", "two_ranks"]
+    ("ranks", "ways"),
+    [(1, "direct direct_lattice direct_modes direct_inverse"), (2, BY_GRADIENTS)],
+    ids=["one", "two_ranks"],
 )
 def test_every_way_of_training_keeps_the_rules_of_cuda_and_nccl(ranks, ways, start):
     output = finish(start(str(ranks), *ways.split(), program=ON_DEVICE, MASTER_PORT=free_port()))

@@ -62,7 +62,9 @@ def linearised(name):
         found += loss.residuals(trial, {block.region.name: sample})
     values = torch.cat([residual.flatten() for _, residual in found])
     # The loss is linear in `probe`, so its second backward pass gives J a column at a time.
-    (pulled,) = torch.autograd.grad(values, moves, probe := torch.zeros_like(values, requires_grad=True), create_graph=True)
+    (pulled,) = torch.autograd.grad(
+        values, moves, probe := torch.zeros_like(values, requires_grad=True), create_graph=True
+    )
     columns = torch.stack([torch.autograd.grad(entry, probe, retain_graph=True)[0] for entry in pulled.flatten()])
 
     def weighted(weights):
@@ -81,7 +83,11 @@ def test_the_loss_its_gradient_and_its_normal_matrix_are_those_of_autograd(name,
     monkeypatch.setattr(blocks, "_SLAB_POINTS", 40)
     system, c, directions, weighted = linearised(name)
     weights = {form.term: 1.0 + k for k, form in enumerate(system.forms)}
-    (residual, jacobian), at, moves = weighted(weights), system.linearise(c, START, SIZE, weights), directions.flatten(1)
+    (residual, jacobian), at, moves = (
+        weighted(weights),
+        system.linearise(c, START, SIZE, weights),
+        directions.flatten(1),
+    )
     assert at.value == pytest.approx(residual.square().sum().item() / 2, rel=1e-11)
     assert_close((at.gradient @ moves.T).flatten(), residual @ jacobian)
 

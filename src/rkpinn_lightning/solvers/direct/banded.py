@@ -167,7 +167,8 @@ class BandedCholesky:
         once = float(np.dot(_FACTORISATION, [forms, entries, entries * self._bandwidth * directions])) / iteration
         solves, factorisations = _USUAL[self.system.constant_jacobian]
         usual = solves * (1 + _SUBSTITUTION * entries / iteration) + factorisations * once
-        return Costs(once, usual, _MODES * sum(n**3 for n in cast(ProductBasis, self.system.basis).numbering.shape) / iteration)
+        shape = cast(ProductBasis, self.system.basis).numbering.shape
+        return Costs(once, usual, _MODES * sum(n**3 for n in shape) / iteration)
 
     def band(self, pieces: Sequence[Pieces], weights: Weights) -> Tensor:
         """The lower band of Σ weight · JᵀJ, a row here for each column there, as LAPACK wants it."""

@@ -249,9 +249,10 @@ class Lattice(Block):
 
     @cached_property
     def scattered(self) -> Scattered:
-        order, points = self.in_groups(torch.arange(math.prod(self.shape)).view(1, *self.shape))[0], self.points
-        x, weights, normals = (a if a is None else a[order.ravel()] for a in (points.x, points.weights, points.normals))
-        return Scattered(self.domain, self.region, self.basis, Points(x, weights, np.empty(0), normals), order.shape[1])
+        groups, points = self.in_groups(torch.arange(math.prod(self.shape)).view(1, *self.shape))[0], self.points
+        order = groups.ravel()  # all the normals are the same
+        ordered = Points(points.x[order], points.weights[order], np.empty(0), points.normals)
+        return Scattered(self.domain, self.region, self.basis, ordered, groups.shape[1])
 
     def in_groups(self, values: Tensor) -> Tensor:
         dim, split = len(self.shape), itertools.chain.from_iterable(line.x.shape for line in self.lines)
@@ -285,7 +286,10 @@ class Lattice(Block):
         middles = (slice(line.x.shape[1] // 2, None, line.x.shape[1]) for line in self.lines)
         volumes = reduce(np.multiply.outer, [line.weights.sum(axis=1) for line in self.lines])
         roots, chosen = torch.tensor(np.sqrt(volumes), device=self.device), (slice(None), *middles)
-        rows = [roots.expand(columns, *roots.shape), *(f.expand(columns, *self.shape)[chosen] * roots for f in functions)]
+        rows = [
+            roots.expand(columns, *roots.shape),
+            *(f.expand(columns, *self.shape)[chosen] * roots for f in functions),
+        ]
         table = torch.cat(rows).flatten(1)
         return table @ table.T
 

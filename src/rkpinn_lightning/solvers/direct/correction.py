@@ -98,17 +98,19 @@ class Correction(March):
         return self._largest
 
     def _last_modes(self, c: Tensor, size: float) -> Tensor:
-        inner, squares = self.system.blocks[0], 0
+        inner, squares = self.system.blocks[0], c.new_zeros(())
         for slab in inner.slabs:
             own = slab.values({VALUE: slab.take(c.flatten(1))}).flatten(1).T.unflatten(1, c.shape[1:])
             whole = own + self._base(slab, self.knots[-1], size)[VALUE] - own.new_tensor(self.scales.offsets)
-            squares += torch.einsum("p,pns->ns", torch.tensor(slab.points.weights), (self._modes[-4:] @ whole).square())
+            weights = torch.tensor(slab.points.weights)
+            squares = squares + torch.einsum("p,pns->ns", weights, (self._modes[-4:] @ whole).square())
         norms = ((squares / self.problem.domain.volume).sqrt() / self.system.sizes).amax(dim=1)
         return norms / max(self._largest, float(self.system.norms(c).max()))
 
     def _accept(self, minimum: Minimum, end: float) -> None:
         start = self.knots[-1]
-        self._before += float(on_block(self.system.blocks[0], self.system.squares(0 * minimum.c, start, end - start)).sum())
+        uncorrected = self.system.squares(0 * minimum.c, start, end - start)
+        self._before += float(on_block(self.system.blocks[0], uncorrected).sum())
         self._largest = max(self._largest, float(self.system.norms(minimum.c).max()))
         super()._accept(minimum, end)
 

@@ -31,7 +31,9 @@ _KEPT_VALUES = 2**24  # the most values of data that are kept, rather than worke
 @lru_cache(maxsize=256)
 def slopes(expr: Expr) -> tuple[dict[Expr, float], dict[Expr, Expr]]:
     """The partial derivatives of `expr` by the fields' derivatives: those that are plain numbers, and the others."""
-    tests = [node.args[0] if node.op == "where" else node for node in expr.nodes if node.op in (*algebra.JUMPS, "where")]
+    tests = [
+        node.args[0] if node.op == "where" else node for node in expr.nodes if node.op in (*algebra.JUMPS, "where")
+    ]
     tested, uniform, varying = {leaf for test in tests for leaf in test.fields}, {}, {}
     for leaf in expr.fields:
         slope = algebra.partial(expr, leaf)
@@ -133,8 +135,9 @@ class Form:
             for source, rule in self._sources:  # projected by a rule of their own, and then sampled like the rest
                 leaves = slab.geometry | {algebra.TIME: self._times(start, size, rule.at)}
                 values = evaluate(source, leaves.__getitem__).to(c.device).expand(len(rule.at), *slab.shape)
-                residual = residual + _mix(self._tensor(np.linalg.solve(self.rule.project, rule.project)), values)
-            found = (s.nan_to_num(0, 0, 0) if s.dim() else s.nan_to_num(0, 0, 0).to(c.device).view(ones) for s in varying)
+                to_samples = torch.linalg.solve(self._tensor(self.rule.project), self._tensor(rule.project))
+                residual = residual + _mix(to_samples, values)
+            found = ((s if s.dim() else s.to(c.device).view(ones)).nan_to_num(0, 0, 0) for s in varying)
             yield slab, residual, dict(zip(self.varying, found, strict=linearise))
 
     def _field(self, slab: Block, local: Tensor, size: float, base: Values | None, leaf: Expr) -> Tensor:
@@ -191,7 +194,9 @@ class Jacobian(NamedTuple):
         residual = residual if project is None else _mix(project.T @ project, residual)
         pairs = [(moments, uniform[d]) for d, moments in slab.moments(residual, uniform).items()]
         for leaf, slope in varying.items():
-            pairs += [(moments, leaves[leaf]) for moments in slab.moments(residual * slope, [leaf.data[1].spatial]).values()]
+            pairs += [
+                (moments, leaves[leaf]) for moments in slab.moments(residual * slope, [leaf.data[1].spatial]).values()
+            ]
         if pairs:
             (moments, matrix), *others = pairs
             local = moments @ (matrix * metric).T

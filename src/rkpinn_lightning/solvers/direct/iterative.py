@@ -26,7 +26,8 @@ def lattice_bytes(loss: Loss, basis: Basis, directions: int, intervals: int) -> 
     assert isinstance(basis, ProductBasis)
     points = math.prod(basis.rule(axis, fine=False)[0].size for axis in range(loss.problem.dim))
     parts = [term.parts[0] for term in loss.regions[INTERIOR].terms]
-    varying = sum(len(rule.at) for expr, rule in parts for slope in slopes(expr)[1].values() if slope.fields or slope.uses("coordinate"))
+    found = [(slope, len(rule.at)) for expr, rule in parts for slope in slopes(expr)[1].values()]
+    varying = sum(samples for slope, samples in found if slope.uses("field", "coordinate"))
     solution = intervals * len(loss.scheme.nodes) * len(loss.problem.states)
     return 8.0 * (basis.count * (_VECTORS * directions + 2 * directions**2 + _COPIES * solution) + 2 * points * varying)
 

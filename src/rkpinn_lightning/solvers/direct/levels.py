@@ -122,5 +122,6 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
         # Both levels may miss some detail of the initial data, which matters for as long as it lasts.
         missed = level.misfit * lasting(march.scales, basis)
         level.later = max(_later_error(march, level, levels), missed, 0.0 if level.reliable else residual)
-        level.estimate = max(level.later, math.hypot(SAFETY * START_SHARE * level.misfit, level.later * (1 - START_SHARE**2) ** 0.5))
+        whole = math.hypot(SAFETY * START_SHARE * level.misfit, math.sqrt(1 - START_SHARE**2) * level.later)
+        level.estimate = max(level.later, whole)
     return level, state_sizes(march.scales, survey.spread)

@@ -170,7 +170,8 @@ class March:
         system, states = self.system, self.problem.states
         if self.loss.weighted:
             initial = make_blocks(self.problem.domain, self.loss.regions[INITIAL], system.basis, system.device)
-            return Newton(System(system.basis, system.blocks + initial, system.sizes, system.base, system.kinematic)), []
+            blocks = system.blocks + initial
+            return Newton(System(system.basis, blocks, system.sizes, system.base, system.kinematic)), []
         held = [states[index] for index in self.problem.initial]
         return self.newton if len(held) == len(states) else Newton(system), held
 
@@ -195,7 +196,7 @@ class March:
                 state, order = leaf.data[0], leaf.data[1].time
                 more[:, :, state] += slope * rule.project @ rule.basis[order] / size**order
             rows = np.concatenate([rows, more])
-        family = np.tile(families(rows.any(axis=1)), nodes)
+        family = np.tile(families(rows), nodes)
         rows, units = rows.reshape(len(rows), nodes * len(amplitudes)), np.tile(amplitudes, nodes)
         lengths = np.linalg.norm(rows * units, axis=1, keepdims=True)
         scaled = rows * units / lengths

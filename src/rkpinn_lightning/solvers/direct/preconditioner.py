@@ -30,9 +30,9 @@ _DIGITS = 9  # to which two boundary conditions must agree to share their modes
 _INDEPENDENT = 1e-8  # a condition with a smaller part of its own repeats the others
 
 
-def families(support: np.ndarray) -> np.ndarray:
-    """A label for each state, the same for those that any chain of the rows of `support` (rows, states) links."""
-    labels = np.arange(support.shape[1])
+def families(rows: Array) -> np.ndarray:
+    """A label for each state, the same for those that any chain of some `rows` (rows, nodes, states) links."""
+    labels, support = np.arange(rows.shape[2]), np.abs(rows).sum(axis=1) > 0
     for row in support[support.any(axis=1)]:
         labels[np.isin(labels, labels[row])] = labels[row].min()
     return labels
@@ -64,7 +64,7 @@ class Mean(NamedTuple):
         means = root.new_ones(2 * [(1 + len(varying)) * samples])
         if varying:
             pairs = zip(block.slabs, jacobian.slopes, strict=True)
-            means = sum(slab.products([slopes[leaf] for leaf in varying], samples) for slab, slopes in pairs)
+            means = torch.stack([slab.products([s[leaf] for leaf in varying], samples) for slab, s in pairs]).sum(dim=0)
             means = means / means[0, 0]
         pieces = [(d, 0, matrix) for d, matrix in uniform.items()]
         pieces += [(leaf.data[1].spatial, slope, leaves[leaf]) for slope, leaf in enumerate(varying, start=1)]
@@ -116,7 +116,8 @@ class Axes:
         self.inner, self.device = cast(Lattice, system.blocks[0]), system.device
         self.numbers = torch.tensor(self.inner.basis.numbering.ravel(), device=self.device)
         self._modes: dict[Kind, tuple[Array, Banded]] = {}
-        self._table, self._diagonal, self._gram = map(cache, (self._tabulate, self._integrate, self._integrate_all))
+        self._table, self._diagonal = cache(self._tabulate), cache(self._integrate)
+        self._gram = cache(self._integrate_all)
 
     def kinds(self, means: Sequence[Mean], directions: slice) -> tuple[Kind, ...]:
         """Those that suit some directions, for each axis."""
@@ -147,7 +148,9 @@ class Axes:
             modes = scipy.linalg.solve_triangular(np.linalg.cholesky(mass.T @ mass).T, np.eye(mass.shape[1]))
             free = len(modes)
             if kind.conditions:
-                rows = [sum(c * self._table(kind.axis, e, k, None) for k, c in enumerate(cs)) for e, cs in kind.conditions]
+                rows = [
+                    sum(c * self._table(kind.axis, e, k, None) for k, c in enumerate(cs)) for e, cs in kind.conditions
+                ]
                 held = np.vstack(rows) @ modes
                 _, strengths, turn = np.linalg.svd(held / np.linalg.norm(held, axis=1, keepdims=True))
                 modes, free = modes @ turn[::-1].T, free - int((strengths > _INDEPENDENT).sum())
@@ -202,7 +205,9 @@ class Axes:
             key = left, tuple(factor for factor in factors if factor not in left)
             terms[key] = terms.get(key, 0) + time
         shape = self.inner.basis.numbering.shape
-        return KroneckerSum(terms, lambda axis, pair: self._gram(kinds[axis], pair), shape, self.device) if terms else None
+        if not terms:
+            return None
+        return KroneckerSum(terms, lambda axis, pair: self._gram(kinds[axis], pair), shape, self.device)
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.from_numpy(array).to(self.device)
@@ -216,8 +221,8 @@ class FastDiagonalisation:
     """
 
     def __init__(self, axes: Axes, means: Sequence[Mean], directions: Tensor) -> None:
-        support = directions.cpu().numpy().any(axis=1)
-        runs = _runs(families(support)[support.argmax(axis=1)])
+        rows = directions.cpu().numpy()
+        runs = _runs(families(rows)[np.abs(rows).sum(axis=1).argmax(axis=1)])
         kinds = [axes.kinds(means, run) for run in runs for _ in range(run.start, run.stop)]
         self.axes, self._runs = axes, [(run, kinds[run.start]) for run in _runs(kinds)]
         self._matrices = [[{0: axes.modes(kind)[1]} for kind in each] for _, each in self._runs]

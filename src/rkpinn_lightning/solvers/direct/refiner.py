@@ -36,7 +36,7 @@ _CHECKING = 1.25  # the growth of an axis that is resolved: enough for the chang
 _TIME_FALLS = (4, 100)  # the least and the most that an error in time is planned to fall by, if it is all the error
 _LEAST_MORE = 1.15  # times the number of steps that seems enough, since a miss would double it
 _ROUNDING = 0.87  # that number is then rounded up, on average by the reciprocal of this
-_SNAPSHOTS, _SNAPSHOT_VALUES = (6, 40), 2e5  # about so many times of a level guide its refinement: fewer if they are large
+_SNAPSHOTS, _SNAPSHOT_VALUES = (6, 40), 2e5  # the times of a level that guide its refinement: fewer if they are large
 BLOWN_UP = 1e30  # a residual that cannot guide refinement
 
 
@@ -106,8 +106,8 @@ class Refiner:
     def _strides(self, march: March, levels: Sequence[Level]) -> tuple[float, bool]:
         """Those that the convergence so far calls for, and whether they may well be the last.
 
-        A level is judged by its change from the one before. So the last can only be accepted if the one before is within
-        a few tolerances already, and until then that is the aim.
+        A level is judged by its change from the one before. So the last can be accepted only if the one before is
+        within a few tolerances already, and until then that is the aim.
         """
         level, tolerance = levels[-1], self.settings.tolerance
         if not level.order or level.moved > _PREDICTABLE or level.later <= tolerance:
@@ -125,7 +125,7 @@ class Refiner:
         return self.knots is None and max(spatial, self.settings.tolerance) < level.later < _PREDICTABLE
 
     def _fitted(self, march: March, level: Level, basis: Basis, most: float) -> Basis:
-        """Refine further, to at `most` so many functions, if only the misfit at the start could then need another level.
+        """Refine further, to at `most` so many functions, if only the misfit at the start could need another level.
 
         A fit costs far less than a pass, and its error is known.
         """

@@ -202,7 +202,8 @@ class DirectSolver(Solver):
     def _forecast(self) -> tuple[float, float]:
         """How long the next level would take if it were like the last, and by what factor each stride raises that."""
         before, last = self.levels[-2:]
-        ratio = (last.seconds / before.seconds) ** (1 / max(self._strides(last.functions, before.functions), LEAST_STRIDES))
+        strides = max(self._strides(last.functions, before.functions), LEAST_STRIDES)
+        ratio = (last.seconds / before.seconds) ** (1 / strides)
         return last.seconds, min(max(ratio, self._least_cost_ratio), _MOST_COST_RATIO)
 
     def _affordable(self) -> float:
