@@ -8,21 +8,23 @@ The default problems are the quick ones of the gallery. Before removing a heuris
 
 import argparse
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 from unittest import mock
 
 import numpy as np
 from common import from_config
-from rkpinn_lightning.solvers.direct.assembly import System
-from rkpinn_lightning.solvers.direct.linear import BandedCholesky
+from rkpinn_lightning.solvers.direct.banded import BandedCholesky
+from rkpinn_lightning.solvers.direct.iterative import ConjugateGradients
+from rkpinn_lightning.solvers.direct.system import System
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.analysis.assessment import errors
 
 QUICK = """
-    allen_cahn beam burgers cooling_fin dopant heat_10d inflow kuramoto_sivashinsky plate_with_hole porous_medium
-    rod_ramp rod_robin steel_plate string_struck taylor_green wave_packet
+    allen_cahn beam burgers cooling_fin dopant heat_10d heat_fast inflow kuramoto_sivashinsky plate_with_hole
+    porous_medium rod_ramp rod_robin room_3d steel_plate string_struck taylor_green wave_packet
 """.split()  # noqa: SIM905
 DIRECT = "rkpinn_lightning.solvers.direct."
 SPLINES, MODES = "rkpinn_lightning.spaces.splines.", "rkpinn_lightning.spaces.modes."
@@ -33,7 +35,7 @@ OFF = {
     "Accepting a near miss": (DIRECT + "newton._NEARLY", 1),
     "Stopping a linear solve at round-off": (DIRECT + "newton._SPENT", math.inf),
     "Keeping a factor that still converges": (DIRECT + "newton._SLOW", 0),
-    "Keeping a wide factor longer": (DIRECT + "linear._SOLVES_PER_BAND", 10**9),
+    "Keeping a wide factor longer": (DIRECT + "banded._SOLVES_PER_BAND", 10**9),
     "Penalty on the boundary": (SPLINES + "Splines.penalty", 1.0),
     "Extrapolated first guess": (DIRECT + "march.lagrange", lambda nodes, at: np.eye(len(nodes))[[-1] * len(at)]),
     "Discounting damped errors": (DIRECT + "march._FORGETTING", math.inf),
@@ -41,11 +43,16 @@ OFF = {
     "Several halvings at once": (DIRECT + "stepping._HALVINGS_AT_ONCE", 1),
     "Margin before doubling": (DIRECT + "stepping._DOUBLING_MARGIN", 1),
     "Giving up on failures": (DIRECT + "stepping._MOST_FAILURES", math.inf),
-    "Other steps on each level": (DIRECT + "stepping._BASES", (8, 8)),
+    "Other steps on each level": (DIRECT + "stepping._BASES", (8,)),
     "Allowance of steps": (DIRECT + "stepping._ALLOWANCE", 10**9),
     "Search for pulses": (DIRECT + "stepping._PULSE_SHARE", 1e300),
     "Refining on the initial data": (DIRECT + "refiner._FIRST_MISFIT", 1e100),
     "Negligible errors in time": (DIRECT + "refiner._TIME_SHARE", 0),
+    "Planning from the order so far": (DIRECT + "refiner.Refiner._strides", lambda *_: (1.0, True)),
+    "Refining time alone": (DIRECT + "refiner.Refiner._limited_by_time", lambda *_: False),
+    "Refining on the misfit alone": (DIRECT + "refiner.Refiner._fitted", lambda self, march, level, basis, _: basis),
+    "Richardson's rule": (DIRECT + "levels._COSTLY", math.inf),
+    "Inexact Newton steps": (DIRECT + "newton._FORCING", 1e-6),
     "Knots near the initial detail": (SPLINES + "_INTEREST", 0),
     "More cells along a long side": (SPLINES + "_MOST_STRETCH", 1),
     "Graded cells": (SPLINES + "_GRADING", 1e3),
@@ -61,21 +68,26 @@ OFF = {
 def run(name: str) -> tuple[float, float, float, bool]:
     """The error, or its estimate if there is no exact solution; two measures of the work; and whether it converged.
 
-    Work is counted, not timed, so that a small change shows: residuals by the size of the basis, factors by bytes.
+    Work is counted, not timed, so that a small change shows: passes over the basis by its size, and factors by bytes.
+    A pass is a residual, or an iteration of conjugate gradients.
     """
-    model, work, squares, factorise = from_config(name)[0], [0, 0], System.squares, BandedCholesky.factorise
+    model, work = from_config(name)[0], [0, 1]
 
-    def counted_squares(system: System, *args: Any) -> Any:
-        work[0] += system.basis.count
-        return squares(system, *args)
+    def counted(owner: type, method: str, kind: int, amount: Callable[[Any, Any], int]) -> Any:
+        original = getattr(owner, method)
 
-    def counted_factorise(*args: Any) -> Any:
-        work[1] += (factor := factorise(*args)).lower.nbytes
-        return factor
+        def call(self: Any, *args: Any) -> Any:
+            result = original(self, *args)
+            work[kind] += amount(self, result)
+            return result
+
+        return mock.patch.object(owner, method, call)
 
     with (
-        mock.patch.object(System, "squares", counted_squares),
-        mock.patch.object(BandedCholesky, "factorise", counted_factorise),
+        counted(System, "squares", 0, lambda system, _: system.basis.count),
+        counted(System, "linearise", 0, lambda system, _: system.basis.count),
+        counted(ConjugateGradients, "solve", 0, lambda solver, solved: solver.system.basis.count * solved.iterations),
+        counted(BandedCholesky, "factorise", 1, lambda _, factor: factor.bytes),
     ):
         try:
             solution = rk.solve(model.problem, tolerance=model.settings.tolerance, time_budget=200)
@@ -93,7 +105,7 @@ def main() -> None:
     options = parser.parse_args()
     names = np.array(options.problems)
     usual = np.array([run(name) for name in names])
-    print("| Without | Problems changed | Error | Residuals | Factors | No longer converged |\n" + "|---" * 6 + "|")
+    print("| Without | Problems changed | Error | Passes | Factors | No longer converged |\n" + "|---" * 6 + "|")
     chosen = [title for title in OFF if any(word in title for word in options.only)]
     for titles in [chosen] if options.together else [[title] for title in chosen]:
         with ExitStack() as patches:

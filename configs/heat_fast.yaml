@@ -16,6 +16,3 @@ problem:
   monitor:
     mass: u
   reference: series
-
-model:
-  tolerance: 1.0e-3

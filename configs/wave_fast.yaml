@@ -17,6 +17,3 @@ problem:
   monitor:
     energy: (u_t^2 + c^2*dot(grad(u), grad(u)))/2
   reference: series
-
-model:
-  tolerance: 2.0e-3

@@ -7,6 +7,7 @@ import gc
 import json
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from torch import nn
 import rkpinn_lightning as rk
 from rkpinn_lightning.solvers import batches, optimizers
 from rkpinn_lightning.solvers.direct import kronecker
+from rkpinn_lightning.solvers.direct.newton import Newton
 from rkpinn_lightning.solvers.levenberg import solver
 from rkpinn_lightning.spaces import trial
 
@@ -96,7 +98,10 @@ def life_of_a_run(way, device, options):
 
     runner(steps, limit_val_batches=0).fit(make(), rk.SobolDataModule(32))
     model, last = make(), runner(-1 if "direct" in way else 2 * steps, limit_val_batches=1)
-    last.fit(model, rk.SobolDataModule(32), ckpt_path="last")
+    with mock.patch.object(Newton, "minimise", autospec=True, side_effect=Newton.minimise) as minimise:
+        last.fit(model, rk.SobolDataModule(32), ckpt_path="last")
+    if way == "direct_lattice":
+        assert {call.args[0].system.device for call in minimise.call_args_list} >= {device}
     summarised = way in SUMMARISED and device == DEVICE
     tester = runner(1, *[rk.MonitorHistory(), rk.Summary()] * summarised)
     (metrics,) = tester.test(model, verbose=False)

@@ -182,6 +182,11 @@ def test_the_iterations_are_few_and_hardly_grow_with_the_basis(name, iterations)
     assert most[1] <= min(100 if name == "plate" else 40, 2 * most[0] + 4)
 
 
+def test_a_condition_that_no_modes_can_meet_is_held_lightly(iterations):
+    march(PRECONDITIONED["wave"] | {"boundary": {"all": "u_t + u_n = 0"}}, 12).begin().finish()
+    assert max(iterations) <= 40  # the usual penalty takes hundreds
+
+
 CONTRAST = BUMP | {"equations": "u_t = div(exp(8*sin(6*x)*y)*grad(u))/100"}
 
 

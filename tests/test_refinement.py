@@ -1,0 +1,81 @@
+"""How the direct solve plans its levels, and what it concludes from them. Work is counted, never timed."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import error_of, rod, shipped, solved
+
+from rkpinn_lightning.solvers.direct import levels, refiner
+from rkpinn_lightning.solvers.direct.march import March
+from rkpinn_lightning.solvers.direct.stepping import AdaptiveSteps
+from rkpinn_lightning.training.module import RKPINN
+
+
+@pytest.mark.parametrize(("growth", "order"), [(2, 1), (1.5, 2.5), (3, 0.7)])
+def test_richardsons_rule_gives_the_rest_of_an_orthogonal_series(growth, order):
+    terms = np.arange(1.0, 1e6) ** -(order + 0.5)  # cut off after n terms, it is out by n^-order
+    coarse, fine = 200, round(200 * growth)
+    change, error = np.linalg.norm(terms[coarse:fine]), np.linalg.norm(terms[fine:])
+    assert levels.tail(growth, order) * change == pytest.approx(error, rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["heat_fast", "wave_fast"])
+def test_rough_data_converge_in_few_levels_with_a_close_estimate(name):
+    model = solved(shipped(name))
+    result, error = model.solver.result, error_of(model)
+    assert result.converged and error < result.estimate.total < 3 * error
+    # The change alone would have called for another level.
+    assert len(model.solver.levels) <= 4 and model.solver.levels[-1].change > model.settings.tolerance
+
+
+def test_a_fault_in_time_is_not_mended_in_space():
+    source = "(2*cos(60*t) - 60*x*(1 - x)*sin(60*t))"
+    exact = "x*(1 - x)*cos(60*t)"
+    problem = rod(equations=f"u_t = u_xx + {source}", initial={"u": exact}, exact={"u": exact})
+    model = solved(problem, tolerance=1e-6)
+    found = model.solver.levels[1:]  # the first change comes with the second level
+    assert model.solver.result.converged and error_of(model) < 1e-6 and len(found) > 1
+    for before, after in itertools.pairwise(found):
+        assert after.functions < 1.35 * before.functions and after.intervals > before.intervals
+
+
+def test_the_last_level_that_fits_the_budget_takes_all_of_it():
+    model = RKPINN(shipped("steel_plate"), tolerance=1e-9)
+    planner, posed = model.solver.refiner, model.solver.posed
+    march = March(*posed, planner.first(*posed)).begin().finish()
+    level, sizes = levels.measure(march, march.function(), [], 1e-9)
+    short, ample, usual = (planner.finer(march, [level], sizes, strides).basis.count for strides in (0.6, 1.9, math.inf))
+    assert level.functions < short < usual < ample
+
+
+def test_a_lattice_that_would_not_fit_in_memory_is_said_to_be_why(monkeypatch):
+    monkeypatch.setattr(refiner, "MAX_LATTICE_BYTES", 3e6)
+    model = solved(shipped("heat_fast"))
+    assert model.solver.result.status == "out_of_memory" and error_of(model) < model.solver.result.estimate.total
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_foreseen_number_of_steps_is_met_and_not_much_exceeded(seed):
+    fewest, loss = 8 * 2 ** np.random.default_rng(seed).uniform(0, 6), RKPINN(rod()).loss
+    controller, knots = AdaptiveSteps(1.0).following(1.0, 8, fewest).start(loss), [0.0]
+    while knots[-1] < 1:
+        controller.propose(knots)
+        knots.append(controller.judge(knots, 0.0, True))
+    assert fewest <= len(knots) - 1 <= 4 / 3 * fewest
+
+
+def test_a_pass_on_a_box_goes_on_from_format_1_which_has_a_square_for_each_point():
+    model = RKPINN(shipped("steel_plate"))
+    posed = model.solver.posed
+    march = March(*posed, model.solver.refiner.first(*posed)).begin()
+    march.step()
+    state = {key: value for key, value in march.state().items() if key != "debt"}
+    state["squares"] = [march.squares[0].repeat_interleave(36) / 36, torch.ones(7).double()]
+    restored = March.restore(state, *posed)
+    torch.testing.assert_close(restored.squares[0], march.squares[0])
+    assert [len(x) for x, _ in restored.residuals()] == [len(squares) for _, squares in restored.residuals()]
+    restored.knots, restored.pieces = list(march.knots), list(march.pieces)
+    torch.testing.assert_close(restored.finish().pieces[-1], march.finish().pieces[-1])
