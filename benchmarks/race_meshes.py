@@ -170,7 +170,7 @@ def py_pde(task: Task, race: Race) -> None:
 
     condition = {"dirichlet": {"value": 0}, "neumann": {"derivative": 0}, "periodic": "periodic"}[task.boundary]
     rate = f"{task.diffusion} * laplace(u) + {task.rest_as_text}"
-    for cells in (round(64 * 2 ** (n / 2)) * 4 ** (2 - task.dim) for n in range(20)):
+    for cells in (64 * 2**n * 8 ** (2 - task.dim) for n in range(10)):  # each compiles anew, which is slow
         grid = pde.CartesianGrid([task.bounds] * task.dim, cells, periodic=task.boundary == "periodic")
         u = task.initial(torch.tensor(grid.cell_coords.reshape(-1, task.dim))).numpy().reshape(grid.shape)
         state, fastest = pde.ScalarField(grid, u), 4 * task.dim * task.diffusion / grid.discretization[0] ** 2
@@ -179,20 +179,25 @@ def py_pde(task: Task, race: Race) -> None:
         if task.second_order:
             state, equation = pde.FieldCollection([state, 0 * state]), pde.PDE({"u": "v", "v": rate}, bc=condition)
             method, step = "runge-kutta", 2.5 / math.sqrt(fastest)
-        storage, options = pde.MemoryStorage(), {"solver": method, "adaptive": False, "backend": "numba"}
-        _, info = equation.solve(state, 1, 0.1 / math.ceil(0.1 / step), storage.tracker(0.1), ret_info=True, **options)
-        seconds, columns = info["controller"]["profiler"]["solver"], []
+        solver = pde.solvers.SolverBase.from_name(method, equation, backend="numba", adaptive=False)
+        stepper, fields = solver.make_stepper(state, step := 0.1 / math.ceil(0.1 / step)), [state.copy()]
+        stepper(state.copy(), 0, step)  # which compiles it
+        race.start()
+        for output in range(10):
+            stepper(state, output / 10, (output + 1) / 10)
+            fields.append(state.copy())
+        seconds, columns = race.elapsed, []
         axes = [
             np.concatenate([[c[0] - h], c, [c[-1] + h]])
             for c, h in zip(grid.axes_coords, grid.discretization, strict=True)
         ]
-        for field in (each[0] if task.second_order else each for each in storage):
+        for field in (each[0] if task.second_order else each for each in fields):
             padded = np.pad(field.data, 1, "wrap" if task.boundary == "periodic" else "edge")
             for axis in range(task.dim) if task.boundary == "dirichlet" else ():
                 np.moveaxis(padded, axis, 0)[[0, -1]] *= -1
             columns.append(RegularGridInterpolator(axes, padded)(race.x))
         race.record.append((seconds, race.error(np.column_stack(columns))))
-        if seconds > race.seconds / 4 or race.record[-1][1] <= race.goal:
+        if seconds > race.seconds / 12 or race.record[-1][1] <= race.goal:
             break
 
 

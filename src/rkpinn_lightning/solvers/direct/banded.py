@@ -15,8 +15,8 @@ from torch import Tensor
 from ...loss import Term
 from ...problem import VALUE, Array, Derivative
 from ...problem.domain import Domain
-from ...spaces.basis import Basis, ProductBasis
-from .blocks import Scattered
+from ...spaces.basis import Basis
+from .blocks import Lattice, Scattered
 from .forms import Jacobian
 from .system import System, Weights
 
@@ -26,9 +26,11 @@ _LEAST_DAMPING, _DAMPING_RISE, _MOST_DAMPING = 1e-14, 100, 1e6  # the least is a
 _SOLVES_PER_BAND = 100  # a factorisation costs about one iteration for each so many diagonals of the band
 _DENSE_TABLES = 4  # with a global basis, the tables of its values at the points are as large as the matrix again
 
-# Times in nanoseconds on one core, fitted to lattices of 200 to 20,000 functions. Only their ratios matter.
-_ITERATION = (2e5, 6.0)  # of conjugate gradients: for each form, and for each point and direction
-_FACTORISATION = (2e6, 15.0, 0.04)  # for each form, for each entry of the band, and for that times the band's width
+# Nanoseconds on one core. They match timings of 100 to 7,000 functions to a factor of 2 to 4, and only ratios matter.
+_IN_MODES = (4e5, 0.5)  # an iteration: once, and for each unknown times the functions along the axes
+_AT_POINTS = (1e5, 18.0)  # a residual, or an iteration with slopes that vary: for each form; each point and direction
+_ASSEMBLY = (2e6, 2.0)  # for each form, and for each point and pair of functions there
+_FACTORISATION = (15.0, 0.04)  # for each entry of the band, and for that times the band's width
 _SUBSTITUTION = 1.5  # for each entry of the band
 _MODES = 2.0  # for the cube of the number of functions on each axis
 _USUAL = {True: (2, 0.1), False: (6, 0.5)}
@@ -160,15 +162,18 @@ class BandedCholesky:
 
     def costs(self, directions: int) -> Costs:
         """Those for a system on lattices. They are infinite if a factor would not fit in memory."""
-        forms, entries, inner = len(self.system.forms), self.bytes(directions) / 8, self.system.blocks[0]
         if self.bytes(directions) > MAX_BAND_BYTES:
             return Costs(math.inf, math.inf, 0.0)
-        iteration = float(np.dot(_ITERATION, [forms, math.prod(inner.shape) * directions]))
-        once = float(np.dot(_FACTORISATION, [forms, entries, entries * self._bandwidth * directions])) / iteration
-        solves, factorisations = _USUAL[self.system.constant_jacobian]
-        usual = solves * (1 + _SUBSTITUTION * entries / iteration) + factorisations * once
-        shape = cast(ProductBasis, self.system.basis).numbering.shape
-        return Costs(once, usual, _MODES * sum(n**3 for n in shape) / iteration)
+        forms, inner, entries = self.system.forms, cast(Lattice, self.system.blocks[0]), self.bytes(directions) / 8
+        axes, points = inner.basis.numbering.shape, math.prod(inner.shape)
+        local = math.prod(line.x.shape[1] for line in inner.lines)  # a cell has about as many functions as points
+        residual = np.dot(_AT_POINTS, [len(forms), points * directions])
+        iteration = np.dot(_IN_MODES, [1, self.count * directions * sum(axes)])
+        iteration += residual * any(form.varying for form in forms if form.block is inner)
+        once = np.dot(_ASSEMBLY, [len(forms), points * local**2])
+        once += np.dot(_FACTORISATION, [entries, entries * self._bandwidth * directions])
+        usual = np.dot(_USUAL[self.system.constant_jacobian], [residual + _SUBSTITUTION * entries, once])
+        return Costs(*(float(cost / iteration) for cost in (once, usual, _MODES * sum(n**3 for n in axes))))
 
     def band(self, pieces: Sequence[Pieces], weights: Weights) -> Tensor:
         """The lower band of Σ weight · JᵀJ, a row here for each column there, as LAPACK wants it."""
