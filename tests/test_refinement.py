@@ -31,6 +31,14 @@ def test_rough_data_converge_in_few_levels_with_a_close_estimate(name):
     assert len(model.solver.levels) <= 4 and model.solver.levels[-1].change > model.settings.tolerance
 
 
+def test_an_error_that_many_steps_add_up_to_is_not_extrapolated_away():
+    exact = "exp(-0.003*pi^2*t)*sin(pi*(x - t))*sin(pi*(y - 2*t))*sin(pi*(z + t))"
+    drift = {"equations": "u_t + u_x + 2*u_y - u_z = 0.001*laplace(u)", "boundary": dict.fromkeys("xyz", "periodic")}
+    problem = rod(domain={"box": [[-1, 1]] * 3}, time=[0, 10], initial={"u": exact}, exact={"u": exact}, **drift)
+    model = solved(problem, tolerance=5e-4)
+    assert len(model.solver.levels) > 2 and error_of(model) < model.solver.result.estimate.total
+
+
 def test_a_fault_in_time_is_not_mended_in_space():
     source = "(2*cos(60*t) - 60*x*(1 - x)*sin(60*t))"
     exact = "x*(1 - x)*cos(60*t)"

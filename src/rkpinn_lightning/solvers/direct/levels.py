@@ -96,7 +96,8 @@ def _later_error(march: March, level: Level, levels: Sequence[Level]) -> float:
     last = levels[-1]
     if len(levels) > 1 and level.order and level.moved < _ASYMPTOTIC and is_costly(march):
         factor = min(max(LEAST_TAIL, SAFETY * tail(level.functions / last.functions, level.order)), _MOST_TAIL)
-        return max(factor * level.moved, min(level.moved, march.accumulated_error))
+        # That rule is for space. The steps may have made as much of the change as all their errors add up to.
+        return max(factor * level.moved, min(level.moved, level.intervals * level.step_error))
     # If the changes or a large residual shrink slowly, the changes still to come add up to more than the last.
     slow = level.residual / (last.residual or math.inf) * (level.residual > level.change)
     ratio = min(max(level.moved / (last.moved or math.inf), slow), _MOST_TAIL / (1 + _MOST_TAIL))

@@ -131,11 +131,6 @@ class March:
         """The fraction of the time span that is done."""
         return (self.knots[-1] - self._start) / (self._end - self._start)
 
-    @property
-    def accumulated_error(self) -> float:
-        """The error in time as the steps see it. Where nothing damps them, their errors add up."""
-        return self.largest_error * (len(self.knots) - 1 if self.scales.conservative else 1)
-
     def step(self) -> None:
         """Add one interval."""
         self._growth, end = self._scale(), None
