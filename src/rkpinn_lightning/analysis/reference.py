@@ -39,7 +39,7 @@ class Reference:
         """The fields (points, times, fields), if they are known `everywhere`."""
         problem = self.problem
         if self._series is not None:
-            return np.stack([self._series(x, t)[:, : len(problem.fields)] for t in times], axis=1)
+            return self._series(x, times)
         exprs = [problem.exact.get(name, algebra.constant(np.nan)) for name in problem.fields]
         return torch.stack([evaluate_on(e, x, times) for e in exprs], -1).numpy()
 

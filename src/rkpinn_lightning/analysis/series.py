@@ -49,18 +49,25 @@ class Series:
         exprs = [self.problem.initial[index] for index in range(len(self.problem.states))]
         return torch.cat([evaluate_on(e, x) for e in exprs], dim=1).numpy()
 
-    def __call__(self, x: Array, t: float) -> Array:
-        """The states (points, states) at one time."""
-        problem = self.problem
-        if not (elapsed := t - float(problem.variables.times(0))):  # where the series of rough data converges slowest
-            return self._initial(x)
-        evolved = (torch.linalg.matrix_exp(self.generator * elapsed) @ self.coefficients).numpy()
+    def __call__(self, x: Array, times: Array) -> Array:
+        """The fields (points, times, fields)."""
+        problem, fields = self.problem, len(self.problem.fields)
         wave, low = np.sin if self.sines else np.cos, problem.domain.bounds[:, 0]
-        first, *rest = (wave(np.outer(x[:, i] - low[i], k)) for i, k in enumerate(self.wavenumbers))
-        values = first @ evolved.reshape(first.shape[1], -1)
-        for waves in rest:
-            values = np.einsum("pm,pms->ps", waves, values.reshape(len(x), waves.shape[1], -1))
-        return np.asarray(values)
+        # Points on a grid have few different coordinates.
+        lines = [np.unique(x[:, axis] - low[axis], return_inverse=True) for axis in range(problem.dim)]
+        first, *rest = (wave(np.outer(places, k)) for (places, _), k in zip(lines, self.wavenumbers, strict=True))
+        rest = [waves[which] for waves, (_, which) in zip(rest, lines[1:], strict=True)]
+
+        def after(elapsed: float) -> Array:
+            if not elapsed:  # where the series of rough data converges slowest
+                return self._initial(x)[:, :fields]
+            evolved = (torch.linalg.matrix_exp(self.generator * elapsed) @ self.coefficients)[:, :fields].numpy()
+            values = (first @ evolved.reshape(first.shape[1], -1))[lines[0][1]]
+            for waves in rest:
+                values = np.einsum("pm,pms->ps", waves, values.reshape(len(x), waves.shape[1], -1))
+            return np.asarray(values)
+
+        return np.stack([after(float(t - problem.variables.times(0))) for t in times], axis=1)
 
 
 def check_series(problem: Problem) -> None:
