@@ -15,12 +15,12 @@ from unittest import mock
 
 import numpy as np
 from common import from_config
-from rkpinn_lightning.solvers.direct.banded import BandedCholesky
-from rkpinn_lightning.solvers.direct.iterative import ConjugateGradients
-from rkpinn_lightning.solvers.direct.system import System
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.solvers.direct.banded import BandedCholesky
+from rkpinn_lightning.solvers.direct.iterative import ConjugateGradients
+from rkpinn_lightning.solvers.direct.system import System
 
 QUICK = """
     allen_cahn beam burgers cooling_fin dopant heat_10d heat_fast inflow kuramoto_sivashinsky plate_with_hole

@@ -44,7 +44,12 @@ RECIPES = {
     "stretched": Recipe(2560, 2048, 30, 5, 5e-3, 0.2),
     "dense": Recipe(6144, 512, 10, 3, 5e-3, 0.1),
 }
-TUNED = {}
+TUNED = {
+    "heat": {"deepxde": "dense", "pina": "stretched"},
+    "wave": {"deepxde": "dense", "pina": "dense"},
+    "burgers": {"deepxde": "dense", "pina": "example"},
+    "allen_cahn": {"deepxde": "stretched", "pina": "stretched"},
+}
 
 
 def _inputs(task: Task, recipe: Recipe, points: torch.Tensor) -> torch.Tensor:

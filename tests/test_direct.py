@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import error_of, rod, shipped, solved, trainer
+from scipy.special import sici
 
 from rkpinn_lightning.analysis.solution import Solution
 from rkpinn_lightning.errors import RunError
@@ -116,6 +117,34 @@ def test_a_short_pulse_is_not_stepped_over():
         exact=None,
     )
     assert solved(problem, tolerance=1e-2).solution(0.5, 1) == pytest.approx(3, rel=1e-2)
+
+
+CENTRED = {"domain": {"box": [[-1, 1], [0, 1]]}, "initial": {"u": 0}, "boundary": {"all": "u_n = 0"}, "exact": None}
+
+
+def total_at_the_end(model):
+    rule = model.problem.domain.quadrature(2**14)
+    return rule.weights @ model.solution(rule.x, 1.0)[:, 0]
+
+
+def test_no_point_falls_on_a_pole_at_the_centre_of_a_box():
+    model = RKPINN(rod(equations="u_t = 0.1*laplace(u) + (1 - cos(5*x))/x^2", **CENTRED))
+    trainer(max_epochs=1).fit(model)
+    assert total_at_the_end(model) == pytest.approx(10 * sici(5)[0] - 2 * (1 - math.cos(5)), rel=1e-4)
+
+
+def test_a_patch_of_flux_brings_in_its_heat():
+    boundary = {"y_min": "u_n = 100*(abs(x - 0.45) < 0.05)", "all": "u_n = 0"}
+    model = RKPINN(rod(equations="u_t = 0.1*laplace(u)", **CENTRED | {"boundary": boundary}))
+    trainer(max_epochs=3).fit(model)
+    assert total_at_the_end(model) == pytest.approx(1, rel=0.03)
+
+
+@pytest.mark.parametrize("term", ["initial", "equation"])
+def test_a_term_of_no_weight_on_a_box_is_not_called_converged(term):
+    model = RKPINN(shipped("steel_plate"), weights={term: 0})
+    trainer(max_epochs=2).fit(model)
+    assert len(model.solver.levels) == 2 and not model.solver.result.converged
 
 
 def test_the_right_answer_plays_no_part():

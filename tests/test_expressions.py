@@ -135,3 +135,11 @@ def test_callables_get_what_their_arguments_name_and_can_be_differentiated():
     expr = PLANE.scalar(lambda t, y: t * torch.sin(y))
     np.testing.assert_allclose(at(algebra.laplace(expr, 2), [[0, 1], [0, 2]], t=3), -3 * np.sin([1, 2]))
     assert at(PLANE.scalar(lambda *x: x[0] - x[1]), [5, 1]) == 4
+
+
+@pytest.mark.parametrize(
+    ("source", "rough"),
+    [("exp(-x^2/0.1)*u", False), ("x/(1 + t) + (t > 1)", False), ("u/x", True), ("x^-0.5", True), ("x > t", True)],
+)
+def test_what_may_be_rough_in_space(source, rough):
+    assert algebra.may_be_rough(rod().scope.scalar(source)) == rough

@@ -38,6 +38,7 @@ SYSTEMS = {
     "projected": (LINE, "cg", {"equations": "u_t = (1 + t*x)*u_xx + sin(u + t)", "boundary": {"all": "u_t = u_n"}}),
     "wave": (RING, "gauss", SQUARE | WAVE | {"boundary": {"x": "periodic", "all": "u = 0"}}),
     "pair": (PLANE, "dg", SQUARE | PAIR | {"boundary": {"all": ["u_n + u^2 = t", "v = x"]}}),
+    "rough": (PLANE, "radau", SQUARE | {"equations": "u_t = laplace(u) + 1/x", "boundary": {"all": "u = (x < y)"}}),
     "solid": (SOLID, "lobatto", CUBE | {"equations": "u_t + 2*u_y - u_z = laplace(u)", "boundary": {"all": "u_n = u"}}),
     "modes": (MODES, "lobatto", SQUARE | {"equations": "u_t = div(u*grad(u))"}),
 }

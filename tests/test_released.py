@@ -67,7 +67,7 @@ def test_a_released_checkpoint_predicts_the_same(case):
 
 @each_case
 def test_a_released_checkpoint_resumes_to_the_same_end_and_the_same_summary_keys(case, request):
-    if case.name in ("direct_modes", "direct_stopped", "soap", "lbfgs"):  # whose estimates add no key
+    if case.name in ("direct_modes", "direct_stopped", "direct_wave", "soap", "lbfgs"):  # whose estimates add no key
         request.getfixturevalue("hasty")
     released = expected(case)
     assert main(["fit", "--ckpt_path", copied(case)]) == 0
@@ -104,6 +104,17 @@ def test_a_released_checkpoint_resumes_under_a_users_own_trainer():
     model = rk.RKPINN(rk.Problem.from_file(case / "given.yaml"), **config["model"])
     trainer().fit(model, rk.SobolDataModule(**config["data"]), ckpt_path=case / "last.ckpt")
     assert_answers(model.solution, expected(case)["finished"], 2e-5)
+
+
+def test_released_weights_bring_back_the_stages_that_were_the_default():
+    case = RELEASED / "format_1/direct_wave"
+    problem, weights = rk.Problem.from_file(case / "given.yaml"), torch.load(case / "last.ckpt")["state_dict"]
+    model = rk.RKPINN(problem)
+    assert model.settings.stages == 5
+    model.load_state_dict(weights)
+    assert_answers(model.solution, expected(case)["saved"], 1e-11)
+    with pytest.raises(RuntimeError, match="another number of stages"):
+        rk.RKPINN(problem, stages=4).load_state_dict(weights)
 
 
 @pytest.mark.parametrize(("name", "released"), [pair for record in INTERFACES for pair in record["python"].items()])

@@ -372,6 +372,19 @@ def is_linear(expr: Expr) -> bool:
     return not any(part.fields for part in switches + partials)
 
 
+def may_be_rough(expr: Expr) -> bool:
+    """Whether anything in it could jump or have a pole at some place in space."""
+    placed: set[Expr] = set()
+    for node in expr.nodes:
+        if node.op == "coordinate" or not placed.isdisjoint(node.args):
+            placed.add(node)
+            last = node.args[-1] if node.args else ZERO
+            pole = last in placed if node.op == "div" else node.op == "pow" and last.op == "constant" and last.data < 0
+            if pole or node.op in (*JUMPS, "log", "call"):
+                return True
+    return False
+
+
 def data_in(expr: Expr) -> list[Expr]:
     """The coefficients and sources: the largest parts that hold no field, outside a guarding `where`."""
     with_field, found = set(expr.fields), []

@@ -16,11 +16,12 @@ from .solver import SOLVERS, Solver
 
 
 def choose(
-    scales: Scales, choice: str | nn.Module | None, given: Settings, open_ended: bool = False
+    scales: Scales, choice: str | nn.Module | None, given: Settings, open_ended: bool = False, lattice: bool = True
 ) -> tuple[type[Solver], str, Settings]:
     """The kind of solver, the network's name and the settings in full. Nothing that the user gave is changed.
 
-    A run is `open_ended` if its driver counts on neither gradients nor a number of steps.
+    A run is `open_ended` if its driver counts on neither gradients nor a number of steps. Without `lattice`, the direct
+    solve takes the same orders on a box as elsewhere.
     """
     network = OWN_NETWORK if isinstance(choice, nn.Module) else plain(choice)
     if network is not None and network != OWN_NETWORK:
@@ -35,6 +36,8 @@ def choose(
         settings = settings.filled(stages=max(1, len(settings.auxiliary_nodes) - 1))
     trained = LEVENBERG if open_ended and LevenbergSolver.is_default(problem, network, settings) else "soap"
     settings = settings.filled(optimizer=trained if DirectSolver.obstacles(problem, network, settings) else DIRECT)
+    if settings.optimizer == DIRECT and not lattice:
+        settings = settings.filled(**DirectSolver.orders(scales, lattice))
     with located("optimizer"):
         check_names([settings.optimizer], [name for kind in SOLVERS[::-1] for name in kind.names], "optimizer")
     kind = next(kind for kind in SOLVERS if settings.optimizer in kind.names and kind.suits(problem))

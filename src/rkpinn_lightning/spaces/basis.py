@@ -130,8 +130,11 @@ class ProductBasis(Basis):
         """The number of each product, as a table with one dimension for each axis."""
 
     @abstractmethod
-    def rule(self, axis: int, fine: bool) -> tuple[Array, Array]:
-        """Points and weights along an axis, each (cells, points in each), as for `quadrature`."""
+    def rule(self, axis: int, fine: bool, least: int = 0) -> tuple[Array, Array]:
+        """Points and weights along an axis, each (cells, points in each), as for `quadrature`.
+
+        Rough data ask for some `least` number in a cell. None is then at its middle, where symmetry may put a pole.
+        """
 
     @abstractmethod
     def tables(self, axis: int, x: Array, orders: Iterable[int]) -> tuple[np.ndarray, dict[int, csr_array]]:

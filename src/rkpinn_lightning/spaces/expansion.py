@@ -70,5 +70,7 @@ class Expansion(Trial):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Become the function with this state."""
-        self.basis, self.coefficients = Basis.restore(state["basis"]), state["coefficients"]
-        self.grid = TimeGrid(self.grid.scheme, state["knots"].cpu().numpy())
+        grid = TimeGrid(self.grid.scheme, state["knots"].cpu().numpy())
+        if len(grid.times) != len(state["coefficients"]):
+            raise RuntimeError("They are for a scheme with another number of stages.")
+        self.basis, self.grid, self.coefficients = Basis.restore(state["basis"]), grid, state["coefficients"]

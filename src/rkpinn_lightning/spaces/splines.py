@@ -130,13 +130,14 @@ class Splines(ProductBasis):
         tables = {order: csr_array((values[:, alive].ravel(), *layout)) for order, values in local.items()}
         return np.arange(places.min(), places.max() + 1) % self.shape[axis], tables
 
-    def rule(self, axis: int, fine: bool) -> tuple[Array, Array]:
+    def rule(self, axis: int, fine: bool, least: int = 0) -> tuple[Array, Array]:
         knots, cells = self.knots[axis], math.prod(len(knots) - 1 for knots in self.knots)
-        # The least that integrates each function exactly, which keeps mass; and two points for each, in a few cells.
-        order = max(self.degree // 2 + 1, math.ceil(2 * self.shape[axis] / (len(knots) - 1)))
+        # Each function is integrated exactly, which keeps mass, and an axis has twice as many points as functions.
+        order = max(least, self.degree // 2 + 1, math.ceil(2 * self.shape[axis] / (len(knots) - 1)))
         order = max(order, self.degree + 1) if len(self.knots) == 1 else order  # where points are cheap
         if fine:
-            order = max(order, min(_FINE_ORDER, int((_FINE_POINTS / cells) ** (1 / len(self.knots)))))
+            order = max(order, min(_FINE_ORDER, int((_FINE_POINTS / cells) ** (1 / len(self.knots))) // 2 * 2))
+        order += order % 2 * bool(least)
         sizes = np.diff(knots)[:, None]
         return knots[:-1, None] + sizes * gauss(order), sizes * gauss_weights(order)
 

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -20,7 +19,7 @@ from ..plain import plain
 from ..problem import Problem
 from ..solvers.choice import choose, make_solver
 from ..solvers.result import Result
-from ..solvers.settings import LEVENBERG, Settings, check_device
+from ..solvers.settings import DIRECT, LEVENBERG, Settings, check_device
 from ..solvers.solver import Solver
 from . import slurm
 from .data import SobolDataModule
@@ -33,7 +32,7 @@ class ManagedModule(LightningModule):
 
     def __init__(self, problem: Problem, network: str | nn.Module | None, given: Settings) -> None:
         super().__init__()
-        self._given, self._random_state = given, torch.get_rng_state()
+        self._random_state = torch.get_rng_state()
         solver, self.network_name = make_solver(problem, network, given)
         self._take(solver)
         self._probe = probe(problem, network)
@@ -42,19 +41,21 @@ class ManagedModule(LightningModule):
         self._figures: dict[str, torch.Tensor] = {}
         # What the settings come to with and without a limit from the Trainer. They differ for a plain `dgm`.
         self._choices = [solver.settings, choose(solver.scales, network, given, open_ended=True)[2]]
+        if solver.settings.optimizer == DIRECT:  # and what they came to in format 1, whose runs must still be taken up
+            self._choices.append(choose(solver.scales, network, given, lattice=False)[2])
 
     # The solver
 
     def _take(self, solver: Solver) -> None:
         self.solver = solver
 
-    def _reconsider(self, optimizer: str | None) -> None:
-        """Start again with another optimiser, if that is one which the user's settings leave open."""
-        if optimizer != self.solver.settings.optimizer and any(optimizer == s.optimizer for s in self._choices):
+    def _reconsider(self, **wanted: Any) -> None:
+        """Start again with other settings, if they are among those which the user's leave open."""
+        fitting = [s for s in (self.solver.settings, *self._choices) if wanted.items() <= vars(s).items()]
+        if fitting and fitting[0] is not self.solver.settings:
             with torch.random.fork_rng([]), torch.inference_mode(False):
                 torch.set_rng_state(self._random_state)
-                given = replace(self._given, optimizer=optimizer)
-                self._take(make_solver(self.solver.problem, self.network_name, given)[0])
+                self._take(make_solver(self.solver.problem, self.network_name, fitting[0])[0])
             self._first_weights = self._weight_sums()
             self.to(self.device, torch.float64 if self.dtype == torch.float64 else None)
             if (trainer := self._trainer) is not None:
@@ -70,7 +71,7 @@ class ManagedModule(LightningModule):
         """
         ours = type(self).__module__.startswith(__package__)
         if ours and not self.steps_done and self._weight_sums() == self._first_weights:
-            self._reconsider(self._choices[is_open_ended(trainer)].optimizer)
+            self._reconsider(optimizer=self._choices[is_open_ended(trainer)].optimizer)
 
     # The Trainer
 
@@ -184,9 +185,9 @@ class ManagedModule(LightningModule):
         return described
 
     def descriptions(self) -> list[dict[str, Any]]:
-        """The same under each optimiser that the settings leave open, the present one first."""
+        """The same under each choice that the settings leave open, the present one first."""
         present = self.describe()
-        others = (s for s in self._choices if s.optimizer != self.solver.settings.optimizer)
+        others = (s for s in self._choices if s != self.solver.settings)
         return [present, *(present | record.describe(self.solver.problem, self.network_name, s) for s in others)]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -199,7 +200,7 @@ class ManagedModule(LightningModule):
         """Take up the run in a checkpoint, and refuse one from a different run."""
         saved = record.upgrade(checkpoint)
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"
-        self._reconsider(saved["model"]["optimizer"])
+        self._reconsider(**{key: saved["model"][key] for key in ("optimizer", "stages", "degree")})
         if resuming:
             check_trainer(self.trainer, self.solver, fitting=True)
         record.check_same_run(saved, self.describe(), (*record.TRAINING, "trainer") if resuming else record.SOLUTION)
@@ -214,8 +215,11 @@ class ManagedModule(LightningModule):
         """Take weights that any release saved. By themselves they bring no status."""
         layers = sum(".parts.0.neural.network.hidden." in key for key in state_dict)  # which tell the choices apart
         open_ended = self._choices[1].optimizer == LEVENBERG and layers == self._choices[1].depth
-        self._reconsider(self._choices[open_ended].optimizer)
-        return super().load_state_dict(upgraded_weights(state_dict), strict, assign)
+        self._reconsider(optimizer=self._choices[open_ended].optimizer)
+        state_dict = upgraded_weights(state_dict)
+        if "coefficients" in (expansion := state_dict.get("trial._extra_state", ())):
+            self._reconsider(stages=(len(expansion["coefficients"]) - 1) / (len(expansion["knots"]) - 1))
+        return super().load_state_dict(state_dict, strict, assign)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]

@@ -23,6 +23,7 @@ from .kronecker import Banded, Orders, multiply, multiply_transposed
 CPU = torch.device("cpu")
 _ROUND_OFF = 1e-11
 _SLAB_POINTS = 2**17  # by timing: the arrays of a slab then stay in a core's cache, and their memory is reused
+_ROUGH_FACE = 16  # points along a cell of an edge with rough data, or half that on a face, where they are cheap
 _USUAL_COLUMNS = 4  # about the number of times in an interval at which a residual is taken
 
 
@@ -92,7 +93,7 @@ def make_blocks(domain: Domain, region: Region, basis: Basis, device: torch.devi
     device = device if has_lattice(domain, basis) else CPU
     if not (isinstance(basis, ProductBasis) and domain.is_box) or (region.faces and domain.dim == 1):
         return [Scattered(domain, region, basis, *basis.quadrature(domain, region.faces, fine))]
-    rules = [Line(*basis.rule(axis, fine)) for axis in range(domain.dim)]
+    rules = make_lines(domain, region, basis)
     if not region.faces:
         return [Lattice(domain, region, basis, rules, None, device)]
     blocks: list[Block] = []
@@ -100,6 +101,13 @@ def make_blocks(domain: Domain, region: Region, basis: Basis, device: torch.devi
         across = Line(np.full((1, 1), domain.bounds[axis, end]), np.ones((1, 1)))
         blocks.append(Lattice(domain, region, basis, [*rules[:axis], across, *rules[axis + 1 :]], (axis, end), device))
     return blocks
+
+
+def make_lines(domain: Domain, region: Region, basis: ProductBasis) -> list[Line]:
+    """The rule along each axis for a region of a box."""
+    rough = any(algebra.may_be_rough(expr) for term in region.terms for expr, _ in term.parts)
+    least = _ROUGH_FACE // (domain.dim - 1) if region.faces else 2
+    return [Line(*basis.rule(axis, region.name == INITIAL, least * rough)) for axis in range(domain.dim)]
 
 
 def has_lattice(domain: Domain, basis: Basis) -> bool:
@@ -228,6 +236,10 @@ class Lattice(Block):
         pairs = zip(self.lines, self.tables, strict=True)
         masses = [{0: (tables[0].T @ line.weigh(tables[0]) / line.weights.sum()).tocsr()} for line, tables in pairs]
         return self._banded(masses, _USUAL_COLUMNS)
+
+    def shares_rule(self, inner: Lattice) -> bool:
+        """Whether its points line up with those inside the box."""
+        return all(own in (1, other) for own, other in zip(self.shape, inner.shape, strict=True))
 
     @cached_property
     def slabs(self) -> Sequence[Lattice]:

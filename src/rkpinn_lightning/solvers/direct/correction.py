@@ -55,7 +55,7 @@ class _Tabulated:
         self._bytes = 0
 
     def __call__(self, block: Block, start: float, size: float) -> Values:
-        solution, name, times = self.solution, block, start + size * block.region.nodes
+        solution, times = self.solution, start + size * block.region.nodes
         weights = np.eye(len(times))
         if solution.grid.scheme.reconstructs:
             index, local = (a.numpy() for a in interpolation(solution.grid, torch.tensor(times)))
@@ -64,12 +64,12 @@ class _Tabulated:
         derivatives, states = sorted(block.region.derivatives | {VALUE}), range(len(solution.problem.states))
         while self._bytes > _CACHE_BYTES:
             self._bytes -= self._columns.pop(next(iter(self._columns))).nbytes
-        if missing := [time for time in times if (name, time) not in self._columns]:
+        if missing := [time for time in times if (block, time) not in self._columns]:
             exprs = [algebra.field(state, derivative) for derivative in derivatives for state in states]
             table = solution.table(exprs, block.points.x, np.array([missing]))
-            self._columns |= {(name, time): table[:, k].copy() for k, time in enumerate(missing)}
+            self._columns |= {(block, time): table[:, k].copy() for k, time in enumerate(missing)}
             self._bytes += table.nbytes
-        nodal = torch.tensor(weights @ np.stack([self._columns[name, time] for time in times], axis=1))
+        nodal = torch.tensor(weights @ np.stack([self._columns[block, time] for time in times], axis=1))
         return dict(zip(derivatives, nodal.split(len(states), dim=2), strict=True))
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from ...loss import INTERIOR, Loss
+from ...problem.domain import Domain
 from ...spaces.basis import Basis, ProductBasis
+from .blocks import has_lattice, make_lines
 from .forms import Jacobian, slopes
 from .preconditioner import Axes, FastDiagonalisation, Mean
 from .system import Linearisation, System, Weights
@@ -21,10 +23,15 @@ _LEFT = 0.01  # the iteration goes on while it could still take this share off t
 _ROUND_OFF = 1e-26  # of the loss at the start
 
 
+def can_iterate(domain: Domain, basis: Basis, factors: Iterable[float]) -> bool:
+    """Whether this solver can serve. A term of no weight, among the user's `factors`, can leave JᵀJ singular."""
+    return has_lattice(domain, basis) and all(factors)
+
+
 def lattice_bytes(loss: Loss, basis: Basis, directions: int, intervals: int) -> float:
     """About the memory of a pass, with so many unknowns for each basis function, after one of so many `intervals`."""
     assert isinstance(basis, ProductBasis)
-    points = math.prod(basis.rule(axis, fine=False)[0].size for axis in range(loss.problem.dim))
+    points = math.prod(line.x.size for line in make_lines(loss.problem.domain, loss.regions[INTERIOR], basis))
     parts = [term.parts[0] for term in loss.regions[INTERIOR].terms]
     found = [(slope, len(rule.at)) for expr, rule in parts for slope in slopes(expr)[1].values()]
     varying = sum(samples for slope, samples in found if slope.uses("field", "coordinate"))
@@ -54,7 +61,8 @@ class ConjugateGradients:
         self.preconditioner = FastDiagonalisation(axes, means, directions)
         # Terms with constant coefficients are their own means, so they can be applied without leaving the modes.
         kinds = self.preconditioner.shared
-        self._in_modes = [bool(kinds) and not jacobian.form.varying for jacobian in jacobians]
+        exact = (not j.form.varying and m.block.shares_rule(axes.inner) for m, j in zip(means, jacobians, strict=True))
+        self._in_modes = [bool(kinds) and each for each in exact]
         self._operator = kinds and axes.operator(list(itertools.compress(means, self._in_modes)), kinds)
         self._to_norms = (directions / system.sizes).flatten(1) / math.sqrt(axes.inner.domain.volume)
 

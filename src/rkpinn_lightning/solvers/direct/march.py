@@ -271,7 +271,8 @@ class March:
         march = cls(loss, scales, Plan.restore(state), device=device)
         empty = march.squares
         vars(march).update({name: state[name] for name in _SAVED})
-        # On a box, format 1 has a square for each point of a cell, and has other points on the faces.
+        # On a box, format 1 has a square for each point of a cell, and has other points on the faces. Squares only
+        # guide refinement, so the faces start theirs again.
         inner, *faces = march.squares
         alike = list(map(len, faces)) == list(map(len, empty[1:]))
         march.squares = [inner.view(len(empty[0]), -1).sum(dim=1), *(faces if alike else empty[1:])]

@@ -7,8 +7,7 @@ from typing import NamedTuple, TypeVar
 from torch import Tensor
 
 from .banded import BandedCholesky, Factor
-from .blocks import has_lattice
-from .iterative import ConjugateGradients
+from .iterative import ConjugateGradients, can_iterate
 from .preconditioner import Axes
 from .system import Linearisation, Squares, System
 
@@ -51,7 +50,11 @@ class Newton:
     """
 
     def __init__(self, system: System) -> None:
-        self.system, self.debt = system, 0.0 if has_lattice(system.blocks[0].domain, system.basis) else math.inf
+        factors = [form.term.factor for form in system.forms]
+        self.system, self.debt = (
+            system,
+            0.0 if can_iterate(system.blocks[0].domain, system.basis, factors) else math.inf,
+        )
         self.points: dict[float, LinearisationPoint] = {}
         self._factors: dict[float, Factor] = {}
         self._solvers: dict[float, ConjugateGradients] = {}

@@ -16,7 +16,7 @@ from ..settings import Settings
 from ..survey import state_sizes
 from .banded import MAX_BAND_BYTES, band_bytes
 from .blocks import CPU, has_lattice
-from .iterative import MAX_LATTICE_BYTES, lattice_bytes
+from .iterative import MAX_LATTICE_BYTES, can_iterate, lattice_bytes
 from .levels import LEAST_TAIL, SAFETY, START_SHARE, Level, is_costly, tail
 from .march import LEAST_TOLERANCE, March, Plan, at_rest, fit_initial, kinematic_terms
 from .stepping import AdaptiveSteps, GivenSteps, StepController
@@ -176,7 +176,7 @@ class Refiner:
 def _memory(loss: Loss, basis: Basis, intervals: int) -> float:
     """About the memory of a level, as a share of what is allowed. The level before had so many `intervals`."""
     directions = loss.scheme.stages * (len(loss.problem.states) - len(kinematic_terms(loss)))
-    if has_lattice(loss.problem.domain, basis):
+    if can_iterate(loss.problem.domain, basis, loss.factors):
         return lattice_bytes(loss, basis, directions, intervals) / MAX_LATTICE_BYTES
     return band_bytes(basis, loss.problem.domain, directions) / MAX_BAND_BYTES
 

@@ -40,7 +40,7 @@ _DEFAULTS = {1: (7, 5), 2: (5, 3), 3: (4, 3)}
 """The degree and the stages by dimension. Cost grows with the cube of the stages, and faster with the degree."""
 
 _ON_A_LATTICE = {False: (5, 3), True: (5, 5)}
-"""The same where cost grows only in step with them, by whether the equations are conservative and so need more."""
+"""The same for splines on a box, where higher orders cost little. The key says whether short waves go undamped."""
 
 _BUDGET = 110.0  # so that a whole command ends in about two minutes
 _GRADIENTS_ONLY = (
@@ -77,6 +77,13 @@ class DirectSolver(Solver):
         thinned = any(not has_rate(part.conditions) for part in problem.boundary)
         return found + ["boundary_times"] * (given.boundary_times == "ends" and given.stages != 1 and thinned)
 
+    @staticmethod
+    def orders(scales: Scales, lattice: bool) -> dict[str, int]:
+        """The default `degree` and `stages`, on a lattice or off one."""
+        problem = scales.problem
+        degree, stages = _ON_A_LATTICE[scales.conservative] if lattice else _DEFAULTS[min(problem.dim, max(_DEFAULTS))]
+        return {"degree": max(degree, problem.order + 2), "stages": stages}
+
     @classmethod
     def complete(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
         problem, advice = scales.problem, "Remove it, or set 'optimizer: soap'."
@@ -86,16 +93,14 @@ class DirectSolver(Solver):
             raise InputError(f"weights.{OBSERVATIONS}: the direct solve never trades equations for data. {advice}")
         if given.degree is not None and given.degree <= problem.order:
             raise InputError(f"degree: the equations are of order {problem.order}. Give {problem.order + 1} or more.")
-        degree, stages = _DEFAULTS[min(problem.dim, max(_DEFAULTS))]
-        if problem.domain.is_box and problem.dim in (2, 3) and given.basis in (None, Splines.name):
-            degree, stages = _ON_A_LATTICE[scales.conservative]
-        degree = max(degree, problem.order + 2)
+        lattice = problem.domain.is_box and problem.dim in (2, 3) and given.basis in (None, Splines.name)
+        orders = cls.orders(scales, lattice)
         if given.basis is not None:
             with located("basis"):
                 check_names([given.basis], BASES, "basis")
-                BASES[given.basis].coarsest(problem, degree)  # which refuses a problem that it cannot serve
+                BASES[given.basis].coarsest(problem, orders["degree"])  # which refuses a problem that it cannot serve
         intervals = None if given.grading is None else INTERVALS
-        return "separable", given.filled(stages=stages, degree=degree, intervals=intervals, time_budget=_BUDGET)
+        return "separable", given.filled(**orders, intervals=intervals, time_budget=_BUDGET)
 
     def start(self, network: str | nn.Module) -> Expansion:
         self.adaptive, self.budget = self.settings.intervals is None, self.settings.time_budget or math.inf
