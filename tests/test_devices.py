@@ -15,14 +15,11 @@ from rkpinn_lightning.cli import main
 from rkpinn_lightning.networks import compiling
 
 ON_DEVICE = (str(Path(__file__).with_name("on_device.py")),)
-BY_GRADIENTS = "soap adam lbfgs separable plain_pinn own_code many_dimensions inverse bf16 fp16 levenberg"
+ALONE = "direct direct_lattice direct_modes direct_inverse adam separable own_code many_dimensions bf16"
+SHARED = "soap lbfgs plain_pinn inverse fp16 levenberg"  # between them, these make every kind of call across ranks
 
 
-@pytest.mark.parametrize(
-    ("ranks", "ways"),
-    [(1, "direct direct_lattice direct_modes direct_inverse"), (2, BY_GRADIENTS)],
-    ids=["one", "two_ranks"],
-)
+@pytest.mark.parametrize(("ranks", "ways"), [(1, ALONE), (2, SHARED)], ids=["one", "two_ranks"])
 def test_every_way_of_training_keeps_the_rules_of_cuda_and_nccl(ranks, ways, start):
     output = finish(start(str(ranks), *ways.split(), program=ON_DEVICE, MASTER_PORT=free_port()))
     assert all(output.count(f"<{way} agrees>") == ranks for way in ways.split())

@@ -142,7 +142,7 @@ def test_a_patch_of_flux_brings_in_its_heat():
 
 @pytest.mark.parametrize("term", ["initial", "equation"])
 def test_a_term_of_no_weight_on_a_box_is_not_called_converged(term):
-    model = RKPINN(shipped("steel_plate"), weights={term: 0})
+    model = RKPINN(shipped("steel_plate"), weights={term: 0}, stages=1, degree=3, intervals=2)
     trainer(max_epochs=2).fit(model)
     assert len(model.solver.levels) == 2 and not model.solver.result.converged
 
