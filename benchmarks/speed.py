@@ -47,15 +47,14 @@ def _to_goal(name: str) -> str:
         tuned.report(partial(race_meshes.finite_elements(task, race_meshes.TUNED[name]), tuned.x))
     assert solution.result.converged
     found = [(statistics.median(s for s, _ in race.record[1:]), race.record[-1][1]) for race in (ours, tuned)]
-    for contestant in (race_meshes.scikit_fem, race_meshes.py_pde):
-        contestant(task, race := Race(name, 100, task.goal))
-        found.append(race.record[-1])
+    race_meshes.scikit_fem(task, plain := Race(name, 100, task.goal))
+    found.append(plain.record[-1])
     return f"| {name}, {task.goal:.0e} | " + " | ".join(f"{s:.2g} s, {error:.1e}" for s, error in found) + " |"
 
 
 def peers() -> None:
-    """The time to report convergence, against that of the one solve in which another package reaches the error."""
-    print("| Problem, error | Direct solve | scikit-fem, tuned | scikit-fem, plain | py-pde |\n" + "|---" * 5 + "|")
+    """The time to report convergence, against that of the one solve in which scikit-fem reaches the error."""
+    print("| Problem, error | Direct solve | scikit-fem, tuned | scikit-fem, plain |\n" + "|---" * 4 + "|")
     for name in TASKS:
         print(isolated(_to_goal, name), flush=True)
 
