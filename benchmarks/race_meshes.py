@@ -197,7 +197,7 @@ def py_pde(task: Task, race: Race) -> None:
                 np.moveaxis(padded, axis, 0)[[0, -1]] *= -1
             columns.append(RegularGridInterpolator(axes, padded)(race.x))
         race.record.append((seconds, race.error(np.column_stack(columns))))
-        if seconds > race.seconds / 12 or race.record[-1][1] <= race.goal:
+        if seconds > race.seconds / 12:
             break
 
 

@@ -67,7 +67,10 @@ class Form:
 
     def __init__(self, term: Term, block: Block, nodes: int, states: int, base: Base | None = None) -> None:
         self.term, self.block, self.base, self._layout = term, block, base, (nodes, states)
-        (operator, self.rule), *self._sources = ((algebra.substitute(e, block.constants), r) for e, r in term.parts)
+        (operator, self.rule), *sources = ((algebra.substitute(e, block.constants), r) for e, r in term.parts)
+        # A source is projected by a rule of its own, and then sampled like the rest.
+        from_modes = partial(torch.linalg.solve, self._tensor(self.rule.project))
+        self._sources = [(source, rule, from_modes(self._tensor(rule.project))) for source, rule in sources]
         self.uniform, self.varying = slopes(operator)
         self.linear = algebra.is_linear(operator)
         self._rest = operator if base else algebra.substitute(operator, dict.fromkeys(self.uniform, algebra.ZERO))
@@ -132,10 +135,9 @@ class Form:
                 residual = residual if self._rest is algebra.ZERO else residual.add_(rest)
             else:
                 residual = rest.to(c.device).expand(len(self.rule.at), *slab.shape)
-            for source, rule in self._sources:  # projected by a rule of their own, and then sampled like the rest
+            for source, rule, to_samples in self._sources:
                 leaves = slab.geometry | {algebra.TIME: self._times(start, size, rule.at)}
                 values = evaluate(source, leaves.__getitem__).to(c.device).expand(len(rule.at), *slab.shape)
-                to_samples = torch.linalg.solve(self._tensor(self.rule.project), self._tensor(rule.project))
                 residual = residual + _mix(to_samples, values)
             found = ((s if s.dim() else s.to(c.device).view(ones)).nan_to_num(0, 0, 0) for s in varying)
             yield slab, residual, dict(zip(self.varying, found, strict=linearise))

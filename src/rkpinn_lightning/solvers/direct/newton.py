@@ -51,10 +51,8 @@ class Newton:
 
     def __init__(self, system: System) -> None:
         factors = [form.term.factor for form in system.forms]
-        self.system, self.debt = (
-            system,
-            0.0 if can_iterate(system.blocks[0].domain, system.basis, factors) else math.inf,
-        )
+        self.system = system
+        self.debt = 0.0 if can_iterate(system.blocks[0].domain, system.basis, factors) else math.inf
         self.points: dict[float, LinearisationPoint] = {}
         self._factors: dict[float, Factor] = {}
         self._solvers: dict[float, ConjugateGradients] = {}
