@@ -24,6 +24,7 @@ from .errors import InputError, check_names, located
 from .problem import VALUE, Array, Derivative, Expr, Problem, Scales, algebra
 from .problem.domain import Points
 from .problem.evaluation import evaluate
+from .problem.features import ROUND_OFF
 from .problem.inverse import Observations
 from .problem.shapes import Face
 from .schemes import Rule, Scheme, TimeGrid
@@ -93,12 +94,16 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """Where some terms live, and the nodes of each interval at which they need the trial function."""
+    """Where some terms live, and the nodes of each interval at which they need the trial function.
+
+    The data are sampled at least an `inset` within each interval, so that any which jump at its ends are seen from inside.
+    """
 
     nodes: Array
     terms: tuple[Term, ...]
     faces: tuple[Face, ...] = ()
     rates_from_network: bool = False
+    inset: float = 0.0
 
     @property
     def name(self) -> str:
@@ -122,7 +127,8 @@ class Region:
 
         def leaf(node: Expr) -> Tensor:
             if node.op == "time":
-                return starts + step_sizes * starts.new_tensor(rule.at)
+                within = (step_sizes * starts.new_tensor(rule.at)).clamp(min=self.inset)
+                return starts + torch.minimum(within, step_sizes - self.inset)
             if node.op != "field":
                 table = sample.x if node.op == "coordinate" else sample.normals
                 assert table is not None
@@ -211,10 +217,11 @@ class Loss:
     ) -> None:
         self.problem, self.scheme, self.scales = problem, scheme, scales
         self._options = (weights, initial_norm, boundary_times, built_in)
-        plain = not scheme.reconstructs
+        plain, time = not scheme.reconstructs, problem.features.time
+        inset = ROUND_OFF * float(np.abs(time.limits).max()) * bool(len(time.breaks))
         equations = [self._term(f"equation/{k + 1}", INTERIOR, e) for k, e in enumerate(problem.equations)]
         self.regions = {
-            INTERIOR: Region(scheme.nodes, tuple(equations), rates_from_network=plain),
+            INTERIOR: Region(scheme.nodes, tuple(equations), (), plain, inset),
             INITIAL: Region(_INSTANT, self._initial_terms(initial_norm)),
         }
         for part in problem.boundary:
@@ -227,7 +234,7 @@ class Loss:
                 rule = Rule.nodal(nodes)
                 terms = [replace(t, parts=((t.parts[0][0], rule),), integrated=False) for t in terms]
             if terms:
-                self.regions[region] = Region(nodes, tuple(terms), part.faces, plain)
+                self.regions[region] = Region(nodes, tuple(terms), part.faces, plain, inset)
         if problem.observations is not None:
             self.regions[OBSERVATIONS] = self._measurements(problem.observations)
         self._apply_weights(weights or {})

@@ -316,10 +316,14 @@ def _derive(expr: Expr, of_leaf: Callable[[Expr], Expr]) -> Expr:
 
 
 def _partials(node: Expr) -> Sequence[Expr]:
-    if node.op != "call":
-        return _OPERATIONS[node.op].partials(*node.args)
-    function, taken = node.data
-    return [_node("call", node.args, (function, (*taken, i))) for i in range(len(node.args))]
+    if node.op == "call":
+        function, taken = node.data
+        return [_node("call", node.args, (function, (*taken, i))) for i in range(len(node.args))]
+    (first, *others), base = _OPERATIONS[node.op].partials(*node.args), node.args[0]
+    root = node.op == "sqrt" or (node.op == "pow" and node.args[1].op == "constant" and 0 < node.args[1].data < 1)
+    if root and base.fields and base.uses("min", "max"):  # where the base rests at 0, the chain rule gives ∞ · 0
+        first = apply("where", base, first, ZERO)
+    return [first, *others]
 
 
 def partial(expr: Expr, leaf: Expr) -> Expr:
@@ -385,13 +389,14 @@ def may_be_rough(expr: Expr) -> bool:
     return False
 
 
-def data_in(expr: Expr) -> list[Expr]:
-    """The coefficients and sources: the largest parts that hold no field, outside a guarding `where`."""
+def data_in(expr: Expr, guarded: bool = False) -> list[Expr]:
+    """The coefficients and sources: the largest parts that hold no field. Those `guarded` by a `where` are optional."""
     with_field, found = set(expr.fields), []
     for node in expr.nodes:
         if any(arg in with_field for arg in node.args):
             with_field.add(node)
-            found += [arg for arg in node.args[: 1 if node.op == "where" else None] if arg not in with_field]
+            args = node.args[:1] if node.op == "where" and not guarded else node.args
+            found += [arg for arg in args if arg not in with_field]
     return [part for part in dict.fromkeys(found) if part.op != "constant"] if with_field else [expr]
 
 

@@ -6,6 +6,7 @@ import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from . import algebra
 from .algebra import Expr
 from .boundary import read_boundary
 from .data import SERIES, read_points, read_values, resolve_paths
+from .features import Features
 from .files import read_yaml
 from .inverse import Observations, deviation_columns
 from .reading import Reader, first_order, interior
@@ -181,6 +183,11 @@ class Problem:
         """Every expression that defines the solution: equations, initial values and boundary conditions."""
         return [*self.equations, *self.initial.values(), *(c for part in self.boundary for c in part.conditions)]
 
+    @cached_property
+    def features(self) -> Features:
+        """Where the data jump or are narrow."""
+        return Features(self)
+
     @property
     def order(self) -> int:
         """The highest order of a derivative in space in the equations."""
@@ -196,6 +203,8 @@ class Problem:
         if not self.unknowns:
             return self
         other = copy.copy(self)
+        if any(part.uses("unknown") and part.uses("coordinate", "time") for c in self.conditions for part in algebra.data_in(c, True)):
+            vars(other).pop("features", None)
         other.leaves = [algebra.unknown(index, value) for index, value in enumerate(values)]
         other.equations = list(map(other._present, self.equations))
         other.boundary = [p._replace(conditions=tuple(map(other._present, p.conditions))) for p in self.boundary]

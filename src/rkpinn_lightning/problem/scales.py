@@ -16,11 +16,13 @@ from . import algebra
 from .algebra import VALUE, Derivative, Expr
 from .domain import Points
 from .evaluation import evaluate_on
+from .features import NARROW
 from .problem import Problem
 from .shapes import Face
 from .variables import Array
 
 _ROUND_OFF = 1e-11
+_NARROW_POINTS = 2**14
 
 
 def _rms(values: Tensor) -> float:
@@ -34,9 +36,13 @@ def _growth(rates: np.ndarray) -> float:
 
 
 class Scales:
-    """A state varies by about `amplitudes` around `offsets`, with `wavenumbers` along each axis."""
+    """A state varies by about `amplitudes` around `offsets`, with `wavenumbers` along each axis.
 
-    def __init__(self, problem: Problem) -> None:
+    Narrow data count by their integrals, unless they are to be sampled `evenly` like any others.
+    """
+
+    def __init__(self, problem: Problem, evenly: bool = False) -> None:
+        self._narrow = problem.features.narrow and not evenly
         self.problem, self.duration = problem, problem.variables.duration
         self._times = problem.variables.times(np.linspace(0.002, 1, 257))
         self._inside = problem.domain.interior(2048, [1])
@@ -56,6 +62,8 @@ class Scales:
         problem = self.problem
         x = problem.domain.interior(2**16 if problem.dim <= 3 else 2**11, [1]).x
         for index, expr in problem.initial.items():
+            if self._narrow and self._measure_narrow_start(index, expr):
+                continue
             values = evaluate_on(expr, x).nan_to_num(0, 0, 0)
             self.offsets[index] = mean = float(values.mean())
             if (peak := float((values - mean).abs().max())) > _ROUND_OFF * abs(mean):
@@ -64,17 +72,36 @@ class Scales:
                 steepness = np.array([_rms(evaluate_on(part, x)) for part in gradient])
                 self.wavenumbers = np.maximum(self.wavenumbers, steepness / _rms(values - mean))
 
+    def _measure_narrow_start(self, index: int, expr: Expr) -> bool:
+        """Size a state whose initial value stands out on too small a part of the domain for its peak to last."""
+        points = self.problem.features.points((), _NARROW_POINTS, [1])
+        values, weights = evaluate_on(expr, points)[:, 0].nan_to_num(0, 0, 0).numpy(), points.weights
+        sizes = np.abs(values - (mean := np.average(values, weights=weights)))
+        typical = np.average(sizes, weights=weights) / NARROW
+        if narrow := bool(_ROUND_OFF * abs(mean) < typical < sizes.max()):
+            self.offsets[index], self.amplitudes[index] = mean, math.sqrt(NARROW) * typical
+        return narrow
+
+    def _forcing(self, expr: Expr, faces: Sequence[Face]) -> float:
+        """The size of what drives a condition from rest. A pulse counts for less than its height, and more than its mean."""
+        if not self._narrow:
+            peaks = self._evaluate(expr, self._points(faces), at_rest=True).nan_to_num(0, 0, 0).abs().amax(dim=0)
+            return float((peaks.max() * peaks.mean()).sqrt())
+        points = self.problem.features.points(faces, _NARROW_POINTS // 16, [1])
+        times, weights = self.problem.features.time.spread((np.arange(1024) + 0.5) / 1024)
+        sizes = evaluate_on(self._frozen(expr, at_rest=True), points, times).nan_to_num(0, 0, 0).abs().numpy()
+        mean = float(np.average(sizes @ weights, weights=points.weights) / weights.sum())
+        return math.sqrt(mean * min(sizes.max(), mean / NARROW))
+
     def _add_forcing(self) -> None:
         """Raise each amplitude to what the sources and boundary values would drive from rest."""
-        conditions = [(equation, self._inside) for equation in self.problem.equations]
-        conditions += [(c, self._points(part.faces)) for part in self.problem.boundary for c in part.conditions]
-        for expr, points in conditions:
-            response = self._response(expr, points, 2 / self.problem.domain.sides)
+        conditions: list[tuple[Expr, Sequence[Face]]] = [(equation, ()) for equation in self.problem.equations]
+        conditions += [(c, part.faces) for part in self.problem.boundary for c in part.conditions]
+        for expr, faces in conditions:
+            response = self._response(expr, self._points(faces), 2 / self.problem.domain.sides)
             driven = {leaf.data[0] for leaf in expr.fields if leaf.data[1].time} or set(np.flatnonzero(response))
             if len(driven) == 1 and response[index := driven.pop()] > 0:
-                # A short pulse counts for less than its height, and more than its mean.
-                peaks = self._evaluate(expr, points, at_rest=True).nan_to_num(0, 0, 0).abs().amax(dim=0)
-                forcing = float((peaks.max() * peaks.mean()).sqrt())
+                forcing = self._forcing(expr, faces)
                 if forcing / response[index] > _ROUND_OFF * abs(self.offsets[index]):
                     self.amplitudes[index] = max(self.amplitudes[index], forcing / response[index])
 
@@ -97,7 +124,7 @@ class Scales:
     def _points(self, faces: Sequence[Face]) -> Points:
         return self.problem.domain.boundary(faces, 256, [1]) if faces else self._inside
 
-    def _evaluate(self, expr: Expr, points: Points, at_rest: bool = False) -> Tensor:
+    def _frozen(self, expr: Expr, at_rest: bool = False) -> Expr:
         """`expr` with each state frozen at its initial value, or at its mean if `at_rest`."""
         frozen = {}
         for leaf in expr.fields:
@@ -105,8 +132,11 @@ class Scales:
             mean = algebra.constant(self.offsets[index])
             state = mean if at_rest else self.problem.initial.get(index, mean)
             frozen[leaf] = algebra.take(state, derivative, self.problem.dim)
+        return algebra.substitute(expr, frozen)
+
+    def _evaluate(self, expr: Expr, points: Points, at_rest: bool = False) -> Tensor:
         times = self._times if at_rest and self.problem.dim <= 3 else self._times[::32]
-        return evaluate_on(algebra.substitute(expr, frozen), points, times)
+        return evaluate_on(self._frozen(expr, at_rest), points, times)
 
     def _size(self, derivative: Derivative, wavenumbers: Array) -> float:
         space = (wavenumbers**2).sum() if derivative.laplacian else math.prod(wavenumbers[list(derivative.axes)])

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..problem import Array, Problem, Scales
 from ..problem.evaluation import evaluate_on
+from ..problem.features import NARROW
 from ..problem.variables import GOLDEN
 from ..spaces.basis import Basis
 from ..spaces.trial import Reconstruction
@@ -37,6 +38,13 @@ def lasting(scales: Scales, basis: Basis) -> float:
     return float(np.exp(np.clip(0.1 * scales.duration * rates.max(), -_MOST_DECAY, 0))) if len(rates) else 1.0
 
 
+def spread_of(values: Array) -> Array:
+    """That of each field's values (points, times, fields). A narrow spike at the start would flatter what follows it."""
+    limits = np.quantile(values[:, :1], [NARROW / 2, 1 - NARROW / 2], axis=(0, 1))
+    low, high = np.minimum(limits[0], values[:, 1:].min(axis=(0, 1))), np.maximum(limits[1], values[:, 1:].max(axis=(0, 1)))
+    return np.asarray(np.clip(values, low, high).std(axis=(0, 1)))
+
+
 class Survey:
     """The judged fields (points, times, fields) at some points, and sizes relative to their `spread` (fields,)."""
 
@@ -54,7 +62,7 @@ class Survey:
         """Take the spread from some values."""
         # The metric `error` is taken at even times, which a periodic solution may always meet in one phase.
         even = values[:, np.isin(_FRACTIONS, np.linspace(0, 1, 11))]
-        spread = np.minimum(values.std(axis=(0, 1)), even.std(axis=(0, 1)))
+        spread = np.minimum(spread_of(values), spread_of(even))
         self.spread = np.maximum(spread, 1e-6 * scales.amplitudes[self.judged])
 
     def size(self, difference: Array) -> float:

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..problem import Array, Derivative, Problem
 from ..problem.domain import Domain, Points
+from ..problem.features import Detail
 from ..problem.shapes import Face
 
 if TYPE_CHECKING:
@@ -83,6 +84,10 @@ class Basis(ABC):
     def coarsened(self, count: int) -> Basis:
         """At most about `count` functions, placed like these."""
 
+    def resolving(self, details: Sequence[Detail]) -> Basis:
+        """A basis that also follows a detail along each axis, as far as this kind can."""
+        return self
+
     def ones(self) -> Tensor:
         """The coefficients (count,) of the function 1, which by default is the first."""
         return (torch.arange(self.count) == 0).double()
@@ -134,6 +139,14 @@ class ProductBasis(Basis):
         """Points and weights along an axis, each (cells, points in each), as for `quadrature`.
 
         Rough data ask for some `least` number in a cell. None is then at its middle, where symmetry may put a pole.
+        """
+
+    @abstractmethod
+    def emphasis(self, axis: int, x: Array) -> Array:
+        """A factor, up to 1, for the weights of a residual at some places on an axis.
+
+        Derivatives are huge on thin cells, where they would leave the rest of JᵀJ below round-off. And where a solution
+        is singular, its residual there would pull all of it away. Weighing by a cell's size prevents both.
         """
 
     @abstractmethod

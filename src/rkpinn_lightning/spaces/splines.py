@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -10,12 +11,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..errors import InputError
 from ..problem import Array, Derivative, Problem
 from ..problem.domain import Domain, Points, lattice
+from ..problem.features import Detail
 from ..problem.focus import initial_detail
 from ..problem.shapes import Face
 from ..schemes.nodes import gauss, gauss_weights
@@ -29,7 +32,10 @@ FIRST_CELLS = {1: 32, 2: 8, 3: 4}  # even cells along an axis, by dimension
 _INTEREST = 0.5  # further cells for each map of interest, as a share of the even ones
 _MOST_STRETCH = 16  # a side that is n times the shortest gets √n times the cells, up to this n
 _GRADING = 0.35  # neighbouring cells differ in size by at most about this share
-_SMALLEST_CELL = 1e-6  # of the side
+_SMALLEST_CELL = 1e-7  # of the side
+_MOST_CELLS = {1: 4000, 2: 200, 3: 40}  # that the data may add along an axis before anything is solved
+_AROUND_HOLES = 0.7  # the first cells at a hole in a plane, over its width. Wider ones leave an error of order one
+_THIN = 0.05  # of the largest cell. The residual in a thinner one weighs less, in proportion
 _SPLIT_ORDER = 6  # a cell split in n keeps n^-6 of its squared error: a low order, since rough places matter most
 _SPLITS = (1.05, 4)  # the least and the most cells that one becomes in a refinement
 _THINNING = 0.8  # and in a round of coarsening
@@ -39,7 +45,11 @@ _FINE_VALUES, _FINE_ORDER = 2**23, 32  # the most pairs of point and function in
 
 @dataclass(frozen=True, eq=False)
 class Splines(ProductBasis):
-    """One B-spline an axis, with the given `knots` along each."""
+    """One B-spline an axis, with the given `knots` along each.
+
+    The knots among an axis's `breaks` are where the data jump. They stay put, and count so many `repeats`, which leaves
+    the splines only as smooth there as the solution is.
+    """
 
     name = "splines"
     penalty = 1e3  # splines can meet a condition almost exactly
@@ -47,12 +57,17 @@ class Splines(ProductBasis):
     knots: tuple[Array, ...]
     degree: int
     periodic: tuple[int, ...]
+    breaks: tuple[Array, ...] = ()
+    repeats: int = 1
 
     @classmethod
     def coarsest(cls, problem: Problem, degree: int) -> Splines:
         if problem.dim not in FIRST_CELLS:
             raise InputError("splines are out of reach above three dimensions. Choose modes.")
-        return cls.guided(problem, degree, FIRST_CELLS[problem.dim], [initial_detail(problem)])
+        splines = cls.guided(problem, degree, FIRST_CELLS[problem.dim], [initial_detail(problem)])
+        holes = [hole.bounds for hole in problem.domain.holes.values()] if problem.dim == 2 else []
+        around = ([[*hole[axis], _AROUND_HOLES * np.ptp(hole[axis])] for hole in holes] for axis in range(problem.dim))
+        return splines.resolving([Detail(limits).joined((), each) for limits, each in zip(problem.domain.bounds, around, strict=True)])
 
     @classmethod
     def guided(cls, problem: Problem, degree: int, cells: float, interests: Sequence[Array]) -> Splines:
@@ -64,12 +79,40 @@ class Splines(ProductBasis):
             counts = cells * stretch * (1 / size + sum(_INTEREST * m / (m.sum() or 1) for m in marginals))
             least = degree + 1 if axis in problem.periodic else 1
             knots.append(_equidistribute(np.linspace(low, high, size + 1), counts, least))
-        return cls(tuple(knots), degree, problem.periodic)
+        return cls(tuple(knots), degree, problem.periodic, (), degree + 1 - max(1, problem.order)).resolving(problem.features.space)
+
+    def resolving(self, details: Sequence[Detail]) -> Splines:
+        knots, breaks, most = [], [], _MOST_CELLS[len(self.knots)]
+        for axis, (own, detail) in enumerate(zip(self.knots, details, strict=True)):
+            if len(detail.breaks) * self.repeats > most:  # too many to follow, as the check of the balance will show
+                detail = replace(detail, breaks=np.empty(0))
+            detail, new = detail.joined(self._breaks(axis)), None
+            while new is None or len(new) > len(own) + most and len(detail.patches):
+                new = _resolving(own, detail)
+                detail = replace(detail, patches=detail.patches * [1, 1, 2]).joined()
+            knots, breaks = [*knots, new], [*breaks, detail.breaks]
+        return replace(self, knots=tuple(knots), breaks=tuple(breaks))
+
+    def _breaks(self, axis: int) -> Array:
+        return self.breaks[axis] if self.breaks else np.empty(0)
+
+    @cached_property
+    def _repeated(self) -> list[Array]:
+        """The knots along each axis, each as often as it counts."""
+        return [np.sort(np.append(k, self._breaks(a).repeat(self.repeats - 1))) for a, k in enumerate(self.knots)]
+
+    def _split(self, counts: Iterable[Array]) -> Splines:
+        """These splines, with about so many cells in each cell along each axis."""
+        knots = [
+            _equidistribute(self.knots[axis], each, self.degree + 1 if axis in self.periodic else 1, self._breaks(axis))
+            for axis, each in enumerate(counts)
+        ]
+        return replace(self, knots=tuple(knots))
 
     @cached_property
     def shape(self) -> list[int]:
         """The number of splines along each axis."""
-        return [len(k) - 1 + (axis not in self.periodic) * self.degree for axis, k in enumerate(self.knots)]
+        return [len(k) - 1 + (axis not in self.periodic) * self.degree for axis, k in enumerate(self._repeated)]
 
     @property
     def count(self) -> int:
@@ -91,7 +134,7 @@ class Splines(ProductBasis):
 
     def along(self, axis: int, x: Tensor, orders: Iterable[int]) -> tuple[Tensor, dict[int, Tensor]]:
         """The positions on one axis of the splines that are alive at `x`, and their derivatives."""
-        knots, p = self.knots[axis], self.degree
+        knots, p = self._repeated[axis], self.degree
         if axis in self.periodic:
             turns, which = np.divmod(np.arange(-p, len(knots) + p), len(knots) - 1)
             extended = x.new_tensor(knots[which] + turns * (knots[-1] - knots[0]))
@@ -141,6 +184,10 @@ class Splines(ProductBasis):
         sizes = np.diff(knots)[:, None]
         return knots[:-1, None] + sizes * gauss(order), sizes * gauss_weights(order)
 
+    def emphasis(self, axis: int, x: Array) -> Array:
+        sizes = np.diff(knots := self.knots[axis])
+        return np.minimum(1, sizes / (_THIN * sizes.max()))[np.searchsorted(knots[1:-1], x)]
+
     def evaluate(self, x: Tensor, derivatives: Iterable[Derivative]) -> Design:
         axes = range(len(self.knots))
         terms = {d: [(axis, axis) for axis in axes] if d.laplacian else [d.axes] for d in derivatives}
@@ -161,16 +208,21 @@ class Splines(ProductBasis):
         return self._on_faces(domain, faces) if faces else self._in_cells(domain, fine)
 
     def _in_cells(self, domain: Domain, fine: bool) -> tuple[Points, int]:
-        """A Gauss rule in each cell, less the points outside the domain."""
+        """A Gauss rule in each cell, less the points outside the domain. A cell that the boundary cuts is split first."""
         dim, degree = domain.dim, self.degree
         low, size = lattice([k[:-1] for k in self.knots]), lattice([np.diff(k) for k in self.knots])
         # Each cell adds one function, so a rule of half the degree already has many points for each.
         order = {1: degree + 1, 2: degree // 2 + 2}.get(dim, degree // 2 + 1)
-        order += 0 if domain.is_box else {2: 4}.get(dim, 2)  # so that a sliver of a cell gets points too
         if fine:
             order = max(order, min(_FINE_ORDER, int((_FINE_VALUES / len(low)) ** (1 / dim) / (degree + 1))))
+        probes = low[:, None] + lattice([np.linspace(1e-6, 1 - 1e-6, 2 * order)] * dim) * size[:, None]
+        inside = domain.contains(probes.reshape(-1, dim)).reshape(len(low), -1)
+        whole, cut = inside.all(axis=1), inside.any(axis=1) & ~inside.all(axis=1)
+        parts = low[cut, None] + lattice([np.array([0, 0.5])] * dim) * size[cut, None]  # so that a sliver gets points too
+        low, size = np.vstack([low[whole], *parts]), np.vstack([size[whole], size[cut].repeat(2**dim, axis=0) / 2])
         x = low[:, None] + lattice([gauss(order)] * dim) * size[:, None]
         weights = size.prod(axis=1)[:, None] * lattice([gauss_weights(order)] * dim).prod(axis=1)
+        weights *= 1 if fine else math.prod(self.emphasis(axis, x[..., axis]) for axis in range(dim))
         inside = domain.contains(x.reshape(-1, dim)).reshape(weights.shape)
         # The data may be undefined outside, so a dropped point sits on one that is kept, with no weight.
         x = np.where(inside[..., None], x, x[np.arange(len(x)), inside.argmax(axis=1), None])
@@ -206,12 +258,12 @@ class Splines(ProductBasis):
                 cells = np.searchsorted(knots[1:-1], x[:, axis].numpy(), side="right")
                 error += np.bincount(cells, squares.numpy(), len(error))
             # The error that a residual leaves is smaller by the cell's size, or by its square under second derivatives.
+            error /= self.emphasis(axis, (knots[1:] + knots[:-1]) / 2)
             error = error * np.diff(knots) ** (2 if problem.order < 2 else 4) + 1e-300
             needs.append((shares[axis] * error / error.sum()) ** (1 / (_SPLIT_ORDER + 1)))
 
         def split(level: float) -> Splines:
-            counts = (np.clip(level * need, *_SPLITS) for need in needs)
-            return replace(self, knots=tuple(map(_equidistribute, self.knots, counts)))
+            return self._split(np.clip(level * need, *_SPLITS) for need in needs)
 
         low, high = 1e-2, 1e8
         for _ in range(20):  # bisection
@@ -227,23 +279,41 @@ class Splines(ProductBasis):
             lines, sizes = table.movedim(axis, 0).flatten(1), (knots[2:] - knots[:-2]) / 2
             highest = torch.stack([basis[p][:, k, None] * lines[index[:, k]] for k in range(p + 1)]).sum(dim=0)
             jumps = highest.diff(dim=0).square().mean(dim=1).numpy()
+            jumps[np.isin(knots[1:-1], self._breaks(axis))] = 0
             totals.append(float((jumps * sizes ** (2 * p + 1)).sum() / sizes.sum()))
         return np.array(totals) / (max(totals) or 1) + 1e-12
 
     def coarsened(self, count: int) -> Splines:
         if self.count <= count:
             return self
-        least = [self.degree + 1 if axis in self.periodic else 1 for axis in range(len(self.knots))]
-        counts = (np.full(len(knots) - 1, _THINNING) for knots in self.knots)
-        fewer = replace(self, knots=tuple(map(_equidistribute, self.knots, counts, least)))
+        fewer = self._split(np.full(len(knots) - 1, _THINNING) for knots in self.knots)
         return fewer.coarsened(count) if fewer.count < self.count else self
 
 
-def _equidistribute(knots: Array, counts: Array, least: int = 1) -> Array:
-    """New knots, with about `counts` cells in each old cell, at least `least` in all, and sizes that vary gently."""
+def _resolving(knots: Array, detail: Detail) -> Array:
+    """Knots that are as fine as some given ones, and that follow a detail too."""
+    own = detail.knots()
+    if np.isin(detail.breaks, knots).all() and all(map(detail.allows, knots[:-1], knots[1:])):
+        return knots
+    both = np.union1d(knots, own)
+    middles = (both[1:] + both[:-1]) / 2
+    sizes = np.minimum(*(np.diff(each)[np.searchsorted(each[1:-1], middles)] for each in (knots, own)))
+    return _equidistribute(both, np.diff(both) / sizes, 1, detail.breaks)
+
+
+def _equidistribute(knots: Array, counts: Array, least: int = 1, breaks: ArrayLike = ()) -> Array:
+    """New knots, with about `counts` cells in each old cell, at least `least` in all, and sizes that vary gently.
+
+    The old knots at some `breaks` are kept.
+    """
     sizes, middles = np.diff(knots), (knots[1:] + knots[:-1]) / 2
     wanted, ramp = np.maximum(sizes / counts, _SMALLEST_CELL * sizes.sum()), _GRADING * (middles - knots[0])
     rightwards = np.minimum.accumulate(wanted - ramp) + ramp
     leftwards = np.minimum.accumulate((wanted + ramp)[::-1])[::-1] - ramp
     total = np.append(0, np.cumsum(sizes / np.minimum(rightwards, leftwards)))
-    return np.asarray(np.interp(np.linspace(0, total[-1], max(least, math.ceil(total[-1])) + 1), total, knots))
+    kept = [0, *np.searchsorted(knots, breaks), len(sizes)]
+    parts = [knots[:1]]
+    for first, last in itertools.pairwise(kept):
+        cells = max(math.ceil(least / (len(kept) - 1)), math.ceil(total[last] - total[first]))
+        parts += [np.interp(np.linspace(total[first], total[last], cells + 1)[1:-1], total, knots), knots[last, None]]
+    return np.concatenate(parts)

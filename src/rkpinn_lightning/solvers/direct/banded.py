@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -12,12 +13,11 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from ...loss import Term
 from ...problem import VALUE, Array, Derivative
 from ...problem.domain import Domain
 from ...spaces.basis import Basis
 from .blocks import Lattice, Scattered
-from .forms import Jacobian
+from .forms import Form, Jacobian
 from .system import System, Weights
 
 MAX_BAND_BYTES = 1.6 * 2**30  # for one factor, so that a run fits in 4 GB
@@ -85,7 +85,7 @@ class Pieces(NamedTuple):
     once for each pair of time nodes.
     """
 
-    term: Term
+    form: Form
     block: Scattered
     space: list[list[tuple[Derivative, Tensor]]]
     time: Tensor
@@ -109,7 +109,7 @@ class Pieces(NamedTuple):
             for k in range(1 if constant else len(at_samples)):
                 space.append([(leaf.data[1].spatial, factor[k % len(factor)]) for leaf, factor in factors.items()])
                 time.append(root @ at_samples if constant else torch.outer(root[:, k], at_samples[k]))
-        return cls(form.term, block, space, torch.stack(time))
+        return cls(form, block, space, torch.stack(time))
 
     def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
         """The pieces in space for some groups at a time: (groups, points, local, pieces)."""
@@ -121,19 +121,17 @@ class Pieces(NamedTuple):
             pieces = [sum(f[rows, :, None] * self.block.design[d][rows] for d, f in piece) for piece in self.space]
             yield rows, torch.stack(pieces, dim=3)  # type: ignore[arg-type]
 
-    def diagonal(self, count: int) -> Tensor:
-        """How strongly the term holds each basis function: the diagonal of JᵀJ, summed over directions."""
-        in_time = torch.einsum("amk,bmk->ab", self.time, self.time)
-        local = torch.cat([(p @ in_time * p).sum(dim=(1, 3)) for _, p in self._chunks()])
-        return local.new_zeros(count).index_add_(0, self.block.index, local.flatten())
-
-    def products(self, weight: float) -> Iterator[tuple[Tensor, Tensor]]:
-        """Basis functions (groups, local), and their part of weight · JᵀJ: (groups · local², directions²)."""
-        in_time = weight * torch.einsum("amk,bml->abkl", self.time, self.time).flatten(2).flatten(0, 1)
+    def products(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Basis functions (groups, local), and the products of their pieces in space: (groups · local², pieces²)."""
         for rows, pieces in self._chunks():
             flat = pieces.flatten(2)
             gram = torch.bmm(flat.mT, flat).unflatten(2, pieces.shape[2:]).unflatten(1, pieces.shape[2:])
-            yield self.block.numbers[rows], gram.transpose(2, 3).reshape(-1, len(in_time)) @ in_time
+            yield self.block.numbers[rows], gram.transpose(2, 3).reshape(-1, len(self.space) ** 2)
+
+    @property
+    def in_time(self) -> Tensor:
+        """What those are multiplied by in JᵀJ: (pieces², directions, directions)."""
+        return torch.einsum("amk,bml->abkl", self.time, self.time).flatten(0, 1)
 
 
 class BandedCholesky:
@@ -142,6 +140,7 @@ class BandedCholesky:
     def __init__(self, system: System) -> None:
         self.system, self.count = system, system.basis.count
         self._bandwidth, _ = bandwidth(system.basis, system.blocks[0].domain)
+        self._kept: dict[Form, tuple[Tensor, Tensor]] = {}
 
     @cached_property
     def _offsets(self) -> tuple[Tensor, Tensor]:
@@ -175,18 +174,50 @@ class BandedCholesky:
         usual = np.dot(_USUAL[self.system.constant_jacobian], [residual + _SUBSTITUTION * entries, once])
         return Costs(*(float(cost / iteration) for cost in (once, usual, _MODES * sum(n**3 for n in axes))))
 
-    def band(self, pieces: Sequence[Pieces], weights: Weights) -> Tensor:
-        """The lower band of Σ weight · JᵀJ, a row here for each column there, as LAPACK wants it."""
+    def _parts(self, pieces: Pieces) -> Iterator[tuple[Tensor, Tensor]]:
+        """Places in the band of the basis functions, and what `products` gives for each. The last place is a spare."""
         offsets, slot = self._offsets
-        size, slots = pieces[0].time.shape[2], len(offsets)
-        pairs = torch.zeros(self.count * slots + 1, size * size, dtype=torch.float64)
-        for each in pieces:
-            for index, products in each.products(weights[each.term]):
-                offset = index[:, :, None] - index[:, None]
-                # The upper triangle goes to one spare row at the end.
-                where = torch.where(offset >= 0, index[:, None] * slots + slot[offset.abs()], len(pairs) - 1)
-                pairs.index_add_(0, where.flatten(), products)
-        by_column = pairs[:-1].view(self.count, slots * size, size)
+        for index, products in pieces.products():
+            offset = index[:, :, None] - index[:, None]
+            places = torch.where(offset >= 0, index[:, None] * len(offsets) + slot[offset.abs()], self.count * len(offsets))
+            yield places.flatten(), products
+
+    def _part(self, pieces: Pieces) -> tuple[Tensor, Tensor]:
+        """A form's JᵀJ: some places, and the matrix (directions, directions) at each.
+
+        If its coefficients are steady, the work in space is done once, and serves every step size.
+        """
+        form, in_time = pieces.form, pieces.in_time
+        if form in self._kept:
+            places, sums = self._kept[form]
+            return places, sums @ in_time.flatten(1)
+        steady = not any(slope.uses("time", "field") for slope in form.varying.values())
+        steady &= len(in_time) <= in_time[0].numel()  # or else it would take more memory
+        sums = in_time.new_zeros(self.count * len(self._offsets[0]) + 1, len(in_time) if steady else in_time[0].numel())
+        used = torch.zeros(len(sums), dtype=torch.bool)
+        for places, products in self._parts(pieces):
+            sums.index_add_(0, places, products if steady else products @ in_time.flatten(1))
+            used[places] = True
+        part = (places := used[:-1].nonzero()[:, 0]), sums[places]
+        if steady:
+            self._kept[form] = part
+        return self._part(pieces) if steady else part
+
+    def _diagonal(self, places: Tensor, matrices: Tensor) -> Tensor:
+        """How strongly a form holds each basis function: the diagonal of its JᵀJ, summed over directions."""
+        slots = len(self._offsets[0])
+        own = places % slots == 0
+        traces = matrices[own, :: math.isqrt(matrices.shape[1]) + 1].sum(dim=1)
+        return traces.new_zeros(self.count).index_copy_(0, places[own] // slots, traces)
+
+    def band(self, parts: Sequence[tuple[Tensor, Tensor]], weights: Sequence[float]) -> Tensor:
+        """The lower band of Σ weight · JᵀJ, a row here for each column there, as LAPACK wants it."""
+        offsets, _ = self._offsets
+        size, slots = math.isqrt(parts[0][1].shape[1]), len(offsets)
+        pairs = torch.zeros(self.count * slots, size * size, dtype=torch.float64)
+        for (places, matrices), weight in zip(parts, weights, strict=True):
+            pairs.index_add_(0, places, matrices, alpha=weight)
+        by_column = pairs.view(self.count, slots * size, size)
         rows = (offsets[:, None] * size + torch.arange(size)).flatten()
         band = pairs.new_zeros(self.count, size, int(rows[-1]) + 1)
         for column in range(size):
@@ -195,10 +226,10 @@ class BandedCholesky:
 
     def factorise(self, jacobians: Sequence[Jacobian], directions: Tensor) -> Factor:
         """The factor for changes along `directions`, with the diagonal raised as little as makes it definite."""
-        pieces, damping = [Pieces.of(j.along(directions.flatten(1))) for j in jacobians], _LEAST_DAMPING
-        weights = self.system.weights(each.diagonal(self.count) for each in pieces)
+        parts, damping = [self._part(Pieces.of(j.along(directions.flatten(1)))) for j in jacobians], _LEAST_DAMPING
+        weights = self.system.weights(itertools.starmap(self._diagonal, parts))
         while True:
-            band = self.band(pieces, weights)
+            band = self.band(parts, [weights[jacobian.form.term] for jacobian in jacobians])
             band[:, 0] = torch.where(band[:, 0] > 0, band[:, 0] * (1 + damping), 1.0)  # what no point sees stays put
             try:
                 lower = scipy.linalg.cholesky_banded(band.numpy().T, True, lower=True, check_finite=False)

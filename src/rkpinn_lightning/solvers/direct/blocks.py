@@ -107,7 +107,9 @@ def make_lines(domain: Domain, region: Region, basis: ProductBasis) -> list[Line
     """The rule along each axis for a region of a box."""
     rough = any(algebra.may_be_rough(expr) for term in region.terms for expr, _ in term.parts)
     least = _ROUGH_FACE // (domain.dim - 1) if region.faces else 2
-    return [Line(*basis.rule(axis, region.name == INITIAL, least * rough)) for axis in range(domain.dim)]
+    fine = region.name == INITIAL
+    rules = [basis.rule(axis, fine, least * rough) for axis in range(domain.dim)]
+    return [Line(x, weights * (1 if fine else basis.emphasis(axis, x))) for axis, (x, weights) in enumerate(rules)]
 
 
 def has_lattice(domain: Domain, basis: Basis) -> bool:

@@ -107,7 +107,8 @@ class Form:
         return np.asarray(self.rule.basis[derivative.time].T / size**derivative.time)
 
     def _times(self, start: float, size: float, at: Array) -> Tensor:
-        return self._tensor(start + size * at).view(-1, *[1] * len(self.block.shape))
+        inset = min(self.block.region.inset, size / 4)
+        return self._tensor(start + np.clip(size * at, inset, size - inset)).view(-1, *[1] * len(self.block.shape))
 
     def _data(self, slab: Block, start: float, size: float) -> dict[Expr, Tensor]:
         """The values on a slab of the coefficients and sources."""

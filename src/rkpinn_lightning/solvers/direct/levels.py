@@ -10,7 +10,7 @@ from torch import Tensor
 from ...loss import INITIAL
 from ...sampling import FRESH_POINTS, Sampler
 from ...spaces.trial import Reconstruction
-from ..survey import Survey, lasting, state_sizes
+from ..survey import Survey, lasting, spread_of, state_sizes
 from .march import March
 
 _POINTS = 2**13
@@ -108,7 +108,7 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
     """The level that a complete pass makes, after some `levels` that ended in `before`, and the sizes of its states."""
     survey, basis = Survey(march.problem, march.problem.domain.interior(_POINTS, [5, len(levels)]).x), march.plan.basis
     values, residual = survey.of(march.function()), fresh_residual(march)
-    survey.spread = np.maximum(values.std(axis=(0, 1)), _LEAST_SPREAD * march.scales.amplitudes[survey.judged])
+    survey.spread = np.maximum(spread_of(values), _LEAST_SPREAD * march.scales.amplitudes[survey.judged])
     level = Level(basis.count, len(march.knots) - 1, residual, step_error=march.largest_error)
     level.misfit = survey.size(values[:, :1] - survey.initial)
     if levels:

@@ -4,25 +4,21 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
-import torch
 
 from ...loss import Loss
-from ...problem import algebra
-from ...problem.evaluation import evaluate_on
-from ...schemes.nodes import lagrange
 
 _MOST_HALVINGS = 36  # so that the number of the shortest steps in the time span is exact in float64
 _HALVINGS_AT_ONCE = 3
 _DOUBLING_MARGIN = 0.7  # a step is doubled if its error would still be within this share of the target
 _MOST_FAILURES = 20  # of Newton's method in a pass, after which shorter steps are taken not to help it
-_BASES = (8, 10, 12)  # round, so that data which switch at a round time tend to do so at a knot
+_BASES = (8, 10, 12)  # of the number of steps, so that one level's differ from the last one's
 _LEAST_SHORTENING = 4 / 3  # from one level's step sizes to the next's, so that their change shows the error in time too
 _ALLOWANCE, _ALLOWANCE_GROWTH = 200, 3  # the least number of steps, and the factor over the last level's
-_PULSE_TIMES, _PULSE_POINTS = 4096, (256, 64)  # where the data are sampled: the points inside, and on a boundary
-_PULSE_SHARE = 1e-3  # of the data's variance over the time span, which a step may miss
+_FOR_EACH_FEATURE = 30  # further steps: about those that it takes to double up again from the shortest
+_SLIVER = 1e-3  # a step is stretched by up to this share, rather than leave so little before a break
 
 
 @dataclass
@@ -77,7 +73,8 @@ class AdaptiveSteps(StepController):
     """Halves and doubles the step, which is the time span over `base` · 2^`depth`: few sizes, so few factors.
 
     Past `allowance` steps the target gives way, so that a pass in too coarse a basis still ends soon. `ticks` counts
-    the time in the shortest possible steps, so it is exact.
+    the time in the shortest possible steps, so it is exact. The count starts again wherever the data jump, which is
+    always the end of a step.
     """
 
     base: int = _BASES[0]
@@ -87,35 +84,50 @@ class AdaptiveSteps(StepController):
     first_depth: int = 0
     failures: int = 0
     least_depth: int = 0
+    origin: float | None = None
 
     def start(self, loss: Loss) -> Self:
-        self._variables, self._order, self._forcing = loss.problem.variables, loss.scheme.stages + 1, Forcing(loss)
+        self._time, self._order = loss.problem.features.time, loss.scheme.stages + 1
+        self._duration, self.origin = loss.problem.duration, loss.problem.start if self.origin is None else self.origin
+        self._most = self.allowance + _FOR_EACH_FEATURE * (len(self._time.knots()) - 2)
         return self
 
     def _may_shorten(self, knots: Sequence[float]) -> bool:
-        return self.depth < _MOST_HALVINGS and len(knots) < 2 * self.allowance
+        return self.depth < _MOST_HALVINGS and len(knots) < 2 * self._most
+
+    def _next(self, knots: Sequence[float]) -> tuple[float, float]:
+        """The size and the end of a step at the present depth."""
+        ends, size = self._time.ends, self._duration / (self.base << self.depth)
+        ticks, stop = self.ticks + (1 << (_MOST_HALVINGS - self.depth)), ends[np.searchsorted(ends, knots[-1], "right")]
+        end = cast(float, self.origin) + self._duration * (ticks / (self.base << _MOST_HALVINGS))
+        if end < stop - _SLIVER * size:
+            return size, end
+        # What is left before a break is rounded, so that pulses which repeat share their factors.
+        left = float(stop - knots[-1])
+        return size if abs(left - size) < 1e-10 * size else float(f"{left:.10e}"), float(stop)
 
     def propose(self, knots: Sequence[float]) -> float:
-        while True:
-            size = self._variables.duration / (self.base << self.depth)
-            if not self._may_shorten(knots) or self._forcing.resolved(knots[-1], size):
-                return size
+        while self.depth < _MOST_HALVINGS and not self._time.allows(knots[-1], self._next(knots)[1]):
             self.depth += 1
+        return self._next(knots)[0]
 
     def judge(self, knots: Sequence[float], error: float, converged: bool) -> float | None:
-        order = self._order
-        target = self.target * max(1.0, len(knots) / self.allowance) ** (2 * order)
+        order, (size, end) = self._order, self._next(knots)
+        target = self.target * max(1.0, len(knots) / self._most) ** (2 * order)
         if self._may_shorten(knots) and not (error <= target and (converged or self.failures > _MOST_FAILURES)):
             self.failures += not converged
             halvings = math.ceil(math.log2(error / target) / order) if target < error < math.inf else 1
-            self.depth = min(_MOST_HALVINGS, self.depth + min(halvings, _HALVINGS_AT_ONCE))
+            tried = math.floor(math.log2(self._duration / self.base / size) + _SLIVER)  # deeper, if it was cut short
+            self.depth = min(_MOST_HALVINGS, max(self.depth, tried) + min(halvings, _HALVINGS_AT_ONCE))
             return None
-        self.first_depth = self.first_depth if self.ticks else self.depth
+        self.first_depth = self.first_depth if len(knots) > 1 else self.depth
         self.ticks += (ticks := 1 << (_MOST_HALVINGS - self.depth))
+        if end in self._time.breaks:
+            self.ticks, self.origin = 0, end
         roomy = error * 2**order < _DOUBLING_MARGIN * target
         if roomy and self.depth > self.least_depth and self.ticks % (2 * ticks) == 0:
             self.depth -= 1
-        return float(self._variables.times(self.ticks / (self.base << _MOST_HALVINGS)))
+        return end
 
     def restarted(self) -> Self:
         return type(self)(self.target, self.base, self.first_depth, self.allowance, least_depth=self.least_depth)
@@ -131,31 +143,3 @@ class AdaptiveSteps(StepController):
 def restore_controller(state: Mapping[str, Any]) -> StepController:
     """The controller whose fields these are."""
     return GivenSteps(**state) if "knots" in state else AdaptiveSteps(**state)
-
-
-class Forcing:
-    """Every source, coefficient and boundary value that depends on time, sampled finely.
-
-    It notices a short pulse in the data, which a long step could pass over unseen.
-    """
-
-    def __init__(self, loss: Loss) -> None:
-        problem, self.nodes, self._data = loss.problem, loss.scheme.nodes, []
-        self.times = problem.variables.times((np.arange(_PULSE_TIMES) + 0.5) / _PULSE_TIMES)
-        for region in loss.evolving:
-            exprs = [part for term in region.terms for expr, _ in term.parts for part in algebra.data_in(expr)]
-            for expr in (expr for expr in exprs if expr.uses("time")):
-                points = problem.domain.sample(region.faces, _PULSE_POINTS[bool(region.faces)], [4])
-                values = evaluate_on(expr, points, self.times).nan_to_num(0, 0, 0)
-                variation = float((values - values.mean(dim=1, keepdim=True)).square().sum())
-                self._data.append((expr, points, values, variation))
-
-    def resolved(self, start: float, size: float) -> bool:
-        """Whether the interpolant on an interval misses only a small part of all that the data do."""
-        rows = slice(*np.searchsorted(self.times, [start, start + size]))
-        for expr, points, values, variation in self._data if len(self.times[rows]) > len(self.nodes) else ():
-            nodal = evaluate_on(expr, points, start + size * self.nodes).nan_to_num(0, 0, 0)
-            missed = nodal @ torch.tensor(lagrange(self.nodes, (self.times[rows] - start) / size)).T - values[:, rows]
-            if missed.square().sum() > _PULSE_SHARE * variation + 1e-20 * values[:, rows].square().sum():
-                return False
-        return True

@@ -14,6 +14,7 @@ from .blocks import Block, has_lattice
 from .forms import Base, Form, Jacobian
 
 _CONSTRAINT_PENALTY = 1e2  # for an equation such as u_t = v, where it is not met exactly
+_DEFINING = 1e3
 _TOUCHED = 1e-3  # a term touches the functions on which its diagonal is over this share of its largest
 
 Squares = dict[Form, Tensor]
@@ -118,12 +119,20 @@ class System:
         """
         inner = self.blocks[0]
         if term in inner.region.terms:
-            return _CONSTRAINT_PENALTY if term in self.kinematic else 1.0
+            return _CONSTRAINT_PENALTY if term in self.kinematic else _DEFINING if _defines(term, inner.region.terms) else 1.0
         for form in (f for f in self._holding if f.term is term and has_lattice(inner.domain, self.basis)):
             leaves = [leaf.data for leaf in (*form.uniform, *form.varying)]
             if len({(state, derivative.time) for state, derivative in leaves}) > 1 or (form.varying and leaves[1:]):
                 return 1.0
         return self.basis.penalty
+
+
+def _defines(constraint: Term, equations: Sequence[Term]) -> bool:
+    """Whether a constraint is an equation in space for a state with no rate, as Poisson's is for a potential."""
+    evolving = {leaf.data[0] for term in equations for leaf in term.parts[0][0].fields if leaf.data[1].time}
+    leaves = [leaf.data for leaf in constraint.parts[0][0].fields]
+    own, others = (max((d.order for i, d in leaves if (i in evolving) == which), default=0) for which in (False, True))
+    return own > others
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
