@@ -16,9 +16,9 @@ import numpy as np
 
 from . import algebra
 from .algebra import TIME, Expr
+from .bisection import FINEST, MOST_SWITCHES, SCAN, Found, sample, scan, search, switch_of, switches
 from .boundary import Part
 from .domain import Domain, Points, accepted
-from .bisection import FINEST, MOST_SWITCHES, SCAN, Found, sample, scan, search, switch_of, switches
 from .shapes import Box, Face
 from .sobol import Seed, sobol
 from .variables import Array, Variables
@@ -164,7 +164,9 @@ class Features:
     def _axes(self, expr: Expr) -> list[int]:
         return [axis for axis, variable in enumerate(self._variables) if variable in expr.nodes]
 
-    def _add(self, axis: int, breaks: Sequence[float] | Array = (), cells: Array | None = None, reach: float = 1) -> None:
+    def _add(
+        self, axis: int, breaks: Sequence[float] | Array = (), cells: Array | None = None, reach: float = 1
+    ) -> None:
         patches = () if cells is None else np.column_stack([cells, reach * np.ptp(cells, axis=1)])
         self.details[axis] = self.details[axis].joined(breaks, patches)
 
@@ -225,7 +227,9 @@ class Features:
         if faces:
             even = domain.boundary(faces, count, seed)
             (x, weights), across = warp((even.x - domain.bounds[:, 0]) / domain.sides), np.asarray(even.normals) != 0
-            return replace(even, x=np.where(across, even.x, x), weights=even.weights * np.where(across, 1, weights).prod(axis=1))
+            return replace(
+                even, x=np.where(across, even.x, x), weights=even.weights * np.where(across, 1, weights).prod(axis=1)
+            )
         u, drawn = accepted(count, domain.dim + 1, seed, lambda u: domain.contains(warp(u)[0]))
         x, weights = warp(u)
         return Points(x, weights.prod(axis=1) * domain.sides.prod() / drawn, u[:, -1])
@@ -250,7 +254,7 @@ def _is_nonlinear(node: Expr) -> bool:
 
 def _is_stepped(node: Expr, stepped: set[Expr]) -> bool:
     """Whether a node is constant between the breaks, as `a and b` is."""
-    return node in stepped and node.op != "mod" or (
+    return (node in stepped and node.op != "mod") or (
         node.op not in ("coordinate", "time", "mod") and all(_is_stepped(arg, stepped) for arg in node.args)
     )
 

@@ -203,7 +203,11 @@ class Problem:
         if not self.unknowns:
             return self
         other = copy.copy(self)
-        if any(part.uses("unknown") and part.uses("coordinate", "time") for c in self.conditions for part in algebra.data_in(c, True)):
+        if any(
+            part.uses("unknown") and part.uses("coordinate", "time")
+            for c in self.conditions
+            for part in algebra.data_in(c, True)
+        ):
             vars(other).pop("features", None)
         other.leaves = [algebra.unknown(index, value) for index, value in enumerate(values)]
         other.equations = list(map(other._present, self.equations))

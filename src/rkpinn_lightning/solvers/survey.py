@@ -41,7 +41,10 @@ def lasting(scales: Scales, basis: Basis) -> float:
 def spread_of(values: Array) -> Array:
     """That of each field's values (points, times, fields). A narrow spike at the start would flatter what follows it."""
     limits = np.quantile(values[:, :1], [NARROW / 2, 1 - NARROW / 2], axis=(0, 1))
-    low, high = np.minimum(limits[0], values[:, 1:].min(axis=(0, 1))), np.maximum(limits[1], values[:, 1:].max(axis=(0, 1)))
+    low, high = (
+        np.minimum(limits[0], values[:, 1:].min(axis=(0, 1))),
+        np.maximum(limits[1], values[:, 1:].max(axis=(0, 1))),
+    )
     return np.asarray(np.clip(values, low, high).std(axis=(0, 1)))
 
 

@@ -67,7 +67,9 @@ class Splines(ProductBasis):
         splines = cls.guided(problem, degree, FIRST_CELLS[problem.dim], [initial_detail(problem)])
         holes = [hole.bounds for hole in problem.domain.holes.values()] if problem.dim == 2 else []
         around = ([[*hole[axis], _AROUND_HOLES * np.ptp(hole[axis])] for hole in holes] for axis in range(problem.dim))
-        return splines.resolving([Detail(limits).joined((), each) for limits, each in zip(problem.domain.bounds, around, strict=True)])
+        return splines.resolving(
+            [Detail(limits).joined((), each) for limits, each in zip(problem.domain.bounds, around, strict=True)]
+        )
 
     @classmethod
     def guided(cls, problem: Problem, degree: int, cells: float, interests: Sequence[Array]) -> Splines:
@@ -79,7 +81,9 @@ class Splines(ProductBasis):
             counts = cells * stretch * (1 / size + sum(_INTEREST * m / (m.sum() or 1) for m in marginals))
             least = degree + 1 if axis in problem.periodic else 1
             knots.append(_equidistribute(np.linspace(low, high, size + 1), counts, least))
-        return cls(tuple(knots), degree, problem.periodic, (), degree + 1 - max(1, problem.order)).resolving(problem.features.space)
+        return cls(tuple(knots), degree, problem.periodic, (), degree + 1 - max(1, problem.order)).resolving(
+            problem.features.space
+        )
 
     def resolving(self, details: Sequence[Detail]) -> Splines:
         knots, breaks, most = [], [], _MOST_CELLS[len(self.knots)]
@@ -87,7 +91,7 @@ class Splines(ProductBasis):
             if len(detail.breaks) * self.repeats > most:  # too many to follow, as the check of the balance will show
                 detail = replace(detail, breaks=np.empty(0))
             detail, new = detail.joined(self._breaks(axis)), None
-            while new is None or len(new) > len(own) + most and len(detail.patches):
+            while new is None or (len(new) > len(own) + most and len(detail.patches)):
                 new = _resolving(own, detail)
                 detail = replace(detail, patches=detail.patches * [1, 1, 2]).joined()
             knots, breaks = [*knots, new], [*breaks, detail.breaks]
@@ -218,7 +222,9 @@ class Splines(ProductBasis):
         probes = low[:, None] + lattice([np.linspace(1e-6, 1 - 1e-6, 2 * order)] * dim) * size[:, None]
         inside = domain.contains(probes.reshape(-1, dim)).reshape(len(low), -1)
         whole, cut = inside.all(axis=1), inside.any(axis=1) & ~inside.all(axis=1)
-        parts = low[cut, None] + lattice([np.array([0, 0.5])] * dim) * size[cut, None]  # so that a sliver gets points too
+        parts = (
+            low[cut, None] + lattice([np.array([0, 0.5])] * dim) * size[cut, None]
+        )  # so that a sliver gets points too
         low, size = np.vstack([low[whole], *parts]), np.vstack([size[whole], size[cut].repeat(2**dim, axis=0) / 2])
         x = low[:, None] + lattice([gauss(order)] * dim) * size[:, None]
         weights = size.prod(axis=1)[:, None] * lattice([gauss_weights(order)] * dim).prod(axis=1)

@@ -16,6 +16,7 @@ from torch import Tensor
 from ...problem import VALUE, Array, Derivative
 from ...problem.domain import Domain
 from ...spaces.basis import Basis
+from ..clock import check_time
 from .blocks import Lattice, Scattered
 from .forms import Form, Jacobian
 from .system import System, Weights
@@ -178,8 +179,11 @@ class BandedCholesky:
         """Places in the band of the basis functions, and what `products` gives for each. The last place is a spare."""
         offsets, slot = self._offsets
         for index, products in pieces.products():
+            check_time()
             offset = index[:, :, None] - index[:, None]
-            places = torch.where(offset >= 0, index[:, None] * len(offsets) + slot[offset.abs()], self.count * len(offsets))
+            places = torch.where(
+                offset >= 0, index[:, None] * len(offsets) + slot[offset.abs()], self.count * len(offsets)
+            )
             yield places.flatten(), products
 
     def _part(self, pieces: Pieces) -> tuple[Tensor, Tensor]:

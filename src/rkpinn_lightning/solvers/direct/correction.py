@@ -22,6 +22,7 @@ from ...schemes import Scheme, make_scheme
 from ...spaces import Modes, Splines
 from ...spaces.basis import Basis
 from ...spaces.trial import Query, Reconstruction, Trial, Values, interpolation
+from ..clock import OutOfTime
 from ..survey import Survey, state_sizes
 from .banded import band_bytes
 from .blocks import Block
@@ -42,7 +43,7 @@ _SHRINK, _FEWEST_CELLS = 0.75, 8  # a basis that is too large or too stiff shrin
 _REPEAT_TARGET = 1e-6  # sets Newton's tolerance where a direct solve is repeated
 _CACHE_BYTES, _BAND_BYTES = 2**28, 2**29
 
-FAILURES = (RunError, MemoryError, np.linalg.LinAlgError)
+FAILURES = (RunError, OutOfTime, MemoryError, np.linalg.LinAlgError)
 """How solving it can fail, which leaves the error unknown."""
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from ...loss import INTERIOR, Loss
 from ...problem.domain import Domain
 from ...spaces.basis import Basis, ProductBasis
+from ..clock import check_time
 from .blocks import has_lattice, make_lines
 from .forms import Jacobian, slopes
 from .preconditioner import Axes, FastDiagonalisation, Mean
@@ -104,6 +105,7 @@ class ConjugateGradients:
         x, direction = torch.zeros_like(residual), preconditioner.solve(residual)
         product, loss, longest, count = _dot(residual, direction), 2 * at.value, 0.0, 0
         while count < most and product > 0:
+            check_time()
             count, image = count + 1, self._normal(jacobians, direction)
             if not (curvature := _dot(direction, image)) > 0:
                 break

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
+from ..clock import check_time
 from .banded import BandedCholesky, Factor
 from .iterative import ConjugateGradients, can_iterate
 from .preconditioner import Axes
@@ -124,6 +125,7 @@ class Newton:
         if not system.constant_jacobian:
             solver.refresh(at.jacobians)
         for _ in range(_MAX_ITERATIONS):
+            check_time()
             step, count, accurate = solver.solve(at, tolerance, 0.0 if system.linear else _FORCING, most - spent)
             change, spent = (step @ solver.moves).view_as(c), spent + count
             if not system.linear:
@@ -143,6 +145,7 @@ class Newton:
         system, moves, patience = self.system, directions.flatten(1), self._band.patience(len(directions))
         factor, history, previous = None, [], math.inf  # type: ignore[var-annotated]
         for _ in range(_MAX_ITERATIONS):
+            check_time()
             if factor is None:
                 factor = self._factor(size, directions)
                 at, history = system.linearise(c, start, size, factor.weights), []

@@ -119,7 +119,13 @@ class System:
         """
         inner = self.blocks[0]
         if term in inner.region.terms:
-            return _CONSTRAINT_PENALTY if term in self.kinematic else _DEFINING if _defines(term, inner.region.terms) else 1.0
+            return (
+                _CONSTRAINT_PENALTY
+                if term in self.kinematic
+                else _DEFINING
+                if _defines(term, inner.region.terms)
+                else 1.0
+            )
         for form in (f for f in self._holding if f.term is term and has_lattice(inner.domain, self.basis)):
             leaves = [leaf.data for leaf in (*form.uniform, *form.varying)]
             if len({(state, derivative.time) for state, derivative in leaves}) > 1 or (form.varying and leaves[1:]):
