@@ -96,7 +96,7 @@ class Term:
 class Region:
     """Where some terms live, and the nodes of each interval at which they need the trial function.
 
-    The data are sampled at least an `inset` within each interval, so that any which jump at its ends are seen from inside.
+    The data are sampled at least an `inset` within each interval, so that a jump at its end is seen from inside.
     """
 
     nodes: Array
@@ -254,6 +254,10 @@ class Loss:
     def given(self, values: Array, scales: Scales | None) -> Loss:
         """This loss with other values for the problem's unknowns."""
         return Loss(self.problem.given(values), self.scheme, scales, *self._options)
+
+    def for_form(self, problem: Problem, scales: Scales) -> Loss:
+        """This loss for another form of the problem."""
+        return self if problem is self.problem else Loss(problem, self.scheme, self.scales and scales, *self._options)
 
     def on_window(self, start: float, end: float, earlier: Trial, handover: float = 1.0) -> Loss:
         """This loss on a time window, which goes on from an `earlier` function unless it is the first.

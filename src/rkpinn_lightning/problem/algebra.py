@@ -169,6 +169,11 @@ def call(function: Callable[..., Any], args: Sequence[Expr]) -> Expr:
     return _node("call", tuple(args), (function, ()))
 
 
+def deferred(expr: Expr, axis: int) -> Expr:
+    """A leaf that stands for a derivative which has not been carried out."""
+    return _node("deferred", data=(expr, axis))
+
+
 ZERO, ONE, TIME = constant(0), constant(1), _node("time")
 
 
@@ -345,6 +350,11 @@ def differentiate(expr: Expr, axis: int, dim: int) -> Expr:
         return add(field(index, part._replace(axes=tuple(sorted((*part.axes, axis))))) for part in parts)
 
     return _derive(expr, of_leaf)
+
+
+def expand(expr: Expr, dim: int) -> Expr:
+    """`expr` with its deferred derivatives carried out."""
+    return substitute(expr, {n: differentiate(n.data[0], n.data[1], dim) for n in expr.nodes if n.op == "deferred"})
 
 
 def laplace(expr: Expr, dim: int) -> Expr:

@@ -50,10 +50,14 @@ COMMA_ADVICE = "Inside YAML's { } or [ ] a comma ends the value: put the express
 
 @dataclass(frozen=True)
 class Scope:
-    """The names that an expression may use, besides those of the variables and the built-in ones."""
+    """The names that an expression may use, besides those of the variables and the built-in ones.
+
+    While it is `deferring`, the outermost derivatives of the fields are left as they were written.
+    """
 
     variables: Variables = field(default_factory=Variables)
     names: Mapping[str, Value] = field(default_factory=dict)
+    deferring: bool = False
 
     def define(self, name: object, value: Value) -> Scope:
         """This scope with one more name."""
@@ -300,6 +304,8 @@ class _Reader:
         return expr
 
     def _along(self, expr: Expr, axis: int) -> Expr:
+        if self.scope.deferring and (expr := algebra.expand(expr, self.dim)).fields:
+            return algebra.deferred(expr, axis)
         _check_smooth(expr, [TIME if axis == TIME_AXIS else algebra.coordinate(axis)])
         return _check_size(algebra.differentiate(expr, axis, self.dim))
 
@@ -340,6 +346,8 @@ class _Reader:
             return self._along(self.scalar(args[0]), TIME_AXIS if variable is TIME else variable.data)
         if name == "laplace":
             operand = self.scalar(args[0])
+            if self.scope.deferring:
+                return algebra.add(self._along(self._along(operand, i), i) for i in range(self.dim))
             _check_smooth(operand, [algebra.coordinate(axis) for axis in range(self.dim)])
             return _check_size(algebra.laplace(operand, self.dim))
         if name == "grad":

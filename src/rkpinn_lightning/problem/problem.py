@@ -17,6 +17,7 @@ from ..plain import plain
 from . import algebra
 from .algebra import Expr
 from .boundary import read_boundary
+from .conservation import Law, read_laws
 from .data import SERIES, read_points, read_values, resolve_paths
 from .features import Features
 from .files import read_yaml
@@ -187,6 +188,15 @@ class Problem:
     def features(self) -> Features:
         """Where the data jump or are narrow."""
         return Features(self)
+
+    @cached_property
+    def _laws(self) -> list[Law]:
+        return read_laws(self.spec)
+
+    @property
+    def laws(self) -> list[Law]:
+        """The user's equations, as conservation laws."""
+        return [Law(self._present(d), tuple(map(self._present, f)), self._present(r)) for d, f, r in self._laws]
 
     @property
     def order(self) -> int:

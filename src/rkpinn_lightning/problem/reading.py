@@ -22,7 +22,7 @@ MAX_FIELDS = 50
 class Reader:
     """Reads the sections of `spec`. Making it reads those that give names, which the others then use."""
 
-    def __init__(self, spec: dict[str, Any]) -> None:
+    def __init__(self, spec: dict[str, Any], deferring: bool = False) -> None:
         self.spec, constants = spec, Scope()
         for name, source in self.entries("parameters"):
             with located(f"problem.parameters.{name}"):
@@ -33,7 +33,7 @@ class Reader:
             self.variables = Variables(self.domain.bounds, _read_span(spec.get("time"), constants))
         self.fields: list[str] = listed(spec.get("fields"))
         self.unknowns: dict[str, Unknown] = {}
-        self.scope = self._names(constants)
+        self.scope = self._names(constants, deferring)
         self.velocities: dict[int, int] = {}
 
     def entries(self, key: str) -> list[tuple[str, Any]]:
@@ -46,8 +46,8 @@ class Reader:
                 raise InputError(f"problem.{key}: an expression was cut before '{name}'. {COMMA_ADVICE}")
         return list(section.items())
 
-    def _names(self, constants: Scope) -> Scope:
-        scope = Scope(self.variables)
+    def _names(self, constants: Scope, deferring: bool) -> Scope:
+        scope = Scope(self.variables, deferring=deferring)
         with located("problem.fields"):
             if not 1 <= len(self.fields) <= MAX_FIELDS:
                 raise InputError(f"name 1 to {MAX_FIELDS} fields, as in [u].")

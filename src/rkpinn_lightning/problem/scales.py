@@ -18,6 +18,7 @@ from .domain import Points
 from .evaluation import evaluate_on
 from .features import NARROW
 from .problem import Problem
+from .regularisation import boundary_starts
 from .shapes import Face
 from .variables import Array
 
@@ -49,6 +50,8 @@ class Scales:
         self.offsets, self.amplitudes = np.zeros((2, len(problem.states)))
         self.wavenumbers: Array = 2 / problem.domain.sides
         self._measure_initial_data()
+        if not evenly:
+            self._add_boundary_starts()
         self._add_forcing()
         self._add_coupling()
 
@@ -57,6 +60,22 @@ class Scales:
         scales = copy.copy(self)
         scales.amplitudes = amplitudes
         return scales
+
+    def for_form(self, problem: Problem) -> "Scales":
+        """These scales for another form of the problem, which may have more states."""
+        if problem is self.problem:
+            return self
+        scales, more = copy.copy(self), (0, len(problem.states) - len(self.offsets))
+        scales.problem, scales.offsets, scales.amplitudes = problem, np.pad(self.offsets, more), np.pad(self.amplitudes, more)
+        scales._add_coupling()
+        return scales
+
+    def _add_boundary_starts(self) -> None:
+        """A state that has an initial value of its own on the boundary varies by at least as much."""
+        for start in (start for start in boundary_starts(self.problem) if start.evolves):
+            values = evaluate_on(start.value, self._points(start.part.faces)).nan_to_num(0, 0, 0)
+            largest = float((values - self.offsets[start.state]).abs().max())
+            self.amplitudes[start.state] = max(self.amplitudes[start.state], largest)
 
     def _measure_initial_data(self) -> None:
         problem = self.problem
@@ -83,7 +102,7 @@ class Scales:
         return narrow
 
     def _forcing(self, expr: Expr, faces: Sequence[Face]) -> float:
-        """The size of what drives a condition from rest. A pulse counts for less than its height, and more than its mean."""
+        """The size of what drives a condition from rest. A pulse counts for less than its height, but over its mean."""
         if not self._narrow:
             peaks = self._evaluate(expr, self._points(faces), at_rest=True).nan_to_num(0, 0, 0).abs().amax(dim=0)
             return float((peaks.max() * peaks.mean()).sqrt())

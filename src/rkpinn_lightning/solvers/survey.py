@@ -39,7 +39,7 @@ def lasting(scales: Scales, basis: Basis) -> float:
 
 
 def spread_of(values: Array) -> Array:
-    """That of each field's values (points, times, fields). A narrow spike at the start would flatter what follows it."""
+    """That of each field's values (points, times, fields). A narrow spike at the start would flatter the rest."""
     limits = np.quantile(values[:, :1], [NARROW / 2, 1 - NARROW / 2], axis=(0, 1))
     low, high = (
         np.minimum(limits[0], values[:, 1:].min(axis=(0, 1))),
@@ -55,7 +55,11 @@ class Survey:
 
     def __init__(self, problem: Problem, x: Array) -> None:
         self.judged, self.x, self.times = judged_fields(problem), x, problem.variables.times(_FRACTIONS)
-        self.initial = np.stack([evaluate_on(problem.initial[index], x).numpy() for index in self.judged], axis=-1)
+        self.initial = self.start_of(problem)
+
+    def start_of(self, problem: Problem) -> Array:
+        """A problem's initial values."""
+        return np.stack([evaluate_on(problem.initial[index], self.x).numpy() for index in self.judged], axis=-1)
 
     def of(self, function: Reconstruction) -> Array:
         """A function's values."""

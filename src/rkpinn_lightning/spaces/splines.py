@@ -212,7 +212,7 @@ class Splines(ProductBasis):
         return self._on_faces(domain, faces) if faces else self._in_cells(domain, fine)
 
     def _in_cells(self, domain: Domain, fine: bool) -> tuple[Points, int]:
-        """A Gauss rule in each cell, less the points outside the domain. A cell that the boundary cuts is split first."""
+        """A Gauss rule in each cell, less the points outside the domain. A cell that the boundary cuts is split."""
         dim, degree = domain.dim, self.degree
         low, size = lattice([k[:-1] for k in self.knots]), lattice([np.diff(k) for k in self.knots])
         # Each cell adds one function, so a rule of half the degree already has many points for each.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -81,9 +81,9 @@ class Factor(NamedTuple):
 class Pieces(NamedTuple):
     """A term's Jacobian written out, as the sum over pieces of space ⊗ time.
 
-    A piece in space is a list of derivatives with their coefficients (groups, points). `time` is
-    (pieces, modes, directions). So the work that grows with the number of points is done once for each piece, and not
-    once for each pair of time nodes.
+    A piece in space is a list of derivatives with their coefficients (runs or 1, groups, points). `time` is
+    (runs, pieces, modes, directions). So the work that grows with the number of points is done once for each piece, and
+    not once for each pair of time nodes. Different runs are orthogonal in time, so they are never multiplied.
     """
 
     form: Form
@@ -103,36 +103,37 @@ class Pieces(NamedTuple):
                 pairs = zip(form.block.slabs, jacobian.slopes, strict=True)
                 factor = torch.cat([slab.in_groups(slopes[leaf]) for slab, slopes in pairs], dim=1) * block.roots
             groups.setdefault((leaf.data[0], leaf.data[1].time), {})[leaf] = factor
-        for factors in groups.values():
-            at_samples = jacobian.time.leaves[next(iter(factors))].T.cpu()
-            # Coefficients that do not change over the interval make one piece; others, one for each sample.
-            constant = all(len(factor) == 1 for factor in factors.values())
-            for k in range(1 if constant else len(at_samples)):
-                space.append([(leaf.data[1].spatial, factor[k % len(factor)]) for leaf, factor in factors.items()])
-                time.append(root @ at_samples if constant else torch.outer(root[:, k], at_samples[k]))
-        return cls(form, block, space, torch.stack(time))
+        # Coefficients that change over the interval need each sample apart: as a run if possible, or else as a piece.
+        changing = [any(len(factor) > 1 for factor in factors.values()) for factors in groups.values()]
+        in_runs = any(changing) and form.project is None
+        for factors, changes in zip(groups.values(), changing, strict=True):
+            by_sample = root.T[:, :, None] * jacobian.time.leaves[next(iter(factors))].T.cpu()[:, None]
+            for k in range(len(by_sample)) if changes and not in_runs else [None]:
+                space.append([(leaf.data[1].spatial, f if k is None else f[k % len(f), None]) for leaf, f in factors.items()])
+                time.append(by_sample if in_runs else by_sample[k, None] if changes else by_sample.sum(0, keepdim=True))
+        return cls(form, block, space, torch.stack(time, dim=1))
 
     def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
-        """The pieces in space for some groups at a time: (groups, points, local, pieces)."""
-        groups, points, local = self.block.design[VALUE].shape
-        wide = local * max(len(self.space), self.time.shape[2])
-        size = max(1, _CHUNK // (wide * max(wide, points)))
+        """The pieces in space for some groups at a time: (runs, groups, points, local, pieces)."""
+        (groups, points, local), runs = self.block.design[VALUE].shape, len(self.time)
+        wide = local * max(len(self.space), self.time.shape[3])
+        size = max(1, _CHUNK // (wide * max(wide, points) * runs))
         for first in range(0, groups, size):
             rows = slice(first, first + size)
-            pieces = [sum(f[rows, :, None] * self.block.design[d][rows] for d, f in piece) for piece in self.space]
-            yield rows, torch.stack(pieces, dim=3)  # type: ignore[arg-type]
+            terms = ([f[:, rows, :, None] * self.block.design[d][rows] for d, f in piece] for piece in self.space)
+            yield rows, torch.stack([reduce(torch.add, each).expand(runs, -1, -1, -1) for each in terms], dim=4)
 
     def products(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Basis functions (groups, local), and the products of their pieces in space: (groups · local², pieces²)."""
+        """Basis functions (groups, local), and the products of their pieces: (groups · local², runs · pieces²)."""
         for rows, pieces in self._chunks():
-            flat = pieces.flatten(2)
-            gram = torch.bmm(flat.mT, flat).unflatten(2, pieces.shape[2:]).unflatten(1, pieces.shape[2:])
-            yield self.block.numbers[rows], gram.transpose(2, 3).reshape(-1, len(self.space) ** 2)
+            flat = pieces.flatten(3)
+            gram = (flat.mT @ flat).unflatten(3, pieces.shape[3:]).unflatten(2, pieces.shape[3:])
+            yield self.block.numbers[rows], gram.permute(1, 2, 4, 0, 3, 5).flatten(3).flatten(0, 2)
 
     @property
     def in_time(self) -> Tensor:
-        """What those are multiplied by in JᵀJ: (pieces², directions, directions)."""
-        return torch.einsum("amk,bml->abkl", self.time, self.time).flatten(0, 1)
+        """What those are multiplied by in JᵀJ: (runs · pieces², directions, directions)."""
+        return torch.einsum("ramk,rbml->rabkl", self.time, self.time).flatten(0, 2)
 
 
 class BandedCholesky:
@@ -195,17 +196,16 @@ class BandedCholesky:
         if form in self._kept:
             places, sums = self._kept[form]
             return places, sums @ in_time.flatten(1)
-        steady = not any(slope.uses("time", "field") for slope in form.varying.values())
-        steady &= len(in_time) <= in_time[0].numel()  # or else it would take more memory
-        sums = in_time.new_zeros(self.count * len(self._offsets[0]) + 1, len(in_time) if steady else in_time[0].numel())
+        late = len(in_time) <= in_time[0].numel()  # the sum comes first, unless that would take more memory
+        sums = in_time.new_zeros(self.count * len(self._offsets[0]) + 1, len(in_time) if late else in_time[0].numel())
         used = torch.zeros(len(sums), dtype=torch.bool)
         for places, products in self._parts(pieces):
-            sums.index_add_(0, places, products if steady else products @ in_time.flatten(1))
+            sums.index_add_(0, places, products if late else products @ in_time.flatten(1))
             used[places] = True
-        part = (places := used[:-1].nonzero()[:, 0]), sums[places]
-        if steady:
-            self._kept[form] = part
-        return self._part(pieces) if steady else part
+        sums = sums[places := used[:-1].nonzero()[:, 0]]
+        if late and not any(slope.uses("time", "field") for slope in form.varying.values()):
+            self._kept[form] = places, sums
+        return places, sums @ in_time.flatten(1) if late else sums
 
     def _diagonal(self, places: Tensor, matrices: Tensor) -> Tensor:
         """How strongly a form holds each basis function: the diagonal of its JᵀJ, summed over directions."""

@@ -73,7 +73,7 @@ class Calibration(DirectSolver):
         return self.loss.given(values, self.loss.scales and scales), scales
 
     def _adopt(self, march: March) -> None:
-        self._march, self._posed = march, (march.loss, march.scales)
+        self._march, self._posed = march, march.posed
 
     def _again(self, march: March, loss: Loss, scales: Scales, adapt: bool = False) -> March:
         """A pass like `march` under another loss, on the same intervals unless it may `adapt` them."""
@@ -102,7 +102,7 @@ class Calibration(DirectSolver):
         self._terms[OBSERVATIONS] = float(np.nansum(self.loss.measurements.precision * misfit**2))
 
         def misfit_at(near: Array) -> Array:
-            return self._misfit(self._again(march, self.loss.given(near, march.loss.scales), march.scales))
+            return self._misfit(self._again(march, self.loss.given(near, march.posed[0].scales), march.posed[1]))
 
         def reach(target: Array) -> float:
             return inference.relative(cast(Array, sensitivities) @ (target - values))

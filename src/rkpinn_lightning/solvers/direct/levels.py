@@ -106,11 +106,12 @@ def _later_error(march: March, level: Level, levels: Sequence[Level]) -> float:
 
 def measure(march: March, before: Reconstruction, levels: Sequence[Level], tolerance: float) -> tuple[Level, Tensor]:
     """The level that a complete pass makes, after some `levels` that ended in `before`, and the sizes of its states."""
-    survey, basis = Survey(march.problem, march.problem.domain.interior(_POINTS, [5, len(levels)]).x), march.plan.basis
+    survey, basis = Survey(march.posed[0].problem, march.problem.domain.interior(_POINTS, [5, len(levels)]).x), march.plan.basis
     values, residual = survey.of(march.function()), fresh_residual(march)
     survey.spread = np.maximum(spread_of(values), _LEAST_SPREAD * march.scales.amplitudes[survey.judged])
     level = Level(basis.count, len(march.knots) - 1, residual, step_error=march.largest_error)
-    level.misfit = survey.size(values[:, :1] - survey.initial)
+    level.misfit = survey.size(values[:, :1] - survey.start_of(march.problem))
+    at_start = survey.size(values[:, :1] - survey.initial)  # which any layers add to
     if levels:
         last, difference = levels[-1], values - survey.of(before)
         level.change, level.moved = survey.size(difference), survey.size(difference[:, 1:])
@@ -123,6 +124,6 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
         # Both levels may miss some detail of the initial data, which matters for as long as it lasts.
         missed = level.misfit * lasting(march.scales, basis)
         level.later = max(_later_error(march, level, levels), missed, 0.0 if level.reliable else residual)
-        whole = math.hypot(SAFETY * START_SHARE * level.misfit, math.sqrt(1 - START_SHARE**2) * level.later)
+        whole = math.hypot(SAFETY * START_SHARE * at_start, math.sqrt(1 - START_SHARE**2) * level.later)
         level.estimate = max(level.later, whole)
-    return level, state_sizes(march.scales, survey.spread)
+    return level, state_sizes(march.posed[1], survey.spread)

@@ -12,10 +12,12 @@ import numpy as np
 import scipy.linalg
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...errors import RunError
 from ...loss import INITIAL, INTERIOR, Loss, Term
 from ...problem import VALUE, Array, Scales, algebra
+from ...problem.regularisation import Regularisation
 from ...schemes import TimeGrid
 from ...schemes.nodes import lagrange, to_legendre
 from ...spaces.basis import Basis, Residuals
@@ -43,15 +45,24 @@ class Plan(NamedTuple):
     basis: Basis
     sizes: Tensor
     controller: StepController
+    regularisation: Regularisation = Regularisation()
 
     def state(self) -> dict[str, Any]:
         """This plan as plain data."""
-        return {"basis": self.basis.state(), "sizes": self.sizes, "controller": asdict(self.controller)}
+        choices = {"controller": asdict(self.controller), "regularisation": asdict(self.regularisation)}
+        return {"basis": self.basis.state(), "sizes": self.sizes, **choices}
 
     @classmethod
     def restore(cls, state: Mapping[str, Any]) -> Plan:
         """The plan whose `state` this is."""
-        return cls(Basis.restore(state["basis"]), state["sizes"], restore_controller(state["controller"]))
+        choices = restore_controller(state["controller"]), Regularisation(**state.get("regularisation", {}))
+        return cls(Basis.restore(state["basis"]), state["sizes"], *choices)
+
+
+def regularised(loss: Loss, scales: Scales, regularisation: Regularisation) -> tuple[Loss, Scales]:
+    """The loss and the scales of the problem that is solved in place of a given one."""
+    scales = scales.for_form(regularisation.of(scales.problem))
+    return loss.for_form(scales.problem, scales) if regularisation != Regularisation() else loss, scales
 
 
 def at_rest(scales: Scales, basis: Basis) -> Tensor:
@@ -91,6 +102,7 @@ def _in_time(matrix: Tensor, c: Tensor) -> Tensor:
 class March:
     """A pass in progress. With a `base`, it finds what must be added to that function.
 
+    `loss`, `scales` and `problem` are those that the plan's regularisation makes of the ones that were `posed`.
     `pieces` holds the initial coefficients and then each interval's, (basis functions, nodes, states). `totals` is
     the loss so far by term, and `squares` the same by point, for each block.
     """
@@ -98,11 +110,14 @@ class March:
     def __init__(
         self, loss: Loss, scales: Scales, plan: Plan, base: Base | None = None, device: torch.device = CPU
     ) -> None:
+        self.posed = loss, scales
+        loss, scales = regularised(loss, scales, plan.regularisation)
         self.loss, self.scales, self.problem, self.scheme = loss, scales, loss.problem, loss.scheme
         self.controller = replace(plan.controller).start(loss)  # a copy, so that the plan can be used again
         self.plan = plan._replace(controller=self.controller)
         blocks = [b for region in loss.evolving for b in make_blocks(self.problem.domain, region, plan.basis, device)]
-        self.system = System(plan.basis, blocks, plan.sizes, base, kinematic_terms(loss))
+        sizes = pad(plan.sizes, (0, len(scales.offsets) - len(plan.sizes)), value=math.inf)
+        self.system = System(plan.basis, blocks, sizes, base, kinematic_terms(loss))
         self._ties: dict[tuple[float, Collection[str]], tuple[Tensor, Tensor]] = {}
         self.newton = Newton(self.system)
         self._modes = torch.tensor(to_legendre(self.scheme.nodes))
@@ -256,8 +271,10 @@ class March:
         return Expansion(self.plan.basis, TimeGrid(self.scheme, np.array(self.knots)), c)
 
     def function(self) -> Reconstruction:
-        """The same, ready to be evaluated."""
-        return Reconstruction(self.problem, self.expansion, self.expansion.grid)
+        """The same for the problem that was posed, ready to be evaluated."""
+        whole, problem = self.expansion, self.posed[0].problem
+        own = Expansion(whole.basis, whole.grid, whole.coefficients[..., : len(problem.states)].contiguous())
+        return Reconstruction(problem, own, own.grid)
 
     def state(self) -> dict[str, Any]:
         """All that is needed to go on, as plain data."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...loss import Loss
 from ...problem import Array, Problem, Scales
+from ...problem.regularisation import Regularisation
 from ...spaces import Modes, Splines
 from ...spaces.basis import BASES, Basis
 from ...spaces.splines import FIRST_CELLS
@@ -18,7 +19,7 @@ from .banded import MAX_BAND_BYTES, band_bytes
 from .blocks import CPU, has_lattice
 from .iterative import MAX_LATTICE_BYTES, can_iterate, lattice_bytes
 from .levels import LEAST_TAIL, SAFETY, START_SHARE, Level, is_costly, tail
-from .march import LEAST_TOLERANCE, March, Plan, at_rest, fit_initial, kinematic_terms
+from .march import LEAST_TOLERANCE, March, Plan, at_rest, fit_initial, kinematic_terms, regularised
 from .stepping import AdaptiveSteps, GivenSteps, StepController
 from .system import on_block
 
@@ -37,6 +38,8 @@ _TIME_FALLS = (4, 100)  # the least and the most that an error in time is planne
 _LEAST_MORE = 1.15  # times the number of steps that seems enough, since a miss would double it
 _ROUNDING = 0.87  # that number is then rounded up, on average by the reciprocal of this
 _SNAPSHOTS, _SNAPSHOT_VALUES = (6, 40), 2e5  # the times of a level that guide its refinement: fewer if they are large
+_LAYER_POWER = 4  # a layer thins by this power of the cells' refinement: it needs only a few more for each decade
+_RESOLVED_FRONT = 3e-3  # below this residual the cells have room to spare, and a front thins faster than they do
 BLOWN_UP = 1e30  # a residual that cannot guide refinement
 
 
@@ -63,9 +66,10 @@ class Refiner:
         ball = not (problem.domain.is_box or problem.domain.holes)
         return [Modes, Splines] if problem.dim == 3 and varied and ball else [Splines]
 
-    def first(self, loss: Loss, scales: Scales) -> Plan:
+    def first(self, loss: Loss, scales: Scales, regularisation: Regularisation) -> Plan:
         """Refine on the initial data alone, which is cheap. The first kind of basis to resolve them wins."""
-        problem, sizes = loss.problem, state_sizes(scales)
+        sizes, (loss, scales) = state_sizes(scales), regularised(loss, scales, regularisation)
+        problem = loss.problem
         for kind in self._kinds(problem):
             basis = kind.coarsest(problem, self.settings.degree or 0)
             for _ in range(_FIRST_ROUNDS):
@@ -73,12 +77,12 @@ class Refiner:
                 squares, scaled = on_block(block, fit.squares), _scaled(scales, basis, fit.c)
                 variance = float(block.mean_squares(scaled.to(block.index.device)).sum())
                 if squares.sum() <= _FIRST_MISFIT**2 * variance + 1e-20:
-                    return Plan(basis, sizes, self._controller())
+                    return Plan(basis, sizes, self._controller(), regularisation)
                 finer = basis.refined(problem, scaled, [(block.centres, squares)], basis.growth(fitting=True))
                 if _memory(loss, finer, 0) > _FIRST_MEMORY or finer.count > _FIRST_COUNT * problem.dim**2:
                     break
                 basis = finer
-        return Plan(basis, sizes, self._controller())
+        return Plan(basis, sizes, self._controller(), regularisation)
 
     def finer(self, march: March, levels: Sequence[Level], sizes: Tensor, affordable: float) -> Plan | None:
         """The plan for the level after a complete pass, the last of some `levels`, unless no finer one is possible.
@@ -99,7 +103,8 @@ class Refiner:
             finer = basis.refined(march.problem, scaled, march.residuals(), growth)
             if finer.count > basis.count and _memory(march.loss, finer, level.intervals) <= 1:
                 finer = self._fitted(march, level, finer, stride**most * basis.count)
-                return Plan(finer, sizes, self._following(march, level, max(wanted, finer.count / basis.count)))
+                controller = self._following(march, level, max(wanted, finer.count / basis.count))
+                return _thinner(march, level, Plan(finer, sizes, controller), wanted)
             wanted = growth = growth**_GROWTH_CUT
         return None
 
@@ -152,6 +157,8 @@ class Refiner:
         """The controller for a level with some growth. The error in time must fall too, unless it is negligible."""
         controller, tolerance, dim = march.plan.controller, self.settings.tolerance, march.problem.dim
         known = level.order > 0 and level.moved < _PREDICTABLE
+        if march.plan.regularisation.speed:  # the error is that of the fronts' width, and goes with its square root
+            return controller.following(controller.target / growth ** (1 / dim), level.intervals, 0)
         # Steps are dear on a lattice, and those of a wave are much alike. So their number is foreseen, not doubled.
         foreseen = march.scales.conservative and has_lattice(march.problem.domain, march.plan.basis)
         if foreseen and known and level.order * dim < march.scheme.stages:
@@ -170,7 +177,17 @@ class Refiner:
     def coarser(self, plan: Plan) -> Plan | None:
         """A first level with a third fewer basis functions, if there can be one."""
         fewer = plan.basis.coarsened(2 * plan.basis.count // 3)
-        return Plan(fewer, plan.sizes, self._controller()) if fewer.count < plan.basis.count else None
+        return plan._replace(basis=fewer, controller=self._controller()) if fewer.count < plan.basis.count else None
+
+
+def _thinner(march: March, level: Level, plan: Plan, growth: float) -> Plan:
+    """The plan with thinner layers and fronts than a pass had, and with cells for them."""
+    power = (2 if level.residual < _RESOLVED_FRONT else 1) if march.plan.regularisation.speed else _LAYER_POWER
+    thinner = march.plan.regularisation.thinner(growth ** (power / march.problem.dim))
+    if not thinner.width:
+        return plan._replace(regularisation=thinner)
+    details = thinner.of(march.posed[0].problem).features.space
+    return plan._replace(basis=plan.basis.resolving(details), regularisation=thinner)
 
 
 def _memory(loss: Loss, basis: Basis, intervals: int) -> float:

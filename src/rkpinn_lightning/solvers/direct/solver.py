@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ...errors import InputError, RunError, check_names, located
 from ...loss import OBSERVATIONS, Batch, Loss
 from ...problem import Problem, Scales
+from ...problem.regularisation import Regularisation
 from ...schemes import Facts
 from ...schemes.scheme import BASELINES
 from ...spaces import Splines
@@ -42,6 +43,7 @@ _DEFAULTS = {1: (7, 5), 2: (5, 3), 3: (4, 3)}
 _ON_A_LATTICE = {False: (5, 3), True: (5, 5)}
 """The same for splines on a box, where higher orders cost little. The key says whether short waves go undamped."""
 
+FORCE = None
 _BUDGET = 110.0  # so that a whole command ends in about two minutes
 _GRADIENTS_ONLY = (
     "windows",
@@ -140,7 +142,7 @@ class DirectSolver(Solver):
         """March through the next part of the time span. After the last part, judge the level."""
         self._clock = time.monotonic()
         if self._march is None:
-            self._level_began, plan = self.seconds, self._plan or self.refiner.first(*self.posed)
+            self._level_began, plan = self.seconds, self._plan or self.refiner.first(*self.posed, FORCE or Regularisation.first(self.problem))
             self._march = March(*self.posed, plan, device=self.device).begin()
         try:
             with np.errstate(over="ignore", invalid="ignore"):  # a blow-up is reported in its own words
@@ -188,7 +190,7 @@ class DirectSolver(Solver):
             return
         level.seconds, level.reliable = self._elapsed() - self._level_began, level.reliable and settled
         self.levels.append(level)
-        self.trial.set_extra_state(march.expansion.get_extra_state())
+        self.trial.set_extra_state(march.function().trial.get_extra_state())
         self.learnt.values = march.problem.values
         self._plan = self.refiner.finer(march, self.levels, sizes, self._affordable())
         self._decide()

@@ -1,0 +1,45 @@
+"""Equations as conservation laws, in the form in which the user wrote them.
+
+The chain rule makes u_t + diff(u^2/2, x) and u_t + u*u_x one expression. Across a shock only the first has a meaning.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from . import algebra
+from .algebra import TIME, TIME_AXIS, VALUE, Expr
+from .reading import Reader, listed
+
+
+class Law(NamedTuple):
+    """The equation ∂density/∂t + div(flux) + rest = 0."""
+
+    density: Expr
+    flux: tuple[Expr, ...]
+    rest: Expr
+
+    @property
+    def conservative(self) -> bool:
+        """Whether every derivative of a field stands inside the divergence, or is the density's rate."""
+        return all(leaf.data[1] == VALUE for leaf in (*self.density.fields, *self.rest.fields))
+
+
+def read_laws(spec: Mapping[str, Any]) -> list[Law]:
+    """One for each equation of a problem that has been checked."""
+    reader = Reader(dict(spec), deferring=True)
+    return [_law(reader.scope.equation(source), reader.domain.dim) for source in listed(spec["equations"])]
+
+
+def _law(equation: Expr, dim: int) -> Law:
+    inside: dict[int, list[Expr]] = {axis: [] for axis in (TIME_AXIS, *range(dim))}
+    taken, rest = {}, []
+    for leaf in (node for node in equation.nodes if node.op == "deferred"):
+        (operand, axis), factor = leaf.data, algebra.partial(equation, leaf)
+        variable = TIME if axis == TIME_AXIS else algebra.coordinate(axis)
+        jumps = any(node.op in algebra.JUMPS and variable in node.nodes for node in factor.nodes)
+        if not (jumps or factor.uses("field", "deferred")):  # then a·f' = (a·f)' - a'·f
+            inside[axis].append(factor * operand)
+            rest.append(-algebra.differentiate(factor, axis, dim) * operand)
+            taken[leaf] = algebra.ZERO
+    density, *flux = map(algebra.add, inside.values())
+    return Law(density, tuple(flux), algebra.add([*rest, algebra.expand(algebra.substitute(equation, taken), dim)]))

@@ -1,0 +1,218 @@
+"""Problems that no smooth function solves, as the limits of problems that one does.
+
+A jump in the data becomes a thin layer, and a shock a viscous front. Both are about a `width` wide, which falls from
+one level of a solve to the next, so the change between levels shows the error that they make.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from . import algebra
+from .algebra import TIME, TIME_AXIS, VALUE, Derivative, Expr
+from .boundary import Part
+from .evaluation import evaluate_on
+from .features import ROUND_OFF, Detail
+from .problem import Problem
+from .shapes import Box, Face
+
+LAYER_WIDTH, SHOCK_WIDTH = 1e-4, 1 / 64  # on the first level. A layer stays put, so cells are needed only there
+_LEAST_WIDTH = 1e-6  # ten of the smallest cells
+_MOST_BRIDGES = 64  # each is a term of an expression
+_AGREEING = 1e-6  # of the values; a smaller jump is taken for round-off
+
+
+@dataclass(frozen=True)
+class Regularisation:
+    """How a problem is changed. The default leaves it as it is.
+
+    Attributes:
+        width: That of layers and fronts, as a share of the space or the time that is there for them.
+        speed: By how much the speed of waves falls across a shock, or 0 if there is none.
+        mixed: Whether nonlinear fluxes are states of their own. That changes no solution, but spares Newton's method
+            the second derivatives of a coefficient.
+    """
+
+    width: float = 0.0
+    speed: float = 0.0
+    mixed: bool = False
+
+    @classmethod
+    def first(cls, problem: Problem) -> Regularisation:
+        """What a problem's data call for, before anything is solved."""
+        layered = cls(LAYER_WIDTH)
+        return layered if layered.of(problem).conditions != problem.conditions else cls()
+
+    def thinner(self, factor: float) -> Regularisation:
+        """This with the width divided by a factor."""
+        return replace(self, width=self.width and max(self.width / factor, _LEAST_WIDTH))
+
+    def viscosity(self, problem: Problem) -> float:
+        """That for which a shock has the profile tanh(x/width)."""
+        return float(self.width * problem.domain.sides.min() * self.speed / 4)
+
+    def of(self, problem: Problem) -> Problem:
+        """The problem to be solved. Any states that it adds come last."""
+        if self == Regularisation():
+            return problem
+        other = copy.copy(problem)
+        vars(other).pop("features", None)
+        if self.width:
+            self._smooth_data(problem, other)
+        if self.speed:
+            _add_viscosity(other, self.viscosity(problem))
+        if self.mixed:
+            _add_fluxes(other)
+        return other
+
+    def _smooth_data(self, problem: Problem, other: Problem) -> None:
+        """A linear equation needs no help with a jump: its error is that of the fit, and soon decays."""
+        sensitive, features, other.initial = is_quasilinear(problem), problem.features, dict(problem.initial)
+        for index in problem.initial if sensitive else ():
+            for axis, detail in enumerate(features.space):
+                other.initial[index] = _bridged(other.initial[index], algebra.coordinate(axis), detail, self.width)
+        if sensitive:
+            other.boundary = [
+                part._replace(conditions=tuple(_bridged(c, TIME, features.time, self.width) for c in part.conditions))
+                for part in problem.boundary
+            ]
+        for start in boundary_starts(problem):
+            if start.side and (sensitive or start.evolves):
+                other.initial[start.state] = _layered(other, start, self.width)
+
+
+class BoundaryStart(NamedTuple):
+    """The `value` with which a state starts on a face, where the initial data inside give another.
+
+    It `evolves` if a condition with a time derivative governs it. `side` is the axis and the end of a face of a box.
+    """
+
+    state: int
+    part: Part
+    side: tuple[int, int] | None
+    value: Expr
+    evolves: bool
+
+
+def boundary_starts(problem: Problem) -> Iterator[BoundaryStart]:
+    """Wherever the start disagrees with the boundary."""
+    domain, shape = problem.domain, problem.domain.shape
+    for part in problem.boundary:
+        for state, value, evolves in (found for c in part.conditions for found in _values_fixed_by(c, problem)):
+            for face in part.faces:
+                if _disagrees(problem, face, value, problem.initial[state]):
+                    flat = isinstance(shape, Box) and face in shape.faces
+                    side = divmod(domain.shape.faces.index(face), 2) if flat else None
+                    yield BoundaryStart(state, part, side, value, evolves)
+
+
+def _values_fixed_by(condition: Expr, problem: Problem) -> Iterator[tuple[int, Expr, bool]]:
+    for leaf in (leaf for leaf in condition.fields if leaf.data[0] in problem.initial):
+        state, derivative = leaf.data
+        if derivative == Derivative(time=1):
+            yield state, problem.initial[state], True
+        elif derivative == VALUE and condition.fields == [leaf] and algebra.is_linear(condition):
+            value = -algebra.without_fields(condition) / algebra.partial(condition, leaf)
+            if not value.uses("normal"):
+                after = problem.start + ROUND_OFF * max(abs(problem.start), abs(problem.end))
+                yield state, algebra.substitute(value, {TIME: algebra.constant(after)}), False
+
+
+def _disagrees(problem: Problem, face: Face, value: Expr, initial: Expr) -> bool:
+    points, inset = problem.domain.boundary([face], 64, [1]), ROUND_OFF * np.abs(problem.domain.bounds).max()
+    outer, inner = evaluate_on(value, points.x), evaluate_on(initial, points.x - inset * np.asarray(points.normals))
+    usual = evaluate_on(initial, problem.domain.interior(256, [1]).x).nan_to_num(0, 0, 0)
+    size = float(usual.std() + _AGREEING * usual.abs().max())
+    return bool(((outer - inner).abs() > _AGREEING * size).any())
+
+
+def _layered(problem: Problem, start: BoundaryStart, width: float) -> Expr:
+    """Initial data that turn to their value on a face."""
+    assert start.side
+    (axis, end), initial = start.side, problem.initial[start.state]
+    x, limits, inwards = algebra.coordinate(axis), problem.domain.bounds[axis], 1 - 2 * end
+    place, within = limits[end], limits[end] + inwards * ROUND_OFF * np.abs(limits).max()
+    inside = _at(initial, x, within)
+    layer = algebra.apply("exp", (x - place) * (-inwards / (width * np.ptp(limits))))
+    return initial + (_at(start.value, x, place) - inside) * layer
+
+
+def _at(expr: Expr, variable: Expr, place: float) -> Expr:
+    return algebra.substitute(expr, {variable: algebra.constant(place)})
+
+
+def _bridged(expr: Expr, variable: Expr, detail: Detail, width: float) -> Expr:
+    """`expr` with a tanh in place of each jump along one variable."""
+    switches = [node for node in expr.nodes if node.op in algebra.JUMPS and variable in node.nodes]
+    if not switches or len(detail.breaks) > _MOST_BRIDGES:
+        return expr
+    terms, pieces, gap = [expr], np.diff(detail.ends), ROUND_OFF * np.abs(detail.limits).max()
+    for place, room in zip(detail.breaks, np.minimum(pieces[1:], pieces[:-1]), strict=True):
+        if any(_at(node, variable, place - gap) is not _at(node, variable, place + gap) for node in switches):
+            jump, beyond = _at(expr, variable, place + gap) - _at(expr, variable, place - gap), variable - place
+            terms.append(jump * (algebra.apply("tanh", beyond / (width * room)) - algebra.apply("sign", beyond)) / 2)
+    return algebra.add(terms)
+
+
+def is_quasilinear(problem: Problem) -> bool:
+    """Whether a rate or a highest derivative has a coefficient that depends on the solution."""
+    for equation in problem.equations:
+        order = max(leaf.data[1].order for leaf in equation.fields)
+        leading = [leaf for leaf in equation.fields if leaf.data[1].time or leaf.data[1].order == order > 0]
+        if any(algebra.partial(equation, leaf).fields for leaf in leading):
+            return True
+    return False
+
+
+def _add_viscosity(problem: Problem, viscosity: float) -> None:
+    """It acts on the conserved densities, so a front has the speed of the shock. Fields leave freely where they may."""
+    pairs, dim = zip(problem.equations, problem.laws, strict=True), problem.dim
+    problem.equations = [equation - viscosity * algebra.laplace(law.density, dim) for equation, law in pairs]
+    named = [face for part in problem.boundary for face in part.faces]
+    joined = [problem.domain.shape.faces[2 * axis + end] for axis in problem.periodic for end in (0, 1)]
+    free = tuple(face for face in problem.domain.faces if face not in named + joined)
+    parts = []
+    for part in problem.boundary + [Part("free", free, ())] * bool(free):
+        held = {leaf.data[0] for condition in part.conditions for leaf in condition.fields}
+        slopes = [
+            algebra.add(algebra.normal(axis) * algebra.field(state, Derivative((axis,))) for axis in range(dim))
+            for state in problem.initial
+            if state not in held
+        ]
+        parts.append(part._replace(conditions=(*part.conditions, *slopes)))
+    problem.boundary = parts
+
+
+def _diffuses_nonlinearly(flux: tuple[Expr, ...]) -> bool:
+    return any(leaf.data[1].order and algebra.partial(part, leaf).fields for part in flux for leaf in part.fields)
+
+
+def can_be_mixed(problem: Problem) -> bool:
+    """Whether the mixed form differs from the problem."""
+    return not problem.velocities and any(_diffuses_nonlinearly(law.flux) for law in problem.laws)
+
+
+DENSITY = False
+
+
+def _add_fluxes(problem: Problem) -> None:
+    dim, states, equations, definitions = problem.dim, list(problem.states), list(problem.equations), []
+    for number, law in enumerate(problem.laws):
+        if _diffuses_nonlinearly(law.flux):
+            terms = [algebra.differentiate(law.density, TIME_AXIS, dim), law.rest]
+            if DENSITY:
+                terms[0] = algebra.field(len(states), Derivative(time=1))
+                definitions.append(algebra.field(len(states)) - law.density)
+                problem.initial = problem.initial | {len(states): algebra.substitute(law.density, {algebra.field(k): v for k, v in problem.initial.items()})}
+                states.append("density")
+            for axis, part in enumerate(law.flux):
+                terms.append(algebra.field(len(states), Derivative((axis,))))
+                definitions.append(algebra.field(len(states)) - part)
+                states.append(f"flux_{number + 1}_{axis + 1}")
+            equations[number] = algebra.add(terms)
+    problem.states, problem.equations = states, equations + definitions

@@ -1,0 +1,79 @@
+"""Seeing that a shock forms: the characteristics of a first-order system are about to cross."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ...problem import VALUE, Array, Derivative, Expr, Problem, algebra
+from ...problem.evaluation import evaluate_at
+from ...spaces.trial import Values
+
+_IMMINENT = 0.1  # of the time span: a crossing that is further off may yet be averted
+_DAMPED = 2  # the compression must be so many times the rate of any source, which could hold it back
+_NUDGE = 1e-6  # of the domain, for a difference quotient
+
+
+class Shock(NamedTuple):
+    """Where and when it forms, and the range of the `speed` of the waves that make it."""
+
+    x: Array
+    t: float
+    speed: float
+
+
+class Characteristics:
+    """Those of the equations E u_t + Σ B_i u_i + s = 0, where E, B and s hold no derivative."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, states = problem, range(len(problem.states))
+        self.gradient = [Derivative((axis,)) for axis in range(problem.dim)]
+
+        def slopes(equations: list[Expr], derivative: Derivative) -> list[Expr]:
+            return [algebra.partial(e, algebra.field(state, derivative)) for e in equations for state in states]
+
+        self._rate, *self._along = (slopes(problem.equations, d) for d in (Derivative(time=1), *self.gradient))
+        flat = {leaf: algebra.ZERO for e in problem.equations for leaf in e.fields if leaf.data[1] != VALUE}
+        self._source = slopes([algebra.substitute(e, flat) for e in problem.equations], VALUE)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Characteristics | None":
+        """Those of a problem, if it is such a system and they can cross."""
+        rows = [[leaf.data[1] for leaf in equation.fields] for equation in problem.equations]
+        first_order = all(d.order + d.time <= 1 for row in rows for d in row)
+        if not (first_order and all(any(d.time for d in row) for row in rows) and len(rows) == len(problem.states)):
+            return None
+        found = cls(problem)
+        leaves = [leaf for matrix in (found._rate, *found._along) for entry in matrix for leaf in entry.fields]
+        return found if problem.order and leaves and all(leaf.data[1] == VALUE for leaf in leaves) else None
+
+    def _over_rate(self, entries: list[Expr], x: Array, t: float, u: Array) -> Array:
+        """E⁻¹ times a matrix, at some points where the states are `u`: (points, states, states)."""
+        at = torch.tensor(x), torch.full((1, 1), t, dtype=torch.float64), {VALUE: torch.tensor(u)[:, None]}
+        rate, matrix = (
+            torch.cat([evaluate_at(entry, *at) for entry in each], dim=1).nan_to_num(0, 0, 0).view(len(u), -1, u.shape[1])
+            for each in (self._rate, entries)
+        )
+        return np.asarray(np.linalg.pinv(rate.numpy()) @ matrix.numpy())
+
+    def crossing(self, x: Array, t: float, values: Values) -> Shock | None:
+        """The first shock that the states and their gradients (points, states) at a time are about to make, if any."""
+        problem, u, shocks = self.problem, values[VALUE].numpy(), []
+        damping = np.abs(np.linalg.eigvals(self._over_rate(self._source, x, t, u))).max(axis=1)
+        for axis, entries in enumerate(self._along):
+            speeds, waves = np.linalg.eig(self._over_rate(entries, x, t, u))
+            strengths = (np.linalg.pinv(waves) @ values[self.gradient[axis]].numpy()[..., None])[..., 0]
+            ranks, step = speeds.real.argsort(axis=1), _NUDGE * problem.domain.sides[axis]
+            for family, own in enumerate(ranks.T):
+                # Only a family's own waves steepen it. A contact, which does not, also changes its speed.
+                slope = (waves * strengths[:, None])[np.arange(len(u)), :, own].real
+                nudged = np.linalg.eigvals(self._over_rate(entries, x, t, u + step * slope))
+                speed, ahead = (np.sort(each.real, axis=1)[:, family] for each in (speeds, nudged))
+                compression = (speed - ahead) / step
+                wait = 1 / np.maximum(compression, 1 / problem.duration)
+                place = x + np.outer(speed * wait, np.eye(problem.dim)[axis])
+                soon = (wait < min(_IMMINENT * problem.duration, problem.end - t)) & (compression > _DAMPED * damping)
+                if (soon := soon & (problem.domain.contains(place) | (axis in problem.periodic))).any():
+                    first = np.flatnonzero(soon)[wait[soon].argmin()]
+                    shocks.append(Shock(x[first] if axis in problem.periodic else place[first], t + wait[first], float(np.ptp(speed))))
+        return min(shocks, key=lambda shock: shock.t, default=None)
