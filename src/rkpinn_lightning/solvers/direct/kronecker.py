@@ -5,6 +5,7 @@ ever transposed in memory, and after one for each axis the array (n₁, ..., n_d
 (columns, m₁, ..., m_d). The transposed product goes back the same way.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import cached_property, reduce
@@ -24,6 +25,7 @@ Orders = tuple[int, ...]
 _TILE = 4  # so many rows or columns, whichever are fewer, make the fastest tile
 _LEAST_WORK = 1e6  # multiplications in a dense product, below which tiles cost more than the zeros that they skip
 _READING = 40  # reading an entry takes as long as multiplying so many columns by it
+_MOST_STRETCHES = 16  # with more, the calls cost more than wide tiles do
 _SAME = 1e-12  # numbers that differ by this share differ by round-off
 
 
@@ -81,6 +83,19 @@ class Banded:
 
 
 def _cut(matrix: csr_array, device: torch.device) -> list[Tiles]:
+    """Tiles for each stretch of rows whose band runs straight. It jumps at a repeated knot."""
+    jumps = np.diff(matrix.indices[matrix.indptr[:-1]].astype(int))
+    ends = [0, *1 + np.flatnonzero(jumps > np.median(np.append(jumps[jumps > 0], 1).astype(float)) + 0.5), matrix.shape[0]]
+    if not 2 < len(ends) <= _MOST_STRETCHES:
+        return _cut_straight(matrix, device)
+    return [
+        run._replace(rows=slice(low + run.rows.start, low + run.rows.stop))
+        for low, high in itertools.pairwise(ends)
+        for run in _cut_straight(matrix[low:high], device)
+    ]
+
+
+def _cut_straight(matrix: csr_array, device: torch.device) -> list[Tiles]:
     """As many equal tiles as fit inside the matrix, and one each for the rows above and below them."""
     (count, length), ends = matrix.shape, matrix.indptr
     first, last = matrix.indices[ends[:-1]].astype(int), matrix.indices[ends[1:] - 1].astype(int) + 1
