@@ -29,6 +29,7 @@ def entries(result: Result, loss: float) -> dict[str, Any]:
     if result.standard_errors:
         found |= {key: getattr(result, key) for key in ("standard_errors", "undetermined", "fits_data", "data_misfit")}
     found |= {"trusted": result.trusted, "improve": estimate.improve, "warnings": result.doubts(loss)}
+    found |= {"notes": result.notes or None, "reached": result.reached}
     return {key: value for key, value in found.items() if value is not None}
 
 
@@ -60,6 +61,7 @@ def report(summary: dict[str, Any], folder: Path, checkpoint: Path) -> str:
     rows += [("checkpoint", str(near(checkpoint)))] if checkpoint.is_file() else []
     lines = [f"{summary['steps']} steps in {summary['seconds']:.0f} s. {summary.get('verdict', '')}".rstrip()]
     lines += [f"  {key:<21} {text}" for key, text in rows]
+    lines += [f"note: {note}" for note in summary.get("notes", [])]
     lines += [f"warning: {warning}" for warning in summary["warnings"]]
     # Not every terminal's encoding has the norm sign.
     return "\n".join(lines).replace("‖", "|")

@@ -56,6 +56,16 @@ class Regularisation:
         """That for which a shock has the profile tanh(x/width)."""
         return float(self.width * problem.domain.sides.min() * self.speed / 4)
 
+    def notes(self, problem: Problem) -> list[str]:
+        """What a user should be told of it."""
+        if self.speed:
+            return [
+                f"a shock formed. It was captured with a viscosity of {self.viscosity(problem):.2g}, which vanishes"
+                f" under refinement and now spreads it over about {4 * self.width:.1g} of the domain."
+            ]
+        layers = f"jumps in the data were spread over layers {self.width:.0e} of the span wide, which thin each level."
+        return [layers] * bool(self.width)
+
     def of(self, problem: Problem) -> Problem:
         """The problem to be solved. Any states that it adds come last."""
         if self == Regularisation():
@@ -197,19 +207,11 @@ def can_be_mixed(problem: Problem) -> bool:
     return not problem.velocities and any(_diffuses_nonlinearly(law.flux) for law in problem.laws)
 
 
-DENSITY = False
-
-
 def _add_fluxes(problem: Problem) -> None:
     dim, states, equations, definitions = problem.dim, list(problem.states), list(problem.equations), []
     for number, law in enumerate(problem.laws):
         if _diffuses_nonlinearly(law.flux):
             terms = [algebra.differentiate(law.density, TIME_AXIS, dim), law.rest]
-            if DENSITY:
-                terms[0] = algebra.field(len(states), Derivative(time=1))
-                definitions.append(algebra.field(len(states)) - law.density)
-                problem.initial = problem.initial | {len(states): algebra.substitute(law.density, {algebra.field(k): v for k, v in problem.initial.items()})}
-                states.append("density")
             for axis, part in enumerate(law.flux):
                 terms.append(algebra.field(len(states), Derivative((axis,))))
                 definitions.append(algebra.field(len(states)) - part)

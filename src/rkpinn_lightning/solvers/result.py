@@ -26,6 +26,7 @@ class Status(StrEnum):
         OUT_OF_MEMORY: A finer basis would not fit in memory.
         STALLED: Refining has stopped helping.
         UNSTABLE: The scheme is unstable in a finer basis.
+        DIVERGED: The scheme is stable, yet the residual is too large to guide any refinement.
         INTERVALS_TOO_LONG: Space is resolved, but the given intervals leave too large an error.
     """
 
@@ -37,6 +38,7 @@ class Status(StrEnum):
     OUT_OF_MEMORY = auto()
     STALLED = auto()
     UNSTABLE = auto()
+    DIVERGED = auto()
     INTERVALS_TOO_LONG = auto()
 
 
@@ -50,6 +52,7 @@ _MESSAGES = {
     Status.OUT_OF_MEMORY: _MISSED + ": a finer basis would not fit in memory. The solution may have a singularity.",
     Status.STALLED: _MISSED + ": refining has stopped helping, through round-off or a singularity.",
     Status.UNSTABLE: _MISSED + ": the scheme is unstable in a finer basis. Add intervals, or choose 'radau'.",
+    Status.DIVERGED: _MISSED + ": the residual grows without bound. Check the signs and the boundary conditions.",
     Status.INTERVALS_TOO_LONG: _MISSED + ": the given intervals are too long. Add more, or unset them.",
 }
 
@@ -95,7 +98,10 @@ class Result:
         undetermined: Those that the measurements cannot determine.
         fits_data: Whether noise can explain the misfit to the measurements.
         data_misfit: That misfit, relative to the spread of the measurements.
-        warnings: What is doubtful about the unknowns.
+        warnings: What is doubtful about the unknowns, the equations or the data.
+        notes: What was done beyond solving the problem as it stands, such as capturing a shock.
+        faults: What the checks that are independent of the solver have found wrong. Any of these ends all trust.
+        reached: The time past which there is no answer, if the run did not get to the end.
 
     Example:
         >>> result = solve(rod).result
@@ -112,11 +118,18 @@ class Result:
     fits_data: bool = True
     data_misfit: float | None = None
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
+    reached: float | None = None
 
     @classmethod
     def of(cls, status: Status, settings: Settings, estimate: Estimate | None = None) -> Result:
         """The result with a status, and its message under these settings."""
         return cls(status, _MESSAGES[status].format(**vars(settings)), estimate or Estimate())
+
+    def ending_at(self, t: float) -> Result:
+        """This result, for a run that got no further than a time."""
+        return replace(self, message=f"{self.message} There is no answer past t = {t:g}.", reached=t)
 
     @property
     def converged(self) -> bool | None:
@@ -125,12 +138,14 @@ class Result:
 
     @property
     def trusted(self) -> bool:
-        """Whether the estimate after the start is within 0.1, and any unknowns are well found."""
-        return self.estimate.later <= UNTRUSTED and self.fits_data and not self.undetermined
+        """Whether the estimate after the start is within 0.1, no check has failed, and any unknowns are well found."""
+        return self.estimate.later <= UNTRUSTED and self.fits_data and not (self.undetermined or self.faults)
 
     def doubts(self, loss: float = math.inf) -> list[str]:
         """The `warnings`, and those that the estimate calls for. A small `loss` is named, lest it reassure."""
         total, later = self.estimate.total, self.estimate.later
+        if self.faults:
+            return [*self.warnings, *(f"DO NOT TRUST this answer: {fault}" for fault in self.faults)]
         if not later <= UNTRUSTED:
             small = "the loss is small, yet " if loss < min(UNTRUSTED, total / 5) ** 2 else ""
             return [*self.warnings, f"DO NOT TRUST this answer: {small}its error may be over {UNTRUSTED:.0%}."]

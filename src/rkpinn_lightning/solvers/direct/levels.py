@@ -119,7 +119,7 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
             # The error in space is a fairly steady multiple of the residual times the size of a cell.
             level.order = math.log(last.residual / residual, level.functions / last.functions) + 1 / march.problem.dim
         # Two wrong answers can agree, so the residual must be small or still falling.
-        level.reliable = residual < max(_FALLING * last.residual, math.sqrt(tolerance))
+        level.reliable = residual < max(_FALLING * last.residual * (not march.controller.gave_up), math.sqrt(tolerance))
         level.reliable &= residual < tolerance or all(march.loss.factors)  # no refinement lowers a term of no weight
         # Both levels may miss some detail of the initial data, which matters for as long as it lasts.
         missed = level.misfit * lasting(march.scales, basis)

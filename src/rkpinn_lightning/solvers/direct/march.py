@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,20 +13,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...errors import RunError
 from ...loss import INITIAL, INTERIOR, Loss, Term
 from ...problem import VALUE, Array, Scales, algebra
 from ...problem.regularisation import Regularisation
-from ...schemes import TimeGrid
+from ...schemes import Facts, TimeGrid
 from ...schemes.nodes import lagrange, to_legendre
 from ...spaces.basis import Basis, Residuals
 from ...spaces.expansion import Expansion
 from ...spaces.trial import Reconstruction, has_rate
+from . import breakdown
 from .blocks import CPU, Block, make_blocks
 from .forms import Base, slopes
 from .newton import LinearisationPoint, Minimum, Newton
 from .preconditioner import families
-from .stepping import AdaptiveSteps, StepController, restore_controller
+from .stepping import StepController, restore_controller
 from .system import Squares, System, on_block
 
 _FIT_TOLERANCE = 1e-11  # for the initial data, whose fit is linear and cheap
@@ -35,7 +34,7 @@ _NEWTON_SHARE = 3e-3  # Newton's tolerance, as a share of the step controller's 
 LEAST_TOLERANCE = 1e-13  # round-off
 _USUAL_SIZE = 5  # the amplitude of a state, in its `sizes`
 _FORGETTING = 16  # an error that the equation damps counts in full only if the step is over 1/16 of the time span
-_RUNAWAY_GROWTH, _RUNAWAY_STEP = 100, 1e-4  # a solution that has grown so much and needs so short a step blows up
+_SUSPECT_STEP = 1e-4  # of the time span: after a shorter step, look whether the solution runs away
 _SAVED = ("knots", "pieces", "squares", "misfit", "totals", "largest_error")
 
 
@@ -125,6 +124,7 @@ class March:
         self._start, self._end = self.problem.variables.times([0, 1]).tolist()
         self.knots, self.largest_error = [self._start], 0.0
         self.pieces: list[Tensor] = []
+        self._whole: Expansion | None = None
         self.totals: dict[str, float] = {}
         self.squares = [torch.zeros(len(block.centres), dtype=torch.float64) for block in blocks]
 
@@ -148,12 +148,18 @@ class March:
 
     def step(self) -> None:
         """Add one interval."""
-        self._growth, end = self._scale(), None
-        while end is None:
-            minimum = self._solve(size := self.controller.propose(self.knots))
-            end = self.controller.judge(self.knots, error := self._error_in_time(minimum.c, size), minimum.converged)
-        self._accept(minimum, end)
-        self.largest_error = max(self.largest_error, error)
+        while not self.attempt():
+            pass
+
+    def attempt(self) -> bool:
+        """Try to add one interval, and say whether it was accepted."""
+        self._growth = self._scale()
+        minimum = self._solve(size := self.controller.propose(self.knots))
+        error = self._error_in_time(minimum.c, size)
+        if (end := self.controller.judge(self.knots, error, minimum.converged)) is not None:
+            self._accept(minimum, end)
+            self.largest_error = max(self.largest_error, error)
+        return end is not None
 
     def _solve(self, size: float) -> Minimum:
         """Minimise the loss on the next interval."""
@@ -238,20 +244,25 @@ class March:
         for term, square in ((form.term, square) for form, square in squares.items()):
             self.totals[term.name] = self.totals.get(term.name, 0.0) + term.factor * float(square.sum())
 
+    def _check_growth(self, broken: bool) -> None:
+        """Stop a pass whose solution runs away."""
+        times, duration = self.knots[-breakdown.STEPS :], self.scales.duration
+        if broken or (len(times) > 1 and times[-1] - times[-2] < _SUSPECT_STEP * duration):
+            ends = torch.stack([(piece[:, -1:] - self._rest).abs().amax(dim=(0, 1)) for piece in self.pieces[-len(times) :]])
+            for state, peaks in zip(self.posed[0].problem.states, (ends.numpy() / self.scales.amplitudes).T, strict=False):
+                if breakdown.runs_away(times, peaks, duration, broken):
+                    raise breakdown.blow_up(state, times[-1])
+
     def _accept(self, minimum: Minimum, end: float) -> None:
-        size, adaptive = (end - self.knots[-1]) / self.scales.duration, isinstance(self.controller, AdaptiveSteps)
-        runaway = adaptive and self._growth > _RUNAWAY_GROWTH and size < _RUNAWAY_STEP
         if len(minimum.squares) > len(self.system.forms):  # the initial terms were minimised again
             self.totals.clear()
         self._add_to_totals(minimum.squares)
         self.totals |= {term.name: 0.0 for term in self.system.kinematic if term.name not in self.totals}
-        broken = runaway or size <= 0 or not minimum.c.isfinite().all()
-        for term in (form.term for form in self.system.forms):
-            if broken or not math.isfinite(self.totals[term.name]):
-                raise RunError(
-                    f"the loss term '{term.name}' grows without bound after t = {self.knots[-1]:.6g}. The solution"
-                    " may blow up there: shorten problem.time, or check the signs and the scheme's stability."
-                )
+        lost = end <= self.knots[-1] or not minimum.c.isfinite().all()
+        broken = [form.term.name for form in self.system.forms if lost or not math.isfinite(self.totals[form.term.name])]
+        self._check_growth(bool(broken))
+        if broken:
+            raise breakdown.failure(broken[0], self.knots[-1], Facts.of(self.scheme).a_stable)
         for block, squares in zip(self.system.blocks, self.squares, strict=True):
             squares += on_block(block, minimum.squares)
         if len(self.pieces) == 1:
@@ -263,12 +274,18 @@ class March:
         """Where the loss has been large."""
         return [self.misfit, *((b.centres, s) for b, s in zip(self.system.blocks, self.squares, strict=True))]
 
-    @cached_property
+    @property
     def expansion(self) -> Expansion:
-        """The solution. Read it only once the pass is complete."""
-        parts = [self.pieces[0], *(piece[:, 1:] for piece in self.pieces[1:])]
+        """The solution. Past the end of an incomplete pass, it keeps its last values."""
+        if self._whole is not None:
+            return self._whole
+        parts, knots = [self.pieces[0], *(piece[:, 1:] for piece in self.pieces[1:])], self.knots
+        if self.progress < 1:
+            parts, knots = [*parts, parts[-1][:, -1:].expand(-1, len(self.scheme.nodes) - 1, -1)], [*knots, self._end]
         c = torch.cat([part.transpose(0, 1) for part in parts]).contiguous()
-        return Expansion(self.plan.basis, TimeGrid(self.scheme, np.array(self.knots)), c)
+        expansion = Expansion(self.plan.basis, TimeGrid(self.scheme, np.array(knots)), c)
+        self._whole = expansion if self.progress >= 1 else None
+        return expansion
 
     def function(self) -> Reconstruction:
         """The same for the problem that was posed, ready to be evaluated."""

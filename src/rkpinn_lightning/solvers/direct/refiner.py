@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from ...problem.regularisation import Regularisation
 from ...spaces import Modes, Splines
 from ...spaces.basis import BASES, Basis
 from ...spaces.splines import FIRST_CELLS
+from ..clock import OutOfTime
 from ..settings import Settings
 from ..survey import state_sizes
 from .banded import MAX_BAND_BYTES, band_bytes
@@ -27,6 +29,7 @@ _FIRST_TARGET = 2e-3  # the first level's error in time
 _FIRST_MISFIT = 3e-3  # the first basis is refined until it fits the initial data so well,
 _FIRST_MEMORY, _FIRST_COUNT, _FIRST_ROUNDS = 1 / 12, 400, 24  # within these limits; the count times dim²
 LEAST_STRIDES, _MOST_STRIDES = 0.6, 2  # a stride is the basis's usual growth from one level to the next
+SHORTEST_STRIDE = 0.35  # for a level that only uses up the time that is left
 _LEAST_GROWTH, _GROWTH_CUT = 1.2, 0.75  # growth that would not fit is raised to this power, down to the least
 _AIM = 0.8  # the share of the tolerance that the estimate of the last level is planned to be
 _WARY = 0.9  # the share of the last two orders that is counted on, since some of it came from moving the knots
@@ -102,7 +105,8 @@ class Refiner:
         while growth > _LEAST_GROWTH and level.residual < BLOWN_UP:
             finer = basis.refined(march.problem, scaled, march.residuals(), growth)
             if finer.count > basis.count and _memory(march.loss, finer, level.intervals) <= 1:
-                finer = self._fitted(march, level, finer, stride**most * basis.count)
+                with suppress(OutOfTime):
+                    finer = self._fitted(march, level, finer, stride**most * basis.count)
                 controller = self._following(march, level, max(wanted, finer.count / basis.count))
                 return _thinner(march, level, Plan(finer, sizes, controller), wanted)
             wanted = growth = growth**_GROWTH_CUT

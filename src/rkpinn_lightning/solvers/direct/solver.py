@@ -3,14 +3,14 @@
 import math
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...errors import InputError, RunError, check_names, located
+from ...errors import InputError, check_names, located
 from ...loss import OBSERVATIONS, Batch, Loss
 from ...problem import Problem, Scales
 from ...problem.regularisation import Regularisation
@@ -20,17 +20,21 @@ from ...spaces import Splines
 from ...spaces.basis import BASES
 from ...spaces.expansion import Expansion
 from ...spaces.trial import has_rate
+from ..clock import OutOfTime, time_limit
 from ..layout import INTERVALS
 from ..result import Estimate, Result, Status
 from ..settings import DIRECT, Settings
 from ..solver import Solver
 from .blocks import has_lattice
+from .breakdown import Breakdown
 from .correction import error_in_time
 from .levels import Level, measure
 from .march import March, Plan
-from .refiner import BLOWN_UP, LEAST_STRIDES, Refiner
+from .recovery import Recovery
+from .refiner import BLOWN_UP, LEAST_STRIDES, SHORTEST_STRIDE, Refiner
 
-_OVERRUN = 1.15  # a level that takes the run this far past its budget is left unfinished
+_OVERRUN, _CLOSING = 1.05, 1.12  # times the budget: a pass is left unfinished at the first, an estimate at the second
+_SPARE = 0.3  # of the budget: with more left, even a short stride is taken
 _PLANNED = 0.85  # the share of the time left that a level is planned to take, since a basis grows by whole cells
 _INSTABILITY = 10  # a level whose residual is so many times the last one's, or over this on the first, has blown up
 _FAR_OUT = 1e-2  # above this error, a run that gains nothing may yet have to resolve the solution
@@ -43,7 +47,6 @@ _DEFAULTS = {1: (7, 5), 2: (5, 3), 3: (4, 3)}
 _ON_A_LATTICE = {False: (5, 3), True: (5, 5)}
 """The same for splines on a box, where higher orders cost little. The key says whether short waves go undamped."""
 
-FORCE = None
 _BUDGET = 110.0  # so that a whole command ends in about two minutes
 _GRADIENTS_ONLY = (
     "windows",
@@ -109,7 +112,8 @@ class DirectSolver(Solver):
         self.refiner = Refiner(self.settings, None if self.adaptive else self.given_grid.knots)
         self._a_stable = Facts.of(self.given_grid.scheme).a_stable
         self.levels: list[Level] = []
-        self.seconds, self._level_began, self._part = 0.0, 0.0, 0
+        self.seconds, self._level_began, self._part, self._clock = 0.0, 0.0, 0, time.monotonic()
+        self._recovery, self._notes = Recovery(self.problem), list[str]()
         self._march: March | None = None
         self._plan: Plan | None = None
         self._terms: dict[str, float] = {}
@@ -135,36 +139,59 @@ class DirectSolver(Solver):
         super().begin(average)
         if self._march and self.refiner.device != self.device:
             self._march = March.restore(self._march.state(), *self.posed, self.device)
-        self.refiner.device = self.device
+        self.refiner.device, self._clock = self.device, time.monotonic()
 
     @torch.no_grad()
     def step(self, batch: Batch) -> dict[str, Tensor]:
         """March through the next part of the time span. After the last part, judge the level."""
-        self._clock = time.monotonic()
-        if self._march is None:
-            self._level_began, plan = self.seconds, self._plan or self.refiner.first(*self.posed, FORCE or Regularisation.first(self.problem))
-            self._march = March(*self.posed, plan, device=self.device).begin()
         try:
-            with np.errstate(over="ignore", invalid="ignore"):  # a blow-up is reported in its own words
-                self._advance(march := self._march)
-        except RunError:
+            with time_limit(_OVERRUN * self.budget - self._elapsed()), np.errstate(over="ignore", invalid="ignore"):
+                self._advance()
+        except OutOfTime:
+            self._stop_short()
+        self._elapsed()
+        terms = self._terms or dict.fromkeys(self.loss.names, 0.0)
+        return {name: torch.tensor(value, dtype=torch.float64) for name, value in terms.items()}
+
+    def _advance(self) -> None:
+        if self._march is None:
+            self._level_began = self.seconds
+            plan = self._plan or self.refiner.first(*self.posed, Regularisation.first(self.problem))
+            self._march = March(*self.posed, plan, device=self.device).begin()
+        march, part = self._march, min(self._part + 1, self.steps_per_epoch)
+        try:
+            while march.progress < part / self.steps_per_epoch:
+                self._terms = dict(march.totals)
+                if remedy := self._recovery.remedy(march):
+                    return self._start_again(remedy)
+                march.attempt()
+            self._part, self._terms = part, dict(march.totals)
+            if part == self.steps_per_epoch:
+                self._close_level(march)
+        except Breakdown:
             if not self._back_off(march):
                 raise
-        self._elapsed()
-        return {name: torch.tensor(value, dtype=torch.float64) for name, value in self._terms.items()}
 
-    def _advance(self, march: March) -> None:
-        part, self._terms = min(self._part + 1, self.steps_per_epoch), dict(march.totals)
-        while march.progress < part / self.steps_per_epoch:
-            march.step()
-            if self.levels and self._elapsed() > _OVERRUN * self.budget:
-                self._conclude(Status.OUT_OF_TIME)
-                break
-        else:
-            self._part = part
-        self._terms = dict(march.totals)
-        if self._part == self.steps_per_epoch:
-            self._close_level(march)
+    def _start_again(self, regularisation: Regularisation) -> None:
+        """Drop the levels so far, which the problem in its new form cannot be compared with."""
+        self._plan = self.refiner.first(*self.posed, regularisation)
+        self._march, self._part, self.levels = None, 0, []
+        self.result = Result.of(Status.NO_SOLUTION, self.settings)
+
+    def _stop_short(self) -> None:
+        """End at the deadline, with the last complete level or else with as much of the first as there is."""
+        if self.levels:
+            return self._conclude(Status.OUT_OF_TIME)
+        if self._march:
+            self._keep(self._march)
+        reached, self.finished = self._march.knots[-1] if self._march else self.problem.start, True
+        result = Result.of(Status.OUT_OF_TIME, self.settings)
+        self.result = replace(result.ending_at(reached) if reached < self.problem.end else result, notes=self._notes)
+
+    def _keep(self, march: March) -> None:
+        """Make a pass the answer."""
+        self.trial.set_extra_state(march.function().trial.get_extra_state())
+        self.learnt.values, self._notes = march.problem.values, march.plan.regularisation.notes(self.problem)
 
     def _elapsed(self) -> float:
         before, self._clock = self._clock, time.monotonic()
@@ -190,8 +217,7 @@ class DirectSolver(Solver):
             return
         level.seconds, level.reliable = self._elapsed() - self._level_began, level.reliable and settled
         self.levels.append(level)
-        self.trial.set_extra_state(march.function().trial.get_extra_state())
-        self.learnt.values = march.problem.values
+        self._keep(march)
         self._plan = self.refiner.finer(march, self.levels, sizes, self._affordable())
         self._decide()
 
@@ -219,7 +245,8 @@ class DirectSolver(Solver):
             return math.inf
         seconds, ratio = self._forecast()
         strides = math.log(_PLANNED * (self.budget - self.seconds) / seconds, ratio)
-        return strides if strides >= LEAST_STRIDES else math.inf
+        spare = self.seconds < (1 - _SPARE) * self.budget
+        return strides if strides >= (SHORTEST_STRIDE if spare else LEAST_STRIDES) else math.inf
 
     def _next_seconds(self, plan: Plan) -> float:
         seconds, ratio = self._forecast()
@@ -230,9 +257,10 @@ class DirectSolver(Solver):
         last, estimates = self.levels[-1], [level.estimate for level in self.levels]
         stalled = len(estimates) > _STALL_AFTER and min(estimates[-_STALL_LEVELS:]) > min(estimates[:-_STALL_LEVELS])
         if last.estimate <= self.settings.tolerance and last.reliable:
-            self._conclude(Status.CONVERGED if self._resolved_in_time() else Status.INTERVALS_TOO_LONG)
+            self._conclude(self._status_in_time())
         elif self._plan is None:
-            self._conclude(Status.OUT_OF_MEMORY if self._a_stable and last.residual < BLOWN_UP else Status.UNSTABLE)
+            stuck = Status.OUT_OF_MEMORY if last.residual < BLOWN_UP else Status.DIVERGED
+            self._conclude(stuck if self._a_stable else Status.UNSTABLE)
         elif stalled and last.estimate < _FAR_OUT:
             self._conclude(Status.STALLED)
         elif len(self.levels) > 1 and self.seconds + self._next_seconds(self._plan) > self.budget:
@@ -240,16 +268,22 @@ class DirectSolver(Solver):
         else:
             self._conclude(Status.UNFINISHED)
 
-    def _resolved_in_time(self) -> bool:
-        """On given intervals the levels differ only in space, so their change says nothing of time."""
+    def _status_in_time(self) -> Status:
+        """That of a run whose levels agree. On given intervals they differ only in space, and say nothing of time."""
         tolerance = self.settings.tolerance
         each_step = self.levels[-1].step_error <= _STEP_ERROR_SLACK * tolerance
-        return self.adaptive or (each_step and self._time_error() <= _TIME_ERROR_SLACK * tolerance)
+        if self.adaptive or (each_step and self._time_error() <= _TIME_ERROR_SLACK * tolerance):
+            return Status.CONVERGED
+        return Status.OUT_OF_TIME if each_step and self.levels[-1].time_error is None else Status.INTERVALS_TOO_LONG
 
     def _time_error(self) -> float:
-        if (last := self.levels[-1]).time_error is None:
-            last.time_error = error_in_time(self.function, self.trial.basis)
-        return last.time_error
+        """That of the last level. If the deadline cuts this short, it is unknown, and a resumed run tries again."""
+        if (last := self.levels[-1]).time_error is not None:
+            return last.time_error
+        with time_limit(_CLOSING * self.budget - self._elapsed()):
+            error = error_in_time(self.function, self.trial.basis)
+        last.time_error = error if math.isfinite(error) or self._elapsed() < self.budget else None
+        return error
 
     def _conclude(self, status: Status) -> None:
         """Two levels give an estimate that no rough solve can beat. Given intervals add their error to it."""
@@ -258,7 +292,7 @@ class DirectSolver(Solver):
             estimate = Estimate(fit, min(last.step_error, fit), fit, last.later)
         elif math.isfinite(fit) and self.finished:
             estimate = Estimate(fit + self._time_error(), self._time_error(), fit, last.later + self._time_error())
-        self.result = Result.of(status, self.settings, estimate)
+        self.result = replace(Result.of(status, self.settings, estimate), notes=self._notes)
 
     def describe(self, steps: int | None) -> str:
         goal = f"tolerance {self.settings.tolerance:g} within {self.budget:g} s"
@@ -268,9 +302,13 @@ class DirectSolver(Solver):
         return [f"level {number}: {level}" for number, level in enumerate(self.levels, start=1)]
 
     def advice(self, result: Result) -> str:
+        if result.status is Status.OUT_OF_TIME and not self.levels:
+            return "raise model.time_budget"
         if self.adaptive and self.levels:
             more = "lower model.tolerance" if result.converged else "raise model.time_budget"
             advice = f"{more}, which refines space and time"
+            if result.status in (Status.STALLED, Status.OUT_OF_MEMORY):  # more time would change nothing
+                advice = "smooth any jumps or sharp corners in the problem, or try another model.degree"
         else:
             advice = self._advice(result, "lower model.tolerance or raise model.time_budget")
         hopeless = self.problem.dim > 3 and result.estimate.later > _FAR_OUT
@@ -284,6 +322,7 @@ class DirectSolver(Solver):
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a saved state. A tighter tolerance or a longer budget extends a finished run."""
         self.levels, self.finished = [Level(**level) for level in state["levels"]], False
+        self._notes, self._clock = self.result.notes, time.monotonic()
         self.seconds, self._level_began, self._part = state["seconds"], state["level_began"], state["part"]
         self._plan = state["plan"] and Plan.restore(state["plan"])
         self._march = state["march"] and March.restore(state["march"], *self.posed, self.refiner.device)

@@ -26,6 +26,12 @@ class StepController(ABC):
     """Chooses each step, given the `knots` so far. `target` is the error in time that a step aims at."""
 
     target: float
+    failures = 0  # of Newton's method, that made it shorten a step
+
+    @property
+    def gave_up(self) -> bool:
+        """Whether it has stopped shortening the steps on which Newton's method fails."""
+        return self.failures > _MOST_FAILURES
 
     @abstractmethod
     def start(self, loss: Loss) -> Self:
@@ -89,6 +95,7 @@ class AdaptiveSteps(StepController):
     def start(self, loss: Loss) -> Self:
         self._time, self._order = loss.problem.features.time, loss.scheme.stages + 1
         self._duration, self.origin = loss.problem.duration, loss.problem.start if self.origin is None else self.origin
+        self._in_a_row = 0
         self._most = self.allowance + _FOR_EACH_FEATURE * (len(self._time.knots()) - 2)
         return self
 
@@ -114,12 +121,14 @@ class AdaptiveSteps(StepController):
     def judge(self, knots: Sequence[float], error: float, converged: bool) -> float | None:
         order, (size, end) = self._order, self._next(knots)
         target = self.target * max(1.0, len(knots) / self._most) ** (2 * order)
-        if self._may_shorten(knots) and not (error <= target and (converged or self.failures > _MOST_FAILURES)):
-            self.failures += not converged
+        if self._may_shorten(knots) and not (error <= target and (converged or self.gave_up)):
+            self.failures, self._in_a_row = self.failures + (not converged), (self._in_a_row + 1) * (not converged)
             halvings = math.ceil(math.log2(error / target) / order) if target < error < math.inf else 1
+            halvings = max(halvings, self._in_a_row)
             tried = math.floor(math.log2(self._duration / self.base / size) + _SLIVER)  # deeper, if it was cut short
             self.depth = min(_MOST_HALVINGS, max(self.depth, tried) + min(halvings, _HALVINGS_AT_ONCE))
             return None
+        self._in_a_row = 0
         self.first_depth = self.first_depth if len(knots) > 1 else self.depth
         self.ticks += (ticks := 1 << (_MOST_HALVINGS - self.depth))
         if end in self._time.breaks:

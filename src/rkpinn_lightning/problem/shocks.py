@@ -1,13 +1,17 @@
 """Seeing that a shock forms: the characteristics of a first-order system are about to cross."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from ...problem import VALUE, Array, Derivative, Expr, Problem, algebra
-from ...problem.evaluation import evaluate_at
-from ...spaces.trial import Values
+from ..errors import RunError
+from . import algebra
+from .algebra import VALUE, Derivative, Expr
+from .evaluation import evaluate_at
+from .problem import Problem
+from .variables import Array
 
 _IMMINENT = 0.1  # of the time span: a crossing that is further off may yet be averted
 _DAMPED = 2  # the compression must be so many times the rate of any source, which could hold it back
@@ -20,6 +24,17 @@ class Shock(NamedTuple):
     x: Array
     t: float
     speed: float
+
+    def check_form(self, problem: Problem) -> None:
+        """Refuse to go on with equations that do not say how fast this shock moves."""
+        if loose := [number for number, law in enumerate(problem.laws, start=1) if not law.conservative]:
+            place = ", ".join(f"{name} = {x:.4g}" for name, x in zip(problem.coordinates, self.x, strict=True))
+            raise RunError(
+                f"problem.equations: a shock forms near {place} at about t = {self.t:.4g}, and equation {loose[0]} is"
+                " not in conservation form, so it does not say how fast the shock moves. Write each term that has a"
+                " derivative as the rate or the flux of a conserved quantity, as in u_t + diff(u^2/2, x) = 0 for"
+                " u_t + u*u_x = 0. Or add the physical viscosity, or end problem.time before the shock."
+            )
 
 
 class Characteristics:
@@ -56,7 +71,7 @@ class Characteristics:
         )
         return np.asarray(np.linalg.pinv(rate.numpy()) @ matrix.numpy())
 
-    def crossing(self, x: Array, t: float, values: Values) -> Shock | None:
+    def crossing(self, x: Array, t: float, values: Mapping[Derivative, torch.Tensor]) -> Shock | None:
         """The first shock that the states and their gradients (points, states) at a time are about to make, if any."""
         problem, u, shocks = self.problem, values[VALUE].numpy(), []
         damping = np.abs(np.linalg.eigvals(self._over_rate(self._source, x, t, u))).max(axis=1)
