@@ -17,6 +17,7 @@ from ..solvers.result import Result
 from ..solvers.survey import Survey
 from ..spaces.trial import Reconstruction
 from ..threads import shared_cores
+from .checks import checked
 from .parabolic import error_bound
 
 _FEW_KNOTS = 65  # on these the error equation takes seconds at most
@@ -29,14 +30,14 @@ _FEW_KNOTS = 65  # on these the error equation takes seconds at most
 def assess(solution: Reconstruction, result: Result) -> Result:
     """A solver's result, with what it left open: the estimate, a bound and standard errors. The status stands."""
     problem = solution.problem
-    if not math.isfinite(result.estimate.fit):
+    if not math.isfinite(result.estimate.fit) and result.reached is None:
         with suppress(*FAILURES):
             correction = (equation := ErrorEquation(solution, Scales(problem))).solve()
             windowed = any(isinstance(part, Windows) for part in solution.trial.modules())
             estimate, _ = estimate_from(equation, correction, not windowed or len(solution.grid.knots) <= _FEW_KNOTS)
             report = _infer(equation, correction) if problem.unknowns and not result.standard_errors else {}
             result = replace(result, estimate=replace(estimate, inference=report), **report)
-    return replace(result, estimate=replace(result.estimate, bound=_bound(solution)))
+    return checked(solution, replace(result, estimate=replace(result.estimate, bound=_bound(solution))))
 
 
 def _infer(equation: ErrorEquation, correction: Correction) -> dict[str, Any]:

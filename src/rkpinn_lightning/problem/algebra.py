@@ -39,6 +39,11 @@ class Derivative(NamedTuple):
         """This derivative without its part in time."""
         return self._replace(time=0)
 
+    def size(self, wavenumbers: np.ndarray, duration: float) -> float:
+        """This derivative of a wave of unit height, which changes in so long a time."""
+        space = (wavenumbers**2).sum() if self.laplacian else math.prod(wavenumbers[list(self.axes)])
+        return float(space / duration**self.time)
+
 
 VALUE = Derivative()
 LAPLACIAN = Derivative(laplacian=True)

@@ -33,14 +33,16 @@ class Regularisation:
 
     Attributes:
         width: That of layers and fronts, as a share of the space or the time that is there for them.
-        speed: By how much the speed of waves falls across a shock, or 0 if there is none.
+        speed: By how much the speed of waves changes across a jump that needs a viscosity, or 0 if none does.
         mixed: Whether nonlinear fluxes are states of their own. That changes no solution, but spares Newton's method
             the second derivatives of a coefficient.
+        shock: Whether a shock has been seen.
     """
 
     width: float = 0.0
     speed: float = 0.0
     mixed: bool = False
+    shock: bool = False
 
     @classmethod
     def first(cls, problem: Problem) -> Regularisation:
@@ -59,9 +61,10 @@ class Regularisation:
     def notes(self, problem: Problem) -> list[str]:
         """What a user should be told of it."""
         if self.speed:
+            front = "a shock formed. It was captured" if self.shock else "jumps in the data were smoothed"
             return [
-                f"a shock formed. It was captured with a viscosity of {self.viscosity(problem):.2g}, which vanishes"
-                f" under refinement and now spreads it over about {4 * self.width:.1g} of the domain."
+                f"{front} with a viscosity of {self.viscosity(problem):.2g}, which vanishes under refinement. Detail"
+                f" below about {4 * self.width:.1g} of the domain is smeared."
             ]
         layers = f"jumps in the data were spread over layers {self.width:.0e} of the span wide, which thin each level."
         return [layers] * bool(self.width)

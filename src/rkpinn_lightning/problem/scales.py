@@ -13,7 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from . import algebra
-from .algebra import VALUE, Derivative, Expr
+from .algebra import VALUE, Expr
 from .domain import Points
 from .evaluation import evaluate_on
 from .features import NARROW
@@ -157,10 +157,6 @@ class Scales:
         times = self._times if at_rest and self.problem.dim <= 3 else self._times[::32]
         return evaluate_on(self._frozen(expr, at_rest), points, times)
 
-    def _size(self, derivative: Derivative, wavenumbers: Array) -> float:
-        space = (wavenumbers**2).sum() if derivative.laplacian else math.prod(wavenumbers[list(derivative.axes)])
-        return float(space / self.duration**derivative.time)
-
     def _response(self, expr: Expr, points: Points, wavenumbers: Array, rates_only: bool = False) -> Array:
         """How much `expr` changes for a unit change of each state."""
         response = np.zeros(len(self.problem.states))
@@ -168,7 +164,7 @@ class Scales:
             index, derivative = leaf.data
             if derivative.time or not rates_only:
                 coefficient = _rms(self._evaluate(algebra.partial(expr, leaf), points))
-                response[index] += coefficient * self._size(derivative, wavenumbers)
+                response[index] += coefficient * derivative.size(wavenumbers, self.duration)
         return response
 
     def residual(self, expr: Expr, faces: Sequence[Face] = ()) -> float:
@@ -235,7 +231,7 @@ class Scales:
                 coefficient = float(
                     self._evaluate(algebra.partial(equation, leaf), self._inside).nan_to_num(0, 0, 0).mean()
                 )
-                sizes = np.array([self._size(derivative, wave) for wave in waves]) * self.amplitudes[index] / residual
+                sizes = np.array([derivative.size(wave, self.duration) for wave in waves]) * self.amplitudes[index] / residual
                 symbols[:, derivative.time, row, index] += coefficient * 1j**derivative.order * sizes
         rates = np.concatenate([scipy.linalg.eigvals(-symbol[0, -states:], symbol[1, -states:]) for symbol in symbols])
         return np.asarray(rates[np.isfinite(rates)] / self.duration)

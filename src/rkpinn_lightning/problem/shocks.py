@@ -1,6 +1,6 @@
 """Seeing that a shock forms: the characteristics of a first-order system are about to cross."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from .variables import Array
 
 _IMMINENT = 0.1  # of the time span: a crossing that is further off may yet be averted
 _DAMPED = 2  # the compression must be so many times the rate of any source, which could hold it back
+_SPAN, _SIZEABLE = 1 / 128, 0.03  # so far to each side, the speeds must differ by this share. A ripple's do not
 _NUDGE = 1e-6  # of the domain, for a difference quotient
 
 
@@ -42,12 +43,12 @@ class Characteristics:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, states = problem, range(len(problem.states))
-        self.gradient = [Derivative((axis,)) for axis in range(problem.dim)]
+        gradient = [Derivative((axis,)) for axis in range(problem.dim)]
 
         def slopes(equations: list[Expr], derivative: Derivative) -> list[Expr]:
             return [algebra.partial(e, algebra.field(state, derivative)) for e in equations for state in states]
 
-        self._rate, *self._along = (slopes(problem.equations, d) for d in (Derivative(time=1), *self.gradient))
+        self._rate, *self._along = (slopes(problem.equations, d) for d in (Derivative(time=1), *gradient))
         flat = {leaf: algebra.ZERO for e in problem.equations for leaf in e.fields if leaf.data[1] != VALUE}
         self._source = slopes([algebra.substitute(e, flat) for e in problem.equations], VALUE)
 
@@ -71,24 +72,35 @@ class Characteristics:
         )
         return np.asarray(np.linalg.pinv(rate.numpy()) @ matrix.numpy())
 
-    def crossing(self, x: Array, t: float, values: Mapping[Derivative, torch.Tensor]) -> Shock | None:
-        """The first shock that the states and their gradients (points, states) at a time are about to make, if any."""
-        problem, u, shocks = self.problem, values[VALUE].numpy(), []
+    def _speeds(self, axis: int, x: Array, t: float, u: Array) -> Array:
+        """Those of the families of waves along an axis, in order: (points, states)."""
+        return np.sort(np.linalg.eigvals(self._over_rate(self._along[axis], x, t, u)).real, axis=1)
+
+    def range_of_speeds(self, x: Array, t: float, u: Array) -> float:
+        """The most that the speed of a family of waves differs between some points."""
+        return max(float(np.ptp(self._speeds(axis, x, t, u), axis=0).max()) for axis in range(self.problem.dim))
+
+    def crossing(self, x: Array, t: float, states: Callable[[Array, Derivative], Array]) -> Shock | None:
+        """The first shock, if any, that some `states` (points, states) are about to make from some points at a time."""
+        problem, u, shocks = self.problem, states(x, VALUE), []
         damping = np.abs(np.linalg.eigvals(self._over_rate(self._source, x, t, u))).max(axis=1)
-        for axis, entries in enumerate(self._along):
-            speeds, waves = np.linalg.eig(self._over_rate(entries, x, t, u))
-            strengths = (np.linalg.pinv(waves) @ values[self.gradient[axis]].numpy()[..., None])[..., 0]
-            ranks, step = speeds.real.argsort(axis=1), _NUDGE * problem.domain.sides[axis]
-            for family, own in enumerate(ranks.T):
+        for axis, along in enumerate(np.eye(problem.dim)):
+            speeds, waves = np.linalg.eig(self._over_rate(self._along[axis], x, t, u))
+            strengths = (np.linalg.pinv(waves) @ states(x, Derivative((axis,)))[..., None])[..., 0]
+            side, periodic = problem.domain.sides[axis], axis in problem.periodic
+            around = (np.clip(x + way * _SPAN * side * along, *problem.domain.bounds.T) for way in (-1, 1))
+            behind, ahead = (self._speeds(axis, x, t, states(each, VALUE)) for each in around)
+            for family, own in enumerate(speeds.real.argsort(axis=1).T):
                 # Only a family's own waves steepen it. A contact, which does not, also changes its speed.
                 slope = (waves * strengths[:, None])[np.arange(len(u)), :, own].real
-                nudged = np.linalg.eigvals(self._over_rate(entries, x, t, u + step * slope))
-                speed, ahead = (np.sort(each.real, axis=1)[:, family] for each in (speeds, nudged))
-                compression = (speed - ahead) / step
+                speed = speeds.real[np.arange(len(u)), own]
+                nudged = self._speeds(axis, x, t, u + _NUDGE * side * slope)[:, family]
+                compression = (speed - nudged) / (_NUDGE * side)
                 wait = 1 / np.maximum(compression, 1 / problem.duration)
-                place = x + np.outer(speed * wait, np.eye(problem.dim)[axis])
+                place = x + np.outer(speed * wait, along) * (not periodic)
                 soon = (wait < min(_IMMINENT * problem.duration, problem.end - t)) & (compression > _DAMPED * damping)
-                if (soon := soon & (problem.domain.contains(place) | (axis in problem.periodic))).any():
+                soon &= ((behind - ahead)[:, family] > _SIZEABLE * np.ptp(speed)) & problem.domain.contains(place)
+                if soon.any():
                     first = np.flatnonzero(soon)[wait[soon].argmin()]
-                    shocks.append(Shock(x[first] if axis in problem.periodic else place[first], t + wait[first], float(np.ptp(speed))))
+                    shocks.append(Shock(place[first], t + wait[first], float(np.ptp(speed))))
         return min(shocks, key=lambda shock: shock.t, default=None)

@@ -1,38 +1,71 @@
 """Telling a solution that blows up from one that only changes quickly, and from a solve that has failed."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from ...errors import RunError
+from ...problem import VALUE, Array, Derivative, Problem, algebra
+from ...problem.evaluation import evaluate_on
 
-STEPS = 9  # that a trend must last
-_OUTGROWN = 10  # amplitudes
-_IMMINENT = 1e-7  # of the time span. The narrowest pulses that are promised grow ten times more slowly
+STEPS = 7  # that a trend must last
+SUSPECT = 1e-2  # of the time span. A blow-up that is further off is not yet believed
+_IMMINENT = 1e-7  # and this is ten times faster than the narrowest pulses that are promised
+_OUTGROWN = 3  # amplitudes
+_FAR_BEYOND = 10.0 ** np.arange(7)  # times the present value, at which a source is tried
+_SUPERLINEAR = 1.2  # the least rise in the rate of growth from one of those to the next: a power of 1.08
 
 
 class Breakdown(RunError):
     """A pass cannot go on."""
 
 
-def runs_away(times: Sequence[float], peaks: Sequence[float], duration: float, broken: bool) -> bool:
-    """Whether the latest `peaks` of a solution, in amplitudes, head for infinity in a finite time.
+def time_left(times: Sequence[float], peaks: Array) -> float:
+    """That until some latest `peaks`, in amplitudes, would be infinite. A pulse or an exponential never would be."""
+    if peaks[-1] < _OUTGROWN or peaks[0] <= 0 or (np.diff(peaks) <= 0).any():
+        return math.inf
+    steps = np.diff(times)
+    doubling, middles = steps / np.diff(np.log2(peaks)), times[:-1] + steps / 2
+    if not ((np.diff(doubling) < 0).all() and doubling[-1] < doubling[0] / 2):
+        return math.inf
+    return max(0.0, doubling[-1] * (middles[-1] - middles[-3]) / (doubling[-3] - doubling[-1]) - steps[-1] / 2)
 
-    They must grow ever faster. A pulse or an exponential does not, so the time in which they would double must have
-    fallen at every step, and almost to nothing unless the solve has `broken` down first.
+
+def is_unstoppable(problem: Problem, state: int, t: float, value: float, left: float) -> bool:
+    """Whether a state that has a value, and so much time `left`, will get to infinity within the time span.
+
+    A flame starts in the same way. So there must be next to no time left, or a source that would never let up.
     """
-    if len(peaks) < STEPS or peaks[-1] < _OUTGROWN or (np.diff(peaks) <= 0).any():
+    if left > min(SUSPECT * problem.duration, (problem.end - t) / 2):
         return False
-    doubling = np.diff(times) / np.diff(np.log2(np.maximum(peaks, 1e-300)))
-    falling = (np.diff(doubling) < 0).all() and doubling[-1] < doubling[0] / 2
-    return bool(falling and (broken or doubling[-1] < _IMMINENT * duration))
+    if left < _IMMINENT * problem.duration:  # under linear equations, only a pole in the data can do that
+        linear = all(map(algebra.is_linear, problem.conditions))
+        return not linear or problem.features.time.finest < 10 * _IMMINENT
+    rate, own = algebra.field(state, Derivative(time=1)), algebra.field(state)
+    equations = [e for e in problem.equations if rate in e.fields and all(leaf.data[0] == state for leaf in e.fields)]
+    if len(equations) != 1:
+        return False
+    level = {leaf: algebra.ZERO for leaf in equations[0].fields if leaf.data[1] != VALUE}
+    growth = -algebra.substitute(equations[0], level) / algebra.substitute(algebra.partial(equations[0], rate), level) / own
+    x, trials = problem.domain.interior(256, [1]).x, (algebra.constant(value * factor) for factor in _FAR_BEYOND)
+    rates = np.hstack([evaluate_on(algebra.substitute(growth, {own: trial}), x, [t]).numpy() for trial in trials])
+    return bool(((rates[:, 1:] >= _SUPERLINEAR * rates[:, :-1]) & (rates[:, 1:] > 0)).all(axis=1).any())
 
 
 def blow_up(state: str, t: float) -> Breakdown:
     """The error for a state that runs away."""
     return Breakdown(
-        f"'{state}' grows without bound, and ever faster, near t = {t:.6g}. The solution seems to blow up there:"
+        f"'{state}' grows without bound, and ever faster, near t = {t:.4g}. The solution seems to blow up there:"
         " shorten problem.time, or check the signs."
+    )
+
+
+def newton_failure(t: float | None) -> str:
+    """The warning for a pass that went on without converging."""
+    return (
+        f"Newton's method failed from t = {t:.4g}. Look there for a front too thin for the basis, a singularity,"
+        " or a root, logarithm or divisor that breaks."
     )
 
 

@@ -178,7 +178,8 @@ class Calibration(DirectSolver):
 
     def _conclude(self, status: Status) -> None:
         super()._conclude(status)
-        self.result = replace(self.result, **self._search.report)
+        warnings = self.result.warnings + self._search.report.get("warnings", [])
+        self.result = replace(self.result, **self._search.report | {"warnings": warnings})
 
     def logged_unknowns(self) -> Array:
         return self.posed[0].problem.values

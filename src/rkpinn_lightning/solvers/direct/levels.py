@@ -41,6 +41,8 @@ class Level:
         misfit: The relative error at the start, which is known.
         moved: The relative change after the start.
         order: The power of `functions` with which the error has just fallen, or 0 if nothing shows that it has.
+        width: That of a captured shock, as a share of the domain, or 0 if there is none.
+        failed_at: The time from which Newton's method failed, if it did.
     """
 
     functions: int
@@ -56,6 +58,8 @@ class Level:
     misfit: float = 0.0
     moved: float = math.inf
     order: float = 0.0
+    width: float = 0.0
+    failed_at: float | None = None
 
     def __str__(self) -> str:
         change = f", change {self.change:.1e}" if math.isfinite(self.change) else ""
@@ -94,6 +98,8 @@ def is_costly(march: March) -> bool:
 def _later_error(march: March, level: Level, levels: Sequence[Level]) -> float:
     """The error after the start. The change from the level before is about the error of that one, not of this."""
     last = levels[-1]
+    if 0 < level.width < last.width:  # the squared error of a viscous front goes with its width
+        return SAFETY * level.moved * math.sqrt(thinning := last.width / level.width) / (thinning - 1)
     if len(levels) > 1 and level.order and level.moved < _ASYMPTOTIC and is_costly(march):
         factor = min(max(LEAST_TAIL, SAFETY * tail(level.functions / last.functions, level.order)), _MOST_TAIL)
         # That rule is for space. The steps may have made as much of the change as all their errors add up to.
@@ -110,6 +116,7 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
     values, residual = survey.of(march.function()), fresh_residual(march)
     survey.spread = np.maximum(spread_of(values), _LEAST_SPREAD * march.scales.amplitudes[survey.judged])
     level = Level(basis.count, len(march.knots) - 1, residual, step_error=march.largest_error)
+    level.width, level.failed_at = march.plan.regularisation.width * bool(march.plan.regularisation.speed), march.failed_at
     level.misfit = survey.size(values[:, :1] - survey.start_of(march.problem))
     at_start = survey.size(values[:, :1] - survey.initial)  # which any layers add to
     if levels:
@@ -119,7 +126,7 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
             # The error in space is a fairly steady multiple of the residual times the size of a cell.
             level.order = math.log(last.residual / residual, level.functions / last.functions) + 1 / march.problem.dim
         # Two wrong answers can agree, so the residual must be small or still falling.
-        level.reliable = residual < max(_FALLING * last.residual * (not march.controller.gave_up), math.sqrt(tolerance))
+        level.reliable = residual < max(_FALLING * last.residual * (march.failed_at is None), math.sqrt(tolerance))
         level.reliable &= residual < tolerance or all(march.loss.factors)  # no refinement lowers a term of no weight
         # Both levels may miss some detail of the initial data, which matters for as long as it lasts.
         missed = level.misfit * lasting(march.scales, basis)

@@ -34,7 +34,6 @@ _NEWTON_SHARE = 3e-3  # Newton's tolerance, as a share of the step controller's 
 LEAST_TOLERANCE = 1e-13  # round-off
 _USUAL_SIZE = 5  # the amplitude of a state, in its `sizes`
 _FORGETTING = 16  # an error that the equation damps counts in full only if the step is over 1/16 of the time span
-_SUSPECT_STEP = 1e-4  # of the time span: after a shorter step, look whether the solution runs away
 _SAVED = ("knots", "pieces", "squares", "misfit", "totals", "largest_error")
 
 
@@ -103,7 +102,8 @@ class March:
 
     `loss`, `scales` and `problem` are those that the plan's regularisation makes of the ones that were `posed`.
     `pieces` holds the initial coefficients and then each interval's, (basis functions, nodes, states). `totals` is
-    the loss so far by term, and `squares` the same by point, for each block.
+    the loss so far by term, and `squares` the same by point, for each block. `failed_at` is the start of the first step
+    that had to be accepted although Newton's method had not converged.
     """
 
     def __init__(
@@ -124,6 +124,7 @@ class March:
         self._start, self._end = self.problem.variables.times([0, 1]).tolist()
         self.knots, self.largest_error = [self._start], 0.0
         self.pieces: list[Tensor] = []
+        self.failed_at: float | None = None
         self._whole: Expansion | None = None
         self.totals: dict[str, float] = {}
         self.squares = [torch.zeros(len(block.centres), dtype=torch.float64) for block in blocks]
@@ -244,14 +245,18 @@ class March:
         for term, square in ((form.term, square) for form, square in squares.items()):
             self.totals[term.name] = self.totals.get(term.name, 0.0) + term.factor * float(square.sum())
 
-    def _check_growth(self, broken: bool) -> None:
-        """Stop a pass whose solution runs away."""
-        times, duration = self.knots[-breakdown.STEPS :], self.scales.duration
-        if broken or (len(times) > 1 and times[-1] - times[-2] < _SUSPECT_STEP * duration):
-            ends = torch.stack([(piece[:, -1:] - self._rest).abs().amax(dim=(0, 1)) for piece in self.pieces[-len(times) :]])
-            for state, peaks in zip(self.posed[0].problem.states, (ends.numpy() / self.scales.amplitudes).T, strict=False):
-                if breakdown.runs_away(times, peaks, duration, broken):
-                    raise breakdown.blow_up(state, times[-1])
+    def _check_growth(self) -> None:
+        """Stop a pass whose solution blows up."""
+        times, problem = self.knots[-breakdown.STEPS :], self.posed[0].problem
+        if len(times) < breakdown.STEPS or times[-1] - times[-2] > breakdown.SUSPECT * problem.duration:
+            return
+        ends = torch.stack([piece[:, -1] for piece in self.pieces[-len(times) :]]) - self._rest[:, 0]
+        peaks = ends.gather(1, ends.abs().argmax(dim=1, keepdim=True))[:, 0].numpy()
+        for state, name in enumerate(problem.states):
+            left = breakdown.time_left(times, np.abs(peaks[:, state]) / self.scales.amplitudes[state])
+            value = self.scales.offsets[state] + peaks[-1, state]
+            if breakdown.is_unstoppable(problem, state, times[-1], value, left):
+                raise breakdown.blow_up(name, times[-1] + left)
 
     def _accept(self, minimum: Minimum, end: float) -> None:
         if len(minimum.squares) > len(self.system.forms):  # the initial terms were minimised again
@@ -260,11 +265,13 @@ class March:
         self.totals |= {term.name: 0.0 for term in self.system.kinematic if term.name not in self.totals}
         lost = end <= self.knots[-1] or not minimum.c.isfinite().all()
         broken = [form.term.name for form in self.system.forms if lost or not math.isfinite(self.totals[form.term.name])]
-        self._check_growth(bool(broken))
+        self._check_growth()
         if broken:
             raise breakdown.failure(broken[0], self.knots[-1], Facts.of(self.scheme).a_stable)
         for block, squares in zip(self.system.blocks, self.squares, strict=True):
             squares += on_block(block, minimum.squares)
+        if not minimum.converged and self.failed_at is None:
+            self.failed_at = self.knots[-1]
         if len(self.pieces) == 1:
             self.pieces[0] = minimum.c[:, :1]
         self.pieces.append(minimum.c)
@@ -297,7 +304,7 @@ class March:
         """All that is needed to go on, as plain data."""
         points = {size: (start, c.cpu()) for size, (start, c) in self.newton.points.items()}
         saved = {name: getattr(self, name) for name in _SAVED}
-        return self.plan.state() | saved | {"points": points, "debt": self.newton.debt}
+        return self.plan.state() | saved | {"points": points, "debt": self.newton.debt, "failed_at": self.failed_at}
 
     @classmethod
     def restore(cls, state: Mapping[str, Any], loss: Loss, scales: Scales, device: torch.device = CPU) -> March:
@@ -312,4 +319,5 @@ class March:
         march.squares = [inner.view(len(empty[0]), -1).sum(dim=1), *(faces if alike else empty[1:])]
         march.newton.points = {size: LinearisationPoint(*point) for size, point in state["points"].items()}
         march.newton.debt = state.get("debt", march.newton.debt)
+        march.failed_at = state.get("failed_at")
         return march

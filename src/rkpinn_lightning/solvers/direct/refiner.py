@@ -108,7 +108,7 @@ class Refiner:
                 with suppress(OutOfTime):
                     finer = self._fitted(march, level, finer, stride**most * basis.count)
                 controller = self._following(march, level, max(wanted, finer.count / basis.count))
-                return _thinner(march, level, Plan(finer, sizes, controller), wanted)
+                return _thinner(march, level, Plan(finer, sizes, controller), wanted, stride**most)
             wanted = growth = growth**_GROWTH_CUT
         return None
 
@@ -184,10 +184,13 @@ class Refiner:
         return plan._replace(basis=fewer, controller=self._controller()) if fewer.count < plan.basis.count else None
 
 
-def _thinner(march: March, level: Level, plan: Plan, growth: float) -> Plan:
-    """The plan with thinner layers and fronts than a pass had, and with cells for them."""
-    power = (2 if level.residual < _RESOLVED_FRONT else 1) if march.plan.regularisation.speed else _LAYER_POWER
-    thinner = march.plan.regularisation.thinner(growth ** (power / march.problem.dim))
+def _thinner(march: March, level: Level, plan: Plan, growth: float, most: float) -> Plan:
+    """The plan with thinner layers and fronts than a pass had, and with cells for them.
+
+    A front moves, so thinning it costs as much as the same growth of the basis would. The time allows at `most` so much.
+    """
+    fronts = min(growth**2, most) if level.residual < _RESOLVED_FRONT else growth
+    thinner = march.plan.regularisation.thinner((fronts if level.width else growth**_LAYER_POWER) ** (1 / march.problem.dim))
     if not thinner.width:
         return plan._replace(regularisation=thinner)
     details = thinner.of(march.posed[0].problem).features.space

@@ -26,7 +26,7 @@ from ..result import Estimate, Result, Status
 from ..settings import DIRECT, Settings
 from ..solver import Solver
 from .blocks import has_lattice
-from .breakdown import Breakdown
+from .breakdown import Breakdown, newton_failure
 from .correction import error_in_time
 from .levels import Level, measure
 from .march import March, Plan
@@ -227,15 +227,17 @@ class DirectSolver(Solver):
         basis, dim = self.trial.basis, self.problem.dim
         if has_lattice(self.problem.domain, basis):  # more functions, and more steps as the cells shrink
             return float(basis.growth(fitting=False) ** (1 + 1 / dim))
-        return min(1 + dim, _MOST_COST_RATIO - 1)
+        return min(1 + dim + any(level.width for level in self.levels), _MOST_COST_RATIO - 1)
 
-    def _strides(self, functions: int, before: int) -> float:
-        return math.log(functions / before) / math.log(self.trial.basis.growth(fitting=False))
+    def _strides(self, before: Level, functions: int, width: float) -> float:
+        """Those from a level to one with so many functions, and with shocks of a width."""
+        growth = max(functions / before.functions, (before.width / width) ** self.problem.dim if before.width else 1)
+        return math.log(growth) / math.log(self.trial.basis.growth(fitting=False))
 
     def _forecast(self) -> tuple[float, float]:
         """How long the next level would take if it were like the last, and by what factor each stride raises that."""
         before, last = self.levels[-2:]
-        strides = max(self._strides(last.functions, before.functions), LEAST_STRIDES)
+        strides = max(self._strides(before, last.functions, last.width), LEAST_STRIDES)
         ratio = (last.seconds / before.seconds) ** (1 / strides)
         return last.seconds, min(max(ratio, self._least_cost_ratio), _MOST_COST_RATIO)
 
@@ -250,7 +252,7 @@ class DirectSolver(Solver):
 
     def _next_seconds(self, plan: Plan) -> float:
         seconds, ratio = self._forecast()
-        return float(seconds * ratio ** self._strides(plan.basis.count, self.levels[-1].functions))
+        return float(seconds * ratio ** self._strides(self.levels[-1], plan.basis.count, plan.regularisation.width))
 
     def _decide(self) -> None:
         """Go on or stop, by the present tolerance and budget."""
@@ -292,7 +294,9 @@ class DirectSolver(Solver):
             estimate = Estimate(fit, min(last.step_error, fit), fit, last.later)
         elif math.isfinite(fit) and self.finished:
             estimate = Estimate(fit + self._time_error(), self._time_error(), fit, last.later + self._time_error())
-        self.result = replace(Result.of(status, self.settings, estimate), notes=self._notes)
+        failed = last.failed_at is not None and status is not Status.CONVERGED
+        warnings = [newton_failure(last.failed_at)] if failed else []
+        self.result = replace(Result.of(status, self.settings, estimate), warnings=warnings, notes=self._notes)
 
     def describe(self, steps: int | None) -> str:
         goal = f"tolerance {self.settings.tolerance:g} within {self.budget:g} s"

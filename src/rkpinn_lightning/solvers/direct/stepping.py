@@ -28,11 +28,6 @@ class StepController(ABC):
     target: float
     failures = 0  # of Newton's method, that made it shorten a step
 
-    @property
-    def gave_up(self) -> bool:
-        """Whether it has stopped shortening the steps on which Newton's method fails."""
-        return self.failures > _MOST_FAILURES
-
     @abstractmethod
     def start(self, loss: Loss) -> Self:
         """Get ready for a pass on a loss."""
@@ -121,7 +116,7 @@ class AdaptiveSteps(StepController):
     def judge(self, knots: Sequence[float], error: float, converged: bool) -> float | None:
         order, (size, end) = self._order, self._next(knots)
         target = self.target * max(1.0, len(knots) / self._most) ** (2 * order)
-        if self._may_shorten(knots) and not (error <= target and (converged or self.gave_up)):
+        if self._may_shorten(knots) and not (error <= target and (converged or self.failures > _MOST_FAILURES)):
             self.failures, self._in_a_row = self.failures + (not converged), (self._in_a_row + 1) * (not converged)
             halvings = math.ceil(math.log2(error / target) / order) if target < error < math.inf else 1
             halvings = max(halvings, self._in_a_row)

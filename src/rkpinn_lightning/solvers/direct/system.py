@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 
 from ...loss import Term
+from ...problem import VALUE
+from ...spaces import Splines
 from ...spaces.basis import Basis
 from .blocks import Block, has_lattice
 from .forms import Base, Form, Jacobian
 
 _CONSTRAINT_PENALTY = 1e2  # for an equation such as u_t = v, where it is not met exactly
-_DEFINING = 1e3
+_DEFINING = 1e3  # for one that defines a state. With less, the others bend it to smooth over their own jumps
+_AT_A_POINT = 1e6  # for a value at an end of a line. With the splines' usual one, such bending can feed on itself
 _TOUCHED = 1e-3  # a term touches the functions on which its diagonal is over this share of its largest
 
 Squares = dict[Form, Tensor]
@@ -119,18 +122,14 @@ class System:
         """
         inner = self.blocks[0]
         if term in inner.region.terms:
-            return (
-                _CONSTRAINT_PENALTY
-                if term in self.kinematic
-                else _DEFINING
-                if _defines(term, inner.region.terms)
-                else 1.0
-            )
+            defining = _DEFINING if _defines(term, inner.region.terms) else 1.0
+            return _CONSTRAINT_PENALTY if term in self.kinematic else defining
         for form in (f for f in self._holding if f.term is term and has_lattice(inner.domain, self.basis)):
             leaves = [leaf.data for leaf in (*form.uniform, *form.varying)]
             if len({(state, derivative.time) for state, derivative in leaves}) > 1 or (form.varying and leaves[1:]):
                 return 1.0
-        return self.basis.penalty
+        at_a_point = inner.domain.dim == 1 and all(leaf.data[1] == VALUE for leaf in term.parts[0][0].fields)
+        return _AT_A_POINT if at_a_point and isinstance(self.basis, Splines) else self.basis.penalty
 
 
 def _defines(constraint: Term, equations: Sequence[Term]) -> bool:

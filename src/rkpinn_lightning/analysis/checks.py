@@ -1,0 +1,48 @@
+"""What must hold before an answer is trusted, whatever its solver says of it."""
+
+from dataclasses import replace
+
+from ..problem import Problem, Scales, algebra
+from ..solvers.result import UNTRUSTED, Result
+from ..spaces.trial import Reconstruction
+from .balance import imbalance
+
+_CONTRADICTION = 3  # times the estimate: an error that the balance shows to be larger discredits it
+_NEGLIGIBLE = 1e-5  # a smaller one may be the round-off in a high derivative
+
+
+def checked(solution: Reconstruction, result: Result) -> Result:
+    """A result with the verdict of the integral balance, and with what is known of the problem's data."""
+    problem, estimate, features = solution.problem, result.estimate, solution.problem.features
+    faults = [
+        f"problem.{key} has detail that is too fine to follow. Widen it, or replace it by its mean."
+        for key in dict.fromkeys(features.missed)
+    ]
+    limit = max(_CONTRADICTION * estimate.total, _NEGLIGIBLE)
+    if estimate.later <= UNTRUSTED and (found := imbalance(solution, Scales(problem), limit)):
+        faults.append(
+            f"the integral of {found.key} does not balance, which shows an error of at least {found.error:.0e}."
+            " Some of the data may have fallen between the solver's points."
+        )
+        estimate = replace(estimate, total=found.error, fit=found.error, later=found.error)
+    spacings = " and ".join(f"{size:.2g} in {name}" for name, size in features.resolutions().items())
+    sampled = f"Python functions in the data were checked at a resolution of {spacings}. Finer detail could be missed."
+    notes = [*result.notes, *[sampled] * bool(spacings)]
+    return replace(result, estimate=estimate, faults=faults, notes=notes, warnings=result.warnings + _slips(problem))
+
+
+def _slips(problem: Problem) -> list[str]:
+    """A warning for each equation in which a coefficient that jumps in space multiplies a second derivative."""
+    found = []
+    for number, equation in enumerate(problem.equations, start=1):
+        slopes = {leaf: algebra.partial(equation, leaf) for leaf in equation.fields if leaf.data[1].order == 2}
+        for leaf, slope in slopes.items():
+            if any(node.op in algebra.JUMPS and node.uses("coordinate") for node in slope.nodes):
+                name = problem.states[leaf.data[0]]
+                found.append(
+                    f"in equation {number}, a coefficient that jumps multiplies a second derivative of {name}. That"
+                    f" keeps the slope continuous, and not the flux. Between materials, div(k*grad({name})) is usually"
+                    " meant, with the jump in k smoothed by a tanh."
+                )
+                break
+    return found
