@@ -45,7 +45,6 @@ OFF = {
     "Giving up on failures": (DIRECT + "stepping._MOST_FAILURES", math.inf),
     "Other steps on each level": (DIRECT + "stepping._BASES", (8,)),
     "Allowance of steps": (DIRECT + "stepping._ALLOWANCE", 10**9),
-    "Search for pulses": (DIRECT + "stepping._PULSE_SHARE", 1e300),
     "Refining on the initial data": (DIRECT + "refiner._FIRST_MISFIT", 1e100),
     "Negligible errors in time": (DIRECT + "refiner._TIME_SHARE", 0),
     "Planning from the order so far": (DIRECT + "refiner.Refiner._strides", lambda *_: (1.0, True)),

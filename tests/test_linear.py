@@ -97,7 +97,9 @@ def test_the_loss_its_gradient_and_its_normal_matrix_are_those_of_autograd(name,
         each.along(moves, weights[each.form.term]).add_normal(x, image)
     assert_close(image.flatten(), jacobian.T @ jacobian @ x.flatten())
 
-    band = BandedCholesky(system).band([Pieces.of(each.along(moves)) for each in at.jacobians], weights)
+    banded = BandedCholesky(system)
+    parts = [banded._part(Pieces.of(each.along(moves))) for each in at.jacobians]
+    band = banded.band(parts, [weights[each.form.term] for each in at.jacobians])
     lower = sum(torch.diag(band[: len(band) - k, k], -k) for k in range(band.shape[1]))
     assert_close(lower, (jacobian.T @ jacobian).tril())
 

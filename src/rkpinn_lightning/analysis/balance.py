@@ -92,7 +92,9 @@ def _errors(solution: Reconstruction, condition: _Condition, spreads: Array, siz
         state, derivative = leaf.data
         coefficient = integral(algebra.partial(expr, leaf), absolute=True).sum()
         response += coefficient * derivative.size(wavenumbers, problem.duration) * spreads[state]
-    return np.asarray((times <= problem.variables.times(_CHECKPOINTS)[:, None]) @ integral(expr) / (response or math.inf))
+    return np.asarray(
+        (times <= problem.variables.times(_CHECKPOINTS)[:, None]) @ integral(expr) / (response or math.inf)
+    )
 
 
 def _test_function(problem: Problem, x: Array) -> Array:

@@ -66,7 +66,11 @@ class Scales:
         if problem is self.problem:
             return self
         scales, more = copy.copy(self), (0, len(problem.states) - len(self.offsets))
-        scales.problem, scales.offsets, scales.amplitudes = problem, np.pad(self.offsets, more), np.pad(self.amplitudes, more)
+        scales.problem, scales.offsets, scales.amplitudes = (
+            problem,
+            np.pad(self.offsets, more),
+            np.pad(self.amplitudes, more),
+        )
         scales._add_coupling()
         return scales
 
@@ -231,7 +235,11 @@ class Scales:
                 coefficient = float(
                     self._evaluate(algebra.partial(equation, leaf), self._inside).nan_to_num(0, 0, 0).mean()
                 )
-                sizes = np.array([derivative.size(wave, self.duration) for wave in waves]) * self.amplitudes[index] / residual
+                sizes = (
+                    np.array([derivative.size(wave, self.duration) for wave in waves])
+                    * self.amplitudes[index]
+                    / residual
+                )
                 symbols[:, derivative.time, row, index] += coefficient * 1j**derivative.order * sizes
         rates = np.concatenate([scipy.linalg.eigvals(-symbol[0, -states:], symbol[1, -states:]) for symbol in symbols])
         return np.asarray(rates[np.isfinite(rates)] / self.duration)

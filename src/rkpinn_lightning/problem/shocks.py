@@ -67,7 +67,9 @@ class Characteristics:
         """E⁻¹ times a matrix, at some points where the states are `u`: (points, states, states)."""
         at = torch.tensor(x), torch.full((1, 1), t, dtype=torch.float64), {VALUE: torch.tensor(u)[:, None]}
         rate, matrix = (
-            torch.cat([evaluate_at(entry, *at) for entry in each], dim=1).nan_to_num(0, 0, 0).view(len(u), -1, u.shape[1])
+            torch.cat([evaluate_at(entry, *at) for entry in each], dim=1)
+            .nan_to_num(0, 0, 0)
+            .view(len(u), -1, u.shape[1])
             for each in (self._rate, entries)
         )
         return np.asarray(np.linalg.pinv(rate.numpy()) @ matrix.numpy())

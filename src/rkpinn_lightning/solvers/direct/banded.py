@@ -109,7 +109,9 @@ class Pieces(NamedTuple):
         for factors, changes in zip(groups.values(), changing, strict=True):
             by_sample = root.T[:, :, None] * jacobian.time.leaves[next(iter(factors))].T.cpu()[:, None]
             for k in range(len(by_sample)) if changes and not in_runs else [None]:
-                space.append([(leaf.data[1].spatial, f if k is None else f[k % len(f), None]) for leaf, f in factors.items()])
+                space.append(
+                    [(leaf.data[1].spatial, f if k is None else f[k % len(f), None]) for leaf, f in factors.items()]
+                )
                 time.append(by_sample if in_runs else by_sample[k, None] if changes else by_sample.sum(0, keepdim=True))
         return cls(form, block, space, torch.stack(time, dim=1))
 

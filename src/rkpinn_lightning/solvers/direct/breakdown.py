@@ -10,8 +10,9 @@ from ...problem import VALUE, Array, Derivative, Problem, algebra
 from ...problem.evaluation import evaluate_on
 
 STEPS = 7  # that a trend must last
-SUSPECT = 1e-2  # of the time span. A blow-up that is further off is not yet believed
+SUSPECT = 3e-3  # of the time span. A blow-up that is further off is not yet believed
 _IMMINENT = 1e-7  # and this is ten times faster than the narrowest pulses that are promised
+_POLES = ("div", "pow", "tan", "log")  # without one of these in its data, a linear problem cannot blow up
 _OUTGROWN = 3  # amplitudes
 _FAR_BEYOND = 10.0 ** np.arange(7)  # times the present value, at which a source is tried
 _SUPERLINEAR = 1.2  # the least rise in the rate of growth from one of those to the next: a power of 1.08
@@ -39,25 +40,29 @@ def is_unstoppable(problem: Problem, state: int, t: float, value: float, left: f
     """
     if left > min(SUSPECT * problem.duration, (problem.end - t) / 2):
         return False
-    if left < _IMMINENT * problem.duration:  # under linear equations, only a pole in the data can do that
-        linear = all(map(algebra.is_linear, problem.conditions))
-        return not linear or problem.features.time.finest < 10 * _IMMINENT
+    if left < _IMMINENT * problem.duration:
+        low, high, size = problem.features.time.patches.T
+        pulse = ((low - size <= t) & (t <= high + size)).any()
+        pole = any(node.op in _POLES and node.uses("time") for c in problem.conditions for node in c.nodes)
+        return not pulse and (pole or not all(map(algebra.is_linear, problem.conditions)))
     rate, own = algebra.field(state, Derivative(time=1)), algebra.field(state)
     equations = [e for e in problem.equations if rate in e.fields and all(leaf.data[0] == state for leaf in e.fields)]
     if len(equations) != 1:
         return False
     level = {leaf: algebra.ZERO for leaf in equations[0].fields if leaf.data[1] != VALUE}
-    growth = -algebra.substitute(equations[0], level) / algebra.substitute(algebra.partial(equations[0], rate), level) / own
+    growth = (
+        -algebra.substitute(equations[0], level) / algebra.substitute(algebra.partial(equations[0], rate), level) / own
+    )
     x, trials = problem.domain.interior(256, [1]).x, (algebra.constant(value * factor) for factor in _FAR_BEYOND)
     rates = np.hstack([evaluate_on(algebra.substitute(growth, {own: trial}), x, [t]).numpy() for trial in trials])
     return bool(((rates[:, 1:] >= _SUPERLINEAR * rates[:, :-1]) & (rates[:, 1:] > 0)).all(axis=1).any())
 
 
-def blow_up(state: str, t: float) -> Breakdown:
+def blow_up(state: str, t: float, left: float) -> Breakdown:
     """The error for a state that runs away."""
     return Breakdown(
-        f"'{state}' grows without bound, and ever faster, near t = {t:.4g}. The solution seems to blow up there:"
-        " shorten problem.time, or check the signs."
+        f"'{state}' grows without bound after t = {t:.6g}, and ever faster. The solution seems to blow up at about"
+        f" t = {t + left:.3g}: shorten problem.time, or check the signs."
     )
 
 

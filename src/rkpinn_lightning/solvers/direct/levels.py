@@ -112,11 +112,17 @@ def _later_error(march: March, level: Level, levels: Sequence[Level]) -> float:
 
 def measure(march: March, before: Reconstruction, levels: Sequence[Level], tolerance: float) -> tuple[Level, Tensor]:
     """The level that a complete pass makes, after some `levels` that ended in `before`, and the sizes of its states."""
-    survey, basis = Survey(march.posed[0].problem, march.problem.domain.interior(_POINTS, [5, len(levels)]).x), march.plan.basis
+    survey, basis = (
+        Survey(march.posed[0].problem, march.problem.domain.interior(_POINTS, [5, len(levels)]).x),
+        march.plan.basis,
+    )
     values, residual = survey.of(march.function()), fresh_residual(march)
     survey.spread = np.maximum(spread_of(values), _LEAST_SPREAD * march.scales.amplitudes[survey.judged])
     level = Level(basis.count, len(march.knots) - 1, residual, step_error=march.largest_error)
-    level.width, level.failed_at = march.plan.regularisation.width * bool(march.plan.regularisation.speed), march.failed_at
+    level.width, level.failed_at = (
+        march.plan.regularisation.width * bool(march.plan.regularisation.speed),
+        march.failed_at,
+    )
     level.misfit = survey.size(values[:, :1] - survey.start_of(march.problem))
     at_start = survey.size(values[:, :1] - survey.initial)  # which any layers add to
     if levels:

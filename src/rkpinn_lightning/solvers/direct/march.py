@@ -256,7 +256,7 @@ class March:
             left = breakdown.time_left(times, np.abs(peaks[:, state]) / self.scales.amplitudes[state])
             value = self.scales.offsets[state] + peaks[-1, state]
             if breakdown.is_unstoppable(problem, state, times[-1], value, left):
-                raise breakdown.blow_up(name, times[-1] + left)
+                raise breakdown.blow_up(name, times[-1], left)
 
     def _accept(self, minimum: Minimum, end: float) -> None:
         if len(minimum.squares) > len(self.system.forms):  # the initial terms were minimised again
@@ -264,7 +264,9 @@ class March:
         self._add_to_totals(minimum.squares)
         self.totals |= {term.name: 0.0 for term in self.system.kinematic if term.name not in self.totals}
         lost = end <= self.knots[-1] or not minimum.c.isfinite().all()
-        broken = [form.term.name for form in self.system.forms if lost or not math.isfinite(self.totals[form.term.name])]
+        broken = [
+            form.term.name for form in self.system.forms if lost or not math.isfinite(self.totals[form.term.name])
+        ]
         self._check_growth()
         if broken:
             raise breakdown.failure(broken[0], self.knots[-1], Facts.of(self.scheme).a_stable)

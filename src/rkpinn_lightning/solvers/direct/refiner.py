@@ -190,7 +190,9 @@ def _thinner(march: March, level: Level, plan: Plan, growth: float, most: float)
     A front moves, so thinning it costs as much as the same growth of the basis would. The time allows at `most` so much.
     """
     fronts = min(growth**2, most) if level.residual < _RESOLVED_FRONT else growth
-    thinner = march.plan.regularisation.thinner((fronts if level.width else growth**_LAYER_POWER) ** (1 / march.problem.dim))
+    thinner = march.plan.regularisation.thinner(
+        (fronts if level.width else growth**_LAYER_POWER) ** (1 / march.problem.dim)
+    )
     if not thinner.width:
         return plan._replace(regularisation=thinner)
     details = thinner.of(march.posed[0].problem).features.space

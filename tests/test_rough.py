@@ -1,0 +1,300 @@
+"""Pulses, thin sources, sudden starts and shocks in the direct solve, against closed forms and series."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from generator import error, generate
+from helpers import rod, summary, write_config
+from scipy.optimize import brentq
+from scipy.special import erfc, erfcx
+
+import rkpinn_lightning as rk
+from rkpinn_lightning.cli import main
+from rkpinn_lightning.errors import RunError
+from rkpinn_lightning.solvers.choice import make_solver
+from rkpinn_lightning.solvers.settings import Settings
+
+X = np.linspace(0.025, 0.975, 20)
+INSULATED = {"initial": {"u": 0}, "boundary": {"all": "u_n = 0"}, "exact": None}
+WAVES = np.pi * np.arange(1, 200)[:, None]
+
+
+def solve(tolerance=1e-4, **changes):
+    solution = rk.solve(rod(**INSULATED | changes), tolerance=tolerance, time_budget=1e4)
+    assert solution.result.converged and solution.result.trusted and not solution.result.doubts()
+    return solution
+
+
+def first_levels(count, problem, **settings):
+    """The solver after some levels, for a problem that converges slowly."""
+    solver = make_solver(problem, None, Settings(time_budget=1e4, **settings))[0]
+    while len(solver.levels) < count:
+        solver.step({})
+    return solver
+
+
+def values(solver, t, x=X):
+    return solver.function.values(x[:, None], np.array([[t]]))[:, 0]
+
+
+@pytest.mark.parametrize(
+    ("source", "heat"),
+    [
+        ("1e4*(0.42 < t < 0.4201)", 1),
+        ("1000*(t < 0.001)", 1),
+        ("1e6*exp(-pi*((t - 0.37)*1e6)^2)", 1),
+        ("1e5*(mod(t + 0.1, 0.25) < 1e-5)", 4),
+        ("1e5*max(0, 1 - 1e5*abs(t - 0.61))", 1),
+    ],
+)
+def test_a_pulse_brings_in_all_its_heat(source, heat):
+    assert solve(equations=f"u_t = u_xx + {source}")(X, 1.0) == pytest.approx(heat, rel=1e-4)
+
+
+def test_a_thin_heater_against_its_cosine_series():
+    # Its steady part is the Green's function of the insulated rod.
+    a, t = 0.42005, 0.3
+    steady = (X**2 + a**2) / 2 - np.maximum(X, a) + 1 / 3
+    fading = (2 * np.cos(WAVES * a) * np.cos(WAVES * X) * np.exp(-(WAVES**2) * t) / WAVES**2).sum(axis=0)
+    solution = solve(equations="u_t = u_xx + 1e4*(0.42 < x < 0.4201)")
+    np.testing.assert_allclose(solution(X, t)[:, 0], t + steady - fading, atol=2e-5)
+
+
+def test_a_switched_face_against_its_sine_series():
+    k = WAVES - np.pi / 2
+    right = 1 - (2 * np.sin(k * X) * np.exp(-(k**2) * 0.2) / k).sum(axis=0)
+    solution = solve(1e-3, equations="u_t = u_xx", boundary={"x_min": "u = t > 0.5", "x_max": "u_x = 0"})
+    np.testing.assert_allclose(solution(X, 0.7)[:, 0], right, atol=1e-4)
+    assert np.abs(solution(X, 0.499)).max() < 1e-9
+
+
+def test_a_sudden_wetting_does_not_blow_up():
+    ends = {"x_min": "u = 0", "x_max": "u_x = 0"}
+    solution = solve(1e-2, equations="diff(exp(u), t) = 0.02*diff(exp(u)*u_x, x)", initial={"u": -4}, boundary=ends)
+    right = np.log(math.exp(-4) + (1 - math.exp(-4)) * erfc(X / math.sqrt(0.04)))
+    np.testing.assert_allclose(solution(X, 0.5)[:, 0], right, atol=2e-3)
+
+
+def test_a_tank_on_the_boundary_takes_its_own_initial_value():
+    ends = {"x_min": "u_t = 0.04*u_x", "x_max": "u_x = 0"}
+    solution = solve(1e-2, equations="u_t = 0.02*u_xx", initial={"u": "x <= 0"}, boundary=ends)
+    depth = X / math.sqrt(0.08)  # Carslaw and Jaeger's well-stirred fluid on a half-space
+    np.testing.assert_allclose(solution(X, 1.0)[:, 0], np.exp(-(depth**2)) * erfcx(depth + 2 * 0.02**0.5), atol=1e-3)
+
+
+def test_births_that_disagree_with_the_start():
+    # With no deaths and no one old enough to leave, the total obeys P' = P/2.
+    problem = rod(
+        fields=["I", "C", "P"],
+        domain={"box": [[0, 10]]},
+        time=[0, 4],
+        equations=["I_t + I_x = 0", "C_x = -I", "P_x = 0"],
+        initial={"I": "exp(-x^2)"},
+        boundary={"x_min": ["I = 0.5*P", "P = C"], "x_max": "C = 0"},
+        exact=None,
+    )
+    total = values(first_levels(2, problem), 4.0)[:, 2]
+    assert total == pytest.approx(math.sqrt(math.pi) / 2 * math.exp(2), rel=2e-2)
+
+
+def test_holes_with_a_sudden_flux_bring_in_their_heat():
+    holes = {name: {"ball": {"center": [x, 2], "radius": 0.5}} for name, x in (("a", 1), ("b", 3))}
+    data = {"initial": {"u": 0}, "boundary": {"a": "u_n = 1", "b": "u_n = 2", "all": "u_n = 0"}, "exact": None}
+    problem = rod(domain={"box": [[0, 4], [0, 4]], "holes": holes}, equations="u_t = laplace(u)", **data)
+    rule, solver = problem.domain.quadrature(2**12), first_levels(1, problem, stages=2, degree=4)
+    assert rule.weights @ solver.function.values(rule.x, np.ones((1, 1)))[:, 0, 0] == pytest.approx(3 * np.pi, rel=2e-2)
+
+
+def test_water_soaks_into_dry_soil_and_is_conserved():
+    soil = {"Se": "(1 + (3.6*max(-h, 0))^1.56)^(-0.359)", "K": "0.25*sqrt(Se)*(1 - (1 - Se^(1/0.359))^0.359)^2"}
+    problem = rod(
+        fields=["h"],
+        time=[0, 0.02],
+        define=soil,
+        equations="diff(0.35*Se, t) = diff(K*(h_x + 1), x)",
+        initial={"h": -1},
+        boundary={"x_max": "h = -0.02", "x_min": "h_x = 0"},
+        exact=None,
+    )
+    solver, x = first_levels(1, problem, stages=2, degree=4), np.linspace(0, 1, 2001)
+    times = np.linspace(0.01, 0.02, 41)
+    table = solver.function.table([problem.expression(e) for e in ("0.35*Se", "K*(h_x + 1)")], x[:, None], times[None])
+    stored, flux = np.trapezoid(table[..., 0], x, axis=0), table[-1, :, 1] - table[0, :, 1]
+    assert stored[-1] - stored[0] == pytest.approx(np.trapezoid(flux, times), rel=0.1)
+    assert stored[-1] - stored[0] > 2e-3
+
+
+BURGERS = {"equations": "u_t + diff(u^2/2, x) = 0", "exact": None}
+JUMP = {"initial": {"u": "x < 0.2"}, "boundary": {"x_min": "u = 1", "x_max": "free"}}
+LOW_ORDER = {"stages": 2, "degree": 4}
+
+
+@pytest.mark.parametrize(
+    ("equation", "speed"), [("u_t + diff(u^2/2, x) = 0", 1.5), ("diff(u^2/2, t) + diff(u^3/3, x) = 0", 14 / 9)]
+)
+def test_a_shock_has_the_speed_of_the_form_that_was_written(equation, speed):
+    ends = {"x_min": "u = 2", "x_max": "free"}
+    problem = rod(equations=equation, time=[0, 0.4], initial={"u": "1 + (x < 0.2)"}, boundary=ends, exact=None)
+    solver = first_levels(2, problem, **LOW_ORDER)
+    front = brentq(lambda x: values(solver, 0.4, np.array([x]))[0, 0] - 1.5, 0, 1)
+    assert front == pytest.approx(0.2 + 0.4 * speed, abs=4e-3)
+    assert "a shock formed" in solver.result.notes[0] and solver.levels[1].width < solver.levels[0].width
+
+
+def test_a_dam_break_against_stokers_solution():
+    problem = rod(
+        fields=["h", "u"],
+        time=[0, 0.2],
+        equations=["h_t + diff(h*u, x) = 0", "diff(h*u, t) + diff(h*u^2 + h^2/2, x) = 0"],
+        initial={"h": "where(x < 0.5, 2, 1)", "u": 0},
+        boundary={"x_min": ["h = 2", "u = 0"], "x_max": ["h = 1", "u = 0"]},
+        exact=None,
+    )
+    depth = brentq(lambda h: 2 * (2**0.5 - h**0.5) - (h - 1) * ((h + 1) / (2 * h)) ** 0.5, 1, 2)
+    plateau = values(first_levels(2, problem, **LOW_ORDER), 0.2, np.array([0.55]))[0]
+    assert plateau == pytest.approx([depth, 2 * (2**0.5 - depth**0.5)], abs=3e-3)
+
+
+def test_a_shock_in_another_form_is_refused_with_the_form_to_use():
+    problem = rod(equations="u_t + u*u_x = 0", initial={"u": "sin(2*pi*x)"}, boundary={"x": "periodic"}, exact=None)
+    with pytest.raises(RunError, match=r"shock forms near x = 0\.(5|4[89]).*t = 0\.1[56].*diff\(u\^2/2, x\)"):
+        rk.solve(problem)
+
+
+def test_a_jump_that_spreads_is_not_called_a_shock():
+    ends = {"x_min": "u = 0.2", "x_max": "free"}
+    problem = rod(equations="u_t + u*u_x = 0", time=[0, 0.5], initial={"u": "0.2 + 0.8*(x > 0.2)"}, boundary=ends)
+    solver = first_levels(3, problem, **LOW_ORDER)
+    right = np.clip((X - 0.2) / 0.5, 0.2, 1)
+    assert np.sqrt(np.mean((values(solver, 0.5)[:, 0] - right) ** 2)) < 0.02
+    assert "shock" not in solver.result.notes[0]
+
+
+def test_a_run_that_has_seen_a_shock_resumes_exactly():
+    whole, part = (first_levels(count, rod(**BURGERS | JUMP), **LOW_ORDER) for count in (2, 1))
+    part.step({})
+    again = make_solver(part.problem, None, part.settings)[0]
+    again.trial.load_state_dict(part.trial.state_dict())
+    again.result = part.result
+    again.load_state_dict(part.state_dict())
+    while len(again.levels) < 2:
+        again.step({})
+    assert torch.equal(again.trial.coefficients, whole.trial.coefficients)
+    assert again.result.notes == whole.result.notes
+
+
+@pytest.mark.parametrize("seed", [3, 5, 9, 14])
+def test_the_estimate_covers_the_error_of_a_random_problem(seed):
+    case = generate(seed)
+    solution = rk.solve(rk.Problem(**case.spec), tolerance=1e-3, time_budget=1e4)
+    assert solution.result.trusted
+    assert error(case, solution) < min(3 * solution.result.estimate.total, 1e-3)
+
+
+# Diagnoses
+
+
+@pytest.mark.parametrize(
+    ("equation", "start", "time"),
+    [("u_t = u_xx + u^2", 2, "0.5"), ("u_t = u_xx + 4*exp(u)", 0, "0.25"), ("u_t = u_xx + 1/(0.7 - t)^2", 0, "0.7")],
+)
+def test_a_blow_up_is_named_with_its_time(equation, start, time):
+    with pytest.raises(RunError, match="blow up") as caught:
+        rk.solve(rod(**INSULATED | {"equations": equation, "initial": {"u": start}}))
+    assert float(str(caught.value).split("t = ")[2].split(":")[0]) == pytest.approx(float(time), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("equation", "start", "end"), [("u_t = 1000*u^2*(1 - u)", 0.002, 1), ("u_t = 0.498*u^2", 2, 500)]
+)
+def test_growth_that_ends_in_time_is_not_a_blow_up(equation, start, end):
+    problem = rod(equations=equation, initial={"u": start}, boundary={"all": "free"}, exact=None)
+    assert values(first_levels(1, problem), 1.0) == pytest.approx(end, rel=0.02)
+
+
+@pytest.mark.parametrize(("equation", "warned"), [("u_t = k*u_xx", True), ("u_t = u_xx + k", False)])
+def test_a_coefficient_that_jumps_before_a_second_derivative(equation, warned):
+    problem = rod(define={"k": "where(x < 0.5, 1, 4)"}, equations=equation, exact=None)
+    solver = first_levels(2, problem, **LOW_ORDER)
+    result = rk.Solution(problem, solver.trial, solver.grid, reported=solver.result).result
+    assert any("div(k*grad(u))" in warning for warning in result.warnings) == warned
+
+
+# Checks that are independent of the solver
+
+
+@pytest.mark.parametrize(
+    ("changes", "key"),
+    [
+        ({"equations": "u_t = 0.1*u_xx + 1e4*(0.42 < t < 0.420005)"}, "equation 1"),
+        ({"equations": "u_t = 0.1*u_xx + 2e4*exp(-((x - 0.3)*1e5)^2)"}, "equation 1"),
+        ({"boundary": {"x_min": "u = 1e5*(0.3 < t < 0.300001)", "x_max": "u = 0"}}, "boundary.x_min"),
+        ({"initial": {"u": "sin(pi*x) + 1e4*(0.3 < x < 0.30001)"}}, "initial.u"),
+    ],
+)
+def test_an_answer_that_misses_some_data_is_not_trusted_whatever_its_solver_says(changes, key):
+    blind = rk.solve(rod(), tolerance=1e-3)
+    result = rk.Solution(rod(**changes), blind.trial, blind.grid, reported=blind.reported).result
+    assert result.converged and not result.trusted
+    assert f"DO NOT TRUST this answer: the integral of {key} does not balance" in result.doubts()[0]
+    assert 1e-3 < result.estimate.total < 1
+
+
+def test_data_that_are_too_fine_to_follow_end_all_trust():
+    smooth = rk.solve(rod(), tolerance=1e-3)
+    problem = rod(equations="u_t = 0.1*u_xx + 1e-9*(mod(t, 1e-6) < 5e-7)")
+    result = rk.Solution(problem, smooth.trial, smooth.grid, reported=smooth.reported).result
+    assert not result.trusted and "problem.equations has detail that is too fine" in result.doubts()[0]
+
+
+def test_a_callable_is_sampled_at_a_resolution_that_is_stated():
+    solution = solve(define={"pulse": lambda t: 1e3 * ((t - 0.42).abs() < 5e-4)}, equations="u_t = u_xx + pulse")
+    assert solution(X, 1.0) == pytest.approx(1, rel=1e-4)
+    assert "resolution of 6.1e-05 in t" in solution.result.notes[0]
+
+
+# The time budget
+
+
+@pytest.fixture
+def ticking(monkeypatch):
+    """A clock that goes on by a millisecond whenever it is read."""
+    ticks = itertools.count()
+    monkeypatch.setattr("time.monotonic", lambda: next(ticks) / 1000)
+
+
+@pytest.mark.usefixtures("ticking")
+@pytest.mark.parametrize("budget", [0.15, 0.8])
+def test_a_run_keeps_to_its_budget_and_uses_most_of_it(budget):
+    solver = make_solver(rod(**BURGERS | JUMP), None, Settings(time_budget=budget, **LOW_ORDER))[0]
+    while not solver.finished:
+        solver.step({})
+    assert solver.result.status == "out_of_time"
+    assert budget / 2 < solver.seconds < 1.15 * budget
+
+
+@pytest.mark.usefixtures("ticking")
+def test_a_first_pass_that_is_cut_short_says_how_far_it_got_and_resumes():
+    problem = rod(equations="u_t = 0.1*u_xx + u^2 - exp(-0.2*pi^2*t)*sin(pi*x)^2")
+    solver = make_solver(problem, None, Settings(time_budget=0.03))[0]
+    while not solver.finished:
+        solver.step({})
+    reached = solver.result.reached
+    assert 0 < reached < 1 and f"no answer past t = {reached:g}" in solver.result.message
+    assert not solver.result.trusted
+    assert values(solver, reached)[:, 0] == pytest.approx(np.sin(np.pi * X) * np.exp(-0.1 * np.pi**2 * reached), 1e-3)
+    longer = make_solver(problem, None, replace(solver.settings, time_budget=1e4))[0]
+    longer.load_state_dict(solver.state_dict())
+    while not longer.finished:
+        longer.step({})
+    assert longer.result.converged and longer.result.reached is None
+
+
+def test_the_command_gives_an_account_of_a_run_with_no_time_at_all(capsys):
+    assert main(["fit", "--config", write_config(model={"time_budget": 1e-3})]) == 0
+    assert "There is no answer past t = 0." in capsys.readouterr().out
+    assert (summary()["status"], summary()["trusted"], summary()["reached"]) == ("out_of_time", False, 0)
