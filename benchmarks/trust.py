@@ -57,7 +57,8 @@ def main(first: int = FIRST, count: int = COUNT) -> None:
         "Median of estimate / error": f"{statistics.median(r.ratio for r in answered):.1f}",
         "Least estimate / error of a trusted run": f"{min(r.ratio for r in trusted):.2f}",
         "Median error": f"{statistics.median(r.error for r in answered):.1e}",
-        "Median and longest time": f"{statistics.median(r.seconds for r in runs):.1f} s, {max(r.seconds for r in runs):.0f} s",
+        "Median time": f"{statistics.median(r.seconds for r in runs):.1f} s",
+        "Longest time": f"{max(r.seconds for r in runs):.0f} s",
     }
     print(f"\n| Of {count} runs | |\n|---|---|", *(f"| {name} | {value} |" for name, value in rows.items()), sep="\n")
 

@@ -130,7 +130,7 @@ def scan(call: Expr, variables: Sequence[Expr], box: Array, axis: int) -> tuple[
     def along(places: Array) -> Array:
         return sample(call, variables, np.where(np.arange(len(box)) == axis, places[:, None], at)).T
 
-    values = along(places := np.linspace(*box[axis], SCAN + 1))
+    values = along(places := np.linspace(box[axis, 0], box[axis, 1], SCAN + 1))
     low, high, span = np.fmin(values[:-1], values[1:]), np.fmax(values[:-1], values[1:]), _span(values.ravel())
     cells, steep = np.column_stack([places[:-1], places[1:]]), []
     jumping = cells[sharp := np.nan_to_num(high - low).max(axis=1) > _CONFIRMED * span]

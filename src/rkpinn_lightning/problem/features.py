@@ -118,7 +118,7 @@ class Features:
         self._shapes: list[tuple[str, Expr, list[int], Array, float]] = []
         for key, data, box in self._data():
             self._read(key, data, box)
-        self.missed += [key for key, *shape in self._shapes if not self._visible(*shape)]
+        self.missed += [shape[0] for shape in self._shapes if not self._visible(*shape[1:])]
 
     @property
     def space(self) -> list[Detail]:
@@ -147,9 +147,9 @@ class Features:
         for key, expr, box in places:
             # What a callable or a slanted normal does to the data shows at any value of the fields or the normal.
             opaque = [node for node in expr.nodes if node.op == "call"]
-            for part in dict.fromkeys([*algebra.data_in(expr, guarded=True), *opaque]):
-                leaves = [node for node in part.nodes if node.op in ("field", "normal")]
-                yield key, algebra.substitute(part, dict.fromkeys(leaves, algebra.constant(0.6))), box
+            for data in dict.fromkeys([*algebra.data_in(expr, guarded=True), *opaque]):
+                leaves = [node for node in data.nodes if node.op in ("field", "normal")]
+                yield key, algebra.substitute(data, dict.fromkeys(leaves, algebra.constant(0.6))), box
 
     def _on(self, face: Face) -> tuple[Array, dict[Expr, Expr]]:
         """The box of a face, and its normal if that is constant."""

@@ -126,7 +126,7 @@ def _choice(test: Interval, a: Interval, b: Interval) -> Interval:
 
 def _equality(a: Interval, b: Interval) -> Interval:
     possible = (a.low <= b.high) & (b.low <= a.high)
-    return Interval(1.0 * (possible & (a.width + b.width == 0)), 1.0 * possible)
+    return Interval((possible & (a.width + b.width == 0)).astype(float), possible.astype(float))
 
 
 _RULES: dict[str, Callable[..., tuple[Array, Array]]] = {

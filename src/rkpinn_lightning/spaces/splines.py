@@ -86,7 +86,7 @@ class Splines(ProductBasis):
         )
 
     def resolving(self, details: Sequence[Detail]) -> Splines:
-        knots, breaks, most = [], [], _MOST_CELLS[len(self.knots)]
+        knots, breaks, most = list[Array](), list[Array](), _MOST_CELLS[len(self.knots)]
         for axis, (own, detail) in enumerate(zip(self.knots, details, strict=True)):
             if len(detail.breaks) * self.repeats > most:  # too many to follow, as the check of the balance will show
                 detail = replace(detail, breaks=np.empty(0))

@@ -12,6 +12,7 @@ from ...sampling import FRESH_POINTS, Sampler
 from ...spaces.trial import Reconstruction
 from ..survey import Survey, lasting, spread_of, state_sizes
 from .march import March
+from .stepping import AdaptiveSteps
 
 _POINTS = 2**13
 _LEAST_SPREAD = 1e-3  # of the amplitude
@@ -21,6 +22,9 @@ _ASYMPTOTIC = 1e-2  # a larger change says little of the order of convergence
 _COSTLY = 5e5  # coefficients in a pass, about half a second's work: below this, another level beats extrapolating
 START_SHARE = 11**-0.5  # the start is one of the 11 times that the metric `error` looks at
 _FALLING = 0.9  # a residual below this share of the last one is still falling
+# These were set on the first 330 seeds of benchmarks/generator.py, to cover 98% of the errors.
+_MARGINS, _LOCAL_MARGIN = {False: 1.5, True: 2.0}, 2.0  # the key says whether short waves go undamped
+_LEAST_FALL, _MOST_RISE = 0.02, 1.5  # of the error from one level to the next
 
 
 @dataclass
@@ -43,6 +47,9 @@ class Level:
         order: The power of `functions` with which the error has just fallen, or 0 if nothing shows that it has.
         width: That of a captured shock, as a share of the domain, or 0 if there is none.
         failed_at: The time from which Newton's method failed, if it did.
+        local: On adaptive steps, the error of the polynomials in time, without what earlier steps have handed on.
+        likely: A closer estimate than `later`, for a run that has converged. The decision to stop does not rest on it.
+        at_start: The misfit to the initial data as they were posed.
     """
 
     functions: int
@@ -60,6 +67,13 @@ class Level:
     order: float = 0.0
     width: float = 0.0
     failed_at: float | None = None
+    local: float = 0.0
+    likely: float = math.inf
+    at_start: float = 0.0
+
+    def with_start(self, later: float) -> float:
+        """An error after the start, combined with that at the start."""
+        return max(later, math.hypot(SAFETY * START_SHARE * self.at_start, math.sqrt(1 - START_SHARE**2) * later))
 
     def __str__(self) -> str:
         change = f", change {self.change:.1e}" if math.isfinite(self.change) else ""
@@ -95,36 +109,46 @@ def is_costly(march: March) -> bool:
     return march.expansion.coefficients.numel() > _COSTLY
 
 
-def _later_error(march: March, level: Level, levels: Sequence[Level]) -> float:
-    """The error after the start. The change from the level before is about the error of that one, not of this."""
+def _extrapolated(march: March, level: Level, levels: Sequence[Level]) -> float | None:
+    """The error after the start by Richardson's rule, if its order is known and another level is worth saving."""
     last = levels[-1]
     if 0 < level.width < last.width:  # the squared error of a viscous front goes with its width
         return SAFETY * level.moved * math.sqrt(thinning := last.width / level.width) / (thinning - 1)
-    if len(levels) > 1 and level.order and level.moved < _ASYMPTOTIC and is_costly(march):
-        factor = min(max(LEAST_TAIL, SAFETY * tail(level.functions / last.functions, level.order)), _MOST_TAIL)
-        # That rule is for space. The steps may have made as much of the change as all their errors add up to.
-        return max(factor * level.moved, min(level.moved, level.intervals * level.step_error))
-    # If the changes or a large residual shrink slowly, the changes still to come add up to more than the last.
+    if not (len(levels) > 1 and level.order and level.moved < _ASYMPTOTIC and is_costly(march)):
+        return None
+    factor = min(max(LEAST_TAIL, SAFETY * tail(level.functions / last.functions, level.order)), _MOST_TAIL)
+    # That rule is for space. The steps may have made as much of the change as all their errors add up to.
+    return max(factor * level.moved, min(level.moved, level.intervals * level.step_error), level.local)
+
+
+def _at_most(level: Level, last: Level) -> float:
+    """The change, which is about the last level's error. If changes shrink slowly, those to come add up to more."""
     slow = level.residual / (last.residual or math.inf) * (level.residual > level.change)
     ratio = min(max(level.moved / (last.moved or math.inf), slow), _MOST_TAIL / (1 + _MOST_TAIL))
     return max(1.0, ratio / (1 - ratio)) * level.moved
 
 
+def _scaled_down(march: March, level: Level, last: Level) -> float:
+    """The error of the last level, times the least that any sign of an error has fallen by since.
+
+    Two levels with the same steps make the same error in time, which no change shows. So its local part is added.
+    """
+    in_time = max(level.local / (last.local or math.inf), level.step_error / (last.step_error or math.inf))
+    fall = max(min(in_time, _MOST_RISE), min(level.residual / (last.residual or math.inf), 1.0), _LEAST_FALL)
+    return math.hypot(_LOCAL_MARGIN * level.local, _MARGINS[march.scales.conservative] * fall * level.moved)
+
+
 def measure(march: March, before: Reconstruction, levels: Sequence[Level], tolerance: float) -> tuple[Level, Tensor]:
     """The level that a complete pass makes, after some `levels` that ended in `before`, and the sizes of its states."""
-    survey, basis = (
-        Survey(march.posed[0].problem, march.problem.domain.interior(_POINTS, [5, len(levels)]).x),
-        march.plan.basis,
-    )
+    (loss, scales), basis, regularisation = march.posed, march.plan.basis, march.plan.regularisation
+    survey = Survey(loss.problem, march.problem.domain.interior(_POINTS, [5, len(levels)]).x)
     values, residual = survey.of(march.function()), fresh_residual(march)
-    survey.spread = np.maximum(spread_of(values), _LEAST_SPREAD * march.scales.amplitudes[survey.judged])
+    survey.spread = np.maximum(spread_of(values), _LEAST_SPREAD * scales.amplitudes[survey.judged])
+    sizes = state_sizes(scales, survey.spread)
     level = Level(basis.count, len(march.knots) - 1, residual, step_error=march.largest_error)
-    level.width, level.failed_at = (
-        march.plan.regularisation.width * bool(march.plan.regularisation.speed),
-        march.failed_at,
-    )
+    level.width, level.failed_at = regularisation.width * bool(regularisation.speed), march.failed_at
     level.misfit = survey.size(values[:, :1] - survey.start_of(march.problem))
-    at_start = survey.size(values[:, :1] - survey.initial)  # which any layers add to
+    level.local = march.local_error(survey.times[1:], sizes) * isinstance(march.controller, AdaptiveSteps)
     if levels:
         last, difference = levels[-1], values - survey.of(before)
         level.change, level.moved = survey.size(difference), survey.size(difference[:, 1:])
@@ -135,8 +159,10 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
         level.reliable = residual < max(_FALLING * last.residual * (march.failed_at is None), math.sqrt(tolerance))
         level.reliable &= residual < tolerance or all(march.loss.factors)  # no refinement lowers a term of no weight
         # Both levels may miss some detail of the initial data, which matters for as long as it lasts.
-        missed = level.misfit * lasting(march.scales, basis)
-        level.later = max(_later_error(march, level, levels), missed, 0.0 if level.reliable else residual)
-        whole = math.hypot(SAFETY * START_SHARE * at_start, math.sqrt(1 - START_SHARE**2) * level.later)
-        level.estimate = max(level.later, whole)
-    return level, state_sizes(march.posed[1], survey.spread)
+        least = max(level.misfit * lasting(march.scales, basis), 0.0 if level.reliable else residual)
+        known = _extrapolated(march, level, levels)
+        likely = known or (_scaled_down(march, level, last) if level.local else _at_most(level, last))
+        level.likely, level.later = max(likely, least), max(likely, least, known or _at_most(level, last))
+        level.at_start = survey.size(values[:, :1] - survey.initial)  # which any layers add to
+        level.estimate = level.with_start(level.later)
+    return level, sizes

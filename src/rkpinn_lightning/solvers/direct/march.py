@@ -97,6 +97,15 @@ def _in_time(matrix: Tensor, c: Tensor) -> Tensor:
     return (c.flatten(1) @ each_state.T).view(len(c), -1, c.shape[2])
 
 
+def _missing_mode(last: Tensor) -> float:
+    """The size of the first Legendre mode that a polynomial lacks, from the decay of its `last` few."""
+    modes = last.numpy() + 1e-300
+    # Modes are taken in pairs, because at some phases of an oscillation every other one vanishes.
+    decay = np.sqrt(np.hypot(*modes[2:]) / np.hypot(*modes[:2])) if len(modes) == 4 else modes[-1] / modes[-2]
+    decay = min(decay, 1.0)
+    return float(max(modes[-1], modes[-2] * decay) * decay)
+
+
 class March:
     """A pass in progress. With a `base`, it finds what must be added to that function.
 
@@ -233,13 +242,15 @@ class March:
         return self.system.norms(_in_time(self._modes[-4:], c - self._rest)).cpu() / self._growth
 
     def _error_in_time(self, c: Tensor, size: float) -> float:
-        """The size of the first Legendre mode that û lacks, from the decay of its last few."""
-        modes = self._last_modes(c, size).numpy() + 1e-300
-        # Modes are taken in pairs, because at some phases of an oscillation every other one vanishes.
-        decay = np.sqrt(np.hypot(*modes[2:]) / np.hypot(*modes[:2])) if len(modes) == 4 else modes[-1] / modes[-2]
-        decay = min(decay, 1.0)
+        """That of the next interval, as far as it lasts."""
         lasting = 1.0 if self.scales.conservative else min(1.0, math.sqrt(_FORGETTING * size / self.scales.duration))
-        return float(max(modes[-1], modes[-2] * decay) * decay * lasting)
+        return _missing_mode(self._last_modes(c, size)) * lasting
+
+    def local_error(self, times: Array, sizes: Tensor) -> float:
+        """The root mean square error of the polynomials in time that serve at some times, relative to some `sizes`."""
+        pieces = (self.pieces[1 + interval] for interval in np.searchsorted(self.knots[1:-1], times))
+        modes = (self.system.norms(_in_time(self._modes[-4:], c - self._rest), sizes).cpu() for c in pieces)
+        return math.sqrt(np.mean([_missing_mode(each) ** 2 for each in modes]))
 
     def _add_to_totals(self, squares: Squares) -> None:
         for term, square in ((form.term, square) for form, square in squares.items()):

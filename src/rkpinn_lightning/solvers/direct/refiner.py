@@ -187,7 +187,7 @@ class Refiner:
 def _thinner(march: March, level: Level, plan: Plan, growth: float, most: float) -> Plan:
     """The plan with thinner layers and fronts than a pass had, and with cells for them.
 
-    A front moves, so thinning it costs as much as the same growth of the basis would. The time allows at `most` so much.
+    A front moves, so thinning it costs as much as growing the basis, of which the time allows at `most` so much.
     """
     fronts = min(growth**2, most) if level.residual < _RESOLVED_FRONT else growth
     thinner = march.plan.regularisation.thinner(

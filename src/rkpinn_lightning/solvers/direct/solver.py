@@ -291,7 +291,9 @@ class DirectSolver(Solver):
         """Two levels give an estimate that no rough solve can beat. Given intervals add their error to it."""
         last, estimate, self.finished = self.levels[-1], Estimate(), status is not Status.UNFINISHED
         if math.isfinite(fit := last.estimate) and self.adaptive:
-            estimate = Estimate(fit, min(last.step_error, fit), fit, last.later)
+            closer = status is Status.CONVERGED and last.likely < last.later
+            fit, later = (last.with_start(last.likely), last.likely) if closer else (fit, last.later)
+            estimate = Estimate(fit, min(last.step_error, fit), fit, later)
         elif math.isfinite(fit) and self.finished:
             estimate = Estimate(fit + self._time_error(), self._time_error(), fit, last.later + self._time_error())
         failed = last.failed_at is not None and status is not Status.CONVERGED

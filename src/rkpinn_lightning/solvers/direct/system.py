@@ -58,10 +58,11 @@ class System:
         self.linear = all(form.linear for form in self.forms)
         self.constant_jacobian = self.linear and not any(s.uses("time") for f in self.forms for s in f.varying.values())
 
-    def norms(self, c: Tensor) -> Tensor:
-        """The root mean square, relative to `sizes`, of the function at each node."""
-        squares = self.blocks[0].mean_squares(c.to(self.device).flatten(1))
-        return (squares.view(c.shape[1:]).clamp(min=0).sqrt() / self.sizes).amax(dim=1)
+    def norms(self, c: Tensor, sizes: Tensor | None = None) -> Tensor:
+        """The root mean square of the function at each node, relative to the `sizes` of the first states if given."""
+        squares = self.blocks[0].mean_squares(c.to(self.device).flatten(1)).view(c.shape[1:])
+        sizes = self.sizes if sizes is None else sizes.to(self.device)
+        return (squares[:, : len(sizes)].clamp(min=0).sqrt() / sizes).amax(dim=1)
 
     def squares(self, c: Tensor, start: float, size: float) -> Squares:
         """The loss by its parts."""
