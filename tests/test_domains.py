@@ -10,7 +10,7 @@ from rkpinn_lightning.problem.expressions import Scope
 from rkpinn_lightning.problem.focus import Focus, initial_detail
 from rkpinn_lightning.problem.sobol import sobol
 
-lengths = st.floats(0.3, 2)
+lengths = st.integers(3, 20).map(lambda tenths: tenths / 10)  # floats would be drawn from the constants in the source
 
 
 @st.composite

@@ -16,6 +16,7 @@ import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.errors import RunError
 from rkpinn_lightning.solvers.choice import make_solver
+from rkpinn_lightning.solvers.direct.stepping import AdaptiveSteps
 from rkpinn_lightning.solvers.settings import Settings
 
 X = np.linspace(0.025, 0.975, 20)
@@ -70,6 +71,18 @@ def test_a_switched_face_against_its_sine_series():
     solution = solve(1e-3, equations="u_t = u_xx", boundary={"x_min": "u = t > 0.5", "x_max": "u_x = 0"})
     np.testing.assert_allclose(solution(X, 0.7)[:, 0], right, atol=1e-4)
     assert np.abs(solution(X, 0.499)).max() < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_step_reaches_past_a_switch(seed):
+    start, share = np.random.default_rng(seed).uniform([-5, 0.05], [5, 0.95])
+    problem = rod(time=[start, start + 1], boundary={"all": f"u = t > {start + share}"})
+    loss, knots = rk.RKPINN(problem).loss, [start]
+    controller = AdaptiveSteps(1.0).start(loss)
+    while knots[-1] < problem.end:
+        last_node = knots[-1] + controller.propose(knots) - loss.regions["boundary/all"].inset
+        knots.append(controller.judge(knots, 0.0, True))
+        assert (last_node > start + share) == (knots[-2] > start + share - 1e-12)
 
 
 def test_a_sudden_wetting_does_not_blow_up():

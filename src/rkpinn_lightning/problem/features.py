@@ -26,6 +26,7 @@ from .variables import Array, Variables
 NARROW = 1e-2  # of a range; the even samples that size a problem can miss what is narrower
 _REACH = 4  # a polynomial of the solvers' degrees follows the data across so many of the search's boxes
 _ACROSS = 8  # cells across a shape whose edge is slanted or curved
+_FITTED = 0.1  # of a range: fitting the initial data finds a wider shape, and places its knots better
 ROUND_OFF = 1e-14  # of a variable's largest value: a break is known to within this
 _PROBES, _VISIBLE = 2**13, 3e-3  # a shape is beyond the knots if a smaller share of the points that follow them see it
 _LINEAR = ("add", "mul", "where", "constant", "unknown", "coordinate", "time", "normal")
@@ -199,6 +200,8 @@ class Features:
                 self._add(axis, cells=np.unique(found.steep[:, k], axis=0), reach=_REACH)
                 shadows = _merged(found.unresolved[:, k])
                 wide = np.ptp(shadows, axis=1) > _ACROSS * FINEST * np.ptp(box[axis])  # the rest are breaks or poles
+                if key.startswith("initial"):
+                    wide &= np.ptp(shadows, axis=1) < _FITTED * np.ptp(box[axis])
                 self._add(axis, cells=shadows[wide], reach=1 / _ACROSS)
         if len(found.unresolved) > _ACROSS and len(self._axes(node)) > 1:
             self._shapes.append((key, node, axes, box, found.span))

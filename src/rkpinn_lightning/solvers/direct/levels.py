@@ -22,6 +22,7 @@ _ASYMPTOTIC = 1e-2  # a larger change says little of the order of convergence
 _COSTLY = 5e5  # coefficients in a pass, about half a second's work: below this, another level beats extrapolating
 START_SHARE = 11**-0.5  # the start is one of the 11 times that the metric `error` looks at
 _FALLING = 0.9  # a residual below this share of the last one is still falling
+_SLOW = 0.25  # and a change over this share of the last one has fallen at the second order or less
 # These were set on the first 330 seeds of benchmarks/generator.py, to cover 98% of the errors.
 _MARGINS, _LOCAL_MARGIN = {False: 1.5, True: 2.0}, 2.0  # the key says whether short waves go undamped
 _LEAST_FALL, _MOST_RISE = 0.02, 1.5  # of the error from one level to the next
@@ -50,6 +51,7 @@ class Level:
         local: On adaptive steps, the error of the polynomials in time, without what earlier steps have handed on.
         likely: A closer estimate than `later`, for a run that has converged. The decision to stop does not rest on it.
         at_start: The misfit to the initial data as they were posed.
+        slow: Whether waves go undamped and the changes fall slowly, as where a kink travels.
     """
 
     functions: int
@@ -70,6 +72,7 @@ class Level:
     local: float = 0.0
     likely: float = math.inf
     at_start: float = 0.0
+    slow: bool = False
 
     def with_start(self, later: float) -> float:
         """An error after the start, combined with that at the start."""
@@ -125,7 +128,7 @@ def _at_most(level: Level, last: Level) -> float:
     """The change, which is about the last level's error. If changes shrink slowly, those to come add up to more."""
     slow = level.residual / (last.residual or math.inf) * (level.residual > level.change)
     ratio = min(max(level.moved / (last.moved or math.inf), slow), _MOST_TAIL / (1 + _MOST_TAIL))
-    return max(1.0, ratio / (1 - ratio)) * level.moved
+    return max(_MARGINS[True] if level.slow else 1.0, ratio / (1 - ratio)) * level.moved
 
 
 def _scaled_down(march: March, level: Level, last: Level) -> float:
@@ -152,11 +155,15 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
     if levels:
         last, difference = levels[-1], values - survey.of(before)
         level.change, level.moved = survey.size(difference), survey.size(difference[:, 1:])
+        undamped = march.scales.conservative
+        level.slow = undamped and level.moved > _SLOW * last.moved
         if 0 < residual < _FALLING * last.residual and level.moved < last.moved and level.functions > last.functions:
             # The error in space is a fairly steady multiple of the residual times the size of a cell.
             level.order = math.log(last.residual / residual, level.functions / last.functions) + 1 / march.problem.dim
         # Two wrong answers can agree, so the residual must be small or still falling.
-        level.reliable = residual < max(_FALLING * last.residual * (march.failed_at is None), math.sqrt(tolerance))
+        # Where nothing damps it, a residual that is stuck leaves an error of its own size.
+        falling = _FALLING * min(each.residual for each in levels[0 if undamped else -1 :]) * (march.failed_at is None)
+        level.reliable = residual < max(falling, tolerance if undamped else math.sqrt(tolerance))
         level.reliable &= residual < tolerance or all(march.loss.factors)  # no refinement lowers a term of no weight
         # Both levels may miss some detail of the initial data, which matters for as long as it lasts.
         least = max(level.misfit * lasting(march.scales, basis), 0.0 if level.reliable else residual)

@@ -69,8 +69,9 @@ class Refiner:
         ball = not (problem.domain.is_box or problem.domain.holes)
         return [Modes, Splines] if problem.dim == 3 and varied and ball else [Splines]
 
-    def first(self, loss: Loss, scales: Scales, regularisation: Regularisation) -> Plan:
+    def first(self, loss: Loss, scales: Scales, regularisation: Regularisation | None = None) -> Plan:
         """Refine on the initial data alone, which is cheap. The first kind of basis to resolve them wins."""
+        regularisation = regularisation or Regularisation.first(loss.problem)
         sizes, (loss, scales) = state_sizes(scales), regularised(loss, scales, regularisation)
         problem = loss.problem
         for kind in self._kinds(problem):
@@ -165,18 +166,19 @@ class Refiner:
             return controller.following(controller.target / growth ** (1 / dim), level.intervals, 0)
         # Steps are dear on a lattice, and those of a wave are much alike. So their number is foreseen, not doubled.
         foreseen = march.scales.conservative and has_lattice(march.problem.domain, march.plan.basis)
+        # A rough wave stays so. Its shortest parts are too weak for the controller to see, but they make up the error,
+        # and they need steps that shrink with the cells.
+        shrinking = level.intervals * max(_ROUNDING * growth ** (1 / dim), _LEAST_MORE)
         if foreseen and known and level.order * dim < march.scheme.stages:
-            # A rough solution stays so. Its shortest waves are too weak for the controller to see, but they make up the
-            # error, and they need steps that shrink with the cells.
-            fewest = level.intervals * max(_ROUNDING * growth ** (1 / dim), _LEAST_MORE)
-            return controller.following(controller.target, level.intervals, fewest)
+            return controller.following(controller.target, level.intervals, shrinking)
         fall = max(2.0, growth**level.order) if known and is_costly(march) else 2.0
         if self._limited_by_time(level):
             fall = min(max(level.later / tolerance, _TIME_FALLS[0]), _TIME_FALLS[1])
         lower = min(controller.target / 2, max(march.largest_error / fall, _TIME_SHARE * tolerance / 2))
         target = max(min(lower, max(_TIME_SHARE * level.estimate, tolerance)), LEAST_TOLERANCE)
         shortening = _LEAST_MORE * max(1.0, march.largest_error / target) ** (1 / (march.scheme.stages + 1))
-        return controller.following(target, level.intervals, level.intervals * shortening if foreseen else 0)
+        fewest = level.intervals * shortening if foreseen else shrinking * (level.slow and level.moved < _PREDICTABLE)
+        return controller.following(target, level.intervals, fewest)
 
     def coarser(self, plan: Plan) -> Plan | None:
         """A first level with a third fewer basis functions, if there can be one."""

@@ -156,7 +156,7 @@ class DirectSolver(Solver):
     def _advance(self) -> None:
         if self._march is None:
             self._level_began = self.seconds
-            plan = self._plan or self.refiner.first(*self.posed, Regularisation.first(self.problem))
+            plan = self._plan or self.refiner.first(*self.posed)
             self._march = March(*self.posed, plan, device=self.device).begin()
         march, part = self._march, min(self._part + 1, self.steps_per_epoch)
         try:

@@ -9,6 +9,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from ...loss import Loss
+from ...problem.features import ROUND_OFF
 
 _MOST_HALVINGS = 36  # so that the number of the shortest steps in the time span is exact in float64
 _HALVINGS_AT_ONCE = 3
@@ -104,9 +105,11 @@ class AdaptiveSteps(StepController):
         end = cast(float, self.origin) + self._duration * (ticks / (self.base << _MOST_HALVINGS))
         if end < stop - _SLIVER * size:
             return size, end
-        # What is left before a break is rounded, so that pulses which repeat share their factors.
+        # What is left before a break is rounded, so that pulses which repeat share their factors. It is rounded down,
+        # or the last node would see the data beyond the break.
         left = float(stop - knots[-1])
-        return size if abs(left - size) < 1e-10 * size else float(f"{left:.10e}"), float(stop)
+        whole = abs(left - size) < ROUND_OFF / 4 * np.abs(self._time.limits).max()
+        return size if whole else float(f"{left * (1 - 1e-11):.11e}"), float(stop)
 
     def propose(self, knots: Sequence[float]) -> float:
         while self.depth < _MOST_HALVINGS and not self._time.allows(knots[-1], self._next(knots)[1]):

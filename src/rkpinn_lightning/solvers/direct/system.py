@@ -17,7 +17,7 @@ from .forms import Base, Form, Jacobian
 
 _CONSTRAINT_PENALTY = 1e2  # for an equation such as u_t = v, where it is not met exactly
 _DEFINING = 1e3  # for one that defines a state. With less, the others bend it to smooth over their own jumps
-_AT_A_POINT = 1e6  # for a value at an end of a line. With the splines' usual one, such bending can feed on itself
+_AT_A_POINT = 1e6  # then for a value at an end of a line. With the usual one, such bending can feed on itself
 _TOUCHED = 1e-3  # a term touches the functions on which its diagonal is over this share of its largest
 
 Squares = dict[Form, Tensor]
@@ -130,7 +130,8 @@ class System:
             if len({(state, derivative.time) for state, derivative in leaves}) > 1 or (form.varying and leaves[1:]):
                 return 1.0
         at_a_point = inner.domain.dim == 1 and all(leaf.data[1] == VALUE for leaf in term.parts[0][0].fields)
-        return _AT_A_POINT if at_a_point and isinstance(self.basis, Splines) else self.basis.penalty
+        constrained = any(_defines(other, inner.region.terms) for other in inner.region.terms)
+        return _AT_A_POINT if at_a_point and constrained and isinstance(self.basis, Splines) else self.basis.penalty
 
 
 def _defines(constraint: Term, equations: Sequence[Term]) -> bool:
