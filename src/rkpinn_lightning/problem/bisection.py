@@ -107,7 +107,7 @@ def search(node: Expr, data: Expr, variables: Sequence[Expr], box: Array, whole:
     argument, sides = None if whole else _argument(node), np.where(used, np.ptp(box, axis=1), np.inf)
     boxes, leaves, left = box[None], [], []  # type: ignore[var-annotated]
     extremes: dict[Expr, Array] = {node: np.full(2, np.nan), data: np.full(2, np.nan)}
-    while 0 < len(boxes) <= _MOST_BOXES:
+    while 0 < len(boxes) <= _MOST_BOXES // max(1, used.sum() - 3):  # a box costs more with each variable
         at, shares = boxes[:, None, :, 0] + places * np.ptp(boxes, axis=2)[:, None], np.ptp(boxes, axis=2) / sides
         values = {expr: sample(expr, variables, at) for expr in extremes}
         extremes = {expr: _extremes(np.append(values[expr], known)) for expr, known in extremes.items()}

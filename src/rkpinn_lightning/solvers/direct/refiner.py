@@ -98,7 +98,9 @@ class Refiner:
         scaled = _scaled(march.scales, basis, c[:: max(1, len(c) // snapshots)].transpose(0, 1))
         stride, most = basis.growth(fitting=False), min(affordable, _MOST_STRIDES)
         strides, last = self._strides(march, levels)
-        if not last and affordable < strides + 1:  # no level would fit after that one, so it takes all the time
+        if (
+            not last and len(levels) > 1 and affordable < strides + 1
+        ):  # no level would fit after that one, so it takes all the time
             strides = most
         wanted = growth = stride ** min(strides, most)
         if self._limited_by_time(level):

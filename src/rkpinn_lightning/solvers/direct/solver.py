@@ -236,23 +236,32 @@ class DirectSolver(Solver):
 
     def _forecast(self) -> tuple[float, float]:
         """How long the next level would take if it were like the last, and by what factor each stride raises that."""
-        before, last = self.levels[-2:]
+        before, last = self.levels[-min(2, len(self.levels))], self.levels[-1]
         strides = max(self._strides(before, last.functions, last.width), LEAST_STRIDES)
         ratio = (last.seconds / before.seconds) ** (1 / strides)
         return last.seconds, min(max(ratio, self._least_cost_ratio), _MOST_COST_RATIO)
 
+    def _worth_trying(self) -> bool:
+        """Whether to start a level that may not fit: there is no estimate yet, or there is much time to spare."""
+        left = self.budget - self.seconds
+        return left > 0 and (len(self.levels) < 2 or left > max(_SPARE * self.budget, self._forecast()[0]))
+
     def _affordable(self) -> float:
         """The strides that fit the budget. If too few do, the run ends, and the plan is for one that resumes it."""
-        if len(self.levels) < 2 or self.seconds >= self.budget:
+        if self.seconds >= self.budget:
             return math.inf
         seconds, ratio = self._forecast()
         strides = math.log(_PLANNED * (self.budget - self.seconds) / seconds, ratio)
-        spare = self.seconds < (1 - _SPARE) * self.budget
-        return strides if strides >= (SHORTEST_STRIDE if spare else LEAST_STRIDES) else math.inf
+        if self._worth_trying():
+            return max(strides, SHORTEST_STRIDE)
+        return strides if strides >= LEAST_STRIDES else math.inf
 
-    def _next_seconds(self, plan: Plan) -> float:
-        seconds, ratio = self._forecast()
-        return float(seconds * ratio ** self._strides(self.levels[-1], plan.basis.count, plan.regularisation.width))
+    def _fits(self, plan: Plan) -> bool:
+        (seconds, ratio), strides = (
+            self._forecast(),
+            self._strides(self.levels[-1], plan.basis.count, plan.regularisation.width),
+        )
+        return bool(self.seconds + seconds * ratio**strides <= self.budget)
 
     def _decide(self) -> None:
         """Go on or stop, by the present tolerance and budget."""
@@ -265,7 +274,7 @@ class DirectSolver(Solver):
             self._conclude(stuck if self._a_stable else Status.UNSTABLE)
         elif stalled and last.estimate < _FAR_OUT:
             self._conclude(Status.STALLED)
-        elif len(self.levels) > 1 and self.seconds + self._next_seconds(self._plan) > self.budget:
+        elif not (self._worth_trying() or self._fits(self._plan)):
             self._conclude(Status.OUT_OF_TIME)
         else:
             self._conclude(Status.UNFINISHED)
