@@ -57,7 +57,7 @@ def test_the_last_level_that_fits_the_budget_takes_all_of_it():
     march = March(*posed, planner.first(*posed)).begin().finish()
     level, sizes = levels.measure(march, march.function(), [], 1e-9)
     short, ample, usual = (
-        planner.finer(march, [level], sizes, strides).basis.count for strides in (0.6, 1.9, math.inf)
+        planner.finer(march, [level] * 2, sizes, strides).basis.count for strides in (0.6, 1.9, math.inf)
     )
     assert level.functions < short < usual < ample
 

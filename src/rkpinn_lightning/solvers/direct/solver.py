@@ -265,8 +265,9 @@ class DirectSolver(Solver):
 
     def _decide(self) -> None:
         """Go on or stop, by the present tolerance and budget."""
-        last, estimates = self.levels[-1], [level.estimate for level in self.levels]
-        stalled = len(estimates) > _STALL_AFTER and min(estimates[-_STALL_LEVELS:]) > min(estimates[:-_STALL_LEVELS])
+        last, figures = self.levels[-1], np.array([(level.estimate, level.change) for level in self.levels])
+        recent, earlier = figures[-_STALL_LEVELS:], figures[:-_STALL_LEVELS]
+        stalled = len(figures) > _STALL_AFTER and (recent.min(axis=0) > earlier.min(axis=0)).all()
         if last.estimate <= self.settings.tolerance and last.reliable:
             self._conclude(self._status_in_time())
         elif self._plan is None:
