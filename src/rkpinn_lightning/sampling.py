@@ -1,7 +1,8 @@
 """Batches of Sobol points with their time intervals, as a pure function of a seed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 import torch
@@ -9,7 +10,9 @@ import torch
 from .loss import INITIAL, INTERIOR, Batch, Loss, Sample, Unknowns
 from .problem import Array, algebra
 from .problem.domain import Points
+from .problem.features import NARROW, Detail
 from .problem.focus import CELLS, Focus, detail_map, interest_map
+from .problem.shapes import Face
 from .problem.sobol import Seed, sobol
 from .schemes import TimeGrid
 from .schemes.scheme import BASELINE_TIMES
@@ -19,6 +22,7 @@ FRESH_POINTS = (2048, 2048, 256)
 """Interior, initial and boundary points for measuring a loss that was minimised on others."""
 
 _CHUNK = 4096
+_knots = lru_cache(maxsize=16)(Detail.knots)
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,8 @@ class Sampler:
     """How many points each region gets. `boundary_points` is for each part, and `rows` counts measurements.
 
     Unless `all_intervals` is set, each point gets one interval at random. That is an unbiased
-    estimate of the same loss, and sees N times as many places for about the same cost.
+    estimate of the same loss, and sees N times as many places for about the same cost. Narrow data get up to half of
+    the points, with weights to match.
     """
 
     loss: Loss
@@ -39,22 +44,38 @@ class Sampler:
 
     def batch(self, seed: Seed, focus: Focus | None = None, initial_focus: Focus | None = None) -> Batch:
         """Fresh points for every region of the loss."""
-        domain, batch = self.loss.problem.domain, {}
+        batch = {}
         # A plain space-time PINN has no grid to share, so it gets as many separate points instead.
         repeat = BASELINE_TIMES * len(self.grid.step_sizes) if self.all_intervals and self.grid.scheme.scattered else 1
         for number, (name, region) in enumerate(self.loss.regions.items()):
             stream = [*seed, number]
             if name == INITIAL:
-                points = (initial_focus or domain).interior(self.initial_points, stream)
+                points = self._in_space((), self.initial_points, stream, initial_focus)
                 batch[name] = Sample.of(points, self.grid.knots[:1], np.ones(1))
             elif name == INTERIOR:
-                batch[name] = self._in_time((focus or domain).interior(self.points * repeat, stream))
+                batch[name] = self._in_time(self._in_space((), self.points * repeat, stream, focus))
             elif region.faces:
-                batch[name] = self._in_time(domain.boundary(region.faces, self.boundary_points * repeat, stream))
+                batch[name] = self._in_time(self._in_space(region.faces, self.boundary_points * repeat, stream))
             elif self.rows:
                 rows = np.random.default_rng(stream).permutation(len(self.loss.measurements.data.t))[: self.rows]
                 batch[name] = self.loss.measurements.sample(rows, self.grid)
         return batch
+
+    def _in_space(self, faces: Sequence[Face], count: int, seed: Seed, focus: Focus | None = None) -> Points:
+        """Narrow data keep the points that they draw, since they are too fine for a `focus`. That places the rest."""
+        features = self.loss.problem.features
+        if focus is None:
+            return features.points(faces, count, seed)
+        if all(detail.finest >= NARROW for detail in features.space):
+            return focus.interior(count, seed)
+        drawn = features.points(faces, count, seed)
+        kept = np.flatnonzero(_in_narrow_cells(features.space, drawn.x))
+        rest = focus.interior(max(1, count - len(kept)), [*seed, 1])
+        return Points(
+            np.concatenate([drawn.x[kept], rest.x]),
+            np.concatenate([drawn.weights[kept], rest.weights * ~_in_narrow_cells(features.space, rest.x)]),
+            np.concatenate([drawn.spare[kept], rest.spare]),
+        )
 
     def _in_time(self, points: Points) -> Sample:
         starts, step_sizes = self.grid.knots[:-1], self.grid.step_sizes
@@ -79,6 +100,14 @@ class Sampler:
             residuals = self.loss.residuals(trial, {INTERIOR: sample}, unknowns)
             squares.append(reduce(torch.add, (term.factor * r.flatten(1).square().sum(dim=1) for term, r in residuals)))
         return np.sqrt(interest_map(domain, torch.cat(squares).cpu().numpy()))
+
+
+def _in_narrow_cells(details: Sequence[Detail], x: Array) -> np.ndarray:
+    """Whether each point lies, along any axis, in a narrow cell of the partition that resolves the data."""
+    found = np.zeros(len(x), dtype=bool)
+    for axis, knots in enumerate(map(_knots, details)):
+        found |= np.diff(knots)[np.searchsorted(knots[1:-1], x[:, axis])] < NARROW * np.ptp(knots)
+    return found
 
 
 def detail_at(function: Reconstruction, time: float) -> Array:
