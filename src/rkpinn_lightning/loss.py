@@ -29,6 +29,7 @@ from .problem.inverse import Observations
 from .problem.shapes import Face
 from .schemes import Rule, Scheme, TimeGrid
 from .spaces.trial import Query, Reconstruction, Trial, Values, derivatives_in, has_rate, lagrange_weights
+from .spaces.warp import Warp
 
 INTERIOR, INITIAL, OBSERVATIONS = "interior", "initial", "observations"
 KINDS = ("equation", "initial", "boundary")
@@ -86,10 +87,14 @@ class Term:
     weight: float
     integrated: bool = True  # over time; otherwise the intervals are summed unweighted
     factor: float = 1.0  # the user's, on top of the natural `weight`
+    warp: Warp | None = None  # if the integral is over a warped time
 
     def measure(self, sample: Sample) -> Tensor:
         """The natural weight of each squared residual: (points, intervals or 1)."""
-        return self.weight * sample.weights[:, None] * (sample.step_sizes if self.integrated else 1)
+        starts, sizes = sample.starts, sample.step_sizes
+        if self.warp is not None:
+            sizes = sizes**2 / (self.warp(starts + sizes) - self.warp(starts))
+        return self.weight * sample.weights[:, None] * (sizes if self.integrated else 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,7 +271,9 @@ class Loss:
         An equation's residual adds up over time, so its weight stays. Any other condition becomes a mean in the window.
         """
         variables, loss = self.problem.variables, copy.copy(self)
-        share = (end - start) / variables.duration if self.scales else 1.0
+        warp = self.regions[INTERIOR].terms[0].warp
+        length = end - start if warp is None else warp.at(end) - warp.at(start)
+        share = length / variables.duration if self.scales else 1.0
 
         def weighted(term: Term) -> Term:
             evolves = term.region == INTERIOR and has_rate(expr for expr, _ in term.parts)
@@ -280,6 +287,17 @@ class Loss:
                 for misfit, rule in term.parts
             ]
             loss.regions[INITIAL] = Handover(_INSTANT, tuple(terms), earlier=earlier)
+        return loss
+
+    def warped(self, warp: Warp) -> Loss:
+        """This loss for the problem as it is in a warped time τ, where each residual is dt/dτ times as large.
+
+        A residual does harm by its integral. Over t, its square in a pulse would outweigh all the rest.
+        """
+        loss = copy.copy(self)
+        loss.regions = self.regions | {
+            r.name: replace(r, terms=tuple(replace(term, warp=warp) for term in r.terms)) for r in self.evolving
+        }
         return loss
 
     def _term(self, name: str, region: str, expr: Expr, faces: tuple[Face, ...] = ()) -> Term:

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from ..analysis.solution import Solution
 from ..errors import InputError, located
-from ..problem import Problem, Scales
-from ..solvers.construction import make_grid, make_network
+from ..problem import Problem
+from ..solvers.construction import make_grid, make_network, make_scales
 from ..solvers.result import Result, Status
 from ..solvers.settings import OWN_NETWORK, Settings
 from ..solvers.unknowns import Assigned, Learnt, Trainable
@@ -61,9 +61,8 @@ def solution_in(
         if "trial._extra_state" in state:
             trial = Expansion.constant(problem, grid, np.zeros(len(problem.states)))
         else:
-            trial = make_network(
-                scales := Scales(problem), own if name == OWN_NETWORK else name, replace(settings, compile=False)
-            )
+            scales = make_scales(problem, settings)
+            trial = make_network(scales, own if name == OWN_NETWORK else name, replace(settings, compile=False))
             learnt = Trainable(scales) if "learnt.change" in state else learnt
     whole = nn.ModuleDict({"trial": trial, "learnt": learnt if problem.unknowns else nn.Module()})  # as in RKPINN
     load_weights(whole, state)
@@ -76,7 +75,7 @@ def completed(problem: Problem, given: Mapping[str, Any], open_ended: bool = Fal
     from ..solvers.choice import choose  # the solvers are slow to import, and seldom needed here
 
     settings = Settings(**{name: value for name, value in given.items() if name != "network"})
-    return choose(Scales(problem), given.get("network"), settings, open_ended)[1:]
+    return choose(make_scales(problem, settings), given.get("network"), settings, open_ended)[1:]
 
 
 def result_in(saved: Mapping[str, Any]) -> Result:

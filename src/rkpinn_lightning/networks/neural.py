@@ -147,7 +147,7 @@ class TrainedSeparable(Trial):
     def __init__(self, scaling: Scaling, width: int, depth: int, compile: bool) -> None:
         super().__init__()
         self.scaling, states = scaling, len(scaling.offsets)
-        plain = replace(scaling, offsets=np.zeros(width), amplitudes=np.ones(width))
+        plain = replace(scaling, offsets=np.zeros(width), amplitudes=np.ones(width), warp=None)
         self.features = Neural(MLP(scaling.variables.inputs, width, width, depth), plain, compile=compile)
         self.coefficients = MLP(1, width * states, width, 2)
 
@@ -161,6 +161,7 @@ class TrainedSeparable(Trial):
             which = torch.arange(times.shape[0], device=times.device).view_as(query.t)
             if self.training:  # in evaluation, no shape may depend on the values, or vmap and export would fail
                 times, which = query.t.unique(return_inverse=True)
+            times = times if scaling.warp is None else scaling.warp(times)
             times = (times[:, None] - scaling.center[-1]) * scaling.stretch[-1]
             with torch.autocast("cpu" if times.is_meta else times.device.type, enabled=False), full_float32():
                 c = self.coefficients(times.to(self.features.dtype)).double().unflatten(1, (-1, len(scaling.offsets)))

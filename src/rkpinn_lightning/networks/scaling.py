@@ -14,6 +14,7 @@ from torch import Tensor
 from ..problem import Array, Derivative, Variables
 from ..problem.algebra import TIME_AXIS
 from ..spaces.trial import Query
+from ..spaces.warp import Warp
 from .jets import EVERY_AXIS, Index, Plan
 
 
@@ -32,7 +33,7 @@ class Scaling:
 
     The inputs are the variables less `center`, times `stretch`. A periodic coordinate is an angle instead, and enters
     as its cosine, with its sine after the columns of x, so periodicity is exact. Derivatives are taken with respect to
-    the variables in `units`, which keeps them of order one.
+    the variables in `units`, which keeps them of order one. With a `warp`, the last variable is the warped time.
     """
 
     variables: Variables
@@ -41,6 +42,7 @@ class Scaling:
     units: Array
     offsets: Array
     amplitudes: Array
+    warp: Warp | None = None
 
     @classmethod
     def of(cls, variables: Variables, offsets: Array, amplitudes: Array, reach: float | None) -> Scaling:
@@ -54,14 +56,19 @@ class Scaling:
         stretch[list(variables.periodic)] = 2 * np.pi / spans[list(variables.periodic)]
         return cls(variables, center, stretch, units, offsets, amplitudes)
 
+    def warped(self, t: float) -> float:
+        """A time as the last variable has it."""
+        return t if self.warp is None else self.warp.at(t)
+
     def during(self, start: float, end: float) -> Scaling:
         """This scaling with some other times mapped to [-1, 1]."""
+        start, end = self.warped(start), self.warped(end)
         time = {"center": (start + end) / 2, "stretch": 2 / (end - start), "units": end - start}
         return replace(self, **{name: np.append(getattr(self, name)[:-1], value) for name, value in time.items()})  # type: ignore[arg-type]
 
     def positions(self, query: Query) -> Tensor:
         """The query's table of points and times, centred and in `units`: (points * times, variables)."""
-        x, t = query.x, query.t
+        x, t = query.x, query.t if self.warp is None else self.warp(query.t)
         table = torch.cat([x[:, None].expand(-1, t.shape[1], -1), t[..., None].expand(x.shape[0], -1, -1)], dim=2)
         return (table.flatten(0, 1)[:, : len(self.center)] - x.new_tensor(self.center)) / x.new_tensor(self.units)
 

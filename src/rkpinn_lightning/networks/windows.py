@@ -52,7 +52,7 @@ class Window(Trial):
         old, self.knots = self.neural.scaling, knots
         new = self.neural.scaling = old.during(knots[0], knots[-1])
         if start != "repeated":
-            anchor = knots[0] if start == "held" else new.center[-1]
+            anchor = new.warped(knots[0]) if start == "held" else new.center[-1]
             for matrix in self.network.fed:  # whose last two columns are for time and the bias
                 matrix[:, -1] += matrix[:, -2] * old.stretch[-1] * (anchor - old.center[-1])
                 matrix[:, -2] *= 0 if start == "held" else old.stretch[-1] / new.stretch[-1]

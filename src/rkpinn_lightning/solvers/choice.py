@@ -8,6 +8,7 @@ from ..problem import Problem, Scales
 from ..schemes.scheme import BASELINES
 from ..threads import shared_cores
 from . import gradient  # noqa: F401  (a solver joins SOLVERS as it is defined)
+from .construction import make_scales
 from .direct import calibration  # noqa: F401
 from .direct.solver import DirectSolver
 from .levenberg.solver import LevenbergSolver
@@ -49,6 +50,6 @@ def make_solver(
     problem: Problem, network: str | nn.Module | None, given: Settings, open_ended: bool = False
 ) -> tuple[Solver, str]:
     """The solver that a problem and some settings call for, and the name of its network."""
-    scales = Scales(problem)
+    scales = make_scales(problem, given)
     kind, name, settings = choose(scales, network, given, open_ended)
     return kind(scales, network if isinstance(network, nn.Module) else name, settings), name

@@ -1,5 +1,7 @@
 """Making the time grid and the network that some settings describe."""
 
+from dataclasses import replace
+
 import numpy as np
 from torch import nn
 
@@ -10,8 +12,11 @@ from ..networks.neural import Neural, TrainedSeparable, check_network
 from ..networks.scaling import Scaling
 from ..networks.windows import Window, Windows
 from ..problem import Problem, Scales
+from ..problem.features import ROUND_OFF, Detail
 from ..schemes import TimeGrid, make_scheme, partition
+from ..schemes.scheme import BASELINES
 from ..spaces.trial import Trial
+from ..spaces.warp import Warp, episode_ends
 from .settings import LEVENBERG, OWN_NETWORK, Settings
 
 
@@ -21,6 +26,31 @@ def make_grid(problem: Problem, s: Settings) -> TimeGrid:
     start, end = problem.variables.times([0, 1])
     knots = partition(start, end, 1 if s.intervals is None else s.intervals, s.grading or 1)
     return TimeGrid(make_scheme(s.scheme, s.stages, s.auxiliary_nodes), knots)
+
+
+def has_rough_data(problem: Problem) -> bool:
+    """Whether the setting `follow_data` makes any difference."""
+    return problem.features.narrow or bool(len(problem.features.time.breaks))
+
+
+def make_scales(problem: Problem, s: Settings) -> Scales:
+    """The scales of a run with these settings."""
+    return Scales(problem, evenly=s.follow_data is False and has_rough_data(problem))
+
+
+def time_detail(problem: Problem, s: Settings) -> Detail:
+    """What a network is to follow of the data's course in time."""
+    return problem.features.time if s.follow_data else Detail(problem.features.time.limits)
+
+
+def make_warp(problem: Problem, s: Settings) -> Warp:
+    """That of the data's episodes. On given intervals it bends only at their ends, or û would have to follow it."""
+    ends = episode_ends(time_detail(problem, s))
+    if s.intervals is None:
+        return Warp(ends)
+    knots = partition(ends[0], ends[-1], s.intervals, s.grading or 1)
+    nearest = knots[np.searchsorted((knots[1:] + knots[:-1]) / 2, ends)]
+    return Warp(np.unique(nearest[np.abs(nearest - ends) <= ROUND_OFF * np.abs(ends).max()]))
 
 
 def first_width(problem: Problem) -> int:
@@ -36,7 +66,9 @@ def make_network(scales: Scales, network: str | nn.Module, s: Settings) -> Trial
         raise InputError("the record of the network is damaged or edited. Use a checkpoint that fit wrote.")
     problem, ones = scales.problem, np.ones_like(scales.amplitudes)
     maps = (scales.offsets, scales.amplitudes, s.input_range) if s.scale else (0 * ones, ones, None)
-    scaling = Scaling.of(problem.variables, *maps)
+    # A plain PINN takes its time derivative from the network.
+    warp = make_warp(problem, s) if s.follow_data and s.scheme not in BASELINES else None
+    scaling = replace(Scaling.of(problem.variables, *maps), warp=warp)
     trial: Trial
     if network == "separable":
         trial = TrainedSeparable(scaling, s.width, s.depth, s.compile)
@@ -50,7 +82,9 @@ def make_network(scales: Scales, network: str | nn.Module, s: Settings) -> Trial
         trial = Neural(network, scaling, s.derivatives == "forward", s.compile)
         if s.windowed:
             trial = Windows(Window(trial, make_grid(problem, s).knots))
-    if not s.exact_dirichlet:
-        return trial
-    distance = s.exact_dirichlet if isinstance(s.exact_dirichlet, str) else None
-    return impose_dirichlet(trial, problem, scaling.offsets, distance)
+    if s.exact_dirichlet:
+        distance = s.exact_dirichlet if isinstance(s.exact_dirichlet, str) else None
+        trial = impose_dirichlet(trial, problem, scaling.offsets, distance)
+    if s.follow_data:
+        trial.warp = warp or Warp(problem.features.time.limits)
+    return trial

@@ -10,7 +10,7 @@ from ..loss import Batch
 from ..networks.windows import Windows
 from ..problem import Scales
 from ..spaces.trial import Trial
-from .layout import INTERVALS, Layout
+from .layout import INTERVALS, Layout, fixed_intervals
 from .network import NetworkSolver
 from .optimizers import learning_rate, make_optimizer, restart
 from .settings import Settings
@@ -35,7 +35,6 @@ class GradientSolver(NetworkSolver):
         # Every dimension adds a channel to each product, and DGM's gates are full of products.
         network = network or ("dgm" if scales.problem.dim <= 3 else "mlp")
         settings = given.filled(
-            intervals=max(INTERVALS, given.windows or 1),
             # Diffusion is fastest at the start, and shorter intervals there draw more of the points.
             grading=1.0 if scales.conservative or given.intervals is not None else 2.0,
             width=20 if network == "dgm" else 64,
@@ -44,10 +43,13 @@ class GradientSolver(NetworkSolver):
             learning_rate=_LEARNING_RATES.get(str(given.optimizer)),
             schedule="constant" if given.optimizer == "lbfgs" else "linear",
         )
+        if settings.intervals is None:
+            count = max(INTERVALS, given.windows or 1)
+            settings = settings.filled(intervals=fixed_intervals(scales.problem, settings, count))
         return network, settings.filled(warmup=0 if settings.schedule == "constant" else 100)
 
     def start(self, network: str | nn.Module) -> Trial:
-        trial, self._layout = super().start(network), Layout.of(self.settings, self.given_grid.knots)
+        trial, self._layout = super().start(network), Layout.of(self.problem, self.settings, self.given_grid.knots)
         self._windows = Windows.within(trial) if self.settings.windowed else None
         self._window_began, self._window_steps = 0, 0
         if self._windows:

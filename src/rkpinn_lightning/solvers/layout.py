@@ -1,19 +1,25 @@
-"""Which intervals each time window gets."""
+"""Which intervals a network gets, and which of them each time window."""
 
+import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from ..errors import InputError
-from ..problem import Array
+from ..problem import Array, Problem
+from ..problem.features import Detail
 from ..schemes import partition
+from ..spaces.warp import Warp
+from .construction import make_warp, time_detail
 from .settings import Settings
 
 INTERVALS = 40  # the paper's number, for a run whose intervals do not adapt
 _WINDOW_INTERVALS = 16  # in a new window. Each point takes one at random, so more of them cost training nothing
+_EPISODE_INTERVALS = 8  # at least, in each of several episodes. Not tuned
 _MOST_INTERVALS = 1024
-_FIRST_GRADING = 2.0  # diffusion is fastest at the start, and shorter intervals there draw more of the points
-_SHORTEST = 1e-6  # of the time span
+_FIRST_GRADING = 2.0  # diffusion is fastest after a change, and shorter intervals there draw more of the points
+_SHORTEST = 1e-6  # of the warped time span
 _SLIVER = 0.3  # a window grows by up to this share, rather than leave so little for another
 
 
@@ -21,47 +27,68 @@ _SLIVER = 0.3  # a window grows by up to this share, rather than leave so little
 class Layout:
     """Windows share out the `knots` if those are `given`. Otherwise the knots are only the ends of the time span.
 
-    `count` is the number of windows, if that is given. With `graded`, intervals are shorter at the start.
+    `count` is the number of windows, if that is given. If not, no window goes past the end of an episode of the `warp`.
+    New intervals resolve the `detail` of the data, and have a `grading` from the start of each episode.
     """
 
     knots: Array
     given: bool
     count: int | None
-    graded: bool = False
+    warp: Warp
+    detail: Detail
+    grading: float = 1.0
 
     @classmethod
-    def of(cls, settings: Settings, knots: Array, graded: bool = False) -> "Layout":
+    def of(cls, problem: Problem, settings: Settings, knots: Array, graded: bool = False) -> "Layout":
         """The layout that some settings describe."""
         if settings.intervals is not None and (settings.windows or 1) >= len(knots):
             raise InputError(f"windows: there are only {len(knots) - 1} intervals to share. Give fewer windows.")
-        return cls(knots, settings.intervals is not None, settings.windows, graded)
+        data = make_warp(problem, settings), time_detail(problem, settings)
+        grading = settings.grading or (_FIRST_GRADING if graded else 1.0)
+        return cls(knots, settings.intervals is not None, settings.windows, *data, grading)
 
-    def _even(self, start: float, end: float) -> Array:
-        return partition(
-            start, end, _WINDOW_INTERVALS, _FIRST_GRADING if self.graded and start == self.knots[0] else 1.0
-        )
+    def between(self, start: float, end: float, count: int = _WINDOW_INTERVALS) -> Array:
+        """About `count` intervals, or as many more as the data need."""
+        warp, parts = self.warp, []
+        for first, last in pairwise([start, *warp.ends[(start < warp.ends) & (warp.ends < end)], end]):
+            share = (warp.at(last) - warp.at(first)) / (warp.at(end) - warp.at(start))
+            grading = self.grading if first in warp.ends else 1.0
+            parts.append(partition(first, last, max(round(count * share), _EPISODE_INTERVALS), grading)[1:])
+        return Detail(np.array([start, end]), np.concatenate(parts)[:-1], self.detail.patches).knots()
 
-    def window(self, number: int, start: float, length: float = np.inf) -> Array:
+    def window(self, number: int, start: float, length: float = math.inf) -> Array:
         """The knots of a window that begins at `start`. It is about `length` long, unless their count is given."""
-        knots, left = self.knots[self.knots >= start], self.knots[-1] - start
+        knots, warp = self.knots[self.knots >= start], self.warp
         if self.count and self.given:
             return knots[: (len(knots) - 1) // (self.count - number) + 1]
-        length = left / (self.count - number) if self.count else length
-        end = self.knots[-1] if left <= (1 + _SLIVER) * length else start + length
-        return knots[: max(1, int(np.abs(knots - end).argmin())) + 1] if self.given else self._even(start, end)
+        if self.count:
+            stop, windows = self.knots[-1], self.count - number
+            end = stop if windows == 1 else warp.inverse(warp.at(start) + (warp.at(stop) - warp.at(start)) / windows)
+        else:
+            stop = warp.ends[warp.ends > start][0]
+            end = stop if stop - start <= (1 + _SLIVER) * length else start + length
+        return knots[: max(1, int(np.abs(knots - end).argmin())) + 1] if self.given else self.between(start, end)
 
     def halves(self, knots: Array) -> tuple[Array, Array] | None:
         """The knots of two windows in place of one, unless it cannot be split."""
         middle, span = len(knots) // 2, self.knots[-1] - self.knots[0]
-        if self.count or len(knots) < 3 or knots[middle] - knots[0] < _SHORTEST * span:
+        if self.count or len(knots) < 3 or self.warp.at(knots[middle]) - self.warp.at(knots[0]) < _SHORTEST * span:
             return None
         first, second = knots[: middle + 1], knots[middle:]
         if self.given or middle >= _WINDOW_INTERVALS:
             return first, second
-        return self._even(first[0], first[-1]), self._even(second[0], second[-1])
+        return self.between(first[0], first[-1]), self.between(second[0], second[-1])
 
     def finer(self, knots: Array) -> Array | None:
         """The knots with each interval halved, unless they are given or there would be too many."""
         if self.given or len(knots) > _MOST_INTERVALS:
             return None
         return np.sort(np.concatenate([knots, (knots[1:] + knots[:-1]) / 2]))
+
+
+def fixed_intervals(problem: Problem, settings: Settings, count: int = INTERVALS) -> int | list[float]:
+    """The setting `intervals` for a run in which they do not adapt: their `count`, or their ends if data decide those."""
+    detail = time_detail(problem, settings)
+    layout = Layout(detail.limits, False, None, make_warp(problem, settings), detail, settings.grading or 1.0)
+    knots = layout.between(*detail.limits, count)
+    return count if len(layout.warp.ends) == 2 and len(knots) == count + 1 else knots.tolist()

@@ -14,7 +14,7 @@ from ..problem import Scales
 from ..schemes import TimeGrid
 from ..schemes.scheme import BASELINES
 from ..spaces.trial import Trial
-from .construction import make_network
+from .construction import has_rough_data, make_network
 from .settings import OWN_NETWORK, Settings
 from .solver import Solver, Stage
 from .unknowns import Trainable
@@ -44,7 +44,8 @@ class NetworkSolver(Solver):
             raise InputError("windows: unknowns must fit the measurements of all times at once. Remove the setting.")
         # The finer the initial data, the wider the range of inputs, so that the first layer can resolve them.
         detail = float((scales.wavenumbers * problem.domain.sides).max()) / 2
-        settings = given.filled(stages=3, input_range=round(min(max(math.sqrt(detail), 1), 4), 1))
+        reach = round(min(max(math.sqrt(detail), 1), 4), 1)
+        settings = given.filled(stages=3, input_range=reach, follow_data=has_rough_data(problem))
         settings = replace(settings, weights=_CONDITION_WEIGHTS | settings.weights) if settings.scale else settings
         return cls.complete_network(scales, network, settings)
 
@@ -59,6 +60,10 @@ class NetworkSolver(Solver):
         if self.problem.unknowns:
             self.learnt = Trainable(self.scales)
         return make_network(self.scales, network, self.settings)
+
+    def make_loss(self, scales: Scales) -> Loss:
+        loss, warp = super().make_loss(scales), getattr(self.trial, "warp", None)
+        return loss.warped(warp) if warp is not None and self.settings.scale else loss
 
     def stage_on(self, window: Window) -> Stage:
         """The stage of one time window. Its loss is relative to the window's own amplitudes."""

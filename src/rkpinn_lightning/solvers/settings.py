@@ -32,7 +32,7 @@ class Settings:
         auxiliary_nodes: The q + 1 nodes in [0, 1] at which the network is evaluated, or paper.
         optimizer: gauss_newton is the direct solve; levenberg_marquardt, soap, adam and lbfgs train a network.
         tolerance: The relative error at which the direct solve and levenberg_marquardt stop.
-        time_budget: The seconds within which they stop.
+        time_budget: The seconds within which a run stops. Training by gradients has no limit unless it is given.
         basis: The direct solve's basis in space: splines or modes.
         degree: The degree of the direct solve's splines.
         width: The width of the network.
@@ -46,6 +46,7 @@ class Settings:
         boundary_times: Impose boundary conditions at all nodes, or as a plain sum over the intervals' ends.
         exact_dirichlet: Build Dirichlet conditions into the network; true, or a distance function.
         scale: Scale coordinates, fields and residuals to order one.
+        follow_data: Fit a network's intervals, time input and scales to any jumps and narrow peaks in the data.
         input_range: Each coordinate enters the network scaled to this far either side of 0.
         derivatives: Carry derivatives forward through the layers, or take them by nested autograd.
         compile: Compile the forward derivatives, to a fused kernel on a CPU and by torch.compile on a GPU.
@@ -73,6 +74,7 @@ class Settings:
     boundary_times: Literal["nodes", "ends"] = "nodes"
     exact_dirichlet: bool | str = False
     scale: bool = True
+    follow_data: bool | None = None
     input_range: float | None = None
     derivatives: Literal["forward", "autograd"] = "forward"
     compile: bool = True

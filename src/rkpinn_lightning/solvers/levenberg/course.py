@@ -13,6 +13,7 @@ from ...problem import VALUE, Scales
 from ...schemes import Scheme, TimeGrid
 from ...spaces.trial import Query
 from ..layout import Layout
+from .start import first_length
 from .sweeps import Effort, Sweeps
 
 _WIDER = 1.25  # which makes an iteration about three times as expensive
@@ -63,9 +64,9 @@ class Course:
         return self.share(self.windows[-1].knots[-1])
 
     def share(self, time: float) -> float:
-        """The share of the time span that lies before a time."""
+        """The share of the warped time span that lies before a time."""
         start, end = self.layout.knots[[0, -1]]
-        return float((time - start) / (end - start))
+        return float((self.layout.warp.at(time) - start) / (end - start))
 
     @property
     def leeway(self) -> float:
@@ -104,7 +105,9 @@ class Course:
     def open_next(self, loss_of: Callable[[Window], float]) -> None:
         """Add a window after the last, from whichever start has the least loss there."""
         last, sweeps = self.window, self.sweeps
-        knots = self.layout.window(len(self.windows), last.knots[-1], last.length * sweeps.growth())
+        afresh = last.knots[-1] in self.layout.warp.ends  # the length of a pulse says nothing of what follows it
+        length = first_length(self.scales) if afresh else last.length * sweeps.growth()
+        knots = self.layout.window(len(self.windows), last.knots[-1], length)
         starts = [last.moved(knots, start) for start in get_args(Start)]
         losses = np.nan_to_num([self._agreed(loss_of(start)) for start in starts], nan=np.inf)
         self.windows.parts.append(starts[int(losses.argmin())])

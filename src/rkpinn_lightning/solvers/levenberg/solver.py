@@ -18,7 +18,7 @@ from ...sampling import Sampler
 from ...spaces.trial import Trial
 from ..direct.correction import FAILURES, ErrorEquation
 from ..estimate import estimate_from
-from ..layout import INTERVALS, Layout
+from ..layout import Layout, fixed_intervals
 from ..network import NetworkSolver
 from ..result import Estimate, Result, Status
 from ..settings import LEVENBERG, OWN_NETWORK, Settings
@@ -74,8 +74,9 @@ class LevenbergSolver(NetworkSolver):
             raise InputError("network: Gauss–Newton on a separable function is the direct solve. Unset 'optimizer'.")
         if not given.scale:
             raise InputError(f"scale: {cls.title} judges a loss by its natural size. {advice}")
+        if given.intervals is None and given.grading is not None:
+            given = given.filled(intervals=fixed_intervals(problem, given))
         return network or "dgm", given.filled(
-            intervals=None if given.grading is None else INTERVALS,
             windows=1 if network == OWN_NETWORK or problem.unknowns else None,
             depth=_DEPTHS.get(problem.dim, 2),
             time_budget=_BUDGET,
@@ -85,7 +86,7 @@ class LevenbergSolver(NetworkSolver):
         self.trial, settings, self._ours = super().start(network).double(), self.settings, isinstance(network, str)
         self.learnt.double()
         self._widens = self._ours and settings.width is None and not self.problem.unknowns  # lest it fit their noise
-        layout = Layout.of(settings, self.given_grid.knots, graded=not self.scales.conservative)
+        layout = Layout.of(self.problem, settings, self.given_grid.knots, graded=not self.scales.conservative)
         self.course = Course(Windows.within(self.trial), layout, self.scales, self.given_grid.scheme, self._agreed)
         if (weights := self.course.weights) > MOST_WEIGHTS:
             raise InputError(

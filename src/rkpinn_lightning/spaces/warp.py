@@ -1,0 +1,74 @@
+"""A network's own time, in which a short pulse lasts about as long as the lull before it.
+
+û takes only a network's values at the time nodes, so any increasing function of time will do as its input.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..problem import Array
+from ..problem.features import NARROW, Detail
+
+_FLANK = 4 * NARROW  # of the time span. Cells up to this size belong to a narrow peak that they touch
+_SLIVER = 0.1  # of a peak's length: it has no end of its own so near to a break
+
+
+def episode_ends(time: Detail) -> Array:
+    """The times between which the data keep one pace: their breaks, and either side of each narrow peak."""
+    span = np.ptp(time.limits)
+    low, high, size = time.patches[time.patches[:, 2] < _FLANK * span].T
+    order = np.argsort(low - size)
+    low, reached, size = (low - size)[order], np.maximum.accumulate((high + size)[order]), size[order]
+    first = np.flatnonzero(low > np.append(-np.inf, reached[:-1]))
+    peaks = np.column_stack([low[first], reached[np.roll(first, -1) - 1]])
+    peaks = peaks[np.minimum.reduceat(size, first) < NARROW * span].clip(*time.limits)
+    apart = np.abs(peaks[..., None] - time.ends).min(axis=2) > _SLIVER * np.diff(peaks)
+    return np.union1d(time.ends, peaks[apart])
+
+
+class Warp(nn.Module):
+    """A map of the time span onto itself, which is linear in each episode between some `ends`.
+
+    Half of the span is shared equally among the episodes, and half by their lengths. It is saved with the weights.
+    """
+
+    def __init__(self, ends: Array) -> None:
+        super().__init__()
+        self.ends = ends
+
+    @property
+    def marks(self) -> Array:
+        """What the ends are mapped to."""
+        return np.asarray((self.ends + np.linspace(self.ends[0], self.ends[-1], len(self.ends))) / 2)
+
+    def forward(self, t: Tensor) -> Tensor:
+        """The warped times."""
+        if len(self.ends) == 2:
+            return t
+        ends, marks = t.new_tensor(self.ends), t.new_tensor(self.marks)
+        k = torch.bucketize(t.contiguous(), ends[1:-1])
+        return torch.lerp(marks[k], marks[k + 1], (t - ends[k]) / (ends[k + 1] - ends[k]))
+
+    def at(self, t: float) -> float:
+        """The same for one time."""
+        return float(t if len(self.ends) == 2 else np.interp(t, self.ends, self.marks))
+
+    def inverse(self, warped: float) -> float:
+        """The time that has a warped time."""
+        return float(warped if len(self.ends) == 2 else np.interp(warped, self.marks, self.ends))
+
+    def get_extra_state(self) -> Any:
+        """The ends."""
+        return torch.tensor(self.ends)
+
+    def set_extra_state(self, state: Any) -> None:
+        """Take those."""
+        ends = state.cpu().numpy()
+        if ends.ndim != 1 or len(ends) < 2 or not (np.diff(ends) > 0).all():
+            raise RuntimeError("The times of its episodes do not increase.")
+        self.ends = ends
