@@ -207,8 +207,11 @@ class Loss:
 
     With `scales`, each term is a mean square relative to its natural size. Without, it is the plain
     integral in the user's units, but for that of the measurements. `weights` multiplies the terms, by kind
-    or by name. The boundary conditions in `built_in` hold by construction and are left out.
+    or by name. The boundary conditions in `built_in` hold by construction and are left out. The initial terms also
+    hold on any `starting_faces`, which then count for as much as the domain.
     """
+
+    starting_faces: tuple[Face, ...] = ()
 
     def __init__(
         self,

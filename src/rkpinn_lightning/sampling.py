@@ -50,7 +50,7 @@ class Sampler:
         for number, (name, region) in enumerate(self.loss.regions.items()):
             stream = [*seed, number]
             if name == INITIAL:
-                points = self._in_space((), self.initial_points, stream, initial_focus)
+                points = self._with_starting_faces(self._in_space((), self.initial_points, stream, initial_focus), stream)
                 batch[name] = Sample.of(points, self.grid.knots[:1], np.ones(1))
             elif name == INTERIOR:
                 batch[name] = self._in_time(self._in_space((), self.points * repeat, stream, focus))
@@ -71,11 +71,14 @@ class Sampler:
         drawn = features.points(faces, count, seed)
         kept = np.flatnonzero(_in_narrow_cells(features.space, drawn.x))
         rest = focus.interior(max(1, count - len(kept)), [*seed, 1])
-        return Points(
-            np.concatenate([drawn.x[kept], rest.x]),
-            np.concatenate([drawn.weights[kept], rest.weights * ~_in_narrow_cells(features.space, rest.x)]),
-            np.concatenate([drawn.spare[kept], rest.spare]),
-        )
+        rest = replace(rest, weights=rest.weights * ~_in_narrow_cells(features.space, rest.x))
+        return _joined(Points(drawn.x[kept], drawn.weights[kept], drawn.spare[kept]), rest)
+
+    def _with_starting_faces(self, inside: Points, seed: Seed) -> Points:
+        if not (faces := self.loss.starting_faces):
+            return inside
+        on = self._in_space(faces, self.boundary_points, seed)
+        return _joined(inside, replace(on, weights=on.weights * self.loss.problem.domain.volume / on.weights.sum()))
 
     def _in_time(self, points: Points) -> Sample:
         starts, step_sizes = self.grid.knots[:-1], self.grid.step_sizes
@@ -100,6 +103,10 @@ class Sampler:
             residuals = self.loss.residuals(trial, {INTERIOR: sample}, unknowns)
             squares.append(reduce(torch.add, (term.factor * r.flatten(1).square().sum(dim=1) for term, r in residuals)))
         return np.sqrt(interest_map(domain, torch.cat(squares).cpu().numpy()))
+
+
+def _joined(a: Points, b: Points) -> Points:
+    return Points(np.concatenate([a.x, b.x]), np.append(a.weights, b.weights), np.append(a.spare, b.spare))
 
 
 def _in_narrow_cells(details: Sequence[Detail], x: Array) -> np.ndarray:

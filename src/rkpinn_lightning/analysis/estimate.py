@@ -10,6 +10,7 @@ import torch
 
 from ..networks.windows import Windows
 from ..problem import Scales
+from ..solvers.clock import OutOfTime, check_time
 from ..solvers.direct.correction import FAILURES, Correction, ErrorEquation
 from ..solvers.estimate import estimate_from
 from ..solvers.inference import Inference
@@ -20,6 +21,7 @@ from ..threads import shared_cores
 from .parabolic import error_bound
 
 _FEW_KNOTS = 65  # on these the error equation takes seconds at most
+_NO_TIME = "the time budget ended before the error was estimated. Raise model.time_budget, or run the command test."
 
 
 @shared_cores()
@@ -30,13 +32,21 @@ def assess(solution: Reconstruction, result: Result) -> Result:
     """A solver's result, with what it left open: the estimate, a bound and standard errors. The status stands."""
     problem = solution.problem
     if not math.isfinite(result.estimate.fit):
-        with suppress(*FAILURES):
+        try:
+            check_time()
             correction = (equation := ErrorEquation(solution, Scales(problem))).solve()
             windowed = any(isinstance(part, Windows) for part in solution.trial.modules())
             estimate, _ = estimate_from(equation, correction, not windowed or len(solution.grid.knots) <= _FEW_KNOTS)
             report = _infer(equation, correction) if problem.unknowns and not result.standard_errors else {}
             result = replace(result, estimate=replace(estimate, inference=report), **report)
-    return replace(result, estimate=replace(result.estimate, bound=_bound(solution)))
+        except OutOfTime:
+            return replace(result, faults=[*result.faults, _NO_TIME])
+        except FAILURES:
+            pass
+    with suppress(OutOfTime):
+        check_time()
+        result = replace(result, estimate=replace(result.estimate, bound=_bound(solution)))
+    return result
 
 
 def _infer(equation: ErrorEquation, correction: Correction) -> dict[str, Any]:

@@ -161,15 +161,18 @@ def error_bound(solution: Reconstruction, times: Array) -> Array | None:
     if (parabolic := Parabolic.of(problem)) is None or not _meets_its_boundary_conditions(solution):
         return None
     at, weights = gauss(grid.scheme.stages + 2), gauss_weights(grid.scheme.stages + 2)
-    samples = (grid.knots[:-1, None] + grid.step_sizes[:, None] * at).reshape(1, -1)
-    rule = problem.domain.quadrature(int(np.clip(2 * _VALUES / (samples.size * problem.dim), 256, 2**13)))
+    features = problem.features  # the quadrature must see the narrow data, even where the solution did not
+    knots = np.union1d(grid.knots, features.time.knots()) if features.narrow else grid.knots
+    samples = (knots[:-1, None] + np.diff(knots)[:, None] * at).reshape(1, -1)
+    count = int(np.clip(2 * _VALUES / (samples.size * problem.dim), 256, 2**13))
+    rule = features.points((), count, [8]) if features.narrow else problem.domain.quadrature(count)
     residual = solution.table([_RATE + parabolic.operator - parabolic.source], rule.x, samples)[..., 0]
     sizes = np.sqrt(rule.weights @ residual**2 / rule.weights.sum()).reshape(-1, len(at)) @ weights
-    x = problem.domain.interior(2**15, [8]).x
-    misfit = solution.table([algebra.field(0) - problem.initial[0]], x, problem.variables.times([[0]]))
+    points = features.points((), 2**15, [8])
+    misfit = solution.table([algebra.field(0) - problem.initial[0]], points.x, problem.variables.times([[0]]))
     # A time inside an interval is charged for the whole of it.
-    totals = np.append(0, np.cumsum(sizes * grid.step_sizes))[np.searchsorted(grid.knots, times).clip(max=len(sizes))]
-    return np.asarray(np.sqrt(np.square(misfit).mean()) + totals)
+    totals = np.append(0, np.cumsum(sizes * np.diff(knots)))[np.searchsorted(knots, times).clip(max=len(sizes))]
+    return np.asarray(np.sqrt(np.average(misfit.ravel() ** 2, weights=points.weights)) + totals)
 
 
 def _meets_its_boundary_conditions(solution: Reconstruction) -> bool:

@@ -1,6 +1,7 @@
 """The answer, as a function of x and t."""
 
 import copy
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -15,6 +16,7 @@ from ..networks.windows import Windows
 from ..problem import VALUE, Expr, Problem, algebra
 from ..problem.data import outside
 from ..schemes import TimeGrid
+from ..solvers.clock import time_limit
 from ..solvers.result import Estimate, Result, Status
 from ..spaces.trial import Query, Reconstruction, Trial
 
@@ -26,7 +28,7 @@ def _qualified(result: Result, trial: Trial, grid: TimeGrid) -> Result:
         return result
     if result.status is Status.TRAINED:
         result = replace(result, status=Status.UNFINISHED, message="UNFINISHED: resume the run, or give it more steps.")
-    return replace(result, message=f"{result.message} There is no answer past t = {end:g}.")
+    return result.ending_at(float(end))
 
 
 class Solution(Reconstruction):
@@ -41,6 +43,7 @@ class Solution(Reconstruction):
         grid: The scheme and its time intervals.
         device: Where the trial function is evaluated.
         reported: What its solver said of it.
+        seconds: What is left of its run's time budget for `result`. `estimate_error` has no such limit.
 
     Example:
         >>> solution = solve(rod)
@@ -56,9 +59,10 @@ class Solution(Reconstruction):
         grid: TimeGrid,
         device: torch.device | str = "cpu",
         reported: Result | None = None,
+        seconds: float = math.inf,
     ) -> None:
         super().__init__(problem, trial, grid, device)
-        self.reported = _qualified(reported or Result(), trial, grid)
+        self.reported, self._seconds = _qualified(reported or Result(), trial, grid), seconds
 
     @property
     def fields(self) -> list[str]:
@@ -76,7 +80,8 @@ class Solution(Reconstruction):
 
         For a network that takes some seconds, and each `RKPINN.solution` is a new solution, so keep the one.
         """
-        return self._assessed()
+        with time_limit(self._seconds):
+            return self._assessed()
 
     def _assessed(self) -> Result:
         from .estimate import assess  # here, so that a saved solution loads without the solvers

@@ -44,6 +44,8 @@ def predict(options: argparse.Namespace, rest: Sequence[str]) -> None:
     if (path := str(request.checkpoint)) == runs.NEWEST:
         with located(request.origin), located("model"):
             choices = [completed(problem, changes, open_ended) for open_ended in (False, True)]
+            if choices[0][1].follow_data:  # which no run of format 1 did
+                choices.append(completed(problem, {"follow_data": False} | changes))
         code = {"probe": probe(problem, changes.get("network"))}
         wanted = [record.describe(problem, *choice) | code for choice in choices]
         path = str(runs.newest(request.root, runs.checkpoints(request.root), wanted))

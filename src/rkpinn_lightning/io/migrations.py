@@ -32,6 +32,7 @@ def _from_format_1(checkpoint: State, record: State) -> None:
         model["stages"] = len(model["scheme"])
     record |= {"result": {"status": "trained", "estimate": {}}, "solver": {}}
     if model["optimizer"] != "gauss_newton":
+        model["follow_data"] = False
         return
     drop_idle_weight(model)
     old = checkpoint["state_dict"]["trial._extra_state"]

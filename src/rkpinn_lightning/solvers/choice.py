@@ -37,6 +37,8 @@ def choose(
         settings = settings.filled(stages=max(1, len(settings.auxiliary_nodes) - 1))
     trained = LEVENBERG if open_ended and LevenbergSolver.is_default(problem, network, settings) else "soap"
     settings = settings.filled(optimizer=trained if DirectSolver.obstacles(problem, network, settings) else DIRECT)
+    if settings.optimizer == DIRECT and settings.follow_data is not None:
+        raise InputError("follow_data: the direct solve always follows the data. Remove it, or set 'network: dgm'.")
     if settings.optimizer == DIRECT and not lattice:
         settings = settings.filled(**DirectSolver.orders(scales, lattice))
     with located("optimizer"):

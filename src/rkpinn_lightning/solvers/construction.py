@@ -12,11 +12,14 @@ from ..networks.neural import Neural, TrainedSeparable, check_network
 from ..networks.scaling import Scaling
 from ..networks.windows import Window, Windows
 from ..problem import Problem, Scales
+from ..problem.episodes import episode_ends
 from ..problem.features import ROUND_OFF, Detail
+from ..problem.regularisation import boundary_starts
+from ..problem.shapes import Face
 from ..schemes import TimeGrid, make_scheme, partition
 from ..schemes.scheme import BASELINES
 from ..spaces.trial import Trial
-from ..spaces.warp import Warp, episode_ends
+from ..spaces.warp import Warp
 from .settings import LEVENBERG, OWN_NETWORK, Settings
 
 
@@ -28,14 +31,20 @@ def make_grid(problem: Problem, s: Settings) -> TimeGrid:
     return TimeGrid(make_scheme(s.scheme, s.stages, s.auxiliary_nodes), knots)
 
 
+def starting_faces(problem: Problem) -> tuple[Face, ...]:
+    """Those on which a condition with a time derivative starts from other values than the initial data inside."""
+    starts = boundary_starts(problem)
+    return tuple(dict.fromkeys(face for start in starts if start.evolves for face in start.part.faces))
+
+
 def has_rough_data(problem: Problem) -> bool:
     """Whether the setting `follow_data` makes any difference."""
-    return problem.features.narrow or bool(len(problem.features.time.breaks))
+    return problem.features.narrow or bool(len(problem.features.time.breaks) or starting_faces(problem))
 
 
 def make_scales(problem: Problem, s: Settings) -> Scales:
     """The scales of a run with these settings."""
-    return Scales(problem, evenly=s.follow_data is False and has_rough_data(problem))
+    return Scales(problem, evenly=s.follow_data is False)
 
 
 def time_detail(problem: Problem, s: Settings) -> Detail:

@@ -45,7 +45,7 @@ def estimate_from(equation: ErrorEquation, correction: Correction, repeat: bool 
         return Estimate(total, min(total, SAFETY * survey.size(survey.of(network) - values)), total, later), total
     try:
         discrete = survey.of(equation.solve(solution.grid.scheme, solution.grid.knots.tolist()).corrected())
-    except FAILURES:  # an unstable scheme
+    except FAILURES:  # an unstable scheme, or no time for the split
         return Estimate(total, total, total, later), total
     time, distance = min(total, SAFETY * survey.size(better - discrete)), SAFETY * survey.size(discrete - values)
     return Estimate(total, time, min(total, max(distance, total - time)), later), distance

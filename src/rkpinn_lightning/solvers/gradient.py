@@ -1,5 +1,7 @@
 """Training a network by gradients of the loss, on fresh points at every step."""
 
+import math
+from collections import deque
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -13,11 +15,13 @@ from ..spaces.trial import Trial
 from .layout import INTERVALS, Layout, fixed_intervals
 from .network import NetworkSolver
 from .optimizers import learning_rate, make_optimizer, restart
+from .result import Result
 from .settings import Settings
 from .solver import Stage
 
 # The defaults here were chosen by trial on the paper's problems and the gallery.
 _LEARNING_RATES = {"soap": 1.5e-2, "adam": 2e-3, "lbfgs": 1.0}
+_PACE_STEPS = 50  # the time of a step is the mean of so many. The first is left out, since it compiles the kernel
 
 
 class GradientSolver(NetworkSolver):
@@ -25,6 +29,7 @@ class GradientSolver(NetworkSolver):
 
     Any time windows share the steps equally, and each has the whole schedule of the learning rate. One network is
     trained throughout, so that the optimiser and DDP keep their weights. It leaves a copy behind in each window.
+    If the steps would not fit a `time_budget`, the schedule is shortened to as many as do.
     """
 
     names = tuple(_LEARNING_RATES)
@@ -51,7 +56,9 @@ class GradientSolver(NetworkSolver):
     def start(self, network: str | nn.Module) -> Trial:
         trial, self._layout = super().start(network), Layout.of(self.problem, self.settings, self.given_grid.knots)
         self._windows = Windows.within(trial) if self.settings.windowed else None
-        self._window_began, self._window_steps = 0, 0
+        self._window_began, self._window_steps, self._steps_left = 0, 0, 0
+        self._paces: deque[float] = deque(maxlen=_PACE_STEPS + 1)
+        self.result = Result(notes=self.notes)
         if self._windows:
             self._windows[0].move(self._layout.window(0, self.given_grid.knots[0]), "repeated")
         return trial
@@ -68,6 +75,9 @@ class GradientSolver(NetworkSolver):
     def prepare(self, optimizer: Optimizer | None, done: int, total: int | None) -> dict[str, float]:
         assert optimizer is not None
         total = total or 1
+        self._steps_left = total - done - 1
+        if len(paces := list(self._paces)[1:]) and sum(paces):
+            total = min(total, done + max(1, math.ceil(self.budget.for_training * len(paces) / sum(paces))))
         if self._windows:
             here, left = self.steps_done - self._window_began, (self._layout.count or 1) - len(self._windows) + 1
             done, total = here, max(1, (total - done + here) // left)
@@ -87,14 +97,21 @@ class GradientSolver(NetworkSolver):
             windows.parts.insert(len(windows) - 1, windows[-1].frozen())
             windows[-1].move(self._layout.window(len(windows) - 1, windows[-1].knots[-1]), "held")
             self._window_began = self.steps_done
+        if self.settings.time_budget:
+            self._paces.append(self.budget.read())
+            self.finished = self.budget.for_training <= 0 < self._steps_left
+        message = f"The time budget ended training after {self.steps_done} steps. Raise model.time_budget for more."
+        self.result = Result(message=message * self.finished, notes=self.notes)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"window_began": self._window_began} if self._windows else {}
+        return {"window_began": self._window_began, "seconds": self.budget.seconds}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self._window_began = state["window_began"]
+        self._window_began, self.budget.seconds = state["window_began"], state["seconds"]
+        self.finished = self.budget.for_training <= 0
 
     def describe(self, steps: int | None) -> str:
         size = sum(parameter.numel() for parameter in self.trial.parameters() if parameter.requires_grad)
         what = f"{self.network_name} ({size:,} weights)" + f" in {self.settings.windows} windows" * bool(self._windows)
-        return f"Training {what} by {self.settings.optimizer}; {self.in_time}; {steps} steps."
+        within = f", or as many as fit in {self.budget.total:g} s" * bool(self.settings.time_budget)
+        return f"Training {what} by {self.settings.optimizer}; {self.in_time}; {steps} steps{within}."

@@ -2,19 +2,23 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import ClassVar
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from ..errors import InputError
 from ..loss import Loss
 from ..networks.windows import Window
 from ..problem import Scales
+from ..problem.spreading import SPREAD, spread_sources
 from ..schemes import TimeGrid
 from ..schemes.scheme import BASELINES
 from ..spaces.trial import Trial
-from .construction import has_rough_data, make_network
+from .budget import Budget
+from .construction import has_rough_data, make_network, make_warp, starting_faces
 from .settings import OWN_NETWORK, Settings
 from .solver import Solver, Stage
 from .unknowns import Trainable
@@ -57,12 +61,32 @@ class NetworkSolver(Solver):
     def start(self, network: str | nn.Module) -> Trial:
         self.network_name = network if isinstance(network, str) else OWN_NETWORK
         self._posed: tuple[object, Loss] | None = None
-        if self.problem.unknowns:
+        problem, settings = self.problem, self.settings
+        self._form = spread_sources(problem) if settings.follow_data else problem
+        self._starting_faces = starting_faces(problem) if settings.follow_data else ()
+        self.budget = Budget.of(problem, settings.time_budget, len(make_warp(problem, settings).ends) - 1, self._agreed)
+        if problem.unknowns:
             self.learnt = Trainable(self.scales)
-        return make_network(self.scales, network, self.settings)
+        return make_network(self.scales, network, settings)
+
+    def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
+        super().begin(average)
+        self.budget.start()
+
+    def _agreed(self, number: float) -> float:
+        """The ranks' mean of a number that a decision rests on."""
+        device = next(self.trial.parameters()).device
+        return float(self.average(torch.tensor(number, dtype=torch.float64, device=device)))
+
+    @property
+    def notes(self) -> list[str]:
+        """Those of the result."""
+        spread = f"thin sources were spread over {SPREAD:.0%} of the domain, which limits a network's accuracy."
+        return [] if self._form is self.problem else [f"{spread} The error estimate is for the sources as given."]
 
     def make_loss(self, scales: Scales) -> Loss:
-        loss, warp = super().make_loss(scales), getattr(self.trial, "warp", None)
+        loss, warp = super().make_loss(scales).for_form(self._form, scales), getattr(self.trial, "warp", None)
+        loss.starting_faces = self._starting_faces
         return loss.warped(warp) if warp is not None and self.settings.scale else loss
 
     def stage_on(self, window: Window) -> Stage:
@@ -72,3 +96,8 @@ class NetworkSolver(Solver):
             loss = self.make_loss(self.scales.with_amplitudes(scaling.amplitudes))
             self._posed = scaling, loss.on_window(window.knots[0], window.knots[-1], self.trial, self.handover)
         return Stage(self._posed[1], TimeGrid(self.given_grid.scheme, window.knots), self.trial.around(window))
+
+
+def seconds_to_assess(solver: Solver) -> float:
+    """What is left of the time budget for the closing estimate of a network."""
+    return solver.budget.for_estimate if isinstance(solver, NetworkSolver) else math.inf

@@ -12,23 +12,6 @@ import torch
 from torch import Tensor, nn
 
 from ..problem import Array
-from ..problem.features import NARROW, Detail
-
-_FLANK = 4 * NARROW  # of the time span. Cells up to this size belong to a narrow peak that they touch
-_SLIVER = 0.1  # of a peak's length: it has no end of its own so near to a break
-
-
-def episode_ends(time: Detail) -> Array:
-    """The times between which the data keep one pace: their breaks, and either side of each narrow peak."""
-    span = np.ptp(time.limits)
-    low, high, size = time.patches[time.patches[:, 2] < _FLANK * span].T
-    order = np.argsort(low - size)
-    low, reached, size = (low - size)[order], np.maximum.accumulate((high + size)[order]), size[order]
-    first = np.flatnonzero(low > np.append(-np.inf, reached[:-1]))
-    peaks = np.column_stack([low[first], reached[np.roll(first, -1) - 1]])
-    peaks = peaks[np.minimum.reduceat(size, first) < NARROW * span].clip(*time.limits)
-    apart = np.abs(peaks[..., None] - time.ends).min(axis=2) > _SLIVER * np.diff(peaks)
-    return np.union1d(time.ends, peaks[apart])
 
 
 class Warp(nn.Module):

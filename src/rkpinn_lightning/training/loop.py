@@ -15,6 +15,7 @@ from ..networks.precision import full_float32
 from ..problem import Problem
 from ..solvers.batches import Batches
 from ..solvers.choice import make_solver
+from ..solvers.network import seconds_to_assess
 from ..solvers.settings import DATA_NAMES, SETTING_NAMES, Sampling, Settings
 from ..solvers.solver import Solver
 from ..threads import shared_cores
@@ -50,7 +51,8 @@ def solve(problem: Problem, network: str | nn.Module | None = None, **settings: 
         torch.default_generator.manual_seed(sampling.seed or 0)
         solver, _ = make_solver(problem, network, Settings(**settings), open_ended=True)
         _run(solver, Batches(sampling, solver))
-    solution = Solution(solver.function.problem, solver.trial.eval(), solver.grid, reported=solver.result)
+    problem, seconds = solver.function.problem, seconds_to_assess(solver)
+    solution = Solution(problem, solver.trial.eval(), solver.grid, reported=solver.result, seconds=seconds)
     for doubt in [solution.result.message] * (solution.result.converged is False) + solution.result.doubts():
         warnings.warn(doubt, RunWarning, stacklevel=3)
     return solution

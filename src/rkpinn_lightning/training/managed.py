@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -18,6 +19,7 @@ from ..loss import Batch
 from ..plain import plain
 from ..problem import Problem
 from ..solvers.choice import choose, make_solver
+from ..solvers.construction import make_scales
 from ..solvers.result import Result
 from ..solvers.settings import DIRECT, LEVENBERG, Settings, check_device
 from ..solvers.solver import Solver
@@ -35,6 +37,7 @@ class ManagedModule(LightningModule):
         self._random_state = torch.get_rng_state()
         solver, self.network_name = make_solver(problem, network, given)
         self._take(solver)
+        self._own = [network] if isinstance(network, nn.Module) else []  # in a list, lest it be saved twice
         self._probe = probe(problem, network)
         self.data = SobolDataModule()  # for a Trainer that is given no data module
         self._first_weights = self._weight_sums()
@@ -43,6 +46,9 @@ class ManagedModule(LightningModule):
         self._choices = [solver.settings, choose(solver.scales, network, given, open_ended=True)[2]]
         if solver.settings.optimizer == DIRECT:  # and what they came to in format 1, whose runs must still be taken up
             self._choices.append(choose(solver.scales, network, given, lattice=False)[2])
+        elif solver.settings.follow_data and given.follow_data is None:
+            evenly = replace(given, follow_data=False)
+            self._choices.append(choose(make_scales(problem, evenly), network, evenly)[2])
 
     # The solver
 
@@ -55,7 +61,7 @@ class ManagedModule(LightningModule):
         if fitting and fitting[0] is not self.solver.settings:
             with torch.random.fork_rng([]), torch.inference_mode(False):
                 torch.set_rng_state(self._random_state)
-                self._take(make_solver(self.solver.problem, self.network_name, fitting[0])[0])
+                self._take(make_solver(self.solver.problem, self._own[0] if self._own else self.network_name, fitting[0])[0])
             self._first_weights = self._weight_sums()
             self.to(self.device, torch.float64 if self.dtype == torch.float64 else None)
             if (trainer := self._trainer) is not None:
@@ -200,7 +206,7 @@ class ManagedModule(LightningModule):
         """Take up the run in a checkpoint, and refuse one from a different run."""
         saved = record.upgrade(checkpoint)
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"
-        self._reconsider(**{key: saved["model"][key] for key in ("optimizer", "stages", "degree")})
+        self._reconsider(**{key: saved["model"][key] for key in ("optimizer", "stages", "degree", "follow_data")})
         if resuming:
             check_trainer(self.trainer, self.solver, fitting=True)
         record.check_same_run(saved, self.describe(), (*record.TRAINING, "trainer") if resuming else record.SOLUTION)
@@ -215,7 +221,9 @@ class ManagedModule(LightningModule):
         """Take weights that any release saved. By themselves they bring no status."""
         layers = sum(".parts.0.neural.network.hidden." in key for key in state_dict)  # which tell the choices apart
         open_ended = self._choices[1].optimizer == LEVENBERG and layers == self._choices[1].depth
-        self._reconsider(optimizer=self._choices[open_ended].optimizer)
+        optimizer = self._choices[open_ended].optimizer
+        self._reconsider(optimizer=optimizer)
+        self._reconsider(optimizer=optimizer, follow_data="trial.warp._extra_state" in state_dict)
         state_dict = upgraded_weights(state_dict)
         if "coefficients" in (expansion := state_dict.get("trial._extra_state", ())):
             self._reconsider(stages=(len(expansion["coefficients"]) - 1) / (len(expansion["knots"]) - 1))

@@ -17,12 +17,13 @@ from ...errors import RunError
 from ...loss import Loss
 from ...problem import VALUE, Array, Scales, algebra
 from ...problem.focus import initial_detail
+from ...problem.regularisation import Regularisation
 from ...sampling import Sampler
 from ...schemes import Scheme, make_scheme
 from ...spaces import Modes, Splines
 from ...spaces.basis import Basis
 from ...spaces.trial import Query, Reconstruction, Trial, Values, interpolation
-from ..clock import OutOfTime
+from ..clock import OutOfTime, check_time
 from ..survey import Survey, state_sizes
 from .banded import band_bytes
 from .blocks import Block
@@ -56,6 +57,7 @@ class _Tabulated:
         self._bytes = 0
 
     def __call__(self, block: Block, start: float, size: float) -> Values:
+        check_time()
         solution, times = self.solution, start + size * block.region.nodes
         weights = np.eye(len(times))
         if solution.grid.scheme.reconstructs:
@@ -127,10 +129,15 @@ class Correction(March):
 
 
 class ErrorEquation:
-    """The error equation of a solution, by default in a basis that follows its initial data and its residual."""
+    """The error equation of a solution, by default in a basis that follows its initial data and its residual.
+
+    That basis also has the thin layers that stand for a sudden start.
+    """
 
     def __init__(self, solution: Reconstruction, scales: Scales, basis: Basis | None = None) -> None:
         self.solution, self.scales, self.base, problem = solution, scales, _Tabulated(solution), solution.problem
+        self._regularisation = Regularisation() if basis else Regularisation.first(problem)
+        self._form = self._regularisation.of(problem)
         self.scheme = make_scheme("gauss" if scales.conservative else "radau", _STAGES[problem.dim > 1])
         self.basis, directions = basis or self._basis(), self.scheme.stages * len(problem.states)
         for _ in range(20):
@@ -147,13 +154,13 @@ class ErrorEquation:
         degree, cells = _SPLINES[problem.dim]
         while cells > _FEWEST_CELLS and self.scales.stiffness(2 * np.pi * cells / problem.domain.sides) > _STIFFEST:
             cells = int(_SHRINK * cells)
-        return Splines.guided(problem, max(degree, problem.order + 3), cells, [initial_detail(problem), residual])
+        return Splines.guided(self._form, max(degree, problem.order + 3), cells, [initial_detail(problem), residual])
 
     def solve(
         self, scheme: Scheme | None = None, knots: list[float] | None = None, values: Array | None = None
     ) -> Correction:
         """Solve it, with a scheme and intervals of its own unless they are given, or with other unknowns."""
-        problem = self.solution.problem if values is None else self.solution.problem.given(values)
+        problem = self._form if values is None else self._regularisation.of(self.solution.problem.given(values))
         return Correction(self, Loss(problem, scheme or self.scheme, self.scales), knots).begin().finish()
 
 

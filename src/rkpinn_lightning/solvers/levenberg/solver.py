@@ -1,9 +1,9 @@
 """The solver: a few iterations on each fresh batch, within a time budget, until the estimated error is small enough."""
 
 import math
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ...networks.windows import Window, Windows
 from ...problem import Problem, Scales
 from ...sampling import Sampler
 from ...spaces.trial import Trial
+from ..clock import time_limit
 from ..direct.correction import FAILURES, ErrorEquation
 from ..estimate import estimate_from
 from ..layout import Layout, fixed_intervals
@@ -97,8 +98,7 @@ class LevenbergSolver(NetworkSolver):
         if self._ours:
             aim_units(self.course.window.move(knots, "repeated"), self.scales)
             self.course.sweeps.starting = True
-        self.budget, self.seconds, self._clock = settings.time_budget or math.inf, 0.0, time.monotonic()
-        self._estimate_seconds, self._error_per_loss, self._share_of_steps = 0.0, _HOPEFUL, 0.0
+        self._error_per_loss, self._share_of_steps = _HOPEFUL, 0.0
         self._sweep_began = 0.0  # in seconds
         self._later_moments = Moments.of(self.scales)
         self._distance = math.inf  # from the scheme's own solution, at the last estimate
@@ -118,13 +118,6 @@ class LevenbergSolver(NetworkSolver):
 
     def _mark(self) -> list[float]:
         return [window.neural.weights[-1].flatten()[0].item() for window in self.course.windows]
-
-    def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
-        super().begin(average)
-        self._clock = time.monotonic()
-
-    def _agreed(self, number: float) -> float:
-        return float(self.average(self.course.windows[0].neural.weights[0].new_tensor(number)))
 
     # A step
 
@@ -209,20 +202,14 @@ class LevenbergSolver(NetworkSolver):
     # Time
 
     def _out_of_time(self) -> bool:
-        """Read the clock, and say whether the budget is `_spent`."""
-        before, self._clock = self._clock, time.monotonic()
-        self.seconds += self._agreed(self._clock - before)
-        return self._spent
-
-    @property
-    def _spent(self) -> bool:
-        """Whether the budget leaves no more than the closing estimate is likely to take."""
-        return self.seconds + self._estimate_seconds >= self.budget
+        """Read the clock, and say whether the budget leaves no more than the closing estimate is likely to take."""
+        self.budget.read()
+        return self.budget.for_training <= 0
 
     def _haste(self) -> float:
         """The factor by which to relax the target, if the sweep is behind the pace that would end it in time."""
-        course, began = self.course, self._sweep_began
-        spent = (self.seconds - began) / max(self.budget - self._estimate_seconds - began, 1e-9)
+        course, taken = self.course, self.budget.seconds - self._sweep_began
+        spent = taken / max(taken + self.budget.for_training, 1e-9)
         pace, spent = (_LATER_PACE, spent) if course.sweeps.totals else (_PACE, max(spent, self._share_of_steps))
         due = pace[0] / 2 if course.sweeps.starting else np.interp(course.share(course.window.knots[-1]), [0, 1], pace)
         return float(min(10 ** min(max(spent - due, 0) / _LATE, 10), _MOST_HASTE))
@@ -241,19 +228,20 @@ class LevenbergSolver(NetworkSolver):
             self._conclude(Status.STALLED if sweeps.stalled else Status.UNFINISHED, estimate)
             if size and math.isfinite(error := self._distance if self.course.layout.given else estimate.total):
                 self._error_per_loss, line = _MARGIN * error / size, f"{line}, estimate {estimate.total:.1e}"
-        self._lines.append(f"{line}, {self.seconds:.0f} s")
-        self._sweep_began = self.seconds
+        self._lines.append(f"{line}, {self.budget.seconds:.0f} s")
+        self._sweep_began = self.budget.seconds
 
     @np.errstate(all="ignore")
     def _estimate(self) -> Estimate:
         """That of the error equation. With unknowns it is left for later, to be made along with their errors."""
-        began, estimate, distance = time.monotonic(), Estimate(), math.inf
+        estimate, distance = Estimate(), math.inf
         if self.problem.unknowns:
             return estimate
-        with suppress(*FAILURES):
+        self.budget.read()
+        with suppress(*FAILURES), time_limit(self.budget.for_estimate):
             equation = ErrorEquation(self.function, self.scales)
             estimate, distance = estimate_from(equation, equation.solve(), self.course.layout.given)
-        self._estimate_seconds, self._distance = self._agreed(time.monotonic() - began), self._agreed(distance)
+        self.budget.kept, self._distance = self.budget.read(), self._agreed(distance)
         total, in_time, fit, later = map(self._agreed, (estimate.total, estimate.time, estimate.fit, estimate.later))
         return Estimate(total, in_time, fit, later)
 
@@ -268,10 +256,10 @@ class LevenbergSolver(NetworkSolver):
         elif self.problem.unknowns and status is Status.STALLED:
             status = Status.TRAINED
         self.finished = status is not Status.UNFINISHED
-        self.result = Result.of(status, self.settings, estimate if self.finished else None)
+        self.result = replace(Result.of(status, self.settings, estimate if self.finished else None), notes=self.notes)
 
     def describe(self, steps: int | None) -> str:
-        goal = f"tolerance {self.settings.tolerance:g} within {self.budget:g} s"
+        goal = f"tolerance {self.settings.tolerance:g} within {self.budget.total:g} s"
         return f"Training {self.network_name} by {self.title} in time windows; {self.in_time}; {goal}."
 
     def milestones(self) -> list[str]:
@@ -283,7 +271,7 @@ class LevenbergSolver(NetworkSolver):
         return self._advice(result, more) if self.course.layout.given else more
 
     def state_dict(self) -> dict[str, Any]:
-        times = {"seconds": self.seconds, "estimate_seconds": self._estimate_seconds, "lines": list(self._lines)}
+        times = {"seconds": self.budget.seconds, "estimate_seconds": self.budget.kept, "lines": list(self._lines)}
         return {
             "sweeps": self.course.sweeps.state(),
             "error_per_loss": self._error_per_loss,
@@ -295,8 +283,8 @@ class LevenbergSolver(NetworkSolver):
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a saved state. A tighter tolerance or a longer budget extends a finished run."""
         self.course.sweeps, self._lines = Sweeps.restore(state["sweeps"]), list(state["lines"])
-        self.seconds, self._estimate_seconds = state["seconds"], state["estimate_seconds"]
+        self.budget.seconds, self.budget.kept = state["seconds"], state["estimate_seconds"]
         self._error_per_loss, self._distance = state["error_per_loss"], state["distance"]
         self._sweep_began = state["sweep_began"]
-        status = Status.OUT_OF_TIME if self._spent else Status.UNFINISHED
+        status = Status.OUT_OF_TIME if self.budget.for_training <= 0 else Status.UNFINISHED
         self._conclude(Status.STALLED if self.course.sweeps.stalled else status, self.result.estimate)
