@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from ..problem import Problem
 
 _LATEST = 1.15  # of the budget: the estimate is then given up, so that the run still ends within 1.2 times it
-_ESTIMATE_SECONDS = (1.5, 6.0)  # for smooth data on one core, in one dimension and in more: the most on the gallery
-_MOST_KEPT = 1 / 3  # of the budget, for an estimate that has not been timed
+_ESTIMATE_SECONDS = (0.75, 3.0)  # for each episode, in one dimension and in more. Usual on one core, for the generator
+_MOST_KEPT = 0.2  # of the budget, for an estimate that has not been timed
 
 
 @dataclass

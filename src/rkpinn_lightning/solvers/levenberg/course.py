@@ -75,6 +75,11 @@ class Course:
         return math.exp(2 * log_growth * (self.share(self.window.knots.mean()) - _USUAL_LEEWAY_AT))
 
     @property
+    def after_a_change(self) -> bool:
+        """Whether the window begins one of the data's later episodes."""
+        return self.window.knots[0] in self.layout.warp.ends[1:]
+
+    @property
     def can_split(self) -> bool:
         """Whether the window can be split."""
         return self.layout.halves(self.window.knots) is not None

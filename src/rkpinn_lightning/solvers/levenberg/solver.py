@@ -146,6 +146,9 @@ class LevenbergSolver(NetworkSolver):
         match sweeps.judge(loss, self._haste(), course.can_split, self._widens and course.can_widen):
             case Action.TRAIN:
                 self._train(self._least_squares(batch))
+            case Action.SPLIT if course.after_a_change and self._rescaled():  # a lull says nothing of the pulse after it
+                sweeps.effort.split_at = math.inf
+                sweeps.enter(sweeps.index)
             case Action.SPLIT:
                 course.split()
             case Action.WIDEN:
@@ -178,13 +181,17 @@ class LevenbergSolver(NetworkSolver):
         if not (sweeps.totals or sweeps.starting):  # a new window's intervals may be far too long
             self.course.refine()
 
+    def _rescaled(self) -> bool:
+        """In the first sweep, correct any amplitudes that are far out. Says if it did."""
+        return not self.course.sweeps.totals and self._ours and self.course.rescale()
+
     def _leave(self) -> None:
         """Go on to the next window, unless this one needs a change first."""
         course, sweeps = self.course, self.course.sweeps
         if sweeps.starting:
             course.window.move(course.window.knots, "held")
             course.sweeps = Sweeps()
-        elif (not sweeps.totals and self._ours and course.rescale()) or course.refine():
+        elif self._rescaled() or course.refine():
             sweeps.enter(sweeps.index)
         elif sweeps.index + 1 < len(course.windows):
             sweeps.enter(sweeps.index + 1)
