@@ -141,7 +141,7 @@ def test_early_windows_get_lower_targets_as_far_as_errors_grow(equation, rate):
 def test_a_sweep_hurries_only_if_it_would_not_end_within_the_budget():
     solver = rk.RKPINN(rod(), **TINY | {"windows": 4, "time_budget": 100}).solver
     solver.course.sweeps, solver._sweep_began, hastes = Sweeps(totals=[1.0]), 60.0, []
-    for solver.seconds in (65.0, 95.0):
+    for solver.budget.seconds in (65.0, 95.0):
         hastes.append(solver._haste())
     assert hastes[0] == 1 and hastes[1] > 10
 

@@ -1,7 +1,6 @@
 """Training a network by gradients of the loss, on fresh points at every step."""
 
 import math
-from collections import deque
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -21,7 +20,6 @@ from .solver import Stage
 
 # The defaults here were chosen by trial on the paper's problems and the gallery.
 _LEARNING_RATES = {"soap": 1.5e-2, "adam": 2e-3, "lbfgs": 1.0}
-_PACE_STEPS = 50  # the time of a step is the mean of so many. The first is left out, since it compiles the kernel
 
 
 class GradientSolver(NetworkSolver):
@@ -57,7 +55,7 @@ class GradientSolver(NetworkSolver):
         trial, self._layout = super().start(network), Layout.of(self.problem, self.settings, self.given_grid.knots)
         self._windows = Windows.within(trial) if self.settings.windowed else None
         self._window_began, self._window_steps, self._steps_left = 0, 0, 0
-        self._paces: deque[float] = deque(maxlen=_PACE_STEPS + 1)
+        self._timed_steps, self._timed_seconds = -1, 0.0  # the first step is left out, since it compiles the kernel
         self.result = Result(notes=self.notes)
         if self._windows:
             self._windows[0].move(self._layout.window(0, self.given_grid.knots[0]), "repeated")
@@ -76,8 +74,9 @@ class GradientSolver(NetworkSolver):
         assert optimizer is not None
         total = total or 1
         self._steps_left = total - done - 1
-        if len(paces := list(self._paces)[1:]) and sum(paces):
-            total = min(total, done + max(1, math.ceil(self.budget.for_training * len(paces) / sum(paces))))
+        if self._timed_seconds:
+            fitting = self.budget.for_training * self._timed_steps / self._timed_seconds
+            total = min(total, done + max(1, math.ceil(min(fitting, total))))
         if self._windows:
             here, left = self.steps_done - self._window_began, (self._layout.count or 1) - len(self._windows) + 1
             done, total = here, max(1, (total - done + here) // left)
@@ -98,7 +97,8 @@ class GradientSolver(NetworkSolver):
             windows[-1].move(self._layout.window(len(windows) - 1, windows[-1].knots[-1]), "held")
             self._window_began = self.steps_done
         if self.settings.time_budget:
-            self._paces.append(self.budget.read())
+            self._timed_steps += 1
+            self._timed_seconds += self.budget.read() * (self._timed_steps > 0)
             self.finished = self.budget.for_training <= 0 < self._steps_left
         message = f"The time budget ended training after {self.steps_done} steps. Raise model.time_budget for more."
         self.result = Result(message=message * self.finished, notes=self.notes)
