@@ -9,6 +9,7 @@ from ..problem import Scales
 from ..sampling import Sampler
 from ..schemes import TimeGrid, make_scheme
 from ..spaces.trial import Reconstruction
+from .clock import OutOfTime
 from .direct.correction import FAILURES, SAFETY, Correction, ErrorEquation
 from .result import Estimate
 from .survey import Survey, lasting
@@ -23,7 +24,7 @@ def estimate_from(equation: ErrorEquation, correction: Correction, repeat: bool 
     """The estimate that a solution of the error equation gives, and the distance from the scheme's own solution.
 
     Finding that solution is to `repeat` the solve on every interval. Where intervals are many, and were halved until û
-    followed the network, the gap between those two stands for the error in time.
+    followed the network, the gap between those two stands for the error in time. So it does if time runs out.
     """
     solution = equation.solution
     survey = Survey(solution.problem, solution.problem.domain.survey())
@@ -38,15 +39,17 @@ def estimate_from(equation: ErrorEquation, correction: Correction, repeat: bool 
     if not solution.grid.scheme.reconstructs:
         fit = total * _share_on_the_grid(solution, equation.scales)
         return Estimate(total, total - fit, fit, later), fit
-    if not repeat:
-        network = Reconstruction(
-            solution.problem, solution.trial, TimeGrid(make_scheme("sobol"), solution.grid.knots), solution.device
-        )
-        return Estimate(total, min(total, SAFETY * survey.size(survey.of(network) - values)), total, later), total
+    grid = solution.grid
     try:
-        discrete = survey.of(equation.solve(solution.grid.scheme, solution.grid.knots.tolist()).corrected())
-    except FAILURES:  # an unstable scheme, or no time for the split
+        discrete = survey.of(equation.solve(grid.scheme, grid.knots.tolist()).corrected()) if repeat else None
+    except OutOfTime:
+        discrete = None
+    except FAILURES:  # an unstable scheme
         return Estimate(total, total, total, later), total
+    if discrete is None:
+        plain = TimeGrid(make_scheme("sobol"), grid.knots)
+        network = Reconstruction(solution.problem, solution.trial, plain, solution.device)
+        return Estimate(total, min(total, SAFETY * survey.size(survey.of(network) - values)), total, later), total
     time, distance = min(total, SAFETY * survey.size(better - discrete)), SAFETY * survey.size(discrete - values)
     return Estimate(total, time, min(total, max(distance, total - time)), later), distance
 

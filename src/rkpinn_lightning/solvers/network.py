@@ -98,6 +98,6 @@ class NetworkSolver(Solver):
         return Stage(self._posed[1], TimeGrid(self.given_grid.scheme, window.knots), self.trial.around(window))
 
 
-def seconds_to_assess(solver: Solver) -> float:
-    """What is left of the time budget for the closing estimate of a network."""
-    return solver.budget.for_estimate if isinstance(solver, NetworkSolver) else math.inf
+def budget_of(solver: Solver) -> Budget:
+    """That of a network. Any other solver keeps its own time, closing estimate included."""
+    return solver.budget if isinstance(solver, NetworkSolver) else Budget(math.inf, 0.0, float)

@@ -1,5 +1,6 @@
 """Solving in one call: a solver's steps in a plain loop, without Lightning."""
 
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +16,7 @@ from ..networks.precision import full_float32
 from ..problem import Problem
 from ..solvers.batches import Batches
 from ..solvers.choice import make_solver
-from ..solvers.network import seconds_to_assess
+from ..solvers.network import budget_of
 from ..solvers.settings import DATA_NAMES, SETTING_NAMES, Sampling, Settings
 from ..solvers.solver import Solver
 from ..threads import shared_cores
@@ -45,20 +46,21 @@ def solve(problem: Problem, network: str | nn.Module | None = None, **settings: 
     """
     if not isinstance(problem, Problem):
         raise InputError("problem: give a Problem. For a config, use Problem.from_file(path).")
+    began = time.monotonic()
     check_names(settings, [*SETTING_NAMES, *DATA_NAMES], "setting")
     sampling = Sampling(**{name: settings.pop(name) for name in DATA_NAMES if name in settings})
     with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng([]), full_float32():
         torch.default_generator.manual_seed(sampling.seed or 0)
         solver, _ = make_solver(problem, network, Settings(**settings), open_ended=True)
-        _run(solver, Batches(sampling, solver))
-    problem, seconds = solver.function.problem, seconds_to_assess(solver)
+        _run(solver, Batches(sampling, solver), began)
+    problem, seconds = solver.function.problem, budget_of(solver).for_estimate
     solution = Solution(problem, solver.trial.eval(), solver.grid, reported=solver.result, seconds=seconds)
     for doubt in [solution.result.message] * (solution.result.converged is False) + solution.result.doubts():
         warnings.warn(doubt, RunWarning, stacklevel=3)
     return solution
 
 
-def _run(solver: Solver, batches: Batches) -> None:
+def _run(solver: Solver, batches: Batches, began: float) -> None:
     optimizer = solver.optimizer([*solver.trial.parameters(), *solver.learnt.parameters()])
     total = solver.settings.steps
 
@@ -73,6 +75,7 @@ def _run(solver: Solver, batches: Batches) -> None:
 
     solver.warn_if_unstable()
     solver.trial.train()
+    budget_of(solver).seconds += time.monotonic() - began
     solver.begin()
     while not solver.finished and solver.steps_done != total:
         solver.prepare(optimizer, solver.steps_done, total)

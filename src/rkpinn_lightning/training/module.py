@@ -15,7 +15,7 @@ from ..loss import Batch
 from ..networks.precision import full_float32
 from ..problem import Problem
 from ..schemes import TimeGrid
-from ..solvers.network import seconds_to_assess
+from ..solvers.network import budget_of
 from ..solvers.settings import SETTING_NAMES, Settings
 from ..solvers.solver import Solver
 from .managed import ManagedModule
@@ -58,7 +58,7 @@ class RKPINN(ManagedModule):
     @property
     def solution(self) -> Solution:
         """The present solution, as a function of x and t."""
-        problem, seconds = self.solver.function.problem, seconds_to_assess(self.solver)
+        problem, seconds = self.solver.function.problem, budget_of(self.solver).for_estimate
         return Solution(problem, self.trial, self.grid, self.device, self.solver.result, seconds)
 
     @property

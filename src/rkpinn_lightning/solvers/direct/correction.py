@@ -84,6 +84,7 @@ class _Corrected(Trial):
         self.solution, self.correction = solution, correction
 
     def answer(self, query: Query) -> Values:
+        check_time()
         base, correction = self.solution.trial.reconstruct(query, self.solution.grid), self.correction.answer(query)
         return {derivative: base[derivative] + correction[derivative] for derivative in query.derivatives}
 
