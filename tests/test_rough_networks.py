@@ -18,8 +18,8 @@ from rkpinn_lightning.problem import algebra
 from rkpinn_lightning.problem.evaluation import evaluate_on
 from rkpinn_lightning.problem.spreading import spread_sources
 from rkpinn_lightning.solvers.batches import Batches
+from rkpinn_lightning.solvers.direct.correction import Correction
 from rkpinn_lightning.solvers.gradient import GradientSolver
-from rkpinn_lightning.solvers.network import NetworkSolver
 from rkpinn_lightning.solvers.settings import Sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::rkpinn_lightning.errors.RunWarning")
@@ -42,14 +42,14 @@ def error(solution, truth):
 @pytest.fixture
 def clock(monkeypatch):
     """A clock that stands still, but for a second at each step of a network."""
-    now, end_step = [0.0], NetworkSolver.end_step
+    now, at = [0.0], Batches.at
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
 
-    def tick(solver):
+    def tick(batches, step):
         now[0] += 1
-        end_step(solver)
+        return at(batches, step)
 
-    monkeypatch.setattr(NetworkSolver, "end_step", tick)
+    monkeypatch.setattr(Batches, "at", tick)
     return now
 
 
@@ -60,10 +60,9 @@ def test_windows_find_a_short_pulse(clock, source):
 
 
 def test_training_by_gradients_finds_a_flash_at_the_start():
-    small = SMALL | {"intervals": None, "steps": 100, "points": 64}
-    model = rk.RKPINN(insulated("1000*(t < 0.001)"), **{k: v for k, v in small.items() if k != "points"})
-    trainer().fit(model, rk.SobolDataModule(small["points"]))
-    assert 0.001 == pytest.approx(model.grid.knots[np.abs(model.grid.knots - 0.001).argmin()], rel=1e-9)
+    model = rk.RKPINN(insulated("1000*(t < 0.001)"), **SMALL | {"intervals": None, "steps": 100})
+    trainer().fit(model, rk.SobolDataModule(64))
+    assert np.abs(model.grid.knots - 0.001).min() < 1e-12
     assert np.abs(model.solution(X[0], 1.0) - 1).max() < 0.2
 
 
@@ -141,8 +140,6 @@ def test_a_budget_shortens_the_schedule_of_gradients_and_a_longer_one_resumes_it
 
 @pytest.mark.parametrize("settings", [SMALL | {"points": 8}, LM | {"tolerance": 1e-12}])
 def test_an_estimate_that_would_overrun_the_budget_is_given_up(clock, monkeypatch, settings):
-    from rkpinn_lightning.solvers.direct.correction import Correction
-
     def slow(correction, step=Correction.step):
         clock[0] += 0.25
         step(correction)
@@ -163,7 +160,7 @@ def test_a_released_network_on_rough_data_keeps_its_values_and_resumes(hasty):
     for solution in (rk.load(checkpoint), rk.RKPINN.load_from_checkpoint(checkpoint).solution, twin.solution):
         np.testing.assert_allclose(solution(expected["x"], expected["t"])[:, 0], expected["u"], atol=1e-6)
     assert main(["fit", "--config", str(given), "--ckpt_path", str(checkpoint), "--model.steps=4"]) == 0
-    assert main(["predict", "--config", str(given), "--ckpt_path", "last"]) == 0
+    assert main(["predict", "--config", str(given), "--ckpt_path", "last", "--grid", "3"]) == 0
 
 
 def test_a_warped_network_is_saved_and_becomes_a_plain_module():

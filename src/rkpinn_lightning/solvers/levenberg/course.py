@@ -107,11 +107,11 @@ class Course:
             self.window.neural.network = network.resized(round(network.width * _WIDER))
         self.sweeps.enter(self.sweeps.index)
 
-    def open_next(self, loss_of: Callable[[Window], float]) -> None:
+    def open_next(self, loss_of: Callable[[Window], float], least_growth: float = 0.0) -> None:
         """Add a window after the last, from whichever start has the least loss there."""
         last, sweeps = self.window, self.sweeps
         afresh = last.knots[-1] in self.layout.warp.ends  # the length of a pulse says nothing of what follows it
-        length = first_length(self.scales) if afresh else last.length * sweeps.growth()
+        length = first_length(self.scales) if afresh else last.length * max(sweeps.growth(), least_growth)
         knots = self.layout.window(len(self.windows), last.knots[-1], length)
         starts = [last.moved(knots, start) for start in get_args(Start)]
         losses = np.nan_to_num([self._agreed(loss_of(start)) for start in starts], nan=np.inf)

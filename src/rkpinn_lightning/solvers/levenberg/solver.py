@@ -43,6 +43,7 @@ _MOMENTS_ROWS = 2  # the same, for any moments to be accurate
 _PACE = (0.2, 0.8)  # the shares of the budget by which the first sweep should leave the start, and reach the end
 _LATER_PACE = (0.4, 1.0)  # the same for any other, of what was left when it began
 _LATE, _MOST_HASTE = 0.03, 100.0  # each such share behind relaxes the target tenfold, up to a limit
+_LEAP = 8.0  # the growth of windows on rough data, at that limit. By trial on the generator's problems
 _HOPEFUL, _MARGIN = 1.0, 0.6  # the error over the root of the loss: the first guess, and a factor on what is measured
 _DEPTHS = {1: 3, 2: 5, 3: 3}  # by dimension, and 2 in any higher. In a plane, depth gained far more than width
 _CHOOSING_POINTS = 256
@@ -143,7 +144,8 @@ class LevenbergSolver(NetworkSolver):
             return terms  # a Trainer's `min_steps` must not undo a verdict, and the driver reports a loss that is NaN
         sweeps.effort.leeway = course.leeway
         self._estimated = None
-        match sweeps.judge(loss, self._haste(), course.can_split, self._widens and course.can_widen):
+        splits = course.can_split and not self._far_behind
+        match sweeps.judge(loss, self._haste(), splits, self._widens and course.can_widen):
             case Action.TRAIN:
                 self._train(self._least_squares(batch))
             case Action.SPLIT if course.after_a_change and self._rescaled():  # a lull says nothing of the pulse after it
@@ -196,7 +198,7 @@ class LevenbergSolver(NetworkSolver):
         elif sweeps.index + 1 < len(course.windows):
             sweeps.enter(sweeps.index + 1)
         elif course.reached < 1:
-            course.open_next(self._loss_of)
+            course.open_next(self._loss_of, _LEAP * self._far_behind)
         else:
             self._close_sweep()
 
@@ -220,6 +222,11 @@ class LevenbergSolver(NetworkSolver):
         pace, spent = (_LATER_PACE, spent) if course.sweeps.totals else (_PACE, max(spent, self._share_of_steps))
         due = pace[0] / 2 if course.sweeps.starting else np.interp(course.share(course.window.knots[-1]), [0, 1], pace)
         return float(min(10 ** min(max(spent - due, 0) / _LATE, 10), _MOST_HASTE))
+
+    @property
+    def _far_behind(self) -> bool:
+        """Whether to press on at any loss. At a jump, windows could be split for ever and never reach the end."""
+        return bool(self.settings.follow_data) and not self.course.sweeps.totals and self._haste() == _MOST_HASTE
 
     # The whole
 
