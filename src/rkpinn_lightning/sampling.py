@@ -50,7 +50,9 @@ class Sampler:
         for number, (name, region) in enumerate(self.loss.regions.items()):
             stream = [*seed, number]
             if name == INITIAL:
-                points = self._with_starting_faces(self._in_space((), self.initial_points, stream, initial_focus), stream)
+                points = self._with_starting_faces(
+                    self._in_space((), self.initial_points, stream, initial_focus), stream
+                )
                 batch[name] = Sample.of(points, self.grid.knots[:1], np.ones(1))
             elif name == INTERIOR:
                 batch[name] = self._in_time(self._in_space((), self.points * repeat, stream, focus))

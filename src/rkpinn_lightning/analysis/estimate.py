@@ -18,6 +18,7 @@ from ..solvers.result import Result
 from ..solvers.survey import Survey
 from ..spaces.trial import Reconstruction
 from ..threads import shared_cores
+from .checks import checked
 from .parabolic import error_bound
 
 _FEW_KNOTS = 65  # on these the error equation takes seconds at most
@@ -30,8 +31,8 @@ _NO_TIME = "the time budget ended before the error was estimated. Raise model.ti
 @np.errstate(all="ignore")
 def assess(solution: Reconstruction, result: Result) -> Result:
     """A solver's result, with what it left open: the estimate, a bound and standard errors. The status stands."""
-    problem = solution.problem
-    if not math.isfinite(result.estimate.fit):
+    problem, late = solution.problem, False
+    if not math.isfinite(result.estimate.fit) and result.reached is None:
         try:
             check_time()
             correction = (equation := ErrorEquation(solution, Scales(problem))).solve()
@@ -40,13 +41,14 @@ def assess(solution: Reconstruction, result: Result) -> Result:
             report = _infer(equation, correction) if problem.unknowns and not result.standard_errors else {}
             result = replace(result, estimate=replace(estimate, inference=report), **report)
         except OutOfTime:
-            return replace(result, faults=[*result.faults, _NO_TIME])
+            late = True
         except FAILURES:
             pass
     with suppress(OutOfTime):
         check_time()
         result = replace(result, estimate=replace(result.estimate, bound=_bound(solution)))
-    return result
+    result = checked(solution, result)
+    return replace(result, faults=result.faults + [_NO_TIME] * late)
 
 
 def _infer(equation: ErrorEquation, correction: Correction) -> dict[str, Any]:

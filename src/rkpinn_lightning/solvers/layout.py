@@ -87,7 +87,7 @@ class Layout:
 
 
 def fixed_intervals(problem: Problem, settings: Settings, count: int = INTERVALS) -> int | list[float]:
-    """The setting `intervals` for a run in which they do not adapt: their `count`, or their ends if data decide those."""
+    """The setting `intervals` for a run in which they do not adapt: a `count`, or ends that the data decide."""
     detail = time_detail(problem, settings)
     layout = Layout(detail.limits, False, None, make_warp(problem, settings), detail, settings.grading or 1.0)
     knots = layout.between(*detail.limits, count)

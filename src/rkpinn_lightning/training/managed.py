@@ -61,7 +61,9 @@ class ManagedModule(LightningModule):
         if fitting and fitting[0] is not self.solver.settings:
             with torch.random.fork_rng([]), torch.inference_mode(False):
                 torch.set_rng_state(self._random_state)
-                self._take(make_solver(self.solver.problem, self._own[0] if self._own else self.network_name, fitting[0])[0])
+                self._take(
+                    make_solver(self.solver.problem, self._own[0] if self._own else self.network_name, fitting[0])[0]
+                )
             self._first_weights = self._weight_sums()
             self.to(self.device, torch.float64 if self.dtype == torch.float64 else None)
             if (trainer := self._trainer) is not None:

@@ -148,7 +148,9 @@ class LevenbergSolver(NetworkSolver):
         match sweeps.judge(loss, self._haste(), splits, self._widens and course.can_widen):
             case Action.TRAIN:
                 self._train(self._least_squares(batch))
-            case Action.SPLIT if course.after_a_change and self._rescaled():  # a lull says nothing of the pulse after it
+            case Action.SPLIT if (
+                course.after_a_change and self._rescaled()
+            ):  # a lull says nothing of the pulse after it
                 sweeps.effort.split_at = math.inf
                 sweeps.enter(sweeps.index)
             case Action.SPLIT:
