@@ -8,6 +8,7 @@ from ..problem import Problem, Scales
 from ..schemes.scheme import BASELINES
 from ..threads import shared_cores
 from . import gradient  # noqa: F401  (a solver joins SOLVERS as it is defined)
+from .construction import make_scales
 from .direct import calibration  # noqa: F401
 from .direct.solver import DirectSolver
 from .levenberg.solver import LevenbergSolver
@@ -36,6 +37,8 @@ def choose(
         settings = settings.filled(stages=max(1, len(settings.auxiliary_nodes) - 1))
     trained = LEVENBERG if open_ended and LevenbergSolver.is_default(problem, network, settings) else "soap"
     settings = settings.filled(optimizer=trained if DirectSolver.obstacles(problem, network, settings) else DIRECT)
+    if settings.optimizer == DIRECT and settings.follow_data is not None:
+        raise InputError("follow_data: the direct solve always follows the data. Remove it, or set 'network: dgm'.")
     if settings.optimizer == DIRECT and not lattice:
         settings = settings.filled(**DirectSolver.orders(scales, lattice))
     with located("optimizer"):
@@ -49,6 +52,6 @@ def make_solver(
     problem: Problem, network: str | nn.Module | None, given: Settings, open_ended: bool = False
 ) -> tuple[Solver, str]:
     """The solver that a problem and some settings call for, and the name of its network."""
-    scales = Scales(problem)
+    scales = make_scales(problem, given)
     kind, name, settings = choose(scales, network, given, open_ended)
     return kind(scales, network if isinstance(network, nn.Module) else name, settings), name

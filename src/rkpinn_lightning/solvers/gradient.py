@@ -1,5 +1,6 @@
 """Training a network by gradients of the loss, on fresh points at every step."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,9 +11,10 @@ from ..loss import Batch
 from ..networks.windows import Windows
 from ..problem import Scales
 from ..spaces.trial import Trial
-from .layout import INTERVALS, Layout
+from .layout import INTERVALS, Layout, fixed_intervals
 from .network import NetworkSolver
 from .optimizers import learning_rate, make_optimizer, restart
+from .result import Result
 from .settings import Settings
 from .solver import Stage
 
@@ -25,6 +27,7 @@ class GradientSolver(NetworkSolver):
 
     Any time windows share the steps equally, and each has the whole schedule of the learning rate. One network is
     trained throughout, so that the optimiser and DDP keep their weights. It leaves a copy behind in each window.
+    If the steps would not fit a `time_budget`, the schedule is shortened to as many as do.
     """
 
     names = tuple(_LEARNING_RATES)
@@ -35,7 +38,6 @@ class GradientSolver(NetworkSolver):
         # Every dimension adds a channel to each product, and DGM's gates are full of products.
         network = network or ("dgm" if scales.problem.dim <= 3 else "mlp")
         settings = given.filled(
-            intervals=max(INTERVALS, given.windows or 1),
             # Diffusion is fastest at the start, and shorter intervals there draw more of the points.
             grading=1.0 if scales.conservative or given.intervals is not None else 2.0,
             width=20 if network == "dgm" else 64,
@@ -44,12 +46,17 @@ class GradientSolver(NetworkSolver):
             learning_rate=_LEARNING_RATES.get(str(given.optimizer)),
             schedule="constant" if given.optimizer == "lbfgs" else "linear",
         )
+        if settings.intervals is None:
+            count = max(INTERVALS, given.windows or 1)
+            settings = settings.filled(intervals=fixed_intervals(scales.problem, settings, count))
         return network, settings.filled(warmup=0 if settings.schedule == "constant" else 100)
 
     def start(self, network: str | nn.Module) -> Trial:
-        trial, self._layout = super().start(network), Layout.of(self.settings, self.given_grid.knots)
+        trial, self._layout = super().start(network), Layout.of(self.problem, self.settings, self.given_grid.knots)
         self._windows = Windows.within(trial) if self.settings.windowed else None
-        self._window_began, self._window_steps = 0, 0
+        self._window_began, self._window_steps, self._steps_left = 0, 0, 0
+        self._timed_steps, self._timed_seconds = -1, 0.0  # the first step is left out, since it compiles the kernel
+        self.result = Result(notes=self.notes)
         if self._windows:
             self._windows[0].move(self._layout.window(0, self.given_grid.knots[0]), "repeated")
         return trial
@@ -66,6 +73,10 @@ class GradientSolver(NetworkSolver):
     def prepare(self, optimizer: Optimizer | None, done: int, total: int | None) -> dict[str, float]:
         assert optimizer is not None
         total = total or 1
+        self._steps_left = total - done - 1
+        if self._timed_seconds:
+            fitting = self.budget.for_training * self._timed_steps / self._timed_seconds
+            total = min(total, done + max(1, math.ceil(min(fitting, total))))
         if self._windows:
             here, left = self.steps_done - self._window_began, (self._layout.count or 1) - len(self._windows) + 1
             done, total = here, max(1, (total - done + here) // left)
@@ -85,14 +96,22 @@ class GradientSolver(NetworkSolver):
             windows.parts.insert(len(windows) - 1, windows[-1].frozen())
             windows[-1].move(self._layout.window(len(windows) - 1, windows[-1].knots[-1]), "held")
             self._window_began = self.steps_done
+        if self.settings.time_budget:
+            self._timed_steps += 1
+            self._timed_seconds += self.budget.read() * (self._timed_steps > 0)
+            self.finished = self.budget.for_training <= 0 < self._steps_left
+        message = f"The time budget ended training after {self.steps_done} steps. Raise model.time_budget for more."
+        self.result = Result(message=message * self.finished, notes=self.notes)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"window_began": self._window_began} if self._windows else {}
+        return {"window_began": self._window_began, "seconds": self.budget.seconds}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self._window_began = state["window_began"]
+        self._window_began, self.budget.seconds = state["window_began"], state["seconds"]
+        self.finished = self.budget.for_training <= 0
 
     def describe(self, steps: int | None) -> str:
         size = sum(parameter.numel() for parameter in self.trial.parameters() if parameter.requires_grad)
         what = f"{self.network_name} ({size:,} weights)" + f" in {self.settings.windows} windows" * bool(self._windows)
-        return f"Training {what} by {self.settings.optimizer}; {self.in_time}; {steps} steps."
+        within = f", or as many as fit in {self.budget.total:g} s" * bool(self.settings.time_budget)
+        return f"Training {what} by {self.settings.optimizer}; {self.in_time}; {steps} steps{within}."

@@ -13,6 +13,7 @@ from ...problem import VALUE, Scales
 from ...schemes import Scheme, TimeGrid
 from ...spaces.trial import Query
 from ..layout import Layout
+from .start import first_length
 from .sweeps import Effort, Sweeps
 
 _WIDER = 1.25  # which makes an iteration about three times as expensive
@@ -63,15 +64,20 @@ class Course:
         return self.share(self.windows[-1].knots[-1])
 
     def share(self, time: float) -> float:
-        """The share of the time span that lies before a time."""
+        """The share of the warped time span that lies before a time."""
         start, end = self.layout.knots[[0, -1]]
-        return float((time - start) / (end - start))
+        return float((self.layout.warp.at(time) - start) / (end - start))
 
     @property
     def leeway(self) -> float:
         """That of the window. If the equation amplifies errors, an early one must be fitted better than a late one."""
         log_growth = min(self.scales.fastest_growth * self.scales.duration, math.log(_MOST_GROWTH))
         return math.exp(2 * log_growth * (self.share(self.window.knots.mean()) - _USUAL_LEEWAY_AT))
+
+    @property
+    def after_a_change(self) -> bool:
+        """Whether the window begins one of the data's later episodes."""
+        return self.window.knots[0] in self.layout.warp.ends[1:]
 
     @property
     def can_split(self) -> bool:
@@ -101,10 +107,12 @@ class Course:
             self.window.neural.network = network.resized(round(network.width * _WIDER))
         self.sweeps.enter(self.sweeps.index)
 
-    def open_next(self, loss_of: Callable[[Window], float]) -> None:
+    def open_next(self, loss_of: Callable[[Window], float], least_growth: float = 0.0) -> None:
         """Add a window after the last, from whichever start has the least loss there."""
         last, sweeps = self.window, self.sweeps
-        knots = self.layout.window(len(self.windows), last.knots[-1], last.length * sweeps.growth())
+        afresh = last.knots[-1] in self.layout.warp.ends  # the length of a pulse says nothing of what follows it
+        length = first_length(self.scales) if afresh else last.length * max(sweeps.growth(), least_growth)
+        knots = self.layout.window(len(self.windows), last.knots[-1], length)
         starts = [last.moved(knots, start) for start in get_args(Start)]
         losses = np.nan_to_num([self._agreed(loss_of(start)) for start in starts], nan=np.inf)
         self.windows.parts.append(starts[int(losses.argmin())])
