@@ -172,10 +172,11 @@ def test_a_dam_break_against_stokers_solution():
     assert plateau == pytest.approx([depth, 2 * (2**0.5 - depth**0.5)], abs=3e-3)
 
 
-def test_a_shock_in_another_form_is_refused_with_the_form_to_use():
+@pytest.mark.parametrize("network", [None, "dgm"])
+def test_a_shock_in_another_form_is_refused_with_the_form_to_use(network):
     problem = rod(equations="u_t + u*u_x = 0", initial={"u": "sin(2*pi*x)"}, boundary={"x": "periodic"}, exact=None)
     with pytest.raises(RunError, match=r"shock forms near x = 0\.(5|4[89]).*t = 0\.1[56].*diff\(u\^2/2, x\)"):
-        rk.solve(problem)
+        rk.solve(problem, network)
 
 
 def test_a_jump_that_spreads_is_not_called_a_shock():
@@ -287,7 +288,7 @@ def test_a_run_keeps_to_its_budget_and_uses_most_of_it(budget):
     while not solver.finished:
         solver.step({})
     assert solver.result.status == "out_of_time"
-    assert budget / 2 < solver.seconds < 1.15 * budget
+    assert budget / 2 < solver.budget.seconds < 1.15 * budget
 
 
 @pytest.mark.usefixtures("ticking")

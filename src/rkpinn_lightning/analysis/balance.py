@@ -51,7 +51,9 @@ def imbalance(solution: Reconstruction, scales: Scales, limit: float) -> Imbalan
     """The worst balance, if it shows an error over a limit beyond the doubt of the quadrature."""
     problem, found = solution.problem, []
     states = [algebra.field(index) for index in range(len(problem.states))]
-    values = solution.table(states, problem.domain.interior(256, [9]).x, problem.variables.times(_CHECKPOINTS)[None])
+    values = solution.table(
+        states, problem.domain.interior(256, [9]).x, problem.variables.times(np.append(0, _CHECKPOINTS))[None]
+    )
     spreads = np.maximum(values.std(axis=(0, 1)), _LEAST_SPREAD * scales.amplitudes)
     for condition in _conditions(problem):
         for size in _SIZES:

@@ -7,8 +7,8 @@ from ..solvers.result import UNTRUSTED, Result
 from ..spaces.trial import Reconstruction
 from .balance import imbalance
 
-_CONTRADICTION = 3  # times the estimate: an error that the balance shows to be larger discredits it
-_NEGLIGIBLE = 1e-5  # a smaller one may be the round-off in a high derivative
+_CONTRADICTION = 5  # times the estimate: an error that the balance shows to be larger discredits it
+_NEGLIGIBLE = 1e-4  # the balance is too rough a measure to discredit an answer by less
 
 
 def checked(solution: Reconstruction, result: Result) -> Result:

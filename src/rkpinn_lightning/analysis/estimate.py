@@ -13,6 +13,7 @@ from ..problem import Scales
 from ..solvers.clock import OutOfTime, check_time
 from ..solvers.direct.correction import FAILURES, Correction, ErrorEquation
 from ..solvers.estimate import estimate_from
+from ..solvers.fronts import estimate_at_fronts
 from ..solvers.inference import Inference
 from ..solvers.result import Result
 from ..solvers.survey import Survey
@@ -31,15 +32,11 @@ _NO_TIME = "the time budget ended before the error was estimated. Raise model.ti
 @np.errstate(all="ignore")
 def assess(solution: Reconstruction, result: Result) -> Result:
     """A solver's result, with what it left open: the estimate, a bound and standard errors. The status stands."""
-    problem, late = solution.problem, False
+    late = False
     if not math.isfinite(result.estimate.fit) and result.reached is None:
         try:
             check_time()
-            correction = (equation := ErrorEquation(solution, Scales(problem))).solve()
-            windowed = any(isinstance(part, Windows) for part in solution.trial.modules())
-            estimate, _ = estimate_from(equation, correction, not windowed or len(solution.grid.knots) <= _FEW_KNOTS)
-            report = _infer(equation, correction) if problem.unknowns and not result.standard_errors else {}
-            result = replace(result, estimate=replace(estimate, inference=report), **report)
+            result = _estimated(solution, result)
         except OutOfTime:
             late = True
         except FAILURES:
@@ -49,6 +46,17 @@ def assess(solution: Reconstruction, result: Result) -> Result:
         result = replace(result, estimate=replace(result.estimate, bound=_bound(solution)))
     result = checked(solution, result)
     return replace(result, faults=result.faults + [_NO_TIME] * late)
+
+
+def _estimated(solution: Reconstruction, result: Result) -> Result:
+    problem = solution.problem
+    if estimate := estimate_at_fronts(solution):
+        return replace(result, estimate=estimate)
+    correction = (equation := ErrorEquation(solution, Scales(problem))).solve()
+    windowed = any(isinstance(part, Windows) for part in solution.trial.modules())
+    estimate, _ = estimate_from(equation, correction, not windowed or len(solution.grid.knots) <= _FEW_KNOTS)
+    report = _infer(equation, correction) if problem.unknowns and not result.standard_errors else {}
+    return replace(result, estimate=replace(estimate, inference=report), **report)
 
 
 def _infer(equation: ErrorEquation, correction: Correction) -> dict[str, Any]:

@@ -85,7 +85,9 @@ def _argument(node: Expr) -> Expr:
     """What a node is a steep function of."""
     if node.op in ("<", "<=", "==", "min", "max"):
         return node.args[0] - node.args[1]
-    return node.args[1] if node.op == "div" or node.args[0].op == "constant" else node.args[0]
+    if node.args[0].op == "constant":
+        return node.args[1]
+    return node if node.op == "div" else node.args[0]
 
 
 def _to_halve(argument: Expr | None, variables: Sequence[Expr], boxes: Array, shares: Array) -> np.ndarray:

@@ -58,13 +58,14 @@ class Regularisation:
         """That for which a shock has the profile tanh(x/width)."""
         return float(self.width * problem.domain.sides.min() * self.speed / 4)
 
-    def notes(self, problem: Problem) -> list[str]:
-        """What a user should be told of it."""
+    def notes(self, problem: Problem, refined: bool = True) -> list[str]:
+        """What a user should be told of it. It may be `refined` from level to level, or stay as it is."""
         if self.speed:
             front = "a shock formed. It was captured" if self.shock else "jumps in the data were smoothed"
+            fate = "vanishes under refinement" if refined else "only the direct solve refines away"
             return [
-                f"{front} with a viscosity of {self.viscosity(problem):.2g}, which vanishes under refinement. Detail"
-                f" below about {4 * self.width:.1g} of the domain is smeared."
+                f"{front} with a viscosity of {self.viscosity(problem):.2g}, which {fate}. Detail below about"
+                f" {4 * self.width:.1g} of the domain is smeared."
             ]
         layers = f"jumps in the data were spread over layers {self.width:.0e} of the span wide, which thin each level."
         return [layers] * bool(self.width)

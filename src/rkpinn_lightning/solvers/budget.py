@@ -1,4 +1,4 @@
-"""The seconds of a run that trains a network, shared between training and the closing error estimate."""
+"""The seconds of a run, shared between the solver and the closing error estimate."""
 
 import math
 import time
@@ -23,14 +23,14 @@ class Budget:
     """
 
     total: float
-    kept: float
-    agreed: Callable[[float], float]
+    kept: float = 0.0
+    agreed: Callable[[float], float] = float
     seconds: float = 0.0
     _clock: float | None = None
 
     @classmethod
     def of(cls, problem: Problem, total: float | None, episodes: int, agreed: Callable[[float], float]) -> "Budget":
-        """That of a new run. The estimate takes short steps at the start of each of the data's `episodes`."""
+        """That of a new network. The estimate takes short steps at the start of each of the data's `episodes`."""
         total = total or math.inf
         return cls(total, min(_ESTIMATE_SECONDS[problem.dim > 1] * episodes, _MOST_KEPT * total), agreed)
 
@@ -43,6 +43,11 @@ class Budget:
         before, self._clock = self._clock, time.monotonic()
         self.seconds += (passed := self.agreed(0.0 if before is None else self._clock - before))
         return passed
+
+    def spent(self) -> float:
+        """The seconds up to now."""
+        self.read()
+        return self.seconds
 
     @property
     def for_training(self) -> float:

@@ -23,7 +23,12 @@ def time_limit(seconds: float) -> Iterator[None]:
         _DEADLINE.reset(token)
 
 
+def time_left() -> float:
+    """The seconds until the deadline."""
+    return _DEADLINE.get() - time.monotonic()
+
+
 def check_time() -> None:
     """Raise OutOfTime if the deadline has passed."""
-    if time.monotonic() > _DEADLINE.get():
+    if time_left() < 0:
         raise OutOfTime

@@ -9,16 +9,18 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from ..errors import InputError
+from ..errors import InputError, RunError
 from ..loss import Loss
 from ..networks.windows import Window
 from ..problem import Scales
+from ..problem.regularisation import Regularisation
 from ..problem.spreading import SPREAD, spread_sources
 from ..schemes import TimeGrid
 from ..schemes.scheme import BASELINES
 from ..spaces.trial import Trial
 from .budget import Budget
 from .construction import has_rough_data, make_network, make_warp, starting_faces
+from .fronts import viscous_form
 from .settings import OWN_NETWORK, Settings
 from .solver import Solver, Stage
 from .unknowns import Trainable
@@ -62,7 +64,13 @@ class NetworkSolver(Solver):
         self.network_name = network if isinstance(network, str) else OWN_NETWORK
         self._posed: tuple[object, Loss] | None = None
         problem, settings = self.problem, self.settings
-        self._form = spread_sources(problem) if settings.follow_data else problem
+        self._refusal: RunError | None = None
+        try:
+            self._viscosity = viscous_form(problem)
+        except RunError as error:
+            self._viscosity, self._refusal = Regularisation(), error
+        self._spread = spread_sources(problem) if settings.follow_data and not self._viscosity.speed else problem
+        self._form = self._viscosity.of(self._spread)
         self._starting_faces = starting_faces(problem) if settings.follow_data else ()
         self.budget = Budget.of(problem, settings.time_budget, len(make_warp(problem, settings).ends) - 1, self._agreed)
         if problem.unknowns:
@@ -71,7 +79,8 @@ class NetworkSolver(Solver):
 
     def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
         super().begin(average)
-        self.budget.start()
+        if self._refusal:  # only now, so that a saved run of such a problem still loads
+            raise self._refusal
 
     def _agreed(self, number: float) -> float:
         """The ranks' mean of a number that a decision rests on."""
@@ -82,7 +91,8 @@ class NetworkSolver(Solver):
     def notes(self) -> list[str]:
         """Those of the result."""
         spread = f"thin sources were spread over {SPREAD:.0%} of the domain, which limits a network's accuracy."
-        return [] if self._form is self.problem else [f"{spread} The error estimate is for the sources as given."]
+        notes = [] if self._spread is self.problem else [f"{spread} The error estimate is for the sources as given."]
+        return notes + self._viscosity.notes(self.problem, refined=False)
 
     def make_loss(self, scales: Scales) -> Loss:
         loss, warp = super().make_loss(scales).for_form(self._form, scales), getattr(self.trial, "warp", None)
@@ -96,8 +106,3 @@ class NetworkSolver(Solver):
             loss = self.make_loss(self.scales.with_amplitudes(scaling.amplitudes))
             self._posed = scaling, loss.on_window(window.knots[0], window.knots[-1], self.trial, self.handover)
         return Stage(self._posed[1], TimeGrid(self.given_grid.scheme, window.knots), self.trial.around(window))
-
-
-def budget_of(solver: Solver) -> Budget:
-    """That of a network. Any other solver keeps its own time, closing estimate included."""
-    return solver.budget if isinstance(solver, NetworkSolver) else Budget(math.inf, 0.0, float)

@@ -18,6 +18,7 @@ from ..loss import Batch, Loss
 from ..problem import Array, Problem, Scales
 from ..schemes import Facts, TimeGrid
 from ..spaces.trial import Reconstruction, Trial
+from .budget import Budget
 from .construction import make_grid
 from .result import Result
 from .settings import Settings
@@ -57,6 +58,7 @@ class Solver(ABC):
         loss: The objective.
         result: How the run stands. Where it has no estimate, one is made later from the error equation.
         finished: Whether the solver has stopped of its own accord.
+        budget: The seconds that the run may take, and those that it has.
         average: Gives the mean of a tensor over the ranks.
         device: Where the driver would have the work done. It has moved any weights there itself.
         title: What messages call it.
@@ -82,6 +84,7 @@ class Solver(ABC):
         self.learnt: Learnt = Assigned(self.problem)
         self.steps_done, self.finished = 0, False
         self.average: Callable[[Tensor], Tensor] = _alone
+        self.budget = Budget(settings.time_budget or math.inf)
         self.trial = self.start(network)
         self.loss = self.make_loss(scales)
 
@@ -116,6 +119,7 @@ class Solver(ABC):
     def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
         """Get ready for a run of steps. If several ranks share the batches, `average` takes a mean over them."""
         self.average = average or _alone
+        self.budget.start()
 
     def prepare(self, optimizer: Optimizer | None, done: int, total: int | None) -> dict[str, float]:
         """Get ready for a step, when `done` of the `total` planned are done. Gives any figures to log."""

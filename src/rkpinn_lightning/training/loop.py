@@ -16,7 +16,6 @@ from ..networks.precision import full_float32
 from ..problem import Problem
 from ..solvers.batches import Batches
 from ..solvers.choice import make_solver
-from ..solvers.network import budget_of
 from ..solvers.settings import DATA_NAMES, SETTING_NAMES, Sampling, Settings
 from ..solvers.solver import Solver
 from ..threads import shared_cores
@@ -53,7 +52,7 @@ def solve(problem: Problem, network: str | nn.Module | None = None, **settings: 
         torch.default_generator.manual_seed(sampling.seed or 0)
         solver, _ = make_solver(problem, network, Settings(**settings), open_ended=True)
         _run(solver, Batches(sampling, solver), began)
-    problem, seconds = solver.function.problem, budget_of(solver).for_estimate
+    problem, seconds = solver.function.problem, solver.budget.for_estimate
     solution = Solution(problem, solver.trial.eval(), solver.grid, reported=solver.result, seconds=seconds)
     for doubt in [solution.result.message] * (solution.result.converged is False) + solution.result.doubts():
         warnings.warn(doubt, RunWarning, stacklevel=3)
@@ -75,7 +74,7 @@ def _run(solver: Solver, batches: Batches, began: float) -> None:
 
     solver.warn_if_unstable()
     solver.trial.train()
-    budget_of(solver).seconds += time.monotonic() - began
+    solver.budget.seconds += time.monotonic() - began
     solver.begin()
     while not solver.finished and solver.steps_done != total:
         solver.prepare(optimizer, solver.steps_done, total)

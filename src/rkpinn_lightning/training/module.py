@@ -15,7 +15,6 @@ from ..loss import Batch
 from ..networks.precision import full_float32
 from ..problem import Problem
 from ..schemes import TimeGrid
-from ..solvers.network import budget_of
 from ..solvers.settings import SETTING_NAMES, Settings
 from ..solvers.solver import Solver
 from .managed import ManagedModule
@@ -58,7 +57,7 @@ class RKPINN(ManagedModule):
     @property
     def solution(self) -> Solution:
         """The present solution, as a function of x and t."""
-        problem, seconds = self.solver.function.problem, budget_of(self.solver).for_estimate
+        problem, seconds = self.solver.function.problem, self.solver.budget.for_estimate
         return Solution(problem, self.trial, self.grid, self.device, self.solver.result, seconds)
 
     @property

@@ -30,6 +30,7 @@ _FIRST_DAMPING, _DAMPING_FALL, _DAMPING_RISE = 0.1, 10, 4
 _FAR = 0.03  # a step that changes the measured values by more than this share gets new intervals
 _NEAR = 0.1 * _FAR  # and one within this keeps its sensitivities
 _NEGLIGIBLE, _LOOSEST = 0.1, 1e-3  # a step within this share of the tolerance, or of the loosest one, is not taken
+_SEARCHING = 0.85  # of the time budget. The rest is for the standard errors
 _SUSPECT = 0.1  # a misfit above this share may be a false minimum
 _FIRST_SHARE = 2**-5  # of the measurements, with which the second attempt starts
 _RESIDUAL_GROWTH, _UNRESOLVED = 10, 3e-3  # a residual that grows so much on a level, and past this, needs a finer basis
@@ -108,7 +109,8 @@ class Calibration(DirectSolver):
             return inference.relative(cast(Array, sensitivities) @ (target - values))
 
         negligible = _NEGLIGIBLE * min(self.settings.tolerance, _LOOSEST) if search.share == 1 else _NEAR
-        cut_short = self._outgrown(march) or search.iterations >= _MAX_ITERATIONS or self._elapsed() > self.budget
+        late = self.budget.spent() > _SEARCHING * self.budget.total
+        cut_short = self._outgrown(march) or search.iterations >= _MAX_ITERATIONS or late
         if sensitivities is None or reach(inference.step(values, misfit, sensitivities)) > negligible:
             rough = search.far and not cut_short
             sensitivities = inference.sensitivities(misfit_at, values, misfit if rough else None)
@@ -136,7 +138,7 @@ class Calibration(DirectSolver):
         if search.report:
             unsettled += np.abs(values - list(search.report["unknowns"].values()))
         search.report = inference.report(values, misfit, sensitivities, unsettled)
-        search.pass_seconds = (self._elapsed() - self._level_began) / search.passes
+        search.pass_seconds = (self.budget.spent() - self._level_began) / search.passes
         search.iterations, search.passes, search.residual = 0, 1, math.inf
         self._sensitivities = None if cut_short else self._sensitivities
         super()._close_level(march, settled=not cut_short)
@@ -147,7 +149,11 @@ class Calibration(DirectSolver):
         A wave that is out by half a period pulls the wrong way, and it is least out early on. So the second
         attempt fits the earliest measurements, then twice as many, and so on. The better attempt stands.
         """
-        search, objective, in_time = self._search, self.inference.objective(misfit), self.seconds < self.budget / 2
+        search, objective, in_time = (
+            self._search,
+            self.inference.objective(misfit),
+            self.budget.seconds < self.budget.total / 2,
+        )
         if search.share < 1:
             search.share = 2 * search.share if in_time else 1.0
             return True

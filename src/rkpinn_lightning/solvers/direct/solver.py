@@ -1,7 +1,6 @@
 """The direct solver: pass after pass through time, each finer than the last, and the decision to stop."""
 
 import math
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from typing import Any
@@ -33,7 +32,7 @@ from .march import March, Plan
 from .recovery import Recovery
 from .refiner import BLOWN_UP, LEAST_STRIDES, SHORTEST_STRIDE, Refiner
 
-_OVERRUN, _CLOSING = 1.05, 1.12  # times the budget: a pass is left unfinished at the first, an estimate at the second
+_OVERRUN = 1.03  # a pass that takes the run this far past its budget is left unfinished
 _SPARE = 0.3  # of the budget: with more left, even a short stride is taken
 _PLANNED = 0.85  # the share of the time left that a level is planned to take, since a basis grows by whole cells
 _INSTABILITY = 10  # a level whose residual is so many times the last one's, or over this on the first, has blown up
@@ -108,11 +107,11 @@ class DirectSolver(Solver):
         return "separable", given.filled(**orders, intervals=intervals, time_budget=_BUDGET)
 
     def start(self, network: str | nn.Module) -> Expansion:
-        self.adaptive, self.budget = self.settings.intervals is None, self.settings.time_budget or math.inf
+        self.adaptive = self.settings.intervals is None
         self.refiner = Refiner(self.settings, None if self.adaptive else self.given_grid.knots)
         self._a_stable = Facts.of(self.given_grid.scheme).a_stable
         self.levels: list[Level] = []
-        self.seconds, self._level_began, self._part, self._clock = 0.0, 0.0, 0, time.monotonic()
+        self._level_began, self._part = 0.0, 0
         self._recovery, self._notes = Recovery(self.problem), list[str]()
         self._march: March | None = None
         self._plan: Plan | None = None
@@ -135,27 +134,35 @@ class DirectSolver(Solver):
         """The loss that a pass minimises, and its scales."""
         return self.loss, self.scales
 
+    @property
+    def regularisation(self) -> Regularisation:
+        """That of the next pass."""
+        return self._plan.regularisation if self._plan else Regularisation()
+
     def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
         super().begin(average)
         if self._march and self.refiner.device != self.device:
             self._march = March.restore(self._march.state(), *self.posed, self.device)
-        self.refiner.device, self._clock = self.device, time.monotonic()
+        self.refiner.device = self.device
 
     @torch.no_grad()
     def step(self, batch: Batch) -> dict[str, Tensor]:
         """March through the next part of the time span. After the last part, judge the level."""
         try:
-            with time_limit(_OVERRUN * self.budget - self._elapsed()), np.errstate(over="ignore", invalid="ignore"):
+            with (
+                time_limit(_OVERRUN * self.budget.total - self.budget.spent()),
+                np.errstate(over="ignore", invalid="ignore"),
+            ):
                 self._advance()
         except OutOfTime:
             self._stop_short()
-        self._elapsed()
+        self.budget.read()
         terms = self._terms or dict.fromkeys(self.loss.names, 0.0)
         return {name: torch.tensor(value, dtype=torch.float64) for name, value in terms.items()}
 
     def _advance(self) -> None:
         if self._march is None:
-            self._level_began = self.seconds
+            self._level_began = self.budget.seconds
             plan = self._plan or self.refiner.first(*self.posed)
             self._march = March(*self.posed, plan, device=self.device).begin()
         march, part = self._march, min(self._part + 1, self.steps_per_epoch)
@@ -193,11 +200,6 @@ class DirectSolver(Solver):
         self.trial.set_extra_state(march.function().trial.get_extra_state())
         self.learnt.values, self._notes = march.problem.values, march.plan.regularisation.notes(self.problem)
 
-    def _elapsed(self) -> float:
-        before, self._clock = self._clock, time.monotonic()
-        self.seconds += self._clock - before
-        return self.seconds
-
     def _back_off(self, march: March) -> bool:
         """A scheme that is not A-stable blows up in too fine a basis. Keep the last level, or start more coarsely."""
         plan = None if self._a_stable or self.levels else self.refiner.coarser(march.plan)
@@ -215,7 +217,7 @@ class DirectSolver(Solver):
         stable = level.residual < _INSTABILITY * (self.levels[-1].residual if self.levels else 1)
         if not stable and self._back_off(march):
             return
-        level.seconds, level.reliable = self._elapsed() - self._level_began, level.reliable and settled
+        level.seconds, level.reliable = self.budget.spent() - self._level_began, level.reliable and settled
         self.levels.append(level)
         self._keep(march)
         self._plan = self.refiner.finer(march, self.levels, sizes, self._affordable())
@@ -243,15 +245,15 @@ class DirectSolver(Solver):
 
     def _worth_trying(self) -> bool:
         """Whether to start a level that may not fit: there is no estimate yet, or there is much time to spare."""
-        left = self.budget - self.seconds
-        return left > 0 and (len(self.levels) < 2 or left > max(_SPARE * self.budget, self._forecast()[0]))
+        left = self.budget.total - self.budget.seconds
+        return left > 0 and (len(self.levels) < 2 or left > max(_SPARE * self.budget.total, self._forecast()[0]))
 
     def _affordable(self) -> float:
         """The strides that fit the budget. If too few do, the run ends, and the plan is for one that resumes it."""
-        if self.seconds >= self.budget:
+        if self.budget.seconds >= self.budget.total:
             return math.inf
         seconds, ratio = self._forecast()
-        strides = math.log(_PLANNED * (self.budget - self.seconds) / seconds, ratio)
+        strides = math.log(_PLANNED * (self.budget.total - self.budget.seconds) / seconds, ratio)
         if self._worth_trying():
             return max(strides, SHORTEST_STRIDE)
         return strides if strides >= LEAST_STRIDES else math.inf
@@ -261,7 +263,7 @@ class DirectSolver(Solver):
             self._forecast(),
             self._strides(self.levels[-1], plan.basis.count, plan.regularisation.width),
         )
-        return bool(self.seconds + seconds * ratio**strides <= self.budget)
+        return bool(self.budget.seconds + seconds * ratio**strides <= self.budget.total)
 
     def _decide(self) -> None:
         """Go on or stop, by the present tolerance and budget."""
@@ -292,9 +294,10 @@ class DirectSolver(Solver):
         """That of the last level. If the deadline cuts this short, it is unknown, and a resumed run tries again."""
         if (last := self.levels[-1]).time_error is not None:
             return last.time_error
-        with time_limit(_CLOSING * self.budget - self._elapsed()):
+        self.budget.read()
+        with time_limit(self.budget.for_estimate):
             error = error_in_time(self.function, self.trial.basis)
-        last.time_error = error if math.isfinite(error) or self._elapsed() < self.budget else None
+        last.time_error = error if math.isfinite(error) or self.budget.spent() < self.budget.total else None
         return error
 
     def _conclude(self, status: Status) -> None:
@@ -311,7 +314,7 @@ class DirectSolver(Solver):
         self.result = replace(Result.of(status, self.settings, estimate), warnings=warnings, notes=self._notes)
 
     def describe(self, steps: int | None) -> str:
-        goal = f"tolerance {self.settings.tolerance:g} within {self.budget:g} s"
+        goal = f"tolerance {self.settings.tolerance:g} within {self.budget.total:g} s"
         return f"Direct solve (Gauss-Newton) in a separable expansion; {self.in_time}; {goal}."
 
     def milestones(self) -> list[str]:
@@ -331,15 +334,15 @@ class DirectSolver(Solver):
         return advice + "; if few modes cannot describe the solution, try model.network: mlp" * hopeless
 
     def state_dict(self) -> dict[str, Any]:
-        state = {"seconds": self.seconds, "level_began": self._level_began, "part": self._part}
+        state = {"seconds": self.budget.seconds, "level_began": self._level_began, "part": self._part}
         passes = {"march": self._march and self._march.state(), "plan": self._plan and self._plan.state()}
         return {"levels": [asdict(level) for level in self.levels], **state, **passes}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a saved state. A tighter tolerance or a longer budget extends a finished run."""
         self.levels, self.finished = [Level(**level) for level in state["levels"]], False
-        self._notes, self._clock = self.result.notes, time.monotonic()
-        self.seconds, self._level_began, self._part = state["seconds"], state["level_began"], state["part"]
+        self._notes = self.result.notes
+        self.budget.seconds, self._level_began, self._part = state["seconds"], state["level_began"], state["part"]
         self._plan = state["plan"] and Plan.restore(state["plan"])
         self._march = state["march"] and March.restore(state["march"], *self.posed, self.refiner.device)
         if self.levels and not self._march:

@@ -19,6 +19,7 @@ from ...spaces.trial import Trial
 from ..clock import time_limit
 from ..direct.correction import FAILURES, ErrorEquation
 from ..estimate import estimate_from
+from ..fronts import estimate_at_fronts
 from ..layout import Layout, fixed_intervals
 from ..network import NetworkSolver
 from ..result import Estimate, Result, Status
@@ -255,8 +256,11 @@ class LevenbergSolver(NetworkSolver):
             return estimate
         self.budget.read()
         with suppress(*FAILURES), time_limit(self.budget.for_estimate):
-            equation = ErrorEquation(self.function, self.scales)
-            estimate, distance = estimate_from(equation, equation.solve(), self.course.layout.given)
+            if at_fronts := estimate_at_fronts(self.function):
+                estimate, distance = at_fronts, at_fronts.total
+            else:
+                equation = ErrorEquation(self.function, self.scales)
+                estimate, distance = estimate_from(equation, equation.solve(), self.course.layout.given)
         self.budget.kept, self._distance = self.budget.read(), self._agreed(distance)
         total, in_time, fit, later = map(self._agreed, (estimate.total, estimate.time, estimate.fit, estimate.later))
         return Estimate(total, in_time, fit, later)
