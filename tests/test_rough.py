@@ -258,6 +258,13 @@ def test_an_answer_that_misses_some_data_is_not_trusted_whatever_its_solver_says
     assert 1e-3 < result.estimate.total < 1
 
 
+def test_a_tank_on_a_curved_boundary_is_beyond_the_knots_and_says_so():
+    disc = {"domain": {"ball": {"center": [0, 0], "radius": 1}}, "initial": {"u": "x^2 + y^2 > 1 - 1e-9"}}
+    problem = rod(equations="u_t = laplace(u)", boundary={"all": "u_t = -u_n"}, exact=None, **disc)
+    with pytest.warns(rk.RunWarning, match="DO NOT TRUST"):
+        assert not rk.solve(problem, stages=1, degree=3).result.trusted
+
+
 def test_data_that_are_too_fine_to_follow_end_all_trust():
     smooth = rk.solve(rod(), tolerance=1e-3)
     problem = rod(equations="u_t = 0.1*u_xx + 1e-9*(mod(t, 1e-6) < 5e-7)")

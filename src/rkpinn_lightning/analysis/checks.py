@@ -1,5 +1,6 @@
 """What must hold before an answer is trusted, whatever its solver says of it."""
 
+import math
 from dataclasses import replace
 
 from ..problem import Problem, Scales, algebra
@@ -18,10 +19,12 @@ def checked(solution: Reconstruction, result: Result) -> Result:
         f"problem.{key} has detail that is too fine to follow. Widen it, or replace it by its mean."
         for key in dict.fromkeys(features.missed)
     ]
+    if faults:
+        estimate = replace(estimate, total=math.inf, fit=math.inf, later=math.inf)
     limit = max(_CONTRADICTION * estimate.total, _NEGLIGIBLE)
     if estimate.later <= UNTRUSTED and (found := imbalance(solution, Scales(problem), limit)):
         faults.append(
-            f"the integral of {found.key} does not balance, which shows an error of at least {found.error:.0e}."
+            f"the integral of {found.key} does not balance, which shows an error of about {found.error:.0e} or more."
             " Some of the data may have fallen between the solver's points."
         )
         estimate = replace(estimate, total=found.error, fit=found.error, later=found.error)

@@ -22,6 +22,7 @@ from .problem import Problem
 from .shapes import Box, Face
 
 LAYER_WIDTH, SHOCK_WIDTH = 1e-4, 1 / 64  # on the first level. A layer stays put, so cells are needed only there
+WIDE_LAYER = 1e-2  # beyond one dimension, where thinner ones take minutes
 _LEAST_WIDTH = 1e-6  # ten of the smallest cells
 _MOST_BRIDGES = 64  # each is a term of an expression
 _AGREEING = 1e-6  # of the values; a smaller jump is taken for round-off
@@ -46,9 +47,12 @@ class Regularisation:
 
     @classmethod
     def first(cls, problem: Problem) -> Regularisation:
-        """What a problem's data call for, before anything is solved."""
-        layered = cls(LAYER_WIDTH)
-        return layered if layered.of(problem).conditions != problem.conditions else cls()
+        """What a problem's data call for, before anything is solved.
+
+        Beyond one dimension a layer costs more than it saves, unless the problem has no meaning without it.
+        """
+        needed = problem.dim == 1 or any(start.evolves for start in boundary_starts(problem))
+        return cls(LAYER_WIDTH) if needed and has_jumps(problem) else cls()
 
     def thinner(self, factor: float) -> Regularisation:
         """This with the width divided by a factor."""
@@ -98,6 +102,11 @@ class Regularisation:
         for start in boundary_starts(problem):
             if start.side and (sensitive or start.evolves):
                 other.initial[start.state] = _layered(other, start, self.width)
+
+
+def has_jumps(problem: Problem) -> bool:
+    """Whether layers would change a problem."""
+    return Regularisation(LAYER_WIDTH).of(problem).conditions != problem.conditions
 
 
 class BoundaryStart(NamedTuple):

@@ -8,11 +8,12 @@ import numpy as np
 from torch import Tensor
 
 from ...loss import INITIAL
+from ...problem import Scales
 from ...sampling import FRESH_POINTS, Sampler
 from ...spaces.trial import Reconstruction
 from ..survey import Survey, lasting, spread_of, state_sizes
 from .march import March
-from .stepping import AdaptiveSteps
+from .stepping import SHORTFALL, AdaptiveSteps
 
 _POINTS = 2**13
 _LEAST_SPREAD = 1e-3  # of the amplitude
@@ -21,6 +22,7 @@ SAFETY = 1.25  # over Richardson's estimate, as in Roache's grid convergence ind
 _ASYMPTOTIC = 1e-2  # a larger change says little of the order of convergence
 _COSTLY = 5e5  # coefficients in a pass, about half a second's work: below this, another level beats extrapolating
 START_SHARE = 11**-0.5  # the start is one of the 11 times that the metric `error` looks at
+_EPSILON = 1e-15  # a few units in the last place
 _FALLING = 0.9  # a residual below this share of the last one is still falling
 _SLOW = 0.25  # and a change over this share of the last one has fallen at the second order or less
 # These were set on the first 330 seeds of benchmarks/generator.py, to cover 98% of the errors.
@@ -117,7 +119,7 @@ def _extrapolated(march: March, level: Level, levels: Sequence[Level]) -> float 
     last = levels[-1]
     if 0 < level.width < last.width:  # the squared error of a viscous front goes with its width
         return SAFETY * level.moved * math.sqrt(thinning := last.width / level.width) / (thinning - 1)
-    if not (len(levels) > 1 and level.order and level.moved < _ASYMPTOTIC and is_costly(march)):
+    if not (last.reliable and level.order and level.moved < _ASYMPTOTIC and is_costly(march)):
         return None
     factor = min(max(LEAST_TAIL, SAFETY * tail(level.functions / last.functions, level.order)), _MOST_TAIL)
     # That rule is for space. The steps may have made as much of the change as all their errors add up to.
@@ -139,6 +141,13 @@ def _scaled_down(march: March, level: Level, last: Level) -> float:
     in_time = max(level.local / (last.local or math.inf), level.step_error / (last.step_error or math.inf))
     fall = max(min(in_time, _MOST_RISE), min(level.residual / (last.residual or math.inf), 1.0), _LEAST_FALL)
     return math.hypot(_LOCAL_MARGIN * level.local, _MARGINS[march.scales.conservative] * fall * level.moved)
+
+
+def _round_off(scales: Scales, survey: Survey) -> float:
+    """The error that all levels share: in adding to a field's offset, and in the length of a pulse."""
+    time, offsets = scales.problem.features.time, np.abs(scales.offsets[survey.judged])
+    pulses = SHORTFALL + _EPSILON * np.abs(time.limits).max() / np.diff(time.ends).min() if len(time.breaks) else 0
+    return float(pulses + _EPSILON * (1 + offsets / survey.spread).max())
 
 
 def measure(march: March, before: Reconstruction, levels: Sequence[Level], tolerance: float) -> tuple[Level, Tensor]:
@@ -167,6 +176,7 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
         level.reliable &= residual < tolerance or all(march.loss.factors)  # no refinement lowers a term of no weight
         # Both levels may miss some detail of the initial data, which matters for as long as it lasts.
         least = max(level.misfit * lasting(march.scales, basis), 0.0 if level.reliable else residual)
+        least = max(least, _round_off(scales, survey))
         known = _extrapolated(march, level, levels)
         likely = known or (_scaled_down(march, level, last) if level.local else _at_most(level, last))
         level.likely, level.later = max(likely, least), max(likely, least, known or _at_most(level, last))

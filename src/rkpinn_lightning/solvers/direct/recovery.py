@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import torch
 
 from ...problem import VALUE, Array, Derivative, Problem
-from ...problem.regularisation import SHOCK_WIDTH, Regularisation, can_be_mixed
+from ...problem.regularisation import SHOCK_WIDTH, WIDE_LAYER, Regularisation, can_be_mixed, has_jumps
 from ...problem.shocks import Characteristics
 from .march import March
 
 _FAILURES = 8  # of Newton's method in a pass. A sudden start that shorter steps cure takes up to 6
+_OUTRUN = 2  # times the speed that a viscosity was made for: past this, fronts are too thin for their basis
 _MOST_POINTS = 2048  # at which characteristics are followed
 
 
@@ -19,17 +21,24 @@ class Recovery:
     """Knows which other forms a problem has."""
 
     def __init__(self, problem: Problem) -> None:
-        self._hyperbolic = Characteristics.of(problem) is not None
+        self._problem, self._hyperbolic = problem, Characteristics.of(problem) is not None
 
-    def remedy(self, march: March) -> Regularisation | None:
-        """The regularisation with which to start again, if a pass has just shown the need for one."""
-        present, problem = march.plan.regularisation, march.posed[0].problem
-        if march.controller.failures >= _FAILURES and not present.mixed and can_be_mixed(problem):
-            return replace(present, mixed=True)
-        return _viscous(march) if self._hyperbolic and not present.shock else None
+    @cached_property
+    def _jumps(self) -> bool:
+        return has_jumps(self._problem)
+
+    def remedy(self, march: March, first: bool) -> Regularisation | None:
+        """The regularisation with which to start again, if a pass, which may be the `first`, shows the need for one."""
+        present = march.plan.regularisation
+        if march.controller.failures >= _FAILURES:
+            if not present.width and self._jumps:
+                return replace(present, width=WIDE_LAYER)
+            if not present.mixed and can_be_mixed(self._problem):
+                return replace(present, mixed=True)
+        return _viscous(march, self._jumps) if self._hyperbolic and (first or not present.shock) else None
 
 
-def _viscous(march: March) -> Regularisation | None:
+def _viscous(march: March, jumps: bool) -> Regularisation | None:
     """A viscosity for a shock. A jump that spreads needs one too, or its ripples would make shocks of their own."""
     present, problem, t = march.plan.regularisation, march.posed[0].problem, march.knots[-1]
     characteristics, centres, c = Characteristics(problem), march.system.blocks[0].centres, march.pieces[-1][:, -1]
@@ -39,9 +48,10 @@ def _viscous(march: March) -> Regularisation | None:
         return np.asarray((design[derivative][..., None] * c[index]).sum(dim=1))
 
     x = centres[:: math.ceil(len(centres) / _MOST_POINTS)].cpu().numpy()
-    if shock := characteristics.crossing(x, t, states):
+    speed = characteristics.range_of_speeds(x, t, states(x, VALUE))
+    if not present.shock and (shock := characteristics.crossing(x, t, states)):
         shock.check_form(problem)
-        return Regularisation(SHOCK_WIDTH, shock.speed, shock=True)
-    if present.width and not present.speed and (speed := characteristics.range_of_speeds(x, t, states(x, VALUE))):
-        return Regularisation(SHOCK_WIDTH, speed)
+        return Regularisation(SHOCK_WIDTH, max(shock.speed, present.speed), shock=True)
+    if (jumps or present.shock) and speed > _OUTRUN * present.speed:
+        return Regularisation(SHOCK_WIDTH, speed, shock=present.shock)
     return None

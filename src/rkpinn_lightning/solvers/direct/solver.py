@@ -32,7 +32,6 @@ from .march import March, Plan
 from .recovery import Recovery
 from .refiner import BLOWN_UP, LEAST_STRIDES, SHORTEST_STRIDE, Refiner
 
-_OVERRUN = 1.03  # a pass that takes the run this far past its budget is left unfinished
 _SPARE = 0.3  # of the budget: with more left, even a short stride is taken
 _PLANNED = 0.85  # the share of the time left that a level is planned to take, since a basis grows by whole cells
 _INSTABILITY = 10  # a level whose residual is so many times the last one's, or over this on the first, has blown up
@@ -150,7 +149,7 @@ class DirectSolver(Solver):
         """March through the next part of the time span. After the last part, judge the level."""
         try:
             with (
-                time_limit(_OVERRUN * self.budget.total - self.budget.spent()),
+                time_limit(self.budget.total - self.budget.spent()),
                 np.errstate(over="ignore", invalid="ignore"),
             ):
                 self._advance()
@@ -169,7 +168,7 @@ class DirectSolver(Solver):
         try:
             while march.progress < part / self.steps_per_epoch:
                 self._terms = dict(march.totals)
-                if remedy := self._recovery.remedy(march):
+                if remedy := self._recovery.remedy(march, first=not self.levels):
                     return self._start_again(remedy)
                 march.attempt()
             self._part, self._terms = part, dict(march.totals)

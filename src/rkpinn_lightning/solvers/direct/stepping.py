@@ -19,6 +19,7 @@ _BASES = (8, 10, 12)  # of the number of steps, so that one level's differ from 
 _LEAST_SHORTENING = 4 / 3  # from one level's step sizes to the next's, so that their change shows the error in time too
 _ALLOWANCE, _ALLOWANCE_GROWTH = 200, 3  # the least number of steps, and the factor over the last level's
 _FOR_EACH_FEATURE = 30  # further steps: about those that it takes to double up again from the shortest
+SHORTFALL = 2e-11  # of a step that ends at a break: the most that rounding its size takes off it
 _SLIVER = 1e-3  # a step is stretched by up to this share, rather than leave so little before a break
 
 
@@ -109,7 +110,7 @@ class AdaptiveSteps(StepController):
         # or the last node would see the data beyond the break.
         left = float(stop - knots[-1])
         whole = abs(left - size) < ROUND_OFF / 4 * np.abs(self._time.limits).max()
-        return size if whole else float(f"{left * (1 - 1e-11):.11e}"), float(stop)
+        return size if whole else float(f"{left * (1 - SHORTFALL / 2):.11e}"), float(stop)
 
     def propose(self, knots: Sequence[float]) -> float:
         while self.depth < _MOST_HALVINGS and not self._time.allows(knots[-1], self._next(knots)[1]):
