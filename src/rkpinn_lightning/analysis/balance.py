@@ -13,7 +13,6 @@ import torch
 
 from ..problem import Array, Expr, Problem, Scales, algebra
 from ..problem.evaluation import evaluate_at
-from ..problem.regularisation import boundary_starts
 from ..problem.shapes import Face
 from ..problem.sobol import sobol
 from ..spaces.trial import Query, Reconstruction, derivatives_in
@@ -44,11 +43,12 @@ def _conditions(problem: Problem) -> Iterator[_Condition]:
         yield _Condition(f"equation {number}", equation)
     for index, value in problem.initial.items():
         yield _Condition(f"initial.{problem.states[index]}", algebra.field(index) - value, at_start=True)
-    for start in (start for start in boundary_starts(problem) if start.evolves):
-        misfit = algebra.field(start.state) - start.value
-        yield _Condition(f"the initial value on boundary.{start.part.name}", misfit, start.part.faces, at_start=True)
     for part in problem.boundary:
         yield from (_Condition(f"boundary.{part.name}", condition, part.faces) for condition in part.conditions)
+        evolving = {leaf.data[0] for c in part.conditions for leaf in c.fields if leaf.data[1].time}
+        for index in sorted(evolving & problem.initial.keys()):
+            misfit = algebra.field(index) - problem.initial[index]
+            yield _Condition(f"the initial value on boundary.{part.name}", misfit, part.faces, at_start=True)
 
 
 def imbalance(solution: Reconstruction, scales: Scales, limit: float) -> Imbalance | None:
