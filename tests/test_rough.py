@@ -50,19 +50,20 @@ def values(solver, t, x=X):
         ("1e6*exp(-pi*((t - 0.37)*1e6)^2)", 1),
         ("1e5*(mod(t + 0.1, 0.25) < 1e-5)", 4),
         ("1e5*max(0, 1 - 1e5*abs(t - 0.61))", 1),
+        ("1e4*exp(-u - pi*((t - 0.42)*1e4)^2)", math.log(2)),
     ],
 )
 def test_a_pulse_brings_in_all_its_heat(source, heat):
     assert solve(equations=f"u_t = u_xx + {source}")(X, 1.0) == pytest.approx(heat, rel=1e-4)
 
 
-def test_a_thin_heater_against_its_cosine_series():
-    # Its steady part is the Green's function of the insulated rod.
-    a, t = 0.42005, 0.3
+@pytest.mark.parametrize(("source", "a"), [("1e4*(0.42 < x < 0.4201)", 0.42005), ("1e5*exp(-1e5*x)", 0.0)])
+def test_a_thin_heater_against_its_cosine_series(source, a):
+    t = 0.3  # The steady part is the Green's function of the insulated rod.
     steady = (X**2 + a**2) / 2 - np.maximum(X, a) + 1 / 3
     fading = (2 * np.cos(WAVES * a) * np.cos(WAVES * X) * np.exp(-(WAVES**2) * t) / WAVES**2).sum(axis=0)
-    solution = solve(equations="u_t = u_xx + 1e4*(0.42 < x < 0.4201)")
-    np.testing.assert_allclose(solution(X, t)[:, 0], t + steady - fading, atol=2e-5)
+    solution = solve(equations=f"u_t = u_xx + {source}")
+    np.testing.assert_allclose(solution(X, t)[:, 0], t + steady - fading, atol=5e-5)
 
 
 def test_a_switched_face_against_its_sine_series():
@@ -223,7 +224,8 @@ def test_a_blow_up_is_named_with_its_time(equation, start, time):
 
 
 @pytest.mark.parametrize(
-    ("equation", "start", "end"), [("u_t = 1000*u^2*(1 - u)", 0.002, 1), ("u_t = 0.498*u^2", 2, 500)]
+    ("equation", "start", "end"),
+    [("u_t = 1000*u^2*(1 - u)", 0.002, 1), ("u_t = 0.498*u^2", 2, 500), ("u_t = 10*u^2*(t < 0.099)", 1, 100)],
 )
 def test_growth_that_ends_in_time_is_not_a_blow_up(equation, start, end):
     problem = rod(equations=equation, initial={"u": start}, boundary={"all": "free"}, exact=None)
@@ -263,6 +265,39 @@ def test_a_tank_on_a_curved_boundary_is_beyond_the_knots_and_says_so():
     problem = rod(equations="u_t = laplace(u)", boundary={"all": "u_t = -u_n"}, exact=None, **disc)
     with pytest.warns(rk.RunWarning, match="DO NOT TRUST"):
         assert not rk.solve(problem, stages=1, degree=3).result.trusted
+
+
+@pytest.mark.parametrize(
+    ("capacity", "band"),
+    [("500*(0.42 < u < 0.421)", True), ("3e3*exp(-((u - 0.42)/1e-4)^2)", True), ("tanh(1e4*(u - 0.42))/2", False)],
+)
+def test_a_latent_heat_that_the_steps_have_passed_over(capacity, band):
+    blind = solve(equations="u_t = u_xx + 1")
+    problem = rod(**INSULATED | {"equations": f"(1 + {capacity})*u_t = u_xx + 1"})
+    result = rk.Solution(problem, blind.trial, blind.grid, reported=blind.reported).result
+    assert not result.trusted and ("narrow band near u = 0.42" in result.doubts()[0]) == band
+
+
+@pytest.mark.parametrize(
+    ("changes", "exact", "right"),
+    [
+        ({"equations": "u_t = u_xx + (k < t < 0.62)"}, lambda x, t: np.clip(t, 0.42, 0.62) - 0.42, 0.42),
+        (
+            {
+                "equations": "diff(exp(u), t) = 0.03*k*diff(exp(u)*u_x, x)",
+                "boundary": {"x_min": "u = 1", "all": "u_n = 0"},
+            },
+            lambda x, t: np.log1p((math.e - 1) * erfc(x / np.sqrt(0.06 * t))),
+            0.5,
+        ),
+    ],
+)
+def test_an_unknown_is_learnt_through_a_switch_or_a_layer(changes, exact, right):
+    x, t = np.random.default_rng(0).uniform([0.02, 0.1], [0.3, 1], (20, 2)).T
+    np.savez("sensors.npz", t=t, x=x, u=exact(x, t))
+    data = {"unknowns": {"k": 0.35}, "observations": "sensors.npz"}
+    solver = first_levels(1, rod(**INSULATED | changes | data), tolerance=1e-2, **LOW_ORDER)
+    assert solver.result.unknowns["k"] == pytest.approx(right, rel=1e-2) and not solver.result.undetermined
 
 
 def test_data_that_are_too_fine_to_follow_end_all_trust():

@@ -7,6 +7,7 @@ from ..problem import Problem, Scales, algebra
 from ..solvers.result import UNTRUSTED, Result
 from ..spaces.trial import Reconstruction
 from .balance import imbalance
+from .bands import skipped_bands
 
 _CONTRADICTION = 5  # times the estimate: an error that the balance shows to be larger discredits it
 _NEGLIGIBLE = 1e-4  # the balance is too rough a measure to discredit an answer by less
@@ -19,6 +20,10 @@ def checked(solution: Reconstruction, result: Result) -> Result:
         f"problem.{key} has detail that is too fine to follow. Widen it, or replace it by its mean."
         for key in dict.fromkeys(features.missed)
     ]
+    faults += [
+        f"the equations change in a narrow band near {name} = {value:.4g}, which the steps passed over. Widen it."
+        for name, value in skipped_bands(solution)
+    ][:1]
     if faults:
         estimate = replace(estimate, total=math.inf, fit=math.inf, later=math.inf)
     limit = max(_CONTRADICTION * estimate.total, _NEGLIGIBLE)

@@ -17,7 +17,7 @@ from .intervals import Interval, enclose
 from .variables import Array
 
 MOST_SWITCHES = 20_000
-FINEST = 2.0**-27  # of a variable's range: about 1% of the narrowest pulse that a solution in float64 can follow
+FINEST = 2.0**-40  # of a variable's range: beyond any solver's reach, so that the balance can show what they miss
 SCAN = 2**14  # samples along each variable of a callable
 _STEEP = 0.4  # a box is halved while the expression may cover this share of its whole range there
 _CONFIRMED = 0.1  # and it counts if its samples cover this share

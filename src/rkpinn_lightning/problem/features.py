@@ -15,7 +15,7 @@ from typing import Protocol
 import numpy as np
 
 from . import algebra
-from .algebra import TIME, Expr
+from .algebra import TIME, VALUE, Expr
 from .bisection import FINEST, MOST_SWITCHES, SCAN, Found, sample, scan, search, switch_of, switches
 from .boundary import Part
 from .domain import Domain, Points, accepted
@@ -151,6 +151,15 @@ class Features:
             for data in dict.fromkeys([*algebra.data_in(expr, guarded=True), *opaque]):
                 leaves = [node for node in data.nodes if node.op in ("field", "normal")]
                 yield key, algebra.substitute(data, dict.fromkeys(leaves, algebra.constant(0.6))), box
+            # A peak such as exp(-u - t^2) is much where it would be if the fields kept their first values.
+            for node in (node for node in expr.nodes if _is_nonlinear(node) and not node.uses("call", "normal")):
+                if any(arg.fields and self._axes(arg) for arg in node.args[node.op == "div" :]):
+                    yield key, algebra.substitute(node, {leaf: self._first_value(leaf) for leaf in node.fields}), box
+
+    def _first_value(self, leaf: Expr) -> Expr:
+        """That of a field or a derivative in the middle of the box, or 0 if that is not given."""
+        initial = self.problem.initial.get(leaf.data[0], algebra.ZERO) if leaf.data[1] == VALUE else algebra.ZERO
+        return algebra.constant(float(np.nan_to_num(sample(initial, self._variables, self._box.mean(axis=1)))))
 
     def _on(self, face: Face) -> tuple[Array, dict[Expr, Expr]]:
         """The box of a face, and its normal if that is constant."""

@@ -58,6 +58,11 @@ class Regularisation:
         """This with the width divided by a factor."""
         return replace(self, width=self.width and max(self.width / factor, _LEAST_WIDTH))
 
+    @property
+    def least_error(self) -> float:
+        """That of layers which can get no thinner, so that no change between levels shows it. Measured on a tank."""
+        return 5 * self.width * (self.width <= _LEAST_WIDTH)
+
     def viscosity(self, problem: Problem) -> float:
         """That for which a shock has the profile tanh(x/width)."""
         return float(self.width * problem.domain.sides.min() * self.speed / 4)
@@ -131,7 +136,7 @@ def boundary_starts(problem: Problem) -> Iterator[BoundaryStart]:
                 if _disagrees(problem, face, value, problem.initial[state]):
                     flat = isinstance(shape, Box) and face in shape.faces
                     side = divmod(domain.shape.faces.index(face), 2) if flat else None
-                    yield BoundaryStart(state, part, side, value, evolves)
+                    yield BoundaryStart(state, part, side, _at(value, TIME, _just_started(problem)), evolves)
 
 
 def _values_fixed_by(condition: Expr, problem: Problem) -> Iterator[tuple[int, Expr, bool]]:
@@ -142,16 +147,20 @@ def _values_fixed_by(condition: Expr, problem: Problem) -> Iterator[tuple[int, E
         elif derivative == VALUE and condition.fields == [leaf] and algebra.is_linear(condition):
             value = -algebra.without_fields(condition) / algebra.partial(condition, leaf)
             if not value.uses("normal"):
-                after = problem.start + ROUND_OFF * max(abs(problem.start), abs(problem.end))
-                yield state, algebra.substitute(value, {TIME: algebra.constant(after)}), False
+                yield state, value, False
+
+
+def _just_started(problem: Problem) -> float:
+    return problem.start + ROUND_OFF * max(abs(problem.start), abs(problem.end))
 
 
 def _disagrees(problem: Problem, face: Face, value: Expr, initial: Expr) -> bool:
     points, inset = problem.domain.boundary([face], 64, [1]), ROUND_OFF * np.abs(problem.domain.bounds).max()
-    outer, inner = evaluate_on(value, points.x), evaluate_on(initial, points.x - inset * np.asarray(points.normals))
+    course = evaluate_on(value, points.x, np.linspace(_just_started(problem), problem.end, 8)).nan_to_num(0, 0, 0)
+    inner = evaluate_on(initial, points.x - inset * np.asarray(points.normals))
     usual = evaluate_on(initial, problem.domain.interior(256, [1]).x).nan_to_num(0, 0, 0)
-    size = float(usual.std() + _AGREEING * usual.abs().max())
-    return bool(((outer - inner).abs() > _AGREEING * size).any())
+    size = float(usual.std() + _AGREEING * (usual.abs().max() + course.abs().max()))
+    return bool(((course[:, :1] - inner).abs() > _AGREEING * size).any())
 
 
 def _layered(problem: Problem, start: BoundaryStart, width: float) -> Expr:

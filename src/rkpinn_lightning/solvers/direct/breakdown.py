@@ -54,8 +54,9 @@ def is_unstoppable(problem: Problem, state: int, t: float, value: float, left: f
         -algebra.substitute(equations[0], level) / algebra.substitute(algebra.partial(equations[0], rate), level) / own
     )
     x, trials = problem.domain.interior(256, [1]).x, (algebra.constant(value * factor) for factor in _FAR_BEYOND)
-    rates = np.hstack([evaluate_on(algebra.substitute(growth, {own: trial}), x, [t]).numpy() for trial in trials])
-    return bool(((rates[:, 1:] >= _SUPERLINEAR * rates[:, :-1]) & (rates[:, 1:] > 0)).all(axis=1).any())
+    times = t + left * np.linspace(0, 2, 9)  # the source may be switched off before the end
+    rates = np.stack([evaluate_on(algebra.substitute(growth, {own: trial}), x, times).numpy() for trial in trials])
+    return bool(((rates[1:] >= _SUPERLINEAR * rates[:-1]) & (rates[1:] > 0)).all(axis=(0, 2)).any())
 
 
 def blow_up(state: str, t: float, left: float) -> Breakdown:

@@ -80,7 +80,10 @@ class Calibration(DirectSolver):
         """A pass like `march` under another loss, on the same intervals unless it may `adapt` them."""
         self._search.passes += 1
         chooser = march.plan.controller
-        controller = chooser.restarted() if adapt else GivenSteps(chooser.target, march.knots)
+        knots, (old, new) = march.knots, (each.problem.features.time.ends for each in (march.posed[0], loss))
+        if self.adaptive and len(old) == len(new) and (old != new).any():  # an unknown has moved a switch
+            knots = np.interp(knots, old, new).tolist()
+        controller = chooser.restarted() if adapt else GivenSteps(chooser.target, knots)
         again = March(loss, scales, march.plan._replace(controller=controller), device=self.device).begin().finish()
         again.plan = again.plan if adapt else march.plan  # later passes and levels follow the one that chose the steps
         return again

@@ -176,7 +176,7 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
         level.reliable &= residual < tolerance or all(march.loss.factors)  # no refinement lowers a term of no weight
         # Both levels may miss some detail of the initial data, which matters for as long as it lasts.
         least = max(level.misfit * lasting(march.scales, basis), 0.0 if level.reliable else residual)
-        least = max(least, _round_off(scales, survey))
+        least = max(least, _round_off(scales, survey), regularisation.least_error)
         known = _extrapolated(march, level, levels)
         likely = known or (_scaled_down(march, level, last) if level.local else _at_most(level, last))
         level.likely, level.later = max(likely, least), max(likely, least, known or _at_most(level, last))

@@ -59,8 +59,10 @@ class Plan(NamedTuple):
 
 def regularised(loss: Loss, scales: Scales, regularisation: Regularisation) -> tuple[Loss, Scales]:
     """The loss and the scales of the problem that is solved in place of a given one."""
-    scales = scales.for_form(regularisation.of(scales.problem))
-    return loss.for_form(scales.problem, scales) if regularisation != Regularisation() else loss, scales
+    if regularisation == Regularisation():
+        return loss, scales
+    scales = scales.for_form(regularisation.of(loss.problem))
+    return loss.for_form(scales.problem, scales), scales
 
 
 def at_rest(scales: Scales, basis: Basis) -> Tensor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,7 @@ from .forms import Base, Form, Jacobian
 _CONSTRAINT_PENALTY = 1e2  # for an equation such as u_t = v, where it is not met exactly
 _DEFINING = 1e3  # for one that defines a state. With less, the others bend it to smooth over their own jumps
 _AT_A_POINT = 1e6  # then for a value at an end of a line. With the usual one, such bending can feed on itself
+_THIN_WALL = 0.3  # the emphasis of a cell below which a full penalty on a slope would drown the mean in round-off
 _TOUCHED = 1e-3  # a term touches the functions on which its diagonal is over this share of its largest
 
 Squares = dict[Form, Tensor]
@@ -125,13 +127,20 @@ class System:
         if term in inner.region.terms:
             defining = _DEFINING if _defines(term, inner.region.terms) else 1.0
             return _CONSTRAINT_PENALTY if term in self.kinematic else defining
-        for form in (f for f in self._holding if f.term is term and has_lattice(inner.domain, self.basis)):
+        forms = [form for form in self._holding if form.term is term]
+        for form in forms if has_lattice(inner.domain, self.basis) else ():
             leaves = [leaf.data for leaf in (*form.uniform, *form.varying)]
             if len({(state, derivative.time) for state, derivative in leaves}) > 1 or (form.varying and leaves[1:]):
                 return 1.0
-        at_a_point = inner.domain.dim == 1 and all(leaf.data[1] == VALUE for leaf in term.parts[0][0].fields)
-        constrained = any(_defines(other, inner.region.terms) for other in inner.region.terms)
-        return _AT_A_POINT if at_a_point and constrained and isinstance(self.basis, Splines) else self.basis.penalty
+        if not isinstance(basis := self.basis, Splines):
+            return basis.penalty
+        if any(leaf.data[1] != VALUE for leaf in term.parts[0][0].fields):
+            x = torch.cat([form.block.centres.cpu() for form in forms] or [inner.centres.cpu()]).numpy()
+            walls = (np.intersect1d(x[:, axis], knots[[0, -1]]) for axis, knots in enumerate(basis.knots))
+            thinnest = min(basis.emphasis(axis, wall).min(initial=1) for axis, wall in enumerate(walls))
+            return float(basis.penalty * min(1.0, thinnest / _THIN_WALL) ** 2)
+        constrained = inner.domain.dim == 1 and any(_defines(other, inner.region.terms) for other in inner.region.terms)
+        return _AT_A_POINT if constrained else basis.penalty
 
 
 def _defines(constraint: Term, equations: Sequence[Term]) -> bool:

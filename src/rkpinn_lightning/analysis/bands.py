@@ -1,0 +1,61 @@
+"""Narrow bands of a field's values in which an equation changes, as it does with a latent heat.
+
+When and where a field is in such a band is known only afterwards. A solve that has met one shortens its steps there, or
+fails to converge. One that has stepped over it shows no sign.
+"""
+
+import copy
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..problem import Array, Expr, Problem, Variables, algebra
+from ..problem.bisection import sample
+from ..problem.episodes import episode_ends
+from ..problem.features import NARROW, Features
+from ..spaces.trial import Reconstruction
+
+_POINTS, _MOST_TIMES = 128, 4096
+_MET = 2  # time nodes at which a field must be in a band
+_STANDS_OUT = 0.1  # of the values on either side. A steep step is no such band, for it leaves a kink that is seen
+
+
+def skipped_bands(solution: Reconstruction) -> Iterator[tuple[str, float]]:
+    """The field and its value, for each band that the solution has crossed between its time nodes."""
+    problem, times = solution.problem, solution.grid.times
+    for index, name in enumerate(problem.fields):
+        laws = dict.fromkeys(law for c in problem.conditions for law in _functions_of(algebra.field(index), c))
+        if laws and len(times) <= _MOST_TIMES:
+            values = solution.values(problem.domain.interior(_POINTS, [9]).x, times[None])[..., index]
+            for low, high in (band for law in laws for band in _bands(problem, law, values)):
+                if ((low < values) & (values < high)).any(axis=0).sum() < _MET:
+                    yield name, (low + high) / 2
+
+
+def _functions_of(field: Expr, expr: Expr) -> Iterator[Expr]:
+    """The largest parts of an expression that are nonlinear in a field, and hold nothing else, with t in its place."""
+    if expr.fields == [field] and not expr.uses("time", "coordinate", "normal"):
+        if not algebra.is_linear(expr):
+            yield algebra.substitute(expr, {field: algebra.TIME})
+    elif field in expr.fields:
+        yield from (part for arg in expr.args for part in _functions_of(field, arg))
+
+
+def _bands(problem: Problem, law: Expr, values: Array) -> Iterator[tuple[float, float]]:
+    """Those within the range of some values in which a function of t has a narrow peak."""
+    if not 0 < np.ptp(values) < np.inf:
+        return
+    alone = copy.copy(problem)
+    alone.variables = Variables(problem.domain.bounds, (values.min(), values.max()))
+    alone.equations, alone.initial, alone.boundary = [law], {}, []
+    detail = Features(alone).time
+    ends, knots = episode_ends(detail), detail.knots()
+    for low, high in itertools.pairwise(ends[1:-1]):
+        if high - low < NARROW * np.ptp(values):
+            places = np.union1d([low, high], knots[(low < knots) & (knots < high)])
+            inside = sample(law, [algebra.TIME], (places[1:] + places[:-1])[:, None] / 2)
+            beside = sample(law, [algebra.TIME], np.array([[1.5 * low - high / 2], [1.5 * high - low / 2]]))
+            margin = _STANDS_OUT * np.abs(beside).max()
+            if inside.max() > beside.max() + margin or inside.min() < beside.min() - margin:
+                yield low, high
