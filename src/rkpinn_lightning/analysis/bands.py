@@ -14,6 +14,7 @@ from ..problem import Array, Expr, Problem, Variables, algebra
 from ..problem.bisection import sample
 from ..problem.episodes import episode_ends
 from ..problem.features import NARROW, Features
+from ..problem.variables import Span
 from ..spaces.trial import Reconstruction
 
 _POINTS, _MOST_TIMES = 128, 4096
@@ -47,7 +48,7 @@ def _bands(problem: Problem, law: Expr, values: Array) -> Iterator[tuple[float, 
     if not 0 < np.ptp(values) < np.inf:
         return
     alone = copy.copy(problem)
-    alone.variables = Variables(problem.domain.bounds, (values.min(), values.max()))
+    alone.variables = Variables(problem.domain.bounds, Span(values.min(), values.max()))
     alone.equations, alone.initial, alone.boundary = [law], {}, []
     detail = Features(alone).time
     ends, knots = episode_ends(detail), detail.knots()

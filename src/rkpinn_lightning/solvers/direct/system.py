@@ -19,7 +19,6 @@ from .forms import Base, Form, Jacobian
 _CONSTRAINT_PENALTY = 1e2  # for an equation such as u_t = v, where it is not met exactly
 _DEFINING = 1e3  # for one that defines a state. With less, the others bend it to smooth over their own jumps
 _AT_A_POINT = 1e6  # then for a value at an end of a line. With the usual one, such bending can feed on itself
-_THIN_WALL = 0.3  # the emphasis of a cell below which a full penalty on a slope would drown the mean in round-off
 _TOUCHED = 1e-3  # a term touches the functions on which its diagonal is over this share of its largest
 
 Squares = dict[Form, Tensor]
@@ -138,7 +137,7 @@ class System:
             x = torch.cat([form.block.centres.cpu() for form in forms] or [inner.centres.cpu()]).numpy()
             walls = (np.intersect1d(x[:, axis], knots[[0, -1]]) for axis, knots in enumerate(basis.knots))
             thinnest = min(basis.emphasis(axis, wall).min(initial=1) for axis, wall in enumerate(walls))
-            return float(basis.penalty * min(1.0, thinnest / _THIN_WALL) ** 2)
+            return float(basis.penalty * thinnest**2)  # on a thin cell, all of it would drown the mean in round-off
         constrained = inner.domain.dim == 1 and any(_defines(other, inner.region.terms) for other in inner.region.terms)
         return _AT_A_POINT if constrained else basis.penalty
 
