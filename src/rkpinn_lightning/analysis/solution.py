@@ -18,7 +18,7 @@ from ..problem.data import outside
 from ..schemes import TimeGrid
 from ..solvers.clock import time_limit
 from ..solvers.result import Estimate, Result, Status
-from ..spaces.trial import Query, Reconstruction, Trial
+from ..spaces.trial import GivenStart, Query, Reconstruction, Trial, Values
 
 
 def _qualified(result: Result, trial: Trial, grid: TimeGrid) -> Result:
@@ -63,6 +63,11 @@ class Solution(Reconstruction):
     ) -> None:
         super().__init__(problem, trial, grid, device)
         self.reported, self._seconds = _qualified(reported or Result(), trial, grid), seconds
+        self._start = GivenStart(problem)
+
+    def answer(self, query: Query) -> Values:
+        """The values for one query, with any initial values that jump as they were given."""
+        return self._start.apply(query, super().answer(query))
 
     @property
     def fields(self) -> list[str]:
@@ -86,7 +91,8 @@ class Solution(Reconstruction):
     def _assessed(self) -> Result:
         from .estimate import assess  # here, so that a saved solution loads without the solvers
 
-        return assess(self, replace(self.reported, unknowns=self.unknowns))
+        fitted = Reconstruction(self.problem, self.trial, self.grid, self.device)
+        return assess(fitted, replace(self.reported, unknowns=self.unknowns))
 
     def __call__(self, x: ArrayLike | Tensor, t: ArrayLike | Tensor) -> Any:
         """The fields at points and times, which broadcast together and must lie in the domain and the time span.
@@ -157,7 +163,7 @@ class Solution(Reconstruction):
 class _Module(nn.Module):
     def __init__(self, solution: Solution) -> None:
         super().__init__()
-        self.trial, self.grid = copy.deepcopy(solution.trial), solution.grid
+        self.trial, self.grid, self.start = copy.deepcopy(solution.trial), solution.grid, solution._start
         self.columns, self.fields = len(solution.problem.variables.columns), len(solution.fields)
         for part in self.trial.modules():
             if isinstance(part, Trial):
@@ -171,7 +177,7 @@ class _Module(nn.Module):
         if x.shape[1:] != (self.columns,):
             raise InputError(f"x must have the shape (points, {self.columns}), not {tuple(x.shape)}.")
         query = Query(x.double(), t.double().reshape(-1, 1).expand(x.shape[0], 1), frozenset([VALUE]))
-        values = self.trial.reconstruct(query, self.grid)[VALUE][:, 0, : self.fields]
+        values = self.start.apply(query, self.trial.reconstruct(query, self.grid))[VALUE][:, 0, : self.fields]
         return values.to(x.dtype) if x.is_floating_point() else values
 
 

@@ -384,6 +384,11 @@ def take(expr: Expr, derivative: Derivative, dim: int) -> Expr:
     return expr
 
 
+def jumps_in_space(expr: Expr) -> bool:
+    """Whether an expression has a switch that depends on position."""
+    return any(node.op in JUMPS and node.uses("coordinate") for node in expr.nodes)
+
+
 def is_linear(expr: Expr) -> bool:
     """Whether `expr` is a linear function of the fields, plus a source."""
     switches = [n for n in expr.nodes if n.op in JUMPS]

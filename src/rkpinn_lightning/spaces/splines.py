@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..errors import InputError
-from ..problem import Array, Derivative, Problem
+from ..problem import Array, Derivative, Problem, algebra
 from ..problem.domain import Domain, Points, lattice
 from ..problem.features import Detail
 from ..problem.focus import initial_detail
@@ -33,6 +33,7 @@ _INTEREST = 0.5  # further cells for each map of interest, as a share of the eve
 _MOST_STRETCH = 16  # a side that is n times the shortest gets √n times the cells, up to this n
 _GRADING = 0.35  # neighbouring cells differ in size by at most about this share
 _SMALLEST_CELL = 1e-7  # of the side
+_BETWEEN_BREAKS = 3  # cells. One alone has more functions than points, and a march on it is unstable
 _MOST_CELLS = {1: 4000, 2: 200, 3: 40}  # that the data may add along an axis before anything is solved
 _AROUND_HOLES = 0.7  # the first cells at a hole in a plane, over its width. Wider ones leave an error of order one
 _THIN = 0.05  # of the largest cell. The residual in a thinner one weighs less, in proportion
@@ -66,7 +67,10 @@ class Splines(ProductBasis):
             raise InputError("splines are out of reach above three dimensions. Choose modes.")
         splines = cls.guided(problem, degree, FIRST_CELLS[problem.dim], [initial_detail(problem)])
         holes = [hole.bounds for hole in problem.domain.holes.values()] if problem.dim == 2 else []
-        around = ([[*hole[axis], _AROUND_HOLES * np.ptp(hole[axis])] for hole in holes] for axis in range(problem.dim))
+        around = [[[*hole[axis], _AROUND_HOLES * np.ptp(hole[axis])] for hole in holes] for axis in range(problem.dim)]
+        if any(map(algebra.jumps_in_space, problem.initial.values())):  # a narrow piece spreads through every size
+            for patches, detail in zip(around, problem.features.space, strict=True):
+                patches += [[low, high, high - low] for low, high in itertools.pairwise(detail.ends)]
         return splines.resolving(
             [Detail(limits).joined((), each) for limits, each in zip(problem.domain.bounds, around, strict=True)]
         )
@@ -318,8 +322,8 @@ def _equidistribute(knots: Array, counts: Array, least: int = 1, breaks: ArrayLi
     leftwards = np.minimum.accumulate((wanted + ramp)[::-1])[::-1] - ramp
     total = np.append(0, np.cumsum(sizes / np.minimum(rightwards, leftwards)))
     kept = [0, *np.searchsorted(knots, breaks), len(sizes)]
-    parts = [knots[:1]]
+    parts, least = [knots[:1]], max(math.ceil(least / (len(kept) - 1)), _BETWEEN_BREAKS * (len(kept) > 2))
     for first, last in itertools.pairwise(kept):
-        cells = max(math.ceil(least / (len(kept) - 1)), math.ceil(total[last] - total[first]))
+        cells = max(least, math.ceil(total[last] - total[first]))
         parts += [np.interp(np.linspace(total[first], total[last], cells + 1)[1:-1], total, knots), knots[last, None]]
     return np.concatenate(parts)

@@ -113,6 +113,10 @@ class Reconstruction:
     def __init__(self, problem: Problem, trial: Trial, grid: TimeGrid, device: torch.device | str = "cpu") -> None:
         self.problem, self.trial, self.grid, self.device = problem, trial, grid, device
 
+    def answer(self, query: Query) -> Values:
+        """The values for one query."""
+        return self.trial.reconstruct(query, self.grid)
+
     @torch.no_grad()
     def table(self, exprs: list[Expr], x: Array, t: Array) -> Array:
         """Expressions at `x` (points, columns) and `t` (points or 1, times), unchecked: (points, times, exprs)."""
@@ -122,7 +126,7 @@ class Reconstruction:
         for first in range(0, len(x), size):
             rows = slice(first, first + size)
             points, times = (torch.tensor(a, device=self.device) for a in (x[rows], t[rows] if len(t) > 1 else t))
-            values = self.trial.reconstruct(Query(points, times, derivatives), self.grid)
+            values = self.answer(Query(points, times, derivatives))
             result[rows] = torch.stack([evaluate_at(e, points, times, values) for e in exprs], dim=-1).cpu().numpy()
         return result
 
@@ -135,6 +139,24 @@ class Reconstruction:
         data = self.problem.observations
         assert data is not None
         return self.values(data.x, data.t[:, None])[:, 0]
+
+
+class GivenStart:
+    """Initial values that jump. No smooth function fits them, so an answer gives them as they are at the start."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.start = problem.start
+        self.states = {index: value for index, value in problem.initial.items() if algebra.jumps_in_space(value)}
+
+    def apply(self, query: Query, values: Values) -> Values:
+        """Some values with those in place of their fit. Derivatives remain the fit's, by autograd too."""
+        if not self.states or algebra.VALUE not in values:
+            return values
+        states = list(values[algebra.VALUE].unbind(-1))
+        for index, value in self.states.items():
+            gap = (evaluate_at(value, query.x, query.t) - states[index]).detach()
+            states[index] = states[index] + torch.where((query.t <= self.start) & gap.isfinite(), gap, 0)
+        return values | {algebra.VALUE: torch.stack(states, dim=-1)}
 
 
 class Formula(Trial):

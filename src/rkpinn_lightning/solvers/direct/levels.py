@@ -10,7 +10,7 @@ from torch import Tensor
 from ...loss import INITIAL
 from ...problem import Scales
 from ...sampling import FRESH_POINTS, Sampler
-from ...spaces.trial import Reconstruction
+from ...spaces.trial import GivenStart, Reconstruction
 from ..survey import Survey, lasting, spread_of, state_sizes
 from .march import March
 from .stepping import SHORTFALL, AdaptiveSteps
@@ -159,10 +159,13 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
     sizes = state_sizes(scales, survey.spread)
     level = Level(basis.count, len(march.knots) - 1, residual, step_error=march.largest_error)
     level.width, level.failed_at = regularisation.width * bool(regularisation.speed), march.failed_at
-    level.misfit = survey.size(values[:, :1] - survey.start_of(march.problem))
+    # Fitting a jump takes cells so thin that round-off spoils the later steps, and the answer does not use that fit.
+    fitted = ~np.isin(survey.judged, list(GivenStart(loss.problem).states))
+    level.misfit = survey.size(fitted * (values[:, :1] - survey.start_of(march.problem)))
     level.local = march.local_error(survey.times[1:], sizes) * isinstance(march.controller, AdaptiveSteps)
     if levels:
         last, difference = levels[-1], values - survey.of(before)
+        difference[:, 0] *= fitted
         level.change, level.moved = survey.size(difference), survey.size(difference[:, 1:])
         undamped = march.scales.conservative
         level.slow = undamped and level.moved > _SLOW * last.moved
@@ -180,6 +183,6 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
         known = _extrapolated(march, level, levels)
         likely = known or (_scaled_down(march, level, last) if level.local else _at_most(level, last))
         level.likely, level.later = max(likely, least), max(likely, least, known or _at_most(level, last))
-        level.at_start = survey.size(values[:, :1] - survey.initial)  # which any layers add to
+        level.at_start = survey.size(fitted * (values[:, :1] - survey.initial))  # which any layers add to
         level.estimate = level.with_start(level.later)
     return level, sizes
