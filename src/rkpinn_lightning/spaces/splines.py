@@ -37,6 +37,7 @@ _BETWEEN_BREAKS = 3  # cells. One alone has more functions than points, and a ma
 _MOST_CELLS = {1: 4000, 2: 200, 3: 40}  # that the data may add along an axis before anything is solved
 _AROUND_HOLES = 0.7  # the first cells at a hole in a plane, over its width. Wider ones leave an error of order one
 _THIN = 0.05  # of the largest cell. The residual in a thinner one weighs less, in proportion
+_VERY_THIN = 1e-4  # of the side. Below this it does so twice over, or round-off in JᵀJ would hide the smooth modes
 _SPLIT_ORDER = 6  # a cell split in n keeps n^-6 of its squared error: a low order, since rough places matter most
 _SPLITS = (1.05, 4)  # the least and the most cells that one becomes in a refinement
 _THINNING = 0.8  # and in a round of coarsening
@@ -194,7 +195,8 @@ class Splines(ProductBasis):
 
     def emphasis(self, axis: int, x: Array) -> Array:
         sizes = np.diff(knots := self.knots[axis])
-        return np.minimum(1, sizes / (_THIN * sizes.max()))[np.searchsorted(knots[1:-1], x)]
+        weights = np.minimum(1, sizes / (_THIN * sizes.max())) * np.minimum(1, sizes / (_VERY_THIN * sizes.sum()))
+        return weights[np.searchsorted(knots[1:-1], x)]
 
     def evaluate(self, x: Tensor, derivatives: Iterable[Derivative]) -> Design:
         axes = range(len(self.knots))

@@ -16,7 +16,7 @@ _MAX_ITERATIONS = 40
 _STEP_LENGTHS = (1.0, 0.3, 0.05)  # of the line search
 _ROUND_OFF = 1e-9  # a loss that rises by less than this share has not risen
 _SLOW = 0.2  # a factor is renewed, once that would pay, if a step is over this share of the one before
-_SPENT = 12  # with an exact factor, a linear problem that takes more iterations has only round-off left
+_SPENT = 36  # with an exact factor, a linear problem that takes more iterations has only round-off left
 _FLAT, _LENIENCY = 1e-2, 100  # a step that would gain less than this share of the loss may be so many tolerances long
 _NEARLY = 300  # an iteration that runs out has converged if its last step is within so many tolerances
 _FORCING = 0.02  # the relative error that conjugate gradients may leave in a step, if another is to follow
@@ -114,7 +114,9 @@ class Newton:
         """The length of a change, and the most that it could be and still be the last."""
         length, gain = float(self.system.norms(change).max()), -float(change.flatten() @ at.gradient.flatten())
         # Where the basis leaves a residual, there is no point in polishing far below it.
-        return length, tolerance * (_LENIENCY if gain < _FLAT * at.value else 1)
+        # But a linear problem that needs polish has a factor spoilt by round-off, which understates the gain.
+        flat = gain < _FLAT * at.value and not self.system.constant_jacobian
+        return length, tolerance * (_LENIENCY if flat else 1)
 
     def _by_iteration(
         self, c: Tensor, directions: Tensor, start: float, size: float, tolerance: float, most: int
