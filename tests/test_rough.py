@@ -66,6 +66,40 @@ def test_a_thin_heater_against_its_cosine_series(source, a):
     np.testing.assert_allclose(solution(X, t)[:, 0], t + steady - fading, atol=5e-5)
 
 
+@pytest.mark.parametrize("width", [0.2, 1e-4])
+def test_a_hot_segment_starts_as_it_was_given_and_spreads_as_its_series(width):
+    low, high, t = 0.4, 0.4 + width, 0.1
+    solution = solve(equations="u_t = u_xx", initial={"u": f"({low} <= x < {high})/{width}"})
+    shares = 2 * (np.sin(WAVES * high) - np.sin(WAVES * low)) / (WAVES * width)
+    series = 1 + (shares * np.cos(WAVES * X) * np.exp(-(WAVES**2) * t)).sum(axis=0)
+    np.testing.assert_allclose(solution(X, t)[:, 0], series, atol=5e-5)
+    edges = torch.tensor([[low - 1e-9], [low], [high - 1e-9], [high]], dtype=torch.float64)
+    for function in (solution, solution.to_module()):
+        assert width * function(edges, torch.zeros(4))[:, 0] == pytest.approx([0, 1, 1, 0], abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("initial", "jumps"),
+    [
+        ("x + y < 0.7", True),
+        ("sin(9*x) + 1e-2*(y > 0.3)", True),
+        ("(x - 0.3)^2 + (y - 0.6)^2 < 1e-6", True),
+        ("where(x < 0.3, 7*x, 3 - 3*x)", False),
+        ("where(x^2 + y^2 < 0.25, sqrt(0.25 - x^2 - y^2)^3, 0)", False),
+        ("tanh(1e5*(x - 0.5))*(y < 2)", False),
+    ],
+)
+def test_a_switch_in_the_initial_values_is_a_jump_only_if_its_pieces_do_not_meet(initial, jumps):
+    problem = rod(**INSULATED | {"domain": {"box": [[0, 1], [0, 1]]}, "initial": {"u": initial}})
+    assert bool(problem.features.initial_jumps) == jumps
+
+
+def test_a_small_hot_square_keeps_its_heat_from_the_first_level():
+    square = {"domain": {"box": [[0, 1], [0, 1]]}, "initial": {"u": "1e6*(0.4 < x < 0.401)*(0.7 < y < 0.701)"}}
+    solver = first_levels(1, rod(**INSULATED | square, equations="u_t = 2*laplace(u)"))
+    assert solver.function.values(np.c_[X, X], np.array([[1.0]])) == pytest.approx(1, abs=1e-2)
+
+
 def test_a_switched_face_against_its_sine_series():
     k = WAVES - np.pi / 2
     right = 1 - (2 * np.sin(k * X) * np.exp(-(k**2) * 0.2) / k).sum(axis=0)

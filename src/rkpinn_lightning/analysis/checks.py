@@ -45,7 +45,7 @@ def _slips(problem: Problem) -> list[str]:
     for number, equation in enumerate(problem.equations, start=1):
         slopes = {leaf: algebra.partial(equation, leaf) for leaf in equation.fields if leaf.data[1].order == 2}
         for leaf, slope in slopes.items():
-            if algebra.jumps_in_space(slope):
+            if algebra.switches_in_space(slope):
                 name = problem.states[leaf.data[0]]
                 found.append(
                     f"in equation {number}, a coefficient that jumps multiplies a second derivative of {name}. That"

@@ -63,11 +63,15 @@ class Solution(Reconstruction):
     ) -> None:
         super().__init__(problem, trial, grid, device)
         self.reported, self._seconds = _qualified(reported or Result(), trial, grid), seconds
-        self._start = GivenStart(problem)
+
+    @cached_property
+    def _start(self) -> GivenStart:
+        return GivenStart(self.problem)
 
     def answer(self, query: Query) -> Values:
         """The values for one query, with any initial values that jump as they were given."""
-        return self._start.apply(query, super().answer(query))
+        values = super().answer(query)
+        return self._start.apply(query, values) if (query.t <= self.problem.start).any() else values
 
     @property
     def fields(self) -> list[str]:

@@ -384,7 +384,7 @@ def take(expr: Expr, derivative: Derivative, dim: int) -> Expr:
     return expr
 
 
-def jumps_in_space(expr: Expr) -> bool:
+def switches_in_space(expr: Expr) -> bool:
     """Whether an expression has a switch that depends on position."""
     return any(node.op in JUMPS and node.uses("coordinate") for node in expr.nodes)
 

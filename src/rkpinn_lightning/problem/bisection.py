@@ -22,6 +22,7 @@ SCAN = 2**14  # samples along each variable of a callable
 _STEEP = 0.4  # a box is halved while the expression may cover this share of its whole range there
 _CONFIRMED = 0.1  # and it counts if its samples cover this share
 _FLAT = 1e-9  # of its range; data that vary less are constant
+_HALVINGS, _A_JUMP = 45, 1e-6  # a change of this share of the range, over a segment that was halved so often
 _MOST_BOXES = 2048  # in a generation, which keeps a search to milliseconds
 _SAMPLES, _LINES = 6, 64  # in a box; along which a callable is scanned
 
@@ -79,6 +80,17 @@ def switches(switch: Expr, variable: Expr, limits: Array) -> Array | None:
     around = cells + 2 * least * np.array([-1, 1])  # since bounds and values round differently
     before, after = sample(switch, [variable], around.transpose(2, 0, 1))
     return np.asarray(cells[np.abs(after - before) > 0, 0, 1])
+
+
+def jumps_between(expr: Expr, variables: Sequence[Expr], points: Array) -> bool:
+    """Whether an expression jumps on a path through some points. Each segment keeps the half that changes more."""
+    first, last = points[:-1], points[1:]
+    for _ in range(_HALVINGS):
+        middle = (first + last) / 2
+        changes = np.abs(np.diff(sample(expr, variables, np.stack([first, middle, last])), axis=0))
+        earlier = (changes[0] > changes[1])[:, None]
+        first, last = np.where(earlier, first, middle), np.where(earlier, middle, last)
+    return bool((changes > _A_JUMP * _span(sample(expr, variables, points))).any())
 
 
 def _argument(node: Expr) -> Expr:

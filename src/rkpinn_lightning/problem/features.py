@@ -16,7 +16,7 @@ import numpy as np
 
 from . import algebra
 from .algebra import TIME, VALUE, Expr
-from .bisection import FINEST, MOST_SWITCHES, SCAN, Found, sample, scan, search, switch_of, switches
+from .bisection import FINEST, MOST_SWITCHES, SCAN, Found, jumps_between, sample, scan, search, switch_of, switches
 from .boundary import Part
 from .domain import Domain, Points, accepted
 from .shapes import Box, Face
@@ -29,6 +29,7 @@ _ACROSS = 8  # cells across a shape whose edge is slanted or curved
 _FITTED = 0.1  # of a range: fitting the initial data finds a wider shape, and places its knots better
 ROUND_OFF = 1e-14  # of a variable's largest value: a break is known to within this
 _PROBES, _VISIBLE = 2**13, 3e-3  # a shape is beyond the knots if a smaller share of the points that follow them see it
+_PATH = 1024  # points between which initial values are searched for a jump
 _LINEAR = ("add", "mul", "where", "constant", "unknown", "coordinate", "time", "normal")
 
 
@@ -135,6 +136,16 @@ class Features:
     def narrow(self) -> bool:
         """Whether even samples could miss some of the data."""
         return any(detail.finest < NARROW for detail in self.details)
+
+    @cached_property
+    def initial_jumps(self) -> list[int]:
+        """The states whose initial values jump. A switch between pieces that meet makes no jump."""
+        return [
+            index
+            for index, value in self.problem.initial.items()
+            if algebra.switches_in_space(value)
+            and jumps_between(value, self._variables[:-1], self.points((), _PATH, [12]).x)
+        ]
 
     def _data(self) -> Iterator[tuple[str, Expr, Array]]:
         """Each key, with each of its largest parts that hold no field, and the box in which that is used."""

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..errors import InputError
-from ..problem import Array, Derivative, Problem, algebra
+from ..problem import Array, Derivative, Problem
 from ..problem.domain import Domain, Points, lattice
 from ..problem.features import Detail
 from ..problem.focus import initial_detail
@@ -69,7 +69,7 @@ class Splines(ProductBasis):
         splines = cls.guided(problem, degree, FIRST_CELLS[problem.dim], [initial_detail(problem)])
         holes = [hole.bounds for hole in problem.domain.holes.values()] if problem.dim == 2 else []
         around = [[[*hole[axis], _AROUND_HOLES * np.ptp(hole[axis])] for hole in holes] for axis in range(problem.dim)]
-        if any(map(algebra.jumps_in_space, problem.initial.values())):  # a narrow piece spreads through every size
+        if problem.features.initial_jumps:  # a narrow piece spreads through every size
             for patches, detail in zip(around, problem.features.space, strict=True):
                 patches += [[low, high, high - low] for low, high in itertools.pairwise(detail.ends)]
         return splines.resolving(

@@ -145,8 +145,9 @@ class GivenStart:
     """Initial values that jump. No smooth function fits them, so an answer gives them as they are at the start."""
 
     def __init__(self, problem: Problem) -> None:
+        switched = any(map(algebra.switches_in_space, problem.initial.values()))  # or else spare the search
+        self.states = {index: problem.initial[index] for index in (problem.features.initial_jumps if switched else ())}
         self.start = problem.start
-        self.states = {index: value for index, value in problem.initial.items() if algebra.jumps_in_space(value)}
 
     def apply(self, query: Query, values: Values) -> Values:
         """Some values with those in place of their fit. Derivatives remain the fit's, by autograd too."""

@@ -24,7 +24,7 @@ class Breakdown(RunError):
 
 def time_left(times: Sequence[float], peaks: Array) -> float:
     """That until some latest `peaks`, in amplitudes, would be infinite. A pulse or an exponential never would be."""
-    if peaks[-1] < _OUTGROWN or peaks[0] <= 0 or (np.diff(peaks) <= 0).any():
+    if peaks[-1] < _OUTGROWN or peaks[0] <= 0 or (np.diff(np.log2(np.maximum(peaks, peaks[0]))) <= 0).any():
         return math.inf
     steps = np.diff(times)
     doubling, middles = steps / np.diff(np.log2(peaks)), times[:-1] + steps / 2

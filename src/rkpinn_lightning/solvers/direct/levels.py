@@ -10,7 +10,7 @@ from torch import Tensor
 from ...loss import INITIAL
 from ...problem import Scales
 from ...sampling import FRESH_POINTS, Sampler
-from ...spaces.trial import GivenStart, Reconstruction
+from ...spaces.trial import Reconstruction
 from ..survey import Survey, lasting, spread_of, state_sizes
 from .march import March
 from .stepping import SHORTFALL, AdaptiveSteps
@@ -160,7 +160,7 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
     level = Level(basis.count, len(march.knots) - 1, residual, step_error=march.largest_error)
     level.width, level.failed_at = regularisation.width * bool(regularisation.speed), march.failed_at
     # Fitting a jump takes cells so thin that round-off spoils the later steps, and the answer does not use that fit.
-    fitted = ~np.isin(survey.judged, list(GivenStart(loss.problem).states))
+    fitted = ~np.isin(survey.judged, loss.problem.features.initial_jumps)
     level.misfit = survey.size(fitted * (values[:, :1] - survey.start_of(march.problem)))
     level.local = march.local_error(survey.times[1:], sizes) * isinstance(march.controller, AdaptiveSteps)
     if levels:
