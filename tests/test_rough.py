@@ -303,13 +303,24 @@ def test_a_tank_on_a_curved_boundary_is_beyond_the_knots_and_says_so():
 
 @pytest.mark.parametrize(
     ("capacity", "band"),
-    [("500*(0.42 < u < 0.421)", True), ("3e3*exp(-((u - 0.42)/1e-4)^2)", True), ("tanh(1e4*(u - 0.42))/2", False)],
+    [
+        ("500*(0.42 < u < 0.421)", True),
+        ("3e3*exp(-((u - 0.42)/1e-4)^2)", True),
+        ("3e3/cosh((u - 0.42)/1e-4)^2", True),
+        ("1e-4/(1e-8 + (u - 0.42)^2)", True),
+        ("tanh(1e4*(u - 0.42))/2", False),
+    ],
 )
 def test_a_latent_heat_that_the_steps_have_passed_over(capacity, band):
     blind = solve(equations="u_t = u_xx + 1")
     problem = rod(**INSULATED | {"equations": f"(1 + {capacity})*u_t = u_xx + 1"})
     result = rk.Solution(problem, blind.trial, blind.grid, reported=blind.reported).result
     assert not result.trusted and ("narrow band near u = 0.42" in result.doubts()[0]) == band
+
+
+def test_a_pole_in_a_coefficient_is_no_band():
+    solution = solve(equations="u_t = (1 + abs(u - 0.4212345)^-0.4)*u_xx + 1")
+    assert solution(X, 1.0) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from ..problem import Array, Expr, Problem, Variables, algebra
 from ..problem.bisection import sample
 from ..problem.episodes import episode_ends
 from ..problem.features import NARROW, Features
+from ..problem.intervals import Interval, enclose
 from ..problem.variables import Span
 from ..spaces.trial import Reconstruction
 
@@ -44,7 +45,10 @@ def _functions_of(field: Expr, expr: Expr) -> Iterator[Expr]:
 
 
 def _bands(problem: Problem, law: Expr, values: Array) -> Iterator[tuple[float, float]]:
-    """Those within the range of some values in which a function of t has a narrow peak."""
+    """Those within the range of some values in which a function of t has a narrow peak.
+
+    A pole, as a soil has at saturation, is none. It reaches far to its side, where the steps do meet it.
+    """
     if not 0 < np.ptp(values) < np.inf:
         return
     alone = copy.copy(problem)
@@ -53,10 +57,12 @@ def _bands(problem: Problem, law: Expr, values: Array) -> Iterator[tuple[float, 
     detail = Features(alone).time
     ends, knots = episode_ends(detail), detail.knots()
     for low, high in itertools.pairwise(ends[1:-1]):
-        if high - low < NARROW * np.ptp(values):
+        around = np.array([[1.5 * low - high / 2], [1.5 * high - low / 2]])
+        bounded = np.isfinite(enclose(law, {algebra.TIME: Interval(*around)}).width).all()
+        if bounded and high - low < NARROW * np.ptp(values):
             places = np.union1d([low, high], knots[(low < knots) & (knots < high)])
             inside = sample(law, [algebra.TIME], (places[1:] + places[:-1])[:, None] / 2)
-            beside = sample(law, [algebra.TIME], np.array([[1.5 * low - high / 2], [1.5 * high - low / 2]]))
+            beside = sample(law, [algebra.TIME], around)
             margin = _STANDS_OUT * np.abs(beside).max()
             if inside.max() > beside.max() + margin or inside.min() < beside.min() - margin:
                 yield low, high
