@@ -2,7 +2,7 @@
 
 python benchmarks/trust.py [FIRST [COUNT]]
 
-The seeds below 2000 have been used to set constants. Each problem is solved with no settings.
+The seeds below 3000 have been used to set constants. Each problem is solved with no settings.
 """
 
 import statistics
@@ -15,7 +15,7 @@ from generator import error, generate
 
 import rkpinn_lightning as rk
 
-FIRST, COUNT = 2000, 200
+FIRST, COUNT = 3000, 200
 
 
 class Run(NamedTuple):

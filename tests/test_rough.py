@@ -94,6 +94,11 @@ def test_a_switch_in_the_initial_values_is_a_jump_only_if_its_pieces_do_not_meet
     assert bool(problem.features.initial_jumps) == jumps
 
 
+def test_steps_that_run_from_pulse_to_pulse_are_shortened_on_the_next_level():
+    solver = first_levels(2, rod(equations="u_t = 0.1*u_xx + sin(pi*x)*(mod(t, 0.04) < 0.01)", exact=None))
+    assert solver.levels[1].intervals >= solver.levels[0].intervals + 25
+
+
 def test_a_small_hot_square_keeps_its_heat_from_the_first_level():
     square = {"domain": {"box": [[0, 1], [0, 1]]}, "initial": {"u": "1e6*(0.4 < x < 0.401)*(0.7 < y < 0.701)"}}
     solver = first_levels(1, rod(**INSULATED | square, equations="u_t = 2*laplace(u)"))

@@ -25,9 +25,10 @@ START_SHARE = 11**-0.5  # the start is one of the 11 times that the metric `erro
 _EPSILON = 1e-15  # a few units in the last place
 _FALLING = 0.9  # a residual below this share of the last one is still falling
 _SLOW = 0.25  # and a change over this share of the last one has fallen at the second order or less
-# These were set on the first 330 seeds of benchmarks/generator.py, to cover 98% of the errors.
-_MARGINS, _LOCAL_MARGIN = {False: 1.5, True: 2.0}, 2.0  # the key says whether short waves go undamped
-_LEAST_FALL, _MOST_RISE = 0.02, 1.5  # of the error from one level to the next
+# These were set on seeds below 3000 of benchmarks/generator.py, to cover 97% of the errors.
+_SLOW_MARGIN, _UNDAMPED_MARGIN, _STEP_MARGIN = 2.0, 1.5, 2.0
+_LEAST_FALL, _MOST_RISE = 0.02, 1.5  # of the signs of an error, from one level to the next
+_FALL_POWER = 0.8  # the error itself falls by this power of that
 
 
 @dataclass
@@ -130,7 +131,7 @@ def _at_most(level: Level, last: Level) -> float:
     """The change, which is about the last level's error. If changes shrink slowly, those to come add up to more."""
     slow = level.residual / (last.residual or math.inf) * (level.residual > level.change)
     ratio = min(max(level.moved / (last.moved or math.inf), slow), _MOST_TAIL / (1 + _MOST_TAIL))
-    return max(_MARGINS[True] if level.slow else 1.0, ratio / (1 - ratio)) * level.moved
+    return max(_SLOW_MARGIN if level.slow else 1.0, ratio / (1 - ratio)) * level.moved
 
 
 def _scaled_down(march: March, level: Level, last: Level) -> float:
@@ -138,9 +139,11 @@ def _scaled_down(march: March, level: Level, last: Level) -> float:
 
     Two levels with the same steps make the same error in time, which no change shows. So its local part is added.
     """
-    in_time = max(level.local / (last.local or math.inf), level.step_error / (last.step_error or math.inf))
+    steps = _STEP_MARGIN * level.step_error / (last.step_error or math.inf)
+    in_time = max(level.local / (last.local or math.inf), steps)
     fall = max(min(in_time, _MOST_RISE), min(level.residual / (last.residual or math.inf), 1.0), _LEAST_FALL)
-    return math.hypot(_LOCAL_MARGIN * level.local, _MARGINS[march.scales.conservative] * fall * level.moved)
+    margin = _UNDAMPED_MARGIN if march.scales.conservative else 1.0
+    return math.hypot(level.local, margin * fall**_FALL_POWER * level.moved)
 
 
 def _round_off(scales: Scales, survey: Survey) -> float:

@@ -22,7 +22,7 @@ from .blocks import CPU, has_lattice
 from .iterative import MAX_LATTICE_BYTES, can_iterate, lattice_bytes
 from .levels import LEAST_TAIL, SAFETY, START_SHARE, Level, is_costly, tail
 from .march import LEAST_TOLERANCE, March, Plan, at_rest, fit_initial, kinematic_terms, regularised
-from .stepping import AdaptiveSteps, GivenSteps, StepController
+from .stepping import LEAST_SHORTENING, AdaptiveSteps, GivenSteps, StepController
 from .system import on_block
 
 _FIRST_TARGET = 2e-3  # the first level's error in time
@@ -39,6 +39,7 @@ _SPACE_SHARE = 1e-3  # and so is a residual below this share of the error, which
 _CHECKING = 1.25  # the growth of an axis that is resolved: enough for the change to show it if it is not
 _TIME_FALLS = (4, 100)  # the least and the most that an error in time is planned to fall by, if it is all the error
 _LEAST_MORE = 1.15  # times the number of steps that seems enough, since a miss would double it
+_WHOLE_PIECE = 0.5  # a step of this share of the longest piece between breaks is taken to have been set by them
 _ROUNDING = 0.87  # that number is then rounded up, on average by the reciprocal of this
 _SNAPSHOTS, _SNAPSHOT_VALUES = (6, 40), 2e5  # the times of a level that guide its refinement: fewer if they are large
 _LAYER_POWER = 4  # a layer thins by this power of the cells' refinement: it needs only a few more for each decade
@@ -180,6 +181,9 @@ class Refiner:
         target = max(min(lower, max(_TIME_SHARE * level.estimate, tolerance)), LEAST_TOLERANCE)
         shortening = _LEAST_MORE * max(1.0, march.largest_error / target) ** (1 / (march.scheme.stages + 1))
         fewest = level.intervals * shortening if foreseen else shrinking * (level.slow and level.moved < _PREDICTABLE)
+        if (longest := np.diff(march.knots).max()) >= np.diff(march.problem.features.time.ends).max() * _WHOLE_PIECE:
+            # Steps that run from break to break would be the same again, and so would their error.
+            fewest = max(fewest, LEAST_SHORTENING * march.problem.duration / longest)
         return controller.following(target, level.intervals, fewest)
 
     def coarser(self, plan: Plan) -> Plan | None:

@@ -16,7 +16,7 @@ _HALVINGS_AT_ONCE = 3
 _DOUBLING_MARGIN = 0.7  # a step is doubled if its error would still be within this share of the target
 _MOST_FAILURES = 20  # of Newton's method in a pass, after which shorter steps are taken not to help it
 _BASES = (8, 10, 12)  # of the number of steps, so that one level's differ from the last one's
-_LEAST_SHORTENING = 4 / 3  # from one level's step sizes to the next's, so that their change shows the error in time too
+LEAST_SHORTENING = 4 / 3  # from one level's step sizes to the next's, so that their change shows the error in time too
 _ALLOWANCE, _ALLOWANCE_GROWTH = 200, 3  # the least number of steps, and the factor over the last level's
 _FOR_EACH_FEATURE = 30  # further steps: about those that it takes to double up again from the shortest
 SHORTFALL = 2e-11  # of a step that ends at a break: the most that rounding its size takes off it
@@ -141,7 +141,7 @@ class AdaptiveSteps(StepController):
         return type(self)(self.target, self.base, self.first_depth, self.allowance, least_depth=self.least_depth)
 
     def following(self, target: float, steps: int, fewest: float) -> Self:
-        wanted = (fewest or self.base * _LEAST_SHORTENING) * (1 - 1e-9)
+        wanted = (fewest or self.base * LEAST_SHORTENING) * (1 - 1e-9)
         base = min(_BASES, key=lambda base: math.log2(base / wanted) % 1)
         least = max(0, math.ceil(math.log2(wanted / base))) if fewest else 0
         depth = max(least, self.first_depth - (base > self.base))
