@@ -16,6 +16,7 @@ import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.errors import RunError
 from rkpinn_lightning.solvers.choice import make_solver
+from rkpinn_lightning.solvers.direct.breakdown import is_unstoppable
 from rkpinn_lightning.solvers.direct.stepping import AdaptiveSteps
 from rkpinn_lightning.solvers.settings import Settings
 
@@ -321,6 +322,13 @@ def test_a_latent_heat_that_the_steps_have_passed_over(capacity, band):
     problem = rod(**INSULATED | {"equations": f"(1 + {capacity})*u_t = u_xx + 1"})
     result = rk.Solution(problem, blind.trial, blind.grid, reported=blind.reported).result
     assert not result.trusted and ("narrow band near u = 0.42" in result.doubts()[0]) == band
+
+
+@pytest.mark.parametrize(("t", "blown"), [(0.400001, False), (0.7, True)])
+def test_sudden_growth_at_a_switch_is_no_evidence_of_a_blow_up(t, blown):
+    flux = {"x_min": "u_n = 1e6*(0.4 < t < 0.400004)", "x_max": "u_n = 0"}
+    problem = rod(**INSULATED | {"equations": "(1 + u^2)*u_t = u_xx", "boundary": flux})
+    assert is_unstoppable(problem, 0, t, 100.0, 1e-9) == blown
 
 
 def test_a_pole_in_a_coefficient_is_no_band():

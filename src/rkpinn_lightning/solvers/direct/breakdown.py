@@ -12,6 +12,7 @@ from ...problem.evaluation import evaluate_on
 STEPS = 7  # that a trend must last
 SUSPECT = 3e-3  # of the time span. A blow-up that is further off is not yet believed
 _IMMINENT = 1e-7  # and this is ten times faster than the narrowest pulses that are promised
+_AT_A_SWITCH = 1e-3  # of the time span: ten of the widest layers, in which switched data may still be rising
 _POLES = ("div", "pow", "tan", "log")  # without one of these in its data, a linear problem cannot blow up
 _OUTGROWN = 3  # amplitudes
 _FAR_BEYOND = 10.0 ** np.arange(7)  # times the present value, at which a source is tried
@@ -42,7 +43,8 @@ def is_unstoppable(problem: Problem, state: int, t: float, value: float, left: f
         return False
     if left < _IMMINENT * problem.duration:
         low, high, size = problem.features.time.patches.T
-        pulse = ((low - size <= t) & (t <= high + size)).any()
+        switch = (np.abs(problem.features.time.breaks - t) < _AT_A_SWITCH * problem.duration).any()
+        pulse = switch or ((low - size <= t) & (t <= high + size)).any()
         pole = any(node.op in _POLES and node.uses("time") for c in problem.conditions for node in c.nodes)
         return not pulse and (pole or not all(map(algebra.is_linear, problem.conditions)))
     rate, own = algebra.field(state, Derivative(time=1)), algebra.field(state)
