@@ -384,9 +384,14 @@ def take(expr: Expr, derivative: Derivative, dim: int) -> Expr:
     return expr
 
 
+def switches_along(expr: Expr, *variables: Expr) -> list[Expr]:
+    """The nodes of an expression that may jump as any of some variables changes."""
+    return [node for node in expr.nodes if node.op in JUMPS and not set(variables).isdisjoint(node.nodes)]
+
+
 def switches_in_space(expr: Expr) -> bool:
     """Whether an expression has a switch that depends on position."""
-    return any(node.op in JUMPS and node.uses("coordinate") for node in expr.nodes)
+    return bool(switches_along(expr, *(node for node in expr.nodes if node.op == "coordinate")))
 
 
 def is_linear(expr: Expr) -> bool:

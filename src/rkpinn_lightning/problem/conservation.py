@@ -36,7 +36,7 @@ def _law(equation: Expr, dim: int) -> Law:
     for leaf in (node for node in equation.nodes if node.op == "deferred"):
         (operand, axis), factor = leaf.data, algebra.partial(equation, leaf)
         variable = TIME if axis == TIME_AXIS else algebra.coordinate(axis)
-        jumps = any(node.op in algebra.JUMPS and variable in node.nodes for node in factor.nodes)
+        jumps = algebra.switches_along(factor, variable)
         if not (jumps or factor.uses("field", "deferred")):  # then a·f' = (a·f)' - a'·f
             inside[axis].append(factor * operand)
             rest.append(-algebra.differentiate(factor, axis, dim) * operand)

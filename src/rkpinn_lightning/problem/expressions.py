@@ -165,9 +165,7 @@ def _check_size(expr: Expr) -> Expr:
 
 def _check_smooth(expr: Expr, variables: list[Expr]) -> None:
     """Differentiating piece by piece would silently drop the flux condition where a coefficient jumps."""
-    if _check_size(expr).fields and any(
-        node.op in algebra.JUMPS and set(variables) & set(node.nodes) for node in expr.nodes
-    ):
+    if _check_size(expr).fields and algebra.switches_along(expr, *variables):
         raise InputError(
             "a coefficient that may jump stands inside a derivative. Smooth the jump, as in"
             " 1 + 3*(1 + tanh((x - 0.5)/0.001))/2, or write a kink with min, max or abs."

@@ -180,7 +180,7 @@ def _at(expr: Expr, variable: Expr, place: float) -> Expr:
 
 def _bridged(expr: Expr, variable: Expr, detail: Detail, width: float) -> Expr:
     """`expr` with a tanh in place of each jump along one variable."""
-    switches = [node for node in expr.nodes if node.op in algebra.JUMPS and variable in node.nodes]
+    switches = algebra.switches_along(expr, variable)
     if not switches or len(detail.breaks) > _MOST_BRIDGES:
         return expr
     terms, pieces, gap = [expr], np.diff(detail.ends), ROUND_OFF * np.abs(detail.limits).max()
