@@ -57,9 +57,10 @@ def _bands(problem: Problem, law: Expr, values: Array) -> Iterator[tuple[float, 
     detail = Features(alone).time
     ends, knots = episode_ends(detail), detail.knots()
     for low, high in itertools.pairwise(ends[1:-1]):
+        if high - low >= NARROW * np.ptp(values):
+            continue
         around = np.array([[1.5 * low - high / 2], [1.5 * high - low / 2]])
-        bounded = np.isfinite(enclose(law, {algebra.TIME: Interval(*around)}).width).all()
-        if bounded and high - low < NARROW * np.ptp(values):
+        if np.isfinite(enclose(law, {algebra.TIME: Interval(*around)}).width).all():
             places = np.union1d([low, high], knots[(low < knots) & (knots < high)])
             inside = sample(law, [algebra.TIME], (places[1:] + places[:-1])[:, None] / 2)
             beside = sample(law, [algebra.TIME], around)

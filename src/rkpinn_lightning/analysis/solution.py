@@ -95,6 +95,7 @@ class Solution(Reconstruction):
     def _assessed(self) -> Result:
         from .estimate import assess  # here, so that a saved solution loads without the solvers
 
+        # The error equation starts from the fit's own error, which the initial values as given would hide.
         fitted = Reconstruction(self.problem, self.trial, self.grid, self.device)
         return assess(fitted, replace(self.reported, unknowns=self.unknowns))
 

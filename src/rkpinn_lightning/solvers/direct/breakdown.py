@@ -25,10 +25,12 @@ class Breakdown(RunError):
 
 def time_left(times: Sequence[float], peaks: Array) -> float:
     """That until some latest `peaks`, in amplitudes, would be infinite. A pulse or an exponential never would be."""
-    if peaks[-1] < _OUTGROWN or peaks[0] <= 0 or (np.diff(np.log2(np.maximum(peaks, peaks[0]))) <= 0).any():
+    if peaks[-1] < _OUTGROWN or peaks.min() <= 0:
         return math.inf
-    steps = np.diff(times)
-    doubling, middles = steps / np.diff(np.log2(peaks)), times[:-1] + steps / 2
+    steps, growth = np.diff(times), np.diff(np.log2(peaks))
+    if (growth <= 0).any():
+        return math.inf
+    doubling, middles = steps / growth, times[:-1] + steps / 2
     if not ((np.diff(doubling) < 0).all() and doubling[-1] < doubling[0] / 2):
         return math.inf
     return max(0.0, doubling[-1] * (middles[-1] - middles[-3]) / (doubling[-3] - doubling[-1]) - steps[-1] / 2)
