@@ -106,8 +106,11 @@ def sleeps():
 
 torch.set_num_threads(2)
 x = torch.zeros(2**17)
+tasks = set(os.listdir("/proc/self/task"))
 with threads.sleeping_waits(threads._loaded().select(prefix="libgomp").lib_controllers, os.cpu_count()):
     inside = sleeps()
+while set(os.listdir("/proc/self/task")) - tasks:  # the team's threads end a little after Python has joined its owner
+    time.sleep(0.01)
 print(inside, sleeps(), x[0].item())
 """
 
