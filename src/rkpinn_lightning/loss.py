@@ -3,7 +3,8 @@
 Each term is  weight · Σ_points w · Σ_intervals ∫ ζ² dt.  For an evolution equation F = 0, split into
 the terms with a field and the source, ζ = Π(operator) + Π̃(source) with û in place of u. This is
 û_t + Π A û - Π̃ f, as Π leaves û_t alone. A condition with no time derivative is sampled at the nodes.
-The initial data and any measurements give plain sums of squared misfits.
+The initial data and any measurements give plain sums of squared misfits. The terms for an interface or an integral
+average their residual over a group of points before they square it: the two sides, or a whole quadrature.
 
 A term's weight is its natural one, which makes it a mean square of order one, times the user's factor for it.
 """
@@ -26,14 +27,17 @@ from .problem.domain import Points
 from .problem.evaluation import evaluate
 from .problem.features import ROUND_OFF
 from .problem.inverse import Observations
+from .problem.parts import Part
 from .problem.shapes import Face
 from .schemes import Rule, Scheme, TimeGrid
 from .spaces.trial import Query, Reconstruction, Trial, Values, derivatives_in, has_rate, lagrange_weights
 from .spaces.warp import Warp
 
-INTERIOR, INITIAL, OBSERVATIONS = "interior", "initial", "observations"
+INTERIOR, INITIAL, OBSERVATIONS, INTERFACE = "interior", "initial", "observations", "interface"
 KINDS = ("equation", "initial", "boundary")
+_INTEGRAL_POINTS = (64, 400)  # of a network's quadrature along a line, and over more
 _INSTANT, _ENDS = np.zeros(1), np.array([0.0, 1.0])
+_WHOLE = Part(INTERIOR, (), ())
 
 
 class Sample(NamedTuple):
@@ -63,7 +67,7 @@ class Sample(NamedTuple):
         """This sample on a device."""
         return Sample._make(part if part is None else part.to(device) for part in self)
 
-    def share(self, rows: slice, factor: float = 1.0) -> Sample:
+    def share(self, rows: slice | Tensor, factor: float = 1.0) -> Sample:
         """Some of the points, with their weights multiplied by `factor`."""
         normals = None if self.normals is None else self.normals[rows]
         starts, step_sizes = (part[rows] if len(part) > 1 else part for part in (self.starts, self.step_sizes))
@@ -102,6 +106,8 @@ class Region:
     """Where some terms live, and the nodes of each interval at which they need the trial function.
 
     The data are sampled at least an `inset` within each interval, so that a jump at its end is seen from inside.
+    Each `group` of so many consecutive points shares its intervals, and has one residual: their weighted mean. For an
+    `integral`, the group is its whole `rule`.
     """
 
     nodes: Array
@@ -109,6 +115,9 @@ class Region:
     faces: tuple[Face, ...] = ()
     rates_from_network: bool = False
     inset: float = 0.0
+    group: int = 1
+    integral: Part | None = None
+    rule: Points | None = None
 
     @property
     def name(self) -> str:
@@ -148,13 +157,23 @@ class Region:
         return result if result.dim() else result.to(starts.device).reshape(1, 1, 1)
 
     def residual(self, term: Term, sample: Sample, values: Values, unknowns: Unknowns = None) -> Tensor:
-        """Numbers whose squares sum to the term, less the user's factor: (points, intervals, modes)."""
+        """Numbers (points, intervals, modes) whose sums over each group have squares that add up to the term.
+
+        The user's factor is left out.
+        """
         modes = [
             self.evaluate(expr, rule, sample, values, unknowns).expand(-1, -1, len(rule.at))
             @ sample.x.new_tensor(rule.project.T)
             for expr, rule in term.parts
         ]
-        return sum(modes[1:], modes[0]) * term.measure(sample).sqrt()[..., None]
+        measure = term.measure(sample)
+        if self.group > 1:
+            measure = measure**2 / self.summed(measure).repeat_interleave(self.group, dim=0)
+        return sum(modes[1:], modes[0]) * measure.sqrt()[..., None]
+
+    def summed(self, values: Tensor) -> Tensor:
+        """The sums (groups, ...) of some values (points, ...) over each group."""
+        return values if self.group == 1 else values.unflatten(0, (-1, self.group)).sum(dim=1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -228,21 +247,25 @@ class Loss:
         plain, time = not scheme.reconstructs, problem.features.time
         inset = ROUND_OFF * float(np.abs(time.limits).max()) * bool(len(time.breaks))
         equations = [self._term(f"equation/{k + 1}", INTERIOR, e) for k, e in enumerate(problem.equations)]
-        self.regions = {
-            INTERIOR: Region(scheme.nodes, tuple(equations), (), plain, inset),
-            INITIAL: Region(_INSTANT, self._initial_terms(initial_norm)),
-        }
+        self.regions = {INTERIOR: Region(scheme.nodes, tuple(equations), (), plain, inset)}
+        if problem.initial:
+            self.regions[INITIAL] = Region(_INSTANT, self._initial_terms(initial_norm))
         for part in problem.boundary:
             region, conditions = f"boundary/{part.name}", [c for c in part.conditions if c not in built_in]
-            names = [region] if len(conditions) == 1 else [f"{region}/{k + 1}" for k in range(len(conditions))]
-            terms = [self._term(name, region, c, part.faces) for name, c in zip(names, conditions, strict=True)]
-            nodes = scheme.nodes
+            terms, nodes = self._terms(region, part._replace(conditions=tuple(conditions))), scheme.nodes
             if boundary_times == "ends" and not has_rate(conditions):
                 nodes = nodes if scheme.scattered else _ENDS
                 rule = Rule.nodal(nodes)
                 terms = [replace(t, parts=((t.parts[0][0], rule),), integrated=False) for t in terms]
             if terms:
                 self.regions[region] = Region(nodes, tuple(terms), part.faces, plain, inset)
+        for part in problem.interfaces:
+            self.regions[INTERFACE] = Region(scheme.nodes, tuple(self._terms(INTERFACE, part)), part.faces, plain, inset, 2)
+        for part in problem.integrals:
+            count = _INTEGRAL_POINTS[problem.dim - bool(part.faces) > 1]
+            exact = part.quadrature(problem.domain, count, [detail.ends for detail in problem.features.space])
+            terms = self._terms(region := f"integral/{part.name}", part)
+            self.regions[region] = Region(scheme.nodes, tuple(terms), part.faces, plain, inset, len(exact.x), part, exact)
         if problem.observations is not None:
             self.regions[OBSERVATIONS] = self._measurements(problem.observations)
         self._apply_weights(weights or {})
@@ -256,7 +279,7 @@ class Loss:
 
     @property
     def evolving(self) -> list[Region]:
-        """The regions whose terms hold throughout time: the interior, then the boundary."""
+        """The regions whose terms hold throughout time: the interior, then the boundary and any others."""
         return [region for name, region in self.regions.items() if name not in (INITIAL, OBSERVATIONS)]
 
     def given(self, values: Array, scales: Scales | None) -> Loss:
@@ -303,8 +326,14 @@ class Loss:
         }
         return loss
 
-    def _term(self, name: str, region: str, expr: Expr, faces: tuple[Face, ...] = ()) -> Term:
-        scheme, domain = self.scheme, self.problem.domain
+    def _terms(self, region: str, part: Part) -> list[Term]:
+        names = [f"{region}/{k + 1}" for k in range(len(part.conditions))] if part.conditions[1:] else [region]
+        return [self._term(name, region, c, part) for name, c in zip(names, part.conditions, strict=False)]
+
+    def _term(self, name: str, region: str, posed: Expr, part: Part = _WHOLE) -> Term:
+        scheme, faces, expr = self.scheme, part.faces, posed
+        if self.scales and part not in self.problem.integrals:
+            expr = posed * self.scales.emphasis(posed, faces)
         parts: tuple[tuple[Expr, Rule], ...]
         if not has_rate([expr]):
             parts = ((expr, Rule.nodal(scheme.nodes)),)
@@ -314,8 +343,8 @@ class Loss:
             parts = tuple(zip(algebra.split_source(expr), (scheme.operator, scheme.source), strict=True))
         if self.scales is None:
             return Term(name, region, parts, 1.0)
-        measure = (domain.measure(faces) if faces else domain.volume) * self.problem.variables.duration
-        return Term(name, region, parts, 1 / (measure * self.scales.residual(expr, faces) ** 2))
+        measure = part.measure(self.problem.domain) * self.problem.variables.duration
+        return Term(name, region, parts, 1 / (measure * self.scales.residual(posed, faces) ** 2))
 
     def _initial_terms(self, norm: str) -> tuple[Term, ...]:
         problem, scales, rule = self.problem, self.scales, Rule.nodal(_INSTANT)
@@ -323,13 +352,20 @@ class Loss:
         for index, value in problem.initial.items():
             misfit, name = algebra.field(index) - value, f"initial/{problem.states[index]}"
             weight = 1.0 if scales is None else 1 / (problem.domain.volume * scales.amplitudes[index] ** 2)
-            if norm != "h1_seminorm":
+            uniform = index in problem.lumped or not problem.dim
+            if norm != "h1_seminorm" or uniform:
                 terms.append(Term(name, INITIAL, ((misfit, rule),), weight, False))
-            if norm != "l2":
+            if norm != "l2" and not uniform:
                 weight /= 1.0 if scales is None else float((scales.wavenumbers**2).sum())
                 gradient = [algebra.differentiate(misfit, axis, problem.dim) for axis in range(problem.dim)]
                 terms += [Term(name, INITIAL, ((part, rule),), weight, False) for part in gradient]
         return tuple(terms)
+
+    def fitting(self, values: Mapping[int, Expr]) -> Region:
+        """A region, which is no part of the loss, whose terms vanish where some states have some values."""
+        rule, amplitudes = Rule.nodal(_INSTANT), (self.scales or Scales(self.problem)).amplitudes
+        terms = (Term("fit", "fit", ((algebra.field(k) - v, rule),), amplitudes[k] ** -2, False) for k, v in values.items())
+        return Region(_INSTANT, tuple(terms))
 
     def _measurements(self, data: Observations) -> Measurements:
         precision = np.where(data.measured, np.nan_to_num(data.deviations, nan=1.0) ** -2.0, 0)
@@ -357,7 +393,7 @@ class Loss:
         return list(dict.fromkeys(term.name for region in self.regions.values() for term in region.terms))
 
     def residuals(self, trial: Trial, batch: Batch, unknowns: Unknowns = None) -> list[tuple[Term, Tensor]]:
-        """Each term that the batch has points for, with its residual."""
+        """Each term that the batch has points for, with its residual at each point."""
         answers = trial([self.regions[name].query(sample) for name, sample in batch.items()])
         return [
             (term, self.regions[name].residual(term, sample, values, unknowns))
@@ -369,5 +405,5 @@ class Loss:
         """The value of each named term, times its factor."""
         totals: dict[str, Tensor] = {}
         for term, residual in self.residuals(trial, batch, unknowns):
-            totals[term.name] = totals.get(term.name, 0) + term.factor * residual.square().sum()
+            totals[term.name] = totals.get(term.name, 0) + term.factor * self.regions[term.region].summed(residual).square().sum()
         return totals

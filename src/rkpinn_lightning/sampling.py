@@ -22,6 +22,7 @@ FRESH_POINTS = (2048, 2048, 256)
 """Interior, initial and boundary points for measuring a loss that was minimised on others."""
 
 _CHUNK = 4096
+_INTEGRAL_TIMES, _INTEGRAL_VALUES = 32, 4096  # the least times for an integral in a batch, and the most points in all
 _knots = lru_cache(maxsize=16)(Detail.knots)
 
 
@@ -56,6 +57,8 @@ class Sampler:
                 batch[name] = Sample.of(points, self.grid.knots[:1], np.ones(1))
             elif name == INTERIOR:
                 batch[name] = self._in_time(self._in_space((), self.points * repeat, stream, focus))
+            elif region.rule is not None:
+                batch[name] = self._in_time(self._repeated(region.rule, stream))
             elif region.faces:
                 batch[name] = self._in_time(self._in_space(region.faces, self.boundary_points * repeat, stream))
             elif self.rows:
@@ -75,6 +78,14 @@ class Sampler:
         rest = focus.interior(max(1, count - len(kept)), [*seed, 1])
         rest = replace(rest, weights=rest.weights * ~_in_narrow_cells(features.space, rest.x))
         return _joined(Points(drawn.x[kept], drawn.weights[kept], drawn.spare[kept]), rest)
+
+    def _repeated(self, rule: Points, seed: Seed) -> Points:
+        """An integral's quadrature, once for each of some times."""
+        shared = self.loss.problem.steady or (self.all_intervals and not self.grid.scheme.scattered)
+        count = 1 if shared else max(1, min(max(_INTEGRAL_TIMES, self.boundary_points), _INTEGRAL_VALUES // len(rule.x)))
+        x, normals = (None if a is None else np.tile(a, (count, 1)) for a in (rule.x, rule.normals))
+        assert x is not None
+        return Points(x, np.tile(rule.weights / count, count), sobol(count, 1, seed)[:, 0].repeat(len(rule.x)), normals)
 
     def _with_starting_faces(self, inside: Points, seed: Seed) -> Points:
         if not (faces := self.loss.starting_faces):

@@ -42,7 +42,7 @@ def _conditions(problem: Problem) -> Iterator[_Condition]:
     for number, equation in enumerate(problem.equations, start=1):
         yield _Condition(f"equation {number}", equation)
     for index, value in problem.initial.items():
-        yield _Condition(f"initial.{problem.states[index]}", algebra.field(index) - value, at_start=True)
+        yield _Condition(f"{problem.start_key}.{problem.states[index]}", algebra.field(index) - value, at_start=True)
     for part in problem.boundary:
         yield from (_Condition(f"boundary.{part.name}", condition, part.faces) for condition in part.conditions)
         evolving = {leaf.data[0] for c in part.conditions for leaf in c.fields if leaf.data[1].time}
@@ -59,6 +59,7 @@ def imbalance(solution: Reconstruction, scales: Scales, limit: float) -> Imbalan
         states, problem.domain.interior(256, [9]).x, problem.variables.times(np.append(0, _CHECKPOINTS))[None]
     )
     spreads = np.maximum(values.std(axis=(0, 1)), _LEAST_SPREAD * scales.amplitudes)
+    spreads[problem.lumped] = np.maximum(spreads, np.abs(values).max(axis=(0, 1)))[problem.lumped]
     for condition in _conditions(problem):
         for size in _SIZES:
             errors = np.array([_errors(solution, condition, spreads, size, seed) for seed in range(_REPEATS)])
@@ -79,7 +80,7 @@ def _errors(solution: Reconstruction, condition: _Condition, spreads: Array, siz
     problem, expr = solution.problem, condition.expr
     points = problem.features.points(condition.faces, size, [10, size, seed])
     times, lengths = problem.features.time.spread(sobol(size, 1, [11, size, seed])[:, 0])
-    if condition.at_start:
+    if condition.at_start or problem.steady:
         times, lengths = np.array([problem.start]), np.ones(1)
     x, t, normals = (
         None if a is None else torch.tensor(a, device=solution.device) for a in (points.x, times[None], points.normals)

@@ -28,7 +28,7 @@ def skipped_bands(solution: Reconstruction) -> Iterator[tuple[str, float]]:
     problem, times = solution.problem, solution.grid.times
     for index, name in enumerate(problem.fields):
         laws = dict.fromkeys(law for c in problem.conditions for law in _functions_of(algebra.field(index), c))
-        if laws and len(times) <= _MOST_TIMES:
+        if laws and 1 < len(times) <= _MOST_TIMES:
             values = solution.values(problem.domain.interior(_POINTS, [9]).x, times[None])[..., index]
             for low, high in (band for law in laws for band in _bands(problem, law, values)):
                 if ((low < values) & (values < high)).any(axis=0).sum() < _MET:
@@ -53,7 +53,7 @@ def _bands(problem: Problem, law: Expr, values: Array) -> Iterator[tuple[float, 
         return
     alone = copy.copy(problem)
     alone.variables = Variables(problem.domain.bounds, Span(values.min(), values.max()))
-    alone.equations, alone.initial, alone.boundary = [law], {}, []
+    alone.equations, alone.initial, alone.boundary, alone.integrals = [law], {}, [], []
     detail = Features(alone).time
     ends, knots = episode_ends(detail), detail.knots()
     for low, high in itertools.pairwise(ends[1:-1]):

@@ -8,6 +8,7 @@ from ..solvers.result import UNTRUSTED, Result
 from ..spaces.trial import Reconstruction
 from .balance import imbalance
 from .bands import skipped_bands
+from .ranges import tables_out_of_range
 
 _CONTRADICTION = 5  # times the estimate: an error that the balance shows to be larger discredits it
 _NEGLIGIBLE = 1e-4  # the balance is too rough a measure to discredit an answer by less
@@ -24,6 +25,7 @@ def checked(solution: Reconstruction, result: Result) -> Result:
         f"the equations change in a narrow band near {name} = {value:.4g}, which the steps passed over. Widen it."
         for name, value in skipped_bands(solution)
     ][:1]
+    faults += tables_out_of_range(solution, estimate.later)[:1]
     if faults:
         estimate = replace(estimate, total=math.inf, fit=math.inf, later=math.inf)
     limit = max(_CONTRADICTION * estimate.total, _NEGLIGIBLE)
@@ -36,13 +38,38 @@ def checked(solution: Reconstruction, result: Result) -> Result:
     spacings = " and ".join(f"{size:.2g} in {name}" for name, size in features.resolutions().items())
     sampled = f"Python functions in the data were checked at a resolution of {spacings}. Finer detail could be missed."
     notes = [*result.notes, *[sampled] * bool(spacings)]
-    return replace(result, estimate=estimate, faults=faults, notes=notes, warnings=result.warnings + _slips(problem))
+    warnings, floating = result.warnings + _slips(problem) + _undriven(problem), _floating(problem)
+    (faults if len(floating) == len(problem.fields) else warnings).extend(floating)
+    return replace(result, estimate=estimate, faults=faults, notes=notes, warnings=warnings)
+
+
+def _floating(problem: Problem) -> list[str]:
+    point = "".join(f", {x:.2g}" for x in problem.domain.interior(1, [0]).x[0, :3])
+    return [
+        f"{name} is fixed only up to a constant, and is given with a mean of 0. To fix it, give its value on a part of"
+        f" the boundary, or add an equation such as 'integral({name}) = 0' or 'at({name}{point}) = 0'."
+        for name in (problem.fields[index].partition(".")[0] for index in problem.floating)
+    ]
+
+
+def _undriven(problem: Problem) -> list[str]:
+    """A warning for a steady problem that zero solves, unless a guess leads away from that."""
+    if not problem.steady or any(algebra.without_fields(c) is not algebra.ZERO for c in problem.conditions):
+        return []
+    if problem.guess and not all(map(algebra.is_linear, problem.conditions)):
+        return []
+    return [
+        "nothing drives this problem, so zero solves it. If another solution is fixed only up to a factor, add an"
+        f" equation such as 'integral({problem.fields[0].partition('.')[0]}) = 1'. A nonlinear problem may need a 'guess'."
+    ]
 
 
 def _slips(problem: Problem) -> list[str]:
     """A warning for each equation in which a coefficient that jumps in space multiplies a second derivative."""
     found = []
     for number, equation in enumerate(problem.equations, start=1):
+        if number in problem.conserving:
+            continue
         slopes = {leaf: algebra.partial(equation, leaf) for leaf in equation.fields if leaf.data[1].order == 2}
         for leaf, slope in slopes.items():
             if algebra.switches_in_space(slope):
@@ -50,7 +77,7 @@ def _slips(problem: Problem) -> list[str]:
                 found.append(
                     f"in equation {number}, a coefficient that jumps multiplies a second derivative of {name}. That"
                     f" keeps the slope continuous, and not the flux. Between materials, div(k*grad({name})) is usually"
-                    " meant, with the jump in k smoothed by a tanh."
+                    " meant."
                 )
                 break
     return found

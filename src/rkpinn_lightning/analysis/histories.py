@@ -5,9 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem import Array, Problem, algebra
+from ..problem import Array, Expr, Problem, algebra
+from ..problem.algebra import Place
 from ..problem.evaluation import evaluate_on
+from ..problem.integrals import part_of
 from .solution import Solution
+
+_ODE_TIMES = 401
 
 
 class History(NamedTuple):
@@ -19,11 +23,18 @@ class History(NamedTuple):
     drift: float
 
 
+def _is_scalar(problem: Problem, expr: Expr) -> bool:
+    """Whether a monitor is one number at each time already, which is then not integrated."""
+    varies = problem.is_distributed(expr) or expr.uses("coordinate")
+    return not problem.dim or (expr.uses("field", "integral") and not varies)
+
+
 @lru_cache(maxsize=16)
 def _initial_integrals(problem: Problem, name: str) -> tuple[float, float] | None:
     """The integral of a monitor on the initial data and that of its modulus, if the data determine them."""
     expr = problem.monitors[name]
-    if any(leaf.data[1].time or leaf.data[0] not in problem.initial for leaf in expr.fields):
+    unknown = any(leaf.data[1].time or leaf.data[0] not in problem.initial for leaf in expr.fields)
+    if unknown or expr.uses("integral") or _is_scalar(problem, expr):
         return None
     data = {leaf: algebra.take(problem.initial[leaf.data[0]], leaf.data[1], problem.dim) for leaf in expr.fields}
     rule = problem.domain.interior(2**20 if problem.dim <= 3 else 2**14, [0])  # Sobol copes best with jumps
@@ -31,18 +42,34 @@ def _initial_integrals(problem: Problem, name: str) -> tuple[float, float] | Non
     return float(rule.weights @ values), float(rule.weights @ np.abs(values))
 
 
+def steady_values(solution: Solution) -> dict[str, float]:
+    """The numbers that a steady solution comes to: each field that does not vary in space, and each monitor."""
+    problem, x = solution.problem, solution.problem.domain.interior(1, [0]).x
+    values = zip(problem.fields, solution.values(x, np.zeros((1, 1)))[0, 0].tolist(), strict=True)
+    lumped = {name: value for index, (name, value) in enumerate(values) if index in problem.lumped}
+    return lumped | {name: float(history.values[0]) for name, history in histories(solution).items()}
+
+
 def histories(solution: Solution, points: int = 2**15, times: int = 41) -> dict[str, History]:
-    """The history of each monitor, at equally spaced times and at the first ends of the intervals."""
+    """The history of each monitor, at equally spaced times and at the first ends of the intervals.
+
+    That of a steady problem is one value.
+    """
     problem = solution.problem
     if not problem.monitors:
         return {}
-    t = np.union1d(problem.variables.times(np.linspace(0, 1, times)), solution.grid.knots[: times // 8])
-    rule = problem.domain.quadrature(points)
+    variables, domain, first = problem.variables, problem.domain, -problem.variables.backwards
+    early = variables.mirrored(solution.grid.knots[: times // 8 * (not problem.steady)])
+    t = np.union1d(variables.times(np.linspace(0, 1, times if problem.dim else _ODE_TIMES)), early)
+    rule = domain.quadrature(points)
+    if problem.materials or problem.steady:
+        rule = solution.trial.integration(domain, part_of(Place(), domain), [d.ends for d in problem.features.space])
     values = solution.table(list(problem.monitors.values()), rule.x, t[None])
     result = {}
-    for name, integrand in zip(problem.monitors, np.moveaxis(values, -1, 0), strict=True):
-        history, moduli = rule.weights @ integrand, rule.weights @ np.abs(integrand)
-        initial, modulus = _initial_integrals(problem, name) or (float(history[0]), float(moduli[0]))
+    for (name, expr), integrand in zip(problem.monitors.items(), np.moveaxis(values, -1, 0), strict=True):
+        weights = rule.weights / (rule.weights.sum() if _is_scalar(problem, expr) else 1)
+        history, moduli = weights @ integrand, weights @ np.abs(integrand)
+        initial, modulus = _initial_integrals(problem, name) or (float(history[first]), float(moduli[first]))
         # An integral that starts near zero is measured against the size of its integrand.
         size = abs(initial) if abs(initial) > 1e-3 * modulus else float(moduli.max())
         result[name] = History(t, history, initial, float(np.abs(history - initial).max()) / (size or 1.0))

@@ -48,7 +48,7 @@ class Parabolic:
         """The problem's equation in this form, if it has it."""
         dim, equation = problem.dim, problem.equations[0]
         mass = algebra.partial(equation, _RATE)
-        if len(problem.equations) > 1 or not algebra.is_linear(equation) or mass is algebra.ZERO:
+        if len(problem.states) > 1 or len(problem.equations) > 1 or problem.materials or not dim or not algebra.is_linear(equation) or mass is algebra.ZERO:
             return None
         if mass.uses("coordinate", "time") or any(leaf.data[1].order > 2 for leaf in equation.fields):
             return None
@@ -112,6 +112,8 @@ def maximal_regularity(solution: Reconstruction) -> dict[str, Any]:
             "maximal regularity needs a Runge–Kutta scheme and one linear equation u_t + A u = f, with A"
             " self-adjoint, of second order and independent of time."
         )
+    if problem.variables.backwards:  # the relation holds in the solvers' time
+        solution = Reconstruction(problem, solution.trial, grid, solution.device)
     relation, times, step_sizes = Relation.of(scheme), grid.times[None], grid.step_sizes
     count = int(np.clip(2 * _VALUES / (times.size * problem.dim), 256, 2**14))
 

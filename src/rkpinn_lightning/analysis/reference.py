@@ -12,7 +12,7 @@ from ..problem.evaluation import evaluate_on
 from ..problem.tables import Table
 from .series import Series
 
-_TIMES = 11
+_TIMES, _ODE_TIMES = 11, 1001
 
 
 class Truth(NamedTuple):
@@ -39,9 +39,9 @@ class Reference:
         """The fields (points, times, fields), if they are known `everywhere`."""
         problem = self.problem
         if self._series is not None:
-            return self._series(x, times)
+            return self._series(x, problem.variables.mirrored(times))
         exprs = [problem.exact.get(name, algebra.constant(np.nan)) for name in problem.fields]
-        return torch.stack([evaluate_on(e, x, times) for e in exprs], -1).numpy()
+        return torch.stack([evaluate_on(e, x, problem.variables.mirrored(times)) for e in exprs], -1).numpy()
 
     @cached_property
     def truth(self) -> Truth | None:
@@ -53,5 +53,6 @@ class Reference:
             return Truth(x, t[:, None], np.stack(columns, axis=-1)[:, None])
         if not self.everywhere:
             return None
-        x, times = problem.domain.survey(), problem.variables.times(np.linspace(0, 1, _TIMES))
+        x, times = problem.domain.survey(), problem.variables.times(np.linspace(0, 1, _TIMES if problem.dim else _ODE_TIMES))
+        times = times[:1] if problem.steady else times
         return Truth(x, times[None], self(x, times))

@@ -72,7 +72,7 @@ class Series:
 
 def check_series(problem: Problem) -> None:
     """Refuse a problem that has no such series."""
-    if not problem.domain.is_box or problem.dim not in _MODES or len(problem.initial) != len(problem.states):
+    if not problem.domain.is_box or problem.dim not in _MODES or len(problem.initial) != len(problem.states) or problem.lumped:
         raise InputError(_NEEDS)
     _is_dirichlet(problem)
     _matrices(problem)
@@ -81,7 +81,7 @@ def check_series(problem: Problem) -> None:
 def _is_dirichlet(problem: Problem) -> bool:
     names = problem.fields
     for dirichlet, suffix in ((True, ""), (False, "_n")):
-        wanted = {problem.scope.scalar(name + suffix) for name in names}
+        wanted = {part for name in names for part in problem.scope.parts(name.partition(".")[0] + suffix)}
         implied = {algebra.field(velocity) for velocity in problem.velocities.values() if dirichlet}
         if all(set(part.conditions) - implied == wanted for part in problem.boundary) and (
             sum(len(part.faces) for part in problem.boundary) == 2 * problem.dim

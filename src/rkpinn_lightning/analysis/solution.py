@@ -13,22 +13,24 @@ from torch import Tensor, nn
 
 from ..errors import InputError
 from ..networks.windows import Windows
-from ..problem import VALUE, Expr, Problem, algebra
+from ..problem import VALUE, Array, Expr, Problem, algebra
 from ..problem.data import outside
 from ..schemes import TimeGrid
 from ..solvers.clock import time_limit
 from ..solvers.result import Estimate, Result, Status
 from ..spaces.trial import GivenStart, Query, Reconstruction, Trial, Values
 
+Given = ArrayLike | Tensor | None
 
-def _qualified(result: Result, trial: Trial, grid: TimeGrid) -> Result:
+
+def _qualified(result: Result, problem: Problem, trial: Trial, grid: TimeGrid) -> Result:
     """A result that says so if the time windows do not reach the end, whatever trained or loaded them."""
     end = min((part[-1].knots[-1] for part in trial.modules() if isinstance(part, Windows)), default=np.inf)
     if end >= grid.knots[-1]:
         return result
     if result.status is Status.TRAINED:
         result = replace(result, status=Status.UNFINISHED, message="UNFINISHED: resume the run, or give it more steps.")
-    return result.ending_at(float(end))
+    return result.ending_at(problem.variables.mirrored(float(end)))
 
 
 class Solution(Reconstruction):
@@ -62,7 +64,7 @@ class Solution(Reconstruction):
         seconds: float = math.inf,
     ) -> None:
         super().__init__(problem, trial, grid, device)
-        self.reported, self._seconds = _qualified(reported or Result(), trial, grid), seconds
+        self.reported, self._seconds = _qualified(reported or Result(), problem, trial, grid), seconds
 
     @cached_property
     def _start(self) -> GivenStart:
@@ -71,7 +73,11 @@ class Solution(Reconstruction):
     def answer(self, query: Query) -> Values:
         """The values for one query, with any initial values that jump as they were given."""
         values = super().answer(query)
-        return self._start.apply(query, values) if (query.t <= self.problem.start).any() else values
+        return self._start.apply(query, values) if (query.t <= self._start.start).any() else values
+
+    def table(self, exprs: list[Expr], x: Array, t: Array) -> Array:
+        """Expressions at `x` (points, columns) and the user's `t` (points or 1, times): (points, times, exprs)."""
+        return self._table(exprs, x, self.problem.variables.mirrored(t))
 
     @property
     def fields(self) -> list[str]:
@@ -99,34 +105,35 @@ class Solution(Reconstruction):
         fitted = Reconstruction(self.problem, self.trial, self.grid, self.device)
         return assess(fitted, replace(self.reported, unknowns=self.unknowns))
 
-    def __call__(self, x: ArrayLike | Tensor, t: ArrayLike | Tensor) -> Any:
+    def __call__(self, x: Given = None, t: Given = None) -> Any:
         """The fields at points and times, which broadcast together and must lie in the domain and the time span.
 
         Args:
-            x: Points, (..., dim). In one dimension the last axis may be left out.
-            t: Times, (...).
+            x: Points, (..., dim). In one dimension the last axis may be left out. With no domain, give only the times.
+            t: Times, (...), unless the problem is steady.
 
         Returns:
-            Values, (..., fields): a tensor if `x` is one, and otherwise an array. For gradients, use `to_module`.
+            Values, (..., fields): a tensor if it is given one, and otherwise an array. For gradients, use `to_module`.
         """
         return self._at([algebra.field(index) for index in range(len(self.fields))], x, t)
 
-    def evaluate(self, expression: str, x: ArrayLike | Tensor, t: ArrayLike | Tensor) -> Any:
+    def evaluate(self, expression: str, x: Given = None, t: Given = None) -> Any:
         """Any expression in the solution.
 
         Args:
-            expression: Text such as `u_x` or `laplace(u)`.
-            x: Points, as for a call.
+            expression: Text such as `u_x`, `laplace(u)` or `integral(u_n, x_max)`.
+            x: Points, as for a call. What does not vary in space needs none.
             t: Times, as for a call.
 
         Returns:
-            Values, (...).
+            Values, (...), which are complex if the expression is.
 
         Example:
             >>> print(solve(rod).evaluate("u_x", 0, 0).round(3))
             3.142
         """
-        return self._at([self.problem.expression(expression)], x, t)[..., 0]
+        values = self._at(self.problem.expressions(expression), x, t)
+        return values[..., 0] if values.shape[-1] == 1 else values[..., 0] + 1j * values[..., 1]
 
     def to_module(self) -> nn.Module:
         """A copy of this solution in pure torch, which autograd can differentiate in x and t, to any order.
@@ -135,7 +142,8 @@ class Solution(Reconstruction):
 
         Returns:
             A module from `x` (points, dim) and `t` (points,) to the fields (points, fields). It computes as this
-            solution does, and answers in the floating-point type of `x`.
+            solution does, and answers in the floating-point type of `x`. A steady one takes `x` alone, and one with no
+            domain `t` alone.
 
         Example:
             >>> module = solve(rod).to_module()
@@ -146,8 +154,16 @@ class Solution(Reconstruction):
         """
         return _Module(self).requires_grad_(False).eval()
 
-    def _at(self, exprs: list[Expr], x: ArrayLike | Tensor, t: ArrayLike | Tensor) -> Any:
+    def _at(self, exprs: list[Expr], x: Given, t: Given) -> Any:
         problem, columns = self.problem, len(self.problem.variables.columns)
+        like = t if x is None or not columns and t is not None else x
+        if not columns:
+            x, t = np.empty(0), x if t is None else t
+        elif x is None and not any(problem.is_distributed(e) or e.uses("coordinate") for e in exprs):
+            x = problem.domain.interior(1, [0]).x[0]
+        if x is None or (t is None and not problem.steady):
+            raise InputError(f"give the {'points x' if x is None else 'times t'} at which to evaluate the solution.")
+        t = 0.0 if t is None else t
         points, times = (np.asarray(a.detach().cpu() if isinstance(a, Tensor) else a, dtype=float) for a in (x, t))
         if columns == 1 and (points.ndim < 2 or points.shape[-1] != 1):
             points = points[..., None]
@@ -156,13 +172,13 @@ class Solution(Reconstruction):
         if points.ndim == times.ndim == 2 and times.shape == (len(points), 1):
             times = times[:, 0]  # a column of times, one for each point
         shape = np.broadcast_shapes(points.shape[:-1], times.shape)
-        points = np.broadcast_to(points, (*shape, columns)).reshape(-1, columns)
+        points = np.broadcast_to(points, (*shape, columns)).reshape(math.prod(shape), columns)
         column = np.broadcast_to(times, shape).reshape(-1, 1)
         if (missed := outside(problem.domain, problem.variables, points, column[:, 0])).any():
             where = f"x = {points[missed][0].tolist()}, t = {column[missed][0, 0]:g}"
             raise InputError(f"{missed.sum()} point(s) lie outside the domain or the time span, such as {where}.")
         values = self.table(exprs, points, column[:1] if times.size == 1 else column).reshape(*shape, len(exprs))
-        return torch.as_tensor(values, device=x.device) if isinstance(x, Tensor) else values
+        return torch.as_tensor(values, device=like.device) if isinstance(like, Tensor) else values
 
 
 class _Module(nn.Module):
@@ -170,6 +186,7 @@ class _Module(nn.Module):
         super().__init__()
         self.trial, self.grid, self.start = copy.deepcopy(solution.trial), solution.grid, solution._start
         self.columns, self.fields = len(solution.problem.variables.columns), len(solution.fields)
+        self.variables = solution.problem.variables
         for part in self.trial.modules():
             if isinstance(part, Trial):
                 part.traceable = True
@@ -178,7 +195,12 @@ class _Module(nn.Module):
         """Stay in evaluation mode, even within a module that is trained."""
         return super().train(False)
 
-    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+    def forward(self, x: Tensor, t: Tensor | None = None) -> Tensor:
+        if t is None and not self.columns:
+            x, t = x.new_zeros(x.shape[0], 0), x
+        elif t is None and self.variables.time:
+            raise InputError("give the times t as well as the points x.")
+        t = x.new_zeros(1) if t is None else self.variables.mirrored(t.double())
         if x.shape[1:] != (self.columns,):
             raise InputError(f"x must have the shape (points, {self.columns}), not {tuple(x.shape)}.")
         query = Query(x.double(), t.double().reshape(-1, 1).expand(x.shape[0], 1), frozenset([VALUE]))

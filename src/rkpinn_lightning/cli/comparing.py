@@ -60,6 +60,8 @@ def _plan(shared: list[str], schemes: list[str] | None, seeds: list[int], output
     if (request := read_request(shared)).checkpoint:
         raise InputError("--ckpt_path: compare resumes its own runs. Leave it out.")
     first = CommandLine(request)
+    if first.model.problem.steady:
+        raise InputError("problem.time: compare is for time schemes, and this problem is steady. Use fit.")
     if first.trainer.world_size > 1:
         raise InputError("trainer.devices: compare runs in one process. Use one device.")
     if not any(isinstance(callback, Checkpoints) for callback in first.trainer.callbacks):  # type: ignore[attr-defined]
@@ -116,7 +118,7 @@ def _draw(solutions: dict[str, Solution], best: str, output: Path) -> None:
     """Compare with the exact solution where it is known everywhere, and otherwise with the `best` solution."""
     problem = solutions[best].problem
     reference = Reference(problem)
-    for index, name in enumerate(problem.fields):
+    for index, name in enumerate(problem.fields if problem.dim else ()):
         known = reference.covers(name)
 
         def values(x: Any, times: Any, index: int = index, known: bool = known) -> Any:

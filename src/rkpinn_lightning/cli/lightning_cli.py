@@ -21,6 +21,7 @@ from lightning.pytorch.strategies import ParallelStrategy
 from ..errors import InputError, RunError, located
 from ..io import runs
 from ..io.config import merged
+from ..problem.data import with_tables
 from ..solvers.settings import LEVENBERG
 from ..training import slurm
 from ..training.callbacks import MonitorHistory, Pictures, model_of
@@ -238,7 +239,7 @@ class CommandLine(LightningCLI):
         if self.model.settings.optimizer == LEVENBERG:  # where that release would have chosen SOAP
             settings.model["optimizer"] = LEVENBERG
         text = json.dumps(
-            [problem.spec | dict.fromkeys(problem.tables), settings.as_dict()], sort_keys=True, default=str
+            [with_tables(problem.spec, lambda *_: None), settings.as_dict()], sort_keys=True, default=str
         )
         return text.encode() + b"".join(
             c.tobytes() for table in problem.tables.values() for c in table.columns.values()

@@ -20,6 +20,8 @@ def read_times(words: Sequence[str], problem: Problem, most: int) -> Array:
     """Times, each a constant expression or START:END:COUNT, within the problem's span."""
     times: list[float] = []
     with located("--times"):
+        if problem.steady:
+            raise InputError("the problem is steady. Leave this option out.")
         for word in filter(None, ",".join(words).split(",")):
             numbers = [problem.scope.number(part) for part in word.split(":")]
             if len(numbers) != 1 and not (len(numbers) == 3 and numbers[2] in range(1, most + 1)):
@@ -38,6 +40,8 @@ def read_slice(words: Sequence[str], problem: Problem) -> dict[int, float]:
     axes, fixed = problem.variables.axes, {}
     with located("--slice"):
         for word in words:
+            if not problem.dim:
+                raise InputError("the problem has no domain. Leave this option out.")
             name, equals, value = (part.strip() for part in word.partition("="))
             if not equals:
                 raise InputError(f"'{word}' needs a value, as in {problem.coordinates[-1]}=0.5.")

@@ -17,8 +17,10 @@ from ..threads import shared_cores
 from .options import read_slice, read_times, warn_if_unconverged
 
 
-def _slices(problem: Problem, fixed: dict[int, float]) -> dict[str, Grid]:
+def _slices(problem: Problem, fixed: dict[int, float]) -> dict[str, Grid | None]:
     """The line or plane that is left, or else each plane of the first three free axes, by the suffix of its files."""
+    if not problem.dim:
+        return {"": None}
     free, middle = [axis for axis in range(problem.dim) if axis not in fixed], problem.domain.bounds.mean(axis=1)
     cuts = [{axis: middle[axis] for axis in free if axis not in pair} for pair in itertools.combinations(free[:3], 2)]
     grids = [grid for cut in cuts or [{}] if len((grid := picture_grid(problem, fixed | cut)).x)]
@@ -44,10 +46,10 @@ def plot(options: argparse.Namespace) -> None:
             field = problem.fields.index(name)
             written.append(folder / f"solution_{file_name(name)}{suffix}.png")
             write_figure(written[-1], solution_figure(solution, reference, field, grid, times))
-            if len(grid.axes) == 2 and options.frames:
+            if grid and len(grid.axes) == 2 and options.frames and not problem.steady and field not in problem.lumped:
                 written.append(written[-1].with_suffix(".gif"))
                 write_animation(written[-1], solution, reference, field, grid, options.frames)
-    for name, history in histories(solution).items():
+    for name, history in ({} if problem.steady else histories(solution)).items():
         written.append(folder / f"{file_name(name)}_history.png")
         write_figure(written[-1], history_figure(name, {solution.grid.scheme.name: history}))
     warn_if_unconverged(solution)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -14,11 +15,12 @@ from ..analysis.solution import Solution
 from ..errors import InputError, check_names, located
 from ..io import record, runs
 from ..io.config import find_config
-from ..io.export import MAX_TIMES, export_grid, export_points
-from ..io.grids import Grid
+from ..io.export import MAX_TIMES, SERIES_SUFFIX, export_grid, export_points
+from ..io.grids import MAX_GRID_POINTS, Grid
 from ..io.loading import completed, solution_in
 from ..io.probes import probe
 from ..problem import algebra
+from ..problem.tables import Table
 from ..solvers.settings import Settings, check_device
 from ..threads import shared_cores
 from .options import read_slice, read_times, warn_if_unconverged
@@ -110,15 +112,23 @@ def _write(solution: Solution, options: argparse.Namespace) -> None:
     columns = {name: algebra.field(index) for index, name in enumerate(problem.fields)}
     for text in options.derivatives:
         with located(f"--derivatives {text}"):
-            columns["".join(text.split())] = problem.expression(text)
+            name, parts = "".join(text.split()), problem.expressions(text)
+            columns |= zip([f"{name}.re", f"{name}.im"] if parts[1:] else [name], parts, strict=True)
+    if not problem.dim and path.suffix.lower() == SERIES_SUFFIX:
+        raise InputError("--output: a problem with no domain has nothing for ParaView. Write a .csv instead.")
     if options.points:
         rows = export_points(solution, columns, problem.read_points(options.points), path)
+    elif not problem.dim:
+        read_slice(options.slice or [], problem)
+        count = options.grid[0] if options.grid else _DEFAULT_COUNTS[1]
+        times = read_times(options.times or [f"{problem.start}:{problem.end}:{count}"], problem, MAX_GRID_POINTS)
+        rows = export_points(solution, columns, Table({"t": times}, times), path)
     else:
         fixed = read_slice(options.slice or [], problem)
         counts = options.grid or [_DEFAULT_COUNTS[min(max(problem.dim - len(fixed), 1), 3)]]
-        times = read_times(
-            options.times or ["{}:{}:{}".format(*problem.variables.times([0, 1]), DEFAULT_TIMES)], problem, MAX_TIMES
-        )
+        times = np.zeros(1)
+        if options.times or not problem.steady:
+            times = read_times(options.times or [f"{problem.start}:{problem.end}:{DEFAULT_TIMES}"], problem, MAX_TIMES)
         rows = export_grid(solution, columns, Grid.of(problem, counts, fixed, 3), times, path)
     warn_if_unconverged(solution)
     print(f"Wrote {rows} rows to {path}.")

@@ -17,7 +17,7 @@ Standard = tuple[str, Callable[[Array, Array], Array]]
 def misfit_figure(solutions: Mapping[str, Solution], field: int, standard: Standard) -> Figure:
     """The absolute misfit of each solution at the final time, on one scale."""
     problem = next(iter(solutions.values())).problem
-    grid, end = picture_grid(problem), problem.variables.times([1])
+    grid, end = picture_grid(problem), problem.variables.mirrored(problem.variables.times([1]))
     right = standard[1](grid.x, end)[:, 0]
     misfits = {
         label: grid.filled(np.abs(solution.table([algebra.field(field)], grid.x, end[None])[:, 0, 0] - right))
@@ -62,6 +62,7 @@ def profile_figure(solutions: Mapping[str, Solution], field: int, standard: Stan
     problem = next(iter(solutions.values())).problem
     grid = picture_grid(problem, dict(list(enumerate(_centre_of_the_data(problem, field)))[1:]))
     times = max((solution.grid.knots[1:4] for solution in solutions.values()), key=lambda knots: knots[0])
+    times = problem.variables.mirrored(times)
     figure = Figure(figsize=(4.0 * len(times), 3.4), layout="constrained")
     panels = figure.subplots(1, len(times), squeeze=False)[0]
     curves = {label: s.table([algebra.field(field)], grid.x, times[None])[..., 0] for label, s in solutions.items()}

@@ -50,14 +50,14 @@ def export_points(solution: Solution, columns: Mapping[str, Expr], table: Table,
 
 def export_grid(solution: Solution, columns: Mapping[str, Expr], grid: Grid, times: Array, path: Path) -> int:
     """Write `columns` at a grid's points in the domain, for each time. Gives the number of rows."""
-    x, names = grid.x, solution.problem.coordinates
+    x, names, steady = grid.x, solution.problem.coordinates, solution.problem.steady
     if not len(x):
         raise InputError("no point of the grid lies in the domain. Raise --grid, or move --slice.")
 
     def pieces() -> Iterator[dict[str, Array]]:
         for time in times:
             for part in np.split(x, range(_ROWS, len(x), _ROWS)):
-                yield {"t": np.full(len(part), time), **dict(zip(names, part.T, strict=True))}
+                yield ({} if steady else {"t": np.full(len(part), time)}) | dict(zip(names, part.T, strict=True))
 
     if path.suffix.lower() != SERIES_SUFFIX:
         write_chunks(path, (_with_values(solution, columns, piece) for piece in pieces()))

@@ -69,11 +69,16 @@ def _scattered_errors(solution: Solution, reference: Reference, field: int) -> t
 def solution_figure(
     solution: Solution, reference: Reference, field: int, grid: Grid | None = None, times: Array | None = None
 ) -> Figure:
-    """One field, with its error where that is known: a map over x and t on a line, and snapshots on a plane."""
-    problem, grid = solution.problem, grid or picture_grid(solution.problem)
-    scattered, line = _scattered_errors(solution, reference, field), len(grid.axes) == 1
+    """One field, with its error where that is known: a curve, a map over x and t, or snapshots on a plane."""
+    problem, scattered = solution.problem, _scattered_errors(solution, reference, field)
+    if not problem.steady and (not problem.dim or field in problem.lumped):
+        times = np.union1d(problem.variables.times(np.linspace(0, 1, 801)), problem.variables.mirrored(solution.grid.knots))
+        return _curve(solution, reference, field, problem.domain.interior(1, [0]).x, times, None)
+    grid = grid or picture_grid(problem)
+    if (line := len(grid.axes) == 1) and problem.steady:
+        return _curve(solution, reference, field, grid.x, np.zeros(1), grid)
     if line or times is None:
-        times = problem.variables.times(np.linspace(0, 1, 201) if line else _SNAPSHOTS)
+        times = np.unique(problem.variables.times(np.linspace(0, 1, 201) if line else _SNAPSHOTS))
     layers = _layers(solution, reference, field, grid, times)
     dotted = f"error in {solution.fields[field]} at the table's points"
     if line:
@@ -82,6 +87,31 @@ def solution_figure(
         figure = _snapshots(grid, times, layers, dotted, scattered)
     if grid.place:
         figure.suptitle(f"The slice {grid.place}", fontsize=11)
+    return figure
+
+
+def _curve(solution: Solution, reference: Reference, field: int, x: Array, times: Array, grid: Grid | None) -> Figure:
+    """A field along the one axis of a `grid`, or else over time."""
+    problem, name = solution.problem, solution.fields[field]
+    along, label = (grid.ticks[0], grid.names[0]) if grid else (times, "t")
+    values, scattered = solution.values(x, times[None])[..., field], _scattered_errors(solution, reference, field)
+    curves = {name: values}
+    if reference.covers(name):
+        curves[f"error in {name}"] = values - reference(x, times)[..., field]
+    figure = Figure(figsize=(5.5 * (count := len(curves) + (scattered is not None)), 3.8), layout="constrained")
+    panels = figure.subplots(1, count, squeeze=False)[0]
+    for panel, (title, curve) in zip(panels, curves.items(), strict=False):
+        panel.plot(along, grid.filled(curve[:, 0]) if grid else curve[0])
+        panel.set_title(", ".join(filter(None, [title, grid and grid.place])), fontsize=10)
+    if scattered is not None:
+        panels[-1].plot(scattered[0][:, grid.axes[0]] if grid else scattered[1], scattered[2], ".", markersize=3)
+        panels[-1].set_title(f"error in {name} at the table's points", fontsize=10)
+    if (data := problem.observations) is not None and data.measured[:, field].any() and not (grid and grid.place):
+        places = data.x[:, 0] if grid else problem.variables.mirrored(data.t)
+        panels[0].plot(places, data.values[:, field], "k.", markersize=3, label="measurements")
+        panels[0].legend(fontsize=8)
+    for panel in panels:
+        panel.set_xlabel(label)
     return figure
 
 
@@ -99,7 +129,7 @@ def _map_over_time(
         colour_bar(figure, panels[-1].scatter(t, x[:, grid.axes[0]], 12, misfit, **colours(misfit, True)), panels[-1])
         panels[-1].set_title(dotted, fontsize=10)
     if (data := grid.problem.observations) is not None and not grid.place:
-        panels[0].plot(data.t, data.x[:, 0], "k.", markersize=2, label="measurements")
+        panels[0].plot(grid.problem.variables.mirrored(data.t), data.x[:, 0], "k.", markersize=2, label="measurements")
         panels[0].legend(loc="upper right", fontsize=8)
     for panel in panels:
         panel.set(xlabel="t", ylabel=grid.names[0], facecolor="0.85")
@@ -110,18 +140,20 @@ def _snapshots(
     grid: Grid, times: Array, layers: dict[str, Array], dotted: str, scattered: tuple[Array, Array, Array] | None
 ) -> Figure:
     count = len(layers) + (scattered is not None)
-    figure = Figure(figsize=(3.4 * len(times), 2.8 * count), layout="constrained")
-    for (row, column), panel in np.ndenumerate(figure.subplots(count, len(times), squeeze=False)):
+    steady = grid.problem.steady
+    figure = Figure(figsize=(5.0 * count, 4.0) if steady else (3.4 * len(times), 2.8 * count), layout="constrained")
+    panels = figure.subplots(1, count, squeeze=False).T if steady else figure.subplots(count, len(times), squeeze=False)
+    for (row, column), panel in np.ndenumerate(panels):
         if row < len(layers):
             title, values = list(layers.items())[row]
             drawn = panel.pcolormesh(*grid.ticks, values[..., column].T, **colours(values[..., column], row > 0))
-            panel.set_title(f"{title}, t = {times[column]:.4g}", fontsize=10)
+            panel.set_title(title if steady else f"{title}, t = {times[column]:.4g}", fontsize=10)
         else:
             assert scattered is not None
             x, t, misfit = scattered
             near = np.abs(t[:, None] - times).argmin(axis=1) == column
             drawn = panel.scatter(*x[near][:, grid.axes].T, 12, misfit[near], **colours(misfit[near], True))
-            panel.set_title(f"{dotted}\nnearest to t = {times[column]:.4g}", fontsize=9)
+            panel.set_title(dotted if steady else f"{dotted}\nnearest to t = {times[column]:.4g}", fontsize=9)
         colour_bar(figure, drawn, panel)
         label_plane(panel, grid)
     return figure

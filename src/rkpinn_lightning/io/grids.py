@@ -75,7 +75,7 @@ class Grid:
 
     def _holds(self, ticks: Sequence[Array]) -> Mask:
         domain = self.problem.domain
-        return domain.contains(self._placed(ticks), 1e-9 * float(domain.sides.min()))
+        return domain.contains(self._placed(ticks), 1e-9 * domain.shortest)
 
     @cached_property
     def inside(self) -> Mask:

@@ -59,7 +59,7 @@ def solution_in(
         trial: Trial
         learnt: Learnt = Assigned(problem)
         if "trial._extra_state" in state:
-            trial = Expansion.constant(problem, grid, np.zeros(len(problem.states)))
+            trial = Expansion.constant(grid, np.zeros(len(problem.states)))
         else:
             scales = make_scales(problem, settings)
             trial = make_network(scales, own if name == OWN_NETWORK else name, replace(settings, compile=False))

@@ -12,7 +12,7 @@ import torch
 from ..errors import InputError, check_names, located
 from ..plain import conform, plain
 from ..problem import Problem
-from ..problem.data import SERIES, TABLES
+from ..problem.data import TABLES, with_tables
 from ..problem.tables import Table
 from ..solvers.result import Result
 from ..solvers.settings import DATA_NAMES, NETWORKS, OWN_NETWORK, SETTING_NAMES, Settings
@@ -52,21 +52,19 @@ def describe(problem: Problem, network: str, settings: Settings) -> dict[str, An
 
     Tables go in whole, so that their files are not needed again.
     """
-    spec: dict[str, Any] = _without_code(problem.spec)
-    for key, table in problem.tables.items():
+
+    def stored(key: str, _: object) -> dict[str, Any]:
+        table = problem.tables[key]
         columns = {name: torch.tensor(column) for name, column in table.columns.items()}
-        spec[key] = {"columns": columns, "rows": torch.tensor(table.rows), "path": table.path}
+        return {"columns": columns, "rows": torch.tensor(table.rows), "path": table.path}
+
+    spec = with_tables(_without_code(problem.spec) | {key: key for key in TABLES if key in problem.tables}, stored)
     return {"problem": spec, "model": {"network": network, **asdict(settings)}}
 
 
 def problem_spec(record: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of the `Problem` that a checkpoint was trained on."""
-    spec = dict(record["problem"])
-    for key in TABLES:
-        if isinstance(stored := spec.get(key), dict):
-            columns = {name: column.numpy() for name, column in stored["columns"].items()}
-            spec[key] = Table(columns, stored["rows"].numpy(), str(stored.get("path", "")))
-    if holds_code(spec):
+    if holds_code(spec := with_tables(record["problem"], _table)):
         raise InputError("its problem holds Python callables, which are not stored. Use load(path, problem=...).")
     return spec
 
@@ -103,7 +101,7 @@ def upgrade(checkpoint: Any) -> dict[str, Any]:
             raise TypeError
         for number in range(record["format"], FORMAT):
             MIGRATIONS[number](checkpoint, record)
-        _check_tables(record["problem"])
+        with_tables(record["problem"], _table)
         Result.restore(record["result"])
         check_names(data := plain(record["data"]), DATA_NAMES)
         trainer = {key: conform(record["trainer"][key], kind) for key, kind in TRAINER.items()}
@@ -134,15 +132,14 @@ def _model(stored: Mapping[str, Any]) -> dict[str, Any]:
     return {"network": network, **asdict(settings)}
 
 
-def _check_tables(spec: Mapping[str, Any]) -> None:
+def _table(key: str, stored: Any) -> Table:
     """A table is stored whole. A path in its place would be opened."""
-    for key in TABLES:
-        if isinstance(table := spec.get(key), dict):
-            shapes = {column.numpy().shape for column in (table["rows"], *table["columns"].values())}
-            if len(shapes) > 1 or "t" not in table["columns"]:
-                raise InputError(f"problem.{key} is not a whole table")
-        elif table is not None and (key, table) != ("reference", SERIES):
-            raise InputError(f"problem.{key} names a file, which is never opened")
+    if not isinstance(stored, dict):
+        raise InputError(f"problem.{key} names a file, which is never opened")
+    columns, rows = {name: column.numpy() for name, column in stored["columns"].items()}, stored["rows"].numpy()
+    if len(columns) < 2 or {column.shape for column in columns.values()} != {rows.shape}:
+        raise InputError(f"problem.{key} is not a whole table")
+    return Table(columns, rows, str(stored.get("path", "")))
 
 
 def _same_table(old: Any, new: Any) -> bool:
@@ -161,9 +158,11 @@ def differences(saved: Mapping[str, Any], present: Mapping[str, Any], sections: 
     """Each way in which a run's record differs from a checkpoint's, apart from those that do no harm."""
 
     def walk(key: str, old: Any, new: Any, skip: tuple[str, ...] = ()) -> Iterator[str]:
-        if key == "problem.observations":
+        if key == "problem.observations" or (key.startswith("problem.tables.") and key.endswith(".file")):
             if not _same_table(old, new):
-                yield f"{key} holds other measurements than the checkpoint"
+                yield f"{key} holds other {'values' if key.endswith('.file') else 'measurements'} than the checkpoint"
+        elif key.startswith("problem.tables") and (old is None) != (new is None) and not key.endswith("tion"):
+            yield f"{key} is given {'in the checkpoint' if old else 'here'} only"
         elif key == "problem.unknowns" and list(old or ()) != list(new or ()):
             yield f"{key} lists {list(old or ())} in the checkpoint and {list(new or ())} here"
         elif key == "probe":

@@ -48,6 +48,7 @@ def report(summary: dict[str, Any], folder: Path, checkpoint: Path) -> str:
 
     notes = _NOTES | {key: "largest relative change of the integral" for key in summary if key.startswith("drift/")}
     rows = [(key, f"{summary[key]:<9.2e} {note}") for key, note in notes.items() if key in summary]
+    rows += [(name, f"{value:.7g}") for name, value in summary.get("values", {}).items()]
     for name, value in summary.get("unknowns", {}).items():
         error = summary.get("standard_errors", {}).get(name, math.inf)
         rows.append((name, f"{value:.6g} +- {error:.2g} (one standard error)"))

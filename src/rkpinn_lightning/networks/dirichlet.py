@@ -3,19 +3,16 @@
 from torch import Tensor
 
 from ..errors import InputError, located
-from ..problem import VALUE, Array, Expr, Problem, algebra
+from ..problem import Array, Expr, Problem, algebra
 from ..problem.algebra import TIME_AXIS
-from ..problem.boundary import Part
 from ..problem.evaluation import evaluate_on
+from ..problem.parts import Part, dirichlet_value
 from ..spaces.trial import Formula, Trial
 
 
-def dirichlet_value(condition: Expr) -> tuple[int, Expr] | None:
-    """The state and its prescribed value, if `condition` is a Dirichlet condition with a known value."""
-    leaf, *others = condition.fields
-    if others or leaf.data[1] != VALUE or condition.uses("normal", "unknown") or not algebra.is_linear(condition):
-        return None
-    return leaf.data[0], -algebra.substitute(condition, {leaf: algebra.ZERO}) / algebra.partial(condition, leaf)
+def _on_whole_faces(part: Part, problem: Problem) -> list[Expr]:
+    """A distance function vanishes on a whole face, so a condition on a part of one stays in the loss."""
+    return [c for c in part.conditions if part.test is algebra.ONE and problem.is_distributed(c)]
 
 
 class Lifted(Formula):
@@ -23,14 +20,14 @@ class Lifted(Formula):
 
     def __init__(self, states: list[Expr], problem: Problem, inner: Trial) -> None:
         super().__init__(states, problem.dim, inner)
-        self.built_in = [c for part in problem.boundary for c in part.conditions if dirichlet_value(c)]
+        self.built_in = [c for part in problem.boundary for c in _on_whole_faces(part, problem) if dirichlet_value(c)]
 
 
 def impose_dirichlet(trial: Trial, problem: Problem, offsets: Array, distance: str | None = None) -> Trial:
     """`trial`, changed to meet every Dirichlet condition exactly. `distance` is the user's own Φ."""
     prescribed: dict[int, list[tuple[Part, Expr]]] = {}
     for part in problem.boundary:
-        given = dict(filter(None, map(dirichlet_value, part.conditions)))
+        given = dict(filter(None, map(dirichlet_value, _on_whole_faces(part, problem))))
         rates = {
             v: algebra.differentiate(given[u], TIME_AXIS, problem.dim)
             for u, v in problem.velocities.items()

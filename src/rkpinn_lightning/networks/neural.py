@@ -173,12 +173,13 @@ class TrainedSeparable(Trial):
 
 def check_network(network: nn.Module, problem: Problem) -> None:
     """Refuse a user's network whose shape does not fit the problem."""
-    needs = f"it must map (points, {problem.inputs}) to (points, {len(problem.states)})"
+    needs = f"it must map (points, {problem.inputs}) to (points, {problem.outputs})"
     example = next(network.parameters(), torch.empty(0, dtype=torch.float64)).new_zeros(3, problem.inputs)
     try:
         with torch.no_grad():
             shape = tuple(network(example).shape)
     except (RuntimeError, IndexError, TypeError) as error:
         raise InputError(f"network: {needs}, but it fails with: {error}") from None
-    if shape != (3, len(problem.states)):
-        raise InputError(f"network: {needs}, one output for each of {', '.join(problem.states)}.")
+    if shape != (3, problem.outputs):
+        each = ", in each material" * bool(problem.materials)
+        raise InputError(f"network: {needs}, one output for each of {', '.join(problem.states)}{each}.")

@@ -50,6 +50,8 @@ class Window(Trial):
     def move(self, knots: Array, start: Start) -> Window:
         """Go to other intervals, in place."""
         old, self.knots = self.neural.scaling, knots
+        if not old.variables.time:
+            return self
         new = self.neural.scaling = old.during(knots[0], knots[-1])
         if start != "repeated":
             anchor = new.warped(knots[0]) if start == "held" else new.center[-1]

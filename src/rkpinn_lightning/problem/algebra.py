@@ -174,12 +174,34 @@ def call(function: Callable[..., Any], args: Sequence[Expr]) -> Expr:
     return _node("call", tuple(args), (function, ()))
 
 
+def tabulated(function: Any, args: Sequence[Expr]) -> Expr:
+    """An `Interpolant` of other expressions."""
+    return _node("table", tuple(args), (function, ()))
+
+
 def deferred(expr: Expr, axis: int) -> Expr:
     """A leaf that stands for a derivative which has not been carried out."""
     return _node("deferred", data=(expr, axis))
 
 
-ZERO, ONE, TIME = constant(0), constant(1), _node("time")
+class Place(NamedTuple):
+    """Where an integral is taken: over the domain, over its `faces` with some numbers, or at one `point`."""
+
+    faces: tuple[int, ...] = ()
+    point: tuple[float, ...] = ()
+
+
+def integral(expr: Expr, place: Place) -> Expr:
+    """A leaf that stands for an integral, or for the value at a point."""
+    return ZERO if expr is ZERO else _node("integral", data=(expr, place))
+
+
+def region(name: str, indicator: Expr) -> Expr:
+    """A named shape: the same as its indicator, whose tests belong together."""
+    return _node("region", (indicator,), name)
+
+
+ZERO, ONE, TIME, IMAGINARY = constant(0), constant(1), _node("time"), _node("imaginary")
 
 
 def _wrap(value: Expr | float) -> Expr:
@@ -230,6 +252,7 @@ _OPERATIONS: dict[str, Operation] = {
     "mul": Operation(lambda a, b: [b, a]),
     "div": Operation(lambda a, b: [1 / b, -(a / b) / b]),
     "pow": Operation(lambda a, b: [b * a ** (b - 1), a**b * apply("log", a)]),
+    "region": Operation(lambda a: [ZERO]),
     "<": Operation(lambda a, b: [ZERO, ZERO]),
     "<=": Operation(lambda a, b: [ZERO, ZERO]),
     "==": Operation(lambda a, b: [ZERO, ZERO]),
@@ -240,7 +263,7 @@ _TESTS = {"<": operator.lt, "<=": operator.le, "==": operator.eq}
 
 def compute(library: ModuleType, op: str, args: Sequence[Any]) -> Any:
     """An operation's value, by torch on tensors or by NumPy on numbers."""
-    if op == "add":
+    if op in ("add", "region"):
         return reduce(operator.add, args)
     if op == "where":
         return library.where(args[0] != 0, *args[1:])
@@ -297,11 +320,43 @@ def substitute(expr: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
     done: dict[Expr, Expr] = {}
     for node in expr.nodes:
         args = tuple(done[arg] for arg in node.args)
-        if args == node.args:
-            done[node] = replacements.get(node, node)
-        else:
-            done[node] = _node("call", args, node.data) if node.op == "call" else apply(node.op, *args)
+        done[node] = replacements.get(node, node) if args == node.args else with_operands(node, args)
     return done[expr]
+
+
+def throughout(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
+    """`expr` with a change made to it, and within each of its integrals and deferred derivatives."""
+    nested = [node for node in expr.nodes if node.op in ("integral", "deferred")]
+    inner = {node: _node(node.op, data=(throughout(node.data[0], change), node.data[1])) for node in nested}
+    return change(substitute(expr, inner) if inner else expr)
+
+
+def leaves_within(expr: Expr, op: str) -> list[Expr]:
+    """The leaves of one kind, those within integrals and deferred derivatives first."""
+    nested = (node.data[0] for node in expr.nodes if node.op in ("integral", "deferred"))
+    found = [leaf for inner in nested for leaf in leaves_within(inner, op)]
+    return list(dict.fromkeys(found + [node for node in expr.nodes if node.op == op]))
+
+
+def with_operands(node: Expr, args: Sequence[Expr]) -> Expr:
+    """The same operation on other operands."""
+    return apply(node.op, *args) if node.data is None else _node(node.op, tuple(args), node.data)
+
+
+def dump(expr: Expr) -> list[list[Any]]:
+    """An expression in the coordinates as plain data: each node's operation, operands and data."""
+    numbers = {node: number for number, node in enumerate(expr.nodes)}
+    return [[node.op, [numbers[arg] for arg in node.args], node.data] for node in expr.nodes]
+
+
+def restore(rows: Iterable[Sequence[Any]]) -> Expr:
+    """The expression that was dumped. Any other operation is a KeyError."""
+    nodes: list[Expr] = []
+    for op, args, data in rows:
+        if op not in (*_OPERATIONS, "constant", "coordinate"):
+            raise KeyError(op)
+        nodes.append(_node(op, tuple(nodes[arg] for arg in args), data))
+    return nodes[-1]
 
 
 def without_fields(expr: Expr) -> Expr:
@@ -326,9 +381,11 @@ def _derive(expr: Expr, of_leaf: Callable[[Expr], Expr]) -> Expr:
 
 
 def _partials(node: Expr) -> Sequence[Expr]:
-    if node.op == "call":
+    if node.op in ("call", "table"):
         function, taken = node.data
-        return [_node("call", node.args, (function, (*taken, i))) for i in range(len(node.args))]
+        if node.op == "table" and len(taken) >= function.degree and len(node.args) == 1:
+            return [ZERO]
+        return [_node(node.op, node.args, (function, (*taken, i))) for i in range(len(node.args))]
     (first, *others), base = _OPERATIONS[node.op].partials(*node.args), node.args[0]
     root = node.op == "sqrt" or (node.op == "pow" and node.args[1].op == "constant" and 0 < node.args[1].data < 1)
     if root and base.fields and base.uses("min", "max"):  # where the base rests at 0, the chain rule gives ∞ · 0
@@ -359,7 +416,8 @@ def differentiate(expr: Expr, axis: int, dim: int) -> Expr:
 
 def expand(expr: Expr, dim: int) -> Expr:
     """`expr` with its deferred derivatives carried out."""
-    return substitute(expr, {n: differentiate(n.data[0], n.data[1], dim) for n in expr.nodes if n.op == "deferred"})
+    leaves = (node for node in expr.nodes if node.op == "deferred")
+    return substitute(expr, {n: differentiate(expand(n.data[0], dim), n.data[1], dim) for n in leaves})
 
 
 def laplace(expr: Expr, dim: int) -> Expr:
@@ -384,9 +442,14 @@ def take(expr: Expr, derivative: Derivative, dim: int) -> Expr:
     return expr
 
 
+def jumps(node: Expr) -> bool:
+    """Whether a node's own operation can jump. A table's does once it has been differentiated often enough."""
+    return node.op in JUMPS or (node.op == "table" and len(node.data[1]) >= node.data[0].degree)
+
+
 def switches_along(expr: Expr, *variables: Expr) -> list[Expr]:
     """The nodes of an expression that may jump as any of some variables changes."""
-    return [node for node in expr.nodes if node.op in JUMPS and not set(variables).isdisjoint(node.nodes)]
+    return [node for node in expr.nodes if jumps(node) and not set(variables).isdisjoint(node.nodes)]
 
 
 def switches_in_space(expr: Expr) -> bool:
@@ -396,7 +459,7 @@ def switches_in_space(expr: Expr) -> bool:
 
 def is_linear(expr: Expr) -> bool:
     """Whether `expr` is a linear function of the fields, plus a source."""
-    switches = [n for n in expr.nodes if n.op in JUMPS]
+    switches = list(filter(jumps, expr.nodes))
     partials = [partial(expr, leaf) for leaf in expr.fields]
     return not any(part.fields for part in switches + partials)
 
@@ -409,7 +472,7 @@ def may_be_rough(expr: Expr) -> bool:
             placed.add(node)
             last = node.args[-1] if node.args else ZERO
             pole = last in placed if node.op == "div" else node.op == "pow" and last.op == "constant" and last.data < 0
-            if pole or node.op in (*JUMPS, "log", "call"):
+            if pole or node.op in (*JUMPS, "log", "call", "table"):
                 return True
     return False
 

@@ -14,6 +14,7 @@ from . import algebra
 from .algebra import Expr, apply
 from .evaluation import evaluate
 from .intervals import Interval, enclose
+from .tabulated import kinks, staircase
 from .variables import Array
 
 MOST_SWITCHES = 20_000
@@ -61,13 +62,19 @@ def _halves(boxes: Array, axes: np.ndarray | int) -> Array:
     return np.concatenate([lower, upper])
 
 
-def switch_of(node: Expr) -> Expr | None:
-    """What changes its value wherever a node jumps or has a kink, and is constant elsewhere."""
+def switch_of(node: Expr, most: int) -> list[Expr]:
+    """What changes its value wherever a node jumps or has a kink, and is constant elsewhere.
+
+    A table has one for each argument, with at `most` so many steps.
+    """
+    if node.op == "table" and (function := node.data[0]).gridded and function.degree < 3:
+        found = ((arg, kinks(function, k, most)) for k, arg in enumerate(node.args))
+        return [staircase(arg, places) for arg, places in found if len(places)]
     if node.op == "mod":
-        return apply("floor", node.args[0] / node.args[1])
+        return [apply("floor", node.args[0] / node.args[1])]
     if node.op in ("abs", "min", "max"):
-        return apply("<", *(*node.args, algebra.ZERO)[:2])
-    return node if node.op in algebra.JUMPS else None
+        return [apply("<", *(*node.args, algebra.ZERO)[:2])]
+    return [node] * (node.op in algebra.JUMPS)
 
 
 def switches(switch: Expr, variable: Expr, limits: Array) -> Array | None:

@@ -3,12 +3,10 @@
 The chain rule makes u_t + diff(u^2/2, x) and u_t + u*u_x one expression. Across a shock only the first has a meaning.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from . import algebra
 from .algebra import TIME, TIME_AXIS, VALUE, Expr
-from .reading import Reader, listed
 
 
 class Law(NamedTuple):
@@ -24,17 +22,12 @@ class Law(NamedTuple):
         return all(leaf.data[1] == VALUE for leaf in (*self.density.fields, *self.rest.fields))
 
 
-def read_laws(spec: Mapping[str, Any]) -> list[Law]:
-    """One for each equation of a problem that has been checked."""
-    reader = Reader(dict(spec), deferring=True)
-    return [_law(reader.scope.equation(source), reader.domain.dim) for source in listed(spec["equations"])]
-
-
-def _law(equation: Expr, dim: int) -> Law:
+def read_law(equation: Expr, dim: int) -> Law:
+    """That of an equation whose derivatives have been deferred."""
     inside: dict[int, list[Expr]] = {axis: [] for axis in (TIME_AXIS, *range(dim))}
     taken, rest = {}, []
     for leaf in (node for node in equation.nodes if node.op == "deferred"):
-        (operand, axis), factor = leaf.data, algebra.partial(equation, leaf)
+        operand, axis, factor = algebra.expand(leaf.data[0], dim), leaf.data[1], algebra.partial(equation, leaf)
         variable = TIME if axis == TIME_AXIS else algebra.coordinate(axis)
         jumps = algebra.switches_along(factor, variable)
         if not (jumps or factor.uses("field", "deferred")):  # then a·f' = (a·f)' - a'·f

@@ -1,7 +1,7 @@
 """Reading the tables that go with a problem: its reference solution, its measurements, and points to predict at."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from ..plain import plain
 from .domain import Domain
 from .reading import Reader
 from .tables import Table, read_table
+from .tabulated import long_form
 from .variables import SLACK, Array, Mask, Variables
 
 SERIES = "series"
@@ -27,8 +28,9 @@ def read_points(path: Path, domain: Domain, variables: Variables, fields: Sequen
     if len(rows := np.flatnonzero(outside(domain, variables, *variables.points_of(table.columns)))):
         where = ", ".join(f"{name} = {table.columns[name][rows[0]]:g}" for name in spellings)
         span = " or the time span [{:g}, {:g}]".format(*variables.time) if variables.time else ""
+        span = f"the domain{span}" if variables.dim else span.removeprefix(" or ")
         raise InputError(
-            f"{path}: row {table.rows[rows[0]]:.0f} ({where}) is outside the domain{span}."
+            f"{path}: row {table.rows[rows[0]]:.0f} ({where}) is outside {span}."
             f" Remove it; {len(rows)} such row(s) in all."
         )
     return table
@@ -36,12 +38,14 @@ def read_points(path: Path, domain: Domain, variables: Variables, fields: Sequen
 
 def outside(domain: Domain, variables: Variables, x: Array, t: Array) -> Mask:
     """Which points miss the domain or a variable's range by more than rounding."""
-    return variables.misses(x, t) | ~domain.contains(x[:, : variables.dim], SLACK * float(domain.sides.min()))
+    return variables.misses(x, t) | ~domain.contains(x[:, : variables.dim], SLACK * domain.shortest)
 
 
 def read_values(reader: Reader, key: str, source: object, more: Mapping[str, Sequence[str]]) -> Table:
     """The table under a key, with values of some fields and perhaps `more` columns. Its path goes into the spec."""
     if isinstance(source, Table):
+        if not {*reader.variables.columns, *"t" * bool(reader.variables.time)} <= source.columns.keys():
+            raise InputError("the table lacks a column for one of the variables. Give another.")
         return source
     if not isinstance(source, str | os.PathLike):
         raise InputError("give the path of a table" + (f", or '{SERIES}'." if key == "reference" else "."))
@@ -56,5 +60,20 @@ def resolve_paths(spec: Any, folder: Path) -> Any:
     """A `problem:` section whose tables, given relative to `folder`, can be found from anywhere."""
     if not isinstance(spec, dict):
         return spec
-    paths = {key: spec[key] for key in TABLES if isinstance(spec.get(key), str) and spec[key] != SERIES}
-    return spec | {key: str((folder / Path(path).expanduser()).resolve()) for key, path in paths.items()}
+    return with_tables(
+        spec, lambda _, path: str((folder / Path(path).expanduser()).resolve()) if isinstance(path, str) else path
+    )
+
+
+def with_tables(spec: Mapping[str, Any], change: Callable[[str, Any], Any]) -> dict[str, Any]:
+    """A `problem:` section with each table changed, whatever stands for it. `change` is given its key too."""
+    result = dict(spec)
+    for key in TABLES:
+        if spec.get(key) is not None and not (isinstance(spec[key], str) and (key, spec[key]) == ("reference", SERIES)):
+            result[key] = change(key, spec[key])
+    if isinstance(section := spec.get("tables"), Mapping):
+        result["tables"] = entries = dict(section)
+        for key, entry in ((key, long_form(entry)) for key, entry in section.items()):
+            if entry.get("file") is not None:
+                entries[key] = entry | {"file": change(f"tables.{key}", entry["file"])}
+    return result

@@ -18,6 +18,8 @@ MAX_VERTICES = 1000
 MAX_HOLES = 100
 _SHAPES = ("box", "cube", "ball", "polygon")
 _PILOT = 2**14
+_ORDER = 4  # of a Gauss rule
+_BESIDE = 1e-12  # of the largest coordinate: far enough from an interface for rounding not to cross it
 _SURVEY_CELLS = {1: 1000, 2: 80, 3: 18}
 
 
@@ -54,14 +56,18 @@ def _inverted(face: Face, u: Array) -> tuple[Array, Array]:
 class Domain:
     """The region where a problem is posed. Holes may overlap each other and the outer boundary.
 
-    Measures are exact unless they do; the part that is cut off is then found by quadrature.
+    Measures are exact unless they do; the part that is cut off is then found by quadrature. For ordinary differential
+    equations it is a box with no axes, which is one point.
     """
+
+    periodic: tuple[int, ...] = ()
 
     def __init__(self, shape: Shape, holes: Mapping[str, Shape] | None = None) -> None:
         self.shape, self.holes = shape, dict(holes or {})
         self.bounds = shape.bounds
         self.dim = len(self.bounds)
         self.sides: Array = self.bounds[:, 1] - self.bounds[:, 0]
+        self.shortest = float(self.sides.min()) if self.dim else 1.0
         self.is_box = isinstance(shape, Box) and not self.holes
         if not 1e-250 < shape.volume < 1e250:
             raise InputError("the domain's volume is beyond floating point. Use units that bring its sides nearer 1.")
@@ -73,8 +79,8 @@ class Domain:
             for name, hole in self.holes.items()
             for face in hole.faces
         ]
-        self._exposed = {face: self._fraction_exposed(face) for face in faces}
-        self.faces = [face for face in faces if self._exposed[face] > 0]
+        self._exposed: dict[Face, float] = {}
+        self.faces = [face for face in faces if self.measure([face]) > 0]
 
     def _removed(self, name: str) -> float:
         """The volume that a hole takes from the shape, and that no earlier hole took."""
@@ -88,14 +94,18 @@ class Domain:
             taken &= ~self.holes[earlier].contains(x)
         return hole.volume * float(taken.mean())
 
-    def _fraction_exposed(self, face: Face) -> float:
-        return float(self._on_boundary(*face.place(sobol(_PILOT, self.dim, [0]))).mean()) if self.holes else 1.0
-
-    def _on_boundary(self, x: Array, normals: Array) -> Mask:
-        if not self.holes:
+    def exposed(self, face: Face, x: Array, normals: Array) -> Mask:
+        """Which points of a face count: those with the domain behind them, and ahead too if the face is inner."""
+        if not (self.holes or face.inner):
             return np.ones(len(x), dtype=bool)
-        nudge = 1e-9 * self.sides.min() * normals
-        return self.contains(x - nudge) & ~self.contains(x + nudge)
+        nudge = 1e-9 * self.shortest * normals
+        behind, ahead = (self.wrapped(y) if face.inner else y for y in (x - nudge, x + nudge))
+        return self.contains(behind) & (self.contains(ahead) == face.inner)
+
+    def wrapped(self, x: Array) -> Array:
+        """Points, with those past the end of a `periodic` axis brought in at its other end."""
+        past = np.floor((x - self.bounds[:, 0]) / self.sides) * np.isin(range(self.dim), self.periodic)
+        return np.asarray(x - past * self.sides)
 
     def contains(self, x: Array, margin: float = 0.0) -> Mask:
         """Which points lie in the domain, or within `margin` of it."""
@@ -106,6 +116,9 @@ class Domain:
 
     def measure(self, faces: Sequence[Face]) -> float:
         """The length or area of some faces. A point counts as 1."""
+        for face in (face for face in faces if face not in self._exposed):
+            pilot = sobol(_PILOT if self.holes or face.inner else 1, self.dim, [0])
+            self._exposed[face] = float(self.exposed(face, *face.place(pilot)).mean())
         return sum(face.measure * self._exposed[face] for face in faces)
 
     def interior(self, count: int, seed: Seed) -> Points:
@@ -128,26 +141,55 @@ class Domain:
                 x[which == k], normals[which == k] = faces[k].place(u[which == k])
             return x, normals
 
-        if self.holes:
-            u, _ = accepted(count, self.dim + 1, seed, lambda u: self._on_boundary(*place(u)))
+        if self.holes or faces[0].inner:
+            u, _ = accepted(count, self.dim + 1, seed, lambda u: self.exposed(faces[0], *place(u)))
         else:
             u = sobol(count, self.dim + 1, seed)
         x, normals = place(u)
         return Points(x, np.full(count, self.measure(faces) / count), u[:, 1], normals)
 
     def sample(self, faces: Sequence[Face], count: int, seed: Seed) -> Points:
-        """Uniformly spread points on some faces, or inside if none are given."""
-        return self.boundary(faces, count, seed) if faces else self.interior(count, seed)
+        """Uniformly spread points on some faces, or inside if none are given. Inner faces get as many pairs."""
+        points = self.boundary(faces, count, seed) if faces else self.interior(count, seed)
+        return self.both_sides(points) if faces and faces[0].inner else points
 
-    def quadrature(self, count: int) -> Points:
-        """An accurate rule of about `count` points: composite Gauss on a box of few dimensions."""
-        if not self.is_box or self.dim > 3:
-            return self.interior(2 ** round(math.log2(count)), [0])
-        cells = max(1, round(count ** (1 / self.dim) / 4))
-        nodes, weights = np.polynomial.legendre.leggauss(4)
-        u = ((np.arange(cells)[:, None] + (nodes + 1) / 2) / cells).ravel()
-        w = lattice([np.tile(weights / 2 / cells, cells)] * self.dim).prod(axis=1)
-        return Points(self.shape.spread(lattice([u] * self.dim)), w * self.volume, np.zeros(len(w)))
+    def quadrature(self, count: int, faces: Sequence[Face] = (), knots: Sequence[Array] | None = None) -> Points:
+        """An accurate rule of about `count` points, inside or on some faces.
+
+        It is composite Gauss on a box of few dimensions, where its cells also end at any `knots`, and along a curve.
+        """
+        if faces:
+            rules = [self._along(face, max(1, count // len(faces)), knots) for face in faces]
+            x, weights, normals = (np.concatenate([getattr(r, key) for r in rules]) for key in ("x", "weights", "normals"))
+            return Points(x, weights, np.zeros(len(x)), normals)
+        if not self.is_box or not 0 < self.dim <= 3:
+            return self.interior(2 ** round(math.log2(count)) if self.dim else 1, [0])
+        u, weights = self._gauss(range(self.dim), count, knots)
+        return Points(self.shape.spread(u), weights * self.volume, np.zeros(len(u)))
+
+    def _gauss(self, axes: Sequence[int], count: int, knots: Sequence[Array] | None) -> tuple[Array, Array]:
+        """A composite rule in the unit cube that stands for some axes."""
+        even = np.linspace(0, 1, 1 + max(1, round(count ** (1 / len(axes)) / _ORDER)))
+        nodes, weights = np.polynomial.legendre.leggauss(_ORDER)
+        lines = [np.union1d(even, (knots[k] - self.bounds[k, 0]) / self.sides[k]) if knots else even for k in axes]
+        u = lattice([(line[:-1, None] + np.diff(line)[:, None] * (nodes + 1) / 2).ravel() for line in lines])
+        return u, lattice([(np.diff(line)[:, None] * weights / 2).ravel() for line in lines]).prod(axis=1)
+
+    def _along(self, face: Face, count: int, knots: Sequence[Array] | None) -> Points:
+        flat = isinstance(self.shape, Box) and face in self.shape.faces
+        if self.dim == 1 or self.dim > 3:
+            return self.boundary([face], 2 ** round(math.log2(count)) if self.dim > 1 else 2 - flat, [0])
+        across = self.shape.faces.index(face) // 2 if flat else self.dim - 1
+        u, weights = self._gauss([k for k in range(self.dim) if k != across], count, knots if flat else None)
+        x, normals = face.place(np.pad(u, ((0, 0), (0, 1))))
+        kept = self.exposed(face, x, normals)
+        return Points(x[kept], face.measure * weights[kept], np.zeros(kept.sum()), normals[kept])
+
+    def both_sides(self, points: Points) -> Points:
+        """A pair of points for each one on an inner face, just behind it and just ahead, with their outward normals."""
+        normals = np.stack([np.asarray(points.normals), -np.asarray(points.normals)], axis=1)
+        x = self.wrapped(points.x[:, None] - _BESIDE * np.abs(self.bounds).max() * normals)
+        return Points(x.reshape(-1, self.dim), points.weights.repeat(2) / 2, points.spare.repeat(2), normals.reshape(-1, self.dim))
 
     def survey(self) -> Array:
         """Where solutions are compared: a cell-centred grid, or Sobol points above three dimensions."""
@@ -155,7 +197,7 @@ class Domain:
             x = self.cell_centres(_SURVEY_CELLS[self.dim])
             if (inside := self.contains(x)).mean() > 0.2:
                 return np.asarray(x[inside])
-        return self.interior(4096, [2]).x
+        return self.interior(4096 if self.dim else 1, [2]).x
 
     def cell_centres(self, count: int) -> Array:
         """The centres of a regular grid on the bounding box, with `count` cells along each axis."""
@@ -169,10 +211,12 @@ def lattice(axes: Sequence[Array]) -> Array:
 
 def read_domain(spec: object, scope: Scope) -> Domain:
     """The domain that a problem's `domain` key describes."""
+    if spec is None:
+        return Domain(Box(np.empty((0, 2))))
     if not isinstance(spec, Mapping):
         raise InputError("expected a shape, such as 'box: [[0, 1]]'.")
     check_names(spec, (*_SHAPES, "holes"))
-    shape = _read_shape({key: value for key, value in spec.items() if key != "holes"}, scope)
+    shape = read_shape({key: value for key, value in spec.items() if key != "holes"}, scope)
     described = spec.get("holes") or {}
     if not isinstance(described, Mapping) or len(described) > MAX_HOLES:
         raise InputError(f"holes: give up to {MAX_HOLES} named shapes, such as 'pipe: {{ball: ...}}'.")
@@ -181,13 +225,19 @@ def read_domain(spec: object, scope: Scope) -> Domain:
         with located(f"holes.{name}"):
             if name == "all" or any(name in face.names for face in shape.faces):
                 raise InputError("a part of the boundary has this name already. Choose another.")
-            solid = _read_shape(hole, scope)
-            if len(solid.bounds) != len(shape.bounds):
-                raise InputError(f"give the hole {len(shape.bounds)} dimension(s), like the domain.")
+            solid = read_shape(hole, scope, len(shape.bounds))
             if isinstance(solid, Box) and len(solid.bounds) == 2:  # a polygon's levels stop at its corners
                 solid = Polygon(lattice(list(solid.bounds))[[0, 1, 3, 2]])
             holes[str(name)] = solid
     return Domain(shape, holes)
+
+
+def read_shape(spec: object, scope: Scope, dim: int | None = None) -> Shape:
+    """One shape, of a given dimension if that is known."""
+    shape = _read_shape(spec, scope)
+    if dim not in (None, len(shape.bounds)):
+        raise InputError(f"give the shape {dim} dimension(s), like the domain.")
+    return shape
 
 
 def _read_shape(spec: object, scope: Scope) -> Shape:

@@ -48,6 +48,8 @@ def _evaluate_into(values: dict[Expr, Tensor], nodes: Iterable[Expr], leaf: Call
         elif node.op == "call":
             function, taken = node.data
             values[node] = _call(function, taken, _side_by_side(args))
+        elif node.op == "table":
+            values[node] = node.data[0](_side_by_side(args), node.data[1])
         elif node.op == "pow" and node.args[1].op == "constant":
             values[node] = args[0] ** node.args[1].data
         else:
@@ -99,11 +101,12 @@ def evaluate_at(
     t: Tensor,
     values: Mapping[Derivative, Tensor] | None = None,
     normals: Tensor | None = None,
+    known: Mapping[Expr, Tensor] | None = None,
 ) -> Tensor:
     """`expr` on a table of points and times.
 
     `x` and `normals` are (points, dim), `t` is (points or 1, times), and each of the `values` is
-    (points, times, fields). The result is (points, times).
+    (points, times, fields). The result is (points, times). `known` gives the values of any integrals.
     """
 
     def leaf(node: Expr) -> Tensor:
@@ -115,7 +118,7 @@ def evaluate_at(
             return normals[:, node.data, None]
         return t if node is TIME else x[:, node.data, None]
 
-    return evaluate(expr, leaf).to(x.device).expand(x.shape[0], t.shape[1])
+    return evaluate(expr, leaf, known).to(x.device).expand(x.shape[0], t.shape[1])
 
 
 def evaluate_on(expr: Expr, points: Points | Array, times: ArrayLike = (0.0,)) -> Tensor:

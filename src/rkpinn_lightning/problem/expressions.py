@@ -10,14 +10,15 @@ import numbers
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
 from ..errors import InputError, suggest
-from . import algebra
-from .algebra import FUNCTIONS, TIME, TIME_AXIS, Expr, apply, constant
+from . import algebra, complex_parts
+from .algebra import FUNCTIONS, ONE, TIME, TIME_AXIS, ZERO, Expr, Place, apply, constant
 from .variables import Variables
 
 MAX_CHARACTERS = 10_000
@@ -52,12 +53,23 @@ COMMA_ADVICE = "Inside YAML's { } or [ ] a comma ends the value: put the express
 class Scope:
     """The names that an expression may use, besides those of the variables and the built-in ones.
 
-    While it is `deferring`, the outermost derivatives of the fields are left as they were written.
+    Attributes:
+        variables: The coordinates and time.
+        names: What each name stands for.
+        deferring: If derivatives of the fields are to be left as they were written, the scope that carries them out.
+        tables: The tabulated functions, which may also be given other arguments than their own.
+        faces: The names of each face of the boundary.
+        lumped: The states that do not vary in space.
+        imaginary: Whether `i` is the imaginary unit.
     """
 
     variables: Variables = field(default_factory=Variables)
     names: Mapping[str, Value] = field(default_factory=dict)
-    deferring: bool = False
+    deferring: Scope | None = None
+    tables: Mapping[str, Any] = field(default_factory=dict)
+    faces: Sequence[Sequence[str]] = ()
+    lumped: frozenset[int] = frozenset()
+    imaginary: bool = False
 
     def define(self, name: object, value: Value) -> Scope:
         """This scope with one more name."""
@@ -86,11 +98,8 @@ class Scope:
         if not isinstance(source, str) or not source.strip():
             found = "nothing" if source in (None, "") else f"a {type(source).__name__}"
             raise InputError(f"expected a number or an expression, found {found}.")
-        try:
-            with algebra.allowance(20 * MAX_NODES):
-                result = _Reader(self).read(_parse(source))
-        except algebra.TooLarge:
-            raise InputError(f"written out, it has over {MAX_NODES} operations. Simplify it.") from None
+        with _limited():
+            result = _Reader(self).read(_parse(source))
         for part in _scalars(result):
             _check_size(part)
             if any(node.op == "constant" and not math.isfinite(node.data) for node in part.nodes):
@@ -101,24 +110,33 @@ class Scope:
         """Read an expression that is not a vector."""
         return _scalar(self.value(source))
 
+    def parts(self, source: object) -> list[Expr]:
+        """Read a scalar, as itself if it is real and otherwise as its two parts."""
+        return _parts(self.scalar(source))
+
+    def part_of_boundary(self, source: str) -> dict[int, Expr]:
+        """Read a test such as `y_min and x < 0.5`: what it comes to on each face where it can hold."""
+        with _limited():
+            return _Reader(self).part_of_boundary(_parse(source))
+
     def number(self, source: object) -> float:
         """Read a constant expression."""
-        expr = self.scalar(source)
+        expr = complex_parts.real(self.scalar(source))
         if expr.op != "constant":
             raise InputError(f"'{_short(source)}' is not a constant. Use numbers and parameters only.")
         return float(expr.data)
 
-    def equation(self, source: object) -> Expr:
-        """Read `left = right` as left - right. A callable gives that difference itself."""
+    def equation(self, source: object) -> list[Expr]:
+        """Read `left = right` as left - right, or as its two parts. A callable gives that difference itself."""
         if callable(source):
-            return self.scalar(source)
+            return self.parts(source)
         if not isinstance(source, str):
             raise InputError("expected an equation such as 'u = 0'.")
         _check_brackets(source)
         sides = _EQUALS.split(source)
         if len(sides) != 2:
             raise InputError(f"'{_short(source)}' needs exactly one '=', as in 'u_t = u_xx' or 'u = 0'.")
-        return self.scalar(sides[0]) - self.scalar(sides[1])
+        return _parts(self.scalar(sides[0]) - self.scalar(sides[1]))
 
     def _function(self, function: Callable[..., Any]) -> Expr:
         """A callable gets what its arguments' names stand for, and `*x` gets every coordinate."""
@@ -133,6 +151,28 @@ class Scope:
             elif argument.default is argument.empty and argument.kind is not argument.VAR_KEYWORD:
                 args.append(self.scalar(argument.name))
         return algebra.call(function, args)
+
+    def without_lumped_slopes(self, expr: Expr) -> Expr:
+        """`expr` with zero for each derivative in space of a state that does not vary there."""
+        flat = [leaf for leaf in expr.fields if leaf.data[0] in self.lumped and leaf.data[1].order]
+        return algebra.substitute(expr, dict.fromkeys(flat, ZERO)) if flat else expr
+
+
+@contextmanager
+def _limited() -> Iterator[None]:
+    try:
+        with algebra.allowance(20 * MAX_NODES):
+            yield
+    except algebra.TooLarge:
+        raise InputError(f"written out, it has over {MAX_NODES} operations. Simplify it.") from None
+
+
+def _parts(expr: Expr) -> list[Expr]:
+    if not complex_parts.is_complex(expr):
+        return [expr]
+    with _limited():
+        real, imaginary = complex_parts.split(expr)
+    return [real] if imaginary is ZERO else [real, imaginary]
 
 
 def _short(source: object) -> str:
@@ -163,12 +203,12 @@ def _check_size(expr: Expr) -> Expr:
     return expr
 
 
-def _check_smooth(expr: Expr, variables: list[Expr]) -> None:
-    """Differentiating piece by piece would silently drop the flux condition where a coefficient jumps."""
-    if _check_size(expr).fields and algebra.switches_along(expr, *variables):
+def _check_steady(expr: Expr) -> None:
+    """Differentiating piece by piece would silently drop what a field must do where a coefficient jumps in time."""
+    if expr.fields and algebra.switches_along(expr, TIME):
         raise InputError(
-            "a coefficient that may jump stands inside a derivative. Smooth the jump, as in"
-            " 1 + 3*(1 + tanh((x - 0.5)/0.001))/2, or write a kink with min, max or abs."
+            "a coefficient that may jump in time stands inside a time derivative. Smooth the jump, as in"
+            " 1 + 3*(1 + tanh((t - 0.5)/0.001))/2, or write a kink with min, max or abs."
         )
 
 
@@ -198,6 +238,7 @@ class _Reader:
         self.leaves = scope.variables.leaves
         self.index: int | None = None  # the axis that `i` stands for, inside sum or prod
         self.nesting = self.visits = 0
+        self.on_face: dict[str, Expr] = {}  # whether each name of a part holds, while a part is being read
 
     def read(self, node: ast.expr) -> Value:
         self.nesting += 1
@@ -239,8 +280,7 @@ class _Reader:
             case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as op, left=left, right=right):
                 return apply("min" if isinstance(op, ast.BitAnd) else "max", self.scalar(left), self.scalar(right))
             case ast.BoolOp(op=logic, values=values):
-                name = "min" if isinstance(logic, ast.And) else "max"
-                return reduce(lambda a, b: apply(name, a, b), map(self.scalar, values))
+                return self._logic(isinstance(logic, ast.And), list(map(self.scalar, values)))
             case ast.Compare(left=left, ops=ops, comparators=rest) if all(type(op) in _COMPARISONS for op in ops):
                 sides = [self.scalar(side) for side in (left, *rest)]
                 return algebra.product([_COMPARISONS[type(op)](*sides[i : i + 2]) for i, op in enumerate(ops)])
@@ -249,10 +289,28 @@ class _Reader:
             case ast.Subscript(value=base, slice=index):
                 return self._component(base, index)
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
-                return self._call(_ALIASES.get(name, name), args)
+                return self._call(name.removeprefix(_DISGUISE), args)
+            case ast.Constant(value=complex()):
+                raise InputError("write the imaginary unit as i, as in 2*i, and list the complex fields as 'complex'.")
             case ast.Tuple():
                 raise InputError("a comma stands outside a function. Write decimals with a point, as in 0.5.")
         raise InputError("only numbers, names, arithmetic, comparisons and the listed functions are allowed.")
+
+    def _logic(self, both: bool, tests: list[Expr]) -> Expr:
+        if self.on_face:  # where the faces' names settle most of it
+            decisive, idle = (ZERO, ONE) if both else (ONE, ZERO)
+            tests = [decisive] if decisive in tests else [test for test in tests if test is not idle] or [idle]
+        return reduce(lambda a, b: apply("min" if both else "max", a, b), tests)
+
+    def part_of_boundary(self, node: ast.expr) -> dict[int, Expr]:
+        every, tests, outer = {name for names in self.scope.faces for name in names}, {}, self.on_face
+        for number, names in enumerate(self.scope.faces):
+            self.on_face, self.visits = {name: constant(name in names) for name in every} | {"all": ONE}, 0
+            tests[number] = complex_parts.real(self.scalar(node))
+        self.on_face = outer
+        if any(test.uses("field", "integral", "unknown") for test in tests.values()):
+            raise InputError("a part that follows a field or an unknown is a free boundary, which is not supported.")
+        return {number: test for number, test in tests.items() if test is not ZERO}
 
     def _terms(self, node: ast.expr) -> Iterator[Value]:
         """The terms of a sum from right to left. A long sum is not a deep one."""
@@ -263,7 +321,7 @@ class _Reader:
 
     def _combine(self, op: str, a: Value, b: Value) -> Value:
         if isinstance(a, Expr) and isinstance(b, Expr):
-            return apply(op, a, b)
+            return complex_parts.power(a, b) if op == "pow" else apply(op, a, b)
         if op == "mul" and isinstance(a, Expr):
             a, b = b, a
         return tuple(apply(op, part, _scalar(b)) for part in self.vector(a))
@@ -271,8 +329,12 @@ class _Reader:
     def _name(self, name: str) -> Value:
         if name == "i" and self.index is not None:
             return constant(self.index + 1)
+        if name in self.on_face:
+            return self.on_face[name]
         if name in self.scope.names:
             return self.scope.names[name]
+        if name == "i" and self.scope.imaginary:
+            return algebra.IMAGINARY
         if name in self.leaves:
             return self.leaves[name]
         normal = tuple(algebra.normal(i) for i in range(self.dim))
@@ -283,13 +345,29 @@ class _Reader:
         directions = self.scope.directions(subscript)
         if base in self.scope.names and directions:
             return self._derivative(_scalar(self.scope.names[base]), directions)
+        self._explain_missing_variable(name, base, subscript)
         have = ", ".join(self.scope.variables.columns[: min(self.dim, 12)])
         if self.dim and re.fullmatch(r"[xyz]|x\d+", name):
             raise InputError(f"the domain has no coordinate '{name}'. Its coordinates are {have}.")
         if base in self.scope.names and re.fullmatch(r"([xyztn]|x\d+)+", subscript):
             raise InputError(f"'{name}' names a coordinate that the domain lacks. Its coordinates are {have}.")
+        if self.on_face:
+            raise InputError(f"unknown part or name '{name}'. {suggest(name, [*self.on_face, *self.scope.names])}")
         known = [*self.scope.names, *self.scope.variables.columns, *self.leaves.keys() & {"t"}, "pi"]
         raise InputError(f"unknown name '{name}'. Give it under 'parameters' or 'define'. {suggest(name, known)}")
+
+    def _explain_missing_variable(self, name: str, base: str, subscript: str) -> None:
+        """Refuse a name that would have a meaning if the problem had a further key."""
+        variables, taken = self.scope.variables, subscript if base in self.scope.names else ""
+        if variables.dim and not variables.time and (name == "t" or re.fullmatch("[xyzn]*t[xyztn]*", taken)):
+            raise InputError(f"'{name}' needs time, but 'time' is missing. Add it, as in 'time: [0, 1]', and 'initial'.")
+        if variables.time and not variables.dim and re.fullmatch("t*[xyzn][xyztn]*", taken or name.replace("n", "_")):
+            raise InputError(f"'{name}' needs space, but 'domain' is missing. Add it, and 'boundary'.")
+        if name in ("i", "j") and variables.dim + bool(variables.time):
+            raise InputError(
+                f"unknown name '{name}'. Give it under 'parameters'. Or, for the imaginary unit, write i and list the"
+                " complex fields, as in 'complex: [psi]'."
+            )
 
     def _derivative(self, expr: Expr, directions: list[str]) -> Expr:
         if len(directions) > MAX_ORDER + 2:
@@ -302,10 +380,57 @@ class _Reader:
         return expr
 
     def _along(self, expr: Expr, axis: int) -> Expr:
-        if self.scope.deferring and (expr := algebra.expand(expr, self.dim)).fields:
-            return algebra.deferred(expr, axis)
-        _check_smooth(expr, [TIME if axis == TIME_AXIS else algebra.coordinate(axis)])
-        return _check_size(algebra.differentiate(expr, axis, self.dim))
+        if axis == TIME_AXIS:
+            _check_steady(expr)
+        if self.scope.deferring and expr.uses("field", "deferred"):
+            derivative = algebra.deferred(expr, axis)
+        else:
+            derivative = self.scope.without_lumped_slopes(algebra.differentiate(_check_size(expr), axis, self.dim))
+        for leaf in (node for node in expr.nodes if node.op == "integral" and axis == TIME_AXIS):
+            rate = algebra.integral(algebra.differentiate(leaf.data[0], axis, self.dim), leaf.data[1])
+            derivative += algebra.partial(expr, leaf) * rate if derivative.op != "deferred" else ZERO
+        return _check_size(-derivative if axis == TIME_AXIS and self.scope.variables.backwards else derivative)
+
+    def _integral(self, args: list[ast.expr]) -> Expr:
+        if len(args) not in (1, 2):
+            raise InputError("write integral(u) for the domain, or integral(u, x_min) for a part of the boundary.")
+        if len(args) == 1:
+            return self._nonlocal(args[0], {Place(): ONE})
+        if isinstance(args[1], ast.Name) and args[1].id in self.leaves:
+            raise InputError(
+                f"an integral along {args[1].id} alone is not supported. Write integral(u) for the whole domain, or add"
+                f" a field whose derivative along {args[1].id} is the integrand."
+            )
+        tests = self.part_of_boundary(args[1])
+        if not any(isinstance(n, ast.Name) and n.id not in self.scope.names | self.leaves for n in ast.walk(args[1])):
+            raise InputError("name a part of the boundary, as in integral(u, x_min). For a region, integral(u*name).")
+        places = {Place(tuple(face for face in tests if tests[face] is test)): test for test in tests.values()}
+        return self._nonlocal(args[0], places)
+
+    def _at(self, args: list[ast.expr]) -> Expr:
+        point = [self.scalar(arg) for arg in args[1:]]
+        if len(point) != self.dim:
+            raise InputError(
+                f"at(...) takes an expression and {self.dim} coordinate(s), as in at(u{', 0' * min(self.dim, 3)})."
+                " A value at another time, as in a delay, is not supported."
+            )
+        if any(part.op != "constant" for part in point):
+            raise InputError("at(...) needs a fixed point, and one that moves is not supported. Give constants.")
+        return self._nonlocal(args[0], {Place(point=tuple(part.data for part in point)): ONE})
+
+    def _nonlocal(self, node: ast.expr, places: Mapping[Place, Expr]) -> Expr:
+        """The sum of an expression's integrals over some places, each where its test holds."""
+        if not self.dim:
+            raise InputError("integral(...) and at(...) need a 'domain'. For one over time, add a field: q_t = u.")
+        outer, self.scope = self.scope, self.scope.deferring or self.scope
+        inner, self.scope = self.scalar(node), outer
+        if inner.uses("normal") and not all(place.faces for place in places):
+            raise InputError("the normal exists only on the boundary. Name a part, as in integral(u_n, x_min).")
+        real, imaginary = (
+            algebra.add(algebra.integral(apply("where", test, part, ZERO), place) for place, test in places.items())
+            for part in complex_parts.split(inner)
+        )
+        return complex_parts.joined(real, imaginary)
 
     def _component(self, base: ast.expr, index: ast.expr) -> Expr:
         """`x[i]`, `u_x[i]`, `u_xx[i]` or a component of a vector, counted from 1."""
@@ -323,13 +448,28 @@ class _Reader:
         return self.vector(self.read(base))[axis]
 
     def _call(self, name: str, args: list[ast.expr]) -> Value:
+        name = name if name in self.scope.tables else _ALIASES.get(name, name)
         arities = {name: f.arity for name, f in FUNCTIONS.items()} | _OPERATORS | {"sum": 1, "prod": 1, "diff": 2}
+        arities |= dict.fromkeys(complex_parts.FUNCTIONS, 1) | {n: len(f.axes) for n, f in self.scope.tables.items()}
         if name not in arities:
-            raise InputError(f"unknown function '{name.removeprefix(_DISGUISE)}'. {suggest(name, arities)}")
+            if name in ("integral", "at"):
+                return self._integral(args) if name == "integral" else self._at(args)
+            if name in self.scope.names and _scalars(self.scope.names[name])[0].fields:
+                raise InputError(
+                    f"'{name}' takes no arguments, and delays are not supported. Write {name} alone, or"
+                    f" at({name}, ...) for its value at a fixed point."
+                )
+            raise InputError(f"unknown function '{name}'. {suggest(name, [*arities, 'integral', 'at'])}")
         if len(args) != arities[name]:
             raise InputError(f"{name}(...) takes {arities[name]} argument(s), not {len(args)}.")
+        if name in self.scope.tables:
+            return algebra.tabulated(self.scope.tables[name], list(map(self.scalar, args)))
+        if name in complex_parts.FUNCTIONS:
+            return complex_parts.FUNCTIONS[name](self.scalar(args[0]))
         if name in FUNCTIONS:
-            return apply(name, *map(self.scalar, args))
+            operands = list(map(self.scalar, args))
+            modulus = name == "abs" and complex_parts.is_complex(operands[0])
+            return complex_parts.modulus(*operands) if modulus else apply(name, *operands)
         if name in ("sum", "prod"):
             outer, parts = self.index, []
             for axis in range(self.dim):
@@ -339,15 +479,14 @@ class _Reader:
             return algebra.add(parts) if name == "sum" else algebra.product(parts)
         if name == "diff":
             variable = self.scalar(args[1])
-            if variable.op not in ("coordinate", "time"):
+            if variable.op != "coordinate" and variable is not self.leaves.get("t"):
                 raise InputError("the second argument of diff must be a coordinate or t, as in diff(u^2/2, x).")
-            return self._along(self.scalar(args[0]), TIME_AXIS if variable is TIME else variable.data)
+            return self._along(self.scalar(args[0]), variable.data if variable.op == "coordinate" else TIME_AXIS)
         if name == "laplace":
             operand = self.scalar(args[0])
             if self.scope.deferring:
                 return algebra.add(self._along(self._along(operand, i), i) for i in range(self.dim))
-            _check_smooth(operand, [algebra.coordinate(axis) for axis in range(self.dim)])
-            return _check_size(algebra.laplace(operand, self.dim))
+            return _check_size(self.scope.without_lumped_slopes(algebra.laplace(_check_size(operand), self.dim)))
         if name == "grad":
             operand = self.scalar(args[0])
             return tuple(self._along(operand, i) for i in range(self.dim))

@@ -17,8 +17,8 @@ import numpy as np
 from . import algebra
 from .algebra import TIME, VALUE, Expr
 from .bisection import FINEST, MOST_SWITCHES, SCAN, Found, jumps_between, sample, scan, search, switch_of, switches
-from .boundary import Part
 from .domain import Domain, Points, accepted
+from .parts import Part
 from .shapes import Box, Face
 from .sobol import Seed, sobol
 from .variables import Array, Variables
@@ -30,7 +30,10 @@ _FITTED = 0.1  # of a range: fitting the initial data finds a wider shape, and p
 ROUND_OFF = 1e-14  # of a variable's largest value: a break is known to within this
 _PROBES, _VISIBLE = 2**13, 3e-3  # a shape is beyond the knots if a smaller share of the points that follow them see it
 _PATH = 1024  # points between which initial values are searched for a jump
-_LINEAR = ("add", "mul", "where", "constant", "unknown", "coordinate", "time", "normal")
+_MOST_KINKS = {(True, 0): 10_000, (True, 1): 1000, (False, 0): 500, (False, 1): 24}
+"""Those of a table that are followed, in time and in space, in under two dimensions and in more. Each costs a step or cells."""
+
+_LINEAR = ("region", "add", "mul", "where", "constant", "unknown", "coordinate", "time", "normal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +105,8 @@ class Posed(Protocol):
     equations: list[Expr]
     initial: dict[int, Expr]
     boundary: list[Part]
+    integrals: list[Part]
+    start_key: str
 
 
 class Features:
@@ -114,7 +119,7 @@ class Features:
     """
 
     def __init__(self, problem: Posed) -> None:
-        self.problem, self._box = problem, problem.variables.bounds
+        self.problem, self._box = problem, np.vstack([problem.variables.space, problem.variables.time or (0, 1)])
         self._variables = [*map(algebra.coordinate, range(problem.dim)), TIME]
         self.details, self.sampled, self.missed = list(map(Detail, self._box)), set[int](), list[str]()
         self._shapes: list[tuple[str, Expr, list[int], Array, float]] = []
@@ -151,7 +156,8 @@ class Features:
         """Each key, with each of its largest parts that hold no field, and the box in which that is used."""
         problem = self.problem
         places = [("equations", equation, self._box) for equation in problem.equations]
-        places += [(f"initial.{problem.states[index]}", value, self._box) for index, value in problem.initial.items()]
+        places += [("equations", c, self._box) for part in problem.integrals if not part.point for c in part.conditions]
+        places += [(f"{problem.start_key}.{problem.states[k]}", value, self._box) for k, value in problem.initial.items()]
         for part in problem.boundary:
             for face in part.faces:
                 box, normals = self._on(face)
@@ -201,13 +207,16 @@ class Features:
             return
         stepped, slanted = set[Expr](), False  # the nodes that jump at a break, which no search would resolve
         for node in (node for node in data.nodes if self._axes(node)):
-            own, switch = self._axes(node), switch_of(node)
-            if switch is not None and len(own) == 1:
-                places = switches(switch, self._variables[own[0]], box[own[0]])
-                self.missed += [key] * (places is None or len(places) > MOST_SWITCHES)
-                self._add(own[0], () if key in self.missed or places is None else places)
+            own = self._axes(node)
+            for switch in switch_of(node, _MOST_KINKS[len(self._box) - 1 in own, min(len(self._box) - 1, 2) // 2]):
+                if len(along := self._axes(switch)) == 1:
+                    places = switches(switch, self._variables[along[0]], box[along[0]])
+                    self.missed += [key] * (places is None or len(places) > MOST_SWITCHES)
+                    self._add(along[0], () if key in self.missed or places is None else places)
             if node.op in algebra.JUMPS and len(own) == 1:
                 stepped.add(node)
+            elif node.op == "table" and switch_of(node, 1):
+                stepped.update([node] * algebra.jumps(node))
             elif _is_nonlinear(node) and not _is_stepped(node, stepped):
                 slanted |= node.op in algebra.JUMPS
                 self._note(key, node, axes, box, _search(node, data, variables, box[axes].tobytes()))
@@ -220,7 +229,7 @@ class Features:
                 self._add(axis, cells=np.unique(found.steep[:, k], axis=0), reach=_REACH)
                 shadows = _merged(found.unresolved[:, k])
                 wide = np.ptp(shadows, axis=1) > _ACROSS * FINEST * np.ptp(box[axis])  # the rest are breaks or poles
-                if key.startswith("initial"):
+                if key.startswith(self.problem.start_key):
                     wide &= np.ptp(shadows, axis=1) < _FITTED * np.ptp(box[axis])
                 self._add(axis, cells=shadows[wide], reach=1 / _ACROSS)
         if len(found.unresolved) > _ACROSS and len(self._axes(node)) > 1:

@@ -89,6 +89,6 @@ def detail_map(domain: Domain, fields: Callable[[Array], Iterable[Array]], finer
 
 
 def initial_detail(problem: Problem) -> Array:
-    """That of the initial data."""
-    data = problem.initial.values()
+    """That of the initial data, or of the guess."""
+    data = (problem.initial | problem.guess).values()
     return detail_map(problem.domain, lambda x: (evaluate_on(e, x)[:, 0].nan_to_num(0, 0, 0).numpy() for e in data), 4)

@@ -3,6 +3,7 @@
 Nothing is rounded outwards, so the bounds hold to round-off. What is not known is bounded by the infinities.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from functools import reduce
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 
 from .algebra import Expr, compute
+from .interpolants import Interpolant
 from .variables import Array
 
 _RISING = ("atan", "sinh", "tanh", "asinh", "exp", "erf", "sign", "floor", "ceil")
@@ -51,7 +53,9 @@ def _bounds(node: Expr, args: list[Interval]) -> tuple[Array | float, Array | fl
     op = node.op
     if op in ("constant", "unknown"):
         return 2 * (node.data if op == "constant" else node.data[1],)
-    if op == "add":
+    if op == "table":
+        return _tabulated(*node.data, args)
+    if op in ("add", "region"):
         return sum(a.low for a in args), sum(a.high for a in args)
     if op in ("min", "max"):
         return compute(np, op, [a.low for a in args]), compute(np, op, [a.high for a in args])
@@ -127,6 +131,18 @@ def _choice(test: Interval, a: Interval, b: Interval) -> Interval:
 def _equality(a: Interval, b: Interval) -> Interval:
     possible = (a.low <= b.high) & (b.low <= a.high)
     return Interval((possible & (a.width + b.width == 0)).astype(float), possible.astype(float))
+
+
+def _tabulated(function: Interpolant, taken: tuple[int, ...], args: list[Interval]) -> Interval:
+    """The values at a box's corners and at the table's ticks within it. A cubic may overshoot those a little."""
+    ends = np.array(np.broadcast_arrays(*(np.atleast_1d(end) for a in args for end in a))).reshape(len(args), 2, -1)
+    corners = [function(list(map(torch.tensor, corner)), taken).numpy() for corner in itertools.product(*ends)]
+    (low, high), grid = map(np.array, _hull(*corners)), function.on_grid(taken)
+    spans = np.array([np.searchsorted(ticks, e, "right") for ticks, e in zip(function.axes, ends, strict=True)])
+    for box in np.flatnonzero((spans[:, 0] < spans[:, 1]).any(axis=0)):
+        inside = grid[tuple(slice(a, b) if a < b else slice(max(a - 1, 0), a + 1) for a, b in spans[..., box])]
+        low[box], high[box] = min(low[box], inside.min()), max(high[box], inside.max())
+    return Interval(low, high)
 
 
 _RULES: dict[str, Callable[..., tuple[Array, Array]]] = {

@@ -1,4 +1,4 @@
-"""A time-dependent PDE with its domain and data, checked and put in first-order form."""
+"""A differential equation with its domain and data, checked and put in first-order form."""
 
 from __future__ import annotations
 
@@ -14,44 +14,43 @@ import numpy as np
 
 from ..errors import InputError, check_names, located
 from ..plain import plain
-from . import algebra
-from .algebra import Expr
+from . import algebra, complex_parts
+from .algebra import Expr, Place
 from .boundary import read_boundary
-from .conservation import Law, read_laws
-from .data import SERIES, read_points, read_values, resolve_paths
+from .conservation import Law, read_law
+from .data import SERIES, read_points, read_values, resolve_paths, with_tables
 from .features import Features
 from .files import read_yaml
+from .integrals import Integrals, fold_integrals
+from .interfaces import jump_conditions, rough_operands, time_first
 from .inverse import Observations, deviation_columns
-from .reading import Reader, first_order, interior
+from .keys import KEYS, check_keys
+from .materials import Partition, find_materials
+from .naming import listed
+from .parts import Part
+from .reading import Reader, first_order, interior, kinematic_equations
+from .singularities import Singularity, find_singularities
 from .tables import Table
-from .variables import Array
+from .variables import GOLDEN, Array
 
 Source = str | float | Callable[..., Any]
-_REQUIRED = {
-    "fields": "[u]",
-    "domain": "{box: [[0, 1]]}",
-    "time": "[0, 1]",
-    "equations": "[u_t = u_xx]",
-    "initial": "{u: sin(pi*x)}",
-    "boundary": "{all: u = 0}",
-}
-_OPTIONAL = ("parameters", "define", "monitor", "exact", "reference", "unknowns", "observations")
 
 
 class Problem:
-    """The PDE to be solved. The arguments are the keys under `problem:` in a config.
+    """The equations to be solved. The arguments are the keys under `problem:` in a config.
 
     A callable may stand for any expression. It is given tensors for whatever its arguments are
     named after, as in `lambda x, t: ...` or, for an equation, `lambda u_t, u_xx: u_t - u_xx`.
 
-    A field of second order in time gets its velocity as a further unknown. `states` names the
-    fields and then these velocities: a network has one output for each, and `inputs` inputs.
+    A field of second order in time gets its velocity as a further unknown, and each integral in the equations is one
+    too. `states` names the fields and then these. A network has `inputs` inputs, and `outputs` outputs: one for each
+    state, in each material.
 
     Args:
-        fields: The name of each unknown function.
-        domain: A `box`, `cube`, `ball` or `polygon`, with any `holes`.
-        time: The start and the end.
-        equations: One equation for each field.
+        fields: The name of each unknown function, or `w(t)` for one of time alone.
+        domain: A `box`, `cube`, `ball` or `polygon`, with any `holes`. Ordinary differential equations have none.
+        time: The start and the end. A steady problem has none.
+        equations: One equation for each field, and any scalar conditions.
         initial: The initial value of each field, and of each velocity, such as `u_t`.
         boundary: For each part of the boundary its conditions, or `periodic` or `free`.
         parameters: Named constants.
@@ -61,6 +60,11 @@ class Problem:
         reference: In place of `exact`, the path of a table of values, or `series`.
         unknowns: Constants to be learnt, each with a first guess.
         observations: The path of the table of measurements that they are learnt from.
+        terminal: In place of `initial`, the values at the end.
+        guess: Where the iteration for a steady problem starts.
+        complex: The fields that are complex. `fields` then has both parts, as `psi.re` and `psi.im`.
+        regions: Named shapes, each 1 inside and 0 outside.
+        tables: Tabulated functions, as in `{"air(t)": "air.csv"}`.
 
     Raises:
         InputError: If anything is wrong, naming the key and the fix.
@@ -82,11 +86,11 @@ class Problem:
         self,
         *,
         fields: Sequence[str],
-        domain: Mapping[str, Any],
-        time: Sequence[float | str],
+        domain: Mapping[str, Any] | None = None,
+        time: Sequence[float | str] | None = None,
         equations: Source | Sequence[Source],
-        initial: Mapping[str, Source],
-        boundary: Mapping[str, Source | Sequence[Source]],
+        initial: Mapping[str, Source] | None = None,
+        boundary: Mapping[str, Source | Sequence[Source]] | None = None,
         parameters: Mapping[str, float | str] | None = None,
         define: Mapping[str, Source] | None = None,
         monitor: Mapping[str, Source] | None = None,
@@ -94,29 +98,44 @@ class Problem:
         reference: str | os.PathLike[str] | Table | None = None,
         unknowns: Mapping[str, Any] | None = None,
         observations: str | os.PathLike[str] | Table | None = None,
+        terminal: Mapping[str, Source] | None = None,
+        guess: Mapping[str, Source] | None = None,
+        complex: Sequence[str] | None = None,
+        regions: Mapping[str, Any] | None = None,
+        tables: Mapping[str, Any] | None = None,
     ) -> None:
-        given: dict[str, Any] = {"fields": fields, "domain": domain, "time": time}
-        given |= {"parameters": parameters, "unknowns": unknowns, "define": define}
-        given |= {"equations": equations, "initial": initial, "boundary": boundary, "monitor": monitor, "exact": exact}
+        given: dict[str, Any] = {"fields": fields, "complex": complex, "domain": domain, "regions": regions, "time": time}
+        given |= {"parameters": parameters, "unknowns": unknowns, "tables": tables, "define": define}
+        given |= {"equations": equations, "initial": initial, "terminal": terminal, "guess": guess}
+        given |= {"boundary": boundary, "monitor": monitor, "exact": exact}
         self.spec: dict[str, Any] = {key: plain(value) for key, value in given.items() if value is not None}
+        with located("problem"):
+            check_keys(self.spec)
 
-        reader = Reader(self.spec)
+        self._reader = reader = Reader(self.spec)
         self.domain, self.scope = reader.domain, reader.scope
-        self.fields, self.unknowns = reader.fields, reader.unknowns
+        self.fields, self.unknowns, self.start_key = reader.fields, reader.unknowns, reader.start_key
         self.leaves = [algebra.unknown(index, unknown.guess) for index, unknown in enumerate(self.unknowns.values())]
-        self.equations, self.velocities = reader.equations(), reader.velocities
-        self.states = self.fields + [f"{self.fields[index]}_t" for index in self.velocities]
-        self.initial = reader.initial(self.states)
-        self.boundary, self.periodic = read_boundary(reader)
+        equations, (parts, self.periodic) = reader.equations(), read_boundary(reader)
+        self.domain.periodic = self.periodic
         self.variables = variables = replace(reader.variables, periodic=self.periodic)
         self.dim, self.coordinates, self.inputs = variables.dim, variables.columns[: variables.dim], variables.inputs
         (self.start, self.end), self.duration = variables.times([0, 1]).tolist(), variables.duration
+        self.steady = variables.time is None
+        self._make_states(equations, parts)
+        self.initial, self.guess = reader.initial(), reader.functions("guess", reader.parts, [0])
+        self._find_materials()
         self.monitors: dict[str, Expr] = {}
         for name, source in reader.entries("monitor"):
             with located(f"problem.monitor.{name}"):
-                self.monitors[name] = self.expression(source)
-        self.exact = reader.functions("exact", self.fields, np.linspace(0, 1, 5))
-        self.tables: dict[str, Table] = {}
+                found = self.expressions(source)
+                for part in found:
+                    reader.check_tables(part)
+                self.monitors |= zip([f"{name}.re", f"{name}.im"] if found[1:] else [name], found, strict=True)
+        exact = reader.functions("exact", reader.parts, [0, 0.25, 0.5, 0.75, 1])
+        self.exact = {self.fields[index]: value for index, value in exact.items()}
+        self.tables: dict[str, Table] = {f"tables.{key}": table for key, table in reader.tables.items()}
+        self.spec = with_tables(self.spec, lambda key, given: given.path if isinstance(given, Table) else given)
         with located("problem.reference"):
             self.reference = self._read_reference(reader, reference)
         with located("problem.observations"):
@@ -124,6 +143,60 @@ class Problem:
         for name, leaf in zip(self.unknowns, self.leaves, strict=True):
             if not any(leaf in expr.nodes for expr in self.conditions):
                 raise InputError(f"problem.unknowns.{name}: no equation or condition holds it. Use it or remove it.")
+
+    def _make_states(self, equations: list[Expr], boundary: list[Part]) -> None:
+        """Put the equations and the conditions in terms of the fields, their velocities and their integrals.
+
+        `lumped` lists the states that do not vary in space, and `floating` the fields that are fixed only up to a
+        constant. Those are given a mean of zero.
+        """
+        conditions = [condition for part in boundary for condition in part.conditions]
+        self._reader.find_orders(equations, conditions)
+        self.velocities, lumped = self._reader.velocities, self.scope.lumped
+        held = {leaf for expr in equations + conditions for leaf in algebra.leaves_within(expr, "field")}
+        self.floating = [k for k in range(len(self.fields)) if self.steady and algebra.field(k) not in held]
+        equations = equations + [algebra.integral(algebra.field(index), Place()) for index in self.floating]
+        self.states = self.fields + [f"{self.fields[index]}_t" for index in self.velocities]
+        with located("problem.boundary"):
+            written = [first_order(expr, self.fields, self.velocities) for expr in equations + conditions]
+        self._integrals = Integrals(written, self.domain, count := len(self.states))
+        self.integrals = self._integrals.parts
+        self.states += [f"integral_{part.name}" for part in self.integrals]
+        self.lumped = [*sorted(lumped), *(v for u, v in self.velocities.items() if u in lumped)]
+        self.lumped += range(count, len(self.states))
+        self.equations = [*map(self._in_states, equations), *kinematic_equations(self.velocities)]
+        self.boundary = [part.changed(self._in_states) for part in boundary]
+
+    def _in_states(self, expr: Expr) -> Expr:
+        return self._settled(first_order(expr, self.fields, self.velocities))
+
+    def _settled(self, expr: Expr) -> Expr:
+        """`expr` with numbers or states for its integrals."""
+        if not expr.uses("integral"):
+            return expr
+        leaves = [node for node in expr.nodes if node.op == "integral"]
+        values = (first_order(fold_integrals(leaf, self.domain), self.fields, self.velocities) for leaf in leaves)
+        return algebra.substitute(expr, dict(zip(leaves, map(self._integrals.replaced, values), strict=True)))
+
+    def _as_written(self) -> list[Expr]:
+        """The user's equations, with their derivatives deferred."""
+        scope = self._reader.deferring()
+        return [part for source in listed(self.spec["equations"]) for part in scope.equation(source)]
+
+    def _find_materials(self) -> None:
+        self.materials: Partition | None = None
+        self.interfaces: list[Part] = []
+        self.conserving: list[int] = []  # the numbers of the equations that have a jump inside a derivative
+        with located("problem.equations"):
+            written = list(map(time_first, self._as_written()))
+            if found := find_materials(rough_operands(written, self.dim), self.domain, self._reader.regions):
+                self.materials, faces = found
+                for number, equation in enumerate(written, start=1):
+                    inside = (operand for operand, _ in rough_operands([equation], self.dim))
+                    self.conserving += [number] * any(map(algebra.switches_in_space, inside))
+                pairs, time = self.domain.sample(faces, 1024, [0]), float(self.variables.times(GOLDEN))
+                jumps = map(self.scope.without_lumped_slopes, jump_conditions(written, pairs, time, self.scope.lumped))
+                self.interfaces = [Part("interface", faces, tuple(filter(self.is_distributed, map(self._in_states, jumps))))]
 
     def _read_reference(self, reader: Reader, source: object) -> Table | str | None:
         if source is None:
@@ -144,8 +217,9 @@ class Problem:
             raise InputError("there is nothing to learn. Add 'unknowns', or give the table as 'reference' to compare.")
         table = read_values(reader, "observations", source, deviation_columns(self.fields))
         self.tables["observations"] = table
+        x, t = self.variables.points_of(table.columns)
         with located(self.spec.get("observations", "table")):
-            return Observations.of(table, *self.variables.points_of(table.columns), self.fields)
+            return Observations.of(table, x, self.variables.mirrored(t), self.fields)
 
     @classmethod
     def from_dict(cls, spec: object) -> Problem:
@@ -159,12 +233,11 @@ class Problem:
         """
         with located("problem"):
             if not isinstance(spec, Mapping):
-                raise InputError(f"expected the keys {', '.join(_REQUIRED)}.")
-            check_names(spec, (*_REQUIRED, *_OPTIONAL))
-            for key, example in _REQUIRED.items():
-                if spec.get(key) is None:
-                    raise InputError(f"'{key}' is missing. Add it, as in '{key}: {example}'.")
-        return cls(**spec)
+                raise InputError(f"expected keys such as {', '.join(KEYS[:6])}.")
+            if "vary" in spec:
+                raise InputError("'vary', for a family of problems, is not supported. Give each value under 'parameters'.")
+            check_names(spec, KEYS)
+        return cls(**{"fields": None, "equations": None, **spec})
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Problem:
@@ -182,7 +255,18 @@ class Problem:
     @property
     def conditions(self) -> list[Expr]:
         """Every expression that defines the solution: equations, initial values and boundary conditions."""
-        return [*self.equations, *self.initial.values(), *(c for part in self.boundary for c in part.conditions)]
+        parts = [*self.boundary, *self.interfaces, *self.integrals]
+        return [*self.equations, *self.initial.values(), *(c for part in parts for c in part.conditions)]
+
+    @property
+    def outputs(self) -> int:
+        """The number of a network's outputs."""
+        return len(self.states) * (len(self.materials) if self.materials else 1)
+
+    @cached_property
+    def singularities(self) -> list[Singularity]:
+        """The corners and edges at which the solution may lack second derivatives."""
+        return find_singularities(self.domain, self.variables, self.boundary, self.interfaces, self.materials)
 
     @cached_property
     def features(self) -> Features:
@@ -191,7 +275,11 @@ class Problem:
 
     @cached_property
     def _laws(self) -> list[Law]:
-        return read_laws(self.spec)
+        def settled(part: Expr) -> Expr:
+            return self.scope.without_lumped_slopes(self._settled(part))
+
+        laws = (read_law(equation, self.dim) for equation in self._as_written())
+        return [Law(settled(density), tuple(map(settled, flux)), settled(rest)) for density, flux, rest in laws]
 
     @property
     def laws(self) -> list[Law]:
@@ -202,6 +290,10 @@ class Problem:
     def order(self) -> int:
         """The highest order of a derivative in space in the equations."""
         return int(max(leaf.data[1].order for equation in self.equations for leaf in equation.fields))
+
+    def is_distributed(self, expr: Expr) -> bool:
+        """Whether an expression holds a state that varies in space."""
+        return any(leaf.data[0] not in self.lumped for leaf in expr.fields)
 
     @property
     def values(self) -> Array:
@@ -221,18 +313,27 @@ class Problem:
             vars(other).pop("features", None)
         other.leaves = [algebra.unknown(index, value) for index, value in enumerate(values)]
         other.equations = list(map(other._present, self.equations))
-        other.boundary = [p._replace(conditions=tuple(map(other._present, p.conditions))) for p in self.boundary]
-        for name in ("initial", "monitors", "exact"):
+        for name in ("boundary", "interfaces", "integrals"):
+            setattr(other, name, [part.changed(other._present) for part in getattr(self, name)])
+        for name in ("initial", "guess", "monitors", "exact"):
             setattr(other, name, {key: other._present(expr) for key, expr in getattr(self, name).items()})
         return other
 
     def _present(self, expr: Expr) -> Expr:
         """`expr` with each unknown at its present value."""
-        return algebra.substitute(expr, {n: self.leaves[n.data[0]] for n in expr.nodes if n.op == "unknown"})
+        values = {leaf: self.leaves[leaf.data[0]] for leaf in algebra.leaves_within(expr, "unknown")}
+        return algebra.throughout(expr, lambda part: algebra.substitute(part, values))
 
     def expression(self, source: object) -> Expr:
-        """Read an expression in the solution, such as `u_t^2 + u_x^2`."""
-        return self._present(first_order(interior(self.scope.scalar(source)), self.fields, self.velocities))
+        """Read a real expression in the solution, such as `u_t^2 + u_x^2`."""
+        return self._ready(complex_parts.real(self.scope.scalar(source)))
+
+    def expressions(self, source: object) -> list[Expr]:
+        """The same, or its two parts if it is complex."""
+        return list(map(self._ready, self.scope.parts(source)))
+
+    def _ready(self, expr: Expr) -> Expr:
+        return self._present(first_order(fold_integrals(interior(expr), self.domain), self.fields, self.velocities))
 
     def read_points(self, path: Path, optional: Sequence[str] | Mapping[str, Sequence[str]] = ()) -> Table:
         """Read a table with a column for each variable, all of whose points lie in the problem's range."""

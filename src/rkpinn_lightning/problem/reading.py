@@ -1,155 +1,164 @@
 """Reading and checking the expressions in a problem's sections, and putting its equations in first-order form."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, check_names, located
-from . import algebra
+from . import algebra, complex_parts
 from .algebra import TIME, Derivative, Expr
-from .domain import Points, read_domain
+from .domain import Points
 from .evaluation import evaluate_on
-from .expressions import COMMA_ADVICE, Scope
-from .inverse import MAX_UNKNOWNS, Unknown, read_unknown
+from .integrals import fold_integrals, places_of
+from .naming import Names, listed
 from .shapes import Face
-from .variables import Span, Variables
-
-MAX_FIELDS = 50
+from .tabulated import out_of_range
 
 
-class Reader:
-    """Reads the sections of `spec`. Making it reads those that give names, which the others then use."""
+class Reader(Names):
+    """Reads the sections of `spec` that use its names."""
 
-    def __init__(self, spec: dict[str, Any], deferring: bool = False) -> None:
-        self.spec, constants = spec, Scope()
-        for name, source in self.entries("parameters"):
-            with located(f"problem.parameters.{name}"):
-                constants = constants.define(name, algebra.constant(constants.number(source)))
-        with located("problem.domain"):
-            self.domain = read_domain(spec.get("domain"), constants)
-        with located("problem.time"):
-            self.variables = Variables(self.domain.bounds, _read_span(spec.get("time"), constants))
-        self.fields: list[str] = listed(spec.get("fields"))
-        self.unknowns: dict[str, Unknown] = {}
-        self.scope = self._names(constants, deferring)
+    def __init__(self, spec: dict[str, Any]) -> None:
+        super().__init__(spec)
         self.velocities: dict[int, int] = {}
-
-    def entries(self, key: str) -> list[tuple[str, Any]]:
-        """The names and values in a section."""
-        section = self.spec.get(key) or {}
-        if not isinstance(section, dict):
-            raise InputError(f"problem.{key}: expected names and values, as in 'name: value'.")
-        for name, value in section.items():
-            if value is None and not name.isidentifier():
-                raise InputError(f"problem.{key}: an expression was cut before '{name}'. {COMMA_ADVICE}")
-        return list(section.items())
-
-    def _names(self, constants: Scope, deferring: bool) -> Scope:
-        scope = Scope(self.variables, deferring=deferring)
-        with located("problem.fields"):
-            if not 1 <= len(self.fields) <= MAX_FIELDS:
-                raise InputError(f"name 1 to {MAX_FIELDS} fields, as in [u].")
-            for index, name in enumerate(self.fields):
-                if "_" in str(name):
-                    raise InputError(f"'{name}' holds an underscore, which marks a derivative. Rename it.")
-                scope = scope.define(name, algebra.field(index))
-        for name, value in constants.names.items():
-            with located(f"problem.parameters.{name}"):
-                scope = scope.define(name, value)
-        for index, (name, entry) in enumerate(self.entries("unknowns")):
-            with located(f"problem.unknowns.{name}"):
-                if index >= MAX_UNKNOWNS:
-                    raise InputError(f"at most {MAX_UNKNOWNS} constants can be learnt. Fix some as parameters.")
-                self.unknowns[name] = read_unknown(entry, constants)
-                scope = scope.define(name, algebra.unknown(index, self.unknowns[name].guess))
-        for name, source in self.entries("define"):
-            with located(f"problem.define.{name}"):
-                scope = scope.define(name, scope.value(source))
-        return scope
+        self.start_key = "terminal" if self.variables.backwards else "initial"
 
     def equations(self) -> list[Expr]:
-        """The equations, of first order in time. This sets the state that is each second-order field's velocity."""
-        equations, fields = [], self.fields
+        """The equations as they were written, a complex one as its two parts."""
+        equations = []
         for number, source in enumerate(listed(self.spec.get("equations")), start=1):
             with located(f"problem.equations[{number}]"):
-                equations.append(self.condition(interior(self.scope.equation(source))))
-        leaves = [leaf.data for equation in equations for leaf in equation.fields]
+                for part in self.scope.equation(source):
+                    equations.append(self.condition(interior(part)))
+                    if not self.is_distributed(equations[-1]) and equations[-1].uses("coordinate"):
+                        raise InputError(
+                            "it varies in space, but none of its fields does. Use integral(...) or at(...) for the rest."
+                        )
+        return equations
+
+    def is_distributed(self, expr: Expr) -> bool:
+        """Whether an expression holds a field that varies in space, outside any integral."""
+        return any(leaf.data[0] not in self.scope.lumped for leaf in expr.fields)
+
+    def find_orders(self, equations: Sequence[Expr], conditions: Sequence[Expr]) -> None:
+        """Check that the equations are enough, and set the state that is each second-order field's velocity.
+
+        A field of time alone may have its equation among the boundary's `conditions`.
+        """
+        fields, lumped = self.fields, self.scope.lumped
+        leaves = [leaf.data for equation in equations for leaf in algebra.leaves_within(equation, "field")]
+        leaves += [leaf.data for condition in conditions for leaf in condition.fields if leaf.data[0] in lumped]
         self._orders = orders = [max((d.time for i, d in leaves if i == f), default=-1) for f in range(len(fields))]
+        needed, given = len(fields) - len(lumped), sum(map(self.is_distributed, equations))
         with located("problem.equations"):
             if -1 in orders:
                 raise InputError(f"no equation holds '{fields[orders.index(-1)]}'. Add one for it.")
-            if len(equations) < len(fields):
+            if given < needed:
+                more = ", and a scalar condition is none" * (given < len(equations))
+                raise InputError(f"{needed} fields need as many equations, not {given}{more}. Add more.")
+            if len(equations) + sum(any(leaf.data[0] in lumped for leaf in c.fields) for c in conditions) < len(fields):
                 raise InputError(f"{len(fields)} fields need as many equations, not {len(equations)}. Add more.")
-            if not any(orders):
-                raise InputError(f"no equation has a time derivative. Add one, such as {fields[0]}_t.")
+            if self.variables.time and not any(orders):
+                raise InputError(
+                    f"no equation has a time derivative. Add one, such as {next(iter(self.parts))}_t. For a steady"
+                    f" problem, leave out 'time' and '{self.start_key}'."
+                )
         second = [index for index, order in enumerate(orders) if order == 2]
         self.velocities = {index: len(fields) + k for k, index in enumerate(second)}
-        return [first_order(equation, fields, self.velocities) for equation in equations] + [
-            algebra.field(u, Derivative(time=1)) - algebra.field(v) for u, v in self.velocities.items()
-        ]
 
-    def initial(self, states: list[str]) -> dict[int, Expr]:
+    def initial(self) -> dict[int, Expr]:
         """The initial value of each state that has one."""
-        start = {TIME: algebra.constant(float(self.variables.times(0)))}
-        given = self.functions("initial", states, [0])
-        for index, name in enumerate(states):
-            if name not in given and (index >= len(self.fields) or self._orders[index]):
-                raise InputError(f"problem.initial: '{name}' has no initial value. Add one, as in '{name}: 0'.")
-        return {states.index(name): algebra.substitute(value, start) for name, value in given.items()}
+        names, key = dict(self.parts), self.start_key
+        for name, indices in self.parts.items():
+            if all(index in self.velocities for index in indices):
+                names[f"{name}_t"] = [self.velocities[index] for index in indices]
+        given = self.functions(key, names, [0])
+        for name, indices in names.items():
+            if indices[0] not in given and (name not in self.parts or any(self._orders[index] for index in indices)):
+                raise InputError(f"problem.{key}: '{name}' has no {key} value. Add one, as in '{name}: 0'.")
+        backwards = self.variables.backwards
+        return {index: -v if backwards and index >= len(self.fields) else v for index, v in given.items()}
 
-    def functions(self, key: str, names: list[str], fractions: ArrayLike) -> dict[str, Expr]:
-        """A section that gives some of `names` as functions of the variables, finite at these fractions of the time."""
-        functions = {}
+    def functions(self, key: str, names: Mapping[str, list[int]], fractions: Sequence[float]) -> dict[int, Expr]:
+        """A section that gives some states as functions of the variables, finite at these fractions of the time.
+
+        With a single fraction they are taken at that time.
+        """
+        functions, instant = {}, {TIME: algebra.constant(float(self.variables.times(fractions[0])))}
         for name, source in self.entries(key):
             with located(f"problem.{key}.{name}"):
                 check_names([name], names, "field")
-                functions[name] = interior(self.scope.scalar(source))
-                if functions[name].fields:
+                value = interior(self.scope.scalar(source))
+                if algebra.leaves_within(value, "field"):
                     raise InputError("this cannot depend on a field. Use coordinates, t and parameters.")
-                self._check_finite(functions[name], self.domain.interior(1024, [0]), fractions)
+                if len(fractions) == 1:
+                    value = algebra.throughout(value, partial(algebra.substitute, replacements=instant))
+                parts = complex_parts.split(value) if len(names[name]) == 2 else [complex_parts.real(value)]
+                for index, part in zip(names[name], parts, strict=True):
+                    functions[index] = part = fold_integrals(part, self.domain)
+                    if part.uses("integral"):
+                        raise InputError("an integral here may not depend on t or on an unknown. Work it out by hand.")
+                    if part.uses("coordinate") and self.parts[name.removesuffix("_t")][0] in self.scope.lumped:
+                        raise InputError("this field does not vary in space. Give a value without coordinates.")
+                    self._check_finite(part, self.domain.interior(1024, [0]), fractions)
+                    self.check_tables(part)
         return functions
 
     def condition(self, expr: Expr, faces: Sequence[Face] = ()) -> Expr:
         """Check an equation, in the interior or on some faces."""
-        if not expr.fields:
-            raise InputError(f"the equation holds no field. Write it in terms of {', '.join(self.fields)}.")
-        points = self.domain.sample(faces, 256 if faces else 1024, [0])
-        for data in algebra.data_in(expr):
-            self._check_finite(data, points, np.linspace(0.01, 1, 7))
+        if not algebra.leaves_within(expr, "field"):
+            raise InputError(f"the equation holds no field. Write it in terms of {', '.join(self.parts)}.")
+        self.check_tables(expr, faces)
+        for whole, points in places_of(expr := fold_integrals(expr, self.domain), self.domain, faces):
+            for data in algebra.data_in(whole):
+                self._check_finite(data, points, np.linspace(0.01, 1, 7))
         return expr
 
     def _check_finite(self, expr: Expr, points: Points, fractions: ArrayLike) -> None:
         times = self.variables.times(fractions)
         if (bad := ~evaluate_on(expr, points, times).isfinite()).any():
             point, time = bad.nonzero()[0].tolist()
-            place = zip(self.variables.columns[:4], points.x[point], strict=False)
+            place = list(zip(self.variables.columns[:4], points.x[point], strict=False))
+            place += [("t", self.variables.mirrored(times[time]))] * bool(self.variables.time)
             raise InputError(
-                f"this is NaN or infinite at {', '.join(f'{name} = {value:.4g}' for name, value in place)},"
-                f" t = {times[time]:.4g}. Check roots, logarithms and divisors, or guard them with where(...)."
+                f"this is NaN or infinite at {', '.join(f'{name} = {value:.4g}' for name, value in place)}."
+                " Check roots, logarithms and divisors, or guard them with where(...)."
             )
 
+    def check_tables(self, expr: Expr, faces: Sequence[Face] = ()) -> None:
+        """Refuse an expression that needs a table beyond its range of time or position."""
+        times = self.variables.times(np.linspace(0, 1, 33))
+        for whole, points in places_of(expr, self.domain, faces, rim=True) if self.tables else ():
 
-def _read_span(span: object, constants: Scope) -> Span:
-    if not isinstance(span, list) or len(span) != 2:
-        raise InputError("give the start and the end, as in [0, 1].")
-    start, end = map(constants.number, span)
-    if end <= start:
-        raise InputError(f"the end, {end:g}, must come after the start, {start:g}. Give [start, end].")
-    return Span(start, end)
+            def values(exprs: list[Expr], points: Points = points) -> np.ndarray:
+                return np.stack([evaluate_on(each, points, times).numpy() for each in exprs], axis=-1)
+
+            if fault := out_of_range(whole, values, fields=False):
+                raise InputError(fault)
 
 
 def first_order(expr: Expr, fields: Sequence[str], velocities: Mapping[int, int]) -> Expr:
     """`expr` with each velocity in place of a time derivative."""
-    replacements = {}
-    for leaf in expr.fields:
-        index, derivative = leaf.data
-        if derivative.time and index in velocities:
-            replacements[leaf] = algebra.field(velocities[index], derivative._replace(time=derivative.time - 1))
-        elif derivative.time > 1:
-            raise InputError(f"no equation is of second order in '{fields[index]}'. Use one t at most.")
-    return algebra.substitute(expr, replacements)
+
+    def change(part: Expr) -> Expr:
+        replacements = {}
+        for leaf in part.fields:
+            index, derivative = leaf.data
+            if derivative.time and index in velocities:
+                replacements[leaf] = algebra.field(velocities[index], derivative._replace(time=derivative.time - 1))
+            elif derivative.time > 1:
+                raise InputError(f"no equation is of second order in '{fields[index]}'. Use one t at most.")
+        return algebra.substitute(part, replacements)
+
+    return algebra.throughout(expr, change)
+
+
+def kinematic_equations(velocities: Mapping[int, int]) -> list[Expr]:
+    """Those that say what each velocity is."""
+    return [algebra.field(u, Derivative(time=1)) - algebra.field(v) for u, v in velocities.items()]
 
 
 def interior(expr: Expr) -> Expr:
@@ -157,8 +166,3 @@ def interior(expr: Expr) -> Expr:
     if expr.uses("normal"):
         raise InputError("the normal exists only on the boundary. Use a derivative along a coordinate.")
     return expr
-
-
-def listed(value: Any) -> list[Any]:
-    """A list, which may be given as its one item."""
-    return value if isinstance(value, list) else [] if value is None else [value]

@@ -15,9 +15,9 @@ import numpy as np
 
 from . import algebra
 from .algebra import TIME, TIME_AXIS, VALUE, Derivative, Expr
-from .boundary import Part
 from .evaluation import evaluate_on
 from .features import ROUND_OFF, Detail
+from .parts import Part
 from .problem import Problem
 from .shapes import Box, Face
 
@@ -140,14 +140,17 @@ def boundary_starts(problem: Problem) -> Iterator[BoundaryStart]:
 
 
 def _values_fixed_by(condition: Expr, problem: Problem) -> Iterator[tuple[int, Expr, bool]]:
-    for leaf in (leaf for leaf in condition.fields if leaf.data[0] in problem.initial):
+    """A lumped state that is set equal to a field, as a tank is to its liner, makes that field evolve on the face."""
+    lumped = {algebra.field(k): problem.initial[k] for k in problem.lumped if k in problem.initial}
+    tied, condition = not lumped.keys().isdisjoint(condition.fields), algebra.substitute(condition, lumped)
+    for leaf in (leaf for leaf in condition.fields if leaf.data[0] in problem.initial.keys() - problem.lumped):
         state, derivative = leaf.data
         if derivative == Derivative(time=1):
             yield state, problem.initial[state], True
         elif derivative == VALUE and condition.fields == [leaf] and algebra.is_linear(condition):
             value = -algebra.without_fields(condition) / algebra.partial(condition, leaf)
             if not value.uses("normal"):
-                yield state, value, False
+                yield state, value, tied
 
 
 def _just_started(problem: Problem) -> float:
@@ -226,7 +229,7 @@ def _diffuses_nonlinearly(flux: tuple[Expr, ...]) -> bool:
 
 def can_be_mixed(problem: Problem) -> bool:
     """Whether the mixed form differs from the problem."""
-    return not problem.velocities and any(_diffuses_nonlinearly(law.flux) for law in problem.laws)
+    return not (problem.velocities or problem.lumped or problem.materials) and any(_diffuses_nonlinearly(law.flux) for law in problem.laws)
 
 
 def _add_fluxes(problem: Problem) -> None:

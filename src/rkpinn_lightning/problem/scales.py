@@ -17,13 +17,17 @@ from .algebra import VALUE, Expr
 from .domain import Points
 from .evaluation import evaluate_on
 from .features import NARROW
+from .parts import Part
 from .problem import Problem
 from .regularisation import boundary_starts
 from .shapes import Face
+from .singularities import nearness
 from .variables import Array
 
 _ROUND_OFF = 1e-11
 _NARROW_POINTS = 2**14
+_LEVELS, _LEVEL_ROUNDS = np.append(0, np.geomspace(1e-30, 1e30, 241)), 8  # which find a root to round-off
+_REACH = 0.5  # of the shortest side: how far from a singularity a residual weighs less
 
 
 def _rms(values: Tensor) -> float:
@@ -45,11 +49,13 @@ class Scales:
     def __init__(self, problem: Problem, evenly: bool = False) -> None:
         self._narrow = problem.features.narrow and not evenly
         self.problem, self.duration = problem, problem.variables.duration
-        self._times = problem.variables.times(np.linspace(0.002, 1, 257))
-        self._inside = problem.domain.interior(2048, [1])
+        self._times = problem.variables.times(np.linspace(0.002, 1, 1 if problem.steady else 257))
+        self._inside = problem.domain.interior(2048 if problem.dim else 1, [1])
         self.offsets, self.amplitudes = np.zeros((2, len(problem.states)))
         self.wavenumbers: Array = 2 / problem.domain.sides
+        self._starts = problem.initial | problem.guess
         self._measure_initial_data()
+        self._find_levels()
         if not evenly:
             self._add_boundary_starts()
         self._add_forcing()
@@ -83,8 +89,8 @@ class Scales:
 
     def _measure_initial_data(self) -> None:
         problem = self.problem
-        x = problem.domain.interior(2**16 if problem.dim <= 3 else 2**11, [1]).x
-        for index, expr in problem.initial.items():
+        x = problem.domain.interior(2**16 if 0 < problem.dim <= 3 else 2**11, [1]).x
+        for index, expr in self._starts.items():
             if self._narrow and self._measure_narrow_start(index, expr):
                 continue
             values = evaluate_on(expr, x).nan_to_num(0, 0, 0)
@@ -94,6 +100,42 @@ class Scales:
                 gradient = [algebra.differentiate(expr, axis, problem.dim) for axis in range(problem.dim)]
                 steepness = np.array([_rms(evaluate_on(part, x)) for part in gradient])
                 self.wavenumbers = np.maximum(self.wavenumbers, steepness / _rms(values - mean))
+
+    def _find_levels(self) -> None:
+        """Set the offsets of a steady problem's fields, where there is no guess, and those of integrals.
+
+        A field's is the mean of the constants at which its boundary conditions, or else its equation, would rest.
+        """
+        problem = self.problem
+        for index in (k for k in range(len(problem.fields) * problem.steady) if k not in self._starts):
+            for places in (self._on(problem.boundary), [(equation, ()) for equation in problem.equations]):
+                own = [(expr, faces) for expr, faces in places if {leaf.data[0] for leaf in expr.fields} == {index}]
+                if levels := [level for place in own for level in self._resting_level(index, *place)]:
+                    self.offsets[index] = np.mean(levels)
+                    break
+        for index, part in enumerate(problem.integrals, start=len(problem.states) - len(problem.integrals)):
+            rule = part.quadrature(problem.domain, 256)
+            self.offsets[index] = rule.weights @ self._evaluate(part.conditions[0], rule)[:, 0].nan_to_num(0, 0, 0).numpy()
+
+    def _resting_level(self, index: int, expr: Expr, faces: Sequence[Face]) -> list[float]:
+        """The constant, if there is one, at which a condition holds on average. A positive one is preferred."""
+        flat = {leaf: algebra.TIME if leaf is algebra.field(index) else algebra.ZERO for leaf in expr.fields}
+        if not (expr := algebra.substitute(expr, flat)).uses("time"):
+            return []
+        points = self.problem.domain.sample(faces, 64, [1])
+        for trials in (_LEVELS, -_LEVELS):
+            for _ in range(_LEVEL_ROUNDS):
+                signs = evaluate_on(expr, points, trials).nanmean(dim=0).sign().numpy()
+                if not (crossed := (signs[1:] * signs[:-1] <= 0) & (signs[1:] != signs[:-1])).any():
+                    break
+                trials = np.linspace(*trials[crossed.argmax() :][:2], 129)
+            else:
+                return [float(trials[0])]
+        return []
+
+    @staticmethod
+    def _on(parts: Sequence[Part]) -> list[tuple[Expr, Sequence[Face]]]:
+        return [(condition, part.faces) for part in parts for condition in part.conditions]
 
     def _measure_narrow_start(self, index: int, expr: Expr) -> bool:
         """Size a state whose initial value stands out on too small a part of the domain for its peak to last."""
@@ -119,7 +161,7 @@ class Scales:
     def _add_forcing(self) -> None:
         """Raise each amplitude to what the sources and boundary values would drive from rest."""
         conditions: list[tuple[Expr, Sequence[Face]]] = [(equation, ()) for equation in self.problem.equations]
-        conditions += [(c, part.faces) for part in self.problem.boundary for c in part.conditions]
+        conditions += self._on(self.problem.boundary)
         for expr, faces in conditions:
             response = self._response(expr, self._points(faces), 2 / self.problem.domain.sides)
             driven = {leaf.data[0] for leaf in expr.fields if leaf.data[1].time} or set(np.flatnonzero(response))
@@ -133,7 +175,9 @@ class Scales:
 
         One equation gives a velocity as u/T and the other as c²κ²uT: their geometric mean is right.
         """
-        responses = np.array([self._response(e, self._inside, self.wavenumbers) for e in self.problem.equations])
+        places = [(equation, ()) for equation in self.problem.equations] + self._on(self.problem.integrals)
+        places += [(c, faces) for c, faces in self._on(self.problem.boundary) if self._lumped_in(c)]
+        responses = np.array([self._response(e, self._points(faces), self.wavenumbers) for e, faces in places])
         for _ in self.problem.states:
             known = self.amplitudes.copy()
             for index in np.flatnonzero(known == 0):
@@ -144,8 +188,11 @@ class Scales:
         still = self.amplitudes == 0
         self.amplitudes[still] = np.where(self.offsets[still] == 0, 1.0, np.abs(self.offsets[still]))
 
+    def _lumped_in(self, expr: Expr) -> bool:
+        return any(leaf.data[0] in self.problem.lumped for leaf in expr.fields)
+
     def _points(self, faces: Sequence[Face]) -> Points:
-        return self.problem.domain.boundary(faces, 256, [1]) if faces else self._inside
+        return self.problem.domain.sample(faces, 256, [1]) if faces else self._inside
 
     def _frozen(self, expr: Expr, at_rest: bool = False) -> Expr:
         """`expr` with each state frozen at its initial value, or at its mean if `at_rest`."""
@@ -153,9 +200,12 @@ class Scales:
         for leaf in expr.fields:
             index, derivative = leaf.data
             mean = algebra.constant(self.offsets[index])
-            state = mean if at_rest else self.problem.initial.get(index, mean)
+            state = mean if at_rest else self._start_of(index, mean)
             frozen[leaf] = algebra.take(state, derivative, self.problem.dim)
         return algebra.substitute(expr, frozen)
+
+    def _start_of(self, index: int, default: Expr) -> Expr:
+        return self.problem.initial.get(index, self.problem.guess.get(index, default))
 
     def _evaluate(self, expr: Expr, points: Points, at_rest: bool = False) -> Tensor:
         times = self._times if at_rest and self.problem.dim <= 3 else self._times[::32]
@@ -184,6 +234,13 @@ class Scales:
         rates = float(self._response(expr, points, wavenumbers, rates_only=True) @ self.amplitudes)
         return math.sqrt(terms * (rates or terms)) or _rms(self._evaluate(expr, points)) or 1.0
 
+    def emphasis(self, expr: Expr, faces: Sequence[Face] = ()) -> Expr:
+        """The factor that keeps a residual's square integrable at any singularities, where its derivatives are not."""
+        order, singular = max(leaf.data[1].order for leaf in expr.fields), self.problem.singularities
+        if not singular or order < (1 if faces else 2):
+            return algebra.ONE
+        return nearness(singular, _REACH * self.problem.domain.shortest) ** (order / 2)
+
     def stiffness(self, wavenumbers: Array) -> float:
         """How many times larger the equations' terms are than their time derivatives, for waves this short."""
         ratios = [1.0]
@@ -198,7 +255,7 @@ class Scales:
         problem, units = self.problem, []
         places = [(equation, ()) for equation in problem.equations]
         places += [(algebra.field(index) - value, ()) for index, value in problem.initial.items()]
-        conditions = places + [(c, part.faces) for part in problem.boundary for c in part.conditions]
+        conditions = places + self._on([*problem.boundary, *problem.integrals])
         for unknown, leaf in zip(problem.unknowns.values(), problem.leaves, strict=True):
             if unknown.guess:
                 units.append(abs(unknown.guess))
@@ -222,13 +279,16 @@ class Scales:
     def growth_rates(self, wavenumbers: Array) -> np.ndarray:
         """The rates λ of the waves exp(λt + iκ·x) that the linearised equations allow, for one κ or for each row.
 
-        Each coefficient is replaced by its mean on the initial data.
+        Each coefficient is replaced by its mean on the initial data. What does not vary in space is held fixed.
         """
         import scipy.linalg  # here, so that a saved solution loads without it
 
-        problem, waves, states = self.problem, np.atleast_2d(wavenumbers), len(self.problem.states)
-        symbols = np.zeros((len(waves), 2, len(problem.equations), states), dtype=complex)
-        for row, equation in enumerate(problem.equations):
+        problem, waves = self.problem, np.atleast_2d(wavenumbers)
+        equations = list(filter(problem.is_distributed, problem.equations))
+        symbols = np.zeros((len(waves), 2, len(equations), len(problem.states)), dtype=complex)
+        if not (states := len(problem.states) - len(problem.lumped)) or problem.steady:
+            return np.zeros(0, dtype=complex)
+        for row, equation in enumerate(equations):
             residual = self.residual(equation)
             for leaf in equation.fields:
                 index, derivative = leaf.data
@@ -241,13 +301,15 @@ class Scales:
                     / residual
                 )
                 symbols[:, derivative.time, row, index] += coefficient * 1j**derivative.order * sizes
+        symbols = np.delete(symbols, problem.lumped, axis=3)
         rates = np.concatenate([scipy.linalg.eigvals(-symbol[0, -states:], symbol[1, -states:]) for symbol in symbols])
         return np.asarray(rates[np.isfinite(rates)] / self.duration)
 
     @cached_property
     def conservative(self) -> bool:
         """Whether short waves travel undamped, as in the wave, Schrödinger and transport equations."""
-        leaves = [[leaf.data[1] for leaf in equation.fields] for equation in self.problem.equations]
+        equations = filter(self.problem.is_distributed, self.problem.equations)
+        leaves = [[leaf.data[1] for leaf in equation.fields] for equation in equations]
         if not all(any(d.time for d in row) for row in leaves) or all(d.spatial == VALUE for r in leaves for d in r):
             return False
         rates = self.growth_rates(1e4 * self.wavenumbers)

@@ -14,6 +14,8 @@ from . import algebra
 from .algebra import Expr, apply, coordinate
 from .variables import Array, Mask, axis_names
 
+_ROUNDING = 1e-15  # of the largest coordinate
+
 
 @dataclass(frozen=True, eq=False)
 class Face:
@@ -21,12 +23,14 @@ class Face:
 
     `place` maps uniform variates (points, dim) to uniformly spread points and their outward
     normals. `level` vanishes on the face, with a slope of one, and nowhere inside the domain.
+    An `inner` face lies between two materials.
     """
 
     names: tuple[str, ...]
     measure: float
     place: Callable[[Array], tuple[Array, Array]]
     level: Expr
+    inner: bool = False
 
 
 class Shape(Protocol):
@@ -41,6 +45,28 @@ class Shape(Protocol):
 
     def spread(self, u: Array) -> Array:
         """Map uniform variates (points, dim + 1) to uniform points of a region that covers the shape."""
+
+    def indicator(self) -> Expr:
+        """1 in the shape and 0 outside it."""
+
+
+def plane(normal: Array, offset: float, bounds: Array) -> Face:
+    """The inner face on which normal · x = offset, as far as it lies over a side of a box."""
+    axis, length = int(np.abs(normal).argmax()), float(np.linalg.norm(normal))
+    measure = float(np.delete(np.ptp(bounds, axis=1), axis).prod()) * length / abs(normal[axis])
+    level = algebra.add(coordinate(k) * (n / length) for k, n in enumerate(normal)) - offset / length
+    return Face((), measure, partial(_on_plane, normal / length, offset / length, bounds, axis), level, True)
+
+
+def _on_plane(normal: Array, offset: float, bounds: Array, axis: int, u: Array) -> tuple[Array, Array]:
+    x = _fill(bounds, np.insert(u, axis, 0, axis=1))
+    x[:, axis] = 0
+    x[:, axis] = (offset - x @ normal) / normal[axis]
+    return x, np.tile(normal, (len(x), 1))
+
+
+def _at_most(a: Expr | float, b: Expr | float) -> Expr:
+    return apply("<=", algebra.ZERO + a, algebra.ZERO + b)
 
 
 def _side_names(dim: int, axis: int, side: int) -> tuple[str, ...]:
@@ -83,6 +109,10 @@ class Box:
     def spread(self, u: Array) -> Array:
         return _fill(self.bounds, u)
 
+    def indicator(self) -> Expr:
+        sides = enumerate(self.bounds.tolist())
+        return algebra.product([_at_most(a, coordinate(k)) * _at_most(coordinate(k), b) for k, (a, b) in sides])
+
 
 class Ball:
     """The points within `radius` of `center`."""
@@ -114,6 +144,9 @@ class Ball:
     def spread(self, u: Array) -> Array:
         directions = self._place(u[:, 1:])[1]
         return np.asarray(self.center + self.radius * u[:, :1] ** (1 / len(self.center)) * directions)
+
+    def indicator(self) -> Expr:
+        return _at_most(0, self.faces[0].level)
 
 
 class Polygon:
@@ -155,6 +188,18 @@ class Polygon:
 
         outline = self.outline.buffer(margin, join_style="mitre") if margin else self.outline
         return np.asarray(shapely.intersects_xy(outline, x[:, 0], x[:, 1]))
+
+    def indicator(self) -> Expr:
+        """The winding number: the edges that pass to the right of the point, counted by their direction."""
+        ahead = np.concatenate([face.place(np.zeros((1, 2)))[1] for face in self.faces])
+        behind, corners = np.roll(ahead, 1, axis=0), np.concatenate([f.place(np.zeros((1, 2)))[0] for f in self.faces])
+        outwards = (ahead + behind) / (1 + (ahead * behind).sum(axis=1, keepdims=True))
+        grown = corners + _ROUNDING * np.abs(self.bounds).max() * outwards  # so that its edges count as inside
+        x, y, crossings = coordinate(0), coordinate(1), []
+        for (a, b), (c, d) in zip(grown.tolist(), np.roll(grown, -1, axis=0).tolist(), strict=True):
+            if b != d:
+                crossings.append((_at_most(b, y) - _at_most(d, y)) * _at_most(x, a + (y - b) * ((c - a) / (d - b))))
+        return algebra.add(crossings) * (1 if self.outline.exterior.is_ccw else -1)
 
     def spread(self, u: Array) -> Array:
         return _fill(self.bounds, u)

@@ -31,7 +31,7 @@ class Shock(NamedTuple):
         if loose := [number for number, law in enumerate(problem.laws, start=1) if not law.conservative]:
             place = ", ".join(f"{name} = {x:.4g}" for name, x in zip(problem.coordinates, self.x, strict=True))
             raise RunError(
-                f"problem.equations: a shock forms near {place} at about t = {self.t:.4g}, and equation {loose[0]} is"
+                f"problem.equations: a shock forms near {place} at about t = {problem.variables.mirrored(self.t):.4g}, and equation {loose[0]} is"
                 " not in conservation form, so it does not say how fast the shock moves. Write each term that has a"
                 " derivative as the rate or the flux of a conserved quantity, as in u_t + diff(u^2/2, x) = 0 for"
                 " u_t + u*u_x = 0. Or add the physical viscosity, or end problem.time before the shock."
@@ -55,6 +55,8 @@ class Characteristics:
     @classmethod
     def of(cls, problem: Problem) -> "Characteristics | None":
         """Those of a problem, if it is such a system and they can cross."""
+        if problem.lumped or problem.materials:
+            return None
         rows = [[leaf.data[1] for leaf in equation.fields] for equation in problem.equations]
         first_order = all(d.order + d.time <= 1 for row in rows for d in row)
         if not (first_order and all(any(d.time for d in row) for row in rows) and len(rows) == len(problem.states)):

@@ -55,7 +55,7 @@ def _stretches(problem: Problem, source: Expr) -> Stretches:
     if source.uses("call", "unknown"):
         return {}
     alone = copy.copy(problem)
-    alone.equations, alone.initial, alone.boundary = [source], {}, []
+    alone.equations, alone.initial, alone.boundary, alone.integrals = [source], {}, [], []
     return {axis: runs for axis, detail in enumerate(Features(alone).space) if (runs := _thin_runs(detail))}
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,6 +13,7 @@ from .algebra import Expr
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
+Times = TypeVar("Times")
 
 SLACK = 1e-5
 """A point may miss its range by this share, as one that was written with six digits does."""
@@ -49,12 +50,15 @@ class Variables:
         time: The time span.
         parameters: The range of each parameter.
         periodic: The axes whose ends are joined.
+        backwards: Whether the values are given at the end. Expressions and solvers then have a time of their own, which
+            runs through the same span the other way.
     """
 
     space: Array = field(default_factory=lambda: np.empty((0, 2)))
     time: Span | None = None
     parameters: Mapping[str, Span] = field(default_factory=dict)
     periodic: tuple[int, ...] = ()
+    backwards: bool = False
 
     @property
     def dim(self) -> int:
@@ -75,7 +79,16 @@ class Variables:
     def leaves(self) -> dict[str, Expr]:
         """What each variable's name stands for in an expression."""
         columns = self.axes | {name: self.dim + k for k, name in enumerate(self.parameters)}
-        return {name: algebra.coordinate(k) for name, k in columns.items()} | ({"t": algebra.TIME} if self.time else {})
+        time = {"t": self.mirrored(algebra.TIME)} if self.time else {}
+        return {name: algebra.coordinate(k) for name, k in columns.items()} | time
+
+    def mirrored(self, t: Times) -> Times:
+        """The solvers' times as the user's, or the user's as the solvers'."""
+        return self.time.start + self.time.end - t if self.time and self.backwards else t  # type: ignore[operator, return-value]
+
+    def after(self, t: float) -> str:
+        """Words for what the solvers come to after one of their times, or none without time."""
+        return f" {'before' if self.backwards else 'after'} t = {self.mirrored(t):.6g}" * bool(self.time)
 
     @property
     def bounds(self) -> Array:
@@ -100,7 +113,7 @@ class Variables:
     def points_of(self, table: Mapping[str, Array]) -> tuple[Array, Array]:
         """The `x` (rows, columns) and `t` (rows,) in a table's columns."""
         t = table["t"] if self.time else np.zeros(len(table[self.columns[0]]))
-        return np.reshape([table[name] for name in self.columns], (-1, len(t))).T.copy(), t
+        return np.reshape([table[name] for name in self.columns], (len(self.columns), len(t))).T.copy(), t
 
     def misses(self, x: Array, t: Array) -> Mask:
         """Which points have a parameter or a time out of range. Space is for the domain to judge."""

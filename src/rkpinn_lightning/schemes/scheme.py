@@ -108,6 +108,11 @@ class Scheme:
         return integrals[:-1], integrals[-1], c
 
 
+_INSTANT = Rule.nodal(np.zeros(1))
+STEADY = Scheme("steady", np.zeros(1), _INSTANT, _INSTANT, None)
+"""That of a problem without time: one node, in one interval of unit length."""
+
+
 def make_scheme(
     scheme: str | Sequence[float], stages: int = 3, auxiliary: str | Sequence[float] | None = None
 ) -> Scheme:

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import torch
+
 from ..errors import InputError
 from ..loss import Batch
 from ..problem import Array
@@ -70,7 +72,7 @@ class Batches:
         return replace(
             given,
             points=max(given.points, int((stage.rows - initial - boundary) / len(problem.equations))),
-            initial_points=max(given.initial_points, int(initial / len(problem.initial))),
+            initial_points=max(given.initial_points, int(initial / max(1, len(problem.initial)))),
             boundary_points=max(given.boundary_points, int(boundary / max(1, conditions))),
             all_intervals=False,
         )
@@ -82,5 +84,9 @@ class Batches:
 
     def share(self, batch: Batch) -> Batch:
         """This rank's points, weighted to stand for them all, since DDP averages. Too few to share are all kept."""
-        rows = slice(self.rank, None, self.ranks)
-        return {name: s.share(rows, self.ranks) if len(s.x) >= self.ranks else s for name, s in batch.items()}
+        shares = {}
+        for name, sample in batch.items():
+            groups = torch.arange(len(sample.x)).view(-1, self.solver.loss.regions[name].group)
+            few = len(groups) < self.ranks
+            shares[name] = sample if few else sample.share(groups[self.rank :: self.ranks].flatten(), self.ranks)
+        return shares

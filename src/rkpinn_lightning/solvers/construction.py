@@ -10,25 +10,34 @@ from ..networks import DGM, MLP
 from ..networks.dirichlet import impose_dirichlet
 from ..networks.neural import Neural, TrainedSeparable, check_network
 from ..networks.scaling import Scaling
+from ..networks.selection import Selection
 from ..networks.windows import Window, Windows
-from ..problem import Problem, Scales
+from ..problem import Array, Problem, Scales
 from ..problem.episodes import episode_ends
 from ..problem.features import ROUND_OFF, Detail
 from ..problem.regularisation import boundary_starts
 from ..problem.shapes import Face
 from ..schemes import TimeGrid, make_scheme, partition
-from ..schemes.scheme import BASELINES
+from ..schemes.scheme import BASELINES, STEADY
 from ..spaces.trial import Trial
 from ..spaces.warp import Warp
 from .settings import LEVENBERG, OWN_NETWORK, Settings
+
+_MOST_SHARED = 8  # outputs for materials that each add a unit to the first width
 
 
 def make_grid(problem: Problem, s: Settings) -> TimeGrid:
     """The scheme on the given intervals, or on one if the direct solve is to choose them."""
     assert s.scheme is not None and s.stages
-    start, end = problem.variables.times([0, 1])
-    knots = partition(start, end, 1 if s.intervals is None else s.intervals, s.grading or 1)
-    return TimeGrid(make_scheme(s.scheme, s.stages, s.auxiliary_nodes), knots)
+    scheme = make_scheme(s.scheme, s.stages, s.auxiliary_nodes)
+    return TimeGrid(STEADY, np.array([0.0, 1.0])) if problem.steady else TimeGrid(scheme, _knots(problem, s))
+
+
+def _knots(problem: Problem, s: Settings) -> Array:
+    intervals = 1 if s.intervals is None else s.intervals
+    if isinstance(intervals, list) and problem.variables.backwards:
+        intervals = problem.variables.mirrored(np.array(intervals[::-1])).tolist()
+    return partition(problem.start, problem.end, intervals, s.grading or 1)
 
 
 def starting_faces(problem: Problem) -> tuple[Face, ...]:
@@ -55,16 +64,16 @@ def time_detail(problem: Problem, s: Settings) -> Detail:
 def make_warp(problem: Problem, s: Settings) -> Warp:
     """That of the data's episodes. On given intervals it bends only at their ends, or û would have to follow it."""
     ends = episode_ends(time_detail(problem, s))
-    if s.intervals is None:
+    if s.intervals is None or problem.steady:
         return Warp(ends)
-    knots = partition(ends[0], ends[-1], s.intervals, s.grading or 1)
+    knots = _knots(problem, s)
     nearest = knots[np.searchsorted((knots[1:] + knots[:-1]) / 2, ends)]
     return Warp(np.unique(nearest[np.abs(nearest - ends) <= ROUND_OFF * np.abs(ends).max()]))
 
 
 def first_width(problem: Problem) -> int:
     """That of a network which will be widened as needed. Narrow and deep ones took Levenberg–Marquardt least time."""
-    return max(min(4 + problem.dim, 8), 3 + len(problem.states))
+    return max(min(4 + problem.dim, 8), 3 + min(problem.outputs, max(len(problem.states), _MOST_SHARED)))
 
 
 def make_network(scales: Scales, network: str | nn.Module, s: Settings) -> Trial:
@@ -77,7 +86,8 @@ def make_network(scales: Scales, network: str | nn.Module, s: Settings) -> Trial
     maps = (scales.offsets, scales.amplitudes, s.input_range) if s.scale else (0 * ones, ones, None)
     # A plain PINN takes its time derivative from the network.
     warp = make_warp(problem, s) if s.follow_data and s.scheme not in BASELINES else None
-    scaling = replace(Scaling.of(problem.variables, *maps), warp=warp)
+    offsets, amplitudes = (np.resize(each, problem.outputs) for each in maps[:2])
+    scaling = replace(Scaling.of(problem.variables, offsets, amplitudes, maps[2]), warp=warp)
     trial: Trial
     if network == "separable":
         trial = TrainedSeparable(scaling, s.width, s.depth, s.compile)
@@ -87,10 +97,12 @@ def make_network(scales: Scales, network: str | nn.Module, s: Settings) -> Trial
         elif network == OWN_NETWORK:
             raise InputError("network: a user's own network is not stored. Use load(path, network=...).")
         else:
-            network = {"dgm": DGM, "mlp": MLP}[network](problem.inputs, len(problem.states), s.width, s.depth)
+            network = {"dgm": DGM, "mlp": MLP}[network](problem.inputs, problem.outputs, s.width, s.depth)
         trial = Neural(network, scaling, s.derivatives == "forward", s.compile)
         if s.windowed:
             trial = Windows(Window(trial, make_grid(problem, s).knots))
+    if problem.materials or problem.lumped:
+        trial = Selection(trial, problem)
     if s.exact_dirichlet:
         distance = s.exact_dirichlet if isinstance(s.exact_dirichlet, str) else None
         trial = impose_dirichlet(trial, problem, scaling.offsets, distance)

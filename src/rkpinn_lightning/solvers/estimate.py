@@ -29,13 +29,15 @@ def estimate_from(equation: ErrorEquation, correction: Correction, repeat: bool 
     solution = equation.solution
     survey = Survey(solution.problem, solution.problem.domain.survey())
     values, better = survey.of(solution), survey.of(correction.corrected())
-    survey.measure_against(np.concatenate([survey.initial, better[:, 1:]], axis=1), equation.scales)
+    survey.measure_against(np.concatenate([better[:, :1] - survey.misfit(better), better[:, 1:]], axis=1), equation.scales)
     # The residual that the basis misses is taken to be as harmful as the part that it explains.
     later = SAFETY * survey.size((better - values)[:, 1:]) / max(correction.explained, _LEAST_EXPLAINED)
     # It may miss some of the initial error too, or fit it and then fail to carry it forward.
-    missed, initial = (survey.size(v[:, :1] - survey.initial) for v in (better, values))
+    missed, initial = (survey.size(survey.misfit(v)) for v in (better, values))
     later += lasting(equation.scales, equation.basis) * max(missed, (1 - correction.explained) * initial)
     total = math.hypot(_START * initial, later)
+    if solution.problem.steady:
+        return Estimate(total, 0.0, total, total), total
     if not solution.grid.scheme.reconstructs:
         fit = total * _share_on_the_grid(solution, equation.scales)
         return Estimate(total, total - fit, fit, later), fit

@@ -88,7 +88,10 @@ class Layout:
 
 def fixed_intervals(problem: Problem, settings: Settings, count: int = INTERVALS) -> int | list[float]:
     """The setting `intervals` for a run in which they do not adapt: a `count`, or ends that the data decide."""
+    if problem.steady:
+        return 1
     detail = time_detail(problem, settings)
     layout = Layout(detail.limits, False, None, make_warp(problem, settings), detail, settings.grading or 1.0)
     knots = layout.between(problem.start, problem.end, count)
-    return count if len(layout.warp.ends) == 2 and len(knots) == count + 1 else knots.tolist()
+    even = len(layout.warp.ends) == 2 and len(knots) == count + 1
+    return count if even else np.sort(problem.variables.mirrored(knots)).tolist()

@@ -40,6 +40,8 @@ class NetworkSolver(Solver):
     @classmethod
     def complete(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
         problem = scales.problem
+        if problem.steady:  # whatever a config says of time has no bearing
+            given = replace(given, windows=1, intervals=1, grading=None)
         if network == "separable" and given.scheme in BASELINES:
             raise InputError("scheme: a separable network needs a Runge–Kutta scheme. Choose one, or 'network: dgm'.")
         if given.basis is not None:
@@ -49,7 +51,7 @@ class NetworkSolver(Solver):
         if (given.windows or 1) > 1 and problem.unknowns:
             raise InputError("windows: unknowns must fit the measurements of all times at once. Remove the setting.")
         # The finer the initial data, the wider the range of inputs, so that the first layer can resolve them.
-        detail = float((scales.wavenumbers * problem.domain.sides).max()) / 2
+        detail = float((scales.wavenumbers * problem.domain.sides).max(initial=0)) / 2
         reach = round(min(max(math.sqrt(detail), 1), 4), 1)
         settings = given.filled(stages=3, input_range=reach, follow_data=has_rough_data(problem))
         settings = replace(settings, weights=_CONDITION_WEIGHTS | settings.weights) if settings.scale else settings
@@ -103,6 +105,6 @@ class NetworkSolver(Solver):
         """The stage of one time window. Its loss is relative to the window's own amplitudes."""
         scaling = window.neural.scaling  # which is replaced whenever its times or its amplitudes change
         if self._posed is None or self._posed[0] is not scaling:
-            loss = self.make_loss(self.scales.with_amplitudes(scaling.amplitudes))
+            loss = self.make_loss(self.scales.with_amplitudes(scaling.amplitudes[: len(self.problem.states)]))
             self._posed = scaling, loss.on_window(window.knots[0], window.knots[-1], self.trial, self.handover)
         return Stage(self._posed[1], TimeGrid(self.given_grid.scheme, window.knots), self.trial.around(window))

@@ -28,6 +28,7 @@ class Status(StrEnum):
         UNSTABLE: The scheme is unstable in a finer basis.
         DIVERGED: The scheme is stable, yet the residual is too large to guide any refinement.
         INTERVALS_TOO_LONG: Space is resolved, but the given intervals leave too large an error.
+        INCONSISTENT: The residual of a steady problem does not fall, so there may be no solution.
     """
 
     CONVERGED = auto()
@@ -40,6 +41,7 @@ class Status(StrEnum):
     UNSTABLE = auto()
     DIVERGED = auto()
     INTERVALS_TOO_LONG = auto()
+    INCONSISTENT = auto()
 
 
 _MISSED = "NOT CONVERGED to the tolerance {tolerance:g}"
@@ -54,12 +56,14 @@ _MESSAGES = {
     Status.UNSTABLE: _MISSED + ": the scheme is unstable in a finer basis. Add intervals, or choose 'radau'.",
     Status.DIVERGED: _MISSED + ": the residual grows without bound. Check the signs and the boundary conditions.",
     Status.INTERVALS_TOO_LONG: _MISSED + ": the given intervals are too long. Add more, or unset them.",
+    Status.INCONSISTENT: "NOT CONVERGED: the residual does not fall as the basis is refined. The conditions may"
+    " contradict each other, or there may be no steady state near the guess.",
 }
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Errors relative to the spread of the solution, for the worst field that has an initial value.
+    """Errors relative to the spread of the solution, for the worst field. A pressure in time is left out.
 
     Each is infinite if it is not known.
 

@@ -164,6 +164,8 @@ class Solver(ABC):
     @property
     def in_time(self) -> str:
         """The scheme and the intervals, in words."""
+        if self.problem.steady:
+            return "steady"
         scheme, count = self.grid.scheme, "adaptive" if self.settings.intervals is None else len(self.grid.step_sizes)
         name = f"{scheme.name} with {scheme.stages} stages" if scheme.reconstructs else f"plain PINN ({scheme.name})"
         return f"{name}, {count} intervals"

@@ -16,13 +16,19 @@ from ..spaces.trial import Reconstruction
 _FRACTIONS = np.union1d(np.linspace(0, 1, 11), np.arange(1, 6) * GOLDEN % 1)
 """Of the time span: those of the metric `error`, and some that fall on no regular grid."""
 
+_DENSE = np.union1d(_FRACTIONS, np.arange(1, 512) * GOLDEN % 1)
+"""The same for ordinary differential equations, which have no other points to be compared at."""
+
 _USUAL_SPREAD = 0.2  # of the amplitude, until a solution shows its own
 _MOST_DECAY = 3  # the rates are those of mean coefficients, so no more decay than exp(-3) is counted on
 
 
 def judged_fields(problem: Problem) -> list[int]:
-    """The fields that have initial values. Any other may be fixed only up to a constant."""
-    return [index for index in problem.initial if index < len(problem.fields)]
+    """The fields that have initial values, if some such field varies in space. Any other may then be a pressure."""
+    given = [index for index in problem.initial if index < len(problem.fields)]
+    if problem.dim and set(given) - set(problem.lumped):
+        return given + [k for k in problem.lumped if k < len(problem.fields) and k not in given]
+    return list(range(len(problem.fields)))
 
 
 def state_sizes(scales: Scales, spreads: Array | None = None) -> Tensor:
@@ -54,12 +60,23 @@ class Survey:
     spread: Array
 
     def __init__(self, problem: Problem, x: Array) -> None:
-        self.judged, self.x, self.times = judged_fields(problem), x, problem.variables.times(_FRACTIONS)
-        self.initial = self.start_of(problem)
+        self.problem, self.judged, self.x = problem, judged_fields(problem), x if problem.dim else x[:1]
+        self._fractions = np.zeros(2) if problem.steady else _FRACTIONS if problem.dim else _DENSE
+        self.times = problem.variables.times(self._fractions)
 
-    def start_of(self, problem: Problem) -> Array:
-        """A problem's initial values."""
-        return np.stack([evaluate_on(problem.initial[index], self.x).numpy() for index in self.judged], axis=-1)
+    def misfit(self, values: Array, problem: Problem | None = None) -> Array:
+        """That of some values at the start, (points, 1, fields), to the initial values of this or another problem."""
+        initial, misfit = (problem or self.problem).initial, np.zeros_like(values[:, :1])
+        for k in (k for k, index in enumerate(self.judged) if index in initial):
+            misfit[..., k] = values[:, :1, k] - evaluate_on(initial[self.judged[k]], self.x).numpy()
+        return misfit
+
+    def floor(self, values: Array, scales: Scales, share: float) -> Array:
+        """The least spread that counts: a share of each amplitude. A single number is measured against itself."""
+        amplitudes, peaks = scales.amplitudes[self.judged], np.abs(values).max(axis=(0, 1))
+        if not self.problem.dim:  # where the amplitudes are mere guesses, and a state at rest has no noise
+            return np.asarray(share**2 * np.maximum(peaks, share**2 * amplitudes))
+        return np.maximum(share * amplitudes, peaks * np.isin(self.judged, self.problem.lumped) * self.problem.steady)
 
     def of(self, function: Reconstruction) -> Array:
         """A function's values."""
@@ -68,9 +85,9 @@ class Survey:
     def measure_against(self, values: Array, scales: Scales) -> None:
         """Take the spread from some values."""
         # The metric `error` is taken at even times, which a periodic solution may always meet in one phase.
-        even = values[:, np.isin(_FRACTIONS, np.linspace(0, 1, 11))]
+        even = values[:, np.isin(self._fractions, np.linspace(0, 1, 11))]
         spread = np.minimum(spread_of(values), spread_of(even))
-        self.spread = np.maximum(spread, 1e-6 * scales.amplitudes[self.judged])
+        self.spread = np.maximum(spread, self.floor(values, scales, 1e-6))
 
     def size(self, difference: Array) -> float:
         """The relative root mean square of the worst field."""

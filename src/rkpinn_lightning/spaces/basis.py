@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..problem import Array, Derivative, Problem
+from ..problem import Array, Derivative, Expr, Problem, algebra
 from ..problem.domain import Domain, Points
 from ..problem.features import Detail
+from ..problem.parts import Part
 from ..problem.shapes import Face
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ BASES: dict[str, type[Basis]] = {}
 """Each kind of basis, by the name that the setting `basis` and a checkpoint give it."""
 
 _OVERSAMPLING = {"interior": 4, "faces": 2}  # points for each function: with fewer, a fit swings between them
+_INTEGRAL_POINTS = 2**13
 
 
 class Design(NamedTuple):
@@ -109,6 +111,11 @@ class Basis(ABC):
         size = max(self.least_points, 2 ** math.ceil(math.log2(wanted)))
         return domain.sample(faces, size, [3]), size
 
+    def integration(self, domain: Domain, part: Part) -> tuple[Points, int]:
+        """The same for an integral over a part: an accurate rule, with its true weights."""
+        rule = part.quadrature(domain, max(_INTEGRAL_POINTS, _OVERSAMPLING["interior"] * self.count))
+        return rule, len(rule.x)
+
     def resolution(self, domain: Domain) -> Array:
         """Half the shortest wave along each axis that is sure to be resolved everywhere."""
         return domain.sides / 2
@@ -123,6 +130,33 @@ class Basis(ABC):
         if state["kind"] not in BASES:
             raise InputError(f"its basis, '{state['kind']}', is not defined. Import the code that defines it first.")
         return BASES[state["kind"]](**{key: _restored(value) for key, value in state.items() if key != "kind"})
+
+
+@dataclass(frozen=True, eq=False)
+class Constant(Basis):
+    """The one function 1, which is all that ordinary differential equations need."""
+
+    name = "constant"
+    count = 1
+
+    @classmethod
+    def coarsest(cls, problem: Problem, degree: int) -> Constant:
+        if problem.dim:
+            raise InputError("a constant serves only where there is no domain. Choose splines or modes.")
+        return cls()
+
+    def evaluate(self, x: Tensor, derivatives: Iterable[Derivative]) -> Design:
+        values = {d: x.new_full((x.shape[0], 1), float(not d.order)) for d in derivatives}
+        return Design(torch.zeros(1, 1, dtype=torch.int64, device=x.device), values)
+
+    def refined(self, problem: Problem, c: Tensor, residuals: Residuals, growth: float) -> Constant:
+        return self
+
+    def coarsened(self, count: int) -> Constant:
+        return self
+
+    def quadrature(self, domain: Domain, faces: Sequence[Face], fine: bool) -> tuple[Points, int]:
+        return domain.interior(1, [3]), 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,10 +199,14 @@ class ProductBasis(Basis):
 def _stored(value: Any) -> Any:
     if isinstance(value, tuple):
         return list(map(_stored, value))
+    if isinstance(value, Basis | Expr):
+        return value.state() if isinstance(value, Basis) else {"nodes": algebra.dump(value)}
     return torch.tensor(value) if isinstance(value, np.ndarray) else value
 
 
 def _restored(value: Any) -> Any:
     if isinstance(value, list):
         return tuple(map(_restored, value))
+    if isinstance(value, dict):
+        return algebra.restore(value["nodes"]) if "nodes" in value else Basis.restore(value)
     return value.cpu().numpy() if isinstance(value, Tensor) else value

@@ -5,15 +5,15 @@ from __future__ import annotations
 from functools import reduce
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from ..problem import Array, Problem
+from ..problem import Array
+from ..problem.domain import Domain, Points
+from ..problem.parts import Part
 from ..schemes import TimeGrid
-from .basis import Basis
-from .modes import Modes
+from .basis import Basis, Constant
 from .trial import Query, Trial, Values, interpolation
 
 
@@ -29,10 +29,9 @@ class Expansion(Trial):
         self.basis, self.grid, self.coefficients = basis, grid, coefficients
 
     @classmethod
-    def constant(cls, problem: Problem, grid: TimeGrid, values: Array) -> Expansion:
+    def constant(cls, grid: TimeGrid, values: Array) -> Expansion:
         """The function that takes `values` (states,) everywhere."""
-        one = Modes(problem.domain.bounds, np.zeros((1, problem.dim), dtype=np.int64), problem.periodic)
-        return cls(one, grid, torch.tensor(values).expand(len(grid.times), 1, -1))
+        return cls(Constant(), grid, torch.tensor(values).expand(len(grid.times), 1, -1))
 
     def answer(self, query: Query) -> Values:
         """The values for one query, at any times."""
@@ -60,6 +59,9 @@ class Expansion(Trial):
     def reconstruct(self, query: Query, grid: TimeGrid) -> Values:
         """This function is its own interpolant."""
         return self.answer(query)
+
+    def integration(self, domain: Domain, part: Part, knots: list[Array]) -> Points:
+        return self.basis.integration(domain, part)[0]
 
     def grid_or(self, given: TimeGrid) -> TimeGrid:
         return self.grid

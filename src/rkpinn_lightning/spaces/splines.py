@@ -17,12 +17,15 @@ from torch.nn.functional import pad
 
 from ..errors import InputError
 from ..problem import Array, Derivative, Problem
-from ..problem.domain import Domain, Points, lattice
+from ..problem.domain import Domain, Points
 from ..problem.features import Detail
 from ..problem.focus import initial_detail
+from ..problem.materials import Partition
+from ..problem.parts import Part
 from ..problem.shapes import Face
 from ..schemes.nodes import gauss, gauss_weights
 from .basis import Design, ProductBasis, Residuals
+from .cells import FINE_ORDER, CellRules
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -42,7 +45,7 @@ _SPLIT_ORDER = 6  # a cell split in n keeps n^-6 of its squared error: a low ord
 _SPLITS = (1.05, 4)  # the least and the most cells that one becomes in a refinement
 _THINNING = 0.8  # and in a round of coarsening
 _FINE_POINTS = 2**18  # in a fine rule that is the product of one for each axis
-_FINE_VALUES, _FINE_ORDER = 2**23, 32  # the most pairs of point and function in a fine rule, and its highest order
+_SINGULAR_CELL = 1e-2  # of the shortest side: the first cells at a singularity
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +89,10 @@ class Splines(ProductBasis):
             counts = cells * stretch * (1 / size + sum(_INTEREST * m / (m.sum() or 1) for m in marginals))
             least = degree + 1 if axis in problem.periodic else 1
             knots.append(_equidistribute(np.linspace(low, high, size + 1), counts, least))
-        return cls(tuple(knots), degree, problem.periodic, (), degree + 1 - max(1, problem.order)).resolving(
-            problem.features.space
-        )
+        details = list(problem.features.space)
+        for axis, place in (fixed for each in problem.singularities for fixed in each.items()):
+            details[axis] = details[axis].joined(patches=[place, place, _SINGULAR_CELL * sides.min()])
+        return cls(tuple(knots), degree, problem.periodic, (), degree + 1 - max(1, problem.order)).resolving(details)
 
     def resolving(self, details: Sequence[Detail]) -> Splines:
         knots, breaks, most = list[Array](), list[Array](), _MOST_CELLS[len(self.knots)]
@@ -188,7 +192,7 @@ class Splines(ProductBasis):
         order = max(least, self.degree // 2 + 1, math.ceil(2 * self.shape[axis] / (len(knots) - 1)))
         order = max(order, self.degree + 1) if len(self.knots) == 1 else order  # where points are cheap
         if fine:
-            order = max(order, min(_FINE_ORDER, int((_FINE_POINTS / cells) ** (1 / len(self.knots))) // 2 * 2))
+            order = max(order, min(FINE_ORDER, int((_FINE_POINTS / cells) ** (1 / len(self.knots))) // 2 * 2))
         order += order % 2 * bool(least)
         sizes = np.diff(knots)[:, None]
         return knots[:-1, None] + sizes * gauss(order), sizes * gauss_weights(order)
@@ -215,46 +219,14 @@ class Splines(ProductBasis):
         return Design(torch.tensor(self.numbering.ravel(), device=x.device)[flat], values)
 
     def quadrature(self, domain: Domain, faces: Sequence[Face], fine: bool) -> tuple[Points, int]:
-        return self._on_faces(domain, faces) if faces else self._in_cells(domain, fine)
+        return self.rules(domain).on_faces(faces) if faces else self.rules(domain).in_cells(fine)
 
-    def _in_cells(self, domain: Domain, fine: bool) -> tuple[Points, int]:
-        """A Gauss rule in each cell, less the points outside the domain. A cell that the boundary cuts is split."""
-        dim, degree = domain.dim, self.degree
-        low, size = lattice([k[:-1] for k in self.knots]), lattice([np.diff(k) for k in self.knots])
-        # Each cell adds one function, so a rule of half the degree already has many points for each.
-        order = {1: degree + 1, 2: degree // 2 + 2}.get(dim, degree // 2 + 1)
-        if fine:
-            order = max(order, min(_FINE_ORDER, int((_FINE_VALUES / len(low)) ** (1 / dim) / (degree + 1))))
-        probes = low[:, None] + lattice([np.linspace(1e-6, 1 - 1e-6, 2 * order)] * dim) * size[:, None]
-        inside = domain.contains(probes.reshape(-1, dim)).reshape(len(low), -1)
-        whole, cut = inside.all(axis=1), inside.any(axis=1) & ~inside.all(axis=1)
-        parts = (
-            low[cut, None] + lattice([np.array([0, 0.5])] * dim) * size[cut, None]
-        )  # so that a sliver gets points too
-        low, size = np.vstack([low[whole], *parts]), np.vstack([size[whole], size[cut].repeat(2**dim, axis=0) / 2])
-        x = low[:, None] + lattice([gauss(order)] * dim) * size[:, None]
-        weights = size.prod(axis=1)[:, None] * lattice([gauss_weights(order)] * dim).prod(axis=1)
-        weights *= 1 if fine else math.prod(self.emphasis(axis, x[..., axis]) for axis in range(dim))
-        inside = domain.contains(x.reshape(-1, dim)).reshape(weights.shape)
-        # The data may be undefined outside, so a dropped point sits on one that is kept, with no weight.
-        x = np.where(inside[..., None], x, x[np.arange(len(x)), inside.argmax(axis=1), None])
-        x, weights = x[inside.any(axis=1)], (weights * inside)[inside.any(axis=1)]
-        return Points(x.reshape(-1, dim), weights.ravel(), np.empty(0)), order**dim
+    def integration(self, domain: Domain, part: Part) -> tuple[Points, int]:
+        return self.rules(domain).integration(part)
 
-    def _on_faces(self, domain: Domain, faces: Sequence[Face]) -> tuple[Points, int]:
-        """The same number of Sobol points in each cell that the faces cross, repeated if there are too few."""
-        size = 1 if domain.dim == 1 else 3 * (self.degree + 1) ** (domain.dim - 1) // (domain.dim - 1)
-        smallest = sorted(float(np.diff(knots).min()) for knots in self.knots)
-        wanted = 4 * size * domain.measure(faces) / math.prod(smallest[:-1])  # enough to fill the smallest cell
-        pilot = domain.boundary(faces, 2 ** math.ceil(math.log2(min(max(wanted, 64), 2**18))), [3])
-        assert pilot.normals is not None
-        along = [np.searchsorted(k[1:-1], pilot.x[:, axis], side="right") for axis, k in enumerate(self.knots)]
-        cells = np.asarray(np.ravel_multi_index(along, [len(k) - 1 for k in self.knots]))
-        order = np.argsort(cells, kind="stable")
-        _, first, counts = np.unique(cells[order], return_index=True, return_counts=True)
-        chosen = order[(first[:, None] + np.arange(size) % counts[:, None]).ravel()]
-        weights = np.repeat(counts * pilot.weights[0] / size, size)
-        return Points(pilot.x[chosen], weights, np.empty(0), pilot.normals[chosen]), size
+    def rules(self, domain: Domain, pieces: Partition | None = None) -> CellRules:
+        """The quadratures that follow these cells, and any pieces that cut them."""
+        return CellRules(domain, self.knots, self.degree, self.emphasis, pieces)
 
     def growth(self, fitting: bool) -> float:
         return 1.7 + 0.1 * len(self.knots)
@@ -263,7 +235,7 @@ class Splines(ProductBasis):
         return np.array([np.diff(knots).max() for knots in self.knots])
 
     def refined(self, problem: Problem, c: Tensor, residuals: Residuals, growth: float) -> Splines:
-        shares, needs = self._roughness(c) if problem.domain.is_box else np.ones(problem.dim), []
+        shares, needs = self._roughness(c) if problem.domain.is_box and not problem.materials else np.ones(problem.dim), []
         for axis, knots in enumerate(self.knots):
             error = np.zeros(len(knots) - 1)
             for x, squares in residuals:

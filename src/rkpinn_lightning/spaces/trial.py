@@ -1,7 +1,8 @@
 """Trial functions: whatever gives the fields and their derivatives at points and times."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from ..problem import Array, Derivative, Expr, Problem, algebra
+from ..problem.domain import Domain, Points
 from ..problem.evaluation import evaluate_at
+from ..problem.features import ROUND_OFF
+from ..problem.integrals import part_of
+from ..problem.parts import Part
 from ..schemes import TimeGrid
 from ..schemes.nodes import lagrange
 
@@ -19,7 +24,8 @@ Values = dict[Derivative, Tensor]
 _AT_A_NODE = 1e-13
 """Within this share of a step a time counts as a node, so that the other nodes have a weight of exactly zero."""
 
-_CHUNK = 2**15
+_CHUNK = _INTEGRAL_POINTS = 2**15
+_TIMES = 64  # of an integral, at once
 
 
 class Query(NamedTuple):
@@ -86,6 +92,10 @@ class Trial(nn.Module):
         """The grid that this function lives on: the `given` one, unless it has one of its own."""
         return given
 
+    def integration(self, domain: Domain, part: Part, knots: list[Array]) -> Points:
+        """A rule that integrates this function over a part, where the data jump at some `knots`."""
+        return part.quadrature(domain, _INTEGRAL_POINTS, knots)
+
     def around(self, inner: "Trial") -> "Trial":
         """This function with another in place of its network."""
         return inner
@@ -117,17 +127,36 @@ class Reconstruction:
         """The values for one query."""
         return self.trial.reconstruct(query, self.grid)
 
-    @torch.no_grad()
     def table(self, exprs: list[Expr], x: Array, t: Array) -> Array:
         """Expressions at `x` (points, columns) and `t` (points or 1, times), unchecked: (points, times, exprs)."""
+        return self._table(exprs, x, t)
+
+    def at_points(self, exprs: list[Expr], points: Points, times: Array) -> Array:
+        """The same at points that may have normals, and at the solvers' `times`, which they share."""
+        return self._table(exprs, points.x, times[None], points.normals)
+
+    def _integral(self, leaf: Expr, t: Array) -> Array:
+        """One integral or point value at each of some times."""
+        (integrand, place), problem = leaf.data, self.problem
+        knots = [detail.ends for detail in problem.features.space]
+        rule = self.trial.integration(problem.domain, part_of(place, problem.domain), knots)
+        times, which = np.unique(t, return_inverse=True)
+        runs = np.array_split(times, math.ceil(len(times) / _TIMES))
+        values = [rule.weights @ self.at_points([integrand], rule, run)[..., 0] for run in runs]
+        return np.asarray(np.concatenate(values)[which].reshape(t.shape))
+
+    @torch.no_grad()
+    def _table(self, exprs: list[Expr], x: Array, t: Array, normals: Array | None = None) -> Array:
         result = np.empty((len(x), t.shape[1], len(exprs)))
+        integrals = {n: self._integral(n, t) for n in {n for expr in exprs for n in expr.nodes if n.op == "integral"}}
         derivatives = derivatives_in(exprs) or frozenset([algebra.VALUE])
         size = max(1, _CHUNK // (t.shape[1] * max(len(derivatives), x.shape[1])))
         for first in range(0, len(x), size):
             rows = slice(first, first + size)
-            points, times = (torch.tensor(a, device=self.device) for a in (x[rows], t[rows] if len(t) > 1 else t))
-            values = self.answer(Query(points, times, derivatives))
-            result[rows] = torch.stack([evaluate_at(e, points, times, values) for e in exprs], dim=-1).cpu().numpy()
+            tensor, own = partial(torch.tensor, device=self.device), rows if len(t) > 1 else slice(None)
+            query, known = Query(tensor(x[rows]), tensor(t[own]), derivatives), {n: tensor(v[own]) for n, v in integrals.items()}
+            at = query.x, query.t, self.answer(query), None if normals is None else tensor(normals[rows]), known
+            result[rows] = torch.stack([evaluate_at(expr, *at) for expr in exprs], dim=-1).cpu().numpy()
         return result
 
     def values(self, x: Array, t: Array) -> Array:
@@ -147,7 +176,7 @@ class GivenStart:
     def __init__(self, problem: Problem) -> None:
         switched = any(map(algebra.switches_in_space, problem.initial.values()))  # or else spare the search
         self.states = {index: problem.initial[index] for index in (problem.features.initial_jumps if switched else ())}
-        self.start = problem.start
+        self.start = problem.start + ROUND_OFF * abs(problem.end) * problem.variables.backwards
 
     def apply(self, query: Query, values: Values) -> Values:
         """Some values with those in place of their fit. Derivatives remain the fit's, by autograd too."""
@@ -172,7 +201,7 @@ class Formula(Trial):
         return given if self.inner is None else self.inner.grid_or(given)
 
     def around(self, inner: Trial) -> Trial:
-        other = Formula(self.states, self.dim, inner)
+        other = Formula(self.states, self.dim, inner if self.inner is None else self.inner.around(inner))
         other._taken = self._taken
         return other
 

@@ -79,7 +79,8 @@ class MonitorHistory(Recorder):
 
     def record(self, trainer: Trainer, final: bool) -> None:
         """Compute and write the histories, coarsely unless this is the `final` record."""
-        model = model_of(trainer)
+        if (model := model_of(trainer)).problem.steady:  # whose monitors are single numbers, in the summary
+            return
         self.histories = histories(model.solution) if final else histories(model.solution, 2**13, 11)
         for name, history in self.histories.items():
             path = run_folder(trainer) / "histories" / f"{file_name(name)}.csv"

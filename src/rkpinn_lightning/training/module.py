@@ -67,8 +67,8 @@ class RKPINN(ManagedModule):
             self._reference = Reference(problem)
         return self._reference
 
-    def forward(self, x: Tensor, t: Tensor) -> Tensor:
-        """The solution (points, fields) at `x` (points, dim) and `t` (points,)."""
+    def forward(self, x: Tensor, t: Tensor | None = None) -> Tensor:
+        """The solution (points, fields) at `x` (points, dim) and `t` (points,), or at whichever it has."""
         return self.solution(x, t)  # type: ignore[no-any-return]
 
     # Training

@@ -10,6 +10,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 
 from ..analysis.assessment import errors
+from ..analysis.histories import steady_values
 from ..analysis.parabolic import maximal_regularity
 from ..console import encodable
 from ..errors import InputError
@@ -53,13 +54,15 @@ class Summary(Recorder):
         for callback in trainer.callbacks:  # type: ignore[attr-defined]
             if isinstance(callback, MonitorHistory):
                 summary |= {f"drift/{name}": history.drift for name, history in callback.histories.items()}
+        if model.problem.steady and (values := steady_values(model.solution)):
+            summary["values"] = values
         result = model.solution.result
         summary |= entries(result, summary["loss"]) | {"advice": model.solver.advice(result)}
         if not fitting:
             with suppress(InputError):  # not a parabolic problem
                 summary["regularity"] = maximal_regularity(model.solution)
         scalars = {key: value for key, value in summary.items() if key.startswith("estimated_error")}
-        scalars |= {f"{k}/{n}": v for k in ("unknowns", "standard_errors") for n, v in summary.get(k, {}).items()}
+        scalars |= {f"{k}/{n}": v for k in ("unknowns", "standard_errors", "values") for n, v in summary.get(k, {}).items()}
         log_now(trainer, {key: value for key, value in scalars.items() if math.isfinite(value)}, model.steps_done)
         for logger in trainer.loggers:
             logger.finalize("success")

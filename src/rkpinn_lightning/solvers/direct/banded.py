@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
@@ -123,7 +122,8 @@ class Pieces(NamedTuple):
         for first in range(0, groups, size):
             rows = slice(first, first + size)
             terms = ([f[:, rows, :, None] * self.block.design[d][rows] for d, f in piece] for piece in self.space)
-            yield rows, torch.stack([reduce(torch.add, each).expand(runs, -1, -1, -1) for each in terms], dim=4)
+            pieces = torch.stack([reduce(torch.add, each).expand(runs, -1, -1, -1) for each in terms], dim=4)
+            yield rows, pieces.unflatten(2, (-1, 2)).sum(dim=3) / math.sqrt(2) if self.block.paired else pieces
 
     def products(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Basis functions (groups, local), and the products of their pieces: (groups · local², runs · pieces²)."""
@@ -150,7 +150,7 @@ class BandedCholesky:
     def _offsets(self) -> tuple[Tensor, Tensor]:
         """The differences between the numbers of functions that overlap, and the place of each in that list."""
         used = torch.zeros(self.count, dtype=torch.bool)
-        for numbers in (block.scattered.numbers for block in self.system.blocks):
+        for numbers in (block.scattered.numbers for block in self.system.blocks if not block.region.integral):
             for row in (numbers - numbers[:, :1]).unique(dim=0):
                 used[(row[:, None] - row).abs()] = True
         return used.nonzero()[:, 0], used.cumsum(0) - 1
@@ -233,7 +233,7 @@ class BandedCholesky:
     def factorise(self, jacobians: Sequence[Jacobian], directions: Tensor) -> Factor:
         """The factor for changes along `directions`, with the diagonal raised as little as makes it definite."""
         parts, damping = [self._part(Pieces.of(j.along(directions.flatten(1)))) for j in jacobians], _LEAST_DAMPING
-        weights = self.system.weights(itertools.starmap(self._diagonal, parts))
+        weights = self.system.weights((j.form, self._diagonal(*p)) for j, p in zip(jacobians, parts, strict=True))
         while True:
             band = self.band(parts, [weights[jacobian.form.term] for jacobian in jacobians])
             band[:, 0] = torch.where(band[:, 0] > 0, band[:, 0] * (1 + damping), 1.0)  # what no point sees stays put

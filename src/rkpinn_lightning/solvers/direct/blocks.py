@@ -82,6 +82,10 @@ class Block(ABC):
     def mean_squares(self, c: Tensor) -> Tensor:
         """That of each function whose coefficients are a column of `c` (basis functions, columns)."""
 
+    def averaged(self, values: Tensor) -> Tensor:
+        """Values (columns, *shape), each replaced by the weighted mean of those that its region averages it with."""
+        return values
+
     def take(self, c: Tensor) -> Tensor:
         """This block's rows of `c` (basis functions, columns)."""
         return c.index_select(0, self.index)
@@ -91,6 +95,8 @@ def make_blocks(domain: Domain, region: Region, basis: Basis, device: torch.devi
     """A basis's quadrature on a region. The initial data may be rough, so they get a fine one."""
     fine = region.name == INITIAL
     device = device if has_lattice(domain, basis) else CPU
+    if region.integral:
+        return [Scattered(domain, region, basis, *basis.integration(domain, region.integral))]
     if not (isinstance(basis, ProductBasis) and domain.is_box) or (region.faces and domain.dim == 1):
         return [Scattered(domain, region, basis, *basis.quadrature(domain, region.faces, fine))]
     rules = make_lines(domain, region, basis)
@@ -120,7 +126,8 @@ def has_lattice(domain: Domain, basis: Basis) -> bool:
 class Scattered(Block):
     """Any points, in groups of `size` that each see the same few basis functions. It stays on the CPU.
 
-    `numbers` is (groups, local), and each of `design` is (groups, points, local).
+    `numbers` is (groups, local), and each of `design` is (groups, points, local). On an interface, the functions of a
+    group are those of both sides.
     """
 
     def __init__(self, domain: Domain, region: Region, basis: Basis, points: Points, size: int) -> None:
@@ -131,11 +138,24 @@ class Scattered(Block):
         if region.faces:  # a condition that the basis meets by itself leaves round-off, which a penalty would magnify
             usual = basis.evaluate(torch.tensor(domain.interior(64, [3]).x), values.keys()).values
             values = {d: v if v.abs().max() > _ROUND_OFF * usual[d].abs().max() else 0 * v for d, v in values.items()}
+        if self.paired:
+            numbers, sides = numbers.view(len(x) // 2, -1).repeat_interleave(2, dim=0), torch.eye(2).repeat(len(x) // 2, 1)
+            values = {d: (sides[:, :, None] * v[:, None]).flatten(1) for d, v in values.items()}
         self.numbers, self.design = numbers[::size].clone(), {d: v.unflatten(0, self.shape) for d, v in values.items()}
         self.index, self.roots = self.numbers.flatten(), self._weights.sqrt()
         self.geometry = {algebra.coordinate(axis): x[:, axis].reshape(1, *self.shape) for axis in range(domain.dim)}
         for axis, column in enumerate([] if points.normals is None else points.normals.T):
             self.geometry[algebra.normal(axis)] = torch.tensor(column).reshape(1, *self.shape)
+
+    @property
+    def paired(self) -> bool:
+        """Whether its points are the two sides of an interface."""
+        return self.region.group == 2 and not self.region.integral
+
+    def averaged(self, values: Tensor) -> Tensor:
+        if self.region.integral:
+            return ((values * self._weights).sum(dim=(1, 2), keepdim=True) / self._weights.sum()).expand(-1, *self.shape)
+        return values.unflatten(2, (-1, 2)).mean(dim=3).repeat_interleave(2, dim=2) if self.paired else values
 
     @property
     def points(self) -> Points:

@@ -8,6 +8,7 @@ import numpy as np
 from ...errors import RunError
 from ...problem import VALUE, Array, Derivative, Problem, algebra
 from ...problem.evaluation import evaluate_on
+from ...schemes import Facts, Scheme
 
 STEPS = 7  # that a trend must last
 SUSPECT = 3e-3  # of the time span. A blow-up that is further off is not yet believed
@@ -63,26 +64,31 @@ def is_unstoppable(problem: Problem, state: int, t: float, value: float, left: f
     return bool(((rates[1:] >= _SUPERLINEAR * rates[:-1]) & (rates[1:] > 0)).all(axis=(0, 2)).any())
 
 
-def blow_up(state: str, t: float, left: float) -> Breakdown:
+def blow_up(state: str, problem: Problem, t: float, left: float) -> Breakdown:
     """The error for a state that runs away."""
     return Breakdown(
-        f"'{state}' grows without bound after t = {t:.6g}, and ever faster. The solution seems to blow up at about"
-        f" t = {t + left:.3g}: shorten problem.time, or check the signs."
+        f"'{state}' grows without bound{problem.variables.after(t)}, and ever faster. The solution seems to blow up at"
+        f" about t = {problem.variables.mirrored(t + left):.3g}: shorten problem.time, or check the signs."
     )
 
 
-def newton_failure(t: float | None) -> str:
+def newton_failure(problem: Problem, t: float) -> str:
     """The warning for a pass that went on without converging."""
+    if problem.steady:
+        return "Newton's method failed, even with continuation. Give a better 'guess', or solve it in time instead."
     return (
-        f"Newton's method failed from t = {t:.4g}. Look there for a front too thin for the basis, a singularity,"
-        " or a root, logarithm or divisor that breaks."
+        f"Newton's method failed from t = {problem.variables.mirrored(t):.4g}. Look there for a front too thin for the"
+        " basis, a singularity, or a root, logarithm or divisor that breaks."
     )
 
 
-def failure(term: str, t: float, a_stable: bool) -> Breakdown:
+def failure(term: str, problem: Problem, t: float, scheme: Scheme) -> Breakdown:
     """The error for a term that has no value, with no sign of a blow-up."""
-    scheme = "" if a_stable else " The scheme may be unstable: add intervals, or choose 'radau'."
+    if problem.steady:
+        advice = " Give a 'guess' at which there is none."
+    else:
+        advice = " The scheme may be unstable: add intervals, or choose 'radau'." * (not Facts.of(scheme).a_stable)
     return Breakdown(
-        f"the loss term '{term}' is not finite after t = {t:.6g}. Look for a root, logarithm or divisor that breaks"
-        f" there, or for growth past 1e150.{scheme}"
+        f"the loss term '{term}' is not finite{problem.variables.after(t)}. Look for a root, logarithm or divisor that"
+        f" breaks there, or for growth past 1e150.{advice}"
     )

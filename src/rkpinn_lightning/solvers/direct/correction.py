@@ -20,8 +20,10 @@ from ...problem.focus import initial_detail
 from ...problem.regularisation import Regularisation
 from ...sampling import Sampler
 from ...schemes import Scheme, make_scheme
+from ...schemes.scheme import STEADY
 from ...spaces import Modes, Splines
-from ...spaces.basis import Basis
+from ...spaces.basis import Basis, Constant
+from ...spaces.piecewise import Piecewise
 from ...spaces.trial import Query, Reconstruction, Trial, Values, interpolation
 from ..clock import OutOfTime, check_time
 from ..survey import Survey, state_sizes
@@ -35,6 +37,7 @@ from .system import on_block
 # These were set on the problems of benchmarks/estimate.py.
 SAFETY = 1.5  # the estimate's factor over the size of e
 _SPLINES = {1: (5, 128), 2: (5, 10)}  # the degree and the number of even cells along an axis, by dimension
+_STEADY_CELLS, _PIECEWISE_DEGREE = 3, 4  # times as many in a plane without time; for materials in space
 _MODES, _COARSENED = 300, 1000  # the number of modes, and that of a direct solve's functions for its error in time
 _STIFFEST = 3e6  # past this, round-off in the normal equations would hide the longest waves
 _TARGET = 0.01  # the error in time of û + e, as a share of e
@@ -139,8 +142,9 @@ class ErrorEquation:
         self.solution, self.scales, self.base, problem = solution, scales, _Tabulated(solution), solution.problem
         self._regularisation = Regularisation() if basis else Regularisation.first(problem)
         self._form = self._regularisation.of(problem)
-        self.scheme = make_scheme("gauss" if scales.conservative else "radau", _STAGES[problem.dim > 1])
-        self.basis, directions = basis or self._basis(), self.scheme.stages * len(problem.states)
+        scheme = make_scheme("gauss" if scales.conservative else "radau", _STAGES[problem.dim > 1])
+        self.scheme, self.basis = STEADY if problem.steady else scheme, basis or self._basis()
+        directions = max(1, self.scheme.stages) * (len(problem.states) - len(problem.lumped))
         for _ in range(20):
             if band_bytes(self.basis, problem.domain, directions) <= _BAND_BYTES:
                 break
@@ -148,14 +152,18 @@ class ErrorEquation:
 
     def _basis(self) -> Basis:
         solution, problem = self.solution, self.solution.problem
+        if not problem.dim:
+            return Constant()
         if problem.dim not in _SPLINES:
-            return Modes.lowest(problem, _MODES)
+            return Piecewise.coarsest(problem, _PIECEWISE_DEGREE) if problem.materials else Modes.lowest(problem, _MODES)
         sampler = Sampler(Loss(problem, solution.grid.scheme, self.scales), solution.grid, 1, 1, 1)
         residual = sampler.residual_map(solution.trial, [7], solution.device)
         degree, cells = _SPLINES[problem.dim]
+        cells *= _STEADY_CELLS if problem.steady and problem.dim > 1 else 1
         while cells > _FEWEST_CELLS and self.scales.stiffness(2 * np.pi * cells / problem.domain.sides) > _STIFFEST:
             cells = int(_SHRINK * cells)
-        return Splines.guided(self._form, max(degree, problem.order + 3), cells, [initial_detail(problem), residual])
+        splines = Splines.guided(self._form, max(degree, problem.order + 3), cells, [initial_detail(problem), residual])
+        return Piecewise.of(splines, problem.materials)
 
     def solve(
         self, scheme: Scheme | None = None, knots: list[float] | None = None, values: Array | None = None

@@ -32,7 +32,7 @@ _KEPT_VALUES = 2**24  # the most values of data that are kept, rather than worke
 def slopes(expr: Expr) -> tuple[dict[Expr, float], dict[Expr, Expr]]:
     """The partial derivatives of `expr` by the fields' derivatives: those that are plain numbers, and the others."""
     tests = [
-        node.args[0] if node.op == "where" else node for node in expr.nodes if node.op in (*algebra.JUMPS, "where")
+        node.args[0] if node.op == "where" else node for node in expr.nodes if node.op == "where" or algebra.jumps(node)
     ]
     tested, uniform, varying = {leaf for test in tests for leaf in test.fields}, {}, {}
     for leaf in expr.fields:
@@ -78,6 +78,7 @@ class Form:
         self._keeps = math.prod(block.shape) * len(self.rule.at) <= _KEPT_VALUES
         self._fixed: dict[Block, dict[Expr, Tensor]] = {}
         self._timed: dict[Block, tuple[tuple[float, float], dict[Expr, Tensor]]] = {}
+        self.shifts: dict[Block, Tensor] = {}  # what is taken off the residual on each slab
         self._in_time: dict[float, InTime] = {}
         # Samples at Gauss or Radau nodes are orthogonal, so their squares need only be weighted.
         gram = self.rule.project.T @ self.rule.project
@@ -140,8 +141,9 @@ class Form:
                 leaves = slab.geometry | {algebra.TIME: self._times(start, size, rule.at)}
                 values = evaluate(source, leaves.__getitem__).to(c.device).expand(len(rule.at), *slab.shape)
                 residual = residual + _mix(to_samples, values)
+            residual = residual - self.shifts[slab] if self.shifts else residual
             found = ((s if s.dim() else s.to(c.device).view(ones)).nan_to_num(0, 0, 0) for s in varying)
-            yield slab, residual, dict(zip(self.varying, found, strict=linearise))
+            yield slab, slab.averaged(residual), dict(zip(self.varying, found, strict=linearise))
 
     def _field(self, slab: Block, local: Tensor, size: float, base: Values | None, leaf: Expr) -> Tensor:
         """The samples of one of the fields' derivatives. If its slope is a plain number, only the base is left."""
@@ -187,7 +189,7 @@ class Jacobian(NamedTuple):
             for leaf, slope in varying.items():
                 values = slab.values({leaf.data[1].spatial: local @ leaves[leaf]})
                 change = values.mul_(slope) if change is None else change.addcmul_(values, slope)
-            self.add_transposed(slab, varying, cast(Tensor, change), total)
+            self.add_transposed(slab, varying, slab.averaged(cast(Tensor, change)), total)
 
     def add_transposed(
         self, slab: Block, varying: Mapping[Expr, Tensor], residual: Tensor, total: Tensor, weight: float = 1.0
@@ -206,6 +208,16 @@ class Jacobian(NamedTuple):
             for moments, matrix in others:
                 local.addmm_(moments, (matrix * metric).T)
             total.index_add_(0, slab.index, local, alpha=weight)
+
+    def rows(self, count: int) -> Tensor:
+        """J itself (modes, basis functions, directions), for an integral in a basis of `count` functions."""
+        (slab,), (varying,), (leaves, uniform, _), root = self.form.block.slabs, self.slopes, self.time, self.root
+        ones = root.new_ones(root.shape[1], *slab.shape)
+        pieces = [(ones, d, matrix) for d, matrix in uniform.items()]
+        pieces += [(ones * slope, leaf.data[1].spatial, leaves[leaf]) for leaf, slope in varying.items()]
+        local = sum(torch.einsum("ms,js,ds->mjd", root, slab.moments(f, [d])[d], matrix) for f, d, matrix in pieces)
+        rows = root.new_zeros(len(root), count, cast(Tensor, local).shape[2])
+        return rows.index_add_(1, slab.index, cast(Tensor, local)) / math.sqrt(slab.points.weights.sum())
 
     @property
     def root(self) -> Tensor:

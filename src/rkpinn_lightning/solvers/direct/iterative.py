@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -24,9 +24,9 @@ _LEFT = 0.01  # the iteration goes on while it could still take this share off t
 _ROUND_OFF = 1e-26  # of the loss at the start
 
 
-def can_iterate(domain: Domain, basis: Basis, factors: Iterable[float]) -> bool:
+def can_iterate(domain: Domain, basis: Basis, factors: Iterable[float], lumped: Collection[int]) -> bool:
     """Whether this solver can serve. A term of no weight, among the user's `factors`, can leave JᵀJ singular."""
-    return has_lattice(domain, basis) and all(factors)
+    return has_lattice(domain, basis) and all(factors) and not lumped
 
 
 def lattice_bytes(loss: Loss, basis: Basis, directions: int, intervals: int) -> float:
@@ -57,7 +57,7 @@ class ConjugateGradients:
     def __init__(self, system: System, axes: Axes, jacobians: Sequence[Jacobian], directions: Tensor) -> None:
         self.system, self.moves = system, directions.flatten(1)
         means = [Mean.of(jacobian.along(self.moves)) for jacobian in jacobians]
-        self.weights: Weights = system.weights(map(axes.diagonal, means))
+        self.weights: Weights = system.weights(zip((j.form for j in jacobians), map(axes.diagonal, means), strict=True))
         means = [m._replace(time=m.time * self.weights[j.form.term]) for m, j in zip(means, jacobians, strict=True)]
         self.preconditioner = FastDiagonalisation(axes, means, directions)
         # Terms with constant coefficients are their own means, so they can be applied without leaving the modes.

@@ -95,10 +95,12 @@ def fresh_residual(march: March) -> float:
     expansion, total = march.expansion, 0.0
     batch = Sampler(march.loss, expansion.grid, *FRESH_POINTS).batch([6])
     if not march.loss.weighted:  # the fit to the initial data is then the best that the basis allows
-        del batch[INITIAL]
+        batch.pop(INITIAL, None)
+    batch = {name: sample for name, sample in batch.items() if not march.loss.regions[name].integral}  # too coarse
     for term, residual in march.loss.residuals(expansion, batch):
-        measure = batch[term.region].weights * batch[term.region].step_sizes[:, 0]
-        total += float((measure / measure.sum()).sqrt() @ residual.flatten(1).norm(dim=1))
+        summed = march.loss.regions[term.region].summed
+        measure = summed(batch[term.region].weights * batch[term.region].step_sizes[:, 0])
+        total += float((measure / measure.sum()).sqrt() @ summed(residual).flatten(1).norm(dim=1))
     return total
 
 
@@ -158,19 +160,19 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
     (loss, scales), basis, regularisation = march.posed, march.plan.basis, march.plan.regularisation
     survey = Survey(loss.problem, march.problem.domain.interior(_POINTS, [5, len(levels)]).x)
     values, residual = survey.of(march.function()), fresh_residual(march)
-    survey.spread = np.maximum(spread_of(values), _LEAST_SPREAD * scales.amplitudes[survey.judged])
+    survey.spread = np.maximum(spread_of(values), survey.floor(values, scales, _LEAST_SPREAD))
     sizes = state_sizes(scales, survey.spread)
     level = Level(basis.count, len(march.knots) - 1, residual, step_error=march.largest_error)
     level.width, level.failed_at = regularisation.width * bool(regularisation.speed), march.failed_at
     # Fitting a jump takes cells so thin that round-off spoils the later steps, and the answer does not use that fit.
     fitted = ~np.isin(survey.judged, loss.problem.features.initial_jumps)
-    level.misfit = survey.size(fitted * (values[:, :1] - survey.start_of(march.problem)))
-    level.local = march.local_error(survey.times[1:], sizes) * isinstance(march.controller, AdaptiveSteps)
+    level.misfit = survey.size(fitted * survey.misfit(values, march.problem))
+    level.local = march.local_error(survey.times[1:], sizes) if isinstance(march.controller, AdaptiveSteps) else 0.0
     if levels:
         last, difference = levels[-1], values - survey.of(before)
         difference[:, 0] *= fitted
         level.change, level.moved = survey.size(difference), survey.size(difference[:, 1:])
-        undamped = march.scales.conservative
+        undamped = march.scales.conservative or loss.problem.steady
         level.slow = undamped and level.moved > _SLOW * last.moved
         if 0 < residual < _FALLING * last.residual and level.moved < last.moved and level.functions > last.functions:
             # The error in space is a fairly steady multiple of the residual times the size of a cell.
@@ -182,10 +184,11 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
         level.reliable &= residual < tolerance or all(march.loss.factors)  # no refinement lowers a term of no weight
         # Both levels may miss some detail of the initial data, which matters for as long as it lasts.
         least = max(level.misfit * lasting(march.scales, basis), 0.0 if level.reliable else residual)
+        least = least if level.reliable or not loss.problem.steady else math.inf  # there may be no solution at all
         least = max(least, _round_off(scales, survey), regularisation.least_error)
         known = _extrapolated(march, level, levels)
         likely = known or (_scaled_down(march, level, last) if level.local else _at_most(level, last))
         level.likely, level.later = max(likely, least), max(likely, least, known or _at_most(level, last))
-        level.at_start = survey.size(fitted * (values[:, :1] - survey.initial))  # which any layers add to
+        level.at_start = survey.size(fitted * survey.misfit(values))  # which any layers add to
         level.estimate = level.with_start(level.later)
     return level, sizes

@@ -13,16 +13,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...loss import INITIAL, INTERIOR, Loss, Term
+from ...loss import INITIAL, INTERIOR, Loss, Region, Term
 from ...problem import VALUE, Array, Scales, algebra
 from ...problem.regularisation import Regularisation
-from ...schemes import Facts, TimeGrid
+from ...schemes import TimeGrid
 from ...schemes.nodes import lagrange, to_legendre
 from ...spaces.basis import Basis, Residuals
 from ...spaces.expansion import Expansion
-from ...spaces.trial import Reconstruction, has_rate
+from ...spaces.trial import Query, Reconstruction, Values, has_rate
 from . import breakdown
 from .blocks import CPU, Block, make_blocks
+from .collocation import Collocation
+from .continuation import continued
 from .forms import Base, slopes
 from .newton import LinearisationPoint, Minimum, Newton
 from .preconditioner import families
@@ -74,11 +76,36 @@ def fit_initial(
     loss: Loss, scales: Scales, basis: Basis, base: Base | None = None, device: torch.device = CPU
 ) -> tuple[Minimum, Block]:
     """The best fit to the initial data in a basis, and the points that it was made on."""
-    problem, (block,) = loss.problem, make_blocks(loss.problem.domain, loss.regions[INITIAL], basis, device)
-    newton = Newton(System(basis, [block], torch.tensor(scales.amplitudes), base))
+    return _fit(loss.regions[INITIAL], list(loss.problem.initial), scales, basis, base, device)
+
+
+def _fit(
+    region: Region, states: list[int], scales: Scales, basis: Basis, base: Base | None, device: torch.device
+) -> tuple[Minimum, Block]:
+    problem, (block,) = scales.problem, make_blocks(scales.problem.domain, region, basis, device)
+    system = System(basis, [block], torch.tensor(scales.amplitudes), base)
     c, start = at_rest(scales, basis) * (base is None), float(problem.variables.times(0))
-    directions = torch.tensor(np.diag(scales.amplitudes)[list(problem.initial), None])
-    return newton.minimise(c, directions, start, 1.0, _FIT_TOLERANCE), block
+    directions = torch.tensor(np.diag(scales.amplitudes)[states, None])
+    minimum = Newton(system).minimise(c, directions, start, 1.0, _FIT_TOLERANCE)
+    if lumped := problem.lumped:  # which a fit leaves uneven, if only by round-off and where no point sees it
+        values = block.values({VALUE: block.take(minimum.c[:, 0, lumped].to(block.index.device))})
+        minimum.c[:, 0, lumped] = basis.ones()[:, None] * values.flatten(1).median(dim=1).values.cpu()
+    return minimum, block
+
+
+def _steady_start(loss: Loss, scales: Scales, basis: Basis, earlier: Expansion | None, device: torch.device) -> Tensor:
+    """The coefficients of a fit to an `earlier` solution, or else to the guess."""
+    if earlier is None and not loss.problem.guess:
+        return at_rest(scales, basis)
+    if earlier is None:
+        return _fit(loss.fitting(loss.problem.guess), list(loss.problem.guess), scales, basis, None, device)[0].c
+
+    def negated(block: Block, start: float, size: float) -> Values:
+        x = torch.tensor(block.points.x)
+        return {VALUE: -earlier.answer(Query(x, x.new_zeros(1, 1), frozenset([VALUE])))[VALUE].to(block.index.device)}
+
+    states = list(range(earlier.coefficients.shape[2]))
+    return _fit(loss.fitting(dict.fromkeys(states, algebra.ZERO)), states, scales, basis, negated, device)[0].c
 
 
 def kinematic_terms(loss: Loss) -> list[Term]:
@@ -90,7 +117,7 @@ def kinematic_terms(loss: Loss) -> list[Term]:
         return plain and algebra.without_fields(whole) is algebra.ZERO and has_rate([whole])
 
     found = [term for term in loss.regions[INTERIOR].terms if kinematic(term)]
-    return found if len(found) < len(loss.problem.states) else []
+    return found if len(found) < len(loss.problem.states) and loss.problem.dim else []
 
 
 def _in_time(matrix: Tensor, c: Tensor) -> Tensor:
@@ -109,7 +136,7 @@ def _missing_mode(last: Tensor) -> float:
 
 
 class March:
-    """A pass in progress. With a `base`, it finds what must be added to that function.
+    """A pass in progress. With a `base`, it finds what must be added to that function. A steady pass is one step.
 
     `loss`, `scales` and `problem` are those that the plan's regularisation makes of the ones that were `posed`.
     `pieces` holds the initial coefficients and then each interval's, (basis functions, nodes, states). `totals` is
@@ -125,14 +152,16 @@ class March:
         self.loss, self.scales, self.problem, self.scheme = loss, scales, loss.problem, loss.scheme
         self.controller = replace(plan.controller).start(loss)  # a copy, so that the plan can be used again
         self.plan = plan._replace(controller=self.controller)
+        device = CPU if self.problem.lumped else device
         blocks = [b for region in loss.evolving for b in make_blocks(self.problem.domain, region, plan.basis, device)]
         sizes = pad(plan.sizes, (0, len(scales.offsets) - len(plan.sizes)), value=math.inf)
-        self.system = System(plan.basis, blocks, sizes, base, kinematic_terms(loss))
+        self.system = System(plan.basis, blocks, sizes, base, kinematic_terms(loss), self.problem.lumped)
         self._ties: dict[tuple[float, Collection[str]], tuple[Tensor, Tensor]] = {}
-        self.newton = Newton(self.system)
+        self._iteration = Newton if self.problem.dim else Collocation
+        self.newton = self._iteration(self.system)
         self._modes = torch.tensor(to_legendre(self.scheme.nodes))
         self._rest = at_rest(scales, plan.basis) * (base is None)
-        self._start, self._end = self.problem.variables.times([0, 1]).tolist()
+        self._start, self._end = self.problem.start, self.problem.end + self.problem.steady
         self.knots, self.largest_error = [self._start], 0.0
         self.pieces: list[Tensor] = []
         self.failed_at: float | None = None
@@ -140,8 +169,14 @@ class March:
         self.totals: dict[str, float] = {}
         self.squares = [torch.zeros(len(block.centres), dtype=torch.float64) for block in blocks]
 
-    def begin(self) -> Self:
-        """Start from a fit to the initial data."""
+    def begin(self, earlier: Expansion | None = None) -> Self:
+        """Start from a fit to the initial data. A steady problem starts from an `earlier` solution if there is one."""
+        if self.problem.steady:
+            start, system = self._rest, self.system
+            if system.base is None and not system.linear:
+                start = _steady_start(self.loss, self.scales, self.plan.basis, earlier, system.device)
+            self.pieces, self.misfit = [start], (system.blocks[0].centres[:0], torch.zeros(0, dtype=torch.float64))
+            return self
         fit, block = fit_initial(self.loss, self.scales, self.plan.basis, self.system.base, self.system.device)
         self.pieces, self.misfit = [fit.c], (block.centres, on_block(block, fit.squares))
         self._add_to_totals(fit.squares)
@@ -166,6 +201,10 @@ class March:
     def attempt(self) -> bool:
         """Try to add one interval, and say whether it was accepted."""
         self._growth = self._scale()
+        if self.problem.steady:
+            directions = torch.tensor(np.diag(self.scales.amplitudes)[:, None])
+            self._accept(continued(self.system, self.pieces[0], directions, self._tolerance), self._end)
+            return True
         minimum = self._solve(size := self.controller.propose(self.knots))
         error = self._error_in_time(minimum.c, size)
         if (end := self.controller.judge(self.knots, error, minimum.converged)) is not None:
@@ -186,8 +225,12 @@ class March:
         guesses = [(guess.flatten(1) @ onto_ties).view(guess.shape) for guess in guesses]
         if len(guesses) > 1:
             guesses.sort(key=lambda c: sum(float(s.sum()) for s in system.squares(c, start, size).values()))
-        tolerance = max(_NEWTON_SHARE * self.controller.target, LEAST_TOLERANCE) * self._growth
-        return newton.minimise(guesses[0], directions, start, size, tolerance)
+        return newton.minimise(guesses[0], directions, start, size, self._tolerance)
+
+    @property
+    def _tolerance(self) -> float:
+        """Newton's."""
+        return max(_NEWTON_SHARE * self.controller.target, LEAST_TOLERANCE) * self._growth
 
     def _first_interval(self) -> tuple[Newton, list[str]]:
         """The iteration for the first interval, and the states that start it from their fit.
@@ -196,12 +239,12 @@ class March:
         with the others, so they join the first interval's terms.
         """
         system, states = self.system, self.problem.states
-        if self.loss.weighted:
+        if self.loss.weighted and self.problem.dim:
             initial = make_blocks(self.problem.domain, self.loss.regions[INITIAL], system.basis, system.device)
             blocks = system.blocks + initial
-            return Newton(System(system.basis, blocks, system.sizes, system.base, system.kinematic)), []
+            return Newton(System(system.basis, blocks, system.sizes, system.base, system.kinematic, system.lumped)), []
         held = [states[index] for index in self.problem.initial]
-        return self.newton if len(held) == len(states) else Newton(system), held
+        return self.newton if len(held) == len(states) else self._iteration(system), held
 
     def _constraints(self, size: float, held: Collection[str]) -> tuple[Tensor, Tensor]:
         """The linear conditions on nodes × states that each basis function's coefficients meet exactly.
@@ -237,15 +280,19 @@ class March:
 
     def _scale(self) -> float:
         """A solution that has grown far beyond its usual size is judged against its present one."""
+        if not self.problem.dim:  # as is every state of an ordinary differential equation
+            return 1.0
         return max(1.0, float(self.system.norms(self.pieces[-1][:, -1:] - self._rest)) / _USUAL_SIZE)
 
     def _last_modes(self, c: Tensor, size: float) -> Tensor:
         """The sizes of the last four Legendre modes of the solution on the next interval."""
-        return self.system.norms(_in_time(self._modes[-4:], c - self._rest)).cpu() / self._growth
+        sizes = None if self.problem.dim else self.system.sizes_near(c)
+        return self.system.norms(_in_time(self._modes[-4:], c - self._rest), sizes).cpu() / self._growth
 
     def _error_in_time(self, c: Tensor, size: float) -> float:
         """That of the next interval, as far as it lasts."""
-        lasting = 1.0 if self.scales.conservative else min(1.0, math.sqrt(_FORGETTING * size / self.scales.duration))
+        undamped = self.scales.conservative or not self.problem.dim
+        lasting = 1.0 if undamped else min(1.0, math.sqrt(_FORGETTING * size / self.scales.duration))
         return _missing_mode(self._last_modes(c, size)) * lasting
 
     def local_error(self, times: Array, sizes: Tensor) -> float:
@@ -269,7 +316,7 @@ class March:
             left = breakdown.time_left(times, np.abs(peaks[:, state]) / self.scales.amplitudes[state])
             value = self.scales.offsets[state] + peaks[-1, state]
             if breakdown.is_unstoppable(problem, state, times[-1], value, left):
-                raise breakdown.blow_up(name, times[-1], left)
+                raise breakdown.blow_up(name, problem, times[-1], left)
 
     def _accept(self, minimum: Minimum, end: float) -> None:
         if len(minimum.squares) > len(self.system.forms):  # the initial terms were minimised again
@@ -282,7 +329,7 @@ class March:
         ]
         self._check_growth()
         if broken:
-            raise breakdown.failure(broken[0], self.knots[-1], Facts.of(self.scheme).a_stable)
+            raise breakdown.failure(broken[0], self.problem, self.knots[-1], self.scheme)
         for block, squares in zip(self.system.blocks, self.squares, strict=True):
             squares += on_block(block, minimum.squares)
         if not minimum.converged and self.failed_at is None:

@@ -1,13 +1,14 @@
 """The Gauss–Newton iteration on one interval, and the choice of its linear solver."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
 from ..clock import check_time
 from .banded import BandedCholesky, Factor
+from .bordered import Bordered
 from .iterative import ConjugateGradients, can_iterate
 from .preconditioner import Axes
 from .system import Linearisation, Squares, System
@@ -24,7 +25,7 @@ _MOST_ITERATIONS = 1000  # of conjugate gradients on one interval, where there i
 _PATIENCE = 2  # they give way to factors once they have cost more than those would have, by so many factorisations
 _CACHE_BYTES = 2**30
 
-Inverse = TypeVar("Inverse", Factor, ConjugateGradients)
+Inverse = TypeVar("Inverse", bound=Factor | Bordered | ConjugateGradients)
 
 
 class LinearisationPoint(NamedTuple):
@@ -53,9 +54,9 @@ class Newton:
     def __init__(self, system: System) -> None:
         factors = [form.term.factor for form in system.forms]
         self.system = system
-        self.debt = 0.0 if can_iterate(system.blocks[0].domain, system.basis, factors) else math.inf
+        self.debt = 0.0 if can_iterate(system.blocks[0].domain, system.basis, factors, system.lumped) else math.inf
         self.points: dict[float, LinearisationPoint] = {}
-        self._factors: dict[float, Factor] = {}
+        self._factors: dict[float, Factor | Bordered] = {}
         self._solvers: dict[float, ConjugateGradients] = {}
 
     @cached_property
@@ -66,11 +67,12 @@ class Newton:
     def _axes(self) -> Axes:
         return Axes(self.system)
 
-    def _factor(self, size: float, directions: Tensor) -> Factor:
+    def _factor(self, size: float, directions: Tensor) -> Factor | Bordered:
         if size not in self._factors:
             _make_room(self._factors)
             start, c = self.points[size]
-            self._factors[size] = self._band.factorise(self.system.jacobians(c, start, size), directions)
+            make = partial(Bordered, self._band) if self.system.lumped else self._band.factorise
+            self._factors[size] = make(self.system.jacobians(c, start, size), directions)
         return self._factors[size]
 
     def _solver(self, size: float, directions: Tensor) -> ConjugateGradients:
@@ -179,7 +181,7 @@ def _make_room(cache: dict[float, Inverse]) -> None:
         del cache[next(iter(cache))]
 
 
-def _quasi_newton(factor: Factor, history: list[tuple[Tensor, Tensor, float]], gradient: Tensor) -> Tensor:
+def _quasi_newton(factor: Factor | Bordered, history: list[tuple[Tensor, Tensor, float]], gradient: Tensor) -> Tensor:
     """The two-loop recursion of L-BFGS, starting from the factor."""
     shares = []
     for step, change, curvature in reversed(history):

@@ -12,7 +12,8 @@ from ...loss import Loss
 from ...problem import Array, Problem, Scales
 from ...problem.regularisation import Regularisation
 from ...spaces import Modes, Splines
-from ...spaces.basis import BASES, Basis
+from ...spaces.basis import BASES, Basis, Constant
+from ...spaces.piecewise import Piecewise
 from ...spaces.splines import FIRST_CELLS
 from ..clock import OutOfTime
 from ..settings import Settings
@@ -44,6 +45,7 @@ _ROUNDING = 0.87  # that number is then rounded up, on average by the reciprocal
 _SNAPSHOTS, _SNAPSHOT_VALUES = (6, 40), 2e5  # the times of a level that guide its refinement: fewer if they are large
 _LAYER_POWER = 4  # a layer thins by this power of the cells' refinement: it needs only a few more for each decade
 _RESOLVED_FRONT = 3e-3  # below this residual the cells have room to spare, and a front thins faster than they do
+_ODE_TARGET, _ODE_FALL, _ODE_STEPS = 1e-4, 30, 20_000  # without space, steps are cheap: the first target, its fall, their number
 BLOWN_UP = 1e30  # a residual that cannot guide refinement
 
 
@@ -56,12 +58,19 @@ class Refiner:
     def _controller(self) -> StepController:
         return AdaptiveSteps(_FIRST_TARGET) if self.knots is None else GivenSteps(_FIRST_TARGET, self.knots.tolist())
 
+    def _for_odes(self, march: March, level: Level, sizes: Tensor) -> Plan:
+        """With nothing to refine in space, only the steps shorten."""
+        target = max(march.controller.target / _ODE_FALL, LEAST_TOLERANCE)
+        return Plan(march.plan.basis, sizes, march.plan.controller.following(target, level.intervals, 0))
+
     def _kinds(self, problem: Problem) -> list[type[Basis]]:
         """The kinds of basis that suit a problem, in order of preference.
 
         Splines are cheap in one or two dimensions and in a box, and out of reach above three dimensions. In a ball,
         modes are far cheaper if the solution is smooth, which holes or constant initial data leave in doubt.
         """
+        if problem.materials or not problem.dim:
+            return [Piecewise if problem.dim else Constant]
         if self.settings.basis is not None:
             return [BASES[self.settings.basis]]
         if problem.dim not in FIRST_CELLS:
@@ -75,9 +84,11 @@ class Refiner:
         regularisation = regularisation or Regularisation.first(loss.problem)
         sizes, (loss, scales) = state_sizes(scales), regularised(loss, scales, regularisation)
         problem = loss.problem
+        if not problem.dim and self.knots is None:
+            return Plan(Constant(), sizes, AdaptiveSteps(_ODE_TARGET, allowance=_ODE_STEPS))
         for kind in self._kinds(problem):
             basis = kind.coarsest(problem, self.settings.degree or 0)
-            for _ in range(_FIRST_ROUNDS):
+            for _ in range(_FIRST_ROUNDS * bool(problem.initial)):
                 fit, block = fit_initial(loss, scales, basis, device=self.device)
                 squares, scaled = on_block(block, fit.squares), _scaled(scales, basis, fit.c)
                 variance = float(block.mean_squares(scaled.to(block.index.device)).sum())
@@ -95,6 +106,8 @@ class Refiner:
         It takes no more than the `affordable` strides.
         """
         basis, level, c = march.plan.basis, levels[-1], march.expansion.coefficients
+        if not march.problem.dim:
+            return self._for_odes(march, level, sizes)
         snapshots = int(np.clip(_SNAPSHOT_VALUES / c[0].numel(), *_SNAPSHOTS))
         scaled = _scaled(march.scales, basis, c[:: max(1, len(c) // snapshots)].transpose(0, 1))
         stride, most = basis.growth(fitting=False), min(affordable, _MOST_STRIDES)
@@ -209,8 +222,9 @@ def _thinner(march: March, level: Level, plan: Plan, growth: float, most: float)
 
 def _memory(loss: Loss, basis: Basis, intervals: int) -> float:
     """About the memory of a level, as a share of what is allowed. The level before had so many `intervals`."""
-    directions = loss.scheme.stages * (len(loss.problem.states) - len(kinematic_terms(loss)))
-    if can_iterate(loss.problem.domain, basis, loss.factors):
+    tied = sum(loss.problem.is_distributed(term.parts[0][0]) for term in kinematic_terms(loss))
+    directions = max(1, loss.scheme.stages) * (len(loss.problem.states) - len(loss.problem.lumped) - tied)
+    if can_iterate(loss.problem.domain, basis, loss.factors, loss.problem.lumped):
         return lattice_bytes(loss, basis, directions, intervals) / MAX_LATTICE_BYTES
     return band_bytes(basis, loss.problem.domain, directions) / MAX_BAND_BYTES
 

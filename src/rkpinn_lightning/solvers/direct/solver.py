@@ -1,7 +1,7 @@
 """The direct solver: pass after pass through time, each finer than the last, and the decision to stop."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from ...schemes.scheme import BASELINES
 from ...spaces import Splines
 from ...spaces.basis import BASES
 from ...spaces.expansion import Expansion
+from ...spaces.piecewise import Piecewise
 from ...spaces.trial import has_rate
 from ..clock import OutOfTime, time_limit
 from ..layout import INTERVALS
@@ -37,9 +38,10 @@ _PLANNED = 0.85  # the share of the time left that a level is planned to take, s
 _INSTABILITY = 10  # a level whose residual is so many times the last one's, or over this on the first, has blown up
 _FAR_OUT = 1e-2  # above this error, a run that gains nothing may yet have to resolve the solution
 _STALL_LEVELS, _STALL_AFTER = 4, 6  # refining has stalled if so many levels gain nothing, after so many in all
+_INCONSISTENT = 3  # levels
 _MOST_COST_RATIO = 4  # of one level's time to the last one's
 _STEP_ERROR_SLACK, _TIME_ERROR_SLACK = 10, 2  # the most tolerances that each may be, on given intervals
-_DEFAULTS = {1: (7, 5), 2: (5, 3), 3: (4, 3)}
+_DEFAULTS = {0: (2, 5), 1: (7, 5), 2: (5, 3), 3: (4, 3)}
 """The degree and the stages by dimension. Cost grows with the cube of the stages, and faster with the degree."""
 
 _ON_A_LATTICE = {False: (5, 3), True: (5, 5)}
@@ -57,6 +59,12 @@ _GRADIENTS_ONLY = (
     "input_range",
     "exact_dirichlet",
 )
+
+
+def _has_no_solution(levels: Sequence[Level]) -> bool:
+    """Whether the last few levels agree on a function that leaves a residual."""
+    recent = levels[-_INCONSISTENT:]
+    return len(levels) > len(recent) and all(not level.reliable and level.change < level.residual for level in recent)
 
 
 class DirectSolver(Solver):
@@ -96,9 +104,12 @@ class DirectSolver(Solver):
             raise InputError(f"weights.{OBSERVATIONS}: the direct solve never trades equations for data. {advice}")
         if given.degree is not None and given.degree <= problem.order:
             raise InputError(f"degree: the equations are of order {problem.order}. Give {problem.order + 1} or more.")
+        if problem.materials and (problem.dim > 3 or given.basis not in (None, Splines.name, Piecewise.name)):
+            raise InputError("basis: materials need splines, which serve up to three dimensions. Try 'network: dgm'.")
         lattice = problem.domain.is_box and problem.dim in (2, 3) and given.basis in (None, Splines.name)
+        lattice = lattice and not (problem.materials or problem.lumped)
         orders = cls.orders(scales, lattice)
-        if given.basis is not None:
+        if given.basis is not None and problem.dim:
             with located("basis"):
                 check_names([given.basis], BASES, "basis")
                 BASES[given.basis].coarsest(problem, orders["degree"])  # which refuses a problem that it cannot serve
@@ -106,16 +117,17 @@ class DirectSolver(Solver):
         return "separable", given.filled(**orders, intervals=intervals, time_budget=_BUDGET)
 
     def start(self, network: str | nn.Module) -> Expansion:
-        self.adaptive = self.settings.intervals is None
-        self.refiner = Refiner(self.settings, None if self.adaptive else self.given_grid.knots)
-        self._a_stable = Facts.of(self.given_grid.scheme).a_stable
+        steady = self.problem.steady
+        self.adaptive = self.settings.intervals is None or steady
+        self.refiner = Refiner(self.settings, None if self.adaptive and not steady else self.given_grid.knots)
+        self._a_stable = steady or Facts.of(self.given_grid.scheme).a_stable
         self.levels: list[Level] = []
         self._level_began, self._part = 0.0, 0
         self._recovery, self._notes = Recovery(self.problem), list[str]()
         self._march: March | None = None
         self._plan: Plan | None = None
         self._terms: dict[str, float] = {}
-        self.trial = Expansion.constant(self.problem, self.given_grid, self.scales.offsets)
+        self.trial = Expansion.constant(self.given_grid, self.scales.offsets)
         self.result = Result.of(Status.NO_SOLUTION, self.settings)
         return self.trial
 
@@ -163,7 +175,7 @@ class DirectSolver(Solver):
         if self._march is None:
             self._level_began = self.budget.seconds
             plan = self._plan or self.refiner.first(*self.posed)
-            self._march = March(*self.posed, plan, device=self.device).begin()
+            self._march = March(*self.posed, plan, device=self.device).begin(self._last_solved)
         march, part = self._march, min(self._part + 1, self.steps_per_epoch)
         try:
             while march.progress < part / self.steps_per_epoch:
@@ -178,6 +190,11 @@ class DirectSolver(Solver):
             if not self._back_off(march):
                 raise
 
+    @property
+    def _last_solved(self) -> Expansion | None:
+        """The last level's solution, unless there is none or it has not found one."""
+        return self.trial if self.levels and self.levels[-1].failed_at is None else None
+
     def _start_again(self, regularisation: Regularisation) -> None:
         """Drop the levels so far, which the problem in its new form cannot be compared with."""
         self._plan = self.refiner.first(*self.posed, regularisation)
@@ -188,11 +205,15 @@ class DirectSolver(Solver):
         """End at the deadline, with the last complete level or else with as much of the first as there is."""
         if self.levels:
             return self._conclude(Status.OUT_OF_TIME)
+        if self.problem.steady:
+            self.finished, self.result = True, Result.of(Status.NO_SOLUTION, self.settings)
+            return None
         if self._march:
             self._keep(self._march)
         reached, self.finished = self._march.knots[-1] if self._march else self.problem.start, True
         result = Result.of(Status.OUT_OF_TIME, self.settings)
-        self.result = replace(result.ending_at(reached) if reached < self.problem.end else result, notes=self._notes)
+        result = result.ending_at(self.problem.variables.mirrored(reached)) if reached < self.problem.end else result
+        self.result = replace(result, notes=self._notes)
 
     def _keep(self, march: March) -> None:
         """Make a pass the answer."""
@@ -228,7 +249,7 @@ class DirectSolver(Solver):
         basis, dim = self.trial.basis, self.problem.dim
         if has_lattice(self.problem.domain, basis):  # more functions, and more steps as the cells shrink
             return float(basis.growth(fitting=False) ** (1 + 1 / dim))
-        return min(1 + dim + any(level.width for level in self.levels), _MOST_COST_RATIO - 1)
+        return min(1 + max(dim, 1) + any(level.width for level in self.levels), _MOST_COST_RATIO - 1)
 
     def _strides(self, before: Level, functions: int, width: float) -> float:
         """Those from a level to one with so many functions, and with shocks of a width."""
@@ -271,6 +292,8 @@ class DirectSolver(Solver):
         stalled = len(figures) > _STALL_AFTER and (recent.min(axis=0) > earlier.min(axis=0)).all()
         if last.estimate <= self.settings.tolerance and last.reliable:
             self._conclude(self._status_in_time())
+        elif self.problem.steady and _has_no_solution(self.levels):
+            self._conclude(Status.INCONSISTENT)
         elif self._plan is None:
             stuck = Status.OUT_OF_MEMORY if last.residual < BLOWN_UP else Status.DIVERGED
             self._conclude(stuck if self._a_stable else Status.UNSTABLE)
@@ -309,7 +332,7 @@ class DirectSolver(Solver):
         elif math.isfinite(fit) and self.finished:
             estimate = Estimate(fit + self._time_error(), self._time_error(), fit, last.later + self._time_error())
         failed = last.failed_at is not None and status is not Status.CONVERGED
-        warnings = [newton_failure(last.failed_at)] if failed else []
+        warnings = [newton_failure(self.problem, last.failed_at or 0.0)] if failed else []
         self.result = replace(Result.of(status, self.settings, estimate), warnings=warnings, notes=self._notes)
 
     def describe(self, steps: int | None) -> str:
@@ -322,9 +345,11 @@ class DirectSolver(Solver):
     def advice(self, result: Result) -> str:
         if result.status is Status.OUT_OF_TIME and not self.levels:
             return "raise model.time_budget"
+        if result.status is Status.INCONSISTENT:
+            return "check the conditions, or give another problem.guess"
         if self.adaptive and self.levels:
             more = "lower model.tolerance" if result.converged else "raise model.time_budget"
-            advice = f"{more}, which refines space and time"
+            advice = f"{more}, which refines {'space' if self.problem.steady else 'space and ' * bool(self.problem.dim) + 'time'}"
             if result.status in (Status.STALLED, Status.OUT_OF_MEMORY):  # more time would change nothing
                 advice = "smooth any jumps or sharp corners in the problem, or try another model.degree"
         else:

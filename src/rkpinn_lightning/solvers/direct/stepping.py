@@ -145,7 +145,7 @@ class AdaptiveSteps(StepController):
         base = min(_BASES, key=lambda base: math.log2(base / wanted) % 1)
         least = max(0, math.ceil(math.log2(wanted / base))) if fewest else 0
         depth = max(least, self.first_depth - (base > self.base))
-        return type(self)(target, base, depth, max(_ALLOWANCE, _ALLOWANCE_GROWTH * steps), least_depth=least)
+        return type(self)(target, base, depth, max(self.allowance, _ALLOWANCE_GROWTH * steps), least_depth=least)
 
 
 def restore_controller(state: Mapping[str, Any]) -> StepController:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ from .forms import Base, Form, Jacobian
 _CONSTRAINT_PENALTY = 1e2  # for an equation such as u_t = v, where it is not met exactly
 _DEFINING = 1e3  # for one that defines a state. With less, the others bend it to smooth over their own jumps
 _AT_A_POINT = 1e6  # then for a value at an end of a line. With the usual one, such bending can feed on itself
+_SCALAR_PENALTY = 1e4  # for a scalar equation or an integral, which can be met exactly
+_ABSOLUTE = 1e-6  # of its size: below this, a state of an ordinary differential equation is judged absolutely
 _TOUCHED = 1e-3  # a term touches the functions on which its diagonal is over this share of its largest
 
 Squares = dict[Form, Tensor]
@@ -46,12 +49,19 @@ class System:
         base: A function that the expansion is added to.
         kinematic: Equations such as u_t = v. The coefficients must meet them already, unless there is a base, which
             need not meet them. Then they are held by a penalty, as conditions are.
+        lumped: The states that do not vary in space.
     """
 
     def __init__(
-        self, basis: Basis, blocks: list[Block], sizes: Tensor, base: Base | None = None, kinematic: Sequence[Term] = ()
+        self,
+        basis: Basis,
+        blocks: list[Block],
+        sizes: Tensor,
+        base: Base | None = None,
+        kinematic: Sequence[Term] = (),
+        lumped: Sequence[int] = (),
     ) -> None:
-        self.basis, self.blocks, self.base, self.kinematic = basis, blocks, base, kinematic
+        self.basis, self.blocks, self.base, self.kinematic, self.lumped = basis, blocks, base, kinematic, lumped
         self.device, layout = blocks[0].index.device, (len(blocks[0].region.nodes), len(sizes))
         self.sizes = sizes.to(self.device)
         self.forms = [Form(t, b, *layout, base) for b in blocks for t in b.region.terms if base or t not in kinematic]
@@ -59,11 +69,32 @@ class System:
         self.linear = all(form.linear for form in self.forms)
         self.constant_jacobian = self.linear and not any(s.uses("time") for f in self.forms for s in f.varying.values())
 
+    def is_distributed(self, term: Term) -> bool:
+        """Whether a term holds a state that varies in space."""
+        return any(leaf.data[0] not in self.lumped for leaf in term.parts[0][0].fields)
+
     def norms(self, c: Tensor, sizes: Tensor | None = None) -> Tensor:
         """The root mean square of the function at each node, relative to the `sizes` of the first states if given."""
         squares = self.blocks[0].mean_squares(c.to(self.device).flatten(1)).view(c.shape[1:])
         sizes = self.sizes if sizes is None else sizes.to(self.device)
         return (squares[:, : len(sizes)].clamp(min=0).sqrt() / sizes).amax(dim=1)
+
+    def shift(self, c: Tensor, share: float) -> None:
+        """From now on, take a share of a steady problem's residuals at `c` off all others."""
+        for form in self.forms:
+            form.shifts = {}
+            if share:
+                found = form.residuals(c.to(self.device).flatten(1), 0.0, 1.0, False)
+                form.shifts = {slab: share * residual for slab, residual, _ in found}
+
+    def sizes_near(self, c: Tensor) -> Tensor:
+        """The `sizes` for an interval of ordinary differential equations: relative to the states' present values.
+
+        A small state, such as the first few cases of an epidemic, can grow and take its relative error along.
+        """
+        present = c.abs().amax(dim=(0, 1))
+        sizes = torch.maximum(self.sizes, (c - c[:, :1]).abs().amax(dim=(0, 1)))
+        return torch.where(self.sizes.isfinite(), present.clamp(_ABSOLUTE * self.sizes, sizes), math.inf)
 
     def squares(self, c: Tensor, start: float, size: float) -> Squares:
         """The loss by its parts."""
@@ -96,18 +127,19 @@ class System:
         value = sum(weights[form.term] * float(square.sum()) for form, square in squares.items()) / 2
         return Linearisation(value, gradient, jacobians, squares)
 
-    def weights(self, diagonals: Iterable[Tensor]) -> Weights:
+    def weights(self, diagonals: Iterable[tuple[Form, Tensor]]) -> Weights:
         """What each term is multiplied by: the user's factor, and for a condition its penalty too.
 
         The evolution equations stiffen as cells and steps shrink, so no fixed penalty would serve all levels. Each is
         set against those equations, on the basis functions that the condition touches. `diagonals` (basis functions,)
-        are those of JᵀJ for each of the `jacobians`, summed over the directions.
+        are those of JᵀJ for each form in the band, summed over the directions.
         """
-        inner, weights = self.blocks[0].region.terms, {form.term: form.term.factor for form in self.forms}
-        evolving = [t for t in inner if t not in self.kinematic and any(f.data[1].time for f in t.parts[0][0].fields)]
-        if evolving and len(evolving) < len(weights):
+        weights = {form.term: form.term.factor for form in self.forms}
+        for form in (f for f in self.forms if f.block.region.integral or not self.is_distributed(f.term)):
+            weights[form.term] = form.term.factor * _SCALAR_PENALTY
+        if (evolving := self._leading()) and len(evolving) < len(weights):
             totals: dict[Term, Tensor] = {}
-            for form, diagonal in zip(self._holding, diagonals, strict=True):
+            for form, diagonal in diagonals:
                 totals[form.term] = totals.get(form.term, 0) + diagonal
             equations = torch.stack([totals[term] for term in evolving]).sum(dim=0)
             for term, own in totals.items():
@@ -115,6 +147,14 @@ class System:
                     touched = own > _TOUCHED * own.max()
                     weights[term] *= self._penalty(term) * float(equations[touched].sum() / own.sum())
         return weights
+
+    def _leading(self) -> list[Term]:
+        """The equations that evolve, or else those of the highest order."""
+        inner = [term for term in self.blocks[0].region.terms if term not in self.kinematic and self.is_distributed(term)]
+        derivatives = {term: [leaf.data[1] for leaf in term.parts[0][0].fields] for term in inner}
+        order = max((d.order for each in derivatives.values() for d in each), default=0)
+        evolving = [term for term in inner if any(d.time for d in derivatives[term])]
+        return evolving or [term for term in inner if order and any(d.order == order for d in derivatives[term])]
 
     def _penalty(self, term: Term) -> float:
         """How much more a condition weighs than the equations.

@@ -11,7 +11,7 @@ import torch
 from ...networks.windows import Start, Window, Windows
 from ...problem import VALUE, Scales
 from ...schemes import Scheme, TimeGrid
-from ...spaces.trial import Query
+from ...spaces.trial import Query, Trial
 from ..layout import Layout
 from .start import first_length
 from .sweeps import Effort, Sweeps
@@ -138,14 +138,15 @@ class Course:
         return coarse
 
     @torch.no_grad()
-    def rescale(self) -> bool:
+    def rescale(self, around: Callable[[Trial], Trial]) -> bool:
         """Take the states' amplitudes from the solution so far, if those guessed from the data are far out."""
-        scaling, evolving = self.window.neural.scaling, list(self.scales.problem.initial)
-        peaks = np.abs(self.window([self._probes()])[0][VALUE].cpu().numpy() - scaling.offsets).max(axis=(0, 1))
-        least = scaling.amplitudes if self.sweeps.index else _LEAST_AMPLITUDE * self.scales.amplitudes
-        amplitudes = scaling.amplitudes.copy()
+        problem, present = self.scales.problem, self.window.neural.scaling.amplitudes[: len(self.scales.offsets)]
+        trial = around(self.window) if problem.materials or problem.lumped else self.window
+        evolving = [*problem.initial, *problem.lumped] if problem.initial else list(range(len(present)))
+        peaks = np.abs(trial([self._probes()])[0][VALUE].cpu().numpy() - self.scales.offsets).max(axis=(0, 1))
+        least, amplitudes = present if self.sweeps.index else _LEAST_AMPLITUDE * self.scales.amplitudes, present.copy()
         amplitudes[evolving] = [self._agreed(peak) for peak in np.maximum(peaks, least)[evolving]]
-        if changed := bool(np.abs(np.log(amplitudes / scaling.amplitudes)).max() > math.log(_RESCALE)):
+        if changed := bool(np.abs(np.log(amplitudes / present)).max() > math.log(_RESCALE)):
             for window in self.windows:
-                window.rescale(amplitudes)
+                window.rescale(np.resize(amplitudes, problem.outputs))
         return changed

@@ -33,6 +33,8 @@ class Moments(NamedTuple):
     def of(cls, scales: Scales) -> Moments | None:
         """Each is weighted by how much longer it is than the waves of the initial data. None if none is by much."""
         domain, corner = scales.problem.domain, scales.problem.variables.bounds[: scales.problem.dim, 0]
+        if not domain.dim:
+            return None
         orders = itertools.product(range(_MOST_MODES if domain.dim <= 3 else 1), repeat=domain.dim)
         waves = np.pi * np.array(list(orders)) / domain.sides
         wavenumbers = np.linalg.norm(waves, axis=1) + np.pi / domain.sides.max()

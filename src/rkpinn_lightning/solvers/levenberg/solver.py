@@ -99,7 +99,7 @@ class LevenbergSolver(NetworkSolver):
         self.course.window.knots = knots = layout.window(0, layout.knots[0], first_length(self.scales))
         if self._ours:
             aim_units(self.course.window.move(knots, "repeated"), self.scales)
-            self.course.sweeps.starting = True
+            self.course.sweeps.starting = not self.problem.steady
         self._error_per_loss, self._share_of_steps = _HOPEFUL, 0.0
         self._sweep_began = 0.0  # in seconds
         self._later_moments = Moments.of(self.scales)
@@ -188,7 +188,7 @@ class LevenbergSolver(NetworkSolver):
 
     def _rescaled(self) -> bool:
         """In the first sweep, correct any amplitudes that are far out. Says if it did."""
-        return not self.course.sweeps.totals and self._ours and self.course.rescale()
+        return not self.course.sweeps.totals and self._ours and self.course.rescale(self.trial.around)
 
     def _leave(self) -> None:
         """Go on to the next window, unless this one needs a change first."""
@@ -280,7 +280,8 @@ class LevenbergSolver(NetworkSolver):
 
     def describe(self, steps: int | None) -> str:
         goal = f"tolerance {self.settings.tolerance:g} within {self.budget.total:g} s"
-        return f"Training {self.network_name} by {self.title} in time windows; {self.in_time}; {goal}."
+        windows = " in time windows" * (not self.problem.steady)
+        return f"Training {self.network_name} by {self.title}{windows}; {self.in_time}; {goal}."
 
     def milestones(self) -> list[str]:
         return [f"sweep {number}: {line}" for number, line in enumerate(self._lines, start=1)]

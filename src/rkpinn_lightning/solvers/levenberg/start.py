@@ -27,10 +27,13 @@ def aim_units(window: Window, scales: Scales) -> None:
     If all are gentle, the gradient hardly shows a narrow wave packet, and the fit stays at zero.
     """
     problem, scaling, first = scales.problem, window.neural.scaling, window.network.first
+    if not problem.dim:
+        return
+    space = slice(problem.inputs - (not problem.steady))
     where = Focus.blend(problem.domain, [initial_detail(problem)], _FOCUS) if problem.dim in CELLS else problem.domain
     x, start = torch.tensor(where.interior(len(first), [5]).x), torch.tensor(window.knots[None, :1])
     centres = scaling.inputs(scaling.positions(Query(x, start, frozenset())))
     steepest = max(1.0, _STEEPEST * float((scales.wavenumbers / scaling.stretch[: problem.dim]).max()))
     slopes = torch.tensor(np.geomspace(_GENTLEST, steepest, len(first)))[:, None]
-    first[:, :-2] *= slopes / first[:, :-2].norm(dim=1, keepdim=True)
+    first[:, space] *= slopes / first[:, space].norm(dim=1, keepdim=True)
     first[:, -1] = -(first[:, :-1] * centres).sum(dim=1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -30,7 +30,7 @@ def _signs(modes: int, device: torch.device) -> Tensor:
     return torch.tensor(signs * signs[:, :1], device=device)
 
 
-def _rows(term: Term, residual: Tensor, sample: Sample) -> Tensor:
+def _rows(term: Term, residual: Tensor, sample: Sample, group: int) -> Tensor:
     """A term's rows, (points, rows).
 
     The residuals of one point's interval say nearly the same thing. Added with random signs they make one row, whose
@@ -40,7 +40,7 @@ def _rows(term: Term, residual: Tensor, sample: Sample) -> Tensor:
     if term.region == OBSERVATIONS or rows.shape[1] == 1:
         return rows
     signs = _signs(rows.shape[1], rows.device)
-    return (rows * signs[sample.rows % len(signs)]).sum(dim=1, keepdim=True)
+    return (rows * signs[sample.rows // group % len(signs)]).sum(dim=1, keepdim=True)
 
 
 class _Leaves(Trial):
@@ -85,7 +85,7 @@ class LeastSquares:
     def _test(self, region: str, sample: Sample, moments: Moments | None) -> Tensor:
         """What takes a term's rows to its moments: (modes, points). A row has the root of its weight already."""
         if moments is None or region not in (INTERIOR, INITIAL):
-            return sample.x.new_zeros(0, len(sample.x))
+            return sample.x.new_zeros(0, len(sample.x) // self.loss.regions[region].group)
         weights = sample.weights * sample.step_sizes[:, 0]
         return moments.at(sample.x).T * (weights / self.average(weights.sum())).sqrt()
 
@@ -105,9 +105,10 @@ class LeastSquares:
         """This rank's rows at the present weights, point by point."""
         regions: dict[str, list[Tensor]] = {name: [] for name in self.batch}
         for term, residual in self.loss.residuals(self._trial, self.batch, self.learnt.leaves()):
-            regions[term.region].append(_rows(term, residual, self.batch[term.region]))
+            group = self.loss.regions[term.region].group
+            regions[term.region].append(_rows(term, residual, self.batch[term.region], group))
         self._rows = [torch.cat(rows, dim=1) for rows in regions.values()]
-        plain = [rows.detach() for rows in self._rows]
+        plain = [self.loss.regions[name].summed(rows.detach()) for name, rows in zip(regions, self._rows, strict=True)]
         moments = torch.cat([(test @ rows).flatten() for test, rows in zip(self._tests, plain, strict=True)])
         return torch.cat([*map(torch.flatten, plain), self.average(moments)])
 
@@ -139,10 +140,11 @@ class LeastSquares:
         return self.average(total)
 
     @torch.enable_grad()
-    def _backward(self) -> list[tuple[Query, Values, Tensor]]:
+    def _backward(self) -> list[tuple[list[tuple[Query, Values]], Tensor]]:
         """For each region, the rows' derivatives by the network's answers and by the unknowns (points, rows, unknowns).
 
-        A row depends on its own point alone, so one backward pass serves one row of every point.
+        A row depends on its own point alone, so one backward pass serves one row of every point. A region has a second
+        query if some states are taken at a fixed point.
         """
         totals, asked = [rows.sum(dim=0) for rows in self._rows], self._leaves.asked
         sources = {(k, d): value for k, (_, values) in enumerate(asked) for d, value in values.items()}
@@ -151,13 +153,13 @@ class LeastSquares:
             outputs = [total[row] for total in totals if row < len(total)]
             gradients = grad(outputs, list(sources.values()), retain_graph=True, materialize_grads=True)
             passes.append(dict(zip(sources, gradients, strict=True)))
+
+        def seeds(k: int, rows: int) -> tuple[Query, Values]:
+            return asked[k][0], {d: torch.stack([p[k, d] for p in passes[:rows]]) for d in asked[k][1]}
+
         return [
-            (
-                query,
-                {d: torch.stack([p[k, d] for p in passes[: rows.shape[1]]]) for d in values},
-                self._by_unknowns(rows),
-            )
-            for k, ((query, values), rows) in enumerate(zip(asked, self._rows, strict=True))
+            ([seeds(k, rows.shape[1]) for k in range(first, len(asked), len(totals))], self._by_unknowns(rows))
+            for first, rows in enumerate(self._rows)
         ]
 
     def _by_unknowns(self, rows: Tensor) -> Tensor:
@@ -168,17 +170,21 @@ class LeastSquares:
             columns += [grad(part, v, retain_graph=True, materialize_grads=True)[0][..., None] for part in pulled]
         return torch.cat(columns, dim=2)
 
+    def _jacobian(self, query: Query, seeds: Values, part: slice) -> Tensor:
+        some = query._replace(x=query.x[part], t=query.t[part] if len(query.t) > 1 else query.t)
+        return jacobian(self.neural, some, {d: seed[:, part] for d, seed in seeds.items()})
+
     def _blocks(self) -> Iterator[Tensor]:
         """J, some rows at a time."""
         count, moments = sum(self._sizes), []
-        for (query, seeds, by_unknowns), test in zip(self._seeds, self._tests, strict=True):
-            terms = by_unknowns.shape[1]
+        for name, (queries, by_unknowns), test in zip(self.batch, self._seeds, self._tests, strict=True):
+            region, terms = self.loss.regions[name], by_unknowns.shape[1]
             moments.append(test.new_zeros(len(test), terms * count))
-            points = max(1, _BLOCK_NUMBERS // (count * terms))
-            for part in (slice(first, first + points) for first in range(0, len(query.x), points)):
-                some = query._replace(x=query.x[part], t=query.t[part] if len(query.t) > 1 else query.t)
-                block = jacobian(self.neural, some, {d: seed[:, part] for d, seed in seeds.items()})
-                block = torch.cat([block, by_unknowns[part]], dim=2) if by_unknowns.numel() else block
-                moments[-1].addmm_(test[:, part], block.flatten(1))
+            groups = max(1, _BLOCK_NUMBERS // (count * terms * region.group))
+            for first in range(0, test.shape[1], groups):
+                part = slice(first * region.group, (first + groups) * region.group)
+                block = reduce(Tensor.add_, (self._jacobian(query, seeds, part) for query, seeds in queries))
+                block = region.summed(torch.cat([block, by_unknowns[part]], dim=2) if by_unknowns.numel() else block)
+                moments[-1].addmm_(test[:, first : first + groups], block.flatten(1))
                 yield block.flatten(0, 1)
         yield self.average(torch.cat([part.view(-1, count) for part in moments]))

@@ -1,0 +1,48 @@
+"""From a network's outputs to the states, where those are not one and the same."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from ..problem import VALUE, Problem
+from ..schemes import TimeGrid
+from ..spaces.trial import Query, Trial, Values
+
+
+class Selection(Trial):
+    """An `inner` function has an output for each state in each material, and each point takes those of its own.
+
+    A state that does not vary in space is an output at one fixed point. The queries for those follow all the others.
+    """
+
+    def __init__(self, inner: Trial, problem: Problem) -> None:
+        super().__init__()
+        self.inner, self._problem = inner, problem
+        self._uniform = np.isin(range(len(problem.states)), problem.lumped)
+
+    def grid_or(self, given: TimeGrid) -> TimeGrid:
+        return self.inner.grid_or(given)
+
+    def around(self, inner: Trial) -> Trial:
+        return Selection(inner, self._problem)
+
+    def forward(self, queries: Sequence[Query]) -> list[Values]:
+        """The values for each query."""
+        problem, count = self._problem, len(self._uniform)
+        fixed = [self._at_the_fixed_point(query) for query in queries if problem.lumped]
+        answers = self.inner([*queries, *fixed])
+        for k, query in enumerate(queries):
+            if problem.materials:
+                own = count * problem.materials(query.x)[:, None, None] + torch.arange(count, device=query.x.device)
+                answers[k] = {d: v.gather(2, own.expand(-1, v.shape[1], -1)) for d, v in answers[k].items()}
+            if fixed:
+                uniform, values = torch.tensor(self._uniform, device=query.x.device), answers[len(queries) + k]
+                answers[k] = {
+                    d: torch.where(uniform, 0.0 if d.order else values[d][..., :count], v) for d, v in answers[k].items()
+                }
+        return list(answers[: len(queries)])
+
+    def _at_the_fixed_point(self, query: Query) -> Query:
+        x = query.x.new_tensor(self._problem.domain.bounds.mean(axis=1)).expand_as(query.x)
+        return Query(x, query.t, frozenset(d for d in query.derivatives | {VALUE} if not d.order))

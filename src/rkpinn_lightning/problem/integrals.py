@@ -1,0 +1,80 @@
+"""Integrals and point values.
+
+In an equation or a condition, each becomes a state that does not vary in space, so that all else stays local. Only the
+condition that defines that state sums over points.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from ..errors import InputError
+from . import algebra
+from .algebra import Expr, Place
+from .domain import Domain, Points
+from .evaluation import evaluate_on
+from .parts import Part
+from .shapes import Face
+from .variables import SLACK
+
+MAX_INTEGRALS = 50
+_POINTS = 2**16  # for an integral of the data alone, which is worked out once
+
+
+def part_of(place: Place, domain: Domain, name: str = "") -> Part:
+    """A place as a part, with no conditions."""
+    return Part(name, tuple(domain.faces[number] for number in place.faces), (), point=place.point)
+
+
+def places_of(expr: Expr, domain: Domain, faces: Sequence[Face], rim: bool = False) -> Iterator[tuple[Expr, Points]]:
+    """An expression and each of its integrands, with points at which to check it. Any state stands for an integral.
+
+    With `rim`, what holds inside is also given on the boundary, where the argument of a table is likely to be largest.
+    """
+    inner = [(leaf.data[0], part_of(leaf.data[1], domain)) for leaf in algebra.leaves_within(expr, "integral")]
+    for whole, part in [(expr, Part("", tuple(faces), ())), *inner]:
+        whole = algebra.substitute(whole, {node: algebra.field(0) for node in whole.nodes if node.op == "integral"})
+        if part.point:
+            yield whole, part.quadrature(domain, 1)
+            continue
+        yield whole, domain.sample(part.faces, 256 if part.faces else 1024, [0])
+        if rim and domain.dim and not part.faces:
+            yield whole, domain.sample(domain.faces, 256, [0])
+
+
+def fold_integrals(expr: Expr, domain: Domain) -> Expr:
+    """`expr` with each integral worked out that holds no field, no unknown and no time, and each such point value."""
+
+    def folded(integrand: Expr, place: Place) -> Expr:
+        if place.point and not domain.contains(np.array([place.point]), SLACK * domain.shortest)[0]:
+            where = ", ".join(f"{value:g}" for value in place.point)
+            raise InputError(f"the point of at(..., {where}) is outside the domain. Move it.")
+        if place.point and not integrand.uses("field", "integral"):
+            coordinates = {algebra.coordinate(k): algebra.constant(value) for k, value in enumerate(place.point)}
+            return algebra.substitute(integrand, coordinates)
+        if integrand.uses("field", "integral", "unknown", "time"):
+            return algebra.integral(integrand, place)
+        rule = part_of(place, domain).quadrature(domain, _POINTS)
+        return algebra.constant(rule.weights @ evaluate_on(integrand, rule)[:, 0].numpy())
+
+    return algebra.throughout(
+        expr, lambda part: algebra.substitute(part, {n: folded(*n.data) for n in part.nodes if n.op == "integral"})
+    )
+
+
+class Integrals:
+    """The states for the integrals in some expressions, numbered from a `first`. `parts` defines each."""
+
+    def __init__(self, exprs: Iterable[Expr], domain: Domain, first: int) -> None:
+        leaves = dict.fromkeys(leaf for expr in exprs for leaf in algebra.leaves_within(expr, "integral"))
+        if len(leaves) > MAX_INTEGRALS:
+            raise InputError(f"problem.equations: there are over {MAX_INTEGRALS} integrals and point values. Join some.")
+        self._states = {leaf: algebra.field(index) for index, leaf in enumerate(leaves, start=first)}
+        self.parts = []
+        for number, (leaf, state) in enumerate(self._states.items(), start=1):
+            part = part_of(leaf.data[1], domain, str(number))
+            self.parts.append(part._replace(conditions=(self.replaced(leaf.data[0]) - state / part.measure(domain),)))
+
+    def replaced(self, expr: Expr) -> Expr:
+        """`expr` with the states in place of the integrals."""
+        return algebra.substitute(expr, self._states) if self._states else expr

@@ -1,0 +1,85 @@
+"""What must be continuous between materials, as read from the way in which the equations are written.
+
+No derivative may make a delta function. So whatever is differentiated twice is continuous, and so is the normal
+component of what each equation takes the divergence of. For div(k*grad(T)) those are T and k*T_n.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
+
+from ..errors import InputError
+from . import algebra
+from .algebra import TIME_AXIS, Expr
+from .domain import Points
+from .evaluation import evaluate_on
+
+_ASLANT = 0.0137  # powers of this make a direction that no interface is likely to lie along
+_SAME = 1e-6  # of a factor: its change across an interface, if it does not jump
+
+
+def derivatives_in_space(expr: Expr) -> list[Expr]:
+    """The outermost deferred derivatives along the coordinates."""
+    return [node for node in expr.nodes if node.op == "deferred" and node.data[1] != TIME_AXIS]
+
+
+def time_first(expr: Expr) -> Expr:
+    """`expr` with each derivative in time taken before those in space that it was written after."""
+
+    def swapped(leaf: Expr) -> Expr:
+        inner, axis = leaf.data
+        if axis == TIME_AXIS and inner.op == "deferred" and inner.data[1] != TIME_AXIS:
+            return algebra.deferred(swapped(algebra.deferred(inner.data[0], axis)), inner.data[1])
+        return leaf
+
+    return algebra.throughout(expr, lambda e: algebra.substitute(e, {n: swapped(n) for n in e.nodes if n.op == "deferred"}))
+
+
+def rough_operands(equations: Sequence[Expr], dim: int) -> list[tuple[Expr, int]]:
+    """What is differentiated in space, each with its axis, unless nothing in any of it could jump."""
+    leaves = [leaf.data for equation in equations for leaf in algebra.leaves_within(equation, "deferred")]
+    rough = any(operand.uses(*algebra.JUMPS, "abs", "min", "max", "table") for operand, _ in leaves)
+    return [(algebra.expand(operand, dim), axis) for operand, axis in leaves if rough and axis != TIME_AXIS]
+
+
+def jump_conditions(equations: Sequence[Expr], pairs: Points, time: float, lumped: Collection[int]) -> list[Expr]:
+    """Expressions whose sums over the two sides of an interface must vanish. `pairs` are points on those sides."""
+    dim = pairs.x.shape[1]
+    outer = [leaf for equation in equations for leaf in derivatives_in_space(equation)]
+    inner = list(dict.fromkeys(operand for leaf in outer for operand in _nested(leaf.data[0])))
+    if dim > 1 and any(map(derivatives_in_space, inner)):
+        raise InputError(
+            "materials in an equation of an order over 2 are supported in one dimension only. Add a field, such as"
+            " m = D*laplace(u), to make a system of second order."
+        )
+
+    def is_continuous(operand: Expr) -> bool:
+        smooth = not (derivatives_in_space(operand) or algebra.switches_in_space(operand))
+        states = (leaf.data[0] for leaf in algebra.leaves_within(operand, "field"))
+        return operand in inner or (smooth and all(k in lumped or algebra.field(k) in inner for k in states))
+
+    side = algebra.apply("sign", algebra.add(algebra.normal(axis) * _ASLANT**axis for axis in range(dim)))
+    conditions = [side * operand for operand in inner]
+    for equation in equations:
+        leaves = [leaf for leaf in derivatives_in_space(equation) if not is_continuous(leaf.data[0])]
+        factors = [algebra.expand(algebra.partial(equation, leaf), dim) for leaf in leaves]
+        if any(_jumps(factor, pairs, time) for factor in factors):  # as a heat capacity that divides it all does
+            factors = [factor / factors[0] for factor in factors]
+        if any(_jumps(factor, pairs, time) for factor in factors):
+            conditions += [side * leaf.data[0] for leaf in leaves]
+        elif leaves:
+            terms = zip(factors, (leaf.data for leaf in leaves), strict=True)
+            conditions.append(algebra.add(algebra.normal(axis) * f * operand for f, (operand, axis) in terms))
+    return list(dict.fromkeys(algebra.expand(condition, dim) for condition in conditions))
+
+
+def _nested(expr: Expr) -> Iterator[Expr]:
+    for leaf in derivatives_in_space(expr):
+        yield leaf.data[0]
+        yield from _nested(leaf.data[0])
+
+
+def _jumps(factor: Expr, pairs: Points, time: float) -> bool:
+    leaves = [node for node in factor.nodes if node.op in ("field", "integral")]
+    values = evaluate_on(algebra.substitute(factor, dict.fromkeys(leaves, algebra.constant(0.6))), pairs, [time]).numpy()
+    return bool((np.abs(values[::2] - values[1::2]) > _SAME * np.nanmax(np.abs(values), initial=0)).any())

@@ -1,0 +1,48 @@
+"""The places, other than the whole domain, where conditions hold."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from . import algebra
+from .algebra import ONE, VALUE, Expr
+from .domain import Domain, Points
+from .shapes import Face
+from .variables import Array
+
+
+class Part(NamedTuple):
+    """Some named `faces`, and the expressions that must vanish on them, which are zero wherever the `test` fails.
+
+    On inner faces it is their sums over the two sides that must vanish. For an integral it is their integrals, over the
+    domain if there are no faces, unless there is a `point`.
+    """
+
+    name: str
+    faces: tuple[Face, ...]
+    conditions: tuple[Expr, ...]
+    test: Expr = ONE
+    point: tuple[float, ...] = ()
+
+    def changed(self, change: Callable[[Expr], Expr]) -> "Part":
+        """This part with a change made to each condition."""
+        return self._replace(conditions=tuple(map(change, self.conditions)))
+
+    def measure(self, domain: Domain) -> float:
+        """Its length, area or volume. A point counts as 1."""
+        return 1.0 if self.point else domain.measure(self.faces) if self.faces else domain.volume
+
+    def quadrature(self, domain: Domain, count: int, knots: list[Array] | None = None) -> Points:
+        """An accurate rule of about `count` points, whose cells end at any `knots`."""
+        if self.point:
+            return Points(np.array([self.point]), np.ones(1), np.zeros(1))
+        return domain.quadrature(count, self.faces, knots)
+
+
+def dirichlet_value(condition: Expr) -> tuple[int, Expr] | None:
+    """The state and its prescribed value, if `condition` is a Dirichlet condition with a known value."""
+    leaf, *others = condition.fields
+    if others or leaf.data[1] != VALUE or condition.uses("normal", "unknown") or not algebra.is_linear(condition):
+        return None
+    return leaf.data[0], -algebra.substitute(condition, {leaf: algebra.ZERO}) / algebra.partial(condition, leaf)

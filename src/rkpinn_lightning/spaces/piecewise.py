@@ -1,0 +1,99 @@
+"""Splines that may jump between materials: each one that an interface cuts has a copy for each side."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..problem import Array, Derivative, Expr, Problem
+from ..problem.domain import Domain, Points, lattice
+from ..problem.features import Detail
+from ..problem.materials import Partition
+from ..problem.parts import Part
+from ..problem.shapes import Face
+from .basis import Basis, Design, Residuals
+from .splines import Splines
+
+_PROBES = {1: 4, 2: 16, 3: 6}  # along each axis of a cell, to see which materials it holds
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise(Basis):
+    """Some `splines` on the partition with a `label` and `codes`.
+
+    Function j is the spline with the number `keys[j] // materials`, in the material `keys[j] % materials`. The keys
+    rise, so that neighbours keep near numbers.
+    """
+
+    name = "piecewise"
+    penalty = Splines.penalty
+
+    splines: Splines
+    label: Expr
+    codes: Array
+    keys: np.ndarray
+
+    @classmethod
+    def coarsest(cls, problem: Problem, degree: int) -> Basis:
+        if not problem.materials:
+            raise InputError("the problem has no materials. Choose splines.")
+        return cls.of(Splines.coarsest(problem, degree), problem.materials)
+
+    @classmethod
+    def of(cls, splines: Splines, pieces: Partition | None) -> Basis:
+        """Those for some pieces, or the splines themselves if there are none."""
+        if pieces is None:
+            return splines
+        dim = len(splines.knots)
+        low, size = lattice([k[:-1] for k in splines.knots]), lattice([np.diff(k) for k in splines.knots])
+        probes = low[:, None] + lattice([np.linspace(1e-6, 1 - 1e-6, _PROBES[dim])] * dim) * size[:, None]
+        held = pieces(torch.tensor(probes.reshape(-1, dim))).view(len(low), -1).numpy()
+        cells, own = np.divmod(np.unique(np.arange(len(low))[:, None] * len(pieces) + held), len(pieces))
+        numbers = splines.evaluate(torch.tensor((low + size / 2)[cells]), ()).numbers.numpy()
+        return cls(splines, pieces.label, pieces.codes, np.unique(numbers * len(pieces) + own[:, None]))
+
+    @cached_property
+    def _pieces(self) -> Partition:
+        return Partition(self.label, self.codes)
+
+    @property
+    def count(self) -> int:
+        return len(self.keys)
+
+    def ones(self) -> Tensor:
+        return torch.ones(self.count, dtype=torch.float64)
+
+    def evaluate(self, x: Tensor, derivatives: Iterable[Derivative]) -> Design:
+        """In a sliver that no probe has seen, a spline's copy for another material serves."""
+        (numbers, values), count = self.splines.evaluate(x, derivatives), len(self.codes)
+        keys = torch.as_tensor(self.keys, device=x.device)
+        found = torch.bucketize(numbers * count + self._pieces(x)[:, None], keys[:-1])
+        return Design(found - (keys[found] // count != numbers).long(), values)
+
+    def refined(self, problem: Problem, c: Tensor, residuals: Residuals, growth: float) -> Basis:
+        return self.of(self.splines.refined(problem, c, residuals, growth), self._pieces)
+
+    def coarsened(self, count: int) -> Basis:
+        return self.of(self.splines.coarsened(count * self.splines.count // self.count), self._pieces)
+
+    def resolving(self, details: Sequence[Detail]) -> Basis:
+        return self.of(self.splines.resolving(details), self._pieces)
+
+    def growth(self, fitting: bool) -> float:
+        return self.splines.growth(fitting)
+
+    def quadrature(self, domain: Domain, faces: Sequence[Face], fine: bool) -> tuple[Points, int]:
+        rules = self.splines.rules(domain, self._pieces)
+        return rules.on_faces(faces) if faces else rules.in_cells(fine)
+
+    def integration(self, domain: Domain, part: Part) -> tuple[Points, int]:
+        return self.splines.rules(domain, self._pieces).integration(part)
+
+    def resolution(self, domain: Domain) -> Array:
+        return self.splines.resolution(domain)
