@@ -361,12 +361,6 @@ class Loss:
                 terms += [Term(name, INITIAL, ((part, rule),), weight, False) for part in gradient]
         return tuple(terms)
 
-    def fitting(self, values: Mapping[int, Expr]) -> Region:
-        """A region, which is no part of the loss, whose terms vanish where some states have some values."""
-        rule, amplitudes = Rule.nodal(_INSTANT), (self.scales or Scales(self.problem)).amplitudes
-        terms = (Term("fit", "fit", ((algebra.field(k) - v, rule),), amplitudes[k] ** -2, False) for k, v in values.items())
-        return Region(_INSTANT, tuple(terms))
-
     def _measurements(self, data: Observations) -> Measurements:
         precision = np.where(data.measured, np.nan_to_num(data.deviations, nan=1.0) ** -2.0, 0)
         totals = precision.sum(axis=0) * (self.scales or Scales(self.problem)).amplitudes[: precision.shape[1]] ** 2

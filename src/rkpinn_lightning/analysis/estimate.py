@@ -33,7 +33,7 @@ _NO_TIME = "the time budget ended before the error was estimated. Raise model.ti
 def assess(solution: Reconstruction, result: Result) -> Result:
     """A solver's result, with what it left open: the estimate, a bound and standard errors. The status stands."""
     late = False
-    if not math.isfinite(result.estimate.fit) and result.reached is None:
+    if not math.isfinite(result.estimate.fit) and result.reached is None and not result.unresolved:
         try:
             check_time()
             result = _estimated(solution, result)

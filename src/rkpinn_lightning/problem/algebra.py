@@ -202,6 +202,7 @@ def region(name: str, indicator: Expr) -> Expr:
 
 
 ZERO, ONE, TIME, IMAGINARY = constant(0), constant(1), _node("time"), _node("imaginary")
+WEIGHT = _node("weight")  # a factor that a solver gives point by point
 
 
 def _wrap(value: Expr | float) -> Expr:

@@ -266,7 +266,7 @@ class Problem:
     @cached_property
     def singularities(self) -> list[Singularity]:
         """The corners and edges at which the solution may lack second derivatives."""
-        return find_singularities(self.domain, self.variables, self.boundary, self.interfaces, self.materials)
+        return find_singularities(self)
 
     @cached_property
     def features(self) -> Features:

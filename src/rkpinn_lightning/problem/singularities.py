@@ -7,6 +7,7 @@ distance from them, and the cells shrink towards them.
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -30,10 +31,20 @@ _STEPS, _HALVINGS, _DIRECTIONS = 2048, 45, 720  # along a face, to locate a chan
 _NEAR = 1e-7  # of the shortest side
 
 
-def find_singularities(
-    domain: Domain, variables: Variables, boundary: Sequence[Part], interfaces: Sequence[Part], pieces: Partition | None
-) -> list[Singularity]:
+class Posed(Protocol):
+    """What is read of a problem."""
+
+    domain: Domain
+    variables: Variables
+    equations: list[Expr]
+    boundary: list[Part]
+    interfaces: list[Part]
+    materials: Partition | None
+
+
+def find_singularities(problem: Posed) -> list[Singularity]:
     """Re-entrant corners, changes of condition, corners of materials and, if the problem is steady, jumps in the data."""
+    domain, variables, boundary, pieces = problem.domain, problem.variables, problem.boundary, problem.materials
     time = [float(variables.times(GOLDEN))]
     steps = {p.name: _steps([p.test] if variables.time else p.conditions) for p in boundary}
     found: list[Singularity] = []
@@ -41,8 +52,8 @@ def find_singularities(
         points = []
         for part, face in ((part, face) for part in boundary if steps[part.name] for face in part.faces):
             points += _changes(domain, face, lambda p, n=part.name: np.hstack([evaluate_on(s, p, time) for s in steps[n]]))
-        points += _corners(domain, boundary, time, steady=not variables.time)
-        for face in (face for part in interfaces for face in part.faces):
+        points += _corners(problem, time)
+        for face in (face for part in problem.interfaces for face in part.faces):
             assert pieces
             points += _of_interface(domain, face, pieces)
         found = [dict(enumerate(point.tolist())) for point in points]
@@ -81,8 +92,23 @@ def _changes(domain: Domain, face: Face, marks: Callable[[Points], Array], expos
     return list(points.x[domain.exposed(face, points.x, np.asarray(points.normals)) | (not exposed)])
 
 
-def _corners(domain: Domain, boundary: Sequence[Part], time: list[float], steady: bool) -> list[Array]:
-    """The singular corners of the boundary, the sharpest first."""
+def _is_coupled(equation: Expr) -> bool:
+    """Whether its derivatives are more than one state's Laplacian, as in a flow or an elastic solid."""
+    leaves = [leaf.data for leaf in equation.fields if leaf.data[1].order]
+    return len({state for state, _ in leaves}) > 1 or any(len(set(d.axes)) > 1 for _, d in leaves)
+
+
+def _held(part: Part) -> set[int]:
+    return {state for state, _ in filter(None, map(dirichlet_value, part.conditions))}
+
+
+def _corners(problem: Posed, time: list[float]) -> list[Array]:
+    """The singular corners of the boundary, the sharpest first.
+
+    Where the kind of condition changes, a Laplacian is singular past a right angle, and a coupled system before it.
+    """
+    domain, boundary, steady = problem.domain, problem.boundary, not problem.variables.time
+    coupled = steady and any(map(_is_coupled, problem.equations))
     ends = {face: _along(face, np.array([0.0, 1.0])).x for face in domain.faces}
     turn = np.exp(2j * np.pi * (np.arange(_DIRECTIONS) + 0.5) / _DIRECTIONS)
     near, found = _NEAR * domain.shortest, []
@@ -91,7 +117,8 @@ def _corners(domain: Domain, boundary: Sequence[Part], time: list[float], steady
         if not 0 < angle < 2 * math.pi or any(domain.bounds[k, 1] == point[k] for k in domain.periodic):
             continue
         meeting = [p for p in boundary if any(np.abs(ends[f] - point).max(axis=1).min() < near for f in p.faces)]
-        limit = math.pi / 2 if len(meeting) > 1 else math.pi
+        kinds = {frozenset(_held(part)) for part in meeting}
+        limit = math.pi / (4 if coupled else 2) if len(kinds) > 1 else math.pi
         if angle > _MARGIN * limit or (steady and _disagree(domain, meeting, point, time)):
             found.append((-angle / limit, point))
     return [point for _, point in sorted(found, key=lambda pair: pair[0])]

@@ -106,6 +106,7 @@ class Result:
         notes: What was done beyond solving the problem as it stands, such as capturing a shock.
         faults: What the checks that are independent of the solver have found wrong. Any of these ends all trust.
         reached: The time past which there is no answer, if the run did not get to the end.
+        unresolved: Whether the residual has stopped falling, so that the error equation would be no guide either.
 
     Example:
         >>> result = solve(rod).result
@@ -125,6 +126,7 @@ class Result:
     notes: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
     reached: float | None = None
+    unresolved: bool = False
 
     @classmethod
     def of(cls, status: Status, settings: Settings, estimate: Estimate | None = None) -> Result:

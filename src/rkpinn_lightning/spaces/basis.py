@@ -90,6 +90,15 @@ class Basis(ABC):
         """A basis that also follows a detail along each axis, as far as this kind can."""
         return self
 
+    @property
+    def balanced(self) -> bool:
+        """Whether the direct solve is to weigh each condition point by point."""
+        return False
+
+    def thinness(self, x: Array) -> Array:
+        """The factor, up to 1, that `quadrature` has put in the weights of some points (points, dim)."""
+        return np.ones(len(x))
+
     def ones(self) -> Tensor:
         """The coefficients (count,) of the function 1, which by default is the first."""
         return (torch.arange(self.count) == 0).double()

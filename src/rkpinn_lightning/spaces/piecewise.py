@@ -66,6 +66,13 @@ class Piecewise(Basis):
     def count(self) -> int:
         return len(self.keys)
 
+    @property
+    def balanced(self) -> bool:
+        return True
+
+    def thinness(self, x: Array) -> Array:
+        return self.splines.thinness(x)
+
     def ones(self) -> Tensor:
         return torch.ones(self.count, dtype=torch.float64)
 

@@ -40,12 +40,16 @@ _BETWEEN_BREAKS = 3  # cells. One alone has more functions than points, and a ma
 _MOST_CELLS = {1: 4000, 2: 200, 3: 40}  # that the data may add along an axis before anything is solved
 _AROUND_HOLES = 0.7  # the first cells at a hole in a plane, over its width. Wider ones leave an error of order one
 _THIN = 0.05  # of the largest cell. The residual in a thinner one weighs less, in proportion
-_VERY_THIN = 1e-4  # of the side. Below this it does so twice over, or round-off in JᵀJ would hide the smooth modes
+_VERY_THIN = {False: 1e-4, True: 1e-2}
+"""Of the side, by whether there are singularities. Below this it does so twice over, or round-off would hide smooth modes."""
+
 _SPLIT_ORDER = 6  # a cell split in n keeps n^-6 of its squared error: a low order, since rough places matter most
 _SPLITS = (1.05, 4)  # the least and the most cells that one becomes in a refinement
 _THINNING = 0.8  # and in a round of coarsening
 _FINE_POINTS = 2**18  # in a fine rule that is the product of one for each axis
-_SINGULAR_CELL = 1e-2  # of the shortest side: the first cells at a singularity
+_SINGULAR_CELL = {1: 1.0, 2: 2e-3, 3: 3e-2}  # of the shortest side: the first cells at a singularity, by dimension
+_STEEP = 0.7  # the grading there. A power of the distance looks alike at every scale, so few cells serve each
+_DEEPER = 5  # how many times smaller they get in a refinement, unless their residual is small already
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +57,8 @@ class Splines(ProductBasis):
     """One B-spline an axis, with the given `knots` along each.
 
     The knots among an axis's `breaks` are where the data jump. They stay put, and count so many `repeats`, which leaves
-    the splines only as smooth there as the solution is.
+    the splines only as smooth there as the solution is. If the terms are to be `balanced`, `singular` has the places on
+    each axis, if any, towards which the cells shrink steeply.
     """
 
     name = "splines"
@@ -64,6 +69,7 @@ class Splines(ProductBasis):
     periodic: tuple[int, ...]
     breaks: tuple[Array, ...] = ()
     repeats: int = 1
+    singular: tuple[Array, ...] = ()
 
     @classmethod
     def coarsest(cls, problem: Problem, degree: int) -> Splines:
@@ -89,10 +95,21 @@ class Splines(ProductBasis):
             counts = cells * stretch * (1 / size + sum(_INTEREST * m / (m.sum() or 1) for m in marginals))
             least = degree + 1 if axis in problem.periodic else 1
             knots.append(_equidistribute(np.linspace(low, high, size + 1), counts, least))
-        details = list(problem.features.space)
-        for axis, place in (fixed for each in problem.singularities for fixed in each.items()):
-            details[axis] = details[axis].joined(patches=[place, place, _SINGULAR_CELL * sides.min()])
-        return cls(tuple(knots), degree, problem.periodic, (), degree + 1 - max(1, problem.order)).resolving(details)
+        singular = tuple(np.unique([each[k] for each in problem.singularities if k in each]) for k in range(problem.dim))
+        plain = problem.dim != 2 or (problem.domain.is_box and len(problem.states) == 1)
+        balanced = bool(problem.singularities or problem.materials) or (problem.steady and not plain)
+        splines = cls(tuple(knots), degree, problem.periodic, (), degree + 1 - max(1, problem.order), singular * balanced)
+        size = _SINGULAR_CELL[problem.dim] * sides.min()
+        pairs = zip(problem.features.space, singular, strict=True)
+        return splines.resolving([detail.joined(at, [[a, a, size] for a in at]) for detail, at in pairs])
+
+    @property
+    def balanced(self) -> bool:
+        return bool(self.singular)
+
+    @property
+    def _grading(self) -> float:
+        return _STEEP if any(map(len, self.singular)) else _GRADING
 
     def resolving(self, details: Sequence[Detail]) -> Splines:
         knots, breaks, most = list[Array](), list[Array](), _MOST_CELLS[len(self.knots)]
@@ -101,7 +118,7 @@ class Splines(ProductBasis):
                 detail = replace(detail, breaks=np.empty(0))
             detail, new = detail.joined(self._breaks(axis)), None
             while new is None or (len(new) > len(own) + most and len(detail.patches)):
-                new = _resolving(own, detail)
+                new = _resolving(own, detail, self._grading)
                 detail = replace(detail, patches=detail.patches * [1, 1, 2]).joined()
             knots, breaks = [*knots, new], [*breaks, detail.breaks]
         return replace(self, knots=tuple(knots), breaks=tuple(breaks))
@@ -117,7 +134,9 @@ class Splines(ProductBasis):
     def _split(self, counts: Iterable[Array]) -> Splines:
         """These splines, with about so many cells in each cell along each axis."""
         knots = [
-            _equidistribute(self.knots[axis], each, self.degree + 1 if axis in self.periodic else 1, self._breaks(axis))
+            _equidistribute(
+                self.knots[axis], each, self.degree + 1 if axis in self.periodic else 1, self._breaks(axis), self._grading
+            )
             for axis, each in enumerate(counts)
         ]
         return replace(self, knots=tuple(knots))
@@ -199,8 +218,11 @@ class Splines(ProductBasis):
 
     def emphasis(self, axis: int, x: Array) -> Array:
         sizes = np.diff(knots := self.knots[axis])
-        weights = np.minimum(1, sizes / (_THIN * sizes.max())) * np.minimum(1, sizes / (_VERY_THIN * sizes.sum()))
+        weights = np.minimum(1, sizes / (_THIN * sizes.max())) * np.minimum(1, sizes / (_VERY_THIN[any(map(len, self.singular))] * sizes.sum()))
         return weights[np.searchsorted(knots[1:-1], x)]
+
+    def thinness(self, x: Array) -> Array:
+        return np.prod([self.emphasis(axis, x[:, axis]) for axis in range(len(self.knots))], axis=0)
 
     def evaluate(self, x: Tensor, derivatives: Iterable[Derivative]) -> Design:
         axes = range(len(self.knots))
@@ -235,19 +257,28 @@ class Splines(ProductBasis):
         return np.array([np.diff(knots).max() for knots in self.knots])
 
     def refined(self, problem: Problem, c: Tensor, residuals: Residuals, growth: float) -> Splines:
-        shares, needs = self._roughness(c) if problem.domain.is_box and not problem.materials else np.ones(problem.dim), []
+        shares = self._roughness(c) if problem.domain.is_box and not self.balanced else np.ones(problem.dim)
+        needs, patches = [], [list[list[float]]() for _ in self.knots]
         for axis, knots in enumerate(self.knots):
             error = np.zeros(len(knots) - 1)
             for x, squares in residuals:
                 cells = np.searchsorted(knots[1:-1], x[:, axis].numpy(), side="right")
                 error += np.bincount(cells, squares.numpy(), len(error))
             # The error that a residual leaves is smaller by the cell's size, or by its square under second derivatives.
-            error /= self.emphasis(axis, (knots[1:] + knots[:-1]) / 2)
-            error = error * np.diff(knots) ** (2 if problem.order < 2 else 4) + 1e-300
+            if not self.balanced:  # where the residual has been weighted for that already
+                error /= self.emphasis(axis, (knots[1:] + knots[:-1]) / 2)
+                error = error * np.diff(knots) ** (2 if problem.order < 2 else 4)
+            error += 1e-300
             needs.append((shares[axis] * error / error.sum()) ** (1 / (_SPLIT_ORDER + 1)))
+            for place in self.singular[axis] if self.singular else ():
+                tips = np.abs((knots[1:] + knots[:-1]) / 2 - place) <= np.diff(knots)
+                if error[tips].max() > np.median(error):
+                    patches[axis].append([place, place, np.diff(knots)[tips].min() / _DEEPER])
 
         def split(level: float) -> Splines:
-            return self._split(np.clip(level * need, *_SPLITS) for need in needs)
+            splines = self._split(np.clip(level * need, *_SPLITS) for need in needs)
+            details = [Detail(k[[0, -1]]).joined((), each) for k, each in zip(self.knots, patches, strict=True)]
+            return splines.resolving(details) if any(patches) else splines
 
         low, high = 1e-2, 1e8
         for _ in range(20):  # bisection
@@ -274,7 +305,7 @@ class Splines(ProductBasis):
         return fewer.coarsened(count) if fewer.count < self.count else self
 
 
-def _resolving(knots: Array, detail: Detail) -> Array:
+def _resolving(knots: Array, detail: Detail, grading: float) -> Array:
     """Knots that are as fine as some given ones, and that follow a detail too."""
     own = detail.knots()
     if np.isin(detail.breaks, knots).all() and all(map(detail.allows, knots[:-1], knots[1:])):
@@ -282,16 +313,16 @@ def _resolving(knots: Array, detail: Detail) -> Array:
     both = np.union1d(knots, own)
     middles = (both[1:] + both[:-1]) / 2
     sizes = np.minimum(*(np.diff(each)[np.searchsorted(each[1:-1], middles)] for each in (knots, own)))
-    return _equidistribute(both, np.diff(both) / sizes, 1, detail.breaks)
+    return _equidistribute(both, np.diff(both) / sizes, 1, detail.breaks, grading)
 
 
-def _equidistribute(knots: Array, counts: Array, least: int = 1, breaks: ArrayLike = ()) -> Array:
+def _equidistribute(knots: Array, counts: Array, least: int = 1, breaks: ArrayLike = (), grading: float = _GRADING) -> Array:
     """New knots, with about `counts` cells in each old cell, at least `least` in all, and sizes that vary gently.
 
     The old knots at some `breaks` are kept.
     """
     sizes, middles = np.diff(knots), (knots[1:] + knots[:-1]) / 2
-    wanted, ramp = np.maximum(sizes / counts, _SMALLEST_CELL * sizes.sum()), _GRADING * (middles - knots[0])
+    wanted, ramp = np.maximum(sizes / counts, _SMALLEST_CELL * sizes.sum()), grading * (middles - knots[0])
     rightwards = np.minimum.accumulate(wanted - ramp) + ramp
     leftwards = np.minimum.accumulate((wanted + ramp)[::-1])[::-1] - ramp
     total = np.append(0, np.cumsum(sizes / np.minimum(rightwards, leftwards)))

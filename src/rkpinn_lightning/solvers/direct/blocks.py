@@ -97,7 +97,7 @@ def make_blocks(domain: Domain, region: Region, basis: Basis, device: torch.devi
     device = device if has_lattice(domain, basis) else CPU
     if region.integral:
         return [Scattered(domain, region, basis, *basis.integration(domain, region.integral))]
-    if not (isinstance(basis, ProductBasis) and domain.is_box) or (region.faces and domain.dim == 1):
+    if not (isinstance(basis, ProductBasis) and domain.is_box) or basis.balanced or (region.faces and domain.dim == 1):
         return [Scattered(domain, region, basis, *basis.quadrature(domain, region.faces, fine))]
     rules = make_lines(domain, region, basis)
     if not region.faces:
@@ -120,7 +120,7 @@ def make_lines(domain: Domain, region: Region, basis: ProductBasis) -> list[Line
 
 def has_lattice(domain: Domain, basis: Basis) -> bool:
     """Whether a solve can go one axis at a time. With a single axis that gains nothing, since a band is then narrow."""
-    return isinstance(basis, ProductBasis) and domain.is_box and domain.dim > 1
+    return isinstance(basis, ProductBasis) and domain.is_box and domain.dim > 1 and not basis.balanced
 
 
 class Scattered(Block):

@@ -4,14 +4,51 @@ This is Newton's homotopy: F(u) = (1 - s) F(u₀), which u₀ solves at s = 0. F
 boundary values up together, so for a flow it raises the Reynolds number. It needs no parameter to be named.
 """
 
+import math
+
+import torch
 from torch import Tensor
 
+from ...loss import Region, Term
+from ...problem import VALUE, Scales, algebra
+from ...problem.evaluation import evaluate_on
+from ...schemes.scheme import STEADY
+from ...spaces.basis import Basis
+from ...spaces.expansion import Expansion
+from ...spaces.trial import Query
+from .blocks import make_blocks
 from .newton import Minimum, Newton
 from .system import System
 
 _SHORTEST = 2.0**-12  # of a stage. One that still fails is at a fold, past which there is no solution on this branch
 _MOST_STAGES = 60
 _ON_THE_WAY = 1e-3  # Newton's tolerance before the last stage
+
+
+def starting_point(scales: Scales, basis: Basis, earlier: Expansion | None) -> Tensor:
+    """The coefficients of a projection of an `earlier` solution, or else of the guess. Any other state is at rest."""
+    problem, offsets, ones = scales.problem, torch.tensor(scales.offsets), basis.ones()[:, None, None]
+    if earlier is None and not problem.guess:
+        return ones * offsets
+    mass = Term("mass", "mass", ((algebra.field(0), STEADY.operator),), 1.0)
+    (block,) = make_blocks(problem.domain, Region(STEADY.nodes, (mass,)), basis)
+    values = offsets.repeat(len(block.points.x), 1)
+    if earlier is None:
+        for index, guess in problem.guess.items():
+            values[:, index] = evaluate_on(guess, block.points)[:, 0]
+    else:
+        x = torch.tensor(block.points.x)
+        found = earlier.answer(Query(x, x.new_zeros(1, 1), frozenset([VALUE])))[VALUE][:, 0]
+        values[:, : found.shape[1]] = found
+    changes, one = [], torch.ones(1, 1, 1, dtype=torch.float64)
+    for index, column in enumerate((values - offsets).T):
+        if index in problem.lumped or not column.any():
+            changes.append(ones * column[0])
+            continue
+        target = {VALUE: -column.view(-1, 1, 1)}
+        system = System(basis, [block], one.view(1), lambda *_, target=target: target)  # type: ignore[misc]
+        changes.append(Newton(system).minimise(0 * ones, one, 0.0, 1.0, math.inf).c)
+    return ones * offsets + torch.cat(changes, dim=2)
 
 
 def continued(system: System, start: Tensor, directions: Tensor, tolerance: float) -> Minimum:

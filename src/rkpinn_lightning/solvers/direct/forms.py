@@ -37,7 +37,7 @@ def slopes(expr: Expr) -> tuple[dict[Expr, float], dict[Expr, Expr]]:
     tested, uniform, varying = {leaf for test in tests for leaf in test.fields}, {}, {}
     for leaf in expr.fields:
         slope = algebra.partial(expr, leaf)
-        if leaf in tested or slope.uses("field", "coordinate", "normal", "time"):
+        if leaf in tested or slope.uses("field", "coordinate", "normal", "time", "weight"):
             varying[leaf] = slope
         else:
             uniform[leaf] = float(evaluate(slope, _no_leaf))
@@ -63,11 +63,17 @@ class InTime(NamedTuple):
 
 
 class Form:
-    """A `term` on a `block`, for coefficients (basis functions, nodes · states), added to any `base`."""
+    """A `term` on a `block`, for coefficients (basis functions, nodes · states), added to any `base`.
 
-    def __init__(self, term: Term, block: Block, nodes: int, states: int, base: Base | None = None) -> None:
+    Its residual is multiplied by any `factor` (1, *shape).
+    """
+
+    def __init__(
+        self, term: Term, block: Block, nodes: int, states: int, base: Base | None = None, factor: Tensor | None = None
+    ) -> None:
         self.term, self.block, self.base, self._layout = term, block, base, (nodes, states)
-        (operator, self.rule), *sources = ((algebra.substitute(e, block.constants), r) for e, r in term.parts)
+        weight, self._factor = (algebra.ONE, {}) if factor is None else (algebra.WEIGHT, {algebra.WEIGHT: factor})
+        (operator, self.rule), *sources = ((weight * algebra.substitute(e, block.constants), r) for e, r in term.parts)
         # A source is projected by a rule of its own, and then sampled like the rest.
         from_modes = partial(torch.linalg.solve, self._tensor(self.rule.project))
         self._sources = [(source, rule, from_modes(self._tensor(rule.project))) for source, rule in sources]
@@ -117,7 +123,7 @@ class Form:
             start = size = 0.0
         if slab in self._timed and self._timed[slab][0] == (start, size):
             return self._timed[slab][1]
-        fixed = self._fixed[slab] if slab in self._fixed else self._stages.fixed(slab.geometry.__getitem__)
+        fixed = self._fixed[slab] if slab in self._fixed else self._stages.fixed((slab.geometry | self._factor).__getitem__)
         timed = self._stages.in_time(fixed, self._times(start, size, self.rule.at))
         if self._keeps:
             self._fixed[slab], self._timed[slab] = fixed, ((start, size), timed)
@@ -138,7 +144,7 @@ class Form:
             else:
                 residual = rest.to(c.device).expand(len(self.rule.at), *slab.shape)
             for source, rule, to_samples in self._sources:
-                leaves = slab.geometry | {algebra.TIME: self._times(start, size, rule.at)}
+                leaves = slab.geometry | self._factor | {algebra.TIME: self._times(start, size, rule.at)}
                 values = evaluate(source, leaves.__getitem__).to(c.device).expand(len(rule.at), *slab.shape)
                 residual = residual + _mix(to_samples, values)
             residual = residual - self.shifts[slab] if self.shifts else residual

@@ -184,7 +184,8 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
         level.reliable &= residual < tolerance or all(march.loss.factors)  # no refinement lowers a term of no weight
         # Both levels may miss some detail of the initial data, which matters for as long as it lasts.
         least = max(level.misfit * lasting(march.scales, basis), 0.0 if level.reliable else residual)
-        least = least if level.reliable or not loss.problem.steady else math.inf  # there may be no solution at all
+        if loss.problem.steady and not level.reliable:  # there may be no solution at all
+            least = math.inf
         least = max(least, _round_off(scales, survey), regularisation.least_error)
         known = _extrapolated(march, level, levels)
         likely = known or (_scaled_down(march, level, last) if level.local else _at_most(level, last))

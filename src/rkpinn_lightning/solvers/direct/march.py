@@ -13,18 +13,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...loss import INITIAL, INTERIOR, Loss, Region, Term
+from ...loss import INITIAL, INTERIOR, Loss, Term
 from ...problem import VALUE, Array, Scales, algebra
 from ...problem.regularisation import Regularisation
 from ...schemes import TimeGrid
 from ...schemes.nodes import lagrange, to_legendre
 from ...spaces.basis import Basis, Residuals
 from ...spaces.expansion import Expansion
-from ...spaces.trial import Query, Reconstruction, Values, has_rate
+from ...spaces.trial import Reconstruction, has_rate
 from . import breakdown
 from .blocks import CPU, Block, make_blocks
 from .collocation import Collocation
-from .continuation import continued
+from .continuation import continued, starting_point
 from .forms import Base, slopes
 from .newton import LinearisationPoint, Minimum, Newton
 from .preconditioner import families
@@ -76,36 +76,15 @@ def fit_initial(
     loss: Loss, scales: Scales, basis: Basis, base: Base | None = None, device: torch.device = CPU
 ) -> tuple[Minimum, Block]:
     """The best fit to the initial data in a basis, and the points that it was made on."""
-    return _fit(loss.regions[INITIAL], list(loss.problem.initial), scales, basis, base, device)
-
-
-def _fit(
-    region: Region, states: list[int], scales: Scales, basis: Basis, base: Base | None, device: torch.device
-) -> tuple[Minimum, Block]:
-    problem, (block,) = scales.problem, make_blocks(scales.problem.domain, region, basis, device)
-    system = System(basis, [block], torch.tensor(scales.amplitudes), base)
+    problem, (block,) = loss.problem, make_blocks(loss.problem.domain, loss.regions[INITIAL], basis, device)
+    newton = Newton(System(basis, [block], torch.tensor(scales.amplitudes), base))
     c, start = at_rest(scales, basis) * (base is None), float(problem.variables.times(0))
-    directions = torch.tensor(np.diag(scales.amplitudes)[states, None])
-    minimum = Newton(system).minimise(c, directions, start, 1.0, _FIT_TOLERANCE)
+    directions = torch.tensor(np.diag(scales.amplitudes)[list(problem.initial), None])
+    minimum = newton.minimise(c, directions, start, 1.0, _FIT_TOLERANCE)
     if lumped := problem.lumped:  # which a fit leaves uneven, if only by round-off and where no point sees it
         values = block.values({VALUE: block.take(minimum.c[:, 0, lumped].to(block.index.device))})
         minimum.c[:, 0, lumped] = basis.ones()[:, None] * values.flatten(1).median(dim=1).values.cpu()
     return minimum, block
-
-
-def _steady_start(loss: Loss, scales: Scales, basis: Basis, earlier: Expansion | None, device: torch.device) -> Tensor:
-    """The coefficients of a fit to an `earlier` solution, or else to the guess."""
-    if earlier is None and not loss.problem.guess:
-        return at_rest(scales, basis)
-    if earlier is None:
-        return _fit(loss.fitting(loss.problem.guess), list(loss.problem.guess), scales, basis, None, device)[0].c
-
-    def negated(block: Block, start: float, size: float) -> Values:
-        x = torch.tensor(block.points.x)
-        return {VALUE: -earlier.answer(Query(x, x.new_zeros(1, 1), frozenset([VALUE])))[VALUE].to(block.index.device)}
-
-    states = list(range(earlier.coefficients.shape[2]))
-    return _fit(loss.fitting(dict.fromkeys(states, algebra.ZERO)), states, scales, basis, negated, device)[0].c
 
 
 def kinematic_terms(loss: Loss) -> list[Term]:
@@ -155,7 +134,7 @@ class March:
         device = CPU if self.problem.lumped else device
         blocks = [b for region in loss.evolving for b in make_blocks(self.problem.domain, region, plan.basis, device)]
         sizes = pad(plan.sizes, (0, len(scales.offsets) - len(plan.sizes)), value=math.inf)
-        self.system = System(plan.basis, blocks, sizes, base, kinematic_terms(loss), self.problem.lumped)
+        self.system = System(plan.basis, blocks, sizes, base, kinematic_terms(loss), scales)
         self._ties: dict[tuple[float, Collection[str]], tuple[Tensor, Tensor]] = {}
         self._iteration = Newton if self.problem.dim else Collocation
         self.newton = self._iteration(self.system)
@@ -174,7 +153,7 @@ class March:
         if self.problem.steady:
             start, system = self._rest, self.system
             if system.base is None and not system.linear:
-                start = _steady_start(self.loss, self.scales, self.plan.basis, earlier, system.device)
+                start = starting_point(self.scales, self.plan.basis, earlier).to(system.device)
             self.pieces, self.misfit = [start], (system.blocks[0].centres[:0], torch.zeros(0, dtype=torch.float64))
             return self
         fit, block = fit_initial(self.loss, self.scales, self.plan.basis, self.system.base, self.system.device)
@@ -242,7 +221,7 @@ class March:
         if self.loss.weighted and self.problem.dim:
             initial = make_blocks(self.problem.domain, self.loss.regions[INITIAL], system.basis, system.device)
             blocks = system.blocks + initial
-            return Newton(System(system.basis, blocks, system.sizes, system.base, system.kinematic, system.lumped)), []
+            return Newton(System(system.basis, blocks, system.sizes, system.base, system.kinematic, self.scales)), []
         held = [states[index] for index in self.problem.initial]
         return self.newton if len(held) == len(states) else self._iteration(system), held
 

@@ -333,7 +333,9 @@ class DirectSolver(Solver):
             estimate = Estimate(fit + self._time_error(), self._time_error(), fit, last.later + self._time_error())
         failed = last.failed_at is not None and status is not Status.CONVERGED
         warnings = [newton_failure(self.problem, last.failed_at or 0.0)] if failed else []
-        self.result = replace(Result.of(status, self.settings, estimate), warnings=warnings, notes=self._notes)
+        unresolved = self.problem.steady and (failed or (len(self.levels) > 1 and not last.reliable))
+        result = Result.of(status, self.settings, Estimate() if unresolved else estimate)
+        self.result = replace(result, warnings=warnings, notes=self._notes, unresolved=unresolved)
 
     def describe(self, steps: int | None) -> str:
         goal = f"tolerance {self.settings.tolerance:g} within {self.budget.total:g} s"

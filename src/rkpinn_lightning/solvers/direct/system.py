@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...loss import Term
-from ...problem import VALUE
+from ...loss import INITIAL, INTERIOR, Term
+from ...problem import VALUE, Scales
 from ...spaces import Splines
 from ...spaces.basis import Basis
+from .balancing import point_weights
 from .blocks import Block, has_lattice
 from .forms import Base, Form, Jacobian
 
@@ -22,6 +23,7 @@ _DEFINING = 1e3  # for one that defines a state. With less, the others bend it t
 _AT_A_POINT = 1e6  # then for a value at an end of a line. With the usual one, such bending can feed on itself
 _SCALAR_PENALTY = 1e4  # for a scalar equation or an integral, which can be met exactly
 _ABSOLUTE = 1e-6  # of its size: below this, a state of an ordinary differential equation is judged absolutely
+_BALANCED = {False: 1e2, True: 1e1}  # for a balanced condition, on faces and inside. Flows hardly depend on these
 _TOUCHED = 1e-3  # a term touches the functions on which its diagonal is over this share of its largest
 
 Squares = dict[Form, Tensor]
@@ -49,7 +51,8 @@ class System:
         base: A function that the expansion is added to.
         kinematic: Equations such as u_t = v. The coefficients must meet them already, unless there is a base, which
             need not meet them. Then they are held by a penalty, as conditions are.
-        lumped: The states that do not vary in space.
+        scales: Those of a problem whose equations these are. They say which states are `lumped`, and balance the terms
+            point by point if the basis asks for that.
     """
 
     def __init__(
@@ -59,12 +62,15 @@ class System:
         sizes: Tensor,
         base: Base | None = None,
         kinematic: Sequence[Term] = (),
-        lumped: Sequence[int] = (),
+        scales: Scales | None = None,
     ) -> None:
-        self.basis, self.blocks, self.base, self.kinematic, self.lumped = basis, blocks, base, kinematic, lumped
+        self.basis, self.blocks, self.base, self.kinematic = basis, blocks, base, kinematic
+        self.lumped: Sequence[int] = scales.problem.lumped if scales else ()
+        timed = [block for block in blocks if block.region.name != INITIAL]
+        factors = point_weights(timed, self._leading(), scales, basis) if scales and basis.balanced and self._leading() else {}
         self.device, layout = blocks[0].index.device, (len(blocks[0].region.nodes), len(sizes))
         self.sizes = sizes.to(self.device)
-        self.forms = [Form(t, b, *layout, base) for b in blocks for t in b.region.terms if base or t not in kinematic]
+        self.forms = [Form(t, b, *layout, base, factors.get(t)) for b in blocks for t in b.region.terms if base or t not in kinematic]
         self._holding = [form for form in self.forms if form.uniform or form.varying]  # n_x * u holds nothing on top
         self.linear = all(form.linear for form in self.forms)
         self.constant_jacobian = self.linear and not any(s.uses("time") for f in self.forms for s in f.varying.values())
@@ -143,7 +149,10 @@ class System:
                 totals[form.term] = totals.get(form.term, 0) + diagonal
             equations = torch.stack([totals[term] for term in evolving]).sum(dim=0)
             for term, own in totals.items():
-                if term not in evolving and own.any():
+                if term not in evolving and own.any() and self.basis.balanced:
+                    ratio = own.sum() / (own.square() / equations).nan_to_num(0, 0, 0).sum()
+                    weights[term] *= _BALANCED[term.region == INTERIOR] * float(ratio.nan_to_num(1, 1, 1))
+                elif term not in evolving and own.any():
                     touched = own > _TOUCHED * own.max()
                     weights[term] *= self._penalty(term) * float(equations[touched].sum() / own.sum())
         return weights
