@@ -260,12 +260,16 @@ class Loss:
             if terms:
                 self.regions[region] = Region(nodes, tuple(terms), part.faces, plain, inset)
         for part in problem.interfaces:
-            self.regions[INTERFACE] = Region(scheme.nodes, tuple(self._terms(INTERFACE, part)), part.faces, plain, inset, 2)
+            self.regions[INTERFACE] = Region(
+                scheme.nodes, tuple(self._terms(INTERFACE, part)), part.faces, plain, inset, 2
+            )
         for part in problem.integrals:
             count = _INTEGRAL_POINTS[problem.dim - bool(part.faces) > 1]
             exact = part.quadrature(problem.domain, count, [detail.ends for detail in problem.features.space])
             terms = self._terms(region := f"integral/{part.name}", part)
-            self.regions[region] = Region(scheme.nodes, tuple(terms), part.faces, plain, inset, len(exact.x), part, exact)
+            self.regions[region] = Region(
+                scheme.nodes, tuple(terms), part.faces, plain, inset, len(exact.x), part, exact
+            )
         if problem.observations is not None:
             self.regions[OBSERVATIONS] = self._measurements(problem.observations)
         self._apply_weights(weights or {})
@@ -399,5 +403,7 @@ class Loss:
         """The value of each named term, times its factor."""
         totals: dict[str, Tensor] = {}
         for term, residual in self.residuals(trial, batch, unknowns):
-            totals[term.name] = totals.get(term.name, 0) + term.factor * self.regions[term.region].summed(residual).square().sum()
+            totals[term.name] = (
+                totals.get(term.name, 0) + term.factor * self.regions[term.region].summed(residual).square().sum()
+            )
         return totals

@@ -82,7 +82,9 @@ class Sampler:
     def _repeated(self, rule: Points, seed: Seed) -> Points:
         """An integral's quadrature, once for each of some times."""
         shared = self.loss.problem.steady or (self.all_intervals and not self.grid.scheme.scattered)
-        count = 1 if shared else max(1, min(max(_INTEGRAL_TIMES, self.boundary_points), _INTEGRAL_VALUES // len(rule.x)))
+        count = (
+            1 if shared else max(1, min(max(_INTEGRAL_TIMES, self.boundary_points), _INTEGRAL_VALUES // len(rule.x)))
+        )
         x, normals = (None if a is None else np.tile(a, (count, 1)) for a in (rule.x, rule.normals))
         assert x is not None
         return Points(x, np.tile(rule.weights / count, count), sobol(count, 1, seed)[:, 0].repeat(len(rule.x)), normals)

@@ -48,7 +48,14 @@ class Parabolic:
         """The problem's equation in this form, if it has it."""
         dim, equation = problem.dim, problem.equations[0]
         mass = algebra.partial(equation, _RATE)
-        if len(problem.states) > 1 or len(problem.equations) > 1 or problem.materials or not dim or not algebra.is_linear(equation) or mass is algebra.ZERO:
+        if (
+            len(problem.states) > 1
+            or len(problem.equations) > 1
+            or problem.materials
+            or not dim
+            or not algebra.is_linear(equation)
+            or mass is algebra.ZERO
+        ):
             return None
         if mass.uses("coordinate", "time") or any(leaf.data[1].order > 2 for leaf in equation.fields):
             return None

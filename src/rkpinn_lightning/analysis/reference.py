@@ -53,6 +53,9 @@ class Reference:
             return Truth(x, t[:, None], np.stack(columns, axis=-1)[:, None])
         if not self.everywhere:
             return None
-        x, times = problem.domain.survey(), problem.variables.times(np.linspace(0, 1, _TIMES if problem.dim else _ODE_TIMES))
+        x, times = (
+            problem.domain.survey(),
+            problem.variables.times(np.linspace(0, 1, _TIMES if problem.dim else _ODE_TIMES)),
+        )
         times = times[:1] if problem.steady else times
         return Truth(x, times[None], self(x, times))

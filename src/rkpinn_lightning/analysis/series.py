@@ -72,7 +72,12 @@ class Series:
 
 def check_series(problem: Problem) -> None:
     """Refuse a problem that has no such series."""
-    if not problem.domain.is_box or problem.dim not in _MODES or len(problem.initial) != len(problem.states) or problem.lumped:
+    if (
+        not problem.domain.is_box
+        or problem.dim not in _MODES
+        or len(problem.initial) != len(problem.states)
+        or problem.lumped
+    ):
         raise InputError(_NEEDS)
     _is_dirichlet(problem)
     _matrices(problem)

@@ -156,7 +156,7 @@ class Solution(Reconstruction):
 
     def _at(self, exprs: list[Expr], x: Given, t: Given) -> Any:
         problem, columns = self.problem, len(self.problem.variables.columns)
-        like = t if x is None or not columns and t is not None else x
+        like = t if x is None or (not columns and t is not None) else x
         if not columns:
             x, t = np.empty(0), x if t is None else t
         elif x is None and not any(problem.is_distributed(e) or e.uses("coordinate") for e in exprs):

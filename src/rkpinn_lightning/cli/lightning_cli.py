@@ -238,9 +238,7 @@ class CommandLine(LightningCLI):
                 settings.model.pop(name)
         if self.model.settings.optimizer == LEVENBERG:  # where that release would have chosen SOAP
             settings.model["optimizer"] = LEVENBERG
-        text = json.dumps(
-            [with_tables(problem.spec, lambda *_: None), settings.as_dict()], sort_keys=True, default=str
-        )
+        text = json.dumps([with_tables(problem.spec, lambda *_: None), settings.as_dict()], sort_keys=True, default=str)
         return text.encode() + b"".join(
             c.tobytes() for table in problem.tables.values() for c in table.columns.values()
         )

@@ -11,7 +11,9 @@ from .parser import DEFAULT_TIMES, SLICE_HELP, Parser
 def _parser() -> Parser:
     parser = Parser("predict", __doc__)
     parser.epilog = "The model is named by --ckpt_path CHECKPOINT, or last. --trainer.accelerator chooses the device."
-    parser.add_argument("--points", type=Path, help="A table with t and the coordinates, as far as the problem has them.")
+    parser.add_argument(
+        "--points", type=Path, help="A table with t and the coordinates, as far as the problem has them."
+    )
     parser.add_argument("--grid", type=int, nargs="+", help="The points along every axis, or along each.")
     parser.add_argument("--times", nargs="+", help=f"Numbers, or START:END:COUNT. By default {DEFAULT_TIMES} times.")
     parser.add_argument("--slice", nargs="+", help=SLICE_HELP)

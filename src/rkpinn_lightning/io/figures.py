@@ -72,7 +72,9 @@ def solution_figure(
     """One field, with its error where that is known: a curve, a map over x and t, or snapshots on a plane."""
     problem, scattered = solution.problem, _scattered_errors(solution, reference, field)
     if not problem.steady and (not problem.dim or field in problem.lumped):
-        times = np.union1d(problem.variables.times(np.linspace(0, 1, 801)), problem.variables.mirrored(solution.grid.knots))
+        times = np.union1d(
+            problem.variables.times(np.linspace(0, 1, 801)), problem.variables.mirrored(solution.grid.knots)
+        )
         return _curve(solution, reference, field, problem.domain.interior(1, [0]).x, times, None)
     grid = grid or picture_grid(problem)
     if (line := len(grid.axes) == 1) and problem.steady:

@@ -39,7 +39,8 @@ class Selection(Trial):
             if fixed:
                 uniform, values = torch.tensor(self._uniform, device=query.x.device), answers[len(queries) + k]
                 answers[k] = {
-                    d: torch.where(uniform, 0.0 if d.order else values[d][..., :count], v) for d, v in answers[k].items()
+                    d: torch.where(uniform, 0.0 if d.order else values[d][..., :count], v)
+                    for d, v in answers[k].items()
                 }
         return list(answers[: len(queries)])
 

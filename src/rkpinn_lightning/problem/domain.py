@@ -160,7 +160,9 @@ class Domain:
         """
         if faces:
             rules = [self._along(face, max(1, count // len(faces)), knots) for face in faces]
-            x, weights, normals = (np.concatenate([getattr(r, key) for r in rules]) for key in ("x", "weights", "normals"))
+            x, weights, normals = (
+                np.concatenate([getattr(r, key) for r in rules]) for key in ("x", "weights", "normals")
+            )
             return Points(x, weights, np.zeros(len(x)), normals)
         if not self.is_box or not 0 < self.dim <= 3:
             return self.interior(2 ** round(math.log2(count)) if self.dim else 1, [0])
@@ -189,7 +191,9 @@ class Domain:
         """A pair of points for each one on an inner face, just behind it and just ahead, with their outward normals."""
         normals = np.stack([np.asarray(points.normals), -np.asarray(points.normals)], axis=1)
         x = self.wrapped(points.x[:, None] - _BESIDE * np.abs(self.bounds).max() * normals)
-        return Points(x.reshape(-1, self.dim), points.weights.repeat(2) / 2, points.spare.repeat(2), normals.reshape(-1, self.dim))
+        return Points(
+            x.reshape(-1, self.dim), points.weights.repeat(2) / 2, points.spare.repeat(2), normals.reshape(-1, self.dim)
+        )
 
     def survey(self) -> Array:
         """Where solutions are compared: a cell-centred grid, or Sobol points above three dimensions."""

@@ -1,6 +1,7 @@
 """The values of expressions, as tensors."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -59,6 +60,23 @@ def _evaluate_into(values: dict[Expr, Tensor], nodes: Iterable[Expr], leaf: Call
 def evaluate(expr: Expr, leaf: Callable[[Expr], Tensor], known: Mapping[Expr, Tensor] | None = None) -> Tensor:
     """The value of `expr`, given the value of each leaf. `known` overrides the values of some nodes."""
     _evaluate_into(values := dict(known or {}), expr.nodes, leaf)
+    return values[expr]
+
+
+def evaluate_numbers(expr: Expr, values: dict[Expr, Any]) -> Any:
+    """The same by NumPy, which is faster on a few numbers. `values` has those of the leaves, and gets the rest."""
+    for node in expr.nodes:
+        if node in values:
+            continue
+        if node.op in ("constant", "unknown"):
+            values[node] = np.float64(node.data if node.op == "constant" else node.data[1])
+        elif node.op in ("call", "table", "erf", "erfc"):
+            _evaluate_into(
+                tensors := {arg: torch.tensor(values[arg]) for arg in node.args}, [node], tensors.__getitem__
+            )
+            values[node] = tensors[node].numpy()
+        else:
+            values[node] = compute(np, node.op, [values[arg] for arg in node.args])
     return values[expr]
 
 

@@ -360,7 +360,9 @@ class _Reader:
         """Refuse a name that would have a meaning if the problem had a further key."""
         variables, taken = self.scope.variables, subscript if base in self.scope.names else ""
         if variables.dim and not variables.time and (name == "t" or re.fullmatch("[xyzn]*t[xyztn]*", taken)):
-            raise InputError(f"'{name}' needs time, but 'time' is missing. Add it, as in 'time: [0, 1]', and 'initial'.")
+            raise InputError(
+                f"'{name}' needs time, but 'time' is missing. Add it, as in 'time: [0, 1]', and 'initial'."
+            )
         if variables.time and not variables.dim and re.fullmatch("t*[xyzn][xyztn]*", taken or name.replace("n", "_")):
             raise InputError(f"'{name}' needs space, but 'domain' is missing. Add it, and 'boundary'.")
         if name in ("i", "j") and variables.dim + bool(variables.time):

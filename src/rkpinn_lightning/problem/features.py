@@ -157,7 +157,9 @@ class Features:
         problem = self.problem
         places = [("equations", equation, self._box) for equation in problem.equations]
         places += [("equations", c, self._box) for part in problem.integrals if not part.point for c in part.conditions]
-        places += [(f"{problem.start_key}.{problem.states[k]}", value, self._box) for k, value in problem.initial.items()]
+        places += [
+            (f"{problem.start_key}.{problem.states[k]}", value, self._box) for k, value in problem.initial.items()
+        ]
         for part in problem.boundary:
             for face in part.faces:
                 box, normals = self._on(face)

@@ -68,7 +68,9 @@ class Integrals:
     def __init__(self, exprs: Iterable[Expr], domain: Domain, first: int) -> None:
         leaves = dict.fromkeys(leaf for expr in exprs for leaf in algebra.leaves_within(expr, "integral"))
         if len(leaves) > MAX_INTEGRALS:
-            raise InputError(f"problem.equations: there are over {MAX_INTEGRALS} integrals and point values. Join some.")
+            raise InputError(
+                f"problem.equations: there are over {MAX_INTEGRALS} integrals and point values. Join some."
+            )
         self._states = {leaf: algebra.field(index) for index, leaf in enumerate(leaves, start=first)}
         self.parts = []
         for number, (leaf, state) in enumerate(self._states.items(), start=1):

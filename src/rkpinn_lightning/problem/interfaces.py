@@ -32,7 +32,9 @@ def time_first(expr: Expr) -> Expr:
             return algebra.deferred(swapped(algebra.deferred(inner.data[0], axis)), inner.data[1])
         return leaf
 
-    return algebra.throughout(expr, lambda e: algebra.substitute(e, {n: swapped(n) for n in e.nodes if n.op == "deferred"}))
+    return algebra.throughout(
+        expr, lambda e: algebra.substitute(e, {n: swapped(n) for n in e.nodes if n.op == "deferred"})
+    )
 
 
 def rough_operands(equations: Sequence[Expr], dim: int) -> list[tuple[Expr, int]]:
@@ -81,5 +83,7 @@ def _nested(expr: Expr) -> Iterator[Expr]:
 
 def _jumps(factor: Expr, pairs: Points, time: float) -> bool:
     leaves = [node for node in factor.nodes if node.op in ("field", "integral")]
-    values = evaluate_on(algebra.substitute(factor, dict.fromkeys(leaves, algebra.constant(0.6))), pairs, [time]).numpy()
+    values = evaluate_on(
+        algebra.substitute(factor, dict.fromkeys(leaves, algebra.constant(0.6))), pairs, [time]
+    ).numpy()
     return bool((np.abs(values[::2] - values[1::2]) > _SAME * np.nanmax(np.abs(values), initial=0)).any())

@@ -104,7 +104,13 @@ class Problem:
         regions: Mapping[str, Any] | None = None,
         tables: Mapping[str, Any] | None = None,
     ) -> None:
-        given: dict[str, Any] = {"fields": fields, "complex": complex, "domain": domain, "regions": regions, "time": time}
+        given: dict[str, Any] = {
+            "fields": fields,
+            "complex": complex,
+            "domain": domain,
+            "regions": regions,
+            "time": time,
+        }
         given |= {"parameters": parameters, "unknowns": unknowns, "tables": tables, "define": define}
         given |= {"equations": equations, "initial": initial, "terminal": terminal, "guess": guess}
         given |= {"boundary": boundary, "monitor": monitor, "exact": exact}
@@ -196,7 +202,9 @@ class Problem:
                     self.conserving += [number] * any(map(algebra.switches_in_space, inside))
                 pairs, time = self.domain.sample(faces, 1024, [0]), float(self.variables.times(GOLDEN))
                 jumps = map(self.scope.without_lumped_slopes, jump_conditions(written, pairs, time, self.scope.lumped))
-                self.interfaces = [Part("interface", faces, tuple(filter(self.is_distributed, map(self._in_states, jumps))))]
+                self.interfaces = [
+                    Part("interface", faces, tuple(filter(self.is_distributed, map(self._in_states, jumps))))
+                ]
 
     def _read_reference(self, reader: Reader, source: object) -> Table | str | None:
         if source is None:
@@ -235,7 +243,9 @@ class Problem:
             if not isinstance(spec, Mapping):
                 raise InputError(f"expected keys such as {', '.join(KEYS[:6])}.")
             if "vary" in spec:
-                raise InputError("'vary', for a family of problems, is not supported. Give each value under 'parameters'.")
+                raise InputError(
+                    "'vary', for a family of problems, is not supported. Give each value under 'parameters'."
+                )
             check_names(spec, KEYS)
         return cls(**{"fields": None, "equations": None, **spec})
 

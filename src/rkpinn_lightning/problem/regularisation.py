@@ -229,7 +229,9 @@ def _diffuses_nonlinearly(flux: tuple[Expr, ...]) -> bool:
 
 def can_be_mixed(problem: Problem) -> bool:
     """Whether the mixed form differs from the problem."""
-    return not (problem.velocities or problem.lumped or problem.materials) and any(_diffuses_nonlinearly(law.flux) for law in problem.laws)
+    return not (problem.velocities or problem.lumped or problem.materials) and any(
+        _diffuses_nonlinearly(law.flux) for law in problem.laws
+    )
 
 
 def _add_fluxes(problem: Problem) -> None:

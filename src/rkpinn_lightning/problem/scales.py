@@ -115,7 +115,9 @@ class Scales:
                     break
         for index, part in enumerate(problem.integrals, start=len(problem.states) - len(problem.integrals)):
             rule = part.quadrature(problem.domain, 256)
-            self.offsets[index] = rule.weights @ self._evaluate(part.conditions[0], rule)[:, 0].nan_to_num(0, 0, 0).numpy()
+            self.offsets[index] = (
+                rule.weights @ self._evaluate(part.conditions[0], rule)[:, 0].nan_to_num(0, 0, 0).numpy()
+            )
 
     def _resting_level(self, index: int, expr: Expr, faces: Sequence[Face]) -> list[float]:
         """The constant, if there is one, at which a condition holds on average. A positive one is preferred."""

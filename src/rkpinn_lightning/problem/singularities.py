@@ -51,7 +51,9 @@ def find_singularities(problem: Posed) -> list[Singularity]:
     if domain.dim == 2:
         points = []
         for part, face in ((part, face) for part in boundary if steps[part.name] for face in part.faces):
-            points += _changes(domain, face, lambda p, n=part.name: np.hstack([evaluate_on(s, p, time) for s in steps[n]]))
+            points += _changes(
+                domain, face, lambda p, n=part.name: np.hstack([evaluate_on(s, p, time) for s in steps[n]])
+            )
         points += _corners(problem, time)
         for face in (face for part in problem.interfaces for face in part.faces):
             assert pieces
@@ -132,7 +134,8 @@ def _disagree(domain: Domain, parts: Sequence[Part], point: Array, time: list[fl
         pairs = filter(None, map(dirichlet_value, part.conditions))
         given += [(state, evaluate_on(value, x, time)[:, 0].numpy()) for state, value in pairs]
     return any(
-        first == second and abs(a[0] - b[0]) > 1e-6 * np.nanmax(np.abs(np.append(a, b) - a[0]), initial=0) + 1e-14 * abs(a[0])
+        first == second
+        and abs(a[0] - b[0]) > 1e-6 * np.nanmax(np.abs(np.append(a, b) - a[0]), initial=0) + 1e-14 * abs(a[0])
         for (first, a), (second, b) in itertools.combinations(given, 2)
     )
 
@@ -158,12 +161,16 @@ def _of_interface(domain: Domain, face: Face, pieces: Partition) -> list[Array]:
 def _edges(domain: Domain, boundary: Sequence[Part], steps: Mapping[str, list[Expr]]) -> Iterator[Singularity]:
     """In a box, those of any holes that are boxes, and the lines along an axis at which a condition changes."""
     for hole in (hole for hole in domain.holes.values() if isinstance(hole, Box)):
-        inner = [[at for at in ends if low < at < high] for ends, (low, high) in zip(hole.bounds, domain.bounds, strict=True)]
+        inner = [
+            [at for at in ends if low < at < high] for ends, (low, high) in zip(hole.bounds, domain.bounds, strict=True)
+        ]
         for a, b in itertools.combinations(range(3), 2):
             yield from ({a: first, b: second} for first in inner[a] for second in inner[b])
     for part, face in ((p, f) for p in boundary for f in p.faces if f in domain.shape.faces):
         across, end = divmod(domain.shape.faces.index(face), 2)
         for step, axis in itertools.product(steps[part.name], {0, 1, 2} - {across}):
-            if [node for node in step.nodes if node.op in ("coordinate", "time", "normal")] == [x := algebra.coordinate(axis)]:
+            if [node for node in step.nodes if node.op in ("coordinate", "time", "normal")] == [
+                x := algebra.coordinate(axis)
+            ]:
                 places = switches(step, x, domain.bounds[axis])
                 yield from ({across: domain.bounds[across, end], axis: at} for at in ([] if places is None else places))

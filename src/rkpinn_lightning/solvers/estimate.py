@@ -29,7 +29,9 @@ def estimate_from(equation: ErrorEquation, correction: Correction, repeat: bool 
     solution = equation.solution
     survey = Survey(solution.problem, solution.problem.domain.survey())
     values, better = survey.of(solution), survey.of(correction.corrected())
-    survey.measure_against(np.concatenate([better[:, :1] - survey.misfit(better), better[:, 1:]], axis=1), equation.scales)
+    survey.measure_against(
+        np.concatenate([better[:, :1] - survey.misfit(better), better[:, 1:]], axis=1), equation.scales
+    )
     # The residual that the basis misses is taken to be as harmful as the part that it explains.
     later = SAFETY * survey.size((better - values)[:, 1:]) / max(correction.explained, _LEAST_EXPLAINED)
     # It may miss some of the initial error too, or fit it and then fail to carry it forward.

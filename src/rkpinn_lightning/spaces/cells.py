@@ -69,7 +69,9 @@ class CellRules:
     def _places(self, x: Array) -> np.ndarray:
         """A number for each point's cell and material."""
         along = [np.searchsorted(k[1:-1], x[:, axis], side="right") for axis, k in enumerate(self.knots)]
-        return np.asarray(np.ravel_multi_index(along, [len(k) - 1 for k in self.knots])) * len(self.pieces or [0]) + self._pieces(x)
+        return np.asarray(np.ravel_multi_index(along, [len(k) - 1 for k in self.knots])) * len(
+            self.pieces or [0]
+        ) + self._pieces(x)
 
     def on_faces(self, faces: Sequence[Face]) -> tuple[Points, int]:
         """The same number of Sobol points in each cell that the faces cross, repeated if there are too few.

@@ -95,10 +95,14 @@ class Splines(ProductBasis):
             counts = cells * stretch * (1 / size + sum(_INTEREST * m / (m.sum() or 1) for m in marginals))
             least = degree + 1 if axis in problem.periodic else 1
             knots.append(_equidistribute(np.linspace(low, high, size + 1), counts, least))
-        singular = tuple(np.unique([each[k] for each in problem.singularities if k in each]) for k in range(problem.dim))
+        singular = tuple(
+            np.unique([each[k] for each in problem.singularities if k in each]) for k in range(problem.dim)
+        )
         plain = problem.dim != 2 or (problem.domain.is_box and len(problem.states) == 1)
         balanced = bool(problem.singularities or problem.materials) or (problem.steady and not plain)
-        splines = cls(tuple(knots), degree, problem.periodic, (), degree + 1 - max(1, problem.order), singular * balanced)
+        splines = cls(
+            tuple(knots), degree, problem.periodic, (), degree + 1 - max(1, problem.order), singular * balanced
+        )
         size = _SINGULAR_CELL[problem.dim] * sides.min()
         pairs = zip(problem.features.space, singular, strict=True)
         return splines.resolving([detail.joined(at, [[a, a, size] for a in at]) for detail, at in pairs])
@@ -135,7 +139,11 @@ class Splines(ProductBasis):
         """These splines, with about so many cells in each cell along each axis."""
         knots = [
             _equidistribute(
-                self.knots[axis], each, self.degree + 1 if axis in self.periodic else 1, self._breaks(axis), self._grading
+                self.knots[axis],
+                each,
+                self.degree + 1 if axis in self.periodic else 1,
+                self._breaks(axis),
+                self._grading,
             )
             for axis, each in enumerate(counts)
         ]
@@ -218,7 +226,9 @@ class Splines(ProductBasis):
 
     def emphasis(self, axis: int, x: Array) -> Array:
         sizes = np.diff(knots := self.knots[axis])
-        weights = np.minimum(1, sizes / (_THIN * sizes.max())) * np.minimum(1, sizes / (_VERY_THIN[any(map(len, self.singular))] * sizes.sum()))
+        weights = np.minimum(1, sizes / (_THIN * sizes.max())) * np.minimum(
+            1, sizes / (_VERY_THIN[any(map(len, self.singular))] * sizes.sum())
+        )
         return weights[np.searchsorted(knots[1:-1], x)]
 
     def thinness(self, x: Array) -> Array:
@@ -316,7 +326,9 @@ def _resolving(knots: Array, detail: Detail, grading: float) -> Array:
     return _equidistribute(both, np.diff(both) / sizes, 1, detail.breaks, grading)
 
 
-def _equidistribute(knots: Array, counts: Array, least: int = 1, breaks: ArrayLike = (), grading: float = _GRADING) -> Array:
+def _equidistribute(
+    knots: Array, counts: Array, least: int = 1, breaks: ArrayLike = (), grading: float = _GRADING
+) -> Array:
     """New knots, with about `counts` cells in each old cell, at least `least` in all, and sizes that vary gently.
 
     The old knots at some `breaks` are kept.

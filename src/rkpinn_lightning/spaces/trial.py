@@ -154,7 +154,10 @@ class Reconstruction:
         for first in range(0, len(x), size):
             rows = slice(first, first + size)
             tensor, own = partial(torch.tensor, device=self.device), rows if len(t) > 1 else slice(None)
-            query, known = Query(tensor(x[rows]), tensor(t[own]), derivatives), {n: tensor(v[own]) for n, v in integrals.items()}
+            query, known = (
+                Query(tensor(x[rows]), tensor(t[own]), derivatives),
+                {n: tensor(v[own]) for n, v in integrals.items()},
+            )
             at = query.x, query.t, self.answer(query), None if normals is None else tensor(normals[rows]), known
             result[rows] = torch.stack([evaluate_at(expr, *at) for expr in exprs], dim=-1).cpu().numpy()
         return result

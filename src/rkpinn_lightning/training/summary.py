@@ -62,7 +62,9 @@ class Summary(Recorder):
             with suppress(InputError):  # not a parabolic problem
                 summary["regularity"] = maximal_regularity(model.solution)
         scalars = {key: value for key, value in summary.items() if key.startswith("estimated_error")}
-        scalars |= {f"{k}/{n}": v for k in ("unknowns", "standard_errors", "values") for n, v in summary.get(k, {}).items()}
+        scalars |= {
+            f"{k}/{n}": v for k in ("unknowns", "standard_errors", "values") for n, v in summary.get(k, {}).items()
+        }
         log_now(trainer, {key: value for key, value in scalars.items() if math.isfinite(value)}, model.steps_done)
         for logger in trainer.loggers:
             logger.finalize("success")

@@ -27,7 +27,9 @@ def point_weights(blocks: Sequence[Block], leading: Sequence[Term], scales: Scal
     for term in leading:
         # Thin cells weigh less, and so do points near a singularity. Where both hold, the lesser weight is enough.
         near = evaluate_on(scales.emphasis(term.parts[0][0]), inner.points)[:, 0].numpy()
-        factors[term] = torch.tensor(1 / np.maximum(near, np.sqrt(basis.thinness(inner.points.x)))).view(1, *inner.shape)
+        factors[term] = torch.tensor(1 / np.maximum(near, np.sqrt(basis.thinness(inner.points.x)))).view(
+            1, *inner.shape
+        )
         equations += _diagonal(inner, _holds(term, inner, scales) * factors[term][0, ..., None] ** 2, basis.count)
     for block in (block.scattered for block in blocks if not block.region.integral):
         for term in (t for t in block.region.terms if t not in leading and problem.is_distributed(t.parts[0][0])):
@@ -47,7 +49,9 @@ def _holds(term: Term, block: Scattered, scales: Scales) -> Tensor:
     frozen = {leaf: algebra.constant(typical[leaf.data[0]] * (leaf.data[1] == VALUE)) for leaf in expr.fields}
     for leaf in (leaf for leaf in expr.fields if leaf.data[0] not in problem.lumped):
         state, derivative = leaf.data
-        slope = evaluate_on(algebra.substitute(algebra.partial(expr, leaf), frozen), block.points, time).nan_to_num(0, 0, 0)
+        slope = evaluate_on(algebra.substitute(algebra.partial(expr, leaf), frozen), block.points, time).nan_to_num(
+            0, 0, 0
+        )
         size = scales.amplitudes[state] / scales.duration**derivative.time
         holds += (size * slope.reshape(*block.shape, 1) * block.design[derivative.spatial]).square()
     return holds * term.weight

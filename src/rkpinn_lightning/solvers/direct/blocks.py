@@ -139,7 +139,10 @@ class Scattered(Block):
             usual = basis.evaluate(torch.tensor(domain.interior(64, [3]).x), values.keys()).values
             values = {d: v if v.abs().max() > _ROUND_OFF * usual[d].abs().max() else 0 * v for d, v in values.items()}
         if self.paired:
-            numbers, sides = numbers.view(len(x) // 2, -1).repeat_interleave(2, dim=0), torch.eye(2).repeat(len(x) // 2, 1)
+            numbers, sides = (
+                numbers.view(len(x) // 2, -1).repeat_interleave(2, dim=0),
+                torch.eye(2).repeat(len(x) // 2, 1),
+            )
             values = {d: (sides[:, :, None] * v[:, None]).flatten(1) for d, v in values.items()}
         self.numbers, self.design = numbers[::size].clone(), {d: v.unflatten(0, self.shape) for d, v in values.items()}
         self.index, self.roots = self.numbers.flatten(), self._weights.sqrt()
@@ -154,7 +157,9 @@ class Scattered(Block):
 
     def averaged(self, values: Tensor) -> Tensor:
         if self.region.integral:
-            return ((values * self._weights).sum(dim=(1, 2), keepdim=True) / self._weights.sum()).expand(-1, *self.shape)
+            return ((values * self._weights).sum(dim=(1, 2), keepdim=True) / self._weights.sum()).expand(
+                -1, *self.shape
+            )
         return values.unflatten(2, (-1, 2)).mean(dim=3).repeat_interleave(2, dim=2) if self.paired else values
 
     @property

@@ -20,7 +20,9 @@ class Bordered:
         system, moves = band.system, directions.flatten(1)
         self._ones, self._lumped = system.basis.ones(), directions[:, :, list(system.lumped)].flatten(1).any(dim=1)
         local = [j for j in jacobians if not j.form.block.region.integral]
-        self._factor = band.factorise([j for j in local if system.is_distributed(j.form.term)], directions[~self._lumped])
+        self._factor = band.factorise(
+            [j for j in local if system.is_distributed(j.form.term)], directions[~self._lumped]
+        )
         self.weights = self._factor.weights
         local, rows = [j.along(moves, self.weights[j.form.term]) for j in local], []
         for unit in torch.eye(len(moves), dtype=moves.dtype)[self._lumped]:

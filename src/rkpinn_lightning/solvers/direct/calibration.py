@@ -6,6 +6,7 @@ equations hold to the solver's accuracy, and no weight trades them against the m
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, cast
 
@@ -16,16 +17,17 @@ from torch import nn
 from ...errors import RunError
 from ...loss import OBSERVATIONS, Loss
 from ...problem import Array, Problem, Scales
+from ...problem.sobol import sobol
 from ...spaces.expansion import Expansion
 from ..inference import LEAST_DAMPING, Inference
 from ..result import Status
 from .levels import fresh_residual
 from .march import March
 from .solver import DirectSolver
-from .stepping import GivenSteps
+from .stepping import AdaptiveSteps, GivenSteps
 
 # These were chosen by trial on cases such as those of benchmarks/inverse.py. Shares are of the data's spread.
-_MAX_ITERATIONS = 40
+_MAX_ITERATIONS, _PATIENCE = 40, 8
 _FIRST_DAMPING, _DAMPING_FALL, _DAMPING_RISE = 0.1, 10, 4
 _FAR = 0.03  # a step that changes the measured values by more than this share gets new intervals
 _NEAR = 0.1 * _FAR  # and one within this keeps its sensitivities
@@ -33,6 +35,12 @@ _NEGLIGIBLE, _LOOSEST = 0.1, 1e-3  # a step within this share of the tolerance, 
 _SEARCHING = 0.85  # of the time budget. The rest is for the standard errors
 _SUSPECT = 0.1  # a misfit above this share may be a false minimum
 _FIRST_SHARE = 2**-5  # of the measurements, with which the second attempt starts
+_SCREENED, _RESTARTS, _REACH = (
+    2**7,
+    4,
+    10.0,
+)  # other guesses for ordinary differential equations: tried, followed up, and how far off
+_ROUGH_TARGET, _ROUGH_STEPS = 1e-2, 40  # of a pass that only screens a guess
 _RESIDUAL_GROWTH, _UNRESOLVED = 10, 3e-3  # a residual that grows so much on a level, and past this, needs a finer basis
 
 
@@ -45,6 +53,7 @@ class _Search:
     far: bool = True
     share: float = 1.0  # of the measurements that are being fitted
     rival: tuple[list[float], float] | None = None  # a suspect fit, and its objective
+    attempts: list[tuple[list[float], float]] = field(default_factory=list)  # that are yet to be made
     found: bool = False  # whether the search has come to rest on some level
     residual: float = math.inf  # as this level began
     passes: int = 1  # through time, on this level
@@ -84,7 +93,8 @@ class Calibration(DirectSolver):
         if self.adaptive and len(old) == len(new) and (old != new).any():  # an unknown has moved a switch
             knots = np.interp(knots, old, new).tolist()
         controller = chooser.restarted() if adapt else GivenSteps(chooser.target, knots)
-        again = March(loss, scales, march.plan._replace(controller=controller), device=self.device).begin().finish()
+        again = March(loss, scales, march.plan._replace(controller=controller), device=self.device)
+        again.begin(march.expansion if march.failed_at is None else None).finish()
         again.plan = again.plan if adapt else march.plan  # later passes and levels follow the one that chose the steps
         return again
 
@@ -93,7 +103,7 @@ class Calibration(DirectSolver):
 
     def _outgrown(self, march: March) -> bool:
         """Whether the unknowns have moved to where the basis fails. They would go on to make up for that failure."""
-        if self._search.share < 1:
+        if self._search.share < 1 or not self.problem.dim:
             return False
         search, residual = self._search, fresh_residual(march)
         search.residual = min(search.residual, residual)
@@ -114,6 +124,10 @@ class Calibration(DirectSolver):
         negligible = _NEGLIGIBLE * min(self.settings.tolerance, _LOOSEST) if search.share == 1 else _NEAR
         late = self.budget.spent() > _SEARCHING * self.budget.total
         cut_short = self._outgrown(march) or search.iterations >= _MAX_ITERATIONS or late
+        # Where there are other guesses to try, one that is getting nowhere is soon given up.
+        lost = not (self.problem.dim or search.found) and search.iterations >= _PATIENCE and self._is_suspect(misfit)
+        if lost and self._look_further(march, misfit):
+            return self._start_afresh()
         if sensitivities is None or reach(inference.step(values, misfit, sensitivities)) > negligible:
             rough = search.far and not cut_short
             sensitivities = inference.sensitivities(misfit_at, values, misfit if rough else None)
@@ -130,13 +144,11 @@ class Calibration(DirectSolver):
                 return self._adopt(better)
             search.damping *= _DAMPING_RISE
         if not search.found and (search.rival or not cut_short) and self._look_further(march, misfit):
-            search.damping, search.iterations, search.far, search.residual = _FIRST_DAMPING, 0, True, math.inf
-            self.inference, self._sensitivities = Inference(self.scales, search.share), None
-            return
+            return self._start_afresh()
         search.far, search.found = cut_short, search.found or not cut_short
         search.damping = _FIRST_DAMPING if cut_short else LEAST_DAMPING
         if self._sensitivities is None:
-            return  # standard errors need accurate ones, which the next step takes
+            return None  # standard errors need accurate ones, which the next step takes
         unsettled = np.abs(inference.step(values, misfit, sensitivities) - values)
         if search.report:
             unsettled += np.abs(values - list(search.report["unknowns"].values()))
@@ -144,13 +156,19 @@ class Calibration(DirectSolver):
         search.pass_seconds = (self.budget.spent() - self._level_began) / search.passes
         search.iterations, search.passes, search.residual = 0, 1, math.inf
         self._sensitivities = None if cut_short else self._sensitivities
-        super()._close_level(march, settled=not cut_short)
+        return super()._close_level(march, settled=not cut_short)
+
+    def _start_afresh(self) -> None:
+        search = self._search
+        search.damping, search.iterations, search.far, search.residual = _FIRST_DAMPING, 0, True, math.inf
+        self.inference, self._sensitivities = Inference(self.scales, search.share), None
 
     def _look_further(self, march: March, misfit: Array) -> bool:
         """Set up another fit if this one may be a false minimum.
 
         A wave that is out by half a period pulls the wrong way, and it is least out early on. So the second
-        attempt fits the earliest measurements, then twice as many, and so on. The better attempt stands.
+        attempt fits the earliest measurements, then twice as many, and so on. Where a pass is cheap, further attempts
+        start from other guesses. The best attempt stands.
         """
         search, objective, in_time = (
             self._search,
@@ -160,15 +178,45 @@ class Calibration(DirectSolver):
         if search.share < 1:
             search.share = 2 * search.share if in_time else 1.0
             return True
-        if search.rival is None and in_time and self.inference.faults(misfit, _SUSPECT):
-            search.rival, search.share = (march.problem.values.tolist(), objective), _FIRST_SHARE
-            posed = self.loss, self.scales
+        present, suspect = (march.problem.values.tolist(), objective), in_time and self._is_suspect(misfit)
+        if suspect and search.rival is None:
+            search.attempts = self._attempts(march)
+        if suspect and search.attempts:
+            search.rival = min(search.rival or present, present, key=lambda fit: fit[1])
+            values, search.share = search.attempts.pop(0)
         elif search.rival is not None and search.rival[1] < objective:
-            search.rival, posed = (search.rival[0], math.inf), self._pose(np.array(search.rival[0]))
+            values, search.rival, search.attempts = search.rival[0], (search.rival[0], math.inf), []
         else:
             return False
-        self._adopt(self._again(march, *posed, adapt=True))
+        first = values == self.problem.values.tolist()
+        self._adopt(
+            self._again(march, *((self.loss, self.scales) if first else self._pose(np.array(values))), adapt=True)
+        )
         return True
+
+    def _is_suspect(self, misfit: Array) -> bool:
+        return bool(self.inference.faults(misfit, _SUSPECT))
+
+    def _attempts(self, march: March) -> list[tuple[list[float], float]]:
+        """The first guesses to try next, each with the share of the measurements that it starts on."""
+        own, others = (self.problem.values.tolist(), _FIRST_SHARE), [] if self.problem.dim else self._screened(march)
+        return [*((values, 1.0) for values in others), own, *((values, _FIRST_SHARE) for values in others[:2])]
+
+    def _screened(self, march: March) -> list[list[float]]:
+        """The best few of many guesses around the user's, within any bounds."""
+        guess, (low, high), scored = self.problem.values, self.inference.bounds, []
+        shares = sobol(_SCREENED, len(guess), [14])
+        around = np.where(guess != 0, guess * _REACH ** (2 * shares - 1), self.scales.units * _REACH * (2 * shares - 1))
+        with np.errstate(invalid="ignore"):
+            within = np.where(np.isfinite(high - low), low + (high - low) * shares, np.clip(around, low, high))
+        for values in np.where((low < around) & (around < high), around, within):
+            if self.budget.spent() > self.budget.total / 3:
+                break
+            with suppress(RunError, np.linalg.LinAlgError):
+                plan = march.plan._replace(controller=AdaptiveSteps(_ROUGH_TARGET, allowance=_ROUGH_STEPS))
+                trial = March(self.loss.given(values, self.loss.scales), self.scales, plan).begin().finish()
+                scored.append((self.inference.objective(self._misfit(trial)), values.tolist()))
+        return [values for objective, values in sorted(fit for fit in scored if math.isfinite(fit[0]))[:_RESTARTS]]
 
     def _try(self, march: March, values: Array, objective: float) -> March | None:
         """The pass at other values, if it fits the measurements better."""

@@ -57,7 +57,9 @@ def continued(system: System, start: Tensor, directions: Tensor, tolerance: floa
     for _ in range(_MOST_STAGES):
         share = min(1.0, done + stride)
         system.shift(start, 1 - share)
-        minimum = Newton(system).minimise(c, directions, 0.0, 1.0, tolerance if share == 1 else max(tolerance, _ON_THE_WAY))
+        minimum = Newton(system).minimise(
+            c, directions, 0.0, 1.0, tolerance if share == 1 else max(tolerance, _ON_THE_WAY)
+        )
         best = minimum if share == 1 else best
         if minimum.converged:
             c, done, stride = minimum.c, share, 2 * stride

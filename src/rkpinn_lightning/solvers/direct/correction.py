@@ -155,7 +155,9 @@ class ErrorEquation:
         if not problem.dim:
             return Constant()
         if problem.dim not in _SPLINES:
-            return Piecewise.coarsest(problem, _PIECEWISE_DEGREE) if problem.materials else Modes.lowest(problem, _MODES)
+            return (
+                Piecewise.coarsest(problem, _PIECEWISE_DEGREE) if problem.materials else Modes.lowest(problem, _MODES)
+            )
         sampler = Sampler(Loss(problem, solution.grid.scheme, self.scales), solution.grid, 1, 1, 1)
         residual = sampler.residual_map(solution.trial, [7], solution.device)
         degree, cells = _SPLINES[problem.dim]

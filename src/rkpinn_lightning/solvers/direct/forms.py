@@ -123,7 +123,9 @@ class Form:
             start = size = 0.0
         if slab in self._timed and self._timed[slab][0] == (start, size):
             return self._timed[slab][1]
-        fixed = self._fixed[slab] if slab in self._fixed else self._stages.fixed((slab.geometry | self._factor).__getitem__)
+        fixed = (
+            self._fixed[slab] if slab in self._fixed else self._stages.fixed((slab.geometry | self._factor).__getitem__)
+        )
         timed = self._stages.in_time(fixed, self._times(start, size, self.rule.at))
         if self._keeps:
             self._fixed[slab], self._timed[slab] = fixed, ((start, size), timed)

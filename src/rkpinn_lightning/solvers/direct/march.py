@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, replace
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,7 +17,7 @@ from torch.nn.functional import pad
 from ...loss import INITIAL, INTERIOR, Loss, Term
 from ...problem import VALUE, Array, Scales, algebra
 from ...problem.regularisation import Regularisation
-from ...schemes import TimeGrid
+from ...schemes import Scheme, TimeGrid
 from ...schemes.nodes import lagrange, to_legendre
 from ...spaces.basis import Basis, Residuals
 from ...spaces.expansion import Expansion
@@ -103,6 +104,12 @@ def _in_time(matrix: Tensor, c: Tensor) -> Tensor:
     """`matrix @ c` for coefficients (basis functions, nodes, states), as one large product and not many small ones."""
     each_state = torch.kron(matrix.contiguous(), torch.eye(c.shape[2], dtype=c.dtype))
     return (c.flatten(1) @ each_state.T).view(len(c), -1, c.shape[2])
+
+
+@lru_cache(maxsize=256)
+def _extrapolation(scheme: Scheme, ratio: float) -> Tensor:
+    """From one interval's nodes to those of the next, which is so many times as long."""
+    return torch.tensor(lagrange(scheme.nodes, 1 + scheme.nodes * ratio))
 
 
 def _missing_mode(last: Tensor) -> float:
@@ -200,10 +207,10 @@ class March:
         onto_ties, directions = self._ties[key]
         guesses = [last[:, -1:].expand(-1, len(nodes), -1)]
         if len(self.pieces) > 1 and not system.linear:
-            guesses.append(_in_time(torch.tensor(lagrange(nodes, 1 + nodes * size / (start - self.knots[-2]))), last))
+            guesses.append(_in_time(_extrapolation(self.scheme, size / (start - self.knots[-2])), last))
         guesses = [(guess.flatten(1) @ onto_ties).view(guess.shape) for guess in guesses]
         if len(guesses) > 1:
-            guesses.sort(key=lambda c: sum(float(s.sum()) for s in system.squares(c, start, size).values()))
+            guesses.sort(key=lambda c: sum(float(s.sum()) for s in newton.squares(c, start, size).values()))
         return newton.minimise(guesses[0], directions, start, size, self._tolerance)
 
     @property
@@ -265,8 +272,9 @@ class March:
 
     def _last_modes(self, c: Tensor, size: float) -> Tensor:
         """The sizes of the last four Legendre modes of the solution on the next interval."""
-        sizes = None if self.problem.dim else self.system.sizes_near(c)
-        return self.system.norms(_in_time(self._modes[-4:], c - self._rest), sizes).cpu() / self._growth
+        if isinstance(self.newton, Collocation):
+            return (self._modes[-4:] @ c[0] / torch.from_numpy(self.newton.sizes(c[0].numpy()))).abs().amax(dim=1)
+        return self.system.norms(_in_time(self._modes[-4:], c - self._rest)).cpu() / self._growth
 
     def _error_in_time(self, c: Tensor, size: float) -> float:
         """That of the next interval, as far as it lasts."""

@@ -83,6 +83,10 @@ class Newton:
             self._solvers[size] = ConjugateGradients(self.system, self._axes, jacobians, directions)
         return self._solvers[size]
 
+    def squares(self, c: Tensor, start: float, size: float) -> Squares:
+        """The loss by its parts."""
+        return self.system.squares(c, start, size)
+
     def minimise(self, c: Tensor, directions: Tensor, start: float, size: float, tolerance: float) -> Minimum:
         """Iterate from `c`, along `directions` (directions, nodes, states) only, until a step is within `tolerance`."""
         c, directions = c.to(self.system.device), directions.to(self.system.device)

@@ -45,7 +45,12 @@ _ROUNDING = 0.87  # that number is then rounded up, on average by the reciprocal
 _SNAPSHOTS, _SNAPSHOT_VALUES = (6, 40), 2e5  # the times of a level that guide its refinement: fewer if they are large
 _LAYER_POWER = 4  # a layer thins by this power of the cells' refinement: it needs only a few more for each decade
 _RESOLVED_FRONT = 3e-3  # below this residual the cells have room to spare, and a front thins faster than they do
-_ODE_TARGET, _ODE_FALL, _ODE_STEPS = 1e-4, 30, 20_000  # without space, steps are cheap: the first target, its fall, their number
+_ODE_TARGET, _ODE_FALL, _ODE_STEPS = (
+    1e-4,
+    30,
+    20_000,
+)  # without space, steps are cheap: the first target, its fall, their number
+_ODE_HALVINGS = 64  # chemical kinetics span so many scales
 BLOWN_UP = 1e30  # a residual that cannot guide refinement
 
 
@@ -85,7 +90,7 @@ class Refiner:
         sizes, (loss, scales) = state_sizes(scales), regularised(loss, scales, regularisation)
         problem = loss.problem
         if not problem.dim and self.knots is None:
-            return Plan(Constant(), sizes, AdaptiveSteps(_ODE_TARGET, allowance=_ODE_STEPS))
+            return Plan(Constant(), sizes, AdaptiveSteps(_ODE_TARGET, allowance=_ODE_STEPS, finest=_ODE_HALVINGS))
         for kind in self._kinds(problem):
             basis = kind.coarsest(problem, self.settings.degree or 0)
             for _ in range(_FIRST_ROUNDS * bool(problem.initial)):

@@ -12,6 +12,7 @@ from ...loss import Loss
 from ...problem.features import ROUND_OFF
 
 _MOST_HALVINGS = 36  # so that the number of the shortest steps in the time span is exact in float64
+_LEAST_STEP = 1e-12  # of the time itself, where more halvings are allowed: a shorter step would be lost in rounding
 _HALVINGS_AT_ONCE = 3
 _DOUBLING_MARGIN = 0.7  # a step is doubled if its error would still be within this share of the target
 _MOST_FAILURES = 20  # of Newton's method in a pass, after which shorter steps are taken not to help it
@@ -76,7 +77,7 @@ class AdaptiveSteps(StepController):
     """Halves and doubles the step, which is the time span over `base` · 2^`depth`: few sizes, so few factors.
 
     Past `allowance` steps the target gives way, so that a pass in too coarse a basis still ends soon. `ticks` counts
-    the time in the shortest possible steps, so it is exact. The count starts again wherever the data jump, which is
+    the time in the shortest possible steps, of the depth `finest`, so it is exact. The count starts again wherever the data jump, which is
     always the end of a step.
     """
 
@@ -88,6 +89,7 @@ class AdaptiveSteps(StepController):
     failures: int = 0
     least_depth: int = 0
     origin: float | None = None
+    finest: int = _MOST_HALVINGS
 
     def start(self, loss: Loss) -> Self:
         self._time, self._order = loss.problem.features.time, loss.scheme.stages + 1
@@ -97,13 +99,14 @@ class AdaptiveSteps(StepController):
         return self
 
     def _may_shorten(self, knots: Sequence[float]) -> bool:
-        return self.depth < _MOST_HALVINGS and len(knots) < 2 * self._most
+        seen = self.finest == _MOST_HALVINGS or self._next(knots)[0] > _LEAST_STEP * abs(knots[-1])
+        return self.depth < self.finest and len(knots) < 2 * self._most and seen
 
     def _next(self, knots: Sequence[float]) -> tuple[float, float]:
         """The size and the end of a step at the present depth."""
         ends, size = self._time.ends, self._duration / (self.base << self.depth)
-        ticks, stop = self.ticks + (1 << (_MOST_HALVINGS - self.depth)), ends[np.searchsorted(ends, knots[-1], "right")]
-        end = cast(float, self.origin) + self._duration * (ticks / (self.base << _MOST_HALVINGS))
+        ticks, stop = self.ticks + (1 << (self.finest - self.depth)), ends[np.searchsorted(ends, knots[-1], "right")]
+        end = cast(float, self.origin) + self._duration * (ticks / (self.base << self.finest))
         if end < stop - _SLIVER * size:
             return size, end
         # What is left before a break is rounded, so that pulses which repeat share their factors. It is rounded down,
@@ -113,7 +116,7 @@ class AdaptiveSteps(StepController):
         return size if whole else float(f"{left * (1 - SHORTFALL / 2):.11e}"), float(stop)
 
     def propose(self, knots: Sequence[float]) -> float:
-        while self.depth < _MOST_HALVINGS and not self._time.allows(knots[-1], self._next(knots)[1]):
+        while self.depth < self.finest and not self._time.allows(knots[-1], self._next(knots)[1]):
             self.depth += 1
         return self._next(knots)[0]
 
@@ -125,11 +128,11 @@ class AdaptiveSteps(StepController):
             halvings = math.ceil(math.log2(error / target) / order) if target < error < math.inf else 1
             halvings = max(halvings, self._in_a_row)
             tried = math.floor(math.log2(self._duration / self.base / size) + _SLIVER)  # deeper, if it was cut short
-            self.depth = min(_MOST_HALVINGS, max(self.depth, tried) + min(halvings, _HALVINGS_AT_ONCE))
+            self.depth = min(self.finest, max(self.depth, tried) + min(halvings, _HALVINGS_AT_ONCE))
             return None
         self._in_a_row = 0
         self.first_depth = self.first_depth if len(knots) > 1 else self.depth
-        self.ticks += (ticks := 1 << (_MOST_HALVINGS - self.depth))
+        self.ticks += (ticks := 1 << (self.finest - self.depth))
         if end in self._time.breaks:
             self.ticks, self.origin = 0, end
         roomy = error * 2**order < _DOUBLING_MARGIN * target
@@ -138,14 +141,18 @@ class AdaptiveSteps(StepController):
         return end
 
     def restarted(self) -> Self:
-        return type(self)(self.target, self.base, self.first_depth, self.allowance, least_depth=self.least_depth)
+        return type(self)(
+            self.target, self.base, self.first_depth, self.allowance, least_depth=self.least_depth, finest=self.finest
+        )
 
     def following(self, target: float, steps: int, fewest: float) -> Self:
         wanted = (fewest or self.base * LEAST_SHORTENING) * (1 - 1e-9)
         base = min(_BASES, key=lambda base: math.log2(base / wanted) % 1)
         least = max(0, math.ceil(math.log2(wanted / base))) if fewest else 0
         depth = max(least, self.first_depth - (base > self.base))
-        return type(self)(target, base, depth, max(self.allowance, _ALLOWANCE_GROWTH * steps), least_depth=least)
+        return type(self)(
+            target, base, depth, max(self.allowance, _ALLOWANCE_GROWTH * steps), least_depth=least, finest=self.finest
+        )
 
 
 def restore_controller(state: Mapping[str, Any]) -> StepController:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -22,7 +21,6 @@ _CONSTRAINT_PENALTY = 1e2  # for an equation such as u_t = v, where it is not me
 _DEFINING = 1e3  # for one that defines a state. With less, the others bend it to smooth over their own jumps
 _AT_A_POINT = 1e6  # then for a value at an end of a line. With the usual one, such bending can feed on itself
 _SCALAR_PENALTY = 1e4  # for a scalar equation or an integral, which can be met exactly
-_ABSOLUTE = 1e-6  # of its size: below this, a state of an ordinary differential equation is judged absolutely
 _BALANCED = {False: 1e2, True: 1e1}  # for a balanced condition, on faces and inside. Flows hardly depend on these
 _TOUCHED = 1e-3  # a term touches the functions on which its diagonal is over this share of its largest
 
@@ -67,10 +65,19 @@ class System:
         self.basis, self.blocks, self.base, self.kinematic = basis, blocks, base, kinematic
         self.lumped: Sequence[int] = scales.problem.lumped if scales else ()
         timed = [block for block in blocks if block.region.name != INITIAL]
-        factors = point_weights(timed, self._leading(), scales, basis) if scales and basis.balanced and self._leading() else {}
+        factors = (
+            point_weights(timed, self._leading(), scales, basis)
+            if scales and basis.balanced and self._leading()
+            else {}
+        )
         self.device, layout = blocks[0].index.device, (len(blocks[0].region.nodes), len(sizes))
         self.sizes = sizes.to(self.device)
-        self.forms = [Form(t, b, *layout, base, factors.get(t)) for b in blocks for t in b.region.terms if base or t not in kinematic]
+        self.forms = [
+            Form(t, b, *layout, base, factors.get(t))
+            for b in blocks
+            for t in b.region.terms
+            if base or t not in kinematic
+        ]
         self._holding = [form for form in self.forms if form.uniform or form.varying]  # n_x * u holds nothing on top
         self.linear = all(form.linear for form in self.forms)
         self.constant_jacobian = self.linear and not any(s.uses("time") for f in self.forms for s in f.varying.values())
@@ -92,15 +99,6 @@ class System:
             if share:
                 found = form.residuals(c.to(self.device).flatten(1), 0.0, 1.0, False)
                 form.shifts = {slab: share * residual for slab, residual, _ in found}
-
-    def sizes_near(self, c: Tensor) -> Tensor:
-        """The `sizes` for an interval of ordinary differential equations: relative to the states' present values.
-
-        A small state, such as the first few cases of an epidemic, can grow and take its relative error along.
-        """
-        present = c.abs().amax(dim=(0, 1))
-        sizes = torch.maximum(self.sizes, (c - c[:, :1]).abs().amax(dim=(0, 1)))
-        return torch.where(self.sizes.isfinite(), present.clamp(_ABSOLUTE * self.sizes, sizes), math.inf)
 
     def squares(self, c: Tensor, start: float, size: float) -> Squares:
         """The loss by its parts."""
@@ -159,7 +157,9 @@ class System:
 
     def _leading(self) -> list[Term]:
         """The equations that evolve, or else those of the highest order."""
-        inner = [term for term in self.blocks[0].region.terms if term not in self.kinematic and self.is_distributed(term)]
+        inner = [
+            term for term in self.blocks[0].region.terms if term not in self.kinematic and self.is_distributed(term)
+        ]
         derivatives = {term: [leaf.data[1] for leaf in term.parts[0][0].fields] for term in inner}
         order = max((d.order for each in derivatives.values() for d in each), default=0)
         evolving = [term for term in inner if any(d.time for d in derivatives[term])]
