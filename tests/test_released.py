@@ -127,9 +127,9 @@ def test_a_released_name_takes_its_released_arguments(name, released):
     present = parameters(member)
     for position, (argument, kind, default) in enumerate(released):
         if kind == "POSITIONAL_OR_KEYWORD":
-            assert present[position] == [argument, kind, default]
-        else:
-            assert [argument, default] in [[a, d] for a, k, d in present if k in (kind, "POSITIONAL_OR_KEYWORD")]
+            assert present[position][:2] == [argument, kind]
+        (now,) = (d for a, k, d in present if a == argument and k in (kind, "POSITIONAL_OR_KEYWORD"))
+        assert default in (None, now)  # an argument that was required may have gained a default
     added = [entry for entry in present if entry[0] not in [argument for argument, _, _ in released]]
     assert all(default is not None or kind.startswith("VAR") for _, kind, default in added)
 

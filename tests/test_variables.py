@@ -25,7 +25,7 @@ def test_an_expression_knows_only_its_variables_and_space_excludes_the_parameter
     scope, x = Scope(FAMILY), np.array([[0.5, 2.0]])
     for text, value in {"laplace(x^2*nu^2)": 8, "diff(x*nu^3, nu)": 6, "sum(x[i])": 0.5}.items():
         assert evaluate_on(scope.scalar(text), x).item() == value
-    with pytest.raises(InputError, match="unknown name 't'"):
+    with pytest.raises(InputError, match="'t' needs time"):
         scope.scalar("x*t")
     with pytest.raises(InputError, match="'nu' is already in use"):
         scope.define("nu", scope.scalar(1))

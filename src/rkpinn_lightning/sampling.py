@@ -56,11 +56,11 @@ class Sampler:
                 )
                 batch[name] = Sample.of(points, self.grid.knots[:1], np.ones(1))
             elif name == INTERIOR:
-                batch[name] = self._in_time(self._in_space((), self.points * repeat, stream, focus))
+                batch[name] = self.in_time(self._in_space((), self.points * repeat, stream, focus))
             elif region.rule is not None:
-                batch[name] = self._in_time(self._repeated(region.rule, stream))
+                batch[name] = self.in_time(self._repeated(region.rule, stream))
             elif region.faces:
-                batch[name] = self._in_time(self._in_space(region.faces, self.boundary_points * repeat, stream))
+                batch[name] = self.in_time(self._in_space(region.faces, self.boundary_points * repeat, stream))
             elif self.rows:
                 rows = np.random.default_rng(stream).permutation(len(self.loss.measurements.data.t))[: self.rows]
                 batch[name] = self.loss.measurements.sample(rows, self.grid)
@@ -95,7 +95,8 @@ class Sampler:
         on = self._in_space(faces, self.boundary_points, seed)
         return _joined(inside, replace(on, weights=on.weights * self.loss.problem.domain.volume / on.weights.sum()))
 
-    def _in_time(self, points: Points) -> Sample:
+    def in_time(self, points: Points) -> Sample:
+        """Some points with their intervals."""
         starts, step_sizes = self.grid.knots[:-1], self.grid.step_sizes
         if self.all_intervals and not self.grid.scheme.scattered:
             return Sample.of(points, starts, step_sizes)
@@ -111,7 +112,7 @@ class Sampler:
         domain = self.loss.problem.domain
         x = domain.cell_centres(CELLS[domain.dim])
         points = Points(x, np.ones(len(x)), np.random.default_rng(list(seed)).permutation(sobol(len(x), 1, seed)[:, 0]))
-        whole = replace(self, all_intervals=False)._in_time(points)
+        whole = replace(self, all_intervals=False).in_time(points)
         squares = []
         for first in range(0, len(x), _CHUNK):
             sample = whole.share(slice(first, first + _CHUNK)).to(device)

@@ -30,8 +30,8 @@ _FITTED = 0.1  # of a range: fitting the initial data finds a wider shape, and p
 ROUND_OFF = 1e-14  # of a variable's largest value: a break is known to within this
 _PROBES, _VISIBLE = 2**13, 3e-3  # a shape is beyond the knots if a smaller share of the points that follow them see it
 _PATH = 1024  # points between which initial values are searched for a jump
-_MOST_KINKS = {(True, 0): 10_000, (True, 1): 1000, (False, 0): 500, (False, 1): 24}
-"""Those of a table that are followed, in time and in space, in under two dimensions and in more. Each costs a step or cells."""
+_MOST_KINKS = {(True, 0): 10_000, (True, 1): 1000, (False, 0): 500, (False, 1): 12}
+"""Those of a table that are followed: by whether they are in time, and whether space has over one dimension."""
 
 _LINEAR = ("region", "add", "mul", "where", "constant", "unknown", "coordinate", "time", "normal")
 
@@ -217,7 +217,7 @@ class Features:
                     self._add(along[0], () if key in self.missed or places is None else places)
             if node.op in algebra.JUMPS and len(own) == 1:
                 stepped.add(node)
-            elif node.op == "table" and switch_of(node, 1):
+            elif node.op == "table" and (switch_of(node, 1) or node.data[1]):
                 stepped.update([node] * algebra.jumps(node))
             elif _is_nonlinear(node) and not _is_stepped(node, stepped):
                 slanted |= node.op in algebra.JUMPS

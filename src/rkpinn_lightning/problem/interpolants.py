@@ -20,8 +20,8 @@ from .variables import SLACK, Array, Mask
 
 DEGREES = {"previous": 0, "linear": 1, "cubic": 3}
 MOST_RADIAL = 4000  # rows of a scattered cubic table, whose fit takes a dense matrix
-_OUTLINE = {2: 128, 3: 24}  # ticks along each axis at which a scattered table is summarised
-_PAIRS = 2**22  # of points and rows at a time
+_OUTLINE = {2: 160, 3: 32}  # ticks along each axis of the grid for a scattered table
+_FAITHFUL = 1e-2  # of their range: the most by which that grid may miss the values
 
 
 class Interpolant(ABC):
@@ -105,70 +105,53 @@ _SHAPES = {
 
 
 class Scattered(Interpolant):
-    """`values` at any `points` (rows, arguments): linear on Delaunay's triangles, or the smooth spline of cubed distances.
+    """`values` at any `points` (rows, arguments). Its range is their convex hull.
 
-    Its range is the convex hull of the points. Each argument is measured in shares of its own range.
+    It is linear on Delaunay's triangles. Or it is the smoothest cubic spline through the points, tabulated on a grid
+    since that is a thousand times faster. Each argument is measured in shares of its own range.
     """
 
     gridded = False
 
     def __init__(self, name: str, points: Array, values: Array, degree: int) -> None:
+        from scipy.interpolate import RBFInterpolator
         from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
         self.name, self.degree, self._low, self._sides = name, degree, points.min(axis=0), np.ptp(points, axis=0)
         self.axes = [np.linspace(a.min(), a.max(), _OUTLINE[points.shape[1]]) for a in points.T]
-        self._points = unit = (points - self._low) / self._sides
+        unit = (points - self._low) / self._sides
         try:
             self._hull = ConvexHull(unit).equations
         except QhullError:
             raise InputError("the points lie on a line or in a plane. Tabulate it against fewer arguments.") from None
-        affine = np.column_stack([unit, np.ones(len(unit))])
         if degree == 1:
             self._mesh, self._nearest = Delaunay(unit), KDTree(unit)
-            corners = self._mesh.simplices
+            corners, affine = self._mesh.simplices, np.column_stack([unit, np.ones(len(unit))])
             planes = (np.linalg.pinv(affine[corners]) @ values[corners, None])[..., 0]
             self._planes = np.vstack([planes, np.column_stack([0 * unit, values])])  # then those outside the hull
-        else:
-            cubes, zeros = np.linalg.norm(unit[:, None] - unit, axis=2) ** 3, np.zeros(2 * affine.shape[1:])
-            matrix = np.block([[cubes, affine], [affine.T, zeros]])
-            self._weights, self._plane = np.split(np.linalg.solve(matrix, np.append(values, zeros[0])), [len(unit)])
+            return
+        grid = (np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1) - self._low) / self._sides
+        smooth = RBFInterpolator(unit, values, kernel="cubic")(grid.reshape(-1, unit.shape[1]))
+        self._spline = Gridded(name, self.axes, smooth.reshape(grid.shape[:-1]), degree)
+        if np.abs(self._spline(list(torch.tensor(points.T))).numpy() - values).max() > _FAITHFUL * np.ptp(values):
+            raise InputError("the values are too rough or too crowded for a smooth surface. Use 'linear'.")
 
     def misses(self, points: Array, slack: float = SLACK) -> Mask:
         unit = (points - self._low) / self._sides
         return np.asarray((unit @ self._hull[:, :-1].T + self._hull[:, -1] > slack).any(axis=-1))
 
     def _inside(self, args: Sequence[Tensor], orders: Sequence[int]) -> Tensor:
+        if self.degree == 3:
+            return self._spline._inside(args, orders)
         x = torch.stack(list(args), dim=-1).reshape(-1, len(args))
-        x, taken = (x - x.new_tensor(self._low)) / x.new_tensor(self._sides), np.repeat(range(len(args)), orders)
-        if self.degree == 1:
-            places = x.detach().cpu().numpy()
-            if (outside := (which := self._mesh.find_simplex(places)) < 0).any():
-                which[outside] = len(self._mesh.simplices) + self._nearest.query(places[outside])[1]
-            values = _affine(x, x.new_tensor(self._planes[which]), taken)
-        else:
-            parts = [self._radial(part, taken) for part in x.split(math.ceil(_PAIRS / len(self._points)))]
-            values = torch.cat(parts) + _affine(x, x.new_tensor(self._plane), taken)
-        return values.view(args[0].shape) / float(self._sides[taken].prod())
-
-    def _radial(self, x: Tensor, taken: np.ndarray) -> Tensor:
-        gaps = x[:, None] - x.new_tensor(self._points)
-        r = (gaps.square().sum(dim=2) + 1e-300).sqrt()
-        match taken.tolist():
-            case []:
-                terms = r**3
-            case [i]:
-                terms = 3 * r * gaps[..., i]
-            case [i, j]:
-                terms = 3 * (r * (i == j) + gaps[..., i] * gaps[..., j] / r)
-            case _:
-                raise InputError(f"the scattered table '{self.name}' has only two derivatives. Put it on a grid.")
-        return terms @ x.new_tensor(self._weights)
-
-
-def _affine(x: Tensor, planes: Tensor, taken: np.ndarray) -> Tensor:
-    if len(taken):
-        return 0 * x[:, 0] + planes[..., int(taken[0])] * (len(taken) == 1)
-    return (x * planes[..., :-1]).sum(dim=1) + planes[..., -1]
+        x = (x - x.new_tensor(self._low)) / x.new_tensor(self._sides)
+        places = x.detach().cpu().numpy()
+        if (outside := (which := self._mesh.find_simplex(places)) < 0).any():
+            which[outside] = len(self._mesh.simplices) + self._nearest.query(places[outside])[1]
+        planes, axis = x.new_tensor(self._planes[which]), int(np.argmax(orders))
+        if sum(orders):
+            return (planes[:, axis] * (sum(orders) == 1) / self._sides[axis]).view(args[0].shape)
+        return ((x * planes[:, :-1]).sum(dim=1) + planes[:, -1]).view(args[0].shape)
 
 
 def interpolate(name: str, points: Array, values: Array, degree: int) -> Interpolant:

@@ -141,7 +141,7 @@ class Problem:
         exact = reader.functions("exact", reader.parts, [0, 0.25, 0.5, 0.75, 1])
         self.exact = {self.fields[index]: value for index, value in exact.items()}
         self.tables: dict[str, Table] = {f"tables.{key}": table for key, table in reader.tables.items()}
-        self.spec = with_tables(self.spec, lambda key, given: given.path if isinstance(given, Table) else given)
+        self.spec |= with_tables(self.spec, lambda key, given: given.path if isinstance(given, Table) else given)
         with located("problem.reference"):
             self.reference = self._read_reference(reader, reference)
         with located("problem.observations"):

@@ -7,7 +7,7 @@ one level of a solve to the next, so the change between levels shows the error t
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -35,7 +35,7 @@ class Regularisation:
     Attributes:
         width: That of layers and fronts, as a share of the space or the time that is there for them.
         speed: By how much the speed of waves changes across a jump that needs a viscosity, or 0 if none does.
-        mixed: Whether nonlinear fluxes are states of their own. That changes no solution, but spares Newton's method
+        mixed: Whether fluxes with awkward coefficients are states of their own. That changes no solution, but spares Newton's method
             the second derivatives of a coefficient.
         shock: Whether a shock has been seen.
     """
@@ -52,7 +52,8 @@ class Regularisation:
         Beyond one dimension a layer costs more than it saves, unless the problem has no meaning without it.
         """
         needed = problem.dim == 1 or any(start.evolves for start in boundary_starts(problem))
-        return cls(LAYER_WIDTH) if needed and has_jumps(problem) else cls()
+        mixed = any(condition.uses("table") for condition in problem.equations) and can_be_mixed(problem, _has_kinks)
+        return cls(LAYER_WIDTH * (needed and has_jumps(problem)), mixed=mixed)
 
     def thinner(self, factor: float) -> Regularisation:
         """This with the width divided by a factor."""
@@ -223,21 +224,31 @@ def _add_viscosity(problem: Problem, viscosity: float) -> None:
     problem.boundary = parts
 
 
-def _diffuses_nonlinearly(flux: tuple[Expr, ...]) -> bool:
-    return any(leaf.data[1].order and algebra.partial(part, leaf).fields for part in flux for leaf in part.fields)
+def _has_kinks(coefficient: Expr) -> bool:
+    """Whether a coefficient holds a table with kinks that no knots can follow, so that its derivative is rough."""
+    tables = [node for node in coefficient.nodes if node.op == "table" and node.data[0].degree == 1]
+    return any(table.fields or sum(node.op == "coordinate" for node in table.nodes) > 1 for table in tables)
 
 
-def can_be_mixed(problem: Problem) -> bool:
-    """Whether the mixed form differs from the problem."""
+def _is_awkward(coefficient: Expr) -> bool:
+    return bool(coefficient.fields) or _has_kinks(coefficient)
+
+
+def _diffuses(flux: tuple[Expr, ...], awkward: Callable[[Expr], bool] = _is_awkward) -> bool:
+    return any(leaf.data[1].order and awkward(algebra.partial(part, leaf)) for part in flux for leaf in part.fields)
+
+
+def can_be_mixed(problem: Problem, awkward: Callable[[Expr], bool] = _is_awkward) -> bool:
+    """Whether the mixed form differs from the problem, through a coefficient that is nonlinear or has kinks."""
     return not (problem.velocities or problem.lumped or problem.materials) and any(
-        _diffuses_nonlinearly(law.flux) for law in problem.laws
+        _diffuses(law.flux, awkward) for law in problem.laws
     )
 
 
 def _add_fluxes(problem: Problem) -> None:
     dim, states, equations, definitions = problem.dim, list(problem.states), list(problem.equations), []
     for number, law in enumerate(problem.laws):
-        if _diffuses_nonlinearly(law.flux):
+        if _diffuses(law.flux):
             terms = [algebra.differentiate(law.density, TIME_AXIS, dim), law.rest]
             for axis, part in enumerate(law.flux):
                 terms.append(algebra.field(len(states), Derivative((axis,))))

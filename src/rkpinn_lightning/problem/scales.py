@@ -5,6 +5,7 @@ the same problem in millimetres or metres, kelvin or Celsius, gives the same sca
 """
 
 import copy
+import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -242,6 +243,22 @@ class Scales:
         if not singular or order < (1 if faces else 2):
             return algebra.ONE
         return nearness(singular, _REACH * self.problem.domain.shortest) ** (order / 2)
+
+    @cached_property
+    def layers(self) -> Array:
+        """The width along each axis in which the highest derivatives balance the others: that of a boundary layer."""
+        problem, widths = self.problem, self.problem.domain.sides.copy()
+        typical = [algebra.constant(value) for value in self.offsets + self.amplitudes]
+        for equation, axis in itertools.product(problem.equations, range(problem.dim)):
+            frozen = {leaf: typical[leaf.data[0]] * (leaf.data[1] == VALUE) for leaf in equation.fields}
+            sizes = np.zeros((len(problem.states), 1 + problem.order))
+            for leaf in (leaf for leaf in equation.fields if set(leaf.data[1].axes) <= {axis}):
+                slope = algebra.substitute(algebra.partial(equation, leaf), frozen)
+                sizes[leaf.data[0], leaf.data[1].order] += _rms(evaluate_on(slope, self._inside))
+            for own in sizes:
+                *lower, highest = np.flatnonzero(own) if own.any() else [0]
+                widths[axis] = min([widths[axis], *((own[highest] / own[k]) ** (1 / (highest - k)) for k in lower)])
+        return widths
 
     def stiffness(self, wavenumbers: Array) -> float:
         """How many times larger the equations' terms are than their time derivatives, for waves this short."""

@@ -20,7 +20,7 @@ from .variables import SLACK, Array, Variables
 MAX_ROWS, MAX_BYTES, MAX_ARGUMENTS = 10**6, 2**27, 4
 _SIGNATURE = re.compile(r"\s*(\w+)\s*\(([^()]*)\)\s*")
 _STRAIGHT = 1e-12  # of the range of the values: a smaller bend is round-off
-_FAINT = 1e-5  # the same for a table that has too many kinks to follow them all
+_FAINT = 4.0  # the same where not all kinks can be followed, times the square of the number that can, as for a curve
 
 
 def signature(key: str) -> tuple[str, list[str]] | None:
@@ -144,7 +144,7 @@ def kinks(function: Interpolant, axis: int, most: int) -> Array:
         gaps = np.abs(values[first:last] - values[first] - shares * (values[last] - values[first])).max(axis=1)
         return -float(gaps.max()), first + int(gaps.argmax()), first, last
 
-    least = span * (_STRAIGHT if len(ticks) <= most else _FAINT)
+    least = span * (_STRAIGHT if len(ticks) <= most + 2 else _FAINT / most**2)
     pending, kept = [farthest(0, len(ticks) - 1)], list[int]()
     while len(kept) < most and -pending[0][0] > least:
         _, middle, first, last = heapq.heappop(pending)

@@ -18,6 +18,7 @@ from ..problem.domain import Domain, Points
 from ..problem.features import Detail
 from ..problem.parts import Part
 from ..problem.shapes import Face
+from ..problem.sobol import Seed
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -94,6 +95,10 @@ class Basis(ABC):
     def balanced(self) -> bool:
         """Whether the direct solve is to weigh each condition point by point."""
         return False
+
+    def probes(self, domain: Domain, count: int, seed: Seed) -> Points:
+        """Fresh points inside, at which to judge the residual where the terms are `balanced`."""
+        return domain.interior(count, seed)
 
     def thinness(self, x: Array) -> Array:
         """The factor, up to 1, that `quadrature` has put in the weights of some points (points, dim)."""

@@ -17,6 +17,7 @@ from ..problem.features import Detail
 from ..problem.materials import Partition
 from ..problem.parts import Part
 from ..problem.shapes import Face
+from ..problem.sobol import Seed
 from .basis import Basis, Design, Residuals
 from .splines import Splines
 
@@ -69,6 +70,9 @@ class Piecewise(Basis):
     @property
     def balanced(self) -> bool:
         return True
+
+    def probes(self, domain: Domain, count: int, seed: Seed) -> Points:
+        return self.splines.probes(domain, count, seed)
 
     def thinness(self, x: Array) -> Array:
         return self.splines.thinness(x)

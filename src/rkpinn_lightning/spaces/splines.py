@@ -17,12 +17,13 @@ from torch.nn.functional import pad
 
 from ..errors import InputError
 from ..problem import Array, Derivative, Problem
-from ..problem.domain import Domain, Points
+from ..problem.domain import Domain, Points, accepted
 from ..problem.features import Detail
 from ..problem.focus import initial_detail
 from ..problem.materials import Partition
 from ..problem.parts import Part
 from ..problem.shapes import Face
+from ..problem.sobol import Seed
 from ..schemes.nodes import gauss, gauss_weights
 from .basis import Design, ProductBasis, Residuals
 from .cells import FINE_ORDER, CellRules
@@ -38,11 +39,12 @@ _GRADING = 0.35  # neighbouring cells differ in size by at most about this share
 _SMALLEST_CELL = 1e-7  # of the side
 _BETWEEN_BREAKS = 3  # cells. One alone has more functions than points, and a march on it is unstable
 _MOST_CELLS = {1: 4000, 2: 200, 3: 40}  # that the data may add along an axis before anything is solved
-_AROUND_HOLES = 0.7  # the first cells at a hole in a plane, over its width. Wider ones leave an error of order one
-_THIN = 0.05  # of the largest cell. The residual in a thinner one weighs less, in proportion
-_VERY_THIN = {False: 1e-4, True: 1e-2}
-"""Of the side, by whether there are singularities. Below this it does so twice over, or round-off would hide smooth modes."""
+_AROUND_HOLES = {False: 0.7, True: 0.15}
+"""The first cells at a hole in a plane over its width, in time and steady. Wider ones leave an error of order one."""
 
+_THIN = 0.05  # of the largest cell. The residual in a thinner one weighs less, in proportion
+_VERY_THIN = 1e-4  # of the side. Below this it does so twice over, or round-off in JᵀJ would hide the smooth modes
+_THIN_STRIP = 1e-3  # the same for strips from a singularity: 1e-2 slowed a checkerboard, and 1e-4 lost a cantilever
 _SPLIT_ORDER = 6  # a cell split in n keeps n^-6 of its squared error: a low order, since rough places matter most
 _SPLITS = (1.05, 4)  # the least and the most cells that one becomes in a refinement
 _THINNING = 0.8  # and in a round of coarsening
@@ -77,7 +79,10 @@ class Splines(ProductBasis):
             raise InputError("splines are out of reach above three dimensions. Choose modes.")
         splines = cls.guided(problem, degree, FIRST_CELLS[problem.dim], [initial_detail(problem)])
         holes = [hole.bounds for hole in problem.domain.holes.values()] if problem.dim == 2 else []
-        around = [[[*hole[axis], _AROUND_HOLES * np.ptp(hole[axis])] for hole in holes] for axis in range(problem.dim)]
+        around = [
+            [[*hole[axis], _AROUND_HOLES[problem.steady] * np.ptp(hole[axis])] for hole in holes]
+            for axis in range(problem.dim)
+        ]
         if problem.features.initial_jumps:  # a narrow piece spreads through every size
             for patches, detail in zip(around, problem.features.space, strict=True):
                 patches += [[low, high, high - low] for low, high in itertools.pairwise(detail.ends)]
@@ -112,8 +117,12 @@ class Splines(ProductBasis):
         return bool(self.singular)
 
     @property
+    def _graded(self) -> bool:
+        return any(map(len, self.singular))
+
+    @property
     def _grading(self) -> float:
-        return _STEEP if any(map(len, self.singular)) else _GRADING
+        return _STEEP if self._graded else _GRADING
 
     def resolving(self, details: Sequence[Detail]) -> Splines:
         knots, breaks, most = list[Array](), list[Array](), _MOST_CELLS[len(self.knots)]
@@ -225,11 +234,24 @@ class Splines(ProductBasis):
         return knots[:-1, None] + sizes * gauss(order), sizes * gauss_weights(order)
 
     def emphasis(self, axis: int, x: Array) -> Array:
-        sizes = np.diff(knots := self.knots[axis])
-        weights = np.minimum(1, sizes / (_THIN * sizes.max())) * np.minimum(
-            1, sizes / (_VERY_THIN[any(map(len, self.singular))] * sizes.sum())
+        sizes, very_thin = (
+            np.diff(knots := self.knots[axis]),
+            _THIN_STRIP if self._graded else _VERY_THIN,
         )
+        weights = np.minimum(1, sizes / (_THIN * sizes.max())) * np.minimum(1, sizes / (very_thin * sizes.sum()))
         return weights[np.searchsorted(knots[1:-1], x)]
+
+    def probes(self, domain: Domain, count: int, seed: Seed) -> Points:
+        """Half of the places along each axis go to the cells equally, so that a residual in thin ones is seen."""
+        ranks = [(np.linspace(0, 1, len(k)) + (k - k[0]) / np.ptp(k)) / 2 for k in self.knots]
+
+        def placed(u: Array) -> Array:
+            return np.column_stack([np.interp(*each) for each in zip(u.T, ranks, self.knots, strict=False)])
+
+        u, drawn = accepted(count, domain.dim + 1, seed, lambda u: domain.contains(placed(u)))
+        each = zip(u.T, ranks, self.knots, strict=False)
+        sizes = [(np.diff(knots) / np.diff(rank))[np.searchsorted(rank[1:-1], v)] for v, rank, knots in each]
+        return Points(placed(u), np.prod(sizes, axis=0) / drawn, u[:, -1])
 
     def thinness(self, x: Array) -> Array:
         return np.prod([self.emphasis(axis, x[:, axis]) for axis in range(len(self.knots))], axis=0)

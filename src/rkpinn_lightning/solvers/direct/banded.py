@@ -61,10 +61,11 @@ class Costs(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """A banded Cholesky factor, and the weight that it gives each term."""
+    """A banded Cholesky factor, the weight that it gives each term, and what it has added to any `pinned` entries."""
 
     lower: Array
     weights: Weights
+    pinned: Tensor
 
     @property
     def bytes(self) -> int:
@@ -230,16 +231,20 @@ class BandedCholesky:
             band[:, column, rows[column:] - column] = by_column[:, column:, column]
         return band.flatten(0, 1)
 
-    def factorise(self, jacobians: Sequence[Jacobian], directions: Tensor) -> Factor:
-        """The factor for changes along `directions`, with the diagonal raised as little as makes it definite."""
+    def factorise(self, jacobians: Sequence[Jacobian], directions: Tensor, pins: Sequence[int] = ()) -> Factor:
+        """The factor for changes along `directions`, with the diagonal raised as little as makes it definite.
+
+        The entries of the diagonal at any `pins` are doubled.
+        """
         parts, damping = [self._part(Pieces.of(j.along(directions.flatten(1)))) for j in jacobians], _LEAST_DAMPING
         weights = self.system.weights((j.form, self._diagonal(*p)) for j, p in zip(jacobians, parts, strict=True))
         while True:
             band = self.band(parts, [weights[jacobian.form.term] for jacobian in jacobians])
             band[:, 0] = torch.where(band[:, 0] > 0, band[:, 0] * (1 + damping), 1.0)  # what no point sees stays put
+            band[list(pins), 0] += (pinned := band[list(pins), 0])
             try:
                 lower = scipy.linalg.cholesky_banded(band.numpy().T, True, lower=True, check_finite=False)
-                return Factor(lower, weights)
+                return Factor(lower, weights, pinned)
             except np.linalg.LinAlgError:
                 if (damping := damping * _DAMPING_RISE) > _MOST_DAMPING:
                     raise

@@ -2,6 +2,7 @@
 
 A lumped state's coefficients are one number times those of the function 1. An integral adds a few rows to J that hold
 every function, so JᵀJ is A + UᵀU, which is solved as [[A, Uᵀ], [U, -1]]. Both borders go into one Schur complement.
+A is singular if only an integral fixes a constant. So it is pinned at a few entries, which a third border takes back.
 """
 
 from collections.abc import Sequence
@@ -12,6 +13,14 @@ from torch import Tensor
 from .banded import BandedCholesky
 from .forms import Jacobian
 
+_QUARTILES = torch.tensor([0.25, 0.5, 0.75], dtype=torch.float64)
+
+
+def _pins(row: Tensor) -> list[int]:
+    """Some entries that an integral holds, spread out so that what it fixes is not tiny at them all."""
+    shares = row.abs().cumsum(0)
+    return torch.searchsorted(shares, _QUARTILES * shares[-1]).tolist()
+
 
 class Bordered:
     """The inverse of JᵀJ for changes along `directions`. Like a `Factor`, it has the `weights` of the terms."""
@@ -19,10 +28,11 @@ class Bordered:
     def __init__(self, band: BandedCholesky, jacobians: Sequence[Jacobian], directions: Tensor) -> None:
         system, moves = band.system, directions.flatten(1)
         self._ones, self._lumped = system.basis.ones(), directions[:, :, list(system.lumped)].flatten(1).any(dim=1)
-        local = [j for j in jacobians if not j.form.block.region.integral]
-        self._factor = band.factorise(
-            [j for j in local if system.is_distributed(j.form.term)], directions[~self._lumped]
-        )
+        local, integrals = ([j for j in jacobians if bool(j.form.block.region.integral) == k] for k in (False, True))
+        sums = [jacobian.along(moves).rows(len(self._ones)) for jacobian in integrals]
+        pins = sorted({pin for rows in sums for row in self._split(rows)[0] if row.any() for pin in _pins(row)})
+        in_band = [jacobian for jacobian in local if system.is_distributed(jacobian.form.term)]
+        self._factor = band.factorise(in_band, directions[~self._lumped], pins)
         self.weights = self._factor.weights
         local, rows = [j.along(moves, self.weights[j.form.term]) for j in local], []
         for unit in torch.eye(len(moves), dtype=moves.dtype)[self._lumped]:
@@ -31,11 +41,17 @@ class Bordered:
                 if any(leaf.data[0] in system.lumped for leaf in jacobian.time.leaves):
                     jacobian.add_normal(self._ones[:, None] * unit, total)
         count = len(rows)
-        for jacobian in (j for j in jacobians if j.form.block.region.integral):
-            rows += jacobian.along(moves, self.weights[jacobian.form.term]).rows(len(self._ones))
-        self._border, first = self._split(torch.stack(rows))
-        corner = -torch.eye(len(rows), dtype=moves.dtype)
-        corner[:, :count], corner[:count, count:] = first, first[count:].T
+        rows += [
+            row * self.weights[j.form.term] ** 0.5 for j, each in zip(integrals, sums, strict=True) for row in each
+        ]
+        border, first = self._split(torch.stack(rows))
+        unpinning = border.new_zeros(len(pins), border.shape[1])
+        unpinning[range(len(pins)), pins] = self._factor.pinned.sqrt()
+        self._border, corner = (
+            torch.cat([border, unpinning]),
+            moves.new_tensor([-1] * len(rows) + [1] * len(pins)).diag(),
+        )
+        corner[: len(rows), :count], corner[:count, count : len(rows)] = first, first[count:].T
         self._solved = torch.stack([self._factor.solve(row) for row in self._border])
         schur = corner - self._border @ self._solved.T
         scale = (corner.diagonal().abs() + schur.diagonal().abs()).clamp(min=1e-300).rsqrt()

@@ -20,6 +20,12 @@ _FAR_BEYOND = 10.0 ** np.arange(7)  # times the present value, at which a source
 _SUPERLINEAR = 1.2  # the least rise in the rate of growth from one of those to the next: a power of 1.08
 
 
+NOT_ISOLATED = (
+    "the equations do not fix one solution, or do so too weakly for this solver, as in a slender body. If it is free"
+    " up to a constant, a factor or a shift, add a condition such as 'integral(u) = 0' or 'at(u, ...) = 1'."
+)
+
+
 class Breakdown(RunError):
     """A pass cannot go on."""
 

@@ -18,6 +18,7 @@ from ...spaces.expansion import Expansion
 from ...spaces.trial import Query
 from .blocks import make_blocks
 from .newton import Minimum, Newton
+from .steady import SteadyNewton
 from .system import System
 
 _SHORTEST = 2.0**-12  # of a stage. One that still fails is at a fold, past which there is no solution on this branch
@@ -51,13 +52,13 @@ def starting_point(scales: Scales, basis: Basis, earlier: Expansion | None) -> T
     return ones * offsets + torch.cat(changes, dim=2)
 
 
-def continued(system: System, start: Tensor, directions: Tensor, tolerance: float) -> Minimum:
-    """The minimum of a steady system's loss that is reached from some coefficients."""
+def continued(system: System, start: Tensor, directions: Tensor, tolerance: float) -> tuple[Minimum, bool]:
+    """The minimum of a steady system's loss that is reached from some coefficients, and whether it is isolated."""
     c, done, stride, best = start, 0.0, 1.0, None
     for _ in range(_MOST_STAGES):
         share = min(1.0, done + stride)
         system.shift(start, 1 - share)
-        minimum = Newton(system).minimise(
+        minimum = (newton := SteadyNewton(system)).minimise(
             c, directions, 0.0, 1.0, tolerance if share == 1 else max(tolerance, _ON_THE_WAY)
         )
         best = minimum if share == 1 else best
@@ -69,4 +70,4 @@ def continued(system: System, start: Tensor, directions: Tensor, tolerance: floa
             break
     system.shift(start, 0.0)
     assert best is not None
-    return best
+    return best, not best.converged or bool(system.base) or newton.is_isolated(best.c, directions)

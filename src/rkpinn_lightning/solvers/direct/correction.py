@@ -8,6 +8,7 @@ that the equation gives them. A norm of the residual alone misses all three, oft
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -140,7 +141,7 @@ class ErrorEquation:
 
     def __init__(self, solution: Reconstruction, scales: Scales, basis: Basis | None = None) -> None:
         self.solution, self.scales, self.base, problem = solution, scales, _Tabulated(solution), solution.problem
-        self._regularisation = Regularisation() if basis else Regularisation.first(problem)
+        self._regularisation = Regularisation() if basis else replace(Regularisation.first(problem), mixed=False)
         self._form = self._regularisation.of(problem)
         scheme = make_scheme("gauss" if scales.conservative else "radau", _STAGES[problem.dim > 1])
         self.scheme, self.basis = STEADY if problem.steady else scheme, basis or self._basis()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from ...loss import INITIAL
+from ...loss import INITIAL, INTERIOR
 from ...problem import Scales
 from ...sampling import FRESH_POINTS, Sampler
 from ...spaces.trial import Reconstruction
@@ -24,6 +24,7 @@ _COSTLY = 5e5  # coefficients in a pass, about half a second's work: below this,
 START_SHARE = 11**-0.5  # the start is one of the 11 times that the metric `error` looks at
 _EPSILON = 1e-15  # a few units in the last place
 _FALLING = 0.9  # a residual below this share of the last one is still falling
+_STUCK = 0.95  # the same for a loss, beyond which it is not extrapolated
 _SLOW = 0.25  # and a change over this share of the last one has fallen at the second order or less
 # These were set on seeds below 3000 of benchmarks/generator.py, to cover 97% of the errors.
 _SLOW_MARGIN, _UNDAMPED_MARGIN, _STEP_MARGIN = 2.0, 1.5, 2.0
@@ -55,6 +56,9 @@ class Level:
         likely: A closer estimate than `later`, for a run that has converged. The decision to stop does not rest on it.
         at_start: The misfit to the initial data as they were posed.
         slow: Whether waves go undamped and the changes fall slowly, as where a kink travels.
+        isolated: Whether a steady solution has no others beside it, as far as round-off lets that be seen.
+        final: Whether a finer level has been tried, and lost to round-off.
+        loss: That on the pass's own points.
     """
 
     functions: int
@@ -76,6 +80,9 @@ class Level:
     likely: float = math.inf
     at_start: float = 0.0
     slow: bool = False
+    isolated: bool = True
+    final: bool = False
+    loss: float = 0.0
 
     def with_start(self, later: float) -> float:
         """An error after the start, combined with that at the start."""
@@ -93,7 +100,9 @@ def fresh_residual(march: March) -> float:
     A mean square would never fall where the data have a kink, or disagree at a corner.
     """
     expansion, total = march.expansion, 0.0
-    batch = Sampler(march.loss, expansion.grid, *FRESH_POINTS).batch([6])
+    batch = (sampler := Sampler(march.loss, expansion.grid, *FRESH_POINTS)).batch([6])
+    if expansion.basis.balanced:
+        batch[INTERIOR] = sampler.in_time(expansion.basis.probes(march.problem.domain, _POINTS, [6]))
     if not march.loss.weighted:  # the fit to the initial data is then the best that the basis allows
         batch.pop(INITIAL, None)
     batch = {name: sample for name, sample in batch.items() if not march.loss.regions[name].integral}  # too coarse
@@ -162,7 +171,8 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
     values, residual = survey.of(march.function()), fresh_residual(march)
     survey.spread = np.maximum(spread_of(values), survey.floor(values, scales, _LEAST_SPREAD))
     sizes = state_sizes(scales, survey.spread)
-    level = Level(basis.count, len(march.knots) - 1, residual, step_error=march.largest_error)
+    level = Level(basis.count, len(march.knots) - 1, residual, step_error=march.largest_error, isolated=march.isolated)
+    level.loss = sum(march.totals.values())
     level.width, level.failed_at = regularisation.width * bool(regularisation.speed), march.failed_at
     # Fitting a jump takes cells so thin that round-off spoils the later steps, and the answer does not use that fit.
     fitted = ~np.isin(survey.judged, loss.problem.features.initial_jumps)
@@ -180,12 +190,18 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
         # Two wrong answers can agree, so the residual must be small or still falling.
         # Where nothing damps it, a residual that is stuck leaves an error of its own size.
         falling = _FALLING * min(each.residual for each in levels[0 if undamped else -1 :]) * (march.failed_at is None)
-        level.reliable = residual < max(falling, tolerance if undamped else math.sqrt(tolerance))
+        # At a singularity a small one that is stuck can leave any error.
+        small = tolerance**2 if loss.problem.singularities else tolerance if undamped else math.sqrt(tolerance)
+        level.reliable = residual < max(falling, small)
         level.reliable &= residual < tolerance or all(march.loss.factors)  # no refinement lowers a term of no weight
+        level.reliable &= march.failed_at is None or not loss.problem.steady
         # Both levels may miss some detail of the initial data, which matters for as long as it lasts.
         least = max(level.misfit * lasting(march.scales, basis), 0.0 if level.reliable else residual)
         if loss.problem.steady and not level.reliable:  # there may be no solution at all
             least = math.inf
+        if loss.problem.steady and loss.problem.singularities:  # which leave an error that goes with the loss
+            fall = min(level.loss / (last.loss or math.inf), _STUCK)
+            least = max(least, level.moved * fall / (1 - fall))
         least = max(least, _round_off(scales, survey), regularisation.least_error)
         known = _extrapolated(march, level, levels)
         likely = known or (_scaled_down(march, level, last) if level.local else _at_most(level, last))

@@ -34,6 +34,7 @@ from .system import Squares, System, on_block
 
 _FIT_TOLERANCE = 1e-11  # for the initial data, whose fit is linear and cheap
 _NEWTON_SHARE = 3e-3  # Newton's tolerance, as a share of the step controller's target
+_STEADY_SHARE = 1e-4  # the same without time, where no rate holds the smooth modes and a factor understates them
 LEAST_TOLERANCE = 1e-13  # round-off
 _USUAL_SIZE = 5  # the amplitude of a state, in its `sizes`
 _FORGETTING = 16  # an error that the equation damps counts in full only if the step is over 1/16 of the time span
@@ -150,6 +151,7 @@ class March:
         self._start, self._end = self.problem.start, self.problem.end + self.problem.steady
         self.knots, self.largest_error = [self._start], 0.0
         self.pieces: list[Tensor] = []
+        self.isolated = True  # whether a steady solution has no others beside it
         self.failed_at: float | None = None
         self._whole: Expansion | None = None
         self.totals: dict[str, float] = {}
@@ -189,7 +191,8 @@ class March:
         self._growth = self._scale()
         if self.problem.steady:
             directions = torch.tensor(np.diag(self.scales.amplitudes)[:, None])
-            self._accept(continued(self.system, self.pieces[0], directions, self._tolerance), self._end)
+            minimum, self.isolated = continued(self.system, self.pieces[0], directions, self._tolerance)
+            self._accept(minimum, self._end)
             return True
         minimum = self._solve(size := self.controller.propose(self.knots))
         error = self._error_in_time(minimum.c, size)
@@ -216,7 +219,8 @@ class March:
     @property
     def _tolerance(self) -> float:
         """Newton's."""
-        return max(_NEWTON_SHARE * self.controller.target, LEAST_TOLERANCE) * self._growth
+        share = _STEADY_SHARE if self.problem.steady else _NEWTON_SHARE
+        return max(share * self.controller.target, LEAST_TOLERANCE) * self._growth
 
     def _first_interval(self) -> tuple[Newton, list[str]]:
         """The iteration for the first interval, and the states that start it from their fit.
@@ -353,7 +357,12 @@ class March:
         """All that is needed to go on, as plain data."""
         points = {size: (start, c.cpu()) for size, (start, c) in self.newton.points.items()}
         saved = {name: getattr(self, name) for name in _SAVED}
-        return self.plan.state() | saved | {"points": points, "debt": self.newton.debt, "failed_at": self.failed_at}
+        return (
+            self.plan.state()
+            | saved
+            | {"points": points, "debt": self.newton.debt, "failed_at": self.failed_at}
+            | {"isolated": self.isolated}
+        )
 
     @classmethod
     def restore(cls, state: Mapping[str, Any], loss: Loss, scales: Scales, device: torch.device = CPU) -> March:
@@ -368,5 +377,5 @@ class March:
         march.squares = [inner.view(len(empty[0]), -1).sum(dim=1), *(faces if alike else empty[1:])]
         march.newton.points = {size: LinearisationPoint(*point) for size, point in state["points"].items()}
         march.newton.debt = state.get("debt", march.newton.debt)
-        march.failed_at = state.get("failed_at")
+        march.failed_at, march.isolated = state.get("failed_at"), state.get("isolated", True)
         return march

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...loss import Loss
 from ...problem import Array, Problem, Scales
+from ...problem.features import Detail
 from ...problem.regularisation import Regularisation
 from ...spaces import Modes, Splines
 from ...spaces.basis import BASES, Basis, Constant
@@ -51,6 +52,7 @@ _ODE_TARGET, _ODE_FALL, _ODE_STEPS = (
     20_000,
 )  # without space, steps are cheap: the first target, its fall, their number
 _ODE_HALVINGS = 64  # chemical kinetics span so many scales
+_THIN_LAYER = 1 / 160  # of the side: refinement finds a wider one by itself
 BLOWN_UP = 1e30  # a residual that cannot guide refinement
 
 
@@ -93,6 +95,7 @@ class Refiner:
             return Plan(Constant(), sizes, AdaptiveSteps(_ODE_TARGET, allowance=_ODE_STEPS, finest=_ODE_HALVINGS))
         for kind in self._kinds(problem):
             basis = kind.coarsest(problem, self.settings.degree or 0)
+            basis = basis.resolving(_at_the_walls(scales)) if problem.steady else basis
             for _ in range(_FIRST_ROUNDS * bool(problem.initial)):
                 fit, block = fit_initial(loss, scales, basis, device=self.device)
                 squares, scaled = on_block(block, fit.squares), _scaled(scales, basis, fit.c)
@@ -208,6 +211,15 @@ class Refiner:
         """A first level with a third fewer basis functions, if there can be one."""
         fewer = plan.basis.coarsened(2 * plan.basis.count // 3)
         return plan._replace(basis=fewer, controller=self._controller()) if fewer.count < plan.basis.count else None
+
+
+def _at_the_walls(scales: Scales) -> list[Detail]:
+    """Cells for any thin boundary layers. Where one is not resolved, the residual spreads and does not point to it."""
+    domain, details = scales.problem.domain, []
+    for axis, (limits, width) in enumerate(zip(domain.bounds, scales.layers, strict=True)):
+        thin = width < _THIN_LAYER * domain.sides[axis] and axis not in domain.periodic
+        details.append(Detail(limits).joined(patches=[[end, end, 2 * width] for end in limits if thin]))
+    return details
 
 
 def _thinner(march: March, level: Level, plan: Plan, growth: float, most: float) -> Plan:

@@ -26,7 +26,7 @@ from ..result import Estimate, Result, Status
 from ..settings import DIRECT, Settings
 from ..solver import Solver
 from .blocks import has_lattice
-from .breakdown import Breakdown, newton_failure
+from .breakdown import NOT_ISOLATED, Breakdown, newton_failure
 from .correction import error_in_time
 from .levels import Level, measure
 from .march import March, Plan
@@ -39,6 +39,7 @@ _INSTABILITY = 10  # a level whose residual is so many times the last one's, or 
 _FAR_OUT = 1e-2  # above this error, a run that gains nothing may yet have to resolve the solution
 _STALL_LEVELS, _STALL_AFTER = 4, 6  # refining has stalled if so many levels gain nothing, after so many in all
 _INCONSISTENT = 3  # levels
+_WORSE = 2  # times the residual of the level before
 _MOST_COST_RATIO = 4  # of one level's time to the last one's
 _STEP_ERROR_SLACK, _TIME_ERROR_SLACK = 10, 2  # the most tolerances that each may be, on given intervals
 _DEFAULTS = {0: (2, 5), 1: (7, 5), 2: (5, 3), 3: (4, 3)}
@@ -59,6 +60,12 @@ _GRADIENTS_ONLY = (
     "input_range",
     "exact_dirichlet",
 )
+
+
+def _lost_to_round_off(level: Level, levels: Sequence[Level]) -> bool:
+    """Whether a level is worse than a sound one before it, as happens once the cells at a singularity are too thin."""
+    sound = bool(levels) and levels[-1].reliable and levels[-1].isolated
+    return sound and (not level.isolated or level.residual > _WORSE * levels[-1].residual)
 
 
 def _has_no_solution(levels: Sequence[Level]) -> bool:
@@ -237,6 +244,9 @@ class DirectSolver(Solver):
         stable = level.residual < _INSTABILITY * (self.levels[-1].residual if self.levels else 1)
         if not stable and self._back_off(march):
             return
+        if self.problem.steady and self.problem.singularities and _lost_to_round_off(level, self.levels):
+            self._plan, self.levels[-1].final = None, True
+            return self._decide()
         level.seconds, level.reliable = self.budget.spent() - self._level_began, level.reliable and settled
         self.levels.append(level)
         self._keep(march)
@@ -291,9 +301,11 @@ class DirectSolver(Solver):
         recent, earlier = figures[-_STALL_LEVELS:], figures[:-_STALL_LEVELS]
         stalled = len(figures) > _STALL_AFTER and (recent.min(axis=0) > earlier.min(axis=0)).all()
         if last.estimate <= self.settings.tolerance and last.reliable:
-            self._conclude(self._status_in_time())
+            self._conclude(self._status_in_time() if last.isolated else Status.STALLED)
         elif self.problem.steady and _has_no_solution(self.levels):
             self._conclude(Status.INCONSISTENT)
+        elif last.final or not any(level.isolated for level in self.levels[-_INCONSISTENT:]) and len(self.levels) > 2:
+            self._conclude(Status.STALLED)
         elif self._plan is None:
             stuck = Status.OUT_OF_MEMORY if last.residual < BLOWN_UP else Status.DIVERGED
             self._conclude(stuck if self._a_stable else Status.UNSTABLE)
@@ -333,7 +345,8 @@ class DirectSolver(Solver):
             estimate = Estimate(fit + self._time_error(), self._time_error(), fit, last.later + self._time_error())
         failed = last.failed_at is not None and status is not Status.CONVERGED
         warnings = [newton_failure(self.problem, last.failed_at or 0.0)] if failed else []
-        unresolved = self.problem.steady and (failed or (len(self.levels) > 1 and not last.reliable))
+        warnings += [NOT_ISOLATED] * (not last.isolated)
+        unresolved = self.problem.steady and (bool(warnings) or (len(self.levels) > 1 and not last.reliable))
         result = Result.of(status, self.settings, Estimate() if unresolved else estimate)
         self.result = replace(result, warnings=warnings, notes=self._notes, unresolved=unresolved)
 
