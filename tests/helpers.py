@@ -2,6 +2,7 @@
 
 import json
 import socket
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,9 @@ import torch
 import yaml
 from lightning.pytorch import Trainer
 
+from rkpinn_lightning import RunWarning, solve
 from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.analysis.reference import Reference
 from rkpinn_lightning.io.config import find_config
 from rkpinn_lightning.problem import Problem, algebra
 from rkpinn_lightning.problem.evaluation import evaluate_at
@@ -44,6 +47,21 @@ def shipped(name):
 def write_config(path="rod.yaml", problem=None, **sections):
     Path(path).write_text(yaml.safe_dump({"problem": ROD | (problem or {}), **sections}))
     return str(path)
+
+
+def write_problem(spec, **sections):
+    Path("problem.yaml").write_text(yaml.safe_dump({"problem": spec, **sections}))
+    return "problem.yaml"
+
+
+def quietly(problem, **settings):
+    """A solve whose warnings the test reads from its result."""
+    with warnings.catch_warnings(action="ignore", category=RunWarning):
+        return solve(problem, **settings)
+
+
+def error_in(solution):
+    return errors(solution, Reference(solution.problem).truth)["error"]
 
 
 def summary(version=0, folder=""):

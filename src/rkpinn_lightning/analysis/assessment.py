@@ -24,7 +24,8 @@ def errors(solution: Solution, truth: Truth, rank: int = 0, ranks: int = 1) -> d
     t = truth.t[rows] if len(truth.t) > 1 else truth.t
     values = solution.values(truth.x[rows], t)
     exact = truth.values[rows] if rank < len(truth.x) else np.full_like(values, np.nan)
-    final = np.where((t == truth.t.max())[..., None], exact, np.nan)
+    last = truth.t.min() if solution.problem.variables.backwards else truth.t.max()
+    final = np.where((t == last)[..., None], exact, np.nan)
     shared = {"sync_on_compute": ranks > 1}
     metrics = {
         "error": (RelativeL2Error(count, centred=True, **shared), exact),
@@ -32,6 +33,8 @@ def errors(solution: Solution, truth: Truth, rank: int = 0, ranks: int = 1) -> d
         "final_relative_l2": (RelativeL2Error(count, **shared), final),
         "max_error": (MaxError(count, **shared), exact),
     }
+    if solution.problem.steady:
+        del metrics["final_relative_l2"]
     known = np.flatnonzero(np.isfinite(truth.values).any(axis=(0, 1)))
     result = {}
     for name, (metric, target) in metrics.items():

@@ -27,6 +27,7 @@ MAX_MATERIALS = 256
 _PROBES = 2**12  # on each interface, to find the pieces; and ends of segments, to find an interface
 _FITS = 1e-9  # of their spread: how near some points must be to a plane or a sphere
 _HALVINGS = 60
+_INSET = 1e-13  # of the largest coordinate
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,10 @@ def find_materials(
     faces += [plane(np.eye(domain.dim)[axis], domain.bounds[axis, 0], domain.bounds) for axis in domain.periodic]
     weights = np.random.default_rng(0).uniform(1, 2, len(tests))  # so that no two sets of tests have the same sum
     label = algebra.add(test * weight for test, weight in zip(tests, weights.tolist(), strict=True))
+    # A test that changes on the boundary itself, as floor(x) does at x = 1, must not make a piece of that.
+    inset = _INSET * np.abs(domain.bounds).max() * np.array([1, -1])
+    limits = {coordinate(k): map(algebra.constant, ends + inset) for k, ends in enumerate(domain.bounds)}
+    label = algebra.substitute(label, {x: apply("min", apply("max", x, low), high) for x, (low, high) in limits.items()})
     sides = [domain.sample([face], _PROBES if domain.dim > 1 else 1, [0]).x for face in faces]
     labels = [sample(label, list(map(coordinate, range(domain.dim))), x).round(9) for x in sides]
     if len(codes := np.unique(np.concatenate(labels))) > MAX_MATERIALS:

@@ -1,6 +1,7 @@
 """Trial functions, and the bases that they may be expanded in."""
 
 from .modes import Modes
+from .piecewise import Piecewise
 from .splines import Splines
 
-__all__ = ["Modes", "Splines"]
+__all__ = ["Modes", "Piecewise", "Splines"]

@@ -194,7 +194,9 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
         small = tolerance**2 if loss.problem.singularities else tolerance if undamped else math.sqrt(tolerance)
         level.reliable = residual < max(falling, small)
         level.reliable &= residual < tolerance or all(march.loss.factors)  # no refinement lowers a term of no weight
-        level.reliable &= march.failed_at is None or not loss.problem.steady
+        if loss.problem.steady:  # Newton's method must have ended, and the changes at any singularity must be shrinking
+            level.reliable &= march.failed_at is None
+            level.reliable &= not loss.problem.singularities or level.moved < max(_FALLING * last.moved, tolerance)
         # Both levels may miss some detail of the initial data, which matters for as long as it lasts.
         least = max(level.misfit * lasting(march.scales, basis), 0.0 if level.reliable else residual)
         if loss.problem.steady and not level.reliable:  # there may be no solution at all

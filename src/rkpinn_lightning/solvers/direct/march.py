@@ -212,6 +212,8 @@ class March:
         if len(self.pieces) > 1 and not system.linear:
             guesses.append(_in_time(_extrapolation(self.scheme, size / (start - self.knots[-2])), last))
         guesses = [(guess.flatten(1) @ onto_ties).view(guess.shape) for guess in guesses]
+        for guess in guesses if (lumped := self.problem.lumped) else ():  # or extrapolation would grow their round-off
+            guess[..., lumped] = system.basis.ones()[:, None, None] * guess[:1, :, lumped]
         if len(guesses) > 1:
             guesses.sort(key=lambda c: sum(float(s.sum()) for s in newton.squares(c, start, size).values()))
         return newton.minimise(guesses[0], directions, start, size, self._tolerance)
