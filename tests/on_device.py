@@ -19,6 +19,7 @@ from strict_device import DEVICE, Rules, StrictAccelerator
 from torch import nn
 
 import rkpinn_lightning as rk
+from rkpinn_lightning.problem.tables import Table
 from rkpinn_lightning.solvers import batches, optimizers
 from rkpinn_lightning.solvers.direct import kronecker
 from rkpinn_lightning.solvers.direct.newton import Newton
@@ -53,6 +54,10 @@ PLATE = {
     "boundary": {"all": "u = x*y"},
     "exact": {"u": "x*y"},  # it is not, but any yardstick serves to compare two devices
 }
+LAYERS = {
+    "equations": "u_t = diff(where(x < 0.5, 0.1, 0.3)*u_x, x) + f*integral(u)",
+    "tables": {"f(t)": Table({"t": np.array([0.0, 1]), "f": np.array([1.0, 2])}, np.ones(2))},
+}
 WAYS = {
     "soap": ({}, SMALL),
     "adam": (RING, SMALL | {"network": "mlp", "optimizer": "adam", "scheme": "cg", "initial_norm": "h1"}),
@@ -62,6 +67,7 @@ WAYS = {
     "own_code": (CALLABLES, {"network": nn.Sequential, "intervals": 4}),
     "many_dimensions": (CUBE, SMALL | {"network": "mlp"}),
     "inverse": (INVERSE, SMALL),
+    "materials": (LAYERS, SMALL),
     "bf16": ({}, SMALL),
     "fp16": ({}, SMALL),
     "levenberg": ({}, SMALL | {"optimizer": "levenberg_marquardt", "width": 2, "time_budget": 1e4}),

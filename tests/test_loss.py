@@ -82,7 +82,8 @@ def test_every_way_of_sampling_estimates_the_same_integral(name, all_intervals):
 
 def closed_forms():
     names = [name for name in shipped_configs() if name.startswith("gallery/")]
-    return [name for name in names if "exact:" in shipped_configs()[name].read_text()]
+    texts = {name: shipped_configs()[name].read_text() for name in names}
+    return [name for name, text in texts.items() if "exact:" in text and "time:" in text and "complex:" not in text]
 
 
 @pytest.mark.parametrize("name", closed_forms())

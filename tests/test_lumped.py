@@ -10,7 +10,6 @@ import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.loss import Loss
 from rkpinn_lightning.schemes import make_scheme
-from rkpinn_lightning.solvers.direct import calibration
 
 
 def robertson(_, y):
@@ -38,8 +37,7 @@ def test_an_ode_of_second_order_from_its_values_at_the_end():
     assert torch.autograd.grad(solution.to_module()(t).sum(), t)[0].item() == pytest.approx(1 + np.cos(1.5))
 
 
-def test_an_epidemic_is_fitted_from_a_guess_that_leads_to_a_false_minimum(monkeypatch):
-    monkeypatch.setattr(calibration, "_SCREENED", 32)
+def test_an_epidemic_is_fitted_from_a_guess_that_leads_to_a_false_minimum():
     solution = rk.solve(shipped("epidemic_fit"), time_budget=1e4)
     assert solution.result.trusted and solution.unknowns == pytest.approx({"b": 0.5, "g": 0.33}, rel=5e-3)
 

@@ -98,9 +98,11 @@ def test_amplitudes_are_of_the_solutions_size(name, amplitudes):
 
 def test_the_scheme_follows_from_whether_short_waves_are_damped():
     waves = {"beam", "schrodinger", "string_struck", "kdv", "fast_transport", "inflow", "wave_packet", "room_3d"}
+    waves |= {"two_strings", "soliton"}
     for name in shipped_configs():
         if name.startswith("gallery/"):
-            assert RKPINN(shipped(name)).settings.scheme == ("gauss" if Path(name).stem in waves else "radau"), name
+            assert Scales(shipped(name)).conservative == (Path(name).stem in waves), name
+    assert [RKPINN(shipped(name)).settings.scheme for name in ("beam", "rod_robin")] == ["gauss", "radau"]
 
 
 def test_what_the_user_sets_is_kept():

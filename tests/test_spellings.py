@@ -21,15 +21,16 @@ PLANE = Scope(Variables(np.array([[0.0, 1], [0, 1]]), Span(0, 1)), imaginary=Tru
 PARTS = strategies.floats(0.1, 1.4)
 
 
-@given(PARTS, PARTS, strategies.sampled_from("exp log log10 sqrt sin cos tan sinh cosh tanh".split()))
+@given(
+    PARTS, PARTS, strategies.sampled_from(["exp", "log", "log10", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"])
+)
 def test_complex_functions_agree_with_cmath(a, b, name):
     z = complex(a, -b)
     for text, right in {
         f"{name}(x - i*y)": getattr(cmath, name)(z),
         "(x - i*y)^3/(1 + i*x) + (x - i*y)^(0.5*i)": z**3 / (1 + 1j * a) + z**0.5j,
-        "conj(x - i*y)*abs(x - i*y)^2 + re(i*x + y) + i*arg(x - i*y)": z.conjugate() * abs(z) ** 2
-        + b
-        + 1j * cmath.phase(z),
+        "conj(x - i*y)*abs(x - i*y)^2": z.conjugate() * abs(z) ** 2,
+        "re(i*x + y) + i*arg(x - i*y)": b + 1j * cmath.phase(z),
     }.items():
         assert complex(*(at(part, [a, b])[0] for part in PLANE.parts(text))) == pytest.approx(right)
 

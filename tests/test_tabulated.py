@@ -96,7 +96,9 @@ def test_a_table_of_a_field_is_stored_in_the_checkpoint_and_guards_it(capsys):
 
 def test_a_field_that_leaves_its_table_is_reported():
     result = quietly(kirchhoff(2.5)).result
-    assert not result.trusted and re.search(r"k\(2\.\d+\) is needed, but its table covers \[0, 2] only", result.faults[0])
+    assert not result.trusted and re.search(
+        r"k\(2\.\d+\) is needed, but its table covers \[0, 2] only", result.faults[0]
+    )
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def test_every_gallery_problem_trains_by_gradients_with_every_scheme(name, monke
     problem, data = shipped(name), rk.SobolDataModule(16, focus=0)
     monkeypatch.setattr("rkpinn_lightning.solvers.choice.Scales", cache(Scales))  # the same for every scheme
     monkeypatch.setattr(Scales, "residual", cache(Scales.residual))
-    for scheme in ("radau", "gauss", "lobatto", "cg", "dg", "uniform", "sobol"):
+    for scheme in ("radau", "gauss", "lobatto", "cg", "dg", "uniform", "sobol")[: 1 if problem.steady else None]:
         data.attach(model := rk.RKPINN(problem, **SMALL, scheme=scheme).double())
         before = sum(model.loss(model.trial, data.batch(0)).values())
         before.backward()

@@ -59,9 +59,10 @@ def _undriven(problem: Problem) -> list[str]:
         return []
     if problem.guess and not all(map(algebra.is_linear, problem.conditions)):
         return []
+    name = problem.fields[0].partition(".")[0]
     return [
         "nothing drives this problem, so zero solves it. If another solution is fixed only up to a factor, add an"
-        f" equation such as 'integral({problem.fields[0].partition('.')[0]}) = 1'. A nonlinear problem may need a 'guess'."
+        f" equation such as 'integral({name}) = 1'. A nonlinear problem may need a 'guess'."
     ]
 
 

@@ -104,7 +104,7 @@ def _curve(solution: Solution, reference: Reference, field: int, x: Array, times
     panels = figure.subplots(1, count, squeeze=False)[0]
     for panel, (title, curve) in zip(panels, curves.items(), strict=False):
         panel.plot(along, grid.filled(curve[:, 0]) if grid else curve[0])
-        panel.set_title(", ".join(filter(None, [title, grid and grid.place])), fontsize=10)
+        panel.set_title(", ".join(filter(None, [title, grid.place if grid else None])), fontsize=10)
     if scattered is not None:
         panels[-1].plot(scattered[0][:, grid.axes[0]] if grid else scattered[1], scattered[2], ".", markersize=3)
         panels[-1].set_title(f"error in {name} at the table's points", fontsize=10)

@@ -27,7 +27,7 @@ def read_boundary(reader: Reader) -> tuple[list[Part], tuple[int, ...]]:
     tests = {name: _tests(reader, name) for name in entries}
     ranks = {name: ("all" in name.split(), set(tests[name].values()) <= {ONE}) for name in entries}
     left, claims = dict.fromkeys(domain.faces, ONE), list[tuple[str, Face, Expr]]()
-    parts, periodic = [], set()
+    parts, periodic = list[Part](), set[int]()
     for name in sorted(entries, key=ranks.__getitem__):
         with located(f"problem.boundary.{name}"):
             shares: dict[Expr, list[Face]] = {}

@@ -404,7 +404,9 @@ class _Reader:
                 f" a field whose derivative along {args[1].id} is the integrand."
             )
         tests = self.part_of_boundary(args[1])
-        if not any(isinstance(n, ast.Name) and n.id not in self.scope.names | self.leaves for n in ast.walk(args[1])):
+        if not any(
+            isinstance(n, ast.Name) and n.id not in {*self.scope.names, *self.leaves} for n in ast.walk(args[1])
+        ):
             raise InputError("name a part of the boundary, as in integral(u, x_min). For a region, integral(u*name).")
         places = {Place(tuple(face for face in tests if tests[face] is test)): test for test in tests.values()}
         return self._nonlocal(args[0], places)

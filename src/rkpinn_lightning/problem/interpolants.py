@@ -66,13 +66,14 @@ class Gridded(Interpolant):
     gridded = True
 
     def __init__(self, name: str, axes: list[Array], values: Array, degree: int) -> None:
-        self.name, self.axes, self.degree, self._values = name, axes, degree, {(): values}
+        self.name, self.axes, self.degree = name, axes, degree
+        self._values: dict[tuple[int, ...], Array] = {(): values}
         if degree == 3:  # Hermite's form needs the derivatives at the ticks, along every set of axes
             from scipy.interpolate import CubicSpline
 
             for k, ticks in enumerate(axes):
                 slopes = {(*key, k): CubicSpline(ticks, v, axis=k)(ticks, 1) for key, v in self._values.items()}
-                self._values |= slopes
+                self._values.update(slopes)
 
     def _inside(self, args: Sequence[Tensor], orders: Sequence[int]) -> Tensor:
         factors, total = [self._factors(*each) for each in zip(self.axes, args, orders, strict=True)], 0 * args[0]

@@ -54,7 +54,7 @@ def _bounds(node: Expr, args: list[Interval]) -> tuple[Array | float, Array | fl
     if op in ("constant", "unknown"):
         return 2 * (node.data if op == "constant" else node.data[1],)
     if op == "table":
-        return _tabulated(*node.data, args)
+        return _tabulated(node.data[0], node.data[1], args)
     if op in ("add", "region"):
         return sum(a.low for a in args), sum(a.high for a in args)
     if op in ("min", "max"):

@@ -64,7 +64,9 @@ def find_materials(
     # A test that changes on the boundary itself, as floor(x) does at x = 1, must not make a piece of that.
     inset = _INSET * np.abs(domain.bounds).max() * np.array([1, -1])
     limits = {coordinate(k): map(algebra.constant, ends + inset) for k, ends in enumerate(domain.bounds)}
-    label = algebra.substitute(label, {x: apply("min", apply("max", x, low), high) for x, (low, high) in limits.items()})
+    label = algebra.substitute(
+        label, {x: apply("min", apply("max", x, low), high) for x, (low, high) in limits.items()}
+    )
     sides = [domain.sample([face], _PROBES if domain.dim > 1 else 1, [0]).x for face in faces]
     labels = [sample(label, list(map(coordinate, range(domain.dim))), x).round(9) for x in sides]
     if len(codes := np.unique(np.concatenate(labels))) > MAX_MATERIALS:
@@ -78,9 +80,9 @@ def _cuts(expr: Expr, variable: Expr) -> Iterator[Expr]:
     inner = {part for node in expr.nodes if node.op == "region" for part in node.args[0].nodes}
     own = {arg for node in expr.nodes if node not in inner and node.op != "region" for arg in node.args}
     for node in expr.nodes:
-        if (node.op == "region" or algebra.jumps(node)) and (node in own or node not in inner):
-            if variable in node.nodes and (node.op == "region" or _moves_between_steps(node)):
-                yield node
+        jumps = node.op == "region" or (algebra.jumps(node) and _moves_between_steps(node))
+        if jumps and variable in node.nodes and (node in own or node not in inner):
+            yield node
 
 
 def _moves_between_steps(node: Expr) -> bool:
@@ -102,7 +104,8 @@ def _interfaces(node: Expr, domain: Domain, regions: Mapping[str, Shape]) -> tup
             f"a coefficient inside a derivative jumps at a place that depends on {cause}. A moving interface is not"
             " supported. Smooth the jump, as in 1 + 3*(1 + tanh((x - s)/0.01))/2."
         )
-    faces, tests, storable = [], [], node.op in ("<", "<=") and not node.uses("table", "call")
+    faces, tests = list[Face](), list[Expr]()
+    storable = node.op in ("<", "<=") and not node.uses("table", "call")
     for step in switch_of(node, MAX_MATERIALS + 1):
         axes = [axis for axis in range(domain.dim) if coordinate(axis) in step.nodes]
         if len(axes) > 1:

@@ -122,13 +122,13 @@ class Problem:
         self.domain, self.scope = reader.domain, reader.scope
         self.fields, self.unknowns, self.start_key = reader.fields, reader.unknowns, reader.start_key
         self.leaves = [algebra.unknown(index, unknown.guess) for index, unknown in enumerate(self.unknowns.values())]
-        equations, (parts, self.periodic) = reader.equations(), read_boundary(reader)
+        written, (parts, self.periodic) = reader.equations(), read_boundary(reader)
         self.domain.periodic = self.periodic
         self.variables = variables = replace(reader.variables, periodic=self.periodic)
         self.dim, self.coordinates, self.inputs = variables.dim, variables.columns[: variables.dim], variables.inputs
         (self.start, self.end), self.duration = variables.times([0, 1]).tolist(), variables.duration
         self.steady = variables.time is None
-        self._make_states(equations, parts)
+        self._make_states(written, parts)
         self.initial, self.guess = reader.initial(), reader.functions("guess", reader.parts, [0])
         self._find_materials()
         self.monitors: dict[str, Expr] = {}
@@ -138,8 +138,8 @@ class Problem:
                 for part in found:
                     reader.check_tables(part)
                 self.monitors |= zip([f"{name}.re", f"{name}.im"] if found[1:] else [name], found, strict=True)
-        exact = reader.functions("exact", reader.parts, [0, 0.25, 0.5, 0.75, 1])
-        self.exact = {self.fields[index]: value for index, value in exact.items()}
+        known = reader.functions("exact", reader.parts, [0, 0.25, 0.5, 0.75, 1])
+        self.exact = {self.fields[index]: value for index, value in known.items()}
         self.tables: dict[str, Table] = {f"tables.{key}": table for key, table in reader.tables.items()}
         self.spec |= with_tables(self.spec, lambda key, given: given.path if isinstance(given, Table) else given)
         with located("problem.reference"):

@@ -35,7 +35,7 @@ class Reader(Names):
                     equations.append(self.condition(interior(part)))
                     if not self.is_distributed(equations[-1]) and equations[-1].uses("coordinate"):
                         raise InputError(
-                            "it varies in space, but none of its fields does. Use integral(...) or at(...) for the rest."
+                            "it varies in space, but none of its fields does. Use integral(...) or at(...)."
                         )
         return equations
 

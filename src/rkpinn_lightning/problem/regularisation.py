@@ -35,8 +35,8 @@ class Regularisation:
     Attributes:
         width: That of layers and fronts, as a share of the space or the time that is there for them.
         speed: By how much the speed of waves changes across a jump that needs a viscosity, or 0 if none does.
-        mixed: Whether fluxes with awkward coefficients are states of their own. That changes no solution, but spares Newton's method
-            the second derivatives of a coefficient.
+        mixed: Whether the fluxes with nonlinear or kinked coefficients are states of their own. That changes no
+            solution, but spares the solver the derivatives of those coefficients.
         shock: Whether a shock has been seen.
     """
 

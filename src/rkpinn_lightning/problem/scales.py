@@ -131,7 +131,7 @@ class Scales:
                 signs = evaluate_on(expr, points, trials).nanmean(dim=0).sign().numpy()
                 if not (crossed := (signs[1:] * signs[:-1] <= 0) & (signs[1:] != signs[:-1])).any():
                     break
-                trials = np.linspace(*trials[crossed.argmax() :][:2], 129)
+                trials = np.linspace(trials[crossed.argmax()], trials[crossed.argmax() + 1], 129)
             else:
                 return [float(trials[0])]
         return []

@@ -30,8 +30,9 @@ class Shock(NamedTuple):
         """Refuse to go on with equations that do not say how fast this shock moves."""
         if loose := [number for number, law in enumerate(problem.laws, start=1) if not law.conservative]:
             place = ", ".join(f"{name} = {x:.4g}" for name, x in zip(problem.coordinates, self.x, strict=True))
+            time = problem.variables.mirrored(self.t)
             raise RunError(
-                f"problem.equations: a shock forms near {place} at about t = {problem.variables.mirrored(self.t):.4g}, and equation {loose[0]} is"
+                f"problem.equations: a shock forms near {place} at about t = {time:.4g}, and equation {loose[0]} is"
                 " not in conservation form, so it does not say how fast the shock moves. Write each term that has a"
                 " derivative as the rate or the flux of a conserved quantity, as in u_t + diff(u^2/2, x) = 0 for"
                 " u_t + u*u_x = 0. Or add the physical viscosity, or end problem.time before the shock."

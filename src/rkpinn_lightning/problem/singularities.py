@@ -7,6 +7,7 @@ distance from them, and the cells shrink towards them.
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -43,17 +44,15 @@ class Posed(Protocol):
 
 
 def find_singularities(problem: Posed) -> list[Singularity]:
-    """Re-entrant corners, changes of condition, corners of materials and, if the problem is steady, jumps in the data."""
+    """Re-entrant corners, changes of condition, corners of materials and, without time, jumps in the data."""
     domain, variables, boundary, pieces = problem.domain, problem.variables, problem.boundary, problem.materials
     time = [float(variables.times(GOLDEN))]
     steps = {p.name: _steps([p.test] if variables.time else p.conditions) for p in boundary}
     found: list[Singularity] = []
     if domain.dim == 2:
         points = []
-        for part, face in ((part, face) for part in boundary if steps[part.name] for face in part.faces):
-            points += _changes(
-                domain, face, lambda p, n=part.name: np.hstack([evaluate_on(s, p, time) for s in steps[n]])
-            )
+        for name, face in ((part.name, face) for part in boundary if steps[part.name] for face in part.faces):
+            points += _changes(domain, face, partial(_values, steps[name], time))
         points += _corners(problem, time)
         for face in (face for part in problem.interfaces for face in part.faces):
             assert pieces
@@ -71,6 +70,10 @@ def nearness(singularities: Sequence[Singularity], reach: float) -> Expr:
     return (1 + algebra.add(reach**2 / square for square in squares)) ** -0.5
 
 
+def _values(exprs: Sequence[Expr], time: list[float], points: Points) -> Array:
+    return np.hstack([evaluate_on(expr, points, time) for expr in exprs])
+
+
 def _steps(exprs: Sequence[Expr]) -> list[Expr]:
     nodes = (node for expr in exprs for node in expr.nodes if node.op in algebra.JUMPS and node.op != "mod")
     return [node for node in dict.fromkeys(nodes) if node.uses("coordinate") and not node.fields]
@@ -81,7 +84,7 @@ def _along(face: Face, u: Array) -> Points:
     return Points(x, u, u, normals)
 
 
-def _changes(domain: Domain, face: Face, marks: Callable[[Points], Array], exposed: bool = True) -> list[Array]:
+def _changes(domain: Domain, face: Face, marks: Callable[[Points], np.ndarray], exposed: bool = True) -> list[Array]:
     """The points of a curve at which some `marks` (points, marks) change, where it is `exposed` if that is asked."""
     u = np.linspace(_NEAR, 1 - _NEAR, _STEPS)
     values = marks(_along(face, u))
@@ -146,12 +149,12 @@ def _of_interface(domain: Domain, face: Face, pieces: Partition) -> list[Array]:
     def sides(points: Points) -> Array:
         return pieces(torch.tensor(domain.both_sides(points).x)).view(-1, 2).numpy()
 
-    def exposure(points: Points) -> Array:
+    def exposure(points: Points) -> np.ndarray:
         return domain.exposed(face, points.x, np.asarray(points.normals))[:, None]
 
     ends, found = _along(face, np.array([0.0, 1.0])), _changes(domain, face, sides)
     normals = np.asarray(ends.normals)
-    if np.allclose(*ends.x, rtol=0, atol=_NEAR * domain.shortest):  # a circle
+    if np.allclose(ends.x[0], ends.x[1], rtol=0, atol=_NEAR * domain.shortest):  # a circle
         return found + _changes(domain, face, exposure, exposed=False)
     aslant, margin = bool(normals.all()), _NEAR * domain.shortest
     found += list(ends.x[domain.contains(ends.x, margin if aslant else -margin)])

@@ -91,7 +91,7 @@ def tables_in(exprs: Iterable[Expr]) -> list[Expr]:
 
 
 def in_use(expr: Expr, use: Expr) -> Expr:
-    """A test that holds wherever a table's value counts in an expression, and is not in the idle branch of a `where`."""
+    """A test that holds wherever a table's value counts: not in the idle branch of a `where`."""
     tests: dict[Expr, Expr] = {}
     for node in expr.nodes:
         inner = [tests[arg] for arg in node.args]

@@ -33,15 +33,17 @@ _FAR = 0.03  # a step that changes the measured values by more than this share g
 _NEAR = 0.1 * _FAR  # and one within this keeps its sensitivities
 _NEGLIGIBLE, _LOOSEST = 0.1, 1e-3  # a step within this share of the tolerance, or of the loosest one, is not taken
 _SEARCHING = 0.85  # of the time budget. The rest is for the standard errors
+_ATTEMPTING = 0.5  # and no new attempt starts after this share
 _SUSPECT = 0.1  # a misfit above this share may be a false minimum
 _FIRST_SHARE = 2**-5  # of the measurements, with which the second attempt starts
-_SCREENED, _RESTARTS, _REACH = (
-    2**7,
-    4,
-    10.0,
-)  # other guesses for ordinary differential equations: tried, followed up, and how far off
+_SCREENED, _REACH = 128, 10.0  # other guesses for ordinary differential equations, and their factor to either side
+_RESTARTS = 3  # of those that are followed up, for each of two scores
 _ROUGH_TARGET, _ROUGH_STEPS = 1e-2, 40  # of a pass that only screens a guess
 _RESIDUAL_GROWTH, _UNRESOLVED = 10, 3e-3  # a residual that grows so much on a level, and past this, needs a finer basis
+
+
+Attempt = tuple[list[float], float, bool]
+"""A first guess, the share of the measurements that it starts on, and whether it starts on their running means."""
 
 
 @dataclass
@@ -52,13 +54,20 @@ class _Search:
     iterations: int = 0
     far: bool = True
     share: float = 1.0  # of the measurements that are being fitted
+    summed: bool = False  # whether it is their running sums that are
     rival: tuple[list[float], float] | None = None  # a suspect fit, and its objective
-    attempts: list[tuple[list[float], float]] = field(default_factory=list)  # that are yet to be made
+    attempts: list[Attempt] = field(default_factory=list)  # that are yet to be made
+    screened: bool = False  # whether other first guesses have been drawn
     found: bool = False  # whether the search has come to rest on some level
     residual: float = math.inf  # as this level began
     passes: int = 1  # through time, on this level
     pass_seconds: float = 0.0  # on the last level
     report: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def preliminary(self) -> bool:
+        """Whether the present fit only leads up to that of all the measurements."""
+        return self.share < 1 or self.summed
 
 
 class Calibration(DirectSolver):
@@ -99,7 +108,14 @@ class Calibration(DirectSolver):
         return again
 
     def _misfit(self, march: March) -> Array:
-        return self.loss.measurements.misfit(march.function())
+        misfit = self.loss.measurements.misfit(march.function())
+        return self._running(misfit) if self._search.summed else misfit
+
+    def _running(self, misfit: Array) -> Array:
+        """Running means in time. By those, a peak at the wrong time is better than none, and is drawn into place."""
+        order, sums = np.argsort(self.loss.measurements.data.t, kind="stable"), np.empty_like(misfit)
+        sums[order] = np.nancumsum(misfit[order], axis=0) / np.maximum(np.isfinite(misfit).sum(axis=0), 1)
+        return sums + 0 * misfit
 
     def _outgrown(self, march: March) -> bool:
         """Whether the unknowns have moved to where the basis fails. They would go on to make up for that failure."""
@@ -121,12 +137,12 @@ class Calibration(DirectSolver):
         def reach(target: Array) -> float:
             return inference.relative(cast(Array, sensitivities) @ (target - values))
 
-        negligible = _NEGLIGIBLE * min(self.settings.tolerance, _LOOSEST) if search.share == 1 else _NEAR
+        negligible = _NEGLIGIBLE * min(self.settings.tolerance, _LOOSEST) if not search.preliminary else _NEAR
         late = self.budget.spent() > _SEARCHING * self.budget.total
         cut_short = self._outgrown(march) or search.iterations >= _MAX_ITERATIONS or late
         # Where there are other guesses to try, one that is getting nowhere is soon given up.
-        lost = not (self.problem.dim or search.found) and search.iterations >= _PATIENCE and self._is_suspect(misfit)
-        if lost and self._look_further(march, misfit):
+        lost = not (self.problem.dim or search.found) and search.iterations >= _PATIENCE
+        if lost and (search.preliminary or self._is_suspect(misfit)) and self._look_further(march, misfit):
             return self._start_afresh()
         if sensitivities is None or reach(inference.step(values, misfit, sensitivities)) > negligible:
             rough = search.far and not cut_short
@@ -168,24 +184,28 @@ class Calibration(DirectSolver):
 
         A wave that is out by half a period pulls the wrong way, and it is least out early on. So the second
         attempt fits the earliest measurements, then twice as many, and so on. Where a pass is cheap, further attempts
-        start from other guesses. The best attempt stands.
+        fit running means and start from other guesses. The best attempt stands.
         """
         search, objective, in_time = (
             self._search,
             self.inference.objective(misfit),
-            self.budget.seconds < self.budget.total / 2,
+            self.budget.seconds < self.budget.total * _ATTEMPTING,
         )
-        if search.share < 1:
-            search.share = 2 * search.share if in_time else 1.0
+        if search.preliminary:
+            search.share, search.summed = min(1.0, 2 * search.share) if in_time else 1.0, False
             return True
         present, suspect = (march.problem.values.tolist(), objective), in_time and self._is_suspect(misfit)
         if suspect and search.rival is None:
-            search.attempts = self._attempts(march)
+            own = self.problem.values.tolist()
+            search.attempts = [(own, 1.0, True)] * (not self.problem.dim) + [(own, _FIRST_SHARE, False)]
+        elif suspect and not (search.attempts or search.screened or self.problem.dim):
+            search.attempts, search.screened = self._screened(march), True
         if suspect and search.attempts:
             search.rival = min(search.rival or present, present, key=lambda fit: fit[1])
-            values, search.share = search.attempts.pop(0)
+            values, search.share, search.summed = search.attempts.pop(0)
         elif search.rival is not None and search.rival[1] < objective:
-            values, search.rival, search.attempts = search.rival[0], (search.rival[0], math.inf), []
+            values, search.rival = search.rival[0], (search.rival[0], math.inf)
+            search.attempts, search.screened = [], True
         else:
             return False
         first = values == self.problem.values.tolist()
@@ -197,26 +217,26 @@ class Calibration(DirectSolver):
     def _is_suspect(self, misfit: Array) -> bool:
         return bool(self.inference.faults(misfit, _SUSPECT))
 
-    def _attempts(self, march: March) -> list[tuple[list[float], float]]:
-        """The first guesses to try next, each with the share of the measurements that it starts on."""
-        own, others = (self.problem.values.tolist(), _FIRST_SHARE), [] if self.problem.dim else self._screened(march)
-        return [*((values, 1.0) for values in others), own, *((values, _FIRST_SHARE) for values in others[:2])]
-
-    def _screened(self, march: March) -> list[list[float]]:
-        """The best few of many guesses around the user's, within any bounds."""
-        guess, (low, high), scored = self.problem.values, self.inference.bounds, []
+    def _screened(self, march: March) -> list[Attempt]:
+        """Attempts from the best few of many guesses around the user's, by their misfit and by its running means."""
+        guess, (low, high) = self.problem.values, self.inference.bounds
+        plain, summed = list[tuple[float, list[float]]](), list[tuple[float, list[float]]]()
         shares = sobol(_SCREENED, len(guess), [14])
         around = np.where(guess != 0, guess * _REACH ** (2 * shares - 1), self.scales.units * _REACH * (2 * shares - 1))
         with np.errstate(invalid="ignore"):
             within = np.where(np.isfinite(high - low), low + (high - low) * shares, np.clip(around, low, high))
+        plan = march.plan._replace(controller=AdaptiveSteps(_ROUGH_TARGET, allowance=_ROUGH_STEPS))
         for values in np.where((low < around) & (around < high), around, within):
-            if self.budget.spent() > self.budget.total / 3:
+            if self.budget.spent() > _ATTEMPTING * self.budget.total:
                 break
             with suppress(RunError, np.linalg.LinAlgError):
-                plan = march.plan._replace(controller=AdaptiveSteps(_ROUGH_TARGET, allowance=_ROUGH_STEPS))
-                trial = March(self.loss.given(values, self.loss.scales), self.scales, plan).begin().finish()
-                scored.append((self.inference.objective(self._misfit(trial)), values.tolist()))
-        return [values for objective, values in sorted(fit for fit in scored if math.isfinite(fit[0]))[:_RESTARTS]]
+                misfit = self._misfit(
+                    March(self.loss.given(values, self.loss.scales), self.scales, plan).begin().finish()
+                )
+                for scores, table in ((plain, misfit), (summed, self._running(misfit))):
+                    scores.append((np.nan_to_num(self.inference.objective(table), nan=np.inf), values.tolist()))
+        pairs = zip(sorted(summed), sorted(plain)[:_RESTARTS], strict=False)
+        return [attempt for (_, a), (_, b) in pairs for attempt in ((a, 1.0, True), (b, 1.0, False))]
 
     def _try(self, march: March, values: Array, objective: float) -> March | None:
         """The pass at other values, if it fits the measurements better."""

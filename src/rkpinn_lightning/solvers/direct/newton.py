@@ -90,6 +90,8 @@ class Newton:
     def minimise(self, c: Tensor, directions: Tensor, start: float, size: float, tolerance: float) -> Minimum:
         """Iterate from `c`, along `directions` (directions, nodes, states) only, until a step is within `tolerance`."""
         c, directions = c.to(self.system.device), directions.to(self.system.device)
+        if self.system.switching:  # a condition may have come or gone, and then an older factor is no guide at all
+            self.points, self._factors, self._solvers = {}, {}, {}
         self.points.setdefault(size, LinearisationPoint(start, c))
         if self.debt < math.inf:
             costs = self._band.costs(len(directions))

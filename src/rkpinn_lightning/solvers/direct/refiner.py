@@ -46,11 +46,8 @@ _ROUNDING = 0.87  # that number is then rounded up, on average by the reciprocal
 _SNAPSHOTS, _SNAPSHOT_VALUES = (6, 40), 2e5  # the times of a level that guide its refinement: fewer if they are large
 _LAYER_POWER = 4  # a layer thins by this power of the cells' refinement: it needs only a few more for each decade
 _RESOLVED_FRONT = 3e-3  # below this residual the cells have room to spare, and a front thins faster than they do
-_ODE_TARGET, _ODE_FALL, _ODE_STEPS = (
-    1e-4,
-    30,
-    20_000,
-)  # without space, steps are cheap: the first target, its fall, their number
+_ODE_TARGET, _ODE_FALL = 1e-4, 30  # without space, steps are cheap: the first target, and its fall for each level
+_ODE_STEPS = 20_000  # before the target gives way
 _ODE_HALVINGS = 64  # chemical kinetics span so many scales
 _THIN_LAYER = 1 / 160  # of the side: refinement finds a wider one by itself
 BLOWN_UP = 1e30  # a residual that cannot guide refinement

@@ -304,7 +304,7 @@ class DirectSolver(Solver):
             self._conclude(self._status_in_time() if last.isolated else Status.STALLED)
         elif self.problem.steady and _has_no_solution(self.levels):
             self._conclude(Status.INCONSISTENT)
-        elif last.final or not any(level.isolated for level in self.levels[-_INCONSISTENT:]) and len(self.levels) > 2:
+        elif last.final or (not any(level.isolated for level in self.levels[-_INCONSISTENT:]) and len(self.levels) > 2):
             self._conclude(Status.STALLED)
         elif self._plan is None:
             stuck = Status.OUT_OF_MEMORY if last.residual < BLOWN_UP else Status.DIVERGED
@@ -364,7 +364,8 @@ class DirectSolver(Solver):
             return "check the conditions, or give another problem.guess"
         if self.adaptive and self.levels:
             more = "lower model.tolerance" if result.converged else "raise model.time_budget"
-            advice = f"{more}, which refines {'space' if self.problem.steady else 'space and ' * bool(self.problem.dim) + 'time'}"
+            refined = ["space"] * bool(self.problem.dim) + ["time"] * (not self.problem.steady)
+            advice = f"{more}, which refines {' and '.join(refined)}"
             if result.status in (Status.STALLED, Status.OUT_OF_MEMORY):  # more time would change nothing
                 advice = "smooth any jumps or sharp corners in the problem, or try another model.degree"
         else:

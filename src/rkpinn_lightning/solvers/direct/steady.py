@@ -1,8 +1,8 @@
 """The Gauss–Newton iteration for a steady problem.
 
 No rate holds its smooth modes, so JᵀJ is far worse conditioned than in a step of time. On graded cells, or in a slender
-body, round-off makes a factor understate a few of those modes a thousandfold. So the factor only preconditions conjugate
-gradients, which apply J itself and find each such mode in an iteration or two.
+body, round-off makes a factor understate a few of those modes a thousandfold. So the factor only preconditions
+conjugate gradients, which apply J itself and find each such mode in an iteration or two.
 """
 
 import math

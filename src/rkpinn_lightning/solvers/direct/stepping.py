@@ -77,8 +77,8 @@ class AdaptiveSteps(StepController):
     """Halves and doubles the step, which is the time span over `base` · 2^`depth`: few sizes, so few factors.
 
     Past `allowance` steps the target gives way, so that a pass in too coarse a basis still ends soon. `ticks` counts
-    the time in the shortest possible steps, of the depth `finest`, so it is exact. The count starts again wherever the data jump, which is
-    always the end of a step.
+    the time in the shortest possible steps, of the depth `finest`, so it is exact. The count starts again wherever the
+    data jump, which is always the end of a step.
     """
 
     base: int = _BASES[0]
