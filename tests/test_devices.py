@@ -15,7 +15,7 @@ from rkpinn_lightning.cli import main
 from rkpinn_lightning.networks import compiling
 
 ON_DEVICE = (str(Path(__file__).with_name("on_device.py")),)
-ALONE = "direct direct_lattice direct_modes direct_inverse adam separable own_code many_dimensions bf16"
+ALONE = "direct direct_lattice direct_modes direct_inverse adam separable own_code many_dimensions bf16 materials"
 SHARED = "soap lbfgs plain_pinn inverse fp16 levenberg"  # between them, these make every kind of call across ranks
 
 

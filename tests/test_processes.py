@@ -60,7 +60,7 @@ def numbers(state):
 @pytest.mark.parametrize(
     ("model", "blows"),
     [
-        (SMALL | {"steps": 300}, [signal.SIGTERM, signal.SIGKILL, "saving"]),
+        (SMALL | {"steps": 100}, [signal.SIGTERM, signal.SIGKILL, "saving"]),
         (SMALL | {"steps": 100, "optimizer": "adam", "windows": 4, "compile": True}, [signal.SIGINT]),
         (SMALL | {"steps": 12, "optimizer": "lbfgs"}, [signal.SIGKILL]),
         ({"tolerance": 1e-8, "time_budget": 1e4}, [signal.SIGTERM, signal.SIGKILL]),

@@ -3,6 +3,7 @@
 The chain rule makes u_t + diff(u^2/2, x) and u_t + u*u_x one expression. Across a shock only the first has a meaning.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from . import algebra
@@ -15,6 +16,10 @@ class Law(NamedTuple):
     density: Expr
     flux: tuple[Expr, ...]
     rest: Expr
+
+    def changed(self, change: Callable[[Expr], Expr]) -> "Law":
+        """This law with a change made to each of its expressions."""
+        return Law(change(self.density), tuple(map(change, self.flux)), change(self.rest))
 
     @property
     def conservative(self) -> bool:

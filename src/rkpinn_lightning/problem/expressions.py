@@ -1,17 +1,14 @@
-"""Reading expressions from text. Python only parses it: nothing in it is ever executed."""
+"""What the names, operators and functions in an expression stand for."""
 
 from __future__ import annotations
 
 import ast
 import inspect
-import keyword
 import math
 import numbers
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
@@ -19,23 +16,14 @@ from typing import Any
 from ..errors import InputError, suggest
 from . import algebra, complex_parts
 from .algebra import FUNCTIONS, ONE, TIME, TIME_AXIS, ZERO, Expr, Place, apply, constant
+from .syntax import DISGUISE, MAX_NESTING, MAX_NODES, MAX_ORDER, check_brackets, check_size, limited, parse, short
 from .variables import Variables
-
-MAX_CHARACTERS = 10_000
-MAX_NESTING = 60
-MAX_DEPTH = 200
-MAX_NODES = 50_000
-MAX_ORDER = 4
 
 Value = Expr | tuple[Expr, ...]
 """A scalar, or a vector with one component a coordinate."""
 
 _ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
 _OPERATORS = {"laplace": 1, "grad": 1, "div": 1, "dot": 2}
-_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00d7": "*", "·": "*", "π": "pi", "²": "^2", "³": "^3"})
-# Python's keywords make good names for constants (`lambda`), so the parser sees them disguised.
-_KEYWORDS = re.compile(rf"\b({'|'.join(sorted(set(keyword.kwlist) - {'and', 'or', 'not'}))})\b")
-_DISGUISE = "__word_"
 _EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
 _BINARY: dict[type[ast.operator], str] = {ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow", ast.Mod: "mod"}
 _COMPARISONS: dict[type[ast.cmpop], Callable[[Expr, Expr], Expr]] = {
@@ -46,7 +34,6 @@ _COMPARISONS: dict[type[ast.cmpop], Callable[[Expr, Expr], Expr]] = {
     ast.Eq: lambda a, b: apply("==", a, b),
     ast.NotEq: lambda a, b: 1 - apply("==", a, b),
 }
-COMMA_ADVICE = "Inside YAML's { } or [ ] a comma ends the value: put the expression in quotes."
 
 
 @dataclass(frozen=True)
@@ -98,12 +85,12 @@ class Scope:
         if not isinstance(source, str) or not source.strip():
             found = "nothing" if source in (None, "") else f"a {type(source).__name__}"
             raise InputError(f"expected a number or an expression, found {found}.")
-        with _limited():
-            result = _Reader(self).read(_parse(source))
+        with limited():
+            result = _Reader(self).read(parse(source))
         for part in _scalars(result):
-            _check_size(part)
+            check_size(part)
             if any(node.op == "constant" and not math.isfinite(node.data) for node in part.nodes):
-                raise InputError(f"'{_short(source)}' is NaN or infinite. Look for a zero divisor or an overflow.")
+                raise InputError(f"'{short(source)}' is NaN or infinite. Look for a zero divisor or an overflow.")
         return result
 
     def scalar(self, source: object) -> Expr:
@@ -116,14 +103,14 @@ class Scope:
 
     def part_of_boundary(self, source: str) -> dict[int, Expr]:
         """Read a test such as `y_min and x < 0.5`: what it comes to on each face where it can hold."""
-        with _limited():
-            return _Reader(self).part_of_boundary(_parse(source))
+        with limited():
+            return _Reader(self).part_of_boundary(parse(source))
 
     def number(self, source: object) -> float:
         """Read a constant expression."""
         expr = complex_parts.real(self.scalar(source))
         if expr.op != "constant":
-            raise InputError(f"'{_short(source)}' is not a constant. Use numbers and parameters only.")
+            raise InputError(f"'{short(source)}' is not a constant. Use numbers and parameters only.")
         return float(expr.data)
 
     def equation(self, source: object) -> list[Expr]:
@@ -132,10 +119,10 @@ class Scope:
             return self.parts(source)
         if not isinstance(source, str):
             raise InputError("expected an equation such as 'u = 0'.")
-        _check_brackets(source)
+        check_brackets(source)
         sides = _EQUALS.split(source)
         if len(sides) != 2:
-            raise InputError(f"'{_short(source)}' needs exactly one '=', as in 'u_t = u_xx' or 'u = 0'.")
+            raise InputError(f"'{short(source)}' needs exactly one '=', as in 'u_t = u_xx' or 'u = 0'.")
         return _parts(self.scalar(sides[0]) - self.scalar(sides[1]))
 
     def _function(self, function: Callable[..., Any]) -> Expr:
@@ -158,26 +145,12 @@ class Scope:
         return algebra.substitute(expr, dict.fromkeys(flat, ZERO)) if flat else expr
 
 
-@contextmanager
-def _limited() -> Iterator[None]:
-    try:
-        with algebra.allowance(20 * MAX_NODES):
-            yield
-    except algebra.TooLarge:
-        raise InputError(f"written out, it has over {MAX_NODES} operations. Simplify it.") from None
-
-
 def _parts(expr: Expr) -> list[Expr]:
     if not complex_parts.is_complex(expr):
         return [expr]
-    with _limited():
+    with limited():
         real, imaginary = complex_parts.split(expr)
     return [real] if imaginary is ZERO else [real, imaginary]
-
-
-def _short(source: object) -> str:
-    text = " ".join(str(source).split())
-    return text if len(text) <= 60 else text[:57] + "..."
 
 
 def _scalars(value: Value) -> tuple[Expr, ...]:
@@ -190,19 +163,6 @@ def _scalar(value: Value) -> Expr:
     return value
 
 
-def _check_brackets(text: str) -> None:
-    if text.count("(") != text.count(")") or text.count("[") != text.count("]"):
-        raise InputError(f"the brackets in '{_short(text)}' do not match. {COMMA_ADVICE}")
-
-
-def _check_size(expr: Expr) -> Expr:
-    if expr.depth > MAX_DEPTH or len(expr.nodes) > MAX_NODES:
-        raise InputError(f"written out, it has over {MAX_NODES} operations or {MAX_DEPTH} levels. Simplify it.")
-    if any(leaf.data[1].order > MAX_ORDER or leaf.data[1].time > 2 for leaf in expr.fields):
-        raise InputError(f"derivatives go up to order {MAX_ORDER} in space and 2 in time. Add a field for the rest.")
-    return expr
-
-
 def _check_steady(expr: Expr) -> None:
     """Differentiating piece by piece would silently drop what a field must do where a coefficient jumps in time."""
     if expr.fields and algebra.switches_along(expr, TIME):
@@ -210,24 +170,6 @@ def _check_steady(expr: Expr) -> None:
             "a coefficient that may jump in time stands inside a time derivative. Smooth the jump, as in"
             " 1 + 3*(1 + tanh((t - 0.5)/0.001))/2, or write a kink with min, max or abs."
         )
-
-
-def _parse(source: str) -> ast.expr:
-    if len(source) > MAX_CHARACTERS:
-        raise InputError(f"the expression is over {MAX_CHARACTERS} characters long. Name its parts under 'define'.")
-    _check_brackets(source)
-    text = " ".join(source.translate(_TYPOGRAPHY).replace("^", "**").split())
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return ast.parse(_KEYWORDS.sub(rf"{_DISGUISE}\1", text), mode="eval").body
-    except (RecursionError, MemoryError):
-        raise InputError(f"the expression is nested over {MAX_NESTING} deep. Simplify it.") from None
-    except (SyntaxError, ValueError):
-        raise InputError(
-            f"cannot read '{_short(source)}'. Write every product with *, as in 2*x, and nest at most"
-            f" {MAX_NESTING} deep."
-        ) from None
 
 
 class _Reader:
@@ -263,7 +205,7 @@ class _Reader:
             case ast.Constant(value=int(number) | float(number)):
                 return constant(number if abs(number) < 1e308 else math.inf)
             case ast.Name(id=name):
-                return self._name(name.removeprefix(_DISGUISE))
+                return self._name(name.removeprefix(DISGUISE))
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):
                 return self.read(operand)
             case ast.UnaryOp(op=ast.USub(), operand=operand):
@@ -289,7 +231,7 @@ class _Reader:
             case ast.Subscript(value=base, slice=index):
                 return self._component(base, index)
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
-                return self._call(name.removeprefix(_DISGUISE), args)
+                return self._call(name.removeprefix(DISGUISE), args)
             case ast.Constant(value=complex()):
                 raise InputError("write the imaginary unit as i, as in 2*i, and list the complex fields as 'complex'.")
             case ast.Tuple():
@@ -387,11 +329,11 @@ class _Reader:
         if self.scope.deferring and expr.uses("field", "deferred"):
             derivative = algebra.deferred(expr, axis)
         else:
-            derivative = self.scope.without_lumped_slopes(algebra.differentiate(_check_size(expr), axis, self.dim))
+            derivative = self.scope.without_lumped_slopes(algebra.differentiate(check_size(expr), axis, self.dim))
         for leaf in (node for node in expr.nodes if node.op == "integral" and axis == TIME_AXIS):
             rate = algebra.integral(algebra.differentiate(leaf.data[0], axis, self.dim), leaf.data[1])
             derivative += algebra.partial(expr, leaf) * rate if derivative.op != "deferred" else ZERO
-        return _check_size(-derivative if axis == TIME_AXIS and self.scope.variables.backwards else derivative)
+        return check_size(-derivative if axis == TIME_AXIS and self.scope.variables.backwards else derivative)
 
     def _integral(self, args: list[ast.expr]) -> Expr:
         if len(args) not in (1, 2):
@@ -490,7 +432,7 @@ class _Reader:
             operand = self.scalar(args[0])
             if self.scope.deferring:
                 return algebra.add(self._along(self._along(operand, i), i) for i in range(self.dim))
-            return _check_size(self.scope.without_lumped_slopes(algebra.laplace(_check_size(operand), self.dim)))
+            return check_size(self.scope.without_lumped_slopes(algebra.laplace(check_size(operand), self.dim)))
         if name == "grad":
             operand = self.scalar(args[0])
             return tuple(self._along(operand, i) for i in range(self.dim))

@@ -115,6 +115,7 @@ def _interfaces(node: Expr, domain: Domain, regions: Mapping[str, Shape]) -> tup
             places = switches(step, coordinate(axes[0]), domain.bounds[axes[0]])
             if places is None or len(places) > MAX_MATERIALS:
                 raise InputError(f"a coefficient jumps over {MAX_MATERIALS} times. Use its mean, or smooth the jumps.")
+            places = np.sort(places)
             places = places[np.diff(places, prepend=-np.inf) > 1e-13 * np.abs(domain.bounds).max()].tolist()
             faces += [plane(np.eye(domain.dim)[axes[0]], place, domain.bounds) for place in places]
             tests += [apply("<=", algebra.constant(place), coordinate(axes[0])) for place in places]

@@ -7,9 +7,10 @@ from typing import Any
 from ..errors import InputError, check_names, located
 from . import algebra, complex_parts
 from .domain import MAX_HOLES, Domain, read_domain, read_shape
-from .expressions import COMMA_ADVICE, Scope
+from .expressions import Scope
 from .inverse import MAX_UNKNOWNS, Unknown, read_unknown
 from .shapes import Shape
+from .syntax import COMMA_ADVICE
 from .tables import Table
 from .tabulated import read_function, signature
 from .variables import Span, Variables

@@ -15,23 +15,20 @@ import numpy as np
 from ..errors import InputError, check_names, located
 from ..plain import plain
 from . import algebra, complex_parts
-from .algebra import Expr, Place
+from .algebra import Expr
 from .boundary import read_boundary
-from .conservation import Law, read_law
+from .conservation import Law
 from .data import SERIES, read_points, read_values, resolve_paths, with_tables
 from .features import Features
 from .files import read_yaml
-from .integrals import Integrals, fold_integrals
-from .interfaces import jump_conditions, rough_operands, time_first
+from .integrals import fold_integrals
 from .inverse import Observations, deviation_columns
 from .keys import KEYS, check_keys
-from .materials import Partition, find_materials
-from .naming import listed
-from .parts import Part
-from .reading import Reader, first_order, interior, kinematic_equations
+from .reading import Reader, first_order, interior
 from .singularities import Singularity, find_singularities
+from .states import States
 from .tables import Table
-from .variables import GOLDEN, Array
+from .variables import Array
 
 Source = str | float | Callable[..., Any]
 
@@ -118,7 +115,7 @@ class Problem:
         with located("problem"):
             check_keys(self.spec)
 
-        self._reader = reader = Reader(self.spec)
+        reader = Reader(self.spec)
         self.domain, self.scope = reader.domain, reader.scope
         self.fields, self.unknowns, self.start_key = reader.fields, reader.unknowns, reader.start_key
         self.leaves = [algebra.unknown(index, unknown.guess) for index, unknown in enumerate(self.unknowns.values())]
@@ -128,9 +125,12 @@ class Problem:
         self.dim, self.coordinates, self.inputs = variables.dim, variables.columns[: variables.dim], variables.inputs
         (self.start, self.end), self.duration = variables.times([0, 1]).tolist(), variables.duration
         self.steady = variables.time is None
-        self._make_states(written, parts)
+        self._states = states = States(reader, written, parts)
+        self.states, self.velocities, self.lumped = states.names, reader.velocities, states.lumped
+        self.equations, self.boundary, self.integrals = states.equations, states.boundary, states.integrals
+        self.materials, self.interfaces = states.materials, states.interfaces
+        self.floating, self.conserving = states.floating, states.conserving
         self.initial, self.guess = reader.initial(), reader.functions("guess", reader.parts, [0])
-        self._find_materials()
         self.monitors: dict[str, Expr] = {}
         for name, source in reader.entries("monitor"):
             with located(f"problem.monitor.{name}"):
@@ -149,62 +149,6 @@ class Problem:
         for name, leaf in zip(self.unknowns, self.leaves, strict=True):
             if not any(leaf in expr.nodes for expr in self.conditions):
                 raise InputError(f"problem.unknowns.{name}: no equation or condition holds it. Use it or remove it.")
-
-    def _make_states(self, equations: list[Expr], boundary: list[Part]) -> None:
-        """Put the equations and the conditions in terms of the fields, their velocities and their integrals.
-
-        `lumped` lists the states that do not vary in space, and `floating` the fields that are fixed only up to a
-        constant. Those are given a mean of zero.
-        """
-        conditions = [condition for part in boundary for condition in part.conditions]
-        self._reader.find_orders(equations, conditions)
-        self.velocities, lumped = self._reader.velocities, self.scope.lumped
-        held = {leaf for expr in equations + conditions for leaf in algebra.leaves_within(expr, "field")}
-        self.floating = [k for k in range(len(self.fields)) if self.steady and algebra.field(k) not in held]
-        equations = equations + [algebra.integral(algebra.field(index), Place()) for index in self.floating]
-        self.states = self.fields + [f"{self.fields[index]}_t" for index in self.velocities]
-        with located("problem.boundary"):
-            written = [first_order(expr, self.fields, self.velocities) for expr in equations + conditions]
-        self._integrals = Integrals(written, self.domain, count := len(self.states))
-        self.integrals = self._integrals.parts
-        self.states += [f"integral_{part.name}" for part in self.integrals]
-        self.lumped = [*sorted(lumped), *(v for u, v in self.velocities.items() if u in lumped)]
-        self.lumped += range(count, len(self.states))
-        self.equations = [*map(self._in_states, equations), *kinematic_equations(self.velocities)]
-        self.boundary = [part.changed(self._in_states) for part in boundary]
-
-    def _in_states(self, expr: Expr) -> Expr:
-        return self._settled(first_order(expr, self.fields, self.velocities))
-
-    def _settled(self, expr: Expr) -> Expr:
-        """`expr` with numbers or states for its integrals."""
-        if not expr.uses("integral"):
-            return expr
-        leaves = [node for node in expr.nodes if node.op == "integral"]
-        values = (first_order(fold_integrals(leaf, self.domain), self.fields, self.velocities) for leaf in leaves)
-        return algebra.substitute(expr, dict(zip(leaves, map(self._integrals.replaced, values), strict=True)))
-
-    def _as_written(self) -> list[Expr]:
-        """The user's equations, with their derivatives deferred."""
-        scope = self._reader.deferring()
-        return [part for source in listed(self.spec["equations"]) for part in scope.equation(source)]
-
-    def _find_materials(self) -> None:
-        self.materials: Partition | None = None
-        self.interfaces: list[Part] = []
-        self.conserving: list[int] = []  # the numbers of the equations that have a jump inside a derivative
-        with located("problem.equations"):
-            written = list(map(time_first, self._as_written()))
-            if found := find_materials(rough_operands(written, self.dim), self.domain, self._reader.regions):
-                self.materials, faces = found
-                for number, equation in enumerate(written, start=1):
-                    inside = (operand for operand, _ in rough_operands([equation], self.dim))
-                    self.conserving += [number] * any(map(algebra.switches_in_space, inside))
-                pairs, time = self.domain.sample(faces, 1024, [0]), float(self.variables.times(GOLDEN))
-                jumps = map(self.scope.without_lumped_slopes, jump_conditions(written, pairs, time, self.scope.lumped))
-                self.interfaces = [
-                    Part("interface", faces, tuple(filter(self.is_distributed, map(self._in_states, jumps))))
-                ]
 
     def _read_reference(self, reader: Reader, source: object) -> Table | str | None:
         if source is None:
@@ -285,16 +229,12 @@ class Problem:
 
     @cached_property
     def _laws(self) -> list[Law]:
-        def settled(part: Expr) -> Expr:
-            return self.scope.without_lumped_slopes(self._settled(part))
-
-        laws = (read_law(equation, self.dim) for equation in self._as_written())
-        return [Law(settled(density), tuple(map(settled, flux)), settled(rest)) for density, flux, rest in laws]
+        return self._states.laws()
 
     @property
     def laws(self) -> list[Law]:
         """The user's equations, as conservation laws."""
-        return [Law(self._present(d), tuple(map(self._present, f)), self._present(r)) for d, f, r in self._laws]
+        return [law.changed(self._present) for law in self._laws]
 
     @property
     def order(self) -> int:
