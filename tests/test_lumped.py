@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import LAST, error_in, formula, full_batch, quietly, rod, shipped, write_problem
+from helpers import LAST, QUICK, error_in, formula, full_batch, quietly, rod, shipped, write_problem
 from scipy.integrate import solve_ivp
 
 import rkpinn_lightning as rk
@@ -55,6 +55,12 @@ COUPLED = {
         "boundary": {"all": "u_n = 0"},
         "exact": {"u": "cos(t) + cos(pi*x)*exp(-0.1*pi^2*t)", "w": "-sin(t)"},
     },
+    "a wall that decays on its own": {
+        "equations": ["u_t = u_xx", "w_t = -w"],
+        "initial": {"u": "cos(x)", "w": 1},
+        "boundary": {"x_min": "u = w", "x_max": "u = w*cos(1)"},
+        "exact": {"u": "exp(-t)*cos(x)", "w": "exp(-t)"},
+    },
     "births and a count of them": {
         "equations": ["u_t + u_x = 0", "w = integral(u^2)"],
         "initial": {"u": "exp(-x)"},
@@ -75,6 +81,14 @@ def test_a_field_of_time_alone_beside_a_pde(name):
     solution = rk.solve(rod(fields=["u", "w(t)"], **COUPLED[name]))
     assert solution.result.converged and error_in(solution) < 1e-4
     assert np.ptp(solution(np.linspace(0, 1, 5), 0.7)[:, 1]) < 1e-12
+
+
+def test_measurements_of_a_field_of_time_alone_need_no_coordinates():
+    t = np.linspace(0.1, 1, 10)
+    np.savetxt("seen.csv", np.column_stack([t, -np.sin(t)]), header="t w")
+    heater = COUPLED["a heater that follows the mean"] | {"equations": ["u_t = 0.1*u_xx + w", "w_t = -k*integral(u)"]}
+    problem = rod(fields=["u", "w(t)"], **heater, unknowns={"k": 1.2}, observations="seen.csv")
+    assert rk.solve(problem, **QUICK).unknowns["k"] == pytest.approx(1, rel=1e-2)
 
 
 def test_the_loss_of_an_integral_is_the_square_of_its_misfit():

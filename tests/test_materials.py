@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import LAST, error_in, rod, shipped, write_problem
+from helpers import LAST, QUICK, error_in, quietly, rod, shipped, write_problem
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
@@ -55,6 +55,21 @@ SOLVED = {
 def test_value_and_flux_are_continuous(name):
     solution = rk.solve(rod(**SOLVED[name]), degree=5 if "beam" in name else 3)
     assert solution.result.converged and not solution.result.warnings and error_in(solution) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"define": {"k": lambda x: torch.where(x < 0.4, 0.1, 1.0)}, "equations": "u_t = diff(k*u_x, x)"},
+        {"equations": "diff(u + (u > 0.5), t) = 0.1*u_xx"},
+        {"define": {"step": "t > 0.5"}, "equations": "u_t = 0.1*u_xx + step_t"},
+        {"define": {"strain": "x < 0.5"}, "equations": "u_t = 0.1*u_xx - strain_x"},
+    ],
+    ids=["in a callable", "latent heat", "a step in time", "a step in space"],
+)
+def test_a_jump_that_makes_no_materials_ends_all_trust(changes):
+    result = quietly(rod(**changes), **QUICK | {"tolerance": 0.5}).result
+    assert not result.trusted and "differentiates something that jumps" in " ".join(result.faults)
 
 
 def test_a_wave_is_reflected_and_transmitted():

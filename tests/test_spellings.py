@@ -140,6 +140,11 @@ BAD = [
         {"fields": ["u", "v"], "complex": ["v"], "equations": ["u_t = 0", "v_t = 0"], "initial": {"u": "i", "v": 0}},
         "is complex",
     ),
+    ({"fields": ["u", "w(t)"], "equations": ["u_t = u_xx", "w_t = u"]}, "within at(...) or integral(...)"),
+    ({"fields": ["u(t)"], "equations": "u_t = u"}, "no field varies in space"),
+    ({"fields": ["u", "v"], "complex": ["u"], "equations": ["u_t = i*v", "v_t = i*u"]}, "List it under 'complex'"),
+    ({"complex": ["u"], "initial": {"u": lambda x: torch.exp(1j * x)}}, "a Python function must give real values"),
+    ({"define": {"V": "x < 0.5"}, "equations": "u_t = diff(u_x + u*V_x, x)"}, "the derivative of data that jump"),
     ({"unknowns": {"a(x)": 1}}, "an unknown function is not supported"),
 ]
 

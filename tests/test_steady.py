@@ -17,6 +17,12 @@ def steady(equations, boundary, exact=None, fields="u", domain=LINE, **more):
     return rk.Problem(fields=fields, domain=domain, equations=equations, boundary=boundary, exact=exact, **more)
 
 
+def cooled(biot):
+    return steady(
+        "u_xx = 0", {"x_min": f"u_n = 100*{biot}", "x_max": f"-u_n = {biot}*(u - 300)"}, f"400 + 100*{biot}*(1 - x)"
+    )
+
+
 SOLVED = {
     "bratu": lambda: shipped("bratu"),
     "density": lambda: shipped("double_well"),
@@ -25,6 +31,15 @@ SOLVED = {
         "20*u_xx = 0",
         {"x_min": "20*u_n = 5000", "x_max": "-20*u_n = 5.67e-8*(u^4 - 300^4)"},
         "(5000/5.67e-8 + 300^4)^0.25 + 250*(1 - x)",
+    ),
+    "radiation into space": lambda: steady(
+        "200*u_xx + 1e5 = 0",
+        {"x_min": "u_n = 0", "x_max": "-200*u_n = 5.67e-8*(u^4 - 3^4)"},
+        "(1e5/5.67e-8 + 3^4)^0.25 + 250*(1 - x^2)",
+    ),
+    "a small Biot number": lambda: cooled(1e-3),
+    "cantilever": lambda: steady(
+        "u_xxxx = 0", {"x_min": ["u = 0", "u_x = 0"], "x_max": ["u_xx = 0", "u_xxx = -1"]}, "x^2/2 - x^3/6"
     ),
     "eigenvalue": lambda: steady(
         ["u_xx + k*u = 0", "integral(u^2) = 0.5"],
@@ -54,6 +69,12 @@ SOLVED = {
 def test_a_steady_problem_meets_the_tolerance(name):
     solution = rk.solve(SOLVED[name]())
     assert solution.result.converged and solution.result.trusted and error_in(solution) < 1e-4
+
+
+def test_a_level_that_round_off_decides_is_not_trusted():
+    with pytest.warns(rk.RunWarning) as caught:
+        assert not rk.solve(cooled(1e-6), time_budget=5).result.trusted
+    assert any("too weakly" in str(warning.message) for warning in caught)
 
 
 def test_kovasznays_flow_with_its_pressure_fixed_at_a_point():
@@ -114,7 +135,7 @@ def test_a_solution_that_is_fixed_up_to_a_constant_says_so_and_how_to_fix_it():
         ),
         (
             lambda: steady("diff(where(u < 0.5, 1, 3)*u_x, x) = 0", {"all": "u = x"}),
-            "moving interface, which is not supported",
+            "moving interface is not supported",
         ),
     ],
     ids=["past a fold", "inconsistent", "not unique", "two phases"],

@@ -23,6 +23,8 @@ def plain(value: Any) -> Any:
         return "".join(os.fsdecode(value))  # a subclass of str is not plain
     if isinstance(value, numbers.Real):
         return int(value) if isinstance(value, numbers.Integral) else float(value)
+    if isinstance(value, complex):
+        return f"({value.real!r} + {value.imag!r}*i)"
     if isinstance(value, Mapping):
         return {str(plain(key)): plain(item) for key, item in value.items()}
     return [plain(item) for item in value] if isinstance(value, Sequence) else value

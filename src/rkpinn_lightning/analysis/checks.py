@@ -8,7 +8,7 @@ from ..solvers.result import UNTRUSTED, Result
 from ..spaces.trial import Reconstruction
 from .balance import imbalance
 from .bands import skipped_bands
-from .phases import moving_interfaces
+from .continuity import lost_impulses
 from .ranges import tables_out_of_range
 
 _CONTRADICTION = 5  # times the estimate: an error that the balance shows to be larger discredits it
@@ -26,7 +26,7 @@ def checked(solution: Reconstruction, result: Result) -> Result:
         f"the equations change in a narrow band near {name} = {value:.4g}, which the steps passed over. Widen it."
         for name, value in skipped_bands(solution)
     ][:1]
-    faults += moving_interfaces(solution)[:1] + tables_out_of_range(solution, estimate.later)[:1]
+    faults += lost_impulses(solution)[:1] + tables_out_of_range(solution, estimate.later)[:1]
     if faults:
         estimate = replace(estimate, total=math.inf, fit=math.inf, later=math.inf)
     limit = max(_CONTRADICTION * estimate.total, _NEGLIGIBLE)

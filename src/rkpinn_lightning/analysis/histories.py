@@ -70,6 +70,7 @@ def histories(solution: Solution, points: int = 2**15, times: int = 41) -> dict[
         weights = rule.weights / (rule.weights.sum() if _is_scalar(problem, expr) else 1)
         history, moduli = weights @ integrand, weights @ np.abs(integrand)
         initial, modulus = _initial_integrals(problem, name) or (float(history[first]), float(moduli[first]))
+        modulus = float(moduli.max()) if _is_scalar(problem, expr) else modulus
         # An integral that starts near zero is measured against the size of its integrand.
         size = abs(initial) if abs(initial) > 1e-3 * modulus else float(moduli.max())
         result[name] = History(t, history, initial, float(np.abs(history - initial).max()) / (size or 1.0))

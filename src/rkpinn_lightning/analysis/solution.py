@@ -195,11 +195,11 @@ class _Module(nn.Module):
         """Stay in evaluation mode, even within a module that is trained."""
         return super().train(False)
 
-    def forward(self, x: Tensor, t: Tensor | None = None) -> Tensor:
-        if t is None and not self.columns:
-            x, t = x.new_zeros(x.shape[0], 0), x
-        elif t is None and self.variables.time:
-            raise InputError("give the times t as well as the points x.")
+    def forward(self, x: Tensor | None = None, t: Tensor | None = None) -> Tensor:
+        if not self.columns and (t := x if t is None else t) is not None:
+            x = t.new_zeros(t.shape[0], 0)
+        if x is None or (t is None and self.variables.time):
+            raise InputError("give the points x and the times t, as far as the problem has them.")
         t = x.new_zeros(1) if t is None else self.variables.mirrored(t.double())
         if x.shape[1:] != (self.columns,):
             raise InputError(f"x must have the shape (points, {self.columns}), not {tuple(x.shape)}.")

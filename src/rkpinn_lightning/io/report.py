@@ -13,7 +13,7 @@ _NOTES = {
     **ERRORS,
     "estimated_error": "without the exact solution; an indicator, not a bound",
     "estimated_error/time": "from the time discretisation",
-    "estimated_error/fit": "from the fit in space",
+    "estimated_error/fit": "from the fit",
     "error_bound": "a bound, by the energy estimate",
     "data_misfit": "against the spread of the measurements",
 }
@@ -46,7 +46,7 @@ def report(summary: dict[str, Any], folder: Path, checkpoint: Path) -> str:
     def near(path: Path) -> Path:
         return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
 
-    notes = _NOTES | {key: "largest relative change of the integral" for key in summary if key.startswith("drift/")}
+    notes = _NOTES | {key: "largest relative change of the monitor" for key in summary if key.startswith("drift/")}
     rows = [(key, f"{summary[key]:<9.2e} {note}") for key, note in notes.items() if key in summary]
     rows += [(name, f"{value:.7g}") for name, value in summary.get("values", {}).items()]
     for name, value in summary.get("unknowns", {}).items():

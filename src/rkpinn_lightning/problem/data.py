@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..plain import plain
-from .domain import Domain
+from .domain import Domain, read_domain
 from .reading import Reader
 from .tables import Table, read_table
 from .tabulated import long_form
@@ -50,10 +51,23 @@ def read_values(reader: Reader, key: str, source: object, more: Mapping[str, Seq
     if not isinstance(source, str | os.PathLike):
         raise InputError("give the path of a table" + (f", or '{SERIES}'." if key == "reference" else "."))
     reader.spec[key], fields = plain(source), reader.fields
-    table = read_points(Path(source), reader.domain, reader.variables, fields, {f: [f] for f in fields} | dict(more))
+    optional = {name: [name] for name in fields} | dict(more)
+    table = _in_time_alone(reader, Path(source), optional) if reader.scope.lumped and reader.variables.time else None
+    table = table or read_points(Path(source), reader.domain, reader.variables, fields, optional)
     if not any(np.isfinite(table.columns.get(name, np.nan)).any() for name in fields):
         raise InputError(f"{reader.spec[key]}: no field has values. Add a column for {' or '.join(fields)}.")
     return table
+
+
+def _in_time_alone(reader: Reader, path: Path, optional: Mapping[str, Sequence[str]]) -> Table | None:
+    """A table with no coordinates, if it has only fields that do not vary in space. Any point then serves."""
+    variables, coordinates = Variables(time=reader.variables.time), {name: [name] for name in reader.variables.axes}
+    table = read_points(path, read_domain(None, reader.scope), variables, reader.fields, {**optional, **coordinates})
+    varying = [name for index, name in enumerate(reader.fields) if index not in reader.scope.lumped]
+    if table.columns.keys() & {*varying, *coordinates}:
+        return None
+    point = zip(reader.variables.columns, reader.domain.interior(1, [0]).x[0], strict=True)
+    return replace(table, columns=table.columns | {name: np.full(len(table.rows), x) for name, x in point})
 
 
 def resolve_paths(spec: Any, folder: Path) -> Any:

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..errors import InputError
 from .algebra import TIME, Derivative, Expr, compute
 from .domain import Points
 from .variables import Array
@@ -26,7 +27,9 @@ def _side_by_side(args: Sequence[Tensor]) -> Sequence[Tensor]:
 def _call(function: Callable[..., Tensor], taken: tuple[int, ...], args: Sequence[Tensor]) -> Tensor:
     """A user's function, differentiated once with respect to each argument in `taken`."""
     if not taken:
-        return torch.as_tensor(function(*args), dtype=torch.float64, device=args[0].device if args else None)
+        if isinstance(value := function(*args), complex) or (isinstance(value, Tensor) and value.is_complex()):
+            raise InputError("a Python function must give real values. Define its two parts, and write a + i*b.")
+        return torch.as_tensor(value, dtype=torch.float64, device=args[0].device if args else None)
     *earlier, last = taken
 
     def total(value: Tensor) -> Tensor:

@@ -326,7 +326,8 @@ class _Reader:
     def _along(self, expr: Expr, axis: int) -> Expr:
         if axis == TIME_AXIS:
             _check_steady(expr)
-        if self.scope.deferring and expr.uses("field", "deferred"):
+        variable = TIME if axis == TIME_AXIS else algebra.coordinate(axis)
+        if self.scope.deferring and (expr.uses("field", "deferred") or algebra.switches_along(expr, variable)):
             derivative = algebra.deferred(expr, axis)
         else:
             derivative = self.scope.without_lumped_slopes(algebra.differentiate(check_size(expr), axis, self.dim))

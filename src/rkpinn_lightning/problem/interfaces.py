@@ -41,7 +41,17 @@ def rough_operands(equations: Sequence[Expr], dim: int) -> list[tuple[Expr, int]
     """What is differentiated in space, each with its axis, unless nothing in any of it could jump."""
     leaves = [leaf.data for equation in equations for leaf in algebra.leaves_within(equation, "deferred")]
     rough = any(operand.uses(*algebra.JUMPS, "abs", "min", "max", "table") for operand, _ in leaves)
-    return [(algebra.expand(operand, dim), axis) for operand, axis in leaves if rough and axis != TIME_AXIS]
+    operands = [(algebra.expand(operand, dim), axis) for operand, axis in leaves if rough and axis != TIME_AXIS]
+    return [(operand, axis) for operand, axis in operands if operand.fields]
+
+
+def steps_within_fluxes(equations: Sequence[Expr], dim: int) -> list[Expr]:
+    """The data with switches that are differentiated inside a flux, where a jump would make that infinite."""
+    outer = (leaf.data[0] for equation in equations for leaf in derivatives_in_space(equation))
+    inner = (
+        algebra.expand(each, dim) for flux in outer if algebra.leaves_within(flux, "field") for each in _nested(flux)
+    )
+    return [operand for operand in inner if not operand.uses("field", "integral")]
 
 
 def jump_conditions(equations: Sequence[Expr], pairs: Points, time: float, lumped: Collection[int]) -> list[Expr]:

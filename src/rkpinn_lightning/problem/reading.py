@@ -56,10 +56,21 @@ class Reader(Names):
         with located("problem.equations"):
             if -1 in orders:
                 raise InputError(f"no equation holds '{fields[orders.index(-1)]}'. Add one for it.")
+            if not needed:
+                raise InputError("no field varies in space. Leave out 'domain' and 'boundary'.")
+            tied = sum(any(leaf.data[0] in lumped for leaf in c.fields) for c in conditions)
+            if given > needed and len(equations) - given + tied < len(lumped):
+                raise InputError(
+                    "a field of time alone needs an equation that does not vary in space. Put the other fields in it"
+                    " within at(...) or integral(...)."
+                )
+            real = [name for name, indices in self.parts.items() if len(indices) == 1]
+            if real and len(equations) > len(fields) >= len(listed(self.spec["equations"])) and given > needed:
+                raise InputError(f"the equation for '{real[0]}' seems to be complex. List it under 'complex'.")
             if given < needed:
                 more = ", and a scalar condition is none" * (given < len(equations))
                 raise InputError(f"{needed} fields need as many equations, not {given}{more}. Add more.")
-            if len(equations) + sum(any(leaf.data[0] in lumped for leaf in c.fields) for c in conditions) < len(fields):
+            if len(equations) + tied < len(fields):
                 raise InputError(f"{len(fields)} fields need as many equations, not {len(equations)}. Add more.")
             if self.variables.time and not any(orders):
                 raise InputError(

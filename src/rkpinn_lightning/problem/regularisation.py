@@ -225,9 +225,9 @@ def _add_viscosity(problem: Problem, viscosity: float) -> None:
 
 
 def _has_kinks(coefficient: Expr) -> bool:
-    """Whether a coefficient holds a table with kinks that no knots can follow, so that its derivative is rough."""
+    """Whether a coefficient holds a table with kinks in space or in a field, so that its derivative is rough."""
     tables = [node for node in coefficient.nodes if node.op == "table" and node.data[0].degree == 1]
-    return any(table.fields or sum(node.op == "coordinate" for node in table.nodes) > 1 for table in tables)
+    return any(table.fields or table.uses("coordinate") for table in tables)
 
 
 def _is_awkward(coefficient: Expr) -> bool:

@@ -25,6 +25,9 @@ from .shapes import Face
 from .singularities import nearness
 from .variables import Array
 
+Condition = tuple[Expr, Sequence[Face]]
+"""An expression that must vanish on some faces, or else inside."""
+
 _ROUND_OFF = 1e-11
 _NARROW_POINTS = 2**14
 _LEVELS, _LEVEL_ROUNDS = np.append(0, np.geomspace(1e-30, 1e30, 241)), 8  # which find a root to round-off
@@ -105,13 +108,17 @@ class Scales:
     def _find_levels(self) -> None:
         """Set the offsets of a steady problem's fields, where there is no guess, and those of integrals.
 
-        A field's is the mean of the constants at which its boundary conditions, or else its equation, would rest.
+        A field's is the constant at which its fluxes balance, or else the mean of those at which its boundary
+        conditions, or else its equation, would rest.
         """
         problem = self.problem
         for index in (k for k in range(len(problem.fields) * problem.steady) if k not in self._starts):
-            for places in (self._on(problem.boundary), [(equation, ()) for equation in problem.equations]):
-                own = [(expr, faces) for expr, faces in places if {leaf.data[0] for leaf in expr.fields} == {index}]
-                if levels := [level for place in own for level in self._resting_level(index, *place)]:
+            on_faces, inside = (
+                [(expr, faces) for expr, faces in places if {leaf.data[0] for leaf in expr.fields} == {index}]
+                for places in (self._on(problem.boundary), [(equation, ()) for equation in problem.equations])
+            )
+            for balances in ([self._net_flux(on_faces + inside)], *([[p] for p in ps] for ps in (on_faces, inside))):
+                if levels := [level for balance in balances for level in self._resting_level(index, balance)]:
                     self.offsets[index] = np.mean(levels)
                     break
         for index, part in enumerate(problem.integrals, start=len(problem.states) - len(problem.integrals)):
@@ -120,15 +127,29 @@ class Scales:
                 rule.weights @ self._evaluate(part.conditions[0], rule)[:, 0].nan_to_num(0, 0, 0).numpy()
             )
 
-    def _resting_level(self, index: int, expr: Expr, faces: Sequence[Face]) -> list[float]:
-        """The constant, if there is one, at which a condition holds on average. A positive one is preferred."""
-        flat = {leaf: algebra.TIME if leaf is algebra.field(index) else algebra.ZERO for leaf in expr.fields}
-        if not (expr := algebra.substitute(expr, flat)).uses("time"):
-            return []
-        points = self.problem.domain.sample(faces, 64, [1])
-        for trials in (_LEVELS, -_LEVELS):
+    def _net_flux(self, places: list[Condition]) -> list[Condition]:
+        """Terms whose means add up to what a body gains, if its equation diffuses and all its conditions are fluxes."""
+        domain, terms = self.problem.domain, []
+        for expr, faces in places:
+            slopes = [(leaf.data[1], algebra.partial(expr, leaf)) for leaf in expr.fields]
+            if faces:
+                factors = [algebra.normal(d.axes[0]) * slope for d, slope in slopes if d.order == 1]
+            else:
+                factors = [-slope for d, slope in slopes if d.laplacian or d.axes == (0, 0)]
+            if not factors or self.problem.order != 2:
+                return []
+            terms.append((expr / algebra.add(factors) * (domain.measure(faces) if faces else domain.volume), faces))
+        return terms
+
+    def _resting_level(self, index: int, terms: list[Condition]) -> list[float]:
+        """The constant, if any, at which the means of some terms add up to zero. A positive one is preferred."""
+        places = []
+        for expr, faces in terms:
+            flat = {leaf: algebra.TIME if leaf is algebra.field(index) else algebra.ZERO for leaf in expr.fields}
+            places.append((algebra.substitute(expr, flat), self.problem.domain.sample(faces, 64, [1])))
+        for trials in (_LEVELS, -_LEVELS) if any(expr.uses("time") for expr, _ in places) else ():
             for _ in range(_LEVEL_ROUNDS):
-                signs = evaluate_on(expr, points, trials).nanmean(dim=0).sign().numpy()
+                signs = np.sign(sum(evaluate_on(*place, trials).nanmean(dim=0).numpy() for place in places))
                 if not (crossed := (signs[1:] * signs[:-1] <= 0) & (signs[1:] != signs[:-1])).any():
                     break
                 trials = np.linspace(trials[crossed.argmax()], trials[crossed.argmax() + 1], 129)
@@ -137,7 +158,7 @@ class Scales:
         return []
 
     @staticmethod
-    def _on(parts: Sequence[Part]) -> list[tuple[Expr, Sequence[Face]]]:
+    def _on(parts: Sequence[Part]) -> list[Condition]:
         return [(condition, part.faces) for part in parts for condition in part.conditions]
 
     def _measure_narrow_start(self, index: int, expr: Expr) -> bool:
@@ -163,7 +184,7 @@ class Scales:
 
     def _add_forcing(self) -> None:
         """Raise each amplitude to what the sources and boundary values would drive from rest."""
-        conditions: list[tuple[Expr, Sequence[Face]]] = [(equation, ()) for equation in self.problem.equations]
+        conditions: list[Condition] = [(equation, ()) for equation in self.problem.equations]
         conditions += self._on(self.problem.boundary)
         for expr, faces in conditions:
             response = self._response(expr, self._points(faces), 2 / self.problem.domain.sides)

@@ -22,6 +22,7 @@ from .variables import Array
 SPREAD = 0.01
 """The kernel's width, as a share of the domain's. A point source in a rod is then out by 4e-4, and at 0.03 by 4e-3."""
 
+_AT_A_SINGULARITY = 2e-3  # of the shortest side: the least cells among which points are shared
 _LONGEST = 10  # in those widths. A longer stretch of narrow data is a pattern or a path, and not a thin source
 _REACH = 2  # the same, on either side of a source: 96% of the kernel, and where the points go
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)  # in each cell that resolves the source
@@ -48,6 +49,18 @@ def spread_sources(problem: Problem) -> Problem:
             patches = [[run[0] - _REACH * width, run[-1] + _REACH * width, width / 2] for run in runs]
             features.details[axis] = features.details[axis].joined(patches=patches)
     return problem if other.equations == problem.equations else other
+
+
+def near_singularities(problem: Problem) -> Problem:
+    """The same problem, with features that draw a network's points towards its singularities too."""
+    if not problem.singularities:
+        return problem
+    other, features = copy.copy(problem), copy.copy(problem.features)
+    other.features, features.details = features, list(features.details)
+    for axis, place in (fixed for each in problem.singularities for fixed in each.items()):
+        size = _AT_A_SINGULARITY * problem.domain.shortest
+        features.details[axis] = features.details[axis].joined(patches=[[place, place, size]])
+    return other
 
 
 def _stretches(problem: Problem, source: Expr) -> Stretches:

@@ -1,11 +1,14 @@
 """A problem's equations and conditions in terms of its states: the fields, their velocities and their integrals."""
 
-from ..errors import located
+import numpy as np
+
+from ..errors import InputError, located
 from . import algebra
 from .algebra import Expr, Place
+from .bisection import jumps_between
 from .conservation import Law, read_law
 from .integrals import Integrals, fold_integrals
-from .interfaces import jump_conditions, rough_operands, time_first
+from .interfaces import jump_conditions, rough_operands, steps_within_fluxes, time_first
 from .materials import Partition, find_materials
 from .naming import listed
 from .parts import Part
@@ -72,6 +75,11 @@ class States:
 
     def _find_materials(self) -> None:
         reader, domain, written = self._reader, self._reader.domain, list(map(time_first, self._as_written()))
+        variables = [*map(algebra.coordinate, range(domain.dim)), algebra.TIME]
+        for data in steps_within_fluxes(written, domain.dim):
+            path = domain.interior(_PAIRS, [12]).x
+            if jumps_between(data, variables, np.column_stack([path, reader.variables.times([GOLDEN] * len(path))])):
+                raise InputError("a flux holds the derivative of data that jump, which is infinite. Smooth the jump.")
         if not (found := find_materials(rough_operands(written, domain.dim), domain, reader.regions)):
             return
         self.materials, faces = found

@@ -48,7 +48,9 @@ def starting_faces(problem: Problem) -> tuple[Face, ...]:
 
 def has_rough_data(problem: Problem) -> bool:
     """Whether the setting `follow_data` makes any difference."""
-    return problem.features.narrow or bool(len(problem.features.time.breaks) or starting_faces(problem))
+    return problem.features.narrow or bool(
+        len(problem.features.time.breaks) or starting_faces(problem) or problem.singularities
+    )
 
 
 def make_scales(problem: Problem, s: Settings) -> Scales:

@@ -14,7 +14,7 @@ from ..loss import Loss
 from ..networks.windows import Window
 from ..problem import Scales
 from ..problem.regularisation import Regularisation
-from ..problem.spreading import SPREAD, spread_sources
+from ..problem.spreading import SPREAD, near_singularities, spread_sources
 from ..schemes import TimeGrid
 from ..schemes.scheme import BASELINES
 from ..spaces.trial import Trial
@@ -72,7 +72,8 @@ class NetworkSolver(Solver):
         except RunError as error:
             self._viscosity, self._refusal = Regularisation(), error
         self._spread = spread_sources(problem) if settings.follow_data and not self._viscosity.speed else problem
-        self._form = self._viscosity.of(self._spread)
+        form = self._viscosity.of(self._spread)
+        self._form = near_singularities(form) if settings.follow_data else form
         self._starting_faces = starting_faces(problem) if settings.follow_data else ()
         self.budget = Budget.of(problem, settings.time_budget, len(make_warp(problem, settings).ends) - 1, self._agreed)
         if problem.unknowns:

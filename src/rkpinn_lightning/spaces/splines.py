@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 # Those that a comment does not derive were chosen by trial on the gallery.
 FIRST_CELLS = {1: 32, 2: 8, 3: 4}  # even cells along an axis, by dimension
+_BEAM_CELLS = 6  # the same for a steady problem of a high order, whose JᵀJ is soon beyond float64
 _INTEREST = 0.5  # further cells for each map of interest, as a share of the even ones
 _MOST_STRETCH = 16  # a side that is n times the shortest gets √n times the cells, up to this n
 _GRADING = 0.35  # neighbouring cells differ in size by at most about this share
@@ -77,7 +78,8 @@ class Splines(ProductBasis):
     def coarsest(cls, problem: Problem, degree: int) -> Splines:
         if problem.dim not in FIRST_CELLS:
             raise InputError("splines are out of reach above three dimensions. Choose modes.")
-        splines = cls.guided(problem, degree, FIRST_CELLS[problem.dim], [initial_detail(problem)])
+        cells = _BEAM_CELLS if problem.steady and problem.order > 2 else FIRST_CELLS[problem.dim]
+        splines = cls.guided(problem, degree, min(cells, FIRST_CELLS[problem.dim]), [initial_detail(problem)])
         holes = [hole.bounds for hole in problem.domain.holes.values()] if problem.dim == 2 else []
         around = [
             [[*hole[axis], _AROUND_HOLES[problem.steady] * np.ptp(hole[axis])] for hole in holes]
@@ -103,7 +105,7 @@ class Splines(ProductBasis):
         singular = tuple(
             np.unique([each[k] for each in problem.singularities if k in each]) for k in range(problem.dim)
         )
-        plain = problem.dim != 2 or (problem.domain.is_box and len(problem.states) == 1)
+        plain = problem.dim > 2 or (problem.dim == 2 and problem.domain.is_box and len(problem.states) == 1)
         balanced = bool(problem.singularities or problem.materials) or (problem.steady and not plain)
         splines = cls(
             tuple(knots), degree, problem.periodic, (), degree + 1 - max(1, problem.order), singular * balanced

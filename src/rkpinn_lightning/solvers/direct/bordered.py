@@ -22,6 +22,11 @@ def _pins(row: Tensor) -> list[int]:
     return torch.searchsorted(shares, _QUARTILES * shares[-1]).tolist()
 
 
+def _stacked(rows: Sequence[Tensor], like: Tensor) -> Tensor:
+    """There are no rows if kinematic conditions leave the lumped states no freedom, as `w_t = -w` does."""
+    return torch.stack([like, *rows])[1:]
+
+
 class Bordered:
     """The inverse of JᵀJ for changes along `directions`. Like a `Factor`, it has the `weights` of the terms."""
 
@@ -44,7 +49,7 @@ class Bordered:
         rows += [
             row * self.weights[j.form.term] ** 0.5 for j, each in zip(integrals, sums, strict=True) for row in each
         ]
-        border, first = self._split(torch.stack(rows))
+        border, first = self._split(_stacked(rows, moves.new_zeros(len(self._ones), len(moves))))
         unpinning = border.new_zeros(len(pins), border.shape[1])
         unpinning[range(len(pins)), pins] = self._factor.pinned.sqrt()
         self._border, corner = (
@@ -52,7 +57,7 @@ class Bordered:
             moves.new_tensor([-1] * len(rows) + [1] * len(pins)).diag(),
         )
         corner[: len(rows), :count], corner[:count, count : len(rows)] = first, first[count:].T
-        self._solved = torch.stack([self._factor.solve(row) for row in self._border])
+        self._solved = _stacked([self._factor.solve(row) for row in self._border], border.new_zeros(border.shape[1]))
         schur = corner - self._border @ self._solved.T
         scale = (corner.diagonal().abs() + schur.diagonal().abs()).clamp(min=1e-300).rsqrt()
         self._inverse = scale[:, None] * torch.linalg.pinv(scale[:, None] * schur * scale, rtol=1e-15) * scale

@@ -94,6 +94,9 @@ def failure(term: str, problem: Problem, t: float, scheme: Scheme) -> Breakdown:
         advice = " Give a 'guess' at which there is none."
     else:
         advice = " The scheme may be unstable: add intervals, or choose 'radau'." * (not Facts.of(scheme).a_stable)
+        advice += (
+            " Diffusion cannot be run backwards from terminal values: check its sign." * problem.variables.backwards
+        )
     return Breakdown(
         f"the loss term '{term}' is not finite{problem.variables.after(t)}. Look for a root, logarithm or divisor that"
         f" breaks there, or for growth past 1e150.{advice}"

@@ -90,7 +90,8 @@ class Level:
 
     def __str__(self) -> str:
         change = f", change {self.change:.1e}" if math.isfinite(self.change) else ""
-        size = f"{self.functions} basis functions, {self.intervals} intervals"
+        counts = {"basis functions": self.functions, "intervals": self.intervals}
+        size = ", ".join(f"{count} {name}" for name, count in counts.items() if count > 1) or "1 interval"
         return f"{size}, residual {self.residual:.1e}{change}, {self.seconds:.1f} s"
 
 

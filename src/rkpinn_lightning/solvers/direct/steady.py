@@ -18,6 +18,7 @@ from .newton import LinearisationPoint, Minimum, Newton
 from .system import Linearisation
 
 _MOST_STEPS, _MOST_ITERATIONS = 25, 60  # of Newton's method, and of conjugate gradients in one step
+_REFINEMENTS = 3  # further steps of a linear problem, which remove round-off. On a line they cost next to nothing
 _FORCING = 1e-2  # the relative error that those may leave in a step of a nonlinear problem
 _RECOVERED = 0.05  # the share of a change that may be lost in solving for it
 _POLISH = 0.03  # of the residual: a shorter step that gains next to nothing is the last
@@ -35,11 +36,14 @@ class SteadyNewton(Newton):
     def _by_factors(self, c: Tensor, directions: Tensor, start: float, size: float, tolerance: float) -> Minimum:
         system, moves, patience = self.system, directions.flatten(1), 2 * self._band.patience(len(directions))
         at = system.linearise(c, start, size, (factor := self._factor(size, directions)).weights)
-        for _ in range(_MOST_STEPS):
+        for step in range(_MOST_STEPS):
             fresh = system.linear or self.points[size].c is c
             forcing, most = 0.0 if system.linear else _FORCING, _MOST_ITERATIONS if fresh else 2 * patience
             change, count = self._step(factor, at, moves, tolerance, forcing, most)
             length, enough = self._judge(change := change.view_as(c), at, tolerance)
+            if system.linear and length > tolerance and step < _REFINEMENTS and system.blocks[0].domain.dim == 1:
+                at = system.linearise(c := c + change, start, size, factor.weights)
+                continue
             if system.linear or not length > enough:
                 return Minimum(c + change, system.squares(c + change, start, size), math.isfinite(length))
             share, c, at = self._search(c, change, at, start, size, factor)

@@ -1,0 +1,69 @@
+"""Seeing whether something that an equation differentiates jumps, other than between materials.
+
+The solvers differentiate piece by piece, and so lose the delta function at such a jump: a latent heat, a flux between
+two phases, or the impulse of a step in the data. Its place may be known only afterwards, or be hidden in a callable.
+"""
+
+import numpy as np
+import torch
+
+from ..problem import Array, Expr, algebra
+from ..problem.algebra import TIME_AXIS
+from ..problem.reading import first_order
+from ..spaces.trial import Reconstruction
+
+_LINES, _CELLS, _HALVINGS = 16, 64, 36  # along each variable: the lines, the segments of each, and their bisections
+_LEAST = 1e-2  # of the largest value: a smaller jump may be the solution's own error at a knot
+_EARLY = 1e-3  # of the time span: until then a fit to a sudden start says nothing
+
+
+def lost_impulses(solution: Reconstruction) -> list[str]:
+    """A sentence for each equation whose density jumps in time, or whose flux jumps along its own axis."""
+    problem, found = solution.problem, []
+    for number, law in enumerate(problem.laws, start=1):
+        for axis, expr in [(TIME_AXIS, law.density), *enumerate(law.flux)]:
+            rough = expr.uses(*algebra.JUMPS, "abs", "call", "table")
+            if rough and (place := _jump(solution, first_order(expr, problem.fields, problem.velocities), axis)):
+                found.append(
+                    f"equation {number} differentiates something that jumps near {place}, and the impulse there is"
+                    " lost. A moving interface is not supported. Smooth the jump with a tanh, or for materials write"
+                    " it with where(...) inside the flux."
+                )
+    return found
+
+
+def _jump(solution: Reconstruction, expr: Expr, axis: int) -> str | None:
+    """Where an expression jumps along a variable, in words. Each segment keeps the half that changes more."""
+    problem, points = solution.problem, solution.problem.domain.interior(_LINES, [9])
+    times = problem.variables.times(_EARLY + (1 - _EARLY) * points.spare)
+    low, high = problem.variables.times([_EARLY, 1]) if axis == TIME_AXIS else problem.domain.bounds[axis]
+    lines = np.column_stack([points.x, times]).repeat(_CELLS, axis=0)
+    ends = np.tile(low + (high - low) * np.linspace(1e-9, 1 - 1e-9, _CELLS + 1), (_LINES, 1))
+
+    def at(places: Array) -> Array:
+        return np.where(np.arange(lines.shape[1]) == axis % lines.shape[1], places[:, None], lines)
+
+    def values(places: Array) -> Array:
+        return np.nan_to_num(solution.table([expr], (rows := at(places))[:, :-1], rows[:, -1:])[:, 0, 0])
+
+    first, last = ends[:, :-1].ravel(), ends[:, 1:].ravel()
+    before, after = values(first), values(last)
+    size = np.abs(before[inside := problem.domain.contains(at(first)[:, :-1])]).max(initial=0)
+    for _ in range(_HALVINGS):
+        between = values(middle := (first + last) / 2)
+        earlier = np.abs(between - before) > np.abs(after - between)
+        first, before = np.where(earlier, first, middle), np.where(earlier, before, between)
+        last, after = np.where(earlier, middle, last), np.where(earlier, between, after)
+        if not (np.abs(after - before) > _LEAST * size)[inside].any():
+            return None
+    jumps = (np.abs(after - before) > _LEAST * size) & problem.domain.contains(at(first)[:, :-1])
+    if problem.materials:
+        jumps &= np.equal(*(problem.materials(torch.tensor(at(each)[:, :-1])).numpy() for each in (first, last)))
+    if not jumps.any():
+        return None
+    place = first[jumps.argmax()]
+    return (
+        f"t = {problem.variables.mirrored(place):.4g}"
+        if axis == TIME_AXIS
+        else f"{problem.coordinates[axis]} = {place:.4g}"
+    )
