@@ -83,6 +83,14 @@ def test_a_field_of_time_alone_beside_a_pde(name):
     assert np.ptp(solution(np.linspace(0, 1, 5), 0.7)[:, 1]) < 1e-12
 
 
+def test_short_steps_do_not_bend_an_integral_to_hide_a_jump():
+    births = {"x_min": "u = integral(u)/2", "x_max": "free"}
+    ages = {"domain": {"box": [[0, 10]]}, "time": [0, 4], "equations": "u_t + u_x = 0", "initial": {"u": 1}}
+    solution = quietly(rk.Problem(fields=["u"], boundary=births, **ages), intervals=12, grading=6, tolerance=0.3)
+    for t in np.geomspace(1e-4, 4, 12):  # the integral N has N' = N/2 - 1
+        assert np.ravel(solution(np.zeros((1, 1)), np.array([t]))) == pytest.approx(1 + 4 * np.exp(t / 2), rel=0.05)
+
+
 def test_measurements_of_a_field_of_time_alone_need_no_coordinates():
     t = np.linspace(0.1, 1, 10)
     np.savetxt("seen.csv", np.column_stack([t, -np.sin(t)]), header="t w")

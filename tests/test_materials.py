@@ -123,3 +123,15 @@ def test_a_condition_may_change_in_time():
     switched = {"x_min and t < 0.5": "u_n = -1", "all": "u_n = 0"}
     solution = rk.solve(rod(equations="u_t = u_xx", initial={"u": 0}, boundary=switched, exact=None), tolerance=1e-3)
     assert solution.evaluate("integral(u)", t=[0.25, 1]) == pytest.approx([-0.25, -0.5], abs=1e-3)
+
+
+def test_a_flux_that_is_all_round_off_is_no_jump():
+    layers = {
+        "domain": {"box": [[0, 1], [0, 1]]},
+        "define": {"k": "where(y < 0.5, 1, 400)"},
+        "equations": "div(k*grad(u)) = 0",
+        "boundary": {"y_min": "u = 300", "y_max": "k*u_n = 200", "all": "u_n = 0"},
+        "exact": {"u": "300 + 200*min(y, 0.5) + max(y - 0.5, 0)/2"},
+    }
+    solution = rk.solve(rk.Problem(fields=["u"], **layers))
+    assert solution.result.trusted and error_in(solution) < 1e-6

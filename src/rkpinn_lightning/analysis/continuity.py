@@ -14,6 +14,7 @@ from ..spaces.trial import Reconstruction
 
 _LINES, _CELLS, _HALVINGS = 16, 64, 36  # along each variable: the lines, the segments of each, and their bisections
 _LEAST = 1e-2  # of the largest value: a smaller jump may be the solution's own error at a knot
+_SMOOTH = 1e-7  # of its largest value: far more than a continuous field changes over what the bisections leave
 _EARLY = 1e-3  # of the time span: until then a fit to a sudden start says nothing
 
 
@@ -43,8 +44,8 @@ def _jump(solution: Reconstruction, expr: Expr, axis: int) -> str | None:
     def at(places: Array) -> Array:
         return np.where(np.arange(lines.shape[1]) == axis % lines.shape[1], places[:, None], lines)
 
-    def values(places: Array) -> Array:
-        return np.nan_to_num(solution.table([expr], (rows := at(places))[:, :-1], rows[:, -1:])[:, 0, 0])
+    def values(places: Array, of: Expr = expr) -> Array:
+        return np.nan_to_num(solution.table([of], (rows := at(places))[:, :-1], rows[:, -1:])[:, 0, 0])
 
     first, last = ends[:, :-1].ravel(), ends[:, 1:].ravel()
     before, after = values(first), values(last)
@@ -57,6 +58,9 @@ def _jump(solution: Reconstruction, expr: Expr, axis: int) -> str | None:
         if not (np.abs(after - before) > _LEAST * size)[inside].any():
             return None
     jumps = (np.abs(after - before) > _LEAST * size) & problem.domain.contains(at(first)[:, :-1])
+    for field in expr.fields:  # a derivative that is all round-off jumps everywhere, and its flux with it
+        before, after = values(first, field), values(last, field)
+        jumps &= np.abs(after - before) <= _SMOOTH * np.abs(before).max()
     if problem.materials:
         jumps &= np.equal(*(problem.materials(torch.tensor(at(each)[:, :-1])).numpy() for each in (first, last)))
     if not jumps.any():

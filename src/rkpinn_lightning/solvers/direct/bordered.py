@@ -10,8 +10,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ...problem.variables import GOLDEN
 from .banded import BandedCholesky
 from .forms import Jacobian
+from .system import System, Weights
 
 _QUARTILES = torch.tensor([0.25, 0.5, 0.75], dtype=torch.float64)
 
@@ -38,7 +40,7 @@ class Bordered:
         pins = sorted({pin for rows in sums for row in self._split(rows)[0] if row.any() for pin in _pins(row)})
         in_band = [jacobian for jacobian in local if system.is_distributed(jacobian.form.term)]
         self._factor = band.factorise(in_band, directions[~self._lumped], pins)
-        self.weights = self._factor.weights
+        self.weights = self._firmed(system, [jacobian.along(moves) for jacobian in jacobians])
         local, rows = [j.along(moves, self.weights[j.form.term]) for j in local], []
         for unit in torch.eye(len(moves), dtype=moves.dtype)[self._lumped]:
             rows.append(total := moves.new_zeros(len(self._ones), len(moves)))
@@ -61,6 +63,27 @@ class Bordered:
         schur = corner - self._border @ self._solved.T
         scale = (corner.diagonal().abs() + schur.diagonal().abs()).clamp(min=1e-300).rsqrt()
         self._inverse = scale[:, None] * torch.linalg.pinv(scale[:, None] * schur * scale, rtol=1e-15) * scale
+
+    def _firmed(self, system: System, jacobians: Sequence[Jacobian]) -> Weights:
+        """The band's weights, with each scalar term's raised by as much as the equations resist a uniform change more.
+
+        They stiffen as steps shrink. A term with no rate would then be bent to suit them, which can feed on itself.
+        One that holds a slope is left alone: a thin cell bends that more cheaply, and weight would only add round-off.
+        """
+        uneven = 1 + (GOLDEN * torch.arange(len(self._lumped), dtype=torch.float64)) % 1  # so that nothing cancels
+
+        def resistance(jacobian: Jacobian, directions: Tensor) -> float:
+            change = self._ones[:, None] * uneven * directions
+            jacobian.add_normal(change, total := torch.zeros_like(change))
+            return float((change * total).sum())
+
+        weights, leading = dict(self._factor.weights), system.leading()
+        equations = sum(resistance(j, ~self._lumped) for j in jacobians if j.form.term in leading)
+        for jacobian in (j for j in jacobians if system.is_scalar(j.form)):
+            sloped = any(leaf.data[1].order for leaf in jacobian.time.leaves)
+            if not sloped and (own := resistance(jacobian, self._lumped)):
+                weights[jacobian.form.term] *= max(1.0, equations / own)
+        return weights
 
     def _split(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """Gradients (..., basis functions, directions), as those for the band's unknowns and for the lumped ones."""

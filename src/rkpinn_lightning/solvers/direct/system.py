@@ -66,9 +66,7 @@ class System:
         self.lumped: Sequence[int] = scales.problem.lumped if scales else ()
         timed = [block for block in blocks if block.region.name != INITIAL]
         factors = (
-            point_weights(timed, self._leading(), scales, basis)
-            if scales and basis.balanced and self._leading()
-            else {}
+            point_weights(timed, self.leading(), scales, basis) if scales and basis.balanced and self.leading() else {}
         )
         self.device, layout = blocks[0].index.device, (len(blocks[0].region.nodes), len(sizes))
         self.sizes = sizes.to(self.device)
@@ -86,6 +84,10 @@ class System:
     def is_distributed(self, term: Term) -> bool:
         """Whether a term holds a state that varies in space."""
         return any(leaf.data[0] not in self.lumped for leaf in term.parts[0][0].fields)
+
+    def is_scalar(self, form: Form) -> bool:
+        """Whether a form has one residual at a time, for the whole domain."""
+        return bool(form.block.region.integral) or not self.is_distributed(form.term)
 
     def norms(self, c: Tensor, sizes: Tensor | None = None) -> Tensor:
         """The root mean square of the function at each node, relative to the `sizes` of the first states if given."""
@@ -140,9 +142,9 @@ class System:
         are those of JᵀJ for each form in the band, summed over the directions.
         """
         weights = {form.term: form.term.factor for form in self.forms}
-        for form in (f for f in self.forms if f.block.region.integral or not self.is_distributed(f.term)):
+        for form in filter(self.is_scalar, self.forms):
             weights[form.term] = form.term.factor * _SCALAR_PENALTY
-        if (evolving := self._leading()) and len(evolving) < len(weights):
+        if (evolving := self.leading()) and len(evolving) < len(weights):
             totals: dict[Term, Tensor] = {}
             for form, diagonal in diagonals:
                 totals[form.term] = totals.get(form.term, 0) + diagonal
@@ -156,7 +158,7 @@ class System:
                     weights[term] *= self._penalty(term) * float(equations[touched].sum() / own.sum())
         return weights
 
-    def _leading(self) -> list[Term]:
+    def leading(self) -> list[Term]:
         """The equations that evolve, or else those of the highest order."""
         inner = [
             term for term in self.blocks[0].region.terms if term not in self.kinematic and self.is_distributed(term)
