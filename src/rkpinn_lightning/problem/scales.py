@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from . import algebra
@@ -31,6 +32,7 @@ Condition = tuple[Expr, Sequence[Face]]
 _ROUND_OFF = 1e-11
 _NARROW_POINTS = 2**14
 _LEVELS, _LEVEL_ROUNDS = np.append(0, np.geomspace(1e-30, 1e30, 241)), 8  # which find a root to round-off
+_OUTGROWN = 10  # amplitudes: more than noise or a rough size explains
 _REACH = 0.5  # of the shortest side: how far from a singularity a residual weighs less
 
 
@@ -64,6 +66,7 @@ class Scales:
             self._add_boundary_starts()
         self._add_forcing()
         self._add_coupling()
+        self._add_measurements()
 
     def with_amplitudes(self, amplitudes: Array) -> "Scales":
         """These scales, for states that have been seen to vary by other amounts."""
@@ -193,6 +196,21 @@ class Scales:
                 forcing = self._forcing(expr, faces)
                 if forcing / response[index] > _ROUND_OFF * abs(self.offsets[index]):
                     self.amplitudes[index] = max(self.amplitudes[index], forcing / response[index])
+
+    def _add_measurements(self) -> None:
+        """If measurements show that an ODE's field grows from a seed, size it by them, and the other states by it.
+
+        A PDE is left alone: a checkpoint of format 1 does not hold its scales, and so needs them as they were.
+        """
+        if (data := self.problem.observations) is None or self.problem.dim:
+            return
+        before, spreads = self.amplitudes, np.zeros_like(self.amplitudes)
+        for index, column in enumerate(torch.tensor(data.values).T):
+            spreads[index] = _rms(column - self.offsets[index])
+        if (spreads > _OUTGROWN * before).any():
+            self.amplitudes = spreads
+            self._add_coupling()
+            self.amplitudes = np.maximum(self.amplitudes, before)
 
     def _add_coupling(self) -> None:
         """Size each state by the terms that it has to balance, if its own data say less.

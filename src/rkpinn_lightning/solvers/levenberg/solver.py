@@ -65,7 +65,8 @@ class LevenbergSolver(NetworkSolver):
     def is_default(problem: Problem, network: str | None, given: Settings) -> bool:
         """Whether to take a run that names no optimiser. One that sets its size or its length is for gradients."""
         unset = all(getattr(given, name) is None for name in ("width", "depth", "steps", *_OF_GRADIENTS))
-        return network == "dgm" and unset and given.scale and not problem.unknowns and problem.inputs <= _MOST_INPUTS
+        suited = problem.inputs <= _MOST_INPUTS and not (problem.unknowns and problem.dim)
+        return network == "dgm" and unset and given.scale and suited
 
     @classmethod
     def complete_network(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
