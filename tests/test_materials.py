@@ -3,12 +3,15 @@
 import numpy as np
 import pytest
 import torch
-from helpers import LAST, QUICK, error_in, quietly, rod, shipped, write_problem
+from helpers import LAST, QUICK, error_in, formula, full_batch, quietly, rod, shipped, write_problem
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
+from rkpinn_lightning.loss import Loss
+from rkpinn_lightning.problem import Scales
 from rkpinn_lightning.problem.evaluation import evaluate_on
 from rkpinn_lightning.problem.shapes import Polygon
+from rkpinn_lightning.schemes import make_scheme
 
 SQUARE = {"box": [[0, 1], [0, 1]]}
 STEADY = {"time": None, "initial": None, "boundary": {"all": "u = g"}, "exact": {"u": "g"}}
@@ -135,3 +138,12 @@ def test_a_flux_that_is_all_round_off_is_no_jump():
     }
     solution = rk.solve(rk.Problem(fields=["u"], **layers))
     assert solution.result.trusted and error_in(solution) < 1e-6
+
+
+def test_the_same_wrong_rate_costs_as_much_in_a_light_material_as_in_a_heavy_one():
+    problem = rod(define={"c": "where(x < 0.5, 1, 4000)"}, equations="c*u_t = diff(c*u_x, x)")
+    loss = Loss(problem, make_scheme("radau", 2), Scales(problem))
+    light, heavy = (
+        loss(formula(problem, f"t*(x {side} 0.5)"), full_batch(loss, [0, 1]))["equation/1"].item() for side in "<>"
+    )
+    assert light == pytest.approx(heavy, rel=0.1) and light > 0

@@ -174,3 +174,7 @@ def test_the_commands_take_no_times(model, capsys):
         x = np.linspace(-2.2, 2.2, 2001)
         assert summary()["values"]["mean"] == pytest.approx(np.average(x**2, weights=np.exp(1.2 * x**2 - x**4)))
         assert table["integralp"] == pytest.approx(1)
+
+
+def test_a_guess_picks_a_networks_solution_too():
+    assert error_in(rk.solve(shipped("bratu"), network="dgm", tolerance=1e-2)) < 1e-2

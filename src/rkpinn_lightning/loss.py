@@ -337,7 +337,7 @@ class Loss:
     def _term(self, name: str, region: str, posed: Expr, part: Part = _WHOLE) -> Term:
         scheme, faces, expr = self.scheme, part.faces, posed
         if self.scales and part not in self.problem.integrals:
-            expr = posed * self.scales.emphasis(posed, faces)
+            expr = posed * self.scales.emphasis(posed, faces) * (algebra.ONE if faces else self.scales.lightness(posed))
         parts: tuple[tuple[Expr, Rule], ...]
         if not has_rate([expr]):
             parts = ((expr, Rule.nodal(scheme.nodes)),)

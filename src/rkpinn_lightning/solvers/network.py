@@ -21,6 +21,7 @@ from ..spaces.trial import Trial
 from .budget import Budget
 from .construction import has_rough_data, make_network, make_warp, starting_faces
 from .fronts import viscous_form
+from .guess import fit_guess
 from .settings import OWN_NETWORK, Settings
 from .solver import Solver, Stage
 from .unknowns import Trainable
@@ -36,6 +37,10 @@ class NetworkSolver(Solver):
 
     uses_batches = True
     handover: ClassVar[float] = 1.0
+
+    def __init__(self, scales: Scales, network: str | nn.Module, settings: Settings) -> None:
+        super().__init__(scales, network, settings)
+        fit_guess(self.trial, scales)
 
     @classmethod
     def complete(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
