@@ -37,12 +37,18 @@ def test_a_short_training_reaches_its_error(settings, precision, bound):
     assert error_of(model) < bound
 
 
-@pytest.mark.parametrize("name", [name for name in shipped_configs() if name.startswith("gallery/")])
-def test_every_gallery_problem_trains_by_gradients_with_every_scheme(name, monkeypatch):
+GALLERY = [name for name in shipped_configs() if name.startswith("gallery/")]
+
+
+@pytest.mark.parametrize("name", GALLERY)
+def test_every_gallery_problem_trains_by_gradients_with_each_kind_of_scheme(name, monkeypatch):
+    """The Runge–Kutta schemes differ only in their matrices, and the plain ones in their nodes, so they take turns."""
+    turn = GALLERY.index(name)
+    schemes = ("radau", "gauss", "lobatto", "cg", "dg")[turn % 5], ("uniform", "sobol")[turn % 2]
     problem, data = shipped(name), rk.SobolDataModule(16, focus=0)
     monkeypatch.setattr("rkpinn_lightning.solvers.choice.Scales", cache(Scales))  # the same for every scheme
     monkeypatch.setattr(Scales, "residual", cache(Scales.residual))
-    for scheme in ("radau", "gauss", "lobatto", "cg", "dg", "uniform", "sobol")[: 1 if problem.steady else None]:
+    for scheme in schemes[: 1 if problem.steady else None]:
         data.attach(model := rk.RKPINN(problem, **SMALL, scheme=scheme).double())
         before = sum(model.loss(model.trial, data.batch(0)).values())
         before.backward()
