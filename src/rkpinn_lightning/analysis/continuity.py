@@ -9,6 +9,7 @@ import torch
 
 from ..problem import Array, Expr, algebra
 from ..problem.algebra import TIME_AXIS
+from ..problem.bisection import halvings
 from ..problem.reading import first_order
 from ..spaces.trial import Reconstruction
 
@@ -34,38 +35,33 @@ def lost_impulses(solution: Reconstruction) -> list[str]:
 
 
 def _jump(solution: Reconstruction, expr: Expr, axis: int) -> str | None:
-    """Where an expression jumps along a variable, in words. Each segment keeps the half that changes more."""
+    """Where an expression jumps along a variable, in words."""
     problem, points = solution.problem, solution.problem.domain.interior(_LINES, [9])
     times = problem.variables.times(_EARLY + (1 - _EARLY) * points.spare)
     low, high = problem.variables.times([_EARLY, 1]) if axis == TIME_AXIS else problem.domain.bounds[axis]
     lines = np.column_stack([points.x, times]).repeat(_CELLS, axis=0)
     ends = np.tile(low + (high - low) * np.linspace(1e-9, 1 - 1e-9, _CELLS + 1), (_LINES, 1))
+    first, last = lines, lines.copy()
+    first[:, axis], last[:, axis] = ends[:, :-1].ravel(), ends[:, 1:].ravel()
 
-    def at(places: Array) -> Array:
-        return np.where(np.arange(lines.shape[1]) == axis % lines.shape[1], places[:, None], lines)
+    def values(rows: Array, of: Expr = expr) -> Array:
+        return np.nan_to_num(solution.table([of], rows[:, :-1], rows[:, -1:])[:, 0, 0])
 
-    def values(places: Array, of: Expr = expr) -> Array:
-        return np.nan_to_num(solution.table([of], (rows := at(places))[:, :-1], rows[:, -1:])[:, 0, 0])
-
-    first, last = ends[:, :-1].ravel(), ends[:, 1:].ravel()
-    before, after = values(first), values(last)
-    size = np.abs(before[inside := problem.domain.contains(at(first)[:, :-1])]).max(initial=0)
+    inside = problem.domain.contains(first[:, :-1])
+    least, segments = _LEAST * np.abs(values(first)[inside]).max(initial=0), halvings(values, first, last)
     for _ in range(_HALVINGS):
-        between = values(middle := (first + last) / 2)
-        earlier = np.abs(between - before) > np.abs(after - between)
-        first, before = np.where(earlier, first, middle), np.where(earlier, before, between)
-        last, after = np.where(earlier, middle, last), np.where(earlier, between, after)
-        if not (np.abs(after - before) > _LEAST * size)[inside].any():
+        first, last, changes = next(segments)
+        if not (changes > least)[inside].any():
             return None
-    jumps = (np.abs(after - before) > _LEAST * size) & problem.domain.contains(at(first)[:, :-1])
+    jumps = (changes > least) & problem.domain.contains(first[:, :-1])
     for field in expr.fields:  # a derivative that is all round-off jumps everywhere, and its flux with it
         before, after = values(first, field), values(last, field)
         jumps &= np.abs(after - before) <= _SMOOTH * np.abs(before).max()
     if problem.materials:
-        jumps &= np.equal(*(problem.materials(torch.tensor(at(each)[:, :-1])).numpy() for each in (first, last)))
+        jumps &= np.equal(*(problem.materials(torch.tensor(each[:, :-1])).numpy() for each in (first, last)))
     if not jumps.any():
         return None
-    place = first[jumps.argmax()]
+    place = first[jumps.argmax(), axis]
     return (
         f"t = {problem.variables.mirrored(place):.4g}"
         if axis == TIME_AXIS

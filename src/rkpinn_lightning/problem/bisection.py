@@ -3,8 +3,9 @@
 A box is an array (variables, 2) of the ranges of some `variables`, and boxes are (boxes, variables, 2).
 """
 
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -89,15 +90,26 @@ def switches(switch: Expr, variable: Expr, limits: Array) -> Array | None:
     return np.asarray(cells[np.abs(after - before) > 0, 0, 1])
 
 
+def halvings(values: Callable[[Array], Array], first: Array, last: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """Halve segments again and again, each keeping the half over which some `values` change more.
+
+    Gives the ends (segments, variables) and that change, after each halving.
+    """
+    before, after = values(first), values(last)
+    while True:
+        between = values(middle := (first + last) / 2)
+        early, late = np.abs(between - before), np.abs(after - between)
+        earlier = early > late
+        first, last = np.where(earlier[:, None], first, middle), np.where(earlier[:, None], middle, last)
+        before, after = np.where(earlier, before, between), np.where(earlier, between, after)
+        yield first, last, np.fmax(early, late)
+
+
 def jumps_between(expr: Expr, variables: Sequence[Expr], points: Array) -> bool:
-    """Whether an expression jumps on a path through some points. Each segment keeps the half that changes more."""
-    first, last = points[:-1], points[1:]
-    for _ in range(_HALVINGS):
-        middle = (first + last) / 2
-        changes = np.abs(np.diff(sample(expr, variables, np.stack([first, middle, last])), axis=0))
-        earlier = (changes[0] > changes[1])[:, None]
-        first, last = np.where(earlier, first, middle), np.where(earlier, middle, last)
-    return bool((changes > _A_JUMP * _span(sample(expr, variables, points))).any())
+    """Whether an expression jumps on a path through some points."""
+    values = partial(sample, expr, variables)
+    *_, changes = next(islice(halvings(values, points[:-1], points[1:]), _HALVINGS - 1, None))
+    return bool((changes > _A_JUMP * _span(values(points))).any())
 
 
 def _argument(node: Expr) -> Expr:

@@ -243,7 +243,7 @@ class Problem:
 
     def is_distributed(self, expr: Expr) -> bool:
         """Whether an expression holds a state that varies in space."""
-        return any(leaf.data[0] not in self.lumped for leaf in expr.fields)
+        return self._states.is_distributed(expr)
 
     @property
     def values(self) -> Array:

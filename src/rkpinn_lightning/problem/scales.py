@@ -285,8 +285,10 @@ class Scales:
 
     def lightness(self, equation: Expr) -> Expr:
         """A factor that evens out the coefficient of an equation's rate, or a light material would hardly count."""
+        if not self.problem.materials:
+            return algebra.ONE
         rates = [algebra.partial(equation, leaf) for leaf in equation.fields if leaf.data[1].time]
-        if not self.problem.materials or len(rates) != 1 or rates[0].uses("field", "time", "unknown"):
+        if len(rates) != 1 or rates[0].uses("field", "time", "unknown"):
             return algebra.ONE
         sizes = evaluate_on(rates[0], self._inside).abs()
         return algebra.constant(_rms(sizes)) / rates[0] if sizes.max() > sizes.min() > 0 else algebra.ONE

@@ -54,6 +54,10 @@ class States:
         with located("problem.equations"):
             self._find_materials()
 
+    def is_distributed(self, expr: Expr) -> bool:
+        """Whether an expression holds a state that varies in space."""
+        return any(leaf.data[0] not in self.lumped for leaf in expr.fields)
+
     def _in_states(self, expr: Expr) -> Expr:
         return self._settled(first_order(expr, self._reader.fields, self._reader.velocities))
 
@@ -88,5 +92,4 @@ class States:
             self.conserving += [number] * any(map(algebra.switches_in_space, inside))
         pairs, time = domain.sample(faces, _PAIRS, [0]), float(reader.variables.times(GOLDEN))
         jumps = map(self._in_states, jump_conditions(written, pairs, time, reader.scope.lumped))
-        conditions = tuple(jump for jump in jumps if any(leaf.data[0] not in self.lumped for leaf in jump.fields))
-        self.interfaces = [Part("interface", faces, conditions)]
+        self.interfaces = [Part("interface", faces, tuple(filter(self.is_distributed, jumps)))]

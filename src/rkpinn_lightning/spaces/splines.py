@@ -236,10 +236,7 @@ class Splines(ProductBasis):
         return knots[:-1, None] + sizes * gauss(order), sizes * gauss_weights(order)
 
     def emphasis(self, axis: int, x: Array) -> Array:
-        sizes, very_thin = (
-            np.diff(knots := self.knots[axis]),
-            _THIN_STRIP if self._graded else _VERY_THIN,
-        )
+        sizes, very_thin = np.diff(knots := self.knots[axis]), _THIN_STRIP if self._graded else _VERY_THIN
         weights = np.minimum(1, sizes / (_THIN * sizes.max())) * np.minimum(1, sizes / (very_thin * sizes.sum()))
         return weights[np.searchsorted(knots[1:-1], x)]
 

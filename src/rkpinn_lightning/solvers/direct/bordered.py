@@ -35,12 +35,14 @@ class Bordered:
     def __init__(self, band: BandedCholesky, jacobians: Sequence[Jacobian], directions: Tensor) -> None:
         system, moves = band.system, directions.flatten(1)
         self._ones, self._lumped = system.basis.ones(), directions[:, :, list(system.lumped)].flatten(1).any(dim=1)
-        local, integrals = ([j for j in jacobians if bool(j.form.block.region.integral) == k] for k in (False, True))
-        sums = [jacobian.along(moves).rows(len(self._ones)) for jacobian in integrals]
+        along = [jacobian.along(moves) for jacobian in jacobians]
+        local = [jacobian for jacobian in jacobians if not jacobian.form.block.region.integral]
+        integrals = [jacobian for jacobian in along if jacobian.form.block.region.integral]
+        sums = [jacobian.rows(len(self._ones)) for jacobian in integrals]
         pins = sorted({pin for rows in sums for row in self._split(rows)[0] if row.any() for pin in _pins(row)})
         in_band = [jacobian for jacobian in local if system.is_distributed(jacobian.form.term)]
         self._factor = band.factorise(in_band, directions[~self._lumped], pins)
-        self.weights = self._firmed(system, [jacobian.along(moves) for jacobian in jacobians])
+        self.weights = self._firmed(system, along)
         local, rows = [j.along(moves, self.weights[j.form.term]) for j in local], []
         for unit in torch.eye(len(moves), dtype=moves.dtype)[self._lumped]:
             rows.append(total := moves.new_zeros(len(self._ones), len(moves)))
@@ -54,10 +56,8 @@ class Bordered:
         border, first = self._split(_stacked(rows, moves.new_zeros(len(self._ones), len(moves))))
         unpinning = border.new_zeros(len(pins), border.shape[1])
         unpinning[range(len(pins)), pins] = self._factor.pinned.sqrt()
-        self._border, corner = (
-            torch.cat([border, unpinning]),
-            moves.new_tensor([-1] * len(rows) + [1] * len(pins)).diag(),
-        )
+        self._border = torch.cat([border, unpinning])
+        corner = moves.new_tensor([-1] * len(rows) + [1] * len(pins)).diag()
         corner[: len(rows), :count], corner[:count, count : len(rows)] = first, first[count:].T
         self._solved = _stacked([self._factor.solve(row) for row in self._border], border.new_zeros(border.shape[1]))
         schur = corner - self._border @ self._solved.T

@@ -77,7 +77,7 @@ class System:
             if base or t not in kinematic
         ]
         self._holding = [form for form in self.forms if form.uniform or form.varying]  # n_x * u holds nothing on top
-        self.switching = bool(scales) and any(part.test.uses("time") for part in scales.problem.boundary)  # type: ignore[union-attr]
+        self.switching = scales is not None and any(part.test.uses("time") for part in scales.problem.boundary)
         self.linear = all(form.linear for form in self.forms)
         self.constant_jacobian = self.linear and not any(s.uses("time") for f in self.forms for s in f.varying.values())
 
