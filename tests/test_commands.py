@@ -13,7 +13,7 @@ from PIL import Image
 
 from rkpinn_lightning.analysis.solution import Solution
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.io import export
+from rkpinn_lightning.io import predictions
 from rkpinn_lightning.io.figures import solution_figure
 from rkpinn_lightning.training.module import RKPINN
 
@@ -38,7 +38,7 @@ def saved(tmp_path_factory):
 
 @pytest.mark.parametrize("name", ["out.csv", "out.tsv", "out.npz"])
 def test_a_grid_with_derivatives_leaves_the_hole_out(saved, name, monkeypatch):
-    monkeypatch.setattr(export, "_ROWS", 50)
+    monkeypatch.setattr(predictions, "_ROWS", 50)
     assert saved("predict", 2, f"--grid 21 11 --times 1/8 0.5:1:2 --derivatives u_x laplace(u) --output {name}") == 0
     if name.endswith("npz"):
         out = dict(np.load(name))

@@ -24,7 +24,7 @@ from torch import Tensor
 from .errors import InputError, check_names, located
 from .problem import VALUE, Array, Derivative, Expr, Problem, Scales, algebra
 from .problem.domain import Points
-from .problem.evaluation import evaluate
+from .problem.evaluation import evaluate, parameters_in
 from .problem.features import ROUND_OFF
 from .problem.inverse import Observations
 from .problem.parts import Part
@@ -43,7 +43,7 @@ _WHOLE = Part(INTERIOR, (), ())
 class Sample(NamedTuple):
     """Weighted points, each with a run of consecutive time intervals. All tensors are float64.
 
-    `x` and `normals` are (points, dim) and `weights` is (points,). `starts` and `step_sizes` are
+    `x` is (points, columns), `normals` (points, dim) and `weights` (points,). `starts` and `step_sizes` are
     (points, intervals), or (1, intervals) if all points share them. `rows` (points,) numbers the points, and
     measurements by their place in the table.
     """
@@ -153,7 +153,7 @@ class Region:
             interpolated = nodal.contiguous() @ nodal.new_tensor(rule.basis[order].T)
             return interpolated / step_sizes if order else interpolated
 
-        result = evaluate(expr, leaf, unknowns)
+        result = evaluate(expr, leaf, parameters_in(expr, sample.x[..., None, None]) | dict(unknowns or {}))
         return result if result.dim() else result.to(starts.device).reshape(1, 1, 1)
 
     def residual(self, term: Term, sample: Sample, values: Values, unknowns: Unknowns = None) -> Tensor:

@@ -64,7 +64,16 @@ class Sampler:
             elif self.rows:
                 rows = np.random.default_rng(stream).permutation(len(self.loss.measurements.data.t))[: self.rows]
                 batch[name] = self.loss.measurements.sample(rows, self.grid)
-        return batch
+        return {name: self._with_parameters(name, sample, [*seed, k]) for k, (name, sample) in enumerate(batch.items())}
+
+    def _with_parameters(self, region: str, sample: Sample, seed: Seed) -> Sample:
+        """A family's parameters are further Sobol dimensions. The points of a group share theirs."""
+        variables, group = self.loss.problem.variables, self.loss.regions[region].group
+        if not variables.parameters:
+            return sample
+        shares = sobol(len(sample.x) // group, variables.dim + 2 + len(variables.parameters), [*seed, 1])
+        x = variables.with_parameters(sample.x.numpy(), shares[:, variables.dim + 2 :].repeat(group, axis=0))
+        return sample._replace(x=torch.tensor(x))
 
     def _in_space(self, faces: Sequence[Face], count: int, seed: Seed, focus: Focus | None = None) -> Points:
         """Narrow data keep the points that they draw, since they are too fine for a `focus`. That places the rest."""
@@ -80,8 +89,9 @@ class Sampler:
         return _joined(Points(drawn.x[kept], drawn.weights[kept], drawn.spare[kept]), rest)
 
     def _repeated(self, rule: Points, seed: Seed) -> Points:
-        """An integral's quadrature, once for each of some times."""
+        """An integral's quadrature, once for each of some times or members."""
         shared = self.loss.problem.steady or (self.all_intervals and not self.grid.scheme.scattered)
+        shared = shared and not self.loss.problem.variables.parameters
         count = (
             1 if shared else max(1, min(max(_INTEGRAL_TIMES, self.boundary_points), _INTEGRAL_VALUES // len(rule.x)))
         )
@@ -112,7 +122,7 @@ class Sampler:
         domain = self.loss.problem.domain
         x = domain.cell_centres(CELLS[domain.dim])
         points = Points(x, np.ones(len(x)), np.random.default_rng(list(seed)).permutation(sobol(len(x), 1, seed)[:, 0]))
-        whole = replace(self, all_intervals=False).in_time(points)
+        whole = self._with_parameters(INTERIOR, replace(self, all_intervals=False).in_time(points), seed)
         squares = []
         for first in range(0, len(x), _CHUNK):
             sample = whole.share(slice(first, first + _CHUNK)).to(device)
@@ -136,4 +146,5 @@ def _in_narrow_cells(details: Sequence[Detail], x: Array) -> np.ndarray:
 def detail_at(function: Reconstruction, time: float) -> Array:
     """A map of interest that marks where a solution's states stand out or change at one time."""
     states = [algebra.field(index) for index in function.problem.initial]
-    return detail_map(function.problem.domain, lambda x: function.table(states, x, np.array([[time]]))[:, 0].T)
+    middle, times = function.problem.variables.with_parameters, np.array([[time]])
+    return detail_map(function.problem.domain, lambda x: function.table(states, middle(x), times)[:, 0].T)

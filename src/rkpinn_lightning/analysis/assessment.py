@@ -16,13 +16,14 @@ ERRORS = {
 
 
 def errors(solution: Solution, truth: Truth, rank: int = 0, ranks: int = 1) -> dict[str, float]:
-    """Each of the `ERRORS` for the worst field, and as `name/field` for every field that is known.
+    """Each of the `ERRORS` for the worst field or unknown function, and as `name/field` for each that is known.
 
     With several `ranks`, all of them must call this; each takes a share of the points.
     """
-    count, rows = len(solution.fields), slice(rank % len(truth.x), None, ranks)
+    names = list(solution.problem.quantities)[: truth.values.shape[-1]]
+    count, rows = len(names), slice(rank % len(truth.x), None, ranks)
     t = truth.t[rows] if len(truth.t) > 1 else truth.t
-    values = solution.values(truth.x[rows], t)
+    values = solution.table([solution.problem.quantities[name] for name in names], truth.x[rows], t)
     exact = truth.values[rows] if rank < len(truth.x) else np.full_like(values, np.nan)
     last = truth.t.min() if solution.problem.variables.backwards else truth.t.max()
     final = np.where((t == last)[..., None], exact, np.nan)
@@ -41,5 +42,5 @@ def errors(solution: Solution, truth: Truth, rank: int = 0, ranks: int = 1) -> d
         metric.to(solution.device).update(*(torch.tensor(a, device=solution.device) for a in (values, target)))
         by_field = metric.compute().reshape(-1).cpu().numpy()
         result[name] = float(by_field[known].max())
-        result.update({f"{name}/{solution.fields[i]}": float(by_field[i]) for i in known if count > 1})
+        result.update({f"{name}/{names[i]}": float(by_field[i]) for i in known if count > 1})
     return result

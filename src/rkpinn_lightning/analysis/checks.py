@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from ..problem import Problem, Scales, algebra
+from ..problem.families import looked_at
 from ..solvers.result import UNTRUSTED, Result
 from ..spaces.trial import Reconstruction
 from .balance import imbalance
@@ -12,6 +13,7 @@ from .continuity import lost_impulses
 from .ranges import tables_out_of_range
 
 _CONTRADICTION = 5  # times the estimate: an error that the balance shows to be larger discredits it
+_MEMBERS = 6  # of a family
 _NEGLIGIBLE = 1e-4  # the balance is too rough a measure to discredit an answer by less
 
 
@@ -29,7 +31,9 @@ def checked(solution: Reconstruction, result: Result) -> Result:
     faults += lost_impulses(solution)[:1] + tables_out_of_range(solution, estimate.later)[:1]
     if faults:
         estimate = replace(estimate, total=math.inf, fit=math.inf, later=math.inf)
-    limit = max(_CONTRADICTION * estimate.total, _NEGLIGIBLE)
+    limit = max(
+        _CONTRADICTION * (estimate.total if estimate.data is None else estimate.fit + estimate.time), _NEGLIGIBLE
+    )
     if estimate.later <= UNTRUSTED and (found := imbalance(solution, Scales(problem), limit)):
         faults.append(
             f"the integral of {found.key} does not balance, which shows an error of about {found.error:.0e} or more."
@@ -42,6 +46,20 @@ def checked(solution: Reconstruction, result: Result) -> Result:
     warnings, floating = result.warnings + _slips(problem) + _undriven(problem), _floating(problem)
     (faults if len(floating) == len(problem.fields) else warnings).extend(floating)
     return replace(result, estimate=estimate, faults=faults, notes=notes, warnings=warnings)
+
+
+def checked_over_range(family: Reconstruction, result: Result) -> Result:
+    """The same for a family, by some of its members. The first that fails is named."""
+    found = result
+    for values in looked_at(family.problem.variables)[:_MEMBERS]:
+        member = family.at_parameters(values)
+        found = checked(member, replace(result, estimate=result.estimate.of_a_member()))
+        if faults := found.faults[len(result.faults) :]:
+            named = [f"with {member.problem.setting}, {fault}" for fault in faults]
+            return replace(
+                found, faults=result.faults + named, estimate=replace(found.estimate, worst=found.estimate.total)
+            )
+    return replace(found, estimate=result.estimate)
 
 
 def _floating(problem: Problem) -> list[str]:

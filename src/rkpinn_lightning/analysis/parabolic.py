@@ -52,6 +52,7 @@ class Parabolic:
             len(problem.states) > 1
             or len(problem.equations) > 1
             or problem.materials
+            or problem.variables.parameters
             or not dim
             or not algebra.is_linear(equation)
             or mass is algebra.ZERO

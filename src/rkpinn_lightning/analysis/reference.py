@@ -9,14 +9,16 @@ import torch
 from ..problem import Array, Problem, algebra
 from ..problem.data import SERIES
 from ..problem.evaluation import evaluate_on
+from ..problem.families import spread_over
 from ..problem.tables import Table
 from .series import Series
 
 _TIMES, _ODE_TIMES = 11, 1001
+_FAMILY_POINTS = (256, 4096)  # each with parameters of its own: without a domain, and with one
 
 
 class Truth(NamedTuple):
-    """Known `values` (points, times, fields), NaN where unknown, at `x` and `t` (points or 1, times)."""
+    """Known `values` (points, times, quantities), NaN where unknown, at `x` and `t` (points or 1, times)."""
 
     x: Array
     t: Array
@@ -36,11 +38,13 @@ class Reference:
         return field in self.problem.exact or self._series is not None
 
     def __call__(self, x: Array, times: Array) -> Array:
-        """The fields (points, times, fields), if they are known `everywhere`."""
+        """The fields and then any unknown functions (points, times, quantities), if they are known `everywhere`."""
         problem = self.problem
         if self._series is not None:
             return self._series(x, problem.variables.mirrored(times))
-        exprs = [problem.exact.get(name, algebra.constant(np.nan)) for name in problem.fields]
+        unknown = algebra.constant(np.nan)
+        fields = {algebra.field(index): problem.exact.get(name, unknown) for index, name in enumerate(problem.fields)}
+        exprs = [algebra.substitute(problem.exact.get(name, unknown), fields) for name in problem.quantities]
         return torch.stack([evaluate_on(e, x, problem.variables.mirrored(times)) for e in exprs], -1).numpy()
 
     @cached_property
@@ -49,7 +53,7 @@ class Reference:
         problem = self.problem
         if isinstance(table := problem.reference, Table):
             x, t = problem.variables.points_of(table.columns)
-            columns = [table.columns.get(name, np.full(len(t), np.nan)) for name in problem.fields]
+            columns = [table.columns.get(name, np.full(len(t), np.nan)) for name in problem.quantities]
             return Truth(x, t[:, None], np.stack(columns, axis=-1)[:, None])
         if not self.everywhere:
             return None
@@ -57,5 +61,7 @@ class Reference:
             problem.domain.survey(),
             problem.variables.times(np.linspace(0, 1, _TIMES if problem.dim else _ODE_TIMES)),
         )
+        if problem.variables.parameters:
+            x = spread_over(problem.variables, problem.domain.interior(_FAMILY_POINTS[bool(problem.dim)], [2]).x)
         times = times[:1] if problem.steady else times
         return Truth(x, times[None], self(x, times))

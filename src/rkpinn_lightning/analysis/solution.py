@@ -1,26 +1,32 @@
 """The answer, as a function of x and t."""
 
-import copy
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ..errors import InputError
+from ..errors import InputError, check_names
 from ..networks.windows import Windows
-from ..problem import VALUE, Array, Expr, Problem, algebra
+from ..problem import Array, Expr, Problem, algebra
 from ..problem.data import outside
 from ..schemes import TimeGrid
+from ..solvers.bands import Band, band_at
 from ..solvers.clock import time_limit
 from ..solvers.result import Estimate, Result, Status
-from ..spaces.trial import GivenStart, Query, Reconstruction, Trial, Values
+from ..spaces.trial import GivenStart, Member, Query, Reconstruction, Trial, Values
+from .module import SolutionModule
 
 Given = ArrayLike | Tensor | None
+
+
+def _array(given: Given) -> Array:
+    return np.asarray(given.detach().cpu() if isinstance(given, Tensor) else given, dtype=float)
 
 
 def _qualified(result: Result, problem: Problem, trial: Trial, grid: TimeGrid) -> Result:
@@ -86,8 +92,57 @@ class Solution(Reconstruction):
 
     @property
     def unknowns(self) -> dict[str, float]:
-        """The learnt value of each unknown."""
-        return dict(zip(self.problem.unknowns, self.problem.values.tolist(), strict=True))
+        """The learnt value of each unknown constant."""
+        return self.problem.constants
+
+    def member(self, **parameters: float) -> "Solution":
+        """One solution of a family.
+
+        Args:
+            parameters: A value for each name under `vary`, within its range.
+
+        Returns:
+            The solution there. It takes no parameters, but can still be differentiated by them.
+
+        Example:
+            >>> decay = Problem(fields=["y"], time=[0, 1], equations="y_t = -k*y", initial={"y": 1}, vary={"k": [1, 2]})
+            >>> solve(decay).member(k=1.5)(t=1).round(3)
+            array([0.223])
+        """
+        self.problem.variables.check_parameters(parameters)
+        if not parameters:
+            return self
+        values = np.array([float(parameters[name]) for name in self.problem.variables.parameters])
+        reported = replace(self.reported, estimate=self.reported.estimate.of_a_member())
+        return Solution(self.problem.member(values), Member(self.trial, values), self.grid, self.device, reported)
+
+    def band(self, name: str, *arguments: ArrayLike) -> Band:
+        """An unknown function with its uncertainty.
+
+        Args:
+            name: The function's.
+            arguments: The values of each of its arguments, which broadcast together.
+
+        Returns:
+            Its `value`, the `low` and `high` edges of its 95% band, and whether the measurements have `informed` it.
+
+        Example:
+            >>> value, low, high, informed = solution.band("a", [0.25, 0.5])  # doctest: +SKIP
+        """
+        check_names([name], self.problem.functions, "unknown function")
+        function = self.problem.functions[name]
+        if len(arguments) != len(function.arguments):
+            raise InputError(f"give a value for each argument of {function.signature}.")
+        points = np.stack(np.broadcast_arrays(*map(_array, arguments)), axis=-1)
+        for argument, values in zip(function.arguments, points.T, strict=True):
+            if not argument.squeezed and argument.span.misses(values).any():
+                raise InputError("{} must lie in [{:g}, {:g}].".format(argument.name, *argument.span))
+        coefficients, report = (
+            self.problem.values[self.problem.places[function.number]],
+            self.result.functions.get(name),
+        )
+        band = band_at(function, coefficients, report, points.reshape(-1, len(arguments)))
+        return Band._make(part.reshape(points.shape[:-1]) for part in band)
 
     @cached_property
     def result(self) -> Result:
@@ -105,25 +160,27 @@ class Solution(Reconstruction):
         fitted = Reconstruction(self.problem, self.trial, self.grid, self.device)
         return assess(fitted, replace(self.reported, unknowns=self.unknowns))
 
-    def __call__(self, x: Given = None, t: Given = None) -> Any:
+    def __call__(self, x: Given = None, t: Given = None, **parameters: Given) -> Any:
         """The fields at points and times, which broadcast together and must lie in the domain and the time span.
 
         Args:
             x: Points, (..., dim). In one dimension the last axis may be left out. With no domain, give only the times.
             t: Times, (...), unless the problem is steady.
+            parameters: For a family, the values (...) of each name under `vary`, within its range.
 
         Returns:
             Values, (..., fields): a tensor if it is given one, and otherwise an array. For gradients, use `to_module`.
         """
-        return self._at([algebra.field(index) for index in range(len(self.fields))], x, t)
+        return self._at([algebra.field(index) for index in range(len(self.fields))], x, t, parameters)
 
-    def evaluate(self, expression: str, x: Given = None, t: Given = None) -> Any:
+    def evaluate(self, expression: str, x: Given = None, t: Given = None, **parameters: Given) -> Any:
         """Any expression in the solution.
 
         Args:
-            expression: Text such as `u_x`, `laplace(u)` or `integral(u_n, x_max)`.
+            expression: Text such as `u_x`, `laplace(u)` or `integral(u_n, x_max)`. In a family, `u_nu` is by `nu`.
             x: Points, as for a call. What does not vary in space needs none.
             t: Times, as for a call.
+            parameters: Those of a family, as for a call.
 
         Returns:
             Values, (...), which are complex if the expression is.
@@ -132,13 +189,17 @@ class Solution(Reconstruction):
             >>> print(solve(rod).evaluate("u_x", 0, 0).round(3))
             3.142
         """
-        values = self._at(self.problem.expressions(expression), x, t)
+        values = self._at(self.problem.expressions(expression), x, t, parameters)
         return values[..., 0] if values.shape[-1] == 1 else values[..., 0] + 1j * values[..., 1]
 
-    def to_module(self) -> nn.Module:
+    def to_module(self, *names: str) -> nn.Module:
         """A copy of this solution in pure torch, which autograd can differentiate in x and t, to any order.
 
-        It does not check their range. Outside the domain or the time span its values mean nothing.
+        It does not check their range. Outside the domain or the time span its values mean nothing. A family's takes
+        each parameter by name, is differentiable in those too, and gives NaN outside their ranges.
+
+        Args:
+            names: The fields or unknown functions that it is to give. By default, all the fields.
 
         Returns:
             A module from `x` (points, dim) and `t` (points,) to the fields (points, fields). It computes as this
@@ -152,60 +213,45 @@ class Solution(Reconstruction):
             >>> round(u_x.item(), 3)
             3.142
         """
-        return _Module(self).requires_grad_(False).eval()
+        return SolutionModule(self, names or self.fields).requires_grad_(False).eval()
 
-    def _at(self, exprs: list[Expr], x: Given, t: Given) -> Any:
-        problem, columns = self.problem, len(self.problem.variables.columns)
+    def _at(self, exprs: list[Expr], x: Given, t: Given, parameters: Mapping[str, Given]) -> Any:
+        problem, columns = self.problem, self.problem.dim
+        problem.variables.check_parameters(given := {name: _array(value) for name, value in parameters.items()})
         like = t if x is None or (not columns and t is not None) else x
         if not columns:
             x, t = np.empty(0), x if t is None else t
         elif x is None and not any(problem.is_distributed(e) or e.uses("coordinate") for e in exprs):
             x = problem.domain.interior(1, [0]).x[0]
+        if t is None and not problem.steady and not any(e.uses("field", "integral", "time") for e in exprs):
+            t = problem.start
         if x is None or (t is None and not problem.steady):
             raise InputError(f"give the {'points x' if x is None else 'times t'} at which to evaluate the solution.")
-        t = 0.0 if t is None else t
-        points, times = (np.asarray(a.detach().cpu() if isinstance(a, Tensor) else a, dtype=float) for a in (x, t))
+        points, times = _array(x), _array(0.0 if t is None else t)
         if columns == 1 and (points.ndim < 2 or points.shape[-1] != 1):
             points = points[..., None]
         if points.shape[-1:] != (columns,):
             raise InputError(f"x must have the shape (..., {columns}), not {points.shape}.")
-        if points.ndim == times.ndim == 2 and times.shape == (len(points), 1):
-            times = times[:, 0]  # a column of times, one for each point
-        shape = np.broadcast_shapes(points.shape[:-1], times.shape)
+        times, *rest = (
+            a[:, 0] if points.ndim == 2 and a.shape == (len(points), 1) else a  # a column, with one for each point
+            for a in (times, *(given[name] for name in problem.variables.parameters))
+        )
+        shape = np.broadcast_shapes(points.shape[:-1], times.shape, *(a.shape for a in rest))
         points = np.broadcast_to(points, (*shape, columns)).reshape(math.prod(shape), columns)
+        points = np.column_stack([points, *(np.broadcast_to(a, shape).ravel() for a in rest)])
         column = np.broadcast_to(times, shape).reshape(-1, 1)
         if (missed := outside(problem.domain, problem.variables, points, column[:, 0])).any():
-            where = f"x = {points[missed][0].tolist()}, t = {column[missed][0, 0]:g}"
+            where = f"x = {points[missed][0, :columns].tolist()}, t = {column[missed][0, 0]:g}"
             raise InputError(f"{missed.sum()} point(s) lie outside the domain or the time span, such as {where}.")
         values = self.table(exprs, points, column[:1] if times.size == 1 else column).reshape(*shape, len(exprs))
         return torch.as_tensor(values, device=like.device) if isinstance(like, Tensor) else values
 
 
-class _Module(nn.Module):
-    def __init__(self, solution: Solution) -> None:
-        super().__init__()
-        self.trial, self.grid, self.start = copy.deepcopy(solution.trial), solution.grid, solution._start
-        self.columns, self.fields = len(solution.problem.variables.columns), len(solution.fields)
-        self.variables = solution.problem.variables
-        for part in self.trial.modules():
-            if isinstance(part, Trial):
-                part.traceable = True
-
-    def train(self, mode: bool = True) -> Self:
-        """Stay in evaluation mode, even within a module that is trained."""
-        return super().train(False)
-
-    def forward(self, x: Tensor | None = None, t: Tensor | None = None) -> Tensor:
-        if not self.columns and (t := x if t is None else t) is not None:
-            x = t.new_zeros(t.shape[0], 0)
-        if x is None or (t is None and self.variables.time):
-            raise InputError("give the points x and the times t, as far as the problem has them.")
-        t = x.new_zeros(1) if t is None else self.variables.mirrored(t.double())
-        if x.shape[1:] != (self.columns,):
-            raise InputError(f"x must have the shape (points, {self.columns}), not {tuple(x.shape)}.")
-        query = Query(x.double(), t.double().reshape(-1, 1).expand(x.shape[0], 1), frozenset([VALUE]))
-        values = self.start.apply(query, self.trial.reconstruct(query, self.grid))[VALUE][:, 0, : self.fields]
-        return values.to(x.dtype) if x.is_floating_point() else values
+def shown(solution: Solution, given: Mapping[str, float] | None = None) -> Solution:
+    """The member that stands for a family in pictures and histories: in the middle of any range that is not `given`."""
+    variables = solution.problem.variables
+    middle = zip(variables.parameters, variables.parameters_at(np.array(0.5)).tolist(), strict=True)
+    return solution.member(**dict(middle) | dict(given or {}))
 
 
 def estimate_error(solution: Solution) -> Estimate:

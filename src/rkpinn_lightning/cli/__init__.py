@@ -22,6 +22,7 @@ _COMMANDS = {
     "validate": ("training", "The same as test."),
     "predict": ("predict", "Write a solution at a table's points or on a grid: CSV, .npz or VTK."),
     "plot": ("plot", "Draw a solution and its error."),
+    "export": ("export", "Save a solution for other programs: ONNX, or a torch.export program."),
     "compare": ("compare", "Solve one problem with several time schemes, and compare them."),
     "scheme": ("scheme", "Show a time scheme's tableau, order and stability."),
 }

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..analysis.histories import histories
 from ..analysis.reference import Reference
-from ..analysis.solution import Solution
+from ..analysis.solution import Solution, shown
 from ..errors import InputError, RunError, located
 from ..io.comparison import Standard, misfit_figure, profile_figure
 from ..io.figures import history_figure
@@ -144,9 +144,9 @@ def compare(shared: list[str], schemes: list[str] | None, seeds: list[int], outp
     with atomic(output / "comparison.csv") as stream:
         stream.write(csv_text(rows))
     print(f"\n{_aligned(rows)}")
-    shown = [(run, r) for run, r in zip(runs, results, strict=True) if run.seed == runs[0].seed and "failed" not in r]
-    if not shown:
+    drawn = [(run, r) for run, r in zip(runs, results, strict=True) if run.seed == runs[0].seed and "failed" not in r]
+    if not drawn:
         raise RunError("every scheme failed. See the messages above.")
-    best = min(shown, key=lambda pair: pair[1]["estimated_error"] or math.inf)[0].label
-    _draw({run.label: load(run.folder / LAST) for run, _ in shown}, best, output)
+    best = min(drawn, key=lambda pair: pair[1]["estimated_error"] or math.inf)[0].label
+    _draw({run.label: shown(load(run.folder / LAST)) for run, _ in drawn}, best, output)
     print(f"\nThe table and the figures are in {output}.")

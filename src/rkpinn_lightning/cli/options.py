@@ -1,5 +1,6 @@
-"""What predict and plot share: times, slices, and a word on a solution that fell short."""
+"""What predict, plot and export share: times, slices, parameters, and a word on a solution that fell short."""
 
+import re
 import sys
 from collections.abc import Sequence
 
@@ -33,6 +34,18 @@ def read_times(words: Sequence[str], problem: Problem, most: int) -> Array:
             span = "[{:g}, {:g}]".format(*problem.variables.time)
             raise InputError(f"{times[outside.argmax()]:g} is outside the time span {span}. Choose times within it.")
     return np.array([float(f"{time:.15g}") for time in times])  # 0.3, and not 0.30000000000000004
+
+
+def read_parameters(words: Sequence[str], problem: Problem) -> dict[str, float]:
+    """The values that are given to some of a family's parameters, each within its range."""
+    variables, given = problem.variables, {}
+    for word in (part for each in words for part in re.split(r",(?=\s*\w+\s*=)", each)):
+        name, equals, value = (part.strip() for part in word.partition("="))
+        if not equals or name in given:
+            raise InputError(f"give '{name}' one value, as in {next(iter(variables.parameters), 'nu')}=0.05.")
+        given[name] = problem.scope.number(value)
+    variables.check_parameters({name: span.start for name, span in variables.parameters.items()} | given)
+    return given
 
 
 def read_slice(words: Sequence[str], problem: Problem) -> dict[int, float]:

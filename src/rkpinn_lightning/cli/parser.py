@@ -30,6 +30,10 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, command: str, description: str | None) -> None:
         super().__init__(f"{PROGRAM} {command}", description=description, allow_abbrev=False)
 
+    def add_parameters(self, text: str) -> None:
+        """Add the option that gives values to a family's parameters."""
+        self.add_argument("--set", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help=text)
+
     def error(self, message: str) -> NoReturn:
         """Raise, and leave the exit to the caller."""
         refuse(f"{message}.")

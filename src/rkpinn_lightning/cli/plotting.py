@@ -4,17 +4,19 @@ import argparse
 import itertools
 from pathlib import Path
 
-from ..analysis.histories import histories
+from ..analysis.histories import histories, steady_values
 from ..analysis.reference import Reference
+from ..analysis.solution import shown
 from ..errors import InputError, check_names, located
 from ..io import runs
 from ..io.figures import history_figure, picture_grid, solution_figure, write_animation
-from ..io.files import file_name, write_figure
+from ..io.files import file_name, write_figure, write_table
+from ..io.function_figures import function_figure
 from ..io.grids import Grid
 from ..io.loading import load
 from ..problem import Problem
 from ..threads import shared_cores
-from .options import read_slice, read_times, warn_if_unconverged
+from .options import read_parameters, read_slice, read_times, warn_if_unconverged
 
 
 def _slices(problem: Problem, fixed: dict[int, float]) -> dict[str, Grid | None]:
@@ -36,21 +38,32 @@ def plot(options: argparse.Namespace) -> None:
     named = options.ckpt_path not in (runs.NEWEST, runs.AUTO)
     path = Path(options.ckpt_path) if named else runs.newest(Path(), runs.checkpoints(Path()))
     solution = load(path)
+    with located("--set"):
+        solution = shown(solution, given := read_parameters(options.set, solution.problem))
+    member = "".join(f"_{file_name(name)}={value:g}" for name, value in given.items())
     problem, reference, written = solution.problem, Reference(solution.problem), []
     with located("--fields"):
-        check_names(options.fields or [], problem.fields, "field")
+        check_names(names := options.fields or list(problem.quantities), problem.quantities, "field")
     times = options.times and read_times(options.times, problem, 12)
     folder = options.output or (path.parent.parent if path.parent.name == "checkpoints" else path.parent) / "figures"
     for suffix, grid in _slices(problem, read_slice(options.slice, problem)).items():
-        for name in options.fields or problem.fields:
+        for name in (name for name in names if name in problem.fields):
             field = problem.fields.index(name)
-            written.append(folder / f"solution_{file_name(name)}{suffix}.png")
+            written.append(folder / f"solution_{file_name(name)}{suffix}{member}.png")
             write_figure(written[-1], solution_figure(solution, reference, field, grid, times))
             if grid and len(grid.axes) == 2 and options.frames and not problem.steady and field not in problem.lumped:
                 written.append(written[-1].with_suffix(".gif"))
                 write_animation(written[-1], solution, reference, field, grid, options.frames)
+    for name in (name for name in names if name in problem.functions):
+        written.append(folder / f"solution_{file_name(name)}.png")
+        write_figure(written[-1], function_figure(solution, name))
     for name, history in ({} if problem.steady else histories(solution)).items():
-        written.append(folder / f"{file_name(name)}_history.png")
-        write_figure(written[-1], history_figure(name, {solution.grid.scheme.name: history}))
+        written.append(folder / f"{file_name(name)}{member}_history.png")
+        write_figure(written[-1], history_figure(name, {problem.setting or solution.grid.scheme.name: history}))
+        if given:
+            written.append(written[-1].with_suffix(".csv"))
+            write_table(written[-1], {"t": history.times, file_name(name): history.values})
+    for name, value in steady_values(solution).items() if problem.steady and problem.fixed else ():
+        print(f"{name} = {value:.7g} with {problem.setting}")
     warn_if_unconverged(solution)
     print("Wrote", *written, sep="\n  ")

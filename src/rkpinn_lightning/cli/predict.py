@@ -17,6 +17,7 @@ def _parser() -> Parser:
     parser.add_argument("--grid", type=int, nargs="+", help="The points along every axis, or along each.")
     parser.add_argument("--times", nargs="+", help=f"Numbers, or START:END:COUNT. By default {DEFAULT_TIMES} times.")
     parser.add_argument("--slice", nargs="+", help=SLICE_HELP)
+    parser.add_parameters("Values of a family's parameters, as in nu=0.05. With --points, the rest are columns.")
     parser.add_argument("--derivatives", nargs="+", default=[], help="More columns, as in u_x 'laplace(u)'.")
     parser.add_argument(
         "--output", type=Path, default="predictions.csv", help="A .csv, .tsv or .npz, or a .pvd series for ParaView."

@@ -4,6 +4,7 @@ import argparse
 import json
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +16,16 @@ from ..analysis.solution import Solution
 from ..errors import InputError, check_names, located
 from ..io import record, runs
 from ..io.config import find_config
-from ..io.export import MAX_TIMES, SERIES_SUFFIX, export_grid, export_points
 from ..io.grids import MAX_GRID_POINTS, Grid
 from ..io.loading import completed, solution_in
+from ..io.predictions import MAX_TIMES, SERIES_SUFFIX, export_grid, export_points
 from ..io.probes import probe
-from ..problem import algebra
+from ..problem import Problem
+from ..problem.data import read_points
 from ..problem.tables import Table
 from ..solvers.settings import Settings, check_device
 from ..threads import shared_cores
-from .options import read_slice, read_times, warn_if_unconverged
+from .options import read_parameters, read_slice, read_times, warn_if_unconverged
 from .parser import DEFAULT_TIMES, refuse
 from .request import Request, read_request
 
@@ -35,11 +37,16 @@ _IDLE = re.compile(r"--(trainer|data|seed|weights_only|return_predictions)")
 @shared_cores()
 def predict(options: argparse.Namespace, rest: Sequence[str]) -> None:
     """Load the solution that the `rest` of the arguments name, and write it where the options say."""
-    request = read_request(["predict", *rest])
-    if any(option.startswith("--print_config") for option in rest):
+    _write(requested_solution(["predict", *rest], options.output, options.points), options)
+
+
+def requested_solution(arguments: Sequence[str], output: Path, *inputs: Path | None) -> Solution:
+    """The solution that a command line names. Refuses an `output` that is one of its files or other `inputs`."""
+    request = read_request(arguments)
+    if any(option.startswith("--print_config") for option in arguments):
         from .lightning_cli import CommandLine
 
-        CommandLine(request)  # which prints it, and exits
+        CommandLine(replace(request, command=["predict"]))  # which prints it, and exits
     problem = request.checked_problem()
     with located(request.origin):
         device, changes = _device(request), _model_settings(request)
@@ -55,8 +62,8 @@ def predict(options: argparse.Namespace, rest: Sequence[str]) -> None:
     with located(path):
         solution = solution_in(checkpoint, problem, changes, device)
     tables = [table.path for table in problem.tables.values()]
-    _check_output(options.output, [options.points, path, *map(find_config, request.sources), *tables])
-    _write(solution, options)
+    _check_output(output, [*inputs, path, *map(find_config, request.sources), *tables])
+    return solution
 
 
 def _device(request: Request) -> torch.device:
@@ -107,9 +114,20 @@ def _check_output(path: Path, inputs: Sequence[str | Path | None]) -> None:
         raise InputError(f"--output {path} would overwrite an input. Choose another name.")
 
 
+def _read_points(problem: Problem, path: Path, given: dict[str, float]) -> Table:
+    """A table with a column for each variable. Those of the parameters that are `given` are added to it."""
+    rest = {name: span for name, span in problem.variables.parameters.items() if name not in given}
+    table = read_points(path, problem.domain, replace(problem.variables, parameters=rest), problem.fields, list(given))
+    if both := [name for name in given if name in table.columns]:
+        raise InputError(f"{path}: it has a column '{both[0]}', which --set gives too. Remove one of them.")
+    return replace(table, columns=table.columns | {name: np.full(len(table.rows), v) for name, v in given.items()})
+
+
 def _write(solution: Solution, options: argparse.Namespace) -> None:
-    problem, path = solution.problem, options.output
-    columns = {name: algebra.field(index) for index, name in enumerate(problem.fields)}
+    with located("--set"):
+        given = read_parameters(options.set, solution.problem)
+        solution = solution if options.points else solution.member(**given)
+    problem, path, columns = solution.problem, options.output, solution.problem.quantities
     for text in options.derivatives:
         with located(f"--derivatives {text}"):
             name, parts = "".join(text.split()), problem.expressions(text)
@@ -117,7 +135,7 @@ def _write(solution: Solution, options: argparse.Namespace) -> None:
     if not problem.dim and path.suffix.lower() == SERIES_SUFFIX:
         raise InputError("--output: a problem with no domain has nothing for ParaView. Write a .csv instead.")
     if options.points:
-        rows = export_points(solution, columns, problem.read_points(options.points), path)
+        rows = export_points(solution, columns, _read_points(problem, options.points, given), path)
     elif not problem.dim:
         read_slice(options.slice or [], problem)
         count = options.grid[0] if options.grid else _DEFAULT_COUNTS[1]

@@ -1,104 +1,137 @@
-"""A solution's values, written a piece at a time to a table or to a time series for ParaView."""
+"""A solution as a file that other programs run: an ONNX model, or a `torch.export` program."""
 
-import html
-import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+import io
+import json
+import logging
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
-from typing import NamedTuple
-from xml.etree import ElementTree
+from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.export import Dim, ExportedProgram
 
 from ..analysis.solution import Solution
-from ..errors import InputError
-from ..problem import Array, Expr
-from ..problem.tables import Table
-from .files import atomic, replace, write_chunks, writing
-from .grids import Grid
+from ..errors import InputError, RunError
+from ..problem import Array
+from ..problem.families import spread_over
+from .files import atomic
+from .portable import InOrder
 
-SERIES_SUFFIX = ".pvd"
-MAX_TIMES = 10_000
-_ROWS = 2**16
+ONNX, PROGRAM = ".onnx", ".pt2"
+_PROBES, _EXAMPLE = 256, 7  # points at which the file is checked, and with which it is traced
+_AGREEMENT = 1e-5  # of each output's largest value. A network of float32 weights differs by about 1e-6
+_OPSET = 18
 
-
-class _Frame(NamedTuple):
-    """One time of a series: the points, where to draw them, and the cells that join them, by VTK's kind."""
-
-    time: float
-    x: Array
-    positions: Array
-    cells: dict[str, np.ndarray]
+Runner = Callable[[dict[str, Tensor]], Array]
 
 
-def export_points(solution: Solution, columns: Mapping[str, Expr], table: Table, path: Path) -> int:
-    """Write `columns` at a table's rows, after the table's own. Gives the number of rows."""
-    if path.suffix.lower() != SERIES_SUFFIX:
-        pieces = (
-            {k: column[n : n + _ROWS] for k, column in table.columns.items()} for n in range(0, len(table.rows), _ROWS)
-        )
-        write_chunks(path, (_with_values(solution, columns, piece) for piece in pieces))
-        return len(table.rows)
-    x, t = solution.problem.variables.points_of(table.columns)
-    if len(times := np.unique(t)) > MAX_TIMES:
-        raise InputError(f"--output {path}: a series holds at most {MAX_TIMES} times. Write a .csv instead.")
-    clouds = ((time, x[t == time]) for time in times)
-    _write_series(
-        solution, columns, path, (_Frame(s, p, p[:, :3], {"vertex": np.arange(len(p))[:, None]}) for s, p in clouds)
-    )
-    return len(t)
+def check_format(path: Path) -> None:
+    """Refuse a kind of file that cannot be written here."""
+    if path.suffix.lower() not in (ONNX, PROGRAM):
+        raise InputError(f"{path}: name it {ONNX} for ONNX, or {PROGRAM} for a torch.export program.")
+    if path.suffix.lower() == ONNX and not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
+        raise InputError("ONNX needs further packages. Install them with: pip install 'rkpinn-lightning[export]'")
 
 
-def export_grid(solution: Solution, columns: Mapping[str, Expr], grid: Grid, times: Array, path: Path) -> int:
-    """Write `columns` at a grid's points in the domain, for each time. Gives the number of rows."""
-    x, names, steady = grid.x, solution.problem.coordinates, solution.problem.steady
-    if not len(x):
-        raise InputError("no point of the grid lies in the domain. Raise --grid, or move --slice.")
+def export(solution: Solution, path: Path, names: Sequence[str], dtype: torch.dtype) -> tuple[dict[str, Any], float]:
+    """Write the module that gives some fields or unknown functions, once it has been run and found to agree.
 
-    def pieces() -> Iterator[dict[str, Array]]:
-        for time in times:
-            for part in np.split(x, range(_ROWS, len(x), _ROWS)):
-                yield ({} if steady else {"t": np.full(len(part), time)}) | dict(zip(names, part.T, strict=True))
-
-    if path.suffix.lower() != SERIES_SUFFIX:
-        write_chunks(path, (_with_values(solution, columns, piece) for piece in pieces()))
-    else:
-        if not len(cells := grid.cells()):
-            raise InputError("no cell of the grid lies in the domain. Raise --grid.")
-        kind, positions = ("line", "quad", "hexahedron")[len(grid.axes) - 1], x if x.shape[1] <= 3 else x[:, grid.axes]
-        _write_series(solution, columns, path, (_Frame(time, x, positions, {kind: cells}) for time in np.unique(times)))
-    return len(x) * len(times)
-
-
-def _with_values(solution: Solution, columns: Mapping[str, Expr], piece: dict[str, Array]) -> dict[str, Array]:
-    x, t = solution.problem.variables.points_of(piece)
-    values = solution.table(list(columns.values()), x, t[:1, None] if (t == t[0]).all() else t[:, None])[:, 0]
-    return piece | dict(zip(columns, values.T, strict=True))
-
-
-def _write_series(solution: Solution, columns: Mapping[str, Expr], path: Path, frames: Iterable[_Frame]) -> None:
-    """Write a .vtu file for each time in a folder beside `path`, and `path` to list them.
-
-    The files are moved into place only when all are whole.
+    Gives what the file says of itself, and its largest difference from the solution relative to each output's size.
     """
-    import meshio  # it takes a while to import, and only this needs it
-
-    folder = path.with_name(f"{path.stem}_vtu")
-    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
-    collection = ElementTree.SubElement(root, "Collection")
-    with writing(path), tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{folder.name}.") as staging:
-        for number, frame in enumerate(frames):
-            values = solution.table(list(columns.values()), frame.x, np.array([[frame.time]]))[:, 0]
-            positions = np.pad(frame.positions, ((0, 0), (0, 3 - frame.positions.shape[1])))
-            # meshio copies names into its XML as they are, and in the system's encoding.
-            names = (html.escape(name).encode("ascii", "xmlcharrefreplace").decode() for name in columns)
-            mesh = meshio.Mesh(positions, frame.cells, dict(zip(names, values.T, strict=True)))
-            mesh.write(Path(staging, name := f"{path.stem}_{number:04}.vtu"))
-            ElementTree.SubElement(
-                collection, "DataSet", timestep=repr(float(frame.time)), file=f"{folder.name}/{name}"
+    check_format(path)
+    module, inputs, problem = solution.to_module(*names), _probes(solution, dtype), solution.problem
+    example = {name: values[:_EXAMPLE].clone() for name, values in inputs.items()}
+    about = _description(solution, inputs, names)
+    try:
+        with _quiet():
+            content, run = (_as_onnx if path.suffix.lower() == ONNX else _as_program)(module, example, about)
+            found = np.concatenate(
+                [run({k: v[rows] for k, v in inputs.items()}) for rows in (slice(1), slice(1, None))]
             )
-        folder.mkdir(exist_ok=True)
-        for file in Path(staging).iterdir():
-            replace(file, folder / file.name)
-    ElementTree.indent(root)
+    except Exception as error:  # tracing can fail anywhere in a user's own network
+        cause = " ".join(str(error).split())[:200]
+        raise RunError(
+            "this solution cannot be exported. It may hold a table of scattered points in its initial or built-in"
+            f" boundary values, or a network that torch.export cannot follow: {cause}"
+        ) from None
+    x, t = problem.variables.points_of(_columns(solution, inputs))
+    expected = solution.table([problem.quantities[name] for name in names], x, t[:, None])[:, 0]
+    gap = float((np.abs(found - expected).max(axis=0) / np.abs(expected).max(axis=0).clip(1e-300)).max())
+    if not gap <= _AGREEMENT:
+        raise RunError(f"the exported model differs from the solution by {gap:.1e} of its size, so it was not written.")
     with atomic(path) as stream:
-        stream.write(ElementTree.tostring(root, encoding="utf-8", xml_declaration=True))
+        stream.write(content)
+    return about, gap
+
+
+def _probes(solution: Solution, dtype: torch.dtype) -> dict[str, Tensor]:
+    """Inputs from all over the problem's range, some of them at the start and at the end."""
+    problem, variables = solution.problem, solution.problem.variables
+    points = problem.domain.interior(_PROBES, [18])
+    x, t = spread_over(variables, points.x), variables.times(np.clip(1.1 * points.spare - 0.05, 0, 1))
+    inputs = {"x": x[:, : problem.dim]} if problem.dim else {}
+    inputs |= ({"t": t} if variables.time else {}) | dict(zip(variables.parameters, x.T[problem.dim :], strict=True))
+    return {name: torch.tensor(values, dtype=dtype) for name, values in inputs.items()}
+
+
+def _columns(solution: Solution, inputs: dict[str, Tensor]) -> dict[str, Array]:
+    columns = {name: values.double().numpy() for name, values in inputs.items()}
+    return columns | dict(zip(solution.problem.coordinates, columns["x"].T if "x" in columns else (), strict=True))
+
+
+def _traced(module: nn.Module, example: dict[str, Tensor], portable: bool) -> ExportedProgram:
+    shapes = (({0: Dim("points")},) * len(example),)
+    return torch.export.export(InOrder(module, list(example), portable), tuple(example.values()), dynamic_shapes=shapes)
+
+
+def _description(solution: Solution, inputs: dict[str, Tensor], names: Sequence[str]) -> dict[str, Any]:
+    problem, variables, total = solution.problem, solution.problem.variables, solution.reported.estimate.total
+    ranges = dict(zip(problem.coordinates, variables.space.tolist(), strict=True))
+    ranges |= ({"t": variables.time} if variables.time else {}) | dict(variables.parameters)
+    about = {"inputs": list(inputs), "outputs": list(names), "ranges": ranges, "status": solution.reported.status.value}
+    return about | {"estimated_error": total if math.isfinite(total) else None}
+
+
+def _as_program(module: nn.Module, example: dict[str, Tensor], about: dict[str, Any]) -> tuple[bytes, Runner]:
+    program = _traced(module, example, portable=False)
+    torch.export.save(program, stream := io.BytesIO(), extra_files={"rkpinn.json": json.dumps(about)})
+    loaded = torch.export.load(io.BytesIO(stream.getvalue())).module()
+    return stream.getvalue(), lambda inputs: loaded(*inputs.values()).numpy()
+
+
+def _as_onnx(module: nn.Module, example: dict[str, Tensor], about: dict[str, Any]) -> tuple[bytes, Runner]:
+    import onnxruntime
+    from onnxscript import optimizer
+
+    program, names = _traced(module, example, portable=True), {"input_names": list(example), "output_names": ["values"]}
+    converted = torch.onnx.export(program, dynamo=True, opset_version=_OPSET, optimize=False, verbose=False, **names)  # type: ignore[arg-type]
+    assert converted is not None
+    optimizer.fold_constants(converted.model)  # and no more: the whole optimiser drops factors that are merely near 1
+    optimizer.remove_unused_nodes(converted.model)
+    model = converted.model_proto
+    for part in (model.graph, *model.graph.node, *model.graph.value_info, *model.graph.input, *model.graph.output):
+        del part.metadata_props[:]  # which would name the files of this installation
+    for value in (*model.graph.input, *model.graph.output):
+        value.type.tensor_type.shape.dim[0].dim_param = "points"
+    del model.graph.value_info[:]
+    model.metadata_props.add(key="rkpinn", value=json.dumps(about))
+    session = onnxruntime.InferenceSession(content := model.SerializeToString(), providers=["CPUExecutionProvider"])
+    return content, lambda inputs: session.run(None, {name: v.numpy() for name, v in inputs.items()})[0]
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The exporters warn of their own affairs."""
+    before = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(before)

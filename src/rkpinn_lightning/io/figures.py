@@ -87,8 +87,8 @@ def solution_figure(
         figure = _map_over_time(grid, times, layers, dotted, scattered)
     else:
         figure = _snapshots(grid, times, layers, dotted, scattered)
-    if grid.place:
-        figure.suptitle(f"The slice {grid.place}", fontsize=11)
+    if title := ", ".join(filter(None, [grid.place and f"The slice {grid.place}", problem.setting])):
+        figure.suptitle(title, fontsize=11)
     return figure
 
 
@@ -104,7 +104,7 @@ def _curve(solution: Solution, reference: Reference, field: int, x: Array, times
     panels = figure.subplots(1, count, squeeze=False)[0]
     for panel, (title, curve) in zip(panels, curves.items(), strict=False):
         panel.plot(along, grid.filled(curve[:, 0]) if grid else curve[0])
-        panel.set_title(", ".join(filter(None, [title, grid.place if grid else None])), fontsize=10)
+        panel.set_title(", ".join(filter(None, [title, grid.place if grid else None, problem.setting])), fontsize=10)
     if scattered is not None:
         panels[-1].plot(scattered[0][:, grid.axes[0]] if grid else scattered[1], scattered[2], ".", markersize=3)
         panels[-1].set_title(f"error in {name} at the table's points", fontsize=10)
@@ -177,7 +177,7 @@ def write_animation(path: Path, solution: Solution, reference: Reference, field:
     for frame, time in enumerate(times):
         for mesh, values in zip(meshes, layers.values(), strict=True):
             mesh.set_array(values[..., frame].T)
-        figure.suptitle(", ".join(filter(None, [f"t = {time:.4g}", grid.place])), fontsize=11)
+        figure.suptitle(", ".join(filter(None, [f"t = {time:.4g}", grid.place, solution.problem.setting])), fontsize=11)
         canvas.draw()  # type: ignore[no-untyped-call]
         figure.set_layout_engine("none")  # the first frame's layout serves all, so that nothing jitters
         images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))  # type: ignore[no-untyped-call]

@@ -17,6 +17,7 @@ from ..solvers.result import Result, Status
 from ..solvers.settings import OWN_NETWORK, Settings
 from ..solvers.unknowns import Assigned, Learnt, Trainable
 from ..spaces.expansion import Expansion
+from ..spaces.family import FamilyExpansion
 from ..spaces.trial import Trial
 from . import record
 
@@ -58,13 +59,15 @@ def solution_in(
         grid, state = make_grid(problem, settings), checkpoint["state_dict"]
         trial: Trial
         learnt: Learnt = Assigned(problem)
-        if "trial._extra_state" in state:
+        if "trial._extra_state" in state and problem.variables.parameters:
+            trial = FamilyExpansion(problem.variables, grid, np.zeros(len(problem.states)))
+        elif "trial._extra_state" in state:
             trial = Expansion.constant(grid, np.zeros(len(problem.states)))
         else:
             scales = make_scales(problem, settings)
             trial = make_network(scales, own if name == OWN_NETWORK else name, replace(settings, compile=False))
             learnt = Trainable(scales) if "learnt.change" in state else learnt
-    whole = nn.ModuleDict({"trial": trial, "learnt": learnt if problem.unknowns else nn.Module()})  # as in RKPINN
+    whole = nn.ModuleDict({"trial": trial, "learnt": learnt if problem.inverse else nn.Module()})  # as in RKPINN
     load_weights(whole, state)
     whole.to(device).eval()
     return Solution(problem.given(learnt.values), trial, trial.grid_or(grid), device, result_in(saved))

@@ -14,6 +14,8 @@ _NOTES = {
     "estimated_error": "without the exact solution; an indicator, not a bound",
     "estimated_error/time": "from the time discretisation",
     "estimated_error/fit": "from the fit",
+    "estimated_error/worst": "for the worst of the members that were looked at",
+    "estimated_error/data": "from what the measurements leave open",
     "error_bound": "a bound, by the energy estimate",
     "data_misfit": "against the spread of the measurements",
 }
@@ -25,8 +27,12 @@ def entries(result: Result, loss: float) -> dict[str, Any]:
     found: dict[str, Any] = {"status": result.status.value, "converged": result.converged}
     found |= {"verdict": result.message or None, "unknowns": result.unknowns or None, "error_bound": estimate.bound}
     found |= {"estimated_error": estimate.total, "estimated_error/time": estimate.time}
-    found["estimated_error/fit"] = estimate.fit
-    if result.standard_errors:
+    found |= {"estimated_error/fit": estimate.fit, "estimated_error/worst": estimate.worst}
+    found["estimated_error/data"] = estimate.data
+    if result.functions:
+        keys = ("uncertainty", "uninformed")
+        found["functions"] = {name: {key: each[key] for key in keys} for name, each in result.functions.items()}
+    if result.standard_errors or result.functions:
         found |= {key: getattr(result, key) for key in ("standard_errors", "undetermined", "fits_data", "data_misfit")}
     found |= {"trusted": result.trusted, "improve": estimate.improve, "warnings": result.doubts(loss)}
     found |= {"notes": result.notes or None, "reached": result.reached}
@@ -52,6 +58,8 @@ def report(summary: dict[str, Any], folder: Path, checkpoint: Path) -> str:
     for name, value in summary.get("unknowns", {}).items():
         error = summary.get("standard_errors", {}).get(name, math.inf)
         rows.append((name, f"{value:.6g} +- {error:.2g} (one standard error)"))
+    for name, each in summary.get("functions", {}).items():
+        rows.append((name, f"+- {each['uncertainty']:.1%} of its spread (one standard error); see functions/"))
     if regularity := summary.get("regularity"):
         claim = {"equality": "gap = 0", "inequality": "gap >= 0"}.get(regularity["relation"])
         claim = f"{claim}, up to the error of quadrature in space" if claim else "nothing"

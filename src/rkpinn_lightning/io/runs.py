@@ -19,7 +19,7 @@ NEWEST, AUTO = "last", "auto"
 """The words for a checkpoint: the newest run's, and the same but with a fresh start if there is none."""
 
 CONFIG, SUMMARY = "config.yaml", "summary.json"
-PICTURES, HISTORIES = ("figures/solution_*.png",), ("histories/*.csv", "figures/*_history.png")
+PICTURES, HISTORIES = ("figures/solution_*.png", "functions/*.csv"), ("histories/*.csv", "figures/*_history.png")
 RESULTS = (CONFIG, SUMMARY, LAST.as_posix(), *PICTURES, *HISTORIES)
 """The patterns of all the files that a run may write."""
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..problem import Array, Derivative, Variables
 from ..problem.algebra import TIME_AXIS
-from ..spaces.trial import Query
+from ..spaces.trial import Query, on_their_scales
 from ..spaces.warp import Warp
 from .jets import EVERY_AXIS, Index, Plan
 
@@ -68,7 +68,7 @@ class Scaling:
 
     def positions(self, query: Query) -> Tensor:
         """The query's table of points and times, centred and in `units`: (points * times, variables)."""
-        x, t = query.x, query.t if self.warp is None else self.warp(query.t)
+        x, t = on_their_scales(self.variables, query.x), query.t if self.warp is None else self.warp(query.t)
         table = torch.cat([x[:, None].expand(-1, t.shape[1], -1), t[..., None].expand(x.shape[0], -1, -1)], dim=2)
         return (table.flatten(0, 1)[:, : len(self.center)] - x.new_tensor(self.center)) / x.new_tensor(self.units)
 

@@ -39,11 +39,12 @@ class Selection(Trial):
             if fixed:
                 uniform, values = torch.tensor(self._uniform, device=query.x.device), answers[len(queries) + k]
                 answers[k] = {
-                    d: torch.where(uniform, 0.0 if d.order else values[d][..., :count], v)
+                    d: torch.where(uniform, 0.0 if d.in_space(problem.dim) else values[d][..., :count], v)
                     for d, v in answers[k].items()
                 }
         return list(answers[: len(queries)])
 
     def _at_the_fixed_point(self, query: Query) -> Query:
-        x = query.x.new_tensor(self._problem.domain.bounds.mean(axis=1)).expand_as(query.x)
-        return Query(x, query.t, frozenset(d for d in query.derivatives | {VALUE} if not d.order))
+        dim, middle = self._problem.dim, query.x.new_tensor(self._problem.domain.bounds.mean(axis=1))
+        x = torch.cat([middle.expand(query.x.shape[0], -1), query.x[:, dim:]], dim=1)
+        return Query(x, query.t, frozenset(d for d in query.derivatives | {VALUE} if not d.in_space(dim)))

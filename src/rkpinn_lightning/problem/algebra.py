@@ -39,6 +39,10 @@ class Derivative(NamedTuple):
         """This derivative without its part in time."""
         return self._replace(time=0)
 
+    def in_space(self, dim: int) -> bool:
+        """Whether it is taken along any coordinate. Axes from `dim` on are those of parameters."""
+        return self.laplacian or any(axis < dim for axis in self.axes)
+
     def size(self, wavenumbers: np.ndarray, duration: float) -> float:
         """This derivative of a wave of unit height, which changes in so long a time."""
         space = (wavenumbers**2).sum() if self.laplacian else math.prod(wavenumbers[list(self.axes)])
@@ -49,6 +53,8 @@ VALUE = Derivative()
 LAPLACIAN = Derivative(laplacian=True)
 TIME_AXIS = -1
 JUMPS = ("<", "<=", "==", "sign", "floor", "ceil", "mod")
+ADJUSTABLE = ("unknown", "parameter")
+"""The leaves that have a present value, which may change."""
 
 
 class Expr:
@@ -164,9 +170,22 @@ def field(index: int, derivative: Derivative = VALUE) -> Expr:
     return _node("field", data=(index, derivative))
 
 
-def unknown(index: int, value: float) -> Expr:
-    """A constant that is to be learnt, at its present value. Unlike a number, it is never folded away."""
-    return _node("unknown", data=(index, float(value)))
+def unknown(index: int, value: float | np.ndarray) -> Expr:
+    """A constant that is to be learnt, or a spline's coefficients. Unlike a number, it is never folded away."""
+    return _node("unknown", data=(index, tuple(value.tolist()) if isinstance(value, np.ndarray) else float(value)))
+
+
+def parameter(column: int, value: float, logarithmic: bool) -> Expr:
+    """A parameter that varies. It is a `column` of the points if they have that many, and otherwise has its `value`.
+
+    A derivative along that column is one with respect to its logarithm, if it is `logarithmic`.
+    """
+    return _node("parameter", data=(column, float(value), logarithmic))
+
+
+def spline(basis: Any, args: Sequence[Expr], coefficients: Expr) -> Expr:
+    """A spline of other expressions, whose `coefficients` are unknown."""
+    return _node("spline", (*args, coefficients), (basis, ()))
 
 
 def call(function: Callable[..., Any], args: Sequence[Expr]) -> Expr:
@@ -360,6 +379,11 @@ def restore(rows: Iterable[Sequence[Any]]) -> Expr:
     return nodes[-1]
 
 
+def at_first_guesses(expr: Expr) -> Expr:
+    """`expr` with each unknown function as it was guessed."""
+    return substitute(expr, {node: ZERO for node in expr.nodes if node.op == "spline"})
+
+
 def without_fields(expr: Expr) -> Expr:
     """What is left of `expr` where every field is zero: its source, if it is an equation."""
     return substitute(expr, dict.fromkeys(expr.fields, ZERO))
@@ -382,6 +406,10 @@ def _derive(expr: Expr, of_leaf: Callable[[Expr], Expr]) -> Expr:
 
 
 def _partials(node: Expr) -> Sequence[Expr]:
+    if node.op == "spline":  # the last is for the same change in every coefficient
+        basis, taken = node.data
+        by_arguments = [_node(node.op, node.args, (basis, tuple(sorted((*taken, i))))) for i in range(len(basis.cells))]
+        return [*by_arguments, ZERO if taken else ONE]
     if node.op in ("call", "table"):
         function, taken = node.data
         if node.op == "table" and len(taken) >= function.degree and len(node.args) == 1:
@@ -400,10 +428,12 @@ def partial(expr: Expr, leaf: Expr) -> Expr:
 
 
 def differentiate(expr: Expr, axis: int, dim: int) -> Expr:
-    """The total derivative along a coordinate, or along `TIME_AXIS`, in `dim` dimensions."""
+    """The total derivative along a coordinate, a parameter's column or `TIME_AXIS`, in `dim` dimensions."""
     variable = TIME if axis == TIME_AXIS else coordinate(axis)
 
     def of_leaf(node: Expr) -> Expr:
+        if node.op == "parameter" and node.data[0] == axis:
+            return node if node.data[2] else ONE
         if node.op != "field":
             return ONE if node is variable else ZERO
         index, derivative = node.data
@@ -486,7 +516,7 @@ def data_in(expr: Expr, guarded: bool = False) -> list[Expr]:
             with_field.add(node)
             args = node.args[:1] if node.op == "where" and not guarded else node.args
             found += [arg for arg in args if arg not in with_field]
-    return [part for part in dict.fromkeys(found) if part.op != "constant"] if with_field else [expr]
+    return [part for part in dict.fromkeys(found) if part.op not in ("constant", "unknown")] if with_field else [expr]
 
 
 def split_source(expr: Expr) -> tuple[Expr, Expr]:

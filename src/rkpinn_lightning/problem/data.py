@@ -11,7 +11,8 @@ import numpy as np
 from ..errors import InputError
 from ..plain import plain
 from .domain import Domain, read_domain
-from .reading import Reader
+from .expressions import Scope
+from .naming import Names
 from .tables import Table, read_table
 from .tabulated import long_form
 from .variables import SLACK, Array, Mask, Variables
@@ -30,6 +31,9 @@ def read_points(path: Path, domain: Domain, variables: Variables, fields: Sequen
         where = ", ".join(f"{name} = {table.columns[name][rows[0]]:g}" for name in spellings)
         span = " or the time span [{:g}, {:g}]".format(*variables.time) if variables.time else ""
         span = f"the domain{span}" if variables.dim else span.removeprefix(" or ")
+        for name, (low, high) in variables.parameters.items():
+            if variables.parameter_misses(name, table.columns[name][rows[0]]):
+                span = f"the range of {name}, [{low:g}, {high:g}]"
         raise InputError(
             f"{path}: row {table.rows[rows[0]]:.0f} ({where}) is outside {span}."
             f" Remove it; {len(rows)} such row(s) in all."
@@ -42,15 +46,20 @@ def outside(domain: Domain, variables: Variables, x: Array, t: Array) -> Mask:
     return variables.misses(x, t) | ~domain.contains(x[:, : variables.dim], SLACK * domain.shortest)
 
 
-def read_values(reader: Reader, key: str, source: object, more: Mapping[str, Sequence[str]]) -> Table:
-    """The table under a key, with values of some fields and perhaps `more` columns. Its path goes into the spec."""
+def read_values(
+    reader: Names, key: str, source: object, more: Mapping[str, Sequence[str]], functions: Sequence[str] = ()
+) -> Table:
+    """The table under a key, with values of some fields or `functions`, and perhaps `more` columns.
+
+    Its path goes into the spec.
+    """
     if isinstance(source, Table):
         if not {*reader.variables.columns, *"t" * bool(reader.variables.time)} <= source.columns.keys():
             raise InputError("the table lacks a column for one of the variables. Give another.")
         return source
     if not isinstance(source, str | os.PathLike):
         raise InputError("give the path of a table" + (f", or '{SERIES}'." if key == "reference" else "."))
-    reader.spec[key], fields = plain(source), reader.fields
+    reader.spec[key], fields = plain(source), [*reader.fields, *functions]
     optional = {name: [name] for name in fields} | dict(more)
     table = _in_time_alone(reader, Path(source), optional) if reader.scope.lumped and reader.variables.time else None
     table = table or read_points(Path(source), reader.domain, reader.variables, fields, optional)
@@ -59,14 +68,14 @@ def read_values(reader: Reader, key: str, source: object, more: Mapping[str, Seq
     return table
 
 
-def _in_time_alone(reader: Reader, path: Path, optional: Mapping[str, Sequence[str]]) -> Table | None:
+def _in_time_alone(reader: Names, path: Path, optional: Mapping[str, Sequence[str]]) -> Table | None:
     """A table with no coordinates, if it has only fields that do not vary in space. Any point then serves."""
-    variables, coordinates = Variables(time=reader.variables.time), {name: [name] for name in reader.variables.axes}
-    table = read_points(path, read_domain(None, reader.scope), variables, reader.fields, {**optional, **coordinates})
+    variables, coordinates = replace(reader.variables, space=np.empty((0, 2))), {n: [n] for n in reader.variables.axes}
+    table = read_points(path, read_domain(None, Scope()), variables, reader.fields, {**optional, **coordinates})
     varying = [name for index, name in enumerate(reader.fields) if index not in reader.scope.lumped]
     if table.columns.keys() & {*varying, *coordinates}:
         return None
-    point = zip(reader.variables.columns, reader.domain.interior(1, [0]).x[0], strict=True)
+    point = zip(reader.variables.columns, reader.domain.interior(1, [0]).x[0], strict=False)
     return replace(table, columns=table.columns | {name: np.full(len(table.rows), x) for name, x in point})
 
 

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..errors import InputError
-from .algebra import TIME, Derivative, Expr, compute
+from .algebra import ADJUSTABLE, TIME, Derivative, Expr, compute
 from .domain import Points
 from .variables import Array
 
 
-def _scalar(value: float) -> Tensor:
+def _scalar(value: float | tuple[float, ...]) -> Tensor:
     return torch.tensor(value, dtype=torch.float64, device="cpu")
 
 
@@ -47,8 +47,10 @@ def _evaluate_into(values: dict[Expr, Tensor], nodes: Iterable[Expr], leaf: Call
         args = [values[arg] for arg in node.args]
         if node.op == "constant":
             values[node] = _scalar(node.data)
-        elif node.op == "unknown":
+        elif node.op in ADJUSTABLE:
             values[node] = _scalar(node.data[1])
+        elif node.op == "spline":
+            values[node] = node.data[0](args[:-1], args[-1], node.data[1])
         elif node.op == "call":
             function, taken = node.data
             values[node] = _call(function, taken, _side_by_side(args))
@@ -71,9 +73,9 @@ def evaluate_numbers(expr: Expr, values: dict[Expr, Any]) -> Any:
     for node in expr.nodes:
         if node in values:
             continue
-        if node.op in ("constant", "unknown"):
+        if node.op in ("constant", *ADJUSTABLE):
             values[node] = np.float64(node.data if node.op == "constant" else node.data[1])
-        elif node.op in ("call", "table", "erf", "erfc"):
+        elif node.op in ("call", "table", "spline", "erf", "erfc"):
             _evaluate_into(
                 tensors := {arg: torch.tensor(values[arg]) for arg in node.args}, [node], tensors.__getitem__
             )
@@ -116,6 +118,11 @@ class Stages:
         return [values[expr] for expr in [*self._exprs, *(self._optional if optional else ())]]
 
 
+def parameters_in(expr: Expr, x: Tensor) -> dict[Expr, Tensor]:
+    """The values of those of an expression's parameters for which `x` (points, columns, ...) has a column."""
+    return {n: x[:, n.data[0]] for n in expr.nodes if n.op == "parameter" and n.data[0] < x.shape[1]}
+
+
 def evaluate_at(
     expr: Expr,
     x: Tensor,
@@ -126,7 +133,7 @@ def evaluate_at(
 ) -> Tensor:
     """`expr` on a table of points and times.
 
-    `x` and `normals` are (points, dim), `t` is (points or 1, times), and each of the `values` is
+    `x` is (points, columns), `normals` is (points, dim), `t` is (points or 1, times), and each of the `values` is
     (points, times, fields). The result is (points, times). `known` gives the values of any integrals.
     """
 
@@ -139,7 +146,11 @@ def evaluate_at(
             return normals[:, node.data, None]
         return t if node is TIME else x[:, node.data, None]
 
-    return evaluate(expr, leaf, known).to(x.device).expand(x.shape[0], t.shape[1])
+    return (
+        evaluate(expr, leaf, parameters_in(expr, x[..., None]) | dict(known or {}))
+        .to(x.device)
+        .expand(x.shape[0], t.shape[1])
+    )
 
 
 def evaluate_on(expr: Expr, points: Points | Array, times: ArrayLike = (0.0,)) -> Tensor:

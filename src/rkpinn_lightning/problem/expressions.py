@@ -45,6 +45,7 @@ class Scope:
         names: What each name stands for.
         deferring: If derivatives of the fields are to be left as they were written, the scope that carries them out.
         tables: The tabulated functions, which may also be given other arguments than their own.
+        functions: The arguments of each unknown function, which may be written out.
         faces: The names of each face of the boundary.
         lumped: The states that do not vary in space.
         imaginary: Whether `i` is the imaginary unit.
@@ -54,6 +55,7 @@ class Scope:
     names: Mapping[str, Value] = field(default_factory=dict)
     deferring: Scope | None = None
     tables: Mapping[str, Any] = field(default_factory=dict)
+    functions: Mapping[str, Sequence[Expr]] = field(default_factory=dict)
     faces: Sequence[Sequence[str]] = ()
     lumped: frozenset[int] = frozenset()
     imaginary: bool = False
@@ -71,7 +73,8 @@ class Scope:
 
     def directions(self, subscript: str) -> list[str] | None:
         """The directions in a subscript such as `xxt`, or None if it is not one."""
-        parts = re.findall(r"x\d+|.", subscript)
+        longest_first = sorted(self.variables.parameters, key=len, reverse=True)
+        parts = re.findall("|".join([*longest_first, r"x\d+|."]), subscript)
         return parts if all(part in (*self.variables.leaves, "n") for part in parts) else None
 
     def value(self, source: object) -> Value:
@@ -141,7 +144,7 @@ class Scope:
 
     def without_lumped_slopes(self, expr: Expr) -> Expr:
         """`expr` with zero for each derivative in space of a state that does not vary there."""
-        flat = [leaf for leaf in expr.fields if leaf.data[0] in self.lumped and leaf.data[1].order]
+        flat = [n for n in expr.fields if n.data[0] in self.lumped and n.data[1].in_space(self.variables.dim)]
         return algebra.substitute(expr, dict.fromkeys(flat, ZERO)) if flat else expr
 
 
@@ -250,6 +253,8 @@ class _Reader:
             self.on_face, self.visits = {name: constant(name in names) for name in every} | {"all": ONE}, 0
             tests[number] = complex_parts.real(self.scalar(node))
         self.on_face = outer
+        if any(test.uses("parameter") for test in tests.values()):
+            raise InputError("a part cannot depend on a parameter that varies. Use where(...) in one condition.")
         if any(test.uses("field", "integral", "unknown") for test in tests.values()):
             raise InputError("a part that follows a field or an unknown is a free boundary, which is not supported.")
         return {number: test for number, test in tests.items() if test is not ZERO}
@@ -317,11 +322,17 @@ class _Reader:
         if len(directions) > MAX_ORDER + 2:
             raise InputError(f"derivatives go up to order {MAX_ORDER} in space and 2 in time.")
         for direction in directions:
-            if direction == "n":
+            if direction in self.scope.variables.parameters:
+                expr = self._by_parameter(expr, self.leaves[direction])
+            elif direction == "n":
                 expr = algebra.add(algebra.normal(i) * self._along(expr, i) for i in range(self.dim))
             else:
                 expr = self._along(expr, TIME_AXIS if direction == "t" else self.leaves[direction].data)
         return expr
+
+    def _by_parameter(self, expr: Expr, parameter: Expr) -> Expr:
+        column, _, logarithmic = parameter.data
+        return self._along(expr, column) / (parameter if logarithmic else ONE)
 
     def _along(self, expr: Expr, axis: int) -> Expr:
         if axis == TIME_AXIS:
@@ -331,7 +342,7 @@ class _Reader:
             derivative = algebra.deferred(expr, axis)
         else:
             derivative = self.scope.without_lumped_slopes(algebra.differentiate(check_size(expr), axis, self.dim))
-        for leaf in (node for node in expr.nodes if node.op == "integral" and axis == TIME_AXIS):
+        for leaf in (node for node in expr.nodes if node.op == "integral" and axis not in range(self.dim)):
             rate = algebra.integral(algebra.differentiate(leaf.data[0], axis, self.dim), leaf.data[1])
             derivative += algebra.partial(expr, leaf) * rate if derivative.op != "deferred" else ZERO
         return check_size(-derivative if axis == TIME_AXIS and self.scope.variables.backwards else derivative)
@@ -395,9 +406,15 @@ class _Reader:
         return self.vector(self.read(base))[axis]
 
     def _call(self, name: str, args: list[ast.expr]) -> Value:
-        name = name if name in self.scope.tables else _ALIASES.get(name, name)
+        name = name if name in (*self.scope.tables, *self.scope.functions) else _ALIASES.get(name, name)
         arities = {name: f.arity for name, f in FUNCTIONS.items()} | _OPERATORS | {"sum": 1, "prod": 1, "diff": 2}
         arities |= dict.fromkeys(complex_parts.FUNCTIONS, 1) | {n: len(f.axes) for n, f in self.scope.tables.items()}
+        if name in self.scope.functions:
+            if list(map(self.scalar, args)) != list(self.scope.functions[name]):
+                raise InputError(
+                    f"an unknown function takes only the arguments that it was declared with. Write {name}."
+                )
+            return self.scope.names[name]
         if name not in arities:
             if name in ("integral", "at"):
                 return self._integral(args) if name == "integral" else self._at(args)
@@ -426,8 +443,10 @@ class _Reader:
             return algebra.add(parts) if name == "sum" else algebra.product(parts)
         if name == "diff":
             variable = self.scalar(args[1])
+            if variable.op == "parameter":
+                return self._by_parameter(self.scalar(args[0]), variable)
             if variable.op != "coordinate" and variable is not self.leaves.get("t"):
-                raise InputError("the second argument of diff must be a coordinate or t, as in diff(u^2/2, x).")
+                raise InputError("the second argument of diff must be a variable such as x or t, as in diff(u^2/2, x).")
             return self._along(self.scalar(args[0]), variable.data if variable.op == "coordinate" else TIME_AXIS)
         if name == "laplace":
             operand = self.scalar(args[0])

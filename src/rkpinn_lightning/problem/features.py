@@ -33,7 +33,7 @@ _PATH = 1024  # points between which initial values are searched for a jump
 _MOST_KINKS = {(True, 0): 10_000, (True, 1): 1000, (False, 0): 500, (False, 1): 12}
 """Those of a table that are followed: by whether they are in time, and whether space has over one dimension."""
 
-_LINEAR = ("region", "add", "mul", "where", "constant", "unknown", "coordinate", "time", "normal")
+_LINEAR = ("region", "add", "mul", "where", "constant", *algebra.ADJUSTABLE, "coordinate", "time", "normal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +164,7 @@ class Features:
             for face in part.faces:
                 box, normals = self._on(face)
                 places += [(f"boundary.{part.name}", algebra.substitute(c, normals), box) for c in part.conditions]
-        for key, expr, box in places:
+        for key, expr, box in ((key, algebra.at_first_guesses(expr), box) for key, expr, box in places):
             # What a callable or a slanted normal does to the data shows at any value of the fields or the normal.
             opaque = [node for node in expr.nodes if node.op == "call"]
             for data in dict.fromkeys([*algebra.data_in(expr, guarded=True), *opaque]):

@@ -43,7 +43,7 @@ def places_of(expr: Expr, domain: Domain, faces: Sequence[Face], rim: bool = Fal
 
 
 def fold_integrals(expr: Expr, domain: Domain) -> Expr:
-    """`expr` with each integral worked out that holds no field, no unknown and no time, and each such point value."""
+    """`expr` with each integral and point value worked out that holds no field, no time and nothing adjustable."""
 
     def folded(integrand: Expr, place: Place) -> Expr:
         if place.point and not domain.contains(np.array([place.point]), SLACK * domain.shortest)[0]:
@@ -52,7 +52,7 @@ def fold_integrals(expr: Expr, domain: Domain) -> Expr:
         if place.point and not integrand.uses("field", "integral"):
             coordinates = {algebra.coordinate(k): algebra.constant(value) for k, value in enumerate(place.point)}
             return algebra.substitute(integrand, coordinates)
-        if integrand.uses("field", "integral", "unknown", "time"):
+        if integrand.uses("field", "integral", "time", *algebra.ADJUSTABLE):
             return algebra.integral(integrand, place)
         rule = part_of(place, domain).quadrature(domain, _POINTS)
         return algebra.constant(rule.weights @ evaluate_on(integrand, rule)[:, 0].numpy())

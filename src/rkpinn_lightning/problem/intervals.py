@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .algebra import Expr, compute
+from .algebra import ADJUSTABLE, Expr, compute
 from .interpolants import Interpolant
 from .variables import Array
 
@@ -51,7 +51,7 @@ def enclose(expr: Expr, leaves: Mapping[Expr, Interval]) -> Interval:
 
 def _bounds(node: Expr, args: list[Interval]) -> tuple[Array | float, Array | float]:
     op = node.op
-    if op in ("constant", "unknown"):
+    if op in ("constant", *ADJUSTABLE):
         return 2 * (node.data if op == "constant" else node.data[1],)
     if op == "table":
         return _tabulated(node.data[0], node.data[1], args)

@@ -28,23 +28,28 @@ class Unknown:
 
 def bounds_of(unknowns: Mapping[str, Unknown]) -> Array:
     """The lower bounds and the upper: (2, unknowns)."""
-    return np.array([[unknown.low, unknown.high] for unknown in unknowns.values()]).T
+    return np.array([[unknown.low, unknown.high] for unknown in unknowns.values()]).reshape(-1, 2).T
 
 
-def read_unknown(entry: object, scope: Scope) -> Unknown:
-    """Read a first guess, or `{guess: 1, bounds: [0, 5]}`. A bound may be `null` or `inf`."""
-    if not isinstance(entry, Mapping):
-        if isinstance(entry, list):
-            raise InputError("give a first guess, or bounds too as in '{guess: 1, bounds: [0, 5]}'.")
-        return Unknown(scope.number(entry))
-    check_names(entry, ("guess", "bounds"))
-    bounds = entry.get("bounds", [None, None])
-    if "guess" not in entry or not isinstance(bounds, list) or len(bounds) != 2:
+def read_bounds(bounds: object, scope: Scope) -> tuple[float, float]:
+    """Read `[low, high]`. A bound may be `null` or `inf`."""
+    if not isinstance(bounds, list) or len(bounds) != 2:
         raise InputError("give a guess and two bounds, as in '{guess: 1, bounds: [0, 5]}'.")
     low, high = (
         sign * math.inf if bound is None or str(bound).lstrip("+-") == "inf" else scope.number(bound)
         for sign, bound in zip((-1, 1), bounds, strict=True)
     )
+    return low, high
+
+
+def read_unknown(entry: object, scope: Scope) -> Unknown:
+    """Read a first guess, or `{guess: 1, bounds: [0, 5]}`."""
+    if not isinstance(entry, Mapping):
+        if isinstance(entry, list):
+            raise InputError("give a first guess, or bounds too as in '{guess: 1, bounds: [0, 5]}'.")
+        return Unknown(scope.number(entry))
+    check_names(entry, ("guess", "bounds"))
+    low, high = read_bounds(entry.get("bounds", [None, None]) if "guess" in entry else None, scope)
     unknown = Unknown(scope.number(entry["guess"]), low, high)
     if not (low < high and low <= unknown.guess <= high):
         raise InputError(f"the guess {unknown.guess:g} must lie in [low, high], here [{low:g}, {high:g}]. Fix one.")

@@ -15,7 +15,7 @@ _EXAMPLES = {
 }
 KEYS = (
     *_EXAMPLES,
-    *("terminal", "guess", "parameters", "define", "complex", "regions", "tables"),
+    *("terminal", "guess", "parameters", "vary", "define", "complex", "regions", "tables"),
     *("monitor", "exact", "reference", "unknowns", "observations"),
 )
 _NEEDS = {"initial": "time", "terminal": "time", "boundary": "domain", "domain": "boundary"}
@@ -37,5 +37,7 @@ def check_keys(spec: Mapping[str, Any]) -> None:
             "values at both ends of the time span are not supported. Keep 'initial' or 'terminal', or write the"
             " problem as a steady one with time as a coordinate."
         )
+    if spec.get("vary") and spec.get("unknowns"):
+        raise InputError("a family cannot have unknowns. Learn them first, then give them under 'parameters'.")
     if "guess" in spec and "time" in spec:
         raise InputError("'guess' is for a steady problem. Remove it, or leave out 'time' and 'initial'.")

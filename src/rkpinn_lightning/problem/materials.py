@@ -98,8 +98,9 @@ def _interfaces(node: Expr, domain: Domain, regions: Mapping[str, Shape]) -> tup
     """The faces at which a node jumps, and tests that tell their sides apart."""
     if node.op == "region":
         return [replace(face, inner=True) for face in regions[node.data].faces], [node]
-    if node.uses("time", "field", "integral", "unknown"):
-        cause = "an unknown" if node.uses("unknown") else "time" if node.uses("time") else "a field"
+    if node.uses("time", "field", "integral", *algebra.ADJUSTABLE):
+        causes = {"unknown": "an unknown", "parameter": "a parameter that varies", "time": "time"}
+        cause = next((words for op, words in causes.items() if node.uses(op)), "a field")
         raise InputError(
             f"a coefficient inside a derivative jumps at a place that depends on {cause}. A moving interface is not"
             " supported. Smooth the jump, as in 1 + 3*(1 + tanh((x - s)/0.01))/2."

@@ -1,6 +1,8 @@
 """Reading the sections of a problem that give names: its variables, fields, constants, regions and tables."""
 
 import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -8,40 +10,46 @@ from ..errors import InputError, check_names, located
 from . import algebra, complex_parts
 from .domain import MAX_HOLES, Domain, read_domain, read_shape
 from .expressions import Scope
+from .families import MAX_PARAMETERS, read_range
+from .functions import MAX_COEFFICIENTS, UnknownFunction, read_unknown_function
 from .inverse import MAX_UNKNOWNS, Unknown, read_unknown
 from .shapes import Shape
 from .syntax import COMMA_ADVICE
 from .tables import Table
 from .tabulated import read_function, signature
-from .variables import Span, Variables
+from .variables import Array, Span, Variables
 
 MAX_FIELDS = 50
 
 
 class Names:
-    """Those of a `spec`, in a `scope` for its other sections.
+    """Those of a `spec`, in a `scope` for its other sections. `measured` gives the measurements of a field.
 
     Attributes:
         fields: The name of each real field. A complex one has two, as in `psi.re` and `psi.im`.
         parts: The fields that each of the user's names stands for.
+        unknowns: The constants that are to be learnt.
+        unknown_functions: The functions that are.
         tables: The table of each tabulated function, by its key.
     """
 
-    def __init__(self, spec: dict[str, Any]) -> None:
-        self.spec, constants = spec, Scope(imaginary=bool(spec.get("complex")))
-        for name, source in self.entries("parameters"):
-            with located(f"problem.parameters.{name}"):
+    def __init__(self, spec: dict[str, Any], measured: Callable[["Names", int], Array]) -> None:
+        self.spec, self._measured, constants = spec, measured, Scope(imaginary=bool(spec.get("complex")))
+        varied = dict(self.entries("vary"))
+        for name, source in ((name, source) for name, source in self.entries("parameters") if name not in varied):
+            with located(f"problem.parameters.{name}"), self._fixed("Give this under 'define'."):
                 if not complex_parts.is_complex(value := constants.scalar(source)):
                     constants.number(source)  # which refuses anything but a constant
                 constants = constants.define(name, complex_parts.joined(*complex_parts.split(value)))
-        with located("problem.domain"):
+        with located("problem.domain"), self._fixed("Change to a coordinate in which the domain is fixed, as x/L."):
             self.domain = self._domain(constants)
-        with located("problem.time"):
+        with located("problem.time"), self._fixed("Give the longest time span."):
             span = None if spec.get("time") is None else _read_span(spec["time"], constants)
-        self.variables = Variables(self.domain.bounds, span, backwards="terminal" in spec)
+        self.variables = self._varying(Variables(self.domain.bounds, span, backwards="terminal" in spec), constants)
         self.fields: list[str] = []
         self.parts: dict[str, list[int]] = {}
         self.unknowns: dict[str, Unknown] = {}
+        self.unknown_functions: dict[str, UnknownFunction] = {}
         self.regions: dict[str, Shape] = {}
         self.tables: dict[str, Table] = {}
         scope = Scope(self.variables, faces=[face.names for face in self.domain.faces], imaginary=constants.imaginary)
@@ -61,6 +69,33 @@ class Names:
     def deferring(self) -> Scope:
         """The scope in which derivatives stay as they were written."""
         return self._defined(replace(self._given, deferring=self.scope))
+
+    @contextmanager
+    def _fixed(self, fix: str) -> Iterator[None]:
+        """Within this only constants are known. Explain why a parameter that varies is not."""
+        try:
+            yield
+        except InputError as error:
+            if (found := re.search(r"unknown name '(\w+)'", str(error))) and found[1] in dict(self.entries("vary")):
+                raise InputError(f"it must be constant, but '{found[1]}' varies. {fix}") from None
+            raise
+
+    def _varying(self, variables: Variables, constants: Scope) -> Variables:
+        ranges, scope = dict[str, tuple[Span, bool]](), Scope(variables)
+        for name, entry in self.entries("vary"):
+            with located(f"problem.vary.{name}"), self._fixed("Give numbers."):
+                if len(ranges) >= MAX_PARAMETERS:
+                    raise InputError(f"at most {MAX_PARAMETERS} parameters can vary. Fix some under 'parameters'.")
+                if name in ("x", "t"):
+                    raise InputError(
+                        "a solution is called with x and t, so no parameter can have this name. Rename it."
+                    )
+                scope = scope.define(name, algebra.ZERO)  # which refuses a name that will not do
+                ranges[list(scope.names)[-1]] = read_range(entry, constants)
+        logarithmic = frozenset(name for name, (_, log) in ranges.items() if log)
+        return replace(
+            variables, parameters={name: span for name, (span, _) in ranges.items()}, logarithmic=logarithmic
+        )
 
     def _domain(self, constants: Scope) -> Domain:
         try:
@@ -95,14 +130,15 @@ class Names:
     def _field(self, entry: object) -> tuple[str, bool]:
         """A field's name, and whether it is the same all over the domain."""
         variables, time = self.variables, ["t"] * bool(self.variables.time)
-        name, arguments = signature(str(entry)) or (entry, [*variables.columns, *time])
+        coordinates = variables.columns[: variables.dim]
+        name, arguments = signature(str(entry)) or (entry, [*coordinates, *time])
         if "_" in str(name):
             raise InputError(f"'{name}' holds an underscore, which marks a derivative. Rename it.")
         if not isinstance(name, str) or not name.isidentifier():
             raise InputError(f"'{entry}' is not a name. Write u, or w(t) for a field of time alone.")
         if "t" in arguments and not time:
             raise InputError(f"'{entry}' needs time, but 'time' is missing. Add it, or write {name}() for a number.")
-        if set(arguments) not in ({*variables.columns, *time}, set(time)):
+        if set(arguments) not in ({*coordinates, *time}, set(time)):
             raise InputError(
                 f"'{entry}' depends on only some of the variables, which is not supported. Write {name}, or"
                 f" {name}({''.join(time)}) if it does not vary in space."
@@ -113,19 +149,37 @@ class Names:
         for name, value in constants.names.items():
             with located(f"problem.parameters.{name}"):
                 scope = scope.define(name, value)
-        for index, (name, entry) in enumerate(self.entries("unknowns")):
+        for index, (name, entry) in enumerate(pair for pair in self.entries("unknowns") if not signature(pair[0])):
             with located(f"problem.unknowns.{name}"):
-                if signature(name):
-                    raise InputError("an unknown function is not supported. Write it with unknown constants.")
                 if index >= MAX_UNKNOWNS:
                     raise InputError(f"at most {MAX_UNKNOWNS} constants can be learnt. Fix some as parameters.")
                 self.unknowns[name] = read_unknown(entry, constants)
                 scope = scope.define(name, algebra.unknown(index, self.unknowns[name].guess))
-        return scope
+        return self._functions(scope)
+
+    def _functions(self, known: Scope) -> Scope:
+        scope, functions = known, self.unknown_functions
+
+        def measured(field: algebra.Expr) -> Array:
+            return self._measured(self, field.data[0])
+
+        self.scope = known  # for reading the measurements
+        for key, entry in self.entries("unknowns"):
+            if found := signature(key):
+                with located(f"problem.unknowns.{key}"):
+                    function = read_unknown_function(
+                        *found, len(self.unknowns) + len(functions), entry, known, measured
+                    )
+                    scope, functions[function.name] = scope.define(function.name, function.expr), function
+                    if sum(each.spline.count for each in functions.values()) > MAX_COEFFICIENTS:
+                        raise InputError(
+                            f"the functions have over {MAX_COEFFICIENTS} coefficients. Give fewer 'cells'."
+                        )
+        return replace(scope, functions={name: [a.expr for a in each.arguments] for name, each in functions.items()})
 
     def _regions(self, scope: Scope, constants: Scope) -> Scope:
         for name, entry in self.entries("regions"):
-            with located(f"problem.regions.{name}"):
+            with located(f"problem.regions.{name}"), self._fixed("Write it as a test under 'define'."):
                 if len(self.regions) >= MAX_HOLES or not self.domain.dim:
                     raise InputError(f"a problem with a 'domain' may have up to {MAX_HOLES} regions. Remove this one.")
                 self.regions[name] = shape = read_shape(entry, constants, self.domain.dim)

@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from .files import read_yaml
 from .integrals import fold_integrals
 from .inverse import Observations, deviation_columns
 from .keys import KEYS, check_keys
+from .naming import Names
 from .reading import Reader, first_order, interior
 from .singularities import Singularity, find_singularities
 from .states import States
@@ -55,13 +57,14 @@ class Problem:
         monitor: Expressions whose integrals over the domain are followed in time.
         exact: The exact solution. It is used only to measure errors.
         reference: In place of `exact`, the path of a table of values, or `series`.
-        unknowns: Constants to be learnt, each with a first guess.
+        unknowns: Constants to be learnt, and functions such as `a(x)`, each with a first guess.
         observations: The path of the table of measurements that they are learnt from.
         terminal: In place of `initial`, the values at the end.
         guess: Where the iteration for a steady problem starts.
         complex: The fields that are complex. `fields` then has both parts, as `psi.re` and `psi.im`.
         regions: Named shapes, each 1 inside and 0 outside.
         tables: Tabulated functions, as in `{"air(t)": "air.csv"}`.
+        vary: Parameters that become inputs of the solution, each with its range, as in `{"nu": [0.01, 0.1]}`.
 
     Raises:
         InputError: If anything is wrong, naming the key and the fix.
@@ -100,6 +103,7 @@ class Problem:
         complex: Sequence[str] | None = None,
         regions: Mapping[str, Any] | None = None,
         tables: Mapping[str, Any] | None = None,
+        vary: Mapping[str, Any] | None = None,
     ) -> None:
         given: dict[str, Any] = {
             "fields": fields,
@@ -108,17 +112,27 @@ class Problem:
             "regions": regions,
             "time": time,
         }
-        given |= {"parameters": parameters, "unknowns": unknowns, "tables": tables, "define": define}
+        given |= {"parameters": parameters, "vary": vary, "unknowns": unknowns, "tables": tables, "define": define}
         given |= {"equations": equations, "initial": initial, "terminal": terminal, "guess": guess}
         given |= {"boundary": boundary, "monitor": monitor, "exact": exact}
         self.spec: dict[str, Any] = {key: plain(value) for key, value in given.items() if value is not None}
         with located("problem"):
             check_keys(self.spec)
 
-        reader = Reader(self.spec)
+        self.tables: dict[str, Table] = {}
+
+        def measured(names: Names, field: int) -> Array:
+            with located("problem.observations"):
+                values = self._read_observations(names, observations).values[:, field]
+            return np.asarray(values[np.isfinite(values)])
+
+        reader = Reader(self.spec, measured)
         self.domain, self.scope = reader.domain, reader.scope
         self.fields, self.unknowns, self.start_key = reader.fields, reader.unknowns, reader.start_key
         self.leaves = [algebra.unknown(index, unknown.guess) for index, unknown in enumerate(self.unknowns.values())]
+        self.functions = reader.unknown_functions
+        self.leaves += [function.leaf for function in self.functions.values()]
+        self.inverse, self.fixed = bool(self.leaves), dict[str, Expr]()
         written, (parts, self.periodic) = reader.equations(), read_boundary(reader)
         self.domain.periodic = self.periodic
         self.variables = variables = replace(reader.variables, periodic=self.periodic)
@@ -138,17 +152,24 @@ class Problem:
                 for part in found:
                     reader.check_tables(part)
                 self.monitors |= zip([f"{name}.re", f"{name}.im"] if found[1:] else [name], found, strict=True)
-        known = reader.functions("exact", reader.parts, [0, 0.25, 0.5, 0.75, 1])
-        self.exact = {self.fields[index]: value for index, value in known.items()}
-        self.tables: dict[str, Table] = {f"tables.{key}": table for key, table in reader.tables.items()}
+        self.exact = reader.exact()
+        self.tables |= {f"tables.{key}": table for key, table in reader.tables.items()}
         self.spec |= with_tables(self.spec, lambda key, given: given.path if isinstance(given, Table) else given)
         with located("problem.reference"):
             self.reference = self._read_reference(reader, reference)
         with located("problem.observations"):
-            self.observations = self._read_observations(reader, observations)
-        for name, leaf in zip(self.unknowns, self.leaves, strict=True):
+            if observations is not None and not self.inverse:
+                raise InputError(
+                    "there is nothing to learn. Add 'unknowns', or give the table as 'reference' to compare."
+                )
+            self.observations = self._read_observations(reader, observations) if self.inverse else None
+        keys = [f"unknowns.{name}" for name in (*self.unknowns, *(f.signature for f in self.functions.values()))]
+        leaves = dict(zip(keys, self.leaves, strict=True)) | {
+            f"vary.{n}": variables.leaves[n] for n in variables.parameters
+        }
+        for key, leaf in leaves.items():
             if not any(leaf in expr.nodes for expr in self.conditions):
-                raise InputError(f"problem.unknowns.{name}: no equation or condition holds it. Use it or remove it.")
+                raise InputError(f"problem.{key}: no equation or condition holds it. Use it or remove it.")
 
     def _read_reference(self, reader: Reader, source: object) -> Table | str | None:
         if source is None:
@@ -156,22 +177,22 @@ class Problem:
         if self.exact:
             raise InputError("give either 'exact' or 'reference', not both.")
         if isinstance(source, str) and source == SERIES:
+            if self.variables.parameters:
+                raise InputError("a series is for one problem, and not for a family. Give 'exact' or a table.")
             self.spec["reference"] = SERIES
             return SERIES
-        return self.tables.setdefault("reference", read_values(reader, "reference", source, {}))
+        return self.tables.setdefault("reference", read_values(reader, "reference", source, {}, list(self.functions)))
 
-    def _read_observations(self, reader: Reader, source: object) -> Observations | None:
+    def _read_observations(self, names: Names, source: object) -> Observations:
         if source is None:
-            if self.unknowns:
-                raise InputError("the unknowns need measurements. Add 'observations: FILE.csv'.")
-            return None
-        if not self.unknowns:
-            raise InputError("there is nothing to learn. Add 'unknowns', or give the table as 'reference' to compare.")
-        table = read_values(reader, "observations", source, deviation_columns(self.fields))
-        self.tables["observations"] = table
-        x, t = self.variables.points_of(table.columns)
+            raise InputError("the unknowns need measurements. Add 'observations: FILE.csv'.")
+        source = self.tables.get("observations", source)
+        table = self.tables["observations"] = read_values(
+            names, "observations", source, deviation_columns(names.fields)
+        )
+        x, t = names.variables.points_of(table.columns)
         with located(self.spec.get("observations", "table")):
-            return Observations.of(table, x, self.variables.mirrored(t), self.fields)
+            return Observations.of(table, x, names.variables.mirrored(t), names.fields)
 
     @classmethod
     def from_dict(cls, spec: object) -> Problem:
@@ -186,10 +207,6 @@ class Problem:
         with located("problem"):
             if not isinstance(spec, Mapping):
                 raise InputError(f"expected keys such as {', '.join(KEYS[:6])}.")
-            if "vary" in spec:
-                raise InputError(
-                    "'vary', for a family of problems, is not supported. Give each value under 'parameters'."
-                )
             check_names(spec, KEYS)
         return cls(**{"fields": None, "equations": None, **spec})
 
@@ -234,7 +251,7 @@ class Problem:
     @property
     def laws(self) -> list[Law]:
         """The user's equations, as conservation laws."""
-        return [law.changed(self._present) for law in self._laws]
+        return [law.changed(self.present) for law in self._laws]
 
     @property
     def order(self) -> int:
@@ -247,31 +264,60 @@ class Problem:
 
     @property
     def values(self) -> Array:
-        """The present value of each unknown."""
-        return np.array([leaf.data[1] for leaf in self.leaves])
+        """The present value of each unknown constant, and then the coefficients of each unknown function."""
+        return np.hstack([[], *(leaf.data[1] for leaf in self.leaves)])
+
+    @property
+    def places(self) -> list[int | slice]:
+        """Where each unknown is among the `values`."""
+        ends = list(accumulate((each.spline.count for each in self.functions.values()), initial=len(self.unknowns)))
+        return [*range(ends[0]), *map(slice, ends, ends[1:])]
+
+    @property
+    def constants(self) -> dict[str, float]:
+        """The present value of each unknown constant, by name."""
+        return dict(zip(self.unknowns, self.values.tolist(), strict=False))
+
+    @property
+    def quantities(self) -> dict[str, Expr]:
+        """What a solution consists of: each field, and then each unknown function."""
+        fields = {name: algebra.field(index) for index, name in enumerate(self.fields)}
+        return fields | {name: self.present(function.expr) for name, function in self.functions.items()}
 
     def given(self, values: Array) -> Problem:
         """This problem with other values for its unknowns."""
-        if not self.unknowns:
+        if not self.inverse:
             return self
+        return self._with(leaves=[algebra.unknown(index, values[place]) for index, place in enumerate(self.places)])
+
+    def member(self, values: Array) -> Problem:
+        """The one problem of a family in which the parameters have some values. Those are then `fixed`."""
+        variables = replace(self.variables, parameters={}, logarithmic=frozenset())
+        fixed = self.variables.parameter_leaves(values)
+        return self._with(fixed=fixed, variables=variables, inputs=variables.inputs, reference=None)
+
+    @property
+    def setting(self) -> str:
+        """The values of a member's parameters, in words."""
+        return ", ".join(f"{name} = {leaf.data[1]:.4g}" for name, leaf in self.fixed.items())
+
+    def _with(self, **changes: Any) -> Problem:
         other = copy.copy(self)
-        if any(
-            part.uses("unknown") and part.uses("coordinate", "time")
-            for c in self.conditions
-            for part in algebra.data_in(c, True)
-        ):
+        vars(other).update(changes)
+        data = (part for condition in self.conditions for part in algebra.data_in(condition, guarded=True))
+        if any(part.uses(*algebra.ADJUSTABLE) and part.uses("coordinate", "time") for part in data):
             vars(other).pop("features", None)
-        other.leaves = [algebra.unknown(index, value) for index, value in enumerate(values)]
-        other.equations = list(map(other._present, self.equations))
+        other.equations = list(map(other.present, self.equations))
         for name in ("boundary", "interfaces", "integrals"):
-            setattr(other, name, [part.changed(other._present) for part in getattr(self, name)])
+            setattr(other, name, [part.changed(other.present) for part in getattr(self, name)])
         for name in ("initial", "guess", "monitors", "exact"):
-            setattr(other, name, {key: other._present(expr) for key, expr in getattr(self, name).items()})
+            setattr(other, name, {key: other.present(expr) for key, expr in getattr(self, name).items()})
         return other
 
-    def _present(self, expr: Expr) -> Expr:
-        """`expr` with each unknown at its present value."""
+    def present(self, expr: Expr) -> Expr:
+        """`expr` with each unknown at its present value, and each parameter at any that it is fixed at."""
         values = {leaf: self.leaves[leaf.data[0]] for leaf in algebra.leaves_within(expr, "unknown")}
+        values |= {self.scope.variables.leaves[name]: leaf for name, leaf in self.fixed.items()}
         return algebra.throughout(expr, lambda part: algebra.substitute(part, values))
 
     def expression(self, source: object) -> Expr:
@@ -283,7 +329,7 @@ class Problem:
         return list(map(self._ready, self.scope.parts(source)))
 
     def _ready(self, expr: Expr) -> Expr:
-        return self._present(first_order(fold_integrals(interior(expr), self.domain), self.fields, self.velocities))
+        return self.present(first_order(fold_integrals(interior(expr), self.domain), self.fields, self.velocities))
 
     def read_points(self, path: Path, optional: Sequence[str] | Mapping[str, Sequence[str]] = ()) -> Table:
         """Read a table with a column for each variable, all of whose points lie in the problem's range."""

@@ -1,6 +1,7 @@
 """Reading and checking the expressions in a problem's sections, and putting its equations in first-order form."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,14 +16,16 @@ from .evaluation import evaluate_on
 from .integrals import fold_integrals, places_of
 from .naming import Names, listed
 from .shapes import Face
+from .sobol import sobol
 from .tabulated import out_of_range
+from .variables import Array
 
 
 class Reader(Names):
     """Reads the sections of `spec` that use its names."""
 
-    def __init__(self, spec: dict[str, Any]) -> None:
-        super().__init__(spec)
+    def __init__(self, spec: dict[str, Any], measured: Callable[[Names, int], Array]) -> None:
+        super().__init__(spec, measured)
         self.velocities: dict[int, int] = {}
         self.start_key = "terminal" if self.variables.backwards else "initial"
 
@@ -93,13 +96,27 @@ class Reader(Names):
         backwards = self.variables.backwards
         return {index: -v if backwards and index >= len(self.fields) else v for index, v in given.items()}
 
-    def functions(self, key: str, names: Mapping[str, list[int]], fractions: Sequence[float]) -> dict[int, Expr]:
+    def exact(self) -> dict[str, Expr]:
+        """The exact solution, for any of the fields and the unknown functions. One of those may use its arguments."""
+        functions, given = self.unknown_functions, dict(self.entries("exact"))
+        fields = self.functions("exact", self.parts, [0, 0.25, 0.5, 0.75, 1], skipped=functions)
+        exact = {self.fields[index]: value for index, value in fields.items()}
+        for name in (name for name in functions if name in given):
+            with located(f"problem.exact.{name}"):
+                exact[name] = value = complex_parts.real(interior(self.scope.scalar(given[name])))
+                if value.uses("integral") or not set(value.fields) <= set(functions[name].expr.fields):
+                    raise InputError(f"give it in terms of its own arguments, as in {functions[name].signature}.")
+        return exact
+
+    def functions(
+        self, key: str, names: Mapping[str, list[int]], fractions: Sequence[float], skipped: Collection[str] = ()
+    ) -> dict[int, Expr]:
         """A section that gives some states as functions of the variables, finite at these fractions of the time.
 
         With a single fraction they are taken at that time.
         """
         functions, instant = {}, {TIME: algebra.constant(float(self.variables.times(fractions[0])))}
-        for name, source in self.entries(key):
+        for name, source in (entry for entry in self.entries(key) if entry[0] not in skipped):
             with located(f"problem.{key}.{name}"):
                 check_names([name], names, "field")
                 value = interior(self.scope.scalar(source))
@@ -111,7 +128,10 @@ class Reader(Names):
                 for index, part in zip(names[name], parts, strict=True):
                     functions[index] = part = fold_integrals(part, self.domain)
                     if part.uses("integral"):
-                        raise InputError("an integral here may not depend on t or on an unknown. Work it out by hand.")
+                        raise InputError(
+                            "an integral here may not depend on t, on an unknown or on a parameter that varies. Work it"
+                            " out by hand."
+                        )
                     if part.uses("coordinate") and self.parts[name.removesuffix("_t")][0] in self.scope.lumped:
                         raise InputError("this field does not vary in space. Give a value without coordinates.")
                     self._check_finite(part, self.domain.interior(1024, [0]), fractions)
@@ -122,17 +142,26 @@ class Reader(Names):
         """Check an equation, in the interior or on some faces."""
         if not algebra.leaves_within(expr, "field"):
             raise InputError(f"the equation holds no field. Write it in terms of {', '.join(self.parts)}.")
+        leaves = algebra.leaves_within(expr, "field")
+        if any(axis >= self.domain.dim for leaf in leaves for axis in leaf.data[1].axes):
+            raise InputError("a field's derivative by a parameter is known only after the solve. Remove it here.")
         self.check_tables(expr, faces)
         for whole, points in places_of(expr := fold_integrals(expr, self.domain), self.domain, faces):
             for data in algebra.data_in(whole):
                 self._check_finite(data, points, np.linspace(0.01, 1, 7))
         return expr
 
+    def _over_the_range(self, points: Points) -> Points:
+        """Some points with values for any parameters, half of which are at the ends of their ranges."""
+        shares = sobol(len(points.x), len(self.variables.parameters) + 1, [15])[:, 1:]
+        return replace(points, x=self.variables.with_parameters(points.x, np.clip(2 * shares - 0.5, 0, 1)))
+
     def _check_finite(self, expr: Expr, points: Points, fractions: ArrayLike) -> None:
-        times = self.variables.times(fractions)
+        times, points = self.variables.times(fractions), self._over_the_range(points)
         if (bad := ~evaluate_on(expr, points, times).isfinite()).any():
             point, time = bad.nonzero()[0].tolist()
-            place = list(zip(self.variables.columns[:4], points.x[point], strict=False))
+            place = list(zip(self.variables.columns, points.x[point], strict=True))
+            del place[4 : self.domain.dim]
             place += [("t", self.variables.mirrored(times[time]))] * bool(self.variables.time)
             raise InputError(
                 f"this is NaN or infinite at {', '.join(f'{name} = {value:.4g}' for name, value in place)}."
@@ -145,7 +174,9 @@ class Reader(Names):
         for whole, points in places_of(expr, self.domain, faces, rim=True) if self.tables else ():
 
             def values(exprs: list[Expr], points: Points = points) -> np.ndarray:
-                return np.stack([evaluate_on(each, points, times).numpy() for each in exprs], axis=-1)
+                return np.stack(
+                    [evaluate_on(each, self._over_the_range(points), times).numpy() for each in exprs], axis=-1
+                )
 
             if fault := out_of_range(whole, values, fields=False):
                 raise InputError(fault)

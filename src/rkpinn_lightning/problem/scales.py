@@ -74,6 +74,13 @@ class Scales:
         scales.amplitudes = amplitudes
         return scales
 
+    def covering(self, members: Sequence["Scales"]) -> "Scales":
+        """These scales of a family, widened to hold those of some of its members."""
+        offsets, amplitudes = (np.array([getattr(m, name) for m in members]) for name in ("offsets", "amplitudes"))
+        scales = self.with_amplitudes(np.sqrt((amplitudes**2 + (offsets - offsets.mean(axis=0)) ** 2).mean(axis=0)))
+        scales.offsets, scales.wavenumbers = offsets.mean(axis=0), np.mean([m.wavenumbers for m in members], axis=0)
+        return scales
+
     def for_form(self, problem: Problem) -> "Scales":
         """These scales for another form of the problem, which may have more states."""
         if problem is self.problem:
@@ -288,7 +295,7 @@ class Scales:
         if not self.problem.materials:
             return algebra.ONE
         rates = [algebra.partial(equation, leaf) for leaf in equation.fields if leaf.data[1].time]
-        if len(rates) != 1 or rates[0].uses("field", "time", "unknown"):
+        if len(rates) != 1 or rates[0].uses("field", "time", *algebra.ADJUSTABLE):
             return algebra.ONE
         sizes = evaluate_on(rates[0], self._inside).abs()
         return algebra.constant(_rms(sizes)) / rates[0] if sizes.max() > sizes.min() > 0 else algebra.ONE
@@ -319,18 +326,24 @@ class Scales:
 
     @cached_property
     def units(self) -> Array:
-        """The natural size of each unknown: its first guess, or else what would make its terms as large as the rest."""
+        """The natural size of each unknown: its first guess, or else what would make its terms as large as the rest.
+
+        For a function it is that of a change in its spline, which is a logarithm if there are bounds.
+        """
         problem, units = self.problem, []
         places = [(equation, ()) for equation in problem.equations]
         places += [(algebra.field(index) - value, ()) for index, value in problem.initial.items()]
         conditions = places + self._on([*problem.boundary, *problem.integrals])
-        for unknown, leaf in zip(problem.unknowns.values(), problem.leaves, strict=True):
-            if unknown.guess:
-                units.append(abs(unknown.guess))
+        functions = problem.functions.values()
+        sizes = [(abs(unknown.guess), unknown.high - unknown.low) for unknown in problem.unknowns.values()]
+        sizes += [(1.0 if f.bounded else _rms(self._evaluate(f.guess, self._inside)), math.inf) for f in functions]
+        for (size, room), leaf in zip(sizes, problem.leaves, strict=True):
+            if size:
+                units.append(size)
                 continue
             partials = [(expr, algebra.partial(expr, leaf), faces) for expr, faces in conditions]
             ratios = [self.residual(e, f) / self.residual(s, f) for e, s, f in partials if s is not algebra.ZERO]
-            units.append(min([*ratios, unknown.high - unknown.low]))
+            units.append(min([*ratios, room]))
         return np.nan_to_num(units, posinf=1.0)
 
     @cached_property

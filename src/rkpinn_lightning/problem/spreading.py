@@ -64,8 +64,8 @@ def near_singularities(problem: Problem) -> Problem:
 
 
 def _stretches(problem: Problem, source: Expr) -> Stretches:
-    """Those of a source. A callable cannot be taken apart, and an unknown may move it."""
-    if source.uses("call", "unknown"):
+    """Those of a source. A callable cannot be taken apart, and an unknown or a parameter may move it."""
+    if source.uses("call", *algebra.ADJUSTABLE):
         return {}
     alone = copy.copy(problem)
     alone.equations, alone.initial, alone.boundary, alone.integrals = [source], {}, [], []

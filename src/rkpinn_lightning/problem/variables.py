@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..errors import InputError, check_names
 from . import algebra
 from .algebra import Expr
 
@@ -48,10 +49,11 @@ class Variables:
     Args:
         space: The bounding box of the domain, (dim, 2).
         time: The time span.
-        parameters: The range of each parameter.
+        parameters: The range of each parameter that varies.
         periodic: The axes whose ends are joined.
         backwards: Whether the values are given at the end. Expressions and solvers then have a time of their own, which
             runs through the same span the other way.
+        logarithmic: The parameters on whose logarithms a trial function depends. `x` still holds their own values.
     """
 
     space: Array = field(default_factory=lambda: np.empty((0, 2)))
@@ -59,6 +61,7 @@ class Variables:
     parameters: Mapping[str, Span] = field(default_factory=dict)
     periodic: tuple[int, ...] = ()
     backwards: bool = False
+    logarithmic: frozenset[str] = frozenset()
 
     @property
     def dim(self) -> int:
@@ -78,9 +81,36 @@ class Variables:
     @cached_property
     def leaves(self) -> dict[str, Expr]:
         """What each variable's name stands for in an expression."""
-        columns = self.axes | {name: self.dim + k for k, name in enumerate(self.parameters)}
+        # Whatever looks at one member of a family takes this one. In the middle, a symmetric range would give 0.
+        parameters = self.parameter_leaves(self.parameters_at(np.full(len(self.parameters), GOLDEN)))
         time = {"t": self.mirrored(algebra.TIME)} if self.time else {}
-        return {name: algebra.coordinate(k) for name, k in columns.items()} | time
+        return {name: algebra.coordinate(k) for name, k in self.axes.items()} | parameters | time
+
+    def parameter_leaves(self, values: Array) -> dict[str, Expr]:
+        """The parameters at some values."""
+        pairs = enumerate(zip(self.parameters, values, strict=True), start=self.dim)
+        return {name: algebra.parameter(k, value, name in self.logarithmic) for k, (name, value) in pairs}
+
+    @property
+    def scaled_ranges(self) -> Array:
+        """The range (parameters, 2) of each parameter, or of its logarithm if that is its scale."""
+        ends = [np.log(span) if name in self.logarithmic else span for name, span in self.parameters.items()]
+        return np.array(ends, dtype=float).reshape(-1, 2)
+
+    def parameters_at(self, shares: Array) -> Array:
+        """The parameters (..., parameters) at some shares of their ranges, each on its own scale."""
+        (low, high), ends = self.scaled_ranges.T, np.reshape(list(self.parameters.values()), (-1, 2)).T
+        scaled = low + (high - low) * shares
+        values = np.exp(scaled, where=np.isin(list(self.parameters), list(self.logarithmic)), out=scaled)
+        return np.where(shares == 0, ends[0], np.where(shares == 1, ends[1], values))
+
+    def with_parameters(self, x: Array, shares: Array | float = 0.5) -> Array:
+        """Points in space, with columns for the parameters at some shares of their ranges."""
+        return np.column_stack([x, self.parameters_at(np.broadcast_to(shares, (len(x), len(self.parameters))))])
+
+    def describe(self, values: Array) -> str:
+        """Values of the parameters, in words."""
+        return ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.parameters, values, strict=True))
 
     def mirrored(self, t: Times) -> Times:
         """The solvers' times as the user's, or the user's as the solvers'."""
@@ -92,8 +122,8 @@ class Variables:
 
     @property
     def bounds(self) -> Array:
-        """The range of each column of `x`, and then that of time if there is any: (variables, 2)."""
-        return np.vstack([self.space, *self.parameters.values(), *filter(None, [self.time])])
+        """The range of each column of `x` on its own scale, and then that of time if there is any: (variables, 2)."""
+        return np.vstack([self.space, self.scaled_ranges, *filter(None, [self.time])])
 
     @property
     def inputs(self) -> int:
@@ -115,7 +145,28 @@ class Variables:
         t = table["t"] if self.time else np.zeros(len(table[self.columns[0]]))
         return np.reshape([table[name] for name in self.columns], (len(self.columns), len(t))).T.copy(), t
 
+    def parameter_misses(self, name: str, values: Array) -> Mask:
+        """Which values of a parameter are out of its range."""
+        if name not in self.logarithmic:
+            return self.parameters[name].misses(values)
+        with np.errstate(all="ignore"):
+            return Span(*np.log(self.parameters[name])).misses(np.log(values))
+
+    def check_parameters(self, values: Mapping[str, ArrayLike]) -> None:
+        """Refuse values that are not one for each parameter, or that are out of range."""
+        if values and not self.parameters:
+            raise InputError(f"'{next(iter(values))}' does not vary in this problem. List it under 'vary' and solve.")
+        check_names(values, self.parameters, "parameter")
+        for name, (low, high) in self.parameters.items():
+            if name not in values:
+                raise InputError(f"'{name}' varies, and needs a value. Give one from {low:g} to {high:g}.")
+            if (missed := self.parameter_misses(name, given := np.asarray(values[name], dtype=float))).any():
+                raise InputError(
+                    f"{name} = {given[missed][0]:g} is outside its range, [{low:g}, {high:g}]. Choose a value within"
+                    " it, or widen it under 'vary' and solve again."
+                )
+
     def misses(self, x: Array, t: Array) -> Mask:
         """Which points have a parameter or a time out of range. Space is for the domain to judge."""
-        spans = [*self.parameters.values(), *filter(None, [self.time])]
-        return np.asarray(np.any([s.misses(v) for s, v in zip(spans, [*x.T[self.dim :], t], strict=False)], axis=0))
+        missed = [self.parameter_misses(*pair) for pair in zip(self.parameters, x.T[self.dim :], strict=True)]
+        return np.asarray(np.any(missed + ([self.time.misses(t)] if self.time else []), axis=0))

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..problem import Problem
+from ..problem.families import looked_at
 
 _LATEST = 1.15  # of the budget: the estimate is then given up, so that the run still ends within 1.2 times it
 _ESTIMATE_SECONDS = (0.75, 3.0)  # for each episode, in one dimension and in more. Usual on one core, for the generator
@@ -32,7 +33,8 @@ class Budget:
     def of(cls, problem: Problem, total: float | None, episodes: int, agreed: Callable[[float], float]) -> "Budget":
         """That of a new network. The estimate takes short steps at the start of each of the data's `episodes`."""
         total = total or math.inf
-        return cls(total, min(_ESTIMATE_SECONDS[problem.dim > 1] * episodes, _MOST_KEPT * total), agreed)
+        members = len(looked_at(problem.variables)) if problem.variables.parameters else 1
+        return cls(total, min(_ESTIMATE_SECONDS[problem.dim > 1] * episodes * members, _MOST_KEPT * total), agreed)
 
     def start(self) -> None:
         """Count from now."""

@@ -9,8 +9,9 @@ from ..schemes.scheme import BASELINES
 from ..threads import shared_cores
 from . import gradient  # noqa: F401  (a solver joins SOLVERS as it is defined)
 from .construction import make_scales
-from .direct import calibration  # noqa: F401
+from .direct import identification  # noqa: F401
 from .direct.solver import DirectSolver
+from .family import solver  # noqa: F401
 from .levenberg.solver import LevenbergSolver
 from .settings import DIRECT, LEVENBERG, NETWORKS, OWN_NETWORK, Settings
 from .solver import SOLVERS, Solver

@@ -14,6 +14,7 @@ from ..networks.selection import Selection
 from ..networks.windows import Window, Windows
 from ..problem import Array, Problem, Scales
 from ..problem.episodes import episode_ends
+from ..problem.families import corners
 from ..problem.features import ROUND_OFF, Detail
 from ..problem.regularisation import boundary_starts
 from ..problem.shapes import Face
@@ -55,7 +56,9 @@ def has_rough_data(problem: Problem) -> bool:
 
 def make_scales(problem: Problem, s: Settings) -> Scales:
     """The scales of a run with these settings."""
-    return Scales(problem, evenly=s.follow_data is False)
+    scales, variables = Scales(problem, evenly := s.follow_data is False), problem.variables
+    members = [problem.member(variables.parameters_at(at)) for at in corners(len(variables.parameters)) if len(at)]
+    return scales.covering([scales, *(Scales(member, evenly) for member in members)]) if members else scales
 
 
 def time_detail(problem: Problem, s: Settings) -> Detail:
@@ -75,7 +78,10 @@ def make_warp(problem: Problem, s: Settings) -> Warp:
 
 def first_width(problem: Problem) -> int:
     """That of a network which will be widened as needed. Narrow and deep ones took Levenberg–Marquardt least time."""
-    return max(min(4 + problem.dim, 8), 3 + min(problem.outputs, max(len(problem.states), _MOST_SHARED)))
+    return max(
+        min(4 + problem.dim, 8) + len(problem.variables.parameters),
+        3 + min(problem.outputs, max(len(problem.states), _MOST_SHARED)),
+    )
 
 
 def make_network(scales: Scales, network: str | nn.Module, s: Settings) -> Trial:

@@ -1,22 +1,26 @@
 """A solution's error from its error equation, split between the time scheme and the fit in space."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from ..loss import INTERIOR, Loss
 from ..problem import Scales
+from ..problem.families import looked_at
 from ..sampling import Sampler
 from ..schemes import TimeGrid, make_scheme
 from ..spaces.trial import Reconstruction
 from .clock import OutOfTime
 from .direct.correction import FAILURES, SAFETY, Correction, ErrorEquation
+from .fronts import estimate_at_fronts
 from .result import Estimate
 from .survey import Survey, lasting
 
 _START = 0.35
 """The weight of the initial error, which is known exactly. In the metric `error` it is one time in eleven."""
 
+_LEAST_MEMBERS = 4
 _LEAST_EXPLAINED = 0.4  # set on the problems of benchmarks/estimate.py
 
 
@@ -56,6 +60,22 @@ def estimate_from(equation: ErrorEquation, correction: Correction, repeat: bool 
         return Estimate(total, min(total, SAFETY * survey.size(survey.of(network) - values)), total, later), total
     time, distance = min(total, SAFETY * survey.size(better - discrete)), SAFETY * survey.size(discrete - values)
     return Estimate(total, time, min(total, max(distance, total - time)), later), distance
+
+
+def estimate_over_range(family: Reconstruction) -> Estimate:
+    """That of a network's family, from the error equations of some members: as many as there is time for."""
+    found = []
+    with suppress(OutOfTime):
+        for values in looked_at(family.problem.variables):
+            member = family.at_parameters(values)
+            if (estimate := estimate_at_fronts(member)) is None:
+                equation = ErrorEquation(member, Scales(member.problem))
+                estimate, _ = estimate_from(equation, equation.solve(), repeat=False)
+            found.append([estimate.total, estimate.time, estimate.fit, estimate.later])
+    if len(found) < _LEAST_MEMBERS:
+        raise OutOfTime
+    total, time, fit, later = np.sqrt(np.square(found).mean(axis=0)).tolist()
+    return Estimate(total, time, fit, later, worst=max(each[0] for each in found))
 
 
 def _share_on_the_grid(solution: Reconstruction, scales: Scales) -> float:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 from ..problem import Problem, Scales
+from ..problem.families import corners
 from ..problem.regularisation import Regularisation
 from ..problem.shocks import Characteristics
 from ..spaces.trial import Reconstruction
@@ -25,7 +26,7 @@ _SETTINGS = Settings(optimizer=DIRECT, scheme="radau", stages=2, degree=4, time_
 @lru_cache(maxsize=2)
 def _scout(problem: Problem) -> DirectSolver | None:
     """A direct solve that has made its first pass, and so has met any shock."""
-    if Characteristics.of(problem) is None or problem.dim > 2 or problem.unknowns:
+    if Characteristics.of(problem) is None or problem.dim > 2 or problem.inverse:
         return None
     solver = DirectSolver(Scales(problem), "separable", _SETTINGS)
     while not (solver.levels or solver.finished):
@@ -35,7 +36,10 @@ def _scout(problem: Problem) -> DirectSolver | None:
 
 def viscous_form(problem: Problem) -> Regularisation:
     """That on which to train a network. Raises RunError for a shock whose speed the equations do not fix."""
-    found = scout.regularisation if (scout := _scout(problem)) else Regularisation()
+    variables = problem.variables
+    members = [problem.member(variables.parameters_at(at)) for at in corners(len(variables.parameters)) if len(at)]
+    forms = [scout.regularisation for scout in map(_scout, members or [problem]) if scout]
+    found = max(forms, key=lambda form: form.speed, default=Regularisation())
     return replace(found, width=WIDTH) if found.speed else Regularisation()
 
 

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..problem import VALUE, Scales
 from ..problem.evaluation import evaluate_on
+from ..problem.families import spread_over
 from ..spaces.trial import Query, Trial
 
 _POINTS, _ITERATIONS = 256, 60  # of L-BFGS. A rough fit is enough to pick a branch
@@ -18,7 +19,7 @@ def fit_guess(trial: Trial, scales: Scales) -> None:
     problem, weights = scales.problem, [weight for weight in trial.parameters() if weight.requires_grad]
     if not (problem.steady and weights and any(expr.uses("coordinate") for expr in problem.guess.values())):
         return
-    x, fields = problem.domain.interior(_POINTS, [7]).x, list(problem.guess)
+    x, fields = spread_over(problem.variables, problem.domain.interior(_POINTS, [7]).x), list(problem.guess)
     values = np.stack([evaluate_on(expr, x).numpy() for expr in problem.guess.values()], axis=-1)
     points, wanted = (torch.tensor(a, dtype=torch.float64, device=weights[0].device) for a in (x, values))
     query, sizes = Query(points, points.new_zeros(1, 1), frozenset([VALUE])), points.new_tensor(scales.amplitudes)

@@ -53,7 +53,7 @@ class NetworkSolver(Solver):
             raise InputError("basis: only the direct solve has one. Remove it, or what asks for training by gradients.")
         if (given.windows or 1) > 1 and network in ("separable", OWN_NETWORK):
             raise InputError("windows: only dgm and mlp can be handed from one window to the next. Remove the setting.")
-        if (given.windows or 1) > 1 and problem.unknowns:
+        if (given.windows or 1) > 1 and problem.inverse:
             raise InputError("windows: unknowns must fit the measurements of all times at once. Remove the setting.")
         # The finer the initial data, the wider the range of inputs, so that the first layer can resolve them.
         detail = float((scales.wavenumbers * problem.domain.sides).max(initial=0)) / 2
@@ -81,7 +81,7 @@ class NetworkSolver(Solver):
         self._form = near_singularities(form) if settings.follow_data else form
         self._starting_faces = starting_faces(problem) if settings.follow_data else ()
         self.budget = Budget.of(problem, settings.time_budget, len(make_warp(problem, settings).ends) - 1, self._agreed)
-        if problem.unknowns:
+        if problem.inverse:
             self.learnt = Trainable(self.scales)
         return make_network(self.scales, network, settings)
 

@@ -74,6 +74,8 @@ class Estimate:
         later: The total without the start, where a jump in the data can spoil an answer that is soon right.
         bound: A true bound, if the theory gives one.
         inference: What `Result` says of any unknowns, by name, if they were assessed along with the error.
+        data: For unknown functions, what the measurements leave open of the worst. It is part of the total.
+        worst: For a family, the largest error of any member that was looked at. The others are over the whole range.
     """
 
     total: float = math.inf
@@ -82,10 +84,22 @@ class Estimate:
     later: float = math.inf
     bound: float | None = None
     inference: dict[str, Any] = field(default_factory=dict)
+    data: float | None = None
+    worst: float | None = None
+
+    def of_a_member(self) -> Estimate:
+        """What a family's estimate says of any one member."""
+        return (
+            self
+            if self.worst is None
+            else replace(self, total=self.worst, fit=self.worst, later=self.worst, worst=None)
+        )
 
     @property
     def improve(self) -> str:
-        """Which part is the larger: time or fit."""
+        """Which part is the largest: time, fit or data."""
+        if self.data is not None and self.data > max(self.time, self.fit):
+            return "data"
         return "time" if self.time >= self.fit else "fit"
 
 
@@ -107,6 +121,8 @@ class Result:
         faults: What the checks that are independent of the solver have found wrong. Any of these ends all trust.
         reached: The time past which there is no answer, if the run did not get to the end.
         unresolved: Whether the residual has stopped falling, so that the error equation would be no guide either.
+        functions: For each unknown function its relative `uncertainty`, the share of the places where it is used that
+            are `uninformed`, and the tables behind `Solution.band`.
 
     Example:
         >>> result = solve(rod).result
@@ -127,11 +143,21 @@ class Result:
     faults: list[str] = field(default_factory=list)
     reached: float | None = None
     unresolved: bool = False
+    functions: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, status: Status, settings: Settings, estimate: Estimate | None = None) -> Result:
         """The result with a status, and its message under these settings."""
         return cls(status, _MESSAGES[status].format(**vars(settings)), estimate or Estimate())
+
+    def with_unknowns(self, entries: Mapping[str, Any]) -> Result:
+        """This result with what was inferred. An unknown function is part of the answer, and so is its error."""
+        result, estimate = replace(self, **entries), self.estimate
+        if not result.functions:
+            return result
+        data = max(each["uncertainty"] for each in result.functions.values())
+        total, later = (math.hypot(error, data) for error in (estimate.total, estimate.later))
+        return replace(result, estimate=replace(estimate, total=total, later=later, data=data))
 
     def ending_at(self, t: float) -> Result:
         """This result, for a run that got no further than a time."""
@@ -145,7 +171,8 @@ class Result:
     @property
     def trusted(self) -> bool:
         """Whether the estimate after the start is within 0.1, no check has failed, and any unknowns are well found."""
-        return self.estimate.later <= UNTRUSTED and self.fits_data and not (self.undetermined or self.faults)
+        sure = self.estimate.later <= UNTRUSTED and (self.estimate.worst or 0) <= UNTRUSTED
+        return sure and self.fits_data and not (self.undetermined or self.faults)
 
     def doubts(self, loss: float = math.inf) -> list[str]:
         """The `warnings`, and those that the estimate calls for. A small `loss` is named, lest it reassure."""
@@ -155,6 +182,11 @@ class Result:
         if not later <= UNTRUSTED:
             small = "the loss is small, yet " if loss < min(UNTRUSTED, total / 5) ** 2 else ""
             return [*self.warnings, f"DO NOT TRUST this answer: {small}its error may be over {UNTRUSTED:.0%}."]
+        if (self.estimate.worst or 0) > UNTRUSTED:
+            return [
+                *self.warnings,
+                f"DO NOT TRUST this answer: at some parameters its error may be over {UNTRUSTED:.0%}.",
+            ]
         start = f"the initial data are poorly fitted. After the start the estimate is {later:.1e}."
         return self.warnings + [start] * (total > UNTRUSTED)
 

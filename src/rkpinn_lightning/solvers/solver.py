@@ -20,6 +20,7 @@ from ..schemes import Facts, TimeGrid
 from ..spaces.trial import Reconstruction, Trial
 from .budget import Budget
 from .construction import make_grid
+from .ranks import Ranks
 from .result import Result
 from .settings import Settings
 from .unknowns import Assigned, Learnt
@@ -60,9 +61,11 @@ class Solver(ABC):
         finished: Whether the solver has stopped of its own accord.
         budget: The seconds that the run may take, and those that it has.
         average: Gives the mean of a tensor over the ranks.
+        ranks: The processes of the run.
         device: Where the driver would have the work done. It has moved any weights there itself.
         title: What messages call it.
         uses_batches: Whether it takes the data module's points, which several ranks can share.
+        shares_solves: Whether it has work of its own that several ranks can share.
         uses_gradients: Whether it has an `optimizer`.
         log_every: The most steps between two logs.
     """
@@ -70,10 +73,11 @@ class Solver(ABC):
     names: ClassVar[tuple[str, ...]] = ()
     title: ClassVar[str] = "this solver"
     uses_batches: ClassVar[bool] = False
+    shares_solves: ClassVar[bool] = False
     uses_gradients: ClassVar[bool] = False
     steps_per_epoch: ClassVar[int] = 250
     log_every: ClassVar[int] = sys.maxsize
-    result, device = Result(), torch.device("cpu")
+    result, device, ranks = Result(), torch.device("cpu"), Ranks()
 
     def __init_subclass__(cls) -> None:
         SOLVERS.insert(0, cls)
@@ -179,6 +183,8 @@ class Solver(ABC):
         return self._advice(result, "raise model.steps, then model.width or data.points")
 
     def _advice(self, result: Result, for_the_fit: str) -> str:
+        if result.estimate.improve == "data":
+            return "the measurements limit the accuracy: add more, or more exact ones"
         if result.estimate.improve == "fit":
             return f"the fit in space limits the accuracy: {for_the_fit}"
         stages = " or model.stages" * self.grid.scheme.reconstructs

@@ -1,4 +1,4 @@
-"""The present values of a problem's unknown constants, as a module, so that they are saved with the weights."""
+"""The present values of a problem's unknowns, as a module, so that they are saved with the weights."""
 
 import numpy as np
 import torch
@@ -7,8 +7,10 @@ from torch import Tensor, nn
 from ..loss import Unknowns
 from ..problem import Array, Problem, Scales
 from ..problem.inverse import bounds_of
+from .prior import SMOOTHNESSES, correlation_root
 
 _KNEE = 0.03  # of a first guess, chosen by trial
+_LENGTH = 0.5  # of a function's correlation, as a share of each range
 
 
 class Learnt(nn.Module):
@@ -22,7 +24,7 @@ class Learnt(nn.Module):
 
     def leaves(self) -> Unknowns:
         """The unknowns, for the loss."""
-        return dict(zip(self.problem.leaves, self().unbind(), strict=True))
+        return dict(zip(self.problem.leaves, map(self().__getitem__, self.problem.places), strict=True))
 
     def project(self) -> None:
         """Put each unknown back within its bounds, after a step of an optimiser."""
@@ -49,24 +51,36 @@ class Trainable(Learnt):
     """Values that gradients train. Each is knee · sinh(p) for a parameter p.
 
     Far above the knee a step of p changes it by a share of itself, so a guess may be out by orders of
-    magnitude. Unlike an exponential, it can still change sign.
+    magnitude. Unlike an exponential, it can still change sign. A function's coefficients are a sample of a smooth
+    prior, whose parameters are independent. So training brings in its coarse detail first.
     """
 
     def __init__(self, scales: Scales) -> None:
         super().__init__(problem := scales.problem)
-        self._knees = scales.units * [_KNEE if unknown.guess else 1.0 for unknown in problem.unknowns.values()]
+        self._knees = scales.units[: (count := len(problem.unknowns))] * [
+            _KNEE if unknown.guess else 1.0 for unknown in problem.unknowns.values()
+        ]
         self._bounds = bounds_of(problem.unknowns)
-        self._start = np.arcsinh(problem.values / self._knees)
-        self.change = nn.Parameter(torch.zeros(len(problem.unknowns)))
+        self._start = np.arcsinh(problem.values[:count] / self._knees)
+        pairs = zip(problem.functions.values(), scales.units[count:], strict=True)
+        roots = [
+            unit * correlation_root(problem, f, [_LENGTH] * len(f.arguments), SMOOTHNESSES[1]) for f, unit in pairs
+        ]
+        self._root = torch.block_diag(torch.zeros(0, 0, dtype=torch.float64), *roots).numpy()  # type: ignore[no-untyped-call]
+        self.change = nn.Parameter(torch.zeros(len(problem.values)))
 
     def forward(self) -> Tensor:
-        p = self.change.double()
-        return (p + p.new_tensor(self._start)).sinh() * p.new_tensor(self._knees)
+        p, rest = self.change.double().tensor_split([len(self._knees)])
+        constants = (p + p.new_tensor(self._start)).sinh() * p.new_tensor(self._knees)
+        return torch.cat([constants, p.new_tensor(self._root) @ rest]) if len(rest) else constants
 
     @property
     def values(self) -> Array:  # type: ignore[override]
-        return np.asarray(np.clip(self().detach().cpu().numpy(), *self._bounds))
+        constants, rest = np.split(self().detach().cpu().numpy(), [len(self._knees)])
+        return np.append(np.clip(constants, *self._bounds), rest)
 
     @torch.no_grad()
     def project(self) -> None:
-        self.change.clamp_(*self.change.new_tensor(np.arcsinh(self._bounds / self._knees) - self._start))
+        self.change[: len(self._knees)].clamp_(
+            *self.change.new_tensor(np.arcsinh(self._bounds / self._knees) - self._start)
+        )

@@ -87,6 +87,10 @@ class Basis(ABC):
     def coarsened(self, count: int) -> Basis:
         """At most about `count` functions, placed like these."""
 
+    def joined(self, other: Basis) -> Basis:
+        """A basis that serves wherever this or another does. Unless a kind knows better, that is the larger."""
+        return max(self, other, key=lambda basis: basis.count)
+
     def resolving(self, details: Sequence[Detail]) -> Basis:
         """A basis that also follows a detail along each axis, as far as this kind can."""
         return self

@@ -142,6 +142,11 @@ class Modes(Basis):
         best = sorted(others, key=promise, reverse=True)[: math.ceil((growth - 1) * self.count)]
         return replace(self, degrees=np.vstack([degrees, *sorted(forced), *best]))
 
+    def joined(self, other: Basis) -> Basis:
+        if not isinstance(other, Modes) or not np.array_equal(self.ridges, other.ridges):
+            return super().joined(other)
+        return replace(self, degrees=np.array(list(dict.fromkeys(map(tuple, [*self.degrees, *other.degrees])))))
+
     def coarsened(self, count: int) -> Modes:
         return replace(self, degrees=self.degrees[:count])
 

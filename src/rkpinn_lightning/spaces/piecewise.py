@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import torch
@@ -92,6 +93,9 @@ class Piecewise(Basis):
 
     def coarsened(self, count: int) -> Basis:
         return self.of(self.splines.coarsened(count * self.splines.count // self.count), self._pieces)
+
+    def joined(self, other: Basis) -> Basis:
+        return self.of(cast(Splines, self.splines.joined(cast(Piecewise, other).splines)), self._pieces)
 
     def resolving(self, details: Sequence[Detail]) -> Basis:
         return self.of(self.splines.resolving(details), self._pieces)

@@ -25,7 +25,7 @@ from ..problem.parts import Part
 from ..problem.shapes import Face
 from ..problem.sobol import Seed
 from ..schemes.nodes import gauss, gauss_weights
-from .basis import Design, ProductBasis, Residuals
+from .basis import Basis, Design, ProductBasis, Residuals
 from .cells import FINE_ORDER, CellRules
 
 if TYPE_CHECKING:
@@ -136,6 +136,14 @@ class Splines(ProductBasis):
                 new = _resolving(own, detail, self._grading)
                 detail = replace(detail, patches=detail.patches * [1, 1, 2]).joined()
             knots, breaks = [*knots, new], [*breaks, detail.breaks]
+        return replace(self, knots=tuple(knots), breaks=tuple(breaks))
+
+    def joined(self, other: Basis) -> Basis:
+        """The finer cells of the two. A break that only one has is where the data of others do not jump."""
+        if not isinstance(other, Splines):
+            return super().joined(other)
+        breaks = [np.intersect1d(self._breaks(axis), other._breaks(axis)) for axis in range(len(self.knots))]
+        knots = (_finer(*each, self._grading) for each in zip(self.knots, other.knots, breaks, strict=True))
         return replace(self, knots=tuple(knots), breaks=tuple(breaks))
 
     def _breaks(self, axis: int) -> Array:
@@ -341,10 +349,15 @@ def _resolving(knots: Array, detail: Detail, grading: float) -> Array:
     own = detail.knots()
     if np.isin(detail.breaks, knots).all() and all(map(detail.allows, knots[:-1], knots[1:])):
         return knots
-    both = np.union1d(knots, own)
+    return _finer(knots, own, detail.breaks, grading)
+
+
+def _finer(knots: Array, others: Array, breaks: Array, grading: float) -> Array:
+    """Knots that are everywhere as fine as the finer of two sets."""
+    both = np.union1d(knots, others)
     middles = (both[1:] + both[:-1]) / 2
-    sizes = np.minimum(*(np.diff(each)[np.searchsorted(each[1:-1], middles)] for each in (knots, own)))
-    return _equidistribute(both, np.diff(both) / sizes, 1, detail.breaks, grading)
+    sizes = np.minimum(*(np.diff(each)[np.searchsorted(each[1:-1], middles)] for each in (knots, others)))
+    return _equidistribute(both, np.diff(both) / sizes, 1, breaks, grading)
 
 
 def _equidistribute(

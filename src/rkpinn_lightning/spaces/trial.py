@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..problem import Array, Derivative, Expr, Problem, algebra
+from ..problem import Array, Derivative, Expr, Problem, Variables, algebra
 from ..problem.domain import Domain, Points
 from ..problem.evaluation import evaluate_at
 from ..problem.features import ROUND_OFF
@@ -49,6 +49,14 @@ def derivatives_in(exprs: Iterable[Expr]) -> frozenset[Derivative]:
 def has_rate(exprs: Iterable[Expr]) -> bool:
     """Whether any of some expressions has a time derivative."""
     return any(derivative.time for derivative in derivatives_in(exprs))
+
+
+def on_their_scales(variables: Variables, x: Tensor) -> Tensor:
+    """Points (points, columns), with the logarithm in place of each parameter whose scale that is."""
+    if not variables.logarithmic:
+        return x
+    chosen = torch.tensor([name in variables.logarithmic for name in variables.columns], device=x.device)
+    return torch.where(chosen, torch.where(chosen, x, 1.0).log(), x)
 
 
 def lagrange_weights(nodes: Array, at: Tensor) -> Tensor:
@@ -117,6 +125,29 @@ class Trial(nn.Module):
         return {d: (values[d.spatial][:, columns] * rules[d.time][1][..., None]).sum(dim=2) for d in query.derivatives}
 
 
+class Member(Trial):
+    """A family's trial function with its parameters at some `values`. It can still be differentiated by them."""
+
+    def __init__(self, family: Trial, values: Array) -> None:
+        super().__init__()
+        self.family, self.values, self.built_in = family, values, family.built_in
+
+    def _whole(self, query: Query) -> Query:
+        return query._replace(x=torch.cat([query.x, query.x.new_tensor(self.values).expand(query.x.shape[0], -1)], 1))
+
+    def forward(self, queries: Sequence[Query]) -> list[Values]:
+        return self.family(list(map(self._whole, queries)))  # type: ignore[no-any-return]
+
+    def reconstruct(self, query: Query, grid: TimeGrid) -> Values:
+        return self.family.reconstruct(self._whole(query), grid)
+
+    def grid_or(self, given: TimeGrid) -> TimeGrid:
+        return self.family.grid_or(given)
+
+    def integration(self, domain: Domain, part: Part, knots: list[Array]) -> Points:
+        return self.family.integration(domain, part, knots)
+
+
 class Reconstruction:
     """The function û that a trial function stands for on a time grid, evaluated on a device."""
 
@@ -127,6 +158,10 @@ class Reconstruction:
         """The values for one query."""
         return self.trial.reconstruct(query, self.grid)
 
+    def at_parameters(self, values: Array) -> "Reconstruction":
+        """The member of a family that has these."""
+        return Reconstruction(self.problem.member(values), Member(self.trial, values), self.grid, self.device)
+
     def table(self, exprs: list[Expr], x: Array, t: Array) -> Array:
         """Expressions at `x` (points, columns) and `t` (points or 1, times), unchecked: (points, times, exprs)."""
         return self._table(exprs, x, t)
@@ -135,9 +170,18 @@ class Reconstruction:
         """The same at points that may have normals, and at the solvers' `times`, which they share."""
         return self._table(exprs, points.x, times[None], points.normals)
 
-    def _integral(self, leaf: Expr, t: Array) -> Array:
-        """One integral or point value at each of some times."""
+    def _integral(self, leaf: Expr, x: Array, t: Array) -> Array:
+        """One integral or point value at each of some times. In a family it has the parameters of each point."""
         (integrand, place), problem = leaf.data, self.problem
+        if x.shape[1] > problem.dim:
+            (rows, which), found = (
+                np.unique(x[:, problem.dim :], axis=0, return_inverse=True),
+                np.empty((len(x), t.shape[1])),
+            )
+            for k, values in enumerate(rows):
+                member, own = self.at_parameters(values), which == k
+                found[own] = member._integral(member.problem.present(leaf), x[:0, :0], t[own] if len(t) > 1 else t)
+            return found
         knots = [detail.ends for detail in problem.features.space]
         rule = self.trial.integration(problem.domain, part_of(place, problem.domain), knots)
         times, which = np.unique(t, return_inverse=True)
@@ -148,7 +192,9 @@ class Reconstruction:
     @torch.no_grad()
     def _table(self, exprs: list[Expr], x: Array, t: Array, normals: Array | None = None) -> Array:
         result = np.empty((len(x), t.shape[1], len(exprs)))
-        integrals = {n: self._integral(n, t) for n in {n for expr in exprs for n in expr.nodes if n.op == "integral"}}
+        integrals = {
+            n: self._integral(n, x, t) for n in {n for expr in exprs for n in expr.nodes if n.op == "integral"}
+        }
         derivatives = derivatives_in(exprs) or frozenset([algebra.VALUE])
         size = max(1, _CHUNK // (t.shape[1] * max(len(derivatives), x.shape[1])))
         for first in range(0, len(x), size):
@@ -156,7 +202,7 @@ class Reconstruction:
             tensor, own = partial(torch.tensor, device=self.device), rows if len(t) > 1 else slice(None)
             query, known = (
                 Query(tensor(x[rows]), tensor(t[own]), derivatives),
-                {n: tensor(v[own]) for n, v in integrals.items()},
+                {n: tensor(v[rows] if len(v) > 1 else v) for n, v in integrals.items()},
             )
             at = query.x, query.t, self.answer(query), None if normals is None else tensor(normals[rows]), known
             result[rows] = torch.stack([evaluate_at(expr, *at) for expr in exprs], dim=-1).cpu().numpy()

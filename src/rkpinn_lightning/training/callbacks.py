@@ -8,8 +8,11 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 
 from ..analysis.histories import History, histories
+from ..analysis.reference import Reference
+from ..analysis.solution import shown
 from ..io.figures import history_figure, solution_figure
 from ..io.files import file_name, write_figure, write_or_spare, write_table
+from ..io.function_figures import function_figure, function_table
 from ..io.runs import HISTORIES, PICTURES
 from .folders import run_folder
 from .logs import log_now
@@ -81,16 +84,21 @@ class MonitorHistory(Recorder):
         """Compute and write the histories, coarsely unless this is the `final` record."""
         if (model := model_of(trainer)).problem.steady:  # whose monitors are single numbers, in the summary
             return
-        self.histories = histories(model.solution) if final else histories(model.solution, 2**13, 11)
+        solution = shown(model.solution)
+        self.histories = histories(solution) if final else histories(solution, 2**13, 11)
+        label = solution.problem.setting or model.grid.scheme.name
         for name, history in self.histories.items():
             path = run_folder(trainer) / "histories" / f"{file_name(name)}.csv"
             write_or_spare(path, partial(write_table, columns={"t": history.times, file_name(name): history.values}))
-            _publish(trainer, f"{name}_history", history_figure(name, {model.grid.scheme.name: history}))
+            _publish(trainer, f"{name}_history", history_figure(name, {label: history}))
             log_now(trainer, {f"drift/{name}": history.drift}, model.steps_done)
 
 
 class Pictures(Recorder):
     """A picture of each field and its error, in `figures/` and TensorBoard.
+
+    A family is drawn in the middle of its ranges. An unknown function is drawn with its band, and also tabulated in
+    `functions/NAME.csv`.
 
     Args:
         every_seconds: The least time between two pictures during training.
@@ -102,7 +110,13 @@ class Pictures(Recorder):
     writes = PICTURES
 
     def record(self, trainer: Trainer, final: bool) -> None:
-        """Draw every field."""
+        """Draw every field. The `final` record has any unknown functions too, whose bands take a while."""
         model = model_of(trainer)
+        solution = shown(model.solution)
+        reference = Reference(solution.problem) if solution.problem.fixed else model.reference
         for index, name in enumerate(model.problem.fields):
-            _publish(trainer, f"solution_{name}", solution_figure(model.solution, model.reference, index))
+            _publish(trainer, f"solution_{name}", solution_figure(solution, reference, index))
+        for name in model.problem.functions if final else ():
+            _publish(trainer, f"solution_{name}", function_figure(solution, name))
+            path = run_folder(trainer) / "functions" / f"{file_name(name)}.csv"
+            write_or_spare(path, partial(write_table, columns=function_table(solution, name)))

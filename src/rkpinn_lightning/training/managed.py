@@ -20,13 +20,14 @@ from ..plain import plain
 from ..problem import Problem
 from ..solvers.choice import choose, make_solver
 from ..solvers.construction import make_scales
+from ..solvers.ranks import Ranks
 from ..solvers.result import Result
 from ..solvers.settings import DIRECT, LEVENBERG, Settings, check_device
 from ..solvers.solver import Solver
 from . import slurm
 from .data import SobolDataModule
 from .logs import loggable
-from .trainers import adapt_trainer, check_trainer, is_open_ended, mean_over_ranks
+from .trainers import adapt_trainer, check_trainer, gather_from_ranks, is_open_ended, mean_over_ranks
 
 
 class ManagedModule(LightningModule):
@@ -138,7 +139,8 @@ class ManagedModule(LightningModule):
         """Warn of an unstable scheme, and leave a run that is already finished as it is."""
         if self.trainer.is_global_zero:
             self.solver.warn_if_unstable()
-        self.solver.device = self.device
+        self.solver.device, ranks = self.device, self.trainer.world_size
+        self.solver.ranks = Ranks(self.global_rank, ranks, gather_from_ranks) if ranks > 1 else Ranks()
         self.solver.begin(mean_over_ranks if self.trainer.world_size > 1 else None)
         if self.finished:
             self.trainer.should_stop = True

@@ -47,7 +47,7 @@ class RKPINN(ManagedModule):
         super()._take(solver)
         self.scales, self.settings, self.time_edges = solver.scales, solver.settings, solver.given_grid.knots
         self.trial, self.loss = solver.trial, solver.loss
-        self.learnt = solver.learnt if solver.problem.unknowns else None
+        self.learnt = solver.learnt if solver.problem.inverse else None
 
     @property
     def grid(self) -> TimeGrid:
@@ -67,9 +67,9 @@ class RKPINN(ManagedModule):
             self._reference = Reference(problem)
         return self._reference
 
-    def forward(self, x: Tensor, t: Tensor | None = None) -> Tensor:
-        """The solution (points, fields) at `x` (points, dim) and `t` (points,), or at whichever it has."""
-        return self.solution(x, t)  # type: ignore[no-any-return]
+    def forward(self, x: Tensor, t: Tensor | None = None, **parameters: Tensor | float) -> Tensor:
+        """The solution (points, fields) at `x` (points, dim), `t` (points,) and any parameters that vary."""
+        return self.solution(x, t, **parameters)  # type: ignore[no-any-return]
 
     # Training
 
@@ -88,7 +88,7 @@ class RKPINN(ManagedModule):
         first = "Try trainer.precision 32-true, lower" if "mixed" in self.trainer.precision else "Lower"
         self.solver.check_finite(whole, f"The last good checkpoint is kept. {first}")
         self._log("loss/", {"total": sum(whole.values()), **whole})
-        self._log("unknowns/", dict(zip(self.problem.unknowns, self.solver.logged_unknowns().tolist(), strict=True)))
+        self._log("unknowns/", dict(zip(self.problem.unknowns, self.solver.logged_unknowns().tolist(), strict=False)))
         # This rank's gradient, with the value of the whole loss: L-BFGS must branch alike on all ranks.
         local = torch.stack(list(terms.values())).sum()
         return local - local.detach() + sum(whole.values())

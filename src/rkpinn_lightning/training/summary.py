@@ -12,6 +12,7 @@ from lightning.pytorch import Trainer
 from ..analysis.assessment import errors
 from ..analysis.histories import steady_values
 from ..analysis.parabolic import maximal_regularity
+from ..analysis.solution import shown
 from ..console import encodable
 from ..errors import InputError
 from ..io.files import atomic
@@ -54,7 +55,7 @@ class Summary(Recorder):
         for callback in trainer.callbacks:  # type: ignore[attr-defined]
             if isinstance(callback, MonitorHistory):
                 summary |= {f"drift/{name}": history.drift for name, history in callback.histories.items()}
-        if model.problem.steady and (values := steady_values(model.solution)):
+        if model.problem.steady and (values := steady_values(shown(model.solution))):
             summary["values"] = values
         result = model.solution.result
         summary |= entries(result, summary["loss"]) | {"advice": model.solver.advice(result)}

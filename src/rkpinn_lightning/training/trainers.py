@@ -34,6 +34,13 @@ def mean_over_ranks(tensor: Tensor) -> Tensor:
     return tensor.div_(torch.distributed.get_world_size())
 
 
+def gather_from_ranks(mine: object) -> list[Any]:
+    """Each rank's object."""
+    everyone: list[Any] = [None] * torch.distributed.get_world_size()
+    torch.distributed.all_gather_object(everyone, mine)
+    return everyone
+
+
 def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
     """Refuse a way of running that cannot work, before any time is spent."""
     check_device(trainer.strategy.root_device.type, "trainer.accelerator")
@@ -49,7 +56,7 @@ def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
             raise InputError(f"trainer.{key}: give 1 or more. For no validation, set 'limit_val_batches: 0'.")
     if trainer.accumulate_grad_batches != 1:
         raise InputError("trainer.accumulate_grad_batches: this is not supported. Raise 'data.points' instead.")
-    if not solver.uses_batches and not isinstance(trainer.strategy, SingleDeviceStrategy):
+    if not (solver.uses_batches or solver.shares_solves) and not isinstance(trainer.strategy, SingleDeviceStrategy):
         key, change = ("devices", "Use one device") if trainer.world_size > 1 else ("strategy", "Remove the setting")
         raise InputError(f"trainer.{key}: {solver.title} runs in one process. {change}, {fix}")
     if solver.uses_gradients:

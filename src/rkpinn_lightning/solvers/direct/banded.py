@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...problem import VALUE, Array, Derivative
 from ...problem.domain import Domain
@@ -21,7 +22,7 @@ from .forms import Form, Jacobian
 from .system import System, Weights
 
 MAX_BAND_BYTES = 1.6 * 2**30  # for one factor, so that a run fits in 4 GB
-_CHUNK = 2**22
+_CHUNK, _LEAST_BLOCK = 2**22, 64
 _LEAST_DAMPING, _DAMPING_RISE, _MOST_DAMPING = 1e-14, 100, 1e6  # the least is a few dozen roundings of the diagonal
 _SOLVES_PER_BAND = 100  # a factorisation costs about one iteration for each so many diagonals of the band
 _DENSE_TABLES = 4  # with a global basis, the tables of its values at the points are as large as the matrix again
@@ -76,6 +77,24 @@ class Factor(NamedTuple):
         """Apply the inverse of the matrix."""
         flat = scipy.linalg.cho_solve_banded((self.lower, True), right.cpu().numpy().ravel(), check_finite=False)
         return torch.from_numpy(np.asarray(flat)).view(right.shape).to(right.device)
+
+    def solve_each(self, rights: Tensor) -> Tensor:
+        """The same for many (basis functions, columns, directions). LAPACK would take them one at a time."""
+        x, width = rights.transpose(1, 2).flatten(0, 1).clone(), max(len(self.lower), _LEAST_BLOCK)
+        size, band = len(x), torch.from_numpy(self.lower.T)
+        blocks = []
+        for first in range(0, size, width):  # L has a block on the diagonal and one below it, in each column of blocks
+            columns = pad(band[first : first + width], (0, 2 * width + 1 - band.shape[1]))
+            skewed = columns.flatten()[: 2 * width * len(columns)].view(len(columns), -1).T[: size - first]
+            blocks.append(
+                (slice(first, first + width), slice(first + width, first + 2 * width), skewed[:width], skewed[width:])
+            )
+        for own, below, diagonal, lower in blocks:
+            x[own] = torch.linalg.solve_triangular(diagonal, x[own], upper=False)
+            x[below] -= lower @ x[own]
+        for own, below, diagonal, lower in reversed(blocks):
+            x[own] = torch.linalg.solve_triangular(diagonal.T, x[own] - lower.T @ x[below], upper=True)
+        return x.unflatten(0, (len(rights), -1)).transpose(1, 2)
 
 
 class Pieces(NamedTuple):

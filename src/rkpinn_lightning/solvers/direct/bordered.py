@@ -103,3 +103,7 @@ class Bordered:
         step[:, ~self._lumped] = (x - y @ self._solved).view(len(right), -1)
         step[:, self._lumped] = self._ones[:, None] * y[: len(lumped)]
         return step
+
+    def solve_each(self, rights: Tensor) -> Tensor:
+        """The same for many: (basis functions, columns, directions)."""
+        return torch.stack([self.solve(right) for right in rights.unbind(1)], dim=1)

@@ -7,7 +7,7 @@ equations hold to the solver's accuracy, and no weight trades them against the m
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any, cast
 
 import numpy as np
@@ -27,12 +27,12 @@ from .solver import DirectSolver
 from .stepping import AdaptiveSteps, GivenSteps
 
 # These were chosen by trial on cases such as those of benchmarks/inverse.py. Shares are of the data's spread.
-_MAX_ITERATIONS, _PATIENCE = 40, 8
+MAX_ITERATIONS, _PATIENCE = 40, 8
 _FIRST_DAMPING, _DAMPING_FALL, _DAMPING_RISE = 0.1, 10, 4
-_FAR = 0.03  # a step that changes the measured values by more than this share gets new intervals
-_NEAR = 0.1 * _FAR  # and one within this keeps its sensitivities
-_NEGLIGIBLE, _LOOSEST = 0.1, 1e-3  # a step within this share of the tolerance, or of the loosest one, is not taken
-_SEARCHING = 0.85  # of the time budget. The rest is for the standard errors
+FAR = 0.03  # a step that changes the measured values by more than this share gets new intervals
+NEAR = 0.1 * FAR  # and one within this keeps its sensitivities
+NEGLIGIBLE, LOOSEST = 0.1, 1e-3  # a step within this share of the tolerance, or of the loosest one, is not taken
+SEARCHING = 0.85  # of the time budget. The rest is for the standard errors
 _ATTEMPTING = 0.5  # and no new attempt starts after this share
 _SUSPECT = 0.1  # a misfit above this share may be a false minimum
 _FIRST_SHARE = 2**-5  # of the measurements, with which the second attempt starts
@@ -137,9 +137,9 @@ class Calibration(DirectSolver):
         def reach(target: Array) -> float:
             return inference.relative(cast(Array, sensitivities) @ (target - values))
 
-        negligible = _NEGLIGIBLE * min(self.settings.tolerance, _LOOSEST) if not search.preliminary else _NEAR
-        late = self.budget.spent() > _SEARCHING * self.budget.total
-        cut_short = self._outgrown(march) or search.iterations >= _MAX_ITERATIONS or late
+        negligible = NEGLIGIBLE * min(self.settings.tolerance, LOOSEST) if not search.preliminary else NEAR
+        late = self.budget.spent() > SEARCHING * self.budget.total
+        cut_short = self._outgrown(march) or search.iterations >= MAX_ITERATIONS or late
         # Where there are other guesses to try, one that is getting nowhere is soon given up.
         lost = not (self.problem.dim or search.found) and search.iterations >= _PATIENCE
         if lost and (search.preliminary or self._is_suspect(misfit)) and self._look_further(march, misfit):
@@ -152,11 +152,12 @@ class Calibration(DirectSolver):
             target = inference.step(values, misfit, sensitivities, search.damping)
             if (distance := reach(target)) <= negligible:
                 break
-            search.far = distance > _FAR
-            if better := self._try(march, target, inference.objective(misfit)):
+            search.far = distance > FAR
+            better = self._pass_at(march, target)
+            if better and inference.objective(self._misfit(better)) < inference.objective(misfit):
                 search.damping = max(search.damping / _DAMPING_FALL, LEAST_DAMPING)
                 search.iterations += 1
-                self._sensitivities = self._sensitivities if distance < _NEAR else None
+                self._sensitivities = self._sensitivities if distance < NEAR else None
                 return self._adopt(better)
             search.damping *= _DAMPING_RISE
         if not search.found and (search.rival or not cut_short) and self._look_further(march, misfit):
@@ -238,16 +239,15 @@ class Calibration(DirectSolver):
         pairs = zip(sorted(summed), sorted(plain)[:_RESTARTS], strict=False)
         return [attempt for (_, a), (_, b) in pairs for attempt in ((a, 1.0, True), (b, 1.0, False))]
 
-    def _try(self, march: March, values: Array, objective: float) -> March | None:
-        """The pass at other values, if it fits the measurements better."""
+    def _pass_at(self, march: March, values: Array) -> March | None:
+        """The pass at other values, unless it fails."""
         try:
             loss, scales = self._pose(values)
             if scales.ill_posed and not march.scales.ill_posed:
                 return None
-            trial = self._again(march, loss, scales, adapt=self._search.far)
+            return self._again(march, loss, scales, adapt=self._search.far)
         except (RunError, np.linalg.LinAlgError):
             return None
-        return trial if self.inference.objective(self._misfit(trial)) < objective else None
 
     def _forecast(self) -> tuple[float, float]:
         """A level's time says little of the next one's, which should need three passes and two for each unknown."""
@@ -256,7 +256,7 @@ class Calibration(DirectSolver):
     def _conclude(self, status: Status) -> None:
         super()._conclude(status)
         warnings = self.result.warnings + self._search.report.get("warnings", [])
-        self.result = replace(self.result, **self._search.report | {"warnings": warnings})
+        self.result = self.result.with_unknowns(self._search.report | {"warnings": warnings})
 
     def logged_unknowns(self) -> Array:
         return self.posed[0].problem.values

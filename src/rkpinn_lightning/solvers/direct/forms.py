@@ -77,7 +77,7 @@ class Form:
         # A source is projected by a rule of its own, and then sampled like the rest.
         from_modes = partial(torch.linalg.solve, self._tensor(self.rule.project))
         self._sources = [(source, rule, from_modes(self._tensor(rule.project))) for source, rule in sources]
-        self.uniform, self.varying = slopes(operator)
+        self._operator, (self.uniform, self.varying) = operator, slopes(operator)
         self.linear = algebra.is_linear(operator)
         self._rest = operator if base else algebra.substitute(operator, dict.fromkeys(self.uniform, algebra.ZERO))
         self._stages = Stages([self._rest], list(self.varying.values()))
@@ -152,6 +152,21 @@ class Form:
             residual = residual - self.shifts[slab] if self.shifts else residual
             found = ((s if s.dim() else s.to(c.device).view(ones)).nan_to_num(0, 0, 0) for s in varying)
             yield slab, slab.averaged(residual), dict(zip(self.varying, found, strict=linearise))
+
+    @property
+    def whole(self) -> Expr:
+        """The residual, with any source."""
+        return algebra.add([self._operator, *(source for source, *_ in self._sources)])
+
+    def leaves_at(self, slab: Block, c: Tensor, start: float, size: float) -> Callable[[Expr], Tensor]:
+        """What gives the samples of each leaf of that on a slab."""
+        known, local = (
+            slab.geometry | self._factor | {algebra.TIME: self._times(start, size, self.rule.at)},
+            slab.take(c),
+        )
+        for leaf, matrix in self.in_time(size).leaves.items():
+            known[leaf] = slab.values({leaf.data[1].spatial: local @ matrix})
+        return known.__getitem__
 
     def _field(self, slab: Block, local: Tensor, size: float, base: Values | None, leaf: Expr) -> Tensor:
         """The samples of one of the fields' derivatives. If its slope is a plain number, only the base is left."""

@@ -190,8 +190,7 @@ class March:
         """Try to add one interval, and say whether it was accepted."""
         self._growth = self._scale()
         if self.problem.steady:
-            directions = torch.tensor(np.diag(self.scales.amplitudes)[:, None])
-            minimum, self.isolated = continued(self.system, self.pieces[0], directions, self._tolerance)
+            minimum, self.isolated = continued(self.system, self.pieces[0], self.ties(1.0, True)[1], self._tolerance)
             self._accept(minimum, self._end)
             return True
         minimum = self._solve(size := self.controller.propose(self.knots))
@@ -237,6 +236,13 @@ class March:
             return Newton(System(system.basis, blocks, system.sizes, system.base, system.kinematic, self.scales)), []
         held = [states[index] for index in self.problem.initial]
         return self.newton if len(held) == len(states) else self._iteration(system), held
+
+    def ties(self, size: float, first: bool) -> tuple[Tensor, Tensor]:
+        """The `_constraints` of an interval, which may be the `first`, if the initial data are fitted by themselves."""
+        states = self.problem.states
+        if self.problem.steady:
+            return torch.eye(len(states), dtype=torch.float64), torch.tensor(np.diag(self.scales.amplitudes)[:, None])
+        return self._constraints(size, [states[index] for index in self.problem.initial] if first else states)
 
     def _constraints(self, size: float, held: Collection[str]) -> tuple[Tensor, Tensor]:
         """The linear conditions on nodes × states that each basis function's coefficients meet exactly.

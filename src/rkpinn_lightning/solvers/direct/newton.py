@@ -75,6 +75,13 @@ class Newton:
             self._factors[size] = make(self.system.jacobians(c, start, size), directions)
         return self._factors[size]
 
+    def factor_at(self, c: Tensor, start: float, size: float, directions: Tensor) -> Factor | Bordered:
+        """The factor of JᵀJ at some coefficients themselves, and not at an earlier linearisation point."""
+        if self.system.switching or not self.system.constant_jacobian:
+            self._factors.clear()
+        self.points[size] = LinearisationPoint(start, c)
+        return self._factor(size, directions)
+
     def _solver(self, size: float, directions: Tensor) -> ConjugateGradients:
         if size not in self._solvers:
             _make_room(self._solvers)

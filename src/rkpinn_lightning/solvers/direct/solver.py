@@ -316,6 +316,11 @@ class DirectSolver(Solver):
         else:
             self._conclude(Status.UNFINISHED)
 
+    def shorten(self, seconds: float) -> None:
+        """Between two levels, lower the budget."""
+        self.budget.total = min(self.budget.total, seconds)
+        self._decide()
+
     def _status_in_time(self) -> Status:
         """That of a run whose levels agree. On given intervals they differ only in space, and say nothing of time."""
         tolerance = self.settings.tolerance
@@ -362,7 +367,7 @@ class DirectSolver(Solver):
             return "raise model.time_budget"
         if result.status is Status.INCONSISTENT:
             return "check the conditions, or give another problem.guess"
-        if self.adaptive and self.levels:
+        if self.adaptive and self.levels and result.estimate.improve != "data":
             more = "lower model.tolerance" if result.converged else "raise model.time_budget"
             refined = ["space"] * bool(self.problem.dim) + ["time"] * (not self.problem.steady)
             advice = f"{more}, which refines {' and '.join(refined)}"

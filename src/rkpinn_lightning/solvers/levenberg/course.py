@@ -10,6 +10,7 @@ import torch
 
 from ...networks.windows import Start, Window, Windows
 from ...problem import VALUE, Scales
+from ...problem.families import spread_over
 from ...schemes import Scheme, TimeGrid
 from ...spaces.trial import Query, Trial
 from ..layout import Layout
@@ -123,7 +124,11 @@ class Course:
         """Points all over the window, each at a time of its own."""
         window, points = self.window, self.scales.problem.domain.interior(_PROBES, [3])
         t, like = window.knots[0] + window.length * points.spare[:, None], window.neural.weights[0]
-        return Query(like.new_tensor(points.x), like.new_tensor(t), frozenset([VALUE]))
+        return Query(
+            like.new_tensor(spread_over(self.scales.problem.variables, points.x)),
+            like.new_tensor(t),
+            frozenset([VALUE]),
+        )
 
     @torch.no_grad()
     def refine(self) -> bool:

@@ -44,5 +44,5 @@ class Moments(NamedTuple):
 
     def at(self, x: Tensor) -> Tensor:
         """The weighted modes at some points: (points, modes)."""
-        angles = (x - x.new_tensor(self.corner))[:, None] * x.new_tensor(self.waves)
+        angles = (x[:, : len(self.corner)] - x.new_tensor(self.corner))[:, None] * x.new_tensor(self.waves)
         return torch.cos(angles).prod(dim=2) * x.new_tensor(self.weights)

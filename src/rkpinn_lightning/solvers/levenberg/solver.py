@@ -18,7 +18,7 @@ from ...sampling import Sampler
 from ...spaces.trial import Trial
 from ..clock import time_limit
 from ..direct.correction import FAILURES, ErrorEquation
-from ..estimate import estimate_from
+from ..estimate import estimate_from, estimate_over_range
 from ..fronts import estimate_at_fronts
 from ..layout import Layout, fixed_intervals
 from ..network import NetworkSolver
@@ -65,7 +65,7 @@ class LevenbergSolver(NetworkSolver):
     def is_default(problem: Problem, network: str | None, given: Settings) -> bool:
         """Whether to take a run that names no optimiser. One that sets its size or its length is for gradients."""
         unset = all(getattr(given, name) is None for name in ("width", "depth", "steps", *_OF_GRADIENTS))
-        suited = problem.inputs <= _MOST_INPUTS and not (problem.unknowns and problem.dim)
+        suited = problem.inputs <= _MOST_INPUTS and not (problem.functions or (problem.unknowns and problem.dim))
         return network == "dgm" and unset and given.scale and suited
 
     @classmethod
@@ -81,7 +81,7 @@ class LevenbergSolver(NetworkSolver):
         if given.intervals is None and given.grading is not None:
             given = given.filled(intervals=fixed_intervals(problem, given))
         return network or "dgm", given.filled(
-            windows=1 if network == OWN_NETWORK or problem.unknowns else None,
+            windows=1 if network == OWN_NETWORK or problem.inverse else None,
             depth=_DEPTHS.get(problem.dim, 2),
             time_budget=_BUDGET,
         )
@@ -89,7 +89,7 @@ class LevenbergSolver(NetworkSolver):
     def start(self, network: str | nn.Module) -> Trial:
         self.trial, settings, self._ours = super().start(network).double(), self.settings, isinstance(network, str)
         self.learnt.double()
-        self._widens = self._ours and settings.width is None and not self.problem.unknowns  # lest it fit their noise
+        self._widens = self._ours and settings.width is None and not self.problem.inverse  # lest it fit their noise
         layout = Layout.of(self.problem, settings, self.given_grid.knots, graded=not self.scales.conservative)
         self.course = Course(Windows.within(self.trial), layout, self.scales, self.given_grid.scheme, self._agreed)
         if (weights := self.course.weights) > MOST_WEIGHTS:
@@ -253,18 +253,21 @@ class LevenbergSolver(NetworkSolver):
     def _estimate(self) -> Estimate:
         """That of the error equation. With unknowns it is left for later, to be made along with their errors."""
         estimate, distance = Estimate(), math.inf
-        if self.problem.unknowns:
+        if self.problem.inverse:
             return estimate
         self.budget.read()
         with suppress(*FAILURES), time_limit(self.budget.for_estimate):
-            if at_fronts := estimate_at_fronts(self.function):
+            if self.problem.variables.parameters:
+                distance = (estimate := estimate_over_range(self.function)).total
+            elif at_fronts := estimate_at_fronts(self.function):
                 estimate, distance = at_fronts, at_fronts.total
             else:
                 equation = ErrorEquation(self.function, self.scales)
                 estimate, distance = estimate_from(equation, equation.solve(), self.course.layout.given)
         self.budget.kept, self._distance = self.budget.read(), self._agreed(distance)
         total, in_time, fit, later = map(self._agreed, (estimate.total, estimate.time, estimate.fit, estimate.later))
-        return Estimate(total, in_time, fit, later)
+        worst = self._agreed(estimate.worst or math.inf) if self.problem.variables.parameters else None
+        return Estimate(total, in_time, fit, later, worst=worst)
 
     def _conclude(self, status: Status, estimate: Estimate = Estimate()) -> None:  # noqa: B008  (it is frozen)
         """Take a status, unless an estimate gives a better. Noise sets a floor to an inverse problem's loss."""
@@ -274,7 +277,7 @@ class LevenbergSolver(NetworkSolver):
             status = Status.CONVERGED
         elif whole and self.course.layout.given and only_in_time:
             status = Status.INTERVALS_TOO_LONG
-        elif self.problem.unknowns and status is Status.STALLED:
+        elif self.problem.inverse and status is Status.STALLED:
             status = Status.TRAINED
         self.finished = status is not Status.UNFINISHED
         self.result = replace(Result.of(status, self.settings, estimate if self.finished else None), notes=self.notes)

@@ -5,6 +5,7 @@ import torch
 
 from ...networks.windows import Window
 from ...problem import Scales
+from ...problem.families import spread_over
 from ...problem.focus import CELLS, Focus, initial_detail
 from ...spaces.trial import Query
 
@@ -31,7 +32,8 @@ def aim_units(window: Window, scales: Scales) -> None:
         return
     space = slice(problem.inputs - (not problem.steady))
     where = Focus.blend(problem.domain, [initial_detail(problem)], _FOCUS) if problem.dim in CELLS else problem.domain
-    x, start = torch.tensor(where.interior(len(first), [5]).x), torch.tensor(window.knots[None, :1])
+    x = torch.tensor(spread_over(problem.variables, where.interior(len(first), [5]).x))
+    start = torch.tensor(window.knots[None, :1])
     centres = scaling.inputs(scaling.positions(Query(x, start, frozenset())))
     steepest = max(1.0, _STEEPEST * float((scales.wavenumbers / scaling.stretch[: problem.dim]).max()))
     slopes = torch.tensor(np.geomspace(_GENTLEST, steepest, len(first)))[:, None]

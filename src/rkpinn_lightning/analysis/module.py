@@ -1,0 +1,59 @@
+"""A solution as a plain torch module, which autograd, vmap and torch.export can all see through."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import InputError, check_names
+from ..problem import VALUE
+from ..problem.evaluation import evaluate_at
+from ..problem.variables import SLACK
+from ..spaces.trial import GivenStart, Query, Reconstruction, Trial, on_their_scales
+
+
+class SolutionModule(nn.Module):
+    """A copy of a solution, which gives the fields or unknown functions with some names."""
+
+    def __init__(self, solution: Reconstruction, names: Sequence[str]) -> None:
+        super().__init__()
+        problem = solution.problem
+        check_names(names, problem.quantities, "field")
+        self.trial, self.grid, self.start = copy.deepcopy(solution.trial), solution.grid, GivenStart(problem)
+        self.variables, self.outputs = problem.variables, [problem.quantities[name] for name in names]
+        for part in self.trial.modules():
+            if isinstance(part, Trial):
+                part.traceable = True
+
+    def train(self, mode: bool = True) -> Self:
+        """Stay in evaluation mode, even within a module that is trained."""
+        return super().train(False)
+
+    def forward(self, x: Tensor | None = None, t: Tensor | None = None, **parameters: Tensor | float) -> Tensor:
+        """The values (points, names) at `x` (points, dim), `t` (points,) and any parameters (points,)."""
+        variables = self.variables
+        if not variables.dim and (t := x if t is None else t) is not None:
+            x = t.new_zeros(t.shape[0], 0)
+        if x is None or (t is None and variables.time):
+            raise InputError("give the points x and the times t, as far as the problem has them.")
+        if x.shape[1:] != (variables.dim,):
+            raise InputError(f"x must have the shape (points, {variables.dim}), not {tuple(x.shape)}.")
+        if parameters.keys() != variables.parameters.keys():
+            variables.check_parameters({name: variables.parameters.get(name, [0])[0] for name in parameters})
+
+        def column(value: Tensor | float) -> Tensor:
+            return torch.as_tensor(value, dtype=torch.float64, device=x.device).reshape(-1, 1).expand(x.shape[0], 1)
+
+        columns = [x.double()] * bool(variables.dim) + [column(parameters[name]) for name in variables.parameters]
+        points = torch.cat(columns, dim=1) if parameters else x.double()
+        query = Query(points, column(0.0) if t is None else variables.mirrored(column(t)), frozenset([VALUE]))
+        found = self.start.apply(query, self.trial.reconstruct(query, self.grid))
+        values = torch.cat([evaluate_at(expr, query.x, query.t, found) for expr in self.outputs], dim=1)
+        if parameters:  # a graph cannot raise, and a polynomial's values beyond its range would look plausible
+            (low, high), scaled = points.new_tensor(variables.scaled_ranges.T), on_their_scales(variables, points)
+            within = (scaled[:, variables.dim :] - (low + high) / 2).abs() <= (high - low) * (0.5 + SLACK)
+            values = torch.where(within.all(dim=1, keepdim=True), values, math.nan)
+        return values.to(x.dtype) if x.is_floating_point() else values

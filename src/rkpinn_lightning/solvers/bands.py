@@ -1,0 +1,124 @@
+"""What a result says of unknown functions: a band around each, and where the measurements say nothing of it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..problem import Array
+from ..problem.domain import lattice
+from ..problem.functions import UnknownFunction
+from ..problem.interpolants import Gridded
+from ..problem.parts import Part
+from ..problem.variables import Mask
+from ..spaces.trial import Reconstruction
+
+if TYPE_CHECKING:  # so that a saved solution loads without SciPy
+    from .posterior import Choices, Posterior
+
+COVERAGE, _DEVIATIONS = 0.95, 1.96
+_BUMP = 0.15  # of an argument's range: the length of the change that the measurements would have to notice
+_LEAST_SIZE = 0.1  # of the function's own: the least height of that change, and the least spread that it is judged by
+_UNINFORMED = 0.5  # where the measurements leave this share of the variance of such changes, they say nothing
+_WORTH_A_WARNING = 0.02  # of the places where the function is used
+_POINTS, _TIMES = 256, 17
+
+
+class Band(NamedTuple):
+    """An unknown function at some values of its arguments. Each part has their shape.
+
+    Attributes:
+        value: The learnt function.
+        low: The lower edge of the band that holds the true one at 95% of the places.
+        high: Its upper edge.
+        informed: False where the measurements say nothing, and the value is only a smooth continuation.
+    """
+
+    value: Array
+    low: Array
+    high: Array
+    informed: Mask
+
+
+def _on_the_spline(function: UnknownFunction, coefficients: Array, points: Array) -> Array:
+    places = list(torch.tensor(function.places(points)).T)
+    return function.spline(places, torch.tensor(coefficients)).numpy()
+
+
+def band_at(function: UnknownFunction, coefficients: Array, tables: Mapping[str, Any] | None, points: Array) -> Band:
+    """That at some points (points, arguments), from the `tables` of a report. Without those nothing is known."""
+    change, places = _on_the_spline(function, coefficients, points), list(torch.tensor(function.places(points)).T)
+    if tables is None:
+        edges = np.full((len(points), 2), [function.low, function.high]).T
+        return Band(function.values(points, change), edges[0], edges[1], np.zeros(len(points), dtype=bool))
+    deviation, ignorance = (
+        Gridded("", [np.linspace(0, 1, count) for count in table.shape], table, 1)(places).numpy()
+        for table in (np.array(tables["deviation"]), np.array(tables["ignorance"]))
+    )
+    edges = np.sort([function.values(points, change + sign * _DEVIATIONS * deviation) for sign in (-1, 1)], axis=0)
+    return Band(function.values(points, change), edges[0], edges[1], ignorance < _UNINFORMED)
+
+
+def _where_used(solution: Reconstruction, function: UnknownFunction) -> Array:
+    """The values (points, arguments) that a function's arguments take, wherever a condition holds it."""
+    problem, found = solution.problem, []
+    leaf, span = problem.leaves[function.number], problem.variables.times(np.linspace(0, 1, _TIMES))
+    uses = [(part, span) for part in (Part("", (), tuple(problem.equations)), *problem.boundary, *problem.integrals)]
+    for part, times in [*uses, (Part("", (), tuple(problem.initial.values())), span[:1])]:
+        if any(leaf in condition.nodes for condition in part.conditions):
+            domain, exprs = problem.domain, [*(argument.expr for argument in function.arguments), part.test]
+            points = part.quadrature(domain, 1) if part.point else domain.sample(part.faces, _POINTS, [9])
+            rows = solution.at_points(exprs, points, times).reshape(-1, len(exprs))
+            found.append(rows[rows[:, -1] != 0, :-1])
+    return np.concatenate(found)
+
+
+def _size(values: Array) -> float:
+    return float(max(values.std(), _LEAST_SIZE * np.sqrt(np.square(values).mean()), 1e-150))
+
+
+def report(solution: Reconstruction, posterior: Posterior, choices: Choices, misfit: Array) -> dict[str, Any]:
+    """The entries of a `Result`. How far the solver has left the unknowns from the likeliest adds to their errors."""
+    problem, inference, values = solution.problem, posterior.inference, posterior.values
+    gaussian, count = posterior.gaussian(choices), len(problem.unknowns)
+    unsettled = posterior.within_bounds(gaussian) - values
+    scatter = np.linalg.norm(gaussian.root[:count], axis=1)
+    entries = inference.entries(
+        values[:count], misfit, np.hypot(scatter, unsettled[:count]), scatter > inference.sizes(values[:count]) / 2
+    )
+
+    functions = list(zip(problem.functions.values(), problem.places[count:], strict=True))
+    used, sizes = [_where_used(solution, function) for function, _ in functions], []
+    for (function, place), points in zip(functions, used, strict=True):
+        change = _on_the_spline(function, values[place], points)
+        sizes.append(
+            max(float(change.std()), _LEAST_SIZE) if function.bounded else _size(function.values(points, change))
+        )
+    bumps, entries["functions"] = posterior.for_bumps(sizes, _BUMP, choices), {}
+    for (function, place), points, size in zip(functions, used, sizes, strict=True):
+        ticks = [np.linspace(0, 1, 2 * cells + 1) for cells in function.spline.cells]
+        design = function.spline.design(list(torch.tensor(lattice(ticks)).T)).numpy().T
+        own, of_bumps = (np.linalg.norm(design @ each.root[place], axis=1) for each in (gaussian, bumps))
+        ignorance = (of_bumps / size) ** 2
+        # A long correlation would narrow the band even where nothing is measured.
+        own = np.maximum(own, of_bumps * np.clip(2 * ignorance / _UNINFORMED - 1, 0, 1))
+        tables = {"deviation": np.hypot(own, design @ unsettled[place]), "ignorance": ignorance}
+        entry: dict[str, Any] = {key: table.reshape(list(map(len, ticks))).tolist() for key, table in tables.items()}
+        band = band_at(function, values[place], entry, points)
+        entry["uncertainty"] = float(
+            np.sqrt(np.square(band.high - band.low).mean()) / (2 * _DEVIATIONS) / _size(band.value)
+        )
+        entry["uninformed"], entry["ranges"] = (
+            float(1 - band.informed.mean()),
+            [[p.min().item(), p.max().item()] for p in points.T],
+        )
+        entries["functions"][function.name] = entry
+        if entry["uninformed"] > _WORTH_A_WARNING:
+            entries["warnings"].append(
+                f"the measurements say nothing of {function.signature} at {entry['uninformed']:.0%} of the places where"
+                " it is used. Its picture marks them. Measure nearer to those."
+            )
+    return entries

@@ -1,0 +1,130 @@
+"""The direct solve of a problem with unknown functions: on each level, Gauss–Newton steps to the likeliest ones."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from ...loss import OBSERVATIONS
+from ...problem import Array, Problem
+from ...spaces.expansion import Expansion
+from ..bands import report
+from ..inference import Inference
+from ..posterior import Choices, Posterior
+from .banded import band_bytes
+from .blocks import CPU
+from .calibration import FAR, LOOSEST, MAX_ITERATIONS, NEAR, NEGLIGIBLE, SEARCHING, Calibration
+from .march import March
+from .solver import DirectSolver
+from .stepping import GivenSteps
+from .tangent import sensitivities
+
+# These were chosen by trial on the cases of benchmarks/functions.py.
+_NOISE_FLOOR = 0.2  # of the present misfit: a step aims no lower, which brings in the coarse detail first
+_LONGEST_STEP = 2.0  # of the logarithm of a function with bounds
+_SHARES = (1.0, 0.5, 0.2, 0.05, 0.01)  # of a step, which are tried in turn
+_LINEAR = 0.7  # a step is taken if it misses the linear forecast by no more than this share of that
+_BAND_BYTES = 2**26  # a pass that would need a larger factor is differentiated in a coarser basis
+
+
+def jacobian_of(march: March, inference: Inference) -> Array:
+    """That of the measurements (measurements, unknowns) in a complete pass.
+
+    The constants take central differences, since they may move a switch.
+    """
+    (loss, scales), plan, count = march.posed, march.plan, len(inference.names)
+    values, basis = loss.problem.values, plan.basis
+    while (
+        _band_bytes(march, basis) > _BAND_BYTES and (fewer := basis.coarsened(3 * basis.count // 4)).count < basis.count
+    ):
+        basis = fewer
+    plan = plan._replace(basis=basis, controller=GivenSteps(plan.controller.target, march.knots))
+
+    def again(constants: Array) -> March:
+        other = loss.given(np.append(constants, values[count:]), loss.scales)
+        return March(other, scales, plan).begin(march.expansion).finish()
+
+    own = march if basis is march.plan.basis and march.system.device == CPU else again(values[:count])
+    by_functions = sensitivities(own)[inference.data.measured]
+    if not count:
+        return by_functions
+    by_constants = inference.sensitivities(
+        lambda near: loss.measurements.misfit(again(near).function()), values[:count]
+    )
+    return np.hstack([by_constants, by_functions])
+
+
+def _band_bytes(march: March, basis: Any) -> int:
+    return band_bytes(basis, march.problem.domain, max(1, march.scheme.stages) * len(march.problem.states))
+
+
+class Identification(Calibration):
+    """The regularisation is chosen again at each step, until the steps are smaller than the noise."""
+
+    @classmethod
+    def suits(cls, problem: Problem) -> bool:
+        return bool(problem.functions)
+
+    def start(self, network: str | nn.Module) -> Expansion:
+        self._choices: Choices | None = None
+        self._chosen = False  # whether they stand, so that the steps can converge
+        return super().start(network)
+
+    def _close_level(self, march: March, settled: bool = True) -> None:
+        """Take one step of the unknowns. If none is needed, judge the level."""
+        search, inference, values, misfit = self._search, self.inference, march.problem.values, self._misfit(march)
+        self._terms[OBSERVATIONS] = float(np.nansum(self.loss.measurements.precision * misfit**2))
+        if self._sensitivities is None:
+            self._sensitivities, self._chosen = jacobian_of(march, inference), self._chosen and search.found
+        posterior = Posterior(inference, self.scales, values, misfit, jacobian := self._sensitivities)
+        if self._choices is None or not self._chosen:
+            self._choices = posterior.choose(self._choices, _NOISE_FLOOR)
+        change, noise = (
+            posterior.within_bounds(posterior.gaussian(self._choices)) - values,
+            posterior.noise(self._choices),
+        )
+        self._chosen = bool(np.square(jacobian @ change / noise).sum() < 1)
+        distance = inference.relative(jacobian @ change)
+        cut_short = search.iterations >= MAX_ITERATIONS or self.budget.spent() > SEARCHING * self.budget.total
+        if distance > NEGLIGIBLE * min(self.settings.tolerance, LOOSEST) and not (cut_short or self._outgrown(march)):
+            search.far, search.iterations = distance > FAR, search.iterations + 1
+            if better := self._along(march, change, misfit, noise):
+                self._sensitivities = jacobian if distance < NEAR / 10 else None
+                return self._adopt(better)
+        search.report, search.found = report(march.function(), posterior, self._choices, misfit), self._chosen
+        search.pass_seconds = (self.budget.spent() - self._level_began) / search.passes
+        search.iterations, search.passes, search.residual = 0, 1, np.inf
+        if not self.levels:  # the first basis may be too coarse to feel the finest detail of a function
+            self._sensitivities, self._chosen = None, False
+        return DirectSolver._close_level(self, march, settled=search.found)
+
+    def _along(self, march: March, change: Array, misfit: Array, noise: Array) -> March | None:
+        """The pass after the longest share of a change that fits better, or that does about what was foreseen."""
+        assert self._sensitivities is not None
+        problem, measured = march.problem, self.inference.data.measured
+        pairs = zip(problem.functions.values(), problem.places[len(problem.unknowns) :], strict=True)
+        longest = max([_LONGEST_STEP, *(np.abs(change[place]).max() for function, place in pairs if function.bounded)])
+        for step in (share * _LONGEST_STEP / longest * change for share in _SHARES):
+            if (trial := self._pass_at(march, problem.values + step)) is not None:
+                before, after, foreseen = (
+                    misfit[measured] / noise,
+                    self._misfit(trial)[measured] / noise,
+                    self._sensitivities @ step / noise,
+                )
+                if after @ after < before @ before or np.linalg.norm(
+                    after - before - foreseen
+                ) <= _LINEAR * np.linalg.norm(foreseen):
+                    return trial
+        return None
+
+    def _forecast(self) -> tuple[float, float]:
+        """The next level should need about three passes, and no derivatives."""
+        return 3 * self._search.pass_seconds, self._least_cost_ratio
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"choices": self._choices, "chosen": self._chosen}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self._choices, self._chosen = state["choices"], state["chosen"]
+        super().load_state_dict(state)

@@ -1,0 +1,86 @@
+"""A sparse polynomial through samples, by sparse Bayesian learning (Tipping; Wipf and Rao for many outputs).
+
+Each term has a prior variance, which is learnt from the samples. So there may be more terms than samples, and those
+that the samples do not call for fade away. New terms are tried above the largest.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...spaces.family import chebyshev
+
+# These were set on closed forms of a travelling front and of a damped wave, in three and four parameters.
+_TERMS_PER_SAMPLE = 3  # twice as many gained nothing
+_GROWTH, _SETTLING = 1.6, 3  # of the number of terms in a sweep; the sweeps once there are enough
+_ABOVE = {1: 0.1, 2: 0.01}  # a new term's variance, over that of one so many degrees below. Symmetry may void the first
+_LEAST_SHARE = 0.03  # of that, which a term keeps even if the samples have not yet shown it
+_LEAST_NOISE = 1e-26  # of the largest variance: round-off
+_FADED = 1e-4  # of the noise: terms that add up to less are dropped from the answer
+
+
+@dataclass
+class Prior:
+    """The `variances` of the terms by their degrees, and that of the `noise`, for the sum over the outputs."""
+
+    variances: dict[tuple[int, ...], float]
+    noise: float
+
+    def grown(self, count: int) -> Prior:
+        """This with terms above the present ones, keeping the `count` largest."""
+        variances = dict(self.variances)
+        for degrees, variance in self.variances.items():
+            for axis, degree in enumerate(degrees):
+                for step, share in _ABOVE.items():
+                    above = (*degrees[:axis], degree + step, *degrees[axis + 1 :])
+                    least = share * variance * (_LEAST_SHARE if above in self.variances else 1)
+                    variances[above] = max(variances.get(above, 0.0), least)
+        kept = sorted(variances, key=variances.__getitem__, reverse=True)[:count]
+        return Prior({degrees: variances[degrees] for degrees in kept}, self.noise)
+
+
+def _posterior(design: Tensor, values: Tensor, prior: Prior) -> tuple[Tensor, Prior]:
+    """The matrix (terms, samples) that takes values to the likeliest coefficients, and MacKay's update of the prior."""
+    roots, count = design.new_tensor(list(prior.variances.values())).sqrt(), len(design)
+    scaled, unit = (design * roots).T, torch.eye(count, dtype=design.dtype)
+    # The covariance of the samples is RᵀR. Forming it would lose half the digits.
+    inverse = torch.linalg.solve_triangular(
+        torch.linalg.qr(torch.cat([scaled, prior.noise**0.5 * unit]), "r").R, unit, upper=True
+    )
+    whitened = scaled @ inverse
+    operator = roots[:, None] * whitened @ inverse.T
+    variances = (operator @ values).square().sum(dim=1) / whitened.square().sum(dim=1).clamp(min=1e-300)
+    noise = prior.noise * float((inverse @ (inverse.T @ values)).square().sum() / inverse.square().sum())
+    least = _LEAST_NOISE * float(variances.max()) + 1e-200
+    return operator, Prior(
+        dict(zip(prior.variances, variances.clamp(min=least).tolist(), strict=True)), max(noise, least)
+    )
+
+
+def regress(places: Tensor, values: Tensor, weights: Tensor, prior: Prior | None) -> tuple[np.ndarray, Tensor, Prior]:
+    """Fit `values` (samples, outputs) at `places` (samples, parameters) in [-1, 1], each misfit times its weight.
+
+    Gives the degrees (terms, parameters), the matrix (terms, samples) that takes any values to their coefficients, with
+    the constant term first, and the prior with which to start on more samples.
+    """
+    count, parameters = places.shape
+    mean = weights.square() / weights.square().sum()
+    centred, most = weights[:, None] * (values - mean @ values), _TERMS_PER_SAMPLE * count
+    total = float(centred.square().sum()) + 1e-100
+    constant = {(0,) * parameters: total / float(weights.square().sum())}  # which must not fade, or nothing would grow
+    prior, full = prior or Prior(constant, total / count / 10), 0
+    while full < _SETTLING:
+        prior = Prior(prior.variances | constant, prior.noise)
+        prior = prior.grown(wanted := min(int(_GROWTH * len(prior.variances)) + 2 * parameters, most))
+        degrees, full = np.array(list(prior.variances)), full + (wanted == most)
+        design = weights[:, None] * chebyshev(places, degrees)
+        operator, prior = _posterior(design, centred, _posterior(design, centred, prior)[1])
+    sizes = ((operator @ centred).square().sum(dim=1) * design.square().mean(dim=0)).sort()
+    kept = sizes.indices[sizes.values.cumsum(0) > _FADED * prior.noise].sort().values
+    operator = operator[kept] * weights
+    operator = torch.cat([mean[None], operator - operator.sum(dim=1, keepdim=True) * mean])
+    return np.vstack([0 * degrees[:1], degrees[kept.numpy()]]), operator, prior

@@ -1,0 +1,314 @@
+"""The solver: scouts choose a discretisation, and rounds of passes in it feed a polynomial until that foresees them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ...loss import Batch
+from ...problem import Array, Problem, Scales
+from ...problem.families import corners
+from ...problem.sobol import sobol
+from ...schemes import TimeGrid
+from ...spaces.family import FamilyExpansion
+from ..clock import OutOfTime, time_limit
+from ..direct.solver import DirectSolver
+from ..result import Estimate, Result, Status
+from ..settings import DIRECT, Settings
+from ..solver import Solver
+from .members import Discretisation, Members, Scout, Snapshot
+from .samples import Samples
+
+Found = TypeVar("Found")
+
+_BUDGET = 240.0  # so that a whole command ends within five minutes
+_SCOUT_SHARES = (1 / 16, 1 / 32, 1 / 64, 1 / 128)  # of the budget for one scout, by the number of parameters
+_SCOUTING, _STARTING_AGAIN = (
+    0.25,
+    0.5,
+)  # of the budget: no more corners are scouted, and no samples given up, after these
+_AT_ONCE = 4  # passes on each rank in a step
+_ROUND_GROWTH, _LEAST_ROUND = 0.25, 4  # the new samples in a round, as a share of those so far and as a number
+_JUDGED, _LEAST_JUDGED = 8, 3  # the fit's error is that on the last round, or on so many samples if that is more
+_MOST_SAMPLES, _MOST_NUMBERS = 2000, 2**26  # a fit then takes half a minute; the shapes then take 512 MB
+_NEGLIGIBLE = 1 / 30  # of the error aimed at: what the shapes may leave of a snapshot
+_HARDER = 2.0  # a sample whose signs of an error are so many times those of any that was checked is checked too
+_STALL_ROUNDS = 6  # the fit has stalled if so many rounds, or four times the samples, gain nothing
+
+
+@dataclass
+class _Progress:
+    """Where the work in the present discretisation stands. All of it is plain data."""
+
+    goal: int  # the samples that are to have been drawn when this round ends
+    began: float = 0.0  # in seconds
+    drawn: int = 0
+    fresh: int = 0  # the samples in this round
+    published: int = 0  # the shapes that the trial function has
+    suspect: tuple[list[float], Tensor, list[float]] | None = None  # the shares, values and signs of one to be checked
+    checked: list[float] = field(default_factory=lambda: [0.0, 0.0])  # the largest signs of any that has been
+    errors: list[float] = field(default_factory=list)  # that the discretisation leaves in each of those
+    fits: list[float] = field(default_factory=list)  # the error of the fit, after each round
+    worst: float = math.inf
+    fit_seconds: float = 0.0
+
+
+class FamilySolver(Solver):
+    """Each sample is foreseen by the fit before it joins that, which gives an honest estimate over the whole range.
+
+    The samples are Sobol points that crowd towards the ends of the ranges, as Chebyshev's do. The ranks share out all
+    the solves, and each keeps the whole state. Nothing here sees the problem's exact solution.
+    """
+
+    names = (DIRECT,)
+    title = "the direct solve"
+    shares_solves = True
+    steps_per_epoch, log_every = 50, 1
+    trial: FamilyExpansion
+
+    @classmethod
+    def suits(cls, problem: Problem) -> bool:
+        return bool(problem.variables.parameters)
+
+    @classmethod
+    def complete(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
+        return DirectSolver.complete(scales, network, given.filled(time_budget=_BUDGET))
+
+    def start(self, network: str | nn.Module) -> FamilyExpansion:
+        self._count, self._lines, self._terms = len(self.problem.variables.parameters), list[str](), dict[str, float]()
+        self._scout_afresh(self.budget.total * _SCOUT_SHARES[min(self._count, len(_SCOUT_SHARES)) - 1])
+        self.trial = FamilyExpansion(self.problem.variables, self.given_grid, self.scales.offsets)
+        self.result = Result.of(Status.NO_SOLUTION, self.settings)
+        return self.trial
+
+    def _scout_afresh(self, allowance: float) -> None:
+        self._allowance, self._tolerance, self._scouts = allowance, self.settings.tolerance, list[Scout]()
+        self._sample_afresh(None)
+
+    def _sample_afresh(self, shared: Discretisation | None) -> None:
+        self._shared, self._samples = shared, Samples()
+        self._progress = _Progress(self._count + _LEAST_ROUND, self.budget.seconds)
+
+    @property
+    def result(self) -> Result:
+        """What was last concluded, unless other weights have been loaded since."""
+        return self._result if self._judged is self.trial.coefficients else Result()
+
+    @result.setter
+    def result(self, result: Result) -> None:
+        self._result, self._judged = result, self.trial.coefficients
+
+    def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
+        super().begin(average)
+        self._members, self.budget.agreed = Members(self.loss, self.settings), self.ranks.first
+
+    # A step
+
+    @torch.no_grad()
+    def step(self, batch: Batch) -> dict[str, Tensor]:
+        """Scout some members, check one, or make a few passes. After the last of a round, fit and judge."""
+        progress = self._progress
+        try:
+            with time_limit(self.budget.total - self.budget.spent() - 2 * progress.fit_seconds):
+                if self.finished:
+                    pass
+                elif self._shared is None:
+                    self._scout()
+                elif progress.drawn < progress.goal:
+                    self._sample(self._shared)
+                elif progress.suspect:
+                    self._check()
+                else:
+                    self._close_round()
+        except OutOfTime:
+            if progress.fresh:
+                self._close_round()
+            self._conclude(self._status() or Status.OUT_OF_TIME)
+        self.budget.read()
+        terms = self._terms or dict.fromkeys(self.loss.names, 0.0)
+        return {name: torch.tensor(value, dtype=torch.float64, device=self.device) for name, value in terms.items()}
+
+    def _each(self, solve: Callable[[Array], Found | Exception], points: Sequence[Array]) -> list[Found]:
+        found = self.ranks.map(solve, points)
+        for failure in (each for each in found if isinstance(each, Exception)):
+            raise failure
+        return [each for each in found if not isinstance(each, Exception)]
+
+    def _scouts_at(self, points: Sequence[Array]) -> list[Scout]:
+        return self._each(lambda shares: self._members.scout(shares, self._allowance), points)
+
+    def _scout(self) -> None:
+        """The middle comes first, and then corners in opposite pairs, for the hardest member is seldom elsewhere."""
+        points = [np.full(self._count, 0.5), *corners(self._count)]
+        self._scouts += self._scouts_at(points[len(self._scouts) :][: self.ranks.count])
+        late = self.budget.spent() - self._progress.began > _SCOUTING * (self.budget.total - self._progress.began)
+        if len(self._scouts) == len(points) or (late and len(self._scouts) >= min(3, len(points))):
+            self._join_scouts()
+
+    def _join_scouts(self) -> None:
+        self._sample_afresh(Discretisation.joining([Discretisation.restore(scout.needs) for scout in self._scouts]))
+
+    def _sample(self, shared: Discretisation) -> None:
+        progress, samples, members = self._progress, self._samples, self._members
+        last = min(progress.goal, progress.drawn + _AT_ONCE * self.ranks.count)
+        points = list((1 - np.cos(np.pi * sobol(last, self._count, [16])[progress.drawn :])) / 2)
+        snapshots: list[Snapshot] = self._each(lambda shares: members.snapshot(shares, shared), points)
+        aim = max(self.settings.tolerance, min(1e-2, *(scout.estimate for scout in self._scouts)))
+        for shares, snapshot in zip(points, snapshots, strict=True):
+            if self._hardness(snapshot.signs) > max(
+                _HARDER, self._hardness(progress.suspect[2]) if progress.suspect else 0
+            ):
+                progress.suspect = shares.tolist(), snapshot.values, list(snapshot.signs)
+            if snapshot.coefficients is not None:
+                if progress.published:
+                    samples.misses.append(members.distance(self._foreseen(shares), snapshot.values))
+                amplitudes = torch.tensor(self.scales.amplitudes)
+                negligible = _NEGLIGIBLE * aim * float((snapshot.spread / amplitudes[members.survey.judged]).min())
+                samples.add(shares, snapshot.coefficients / amplitudes, snapshot.spread, negligible)
+                progress.fresh, self._terms = progress.fresh + 1, snapshot.terms
+        progress.drawn = last
+
+    def _hardness(self, signs: Sequence[float]) -> float:
+        """Those of a sample over the largest that have been checked. Far below the tolerance they mean nothing."""
+        floor = self.settings.tolerance * _NEGLIGIBLE**2
+        pairs = zip(signs, self._progress.checked, strict=True)
+        first = not self._progress.errors
+        return max(0.0 if seen == math.inf else sign / max(seen, floor) + first * _HARDER * 2 for sign, seen in pairs)
+
+    def _foreseen(self, shares: Array) -> Tensor:
+        member = self.function.at_parameters(self.problem.variables.parameters_at(shares))
+        return torch.tensor(self._members.survey.of(member))
+
+    def _check(self) -> None:
+        """Solve the hardest sample in full. If the shared discretisation fails it, start again in one that does not."""
+        progress = self._progress
+        assert progress.suspect
+        shares, values, signs = progress.suspect
+        (scout,) = self._scouts_at([np.array(shares)])
+        gap = math.inf
+        if values.numel():
+            gap = self.ranks.first(
+                float(self._samples.relative(self._members.distance(values, scout.values), scout.spread))
+            )
+        self._scouts.append(scout)
+        progress.errors.append(max(gap, scout.estimate))
+        progress.checked, progress.suspect = list(map(max, progress.checked, signs)), None
+        helps = gap > max(self.settings.tolerance, _HARDER * scout.estimate)
+        if helps and self.budget.spent() < _STARTING_AGAIN * self.budget.total and self._would_refine(scout):
+            self._join_scouts()
+
+    def _would_refine(self, scout: Scout) -> bool:
+        assert self._shared
+        joined = Discretisation.joining([Discretisation.restore(each.needs) for each in self._scouts])
+        return (joined.basis.count, len(joined.knots), joined.regularisation) != (
+            self._shared.basis.count,
+            len(self._shared.knots),
+            self._shared.regularisation,
+        )
+
+    # The fit
+
+    def _close_round(self) -> None:
+        progress, samples, members, shared = self._progress, self._samples, self._members, self._shared
+        assert shared
+        began, judged = self.budget.spent(), min(max(progress.fresh, _JUDGED), len(samples.misses))
+        progress.goal, progress.fresh = progress.drawn + max(_LEAST_ROUND, int(_ROUND_GROWTH * progress.drawn)), 0
+        if not samples:
+            return
+        grid = TimeGrid(self.given_grid.scheme, shared.knots)
+        self.trial.set_extra_state(samples.fit(shared.basis, grid, self.scales.amplitudes, members.survey))
+        errors = torch.full((1,), math.inf)
+        if judged >= _LEAST_JUDGED:
+            errors = samples.relative(torch.stack(samples.misses[-judged:]), torch.stack(samples.spreads[-judged:]))
+        gaps = [(members.distance(self._foreseen(s.shares.numpy()), s.values), s) for s in self._scouts]
+        at_scouts = [float(samples.relative(gap, scout.spread)) + scout.estimate for gap, scout in gaps]
+        progress.fits.append(self.ranks.first(float(errors.square().mean().sqrt())))
+        progress.worst = self.ranks.first(max(float(errors.max()), *at_scouts))
+        progress.published, progress.fit_seconds = len(samples.shapes), self.budget.spent() - began
+        size = f"{len(samples)} samples, {len(self.trial.degrees)} terms, {shared.basis.count} basis functions"
+        self._lines.append(f"{size}, fit {progress.fits[-1]:.1e}, {self.budget.seconds:.0f} s")
+        self._decide()
+
+    @property
+    def _left_by_discretisation(self) -> float:
+        return max(self._progress.errors, default=math.inf)
+
+    def _status(self) -> Status | None:
+        """Why no more samples in this discretisation are of use, if that is so."""
+        fits, shapes, rest = self._progress.fits, self._samples.shapes, self._left_by_discretisation
+        if not fits:
+            return None
+        if math.hypot(fits[-1], rest) <= self.settings.tolerance:
+            return Status.CONVERGED
+        if len(self._samples) >= _MOST_SAMPLES or (1 + _ROUND_GROWTH) * len(shapes) * shapes[0].numel() > _MOST_NUMBERS:
+            return Status.OUT_OF_MEMORY
+        stuck = len(self._samples) > 100 and min(fits[-_STALL_ROUNDS:]) > min(fits[:-_STALL_ROUNDS], default=math.inf)
+        return Status.STALLED if stuck or fits[-1] <= rest / 3 < math.inf else None
+
+    def _decide(self) -> None:
+        """Go on or stop. If space and time limit the accuracy, scouts with more time or a tighter aim may help."""
+        status, left = self._status(), self.budget.total - self.budget.seconds
+        coarse = status is Status.STALLED and self._progress.fits[-1] < self._left_by_discretisation
+        hurried = any(scout.estimate > self.settings.tolerance / 2 for scout in self._scouts)
+        affordable = left / max(self.budget.seconds, 1e-9) / _HARDER
+        self._conclude(Status.OUT_OF_TIME if coarse and hurried else status or Status.UNFINISHED)
+        if coarse and affordable > 1 and (self._tolerance > self.settings.tolerance or (hurried and affordable > 2)):
+            self._scout_afresh(self._allowance * affordable)
+            self.finished, self.result = False, Result.of(Status.UNFINISHED, self.settings, self.result.estimate)
+
+    def _conclude(self, status: Status) -> None:
+        progress, self.finished = self._progress, status is not Status.UNFINISHED
+        if not progress.fits:  # any answer is that of an earlier discretisation
+            if self.result.status is not Status.NO_SOLUTION:
+                self.result = replace(Result.of(status, self.settings, self.result.estimate), notes=self.result.notes)
+            return
+        total = math.hypot(progress.fits[-1], self._left_by_discretisation)
+        estimate = Estimate(total, 0.0, total, total, worst=max(progress.worst, total))
+        notes = next((scout.notes for scout in self._scouts if scout.notes), [])
+        self.result = replace(Result.of(status, self.settings, estimate), notes=notes)
+
+    # Reports and state
+
+    def describe(self, steps: int | None) -> str:
+        goal = f"tolerance {self.settings.tolerance:g} within {self.budget.total:g} s"
+        names = ", ".join(self.problem.variables.parameters)
+        return f"Direct solves (Gauss-Newton) and a sparse polynomial in {names}; {self.in_time}; {goal}."
+
+    def milestones(self) -> list[str]:
+        return [f"round {number}: {line}" for number, line in enumerate(self._lines, start=1)]
+
+    def advice(self, result: Result) -> str:
+        if result.converged:
+            return "lower model.tolerance"
+        more = "raise model.time_budget or trainer.devices, " * (result.status is not Status.STALLED)
+        return f"{more}narrow the ranges under problem.vary, or try model.network: dgm"
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "seconds": self.budget.seconds,
+            "scouting": [self._allowance, self._tolerance],
+            "scouts": [list(scout) for scout in self._scouts],
+            "shared": self._shared and self._shared.state(),
+            "samples": self._samples.state(self._progress.published),
+            "progress": asdict(self._progress),
+            "lines": list(self._lines),
+        }
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on from a saved state. A tighter tolerance or a longer budget extends a finished run."""
+        self.budget.seconds, (self._allowance, self._tolerance) = state["seconds"], state["scouting"]
+        self._scouts, self._lines = [Scout(*scout) for scout in state["scouts"]], list(state["lines"])
+        self._shared = state["shared"] and Discretisation.restore(state["shared"])
+        self._progress, self.finished = _Progress(**state["progress"]), False
+        shapes = self.trial.coefficients.unflatten(2, (-1, len(self.problem.states))) / torch.tensor(
+            self.scales.amplitudes
+        )
+        self._samples = Samples.restore(state["samples"], shapes[:, :, : self._progress.published])
+        if self._progress.fits and not self._progress.fresh:
+            self._decide()
+        if not self.finished and self.budget.seconds + 2 * self._progress.fit_seconds >= self.budget.total:
+            self._conclude(Status.OUT_OF_TIME)
