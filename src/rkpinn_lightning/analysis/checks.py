@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 from ..problem import Problem, Scales, algebra
-from ..problem.families import looked_at
 from ..solvers.result import UNTRUSTED, Result
+from ..solvers.survey import members_of
 from ..spaces.trial import Reconstruction
 from .balance import imbalance
 from .bands import skipped_bands
@@ -13,7 +13,7 @@ from .continuity import lost_impulses
 from .ranges import tables_out_of_range
 
 _CONTRADICTION = 5  # times the estimate: an error that the balance shows to be larger discredits it
-_MEMBERS = 6  # of a family
+_MEMBERS, _VANISHING = 6, 0.3  # of a family are checked, but none that is so much smaller than those within
 _NEGLIGIBLE = 1e-4  # the balance is too rough a measure to discredit an answer by less
 
 
@@ -50,15 +50,12 @@ def checked(solution: Reconstruction, result: Result) -> Result:
 
 def checked_over_range(family: Reconstruction, result: Result) -> Result:
     """The same for a family, by some of its members. The first that fails is named."""
-    found = result
-    for values in looked_at(family.problem.variables)[:_MEMBERS]:
-        member = family.at_parameters(values)
-        found = checked(member, replace(result, estimate=result.estimate.of_a_member()))
-        if faults := found.faults[len(result.faults) :]:
-            named = [f"with {member.problem.setting}, {fault}" for fault in faults]
-            return replace(
-                found, faults=result.faults + named, estimate=replace(found.estimate, worst=found.estimate.total)
-            )
+    found, own = result, replace(result, estimate=result.estimate.of_a_member())
+    for member in [member for member, factor in members_of(family) if factor > _VANISHING][:_MEMBERS]:
+        found = checked(member, own)
+        if faults := [f"with {member.problem.setting}, {fault}" for fault in found.faults[len(result.faults) :]]:
+            estimate = replace(found.estimate, worst=found.estimate.total)
+            return replace(found, faults=result.faults + faults, estimate=estimate)
     return replace(found, estimate=result.estimate)
 
 

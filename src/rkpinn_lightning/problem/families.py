@@ -31,11 +31,11 @@ def read_range(entry: object, constants: Scope) -> tuple[Span, bool]:
     return Span(low, high), scale == "log"
 
 
-def looked_at(variables: Variables) -> list[Array]:
-    """The parameters of the members by which a family is judged: corners and points within, by turns."""
+def looked_at(variables: Variables) -> list[tuple[Array, bool]]:
+    """The parameters of the members by which a family is judged, and whether each is a corner. They take turns."""
     ends = corners(count := len(variables.parameters))
     pairs = itertools.zip_longest(ends, sobol(max(len(ends), _WITHIN), count, [17]))
-    return [variables.parameters_at(shares) for pair in pairs for shares in pair if shares is not None]
+    return [(variables.parameters_at(at), at is pair[0]) for pair in pairs for at in pair if at is not None]
 
 
 def spread_over(variables: Variables, x: Array) -> Array:

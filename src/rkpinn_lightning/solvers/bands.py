@@ -23,6 +23,8 @@ COVERAGE, _DEVIATIONS = 0.95, 1.96
 _BUMP = 0.15  # of an argument's range: the length of the change that the measurements would have to notice
 _LEAST_SIZE = 0.1  # of the function's own: the least height of that change, and the least spread that it is judged by
 _UNINFORMED = 0.5  # where the measurements leave this share of the variance of such changes, they say nothing
+# In benchmarks/functions.py, free changes have over 0.99 of the variance and 0.8 of the size. Others, 0.06 of the size.
+_TALL, _ALONE, _FREE = 10.0, 0.9, 0.25
 _WORTH_A_WARNING = 0.02  # of the places where the function is used
 _POINTS, _TIMES = 256, 17
 
@@ -84,41 +86,65 @@ def report(solution: Reconstruction, posterior: Posterior, choices: Choices, mis
     """The entries of a `Result`. How far the solver has left the unknowns from the likeliest adds to their errors."""
     problem, inference, values = solution.problem, posterior.inference, posterior.values
     gaussian, count = posterior.gaussian(choices), len(problem.unknowns)
-    unsettled = posterior.within_bounds(gaussian) - values
-    scatter = np.linalg.norm(gaussian.root[:count], axis=1)
-    entries = inference.entries(
-        values[:count], misfit, np.hypot(scatter, unsettled[:count]), scatter > inference.sizes(values[:count]) / 2
-    )
+    unsettled, scatter = posterior.within_bounds(gaussian) - values, np.linalg.norm(gaussian.root[:count], axis=1)
+    vague = scatter > inference.sizes(values[:count]) / 2
+    entries = inference.entries(values[:count], misfit, np.hypot(scatter, unsettled[:count]), vague) | {"functions": {}}
 
     functions = list(zip(problem.functions.values(), problem.places[count:], strict=True))
-    used, sizes = [_where_used(solution, function) for function, _ in functions], []
-    for (function, place), points in zip(functions, used, strict=True):
-        change = _on_the_spline(function, values[place], points)
-        sizes.append(
-            max(float(change.std()), _LEAST_SIZE) if function.bounded else _size(function.values(points, change))
-        )
-    bumps, entries["functions"] = posterior.for_bumps(sizes, _BUMP, choices), {}
+    used = [_where_used(solution, function) for function, _ in functions]
+    sizes = np.array([_bump_size(f, values[place], points) for (f, place), points in zip(functions, used, strict=True)])
+    bumps, tall = (posterior.for_bumps((factor * sizes).tolist(), _BUMP, choices).root for factor in (1, _TALL))
     for (function, place), points, size in zip(functions, used, sizes, strict=True):
-        ticks = [np.linspace(0, 1, 2 * cells + 1) for cells in function.spline.cells]
-        design = function.spline.design(list(torch.tensor(lattice(ticks)).T)).numpy().T
-        own, of_bumps = (np.linalg.norm(design @ each.root[place], axis=1) for each in (gaussian, bumps))
-        ignorance = (of_bumps / size) ** 2
-        # A long correlation would narrow the band even where nothing is measured.
-        own = np.maximum(own, of_bumps * np.clip(2 * ignorance / _UNINFORMED - 1, 0, 1))
-        tables = {"deviation": np.hypot(own, design @ unsettled[place]), "ignorance": ignorance}
-        entry: dict[str, Any] = {key: table.reshape(list(map(len, ticks))).tolist() for key, table in tables.items()}
+        free = _free_change(function, tall[place], points, size)
+        entry = _tables(function, np.column_stack([gaussian.root[place], unsettled[place], free]), bumps[place], size)
         band = band_at(function, values[place], entry, points)
-        entry["uncertainty"] = float(
-            np.sqrt(np.square(band.high - band.low).mean()) / (2 * _DEVIATIONS) / _size(band.value)
-        )
-        entry["uninformed"], entry["ranges"] = (
-            float(1 - band.informed.mean()),
-            [[p.min().item(), p.max().item()] for p in points.T],
-        )
+        width = float(np.sqrt(np.square(band.high - band.low).mean())) / (2 * _DEVIATIONS)
+        entry |= {"uncertainty": np.nan_to_num(width / _size(band.value), nan=np.inf, posinf=np.inf).item()}
+        entry |= {"uninformed": float(1 - band.informed.mean()), "ranges": np.c_[points.min(0), points.max(0)].tolist()}
         entries["functions"][function.name] = entry
-        if entry["uninformed"] > _WORTH_A_WARNING:
+        if free.any():
+            entries["undetermined"].append(function.name)
+            entries["warnings"].append(
+                f"the data cannot determine {function.signature}: a change over much of its range fits them as well."
+                " Measure a flux or under other conditions, or fix it at some place."
+            )
+        elif entry["uninformed"] > _WORTH_A_WARNING:
             entries["warnings"].append(
                 f"the measurements say nothing of {function.signature} at {entry['uninformed']:.0%} of the places where"
                 " it is used. Its picture marks them. Measure nearer to those."
             )
     return entries
+
+
+def _bump_size(function: UnknownFunction, coefficients: Array, points: Array) -> float:
+    """A change of a function's spline that is as large as its own variation."""
+    change = _on_the_spline(function, coefficients, points)
+    return max(float(change.std()), _LEAST_SIZE) if function.bounded else _size(function.values(points, change))
+
+
+def _design(function: UnknownFunction, places: Array) -> Array:
+    return function.spline.design(list(torch.tensor(places).T)).numpy().T
+
+
+def _free_change(function: UnknownFunction, root: Array, points: Array, size: float) -> Array:
+    """The coefficients of a change that the measurements leave free, as they may a conductivity's factor, or zeros.
+
+    It is nearly all that is left of a prior of tall bumps, whose posterior has a `root`, and it reaches most places.
+    """
+    some = np.random.default_rng(0).permutation(points)[:_POINTS]
+    shapes, sizes, directions = np.linalg.svd(_design(function, function.places(some)) @ root, full_matrices=False)
+    alone = sizes[0] ** 2 > _ALONE * np.square(sizes).sum()
+    return np.asarray(root @ directions[0] * (alone and np.median(np.abs(shapes[:, 0])) * sizes[0] > _FREE * size))
+
+
+def _tables(function: UnknownFunction, root: Array, of_bumps: Array, size: float) -> dict[str, Any]:
+    """On a grid over its spline: the standard deviation, and the share of the bumps' variance that is left."""
+    ticks = [np.linspace(0, 1, 2 * cells + 1) for cells in function.spline.cells]
+    design = _design(function, lattice(ticks))
+    deviation, left = (
+        np.linalg.norm(design @ each, axis=1).reshape(list(map(len, ticks))) for each in (root, of_bumps)
+    )
+    ignorance = (left / size) ** 2
+    # A long correlation would narrow the band even where nothing is measured.
+    deviation = np.maximum(deviation, left * np.clip(2 * ignorance / _UNINFORMED - 1, 0, 1))
+    return {"deviation": deviation.tolist(), "ignorance": ignorance.tolist()}

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..loss import INTERIOR, Loss
 from ..problem import Scales
-from ..problem.families import looked_at
 from ..sampling import Sampler
 from ..schemes import TimeGrid, make_scheme
 from ..spaces.trial import Reconstruction
@@ -15,7 +14,7 @@ from .clock import OutOfTime
 from .direct.correction import FAILURES, SAFETY, Correction, ErrorEquation
 from .fronts import estimate_at_fronts
 from .result import Estimate
-from .survey import Survey, lasting
+from .survey import Survey, lasting, members_of
 
 _START = 0.35
 """The weight of the initial error, which is known exactly. In the metric `error` it is one time in eleven."""
@@ -66,12 +65,11 @@ def estimate_over_range(family: Reconstruction) -> Estimate:
     """That of a network's family, from the error equations of some members: as many as there is time for."""
     found = []
     with suppress(OutOfTime):
-        for values in looked_at(family.problem.variables):
-            member = family.at_parameters(values)
+        for member, factor in members_of(family):
             if (estimate := estimate_at_fronts(member)) is None:
                 equation = ErrorEquation(member, Scales(member.problem))
                 estimate, _ = estimate_from(equation, equation.solve(), repeat=False)
-            found.append([estimate.total, estimate.time, estimate.fit, estimate.later])
+            found.append([factor * error for error in (estimate.total, estimate.time, estimate.fit, estimate.later)])
     if len(found) < _LEAST_MEMBERS:
         raise OutOfTime
     total, time, fit, later = np.sqrt(np.square(found).mean(axis=0)).tolist()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..problem import Array, Problem, Scales
 from ..problem.evaluation import evaluate_on
+from ..problem.families import looked_at
 from ..problem.features import NARROW
 from ..problem.variables import GOLDEN
 from ..spaces.basis import Basis
@@ -19,6 +20,7 @@ _FRACTIONS = np.union1d(np.linspace(0, 1, 11), np.arange(1, 6) * GOLDEN % 1)
 _DENSE = np.union1d(_FRACTIONS, np.arange(1, 512) * GOLDEN % 1)
 """The same for ordinary differential equations, which have no other points to be compared at."""
 
+_FEW_POINTS = 512
 _USUAL_SPREAD = 0.2  # of the amplitude, until a solution shows its own
 _MOST_DECAY = 3  # the rates are those of mean coefficients, so no more decay than exp(-3) is counted on
 
@@ -93,3 +95,16 @@ class Survey:
         """The relative root mean square of the worst field."""
         size = float((np.sqrt(np.square(difference).mean(axis=(0, 1))) / self.spread).max())
         return size if math.isfinite(size) else math.inf
+
+
+def members_of(family: Reconstruction) -> list[tuple[Reconstruction, float]]:
+    """Those by which a family is judged, each with a factor, up to 1, for its relative error.
+
+    A solution may vanish at the end of a range. So its error counts against at least the spread of some member within.
+    """
+    places = looked_at(family.problem.variables)
+    members = [family.at_parameters(values) for values, _ in places]
+    survey, scales = Survey(family.problem, family.problem.domain.interior(_FEW_POINTS, [5]).x), Scales(family.problem)
+    spreads = np.array([np.maximum(spread_of(v), survey.floor(v, scales, 1e-6)) for v in map(survey.of, members)])
+    least = spreads[[not corner for _, corner in places]].min(axis=0)
+    return list(zip(members, np.nan_to_num(spreads / least, nan=1).min(axis=1).clip(max=1).tolist(), strict=True))

@@ -29,6 +29,13 @@ def _stacked(rows: Sequence[Tensor], like: Tensor) -> Tensor:
     return torch.stack([like, *rows])[1:]
 
 
+def _scales(corner: Tensor, schur: Tensor) -> Tensor:
+    """Those of the rows and columns. A state that only an integral holds, as in `w_t = integral(u)`, has no diagonal."""
+    sizes = corner.diagonal().abs() + schur.diagonal().abs()
+    beside = (schur.square() / sizes).nan_to_num(0, 0, 0).sum(dim=1)
+    return torch.where(sizes > 0, sizes, beside).clamp(min=1e-300).rsqrt()
+
+
 class Bordered:
     """The inverse of JᵀJ for changes along `directions`. Like a `Factor`, it has the `weights` of the terms."""
 
@@ -61,7 +68,7 @@ class Bordered:
         corner[: len(rows), :count], corner[:count, count : len(rows)] = first, first[count:].T
         self._solved = _stacked([self._factor.solve(row) for row in self._border], border.new_zeros(border.shape[1]))
         schur = corner - self._border @ self._solved.T
-        scale = (corner.diagonal().abs() + schur.diagonal().abs()).clamp(min=1e-300).rsqrt()
+        scale = _scales(corner, schur)
         self._inverse = scale[:, None] * torch.linalg.pinv(scale[:, None] * schur * scale, rtol=1e-15) * scale
 
     def _firmed(self, system: System, jacobians: Sequence[Jacobian]) -> Weights:

@@ -30,7 +30,7 @@ from .stepping import AdaptiveSteps, GivenSteps
 MAX_ITERATIONS, _PATIENCE = 40, 8
 _FIRST_DAMPING, _DAMPING_FALL, _DAMPING_RISE = 0.1, 10, 4
 FAR = 0.03  # a step that changes the measured values by more than this share gets new intervals
-NEAR = 0.1 * FAR  # and one within this keeps its sensitivities
+_NEAR = 0.1 * FAR  # and one within this keeps its sensitivities
 NEGLIGIBLE, LOOSEST = 0.1, 1e-3  # a step within this share of the tolerance, or of the loosest one, is not taken
 SEARCHING = 0.85  # of the time budget. The rest is for the standard errors
 _ATTEMPTING = 0.5  # and no new attempt starts after this share
@@ -137,7 +137,7 @@ class Calibration(DirectSolver):
         def reach(target: Array) -> float:
             return inference.relative(cast(Array, sensitivities) @ (target - values))
 
-        negligible = NEGLIGIBLE * min(self.settings.tolerance, LOOSEST) if not search.preliminary else NEAR
+        negligible = NEGLIGIBLE * min(self.settings.tolerance, LOOSEST) if not search.preliminary else _NEAR
         late = self.budget.spent() > SEARCHING * self.budget.total
         cut_short = self._outgrown(march) or search.iterations >= MAX_ITERATIONS or late
         # Where there are other guesses to try, one that is getting nowhere is soon given up.
@@ -157,7 +157,7 @@ class Calibration(DirectSolver):
             if better and inference.objective(self._misfit(better)) < inference.objective(misfit):
                 search.damping = max(search.damping / _DAMPING_FALL, LEAST_DAMPING)
                 search.iterations += 1
-                self._sensitivities = self._sensitivities if distance < NEAR else None
+                self._sensitivities = self._sensitivities if distance < _NEAR else None
                 return self._adopt(better)
             search.damping *= _DAMPING_RISE
         if not search.found and (search.rival or not cut_short) and self._look_further(march, misfit):

@@ -14,7 +14,7 @@ from ..inference import Inference
 from ..posterior import Choices, Posterior
 from .banded import band_bytes
 from .blocks import CPU
-from .calibration import FAR, LOOSEST, MAX_ITERATIONS, NEAR, NEGLIGIBLE, SEARCHING, Calibration
+from .calibration import FAR, LOOSEST, MAX_ITERATIONS, NEGLIGIBLE, SEARCHING, Calibration
 from .march import March
 from .solver import DirectSolver
 from .stepping import GivenSteps
@@ -25,6 +25,7 @@ _NOISE_FLOOR = 0.2  # of the present misfit: a step aims no lower, which brings 
 _LONGEST_STEP = 2.0  # of the logarithm of a function with bounds
 _SHARES = (1.0, 0.5, 0.2, 0.05, 0.01)  # of a step, which are tried in turn
 _LINEAR = 0.7  # a step is taken if it misses the linear forecast by no more than this share of that
+_KEPT = 3e-4  # of the spread: a step that moves the measurements by less keeps the Jacobian
 _BAND_BYTES = 2**26  # a pass that would need a larger factor is differentiated in a coarser basis
 
 
@@ -34,11 +35,11 @@ def jacobian_of(march: March, inference: Inference) -> Array:
     The constants take central differences, since they may move a switch.
     """
     (loss, scales), plan, count = march.posed, march.plan, len(inference.names)
-    values, basis = loss.problem.values, plan.basis
-    while (
-        _band_bytes(march, basis) > _BAND_BYTES and (fewer := basis.coarsened(3 * basis.count // 4)).count < basis.count
-    ):
-        basis = fewer
+    values, basis, directions = loss.problem.values, plan.basis, max(1, march.scheme.stages) * len(march.problem.states)
+    while band_bytes(basis, march.problem.domain, directions) > _BAND_BYTES:
+        before, basis = basis, basis.coarsened(3 * basis.count // 4)
+        if basis.count == before.count:
+            break
     plan = plan._replace(basis=basis, controller=GivenSteps(plan.controller.target, march.knots))
 
     def again(constants: Array) -> March:
@@ -49,14 +50,10 @@ def jacobian_of(march: March, inference: Inference) -> Array:
     by_functions = sensitivities(own)[inference.data.measured]
     if not count:
         return by_functions
-    by_constants = inference.sensitivities(
-        lambda near: loss.measurements.misfit(again(near).function()), values[:count]
+    misfit = loss.measurements.misfit
+    return np.hstack(
+        [inference.sensitivities(lambda near: misfit(again(near).function()), values[:count]), by_functions]
     )
-    return np.hstack([by_constants, by_functions])
-
-
-def _band_bytes(march: March, basis: Any) -> int:
-    return band_bytes(basis, march.problem.domain, max(1, march.scheme.stages) * len(march.problem.states))
 
 
 class Identification(Calibration):
@@ -80,17 +77,15 @@ class Identification(Calibration):
         posterior = Posterior(inference, self.scales, values, misfit, jacobian := self._sensitivities)
         if self._choices is None or not self._chosen:
             self._choices = posterior.choose(self._choices, _NOISE_FLOOR)
-        change, noise = (
-            posterior.within_bounds(posterior.gaussian(self._choices)) - values,
-            posterior.noise(self._choices),
-        )
+        change = posterior.within_bounds(posterior.gaussian(self._choices)) - values
+        noise = posterior.noise(self._choices)
         self._chosen = bool(np.square(jacobian @ change / noise).sum() < 1)
         distance = inference.relative(jacobian @ change)
         cut_short = search.iterations >= MAX_ITERATIONS or self.budget.spent() > SEARCHING * self.budget.total
         if distance > NEGLIGIBLE * min(self.settings.tolerance, LOOSEST) and not (cut_short or self._outgrown(march)):
             search.far, search.iterations = distance > FAR, search.iterations + 1
             if better := self._along(march, change, misfit, noise):
-                self._sensitivities = jacobian if distance < NEAR / 10 else None
+                self._sensitivities = jacobian if distance < _KEPT else None
                 return self._adopt(better)
         search.report, search.found = report(march.function(), posterior, self._choices, misfit), self._chosen
         search.pass_seconds = (self.budget.spent() - self._level_began) / search.passes
@@ -107,14 +102,10 @@ class Identification(Calibration):
         longest = max([_LONGEST_STEP, *(np.abs(change[place]).max() for function, place in pairs if function.bounded)])
         for step in (share * _LONGEST_STEP / longest * change for share in _SHARES):
             if (trial := self._pass_at(march, problem.values + step)) is not None:
-                before, after, foreseen = (
-                    misfit[measured] / noise,
-                    self._misfit(trial)[measured] / noise,
-                    self._sensitivities @ step / noise,
-                )
-                if after @ after < before @ before or np.linalg.norm(
-                    after - before - foreseen
-                ) <= _LINEAR * np.linalg.norm(foreseen):
+                before, after = misfit[measured] / noise, self._misfit(trial)[measured] / noise
+                foreseen = self._sensitivities @ step / noise
+                linear = np.linalg.norm(after - before - foreseen) <= _LINEAR * np.linalg.norm(foreseen)
+                if linear or after @ after < before @ before:
                     return trial
         return None
 

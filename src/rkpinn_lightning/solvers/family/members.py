@@ -33,6 +33,7 @@ _NEWTON_TARGET = 10  # tolerances, of which Newton's method leaves a three-hundr
 _LEAST_SPREAD = 1e-3  # of the amplitude
 _POINTS = (512, 2048)  # at which members are compared, on a line and beyond
 _FIRST_STEPS = (1, 3, 5, 7)  # between two breaks, which are then halved. The choice that ends with fewest is taken
+_PAST_MOVING_JUMPS = 64  # steps, which hold the kink of a pulse to about 1e-4
 _SLACK = 1.01  # of a step that is as long as it may be
 
 
@@ -42,6 +43,11 @@ class Discretisation(NamedTuple):
     basis: Basis
     knots: Array
     regularisation: Regularisation
+
+    @property
+    def size(self) -> tuple[int, int, Regularisation]:
+        """What tells a finer one from this."""
+        return self.basis.count, len(self.knots), self.regularisation
 
     def state(self) -> dict[str, Any]:
         """This as plain data."""
@@ -53,21 +59,23 @@ class Discretisation(NamedTuple):
         return cls(Basis.restore(state["basis"]), state["knots"].numpy(), Regularisation(**state["form"]))
 
     @classmethod
-    def joining(cls, all_of: Sequence[Discretisation]) -> Discretisation:
-        """One that is everywhere about as fine as the finest of some."""
+    def joining(cls, all_of: Sequence[Discretisation], longest: float) -> Discretisation:
+        """One that is everywhere about as fine as the finest of some, with no step over the `longest`."""
         bases, knots, forms = zip(*all_of, strict=True)
         width = min((form.width for form in forms if form.width), default=0.0)
         form = Regularisation(width, *(max(getattr(f, name) for f in forms) for name in ("speed", "mixed", "shock")))
-        return cls(reduce(lambda a, b: a.joined(b), bases), _finest_steps(knots), form)
+        return cls(reduce(lambda a, b: a.joined(b), bases), _finest_steps(knots, longest), form)
 
 
-def _finest_steps(partitions: Sequence[Array]) -> Array:
-    """Steps that are nowhere longer than those of some partitions. They are of few sizes, and so need few factors."""
+def _finest_steps(partitions: Sequence[Array], longest: float) -> Array:
+    """Steps that are nowhere longer than those of some partitions, and of few sizes, so that they need few factors."""
     common, every = reduce(np.intersect1d, partitions), reduce(np.union1d, partitions)
-    if len(every) == max(map(len, partitions)):
+    if len(every) == max(map(len, partitions)) and longest == math.inf:
         return np.asarray(every)
     middles = (every[1:] + every[:-1]) / 2
-    allowed = np.min([np.diff(knots)[np.searchsorted(knots[1:-1], middles)] for knots in partitions], axis=0)
+    allowed = np.min([np.diff(knots)[np.searchsorted(knots[1:-1], middles)] for knots in partitions], axis=0).clip(
+        max=longest
+    )
 
     def halved(start: float, end: float) -> list[float]:
         first, last = np.searchsorted(every[1:-1], [start + (gap := 1e-6 * (end - start)), end - gap])
@@ -118,6 +126,16 @@ class Members:
     def at(self, shares: Array) -> Problem:
         """The member at some shares of the ranges."""
         return self.problem.member(self.problem.variables.parameters_at(shares))
+
+    def shared(self, scouts: Sequence[Scout]) -> Discretisation:
+        """The discretisation for all members. If a parameter moves a jump in time, most will have it within a step."""
+        breaks = {self.at(scout.shares.numpy()).features.time.breaks.tobytes() for scout in scouts}
+        longest = (
+            self.problem.duration / _PAST_MOVING_JUMPS
+            if len(breaks) > 1 and self.settings.intervals is None
+            else math.inf
+        )
+        return Discretisation.joining([Discretisation.restore(scout.needs) for scout in scouts], longest)
 
     def distance(self, values: Tensor, others: Tensor) -> Tensor:
         """The root mean square difference of each field. Initial values that jump are given, and not fitted."""

@@ -44,43 +44,37 @@ class Prior:
 
 
 def _posterior(design: Tensor, values: Tensor, prior: Prior) -> tuple[Tensor, Prior]:
-    """The matrix (terms, samples) that takes values to the likeliest coefficients, and MacKay's update of the prior."""
+    """The likeliest coefficients (terms, outputs), and MacKay's update of the prior."""
     roots, count = design.new_tensor(list(prior.variances.values())).sqrt(), len(design)
-    scaled, unit = (design * roots).T, torch.eye(count, dtype=design.dtype)
     # The covariance of the samples is RᵀR. Forming it would lose half the digits.
-    inverse = torch.linalg.solve_triangular(
-        torch.linalg.qr(torch.cat([scaled, prior.noise**0.5 * unit]), "r").R, unit, upper=True
-    )
-    whitened = scaled @ inverse
-    operator = roots[:, None] * whitened @ inverse.T
-    variances = (operator @ values).square().sum(dim=1) / whitened.square().sum(dim=1).clamp(min=1e-300)
-    noise = prior.noise * float((inverse @ (inverse.T @ values)).square().sum() / inverse.square().sum())
+    q, r = torch.linalg.qr(torch.cat([(design * roots).T, prior.noise**0.5 * torch.eye(count, dtype=design.dtype)]))
+    parts, shares = q @ torch.linalg.solve_triangular(r.T, values, upper=False), q.square().sum(dim=1).clamp(min=1e-300)
+    variances = roots.square() * parts[:-count].square().sum(dim=1) / shares[:-count]
+    noise = prior.noise * float(parts[-count:].square().sum() / shares[-count:].sum())
     least = _LEAST_NOISE * float(variances.max()) + 1e-200
-    return operator, Prior(
-        dict(zip(prior.variances, variances.clamp(min=least).tolist(), strict=True)), max(noise, least)
-    )
+    learnt = dict(zip(prior.variances, variances.clamp(min=least).tolist(), strict=True))
+    return roots[:, None] * parts[:-count], Prior(learnt, max(noise, least))
 
 
 def regress(places: Tensor, values: Tensor, weights: Tensor, prior: Prior | None) -> tuple[np.ndarray, Tensor, Prior]:
     """Fit `values` (samples, outputs) at `places` (samples, parameters) in [-1, 1], each misfit times its weight.
 
-    Gives the degrees (terms, parameters), the matrix (terms, samples) that takes any values to their coefficients, with
-    the constant term first, and the prior with which to start on more samples.
+    Gives the degrees (terms, parameters), their coefficients (terms, outputs), and the prior with which to start on
+    more samples.
     """
-    count, parameters = places.shape
-    mean = weights.square() / weights.square().sum()
-    centred, most = weights[:, None] * (values - mean @ values), _TERMS_PER_SAMPLE * count
-    total = float(centred.square().sum()) + 1e-100
-    constant = {(0,) * parameters: total / float(weights.square().sum())}  # which must not fade, or nothing would grow
-    prior, full = prior or Prior(constant, total / count / 10), 0
-    while full < _SETTLING:
-        prior = Prior(prior.variances | constant, prior.noise)
-        prior = prior.grown(wanted := min(int(_GROWTH * len(prior.variances)) + 2 * parameters, most))
-        degrees, full = np.array(list(prior.variances)), full + (wanted == most)
-        design = weights[:, None] * chebyshev(places, degrees)
-        operator, prior = _posterior(design, centred, _posterior(design, centred, prior)[1])
-    sizes = ((operator @ centred).square().sum(dim=1) * design.square().mean(dim=0)).sort()
+    (count, parameters), mean = places.shape, values.mean(dim=0)
+    centred, most, settled = values - mean, _TERMS_PER_SAMPLE * count, 0
+    variance = float(centred.square().sum()) / count + 1e-100
+    constant = {(0,) * parameters: variance}  # which must not fade, or nothing would grow from it
+    prior = prior or Prior(constant, variance / 10)
+    while settled < _SETTLING:
+        wanted = min(int(_GROWTH * len(prior.variances)) + 2 * parameters, most)
+        prior = Prior(prior.variances | constant, prior.noise).grown(wanted)
+        # Weights come in by degrees. All at once, they could make the large samples pass for noise.
+        rows = (weights / weights.min())[:, None] ** (settled / (_SETTLING - 1))
+        degrees, settled = np.array(list(prior.variances)), settled + (wanted == most)
+        design, weighted = rows * chebyshev(places, degrees), rows * centred
+        coefficients, prior = _posterior(design, weighted, _posterior(design, weighted, prior)[1])
+    sizes = (coefficients.square().sum(dim=1) * design.square().mean(dim=0)).sort()
     kept = sizes.indices[sizes.values.cumsum(0) > _FADED * prior.noise].sort().values
-    operator = operator[kept] * weights
-    operator = torch.cat([mean[None], operator - operator.sum(dim=1, keepdim=True) * mean])
-    return np.vstack([0 * degrees[:1], degrees[kept.numpy()]]), operator, prior
+    return np.vstack([0 * degrees[:1], degrees[kept.numpy()]]), torch.cat([mean[None], coefficients[kept]]), prior

@@ -15,8 +15,6 @@ from ...problem import Array
 from ...schemes import TimeGrid
 from ...spaces.basis import Basis
 from ...spaces.expansion import Expansion
-from ...spaces.trial import Reconstruction
-from ..survey import Survey
 from .regression import Prior, regress
 
 _LISTS = ("amounts", "shares", "spreads", "misses")
@@ -61,18 +59,19 @@ class Samples:
         """Errors (members, fields) over each member's own spread, for its worst field. That may vanish at a point."""
         return (misses / torch.maximum(spreads, torch.stack(self.spreads).quantile(_SMALLEST, dim=0))).amax(dim=-1)
 
-    def fit(self, basis: Basis, grid: TimeGrid, amplitudes: Array, survey: Survey) -> dict[str, Any]:
+    def errors(self, count: int) -> tuple[float, float]:
+        """The root mean square and the largest of the last few relative misses."""
+        errors = self.relative(torch.stack(self.misses[-count:]), torch.stack(self.spreads[-count:]))
+        return float(errors.square().mean().sqrt()), float(errors.max())
+
+    def fit(self, basis: Basis, grid: TimeGrid, amplitudes: Array) -> dict[str, Any]:
         """The state of a `FamilyExpansion` that fits them all, each relative to its own size."""
         count, spreads = len(self.shapes), torch.stack(self.spreads)
         coefficients = torch.stack(self.shapes, dim=2).mul_(torch.tensor(amplitudes))
-        each = (Expansion(basis, grid, coefficients[:, :, k].contiguous()) for k in range(count))
-        typical = spreads.median(dim=0).values
-        seen = [(torch.tensor(survey.of(Reconstruction(survey.problem, e, grid))) / typical).flatten() for e in each]
         amounts = torch.stack([pad(row, (0, count - len(row))) for row in self.amounts])
-        values = amounts @ torch.linalg.qr(torch.stack(seen, dim=1), "r").R.T  # whose distances are those in the survey
-        weights = self.relative(typical.expand_as(spreads), spreads)
-        degrees, operator, self.prior = regress(2 * torch.stack(self.shares) - 1, values, weights, self.prior)
-        polynomial = {"degrees": torch.tensor(degrees), "mixture": operator @ amounts}
+        weights = self.relative(spreads.median(dim=0).values.expand_as(spreads), spreads)
+        degrees, mixture, self.prior = regress(2 * torch.stack(self.shares) - 1, amounts, weights, self.prior)
+        polynomial = {"degrees": torch.tensor(degrees), "mixture": mixture}
         return Expansion(basis, grid, coefficients.flatten(2)).get_extra_state() | polynomial
 
     def state(self, published: int) -> dict[str, Any]:

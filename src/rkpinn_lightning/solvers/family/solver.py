@@ -31,13 +31,15 @@ _SCOUTING, _STARTING_AGAIN = (
     0.25,
     0.5,
 )  # of the budget: no more corners are scouted, and no samples given up, after these
-_AT_ONCE = 4  # passes on each rank in a step
 _ROUND_GROWTH, _LEAST_ROUND = 0.25, 4  # the new samples in a round, as a share of those so far and as a number
 _JUDGED, _LEAST_JUDGED = 8, 3  # the fit's error is that on the last round, or on so many samples if that is more
 _MOST_SAMPLES, _MOST_NUMBERS = 2000, 2**26  # a fit then takes half a minute; the shapes then take 512 MB
 _NEGLIGIBLE = 1 / 30  # of the error aimed at: what the shapes may leave of a snapshot
+_ROUGHEST = 1e-2  # the most that is aimed at, however poor the scouts are
+_OUTWEIGHED = 1 / 3  # of the discretisation's error: a better fit than this gains nothing
 _HARDER = 2.0  # a sample whose signs of an error are so many times those of any that was checked is checked too
-_STALL_ROUNDS = 6  # the fit has stalled if so many rounds, or four times the samples, gain nothing
+_CORNER_SLACK = 10  # the error at a corner is usually two to five times that over the range
+_STALL_ROUNDS, _STALL_AFTER = 6, 300  # the fit has stalled if so many rounds gain nothing, after so many samples
 
 
 @dataclass
@@ -54,6 +56,7 @@ class _Progress:
     errors: list[float] = field(default_factory=list)  # that the discretisation leaves in each of those
     fits: list[float] = field(default_factory=list)  # the error of the fit, after each round
     worst: float = math.inf
+    worst_scout: int = 0
     fit_seconds: float = 0.0
 
 
@@ -67,7 +70,7 @@ class FamilySolver(Solver):
     names = (DIRECT,)
     title = "the direct solve"
     shares_solves = True
-    steps_per_epoch, log_every = 50, 1
+    steps_per_epoch, log_every = 250, 1
     trial: FamilyExpansion
 
     @classmethod
@@ -110,13 +113,11 @@ class FamilySolver(Solver):
 
     @torch.no_grad()
     def step(self, batch: Batch) -> dict[str, Tensor]:
-        """Scout some members, check one, or make a few passes. After the last of a round, fit and judge."""
+        """Scout some members, check one, or make a pass. After the last of a round, fit and judge."""
         progress = self._progress
         try:
             with time_limit(self.budget.total - self.budget.spent() - 2 * progress.fit_seconds):
-                if self.finished:
-                    pass
-                elif self._shared is None:
+                if self._shared is None:
                     self._scout()
                 elif progress.drawn < progress.goal:
                     self._sample(self._shared)
@@ -147,37 +148,37 @@ class FamilySolver(Solver):
         self._scouts += self._scouts_at(points[len(self._scouts) :][: self.ranks.count])
         late = self.budget.spent() - self._progress.began > _SCOUTING * (self.budget.total - self._progress.began)
         if len(self._scouts) == len(points) or (late and len(self._scouts) >= min(3, len(points))):
-            self._join_scouts()
-
-    def _join_scouts(self) -> None:
-        self._sample_afresh(Discretisation.joining([Discretisation.restore(scout.needs) for scout in self._scouts]))
+            self._sample_afresh(self._members.shared(self._scouts))
 
     def _sample(self, shared: Discretisation) -> None:
+        """One pass on each rank."""
         progress, samples, members = self._progress, self._samples, self._members
-        last = min(progress.goal, progress.drawn + _AT_ONCE * self.ranks.count)
+        last, amplitudes = min(progress.goal, progress.drawn + self.ranks.count), torch.tensor(self.scales.amplitudes)
         points = list((1 - np.cos(np.pi * sobol(last, self._count, [16])[progress.drawn :])) / 2)
         snapshots: list[Snapshot] = self._each(lambda shares: members.snapshot(shares, shared), points)
-        aim = max(self.settings.tolerance, min(1e-2, *(scout.estimate for scout in self._scouts)))
+        aim = max(self.settings.tolerance, min(_ROUGHEST, *(scout.estimate for scout in self._scouts)))
         for shares, snapshot in zip(points, snapshots, strict=True):
-            if self._hardness(snapshot.signs) > max(
-                _HARDER, self._hardness(progress.suspect[2]) if progress.suspect else 0
-            ):
+            if self._is_suspect(snapshot.signs):
                 progress.suspect = shares.tolist(), snapshot.values, list(snapshot.signs)
             if snapshot.coefficients is not None:
                 if progress.published:
                     samples.misses.append(members.distance(self._foreseen(shares), snapshot.values))
-                amplitudes = torch.tensor(self.scales.amplitudes)
-                negligible = _NEGLIGIBLE * aim * float((snapshot.spread / amplitudes[members.survey.judged]).min())
-                samples.add(shares, snapshot.coefficients / amplitudes, snapshot.spread, negligible)
+                size = float((snapshot.spread / amplitudes[members.survey.judged]).min())
+                samples.add(shares, snapshot.coefficients / amplitudes, snapshot.spread, _NEGLIGIBLE * aim * size)
                 progress.fresh, self._terms = progress.fresh + 1, snapshot.terms
         progress.drawn = last
 
-    def _hardness(self, signs: Sequence[float]) -> float:
-        """Those of a sample over the largest that have been checked. Far below the tolerance they mean nothing."""
-        floor = self.settings.tolerance * _NEGLIGIBLE**2
-        pairs = zip(signs, self._progress.checked, strict=True)
-        first = not self._progress.errors
-        return max(0.0 if seen == math.inf else sign / max(seen, floor) + first * _HARDER * 2 for sign, seen in pairs)
+    def _is_suspect(self, signs: Sequence[float]) -> bool:
+        """Whether a sample is the hardest of its round so far, and far harder than any that has been checked."""
+        progress, floor = self._progress, _NEGLIGIBLE**2 * self.settings.tolerance
+
+        def hardness(signs: Sequence[float]) -> float:
+            pairs = zip(signs, progress.checked, strict=True)
+            return max(sign / max(seen, floor) if seen < math.inf else 0.0 for sign, seen in pairs)
+
+        if progress.suspect:
+            return hardness(signs) > hardness(progress.suspect[2])
+        return hardness(signs) > _HARDER or not progress.errors
 
     def _foreseen(self, shares: Array) -> Tensor:
         member = self.function.at_parameters(self.problem.variables.parameters_at(shares))
@@ -189,45 +190,39 @@ class FamilySolver(Solver):
         assert progress.suspect
         shares, values, signs = progress.suspect
         (scout,) = self._scouts_at([np.array(shares)])
-        gap = math.inf
-        if values.numel():
-            gap = self.ranks.first(
-                float(self._samples.relative(self._members.distance(values, scout.values), scout.spread))
-            )
+        gap = self._gap(values, scout) if values.numel() else math.inf
         self._scouts.append(scout)
         progress.errors.append(max(gap, scout.estimate))
         progress.checked, progress.suspect = list(map(max, progress.checked, signs)), None
         helps = gap > max(self.settings.tolerance, _HARDER * scout.estimate)
-        if helps and self.budget.spent() < _STARTING_AGAIN * self.budget.total and self._would_refine(scout):
-            self._join_scouts()
+        if helps and self.budget.spent() < _STARTING_AGAIN * self.budget.total:
+            finer = self._members.shared(self._scouts)
+            if self._shared and finer.size != self._shared.size:
+                self._sample_afresh(finer)
 
-    def _would_refine(self, scout: Scout) -> bool:
-        assert self._shared
-        joined = Discretisation.joining([Discretisation.restore(each.needs) for each in self._scouts])
-        return (joined.basis.count, len(joined.knots), joined.regularisation) != (
-            self._shared.basis.count,
-            len(self._shared.knots),
-            self._shared.regularisation,
+    def _gap(self, values: Tensor, scout: Scout) -> float:
+        """The relative distance of some values from a scout's."""
+        return self.ranks.first(
+            float(self._samples.relative(self._members.distance(values, scout.values), scout.spread))
         )
 
     # The fit
 
     def _close_round(self) -> None:
-        progress, samples, members, shared = self._progress, self._samples, self._members, self._shared
+        progress, samples, shared = self._progress, self._samples, self._shared
         assert shared
         began, judged = self.budget.spent(), min(max(progress.fresh, _JUDGED), len(samples.misses))
         progress.goal, progress.fresh = progress.drawn + max(_LEAST_ROUND, int(_ROUND_GROWTH * progress.drawn)), 0
         if not samples:
             return
         grid = TimeGrid(self.given_grid.scheme, shared.knots)
-        self.trial.set_extra_state(samples.fit(shared.basis, grid, self.scales.amplitudes, members.survey))
-        errors = torch.full((1,), math.inf)
-        if judged >= _LEAST_JUDGED:
-            errors = samples.relative(torch.stack(samples.misses[-judged:]), torch.stack(samples.spreads[-judged:]))
-        gaps = [(members.distance(self._foreseen(s.shares.numpy()), s.values), s) for s in self._scouts]
-        at_scouts = [float(samples.relative(gap, scout.spread)) + scout.estimate for gap, scout in gaps]
-        progress.fits.append(self.ranks.first(float(errors.square().mean().sqrt())))
-        progress.worst = self.ranks.first(max(float(errors.max()), *at_scouts))
+        self.trial.set_extra_state(samples.fit(shared.basis, grid, self.scales.amplitudes))
+        typical, largest = map(self.ranks.first, samples.errors(judged) if judged >= _LEAST_JUDGED else (math.inf,) * 2)
+        gaps = np.array([self._gap(self._foreseen(scout.shares.numpy()), scout) for scout in self._scouts])
+        own = np.array([scout.estimate for scout in self._scouts])
+        # The samples may all have missed what happens in a corner.
+        progress.fits.append(max(typical, float(np.nan_to_num(gaps - own).max()) / _CORNER_SLACK))
+        progress.worst, progress.worst_scout = max(largest, float((gaps + own).max())), int((gaps + own).argmax())
         progress.published, progress.fit_seconds = len(samples.shapes), self.budget.spent() - began
         size = f"{len(samples)} samples, {len(self.trial.degrees)} terms, {shared.basis.count} basis functions"
         self._lines.append(f"{size}, fit {progress.fits[-1]:.1e}, {self.budget.seconds:.0f} s")
@@ -235,7 +230,9 @@ class FamilySolver(Solver):
 
     @property
     def _left_by_discretisation(self) -> float:
-        return max(self._progress.errors, default=math.inf)
+        progress = self._progress
+        unchecked_failure = progress.suspect is not None and math.inf in progress.suspect[2]
+        return math.inf if unchecked_failure else max(progress.errors, default=math.inf)
 
     def _status(self) -> Status | None:
         """Why no more samples in this discretisation are of use, if that is so."""
@@ -246,8 +243,9 @@ class FamilySolver(Solver):
             return Status.CONVERGED
         if len(self._samples) >= _MOST_SAMPLES or (1 + _ROUND_GROWTH) * len(shapes) * shapes[0].numel() > _MOST_NUMBERS:
             return Status.OUT_OF_MEMORY
-        stuck = len(self._samples) > 100 and min(fits[-_STALL_ROUNDS:]) > min(fits[:-_STALL_ROUNDS], default=math.inf)
-        return Status.STALLED if stuck or fits[-1] <= rest / 3 < math.inf else None
+        earlier, recent = fits[:-_STALL_ROUNDS], fits[-_STALL_ROUNDS:]
+        stuck = len(self._samples) > _STALL_AFTER and min(recent) > min(earlier, default=math.inf)
+        return Status.STALLED if stuck or fits[-1] <= _OUTWEIGHED * rest < math.inf else None
 
     def _decide(self) -> None:
         """Go on or stop. If space and time limit the accuracy, scouts with more time or a tighter aim may help."""
@@ -269,7 +267,10 @@ class FamilySolver(Solver):
         total = math.hypot(progress.fits[-1], self._left_by_discretisation)
         estimate = Estimate(total, 0.0, total, total, worst=max(progress.worst, total))
         notes = next((scout.notes for scout in self._scouts if scout.notes), [])
-        self.result = replace(Result.of(status, self.settings, estimate), notes=notes)
+        hardest = self.problem.variables.parameters_at(self._scouts[progress.worst_scout].shares.numpy())
+        warning = f"the hardest member that was solved in full has {self.problem.variables.describe(hardest)}."
+        result = Result.of(status, self.settings, estimate)
+        self.result = replace(result, notes=notes, warnings=[warning] * (self.finished and not result.trusted))
 
     # Reports and state
 
