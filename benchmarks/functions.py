@@ -1,6 +1,6 @@
 """Unknown functions: how well each kind is recovered, how often the band holds the truth, and what coefficients cost.
 
-python benchmarks/functions.py [kinds [NAME...]] [coverage [NAME...]] [cost]
+python benchmarks/functions.py kinds [NAME...] | coverage [NAME...] | cost
 
 Every case has a closed form, which makes the measurements and is then only compared with.
 """
@@ -41,6 +41,7 @@ def _sensors(times: int, *places: float) -> np.ndarray:
     return lattice([np.arange(1, times + 1) / times, np.array(places)])
 
 
+_POSITIVE = {"guess": 1, "bounds": [0, None]}
 _HEATED = "1 + exp(-x)*sin(2*t - x)"
 _BUMP = {"k": "1 + exp(-20*((x - 0.5)^2 + (y - 0.4)^2))", "u": "x + y^2 + sin(2*x + y)"}
 CASES = {
@@ -68,7 +69,7 @@ CASES = {
         0.005, 200, boundary={"all": "u = 1/(1 + exp(10*x - 2 - 4*t))"},
     ),
     "conductivity k(u)": _case(
-        "u_t = div(k*grad(u))", {"k(u)": {"guess": 1, "bounds": [0, None]}}, {"u": "(1 + x)^2/(8 - 6*t)", "k": "u"},
+        "u_t = div(k*grad(u))", {"k(u)": _POSITIVE}, {"u": "(1 + x)^2/(8 - 6*t)", "k": "u"},
         0.001, 200, boundary={"all": "u = (1 + x)^2/(8 - 6*t)"},
     ),
     "contact rate": _case(
@@ -87,19 +88,19 @@ CASES = {
         0.005, 200, boundary={"all": "u = 0"},
     ),
     "steady map": _case(
-        "div(k*grad(u)) = div(true*grad(held))", {"k(x, y)": {"guess": 1, "bounds": [0, None]}}, _BUMP, 0.001, 1000,
-        domain=SQUARE, time=None, initial=None, boundary={"x_max": "u = held", "y_max": "u = held", "all": "k*u_n = true*held_n"},
-        define={"true": _BUMP["k"], "held": _BUMP["u"]},
+        "div(k*grad(u)) = div(true*grad(held))", {"k(x, y)": _POSITIVE}, _BUMP, 0.001, 1000,
+        domain=SQUARE, time=None, initial=None, define={"true": _BUMP["k"], "held": _BUMP["u"]},
+        boundary={"x_max": "u = held", "y_max": "u = held", "all": "k*u_n = true*held_n"},
     ),
     "step": _case(
         "y_t = f - y", {"f(t)": 0}, {"y": "1 - exp(-max(t - 0.5, 0))", "f": "t > 0.5"}, 0.002, 200, domain=None,
     ),
     "free by a factor": _case(
-        "div(k*grad(u)) = 0", {"k(x)": {"guess": 1, "bounds": [0, None]}}, {"u": "log(1 + x)", "k": "2*(1 + x)"}, 0.001, 100,
+        "div(k*grad(u)) = 0", {"k(x)": _POSITIVE}, {"u": "log(1 + x)", "k": "2*(1 + x)"}, 0.001, 100,
         time=None, initial=None, boundary={"all": "u = log(1 + x)"},
     ),
     "free by a flux": _case(
-        "div(k*grad(u)) = 3 + 6*x + 6*x^2", {"k(x)": {"guess": 1, "bounds": [0, None]}}, {"u": "x + x^2", "k": "1 + x + x^2"}, 0.001, 100,
+        "div(k*grad(u)) = 3 + 6*x + 6*x^2", {"k(x)": _POSITIVE}, {"u": "x + x^2", "k": "1 + x + x^2"}, 0.001, 100,
         time=None, initial=None, boundary={"all": "u = x + x^2"},
     ),
     "half seen": _case(

@@ -28,6 +28,7 @@ from rkpinn_lightning.spaces import trial
 
 SENSORS = str(Path(__file__).parent / "released/format_1/sensors.csv")
 INVERSE = {"equations": "u_t = k*u_xx", "unknowns": {"k": 0.2}, "observations": SENSORS}
+FAMILY = {"equations": "u_t = k*u_xx", "vary": {"k": [0.02, 0.2]}}
 CALLABLES = {
     "parameters": {"k": 0.1},
     "equations": lambda u_t, u_xx, k: u_t - k * u_xx,
@@ -75,6 +76,9 @@ WAYS = {
     "direct_lattice": (PLATE, {"stages": 1, "degree": 3, "intervals": 2, "tolerance": 0.9}),
     "direct_modes": (CUBE, {"stages": 1}),
     "direct_inverse": (INVERSE, QUICK),
+    "direct_family": (FAMILY, {"stages": 1, "degree": 3, "intervals": 2, "tolerance": 0.9}),
+    "family": (FAMILY, SMALL),
+    "function": (INVERSE | {"unknowns": {"k(x)": {"guess": 0.2, "cells": 2}}}, SMALL),
 }
 SUMMARISED = ("plain_pinn", "inverse", "direct", "direct_inverse")
 """One for each way in which the error is estimated."""
@@ -112,7 +116,7 @@ def life_of_a_run(way, device, options):
     tester = runner(1, *[rk.MonitorHistory(), rk.Summary()] * summarised)
     (metrics,) = tester.test(model, verbose=False)
     x, t = torch.full((3, model.problem.dim), 0.3), torch.tensor([0.1, 0.5, 1.0])
-    values = model.to(device)(x.to(device), t.to(device))
+    values = model.to(device)(x.to(device), t.to(device), **dict.fromkeys(model.problem.variables.parameters, 0.1))
     assert values.device == device and model.solver.device == device
     if summarised and tester.is_global_zero:
         assert json.loads((root / "summary.json").read_text())["estimated_error"] > 0

@@ -83,7 +83,8 @@ def test_every_way_of_sampling_estimates_the_same_integral(name, all_intervals):
 def closed_forms():
     names = [name for name in shipped_configs() if name.startswith("gallery/")]
     texts = {name: shipped_configs()[name].read_text() for name in names}
-    return [name for name, text in texts.items() if "exact:" in text and "time:" in text and "complex:" not in text]
+    plain = (name for name, text in texts.items() if "complex:" not in text and "a(x)" not in text)
+    return [name for name in plain if "exact:" in texts[name] and "time:" in texts[name]]
 
 
 @pytest.mark.parametrize("name", closed_forms())

@@ -139,3 +139,9 @@ def test_an_ode_is_predicted_and_drawn_without_x():
     assert main(["plot", "--ckpt_path", LAST, "--fields", "I"]) == 0
     history = np.genfromtxt("lightning_logs/version_0/histories/population.csv", delimiter=",", names=True)
     assert history["population"] == pytest.approx(7900010)
+
+
+def test_a_field_that_only_gathers_an_integral_leaves_the_others_free():
+    equations, exact = ["u_t = 0.1*u_xx", "w_t = integral(u)"], "20/pi^3*(1 - exp(-0.1*pi^2*t))"
+    problem = rod(fields=["u", "w(t)"], equations=equations, initial={"u": "sin(pi*x)", "w": 0}, exact={"w": exact})
+    assert error_in(rk.solve(problem, **QUICK)) < 1e-3

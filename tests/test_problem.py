@@ -98,7 +98,7 @@ def test_amplitudes_are_of_the_solutions_size(name, amplitudes):
 
 def test_the_scheme_follows_from_whether_short_waves_are_damped():
     waves = {"beam", "schrodinger", "string_struck", "kdv", "fast_transport", "inflow", "wave_packet", "room_3d"}
-    waves |= {"two_strings", "soliton"}
+    waves |= {"two_strings", "soliton", "flow_speed"}
     for name in shipped_configs():
         if name.startswith("gallery/") and "time:" in shipped_configs()[name].read_text():
             assert Scales(shipped(name)).conservative == (Path(name).stem in waves), name

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import SMALL, finish, free_port, write_config
+from helpers import QUICK, SMALL, finish, free_port, write_config
 
 from rkpinn_lightning.cli import main
 
@@ -95,18 +95,20 @@ def test_two_ranks_match_one_process(start):
     for number, model in enumerate([*models, LEVENBERG | {"steps": 10}]):
         sections = {"model": model | {"windows": 2} if number == 1 else model, "trainer": {"precision": "64-true"}}
         fits.append(["fit", "--config", write_config(f"{number}.yaml", data={"points": 33}, **sections)])
+    family = {"vary": {"k": [0.1, 0.2]}, "equations": "u_t = k*u_xx", "exact": {"u": "sin(pi*x)*exp(-k*pi^2*t)"}}
+    fits.append(["fit", "--config", write_config("family.yaml", family, model=QUICK)])
     commands = [word for fit in fits for word in ("+", *fit, "--trainer.devices", "2")][1:]
     two = start(*commands, program=[HASTY])
-    assert [main([*fit, "--trainer.default_root_dir", "one"]) for fit in fits] == [0] * 4
+    assert [main([*fit, "--trainer.default_root_dir", "one"]) for fit in fits] == [0] * 5
     assert "Warning" not in finish(two)
     # Levenberg–Marquardt divides the round-off in JᵀJ by its damping, which falls to about 1e-8.
-    for version, round_off in enumerate([1e-8, 1e-8, 1e-8, 1e-6]):
+    for version, round_off in enumerate([1e-8, 1e-8, 1e-8, 1e-6, 0]):
         runs = [Path(root, f"lightning_logs/version_{version}") for root in (".", "one")]
         weights = [torch.load(run / "checkpoints/last.ckpt")["state_dict"] for run in runs]
-        torch.testing.assert_close(*weights, rtol=0, atol=round_off)
+        torch.testing.assert_close(*map(numbers, weights), rtol=0, atol=round_off)
         together, alone = (json.loads((run / "summary.json").read_text()) for run in runs)
         for key in ("loss", "error"):
-            assert together[key] == pytest.approx(alone[key], rel=100 * round_off)
+            assert together[key] == pytest.approx(alone[key], rel=max(100 * round_off, 1e-9))
 
 
 def test_two_torchrun_nodes_finish_a_run_that_one_process_began(start):

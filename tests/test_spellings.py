@@ -145,7 +145,6 @@ BAD = [
     ({"fields": ["u", "v"], "complex": ["u"], "equations": ["u_t = i*v", "v_t = i*u"]}, "List it under 'complex'"),
     ({"complex": ["u"], "initial": {"u": lambda x: torch.exp(1j * x)}}, "a Python function must give real values"),
     ({"define": {"V": "x < 0.5"}, "equations": "u_t = diff(u_x + u*V_x, x)"}, "the derivative of data that jump"),
-    ({"unknowns": {"a(x)": 1}}, "an unknown function is not supported"),
 ]
 
 

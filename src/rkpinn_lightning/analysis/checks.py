@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import compress
 
 from ..problem import Problem, Scales, algebra
 from ..solvers.result import UNTRUSTED, Result
@@ -51,7 +52,8 @@ def checked(solution: Reconstruction, result: Result) -> Result:
 def checked_over_range(family: Reconstruction, result: Result) -> Result:
     """The same for a family, by some of its members. The first that fails is named."""
     found, own = result, replace(result, estimate=result.estimate.of_a_member())
-    for member in [member for member, factor in members_of(family) if factor > _VANISHING][:_MEMBERS]:
+    members, spreads, least = members_of(family)
+    for member in list(compress(members, ~(spreads < _VANISHING * least).any(axis=1)))[:_MEMBERS]:
         found = checked(member, own)
         if faults := [f"with {member.problem.setting}, {fault}" for fault in found.faults[len(result.faults) :]]:
             estimate = replace(found.estimate, worst=found.estimate.total)

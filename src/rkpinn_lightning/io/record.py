@@ -163,7 +163,7 @@ def differences(saved: Mapping[str, Any], present: Mapping[str, Any], sections: 
                 yield f"{key} holds other {'values' if key.endswith('.file') else 'measurements'} than the checkpoint"
         elif key.startswith("problem.tables") and (old is None) != (new is None) and not key.endswith("tion"):
             yield f"{key} is given {'in the checkpoint' if old else 'here'} only"
-        elif key == "problem.unknowns" and list(old or ()) != list(new or ()):
+        elif key in ("problem.unknowns", "problem.vary") and list(old or ()) != list(new or ()):
             yield f"{key} lists {list(old or ())} in the checkpoint and {list(new or ())} here"
         elif key == "probe":
             if not _same_code(old, new, holds_code(present["problem"])):

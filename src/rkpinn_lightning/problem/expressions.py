@@ -322,10 +322,10 @@ class _Reader:
         if len(directions) > MAX_ORDER + 2:
             raise InputError(f"derivatives go up to order {MAX_ORDER} in space and 2 in time.")
         for direction in directions:
-            if direction in self.scope.variables.parameters:
-                expr = self._by_parameter(expr, self.leaves[direction])
-            elif direction == "n":
+            if direction == "n" and (self.dim or "n" not in self.leaves):
                 expr = algebra.add(algebra.normal(i) * self._along(expr, i) for i in range(self.dim))
+            elif direction in self.scope.variables.parameters:
+                expr = self._by_parameter(expr, self.leaves[direction])
             else:
                 expr = self._along(expr, TIME_AXIS if direction == "t" else self.leaves[direction].data)
         return expr

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..loss import INTERIOR, Loss
-from ..problem import Scales
+from ..problem import Array, Scales
 from ..sampling import Sampler
 from ..schemes import TimeGrid, make_scheme
 from ..spaces.trial import Reconstruction
@@ -23,7 +23,9 @@ _LEAST_MEMBERS = 4
 _LEAST_EXPLAINED = 0.4  # set on the problems of benchmarks/estimate.py
 
 
-def estimate_from(equation: ErrorEquation, correction: Correction, repeat: bool = True) -> tuple[Estimate, float]:
+def estimate_from(
+    equation: ErrorEquation, correction: Correction, repeat: bool = True, least_spread: Array | float = 0.0
+) -> tuple[Estimate, float]:
     """The estimate that a solution of the error equation gives, and the distance from the scheme's own solution.
 
     Finding that solution is to `repeat` the solve on every interval. Where intervals are many, and were halved until û
@@ -35,6 +37,7 @@ def estimate_from(equation: ErrorEquation, correction: Correction, repeat: bool 
     survey.measure_against(
         np.concatenate([better[:, :1] - survey.misfit(better), better[:, 1:]], axis=1), equation.scales
     )
+    survey.spread = np.maximum(survey.spread, least_spread)
     # The residual that the basis misses is taken to be as harmful as the part that it explains.
     later = SAFETY * survey.size((better - values)[:, 1:]) / max(correction.explained, _LEAST_EXPLAINED)
     # It may miss some of the initial error too, or fit it and then fail to carry it forward.
@@ -63,13 +66,13 @@ def estimate_from(equation: ErrorEquation, correction: Correction, repeat: bool 
 
 def estimate_over_range(family: Reconstruction) -> Estimate:
     """That of a network's family, from the error equations of some members: as many as there is time for."""
-    found = []
+    found, (members, _, least) = [], members_of(family)
     with suppress(OutOfTime):
-        for member, factor in members_of(family):
+        for member in members:
             if (estimate := estimate_at_fronts(member)) is None:
                 equation = ErrorEquation(member, Scales(member.problem))
-                estimate, _ = estimate_from(equation, equation.solve(), repeat=False)
-            found.append([factor * error for error in (estimate.total, estimate.time, estimate.fit, estimate.later)])
+                estimate, _ = estimate_from(equation, equation.solve(), False, least)
+            found.append([estimate.total, estimate.time, estimate.fit, estimate.later])
     if len(found) < _LEAST_MEMBERS:
         raise OutOfTime
     total, time, fit, later = np.sqrt(np.square(found).mean(axis=0)).tolist()

@@ -97,14 +97,13 @@ class Survey:
         return size if math.isfinite(size) else math.inf
 
 
-def members_of(family: Reconstruction) -> list[tuple[Reconstruction, float]]:
-    """Those by which a family is judged, each with a factor, up to 1, for its relative error.
+def members_of(family: Reconstruction) -> tuple[list[Reconstruction], Array, Array]:
+    """Those by which a family is judged, their spreads (members, fields), and the least spread of any within the range.
 
-    A solution may vanish at the end of a range. So its error counts against at least the spread of some member within.
+    A solution may vanish at the end of a range. Its error there is to count against that least spread.
     """
     places = looked_at(family.problem.variables)
     members = [family.at_parameters(values) for values, _ in places]
     survey, scales = Survey(family.problem, family.problem.domain.interior(_FEW_POINTS, [5]).x), Scales(family.problem)
     spreads = np.array([np.maximum(spread_of(v), survey.floor(v, scales, 1e-6)) for v in map(survey.of, members)])
-    least = spreads[[not corner for _, corner in places]].min(axis=0)
-    return list(zip(members, np.nan_to_num(spreads / least, nan=1).min(axis=1).clip(max=1).tolist(), strict=True))
+    return members, spreads, spreads[[not corner for _, corner in places]].min(axis=0)

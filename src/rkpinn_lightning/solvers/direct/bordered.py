@@ -30,7 +30,7 @@ def _stacked(rows: Sequence[Tensor], like: Tensor) -> Tensor:
 
 
 def _scales(corner: Tensor, schur: Tensor) -> Tensor:
-    """Those of the rows and columns. A state that only an integral holds, as in `w_t = integral(u)`, has no diagonal."""
+    """For its rows and columns. A state that only an integral holds, as in `w_t = integral(u)`, has no diagonal."""
     sizes = corner.diagonal().abs() + schur.diagonal().abs()
     beside = (schur.square() / sizes).nan_to_num(0, 0, 0).sum(dim=1)
     return torch.where(sizes > 0, sizes, beside).clamp(min=1e-300).rsqrt()

@@ -248,15 +248,19 @@ class FamilySolver(Solver):
         return Status.STALLED if stuck or fits[-1] <= _OUTWEIGHED * rest < math.inf else None
 
     def _decide(self) -> None:
-        """Go on or stop. If space and time limit the accuracy, scouts with more time or a tighter aim may help."""
+        """Go on or stop. If space and time limit the accuracy, scouts with more time may help."""
         status, left = self._status(), self.budget.total - self.budget.seconds
         coarse = status is Status.STALLED and self._progress.fits[-1] < self._left_by_discretisation
         hurried = any(scout.estimate > self.settings.tolerance / 2 for scout in self._scouts)
         affordable = left / max(self.budget.seconds, 1e-9) / _HARDER
         self._conclude(Status.OUT_OF_TIME if coarse and hurried else status or Status.UNFINISHED)
-        if coarse and affordable > 1 and (self._tolerance > self.settings.tolerance or (hurried and affordable > 2)):
-            self._scout_afresh(self._allowance * affordable)
-            self.finished, self.result = False, Result.of(Status.UNFINISHED, self.settings, self.result.estimate)
+        if coarse and hurried and affordable > 2:
+            self._start_again(self._allowance * affordable)
+
+    def _start_again(self, allowance: float) -> None:
+        """The present answer stands until there is a better."""
+        self._scout_afresh(allowance)
+        self._conclude(Status.UNFINISHED)
 
     def _conclude(self, status: Status) -> None:
         progress, self.finished = self._progress, status is not Status.UNFINISHED
@@ -309,7 +313,10 @@ class FamilySolver(Solver):
             self.scales.amplitudes
         )
         self._samples = Samples.restore(state["samples"], shapes[:, :, : self._progress.published])
-        if self._progress.fits and not self._progress.fresh:
+        reachable = _HARDER * max(_NEGLIGIBLE * self._tolerance, min(self._tolerance, self._left_by_discretisation))
+        if self.settings.tolerance < min(self._tolerance, reachable) and self.budget.seconds < self.budget.total:
+            self._start_again(self._allowance)
+        elif self._progress.fits and not self._progress.fresh:
             self._decide()
         if not self.finished and self.budget.seconds + 2 * self._progress.fit_seconds >= self.budget.total:
             self._conclude(Status.OUT_OF_TIME)
