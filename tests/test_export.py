@@ -53,6 +53,7 @@ def test_a_program_of_a_network_takes_any_number_of_points():
     solution = quietly(problem, **SMALL | {"steps": 1, "stages": 1})
     export.export(solution, Path("model.pt2"), ["u"], torch.float32)
     module = torch.export.load("model.pt2").module()
+    assert Path(rk.__file__).parent.as_posix().encode() not in Path("model.pt2").read_bytes()
     for count in (1, 50):
         x, t = torch.rand(count, 1), torch.rand(count)
         torch.testing.assert_close(module(x, t), solution(x, t).float())

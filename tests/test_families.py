@@ -92,6 +92,19 @@ def test_what_happens_only_in_a_corner_is_not_trusted():
     assert model.solver.milestones()[1:] and not (model.solution.result.converged or model.solution.result.trusted)
 
 
+def test_a_narrow_peak_within_a_range_is_found_by_its_residual():
+    model = rk.RKPINN(rk.Problem(**DECAY | {"equations": "y_t = -y + exp(-1e5*(k - 1.33)^2)"}))
+    trainer(max_steps=20).fit(model)
+    assert model.solver.milestones()[1:] and not (model.solution.result.converged or model.solution.result.trusted)
+
+
+def test_a_range_that_passes_a_fold_is_not_trusted():
+    """Bratu's problem has no solution beyond 3.5138."""
+    problem = rod(time=None, initial=None, exact=None, equations="u_xx + L*exp(u) = 0", vary={"L": [0.5, 3.6]})
+    with pytest.raises(rk.RunError, match=r"with L = 3\.6: NOT CONVERGED"):
+        rk.solve(problem, degree=3, time_budget=1e4)
+
+
 def test_a_member_that_blows_up_is_named():
     with pytest.raises(rk.RunError, match=r"with k = 2: 'y' grows without bound"):
         rk.solve(rk.Problem(**DECAY | {"equations": "y_t = k*y^2", "vary": {"k": [0, 2]}, "time": [0, 0.9]}))

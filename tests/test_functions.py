@@ -11,6 +11,8 @@ from helpers import LAST, SMALL, error_in, quietly, rod, shipped, summary, train
 from scipy.interpolate import BSpline
 
 import rkpinn_lightning as rk
+from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.analysis.reference import Reference
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.loss import Loss
 from rkpinn_lightning.problem import Scales
@@ -114,12 +116,12 @@ def test_each_kind_is_recovered_within_its_band(name, bound):
 
 
 def test_the_regularisation_follows_the_noise_and_a_constant_is_learnt_beside_a_function():
-    case, errors = CASES["source and constant"], []
+    case, misses = CASES["source and constant"], []
     for noise in (1e-2, 1e-4):
         solution = quietly(measured(case._replace(noise=noise), 0), tolerance=1e-3, stages=3, degree=5)
         assert abs(solution.unknowns["k"] - 0.05) < 3 * solution.result.standard_errors["k"] < noise / 2
-        errors.append(error_in(solution))
-    assert errors[1] < errors[0] / 10
+        misses.append(error_in(solution))
+    assert misses[1] < misses[0] / 10
 
 
 def test_where_nothing_is_measured_is_marked_and_its_band_is_wide():
@@ -127,6 +129,22 @@ def test_where_nothing_is_measured_is_marked_and_its_band_is_wide():
     _, low, high, informed = solution.band("a", [0.1, 0.3, 0.7, 0.9])
     assert informed.tolist() == [True, True, False, False] and min((high - low)[2:]) > 10 * max((high - low)[:2])
     assert not solution.result.trusted and "say nothing of a(x)" in solution.result.warnings[0]
+
+
+def test_the_verdict_does_not_depend_on_an_offset():
+    found = []
+    for zero in (0, 300):
+        exact = {"y": f"{zero} + sin(6*t)/6", "f": f"{zero} + cos(6*t) + sin(6*t)/6"}
+        case = CASES["step"]._replace(noise=0.05, points=30)
+        problem = measured(case, 0, exact=exact, initial={"y": zero}, unknowns={"f(t)": {"guess": zero, "cells": 16}})
+        found.append(quietly(problem, tolerance=1e-2).result)
+    assert found[1].estimate.data == pytest.approx(found[0].estimate.data, rel=0.1) and not found[1].trusted
+
+
+def test_an_exact_law_is_compared_at_the_solutions_own_values():
+    problem = inverse({"k(u)": "1 + u"}, equations="u_t = k*u_xx", exact={"k": "2 + 2*u"})
+    solution = rk.RKPINN(problem, **SMALL).solution
+    assert errors(solution, Reference(problem).truth)["relative_l2/k"] == pytest.approx(0.5)
 
 
 def test_a_function_that_the_data_leave_free_is_undetermined():

@@ -25,6 +25,12 @@ def errors(solution: Solution, truth: Truth, rank: int = 0, ranks: int = 1) -> d
     t = truth.t[rows] if len(truth.t) > 1 else truth.t
     values = solution.table([solution.problem.quantities[name] for name in names], truth.x[rows], t)
     exact = truth.values[rows] if rank < len(truth.x) else np.full_like(values, np.nan)
+    of_fields = [
+        k for k, name in enumerate(names) if name in solution.problem.exact and solution.problem.exact[name].fields
+    ]
+    if of_fields and rank < len(truth.x):
+        exact = exact.copy()
+        exact[..., of_fields] = solution.table([solution.problem.exact[names[k]] for k in of_fields], truth.x[rows], t)
     last = truth.t.min() if solution.problem.variables.backwards else truth.t.max()
     final = np.where((t == last)[..., None], exact, np.nan)
     shared = {"sync_on_compute": ranks > 1}
@@ -36,7 +42,7 @@ def errors(solution: Solution, truth: Truth, rank: int = 0, ranks: int = 1) -> d
     }
     if solution.problem.steady:
         del metrics["final_relative_l2"]
-    known = np.flatnonzero(np.isfinite(truth.values).any(axis=(0, 1)))
+    known = sorted({*np.flatnonzero(np.isfinite(truth.values).any(axis=(0, 1))).tolist(), *of_fields})
     result = {}
     for name, (metric, target) in metrics.items():
         metric.to(solution.device).update(*(torch.tensor(a, device=solution.device) for a in (values, target)))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from itertools import compress
+from itertools import islice
 
 from ..problem import Problem, Scales, algebra
 from ..solvers.result import UNTRUSTED, Result
@@ -53,7 +53,8 @@ def checked_over_range(family: Reconstruction, result: Result) -> Result:
     """The same for a family, by some of its members. The first that fails is named."""
     found, own = result, replace(result, estimate=result.estimate.of_a_member())
     members, spreads, least = members_of(family)
-    for member in list(compress(members, ~(spreads < _VANISHING * least).any(axis=1)))[:_MEMBERS]:
+    sizeable = (member for member, own in zip(members, spreads, strict=True) if not (own < _VANISHING * least).any())
+    for member in islice(sizeable, _MEMBERS):
         found = checked(member, own)
         if faults := [f"with {member.problem.setting}, {fault}" for fault in found.faults[len(result.faults) :]]:
             estimate = replace(found.estimate, worst=found.estimate.total)

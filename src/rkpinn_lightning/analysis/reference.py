@@ -38,13 +38,15 @@ class Reference:
         return field in self.problem.exact or self._series is not None
 
     def __call__(self, x: Array, times: Array) -> Array:
-        """The fields and then any unknown functions (points, times, quantities), if they are known `everywhere`."""
+        """The fields and then any unknown functions (points, times, quantities), if they are known `everywhere`.
+
+        A function of a field is left out, for it is compared at the solution's own values.
+        """
         problem = self.problem
         if self._series is not None:
             return self._series(x, problem.variables.mirrored(times))
         unknown = algebra.constant(np.nan)
-        fields = {algebra.field(index): problem.exact.get(name, unknown) for index, name in enumerate(problem.fields)}
-        exprs = [algebra.substitute(problem.exact.get(name, unknown), fields) for name in problem.quantities]
+        exprs = [unknown if (e := problem.exact.get(name, unknown)).fields else e for name in problem.quantities]
         return torch.stack([evaluate_on(e, x, problem.variables.mirrored(times)) for e in exprs], -1).numpy()
 
     @cached_property

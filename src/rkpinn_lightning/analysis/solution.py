@@ -137,11 +137,8 @@ class Solution(Reconstruction):
         for argument, values in zip(function.arguments, points.T, strict=True):
             if not argument.squeezed and argument.span.misses(values).any():
                 raise InputError("{} must lie in [{:g}, {:g}].".format(argument.name, *argument.span))
-        coefficients, report = (
-            self.problem.values[self.problem.places[function.number]],
-            self.result.functions.get(name),
-        )
-        band = band_at(function, coefficients, report, points.reshape(-1, len(arguments)))
+        coefficients = self.problem.values[self.problem.places[function.number]]
+        band = band_at(function, coefficients, self.result.functions.get(name), points.reshape(-1, len(arguments)))
         return Band._make(part.reshape(points.shape[:-1]) for part in band)
 
     @cached_property

@@ -12,9 +12,11 @@ from ..problem import Array, Problem
 
 
 def warn_if_unconverged(solution: Solution) -> None:
-    """Repeat what the solver said, if it fell short."""
+    """Repeat what the solver said, if it fell short or had doubts."""
     if solution.reported.converged is False:
         print(f"warning: {solution.reported.message}", file=sys.stderr)
+    for doubt in solution.reported.known_doubts:
+        print(f"warning: {doubt}", file=sys.stderr)
 
 
 def read_times(words: Sequence[str], problem: Problem, most: int) -> Array:

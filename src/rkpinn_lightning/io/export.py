@@ -95,11 +95,17 @@ def _description(solution: Solution, inputs: dict[str, Tensor], names: Sequence[
     ranges = dict(zip(problem.coordinates, variables.space.tolist(), strict=True))
     ranges |= ({"t": variables.time} if variables.time else {}) | dict(variables.parameters)
     about = {"inputs": list(inputs), "outputs": list(names), "ranges": ranges, "status": solution.reported.status.value}
-    return about | {"estimated_error": total if math.isfinite(total) else None}
+    return about | {
+        "estimated_error": total if math.isfinite(total) else None,
+        "warnings": solution.reported.known_doubts,
+    }
 
 
 def _as_program(module: nn.Module, example: dict[str, Tensor], about: dict[str, Any]) -> tuple[bytes, Runner]:
     program = _traced(module, example, portable=False)
+    graphs = (part.graph for part in program.graph_module.modules() if isinstance(part, torch.fx.GraphModule))
+    for node in (node for graph in graphs for node in graph.nodes):
+        node.meta.pop("stack_trace", None)  # which would name the files of this installation
     torch.export.save(program, stream := io.BytesIO(), extra_files={"rkpinn.json": json.dumps(about)})
     loaded = torch.export.load(io.BytesIO(stream.getvalue())).module()
     return stream.getvalue(), lambda inputs: loaded(*inputs.values()).numpy()

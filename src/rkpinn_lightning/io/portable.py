@@ -34,11 +34,8 @@ class _Rewriting(TorchFunctionMode):
             return torch.sin(args[0] + _exact(math.pi / 2))
         if name in _FLOAT32_ONLY:
             return func(*(arg.float() for arg in args)).double()
-        if name in _WITH_NUMBERS:
-            floats = any(isinstance(value, float) for value in (*args, *kwargs.values()))
-            args, kwargs = (
-                (list(map(_exact, args)), {k: _exact(v) for k, v in kwargs.items()}) if floats else (args, kwargs)
-            )
+        if name in _WITH_NUMBERS and any(isinstance(value, float) for value in (*args, *kwargs.values())):
+            return func(*map(_exact, args), **{key: _exact(value) for key, value in kwargs.items()})
         return func(*args, **kwargs)
 
 

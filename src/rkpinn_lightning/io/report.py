@@ -65,6 +65,8 @@ def report(summary: dict[str, Any], folder: Path, checkpoint: Path) -> str:
         claim = f"{claim}, up to the error of quadrature in space" if claim else "nothing"
         rows.append(("maximal regularity", f"for this scheme the theory gives {claim}"))
         rows += [(f"  {key}", f"{regularity[key]:<9.2e} {note}") for key, note in TERMS.items()]
+    if "member" in summary:
+        rows.append(("member", f"{summary['member']} (that of the pictures and the monitors)"))
     rows.append(("to improve it", summary["advice"]))
     rows.append(("files", f"{near(folder)} (summary.json, figures/)"))
     rows += [("checkpoint", str(near(checkpoint)))] if checkpoint.is_file() else []

@@ -108,10 +108,6 @@ class Variables:
         """Points in space, with columns for the parameters at some shares of their ranges."""
         return np.column_stack([x, self.parameters_at(np.broadcast_to(shares, (len(x), len(self.parameters))))])
 
-    def describe(self, values: Array) -> str:
-        """Values of the parameters, in words."""
-        return ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.parameters, values, strict=True))
-
     def mirrored(self, t: Times) -> Times:
         """The solvers' times as the user's, or the user's as the solvers'."""
         return self.time.start + self.time.end - t if self.time and self.backwards else t  # type: ignore[operator, return-value]

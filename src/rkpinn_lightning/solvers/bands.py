@@ -21,7 +21,7 @@ if TYPE_CHECKING:  # so that a saved solution loads without SciPy
 
 COVERAGE, _DEVIATIONS = 0.95, 1.96
 _BUMP = 0.15  # of an argument's range: the length of the change that the measurements would have to notice
-_LEAST_SIZE = 0.1  # of the function's own: the least height of that change, and the least spread that it is judged by
+_LEAST_SIZE = 0.1  # of a function's size: the least spread that it is taken to have
 _UNINFORMED = 0.5  # where the measurements leave this share of the variance of such changes, they say nothing
 # In benchmarks/functions.py, free changes have over 0.99 of the variance and 0.8 of the size. Others, 0.06 of the size.
 _TALL, _ALONE, _FREE = 10.0, 0.9, 0.25
@@ -78,10 +78,6 @@ def _where_used(solution: Reconstruction, function: UnknownFunction) -> Array:
     return np.concatenate(found)
 
 
-def _size(values: Array) -> float:
-    return float(max(values.std(), _LEAST_SIZE * np.sqrt(np.square(values).mean()), 1e-150))
-
-
 def report(solution: Reconstruction, posterior: Posterior, choices: Choices, misfit: Array) -> dict[str, Any]:
     """The entries of a `Result`. How far the solver has left the unknowns from the likeliest adds to their errors."""
     problem, inference, values = solution.problem, posterior.inference, posterior.values
@@ -92,14 +88,17 @@ def report(solution: Reconstruction, posterior: Posterior, choices: Choices, mis
 
     functions = list(zip(problem.functions.values(), problem.places[count:], strict=True))
     used = [_where_used(solution, function) for function, _ in functions]
-    sizes = np.array([_bump_size(f, values[place], points) for (f, place), points in zip(functions, used, strict=True)])
-    bumps, tall = (posterior.for_bumps((factor * sizes).tolist(), _BUMP, choices).root for factor in (1, _TALL))
-    for (function, place), points, size in zip(functions, used, sizes, strict=True):
+    scales = [
+        _scales(function, values[place], gaussian.root[place], points, reach)
+        for (function, place), points, reach in zip(functions, used, posterior.reaches, strict=True)
+    ]
+    bumps, tall = (posterior.for_bumps([k * size for size, _ in scales], _BUMP, choices).root for k in (1, _TALL))
+    for (function, place), points, (size, spread) in zip(functions, used, scales, strict=True):
         free = _free_change(function, tall[place], points, size)
         entry = _tables(function, np.column_stack([gaussian.root[place], unsettled[place], free]), bumps[place], size)
         band = band_at(function, values[place], entry, points)
         width = float(np.sqrt(np.square(band.high - band.low).mean())) / (2 * _DEVIATIONS)
-        entry |= {"uncertainty": np.nan_to_num(width / _size(band.value), nan=np.inf, posinf=np.inf).item()}
+        entry |= {"uncertainty": np.nan_to_num(width / spread, nan=np.inf, posinf=np.inf).item()}
         entry |= {"uninformed": float(1 - band.informed.mean()), "ranges": np.c_[points.min(0), points.max(0)].tolist()}
         entries["functions"][function.name] = entry
         if free.any():
@@ -116,10 +115,16 @@ def report(solution: Reconstruction, posterior: Posterior, choices: Choices, mis
     return entries
 
 
-def _bump_size(function: UnknownFunction, coefficients: Array, points: Array) -> float:
-    """A change of a function's spline that is as large as its own variation."""
-    change = _on_the_spline(function, coefficients, points)
-    return max(float(change.std()), _LEAST_SIZE) if function.bounded else _size(function.values(points, change))
+def _scales(function: UnknownFunction, own: Array, root: Array, points: Array, reach: float) -> tuple[float, float]:
+    """The spread of a function with its `own` coefficients, as a change of its spline and in its own units.
+
+    One that is nearly constant gets a share of its size, or of its `reach` if that is less, as it is under an offset.
+    """
+    values = function.values(points, change := _on_the_spline(function, own, points))
+    size = 1.0 if function.bounded else np.sqrt(np.square(values).mean() + np.square(root).sum(axis=1).mean())
+    least = _LEAST_SIZE * min(size, reach)
+    moved = np.sqrt(np.square(function.values(points, change + least) - values).mean())
+    return float(max((change if function.bounded else values).std(), least)), float(max(values.std(), moved, 1e-150))
 
 
 def _design(function: UnknownFunction, places: Array) -> Array:
@@ -140,10 +145,8 @@ def _free_change(function: UnknownFunction, root: Array, points: Array, size: fl
 def _tables(function: UnknownFunction, root: Array, of_bumps: Array, size: float) -> dict[str, Any]:
     """On a grid over its spline: the standard deviation, and the share of the bumps' variance that is left."""
     ticks = [np.linspace(0, 1, 2 * cells + 1) for cells in function.spline.cells]
-    design = _design(function, lattice(ticks))
-    deviation, left = (
-        np.linalg.norm(design @ each, axis=1).reshape(list(map(len, ticks))) for each in (root, of_bumps)
-    )
+    design = _design(function, lattice(ticks)).reshape(*map(len, ticks), -1)
+    deviation, left = (np.linalg.norm(design @ each, axis=-1) for each in (root, of_bumps))
     ignorance = (left / size) ** 2
     # A long correlation would narrow the band even where nothing is measured.
     deviation = np.maximum(deviation, left * np.clip(2 * ignorance / _UNINFORMED - 1, 0, 1))

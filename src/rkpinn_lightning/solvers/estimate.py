@@ -71,7 +71,8 @@ def estimate_over_range(family: Reconstruction) -> Estimate:
         for member in members:
             if (estimate := estimate_at_fronts(member)) is None:
                 equation = ErrorEquation(member, Scales(member.problem))
-                estimate, _ = estimate_from(equation, equation.solve(), False, least)
+                lost = (correction := equation.solve()).failed_at is not None and member.problem.steady
+                estimate = Estimate() if lost else estimate_from(equation, correction, False, least)[0]
             found.append([estimate.total, estimate.time, estimate.fit, estimate.later])
     if len(found) < _LEAST_MEMBERS:
         raise OutOfTime

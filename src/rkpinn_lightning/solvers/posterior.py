@@ -20,7 +20,7 @@ from .prior import SMOOTHNESSES, correlation_root
 
 # Each of these is a median and the standard deviation of its logarithm. They are wide, and decide only where the data
 # cannot.
-_SIZE = (0.3, 2.0)  # of a function's variation, in its natural unit
+_SIZE = (0.3, 2.0)  # of a function's variation, in its natural unit. Its reach is taken if that is less
 _LENGTH = (0.5, 1.0)  # of its correlation, as a share of an argument's range
 _LONGEST = 20.0
 _LEVEL, _CONSTANT = 3.0, 10.0  # natural units: the prior deviation of a function's mean, and of a constant
@@ -40,12 +40,18 @@ class Gaussian(NamedTuple):
 
 
 class Posterior:
-    """That of a problem's unknowns, given the `misfit` (rows, fields) and its `jacobian` (measurements, unknowns)."""
+    """That of a problem's unknowns, given the `misfit` (rows, fields) and its `jacobian` (measurements, unknowns).
+
+    `reaches` has, for each function, the even change of its spline that would move the measurements by their spread.
+    Unlike the function's own size, that does not depend on where its zero is.
+    """
 
     def __init__(self, inference: Inference, scales: Scales, values: Array, misfit: Array, jacobian: Array) -> None:
         self.problem, self.inference, self.values = scales.problem, inference, values
         constants, cells = len(self.problem.unknowns), misfit[inference.data.measured]
         self._units, self._origin = scales.units[constants:], np.pad(values[:constants], (0, len(values) - constants))
+        responses = [inference.relative(jacobian[:, place].sum(axis=1)) for place in self.problem.places[constants:]]
+        self.reaches = 1 / np.maximum(responses, 1e-100)
         self._vague = torch.tensor(_CONSTANT * inference.sizes(values[:constants])).diag()
         stated = np.isfinite(inference.stated)
         self._usual = np.where(stated, inference.stated, inference.spread)
@@ -56,9 +62,10 @@ class Posterior:
         self._counts = torch.tensor([float(each.sum()) for each in own], dtype=torch.float64)
         self._misfits = np.array([np.sqrt(np.square(cells / self._usual)[each].mean()) for each in own])
         self._least = np.array([1.0 if stated[each].all() else _LEAST_NOISE for each in own])
+        sizes = np.minimum(_SIZE[0] * self._units, self.reaches)
         medians = [
-            [(math.log(_SIZE[0] * unit), _SIZE[1]), *[(math.log(_LENGTH[0]), _LENGTH[1])] * len(function.arguments)]
-            for function, unit in zip(self.problem.functions.values(), self._units, strict=True)
+            [(math.log(size), _SIZE[1]), *[(math.log(_LENGTH[0]), _LENGTH[1])] * len(function.arguments)]
+            for function, size in zip(self.problem.functions.values(), sizes, strict=True)
         ]
         self._medians, self._widths = torch.tensor([pair for each in medians for pair in each], dtype=torch.float64).T
         self._is_size = np.array([k == 0 for each in medians for k in range(len(each))])
@@ -152,11 +159,8 @@ class Posterior:
         for _ in range(count):
             inside = np.clip(mean[:count], *self.inference.bounds)
             held = {int(k): inside[k] for k in np.flatnonzero(inside != mean[:count])} | held
-            rows = gaussian.root[list(held)]
-            mean = (
-                gaussian.mean
-                + gaussian.root @ np.linalg.lstsq(rows, list(held.values()) - gaussian.mean[list(held)])[0]
-            )
+            gaps = list(held.values()) - gaussian.mean[list(held)]
+            mean = gaussian.mean + gaussian.root @ np.linalg.lstsq(gaussian.root[list(held)], gaps)[0]
         return np.append(np.clip(mean[:count], *self.inference.bounds), mean[count:])
 
     def for_bumps(self, sizes: list[float], length: float, choices: Choices) -> Gaussian:

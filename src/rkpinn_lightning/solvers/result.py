@@ -190,6 +190,11 @@ class Result:
         start = f"the initial data are poorly fitted. After the start the estimate is {later:.1e}."
         return self.warnings + [start] * (total > UNTRUSTED)
 
+    @property
+    def known_doubts(self) -> list[str]:
+        """Those of a solver's own result, which may have left the estimate for later."""
+        return self.doubts() if math.isfinite(self.estimate.total) or self.unresolved else self.warnings
+
     def state(self) -> dict[str, Any]:
         """This result as plain data."""
         return asdict(self) | {"status": self.status.value}

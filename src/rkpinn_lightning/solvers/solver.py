@@ -183,9 +183,9 @@ class Solver(ABC):
         return self._advice(result, "raise model.steps, then model.width or data.points")
 
     def _advice(self, result: Result, for_the_fit: str) -> str:
-        if result.estimate.improve == "data":
+        if result.estimate.improve == "data" and result.converged is not False:
             return "the measurements limit the accuracy: add more, or more exact ones"
-        if result.estimate.improve == "fit":
+        if result.estimate.fit > result.estimate.time:
             return f"the fit in space limits the accuracy: {for_the_fit}"
         stages = " or model.stages" * self.grid.scheme.reconstructs
         return f"the time intervals limit the accuracy: raise model.intervals{stages}"

@@ -174,10 +174,8 @@ class Reconstruction:
         """One integral or point value at each of some times. In a family it has the parameters of each point."""
         (integrand, place), problem = leaf.data, self.problem
         if x.shape[1] > problem.dim:
-            (rows, which), found = (
-                np.unique(x[:, problem.dim :], axis=0, return_inverse=True),
-                np.empty((len(x), t.shape[1])),
-            )
+            rows, which = np.unique(x[:, problem.dim :], axis=0, return_inverse=True)
+            found = np.empty((len(x), t.shape[1]))
             for k, values in enumerate(rows):
                 member, own = self.at_parameters(values), which == k
                 found[own] = member._integral(member.problem.present(leaf), x[:0, :0], t[own] if len(t) > 1 else t)

@@ -57,6 +57,8 @@ class Summary(Recorder):
                 summary |= {f"drift/{name}": history.drift for name, history in callback.histories.items()}
         if model.problem.steady and (values := steady_values(shown(model.solution))):
             summary["values"] = values
+        if model.problem.variables.parameters:
+            summary["member"] = shown(model.solution).problem.setting
         result = model.solution.result
         summary |= entries(result, summary["loss"]) | {"advice": model.solver.advice(result)}
         if not fitting:

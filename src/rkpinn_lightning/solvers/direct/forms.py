@@ -160,10 +160,8 @@ class Form:
 
     def leaves_at(self, slab: Block, c: Tensor, start: float, size: float) -> Callable[[Expr], Tensor]:
         """What gives the samples of each leaf of that on a slab."""
-        known, local = (
-            slab.geometry | self._factor | {algebra.TIME: self._times(start, size, self.rule.at)},
-            slab.take(c),
-        )
+        known = slab.geometry | self._factor | {algebra.TIME: self._times(start, size, self.rule.at)}
+        local = slab.take(c)
         for leaf, matrix in self.in_time(size).leaves.items():
             known[leaf] = slab.values({leaf.data[1].spatial: local @ matrix})
         return known.__getitem__

@@ -74,7 +74,23 @@ def _has_no_solution(levels: Sequence[Level]) -> bool:
     return len(levels) > len(recent) and all(not level.reliable and level.change < level.residual for level in recent)
 
 
-class DirectSolver(Solver):
+class ExpansionSolver(Solver):
+    """A solver whose trial function is an expansion, which it replaces whole."""
+
+    title = "the direct solve"
+    trial: Expansion
+
+    @property
+    def result(self) -> Result:
+        """What was last concluded, unless other weights have been loaded since."""
+        return self._result if self._judged is self.trial.coefficients else Result()
+
+    @result.setter
+    def result(self, result: Result) -> None:
+        self._result, self._judged = result, self.trial.coefficients
+
+
+class DirectSolver(ExpansionSolver):
     """Solves in ever finer bases and on ever shorter steps, until the answer stops changing or time runs out.
 
     A level is one pass through time, made in an epoch of steps. `trial` holds the last complete one. Nothing here
@@ -82,9 +98,7 @@ class DirectSolver(Solver):
     """
 
     names = (DIRECT,)
-    title = "the direct solve"
     steps_per_epoch, log_every = 10, 1
-    trial: Expansion
 
     @staticmethod
     def obstacles(problem: Problem, network: str | None, given: Settings) -> list[str]:
@@ -137,15 +151,6 @@ class DirectSolver(Solver):
         self.trial = Expansion.constant(self.given_grid, self.scales.offsets)
         self.result = Result.of(Status.NO_SOLUTION, self.settings)
         return self.trial
-
-    @property
-    def result(self) -> Result:
-        """What was last concluded, unless other weights have been loaded since."""
-        return self._result if self._judged is self.trial.coefficients else Result()
-
-    @result.setter
-    def result(self, result: Result) -> None:
-        self._result, self._judged = result, self.trial.coefficients
 
     @property
     def posed(self) -> tuple[Loss, Scales]:
@@ -367,7 +372,7 @@ class DirectSolver(Solver):
             return "raise model.time_budget"
         if result.status is Status.INCONSISTENT:
             return "check the conditions, or give another problem.guess"
-        if self.adaptive and self.levels and result.estimate.improve != "data":
+        if self.adaptive and self.levels and not (result.converged and result.estimate.improve == "data"):
             more = "lower model.tolerance" if result.converged else "raise model.time_budget"
             refined = ["space"] * bool(self.problem.dim) + ["time"] * (not self.problem.steady)
             advice = f"{more}, which refines {' and '.join(refined)}"

@@ -37,11 +37,8 @@ def _through_splines(expr: Expr) -> Iterator[tuple[Expr, Expr]]:
 def _pushed(jacobian: Jacobian, slab: Block, slopes: dict[Expr, Tensor], changes: Tensor) -> Tensor:
     """J times some `changes` (basis functions, columns, nodes · states): (columns, samples, *shape)."""
     local, (leaves, uniform, _), columns = changes[slab.index], jacobian.time, changes.shape[1]
-    parts = (
-        [slab.values({d: (local @ m).flatten(1) for d, m in uniform.items()}).unflatten(0, (columns, -1))]
-        if uniform
-        else []
-    )
+    parts = [slab.values({d: (local @ matrix).flatten(1) for d, matrix in uniform.items()})] if uniform else []
+    parts = [part.unflatten(0, (columns, -1)) for part in parts]
     for leaf, slope in slopes.items():
         values = slab.values({leaf.data[1].spatial: (local @ leaves[leaf]).flatten(1)})
         parts.append(values.unflatten(0, (columns, -1)) * slope)
@@ -86,15 +83,13 @@ class _Tangent:
                 shape = (len(form.rule.at), *slab.shape)
                 for columns in _chunks(self.count, max(math.prod(shape), len(slab.index) * held.shape[2])):
                     check_time()
-                    residuals = c.new_zeros(len(columns), *shape)
+                    some, residuals = slice(columns.start, columns.stop), c.new_zeros(len(columns), *shape)
                     if moved:
-                        residuals += _pushed(jacobian, slab, slopes, held[:, columns.start : columns.stop])
+                        residuals += _pushed(jacobian, slab, slopes, held[:, some])
                     for node, places, slope in found:
                         residuals += self._design(node, places, columns, len(shape)) * slope
                     pulled = _pulled(jacobian, slab, slopes, residuals)
-                    gradients[:, columns.start : columns.stop].index_add_(
-                        0, slab.index, pulled, alpha=factor.weights[form.term]
-                    )
+                    gradients[:, some].index_add_(0, slab.index, pulled, alpha=factor.weights[form.term])
         return held - factor.solve_each(gradients @ moves.T) @ moves
 
     def _design(self, node: Expr, places: Sequence[Tensor], columns: range, axes: int) -> Tensor:

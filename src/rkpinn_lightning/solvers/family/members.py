@@ -17,14 +17,16 @@ from ...errors import RunError
 from ...loss import Loss
 from ...problem import Array, Problem, Scales
 from ...problem.regularisation import Regularisation
+from ...sampling import Sampler
 from ...schemes import TimeGrid
 from ...spaces.basis import Basis
 from ...spaces.expansion import Expansion
-from ...spaces.trial import Reconstruction, interpolation
+from ...spaces.trial import Reconstruction, Trial, interpolation, on_their_scales
 from ..clock import OutOfTime, time_left
 from ..direct.march import March, Plan
 from ..direct.solver import DirectSolver
 from ..direct.stepping import GivenSteps
+from ..result import Status
 from ..settings import Settings
 from ..survey import Survey, spread_of, state_sizes
 
@@ -32,6 +34,7 @@ _SHARE = 0.5  # of the tolerance, for the error in space and time
 _NEWTON_TARGET = 10  # tolerances, of which Newton's method leaves a three-hundredth
 _LEAST_SPREAD = 1e-3  # of the amplitude
 _POINTS = (512, 2048)  # at which members are compared, on a line and beyond
+_SWEPT = (4096, 2048, 1024)  # interior, initial and boundary points, each of another member
 _FIRST_STEPS = (1, 3, 5, 7)  # between two breaks, which are then halved. The choice that ends with fewest is taken
 _PAST_MOVING_JUMPS = 64  # steps, which hold the kink of a pulse to about 1e-4
 _SLACK = 1.01  # of a step that is as long as it may be
@@ -103,6 +106,7 @@ class Scout(NamedTuple):
     estimate: float
     needs: dict[str, Any]
     notes: list[str]
+    warnings: list[str]
 
 
 class Snapshot(NamedTuple):
@@ -130,11 +134,8 @@ class Members:
     def shared(self, scouts: Sequence[Scout]) -> Discretisation:
         """The discretisation for all members. If a parameter moves a jump in time, most will have it within a step."""
         breaks = {self.at(scout.shares.numpy()).features.time.breaks.tobytes() for scout in scouts}
-        longest = (
-            self.problem.duration / _PAST_MOVING_JUMPS
-            if len(breaks) > 1 and self.settings.intervals is None
-            else math.inf
-        )
+        moving = len(breaks) > 1 and self.settings.intervals is None
+        longest = self.problem.duration / _PAST_MOVING_JUMPS if moving else math.inf
         return Discretisation.joining([Discretisation.restore(scout.needs) for scout in scouts], longest)
 
     def distance(self, values: Tensor, others: Tensor) -> Tensor:
@@ -168,10 +169,24 @@ class Members:
             return RunError(f"with {member.setting}: {error}")
         if not levels:
             return OutOfTime()
+        if (result := solver.result).status is Status.INCONSISTENT:
+            return RunError(f"with {member.setting}: {result.message} Narrow the ranges under problem.vary.")
         needs = levels[-2] if len(levels) > 1 and solver.levels[-1].change <= tolerance else levels[-1]
         values, spread = self._measured(solver.function, solver.scales)
-        result = solver.result
-        return Scout(torch.tensor(shares), values, spread, result.estimate.total, needs.state(), result.notes)
+        warnings = [f"with {member.setting}, {warning}" for warning in result.warnings]
+        return Scout(torch.tensor(shares), values, spread, result.estimate.total, needs.state(), result.notes, warnings)
+
+    def worst_residual(self, family: Trial, grid: TimeGrid, seed: int) -> Array:
+        """The shares of the ranges at which a family's residual is largest, among far more members than are solved."""
+        variables, device = self.problem.variables, next(family.parameters()).device
+        batch = {name: s.to(device) for name, s in Sampler(self.loss, grid, *_SWEPT).batch([19, seed]).items()}
+        sizes, points = [], []
+        for term, residual in self.loss.residuals(family, batch):
+            if self.loss.regions[term.region].group == 1:
+                sizes.append(len(residual) * residual.flatten(1).square().sum(dim=1).nan_to_num())
+                points.append(on_their_scales(variables, batch[term.region].x)[:, variables.dim :])
+        low, high = variables.scaled_ranges.T
+        return np.asarray((torch.cat(points)[torch.cat(sizes).argmax()].cpu().numpy() - low) / (high - low))
 
     @np.errstate(over="ignore", invalid="ignore")
     def snapshot(self, shares: Array, shared: Discretisation) -> Snapshot | Exception:

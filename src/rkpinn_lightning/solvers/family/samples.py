@@ -59,10 +59,9 @@ class Samples:
         """Errors (members, fields) over each member's own spread, for its worst field. That may vanish at a point."""
         return (misses / torch.maximum(spreads, torch.stack(self.spreads).quantile(_SMALLEST, dim=0))).amax(dim=-1)
 
-    def errors(self, count: int) -> tuple[float, float]:
-        """The root mean square and the largest of the last few relative misses."""
-        errors = self.relative(torch.stack(self.misses[-count:]), torch.stack(self.spreads[-count:]))
-        return float(errors.square().mean().sqrt()), float(errors.max())
+    def errors(self, count: int) -> Array:
+        """The last few misses, each relative to its sample."""
+        return self.relative(torch.stack(self.misses[-count:]), torch.stack(self.spreads[-count:])).numpy()
 
     def fit(self, basis: Basis, grid: TimeGrid, amplitudes: Array) -> dict[str, Any]:
         """The state of a `FamilyExpansion` that fits them all, each relative to its own size."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -16,10 +17,9 @@ from ...problem.sobol import sobol
 from ...schemes import TimeGrid
 from ...spaces.family import FamilyExpansion
 from ..clock import OutOfTime, time_limit
-from ..direct.solver import DirectSolver
+from ..direct.solver import DirectSolver, ExpansionSolver
 from ..result import Estimate, Result, Status
 from ..settings import DIRECT, Settings
-from ..solver import Solver
 from .members import Discretisation, Members, Scout, Snapshot
 from .samples import Samples
 
@@ -27,10 +27,8 @@ Found = TypeVar("Found")
 
 _BUDGET = 240.0  # so that a whole command ends within five minutes
 _SCOUT_SHARES = (1 / 16, 1 / 32, 1 / 64, 1 / 128)  # of the budget for one scout, by the number of parameters
-_SCOUTING, _STARTING_AGAIN = (
-    0.25,
-    0.5,
-)  # of the budget: no more corners are scouted, and no samples given up, after these
+_SCOUTING = 0.25  # of the budget: no more corners are scouted after this,
+_STARTING_AGAIN = 0.5  # and no samples are given up after this
 _ROUND_GROWTH, _LEAST_ROUND = 0.25, 4  # the new samples in a round, as a share of those so far and as a number
 _JUDGED, _LEAST_JUDGED = 8, 3  # the fit's error is that on the last round, or on so many samples if that is more
 _MOST_SAMPLES, _MOST_NUMBERS = 2000, 2**26  # a fit then takes half a minute; the shapes then take 512 MB
@@ -40,6 +38,7 @@ _OUTWEIGHED = 1 / 3  # of the discretisation's error: a better fit than this gai
 _HARDER = 2.0  # a sample whose signs of an error are so many times those of any that was checked is checked too
 _CORNER_SLACK = 10  # the error at a corner is usually two to five times that over the range
 _STALL_ROUNDS, _STALL_AFTER = 6, 300  # the fit has stalled if so many rounds gain nothing, after so many samples
+_NO_SAMPLE = "NO SOLUTION: the time ran out before the first sample. Raise model.time_budget and resume."
 
 
 @dataclass
@@ -56,11 +55,12 @@ class _Progress:
     errors: list[float] = field(default_factory=list)  # that the discretisation leaves in each of those
     fits: list[float] = field(default_factory=list)  # the error of the fit, after each round
     worst: float = math.inf
-    worst_scout: int = 0
+    worst_at: Tensor | None = None  # in shares of the ranges
+    swept: float = 1.0  # the error of the fit when its residual was last searched
     fit_seconds: float = 0.0
 
 
-class FamilySolver(Solver):
+class FamilySolver(ExpansionSolver):
     """Each sample is foreseen by the fit before it joins that, which gives an honest estimate over the whole range.
 
     The samples are Sobol points that crowd towards the ends of the ranges, as Chebyshev's do. The ranks share out all
@@ -68,7 +68,6 @@ class FamilySolver(Solver):
     """
 
     names = (DIRECT,)
-    title = "the direct solve"
     shares_solves = True
     steps_per_epoch, log_every = 250, 1
     trial: FamilyExpansion
@@ -96,15 +95,6 @@ class FamilySolver(Solver):
         self._shared, self._samples = shared, Samples()
         self._progress = _Progress(self._count + _LEAST_ROUND, self.budget.seconds)
 
-    @property
-    def result(self) -> Result:
-        """What was last concluded, unless other weights have been loaded since."""
-        return self._result if self._judged is self.trial.coefficients else Result()
-
-    @result.setter
-    def result(self, result: Result) -> None:
-        self._result, self._judged = result, self.trial.coefficients
-
     def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
         super().begin(average)
         self._members, self.budget.agreed = Members(self.loss, self.settings), self.ranks.first
@@ -127,7 +117,7 @@ class FamilySolver(Solver):
                     self._close_round()
         except OutOfTime:
             if progress.fresh:
-                self._close_round()
+                self._close_round(in_time=False)
             self._conclude(self._status() or Status.OUT_OF_TIME)
         self.budget.read()
         terms = self._terms or dict.fromkeys(self.loss.names, 0.0)
@@ -208,7 +198,7 @@ class FamilySolver(Solver):
 
     # The fit
 
-    def _close_round(self) -> None:
+    def _close_round(self, in_time: bool = True) -> None:
         progress, samples, shared = self._progress, self._samples, self._shared
         assert shared
         began, judged = self.budget.spent(), min(max(progress.fresh, _JUDGED), len(samples.misses))
@@ -217,13 +207,19 @@ class FamilySolver(Solver):
             return
         grid = TimeGrid(self.given_grid.scheme, shared.knots)
         self.trial.set_extra_state(samples.fit(shared.basis, grid, self.scales.amplitudes))
-        typical, largest = map(self.ranks.first, samples.errors(judged) if judged >= _LEAST_JUDGED else (math.inf,) * 2)
+        progress.published, progress.fit_seconds = len(samples.shapes), self.budget.spent() - began
+        errors = self.ranks.gather(samples.errors(judged) if judged >= _LEAST_JUDGED else np.full(1, math.inf))[0]
+        typical = float(np.sqrt(np.square(errors).mean()))
+        # The samples may all have missed what happens in a corner, or in a narrow part of a range.
+        if in_time and typical <= max(self.settings.tolerance, _ROUGHEST * progress.swept):
+            worst = self.ranks.gather(self._members.worst_residual(self.trial, grid, len(samples)))[0]
+            with suppress(OutOfTime):
+                self._scouts, progress.swept = self._scouts + self._scouts_at([worst]), typical
         gaps = np.array([self._gap(self._foreseen(scout.shares.numpy()), scout) for scout in self._scouts])
         own = np.array([scout.estimate for scout in self._scouts])
-        # The samples may all have missed what happens in a corner.
         progress.fits.append(max(typical, float(np.nan_to_num(gaps - own).max()) / _CORNER_SLACK))
-        progress.worst, progress.worst_scout = max(largest, float((gaps + own).max())), int((gaps + own).argmax())
-        progress.published, progress.fit_seconds = len(samples.shapes), self.budget.spent() - began
+        places = [*(scout.shares for scout in self._scouts), *samples.shares[-len(errors) :]]
+        progress.worst, progress.worst_at = float((seen := np.append(gaps + own, errors)).max()), places[seen.argmax()]
         size = f"{len(samples)} samples, {len(self.trial.degrees)} terms, {shared.basis.count} basis functions"
         self._lines.append(f"{size}, fit {progress.fits[-1]:.1e}, {self.budget.seconds:.0f} s")
         self._decide()
@@ -266,15 +262,19 @@ class FamilySolver(Solver):
         progress, self.finished = self._progress, status is not Status.UNFINISHED
         if not progress.fits:  # any answer is that of an earlier discretisation
             if self.result.status is not Status.NO_SOLUTION:
-                self.result = replace(Result.of(status, self.settings, self.result.estimate), notes=self.result.notes)
+                self.result = replace(self.result, status=status, message=Result.of(status, self.settings).message)
+            elif self.finished:
+                self.result = replace(self.result, message=_NO_SAMPLE)
             return
         total = math.hypot(progress.fits[-1], self._left_by_discretisation)
         estimate = Estimate(total, 0.0, total, total, worst=max(progress.worst, total))
         notes = next((scout.notes for scout in self._scouts if scout.notes), [])
-        hardest = self.problem.variables.parameters_at(self._scouts[progress.worst_scout].shares.numpy())
-        warning = f"the hardest member that was solved in full has {self.problem.variables.describe(hardest)}."
-        result = Result.of(status, self.settings, estimate)
-        self.result = replace(result, notes=notes, warnings=[warning] * (self.finished and not result.trusted))
+        result = replace(Result.of(status, self.settings, estimate), notes=notes, unresolved=total == math.inf)
+        warnings = next((scout.warnings for scout in self._scouts if scout.warnings), [])
+        if self.finished and not (result.trusted or warnings) and progress.worst_at is not None:
+            hardest = self._members.at(progress.worst_at.numpy())
+            warnings = [f"the largest error that was seen is with {hardest.setting}."]
+        self.result = replace(result, warnings=warnings)
 
     # Reports and state
 
