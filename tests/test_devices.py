@@ -15,8 +15,11 @@ from rkpinn_lightning.cli import main
 from rkpinn_lightning.networks import compiling
 
 ON_DEVICE = (str(Path(__file__).with_name("on_device.py")),)
-ALONE = "direct direct_lattice direct_modes direct_inverse adam separable own_code many_dimensions bf16 materials"
-SHARED = "soap lbfgs plain_pinn inverse fp16 levenberg"  # between them, these make every kind of call across ranks
+ALONE = (
+    "direct direct_lattice direct_modes direct_inverse"
+    " adam separable own_code many_dimensions bf16 materials function family"
+)
+SHARED = "soap lbfgs plain_pinn inverse fp16 levenberg direct_family"  # these make every kind of call across ranks
 
 
 @pytest.mark.parametrize(("ranks", "ways"), [(1, ALONE), (2, SHARED)], ids=["one", "two_ranks"])

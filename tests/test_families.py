@@ -9,6 +9,7 @@ import pytest
 import torch
 from helpers import LAST, SMALL, error_in, formula, full_batch, quietly, rod, summary, trainer, write_config
 from hypothesis import given, strategies as st
+from lightning.pytorch.callbacks import ModelCheckpoint
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
@@ -127,6 +128,21 @@ def test_a_resumed_family_ends_like_an_unbroken_one_and_a_tighter_tolerance_exte
     assert resumed([0.5, 1], k=1.3) == pytest.approx(run()([0.5, 1], k=1.3), rel=1e-12)
     tighter = run(saver, tolerance=1e-8, path=saver.last_model_path)
     assert tighter.result.converged and error_in(tighter) < 1e-8 < resumed.result.estimate.total
+
+
+@pytest.mark.filterwarnings("ignore::rkpinn_lightning.RunWarning")
+def test_an_untrusted_family_opens_at_every_step_and_says_what_limits_it():
+    settings = {"stages": 1, "intervals": 2, "tolerance": 0.05}
+    model = rk.RKPINN(rk.Problem(**DECAY | {"vary": {"k": [2, 9]}}), **settings)
+    trainer(callbacks=[ModelCheckpoint("all", every_n_train_steps=1, save_top_k=-1)], enable_checkpointing=True).fit(
+        model
+    )
+    opened, result = [], model.solution.result
+    for path in Path("all").iterdir():
+        (other := rk.RKPINN(model.problem, **settings)).on_load_checkpoint(torch.load(path))
+        opened.append(other.solver.result)
+    assert 10 < len(opened) < 30 and result in opened and result.status == "intervals_too_long"
+    assert not result.trusted and "the largest error that was seen is with k = " in result.warnings[0]
 
 
 def test_the_loss_of_a_family_takes_each_points_own_parameters():

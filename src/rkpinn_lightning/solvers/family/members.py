@@ -104,6 +104,7 @@ class Scout(NamedTuple):
     values: Tensor
     spread: Tensor
     estimate: float
+    status: str
     needs: dict[str, Any]
     notes: list[str]
     warnings: list[str]
@@ -174,7 +175,8 @@ class Members:
         needs = levels[-2] if len(levels) > 1 and solver.levels[-1].change <= tolerance else levels[-1]
         values, spread = self._measured(solver.function, solver.scales)
         warnings = [f"with {member.setting}, {warning}" for warning in result.warnings]
-        return Scout(torch.tensor(shares), values, spread, result.estimate.total, needs.state(), result.notes, warnings)
+        verdict = result.estimate.total, str(result.status)
+        return Scout(torch.tensor(shares), values, spread, *verdict, needs.state(), result.notes, warnings)
 
     def worst_residual(self, family: Trial, grid: TimeGrid, seed: int) -> Array:
         """The shares of the ranges at which a family's residual is largest, among far more members than are solved."""

@@ -244,13 +244,14 @@ class FamilySolver(ExpansionSolver):
         return Status.STALLED if stuck or fits[-1] <= _OUTWEIGHED * rest < math.inf else None
 
     def _decide(self) -> None:
-        """Go on or stop. If space and time limit the accuracy, scouts with more time may help."""
+        """Go on or stop. If the discretisation limits the accuracy, the worst scout says why. More time may help."""
         status, left = self._status(), self.budget.total - self.budget.seconds
-        coarse = status is Status.STALLED and self._progress.fits[-1] < self._left_by_discretisation
-        hurried = any(scout.estimate > self.settings.tolerance / 2 for scout in self._scouts)
+        if status is Status.STALLED and self._progress.fits[-1] < self._left_by_discretisation:
+            worst = max(self._scouts, key=lambda scout: scout.estimate)
+            status = status if worst.status == Status.CONVERGED else Status(worst.status)
         affordable = left / max(self.budget.seconds, 1e-9) / _HARDER
-        self._conclude(Status.OUT_OF_TIME if coarse and hurried else status or Status.UNFINISHED)
-        if coarse and hurried and affordable > 2:
+        self._conclude(status or Status.UNFINISHED)
+        if status is Status.OUT_OF_TIME and affordable > 2 and self._allowance < left:
             self._start_again(self._allowance * affordable)
 
     def _start_again(self, allowance: float) -> None:
@@ -272,7 +273,7 @@ class FamilySolver(ExpansionSolver):
         result = replace(Result.of(status, self.settings, estimate), notes=notes, unresolved=total == math.inf)
         warnings = next((scout.warnings for scout in self._scouts if scout.warnings), [])
         if self.finished and not (result.trusted or warnings) and progress.worst_at is not None:
-            hardest = self._members.at(progress.worst_at.numpy())
+            hardest = self.problem.member(self.problem.variables.parameters_at(progress.worst_at.numpy()))
             warnings = [f"the largest error that was seen is with {hardest.setting}."]
         self.result = replace(result, warnings=warnings)
 
@@ -289,7 +290,11 @@ class FamilySolver(ExpansionSolver):
     def advice(self, result: Result) -> str:
         if result.converged:
             return "lower model.tolerance"
-        more = "raise model.time_budget or trainer.devices, " * (result.status is not Status.STALLED)
+        if result.status in (Status.INTERVALS_TOO_LONG, Status.UNSTABLE):
+            return "raise model.intervals, or unset it"
+        more = "raise model.time_budget or trainer.devices, " * (
+            result.status in (Status.OUT_OF_TIME, Status.UNFINISHED)
+        )
         return f"{more}narrow the ranges under problem.vary, or try model.network: dgm"
 
     def state_dict(self) -> dict[str, Any]:
