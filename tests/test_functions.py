@@ -9,6 +9,7 @@ import torch
 from functions import CASES, covered, measured
 from helpers import LAST, SMALL, error_in, quietly, rod, shipped, summary, trainer
 from scipy.interpolate import BSpline
+from scipy.stats import multivariate_normal
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.analysis.assessment import errors
@@ -23,6 +24,9 @@ from rkpinn_lightning.schemes.scheme import STEADY
 from rkpinn_lightning.solvers.direct.march import March, Plan
 from rkpinn_lightning.solvers.direct.stepping import GivenSteps
 from rkpinn_lightning.solvers.direct.tangent import sensitivities
+from rkpinn_lightning.solvers.inference import Inference
+from rkpinn_lightning.solvers.posterior import Posterior
+from rkpinn_lightning.solvers.prior import SMOOTHNESSES
 from rkpinn_lightning.solvers.survey import state_sizes
 from rkpinn_lightning.spaces import Splines
 from rkpinn_lightning.spaces.basis import Constant
@@ -91,6 +95,31 @@ def test_the_derivatives_of_a_pass_are_those_of_differences(unknowns, changes, s
     found = sensitivities(solved(0 * direction)) @ direction
     # The derivative takes dG's source at the operator's nodes, which differs by as much as the scheme's own error.
     assert np.linalg.norm(found - (ahead - behind) / 2) < (1e-2 if scheme == "dg" else 2e-3) * np.linalg.norm(found)
+
+
+@pytest.mark.parametrize("smoothness", SMOOTHNESSES)
+def test_the_evidence_is_the_normal_density_of_the_measurements_and_has_its_gradient(smoothness):
+    random, two = np.random.default_rng(2), {"fields": ["u", "v"], "initial": {"u": 0, "v": 0}}
+    two |= {"equations": ["u_t = k*u_xx + f", "v_t = v_xx + u"], "boundary": {"all": ["u = 0", "v = 0"]}}
+    table = Table(dict(zip("txuv", random.random((4, 12)), strict=True)), np.arange(12))
+    scales = Scales(problem := inverse({"k": 1, "f(x, t)": FEW}, **two, observations=table))
+    misfit, jacobian, inference = random.normal(size=(12, 2)), random.normal(size=(24, 37)), Inference(scales)
+    posterior = Posterior(inference, scales, problem.values, misfit, jacobian)
+
+    def cost(point):
+        root = jacobian @ posterior._root(torch.tensor(point), smoothness).numpy()
+        density = multivariate_normal(cov=root @ root.T + np.diag(posterior.noise([point]) ** 2))
+        return float(posterior._surprise(torch.tensor(point))) - density.logpdf(misfit.ravel())
+
+    here, there = random.normal(-0.5, 0.3, (2, 5))
+    (value, gradient), (other, _) = (posterior._cost_and_gradient(point, smoothness) for point in (here, there))
+    assert value - other == pytest.approx(cost(here) - cost(there), rel=1e-6)
+    differences = [(cost(here + step) - cost(here - step)) / 2e-4 for step in 1e-4 * np.eye(5)]
+    assert gradient == pytest.approx(differences, rel=1e-4)
+
+
+def test_the_band_of_a_jump_holds_at_about_its_rate():
+    assert covered(rk.solve(measured(CASES["step"], 0), tolerance=1e-3)) > 0.92
 
 
 def test_the_command_line_draws_tabulates_and_predicts_a_function():

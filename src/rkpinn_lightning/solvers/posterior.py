@@ -89,10 +89,32 @@ class Posterior:
         cost = (gram[-1, -1] - data @ data) / 2 + factor.diagonal().log().sum() + self._counts @ log_noises
         return factor, data, cost
 
+    def _surprise(self, choice: Tensor) -> Tensor:
+        return ((choice[: len(self._medians)] - self._medians) / self._widths).square().sum() / 2
+
     def _cost(self, choice: Tensor, smoothness: float) -> Tensor:
-        own = len(self._medians)
-        surprise = ((choice[:own] - self._medians) / self._widths).square().sum() / 2
-        return self._solved(self._root(choice, smoothness), choice[own:])[2] + surprise
+        return self._solved(self._root(choice, smoothness), choice[len(self._medians) :])[2] + self._surprise(choice)
+
+    def _cost_and_gradient(self, point: Array, smoothness: float) -> tuple[float, Array]:
+        """By Fisher's identity the gradient is that of the expected misfit, with the whitened posterior held fixed.
+
+        That takes half as long as differentiating the Cholesky factor.
+        """
+        check_time()
+        choice = torch.tensor(point, requires_grad=True)
+        root, log_noises, surprise = (
+            self._root(choice, smoothness),
+            choice[len(self._medians) :],
+            self._surprise(choice),
+        )
+        with torch.no_grad():
+            factor, data, cost = self._solved(root, log_noises)
+            whitened = torch.linalg.solve_triangular(factor.T, data[:, None], upper=True)[:, 0]
+            half_slopes = self._grams[:, :-1, :-1] @ torch.cholesky_solve(root.T, factor).T
+        mean = torch.cat([root @ whitened, -data.new_ones(1)])
+        scatter = (half_slopes * (2 * root - root.detach())).sum(dim=(1, 2))  # it is quadratic in the root
+        expected = (-2 * log_noises).exp() @ (self._grams @ mean @ mean + scatter) / 2 + self._counts @ log_noises
+        return (cost + surprise).item(), torch.autograd.grad(expected + surprise, choice)[0].numpy()
 
     @torch.inference_mode(False)
     @torch.enable_grad()
@@ -111,20 +133,14 @@ class Posterior:
             for length in _FIRST_LENGTHS
             for shift in (-6, -3, 0, 3, 6, 10)
         ]
-
-        def cost(point: Array, smoothness: float) -> tuple[float, Array]:
-            check_time()
-            value = self._cost(choice := torch.tensor(point, requires_grad=True), smoothness)
-            return value.item(), torch.autograd.grad(value, choice)[0].numpy()
-
-        found = list[list[float]]()
+        found, bounds = list[list[float]](), np.column_stack([low, high])
         for k, smoothness in enumerate(SMOOTHNESSES):
             near = [*found[-1:], *(starts[k : k + 1] if starts else ())]
             points = np.clip(near + afresh * (not found), low, high)
             start = min(points, key=lambda point: float(self._cost(torch.tensor(point), smoothness)))
             options = {"maxiter": _ITERATIONS, "gtol": 1e-2, "ftol": 1e-12}
             best = minimize(
-                cost, start, (smoothness,), "L-BFGS-B", True, bounds=np.column_stack([low, high]), options=options
+                self._cost_and_gradient, start, (smoothness,), "L-BFGS-B", True, bounds=bounds, options=options
             )
             found.append(best.x.tolist())
         return found
@@ -166,7 +182,5 @@ class Posterior:
     def for_bumps(self, sizes: list[float], length: float, choices: Choices) -> Gaussian:
         """The posterior if each function were made of bumps of some size, as long as a share of its ranges."""
         pairs = zip(self.problem.functions.values(), sizes, strict=True)
-        roots = [
-            size * correlation_root(self.problem, f, [length] * len(f.arguments), SMOOTHNESSES[1]) for f, size in pairs
-        ]
+        roots = [size * correlation_root(self.problem, f, [length] * len(f.arguments)) for f, size in pairs]
         return self.given_prior(torch.block_diag(self._vague, *roots), choices)  # type: ignore[no-untyped-call]

@@ -1,4 +1,4 @@
-"""What is assumed of an unknown function before the data: that its spline is a smooth Gaussian process."""
+"""What is assumed of an unknown function before the data: that its spline is a Gaussian process."""
 
 import math
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ from torch import Tensor
 from ..problem import Problem
 from ..problem.functions import UnknownFunction
 
-SMOOTHNESSES = (1.5, 2.5, math.inf)
-"""Matérn's: once differentiable, twice, and analytic."""
+SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
+"""Matérn's: only continuous, once differentiable, twice, and analytic. The first widens the band of a jump."""
 
 _JITTER = 1e-10
 
@@ -20,11 +20,11 @@ def _correlation(distance: Tensor, smoothness: float) -> Tensor:
     if smoothness == math.inf:
         return (-distance.square() / 2).exp()
     r = math.sqrt(2 * smoothness) * distance
-    return (1 + r + r.square() / 3 * (smoothness > 2)) * (-r).exp()
+    return (1 + r * (smoothness > 1) + r.square() / 3 * (smoothness > 2)) * (-r).exp()
 
 
 def correlation_root(
-    problem: Problem, function: UnknownFunction, lengths: Sequence[Tensor | float], smoothness: float
+    problem: Problem, function: UnknownFunction, lengths: Sequence[Tensor | float], smoothness: float = 2.5
 ) -> Tensor:
     """A matrix L for which L Lᵀ is the correlation of a function's coefficients. `lengths` are shares of its ranges."""
     roots = []

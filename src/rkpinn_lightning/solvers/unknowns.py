@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from ..loss import Unknowns
 from ..problem import Array, Problem, Scales
 from ..problem.inverse import bounds_of
-from .prior import SMOOTHNESSES, correlation_root
+from .prior import correlation_root
 
 _KNEE = 0.03  # of a first guess, chosen by trial
 _LENGTH = 0.5  # of a function's correlation, as a share of each range
@@ -63,9 +63,7 @@ class Trainable(Learnt):
         self._bounds = bounds_of(problem.unknowns)
         self._start = np.arcsinh(problem.values[:count] / self._knees)
         pairs = zip(problem.functions.values(), scales.units[count:], strict=True)
-        roots = [
-            unit * correlation_root(problem, f, [_LENGTH] * len(f.arguments), SMOOTHNESSES[1]) for f, unit in pairs
-        ]
+        roots = [unit * correlation_root(problem, f, [_LENGTH] * len(f.arguments)) for f, unit in pairs]
         self._root = torch.block_diag(torch.zeros(0, 0, dtype=torch.float64), *roots).numpy()  # type: ignore[no-untyped-call]
         self.change = nn.Parameter(torch.zeros(len(problem.values)))
 
