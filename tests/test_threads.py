@@ -41,6 +41,8 @@ def state():
         ({}, ({1}, 2, 1)),
         ({"OPENBLAS_NUM_THREADS": "2"}, ({2}, 2, 1)),
         ({"OMP_NUM_THREADS": "2"}, ({2}, 2, 1)),
+        ({"OMP_NUM_THREADS": "1"}, ({1}, 2, 1)),
+        ({"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "2"}, ({2}, 2, 1)),
         ({"OMP_WAIT_POLICY": "ACTIVE"}, ({1}, 2, 0)),
     ],
     ids=str,

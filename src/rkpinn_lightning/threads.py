@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 from threadpoolctl import ThreadpoolController
 
 _WAIT_SETTINGS = ("OMP_WAIT_POLICY", "GOMP_SPINCOUNT")
-_BLAS_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "GOTO_NUM_THREADS")
+_BLAS_SETTINGS = ("OPENBLAS_NUM_THREADS", "GOTO_NUM_THREADS", "OMP_NUM_THREADS")  # as OpenBLAS ranks them
 
 _LOOK_SECONDS = 0.25
 """How often the load is read. The kernel counts in hundredths of a second, so this gives it to 4% of a core."""
@@ -143,8 +143,10 @@ def shared_cores() -> Iterator[None]:
     """
     libraries = _loaded()
     with ExitStack() as stack:
-        if not any(name in os.environ for name in _BLAS_SETTINGS):
-            stack.enter_context(libraries.select(internal_api="openblas").limit(limits=1))
+        # Lightning sets OMP_NUM_THREADS as it starts the ranks, which is too late for the first rank's BLAS to see.
+        asked = next((os.environ[name] for name in _BLAS_SETTINGS if name in os.environ), "1")
+        if asked.isdecimal() and int(asked):
+            stack.enter_context(libraries.select(internal_api="openblas").limit(limits=int(asked)))
         runtimes = libraries.select(prefix="libgomp").lib_controllers
         threads = max((runtime.num_threads for runtime in runtimes), default=1)
         if threads > 1 and sys.platform == "linux" and not any(name in os.environ for name in _WAIT_SETTINGS):
