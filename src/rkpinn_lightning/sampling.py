@@ -10,6 +10,7 @@ import torch
 from .loss import INITIAL, INTERIOR, Batch, Loss, Sample, Unknowns
 from .problem import Array, algebra
 from .problem.domain import Points
+from .problem.families import spread_over
 from .problem.features import NARROW, Detail
 from .problem.focus import CELLS, Focus, detail_map, interest_map
 from .problem.shapes import Face
@@ -71,9 +72,7 @@ class Sampler:
         variables, group = self.loss.problem.variables, self.loss.regions[region].group
         if not variables.parameters:
             return sample
-        shares = sobol(len(sample.x) // group, variables.dim + 2 + len(variables.parameters), [*seed, 1])
-        x = variables.with_parameters(sample.x.numpy(), shares[:, variables.dim + 2 :].repeat(group, axis=0))
-        return sample._replace(x=torch.tensor(x))
+        return sample._replace(x=torch.tensor(spread_over(variables, sample.x.numpy(), [*seed, 1], group)))
 
     def _in_space(self, faces: Sequence[Face], count: int, seed: Seed, focus: Focus | None = None) -> Points:
         """Narrow data keep the points that they draw, since they are too fine for a `focus`. That places the rest."""

@@ -19,7 +19,7 @@ from ..schemes import TimeGrid
 from ..solvers.bands import Band, band_at
 from ..solvers.clock import time_limit
 from ..solvers.result import Estimate, Result, Status
-from ..spaces.trial import GivenStart, Member, Query, Reconstruction, Trial, Values
+from ..spaces.trial import GivenStart, Query, Reconstruction, Trial, Values
 from .module import SolutionModule
 
 Given = ArrayLike | Tensor | None
@@ -112,9 +112,9 @@ class Solution(Reconstruction):
         self.problem.variables.check_parameters(parameters)
         if not parameters:
             return self
-        values = np.array([float(parameters[name]) for name in self.problem.variables.parameters])
+        member = self.at_parameters(np.array([float(parameters[name]) for name in self.problem.variables.parameters]))
         reported = replace(self.reported, estimate=self.reported.estimate.of_a_member())
-        return Solution(self.problem.member(values), Member(self.trial, values), self.grid, self.device, reported)
+        return Solution(member.problem, member.trial, self.grid, self.device, reported)
 
     def band(self, name: str, *arguments: ArrayLike) -> Band:
         """An unknown function with its uncertainty.

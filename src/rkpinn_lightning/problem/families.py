@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError, check_names
 from .expressions import Scope
-from .sobol import sobol
+from .sobol import Seed, sobol
 from .variables import Array, Span, Variables
 
 MAX_PARAMETERS = 20
@@ -38,9 +38,12 @@ def looked_at(variables: Variables) -> list[tuple[Array, bool]]:
     return [(variables.parameters_at(at), at is pair[0]) for pair in pairs for at in pair if at is not None]
 
 
-def spread_over(variables: Variables, x: Array) -> Array:
-    """Points in space, each with values of its own for any parameters."""
-    return variables.with_parameters(x, sobol(len(x), len(variables.columns) + 2, [15])[:, variables.dim + 2 :])
+def spread_over(variables: Variables, x: Array, seed: Seed = (15,), group: int = 1) -> Array:
+    """Points in space, with any parameters as further Sobol dimensions. Each `group` of points shares its values."""
+    if not variables.parameters:
+        return x
+    shares = sobol(len(x) // group, len(variables.columns) + 2, seed)[:, variables.dim + 2 :]
+    return variables.with_parameters(x, shares.repeat(group, axis=0))
 
 
 def corners(parameters: int) -> list[Array]:

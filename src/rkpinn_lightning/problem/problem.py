@@ -20,6 +20,7 @@ from .algebra import Expr
 from .boundary import read_boundary
 from .conservation import Law
 from .data import SERIES, read_points, read_values, resolve_paths, with_tables
+from .families import corners
 from .features import Features
 from .files import read_yaml
 from .integrals import fold_integrals
@@ -295,6 +296,14 @@ class Problem:
         variables = replace(self.variables, parameters={}, logarithmic=frozenset())
         fixed = self.variables.parameter_leaves(values)
         return self._with(fixed=fixed, variables=variables, inputs=variables.inputs, reference=None)
+
+    def member_at(self, shares: Array) -> Problem:
+        """The member at some shares of the ranges."""
+        return self.member(self.variables.parameters_at(shares))
+
+    def corner_members(self) -> list[Problem]:
+        """Those at some corners of the ranges. There are none unless this is a family."""
+        return list(map(self.member_at, corners(count))) if (count := len(self.variables.parameters)) else []
 
     @property
     def setting(self) -> str:

@@ -140,9 +140,8 @@ class Reader(Names):
 
     def condition(self, expr: Expr, faces: Sequence[Face] = ()) -> Expr:
         """Check an equation, in the interior or on some faces."""
-        if not algebra.leaves_within(expr, "field"):
+        if not (leaves := algebra.leaves_within(expr, "field")):
             raise InputError(f"the equation holds no field. Write it in terms of {', '.join(self.parts)}.")
-        leaves = algebra.leaves_within(expr, "field")
         if any(axis >= self.domain.dim for leaf in leaves for axis in leaf.data[1].axes):
             raise InputError("a field's derivative by a parameter is known only after the solve. Remove it here.")
         self.check_tables(expr, faces)
@@ -153,6 +152,8 @@ class Reader(Names):
 
     def _over_the_range(self, points: Points) -> Points:
         """Some points with values for any parameters, half of which are at the ends of their ranges."""
+        if not self.variables.parameters:
+            return points
         shares = sobol(len(points.x), len(self.variables.parameters) + 1, [15])[:, 1:]
         return replace(points, x=self.variables.with_parameters(points.x, np.clip(2 * shares - 0.5, 0, 1)))
 
@@ -172,11 +173,10 @@ class Reader(Names):
         """Refuse an expression that needs a table beyond its range of time or position."""
         times = self.variables.times(np.linspace(0, 1, 33))
         for whole, points in places_of(expr, self.domain, faces, rim=True) if self.tables else ():
+            points = self._over_the_range(points)
 
             def values(exprs: list[Expr], points: Points = points) -> np.ndarray:
-                return np.stack(
-                    [evaluate_on(each, self._over_the_range(points), times).numpy() for each in exprs], axis=-1
-                )
+                return np.stack([evaluate_on(each, points, times).numpy() for each in exprs], axis=-1)
 
             if fault := out_of_range(whole, values, fields=False):
                 raise InputError(fault)

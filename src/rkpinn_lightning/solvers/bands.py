@@ -45,19 +45,22 @@ class Band(NamedTuple):
     informed: Mask
 
 
-def _on_the_spline(function: UnknownFunction, coefficients: Array, points: Array) -> Array:
-    places = list(torch.tensor(function.places(points)).T)
-    return function.spline(places, torch.tensor(coefficients)).numpy()
+def _by_axis(places: Array) -> list[torch.Tensor]:
+    return list(torch.tensor(places).T)
+
+
+def _on_the_spline(function: UnknownFunction, coefficients: Array, places: Array) -> Array:
+    return function.spline(_by_axis(places), torch.tensor(coefficients)).numpy()
 
 
 def band_at(function: UnknownFunction, coefficients: Array, tables: Mapping[str, Any] | None, points: Array) -> Band:
     """That at some points (points, arguments), from the `tables` of a report. Without those nothing is known."""
-    change, places = _on_the_spline(function, coefficients, points), list(torch.tensor(function.places(points)).T)
+    change = _on_the_spline(function, coefficients, places := function.places(points))
     if tables is None:
         edges = np.full((len(points), 2), [function.low, function.high]).T
         return Band(function.values(points, change), edges[0], edges[1], np.zeros(len(points), dtype=bool))
     deviation, ignorance = (
-        Gridded("", [np.linspace(0, 1, count) for count in table.shape], table, 1)(places).numpy()
+        Gridded("", [np.linspace(0, 1, count) for count in table.shape], table, 1)(_by_axis(places)).numpy()
         for table in (np.array(tables["deviation"]), np.array(tables["ignorance"]))
     )
     edges = np.sort([function.values(points, change + sign * _DEVIATIONS * deviation) for sign in (-1, 1)], axis=0)
@@ -120,7 +123,7 @@ def _scales(function: UnknownFunction, own: Array, root: Array, points: Array, r
 
     One that is nearly constant gets a share of its size, or of its `reach` if that is less, as it is under an offset.
     """
-    values = function.values(points, change := _on_the_spline(function, own, points))
+    values = function.values(points, change := _on_the_spline(function, own, function.places(points)))
     size = 1.0 if function.bounded else np.sqrt(np.square(values).mean() + np.square(root).sum(axis=1).mean())
     least = _LEAST_SIZE * min(size, reach)
     moved = np.sqrt(np.square(function.values(points, change + least) - values).mean())
@@ -128,7 +131,7 @@ def _scales(function: UnknownFunction, own: Array, root: Array, points: Array, r
 
 
 def _design(function: UnknownFunction, places: Array) -> Array:
-    return function.spline.design(list(torch.tensor(places).T)).numpy().T
+    return function.spline.design(_by_axis(places)).numpy().T
 
 
 def _free_change(function: UnknownFunction, root: Array, points: Array, size: float) -> Array:

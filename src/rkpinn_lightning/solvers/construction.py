@@ -14,7 +14,6 @@ from ..networks.selection import Selection
 from ..networks.windows import Window, Windows
 from ..problem import Array, Problem, Scales
 from ..problem.episodes import episode_ends
-from ..problem.families import corners
 from ..problem.features import ROUND_OFF, Detail
 from ..problem.regularisation import boundary_starts
 from ..problem.shapes import Face
@@ -56,8 +55,7 @@ def has_rough_data(problem: Problem) -> bool:
 
 def make_scales(problem: Problem, s: Settings) -> Scales:
     """The scales of a run with these settings."""
-    scales, variables = Scales(problem, evenly := s.follow_data is False), problem.variables
-    members = [problem.member(variables.parameters_at(at)) for at in corners(len(variables.parameters)) if len(at)]
+    scales, members = Scales(problem, evenly := s.follow_data is False), problem.corner_members()
     return scales.covering([scales, *(Scales(member, evenly) for member in members)]) if members else scales
 
 

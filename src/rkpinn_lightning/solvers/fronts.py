@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import lru_cache
 
 from ..problem import Problem, Scales
-from ..problem.families import corners
 from ..problem.regularisation import Regularisation
 from ..problem.shocks import Characteristics
 from ..spaces.trial import Reconstruction
@@ -36,9 +35,7 @@ def _scout(problem: Problem) -> DirectSolver | None:
 
 def viscous_form(problem: Problem) -> Regularisation:
     """That on which to train a network. Raises RunError for a shock whose speed the equations do not fix."""
-    variables = problem.variables
-    members = [problem.member(variables.parameters_at(at)) for at in corners(len(variables.parameters)) if len(at)]
-    forms = [scout.regularisation for scout in map(_scout, members or [problem]) if scout]
+    forms = [scout.regularisation for scout in map(_scout, problem.corner_members() or [problem]) if scout]
     found = max(forms, key=lambda form: form.speed, default=Regularisation())
     return replace(found, width=WIDTH) if found.speed else Regularisation()
 

@@ -83,7 +83,7 @@ class Posterior:
         """For a prior's root: the Cholesky factor of the precision, the whitened data, and minus the log evidence."""
         gram = torch.einsum("g,gij->ij", (-2 * log_noises).exp(), self._grams)
         precision = root.T @ gram[:-1, :-1] @ root
-        least = 1 + 1e-14 * precision.diagonal().sum().detach()  # its round-off must not outweigh the prior
+        least = 1 + 1e-14 * precision.diagonal().sum()  # its round-off must not outweigh the prior
         factor = torch.linalg.cholesky(precision + least * torch.eye(root.shape[1]))
         data = torch.linalg.solve_triangular(factor, (root.T @ gram[:-1, -1])[:, None], upper=False)[:, 0]
         cost = (gram[-1, -1] - data @ data) / 2 + factor.diagonal().log().sum() + self._counts @ log_noises
@@ -149,20 +149,20 @@ class Posterior:
         """The standard deviation of each measurement."""
         return np.asarray(self._usual * np.exp(np.mean(choices, axis=0)[len(self._medians) :])[self._group])
 
-    def given_prior(self, root: Tensor, choices: Choices) -> Gaussian:
-        """The posterior under the prior with some root, and with the noise that was chosen."""
-        log_noises = torch.tensor(np.mean(choices, axis=0)[len(self._medians) :])
-        factor, data, _ = self._solved(root, log_noises)
+    def _given_prior(self, root: Tensor, choice: Tensor) -> tuple[Gaussian, Tensor]:
+        """The posterior under the prior with some root and with a choice's noise, and minus the log evidence."""
+        factor, data, cost = self._solved(root, choice[len(self._medians) :])
         spread = torch.linalg.solve_triangular(factor, root.T, upper=False).T
-        return Gaussian(self._origin + (spread @ data).numpy(), spread.numpy())
+        return Gaussian(self._origin + (spread @ data).numpy(), spread.numpy()), cost
 
     def gaussian(self, choices: Choices) -> Gaussian:
         """The posterior, averaged over the kinds of smoothness."""
-        pairs = [
-            (torch.tensor(choice, dtype=torch.float64), s) for choice, s in zip(choices, SMOOTHNESSES, strict=True)
-        ]
-        weights = torch.stack([-self._cost(*pair) for pair in pairs]).softmax(0).numpy()
-        parts = [self.given_prior(self._root(*pair), [choice]) for pair, choice in zip(pairs, choices, strict=True)]
+        parts, costs = [], []
+        for choice, smoothness in zip(torch.tensor(choices, dtype=torch.float64), SMOOTHNESSES, strict=True):
+            part, cost = self._given_prior(self._root(choice, smoothness), choice)
+            parts.append(part)
+            costs.append(cost + self._surprise(choice))
+        weights = (-torch.stack(costs)).softmax(0).numpy()
         mean = weights @ np.array([part.mean for part in parts])
         roots = [
             np.sqrt(w) * np.column_stack([part.root, part.mean - mean]) for w, part in zip(weights, parts, strict=True)
@@ -183,4 +183,5 @@ class Posterior:
         """The posterior if each function were made of bumps of some size, as long as a share of its ranges."""
         pairs = zip(self.problem.functions.values(), sizes, strict=True)
         roots = [size * correlation_root(self.problem, f, [length] * len(f.arguments)) for f, size in pairs]
-        return self.given_prior(torch.block_diag(self._vague, *roots), choices)  # type: ignore[no-untyped-call]
+        root = torch.block_diag(self._vague, *roots)  # type: ignore[no-untyped-call]
+        return self._given_prior(root, torch.tensor(np.mean(choices, axis=0)))[0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 Item = TypeVar("Item")
 Found = TypeVar("Found")
@@ -25,6 +25,6 @@ class Ranks:
         shares = self.gather([work(item) for item in items[self.rank :: self.count]])
         return [shares[k % self.count][k // self.count] for k in range(len(items))]
 
-    def first(self, number: float) -> float:
-        """The first rank's value of a number that a decision rests on."""
-        return float(self.gather(number)[0])
+    def first(self, mine: Found) -> Found:
+        """The first rank's value of something that a decision rests on."""
+        return cast(Found, self.gather(mine)[0])

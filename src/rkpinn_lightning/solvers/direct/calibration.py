@@ -27,12 +27,12 @@ from .solver import DirectSolver
 from .stepping import AdaptiveSteps, GivenSteps
 
 # These were chosen by trial on cases such as those of benchmarks/inverse.py. Shares are of the data's spread.
-MAX_ITERATIONS, _PATIENCE = 40, 8
+_MAX_ITERATIONS, _PATIENCE = 40, 8
 _FIRST_DAMPING, _DAMPING_FALL, _DAMPING_RISE = 0.1, 10, 4
 FAR = 0.03  # a step that changes the measured values by more than this share gets new intervals
 _NEAR = 0.1 * FAR  # and one within this keeps its sensitivities
-NEGLIGIBLE, LOOSEST = 0.1, 1e-3  # a step within this share of the tolerance, or of the loosest one, is not taken
-SEARCHING = 0.85  # of the time budget. The rest is for the standard errors
+_NEGLIGIBLE, _LOOSEST = 0.1, 1e-3  # a step within this share of the tolerance, or of the loosest one, is not taken
+_SEARCHING = 0.85  # of the time budget. The rest is for the standard errors
 _ATTEMPTING = 0.5  # and no new attempt starts after this share
 _SUSPECT = 0.1  # a misfit above this share may be a false minimum
 _FIRST_SHARE = 2**-5  # of the measurements, with which the second attempt starts
@@ -125,11 +125,32 @@ class Calibration(DirectSolver):
         search.residual = min(search.residual, residual)
         return residual > max(_RESIDUAL_GROWTH * search.residual, _UNRESOLVED)
 
+    @property
+    def _negligible(self) -> float:
+        """The change in the measured values that is not worth a step."""
+        return _NEAR if self._search.preliminary else _NEGLIGIBLE * min(self.settings.tolerance, _LOOSEST)
+
+    @property
+    def _exhausted(self) -> bool:
+        """Whether the search has had all its steps on this level, or all its time."""
+        return self._search.iterations >= _MAX_ITERATIONS or self.budget.spent() > _SEARCHING * self.budget.total
+
+    def _logged_misfit(self, march: March) -> Array:
+        misfit = self._misfit(march)
+        self._terms[OBSERVATIONS] = float(np.nansum(self.loss.measurements.precision * misfit**2))
+        return misfit
+
+    def _judge_level(self, march: March, settled: bool) -> None:
+        """End the search on this level, and judge it as any other."""
+        search = self._search
+        search.pass_seconds = (self.budget.spent() - self._level_began) / search.passes
+        search.iterations, search.passes, search.residual = 0, 1, math.inf
+        super()._close_level(march, settled=settled)
+
     def _close_level(self, march: March, settled: bool = True) -> None:
         """Take one step of the unknowns. If none is needed, judge the level."""
         search, inference, sensitivities = self._search, self.inference, self._sensitivities
-        values, misfit = march.problem.values, self._misfit(march)
-        self._terms[OBSERVATIONS] = float(np.nansum(self.loss.measurements.precision * misfit**2))
+        values, misfit = march.problem.values, self._logged_misfit(march)
 
         def misfit_at(near: Array) -> Array:
             return self._misfit(self._again(march, self.loss.given(near, march.posed[0].scales), march.posed[1]))
@@ -137,9 +158,8 @@ class Calibration(DirectSolver):
         def reach(target: Array) -> float:
             return inference.relative(cast(Array, sensitivities) @ (target - values))
 
-        negligible = NEGLIGIBLE * min(self.settings.tolerance, LOOSEST) if not search.preliminary else _NEAR
-        late = self.budget.spent() > SEARCHING * self.budget.total
-        cut_short = self._outgrown(march) or search.iterations >= MAX_ITERATIONS or late
+        negligible, exhausted = self._negligible, self._exhausted
+        cut_short = self._outgrown(march) or exhausted
         # Where there are other guesses to try, one that is getting nowhere is soon given up.
         lost = not (self.problem.dim or search.found) and search.iterations >= _PATIENCE
         if lost and (search.preliminary or self._is_suspect(misfit)) and self._look_further(march, misfit):
@@ -170,10 +190,8 @@ class Calibration(DirectSolver):
         if search.report:
             unsettled += np.abs(values - list(search.report["unknowns"].values()))
         search.report = inference.report(values, misfit, sensitivities, unsettled)
-        search.pass_seconds = (self.budget.spent() - self._level_began) / search.passes
-        search.iterations, search.passes, search.residual = 0, 1, math.inf
         self._sensitivities = None if cut_short else self._sensitivities
-        return super()._close_level(march, settled=not cut_short)
+        return self._judge_level(march, settled=not cut_short)
 
     def _start_afresh(self) -> None:
         search = self._search

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from ...loss import OBSERVATIONS
 from ...problem import Array, Problem
 from ...spaces.expansion import Expansion
 from ..bands import report
@@ -14,9 +13,8 @@ from ..inference import Inference
 from ..posterior import Choices, Posterior
 from .banded import band_bytes
 from .blocks import CPU
-from .calibration import FAR, LOOSEST, MAX_ITERATIONS, NEGLIGIBLE, SEARCHING, Calibration
+from .calibration import FAR, Calibration
 from .march import March
-from .solver import DirectSolver
 from .stepping import GivenSteps
 from .tangent import sensitivities
 
@@ -70,8 +68,8 @@ class Identification(Calibration):
 
     def _close_level(self, march: March, settled: bool = True) -> None:
         """Take one step of the unknowns. If none is needed, judge the level."""
-        search, inference, values, misfit = self._search, self.inference, march.problem.values, self._misfit(march)
-        self._terms[OBSERVATIONS] = float(np.nansum(self.loss.measurements.precision * misfit**2))
+        search, inference = self._search, self.inference
+        values, misfit = march.problem.values, self._logged_misfit(march)
         if self._sensitivities is None:
             self._sensitivities, self._chosen = jacobian_of(march, inference), self._chosen and search.found
         posterior = Posterior(inference, self.scales, values, misfit, jacobian := self._sensitivities)
@@ -81,18 +79,15 @@ class Identification(Calibration):
         noise = posterior.noise(self._choices)
         self._chosen = bool(np.square(jacobian @ change / noise).sum() < 1)
         distance = inference.relative(jacobian @ change)
-        cut_short = search.iterations >= MAX_ITERATIONS or self.budget.spent() > SEARCHING * self.budget.total
-        if distance > NEGLIGIBLE * min(self.settings.tolerance, LOOSEST) and not (cut_short or self._outgrown(march)):
+        if distance > self._negligible and not (self._exhausted or self._outgrown(march)):
             search.far, search.iterations = distance > FAR, search.iterations + 1
             if better := self._along(march, change, misfit, noise):
                 self._sensitivities = jacobian if distance < _KEPT else None
                 return self._adopt(better)
         search.report, search.found = report(march.function(), posterior, self._choices, misfit), self._chosen
-        search.pass_seconds = (self.budget.spent() - self._level_began) / search.passes
-        search.iterations, search.passes, search.residual = 0, 1, np.inf
         if not self.levels:  # the first basis may be too coarse to feel the finest detail of a function
             self._sensitivities, self._chosen = None, False
-        return DirectSolver._close_level(self, march, settled=search.found)
+        return self._judge_level(march, settled=search.found)
 
     def _along(self, march: March, change: Array, misfit: Array, noise: Array) -> March | None:
         """The pass after the longest share of a change that fits better, or that does about what was foreseen."""

@@ -74,15 +74,23 @@ def at_rest(scales: Scales, basis: Basis) -> Tensor:
     return basis.ones()[:, None, None] * torch.tensor(scales.offsets)
 
 
+def initial_system(
+    loss: Loss, scales: Scales, basis: Basis, base: Base | None = None, device: torch.device = CPU
+) -> tuple[System, Tensor]:
+    """That of the fit to the initial data, and the directions in which the fit is free."""
+    problem, amplitudes = loss.problem, torch.tensor(scales.amplitudes)
+    blocks = make_blocks(problem.domain, loss.regions[INITIAL], basis, device)
+    return System(basis, blocks, amplitudes, base), amplitudes.diag()[list(problem.initial), None]
+
+
 def fit_initial(
     loss: Loss, scales: Scales, basis: Basis, base: Base | None = None, device: torch.device = CPU
 ) -> tuple[Minimum, Block]:
     """The best fit to the initial data in a basis, and the points that it was made on."""
-    problem, (block,) = loss.problem, make_blocks(loss.problem.domain, loss.regions[INITIAL], basis, device)
-    newton = Newton(System(basis, [block], torch.tensor(scales.amplitudes), base))
+    system, directions = initial_system(loss, scales, basis, base, device)
+    problem, (block,) = loss.problem, system.blocks
     c, start = at_rest(scales, basis) * (base is None), float(problem.variables.times(0))
-    directions = torch.tensor(np.diag(scales.amplitudes)[list(problem.initial), None])
-    minimum = newton.minimise(c, directions, start, 1.0, _FIT_TOLERANCE)
+    minimum = Newton(system).minimise(c, directions, start, 1.0, _FIT_TOLERANCE)
     if lumped := problem.lumped:  # which a fit leaves uneven, if only by round-off and where no point sees it
         values = block.values({VALUE: block.take(minimum.c[:, 0, lumped].to(block.index.device))})
         minimum.c[:, 0, lumped] = basis.ones()[:, None] * values.flatten(1).median(dim=1).values.cpu()

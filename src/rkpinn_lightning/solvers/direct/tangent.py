@@ -12,16 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...loss import INITIAL
 from ...problem import VALUE, Array, Expr, Problem, algebra
 from ...problem.evaluation import evaluate
 from ...spaces.trial import lagrange_weights
 from ..clock import check_time
-from .blocks import Block, make_blocks
+from .blocks import Block
 from .forms import Jacobian
-from .march import March
+from .march import March, initial_system
 from .newton import Newton
-from .system import System
+from .stepping import GivenSteps
 
 _NUMBERS = 2**21  # values at the points, or gathered coefficients, at a time
 _STAND_IN = algebra.unknown(-1, 0.0)
@@ -109,9 +108,8 @@ def _at_the_start(march: March, tangent: _Tangent) -> Tensor:
     unmoved = c.new_zeros(len(c), tangent.count, c.shape[2])
     if not any(value.uses("spline") for value in problem.initial.values()):
         return unmoved
-    amplitudes = torch.tensor(march.scales.amplitudes)
-    system = System(basis, make_blocks(problem.domain, march.loss.regions[INITIAL], basis), amplitudes)
-    return tangent.solve(Newton(system), c, problem.start, 1.0, amplitudes.diag()[list(problem.initial), None], unmoved)
+    system, directions = initial_system(march.loss, march.scales, basis)
+    return tangent.solve(Newton(system), c, problem.start, 1.0, directions, unmoved)
 
 
 def sensitivities(march: March) -> Array:
@@ -122,8 +120,9 @@ def sensitivities(march: March) -> Array:
     numbers, which = numbers.expand(len(data.t), -1), np.searchsorted(march.knots[1:-1], data.t)
     last, found = _at_the_start(march, tangent), torch.zeros(*data.values.shape, tangent.count, dtype=torch.float64)
     newtons = Newton(march.system), Newton(march.system)  # the first interval may be tied otherwise than the rest
+    steps = GivenSteps(march.plan.controller.target, march.knots).start(march.loss)
     for interval, c in enumerate(march.pieces[1 : 2 + which.max()]):
-        start, size = march.knots[interval], float(f"{march.knots[interval + 1] - march.knots[interval]:.10e}")
+        start, size = march.knots[interval], steps.propose(march.knots[: interval + 1])
         onto_ties, directions = march.ties(size, first=not interval)
         newton = newtons[not interval and len(march.problem.initial) < c.shape[2]]
         changes = tangent.solve(newton, c, start, size, directions, last.repeat(1, 1, len(nodes)) @ onto_ties)

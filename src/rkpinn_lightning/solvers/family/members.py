@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...errors import RunError
 from ...loss import Loss
-from ...problem import Array, Problem, Scales
+from ...problem import Array, Scales
 from ...problem.regularisation import Regularisation
 from ...sampling import Sampler
 from ...schemes import TimeGrid
@@ -128,13 +128,9 @@ class Members:
         self.survey = Survey(self.problem, self.problem.domain.interior(_POINTS[self.problem.dim > 1], [5]).x)
         self._fitted = ~np.isin(self.survey.judged, self.problem.features.initial_jumps)
 
-    def at(self, shares: Array) -> Problem:
-        """The member at some shares of the ranges."""
-        return self.problem.member(self.problem.variables.parameters_at(shares))
-
     def shared(self, scouts: Sequence[Scout]) -> Discretisation:
         """The discretisation for all members. If a parameter moves a jump in time, most will have it within a step."""
-        breaks = {self.at(scout.shares.numpy()).features.time.breaks.tobytes() for scout in scouts}
+        breaks = {self.problem.member_at(scout.shares.numpy()).features.time.breaks.tobytes() for scout in scouts}
         moving = len(breaks) > 1 and self.settings.intervals is None
         longest = self.problem.duration / _PAST_MOVING_JUMPS if moving else math.inf
         return Discretisation.joining([Discretisation.restore(scout.needs) for scout in scouts], longest)
@@ -153,7 +149,7 @@ class Members:
 
     def scout(self, shares: Array, seconds: float) -> Scout | Exception:
         """Solve a member within some `seconds`, or for longer if that is what an estimate takes."""
-        member, tolerance = self.at(shares), _SHARE * self.settings.tolerance
+        member, tolerance = self.problem.member_at(shares), _SHARE * self.settings.tolerance
         settings = replace(self.settings, tolerance=max(tolerance, 1e-14), time_budget=max(time_left(), 1e-3))
         solver, levels = DirectSolver(Scales(member), "separable", settings), list[Discretisation]()
         solver.begin()
@@ -193,7 +189,7 @@ class Members:
     @np.errstate(over="ignore", invalid="ignore")
     def snapshot(self, shares: Array, shared: Discretisation) -> Snapshot | Exception:
         """Make one pass. If a parameter moves a jump in the data, its steps end there too."""
-        scales = Scales(member := self.at(shares))
+        scales = Scales(member := self.problem.member_at(shares))
         breaks, gap = member.features.time.breaks, 1e-9 * np.diff(shared.knots).min()
         knots = np.union1d(shared.knots, [t for t in breaks if np.abs(shared.knots - t).min() > gap])
         steps = GivenSteps(_NEWTON_TARGET * self.settings.tolerance, knots.tolist())

@@ -208,11 +208,11 @@ class FamilySolver(ExpansionSolver):
         grid = TimeGrid(self.given_grid.scheme, shared.knots)
         self.trial.set_extra_state(samples.fit(shared.basis, grid, self.scales.amplitudes))
         progress.published, progress.fit_seconds = len(samples.shapes), self.budget.spent() - began
-        errors = self.ranks.gather(samples.errors(judged) if judged >= _LEAST_JUDGED else np.full(1, math.inf))[0]
+        errors = self.ranks.first(samples.errors(judged) if judged >= _LEAST_JUDGED else np.full(1, math.inf))
         typical = float(np.sqrt(np.square(errors).mean()))
         # The samples may all have missed what happens in a corner, or in a narrow part of a range.
         if in_time and typical <= max(self.settings.tolerance, _ROUGHEST * progress.swept):
-            worst = self.ranks.gather(self._members.worst_residual(self.trial, grid, len(samples)))[0]
+            worst = self.ranks.first(self._members.worst_residual(self.trial, grid, len(samples)))
             with suppress(OutOfTime):
                 self._scouts, progress.swept = self._scouts + self._scouts_at([worst]), typical
         gaps = np.array([self._gap(self._foreseen(scout.shares.numpy()), scout) for scout in self._scouts])
@@ -273,7 +273,7 @@ class FamilySolver(ExpansionSolver):
         result = replace(Result.of(status, self.settings, estimate), notes=notes, unresolved=total == math.inf)
         warnings = next((scout.warnings for scout in self._scouts if scout.warnings), [])
         if self.finished and not (result.trusted or warnings) and progress.worst_at is not None:
-            hardest = self.problem.member(self.problem.variables.parameters_at(progress.worst_at.numpy()))
+            hardest = self.problem.member_at(progress.worst_at.numpy())
             warnings = [f"the largest error that was seen is with {hardest.setting}."]
         self.result = replace(result, warnings=warnings)
 
