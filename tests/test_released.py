@@ -1,4 +1,4 @@
-"""What a release wrote and offered keeps working. `released/make.py` says how the evidence was made."""
+"""Each release's interface, and format 1's files, keep working. `released/make.py` says how the evidence was made."""
 
 import inspect
 import json
@@ -11,13 +11,13 @@ import pytest
 import torch
 import yaml
 from helpers import summary, trainer
-from released.make import flags, parameters
+from released.make import config_keys, flags, parameters, schema
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 
 RELEASED = Path(__file__).parent / "released"
-CASES = sorted(path.parent for path in RELEASED.glob("format_*/*/last.ckpt"))
+CASES = sorted(path.parent for path in RELEASED.glob("format_1/*/last.ckpt"))
 INTERFACES = [json.loads(path.read_text()) for path in sorted(RELEASED.glob("format_*/interface.json"))]
 each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.parent.name}/{case.name}")
 
@@ -124,6 +124,8 @@ def test_a_released_name_takes_its_released_arguments(name, released):
     if inspect.isclass(member) and issubclass(member, BaseException):
         assert issubclass(member, {"InputError": ValueError, "RunError": RuntimeError}.get(name, UserWarning))
         return
+    if member is rk.Status:  # whose values are checked below
+        return
     present = parameters(member)
     for position, (argument, kind, default) in enumerate(released):
         if kind == "POSITIONAL_OR_KEYWORD":
@@ -132,6 +134,12 @@ def test_a_released_name_takes_its_released_arguments(name, released):
         assert default in (None, now)  # an argument that was required may have gained a default
     added = [entry for entry in present if entry[0] not in [argument for argument, _, _ in released]]
     assert all(default is not None or kind.startswith("VAR") for _, kind, default in added)
+
+
+def test_the_released_config_keys_and_statuses_are_known():
+    released = INTERFACES[1]["values"]
+    assert config_keys(schema()) >= set(released["config keys"]) > {"problem.unknowns.*.bounds", "model.windows"}
+    assert {status.value for status in rk.Status} >= set(released["statuses"]) > {"converged"}
 
 
 def test_the_released_attributes_of_results():

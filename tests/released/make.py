@@ -1,9 +1,10 @@
 """Record a release: run each `given.yaml` of a folder with that release, and keep what it wrote.
 
-    PYTHONPATH=CHECKOUT_OF_THE_RELEASE/src python tests/released/make.py tests/released/format_1
+    PYTHONPATH=CHECKOUT_OF_THE_RELEASE/src python tests/released/make.py tests/released/format_2
 
 Each case gets `last.ckpt`, the `saved.yaml` of its run, and `expected.json`. The folder gets `interface.json`.
 These files are made once, when the release is. They are evidence, so never make them again with later code.
+Format 1's were made before this script recorded every field and the keys of a config.
 """
 
 import contextlib
@@ -16,6 +17,7 @@ import shutil
 import signal
 import sys
 import tempfile
+from functools import reduce
 from pathlib import Path
 from unittest import mock
 
@@ -24,25 +26,36 @@ import numpy as np
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 
-STOPPED_AFTER = {"direct_stopped": 14, "soap": 260, "adam": 10, "lbfgs": 1, "inverse_direct": 18, "inverse_soap": 10}
-STOPPED_AFTER |= {"inverse_direct_given": 20}
-"""The step at which SIGTERM ends a case. The rest run to their end."""
+STOPPED_AFTER = {"direct_stopped": 14, "direct_lattice": 14, "direct_constant": 13, "direct_function_stopped": 12}
+STOPPED_AFTER |= {"direct_family_stopped": 6, "levenberg_stopped": 5, "lbfgs_windows": 3, "adam_windows": 14}
+STOPPED_AFTER |= {f"soap_{name}": 14 for name in ("windows", "holes", "materials", "complex", "pulse", "family")}
+STOPPED_AFTER |= {"soap_function": 14}
+"""The step at which SIGTERM ends a case, if it has a solution by then. The rest run to their end."""
 
-COMMANDS = ("fit", "test", "validate", "predict", "plot", "compare", "scheme")
+COMMANDS = ("fit", "test", "validate", "predict", "plot", "compare", "scheme", "export", "examples", "schema")
+METHODS = ["Problem.from_file", "Problem.from_dict", "Problem.read_points", "RKPINN.load_from_checkpoint"]
+METHODS += [f"Solution.{name}" for name in ("__call__", "evaluate", "member", "band", "to_module")]
+METHODS += ["RKPINN.forward", "RKPINN.training_step", "RKPINN.configure_optimizers", "Result.doubts"]
 
 
 def answers(checkpoint):
+    """Each field, its slope and each unknown function at a few points, under their names as expressions."""
     solution, generator = rk.load(checkpoint), np.random.default_rng(0)
-    x, t = generator.random((6, solution.problem.dim)).round(3), generator.random(6).round(3)
-    values = {"u": solution(x, t)[:, 0].tolist(), "u_x1": solution.evaluate("u_x1", x, t).tolist()}
-    return {"x": x.tolist(), "t": t.tolist(), **values, "unknowns": solution.unknowns}
+    problem = solution.problem
+    at = {"x": problem.domain.interior(6, [0]).x.round(3).tolist()} if problem.dim else {}
+    at |= {} if problem.steady else {"t": generator.random(6).round(3).tolist()}
+    at |= {name: generator.uniform(*span, 6).round(3).tolist() for name, span in problem.variables.parameters.items()}
+    names = [re.sub(r"(\w+)\.(re|im)", r"\2(\1)", name) for name in problem.quantities]
+    slopes = [f"diff({name}, {'x' if problem.dim else 't'})" for name in names[: len(solution.fields)]]
+    values = {text: solution.evaluate(text, **at).tolist() for text in (*names, *slopes)}
+    return {"at": at, "values": values, "unknowns": solution.unknowns, "status": solution.reported.status.value}
 
 
 def record_case(case):
     fit, start = ["fit", "--config", f"{case.name}/given.yaml"], rk.RKPINN.on_train_batch_start
 
     def stopping(model, *args):
-        if model.steps_done + 1 == STOPPED_AFTER.get(case.name):
+        if model.steps_done + 1 >= STOPPED_AFTER.get(case.name, np.inf) and model.solver.result.status != "no_solution":
             signal.raise_signal(signal.SIGTERM)
         return start(model, *args)
 
@@ -75,15 +88,28 @@ def flags(command, option="--help"):
     return sorted({flag for flag in listed if not flag.startswith("--trainer.")})
 
 
+def config_keys(schema, path=""):
+    """The path of every key that a config's JSON Schema names. A star stands for a name of the user's."""
+    inner = [(path, option) for option in schema.get("anyOf", [])]
+    inner += [(f"{path}.{key}", form) for key, form in schema.get("properties", {}).items()]
+    inner += [(f"{path}.*", named)] if isinstance(named := schema.get("additionalProperties"), dict) else []
+    return {path[1:]}.union(*(config_keys(form, key) for key, form in inner)) - {""}
+
+
+def schema():
+    with contextlib.redirect_stdout(io.StringIO()) as text:
+        main(["schema"])
+    return json.loads(text.getvalue())
+
+
 def record_interface(folder):
     members = {name: getattr(rk, name) for name in rk.__all__}
-    members |= {"Problem.from_file": rk.Problem.from_file, "Problem.from_dict": rk.Problem.from_dict}
-    members |= {"Solution.__call__": rk.Solution.__call__, "Solution.evaluate": rk.Solution.evaluate}
-    members |= {"RKPINN.load_from_checkpoint": rk.RKPINN.load_from_checkpoint}
-    raised = ("InputError", "RunError", "UnstableSchemeWarning")
+    members |= {name: reduce(getattr, name.split("."), rk) for name in METHODS}
+    raised = ("InputError", "RunError", "RunWarning", "Status", "UnstableSchemeWarning")
     interface = {
         "python": {name: [] if name in raised else parameters(member) for name, member in members.items()},
         "commands": {command: flags(command) for command in COMMANDS},
+        "values": {"config keys": sorted(config_keys(schema())), "statuses": [status.value for status in rk.Status]},
     }
     lines = [
         f' "{section}": {{\n' + ",\n".join(f'  "{key}": {json.dumps(value)}' for key, value in part.items()) + "\n }"
@@ -97,5 +123,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(shutil.copytree(folder, Path(scratch, "cases")))
         for given in sorted(folder.glob("*/given.yaml")):
-            record_case(given.parent)
+            if not given.with_name("expected.json").exists():
+                record_case(given.parent)
         record_interface(folder)
