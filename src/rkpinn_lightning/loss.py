@@ -30,12 +30,12 @@ from .problem.inverse import Observations
 from .problem.parts import Part
 from .problem.shapes import Face
 from .schemes import Rule, Scheme, TimeGrid
+from .spaces.differentiable import integral_rule
 from .spaces.trial import Query, Reconstruction, Trial, Values, derivatives_in, has_rate, lagrange_weights
 from .spaces.warp import Warp
 
 INTERIOR, INITIAL, OBSERVATIONS, INTERFACE = "interior", "initial", "observations", "interface"
 KINDS = ("equation", "initial", "boundary")
-_INTEGRAL_POINTS = (64, 400)  # of a network's quadrature along a line, and over more
 _INSTANT, _ENDS = np.zeros(1), np.array([0.0, 1.0])
 _WHOLE = Part(INTERIOR, (), ())
 
@@ -264,8 +264,7 @@ class Loss:
                 scheme.nodes, tuple(self._terms(INTERFACE, part)), part.faces, plain, inset, 2
             )
         for part in problem.integrals:
-            count = _INTEGRAL_POINTS[problem.dim - bool(part.faces) > 1]
-            exact = part.quadrature(problem.domain, count, [detail.ends for detail in problem.features.space])
+            exact = integral_rule(problem, part)
             terms = self._terms(region := f"integral/{part.name}", part)
             self.regions[region] = Region(
                 scheme.nodes, tuple(terms), part.faces, plain, inset, len(exact.x), part, exact

@@ -33,6 +33,15 @@ def plain(value: Any) -> Any:
     return [plain(item) for item in value] if isinstance(value, Sequence) else value
 
 
+def keys_that_require_grad(value: Any, key: str) -> list[str]:
+    """Where some nested values, which stand under a key, hold a tensor whose gradient `plain` would lose."""
+    if isinstance(value, Mapping):
+        return [found for name, item in value.items() for found in keys_that_require_grad(item, f"{key}.{name}")]
+    if isinstance(value, list | tuple):
+        return [found for item in value for found in keys_that_require_grad(item, key)][:1]
+    return [key] if getattr(value, "requires_grad", False) else []
+
+
 def conform(value: Any, hint: Any) -> Any:
     """`value` as plain data of the type that an annotation names."""
     value = plain(value)

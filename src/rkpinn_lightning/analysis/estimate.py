@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..networks.windows import Windows
-from ..problem import Scales
+from ..problem import Array, Problem, Scales
 from ..solvers.bands import report
 from ..solvers.clock import OutOfTime, check_time
 from ..solvers.direct.correction import FAILURES, Correction, ErrorEquation
@@ -20,7 +20,7 @@ from ..solvers.estimate import estimate_from, estimate_over_range
 from ..solvers.fronts import estimate_at_fronts
 from ..solvers.inference import Inference
 from ..solvers.posterior import Posterior
-from ..solvers.result import Result
+from ..solvers.result import Estimate, Result
 from ..solvers.survey import Survey
 from ..spaces.trial import Reconstruction
 from ..threads import shared_cores
@@ -29,6 +29,7 @@ from .parabolic import error_bound
 
 _FEW_KNOTS = 65  # on these the error equation takes seconds at most
 _NEWTON_TARGET = 1e-4  # of the pass that is differentiated by unknown functions
+_AT_THE_GUESS = "the run ended with the unknowns still at their first guess, so none is reported. Resume it."
 _NO_TIME = "the time budget ended before the error was estimated. Raise model.time_budget, or run the command test."
 
 
@@ -38,8 +39,10 @@ _NO_TIME = "the time budget ended before the error was estimated. Raise model.ti
 @np.errstate(all="ignore")
 def assess(solution: Reconstruction, result: Result) -> Result:
     """A solver's result, with what it left open: the estimate, a bound and standard errors. The status stands."""
-    late = False
-    if not math.isfinite(result.estimate.fit) and result.reached is None and not result.unresolved:
+    late, problem = False, solution.problem
+    if _has_not_moved(problem, result):
+        return replace(result, estimate=Estimate(), unknowns={}, faults=[*result.faults, _AT_THE_GUESS])
+    if not (math.isfinite(result.estimate.fit) or result.failed or result.unresolved):
         try:
             check_time()
             result = _estimated(solution, result)
@@ -47,7 +50,7 @@ def assess(solution: Reconstruction, result: Result) -> Result:
             late = True
         except FAILURES:
             pass
-    if solution.problem.variables.parameters:
+    if problem.variables.parameters:
         result = checked_over_range(solution, result)
     else:
         with suppress(OutOfTime):
@@ -55,6 +58,18 @@ def assess(solution: Reconstruction, result: Result) -> Result:
             result = replace(result, estimate=replace(result.estimate, bound=_bound(solution)))
         result = checked(solution, result)
     return replace(result, faults=result.faults + [_NO_TIME] * late)
+
+
+def _guesses(problem: Problem) -> Array:
+    """The values at which a problem's unknowns start. The coefficients of a function start at zero."""
+    constants = [unknown.guess for unknown in problem.unknowns.values()]
+    return np.pad(constants, (0, len(problem.values) - len(constants)))
+
+
+def _has_not_moved(problem: Problem, result: Result) -> bool:
+    """Whether an inverse problem's run ended before it had looked at the measurements."""
+    cut_short = problem.inverse and result.converged is False and result.data_misfit is None
+    return cut_short and np.allclose(problem.values, _guesses(problem), rtol=1e-12, atol=0)
 
 
 def _estimated(solution: Reconstruction, result: Result) -> Result:
@@ -76,8 +91,7 @@ def _infer(equation: ErrorEquation, correction: Correction) -> dict[str, Any]:
     The corrected solution gives the sensitivities, and so also how far training has left each from the best fit.
     """
     problem, measurements = equation.solution.problem, correction.loss.measurements
-    guesses = [unknown.guess for unknown in problem.unknowns.values()]
-    inference = Inference(scales := Scales(problem.given(np.pad(guesses, (0, len(problem.values) - len(guesses))))))
+    inference = Inference(scales := Scales(problem.given(_guesses(problem))))
     values, misfit = problem.values, measurements.misfit(correction.corrected())
     if problem.functions:
         plan = correction.plan._replace(controller=GivenSteps(_NEWTON_TARGET, correction.knots))

@@ -9,20 +9,42 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError, check_names
+from ..networks.neural import Neural
+from ..networks.windows import Windows
 from ..problem import VALUE
 from ..problem.evaluation import evaluate_at
 from ..problem.variables import SLACK
 from ..spaces.trial import GivenStart, Query, Reconstruction, Trial, on_their_scales
 
 
-class SolutionModule(nn.Module):
-    """A copy of a solution, which gives the fields or unknown functions with some names."""
+def _network_weights(solution: Reconstruction, names: Sequence[str]) -> list[Tensor]:
+    """The tensors to share. Time windows that were finished in turn get their gradients back."""
+    parts = list(solution.trial.modules())
+    if not any(isinstance(part, Neural) for part in parts):
+        raise InputError("trainable: the direct solve has no weights to train. Solve with network='dgm'.")
+    for name in solution.problem.functions.keys() & names:
+        raise InputError(f"trainable: no gradient reaches the unknown function '{name}'. Ask for fields only.")
+    for windows in (part for part in parts if isinstance(part, Windows)):
+        for window in list(windows)[:-1]:
+            window.requires_grad_()
+    return [*solution.trial.parameters(), *solution.trial.buffers()]
 
-    def __init__(self, solution: Reconstruction, names: Sequence[str]) -> None:
+
+class SolutionModule(nn.Module):
+    """A copy of a solution, which gives the fields or unknown functions with some names.
+
+    If it is `trainable`, it has the network's own weights, and only what holds them is copied.
+    """
+
+    def __init__(self, solution: Reconstruction, names: Sequence[str], trainable: bool = False) -> None:
         super().__init__()
         problem = solution.problem
         check_names(names, problem.quantities, "field")
-        self.trial, self.grid, self.start = copy.deepcopy(solution.trial), solution.grid, GivenStart(problem)
+        shared = _network_weights(solution, names) if trainable else []
+        self.trial = copy.deepcopy(solution.trial, {id(weight): weight for weight in shared})
+        self.grid, self.start = solution.grid, GivenStart(problem)
+        if not trainable:
+            self.requires_grad_(False)
         self.variables, self.outputs = problem.variables, [problem.quantities[name] for name in names]
         for part in self.trial.modules():
             if isinstance(part, Trial):

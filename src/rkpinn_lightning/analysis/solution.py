@@ -1,6 +1,7 @@
 """The answer, as a function of x and t."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -11,18 +12,16 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ..errors import InputError, check_names
+from ..errors import InputError, RunWarning, check_names
 from ..networks.windows import Windows
 from ..problem import Array, Expr, Problem, algebra
-from ..problem.data import outside
 from ..schemes import TimeGrid
 from ..solvers.bands import Band, band_at
 from ..solvers.clock import time_limit
 from ..solvers.result import Estimate, Result, Status
-from ..spaces.trial import GivenStart, Query, Reconstruction, Trial, Values
+from ..spaces.points import Given, places
+from ..spaces.trial import GivenStart, Query, Reconstruction, Trial, Values, checksum
 from .module import SolutionModule
-
-Given = ArrayLike | Tensor | None
 
 
 def _array(given: Given) -> Array:
@@ -70,7 +69,17 @@ class Solution(Reconstruction):
         seconds: float = math.inf,
     ) -> None:
         super().__init__(problem, trial, grid, device)
-        self.reported, self._seconds = _qualified(reported or Result(), problem, trial, grid), seconds
+        self._reported, self._seconds = _qualified(reported or Result(), problem, trial, grid), seconds
+        self._result: Result | None = None
+        self._shared: list[int] | None = None  # the checksum of the weights that were judged, if others can train them
+
+    @property
+    def reported(self) -> Result:
+        """What its solver said of it, unless a trainable module has changed the weights since."""
+        if self._shared is not None and self._shared != (present := checksum(self.trial)):
+            self._shared, self._result, self._seconds = present, None, math.inf
+            self._reported = _qualified(Result(), self.problem, self.trial, self.grid)
+        return self._reported
 
     @cached_property
     def _start(self) -> GivenStart:
@@ -141,14 +150,16 @@ class Solution(Reconstruction):
         band = band_at(function, coefficients, self.result.functions.get(name), points.reshape(-1, len(arguments)))
         return Band._make(part.reshape(points.shape[:-1]) for part in band)
 
-    @cached_property
+    @property
     def result(self) -> Result:
         """The status, the error estimate and the learnt values, as they stand when this is first read.
 
         For a network that takes some seconds, and each `RKPINN.solution` is a new solution, so keep the one.
         """
-        with time_limit(self._seconds):
-            return self._assessed()
+        if self._reported is not self.reported or self._result is None:
+            with time_limit(self._seconds):
+                self._result = self._assessed()
+        return self._result
 
     def _assessed(self) -> Result:
         from .estimate import assess  # here, so that a saved solution loads without the solvers
@@ -189,7 +200,7 @@ class Solution(Reconstruction):
         values = self._at(self.problem.expressions(expression), x, t, parameters)
         return values[..., 0] if values.shape[-1] == 1 else values[..., 0] + 1j * values[..., 1]
 
-    def to_module(self, *names: str) -> nn.Module:
+    def to_module(self, *names: str, trainable: bool = False) -> nn.Module:
         """A copy of this solution in pure torch, which autograd can differentiate in x and t, to any order.
 
         It does not check their range. Outside the domain or the time span its values mean nothing. A family's takes
@@ -197,6 +208,8 @@ class Solution(Reconstruction):
 
         Args:
             names: The fields or unknown functions that it is to give. By default, all the fields.
+            trainable: Share the network's weights, in place of copying them, so that an optimiser can train them as
+                part of a larger model. This solution then changes with them, and its `result` is judged afresh.
 
         Returns:
             A module from `x` (points, dim) and `t` (points,) to the fields (points, fields). It computes as this
@@ -210,37 +223,20 @@ class Solution(Reconstruction):
             >>> round(u_x.item(), 3)
             3.142
         """
-        return SolutionModule(self, names or self.fields).requires_grad_(False).eval()
+        module = SolutionModule(self, names or self.fields, trainable).eval()
+        if trainable and self._shared is None:
+            self._shared = checksum(self.trial)
+        return module
 
     def _at(self, exprs: list[Expr], x: Given, t: Given, parameters: Mapping[str, Given]) -> Any:
-        problem, columns = self.problem, self.problem.dim
-        problem.variables.check_parameters(given := {name: _array(value) for name, value in parameters.items()})
-        like = t if x is None or (not columns and t is not None) else x
-        if not columns:
-            x, t = np.empty(0), x if t is None else t
-        elif x is None and not any(problem.is_distributed(e) or e.uses("coordinate") for e in exprs):
-            x = problem.domain.interior(1, [0]).x[0]
-        if t is None and not problem.steady and not any(e.uses("field", "integral", "time") for e in exprs):
-            t = problem.start
-        if x is None or (t is None and not problem.steady):
-            raise InputError(f"give the {'points x' if x is None else 'times t'} at which to evaluate the solution.")
-        points, times = _array(x), _array(0.0 if t is None else t)
-        if columns == 1 and (points.ndim < 2 or points.shape[-1] != 1):
-            points = points[..., None]
-        if points.shape[-1:] != (columns,):
-            raise InputError(f"x must have the shape (..., {columns}), not {points.shape}.")
-        times, *rest = (
-            a[:, 0] if points.ndim == 2 and a.shape == (len(points), 1) else a  # a column, with one for each point
-            for a in (times, *(given[name] for name in problem.variables.parameters))
-        )
-        shape = np.broadcast_shapes(points.shape[:-1], times.shape, *(a.shape for a in rest))
-        points = np.broadcast_to(points, (*shape, columns)).reshape(math.prod(shape), columns)
-        points = np.column_stack([points, *(np.broadcast_to(a, shape).ravel() for a in rest)])
-        column = np.broadcast_to(times, shape).reshape(-1, 1)
-        if (missed := outside(problem.domain, problem.variables, points, column[:, 0])).any():
-            where = f"x = {points[missed][0, :columns].tolist()}, t = {column[missed][0, 0]:g}"
-            raise InputError(f"{missed.sum()} point(s) lie outside the domain or the time span, such as {where}.")
-        values = self.table(exprs, points, column[:1] if times.size == 1 else column).reshape(*shape, len(exprs))
+        if torch.is_grad_enabled() and any(getattr(a, "requires_grad", False) for a in (x, t, *parameters.values())):
+            message = (
+                "no gradient flows through a solution's values. Use solution.to_module(), or detach the arguments."
+            )
+            warnings.warn(message, RunWarning, stacklevel=3)
+        at, like = places(self.problem, exprs, x, t, parameters), t if x is None or not self.problem.dim else x
+        like = x if like is None else like
+        values = self.table(exprs, at.x.detach().numpy(), at.t.detach().numpy()).reshape(*at.shape, len(exprs))
         return torch.as_tensor(values, device=like.device) if isinstance(like, Tensor) else values
 
 

@@ -127,6 +127,7 @@ def config_schema() -> Schema:
     model = _settings(settings.Settings, settings.RANGES, choices | {"auxiliary_nodes": ["paper"]})
     imported = {"type": "object", "required": ["class_path"]}
     model["network"] = _either(_choice(settings.NETWORKS), imported, {"type": ["string", "null"], "pattern": r"\."})
+    model["start"] = {"type": ["string", "null"]}
     data = _settings(settings.Sampling, settings.DATA_RANGES, {})
     trainer: dict[str, Schema] = {name: {} for name in TRAINER_NAMES} | {"precision": {"examples": settings.PRECISIONS}}
     texts = {flag.rpartition(".")[2].lstrip("-"): text for flag, text in (GENERAL_HELP | TRAINER_HELP).items()}

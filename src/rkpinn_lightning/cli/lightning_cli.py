@@ -35,6 +35,7 @@ from ..training.summary import Summary
 from ..training.trainers import check_trainer
 from .parser import PROGRAM, refuse
 from .request import Request
+from .training import GENERAL_HELP
 
 _TRAINER_DEFAULTS = {
     "devices": 1,
@@ -80,6 +81,7 @@ class _SaveConfig(Callback):
         if trainer.is_global_zero and not trainer.fast_dev_run:  # type: ignore[attr-defined]
             chosen = {key: value for key, value in model_of(trainer).describe()["model"].items() if value is not None}
             model = chosen | {"network": self.config["model"].get("network", chosen["network"])}
+            model |= {"start": start.name} if (start := model_of(trainer).solver.additions.start) else {}
             text = yaml.safe_dump(self.config | {"model": model}, sort_keys=False, allow_unicode=True)
             runs.write_config(run_folder(trainer), text.encode())
 
@@ -120,7 +122,10 @@ class CommandLine(LightningCLI):
         """The model's arguments, less the problem, which has a section of its own."""
         parser.add_lightning_class_args(Trainer, "trainer")
         parser.set_defaults({f"trainer.{key}": value for key, value in self.trainer_defaults.items()})
-        parser.add_class_arguments(RKPINN, "model", skip={"problem"}, instantiate=False, sub_configs=True)
+        parser.add_class_arguments(
+            RKPINN, "model", skip={"problem", "losses", "start"}, instantiate=False, sub_configs=True
+        )
+        parser.add_argument("--model.start", type=str | None, help=GENERAL_HELP["--model.start"])
         parser.add_class_arguments(SobolDataModule, "data", instantiate=False, sub_configs=True)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
@@ -160,7 +165,8 @@ class CommandLine(LightningCLI):
             self.config_init = self.parser.instantiate_classes(self.config)
         with located(request.origin):
             self.datamodule = SobolDataModule(**self._section("data"))
-            self.model = RKPINN(problem, **self._section("model"))
+            arguments = self._section("model")
+            self.model = RKPINN(problem, **arguments | {"start": request.start(arguments.get("start"))})
         self.trainer = self._make_trainer()
         with located(request.origin):
             if self.subcommand == "fit":
@@ -233,7 +239,12 @@ class CommandLine(LightningCLI):
         """Everything that decides the result: the problem with its tables, and every setting."""
         problem, settings = self.model.problem, self.config[str(self.subcommand)].clone()
         settings.pop("config", None)
-        for name in ("basis", "windows"):  # so that the runs of a release that lacked the setting are still known
+        for name in (
+            "basis",
+            "windows",
+            "windows_together",
+            "start",
+        ):  # so that the runs of a release that lacked the setting are still known
             if settings.model[name] is None:
                 settings.model.pop(name)
         if self.model.settings.optimizer == LEVENBERG:  # where that release would have chosen SOAP

@@ -28,7 +28,7 @@ TRAINER_NAMES = """
 """.split()  # noqa: SIM905
 """The arguments of Lightning's Trainer. A test holds this list to them."""
 
-_KEYS = {"model": ["network", *SETTING_NAMES], "data": DATA_NAMES, "trainer": TRAINER_NAMES}
+_KEYS = {"model": ["network", "start", *SETTING_NAMES], "data": DATA_NAMES, "trainer": TRAINER_NAMES}
 TOP_LEVEL = ("problem", *_KEYS, "seed_everything", "ckpt_path", "weights_only", "verbose")
 
 
@@ -64,6 +64,14 @@ class Request:
         """The folder under which runs are kept."""
         return Path(str(self.trainer_setting("default_root_dir") or ".")).expanduser()
 
+    def start(self, word: str | None) -> str | None:
+        """The checkpoint that the setting `start` names. A command that only evaluates a run has no use for one."""
+        if word is None or self.command != ["fit"]:
+            return None
+        with located("model.start"):
+            found = runs.newest(self.root, runs.checkpoints(self.root)) if word == runs.NEWEST else Path(word)
+        return str(found.expanduser().resolve())
+
     def checked_problem(self) -> Problem:
         """The problem. Refuses a request that has none, or that lacks the checkpoint which its command needs."""
         if self.problem is None:
@@ -84,7 +92,7 @@ class Request:
                 # Text is left to the parser, which reads it as YAML again.
                 given = {k: v for k, v in self.config.get("model", {}).items() if not isinstance(v, str)}
                 with located("model"):
-                    Settings(**{name: value for name, value in given.items() if name != "network"})
+                    Settings(**{name: value for name, value in given.items() if name in SETTING_NAMES})
 
 
 def read_request(arguments: Sequence[str]) -> Request:

@@ -18,6 +18,7 @@ GENERAL_HELP = {
     "--problem.KEY": "Changes one entry of the problem, as in --problem.parameters.k=0.05.",
     "--seed_everything": "The seed of the first weights and of the points. By default, 0.",
     "--print_config": "Print the config as it is understood, and exit.",
+    "--model.start": "A checkpoint to begin a new run from, or last. Its problem and settings may differ.",
     "--model.network": "dgm, mlp, separable, or the class_path of a module. By default, what suits the problem.",
 }
 TRAINER_HELP = {

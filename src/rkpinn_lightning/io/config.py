@@ -39,6 +39,12 @@ def read_config(name: str) -> dict[str, Any]:
     with located(name):
         config = read_yaml(path)
     drop_idle_weight(config.get("model"))
+    if (
+        isinstance(model := config.get("model"), dict)
+        and isinstance(model.get("start"), str)
+        and model["start"] != "last"
+    ):
+        model["start"] = str(path.parent / Path(model["start"]).expanduser())
     if "problem" in config:
         config["problem"] = resolve_paths(config["problem"], path.parent)
     return config

@@ -1,5 +1,6 @@
 """The solution in a checkpoint, made without Lightning and without what only training needs."""
 
+import copy
 import os
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,8 +15,9 @@ from ..errors import InputError, located
 from ..problem import Problem
 from ..solvers.construction import make_grid, make_network, make_scales
 from ..solvers.result import Result, Status
-from ..solvers.settings import OWN_NETWORK, Settings
+from ..solvers.settings import DIRECT, OWN_NETWORK, Settings
 from ..solvers.unknowns import Assigned, Learnt, Trainable
+from ..solvers.warm_start import WarmStart
 from ..spaces.expansion import Expansion
 from ..spaces.family import FamilyExpansion
 from ..spaces.trial import Trial
@@ -51,6 +53,7 @@ def solution_in(
     saved = checkpoint[record.KEY]
     problem = problem or Problem.from_dict(record.problem_spec(saved))
     values = {**saved["model"], **(changes or {})}
+    values.pop("start", None)  # whose effects the saved settings have
     own = values["network"]
     with located("model"):
         name, settings = completed(problem, values) if changes else (values.pop("network"), Settings(**values))
@@ -73,12 +76,35 @@ def solution_in(
     return Solution(problem.given(learnt.values), trial, trial.grid_or(grid), device, result_in(saved))
 
 
+def read_start(
+    problem: Problem, network: str | nn.Module | None, start: object, settings: Mapping[str, Any]
+) -> tuple[str | nn.Module | None, WarmStart | None]:
+    """The warm start in a solution or a checkpoint, and the `network`, which by default is the start's own."""
+    if start is None:
+        return network, None
+    with located("start"):
+        if isinstance(start, str | os.PathLike):
+            checkpoint, name = record.read_checkpoint(start), os.fspath(start)
+            is_own = checkpoint[record.KEY]["model"]["network"] == OWN_NETWORK and isinstance(network, nn.Module)
+            with located(name):
+                earlier = solution_in(checkpoint, changes={"network": copy.deepcopy(network)} if is_own else None)
+        elif isinstance(start, Solution):
+            earlier, name = start, "a solution"
+        else:
+            raise InputError("give a checkpoint's path, or a solution such as model.solution.")
+        warm = WarmStart(earlier, earlier.reported.estimate.total, name, problem)
+    wants_direct = settings.get("optimizer") == DIRECT or settings.get("basis") is not None
+    return warm.network if network is None and not wants_direct else network, warm
+
+
 def completed(problem: Problem, given: Mapping[str, Any], open_ended: bool = False) -> tuple[str, Settings]:
     """The network's name and the settings that a run with this `model:` section has."""
+    from ..solvers.additions import Additions
     from ..solvers.choice import choose  # the solvers are slow to import, and seldom needed here
 
-    settings = Settings(**{name: value for name, value in given.items() if name != "network"})
-    return choose(make_scales(problem, settings), given.get("network"), settings, open_ended)[1:]
+    settings = Settings(**{name: value for name, value in given.items() if name not in ("network", "start")})
+    network, start = read_start(problem, given.get("network"), given.get("start"), given)
+    return choose(make_scales(problem, settings), network, settings, open_ended, additions=Additions(start=start))[1:]
 
 
 def result_in(saved: Mapping[str, Any]) -> Result:

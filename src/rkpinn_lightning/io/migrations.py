@@ -103,4 +103,11 @@ def _solver(old: State, given: list[float] | None) -> State:
     return new | dict(zip(("values", "sensitivities", "search"), old.get("calibration", ()), strict=False))
 
 
-MIGRATIONS = {1: _from_format_1}
+def _from_format_2(checkpoint: State, record: State) -> None:
+    """Format 2 knew neither a user's own losses nor warm starts, and always scheduled the learning rate."""
+    record |= {"losses": {}, "start": []}
+    if "window_began" in record["solver"]:
+        record["solver"]["sets_learning_rate"] = True
+
+
+MIGRATIONS = {1: _from_format_1, 2: _from_format_2}

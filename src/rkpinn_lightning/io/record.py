@@ -19,10 +19,10 @@ from ..solvers.settings import DATA_NAMES, NETWORKS, OWN_NETWORK, SETTING_NAMES,
 from .migrations import MIGRATIONS
 from .unpickling import Source, unpickle
 
-FORMAT = 2
+FORMAT = 3
 KEY = "rkpinn"
 CALLABLE = "<Python callable>"
-SOLUTION, TRAINING = ("problem", "model"), ("problem", "model", "data")
+SOLUTION, TRAINING = ("problem", "model"), ("problem", "model", "data", "losses")
 """The sections of a record that must agree for a checkpoint to be evaluated, and to be trained further."""
 
 _MAY_CHANGE = {
@@ -56,7 +56,7 @@ def describe(problem: Problem, network: str, settings: Settings) -> dict[str, An
     def stored(key: str, _: object) -> dict[str, Any]:
         table = problem.tables[key]
         columns = {name: torch.tensor(column) for name, column in table.columns.items()}
-        return {"columns": columns, "rows": torch.tensor(table.rows), "path": table.path}
+        return {"columns": columns, "rows": torch.tensor(table.rows), "path": table.path, "doubts": list(table.doubts)}
 
     spec = with_tables(_without_code(problem.spec) | {key: key for key in TABLES if key in problem.tables}, stored)
     return {"problem": spec, "model": {"network": network, **asdict(settings)}}
@@ -106,6 +106,8 @@ def upgrade(checkpoint: Any) -> dict[str, Any]:
         check_names(data := plain(record["data"]), DATA_NAMES)
         trainer = {key: conform(record["trainer"][key], kind) for key, kind in TRAINER.items()}
         record |= {"model": _model(record["model"]), "data": dict(data), "trainer": trainer, "format": FORMAT}
+        record["losses"] = conform(record["losses"], dict[str, float])
+        record["start"] = conform(record["start"], list[float])
         record["steps_done"] = conform(record["steps_done"], int)
     return record
 
@@ -139,7 +141,7 @@ def _table(key: str, stored: Any) -> Table:
     columns, rows = {name: column.numpy() for name, column in stored["columns"].items()}, stored["rows"].numpy()
     if len(columns) < 2 or {column.shape for column in columns.values()} != {rows.shape}:
         raise InputError(f"problem.{key} is not a whole table")
-    return Table(columns, rows, str(stored.get("path", "")))
+    return Table(columns, rows, str(stored.get("path", "")), doubts=tuple(map(str, stored.get("doubts", ()))))
 
 
 def _same_table(old: Any, new: Any) -> bool:
@@ -168,6 +170,11 @@ def differences(saved: Mapping[str, Any], present: Mapping[str, Any], sections: 
         elif key == "probe":
             if not _same_code(old, new, holds_code(present["problem"])):
                 yield "a callable or the network's code computes something else"
+        elif key == "start":
+            if not _same_code(old, new, True):
+                yield "the run had another start"
+        elif key.startswith("losses.") and None in (old, new):
+            yield f"{key} is given {'here' if old is None else 'in the checkpoint'} only"
         elif key == "trainer.precision" and "64-true" not in (old, new):
             return  # the weights are float32 in all the others
         elif isinstance(old, dict) and isinstance(new, dict):
@@ -185,5 +192,5 @@ def check_same_run(saved: Mapping[str, Any], present: Mapping[str, Any], section
     if changes := differences(saved, present, sections):
         raise InputError(
             f"the checkpoint does not fit this run: {'; '.join(changes[:3])}. Use the settings that it was"
-            " trained with, or start a new run without it."
+            " trained with, or begin a new run from it with 'start' (--model.start)."
         )

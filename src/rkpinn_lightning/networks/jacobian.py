@@ -1,6 +1,6 @@
 """Rows of a Jacobian with respect to a network's weights, where each row depends on one point of a query."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 
 import torch
@@ -9,9 +9,23 @@ from torch.func import functional_call, jvp, vjp, vmap
 
 from ..problem import Derivative
 from ..problem.algebra import TIME_AXIS
-from ..spaces.trial import Query, Values
+from ..spaces.trial import Query, Trial, Values
 from . import jets
 from .neural import Neural
+
+
+class Leaves(Trial):
+    """A network whose answers are where autograd stops. It keeps each query that it is `asked`, with the answer."""
+
+    def __init__(self, neural: Neural) -> None:
+        super().__init__()
+        self.neural, self.asked = neural, list[tuple[Query, Values]]()
+
+    def forward(self, queries: Sequence[Query]) -> list[Values]:
+        with torch.no_grad():
+            answers = [{d: v.requires_grad_() for d, v in values.items()} for values in self.neural(queries)]
+        self.asked += zip(queries, answers, strict=True)
+        return [dict(answer) for answer in answers]
 
 
 def jacobian(neural: Neural, query: Query, seeds: Values) -> Tensor:

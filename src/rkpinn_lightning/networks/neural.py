@@ -96,7 +96,8 @@ class Neural(Trial):
             return jets.pick(kernel(inputs).unbind(1), plan, wanted)
         # Rows whose length is a multiple of a large power of two would all compete for the same cache sets.
         padded = torch.cat([inputs, inputs.new_zeros((16 - len(inputs)) % 32, inputs.shape[1])])
-        layer = self._compiled if self._learning and not fusable else None
+        # A compiled layer can be differentiated only once, and a gradient by the points is usually the first of two.
+        layer = self._compiled if self._learning and not (fusable or inputs.requires_grad) else None
         return {d: value[: len(inputs)] for d, value in self.carried(padded, wanted, layer, low).items()}
 
     def carried(
@@ -169,6 +170,14 @@ class TrainedSeparable(Trial):
             values = {d: torch.einsum("pj,pwjs->pws", value[:, 0], c) for d, value in phi.items()}
             answers.append({d: v + v.new_tensor(scaling.offsets) if d == VALUE else v for d, v in values.items()})
         return answers
+
+
+def copy_weights(source: nn.Module, target: nn.Module) -> bool:
+    """Give one network the weights of another, if their names and shapes agree. Says whether they did."""
+    theirs, mine = ({name: getattr(w, "shape", None) for name, w in m.state_dict().items()} for m in (source, target))
+    if theirs == mine:
+        target.load_state_dict(source.state_dict())
+    return theirs == mine
 
 
 def check_network(network: nn.Module, problem: Problem) -> None:

@@ -56,6 +56,12 @@ class Scaling:
         stretch[list(variables.periodic)] = 2 * np.pi / spans[list(variables.periodic)]
         return cls(variables, center, stretch, units, offsets, amplitudes)
 
+    def serves(self, other: Scaling) -> bool:
+        """Whether a network that was trained under another scaling has the same inputs and outputs as under this."""
+        mine, theirs = ((v.columns, v.periodic, v.logarithmic, v.backwards) for v in (self.variables, other.variables))
+        own, others = (each.stretch[list(each.variables.periodic)] for each in (self, other))
+        return mine == theirs and len(self.offsets) == len(other.offsets) and np.array_equal(own, others)
+
     def warped(self, t: float) -> float:
         """A time as the last variable has it."""
         return t if self.warp is None else self.warp.at(t)

@@ -16,7 +16,7 @@ from ..problem import Array
 from ..schemes import TimeGrid
 from ..spaces.trial import Query, Trial, Values
 from .dense import JetNetwork
-from .neural import Neural
+from .neural import Neural, copy_weights
 
 Start = Literal["continued", "held", "repeated"]
 """How a network starts in other times: as the same function, as its value at their start, or with the same weights."""
@@ -64,6 +64,18 @@ class Window(Trial):
         """A copy on other intervals."""
         return self._copy().move(knots, start)
 
+    @torch.no_grad()
+    def take(self, other: Window) -> None:
+        """Become the function that another window's network is, if the two are alike."""
+        mine, theirs = self.neural, other.neural
+        if type(mine.network) is not type(theirs.network) or not mine.scaling.serves(theirs.scaling):
+            return
+        movable = isinstance(mine.network, JetNetwork)
+        if copy_weights(other.network.resized(self.network.width) if movable else theirs.network, mine.network):
+            mine.scaling = replace(mine.scaling, **{name: getattr(theirs.scaling, name) for name in _SCALING})
+            if movable:
+                self.move(self.knots, "continued")
+
     def _copy(self) -> Window:
         return copy.deepcopy(self, {id(self.neural.scaling): self.neural.scaling})
 
@@ -103,12 +115,13 @@ class Window(Trial):
 class Windows(Trial):
     """Windows that follow each other. A time at which two meet belongs to the earlier, so that û is continuous.
 
-    Until they cover the time span, the last one's final values stand for the rest.
+    Until they cover the time span, the last one's final values stand for the rest. Unless they are trained
+    `together`, those that are loaded before the last get no gradients.
     """
 
-    def __init__(self, first: Window) -> None:
+    def __init__(self, first: Window, together: bool = False) -> None:
         super().__init__()
-        self.parts = nn.ModuleList([first])
+        self.parts, self.together = nn.ModuleList([first]), together
 
     def __len__(self) -> int:
         return len(self.parts)
@@ -123,6 +136,12 @@ class Windows(Trial):
     def within(trial: Trial) -> Windows:
         """The windows that a trial function is, or is built on."""
         return next(module for module in trial.modules() if isinstance(module, Windows))
+
+    def lay(self, spans: Sequence[Array]) -> None:
+        """Put a copy of the first window's network on each of some runs of knots. A single one stays as it is."""
+        if len(spans) > 1:
+            self.parts = nn.ModuleList([self[0].moved(knots, "repeated") for knots in spans])
+        self[0].knots = spans[0]
 
     def grid_or(self, given: TimeGrid) -> TimeGrid:
         knots = np.concatenate([given.knots[:1], *(window.knots[1:] for window in self)])
@@ -150,5 +169,6 @@ class Windows(Trial):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Have as many windows as were saved. The last stays the object that it is: an optimiser may hold it."""
         count = next(k for k in itertools.count(1) if f"{prefix}parts.{k}._extra_state" not in state)
-        self.parts = nn.ModuleList([*(self[-1].frozen() for _ in range(count - 1)), self[-1]])
+        earlier = (self[-1].frozen().requires_grad_(self.together) for _ in range(count - 1))
+        self.parts = nn.ModuleList([*earlier, self[-1]])
         super()._load_from_state_dict(state, prefix, *rest)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, check_names, located
-from ..plain import plain
+from ..errors import InputError, RunWarning, check_names, located
+from ..plain import keys_that_require_grad, plain
 from . import algebra, complex_parts
 from .algebra import Expr
 from .boundary import read_boundary
@@ -121,6 +122,11 @@ class Problem:
         self.spec: dict[str, Any] = {key: plain(value) for key, value in given.items() if value is not None}
         with located("problem"):
             check_keys(self.spec)
+        for key in keys_that_require_grad(given, "problem"):
+            message = (
+                f"{key}: only its value is used, and no gradient reaches it. To learn it, list it under 'unknowns'."
+            )
+            warnings.warn(message, RunWarning, stacklevel=2)
 
         self.tables: dict[str, Table] = {}
 

@@ -106,7 +106,7 @@ def make_network(scales: Scales, network: str | nn.Module, s: Settings) -> Trial
             network = {"dgm": DGM, "mlp": MLP}[network](problem.inputs, problem.outputs, s.width, s.depth)
         trial = Neural(network, scaling, s.derivatives == "forward", s.compile)
         if s.windowed:
-            trial = Windows(Window(trial, make_grid(problem, s).knots))
+            trial = Windows(Window(trial, make_grid(problem, s).knots), bool(s.windows_together))
     if problem.materials or problem.lumped:
         trial = Selection(trial, problem)
     if s.exact_dirichlet:

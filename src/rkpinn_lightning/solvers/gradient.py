@@ -13,24 +13,26 @@ from ..problem import Scales
 from ..spaces.trial import Trial
 from .layout import INTERVALS, Layout, fixed_intervals
 from .network import NetworkSolver
-from .optimizers import learning_rate, make_optimizer, restart
+from .optimizers import TORCH_OPTIMIZERS, make_optimizer, restart, set_learning_rate
 from .result import Result
-from .settings import Settings
+from .settings import OWN_OPTIMIZER, Settings
 from .solver import Stage
 
 # The defaults here were chosen by trial on the paper's problems and the gallery.
 _LEARNING_RATES = {"soap": 1.5e-2, "adam": 2e-3, "lbfgs": 1.0}
+WARM_RATES = {"soap": 1.5e-3, "adam": 6e-4}
+"""The rates for weights that are trained already. On the rod, SOAP's usual one left six times the error."""
 
 
 class GradientSolver(NetworkSolver):
-    """SOAP, Adam or L-BFGS on the weights of a network, and on any unknowns.
+    """SOAP or any torch optimiser on the weights of a network, and on any unknowns.
 
-    Any time windows share the steps equally, and each has the whole schedule of the learning rate. One network is
-    trained throughout, so that the optimiser and DDP keep their weights. It leaves a copy behind in each window.
-    If the steps would not fit a `time_budget`, the schedule is shortened to as many as do.
+    Time windows that are trained in turn share the steps equally, and each has the whole schedule of the learning rate.
+    One network is trained throughout, so that the optimiser and DDP keep their weights. It leaves a copy behind in each
+    window. If the steps would not fit a `time_budget`, the schedule is shortened to as many as do.
     """
 
-    names = tuple(_LEARNING_RATES)
+    names = ("soap", *TORCH_OPTIMIZERS, OWN_OPTIMIZER)
     uses_gradients = True
 
     @classmethod
@@ -53,16 +55,25 @@ class GradientSolver(NetworkSolver):
 
     def start(self, network: str | nn.Module) -> Trial:
         trial, self._layout = super().start(network), Layout.of(self.problem, self.settings, self.given_grid.knots)
-        self._windows = Windows.within(trial) if self.settings.windowed else None
+        self._windows = Windows.within(trial) if self.settings.windows_in_turn else None
         self._window_began, self._window_steps, self._steps_left = 0, 0, 0
         self._timed_steps, self._timed_seconds = -1, 0.0  # the first step is left out, since it compiles the kernel
         self.result = Result(notes=self.notes)
         if self._windows:
             self._windows[0].move(self._layout.window(0, self.given_grid.knots[0]), "repeated")
+        start = self.additions.start
+        if self.settings.windows_together:
+            ends = [window.knots[-1] for window in start.windows[:-1]] if start else []
+            Windows.within(trial).lay(self._layout.spans([*ends, math.inf]))
+        if start:
+            start.hand_over(trial)
         return trial
 
     def optimizer(self, parameters: Iterable[nn.Parameter]) -> Optimizer:
-        return make_optimizer(self.settings, self._windows[-1].parameters() if self._windows else parameters)
+        if self._windows:  # whose earlier ones are finished
+            finished = {id(weight) for window in list(self._windows)[:-1] for weight in window.parameters()}
+            parameters = (parameter for parameter in parameters if id(parameter) not in finished)
+        return make_optimizer(self.settings, parameters, self.additions.optimizer)
 
     @property
     def stage(self) -> Stage:
@@ -83,12 +94,15 @@ class GradientSolver(NetworkSolver):
             self._window_steps = total if left > 1 else 0
             if not here:
                 restart(optimizer)
-        rate = optimizer.param_groups[0]["lr"] = learning_rate(self.settings, done, total)
-        return {"learning_rate": rate}
+        if self.sets_learning_rate:
+            set_learning_rate(optimizer, self.settings, done, total)
+        return {"learning_rate": float(optimizer.param_groups[0]["lr"])}
 
     def step(self, batch: Batch) -> dict[str, Tensor]:
-        stage = self.stage
-        return stage.loss(stage.trial, batch, self.learnt.leaves())
+        terms = self.terms(batch, self.stage)
+        if self.settings.windows_together and self.ranks.count > 1:  # DDP needs a gradient from a window with no points
+            terms[next(iter(terms))] += 0 * sum(weight.sum() for weight in self.trial.parameters())
+        return terms
 
     def end_step(self) -> None:
         super().end_step()
@@ -104,14 +118,16 @@ class GradientSolver(NetworkSolver):
         self.result = Result(message=message * self.finished, notes=self.notes)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"window_began": self._window_began, "seconds": self.budget.seconds}
+        progress = {"window_began": self._window_began, "seconds": self.budget.seconds}
+        return progress | {"sets_learning_rate": self.sets_learning_rate}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self._window_began, self.budget.seconds = state["window_began"], state["seconds"]
-        self.finished = self.budget.for_training <= 0
+        self.finished, self.sets_learning_rate = self.budget.for_training <= 0, state["sets_learning_rate"]
 
     def describe(self, steps: int | None) -> str:
         size = sum(parameter.numel() for parameter in self.trial.parameters() if parameter.requires_grad)
-        what = f"{self.network_name} ({size:,} weights)" + f" in {self.settings.windows} windows" * bool(self._windows)
-        within = f", or as many as fit in {self.budget.total:g} s" * bool(self.settings.time_budget)
-        return f"Training {what} by {self.settings.optimizer}; {self.in_time}; {steps} steps{within}."
+        count = len(Windows.within(self.trial)) if self.settings.windows_together else self.settings.windows or 1
+        what = f"{self.network_name} ({size:,} weights)" + (f" in {count} windows" if count > 1 else "")
+        within = f", or as many as fit in {self.budget.total:g} s" if self.settings.time_budget else ""
+        return f"Training {what}{self.origin} by {self.optimizer_name}; {self.in_time}; {steps} steps{within}."

@@ -1,8 +1,9 @@
 """Which intervals a network gets, and which of them each time window."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 
 import numpy as np
 
@@ -67,7 +68,28 @@ class Layout:
         else:
             stop = warp.ends[warp.ends > start][0]
             end = stop if stop - start <= (1 + _SLIVER) * length else start + length
-        return knots[: max(1, int(np.abs(knots - end).argmin())) + 1] if self.given else self.between(start, end)
+        return self._given(start, end) if self.given else self.between(start, end)
+
+    def spans(self, ends: Sequence[float], intervals: Sequence[int] = ()) -> list[Array]:
+        """The knots of every window at once.
+
+        Unless their count is given, they have about these `ends`, and at least these numbers of `intervals`.
+        """
+        (start, stop), spans = self.knots[[0, -1]], list[Array]()
+        for number in range(self.count or 0):
+            spans.append(self.window(number, spans[-1][-1] if spans else start))
+        for end, count in () if self.count else zip_longest(np.minimum(ends, stop), intervals, fillvalue=0):
+            if end - start > _SHORTEST * (stop - self.knots[0]):
+                chosen = (
+                    self._given(start, end) if self.given else self.between(start, end, max(count, _WINDOW_INTERVALS))
+                )
+                spans, start = [*spans, chosen], chosen[-1]
+        return spans
+
+    def _given(self, start: float, end: float) -> Array:
+        """The given knots from a start to the one that is nearest to an end."""
+        knots = self.knots[self.knots >= start]
+        return knots[: max(1, int(np.abs(knots - end).argmin())) + 1]
 
     def halves(self, knots: Array) -> tuple[Array, Array] | None:
         """The knots of two windows in place of one, unless it cannot be split."""

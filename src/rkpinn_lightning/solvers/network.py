@@ -18,10 +18,11 @@ from ..problem.spreading import SPREAD, near_singularities, spread_sources
 from ..schemes import TimeGrid
 from ..schemes.scheme import BASELINES
 from ..spaces.trial import Trial
+from .additions import NO_ADDITIONS, Additions
 from .budget import Budget
 from .construction import has_rough_data, make_network, make_warp, starting_faces
 from .fronts import viscous_form
-from .guess import fit_guess
+from .guess import fit_guess, fit_start
 from .settings import OWN_NETWORK, Settings
 from .solver import Solver, Stage
 from .unknowns import Trainable
@@ -32,15 +33,22 @@ _CONDITION_WEIGHTS = {"initial": 3.0, "boundary": 3.0}  # for a scaled loss, by 
 class NetworkSolver(Solver):
     """Trains a network, and any unknowns, on the data module's points.
 
-    `handover` weighs a later window's start, relative to the initial data.
+    `handover` weighs a later window's start, relative to the initial data. If the network could not take over the
+    weights of a warm start and was fitted to it, `start_misfit` is the relative misfit that remained.
     """
 
     uses_batches = True
     handover: ClassVar[float] = 1.0
+    start_misfit: float | None = None
 
-    def __init__(self, scales: Scales, network: str | nn.Module, settings: Settings) -> None:
-        super().__init__(scales, network, settings)
-        fit_guess(self.trial, scales)
+    def __init__(
+        self, scales: Scales, network: str | nn.Module, settings: Settings, additions: Additions = NO_ADDITIONS
+    ) -> None:
+        super().__init__(scales, network, settings, additions)
+        if additions.start:
+            self.start_misfit = fit_start(self.function, scales, additions.start)
+        else:
+            fit_guess(self.trial, scales)
 
     @classmethod
     def complete(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
@@ -53,8 +61,12 @@ class NetworkSolver(Solver):
             raise InputError("basis: only the direct solve has one. Remove it, or what asks for training by gradients.")
         if (given.windows or 1) > 1 and network in ("separable", OWN_NETWORK):
             raise InputError("windows: only dgm and mlp can be handed from one window to the next. Remove the setting.")
-        if (given.windows or 1) > 1 and problem.inverse:
+        if given.windows_in_turn and problem.inverse:
             raise InputError("windows: unknowns must fit the measurements of all times at once. Remove the setting.")
+        if given.windows_together and (
+            network == "separable" or ((given.windows or 1) > 1 and given.scheme in BASELINES)
+        ):
+            raise InputError("windows_together: this needs a Runge–Kutta scheme, and dgm or mlp. Remove the setting.")
         # The finer the initial data, the wider the range of inputs, so that the first layer can resolve them.
         detail = float((scales.wavenumbers * problem.domain.sides).max(initial=0)) / 2
         reach = round(min(max(math.sqrt(detail), 1), 4), 1)
@@ -83,6 +95,8 @@ class NetworkSolver(Solver):
         self.budget = Budget.of(problem, settings.time_budget, len(make_warp(problem, settings).ends) - 1, self._agreed)
         if problem.inverse:
             self.learnt = Trainable(self.scales)
+            if self.additions.start:
+                self.learnt.values = self.additions.start.unknowns
         return make_network(self.scales, network, settings)
 
     def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
@@ -97,10 +111,21 @@ class NetworkSolver(Solver):
 
     @property
     def notes(self) -> list[str]:
-        """Those of the result."""
+        """What the result says of changes to the problem or to its loss."""
         spread = f"thin sources were spread over {SPREAD:.0%} of the domain, which limits a network's accuracy."
         notes = [] if self._spread is self.problem else [f"{spread} The error estimate is for the sources as given."]
+        if names := ", ".join(self.additions.losses.functions):
+            notes.append(
+                f"the loss has terms of your own ({names}). The error estimate is for the problem without them."
+            )
         return notes + self._viscosity.notes(self.problem, refined=False)
+
+    @property
+    def origin(self) -> str:
+        """Words for any warm start, to follow the name of the network."""
+        if self.start_misfit is not None:
+            return f", fitted to the start to {self.start_misfit:.0e},"
+        return " from the start's weights" if self.additions.start else ""
 
     def make_loss(self, scales: Scales) -> Loss:
         loss, warp = super().make_loss(scales).for_form(self._form, scales), getattr(self.trial, "warp", None)

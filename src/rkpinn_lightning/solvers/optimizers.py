@@ -7,11 +7,17 @@ from typing import Any
 import torch
 from torch import nn
 
-from .settings import Settings
+from ..errors import InputError
+from .additions import MakeOptimizer
+from .settings import OWN_OPTIMIZER, Settings
 from .soap import SOAP
 
 LBFGS_ITERATIONS = 20
 """L-BFGS needs one objective for a while, so a step makes this many iterations on the same points."""
+
+_FROM_TORCH = "Adam AdamW Adadelta Adafactor Adagrad Adamax ASGD NAdam RAdam RMSprop Rprop SGD".split()  # noqa: SIM905
+TORCH_OPTIMIZERS = {name.lower(): getattr(torch.optim, name) for name in [*_FROM_TORCH, "LBFGS"]}
+"""The classes of torch.optim that the setting `optimizer` can name."""
 
 _DECAYS: dict[str, Callable[[float], float]] = {
     "constant": lambda done: 1.0,
@@ -21,15 +27,16 @@ _DECAYS: dict[str, Callable[[float], float]] = {
 }
 
 
-def learning_rate(settings: Settings, step: int, steps: int) -> float:
-    """The rate at a step. It has no state, so a resumed or extended run needs none restored."""
-    assert settings.learning_rate is not None
+def set_learning_rate(optimizer: torch.optim.Optimizer, settings: Settings, step: int, steps: int) -> None:
+    """Set the rate of each group for a step. The schedule has no state, so a resumed run needs none restored.
+
+    A group's peak is the rate that it was made with. The setting `learning_rate` overrides the first group's.
+    """
     warmup = min(settings.warmup or 0, steps // 5)
-    return (
-        settings.learning_rate
-        * min(1, (step + 1) / (warmup + 1))
-        * _DECAYS[str(settings.schedule)](min(step / steps, 1))
-    )
+    rise, decay = min(1, (step + 1) / (warmup + 1)), _DECAYS[str(settings.schedule)](min(step / steps, 1))
+    for group in optimizer.param_groups:
+        given = settings.learning_rate if group is optimizer.param_groups[0] else None
+        group["lr"] = (group.setdefault("initial_lr", group["lr"]) if given is None else given) * rise * decay
 
 
 class _LBFGS(torch.optim.LBFGS):
@@ -48,14 +55,22 @@ class _LBFGS(torch.optim.LBFGS):
         return super().step(magnified) / self.MAGNIFICATION  # type: ignore[no-untyped-call]
 
 
-def make_optimizer(settings: Settings, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
-    """The gradient optimiser that the settings name."""
-    rate = settings.learning_rate or 0.0
-    if settings.optimizer == "adam":
-        return torch.optim.Adam(parameters, rate)
-    if settings.optimizer == "soap":
-        return SOAP(parameters, rate)
-    return _LBFGS(parameters, rate, LBFGS_ITERATIONS, history_size=50, line_search_fn="strong_wolfe")
+def make_optimizer(
+    settings: Settings, parameters: Iterable[nn.Parameter], own: MakeOptimizer | None = None
+) -> torch.optim.Optimizer:
+    """The gradient optimiser that the settings name, or the user's `own`."""
+    name, rate = str(settings.optimizer), settings.learning_rate
+    if name == OWN_OPTIMIZER:
+        if own is None:
+            raise InputError("optimizer: a user's own optimiser is not stored. Give it again, as optimizer=...")
+        if not isinstance(made := own(list(parameters)), torch.optim.Optimizer):
+            raise InputError("optimizer: give a name, or a class or function that makes an optimiser from parameters.")
+        return made
+    if name == "soap":
+        return SOAP(parameters, rate or 0.0)
+    if name == "lbfgs":
+        return _LBFGS(parameters, rate or 0.0, LBFGS_ITERATIONS, history_size=50, line_search_fn="strong_wolfe")
+    return TORCH_OPTIMIZERS[name](parameters, **({} if rate is None else {"lr": rate}))
 
 
 def restart(optimizer: torch.optim.Optimizer) -> None:

@@ -20,7 +20,7 @@ class Status(StrEnum):
     Attributes:
         CONVERGED: The estimated error is within the tolerance.
         TRAINED: The solver has no test of convergence. Judge the answer by its estimate.
-        NO_SOLUTION: The run was stopped before one pass through time.
+        NO_SOLUTION: The run was stopped before its first solve was complete.
         UNFINISHED: The run was stopped early, and can be resumed.
         OUT_OF_TIME: The next level would not fit the time budget.
         OUT_OF_MEMORY: A finer basis would not fit in memory.
@@ -44,11 +44,12 @@ class Status(StrEnum):
     INCONSISTENT = auto()
 
 
+_FAILED = (Status.NO_SOLUTION, Status.UNSTABLE, Status.DIVERGED, Status.INCONSISTENT)
 _MISSED = "NOT CONVERGED to the tolerance {tolerance:g}"
 _MESSAGES = {
     Status.CONVERGED: "Converged to the tolerance {tolerance:g}.",
     Status.TRAINED: "",
-    Status.NO_SOLUTION: "NO SOLUTION: stopped before one pass through time.",
+    Status.NO_SOLUTION: "NO SOLUTION: stopped before the first solve was complete. Resume it, with time enough.",
     Status.UNFINISHED: _MISSED + ": the run was stopped early. Resume it.",
     Status.OUT_OF_TIME: _MISSED + " within {time_budget:g} s. Raise model.time_budget and resume.",
     Status.OUT_OF_MEMORY: _MISSED + ": a finer basis would not fit in memory. The solution may have a singularity.",
@@ -169,9 +170,14 @@ class Result:
         return None if self.status is Status.TRAINED else self.status is Status.CONVERGED
 
     @property
+    def failed(self) -> bool:
+        """Whether the solver broke down or did not reach the end, so that no estimate can vouch for its answer."""
+        return self.status in _FAILED or self.reached is not None
+
+    @property
     def trusted(self) -> bool:
-        """Whether the estimate after the start is within 0.1, no check has failed, and any unknowns are well found."""
-        sure = self.estimate.later <= UNTRUSTED and (self.estimate.worst or 0) <= UNTRUSTED
+        """Whether the solve and all checks held, the estimate after the start is within 0.1, and unknowns are found."""
+        sure = not self.failed and self.estimate.later <= UNTRUSTED and (self.estimate.worst or 0) <= UNTRUSTED
         return sure and self.fits_data and not (self.undetermined or self.faults)
 
     def doubts(self, loss: float = math.inf) -> list[str]:
@@ -182,6 +188,8 @@ class Result:
         if not later <= UNTRUSTED:
             small = "the loss is small, yet " if loss < min(UNTRUSTED, total / 5) ** 2 else ""
             return [*self.warnings, f"DO NOT TRUST this answer: {small}its error may be over {UNTRUSTED:.0%}."]
+        if self.failed:
+            return [*self.warnings, "DO NOT TRUST this answer: the solve failed, whatever the estimate says."]
         if (self.estimate.worst or 0) > UNTRUSTED:
             return [
                 *self.warnings,
@@ -193,7 +201,7 @@ class Result:
     @property
     def known_doubts(self) -> list[str]:
         """Those of a solver's own result, which may have left the estimate for later."""
-        return self.doubts() if math.isfinite(self.estimate.total) or self.unresolved else self.warnings
+        return self.doubts() if math.isfinite(self.estimate.total) or self.unresolved or self.failed else self.warnings
 
     def state(self) -> dict[str, Any]:
         """This result as plain data."""

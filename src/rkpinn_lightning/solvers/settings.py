@@ -14,7 +14,7 @@ from ..schemes.scheme import MAX_STAGES
 
 DIRECT, LEVENBERG = "gauss_newton", "levenberg_marquardt"
 NETWORKS = ("dgm", "mlp", "separable")
-OWN_NETWORK = "custom"
+OWN_NETWORK = OWN_OPTIMIZER = "custom"
 PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 MAX_POINTS, MAX_WINDOWS = 2**24, 1000
 RANGES: dict[str, tuple[float, float]] = {
@@ -47,8 +47,9 @@ class Settings:
         intervals: The number of time intervals, or a list of their ends.
         grading: Interval n ends at the fraction (n/N)^grading of the time span.
         windows: The number of time windows. Each has a network of its own, which starts from the last one's end.
+        windows_together: Train all the windows at once by gradients, and not one after another.
         auxiliary_nodes: The q + 1 nodes in [0, 1] at which the network is evaluated, or paper.
-        optimizer: gauss_newton is the direct solve; levenberg_marquardt, soap, adam and lbfgs train a network.
+        optimizer: gauss_newton is the direct solve. Others train a network: levenberg_marquardt, soap, adam, lbfgs.
         tolerance: The relative error at which the direct solve and levenberg_marquardt stop.
         time_budget: The seconds within which a run stops. Training by gradients has no limit unless it is given.
         basis: The direct solve's basis in space: splines or modes.
@@ -67,7 +68,7 @@ class Settings:
         follow_data: Fit a network's intervals, time input and scales to any jumps and narrow peaks in the data.
         input_range: Each coordinate enters the network scaled to this far either side of 0.
         derivatives: Carry derivatives forward through the layers, or take them by nested autograd.
-        compile: Compile the forward derivatives, to a fused kernel on a CPU and by torch.compile on a GPU.
+        compile: Compile the forward derivatives, to a fused kernel on a CPU or, for gradients only, by torch.compile.
     """
 
     scheme: str | list[float] | None = None
@@ -96,6 +97,7 @@ class Settings:
     input_range: float | None = None
     derivatives: Literal["forward", "autograd"] = "forward"
     compile: bool = True
+    windows_together: bool | None = None
 
     def __post_init__(self) -> None:
         _check(self, RANGES)
@@ -103,7 +105,12 @@ class Settings:
     @property
     def windowed(self) -> bool:
         """Whether the trial function is made of time windows, however few."""
-        return self.optimizer == LEVENBERG or (self.windows or 1) > 1
+        return self.optimizer == LEVENBERG or self.windows_in_turn or bool(self.windows_together)
+
+    @property
+    def windows_in_turn(self) -> bool:
+        """Whether a given number of time windows are trained one after another."""
+        return (self.windows or 1) > 1 and not self.windows_together
 
     def filled(self, **defaults: Any) -> Settings:
         """These settings, with defaults for those that are unset."""

@@ -13,13 +13,16 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from ..errors import RunError, UnstableSchemeWarning
-from ..loss import Batch, Loss
+from ..errors import InputError, RunError, UnstableSchemeWarning
+from ..loss import KINDS, Batch, Loss
 from ..problem import Array, Problem, Scales
 from ..schemes import Facts, TimeGrid
+from ..spaces.differentiable import DifferentiableSolution
 from ..spaces.trial import Reconstruction, Trial
+from .additions import NO_ADDITIONS, Additions
 from .budget import Budget
 from .construction import make_grid
+from .gradient_flow import check_callables, check_losses
 from .ranks import Ranks
 from .result import Result
 from .settings import Settings
@@ -56,7 +59,8 @@ class Solver(ABC):
     Attributes:
         trial: The function that is improved.
         learnt: The present values of the problem's unknowns.
-        loss: The objective.
+        loss: The RK-PINN loss.
+        additions: The user's own losses and optimiser, and any warm start.
         result: How the run stands. Where it has no estimate, one is made later from the error equation.
         finished: Whether the solver has stopped of its own accord.
         budget: The seconds that the run may take, and those that it has.
@@ -68,6 +72,8 @@ class Solver(ABC):
         shares_solves: Whether it has work of its own that several ranks can share.
         uses_gradients: Whether it has an `optimizer`.
         log_every: The most steps between two logs.
+        sets_learning_rate: Whether it schedules the learning rate. A driver that has a schedule of its own says no.
+        optimizer_name: What messages call the optimiser.
     """
 
     names: ClassVar[tuple[str, ...]] = ()
@@ -82,15 +88,20 @@ class Solver(ABC):
     def __init_subclass__(cls) -> None:
         SOLVERS.insert(0, cls)
 
-    def __init__(self, scales: Scales, network: str | nn.Module, settings: Settings) -> None:
-        self.problem, self.scales, self.settings = scales.problem, scales, settings
+    def __init__(
+        self, scales: Scales, network: str | nn.Module, settings: Settings, additions: Additions = NO_ADDITIONS
+    ) -> None:
+        self.problem, self.scales, self.settings, self.additions = scales.problem, scales, settings, additions
         self.given_grid = make_grid(self.problem, settings)
         self.learnt: Learnt = Assigned(self.problem)
         self.steps_done, self.finished = 0, False
+        self.sets_learning_rate, self.optimizer_name = True, settings.optimizer
         self.average: Callable[[Tensor], Tensor] = _alone
         self.budget = Budget(settings.time_budget or math.inf)
         self.trial = self.start(network)
         self.loss = self.make_loss(scales)
+        for name in additions.losses.functions.keys() & {"total", *KINDS, *self.loss.regions, *self.loss.names}:
+            raise InputError(f"losses.{name}: a term of the loss has this name already. Choose another.")
 
     def make_loss(self, scales: Scales) -> Loss:
         """The loss that the settings describe, relative to some scales."""
@@ -115,6 +126,30 @@ class Solver(ABC):
     @abstractmethod
     def step(self, batch: Batch) -> dict[str, Tensor]:
         """Do one step's work, and give the value of each term of the loss."""
+
+    def differentiable(self, trial: Trial | None = None) -> DifferentiableSolution:
+        """The present solution, or that of another trial function on its grid, with gradients."""
+        trial, device, leaves = self.trial if trial is None else trial, self.function.device, self.learnt.leaves()
+        return DifferentiableSolution(self.problem, trial, self.grid, torch.device(device), leaves)
+
+    def own_residuals(self, trial: Trial | None = None) -> dict[str, Tensor]:
+        """The residuals of each of the user's own losses at this step, whose squares add up to its term."""
+        losses = self.additions.losses
+        return losses.residuals(self.differentiable(trial), self.steps_done) if losses else {}
+
+    def terms(self, batch: Batch, stage: Stage | None = None) -> dict[str, Tensor]:
+        """The value of every term on a batch, the user's own included, in a stage or else over the whole time span."""
+        loss, trial = (stage.loss, stage.trial) if stage else (self.loss, self.trial)
+        own = {name: residual.square().sum() for name, residual in self.own_residuals().items()}
+        return loss(trial, batch, self.learnt.leaves()) | own
+
+    @torch.enable_grad()
+    def check_gradients(self, optimizers: Iterable[Optimizer]) -> None:
+        """Say where a gradient from the user's own code would reach nothing that is trained."""
+        trained = [p for each in optimizers for group in each.param_groups for p in group["params"]]
+        trained += [*self.trial.parameters(), *self.learnt.parameters()]
+        check_callables(self.problem, trained)
+        check_losses(self.own_residuals(), trained)
 
     def optimizer(self, parameters: Iterable[nn.Parameter]) -> Optimizer | None:
         """A new torch optimiser for the gradient of the terms' sum, unless `step` does all the work."""

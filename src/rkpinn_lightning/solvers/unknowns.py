@@ -10,6 +10,7 @@ from ..problem.inverse import bounds_of
 from .prior import correlation_root
 
 _KNEE = 0.03  # of a first guess, chosen by trial
+_LEAST_DEVIATION = 1e-3  # of the largest in the prior: finer detail is left out of values that are given. Not tuned
 _LENGTH = 0.5  # of a function's correlation, as a share of each range
 
 
@@ -76,6 +77,12 @@ class Trainable(Learnt):
     def values(self) -> Array:  # type: ignore[override]
         constants, rest = np.split(self().detach().cpu().numpy(), [len(self._knees)])
         return np.append(np.clip(constants, *self._bounds), rest)
+
+    @values.setter
+    def values(self, values: Array) -> None:
+        constants, rest = np.split(values, [len(self._knees)])
+        smooth = np.linalg.lstsq(self._root, rest, rcond=_LEAST_DEVIATION)[0] if len(rest) else rest
+        self.change.data.copy_(torch.tensor(np.append(np.arcsinh(constants / self._knees) - self._start, smooth)))
 
     @torch.no_grad()
     def project(self) -> None:

@@ -1,6 +1,7 @@
 """Trial functions: whatever gives the fields and their derivatives at points and times."""
 
 import math
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
@@ -123,6 +124,11 @@ class Trial(nn.Module):
         spatial = frozenset(derivative.spatial for derivative in query.derivatives)
         values = self([Query(query.x, query.x.new_tensor(grid.times)[nodes], spatial)])[0]
         return {d: (values[d.spatial][:, columns] * rules[d.time][1][..., None]).sum(dim=2) for d in query.derivatives}
+
+
+def checksum(trial: Trial) -> list[int]:
+    """Numbers that change with any weight of a trial function, and not with its device or a conversion to float64."""
+    return [zlib.crc32(weight.detach().cpu().double().numpy().tobytes()) for weight in trial.parameters()]
 
 
 class Member(Trial):

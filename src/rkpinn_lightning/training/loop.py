@@ -19,10 +19,18 @@ from ..solvers.choice import make_solver
 from ..solvers.settings import DATA_NAMES, SETTING_NAMES, Sampling, Settings
 from ..solvers.solver import Solver
 from ..threads import shared_cores
+from .arguments import Losses, Start, read_arguments
 
 
 @shared_cores()
-def solve(problem: Problem, network: str | nn.Module | None = None, **settings: Any) -> Solution:
+def solve(
+    problem: Problem,
+    network: str | nn.Module | None = None,
+    *,
+    losses: Losses = None,
+    start: Start = None,
+    **settings: Any,
+) -> Solution:
     """Solve a problem on the CPU. This keeps no logs and shows no progress.
 
     For logs, checkpoints, GPUs or several processes, give an `RKPINN` to a Lightning Trainer instead.
@@ -30,6 +38,8 @@ def solve(problem: Problem, network: str | nn.Module | None = None, **settings: 
     Args:
         problem: The PDE.
         network: As for `RKPINN`. With none, and no setting that needs gradients, this is the direct solve.
+        losses: Terms of one's own, as for `RKPINN`.
+        start: A solution or a checkpoint's path to begin from, as for `RKPINN`.
         settings: Those under `model:` and `data:` in a config. `seed` fixes the first weights as well as the points.
 
     Returns:
@@ -46,11 +56,12 @@ def solve(problem: Problem, network: str | nn.Module | None = None, **settings: 
     if not isinstance(problem, Problem):
         raise InputError("problem: give a Problem. For a config, use Problem.from_file(path).")
     began = time.monotonic()
-    check_names(settings, [*SETTING_NAMES, *DATA_NAMES], "setting")
+    check_names(settings, [*SETTING_NAMES, *DATA_NAMES, "losses", "start"], "setting")
     sampling = Sampling(**{name: settings.pop(name) for name in DATA_NAMES if name in settings})
     with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng([]), full_float32():
         torch.default_generator.manual_seed(sampling.seed or 0)
-        solver, _ = make_solver(problem, network, Settings(**settings), open_ended=True)
+        network, settings, additions = read_arguments(problem, network, losses, start, settings)
+        solver, _ = make_solver(problem, network, Settings(**settings), open_ended=True, additions=additions)
         _run(solver, Batches(sampling, solver), began)
     problem, seconds = solver.function.problem, solver.budget.for_estimate
     solution = Solution(problem, solver.trial.eval(), solver.grid, reported=solver.result, seconds=seconds)
@@ -74,6 +85,7 @@ def _run(solver: Solver, batches: Batches, began: float) -> None:
 
     solver.warn_if_unstable()
     solver.trial.train()
+    solver.check_gradients([optimizer] if optimizer else [])
     solver.budget.seconds += time.monotonic() - began
     solver.begin()
     while not solver.finished and solver.steps_done != total:

@@ -1,5 +1,6 @@
 """What RKPINN needs of Lightning beyond the mathematics: a Trainer that fits it, default data, and checkpoints."""
 
+import inspect
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,53 +9,82 @@ from typing import Any, Self
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import nn
+from torch.optim import Optimizer
 
-from ..errors import RunWarning, located
+from ..errors import InputError, RunWarning, located
 from ..io import record
 from ..io.loading import load_weights, result_in
 from ..io.migrations import upgraded_weights
 from ..io.probes import probe
 from ..io.unpickling import Source
-from ..loss import Batch
 from ..plain import plain
 from ..problem import Problem
-from ..solvers.choice import choose, make_solver
+from ..solvers.additions import Additions
+from ..solvers.choice import choose, choose_optimizer, make_solver
 from ..solvers.construction import make_scales
-from ..solvers.ranks import Ranks
 from ..solvers.result import Result
 from ..solvers.settings import DIRECT, LEVENBERG, Settings, check_device
 from ..solvers.solver import Solver
 from . import slurm
 from .data import SobolDataModule
-from .logs import loggable
-from .trainers import adapt_trainer, check_trainer, gather_from_ranks, is_open_ended, mean_over_ranks
+from .driver import Driver
+from .hyperparameters import Comparable, hyperparameters
+from .trainers import adapt_trainer, check_trainer, why_gradients
+
+_LEFT_OPEN = ("optimizer", "stages", "degree", "follow_data")
+_OF_THE_SCHEDULE = ("learning_rate", "schedule", "warmup")
 
 
 class ManagedModule(LightningModule):
-    """A module around a solver, which knows how long its run is, and saves and restores the whole of it."""
+    """A module around a solver, which knows how long its run is, and saves and restores the whole of it.
 
-    def __init__(self, problem: Problem, network: str | nn.Module | None, given: Settings) -> None:
+    Attributes:
+        data: The points for a Trainer that is given no data module.
+        _figures: What the present step has to log.
+        _default_optimizer: The optimiser that the solver made, which a subclass may have replaced.
+        _schedule_is_given: Whether the user has set anything about the learning rate.
+        _returns_to_parent: Whether Lightning is about to send the `state_dict` to the process that started this one.
+    """
+
+    def __init__(
+        self, problem: Problem, network: str | nn.Module | None, given: Settings, additions: Additions
+    ) -> None:
         super().__init__()
         self._random_state = torch.get_rng_state()
-        solver, self.network_name = make_solver(problem, network, given)
+        solver, self.network_name = make_solver(problem, network, given, additions=additions)
+        self.data, self._figures, self._our_hparams = SobolDataModule(), dict[str, Any](), dict[str, Any]()
         self._take(solver)
         self._own = [network] if isinstance(network, nn.Module) else []  # in a list, lest it be saved twice
-        self._probe = probe(problem, network)
-        self.data = SobolDataModule()  # for a Trainer that is given no data module
-        self._first_weights = self._weight_sums()
-        self._figures: dict[str, torch.Tensor] = {}
+        self._asked = (None if network is None else self.network_name, given)
+        self._probe, self._first_weights = probe(problem, network), self._weight_sums()
+        self._start = additions.start.probe() if additions.start else []
+        self._losses = dict(additions.losses.weights)  # a checkpoint may name some whose functions are not given
+        self._why_gradients: str | None = None
+        self._default_optimizer: Optimizer | None = None
+        self._schedule_is_given = any(getattr(given, name) is not None for name in _OF_THE_SCHEDULE)
+        self._returns_to_parent, self._log_hyperparams = False, True
         # What the settings come to with and without a limit from the Trainer. They differ for a plain `dgm`.
-        self._choices = [solver.settings, choose(solver.scales, network, given, open_ended=True)[2]]
+        self._choices = [solver.settings, choose(solver.scales, network, given, True, additions=additions)[2]]
         if solver.settings.optimizer == DIRECT:  # and what they came to in format 1, whose runs must still be taken up
             self._choices.append(choose(solver.scales, network, given, lattice=False)[2])
         elif solver.settings.follow_data and given.follow_data is None:
             evenly = replace(given, follow_data=False)
-            self._choices.append(choose(make_scales(problem, evenly), network, evenly)[2])
+            self._choices.append(choose(make_scales(problem, evenly), network, evenly, additions=additions)[2])
 
     # The solver
 
     def _take(self, solver: Solver) -> None:
         self.solver = solver
+        self._refresh_hyperparameters()
+
+    def _refresh_hyperparameters(self) -> None:
+        """Bring `hparams` up to the present settings and data. What a subclass has saved there stays."""
+        ours = hyperparameters(self.solver, self.network_name, self._active_data.settings)
+        for held in (self.hparams, vars(self).setdefault("_hparams_initial", {})):
+            theirs = {name: value for name, value in held.items() if name not in self._our_hparams}
+            held.clear()
+            held.update(ours | theirs)
+        self._our_hparams = {name: value for name, value in ours.items() if name not in theirs}
 
     def _reconsider(self, **wanted: Any) -> None:
         """Start again with other settings, if they are among those which the user's leave open."""
@@ -62,9 +92,8 @@ class ManagedModule(LightningModule):
         if fitting and fitting[0] is not self.solver.settings:
             with torch.random.fork_rng([]), torch.inference_mode(False):
                 torch.set_rng_state(self._random_state)
-                self._take(
-                    make_solver(self.solver.problem, self._own[0] if self._own else self.network_name, fitting[0])[0]
-                )
+                network, old = self._own[0] if self._own else self.network_name, self.solver
+                self._take(make_solver(old.problem, network, fitting[0], additions=old.additions)[0])
             self._first_weights = self._weight_sums()
             self.to(self.device, torch.float64 if self.dtype == torch.float64 else None)
             if (trainer := self._trainer) is not None:
@@ -74,13 +103,28 @@ class ManagedModule(LightningModule):
         return [(p.detach().cpu().float().sum().item(), p.requires_grad) for p in self.solver.trial.parameters()]
 
     def settle(self, trainer: Trainer) -> None:
-        """Choose the optimiser by what a Trainer that is to fit the model leaves open.
+        """Choose the optimiser by what a Trainer that is to fit the model, and any subclass, leave open."""
+        self._why_gradients = why_gradients(trainer, self, self.solver)
+        if self._weight_sums() != self._first_weights:  # which another solver would lose
+            self._why_gradients = self._why_gradients or "the weights were changed before the fit"
+        elif not self.steps_done:
+            self._reconsider(optimizer=self._choices[self._why_gradients is None].optimizer)
 
-        A user's subclass may count on gradients, and weights that were trained, loaded or edited would be lost.
-        """
-        ours = type(self).__module__.startswith(__package__)
-        if ours and not self.steps_done and self._weight_sums() == self._first_weights:
-            self._reconsider(optimizer=self._choices[is_open_ended(trainer)].optimizer)
+    @property
+    def _announcement(self) -> str:
+        """One line on what is trained, by which optimiser, and why."""
+        solver = self.solver
+        chosen, reason = choose_optimizer(solver.problem, *self._asked, solver.additions, self._why_gradients)
+        if solver.optimizer_name != solver.settings.optimizer:
+            reason = "the model overrides configure_optimizers"
+        elif self.steps_done or chosen != solver.settings.optimizer:
+            reason = "the run began with it"
+        return f"{solver.describe(self.total_steps)} Why this optimiser: {reason}."
+
+    def _check_losses_are_given(self) -> None:
+        """Refuse to train a loaded model further without the losses that it was trained with."""
+        for name in self._losses.keys() - self.solver.additions.losses.functions.keys():
+            raise InputError(f"losses.{name}: the run was trained with it, and it is not stored. Give 'losses' again.")
 
     # The Trainer
 
@@ -98,14 +142,7 @@ class ManagedModule(LightningModule):
         self._trainer = trainer
         if trainer is not None:
             check_trainer(trainer, self.solver, fitting=trainer.state.fn == "fit")
-            adapt_trainer(trainer, self.solver)
-
-    def setup(self, stage: str) -> None:
-        """Fit the model and its default data to the Trainer."""
-        if self.trainer.precision == "64-true":
-            self.double()  # Lightning converts only after restoring, which would round a checkpoint
-        if self._active_data is self.data:
-            self.data.attach(self, self.trainer.global_rank, self.trainer.world_size)
+            adapt_trainer(trainer, self.solver, Driver, Comparable)
 
     @property
     def steps_done(self) -> int:
@@ -135,40 +172,11 @@ class ManagedModule(LightningModule):
         done, total = self.schedule
         return self.solver.finished or (total is not None and done >= total)
 
-    def on_train_start(self) -> None:
-        """Warn of an unstable scheme, and leave a run that is already finished as it is."""
-        if self.trainer.is_global_zero:
-            self.solver.warn_if_unstable()
-        self.solver.device, ranks = self.device, self.trainer.world_size
-        self.solver.ranks = Ranks(self.global_rank, ranks, gather_from_ranks) if ranks > 1 else Ranks()
-        self.solver.begin(mean_over_ranks if self.trainer.world_size > 1 else None)
-        if self.finished:
-            self.trainer.should_stop = True
-            if not self.trainer.ckpt_path:
-                more = "" if self.solver.finished else " To train it further, give a new Trainer max_steps."
-                warnings.warn(f"the model has finished training, and is left as it is.{more}", RunWarning, stacklevel=1)
-
-    def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
-        """Stop when the run is done, and pass the step's figures to the loggers if they are due."""
-        self.trainer.should_stop |= self.finished
-        if (connector := self.trainer._logger_connector).should_update_logs:
-            connector.log_metrics(self._figures)
-
-    def _log(self, prefix: str, values: Mapping[str, float]) -> None:
-        # The values are the same on every rank already. NCCL can reduce them only on the device.
-        named = loggable(self.trainer, {prefix + name: value for name, value in values.items()})
-        numbers = torch.tensor(list(named.values()), device=self.device, dtype=torch.float64)
-        tensors = dict(zip(named, numbers.unbind(), strict=True))
-        if self.trainer.training:  # `log` would take a tenth of a step, for reductions that these do not need
-            self._figures |= tensors
-            self.trainer.callback_metrics.update(tensors)
-        else:
-            self.log_dict(tensors, batch_size=1, sync_dist=True)
-
     # Data
 
     @property
     def _active_data(self) -> SobolDataModule:
+        """The Trainer's data module, or else the default one."""
         given = getattr(self._trainer, "datamodule", None)
         return given if isinstance(given, SobolDataModule) else self.data
 
@@ -190,6 +198,7 @@ class ManagedModule(LightningModule):
         """Everything that defines the run, as plain data."""
         described = record.describe(self.solver.problem, self.network_name, self.solver.settings)
         described |= {"format": record.FORMAT, "data": self._active_data.settings, "probe": self._probe}
+        described |= {"losses": self._losses, "start": self._start}
         if (trainer := self._trainer) is not None:
             described["trainer"] = {key: plain(getattr(trainer, key)) for key in record.TRAINER}
         return described
@@ -200,29 +209,48 @@ class ManagedModule(LightningModule):
         others = (s for s in self._choices if s != self.solver.settings)
         return [present, *(present | record.describe(self.solver.problem, self.network_name, s) for s in others)]
 
+    def _record(self) -> dict[str, Any]:
+        """The description of the run, with all of its state but the weights and the optimiser's."""
+        state = {"steps_done": self.steps_done, "sampling": self._active_data.state_dict(), "job": slurm.fit_name()}
+        return self.describe() | state | {"solver": self.solver.state_dict(), "result": self.solver.result.state()}
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Make the checkpoint self-contained."""
-        state = {"steps_done": self.steps_done, "sampling": self._active_data.state_dict(), "job": slurm.fit_name()}
-        state |= {"solver": self.solver.state_dict(), "result": self.solver.result.state()}
-        checkpoint[record.KEY] = self.describe() | state
+        checkpoint[record.KEY] = self._record()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Take up the run in a checkpoint, and refuse one from a different run."""
         saved = record.upgrade(checkpoint)
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"
-        self._reconsider(**{key: saved["model"][key] for key in ("optimizer", "stages", "degree", "follow_data")})
+        self._reconsider(**{key: saved["model"][key] for key in _LEFT_OPEN})
         if resuming:
             check_trainer(self.trainer, self.solver, fitting=True)
         record.check_same_run(saved, self.describe(), (*record.TRAINING, "trainer") if resuming else record.SOLUTION)
+        if self._start and record.differences(saved, self.describe(), ("start",)):
+            warnings.warn("start has no effect, since the run goes on from a checkpoint.", RunWarning, stacklevel=1)
+        self._take_up(saved, checkpoint["state_dict"], self.strict_loading)
+
+    def _take_up(self, saved: Mapping[str, Any], weights: Mapping[str, Any], strict: bool) -> None:
         self._active_data.load_state_dict(saved["sampling"])
-        load_weights(self, checkpoint["state_dict"], self.strict_loading)  # now, because the solver may look at them
+        load_weights(self, weights, strict)  # now, because the solver may look at them
+        self._start, self._losses = saved["start"], saved["losses"] | self._losses
         self.solver.steps_done, self.solver.result = saved["steps_done"], Result.restore(saved["result"])
         if saved["solver"]:
             with record.undamaged():
                 self.solver.load_state_dict(saved["solver"])
 
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        """The weights. They are all that Lightning returns from a worker, so there the record of the run joins them."""
+        weights = super().state_dict(*args, **kwargs)
+        if self._returns_to_parent:
+            weights[record.KEY] = self._record()
+        return weights
+
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Take weights that any release saved. By themselves they bring no status."""
+        if saved := state_dict.get(record.KEY):
+            self._reconsider(**{key: saved["model"][key] for key in _LEFT_OPEN})
+            return self._take_up(saved, {key: value for key, value in state_dict.items() if key != record.KEY}, strict)
         layers = sum(".parts.0.neural.network.hidden." in key for key in state_dict)  # which tell the choices apart
         open_ended = self._choices[1].optimizer == LEVENBERG and layers == self._choices[1].depth
         optimizer = self._choices[open_ended].optimizer
@@ -254,7 +282,8 @@ class ManagedModule(LightningModule):
             network: A user's own network.
             strict: Whether the checkpoint must hold exactly this model's weights, as it must by default.
             weights_only: Has no effect, for a checkpoint is only ever read as plain data.
-            settings: Changes to the settings that may change on resuming, such as `steps` and `compile`.
+            settings: Any `losses` and optimiser of the user's own, to train further. Changes to the settings that may
+                change on resuming, such as `steps` and `compile`. For other changes, give the checkpoint as `start`.
 
         Returns:
             The model, ready to be evaluated or trained further.
@@ -269,8 +298,13 @@ class ManagedModule(LightningModule):
         checkpoint = record.read_checkpoint(checkpoint_path)
         with located(checkpoint_path):
             saved = checkpoint[record.KEY]
-            settings = saved["model"] | settings | ({} if network is None else {"network": network})
-            model = cls(problem or Problem.from_dict(record.problem_spec(saved)), **settings)  # type: ignore[arg-type]
+            declared = inspect.signature(cls).parameters.keys() - {"problem", "losses", "start"}
+            own = {name: value for name, value in checkpoint.get("hyper_parameters", {}).items() if name in declared}
+            weights = {k: v for k, v in saved["losses"].items() if k in (settings.get("losses") or ())}
+            arguments = own | saved["model"] | {"weights": saved["model"]["weights"] | weights} | settings
+            arguments |= {} if network is None else {"network": network}
+            model = cls(problem or Problem.from_dict(record.problem_spec(saved)), **arguments)  # type: ignore[arg-type]
+            model._schedule_is_given = any(name in settings for name in _OF_THE_SCHEDULE)
             model.strict_loading = strict is not False
             model.on_load_checkpoint(checkpoint)
             result_in(saved)

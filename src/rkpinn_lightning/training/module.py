@@ -1,5 +1,6 @@
 """The LightningModule: a network, the RK-PINN loss, a step and an optimiser."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,17 @@ from torch.optim import Optimizer
 from ..analysis.assessment import errors
 from ..analysis.reference import Reference
 from ..analysis.solution import Solution
-from ..errors import check_names, located
+from ..errors import RunWarning, check_names, located
 from ..loss import Batch
 from ..networks.precision import full_float32
 from ..problem import Problem
 from ..schemes import TimeGrid
 from ..solvers.settings import SETTING_NAMES, Settings
 from ..solvers.solver import Solver
+from ..spaces.differentiable import DifferentiableSolution
+from ..spaces.points import Given
+from .arguments import Losses, Start, read_arguments
+from .driver import log_figures
 from .managed import ManagedModule
 from .trainers import StepCounter
 
@@ -27,8 +32,12 @@ class RKPINN(ManagedModule):
     Args:
         problem: The PDE.
         network: dgm, mlp, separable, or any module from (points, problem.inputs) to (points, states).
+        losses: Terms of one's own, by name. Each is a function of the differentiable solution `u`, which it calls as
+            `u(x, t)` or `u.evaluate("u_x", x, t)`. It returns residuals, whose mean square is the term.
+        start: A solution or a checkpoint's path, which this run begins from. Its problem and settings may differ.
 
     Any further arguments are the settings under `model:` in a config. What is left unset follows from the problem.
+    `optimizer` may also be the class of a torch optimiser, or any function that makes one from the parameters.
 
     Example:
         >>> model = RKPINN(rod, "dgm", scheme="radau", steps=500)
@@ -37,10 +46,19 @@ class RKPINN(ManagedModule):
         (1,)
     """
 
-    def __init__(self, problem: Problem, network: str | nn.Module | None = None, **settings: Any) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        network: str | nn.Module | None = None,
+        *,
+        losses: Losses = None,
+        start: Start = None,
+        **settings: Any,
+    ) -> None:
         with located("model"):
-            check_names(settings, SETTING_NAMES, "setting")
-            super().__init__(problem, network, Settings(**settings))
+            check_names(settings, [*SETTING_NAMES, "losses", "start"], "setting")
+            network, settings, additions = read_arguments(problem, network, losses, start, settings)
+            super().__init__(problem, network, Settings(**settings), additions)
         self.problem, self._reference = problem, Reference(problem)
 
     def _take(self, solver: Solver) -> None:
@@ -56,7 +74,12 @@ class RKPINN(ManagedModule):
 
     @property
     def solution(self) -> Solution:
-        """The present solution, as a function of x and t."""
+        """The present solution, as a function of x and t. No gradient flows through it."""
+        if self._is_differentiating:
+            message = (
+                "self.solution carries no gradient. To train on its values call self(x, t); or use torch.no_grad()."
+            )
+            warnings.warn(message, RunWarning, stacklevel=2)
         problem, seconds = self.solver.function.problem, self.solver.budget.for_estimate
         return Solution(problem, self.trial, self.grid, self.device, self.solver.result, seconds)
 
@@ -68,27 +91,44 @@ class RKPINN(ManagedModule):
         return self._reference
 
     def forward(self, x: Tensor, t: Tensor | None = None, **parameters: Tensor | float) -> Tensor:
-        """The solution (points, fields) at `x` (points, dim), `t` (points,) and any parameters that vary."""
-        return self.solution(x, t, **parameters)  # type: ignore[no-any-return]
+        """The solution (points, fields) at `x` (points, dim), `t` (points,) and any parameters that vary.
+
+        Inside a training step it carries gradients to the weights. Outside one it is detached.
+        """
+        return self._callable_solution()(x, t, **parameters)  # type: ignore[no-any-return]
+
+    def evaluate(self, expression: str, x: Given = None, t: Given = None, **parameters: Given) -> Any:
+        """Any expression, as in `Solution.evaluate`. Inside a training step it carries gradients to the weights."""
+        return self._callable_solution().evaluate(expression, x, t, **parameters)
+
+    @property
+    def _is_differentiating(self) -> bool:
+        return self._current_fx_name == "training_step" and torch.is_grad_enabled() and self.solver.uses_gradients
+
+    def _callable_solution(self) -> Solution | DifferentiableSolution:
+        if not self._is_differentiating:
+            return self.solution
+        if self.settings.windows_in_turn:
+            message = "gradients reach only the time window that is being trained. Set windows_together=True for all."
+            warnings.warn(message, RunWarning, stacklevel=1)
+        return self.solver.differentiable()
 
     # Training
 
     def configure_optimizers(self) -> Optimizer:
         """The solver's optimiser."""
-        return self.solver.optimizer(self.parameters()) or StepCounter()
-
-    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
-        """Let the solver set what changes from step to step, such as the learning rate."""
-        self._log("", self.solver.prepare(self.trainer.optimizers[0], *self.schedule))
+        self._default_optimizer = self.solver.optimizer(self.parameters()) or StepCounter()
+        return self._default_optimizer
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        """One step of the solver, and its loss."""
+        """One step of the solver, and its loss. Under a gradient optimiser, whatever a subclass returns is trained."""
         terms = self.solver.step(batch)
         whole = self._reduced(terms)
         first = "Try trainer.precision 32-true, lower" if "mixed" in self.trainer.precision else "Lower"
         self.solver.check_finite(whole, f"The last good checkpoint is kept. {first}")
-        self._log("loss/", {"total": sum(whole.values()), **whole})
-        self._log("unknowns/", dict(zip(self.problem.unknowns, self.solver.logged_unknowns().tolist(), strict=False)))
+        self._figures |= {f"loss/{name}": value for name, value in {"total": sum(whole.values()), **whole}.items()}
+        unknowns = zip(self.problem.unknowns, self.solver.logged_unknowns().tolist(), strict=False)
+        self._figures |= {f"unknowns/{name}": value for name, value in unknowns}
         # This rank's gradient, with the value of the whole loss: L-BFGS must branch alike on all ranks.
         local = torch.stack(list(terms.values())).sum()
         return local - local.detach() + sum(whole.values())
@@ -99,10 +139,9 @@ class RKPINN(ManagedModule):
             super().backward(loss, *args, **kwargs)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        """Take the step and count it, before any callback can save a checkpoint."""
+        """Take the step in full precision."""
         with full_float32():  # for the backward pass too, whose terms cancel as the differences in time do
             super().optimizer_step(*args, **kwargs)
-        self.solver.end_step()
 
     def _reduced(self, terms: dict[str, Tensor]) -> dict[str, float]:
         values = self.trainer.strategy.reduce(torch.stack(list(terms.values())).detach(), reduce_op="mean")
@@ -119,16 +158,16 @@ class RKPINN(ManagedModule):
         self._evaluate("test/", batch)
 
     def _evaluate(self, prefix: str, batch: Batch) -> None:
-        metrics = {"loss": sum(self._reduced(self.loss(self.trial, batch, self.solver.learnt.leaves())).values())}
+        metrics = {"loss": sum(self._reduced(self.solver.terms(batch)).values())}
         if self.reference.truth is not None:
             metrics |= errors(self.solution, self.reference.truth, self.global_rank, self.trainer.world_size)
-        self._log(prefix, metrics)
+        log_figures(self, {prefix + name: value for name, value in metrics.items()})
 
     @torch.no_grad()
     def held_out_loss(self) -> float:
         """The loss on all the validation points, computed by this rank alone."""
         batch = {name: sample.to(self.device) for name, sample in self._active_data.batches.held_out().items()}
-        return sum(float(term) for term in self.loss(self.trial, batch, self.solver.learnt.leaves()).values())
+        return sum(float(term) for term in self.solver.terms(batch).values())
 
     def predict_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
         """The solution on a batch of (x, t)."""

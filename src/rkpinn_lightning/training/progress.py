@@ -15,11 +15,13 @@ _LOG_SECONDS = 30
 
 
 class Progress(ProgressBar):
-    """Says what was chosen, then shows one bar. In a log file it writes a line now and then instead.
+    """Says what was chosen and why, then shows one bar. In a log file it writes a line now and then instead.
 
     Example:
         >>> trainer = lightning.Trainer(callbacks=[Progress()])
     """
+
+    announces = True
 
     def __init__(self) -> None:
         super().__init__()
@@ -47,7 +49,7 @@ class Progress(ProgressBar):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Open the bar."""
         model = model_of(trainer)
-        self.print(model.solver.describe(model.total_steps))
+        self.print(model._announcement)
         self._reported = len(model.solver.milestones())
         self._bar = tqdm(
             total=model.total_steps,

@@ -16,6 +16,8 @@ def wanted_records(descriptions: list[dict[str, Any]], trainer: Trainer, fitting
     """What the record of a checkpoint may say if a search is to take it for this run's."""
     sections = (*(record.TRAINING if fitting else record.SOLUTION), "probe")
     more = {"trainer": {"precision": trainer.precision}} if fitting else {}
+    if fitting and descriptions[0]["start"]:
+        more["start"] = descriptions[0]["start"]
     return [{section: described[section] for section in sections} | more for described in descriptions]
 
 

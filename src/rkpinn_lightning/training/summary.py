@@ -20,7 +20,7 @@ from ..io.report import entries, finite, report
 from ..io.runs import LAST, SUMMARY
 from .callbacks import MonitorHistory, Recorder, model_of
 from .folders import run_folder
-from .logs import log_now
+from .hyperparameters import log_summary
 
 
 class Summary(Recorder):
@@ -64,11 +64,7 @@ class Summary(Recorder):
         if not fitting:
             with suppress(InputError):  # not a parabolic problem
                 summary["regularity"] = maximal_regularity(model.solution)
-        scalars = {key: value for key, value in summary.items() if key.startswith("estimated_error")}
-        scalars |= {
-            f"{k}/{n}": v for k in ("unknowns", "standard_errors", "values") for n, v in summary.get(k, {}).items()
-        }
-        log_now(trainer, {key: value for key, value in scalars.items() if math.isfinite(value)}, model.steps_done)
+        log_summary(trainer, summary, model.steps_done)
         for logger in trainer.loggers:
             logger.finalize("success")
         try:

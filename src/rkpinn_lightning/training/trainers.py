@@ -1,6 +1,5 @@
 """Fitting a user's Trainer to the model: what is refused, and what is filled in."""
 
-from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -13,19 +12,39 @@ from torch.optim import Optimizer
 from ..errors import InputError
 from ..solvers.settings import PRECISIONS, check_device
 from ..solvers.solver import Solver
-from ..threads import shared_cores
 from .checkpoints import Checkpoints
 from .resuming import Resuming
+
+_LIBRARIES = (__name__.partition(".")[0], "lightning", "torch")
+_GRADIENT_HOOKS = """
+    training_step configure_optimizers optimizer_step backward on_before_backward on_after_backward
+    on_before_optimizer_step configure_gradient_clipping
+""".split()  # noqa: SIM905
 
 
 def _averages_weights(trainer: Trainer) -> bool:
     return any(isinstance(c, WeightAveraging | StochasticWeightAveraging) for c in trainer.callbacks)  # type: ignore[attr-defined]
 
 
-def is_open_ended(trainer: Trainer) -> bool:
-    """Whether a Trainer leaves the length of a run to the model, and asks for nothing that only gradients have."""
-    limited = trainer.max_steps >= 0 or (trainer.max_epochs is not None and trainer.max_epochs >= 0)
-    return not (limited or "mixed" in trainer.precision or trainer.gradient_clip_val or _averages_weights(trainer))
+def overridden(model: LightningModule, *hooks: str) -> list[str]:
+    """Those of some hooks that a user has written, in a subclass or on the model itself."""
+    users = [vars(kind) for kind in type(model).__mro__ if kind.__module__.partition(".")[0] not in _LIBRARIES]
+    return [hook for hook in hooks if any(hook in names for names in (vars(model), *users))]
+
+
+def why_gradients(trainer: Trainer, model: LightningModule, solver: Solver) -> str | None:
+    """Why a run needs an optimiser that works by gradients for a given number of steps, if it does."""
+    known = {id(parameter) for part in (solver.trial, solver.learnt) for parameter in part.parameters()}
+    reasons = {f"the model overrides {hook}": True for hook in overridden(model, *_GRADIENT_HOOKS)}
+    reasons["the model has parameters of its own"] = any(
+        parameter.requires_grad and id(parameter) not in known for parameter in model.parameters()
+    )
+    reasons["the Trainer has max_steps"] = trainer.max_steps >= 0
+    reasons["the Trainer has max_epochs"] = trainer.max_epochs is not None and trainer.max_epochs >= 0
+    reasons["the Trainer has mixed precision"] = "mixed" in trainer.precision
+    reasons["the Trainer clips gradients"] = bool(trainer.gradient_clip_val)
+    reasons["the Trainer averages weights"] = _averages_weights(trainer)
+    return next((reason for reason, holds in reasons.items() if holds), None)
 
 
 def mean_over_ranks(tensor: Tensor) -> Tensor:
@@ -60,7 +79,7 @@ def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
         key, change = ("devices", "Use one device") if trainer.world_size > 1 else ("strategy", "Remove the setting")
         raise InputError(f"trainer.{key}: {solver.title} runs in one process. {change}, {fix}")
     if solver.uses_gradients:
-        if solver.settings.windowed and _averages_weights(trainer):
+        if solver.settings.windows_in_turn and _averages_weights(trainer):
             raise InputError("trainer.callbacks: weights cannot be averaged over time windows. Remove either.")
         return
     if "mixed" in trainer.precision:
@@ -71,8 +90,8 @@ def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
         raise InputError(f"trainer.callbacks: {solver.title} has no weights to average. Remove that one, {fix}")
 
 
-def adapt_trainer(trainer: Trainer, solver: Solver) -> None:
-    """Fill in what a Trainer would otherwise assume of a data set with epochs of its own."""
+def adapt_trainer(trainer: Trainer, solver: Solver, *first: type[Callback]) -> None:
+    """Fill in what a Trainer would otherwise assume of a data set with epochs, and put some callbacks `first`."""
     if trainer.max_epochs is None:
         trainer.fit_loop.max_epochs = -1  # the model knows its length; Lightning would assume 1000 epochs
     trainer.log_every_n_steps = min(trainer.log_every_n_steps, solver.log_every)  # type: ignore[attr-defined]
@@ -83,8 +102,9 @@ def adapt_trainer(trainer: Trainer, solver: Solver) -> None:
     callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
     if any(isinstance(callback, Checkpoints) for callback in callbacks):
         Resuming.install(trainer)
-    if not any(isinstance(callback, _SharedCores) for callback in callbacks):
-        callbacks.insert(0, _SharedCores())
+    for kind in reversed(first):
+        if not any(isinstance(callback, kind) for callback in callbacks):
+            callbacks.insert(0, kind())
 
 
 class StepCounter(Optimizer):
@@ -98,19 +118,3 @@ class StepCounter(Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """There is nothing to restore."""
-
-
-class _SharedCores(Callback):
-    """Holds `shared_cores` while a Trainer runs. A LightningModule has no hook for a run that fails."""
-
-    def __init__(self) -> None:
-        self._stack = ExitStack()
-
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._stack.enter_context(shared_cores())
-
-    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._stack.close()
-
-    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        self._stack.close()

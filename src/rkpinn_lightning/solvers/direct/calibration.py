@@ -5,14 +5,14 @@ equations hold to the solver's accuracy, and no weight trades them against the m
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from typing import Any, cast
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ...errors import RunError
 from ...loss import OBSERVATIONS, Loss
@@ -82,6 +82,11 @@ class Calibration(DirectSolver):
         self._posed: tuple[Loss, Scales] | None = None
         self._sensitivities: Array | None = None  # kept only while they are accurate and near the present values
         return super().start(network)
+
+    def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
+        if self.additions.start and self._posed is None:
+            self._posed = self._pose(self.additions.start.unknowns)
+        super().begin(average)
 
     @property
     def posed(self) -> tuple[Loss, Scales]:

@@ -6,6 +6,7 @@ boundary values up together, so for a flow it raises the Reynolds number. It nee
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from ...schemes.scheme import STEADY
 from ...spaces.basis import Basis
 from ...spaces.expansion import Expansion
 from ...spaces.trial import Query
+from ..warm_start import WarmStart
 from .blocks import make_blocks
 from .newton import Minimum, Newton
 from .steady import SteadyNewton
@@ -26,7 +28,7 @@ _MOST_STAGES = 60
 _ON_THE_WAY = 1e-3  # Newton's tolerance before the last stage
 
 
-def starting_point(scales: Scales, basis: Basis, earlier: Expansion | None) -> Tensor:
+def starting_point(scales: Scales, basis: Basis, earlier: Expansion | WarmStart | None) -> Tensor:
     """The coefficients of a projection of an `earlier` solution, or else of the guess. Any other state is at rest."""
     problem, offsets, ones = scales.problem, torch.tensor(scales.offsets), basis.ones()[:, None, None]
     if earlier is None and not problem.guess:
@@ -37,6 +39,9 @@ def starting_point(scales: Scales, basis: Basis, earlier: Expansion | None) -> T
     if earlier is None:
         for index, guess in problem.guess.items():
             values[:, index] = evaluate_on(guess, block.points)[:, 0]
+    elif isinstance(earlier, WarmStart):
+        found = torch.tensor(earlier.values(block.points.x, np.zeros(len(block.points.x))))
+        values[:, : found.shape[1]] = found.where(found.isfinite(), offsets[: found.shape[1]])
     else:
         x = torch.tensor(block.points.x)
         found = earlier.answer(Query(x, x.new_zeros(1, 1), frozenset([VALUE])))[VALUE][:, 0]

@@ -22,6 +22,7 @@ from ...schemes.nodes import lagrange, to_legendre
 from ...spaces.basis import Basis, Residuals
 from ...spaces.expansion import Expansion
 from ...spaces.trial import Reconstruction, has_rate
+from ..warm_start import WarmStart
 from . import breakdown
 from .blocks import CPU, Block, make_blocks
 from .collocation import Collocation
@@ -165,7 +166,7 @@ class March:
         self.totals: dict[str, float] = {}
         self.squares = [torch.zeros(len(block.centres), dtype=torch.float64) for block in blocks]
 
-    def begin(self, earlier: Expansion | None = None) -> Self:
+    def begin(self, earlier: Expansion | WarmStart | None = None) -> Self:
         """Start from a fit to the initial data. A steady problem starts from an `earlier` solution if there is one."""
         if self.problem.steady:
             start, system = self._rest, self.system

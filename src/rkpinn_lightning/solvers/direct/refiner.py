@@ -19,6 +19,7 @@ from ...spaces.splines import FIRST_CELLS
 from ..clock import OutOfTime
 from ..settings import Settings
 from ..survey import state_sizes
+from ..warm_start import WarmStart
 from .banded import MAX_BAND_BYTES, band_bytes
 from .blocks import CPU, has_lattice
 from .iterative import MAX_LATTICE_BYTES, can_iterate, lattice_bytes
@@ -28,6 +29,7 @@ from .stepping import LEAST_SHORTENING, AdaptiveSteps, GivenSteps, StepControlle
 from .system import on_block
 
 _FIRST_TARGET = 2e-3  # the first level's error in time
+_WARM_TARGET = 2.0  # after a warm start it is this times the error aimed at, since the next level halves it
 _FIRST_MISFIT = 3e-3  # the first basis is refined until it fits the initial data so well,
 _FIRST_MEMORY, _FIRST_COUNT, _FIRST_ROUNDS = 1 / 12, 400, 24  # within these limits; the count times dim²
 LEAST_STRIDES, _MOST_STRIDES = 0.6, 2  # a stride is the basis's usual growth from one level to the next
@@ -54,13 +56,29 @@ BLOWN_UP = 1e30  # a residual that cannot guide refinement
 
 
 class Refiner:
-    """Plans the levels that some settings ask for. `knots` fixes the intervals."""
+    """Plans the levels that some settings ask for. `knots` fixes the intervals.
 
-    def __init__(self, settings: Settings, knots: Array | None) -> None:
-        self.settings, self.knots, self.device = settings, knots, CPU
+    With a warm `start` from a direct solve, the first level is one short of that solve's last. The error estimate needs
+    two levels, so the second is then about as fine as the start.
+    """
 
-    def _controller(self) -> StepController:
-        return AdaptiveSteps(_FIRST_TARGET) if self.knots is None else GivenSteps(_FIRST_TARGET, self.knots.tolist())
+    def __init__(self, settings: Settings, knots: Array | None, start: WarmStart | None = None) -> None:
+        self.settings, self.knots, self.start, self.device = settings, knots, start, CPU
+
+    def _controller(self, target: float = _FIRST_TARGET) -> StepController:
+        return AdaptiveSteps(target) if self.knots is None else GivenSteps(target, self.knots.tolist())
+
+    def _warmed(self, basis: Basis, problem: Problem, regularisation: Regularisation) -> tuple[Basis, float]:
+        """The first basis and the first target in time, with what a warm start adds to them.
+
+        Layers and fronts begin wide whatever the start, and its fine cells would only make those levels slow.
+        """
+        if not self.start or type(earlier := self.start.basis) is not type(basis) or regularisation.width:
+            return basis, _FIRST_TARGET
+        assert earlier is not None
+        joined = basis.joined(earlier.coarsened(math.ceil(earlier.count / earlier.growth(fitting=False))))
+        target = _WARM_TARGET * max(self.settings.tolerance, self.start.error)
+        return joined.resolving(problem.features.space), min(_FIRST_TARGET, target)
 
     def _for_odes(self, march: March, level: Level, sizes: Tensor) -> Plan:
         """With nothing to refine in space, only the steps shorten."""
@@ -93,17 +111,18 @@ class Refiner:
         for kind in self._kinds(problem):
             basis = kind.coarsest(problem, self.settings.degree or 0)
             basis = basis.resolving(_at_the_walls(scales)) if problem.steady else basis
+            basis, target = self._warmed(basis, problem, regularisation)
             for _ in range(_FIRST_ROUNDS * bool(problem.initial)):
                 fit, block = fit_initial(loss, scales, basis, device=self.device)
                 squares, scaled = on_block(block, fit.squares), _scaled(scales, basis, fit.c)
                 variance = float(block.mean_squares(scaled.to(block.index.device)).sum())
                 if squares.sum() <= _FIRST_MISFIT**2 * variance + 1e-20:
-                    return Plan(basis, sizes, self._controller(), regularisation)
+                    return Plan(basis, sizes, self._controller(target), regularisation)
                 finer = basis.refined(problem, scaled, [(block.centres, squares)], basis.growth(fitting=True))
                 if _memory(loss, finer, 0) > _FIRST_MEMORY or finer.count > _FIRST_COUNT * problem.dim**2:
                     break
                 basis = finer
-        return Plan(basis, sizes, self._controller(), regularisation)
+        return Plan(basis, sizes, self._controller(target), regularisation)
 
     def finer(self, march: March, levels: Sequence[Level], sizes: Tensor, affordable: float) -> Plan | None:
         """The plan for the level after a complete pass, the last of some `levels`, unless no finer one is possible.

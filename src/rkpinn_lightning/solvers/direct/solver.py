@@ -1,6 +1,7 @@
 """The direct solver: pass after pass through time, each finer than the last, and the decision to stop."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...errors import InputError, check_names, located
+from ...errors import InputError, RunWarning, check_names, located
 from ...loss import OBSERVATIONS, Batch, Loss
 from ...problem import Problem, Scales
 from ...problem.regularisation import Regularisation
@@ -25,6 +26,7 @@ from ..layout import INTERVALS
 from ..result import Estimate, Result, Status
 from ..settings import DIRECT, Settings
 from ..solver import Solver
+from ..warm_start import WarmStart
 from .blocks import has_lattice
 from .breakdown import NOT_ISOLATED, Breakdown, newton_failure
 from .correction import error_in_time
@@ -49,8 +51,13 @@ _ON_A_LATTICE = {False: (5, 3), True: (5, 5)}
 """The same for splines on a box, where higher orders cost little. The key says whether short waves go undamped."""
 
 _BUDGET = 110.0  # so that a whole command ends in about two minutes
+_NOTHING_TO_TAKE = (
+    "start: a direct solve in time begins from its initial values. It can take only learnt unknowns, or the basis of a"
+    " direct solve on the same bounding box, and this start has neither."
+)
 _GRADIENTS_ONLY = (
     "windows",
+    "windows_together",
     "width",
     "depth",
     "steps",
@@ -72,6 +79,17 @@ def _has_no_solution(levels: Sequence[Level]) -> bool:
     """Whether the last few levels agree on a function that leaves a residual."""
     recent = levels[-_INCONSISTENT:]
     return len(levels) > len(recent) and all(not level.reliable and level.change < level.residual for level in recent)
+
+
+def _what_limits(problem: Problem, status: Status) -> str:
+    """Advice for a solve that more time would not help. It names only what the problem is known to have."""
+    if problem.singularities:
+        where = ", ".join(f"{problem.coordinates[axis]} = {at:g}" for axis, at in problem.singularities[0].items())
+        return f"the solution may be singular at {where}: round the shape or blend the conditions there"
+    if any(len(detail.breaks) for detail in (*problem.features.space, problem.features.time)):
+        return "smooth the jumps and kinks in the data, or try another model.degree"
+    limit = "memory" if status is Status.OUT_OF_MEMORY else "round-off"
+    return f"{limit} may limit the accuracy: raise model.tolerance, or try another model.degree"
 
 
 class ExpansionSolver(Solver):
@@ -121,8 +139,6 @@ class DirectSolver(ExpansionSolver):
         problem, advice = scales.problem, "Remove it, or set 'optimizer: soap'."
         if obstacles := cls.obstacles(problem, network, given):
             raise InputError(f"{obstacles[0]}: this choice needs training by gradients. {advice}")
-        if given.weights.get(OBSERVATIONS, 1) != 1:
-            raise InputError(f"weights.{OBSERVATIONS}: the direct solve never trades equations for data. {advice}")
         if given.degree is not None and given.degree <= problem.order:
             raise InputError(f"degree: the equations are of order {problem.order}. Give {problem.order + 1} or more.")
         if problem.materials and (problem.dim > 3 or given.basis not in (None, Splines.name, Piecewise.name)):
@@ -135,12 +151,15 @@ class DirectSolver(ExpansionSolver):
                 check_names([given.basis], BASES, "basis")
                 BASES[given.basis].coarsest(problem, orders["degree"])  # which refuses a problem that it cannot serve
         intervals = None if given.grading is None else INTERVALS
+        if given.weights.get(OBSERVATIONS, 1) != 1:
+            given = replace(given, weights={name: w for name, w in given.weights.items() if name != OBSERVATIONS})
         return "separable", given.filled(**orders, intervals=intervals, time_budget=_BUDGET)
 
     def start(self, network: str | nn.Module) -> Expansion:
         steady = self.problem.steady
         self.adaptive = self.settings.intervals is None or steady
-        self.refiner = Refiner(self.settings, None if self.adaptive and not steady else self.given_grid.knots)
+        knots = None if self.adaptive and not steady else self.given_grid.knots
+        self.refiner = Refiner(self.settings, knots, self.additions.start)
         self._a_stable = steady or Facts.of(self.given_grid.scheme).a_stable
         self.levels: list[Level] = []
         self._level_began, self._part = 0.0, 0
@@ -164,6 +183,9 @@ class DirectSolver(ExpansionSolver):
 
     def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
         super().begin(average)
+        start, problem = self.additions.start, self.problem
+        if start and not (problem.inverse or problem.steady or (problem.dim and start.basis)):
+            warnings.warn(_NOTHING_TO_TAKE, RunWarning, stacklevel=1)
         if self._march and self.refiner.device != self.device:
             self._march = March.restore(self._march.state(), *self.posed, self.device)
         self.refiner.device = self.device
@@ -203,9 +225,9 @@ class DirectSolver(ExpansionSolver):
                 raise
 
     @property
-    def _last_solved(self) -> Expansion | None:
-        """The last level's solution, unless there is none or it has not found one."""
-        return self.trial if self.levels and self.levels[-1].failed_at is None else None
+    def _last_solved(self) -> Expansion | WarmStart | None:
+        """The last level's solution. If there is none, or it has not found one, any warm start."""
+        return self.trial if self.levels and self.levels[-1].failed_at is None else self.additions.start
 
     def _start_again(self, regularisation: Regularisation) -> None:
         """Drop the levels so far, which the problem in its new form cannot be compared with."""
@@ -362,14 +384,17 @@ class DirectSolver(ExpansionSolver):
 
     def describe(self, steps: int | None) -> str:
         goal = f"tolerance {self.settings.tolerance:g} within {self.budget.total:g} s"
-        return f"Direct solve (Gauss-Newton) in a separable expansion; {self.in_time}; {goal}."
+        origin = ", from a warm start" if self.additions.start else ""
+        return f"Direct solve (Gauss-Newton) in a separable expansion{origin}; {self.in_time}; {goal}."
 
     def milestones(self) -> list[str]:
         return [f"level {number}: {level}" for number, level in enumerate(self.levels, start=1)]
 
     def advice(self, result: Result) -> str:
-        if result.status is Status.OUT_OF_TIME and not self.levels:
-            return "raise model.time_budget"
+        if not self.levels and result.status in (Status.OUT_OF_TIME, Status.NO_SOLUTION):
+            return "raise model.time_budget" if self.finished else "resume the run"
+        if result.status is Status.DIVERGED:
+            return "check the signs, the conditions and the time span"
         if result.status is Status.INCONSISTENT:
             return "check the conditions, or give another problem.guess"
         if self.adaptive and self.levels and not (result.converged and result.estimate.improve == "data"):
@@ -377,7 +402,7 @@ class DirectSolver(ExpansionSolver):
             refined = ["space"] * bool(self.problem.dim) + ["time"] * (not self.problem.steady)
             advice = f"{more}, which refines {' and '.join(refined)}"
             if result.status in (Status.STALLED, Status.OUT_OF_MEMORY):  # more time would change nothing
-                advice = "smooth any jumps or sharp corners in the problem, or try another model.degree"
+                advice = _what_limits(self.problem, result.status)
         else:
             advice = self._advice(result, "lower model.tolerance or raise model.time_budget")
         hopeless = self.problem.dim > 3 and result.estimate.later > _FAR_OUT

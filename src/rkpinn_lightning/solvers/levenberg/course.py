@@ -18,7 +18,7 @@ from .start import first_length
 from .sweeps import Effort, Sweeps
 
 _WIDER = 1.25  # which makes an iteration about three times as expensive
-_MOST_GROWN = 3000  # weights; an iteration then takes seconds on a CPU
+MOST_GROWN = 3000  # weights; an iteration then takes seconds on a CPU
 _TIME_ERROR = 0.3  # the gap between û and the network that is allowed, as a share of the root of the loss
 _RESCALE = 2.0  # an amplitude is corrected if it is out by this factor
 _LEAST_AMPLITUDE = 1 / 30  # of the guess, for a state may still be at rest in the first window
@@ -88,13 +88,13 @@ class Course:
     @property
     def can_widen(self) -> bool:
         """Whether its network would still be small enough."""
-        return self.weights * _WIDER**2 <= _MOST_GROWN
+        return self.weights * _WIDER**2 <= MOST_GROWN
 
     def split(self) -> None:
-        """Make two windows of this one, both with its function. In the first sweep, the second is left for later."""
+        """Make two windows of this one, both with its function. In the first sweep, a last half is left for later."""
         window, sweeps, halves = self.window, self.sweeps, self.layout.halves(self.window.knots)
         assert halves
-        if sweeps.totals:
+        if sweeps.totals or window is not self.windows[-1]:
             self.windows.parts.insert(sweeps.index + 1, window.moved(halves[1], "continued"))
             sweeps.efforts.insert(sweeps.index + 1, replace(sweeps.effort))
         window.move(halves[0], "continued")

@@ -15,7 +15,7 @@ from ...loss import INITIAL, Batch
 from ...networks.windows import Window, Windows
 from ...problem import Problem, Scales
 from ...sampling import Sampler
-from ...spaces.trial import Trial
+from ...spaces.trial import Trial, checksum
 from ..clock import time_limit
 from ..direct.correction import FAILURES, ErrorEquation
 from ..estimate import estimate_from, estimate_over_range
@@ -25,11 +25,12 @@ from ..network import NetworkSolver
 from ..result import Estimate, Result, Status
 from ..settings import LEVENBERG, OWN_NETWORK, Settings
 from ..solver import Stage
-from .course import Course
+from ..warm_start import WarmStart
+from .course import MOST_GROWN, Course
 from .iteration import Iterate, iterate
 from .moments import Moments
 from .start import aim_units, first_length
-from .sweeps import Action, Sweeps
+from .sweeps import Action, Effort, Sweeps
 from .system import LeastSquares
 
 MOST_WEIGHTS = 8192  # JᵀJ and its factor then take 1 GB
@@ -48,6 +49,7 @@ _LEAP = 8.0  # the growth of windows on rough data, at that limit. By trial on t
 _HOPEFUL, _MARGIN = 1.0, 0.6  # the error over the root of the loss: the first guess, and a factor on what is measured
 _DEPTHS = {1: 3, 2: 5, 3: 3}  # by dimension, and 2 in any higher. In a plane, depth gained far more than width
 _CHOOSING_POINTS = 256
+_WARM_DAMPING = 1e-6  # the first after a warm start. On the rod, 1e-4 and 1e-8 each left half as much error again
 
 
 class LevenbergSolver(NetworkSolver):
@@ -62,11 +64,16 @@ class LevenbergSolver(NetworkSolver):
     handover = 0.1  # on waves this left a third of the error of 1 or 0.01
 
     @staticmethod
-    def is_default(problem: Problem, network: str | None, given: Settings) -> bool:
-        """Whether to take a run that names no optimiser. One that sets its size or its length is for gradients."""
-        unset = all(getattr(given, name) is None for name in ("width", "depth", "steps", *_OF_GRADIENTS))
-        suited = problem.inputs <= _MOST_INPUTS and not (problem.functions or (problem.unknowns and problem.dim))
-        return network == "dgm" and unset and given.scale and suited
+    def obstacles(problem: Problem, network: str | None, given: Settings, start: WarmStart | None) -> list[str]:
+        """The reasons not to take a run that names no optimiser. One that sets its size or length is for gradients."""
+        named = ("width", "depth", "steps", "windows_together", *_OF_GRADIENTS)
+        reasons = {f"model.{name} is set": getattr(given, name) is not None for name in named}
+        reasons["the network is not a plain dgm"] = network != "dgm"
+        reasons["model.scale is off"] = not given.scale
+        reasons[f"the network has over {_MOST_INPUTS} inputs"] = problem.inputs > _MOST_INPUTS
+        reasons["the problem has unknowns"] = bool(problem.functions or (problem.unknowns and problem.dim))
+        reasons["the start's network is large"] = bool(start and start.sizes(network) and start.weights > MOST_GROWN)
+        return [reason for reason, holds in reasons.items() if holds]
 
     @classmethod
     def complete_network(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
@@ -76,6 +83,8 @@ class LevenbergSolver(NetworkSolver):
                 raise InputError(f"{name}: {cls.title} has no learning rate. {advice}")
         if network == "separable":
             raise InputError("network: Gauss–Newton on a separable function is the direct solve. Unset 'optimizer'.")
+        if given.windows_together:
+            raise InputError(f"windows_together: {cls.title} trains one window at a time. {advice}")
         if not given.scale:
             raise InputError(f"scale: {cls.title} judges a loss by its natural size. {advice}")
         if given.intervals is None and given.grading is not None:
@@ -92,15 +101,18 @@ class LevenbergSolver(NetworkSolver):
         self._widens = self._ours and settings.width is None and not self.problem.inverse  # lest it fit their noise
         layout = Layout.of(self.problem, settings, self.given_grid.knots, graded=not self.scales.conservative)
         self.course = Course(Windows.within(self.trial), layout, self.scales, self.given_grid.scheme, self._agreed)
+        if start := self.additions.start:
+            self._take_up(start)
+        else:
+            self.course.window.knots = knots = layout.window(0, layout.knots[0], first_length(self.scales))
+            if self._ours:
+                aim_units(self.course.window.move(knots, "repeated"), self.scales)
+                self.course.sweeps.starting = not self.problem.steady
         if (weights := self.course.weights) > MOST_WEIGHTS:
             raise InputError(
                 f"optimizer: {self.title} takes up to {MOST_WEIGHTS:,} weights, and this network has {weights:,}."
                 " Lower 'width' or 'depth', or set 'optimizer: soap'."
             )
-        self.course.window.knots = knots = layout.window(0, layout.knots[0], first_length(self.scales))
-        if self._ours:
-            aim_units(self.course.window.move(knots, "repeated"), self.scales)
-            self.course.sweeps.starting = not self.problem.steady
         self._error_per_loss, self._share_of_steps = _HOPEFUL, 0.0
         self._sweep_began = 0.0  # in seconds
         self._later_moments = Moments.of(self.scales)
@@ -110,17 +122,24 @@ class LevenbergSolver(NetworkSolver):
         self.result = Result()
         return self.trial
 
+    def _take_up(self, start: WarmStart) -> None:
+        """Begin with a warm start's windows, and aim for the tolerance in the first sweep through them."""
+        course, layout, earlier = self.course, self.course.layout, [window.knots for window in start.windows]
+        ends = [knots[-1] for knots in earlier if knots[-1] > layout.knots[0]] or layout.warp.ends[1:].tolist()
+        course.windows.lay(layout.spans(ends, [len(knots) - 1 for knots in earlier[-len(ends) :]]))
+        start.hand_over(self.trial, keep_widths=self._ours and self.settings.width is None)
+        course.sweeps = Sweeps([Effort(_WARM_DAMPING) for _ in course.windows])
+        aim = (self.settings.tolerance / _HOPEFUL) ** 2 / len(course.windows)
+        course.sweeps.target = min(course.sweeps.target, aim)
+
     @property
     def result(self) -> Result:
-        """What was last concluded, unless other weights have been loaded since."""
-        return self._result if self._judged == self._mark() else Result()
+        """What was last concluded, unless the weights have been changed since."""
+        return self._result if self._judged == checksum(self.trial) else Result()
 
     @result.setter
     def result(self, result: Result) -> None:
-        self._result, self._judged = result, self._mark()
-
-    def _mark(self) -> list[float]:
-        return [window.neural.weights[-1].flatten()[0].item() for window in self.course.windows]
+        self._result, self._judged = result, checksum(self.trial)
 
     # A step
 
@@ -141,7 +160,7 @@ class LevenbergSolver(NetworkSolver):
         """Judge the window on these fresh points. Then train it on them, change it, or go on to the next."""
         course, sweeps, stage = self.course, self.course.sweeps, self.stage
         batch = {INITIAL: batch[INITIAL]} if sweeps.starting else batch
-        terms = stage.loss(stage.trial, batch, self.learnt.leaves())
+        terms = stage.loss(stage.trial, batch, self.learnt.leaves()) if sweeps.starting else self.terms(batch, stage)
         if self.finished or not math.isfinite(loss := self._agreed(float(sum(terms.values())))):
             return terms  # a Trainer's `min_steps` must not undo a verdict, and the driver reports a loss that is NaN
         sweeps.effort.leeway = course.leeway
@@ -174,7 +193,11 @@ class LevenbergSolver(NetworkSolver):
 
     def _least_squares(self, batch: Batch) -> LeastSquares:
         neural, around = self.course.window.neural, self.trial.around
-        return LeastSquares(self.stage.loss, around, neural, self.learnt, batch, self.average, self._moments)
+        own = self._own_rows if self.additions.losses and not self.course.sweeps.starting else None
+        return LeastSquares(self.stage.loss, around, neural, self.learnt, batch, self.average, self._moments, own)
+
+    def _own_rows(self, trial: Trial) -> Tensor:
+        return torch.cat(list(self.own_residuals(trial).values()))
 
     def _train(self, system: LeastSquares) -> None:
         sweeps, residual = self.course.sweeps, system.residual()
@@ -270,14 +293,14 @@ class LevenbergSolver(NetworkSolver):
         return Estimate(total, in_time, fit, later, worst=worst)
 
     def _conclude(self, status: Status, estimate: Estimate = Estimate()) -> None:  # noqa: B008  (it is frozen)
-        """Take a status, unless an estimate gives a better. Noise sets a floor to an inverse problem's loss."""
+        """Take a status, unless an estimate gives a better. Noise, or a user's own term, sets a floor to the loss."""
         tolerance, whole = self.settings.tolerance, self.course.reached == 1
         only_in_time = self._distance <= tolerance < estimate.total - self._distance < math.inf
         if whole and estimate.total <= tolerance:
             status = Status.CONVERGED
         elif whole and self.course.layout.given and only_in_time:
             status = Status.INTERVALS_TOO_LONG
-        elif self.problem.inverse and status is Status.STALLED:
+        elif (self.problem.inverse or self.additions.losses) and status is Status.STALLED:
             status = Status.TRAINED
         self.finished = status is not Status.UNFINISHED
         self.result = replace(Result.of(status, self.settings, estimate if self.finished else None), notes=self.notes)
@@ -285,7 +308,7 @@ class LevenbergSolver(NetworkSolver):
     def describe(self, steps: int | None) -> str:
         goal = f"tolerance {self.settings.tolerance:g} within {self.budget.total:g} s"
         windows = " in time windows" * (not self.problem.steady)
-        return f"Training {self.network_name} by {self.title}{windows}; {self.in_time}; {goal}."
+        return f"Training {self.network_name}{self.origin} by {self.title}{windows}; {self.in_time}; {goal}."
 
     def milestones(self) -> list[str]:
         return [f"sweep {number}: {line}" for number, line in enumerate(self._lines, start=1)]

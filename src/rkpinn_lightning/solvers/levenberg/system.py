@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import lru_cache, reduce
 from itertools import pairwise
 
@@ -12,11 +12,12 @@ from torch import Tensor
 from torch.autograd import grad
 
 from ...loss import INITIAL, INTERIOR, OBSERVATIONS, Batch, Loss, Sample, Term
-from ...networks.jacobian import jacobian
+from ...networks.jacobian import Leaves, jacobian
 from ...networks.neural import Neural
 from ...spaces.trial import Query, Trial, Values
 from ..unknowns import Learnt
 from .moments import Moments
+from .own_rows import OwnRows
 
 _BLOCK_NUMBERS = 2**22  # of the Jacobian at a time
 _KEPT_NUMBERS = 2**25  # a larger Jacobian is made again each time that it is needed
@@ -43,25 +44,12 @@ def _rows(term: Term, residual: Tensor, sample: Sample, group: int) -> Tensor:
     return (rows * signs[sample.rows // group % len(signs)]).sum(dim=1, keepdim=True)
 
 
-class _Leaves(Trial):
-    """A network whose answers are where autograd stops. It remembers them, and the queries."""
-
-    def __init__(self, neural: Neural) -> None:
-        super().__init__()
-        self.neural = neural
-
-    def forward(self, queries: Sequence[Query]) -> list[Values]:
-        with torch.no_grad():
-            answers = [{d: v.requires_grad_() for d, v in values.items()} for values in self.neural(queries)]
-        self.asked = list(zip(queries, answers, strict=True))
-        return answers
-
-
 class LeastSquares:
     """Residuals r and their Jacobian J, of which each rank has some rows. `average` takes a mean over the ranks.
 
     The trial function is `around(neural)`. Each point has one interval. The unknowns come after the weights.
-    The last rows are the `moments` of the equations and the initial misfits, and all ranks have the same.
+    The last rows are the `moments` of the equations and the initial misfits, and then the user's `own` residuals
+    of a trial function. All ranks have the same of both.
     """
 
     def __init__(
@@ -73,13 +61,15 @@ class LeastSquares:
         batch: Batch,
         average: Callable[[Tensor], Tensor],
         moments: Moments | None,
+        own: Callable[[Trial], Tensor] | None = None,
     ) -> None:
-        self.loss, self.neural, self.learnt, self.batch, self._leaves = loss, neural, learnt, batch, _Leaves(neural)
+        self.loss, self.neural, self.learnt, self.batch, self._leaves = loss, neural, learnt, batch, Leaves(neural)
         self._trial = around(self._leaves)
         self.average, self._parameters = average, [*neural.weights, *learnt.parameters()]
         self._sizes = [parameter.numel() for parameter in self._parameters]
         self.is_weight = torch.arange(sum(self._sizes)) < sum(self._sizes[: len(neural.weights)])
         self._kept: list[Tensor] | None = None
+        self._own = [OwnRows(lambda leaves: own(around(leaves)), neural, self._parameters)] if own else []
         self._tests = [self._test(name, sample, moments) for name, sample in batch.items()]
 
     def _test(self, region: str, sample: Sample, moments: Moments | None) -> Tensor:
@@ -104,13 +94,14 @@ class LeastSquares:
     def residual(self) -> Tensor:
         """This rank's rows at the present weights, point by point."""
         regions: dict[str, list[Tensor]] = {name: [] for name in self.batch}
+        self._leaves.asked.clear()
         for term, residual in self.loss.residuals(self._trial, self.batch, self.learnt.leaves()):
             group = self.loss.regions[term.region].group
             regions[term.region].append(_rows(term, residual, self.batch[term.region], group))
         self._rows = [torch.cat(rows, dim=1) for rows in regions.values()]
         plain = [self.loss.regions[name].summed(rows.detach()) for name, rows in zip(regions, self._rows, strict=True)]
         moments = torch.cat([(test @ rows).flatten() for test, rows in zip(self._tests, plain, strict=True)])
-        return torch.cat([*map(torch.flatten, plain), self.average(moments)])
+        return torch.cat([*map(torch.flatten, plain), self.average(moments), *(own.residual() for own in self._own)])
 
     def size(self, residual: Tensor) -> float:
         """The sum of squares over all ranks."""
@@ -119,6 +110,7 @@ class LeastSquares:
     def linearise(self) -> Tensor:
         """The lower triangle of JᵀJ over all ranks. The last `residual` must have been at the present weights."""
         self._at, self._seeds, count = self.weights, self._backward(), sum(self._sizes)
+        self._own_blocks = [own.jacobian() for own in self._own]
         # The ranks must agree on keeping J, since they take part in making it again.
         rows = self.average(self._at.new_tensor(sum(part.numel() for part in self._rows)))
         gram, self._kept = self._at.new_zeros(count, count), [] if rows * count <= _KEPT_NUMBERS else None
@@ -188,3 +180,4 @@ class LeastSquares:
                 moments[-1].addmm_(test[:, first : first + groups], block.flatten(1))
                 yield block.flatten(0, 1)
         yield self.average(torch.cat([part.view(-1, count) for part in moments]))
+        yield from self._own_blocks

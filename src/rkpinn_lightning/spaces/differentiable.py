@@ -1,0 +1,68 @@
+"""The solution as a user's own loss sees it: values through which gradients reach the weights."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from ..problem import VALUE, Expr, Problem, algebra
+from ..problem.domain import Points
+from ..problem.evaluation import evaluate_at
+from ..problem.integrals import part_of
+from ..problem.parts import Part
+from ..schemes import TimeGrid
+from .points import Given, places
+from .trial import Query, Trial, derivatives_in
+
+_INTEGRAL_POINTS = (64, 400)  # of a network's quadrature along a line, and over more
+_expressions = lru_cache(maxsize=64)(Problem.expressions)  # a loss asks for the same text at every step
+
+
+def integral_rule(problem: Problem, part: Part) -> Points:
+    """The quadrature by which a network is integrated over a part of the domain while it is trained."""
+    count = _INTEGRAL_POINTS[problem.dim - bool(part.faces) > 1]
+    return part.quadrature(problem.domain, count, [detail.ends for detail in problem.features.space])
+
+
+class DifferentiableSolution:
+    """The function û of a trial function, called like a `Solution`. Every answer is a float64 tensor on the `device`.
+
+    `leaves` gives a tensor for each of the problem's unknowns.
+    """
+
+    def __init__(
+        self, problem: Problem, trial: Trial, grid: TimeGrid, device: torch.device, leaves: Mapping[Expr, Tensor] | None
+    ) -> None:
+        self.problem, self.device, self._trial, self._grid, self._leaves = problem, device, trial, grid, leaves or {}
+
+    def __call__(self, x: Given = None, t: Given = None, **parameters: Given) -> Tensor:
+        """The fields (..., fields) at points and times."""
+        return self._at([algebra.field(index) for index in range(len(self.problem.fields))], x, t, parameters)
+
+    def evaluate(self, expression: str, x: Given = None, t: Given = None, **parameters: Given) -> Tensor:
+        """The values (...) of any expression, such as `u_x`, `integral(u)` or the name of an unknown."""
+        values = self._at(_expressions(self.problem, expression), x, t, parameters)
+        return values[..., 0] if values.shape[-1] == 1 else torch.complex(values[..., 0], values[..., 1])
+
+    def _at(self, exprs: list[Expr], x: Given, t: Given, parameters: Mapping[str, Given]) -> Tensor:
+        at = places(self.problem, exprs, x, t, parameters)
+        times = self.problem.variables.mirrored(at.t)
+        return self._table(exprs, at.x.to(self.device), times.to(self.device)).reshape(*at.shape, len(exprs))
+
+    def _table(self, exprs: list[Expr], x: Tensor, t: Tensor, normals: Tensor | None = None) -> Tensor:
+        """Expressions at `x` (points, columns) and the solvers' `t` (points or 1, 1): (points, 1, exprs)."""
+        integrals = {node: self._integral(node, x, t) for e in exprs for node in e.nodes if node.op == "integral"}
+        values = self._trial.reconstruct(Query(x, t, derivatives_in(exprs) or frozenset([VALUE])), self._grid)
+        return torch.stack([evaluate_at(e, x, t, values, normals, {**self._leaves, **integrals}) for e in exprs], -1)
+
+    def _integral(self, leaf: Expr, x: Tensor, t: Tensor) -> Tensor:
+        """An integral (points or 1, 1) at the time of each point, and in a family at its parameters."""
+        (integrand, place), problem = leaf.data, self.problem
+        rule = integral_rule(problem, part_of(place, problem.domain))
+        count = len(x) if problem.variables.parameters else len(t)
+        each = torch.cat([x[:count, problem.dim :], t.expand(count, 1)], dim=1).repeat_interleave(len(rule.x), dim=0)
+        points = torch.cat([x.new_tensor(rule.x).repeat(count, 1), each[:, :-1]], dim=1)
+        normals = None if rule.normals is None else x.new_tensor(rule.normals).repeat(count, 1)
+        values = self._table([integrand], points, each[:, -1:], normals)
+        return values.view(count, -1) @ x.new_tensor(rule.weights[:, None])

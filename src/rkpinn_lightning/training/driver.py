@@ -1,0 +1,118 @@
+"""The callback that runs a model's solver under a Trainer."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
+from lightning.pytorch.utilities import rank_zero_info
+from torch.optim import Optimizer
+
+from ..errors import RunWarning
+from ..solvers.ranks import Ranks
+from ..solvers.solver import Solver
+from ..threads import shared_cores
+from .logs import loggable
+from .trainers import gather_from_ranks, mean_over_ranks, overridden
+
+
+class Driver(Callback):
+    """Begins the run, prepares and counts each step, logs its figures, and stops the Trainer when the solver is done.
+
+    A model puts this first among its Trainer's callbacks. It is a callback so that a subclass can write any of
+    Lightning's hooks without calling `super`, as users do.
+    """
+
+    def __init__(self) -> None:
+        self._stack, self._step_is_idle = ExitStack(), False
+
+    def setup(self, trainer: Trainer, model: Any, stage: str) -> None:  # type: ignore[override]
+        self._stack.enter_context(shared_cores())
+        if trainer.precision == "64-true":
+            model.double()  # Lightning converts only after restoring, which would round a checkpoint
+        if model._active_data is model.data:
+            model.data.attach(model, trainer.global_rank, trainer.world_size)
+
+    def teardown(self, trainer: Trainer, model: Any, stage: str) -> None:  # type: ignore[override]
+        self._stack.close()
+        model._returns_to_parent = stage == "fit" and isinstance(trainer.strategy.launcher, _MultiProcessingLauncher)
+
+    def on_exception(self, trainer: Trainer, model: Any, exception: BaseException) -> None:  # type: ignore[override]
+        self._stack.close()
+
+    def on_train_start(self, trainer: Trainer, model: Any) -> None:  # type: ignore[override]
+        solver: Solver = model.solver
+        model._check_losses_are_given()
+        self._step_is_idle = not solver.uses_gradients and bool(overridden(model, "training_step"))
+        if overridden(model, "configure_optimizers"):
+            _respect_optimizer(trainer, model)
+        if trainer.is_global_zero:
+            solver.warn_if_unstable()
+        solver.device, ranks = model.device, trainer.world_size
+        solver.ranks = Ranks(trainer.global_rank, ranks, gather_from_ranks) if ranks > 1 else Ranks()
+        solver.check_gradients(trainer.optimizers)
+        solver.begin(mean_over_ranks if ranks > 1 else None)
+        if not getattr(trainer.progress_bar_callback, "announces", False):
+            rank_zero_info(model._announcement)
+        if model.finished:
+            trainer.should_stop = True
+            if not trainer.ckpt_path:
+                more = "" if solver.finished else " To train it further, give a new Trainer max_steps."
+                warnings.warn(f"the model has finished training, and is left as it is.{more}", RunWarning, stacklevel=1)
+
+    def on_train_batch_start(self, trainer: Trainer, model: Any, *args: Any) -> None:  # type: ignore[override]
+        model._figures = model.solver.prepare(trainer.optimizers[0], *model.schedule)
+
+    def on_before_optimizer_step(self, trainer: Trainer, model: Any, optimizer: Optimizer) -> None:  # type: ignore[override]
+        if model.solver.uses_gradients:
+            gradients = [parameter.grad for parameter in model.parameters() if parameter.grad is not None]
+            model._figures["gradient_norm"] = torch.nn.utils.get_total_norm(gradients)
+
+    def on_train_batch_end(self, trainer: Trainer, model: Any, outputs: Any, *args: Any) -> None:  # type: ignore[override]
+        solver: Solver = model.solver
+        solver.end_step()
+        trainer.should_stop |= model.finished
+        returned = outputs.get("loss") if isinstance(outputs, Mapping) else outputs
+        if solver.uses_gradients and returned is not None:
+            model._figures["loss/total"] = returned  # with whatever a subclass has added
+        elif self._step_is_idle and not _agree(returned, model._figures.get("loss/total")):
+            self._step_is_idle = False
+            warnings.warn(
+                f"what training_step adds to the loss is NOT trained: {solver.title} takes no gradient of it. Give the"
+                " term under 'losses', or set optimizer='soap'.",
+                RunWarning,
+                stacklevel=1,
+            )
+        log_figures(model, model._figures)
+
+
+def _agree(returned: Any, own: float | None) -> bool:
+    return returned is not None and own is not None and math.isclose(float(returned), own, rel_tol=1e-12)
+
+
+def _respect_optimizer(trainer: Trainer, model: Any) -> None:
+    """Leave the learning rate to a subclass with its own optimiser or scheduler, unless the settings give one."""
+    solver: Solver = model.solver
+    foreign = trainer.optimizers[0] is not model._default_optimizer
+    if not solver.uses_gradients:
+        if foreign:
+            message = f"configure_optimizers has no effect: {solver.title} takes its own steps. Set optimizer='adam'."
+            warnings.warn(message, RunWarning, stacklevel=1)
+        return
+    if foreign:
+        solver.optimizer_name = type(trainer.optimizers[0]).__name__
+    if (foreign or trainer.lr_scheduler_configs) and not model._schedule_is_given:
+        solver.sets_learning_rate = False
+
+
+def log_figures(model: Any, figures: Mapping[str, Any]) -> None:
+    """Pass figures to `model.log`. They are the same on every rank already, and NCCL can reduce only on the device."""
+    trainer = model.trainer
+    if not trainer.barebones:
+        named = loggable(trainer, figures)
+        tensors = {name: torch.as_tensor(v, dtype=torch.float64, device=model.device) for name, v in named.items()}
+        model.log_dict(tensors, batch_size=1, sync_dist=not trainer.training)
