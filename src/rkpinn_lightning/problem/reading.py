@@ -25,7 +25,12 @@ class Reader(Names):
     """Reads the sections of `spec` that use its names."""
 
     def __init__(self, spec: dict[str, Any], measured: Callable[[Names, int], Array]) -> None:
-        super().__init__(spec, measured)
+        try:
+            super().__init__(spec, measured)
+        except InputError as error:
+            # An unknown function may be the first to need the measurements, but their faults are not its own.
+            _, key, fault = str(error).partition("problem.observations: ")
+            raise (type(error)(key + fault) if key else error) from None
         self.velocities: dict[int, int] = {}
         self.start_key = "terminal" if self.variables.backwards else "initial"
 
