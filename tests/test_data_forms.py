@@ -168,6 +168,7 @@ def measured(entry, **changes):
     return sorted(zip(data.t, data.x[:, 0], *data.values.T, strict=True))
 
 
+@pytest.mark.filterwarnings("error::rkpinn_lightning.RunWarning")
 @pytest.mark.parametrize("form", FORMS)
 def test_a_form_gives_the_clean_table_wherever_a_table_goes(form):
     entry = FORMS[form]()
@@ -183,6 +184,7 @@ def test_a_form_gives_the_clean_table_wherever_a_table_goes(form):
     assert sorted(zip(*(table.columns[name] for name in "txu"), strict=True)) == CLEAN
 
 
+@pytest.mark.slow
 def test_a_workbook_is_fitted_saved_and_predicted_at_as_its_clean_table_is(hasty):
     Path("in").mkdir()
     for name in ("clean", "xlsx dates"):
@@ -249,9 +251,10 @@ def test_a_logger_that_goes_back_in_time_is_pointed_out():
         measured(text(wide([f"2024-10-27 02:0{minute}" for minute in (1, 2, 0, 1)])) | WIDE)
 
 
-def test_dates_that_lost_their_format_are_pointed_out():
-    with pytest.warns(rk.RunWarning, match="column 'Stamp' seems to count days"):
-        measured(text(wide(45730 + TIMES / 86400)) | WIDE, time=[0, 86400])
+@pytest.mark.parametrize(("title", "days"), [("Stamp", TIMES), ("time", TIMES / 86400)])
+def test_dates_that_lost_their_format_are_pointed_out(title, days):
+    with pytest.warns(rk.RunWarning, match=f"column '{title}' seems to count days"):
+        measured(text(wide(45730 + days, (title, *SENSORS))) | WIDE | {"columns": {"t": title}}, time=[0, 86400])
 
 
 def test_a_square_grid_needs_its_axes_and_a_complex_one_has_two_parts():

@@ -51,6 +51,8 @@ def test_every_form_reads_the_same(form):
         ("t,x\n", "no rows"),
         ("t,x\n0,0\n\n0,abc\n", "row 4, column 'x': 'abc' is not a number"),
         ("t,x\n0,0\n#DIV/0!,1\n", "row 3, column 't': '#DIV/0!' is not a number"),
+        ('t,x\n0,"1,020.25"\n', "row 2, column 'x': '1,020.25' is not a plain number.*thousands"),
+        ("t,x\n0,1 200\n", "row 2, column 'x': '1 200' is not a plain number.*thousands"),
         ("t,x\n0,\n", "row 2, column 'x': give a finite number"),
         ("t,x\n0,5,0,25\n", "row 2 has 4 cells"),
         ('t,x\n0,"1,234"\n', "can be read two ways"),

@@ -43,8 +43,10 @@ def checked(solution: Reconstruction, result: Result) -> Result:
         estimate = replace(estimate, total=found.error, fit=found.error, later=found.error)
     spacings = " and ".join(f"{size:.2g} in {name}" for name, size in features.resolutions().items())
     sampled = f"Python functions in the data were checked at a resolution of {spacings}. Finer detail could be missed."
-    notes = [*result.notes, *[sampled] * bool(spacings)]
+    tables = [table for key, table in problem.tables.items() if key != "reference"]  # which the answer does not rest on
+    notes = [*result.notes, *([sampled] if spacings else []), *(note for table in tables for note in table.notes)]
     warnings, floating = result.warnings + _slips(problem) + _undriven(problem), _floating(problem)
+    warnings += [doubt for table in tables for doubt in table.doubts if doubt not in warnings]
     (faults if len(floating) == len(problem.fields) else warnings).extend(floating)
     return replace(result, estimate=estimate, faults=faults, notes=notes, warnings=warnings)
 

@@ -1,7 +1,7 @@
 """Reading the tables that go with a problem: its reference solution, its measurements, and points to predict at."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,10 @@ from ..plain import plain
 from .domain import Domain, read_domain
 from .expressions import Scope
 from .naming import Names
-from .tables import MissingColumn, Sensor, Source, Table, read_table
+from .tables import MissingColumn, Sensor, Source, Table
+from .tables.pieces import sheets_in_pieces
+from .tables.reader import Sheets, tables_of, whole_sheet
+from .tables.titles import Wanted
 from .variables import SLACK, Array, Mask, Variables
 
 
@@ -20,11 +23,25 @@ def read_points(
     source: Source, domain: Domain, variables: Variables, fields: Sequence[str], optional: Any = ()
 ) -> Table:
     """Read a table with a column for each variable, and `optional` ones. All its points must be in range."""
+    return next(points_in_pieces(source, domain, variables, fields, optional, whole_sheet))
+
+
+def points_in_pieces(
+    source: Source,
+    domain: Domain,
+    variables: Variables,
+    fields: Sequence[str],
+    optional: Any,
+    sheets: Sheets = sheets_in_pieces,
+) -> Iterator[Table]:
+    """The table that `read_points` gives, as one piece for each of the file's `sheets`."""
     leaves = variables.leaves
     spellings = {"t": ["t", "time"]} if variables.time else {}
     spellings |= {name: [s for s in leaves if leaves[s] is leaves[name]] for name in variables.columns}
-    table = read_table(source, spellings, optional, fields)
-    if len(rows := np.flatnonzero(outside(domain, variables, *variables.points_of(table.columns)))):
+    for table in tables_of(sheets, Wanted(spellings, optional, fields, source)):
+        if not len(rows := np.flatnonzero(outside(domain, variables, *variables.points_of(table.columns)))):
+            yield table
+            continue
         where = ", ".join(f"{name} = {table.columns[name][rows[0]]:g}" for name in spellings)
         span = " or the time span [{:g}, {:g}]".format(*variables.time) if variables.time else ""
         span = f"the domain{span}" if variables.dim else span.removeprefix(" or ")
@@ -35,9 +52,8 @@ def read_points(
         counted = f" Here t is in {table.origin}; see 'time_unit' and 'start'." if table.origin else ""
         raise InputError(
             f"{source.file}: row {table.rows[rows[0]]:.0f} ({where}) is outside {span}."
-            f" {fix}; {len(np.unique(table.rows[rows]))} such row(s) in all.{counted}"
+            f" {fix}; {len(np.unique(table.rows[rows]))} such row(s) up to row {table.rows[-1]:.0f}.{counted}"
         )
-    return table
 
 
 def outside(domain: Domain, variables: Variables, x: Array, t: Array) -> Mask:

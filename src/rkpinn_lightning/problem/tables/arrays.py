@@ -3,16 +3,18 @@
 import io
 import math
 import struct
-import warnings
+import subprocess
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import Any, Literal
+from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from ...errors import InputError, located
+from . import matfile
 from .cells import Column, Sheet
 from .source import check_rows, check_size
 from .titles import Wanted
@@ -21,33 +23,33 @@ _MAT_HEADER, _COMPRESSED = 128, 15  # from MathWorks' "MAT-File Format"
 
 
 def read_npz(raw: bytes, wanted: Wanted) -> Sheet:
-    """The arrays that numpy.savez wrote. Those of Python objects are left out, since reading them would run code."""
+    """The arrays that numpy.savez wrote."""
+    return sheet_of(npz_arrays(io.BytesIO(raw)), wanted, "C")
+
+
+def npz_arrays(file: Path | io.BytesIO) -> dict[str, np.ndarray]:
+    """The arrays in an archive. Arrays of Python objects are left out, since reading them would run code."""
     arrays = {}
     try:
-        with np.load(io.BytesIO(raw), allow_pickle=False) as archive:
+        with np.load(file, allow_pickle=False) as archive:
             for name in archive.files:
                 with suppress(ValueError):
                     arrays[name] = archive[name]
     except (OSError, ValueError, TypeError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error):
         raise InputError("cannot read the file. Save one array of numbers a column with numpy.savez.") from None
-    return _sheet(arrays, wanted, "C")
+    return arrays
 
 
 def read_mat(raw: bytes, wanted: Wanted) -> Sheet:
     """The arrays that MATLAB or Octave saved, up to version 7."""
-    from scipy.io import loadmat  # it takes a while to import, and only this needs it
-
     if raw.startswith(b"MATLAB 7.3"):
         raise InputError("this is a MAT-file of version 7.3, which is HDF5. Save it with save(FILE, '-v7').")
     try:
         check_size(sum(_unpacked_sizes(raw)), " once unpacked")
-        with warnings.catch_warnings(action="ignore"):
-            arrays = loadmat(io.BytesIO(raw), simplify_cells=True)
-    except InputError:
-        raise
-    except Exception:  # a damaged file can fail anywhere in the library
+        arrays = matfile.load(raw)
+    except (struct.error, zlib.error, subprocess.CalledProcessError):
         raise InputError("this is not a MAT-file, or it is damaged. Save it with save(FILE, '-v7').") from None
-    return _sheet({name: array for name, array in arrays.items() if not name.startswith("__")}, wanted, "F")
+    return sheet_of(arrays, wanted, "F")
 
 
 def _unpacked_sizes(raw: bytes) -> Iterator[int]:
@@ -59,20 +61,17 @@ def _unpacked_sizes(raw: bytes) -> Iterator[int]:
         yield tag.unpack(zlib.decompressobj().decompress(body, tag.size))[1] if kind == _COMPRESSED else size
 
 
-def _titled(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
-    """Each array, without its axes of length 1. A struct's are `run.x`, and a complex one's parts `u.re` and `u.im`."""
+def _titled(values: Mapping[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
+    """Each array, without its axes of length 1. A complex one's parts are `u.re` and `u.im`."""
     for name, value in values.items():
-        if isinstance(value, Mapping):
-            yield from _titled(value, f"{prefix}{name}.")
-        elif isinstance(value, np.ndarray | np.generic | int | float | complex):
-            if (array := np.squeeze(value)).dtype.kind == "c":
-                yield from ((f"{prefix}{name}.re", array.real), (f"{prefix}{name}.im", array.imag))
-                yield from [] if array.imag.any() else [(prefix + name, array.real)]
-            elif array.dtype.kind in "biufSUM":
-                yield prefix + name, array
+        if (array := np.squeeze(value)).dtype.kind == "c":
+            yield from ((f"{name}.re", array.real), (f"{name}.im", array.imag))
+            yield from [] if array.imag.any() else [(name, array.real)]
+        elif array.dtype.kind in "biufSUM":
+            yield name, array
 
 
-def _sheet(values: Mapping[str, Any], wanted: Wanted, order: Literal["C", "F"]) -> Sheet:
+def sheet_of(values: Mapping[str, np.ndarray], wanted: Wanted, order: Literal["C", "F"]) -> Sheet:
     """The arrays as columns. `order` is how the program that wrote them flattens an array."""
     arrays = dict(_titled(values))
     if (layout := wanted.layout(titles := list(arrays))).lacking:
@@ -87,7 +86,8 @@ def _sheet(values: Mapping[str, Any], wanted: Wanted, order: Literal["C", "F"]) 
         raise _mismatch(used)
     check_rows(count := max((array.size for array in used.values()), default=1))
     columns = {k: _column(np.broadcast_to(used[titles[k]].ravel(order), count)) for k in layout.names}
-    return Sheet(layout, columns, np.arange(1.0, count + 1))
+    columns |= {k: _column(a) for k, a in enumerate(arrays.values()) if k not in columns and a.shape == (count,)}
+    return Sheet(layout, columns, np.arange(1.0, count + 1), np.broadcast_to(len(titles), count))
 
 
 def _column(array: np.ndarray) -> Column:

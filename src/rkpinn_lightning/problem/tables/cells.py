@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice, zip_longest
 from typing import NamedTuple
 
@@ -23,20 +23,39 @@ Column = Sequence[Cell] | Array
 COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]-?\d))")  # a spreadsheet's #DIV/0! or ### is a bad cell
 HEADER_WITHIN = 200
 _ROWS_OF_UNITS = 3  # a logger may add one that says how it averaged
-_GROUPED = {mark: re.compile(rf"\s*[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}\s*") for mark in ",."}
+_UNUSED = 32  # columns at either end that are kept although not asked for, since they may hold labels or settings
+GROUPED = {mark: re.compile(rf"\s*[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}\s*") for mark in ",."}
 _UNIT = re.compile(r"\s*(-|1/.+|(?!nan|inf)[^\d\s#.,+\u2212-].*)\s*", re.IGNORECASE | re.DOTALL)
 _NUMBER = re.compile(r"\s*[-+\u2212]?[.,]?\d[\d.,]*([de][-+]?\d+)?\s*", re.IGNORECASE)
+_COMPLEX = re.compile(r"\s*\(?[-+\d.][-+\d.eE ]*[ij]\)?\s*")  # COMSOL's 1.5-2i, or NumPy's (1.5-2j)
 _NOT_MEASURED = ("", "nan", "na", "n/a", "#n/a")
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """What an adapter gives: the columns that a `layout` uses, by position, and each row's number in the file."""
+    """What an adapter gives: columns by position, and each row's number in the file and its count of cells.
+
+    The columns are those that the `layout` uses, and some others. `marked` numbers the rows of values that start
+    with #, whether or not they are read. `units` are those stated apart from the titles, by what they are for.
+    """
 
     layout: Layout
     columns: dict[int, Column]
     rows: Array
+    lengths: Array
     decimal_commas: bool = False
+    marked: Sequence[int] = ()
+    units: dict[str, str] = field(default_factory=dict)
+    doubts: Sequence[str] = ()
+
+    @property
+    def unused(self) -> dict[int, Column]:
+        """The columns that the layout does not use."""
+        return {k: column for k, column in self.columns.items() if k not in self.layout.names}
+
+    def title(self, position: int) -> str:
+        """A column's title, short enough for a message."""
+        return self.layout.titles[position][:40]
 
 
 class Header(NamedTuple):
@@ -55,8 +74,13 @@ class Header(NamedTuple):
         return aligned and (all if placing else any)(tests)
 
 
+def is_number(cell: Cell) -> bool:
+    """Whether a cell is a number, or text that looks like one."""
+    return not isinstance(cell, str) or bool(_NUMBER.fullmatch(cell))
+
+
 def _is_value(cell: Cell) -> bool:
-    return not isinstance(cell, str) or bool(_NUMBER.fullmatch(cell)) or is_time(cell)
+    return is_number(cell) or is_time(cell)
 
 
 class Row(NamedTuple):
@@ -107,18 +131,28 @@ def is_comment(start: str, layout: Layout) -> bool:
     return bool(COMMENT.match(start)) and (0 in layout.names or not re.match(r"#\d", start))
 
 
-def gather(records: Iterator[tuple[int, list[Cell]]], layout: Layout) -> tuple[dict[int, Column], Array]:
-    """The columns in use and the rows' numbers, from the records below a header. Rows of units are left out."""
-    columns: dict[int, list[Cell]] = {position: [] for position in layout.names}
-    telling, rows = [k for k, name in layout.names.items() if name != COMPANION], list[int]()
+def may_be_label(start: str, layout: Layout) -> bool:
+    """Whether a row starts with a # that may belong to a label, in a first column that is not read."""
+    return 0 not in layout.names and bool(re.match(r"\s*#[^\s#]", start))
+
+
+def gather(records: Iterable[tuple[int, list[Cell]]], layout: Layout, at_top: bool = True) -> Sheet:
+    """The records below a header, as columns. `at_top`, rows of units may come first, and are set apart."""
+    width, telling = len(layout.titles), [k for k, name in layout.names.items() if name != COMPANION]
+    unused = [k for k in range(width) if k not in layout.names]
+    columns: dict[int, list[Cell]] = {k: [] for k in (*layout.names, *unused[:_UNUSED], *unused[-_UNUSED:])}
+    rows, lengths, units = list[int](), list[int](), dict[str, str]()
     for count, (number, cells) in enumerate(records):
-        cells += [""] * (len(layout.titles) - len(cells))
-        if not rows and count < _ROWS_OF_UNITS and _are_units([cells[k] for k in telling], cells):
+        length = min(len(cells), width)
+        cells += [""] * (width - length)
+        if at_top and not rows and count < _ROWS_OF_UNITS and _are_units([cells[k] for k in telling], cells):
+            units = units or {f"column '{layout.titles[k][:40]}'": str(cells[k]) for k in telling if cells[k]}
             continue
         rows.append(number)
+        lengths.append(length)
         for position, column in columns.items():
             column.append(cells[position])
-    return dict(columns), np.array(rows, dtype=float)
+    return Sheet(layout, dict(columns), np.array(rows, dtype=float), np.array(lengths), units=units)
 
 
 def _are_units(used: Sequence[Cell], whole: Sequence[Cell]) -> bool:
@@ -135,9 +169,9 @@ def has_decimal_commas(columns: Sequence[Column], likely: bool) -> bool:
         return (cell for each in columns if not isinstance(each, np.ndarray) for cell in each if isinstance(cell, str))
 
     commas = [cell for cell in texts() if "," in cell and _NUMBER.fullmatch(cell)]
-    if not all(map(_GROUPED[","].fullmatch, commas)):
+    if not all(map(GROUPED[","].fullmatch, commas)):
         return True
-    return bool(commas) and likely and all(_GROUPED["."].fullmatch(cell) for cell in texts() if "." in cell)
+    return bool(commas) and likely and all(GROUPED["."].fullmatch(cell) for cell in texts() if "." in cell)
 
 
 def numbers(cells: Column, rows: Array, title: str, decimal_commas: bool) -> Array:
@@ -145,7 +179,7 @@ def numbers(cells: Column, rows: Array, title: str, decimal_commas: bool) -> Arr
     if not decimal_commas or isinstance(cells, np.ndarray):
         with suppress(ValueError):
             return np.array(cells, dtype=float)
-    values, doubtful = np.empty(len(cells)), _GROUPED["." if decimal_commas else ","]
+    values, doubtful = np.empty(len(cells)), GROUPED["." if decimal_commas else ","]
     for k, cell in enumerate(cells):
         if not isinstance(cell, str):
             values[k] = cell
@@ -157,7 +191,10 @@ def numbers(cells: Column, rows: Array, title: str, decimal_commas: bool) -> Arr
             # Fortran writes 1.5d-3.
             values[k] = math.nan if text in _NOT_MEASURED else float(text.replace(",", ".").replace("d", "e"))
         except ValueError:
-            raise InputError(
-                f"row {rows[k]:.0f}, column '{title}': '{cell[:30]}' is not a number. Fix the cell, or remove the row."
-            ) from None
+            fault = "is not a number. Fix the cell, or remove the row."
+            if _COMPLEX.fullmatch(cell):
+                fault = "is complex. Export each part as a column: a complex field u takes them as u.re and u.im."
+            elif re.match(r"[-+]?\d{1,3}[,.' \u202f]\d{3}(?![^,.' \u202f])", text):
+                fault = "is not a plain number. Save the numbers with nothing between their thousands."
+            raise InputError(f"row {rows[k]:.0f}, column '{title}': '{cell[:30]}' {fault}") from None
     return values

@@ -3,29 +3,63 @@
 The csv module splits the cells. pandas is not used, since a message must name a bad cell's row in the file.
 """
 
+import codecs
 import csv
+import io
+import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import chain, islice
 
 from ...errors import InputError
 from ..files import decoded
-from .cells import COMMENT, Cell, Header, Row, Sheet, find_header, gather, is_comment
-from .titles import Wanted
+from .cells import COMMENT, HEADER_WITHIN, Cell, Header, Row, Sheet, find_header, gather, is_comment, may_be_label
+from .source import check_size
+from .titles import UNIT, Wanted
 
 _DELIMITERS = ("\t", ";", ",", "|")
-_UNIT = r"\s*(?:\[[^]]*]|\((?:[^()]|\([^()]*\))*\))"
 _SETTINGS = r"\s*@\s*(?:\d+:\s*)?[^\s=]+=[^\s,;]+(?:(?: [^\s=@,;]+)?[,;]\s*[^\s=]+=[^\s,;]+)*(?: [a-z]+(?=\s\s|\s*$))?"
-_TAIL = rf"(?:{_UNIT})*(?:{_SETTINGS})?(?!\S)"
+_TAIL = rf"(?:{UNIT})*(?:{_SETTINGS})?(?!\S)"
 """What belongs to a title although spaces part them: its unit, and COMSOL's settings, as in `T (K) @ t=0.1, nu=2`."""
 
 
 def read_text(raw: bytes, wanted: Wanted) -> Sheet:
     """The cells of a text file, however it was encoded and whatever separates them."""
-    lines, given = decoded(raw).split("\n"), wanted.given_titles
-    rows = (Row(_titles(line, given), None if COMMENT.match(line) else partial(_cells, line)) for line in lines)
+    return next(read_lines(iter(decoded(raw).split("\n")), wanted))
+
+
+def read_lines(lines: Iterator[str], wanted: Wanted, cells: int | None = None) -> Iterator[Sheet]:
+    """The rows below the header, as sheets of about so many `cells`, or as one. The first sheet may be empty."""
+    top, given, marked = list(islice(lines, HEADER_WITHIN)), wanted.given_titles, list[int]()
+    rows = (Row(_titles(line, given), None if COMMENT.match(line) else partial(_cells, line)) for line in top)
     header = find_header(rows, wanted)
-    return Sheet(header.layout, *gather(_body(lines, header), header.layout), header.delimiter == ";")
+    records = _body(chain(top[header.row :], lines), header, wanted.required, marked)
+    size = cells and max(cells // len(header.layout.titles), HEADER_WITHIN)
+    sheet = gather(islice(records, size), header.layout)
+    if length := re.search(r"^% Length unit[:,]\s*(\S+)", "\n".join(top[: header.row]), re.MULTILINE):  # COMSOL's
+        sheet.units["the coordinates"] = length[1]
+    while True:
+        yield replace(sheet, decimal_commas=header.delimiter == ";", marked=marked.copy())
+        marked.clear()
+        if not len((sheet := gather(islice(records, size), header.layout, at_top=False)).rows):
+            return
+
+
+def decoded_lines(head: bytes, rest: Iterable[bytes] = ()) -> Iterator[str]:
+    """The lines of a text that comes in blocks of bytes. The first block decides the encoding."""
+    encoding: str = json.detect_encoding(head)  # by a byte order mark, or by where the zero bytes are
+    try:
+        codecs.getincrementaldecoder(encoding)().decode(head)
+    except UnicodeDecodeError:
+        encoding = "cp1252"
+    decoder, last = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("replace"), translate=True), ""
+    for block in chain([head], rest):
+        *lines, last = (last + decoder.decode(block)).replace("\u00a0", " ").split("\n")
+        check_size(len(last), " in one line")
+        yield from lines
+    yield last.rstrip("\x1a\0")
 
 
 def _records(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -68,12 +102,16 @@ def _fitted(cells: list[str], header: Header) -> list[str]:
     return cells
 
 
-def _body(lines: Sequence[str], header: Header) -> Iterator[tuple[int, list[Cell]]]:
-    """The number and the cells of each record below the header."""
+def _body(
+    lines: Iterable[str], header: Header, required: Sequence[str], marked: list[int]
+) -> Iterator[tuple[int, list[Cell]]]:
+    """The number and the cells of each record below the header. Rows of values that start with # go into `marked`."""
     consumed, width = list[int](), len(header.layout.titles)
 
     def filled() -> Iterator[str]:
-        for number, line in enumerate(lines[header.row :], start=header.row + 1):
+        for number, line in enumerate(lines, start=header.row + 1):
+            if "#" in line and may_be_label(line, header.layout) and header.heads(_cells(line, header), required):
+                marked.append(number)
             if (line.strip(' \t,;|"') and not is_comment(line, header.layout)) or (consumed and '"' in line):
                 consumed.append(number)
                 yield line

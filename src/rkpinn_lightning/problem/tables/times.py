@@ -5,15 +5,14 @@ year that fits it, and is refused if two of them give different times.
 """
 
 import re
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InputError, RunWarning, located
+from ...errors import InputError, located
 from ..variables import Array
 from .source import DATE_ORDERS, SECONDS, Source
 
@@ -26,6 +25,7 @@ _TIME = re.compile(
     rf"(?:{_WEEKDAY}(?P<date>{_DATE}|\d{{8}}(?=[t ]\d))(?:$|t|,? +))?(?:{_CLOCK}\s*{_ZONE})?", re.IGNORECASE
 )
 _DAYS = ((25_000, 60_000), (719_000, 754_000))  # about 1970 to 2060, as Excel and MATLAB count them
+_MONTH = 31  # days. Times that start so late and span less are seldom seconds
 _LONGEST = 64  # characters
 _NAMED = ["%d %b %Y", "%d %B %Y", "%d %b %y", "%b %d %Y", "%B %d %Y", "%b %d %y", "%Y %b %d", "%Y %m %d", "%Y%m%d"]
 _FORMATS = {"dmy": ["%d %m %Y", "%d %m %y"], "mdy": ["%m %d %Y", "%m %d %y"], "ymd": ["%y %m %d"]}
@@ -49,13 +49,19 @@ def is_time(cell: object) -> bool:
     return isinstance(cell, str) and bool(_parts(cell))
 
 
-def doubt_day_numbers(values: Array, title: str, source: Source) -> None:
-    """Warn of numbers that seem to be dates which have lost their format, as Excel's 45730.5 or MATLAB's 739690.5."""
-    if re.search("date|stamp", title, re.IGNORECASE) and any(a < values.min() <= values.max() < b for a, b in _DAYS):
-        warnings.warn(
-            f"{source.file}: column '{title}' seems to count days, but is taken as t itself. Write its dates out.",
-            RunWarning,
-            stacklevel=1,
+def day_numbers(values: Array, title: str) -> Iterator[str]:
+    """A warning of numbers that seem to be dates without their format, as Excel's 45730.5 or MATLAB's 739690.5."""
+    dated = re.search("date|stamp", title, re.IGNORECASE) or 0 < np.ptp(values) < _MONTH
+    if dated and any(a < values.min() <= values.max() < b for a, b in _DAYS):
+        yield f"column '{title}' seems to count days, but is taken as t itself. Write its dates out."
+
+
+def steps_back(times: Array, rows: Array, title: str) -> Iterator[str]:
+    """A warning of the first row that goes back in time, in a log that otherwise goes forward."""
+    if (steps := np.diff(times)).min(initial=0) < 0 < steps.max():
+        yield (
+            f"row {rows[np.argmax(steps < 0) + 1]:.0f}, column '{title}' goes back in time. Check the dates, AM and PM,"
+            " and any change from summer time."
         )
 
 
@@ -126,13 +132,6 @@ def elapsed(cells: Sequence[str], rows: Array, title: str, source: Source, point
     origin = -1 if source.start else int(np.argmin(days * _DAY + seconds))
     # To the nanosecond, so that 59.9 less 59.7 is 0.2.
     passed = np.round((days - days[origin]) * _DAY + (seconds - seconds[origin]), 9)[: len(rows)]
-    if not points.size and (steps := np.diff(passed)).min(initial=0) < 0 < steps.max():
-        warnings.warn(
-            f"{source.file}: {place(int(np.argmax(steps < 0)) + 1)} goes back in time. Check the dates, AM and PM, and"
-            " any change from summer time.",
-            RunWarning,
-            stacklevel=1,
-        )
     name = cells[origin].strip()
     with suppress(OverflowError):
         name = str(first_day + timedelta(float(days[origin]), float(seconds[origin]))) if first_day else name

@@ -15,7 +15,8 @@ from .source import Source
 COMPANION = "the date or clock time beside t"
 """The name of a column that holds the other half of a time."""
 
-_UNIT = re.compile(r"\s*[(\[].*[)\]]$")
+UNIT = r"\s*(?:\[[^]]*]|\((?:[^()]|\([^()]*\))*\))"  # one pair of brackets, as in [K] or (W/(m*K))
+_BRACKETED = re.compile(r"\s*[(\[].*[)\]]$")
 _SETTING = re.compile(r"([^\W\d][\w.]*)\s*(?:\([^=]*\))?\s*=\s*([^\s,;]+)")  # after COMSOL's @
 
 
@@ -60,12 +61,12 @@ class Wanted:
     def __init__(
         self,
         required: Mapping[str, Sequence[str]],
-        optional: Mapping[str, Sequence[str]],
+        optional: Sequence[str] | Mapping[str, Sequence[str]],
         reserved: Sequence[str],
         source: Source,
     ) -> None:
         self.source, self.required = source, list(required)
-        self.spellings = {**required, **optional}
+        self.spellings = {**required, **(optional if isinstance(optional, Mapping) else {n: [n] for n in optional})}
         self.reserved = [name for name in reserved if name not in self.spellings]
         self._names = {name: name for name in self.reserved}
         self._names |= {spelling: name for name, options in self.spellings.items() for spelling in options}
@@ -196,7 +197,7 @@ class Wanted:
 
 
 def _bare(title: str) -> str:
-    return _UNIT.sub("", title)
+    return _BRACKETED.sub("", title)
 
 
 def _constant(text: str, setting: str) -> float:
@@ -210,7 +211,8 @@ def _match(
 ) -> dict[str, int]:
     """The position of each name. A title's unit, and then its letter case, count only where they tell two apart."""
     exact = dict.fromkeys(reserved, "") | {s: name for name, options in spellings.items() for s in options}
-    words = {position: title if title in exact else _bare(title) for position, title in titles.items()}
+    stems = {k: (title, re.sub(f"{UNIT}$", "", title)) for k, title in titles.items()}  # as real(u) in real(u) (V)
+    words = {k: next((stem for stem in stems[k] if stem in exact), _bare(title)) for k, title in titles.items()}
     present, loose = {exact[word] for word in words.values() if word in exact}, dict[str, set[str]]()
     for spelling, name in exact.items():
         loose.setdefault(_folded(spelling), set()).update({name} - present)

@@ -3,14 +3,20 @@
 import io
 import re
 import warnings
+import zipfile
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import date, datetime, time, timedelta
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any
 
 from ...errors import InputError, check_names, located
-from .cells import COMMENT, Cell, Header, Row, Sheet, find_header, gather, is_comment
+from .cells import COMMENT, Cell, Header, Row, Sheet, find_header, gather, is_comment, may_be_label
 from .titles import COMPANION, Wanted
+
+_FORMULA = re.compile(rb"<(\w+:)?f[ >]")
+_NEVER_COMPUTED = re.compile(rb"fullCalcOnLoad=.(1|true)")  # as scripts set it. openpyxl gives True if it is absent
+_RECOMPUTE = "Open the file in Excel and save it again, or in LibreOffice after Recalculate Hard."
 
 
 def read_workbook(raw: bytes, wanted: Wanted) -> Sheet:
@@ -22,12 +28,20 @@ def read_workbook(raw: bytes, wanted: Wanted) -> Sheet:
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True, keep_links=False)
             name, header = _choose({sheet.title: sheet for sheet in book.worksheets}, wanted)
             with located(f"sheet '{name}'"):
-                formulas = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, keep_links=False)[name]
-                return Sheet(header.layout, *gather(_body(book[name], formulas, header), header.layout))
+                formulas = None
+                if _holds(raw, "xl/worksheets/", _FORMULA):
+                    formulas = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, keep_links=False)[name]
+                return _sheet(book[name], formulas, header, wanted, _holds(raw, "xl/workbook.xml", _NEVER_COMPUTED))
     except (InputError, MemoryError):
         raise
     except Exception:  # a damaged file can fail anywhere in the library
         raise InputError("this is not a workbook, or it is damaged. Save it again as .xlsx or as CSV.") from None
+
+
+def _holds(raw: bytes, prefix: str, pattern: re.Pattern[bytes]) -> bool:
+    """Whether a pattern is in any part of the workbook whose name starts with a prefix."""
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    return any(pattern.search(archive.read(name)) for name in archive.namelist() if name.startswith(prefix))
 
 
 def _choose(sheets: dict[str, Any], wanted: Wanted) -> tuple[str, Header]:
@@ -75,16 +89,36 @@ def _cell(value: object) -> Cell:
     return "" if value is None else str(value)
 
 
-def _body(values: Any, formulas: Any, header: Header) -> Iterator[tuple[int, list[Cell]]]:
-    """The number and the cells of each row below the header. The formulas are read only as far as a gap needs them."""
-    formulas.reset_dimensions()
-    written, positions = enumerate(formulas.iter_rows(), start=1), header.layout.names
-    for number, row in islice(enumerate(values.iter_rows(), start=1), header.row, None):
-        # A formula that gave "" has the type of text. One that a script wrote, and nothing computed, has none.
-        if gaps := [k for k in positions if k < len(row) and row[k].value is None and row[k].data_type == "n"]:
-            sources = next(sources for n, sources in written if n == number)
-            if any(sources[k].data_type == "f" for k in gaps):
-                raise InputError(f"row {number} has a formula with no value. Open the file in Excel and save it again.")
-        cells = [_cell(cell.value) for cell in row]
-        if any(str(cell).strip() for cell in cells) and not is_comment(str(cells[0]), header.layout):
-            yield number, cells
+def _sheet(values: Any, formulas: Any, header: Header, wanted: Wanted, never_computed: bool) -> Sheet:
+    """The rows below the header. A script that writes a formula stores no value beside it, or else 0."""
+    layout, marked = header.layout, list[int]()
+    zeros, computed = dict[int, int](), set[int]()  # columns: the first row whose formula gives 0; any other result
+
+    def records() -> Iterator[tuple[int, list[Cell]]]:
+        if formulas:
+            formulas.reset_dimensions()
+        pairs = zip(values.iter_rows(), formulas.iter_rows() if formulas else repeat(()), strict=False)
+        for number, (row, sources) in islice(enumerate(pairs, start=1), header.row, None):
+            for k in (k for k in layout.names if k < len(sources) and sources[k].data_type == "f"):
+                if row[k].value is None and row[k].data_type == "n":  # one that gave "" has the type of text
+                    raise InputError(f"row {number} has a formula with no value. {_RECOMPUTE}")
+                if row[k].value == 0:
+                    zeros.setdefault(k, number)
+                else:
+                    computed.add(k)
+            cells = [_cell(cell.value) for cell in row] + [""] * (len(layout.titles) - len(row))
+            if may_be_label(str(cells[0]), layout) and header.heads(cells, wanted.required):
+                marked.append(number)
+            if any(str(cell).strip() for cell in cells) and not is_comment(str(cells[0]), layout):
+                yield number, cells
+
+    sheet = gather(records(), layout)
+    doubts = [
+        f"row {number}, column '{sheet.title(k)}': every formula in the column holds 0, as if it was never computed."
+        f" {_RECOMPUTE}"
+        for k, number in zeros.items()
+        if k not in computed and (never_computed or layout.names[k] not in wanted.required)
+    ]
+    if doubts and never_computed and not computed:
+        raise InputError(doubts[0])
+    return replace(sheet, marked=marked, doubts=doubts[:1])
