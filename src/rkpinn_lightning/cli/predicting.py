@@ -4,7 +4,7 @@ import argparse
 import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import zip_longest
 from pathlib import Path
@@ -24,7 +24,7 @@ from ..io.predictions import MAX_TIMES, SERIES_SUFFIX, Columns, export_grid, exp
 from ..io.probes import probe
 from ..problem import Problem
 from ..problem.algebra import ZERO
-from ..problem.data import read_points
+from ..problem.data import points_in_pieces
 from ..problem.expressions import Value
 from ..problem.files import parse_yaml
 from ..problem.tables import Source, Table, long_form
@@ -123,17 +123,16 @@ def _check_output(path: Path, inputs: Sequence[object]) -> None:
         raise InputError(f"--output {path} would overwrite an input. Choose another name.")
 
 
-def _read_points(problem: Problem, points: object, given: dict[str, float]) -> Table:
-    """A table with a column for each variable. Those of the parameters that are `given` are added to it."""
+def _read_points(problem: Problem, points: object, given: dict[str, float]) -> Iterator[Table]:
+    """The pieces of a table with a column for each variable. Columns for the `given` parameters are added."""
     rest = {name: span for name, span in problem.variables.parameters.items() if name not in given}
     with located("--points"):
         source = Source.of(points, problem.scope.number)
-    table = read_points(
-        source, problem.domain, replace(problem.variables, parameters=rest), problem.fields, list(given)
-    )
-    if both := [name for name in given if name in table.columns]:
-        raise InputError(f"{source.file}: it has a column '{both[0]}', which --set gives too. Remove one of them.")
-    return replace(table, columns=table.columns | {name: np.full(len(table.rows), v) for name, v in given.items()})
+    variables = replace(problem.variables, parameters=rest)
+    for table in points_in_pieces(source, problem.domain, variables, problem.fields, list(given)):
+        if both := [name for name in given if name in table.columns]:
+            raise InputError(f"{source.file}: it has a column '{both[0]}', which --set gives too. Remove one of them.")
+        yield replace(table, columns=table.columns | {name: np.full(len(table.rows), v) for name, v in given.items()})
 
 
 def _columns(problem: Problem, texts: Sequence[str], with_velocities: bool) -> Columns:
@@ -165,7 +164,7 @@ def _write(solution: Solution, points: object, options: argparse.Namespace) -> N
         read_slice(options.slice or [], problem)
         count = options.grid[0] if options.grid else _DEFAULT_COUNTS[1]
         times = read_times(options.times or [f"{problem.start}:{problem.end}:{count}"], problem, MAX_GRID_POINTS)
-        rows = export_points(solution, columns, Table({"t": times}, times), path)
+        rows = export_points(solution, columns, [Table({"t": times}, times)], path)
     else:
         fixed = read_slice(options.slice or [], problem)
         counts = options.grid or [_DEFAULT_COUNTS[min(max(problem.dim - len(fixed), 1), 3)]]

@@ -36,22 +36,29 @@ class _Frame(NamedTuple):
     cells: dict[str, np.ndarray]
 
 
-def export_points(solution: Solution, columns: Columns, table: Table, path: Path) -> int:
-    """Write `columns` at a table's rows, after the table's own. Gives the number of rows."""
+def export_points(solution: Solution, columns: Columns, tables: Iterable[Table], path: Path) -> int:
+    """Write `columns` at the rows of a table that comes in pieces, after its own. Gives the number of rows."""
+    counts = list[int]()
+
+    def pieces() -> Iterator[dict[str, Array]]:
+        for table in tables:
+            counts.append(len(table.rows))
+            for start in range(0, counts[-1], _ROWS):
+                yield {name: column[start : start + _ROWS] for name, column in table.columns.items()}
+
+    if path.suffix.lower() not in (netcdf.SUFFIX, SERIES_SUFFIX):
+        write_chunks(path, (_with_values(solution, columns, piece) for piece in pieces()))
+        return sum(counts)
+    held = list(pieces())  # NetCDF and ParaView's series are not written row by row
+    points = {name: np.concatenate([piece.pop(name) for piece in held]) for name in list(held[0])}
     if path.suffix.lower() == netcdf.SUFFIX:
-        netcdf.check_size(path, table.rows.shape, len(_scalars(columns)) + len(table.columns))
-        values = _with_values(solution, columns, table.columns)
-        along = "point" if len(table.columns) > 1 else next(iter(table.columns))
-        places: netcdf.Coordinates = {name: ((along,), values.pop(name)) for name in table.columns}
-        _write_netcdf(solution, path, {along: len(table.rows)}, places, values)
-        return len(table.rows)
-    if path.suffix.lower() != SERIES_SUFFIX:
-        pieces = (
-            {k: column[n : n + _ROWS] for k, column in table.columns.items()} for n in range(0, len(table.rows), _ROWS)
-        )
-        write_chunks(path, (_with_values(solution, columns, piece) for piece in pieces))
-        return len(table.rows)
-    x, t = solution.problem.variables.points_of(table.columns)
+        netcdf.check_size(path, [sum(counts)], len(_scalars(columns)) + len(points))
+        values = _with_values(solution, columns, points)
+        along = "point" if len(points) > 1 else next(iter(points))
+        places: netcdf.Coordinates = {name: ((along,), values.pop(name)) for name in points}
+        _write_netcdf(solution, path, {along: sum(counts)}, places, values)
+        return sum(counts)
+    x, t = solution.problem.variables.points_of(points)
     if len(times := np.unique(t)) > MAX_TIMES:
         raise InputError(f"--output {path}: a series holds at most {MAX_TIMES} times. Write a .csv instead.")
     clouds = ((time, x[t == time]) for time in times)
