@@ -210,9 +210,10 @@ def test_only_a_trainer_that_needs_no_gradients_gets_levenberg_marquardt(options
     assert model.settings.optimizer == ("soap" if options else "levenberg_marquardt")
 
 
-def test_a_subclass_or_a_model_whose_weights_were_changed_keeps_soap():
+def test_a_subclass_with_its_own_step_or_a_model_whose_weights_were_changed_keeps_soap():
     class Mine(rk.RKPINN):
-        pass
+        def training_step(self, batch, index):
+            return super().training_step(batch, index)
 
     loaded, frozen, moved = (rk.RKPINN(rod(), "dgm") for _ in range(3))
     loaded.trial.load_state_dict(frozen.trial.state_dict())

@@ -91,9 +91,13 @@ def test_the_measurements_are_a_term_of_the_loss(scheme):
     assert np.mean(shares) == pytest.approx(expected) and OBSERVATIONS not in data.batches.held_out()
 
 
+def test_the_direct_solve_warns_of_a_weight_on_the_measurements_and_goes_on_without_it():
+    with pytest.warns(rk.RunWarning, match=r"weights\.observations has no effect: the direct solve never trades"):
+        model = measured(weights={OBSERVATIONS: 7})
+    assert not model.settings.weights and not model.loss.weighted
+
+
 def test_the_direct_solve_refuses_what_it_cannot_honour():
-    with pytest.raises(rk.InputError, match=r"weights\.observations: the direct solve never trades"):
-        measured(weights={OBSERVATIONS: 7})
     with pytest.raises(rk.InputError, match="boundary_times: this choice needs training by gradients"):
         rk.RKPINN(rod(), boundary_times="ends", optimizer="gauss_newton")
     assert rk.RKPINN(rod(), boundary_times="ends").settings.optimizer == "soap"

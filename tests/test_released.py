@@ -89,9 +89,6 @@ def test_a_released_checkpoint_resumes_to_the_same_end_and_the_same_summary_keys
 @pytest.mark.parametrize("config", ["given.yaml", "saved.yaml"])
 def test_a_released_config_still_describes_its_run(hasty, case, config):
     """Resuming is refused unless the config gives the checkpoint's problem, model and data."""
-    if (case.name, config) == ("inverse_direct_given", "given.yaml"):  # written by hand, with an idle weight
-        assert main(["fit", "--config", str(case / config)]) == 2
-        return
     moved = [f"--problem.observations={case.parent / 'sensors.csv'}"] * ("inverse" in case.name)
     arguments = ["--config", str(case / config), *moved, "--ckpt_path", copied(case)]
     assert main(["fit", *arguments, "--trainer.limit_val_batches=0"]) == 0

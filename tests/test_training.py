@@ -9,7 +9,7 @@ import rkpinn_lightning as rk
 from rkpinn_lightning.io.config import shipped_configs
 from rkpinn_lightning.loss import Sample
 from rkpinn_lightning.problem.scales import Scales
-from rkpinn_lightning.solvers.optimizers import learning_rate
+from rkpinn_lightning.solvers.optimizers import set_learning_rate
 from rkpinn_lightning.solvers.settings import Settings
 
 
@@ -107,7 +107,9 @@ def test_points_follow_the_residual():
 def test_schedules():
     def rates(schedule):
         settings = Settings(learning_rate=2.0, warmup=3, schedule=schedule)
-        return [learning_rate(settings, step, 100) for step in (0, 50, 100)]
+        optimizer = torch.optim.SGD([torch.zeros(1)])
+        group = optimizer.param_groups[0]
+        return [set_learning_rate(optimizer, settings, step, 100) or group["lr"] for step in (0, 50, 100)]
 
     assert rates("constant") == [0.5, 2, 2]
     assert rates("linear") == pytest.approx([0.5, 1, 0]) == rates("cosine")

@@ -61,6 +61,7 @@ def requested_solution(arguments: Sequence[str], output: Path, *inputs: object) 
         device, changes = _device(request), _model_settings(request)
     if (path := str(request.checkpoint)) == runs.NEWEST:
         with located(request.origin), located("model"):
+            changes |= {"start": request.start(changes.get("start"))}
             choices = [completed(problem, changes, open_ended) for open_ended in (False, True)]
             if choices[0][1].follow_data:  # which no run of format 1 did
                 choices.append(completed(problem, {"follow_data": False} | changes))
@@ -114,8 +115,8 @@ def _model_settings(request: Request) -> dict[str, Any]:
 class _Model:
     """RKPINN's arguments, for the parser."""
 
-    def __init__(self, network: str | nn.Module | None = None, **settings: Any) -> None:
-        self.network, self.settings = network, Settings(**settings)
+    def __init__(self, network: str | nn.Module | None = None, start: str | None = None, **settings: Any) -> None:
+        self.network, self.start, self.settings = network, start, Settings(**settings)
 
 
 def _check_output(path: Path, inputs: Sequence[object]) -> None:

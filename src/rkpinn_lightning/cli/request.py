@@ -65,8 +65,8 @@ class Request:
         return Path(str(self.trainer_setting("default_root_dir") or ".")).expanduser()
 
     def start(self, word: str | None) -> str | None:
-        """The checkpoint that the setting `start` names. A command that only evaluates a run has no use for one."""
-        if word is None or self.command != ["fit"]:
+        """The checkpoint that the setting `start` names. Evaluating a given checkpoint has no use for one."""
+        if word is None or (self.command != ["fit"] and self.checkpoint != runs.NEWEST):
             return None
         with located("model.start"):
             found = runs.newest(self.root, runs.checkpoints(self.root)) if word == runs.NEWEST else Path(word)

@@ -30,7 +30,7 @@ def read_bytes(path: Path, most: int) -> bytes:
 def decoded(raw: bytes) -> str:
     """A file's text, with plain line ends, from UTF-8, UTF-16, UTF-32 or a legacy code page."""
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:200].rstrip(b"\0"):
+    if encoding is None and 8 * (top := raw[:200].rstrip(b"\0")).count(0) > len(top):
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
         text = raw.decode(encoding or "utf-8-sig")

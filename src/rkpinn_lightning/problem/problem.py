@@ -7,7 +7,7 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
@@ -130,12 +130,7 @@ class Problem:
 
         self.tables: dict[str, Table] = {}
 
-        def measured(names: Names, field: int) -> Array:
-            with located("problem.observations"):
-                values = self._read_observations(names, observations).values[:, field]
-            return np.asarray(values[np.isfinite(values)])
-
-        reader = Reader(self.spec, measured)
+        reader = Reader(self.spec, partial(self._measured, observations))
         self.domain, self.scope = reader.domain, reader.scope
         self.fields, self.unknowns, self.start_key = reader.fields, reader.unknowns, reader.start_key
         self.leaves = [algebra.unknown(index, unknown.guess) for index, unknown in enumerate(self.unknowns.values())]
@@ -180,6 +175,12 @@ class Problem:
         for key, leaf in leaves.items():
             if not any(leaf in expr.nodes for expr in self.conditions):
                 raise InputError(f"problem.{key}: no equation or condition holds it. Use it or remove it.")
+
+    def _measured(self, source: object, names: Names, field: int) -> Array:
+        """The measured values of a field, from which an unknown function of it takes its range."""
+        with located("problem.observations"):
+            values = self._read_observations(names, source).values[:, field]
+        return np.asarray(values[np.isfinite(values)])
 
     def _read_reference(self, reader: Reader, source: object) -> Table | str | None:
         if source is None:

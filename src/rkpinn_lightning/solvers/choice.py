@@ -21,6 +21,11 @@ from .settings import DIRECT, LEVENBERG, NETWORKS, OWN_NETWORK, OWN_OPTIMIZER, S
 from .solver import SOLVERS, Solver
 from .warm_start import WarmStart
 
+_NOTHING_TO_TAKE = (
+    "model.start has no effect: a direct solve in time begins from its initial values. It takes only learnt unknowns,"
+    " or the basis of a direct solve on the same bounding box, and this start has neither."
+)
+
 
 def optimizer_names() -> list[str]:
     """The choices for the setting `optimizer` in a config."""
@@ -130,4 +135,11 @@ def make_solver(
     for term in given.weights.keys() - settings.weights.keys():
         message = f"model.weights.{term} has no effect: {kind.title} never trades the equations for the data."
         warnings.warn(message, RunWarning, stacklevel=1)
+    start = additions.start
+    if (
+        start
+        and settings.optimizer == DIRECT
+        and not (problem.inverse or problem.steady or (problem.dim and start.basis))
+    ):
+        warnings.warn(_NOTHING_TO_TAKE, RunWarning, stacklevel=1)
     return kind(scales, network if isinstance(network, nn.Module) else name, settings, additions), name

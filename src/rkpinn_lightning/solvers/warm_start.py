@@ -53,7 +53,7 @@ class WarmStart:
         if not self.windows:
             return "separable" if self.separable else None
         network = self.windows[0].neural.network
-        return _NAMES.get(type(network)) or copy.deepcopy(network)
+        return _NAMES.get(type(network)) or copy.deepcopy(network).train()
 
     def sizes(self, network: str | None) -> dict[str, int]:
         """The `width` and `depth` of the earlier run's largest network, if that is of the kind with a name."""
@@ -98,12 +98,20 @@ class WarmStart:
         points = old.with_parameters(np.clip(x[:, : new.dim], *old.space.T))
         for name in old.parameters.keys() & new.parameters.keys():
             points[:, old.columns.index(name)] = x[:, new.columns.index(name)].clip(*old.parameters[name])
+        for name in old.parameters.keys() & self.problem.fixed.keys():
+            points[:, old.columns.index(name)] = np.clip(self.problem.fixed[name].data[1], *old.parameters[name])
         times = np.clip(old.mirrored(new.mirrored(t)), *old.times([0, 1]))
         query = Query(torch.tensor(points), torch.tensor(times)[:, None], frozenset([VALUE]))
         with torch.no_grad():
             found: Tensor = self.earlier.answer(query)[VALUE][:, 0]
         columns = dict(zip(self.earlier.problem.states, found.numpy().T, strict=True))
         return np.column_stack([columns.get(name, np.full(len(x), np.nan)) for name in self.problem.states])
+
+    def for_member(self, member: Problem) -> "WarmStart":
+        """The start for one member of the family that the problem is."""
+        other = copy.copy(self)
+        other.problem = member
+        return other
 
     def hand_over(self, trial: Trial, keep_widths: bool = False) -> None:
         """Give each network of a trial function the weights of the earlier one at its time, where the two are alike."""

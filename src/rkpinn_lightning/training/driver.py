@@ -36,6 +36,9 @@ class Driver(Callback):
             model.double()  # Lightning converts only after restoring, which would round a checkpoint
         if model._active_data is model.data:
             model.data.attach(model, trainer.global_rank, trainer.world_size)
+        if stage == "fit" and not model.solver.uses_gradients and overridden(model, "configure_optimizers"):
+            message = f"configure_optimizers has no effect: {model.solver.title} takes its own steps."
+            warnings.warn(f"{message} Set optimizer='adam' to train a network by yours.", RunWarning, stacklevel=1)
 
     def teardown(self, trainer: Trainer, model: Any, stage: str) -> None:  # type: ignore[override]
         self._stack.close()
@@ -48,7 +51,7 @@ class Driver(Callback):
         solver: Solver = model.solver
         model._check_losses_are_given()
         self._step_is_idle = not solver.uses_gradients and bool(overridden(model, "training_step"))
-        if overridden(model, "configure_optimizers"):
+        if solver.uses_gradients and overridden(model, "configure_optimizers"):
             _respect_optimizer(trainer, model)
         if trainer.is_global_zero:
             solver.warn_if_unstable()
@@ -98,11 +101,6 @@ def _respect_optimizer(trainer: Trainer, model: Any) -> None:
     """Leave the learning rate to a subclass with its own optimiser or scheduler, unless the settings give one."""
     solver: Solver = model.solver
     foreign = trainer.optimizers[0] is not model._default_optimizer
-    if not solver.uses_gradients:
-        if foreign:
-            message = f"configure_optimizers has no effect: {solver.title} takes its own steps. Set optimizer='adam'."
-            warnings.warn(message, RunWarning, stacklevel=1)
-        return
     if foreign:
         solver.optimizer_name = type(trainer.optimizers[0]).__name__
     if (foreign or trainer.lr_scheduler_configs) and not model._schedule_is_given:

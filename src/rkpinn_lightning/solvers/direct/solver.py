@@ -1,7 +1,6 @@
 """The direct solver: pass after pass through time, each finer than the last, and the decision to stop."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...errors import InputError, RunWarning, check_names, located
+from ...errors import InputError, check_names, located
 from ...loss import OBSERVATIONS, Batch, Loss
 from ...problem import Problem, Scales
 from ...problem.regularisation import Regularisation
@@ -51,10 +50,6 @@ _ON_A_LATTICE = {False: (5, 3), True: (5, 5)}
 """The same for splines on a box, where higher orders cost little. The key says whether short waves go undamped."""
 
 _BUDGET = 110.0  # so that a whole command ends in about two minutes
-_NOTHING_TO_TAKE = (
-    "start: a direct solve in time begins from its initial values. It can take only learnt unknowns, or the basis of a"
-    " direct solve on the same bounding box, and this start has neither."
-)
 _GRADIENTS_ONLY = (
     "windows",
     "windows_together",
@@ -106,6 +101,11 @@ class ExpansionSolver(Solver):
     @result.setter
     def result(self, result: Result) -> None:
         self._result, self._judged = result, self.trial.coefficients
+
+    @property
+    def origin(self) -> str:
+        """Words for any warm start."""
+        return ", from a warm start" if self.additions.start else ""
 
 
 class DirectSolver(ExpansionSolver):
@@ -183,9 +183,6 @@ class DirectSolver(ExpansionSolver):
 
     def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
         super().begin(average)
-        start, problem = self.additions.start, self.problem
-        if start and not (problem.inverse or problem.steady or (problem.dim and start.basis)):
-            warnings.warn(_NOTHING_TO_TAKE, RunWarning, stacklevel=1)
         if self._march and self.refiner.device != self.device:
             self._march = March.restore(self._march.state(), *self.posed, self.device)
         self.refiner.device = self.device
@@ -384,8 +381,7 @@ class DirectSolver(ExpansionSolver):
 
     def describe(self, steps: int | None) -> str:
         goal = f"tolerance {self.settings.tolerance:g} within {self.budget.total:g} s"
-        origin = ", from a warm start" if self.additions.start else ""
-        return f"Direct solve (Gauss-Newton) in a separable expansion{origin}; {self.in_time}; {goal}."
+        return f"Direct solve (Gauss-Newton) in a separable expansion{self.origin}; {self.in_time}; {goal}."
 
     def milestones(self) -> list[str]:
         return [f"level {number}: {level}" for number, level in enumerate(self.levels, start=1)]

@@ -22,6 +22,7 @@ from ...schemes import TimeGrid
 from ...spaces.basis import Basis
 from ...spaces.expansion import Expansion
 from ...spaces.trial import Reconstruction, Trial, interpolation, on_their_scales
+from ..additions import Additions
 from ..clock import OutOfTime, time_left
 from ..direct.march import March, Plan
 from ..direct.solver import DirectSolver
@@ -29,6 +30,7 @@ from ..direct.stepping import GivenSteps
 from ..result import Status
 from ..settings import Settings
 from ..survey import Survey, spread_of, state_sizes
+from ..warm_start import WarmStart
 
 _SHARE = 0.5  # of the tolerance, for the error in space and time
 _NEWTON_TARGET = 10  # tolerances, of which Newton's method leaves a three-hundredth
@@ -123,8 +125,8 @@ class Snapshot(NamedTuple):
 class Members:
     """Those of the family whose `loss` this is. A failure is returned, so that every rank can raise it."""
 
-    def __init__(self, loss: Loss, settings: Settings) -> None:
-        self.loss, self.settings, self.problem = loss, settings, loss.problem
+    def __init__(self, loss: Loss, settings: Settings, start: WarmStart | None = None) -> None:
+        self.loss, self.settings, self.problem, self._start = loss, settings, loss.problem, start
         self.survey = Survey(self.problem, self.problem.domain.interior(_POINTS[self.problem.dim > 1], [5]).x)
         self._fitted = ~np.isin(self.survey.judged, self.problem.features.initial_jumps)
 
@@ -151,7 +153,8 @@ class Members:
         """Solve a member within some `seconds`, or for longer if that is what an estimate takes."""
         member, tolerance = self.problem.member_at(shares), _SHARE * self.settings.tolerance
         settings = replace(self.settings, tolerance=max(tolerance, 1e-14), time_budget=max(time_left(), 1e-3))
-        solver, levels = DirectSolver(Scales(member), "separable", settings), list[Discretisation]()
+        warm = Additions(start=self._start and self._start.for_member(member))
+        solver, levels = DirectSolver(Scales(member), "separable", settings, warm), list[Discretisation]()
         solver.begin()
         try:
             while not solver.finished:
@@ -195,7 +198,8 @@ class Members:
         steps = GivenSteps(_NEWTON_TARGET * self.settings.tolerance, knots.tolist())
         plan = Plan(shared.basis, state_sizes(scales), steps, shared.regularisation)
         try:
-            march = March(self.loss.for_form(member, scales), scales, plan).begin().finish()
+            march = March(self.loss.for_form(member, scales), scales, plan)
+            march.begin(self._start and self._start.for_member(member)).finish()
         except OutOfTime as error:
             return error
         except (RunError, np.linalg.LinAlgError):

@@ -97,7 +97,7 @@ class FamilySolver(ExpansionSolver):
 
     def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
         super().begin(average)
-        self._members, self.budget.agreed = Members(self.loss, self.settings), self.ranks.first
+        self._members, self.budget.agreed = Members(self.loss, self.settings, self.additions.start), self.ranks.first
 
     # A step
 
@@ -282,7 +282,7 @@ class FamilySolver(ExpansionSolver):
     def describe(self, steps: int | None) -> str:
         goal = f"tolerance {self.settings.tolerance:g} within {self.budget.total:g} s"
         names = ", ".join(self.problem.variables.parameters)
-        return f"Direct solves (Gauss-Newton) and a sparse polynomial in {names}; {self.in_time}; {goal}."
+        return f"Direct solves (Gauss-Newton) and a sparse polynomial in {names}{self.origin}; {self.in_time}; {goal}."
 
     def milestones(self) -> list[str]:
         return [f"round {number}: {line}" for number, line in enumerate(self._lines, start=1)]
