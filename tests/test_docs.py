@@ -7,11 +7,9 @@ from pathlib import Path
 
 import ablation
 import gallery
-import lightning
 import numpy as np
 import pytest
-import torch
-from helpers import summary
+from helpers import error_in, summary
 from typeset import equation
 
 import rkpinn_lightning as rk
@@ -50,11 +48,21 @@ def test_the_readme_from_a_config():
     assert found == pytest.approx(right, abs=1e-5) and summary()["converged"]
 
 
-def test_the_readme_from_python_and_a_network_of_your_own():
-    names = {"torch": torch, "lightning": lightning}
-    exec(blocks("README.md", "python")[0] + blocks("docs/running.md", "python")[-1], names)
+def test_the_readme_from_python():
+    exec(blocks("README.md", "python")[0], names := {})
     assert names["solution"](0.5, 1.0) == pytest.approx(0.3727, abs=5e-5)
-    assert names["model"].solution(0.5, 1.0) == pytest.approx(0.3727, abs=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:DO NOT TRUST")
+def test_the_page_for_researchers():
+    names, found = {}, []
+    names["print"] = found.append
+    exec("".join(blocks("docs/research.md", "python")), names)
+    own, trusted, pulled, tuned, trained, best = found
+    assert own == pytest.approx(0.3727, abs=5e-3) and trusted and pulled == pytest.approx(5, abs=0.05)
+    assert tuned == pytest.approx(0.3059, abs=1e-4) and trained == pytest.approx(0.5, abs=0.02) and best == 12
+    assert error_in(names["polished"]) < error_in(names["rough"]) / 2 and error_in(names["balanced"]) < 1e-4
 
 
 def test_the_tutorial(capsys):
