@@ -93,7 +93,7 @@ def test_the_measurements_are_a_term_of_the_loss(scheme):
 
 def test_the_direct_solve_warns_of_a_weight_on_the_measurements_and_goes_on_without_it():
     with pytest.warns(rk.RunWarning, match=r"weights\.observations has no effect: the direct solve never trades"):
-        model = measured(weights={OBSERVATIONS: 7})
+        model, *_ = measured(weights={OBSERVATIONS: 7})
     assert not model.settings.weights and not model.loss.weighted
 
 

@@ -141,6 +141,16 @@ def test_a_run_with_losses_resumes_exactly_loads_without_them_and_is_not_trained
     assert rk.RKPINN.load_from_checkpoint(LAST, losses=noisy["losses"]).hparams["weights/pull"] == 7
 
 
+def test_a_loss_may_use_autograd_in_validation_and_testing_too():
+    def slope(u):
+        x = X.clone().requires_grad_()
+        return torch.autograd.grad(u(x, T).sum(), x, create_graph=True)[0] - 100
+
+    runner, model = trainer(max_steps=1, limit_val_batches=1), rk.RKPINN(rod(), **SMALL, losses={"slope": slope})
+    runner.fit(model)
+    assert runner.test(model, verbose=False)[0]["test/loss"] == pytest.approx(1e4, rel=0.02)
+
+
 def by_autograd(u):
     x = X.clone().requires_grad_()
     return u(x, T) * x

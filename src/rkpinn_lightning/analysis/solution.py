@@ -71,13 +71,13 @@ class Solution(Reconstruction):
         super().__init__(problem, trial, grid, device)
         self._reported, self._seconds = _qualified(reported or Result(), problem, trial, grid), seconds
         self._result: Result | None = None
-        self._shared: list[int] | None = None  # the checksum of the weights that were judged, if others can train them
+        self._judged = checksum(trial)
 
     @property
     def reported(self) -> Result:
-        """What its solver said of it, unless a trainable module has changed the weights since."""
-        if self._shared is not None and self._shared != (present := checksum(self.trial)):
-            self._shared, self._result, self._seconds = present, None, math.inf
+        """What its solver said of it, unless its weights have been trained or changed since."""
+        if self._judged != (present := checksum(self.trial)):
+            self._judged, self._result, self._seconds = present, None, math.inf
             self._reported = _qualified(Result(), self.problem, self.trial, self.grid)
         return self._reported
 
@@ -152,7 +152,7 @@ class Solution(Reconstruction):
 
     @property
     def result(self) -> Result:
-        """The status, the error estimate and the learnt values, as they stand when this is first read.
+        """The status, the error estimate and the learnt values, made when this is first read, or after training.
 
         For a network that takes some seconds, and each `RKPINN.solution` is a new solution, so keep the one.
         """
@@ -223,10 +223,7 @@ class Solution(Reconstruction):
             >>> round(u_x.item(), 3)
             3.142
         """
-        module = SolutionModule(self, names or self.fields, trainable).eval()
-        if trainable and self._shared is None:
-            self._shared = checksum(self.trial)
-        return module
+        return SolutionModule(self, names or self.fields, trainable).eval()
 
     def _at(self, exprs: list[Expr], x: Given, t: Given, parameters: Mapping[str, Given]) -> Any:
         if torch.is_grad_enabled() and any(getattr(a, "requires_grad", False) for a in (x, t, *parameters.values())):

@@ -35,7 +35,6 @@ from ..training.summary import Summary
 from ..training.trainers import check_trainer
 from .parser import PROGRAM, refuse
 from .request import Request
-from .training import GENERAL_HELP
 
 _TRAINER_DEFAULTS = {
     "devices": 1,
@@ -125,7 +124,7 @@ class CommandLine(LightningCLI):
         parser.add_class_arguments(
             RKPINN, "model", skip={"problem", "losses", "start"}, instantiate=False, sub_configs=True
         )
-        parser.add_argument("--model.start", type=str | None, help=GENERAL_HELP["--model.start"])
+        parser.add_argument("--model.start", type=str | None, help="A checkpoint to begin a new run from, or last.")
         parser.add_class_arguments(SobolDataModule, "data", instantiate=False, sub_configs=True)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:

@@ -7,10 +7,8 @@ from contextlib import suppress
 import torch
 from torch import Tensor, nn
 
-from ..problem import Expr, Problem
-from ..problem.evaluation import evaluate
-
-_POINTS = 16
+from ..problem import Problem
+from ..problem.probing import POINTS, called_values
 
 
 @torch.no_grad()
@@ -21,14 +19,7 @@ def probe(problem: Problem, network: object) -> list[float]:
     def drawn(*shape: int) -> Tensor:
         return torch.rand(shape, generator=random, dtype=torch.float64, device="cpu")
 
-    x = torch.tensor(problem.domain.interior(_POINTS, [0]).x)
-
-    def leaf(node: Expr) -> Tensor:
-        if node.op == "coordinate":
-            return x[:, node.data]
-        return torch.tensor(problem.variables.times(drawn(_POINTS).numpy())) if node.op == "time" else drawn(_POINTS)
-
-    results = [evaluate(expr, leaf) for expr in problem.conditions if expr.uses("call")]
+    results = called_values(problem, random)
     if isinstance(network, nn.Module):
         # A network that cannot be copied, or run in float64, is told from others by its weights' shapes alone.
         with suppress(Exception), torch.random.fork_rng([]):
@@ -36,5 +27,5 @@ def probe(problem: Problem, network: object) -> list[float]:
             for tensor in itertools.chain(twin.parameters(), twin.buffers()):
                 if tensor.is_floating_point():
                     tensor.copy_((2 * drawn(*tensor.shape) - 1) / max(tensor.shape, default=1) ** 0.5)
-            results.append(twin(drawn(_POINTS, problem.inputs)))
+            results.append(twin(drawn(POINTS, problem.inputs)))
     return [value for result in results for value in result.flatten().tolist()]

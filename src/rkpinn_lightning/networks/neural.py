@@ -24,7 +24,12 @@ _LARGE_QUERY = 8192
 
 
 class Neural(Trial):
-    """A network from (x, t) to the states. Derivatives are carried forward if it can do that."""
+    """A network from (x, t) to the states. Derivatives are carried forward if it can do that.
+
+    torch.compile is used only while the queries have `fixed_sizes`, since it compiles each size afresh.
+    """
+
+    fixed_sizes = True
 
     def __init__(self, network: nn.Module, scaling: Scaling, forward_mode: bool = True, compile: bool = False) -> None:
         super().__init__()
@@ -97,7 +102,9 @@ class Neural(Trial):
         # Rows whose length is a multiple of a large power of two would all compete for the same cache sets.
         padded = torch.cat([inputs, inputs.new_zeros((16 - len(inputs)) % 32, inputs.shape[1])])
         # A compiled layer can be differentiated only once, and a gradient by the points is usually the first of two.
-        layer = self._compiled if self._learning and not (fusable or inputs.requires_grad) else None
+        layer = (
+            self._compiled if self._learning and self.fixed_sizes and not (fusable or inputs.requires_grad) else None
+        )
         return {d: value[: len(inputs)] for d, value in self.carried(padded, wanted, layer, low).items()}
 
     def carried(

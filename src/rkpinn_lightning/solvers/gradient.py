@@ -1,7 +1,7 @@
 """Training a network by gradients of the loss, on fresh points at every step."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from torch import Tensor, nn
@@ -68,6 +68,12 @@ class GradientSolver(NetworkSolver):
         if start:
             start.hand_over(trial)
         return trial
+
+    def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
+        super().begin(average)
+        if self.settings.windows_together and len(windows := Windows.within(self.trial)) > 1:
+            for window in windows:  # each of which gets another share of the points at every step
+                window.neural.fixed_sizes = False
 
     def optimizer(self, parameters: Iterable[nn.Parameter]) -> Optimizer:
         if self._windows:  # whose earlier ones are finished

@@ -8,9 +8,7 @@ from torch import Tensor
 
 from ..errors import InputError, RunWarning
 from ..problem import Problem
-from ..problem.evaluation import evaluate
-
-_POINTS = 4
+from ..problem.probing import called_values
 
 
 def _sources(tensor: Tensor) -> list[Tensor]:
@@ -24,20 +22,16 @@ def _sources(tensor: Tensor) -> list[Tensor]:
 
 
 @torch.enable_grad()
-def check_callables(problem: Problem, trained: Iterable[Tensor]) -> None:
+def check_callables(problem: Problem, trained: Iterable[Tensor], device: torch.device | str) -> None:
     """Warn if a callable in the problem holds a tensor that requires a gradient, and that is not `trained`."""
-    calls = {node for expr in problem.conditions for node in expr.nodes if node.op == "call" and not node.data[1]}
-    known, ones = set(map(id, trained)), torch.ones(_POINTS, dtype=torch.float64)
-    for call in calls:
-        values = evaluate(call, lambda _: ones)
-        if any(id(source) not in known for source in _sources(values)):
-            warnings.warn(
-                "problem: a callable holds a network or a tensor that requires a gradient, which this run does not"
-                " train. List what is to be learnt under 'unknowns', or freeze it with requires_grad_(False).",
-                RunWarning,
-                stacklevel=1,
-            )
-            return
+    known, called = set(map(id, trained)), called_values(problem, torch.Generator().manual_seed(0), device)
+    if any(id(source) not in known for values in called for source in _sources(values)):
+        warnings.warn(
+            "problem: a callable holds a network or a tensor that requires a gradient, which this run does not train."
+            " List what is to be learnt under 'unknowns', or freeze it with requires_grad_(False).",
+            RunWarning,
+            stacklevel=1,
+        )
 
 
 def check_losses(residuals: Mapping[str, Tensor], trained: Iterable[Tensor]) -> None:

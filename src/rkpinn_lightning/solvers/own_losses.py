@@ -17,7 +17,7 @@ class OwnLosses:
     """Each of the `functions` gives residuals, whose mean square times its entry in `weights` is a term."""
 
     functions: Mapping[str, Residuals] = field(default_factory=dict)
-    weights: Mapping[str, float] = field(default_factory=dict)
+    weights: dict[str, float] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return bool(self.functions)

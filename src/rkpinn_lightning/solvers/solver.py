@@ -134,8 +134,11 @@ class Solver(ABC):
 
     def own_residuals(self, trial: Trial | None = None) -> dict[str, Tensor]:
         """The residuals of each of the user's own losses at this step, whose squares add up to its term."""
-        losses = self.additions.losses
-        return losses.residuals(self.differentiable(trial), self.steps_done) if losses else {}
+        if not self.additions.losses:
+            return {}
+        with torch.inference_mode(False), torch.enable_grad():  # in validation too, for they may use autograd
+            residuals = self.additions.losses.residuals(self.differentiable(trial), self.steps_done)
+        return residuals if torch.is_grad_enabled() else {name: each.detach() for name, each in residuals.items()}
 
     def terms(self, batch: Batch, stage: Stage | None = None) -> dict[str, Tensor]:
         """The value of every term on a batch, the user's own included, in a stage or else over the whole time span."""
@@ -148,7 +151,7 @@ class Solver(ABC):
         """Say where a gradient from the user's own code would reach nothing that is trained."""
         trained = [p for each in optimizers for group in each.param_groups for p in group["params"]]
         trained += [*self.trial.parameters(), *self.learnt.parameters()]
-        check_callables(self.problem, trained)
+        check_callables(self.problem, trained, self.function.device)
         check_losses(self.own_residuals(), trained)
 
     def optimizer(self, parameters: Iterable[nn.Parameter]) -> Optimizer | None:

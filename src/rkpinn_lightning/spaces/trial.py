@@ -128,7 +128,8 @@ class Trial(nn.Module):
 
 def checksum(trial: Trial) -> list[int]:
     """Numbers that change with any weight of a trial function, and not with its device or a conversion to float64."""
-    return [zlib.crc32(weight.detach().cpu().double().numpy().tobytes()) for weight in trial.parameters()]
+    weights = (weight.detach() for weight in trial.parameters() if not weight.is_meta)
+    return [zlib.crc32(weight.cpu().double().numpy().tobytes()) for weight in weights]
 
 
 class Member(Trial):

@@ -58,7 +58,7 @@ class ManagedModule(LightningModule):
         self._asked = (None if network is None else self.network_name, given)
         self._probe, self._first_weights = probe(problem, network), self._weight_sums()
         self._start = additions.start.probe() if additions.start else []
-        self._losses = dict(additions.losses.weights)  # a checkpoint may name some whose functions are not given
+        self._losses = additions.losses.weights  # a checkpoint adds those whose functions are not given
         self._why_gradients: str | None = None
         self._default_optimizer: Optimizer | None = None
         self._schedule_is_given = any(getattr(given, name) is not None for name in _OF_THE_SCHEDULE)
@@ -233,7 +233,9 @@ class ManagedModule(LightningModule):
     def _take_up(self, saved: Mapping[str, Any], weights: Mapping[str, Any], strict: bool) -> None:
         self._active_data.load_state_dict(saved["sampling"])
         load_weights(self, weights, strict)  # now, because the solver may look at them
-        self._start, self._losses = saved["start"], saved["losses"] | self._losses
+        self._start = saved["start"]
+        self._losses.update(saved["losses"] | self._losses)
+        self._refresh_hyperparameters()
         self.solver.steps_done, self.solver.result = saved["steps_done"], Result.restore(saved["result"])
         if saved["solver"]:
             with record.undamaged():
@@ -299,11 +301,14 @@ class ManagedModule(LightningModule):
         with located(checkpoint_path):
             saved = checkpoint[record.KEY]
             declared = inspect.signature(cls).parameters.keys() - {"problem", "losses", "start"}
-            own = {name: value for name, value in checkpoint.get("hyper_parameters", {}).items() if name in declared}
-            weights = {k: v for k, v in saved["losses"].items() if k in (settings.get("losses") or ())}
-            arguments = own | saved["model"] | {"weights": saved["model"]["weights"] | weights} | settings
-            arguments |= {} if network is None else {"network": network}
-            model = cls(problem or Problem.from_dict(record.problem_spec(saved)), **arguments)  # type: ignore[arg-type]
+            with record.undamaged():  # a subclass gets back those of its own arguments that it saved
+                own = {
+                    name: value for name, value in checkpoint.get("hyper_parameters", {}).items() if name in declared
+                }
+            arguments = own | saved["model"] | settings | ({} if network is None else {"network": network})
+            model = cls(problem or Problem.from_dict(record.problem_spec(saved)), **arguments)
+            if "weights" not in settings:
+                model._losses.update({name: saved["losses"][name] for name in model._losses.keys() & saved["losses"]})
             model._schedule_is_given = any(name in settings for name in _OF_THE_SCHEDULE)
             model.strict_loading = strict is not False
             model.on_load_checkpoint(checkpoint)
