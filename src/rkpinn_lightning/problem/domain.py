@@ -1,16 +1,19 @@
 """A shape less its holes: measures, and low-discrepancy points inside it and on its boundary."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..errors import InputError, check_names, located
+from .algebra import Expr
 from .expressions import Scope
-from .shapes import Ball, Box, Face, Polygon, Shape
+from .shapes import Ball, Box, Face, Polygon, Shape, within
 from .sobol import Seed, sobol
+from .trimming import meets, trimmed_face, trimmed_solid
 from .variables import Array, Mask
 
 MAX_DIMENSION = 200
@@ -21,6 +24,9 @@ SHAPES = ("box", "cube", "ball", "polygon")
 _PILOT = 2**14
 _ORDER = 4  # of a Gauss rule
 _BESIDE = 1e-12  # of the largest coordinate: far enough from an interface for rounding not to cross it
+_NUDGE = 1e-9  # of the shortest side: how far from a face its two sides are looked at
+_MITRE = 5  # Shapely's limit: a polygon that is grown by a margin reaches at most so many margins further
+_MOST_DRAWS = 2**23  # enough for the 256 points of `Scales` on a face of which the pilot sees a single point
 _SURVEY_CELLS = {1: 1000, 2: 80, 3: 18}
 
 
@@ -39,10 +45,11 @@ class Points:
 
 def accepted(count: int, dim: int, seed: Seed, keep: Callable[[Array], Mask]) -> tuple[Array, int]:
     """The first `count` Sobol variates that `keep` accepts, and how many were drawn to get them."""
-    drawn = count
-    while drawn <= max(2**12 * count, 2**20):
+    drawn, kept = count, np.zeros(0, dtype=bool)
+    while drawn <= max(2**12 * count, _MOST_DRAWS):
         u = sobol(drawn, dim, seed)
-        chosen = np.flatnonzero(keep(u))[:count]
+        kept = np.append(kept, keep(u[len(kept) :]))
+        chosen = np.flatnonzero(kept)[:count]
         if len(chosen) == count:
             return u[chosen], int(chosen[-1]) + 1
         drawn *= 2
@@ -52,6 +59,10 @@ def accepted(count: int, dim: int, seed: Seed, keep: Callable[[Array], Mask]) ->
 def _inverted(face: Face, u: Array) -> tuple[Array, Array]:
     x, normals = face.place(u)
     return x, -normals
+
+
+def _negated_level(face: Face) -> Expr:
+    return -face.level
 
 
 class Domain:
@@ -72,34 +83,68 @@ class Domain:
         self.is_box = isinstance(shape, Box) and not self.holes
         if not 1e-250 < shape.volume < 1e250:
             raise InputError("the domain's volume is beyond floating point. Use units that bring its sides nearer 1.")
-        self.volume = shape.volume - sum(self._removed(name) for name in self.holes)
+        self._boxes = np.reshape([hole.bounds for hole in self.holes.values()], (len(self.holes), self.dim, 2))
+        self.volume = shape.volume - sum(self._removed(name, trim=True) for name in self.holes)
         if self.volume <= 1e-3 * shape.volume:
             raise InputError("the holes leave the domain empty. Make them smaller.")
-        faces = shape.faces + [
-            Face((name,), face.measure, partial(_inverted, face), -face.level)
-            for name, hole in self.holes.items()
-            for face in hole.faces
-        ]
-        self._exposed: dict[Face, float] = {}
-        self.faces = [face for face in faces if self.measure([face]) > 0]
+        owners: dict[Face, Shape] = dict.fromkeys(shape.faces, shape)
+        for name, hole in self.holes.items():
+            for face in hole.faces:
+                owners[Face((name,), face.measure, partial(_inverted, face), partial(_negated_level, face))] = hole
+        self._clear = {face for face, owner in owners.items() if self._is_clear(face, owner)}
+        self._exposed = dict.fromkeys(self._clear, 1.0)
+        cut = ((face, owner) for face, owner in owners.items() if owner is not shape and face not in self._clear)
+        self._trimmed = {face: trimmed_face(face, self.bounds, isinstance(owner, Ball)) for face, owner in cut}
+        self.faces = [face for face in owners if self.measure([face]) > 0]
 
-    def _removed(self, name: str) -> float:
+    def _holes_near(self, box: Array, reach: float = 0.0) -> list[Shape]:
+        """The holes whose bounding boxes come within some reach of a box, in order."""
+        near = meets(self._boxes, box + np.array([-1, 1]) * (reach + _NUDGE * self.shortest))
+        return [hole for hole, is_near in zip(self.holes.values(), near.tolist(), strict=True) if is_near]
+
+    def _is_clear(self, face: Face, owner: Shape) -> bool:
+        """Whether bounding boxes alone show that no other shape cuts a face of its owner."""
+        if not self.holes:
+            return True
+        ends = owner.bounds if isinstance(owner, Ball) else face.place(np.outer([0.0, 1.0], np.ones(self.dim)))[0].T
+        box = np.sort(ends, axis=1) + np.array([-1, 1]) * _NUDGE * self.shortest
+        return all(hole is owner for hole in self._holes_near(box)) and (owner is self.shape or self.shape.covers(box))
+
+    def _removed(self, name: str, trim: bool) -> float:
         """The volume that a hole takes from the shape, and that no earlier hole took."""
         hole = self.holes[name]
-        x = hole.spread(sobol(16 * _PILOT if self.dim <= 3 else _PILOT, self.dim + 1, [0]))
-        x = x[hole.contains(x)]
-        taken = self.shape.contains(x)
-        if not taken.any():
+        near = self._holes_near(hole.bounds)
+        if not (earlier := near[: near.index(hole)]) and self.shape.covers(hole.bounds):
+            return hole.volume
+        region = trimmed_solid(hole, self.bounds) if trim else hole
+        x = region.spread(sobol(16 * _PILOT if self.dim <= 3 else _PILOT, self.dim + 1, [0]))
+        x = x[region.contains(x)]
+        taken = self.shape.contains(x) & hole.contains(x)
+        if trim and not taken.any():
             raise InputError(f"holes.{name}: the hole lies outside the domain. Move it or remove it.")
-        for earlier in list(self.holes)[: list(self.holes).index(name)]:
-            taken &= ~self.holes[earlier].contains(x)
-        return hole.volume * float(taken.mean())
+        for other in earlier:
+            taken &= ~other.contains(x)
+        return region.volume * float(taken.mean())
+
+    @cached_property
+    def untrimmed(self) -> "Domain":
+        """A copy that samples the whole of each hole, however little of it is in the body, for `Scales` to measure.
+
+        A saved network's scaling is measured again when it is loaded, so these rougher numbers must never change. If
+        they miss a face altogether, the domain itself is given.
+        """
+        whole = copy.copy(self)
+        whole._trimmed = {}
+        whole._exposed = {face: share for face, share in self._exposed.items() if self._trimmed.get(face, face) is face}
+        if any(trimmed_solid(hole, self.bounds) is not hole for hole in self.holes.values()):
+            whole.volume = self.shape.volume - sum(self._removed(name, trim=False) for name in self.holes)
+        return whole if whole.volume > 0 and all(whole.measure([face]) for face in self.faces) else self
 
     def exposed(self, face: Face, x: Array, normals: Array) -> Mask:
         """Which points of a face count: those with the domain behind them, and ahead too if the face is inner."""
         if not (self.holes or face.inner):
             return np.ones(len(x), dtype=bool)
-        nudge = 1e-9 * self.shortest * normals
+        nudge = _NUDGE * self.shortest * normals
         behind, ahead = (self.wrapped(y) if face.inner else y for y in (x - nudge, x + nudge))
         return self.contains(behind) & (self.contains(ahead) == face.inner)
 
@@ -111,16 +156,20 @@ class Domain:
     def contains(self, x: Array, margin: float = 0.0) -> Mask:
         """Which points lie in the domain, or within `margin` of it."""
         inside = self.shape.contains(x, margin)
-        for hole in self.holes.values():
-            inside &= ~hole.contains(x, -margin)
+        if self.holes and inside.any():
+            columns, reach = x.T.copy(), _MITRE * abs(margin) + _NUDGE * self.shortest
+            spanned = np.column_stack([np.nanmin(columns, axis=1), np.nanmax(columns, axis=1)])
+            for hole in self._holes_near(spanned, reach):
+                rows = np.flatnonzero(within(hole.bounds, columns.T, reach))
+                inside[rows] &= ~hole.contains(x[rows], -margin)
         return inside
 
     def measure(self, faces: Sequence[Face]) -> float:
         """The length or area of some faces. A point counts as 1."""
         for face in (face for face in faces if face not in self._exposed):
-            pilot = sobol(_PILOT if self.holes or face.inner else 1, self.dim, [0])
-            self._exposed[face] = float(self.exposed(face, *face.place(pilot)).mean())
-        return sum(face.measure * self._exposed[face] for face in faces)
+            pilot = sobol(_PILOT, self.dim, [0])
+            self._exposed[face] = float(self.exposed(face, *self._trimmed.get(face, face).place(pilot)).mean())
+        return sum(self._trimmed.get(face, face).measure * self._exposed[face] for face in faces)
 
     def interior(self, count: int, seed: Seed) -> Points:
         """Uniformly spread points inside."""
@@ -130,7 +179,8 @@ class Domain:
 
     def boundary(self, faces: Sequence[Face], count: int, seed: Seed) -> Points:
         """Uniformly spread points on some faces, with their outward normals."""
-        ends = np.cumsum([0.0, *(face.measure for face in faces)])
+        pieces = [self._trimmed.get(face, face) for face in faces]
+        ends = np.cumsum([0.0, *(piece.measure for piece in pieces)])
 
         def place(u: Array) -> tuple[Array, Array]:
             # The first variate picks the face, and what is left of it runs along that face.
@@ -138,11 +188,12 @@ class Domain:
             which = np.searchsorted(ends, along, side="right") - 1
             u = np.column_stack([(along - ends[which]) / np.diff(ends)[which], u[:, 2:]])
             x, normals = np.empty((2, len(u), self.dim))
-            for k in np.unique(which):
-                x[which == k], normals[which == k] = faces[k].place(u[which == k])
+            order = np.argsort(which)
+            for rows in np.split(order, 1 + np.flatnonzero(np.diff(which[order]))):
+                x[rows], normals[rows] = pieces[which[rows[0]]].place(u[rows])
             return x, normals
 
-        if self.holes or faces[0].inner:
+        if not self._clear.issuperset(faces):
             u, _ = accepted(count, self.dim + 1, seed, lambda u: self.exposed(faces[0], *place(u)))
         else:
             u = sobol(count, self.dim + 1, seed)
@@ -184,6 +235,7 @@ class Domain:
             return self.boundary([face], 2 ** round(math.log2(count)) if self.dim > 1 else 2 - flat, [0])
         across = self.shape.faces.index(face) // 2 if flat else self.dim - 1
         u, weights = self._gauss([k for k in range(self.dim) if k != across], count, knots if flat else None)
+        face = self._trimmed.get(face, face)
         x, normals = face.place(np.pad(u, ((0, 0), (0, 1))))
         kept = self.exposed(face, x, normals)
         return Points(x[kept], face.measure * weights[kept], np.zeros(kept.sum()), normals[kept])

@@ -161,8 +161,8 @@ class Features:
             (f"{problem.start_key}.{problem.states[k]}", value, self._box) for k, value in problem.initial.items()
         ]
         for part in problem.boundary:
-            for face in part.faces:
-                box, normals = self._on(face)
+            sides = [self._on(face) for face in part.faces]
+            for box, normals in {tuple(side[1].items()): side for side in sides}.values():  # most faces are alike
                 places += [(f"boundary.{part.name}", algebra.substitute(c, normals), box) for c in part.conditions]
         for key, expr, box in ((key, algebra.at_first_guesses(expr), box) for key, expr, box in places):
             # What a callable or a slanted normal does to the data shows at any value of the fields or the normal.
@@ -244,12 +244,12 @@ class Features:
         values = np.nan_to_num(sample(node, [self._variables[axis] for axis in axes], at))
         return bool((np.abs(values - np.median(values)) > span / 10).mean() > _VISIBLE)
 
-    def points(self, faces: Sequence[Face], count: int, seed: Seed) -> Points:
+    def points(self, faces: Sequence[Face], count: int, seed: Seed, domain: Domain | None = None) -> Points:
         """Weighted points inside, or on some faces, about half of which go to any narrow data.
 
-        Those on faces that are slanted or curved are spread evenly.
+        Those on faces that are slanted or curved are spread evenly, by the problem's `domain` unless one is given.
         """
-        domain, shape = self.problem.domain, self.problem.domain.shape
+        domain, shape = domain or self.problem.domain, self.problem.domain.shape
         flat = isinstance(shape, Box) and domain.is_box and all(face in shape.faces for face in faces)
         if all(detail.finest >= NARROW for detail in self.space) or (faces and not flat):
             return domain.sample(faces, count, seed)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -130,14 +131,13 @@ class BoundaryStart(NamedTuple):
 
 def boundary_starts(problem: Problem) -> Iterator[BoundaryStart]:
     """Wherever the start disagrees with the boundary."""
-    domain, shape = problem.domain, problem.domain.shape
+    shape = problem.domain.shape
     for part in problem.boundary:
         for state, value, evolves in (found for c in part.conditions for found in _values_fixed_by(c, problem)):
-            for face in part.faces:
-                if _disagrees(problem, face, value, problem.initial[state]):
-                    flat = isinstance(shape, Box) and face in shape.faces
-                    side = divmod(domain.shape.faces.index(face), 2) if flat else None
-                    yield BoundaryStart(state, part, side, _at(value, TIME, _just_started(problem)), evolves)
+            for face in _disagreeing(problem, part.faces, value, problem.initial[state]):
+                flat = isinstance(shape, Box) and face in shape.faces
+                side = divmod(shape.faces.index(face), 2) if flat else None
+                yield BoundaryStart(state, part, side, _at(value, TIME, _just_started(problem)), evolves)
 
 
 def _values_fixed_by(condition: Expr, problem: Problem) -> Iterator[tuple[int, Expr, bool]]:
@@ -158,13 +158,16 @@ def _just_started(problem: Problem) -> float:
     return problem.start + ROUND_OFF * max(abs(problem.start), abs(problem.end))
 
 
-def _disagrees(problem: Problem, face: Face, value: Expr, initial: Expr) -> bool:
-    points, inset = problem.domain.boundary([face], 64, [1]), ROUND_OFF * np.abs(problem.domain.bounds).max()
-    course = evaluate_on(value, points.x, np.linspace(_just_started(problem), problem.end, 8)).nan_to_num(0, 0, 0)
-    inner = evaluate_on(initial, points.x - inset * np.asarray(points.normals))
-    usual = evaluate_on(initial, problem.domain.interior(256, [1]).x).nan_to_num(0, 0, 0)
-    size = float(usual.std() + _AGREEING * (usual.abs().max() + course.abs().max()))
-    return bool(((course[:, :1] - inner).abs() > _AGREEING * size).any())
+def _disagreeing(problem: Problem, faces: tuple[Face, ...], value: Expr, initial: Expr) -> list[Face]:
+    """The faces on which a boundary value does not start from the initial data."""
+    domain, times = problem.domain, np.linspace(_just_started(problem), problem.end, 8)
+    on_each, inset = [domain.boundary([face], 64, [1]) for face in faces], ROUND_OFF * np.abs(domain.bounds).max()
+    x, normals = (np.concatenate([getattr(points, key) for points in on_each]) for key in ("x", "normals"))
+    course = evaluate_on(value, x, times).nan_to_num(0, 0, 0).unflatten(0, (len(faces), -1))
+    inner = evaluate_on(initial, x - inset * normals).unflatten(0, (len(faces), -1))
+    usual = evaluate_on(initial, domain.interior(256, [1]).x).nan_to_num(0, 0, 0)
+    sizes = usual.std() + _AGREEING * (usual.abs().max() + course.abs().amax(dim=(1, 2), keepdim=True))
+    return list(compress(faces, ((course[..., :1] - inner).abs() > _AGREEING * sizes).flatten(1).any(dim=1).tolist()))
 
 
 def _layered(problem: Problem, start: BoundaryStart, width: float) -> Expr:

@@ -56,7 +56,9 @@ class Scales:
         self._narrow = problem.features.narrow and not evenly
         self.problem, self.duration = problem, problem.variables.duration
         self._times = problem.variables.times(np.linspace(0.002, 1, 1 if problem.steady else 257))
-        self._inside = problem.domain.interior(2048 if problem.dim else 1, [1])
+        self._domain = problem.domain.untrimmed
+        self._inside = self._domain.interior(2048 if problem.dim else 1, [1])
+        self._on_faces: dict[tuple[Face, ...], Points] = {}
         self.offsets, self.amplitudes = np.zeros((2, len(problem.states)))
         self.wavenumbers: Array = 2 / problem.domain.sides
         self._starts = problem.initial | problem.guess
@@ -132,14 +134,14 @@ class Scales:
                     self.offsets[index] = np.mean(levels)
                     break
         for index, part in enumerate(problem.integrals, start=len(problem.states) - len(problem.integrals)):
-            rule = part.quadrature(problem.domain, 256)
+            rule = part.quadrature(self._domain, 256)
             self.offsets[index] = (
                 rule.weights @ self._evaluate(part.conditions[0], rule)[:, 0].nan_to_num(0, 0, 0).numpy()
             )
 
     def _net_flux(self, places: list[Condition]) -> list[Condition]:
         """Terms whose means add up to what a body gains, if its equation diffuses and all its conditions are fluxes."""
-        domain, terms = self.problem.domain, []
+        domain, terms = self._domain, []
         for expr, faces in places:
             slopes = [(leaf.data[1], algebra.partial(expr, leaf)) for leaf in expr.fields]
             if faces:
@@ -156,7 +158,7 @@ class Scales:
         places = []
         for expr, faces in terms:
             flat = {leaf: algebra.TIME if leaf is algebra.field(index) else algebra.ZERO for leaf in expr.fields}
-            places.append((algebra.substitute(expr, flat), self.problem.domain.sample(faces, 64, [1])))
+            places.append((algebra.substitute(expr, flat), self._domain.sample(faces, 64, [1])))
         for trials in (_LEVELS, -_LEVELS) if any(expr.uses("time") for expr, _ in places) else ():
             for _ in range(_LEVEL_ROUNDS):
                 signs = np.sign(sum(evaluate_on(*place, trials).nanmean(dim=0).numpy() for place in places))
@@ -186,7 +188,7 @@ class Scales:
         if not self._narrow:
             peaks = self._evaluate(expr, self._points(faces), at_rest=True).nan_to_num(0, 0, 0).abs().amax(dim=0)
             return float((peaks.max() * peaks.mean()).sqrt())
-        points = self.problem.features.points(faces, _NARROW_POINTS // 16, [1])
+        points = self.problem.features.points(faces, _NARROW_POINTS // 16, [1], self._domain)
         times, weights = self.problem.features.time.spread((np.arange(1024) + 0.5) / 1024)
         sizes = evaluate_on(self._frozen(expr, at_rest=True), points, times).nan_to_num(0, 0, 0).abs().numpy()
         mean = float(np.average(sizes @ weights, weights=points.weights) / weights.sum())
@@ -241,7 +243,9 @@ class Scales:
         return any(leaf.data[0] in self.problem.lumped for leaf in expr.fields)
 
     def _points(self, faces: Sequence[Face]) -> Points:
-        return self.problem.domain.sample(faces, 256, [1]) if faces else self._inside
+        if faces and tuple(faces) not in self._on_faces:
+            self._on_faces[tuple(faces)] = self._domain.sample(faces, 256, [1])
+        return self._on_faces[tuple(faces)] if faces else self._inside
 
     def _frozen(self, expr: Expr, at_rest: bool = False) -> Expr:
         """`expr` with each state frozen at its initial value, or at its mean if `at_rest`."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -22,15 +22,19 @@ class Face:
     """A smooth piece of a boundary.
 
     `place` maps uniform variates (points, dim) to uniformly spread points and their outward
-    normals. `level` vanishes on the face, with a slope of one, and nowhere inside the domain.
-    An `inner` face lies between two materials.
+    normals. An `inner` face lies between two materials.
     """
 
     names: tuple[str, ...]
     measure: float
     place: Callable[[Array], tuple[Array, Array]]
-    level: Expr
+    make_level: Callable[[], Expr]
     inner: bool = False
+
+    @cached_property
+    def level(self) -> Expr:
+        """A function that vanishes on the face, with a slope of one, and nowhere inside the domain."""
+        return self.make_level()
 
 
 class Shape(Protocol):
@@ -43,6 +47,9 @@ class Shape(Protocol):
     def contains(self, x: Array, margin: float = 0.0) -> Mask:
         """Which points lie in the shape, grown by `margin`."""
 
+    def covers(self, box: Array) -> bool:
+        """Whether a box (dim, 2) lies wholly in the shape."""
+
     def spread(self, u: Array) -> Array:
         """Map uniform variates (points, dim + 1) to uniform points of a region that covers the shape."""
 
@@ -54,8 +61,12 @@ def plane(normal: Array, offset: float, bounds: Array) -> Face:
     """The inner face on which normal · x = offset, as far as it lies over a side of a box."""
     axis, length = int(np.abs(normal).argmax()), float(np.linalg.norm(normal))
     measure = float(np.delete(np.ptp(bounds, axis=1), axis).prod()) * length / abs(normal[axis])
-    level = algebra.add(coordinate(k) * (n / length) for k, n in enumerate(normal)) - offset / length
+    level = partial(_height, normal / length, offset / length)
     return Face((), measure, partial(_on_plane, normal / length, offset / length, bounds, axis), level, True)
+
+
+def _height(normal: Array, offset: float) -> Expr:
+    return algebra.add(coordinate(k) * n for k, n in enumerate(normal)) - offset
 
 
 def _on_plane(normal: Array, offset: float, bounds: Array, axis: int, u: Array) -> tuple[Array, Array]:
@@ -77,6 +88,14 @@ def _fill(bounds: Array, u: Array) -> Array:
     return bounds[:, 0] + u[:, : len(bounds)] * (bounds[:, 1] - bounds[:, 0])
 
 
+def within(bounds: Array, x: Array, margin: float) -> Mask:
+    """Which points lie in a box (dim, 2), grown by `margin`."""
+    inside = np.ones(len(x), dtype=bool)
+    for column, (low, high) in zip(x.T, bounds, strict=True):
+        inside &= (column >= low - margin) & (column <= high + margin)
+    return inside
+
+
 class Box:
     """A product of intervals."""
 
@@ -90,11 +109,14 @@ class Box:
                 _side_names(len(bounds), axis, side),
                 self.volume / sides[axis],
                 partial(self._place, axis, side),
-                (coordinate(axis) - bounds[axis, side]) * (1 - 2 * side),
+                partial(self._level, axis, side),
             )
             for axis in range(len(bounds))
             for side in (0, 1)
         ]
+
+    def _level(self, axis: int, side: int) -> Expr:
+        return (coordinate(axis) - self.bounds[axis, side]) * (1 - 2 * side)
 
     def _place(self, axis: int, side: int, u: Array) -> tuple[Array, Array]:
         x = _fill(self.bounds, np.insert(u, axis, 0, axis=1))
@@ -104,7 +126,10 @@ class Box:
         return x, normals
 
     def contains(self, x: Array, margin: float = 0.0) -> Mask:
-        return np.asarray(((x >= self.bounds[:, 0] - margin) & (x <= self.bounds[:, 1] + margin)).all(axis=1))
+        return within(self.bounds, x, margin)
+
+    def covers(self, box: Array) -> bool:
+        return bool(self.contains(box.T).all())
 
     def spread(self, u: Array) -> Array:
         return _fill(self.bounds, u)
@@ -124,8 +149,11 @@ class Ball:
         self.center, self.radius = center, radius
         self.bounds = np.stack([center - radius, center + radius], axis=1)
         self.volume = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) * math.prod([radius] * dim)
-        square = algebra.add((coordinate(i) - c) ** 2 for i, c in enumerate(center))
-        self.faces = [Face((), self.volume * dim / radius, self._place, (radius * radius - square) / (2 * radius))]
+        self.faces = [Face((), self.volume * dim / radius, self._place, self._level)]
+
+    def _level(self) -> Expr:
+        square = algebra.add((coordinate(i) - c) ** 2 for i, c in enumerate(self.center))
+        return (self.radius * self.radius - square) / (2 * self.radius)
 
     def _place(self, u: Array) -> tuple[Array, Array]:
         dim = len(self.center)
@@ -140,6 +168,9 @@ class Ball:
 
     def contains(self, x: Array, margin: float = 0.0) -> Mask:
         return np.asarray(np.linalg.norm(x - self.center, axis=1) <= self.radius + margin)
+
+    def covers(self, box: Array) -> bool:
+        return bool(np.linalg.norm(np.abs(box.T - self.center).max(axis=0)) <= self.radius)
 
     def spread(self, u: Array) -> Array:
         directions = self._place(u[:, 1:])[1]
@@ -172,12 +203,16 @@ class Polygon:
         names = [f"edge{number}"]
         for axis, side in np.argwhere((self.bounds == a[:, None]) & (self.bounds == b[:, None])):
             names += _side_names(2, axis, side)
-        # The line through an edge may cross the polygon, so it is trimmed to the edge (Rvachev).
+        return Face(tuple(names), length, partial(self._place, a, b, outward), partial(self._level, a, b, outward))
+
+    @staticmethod
+    def _level(a: Array, b: Array, outward: Array) -> Expr:
+        """The line through an edge may cross the polygon, so it is trimmed to the edge (Rvachev)."""
+        length = float(np.linalg.norm(b - a))
         line = algebra.add((coordinate(i) - a[i]) * -outward[i] for i in range(2))
         trim = (length**2 / 4 - algebra.add((coordinate(i) - (a[i] + b[i]) / 2) ** 2 for i in range(2))) / length
         overhang = (apply("sqrt", trim**2 + line**4 / length**2) - trim) / 2
-        level = apply("sqrt", line**2 + overhang**2)
-        return Face(tuple(names), length, partial(self._place, a, b, outward), level)
+        return apply("sqrt", line**2 + overhang**2)
 
     @staticmethod
     def _place(a: Array, b: Array, outward: Array, u: Array) -> tuple[Array, Array]:
@@ -188,6 +223,11 @@ class Polygon:
 
         outline = self.outline.buffer(margin, join_style="mitre") if margin else self.outline
         return np.asarray(shapely.intersects_xy(outline, x[:, 0], x[:, 1]))
+
+    def covers(self, box: Array) -> bool:
+        import shapely
+
+        return bool(self.outline.covers(shapely.box(*box.T.ravel())))
 
     def indicator(self) -> Expr:
         """The winding number: the edges that pass to the right of the point, counted by their direction."""

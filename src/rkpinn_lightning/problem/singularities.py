@@ -7,7 +7,7 @@ distance from them, and the cells shrink towards them.
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Protocol
 
 import numpy as np
@@ -20,7 +20,7 @@ from .domain import Domain, Points
 from .evaluation import evaluate_on
 from .materials import Partition
 from .parts import Part, dirichlet_value
-from .shapes import Box, Face
+from .shapes import Box, Face, within
 from .variables import GOLDEN, Array, Variables
 
 Singularity = Mapping[int, float]
@@ -115,25 +115,28 @@ def _corners(problem: Posed, time: list[float]) -> list[Array]:
     domain, boundary, steady = problem.domain, problem.boundary, not problem.variables.time
     coupled = steady and any(map(_is_coupled, problem.equations))
     ends = {face: _along(face, np.array([0.0, 1.0])).x for face in domain.faces}
+    tips = np.concatenate([np.empty((0, 2)), *(ends[face] for part in boundary for face in part.faces)])
+    owners = np.repeat(np.arange(len(boundary)), [2 * len(part.faces) for part in boundary])
+    elsewhere = cache(lambda faces: domain.boundary(faces, 64, [0]).x)
     turn = np.exp(2j * np.pi * (np.arange(_DIRECTIONS) + 0.5) / _DIRECTIONS)
     near, found = _NEAR * domain.shortest, []
     for point in np.unique(np.concatenate(list(ends.values())), axis=0):
         angle = 2 * math.pi * domain.contains(point + near * np.column_stack([turn.real, turn.imag])).mean()
         if not 0 < angle < 2 * math.pi or any(domain.bounds[k, 1] == point[k] for k in domain.periodic):
             continue
-        meeting = [p for p in boundary if any(np.abs(ends[f] - point).max(axis=1).min() < near for f in p.faces)]
+        meeting = [boundary[k] for k in np.unique(owners[within(np.column_stack([point, point]), tips, near)])]
         kinds = {frozenset(_held(part)) for part in meeting}
         limit = math.pi / (4 if coupled else 2) if len(kinds) > 1 else math.pi
-        if angle > _MARGIN * limit or (steady and _disagree(domain, meeting, point, time)):
+        if angle > _MARGIN * limit or (steady and _disagree(elsewhere, meeting, point, time)):
             found.append((-angle / limit, point))
     return [point for _, point in sorted(found, key=lambda pair: pair[0])]
 
 
-def _disagree(domain: Domain, parts: Sequence[Part], point: Array, time: list[float]) -> bool:
-    """Whether two parts give a state different values at a point, compared with those that they give it elsewhere."""
+def _disagree(elsewhere: Callable[..., Array], parts: Sequence[Part], point: Array, time: list[float]) -> bool:
+    """Whether two parts give a state different values at a point, compared with those that they give `elsewhere`."""
     given = []
     for part in parts:
-        x = np.vstack([point, domain.boundary(part.faces, 64, [0]).x])
+        x = np.vstack([point, elsewhere(part.faces)])
         pairs = filter(None, map(dirichlet_value, part.conditions))
         given += [(state, evaluate_on(value, x, time)[:, 0].numpy()) for state, value in pairs]
     return any(
