@@ -27,6 +27,7 @@ _BESIDE = 1e-12  # of the largest coordinate: far enough from an interface for r
 _NUDGE = 1e-9  # of the shortest side: how far from a face its two sides are looked at
 _MITRE = 5  # Shapely's limit: a polygon that is grown by a margin reaches at most so many margins further
 _MOST_DRAWS = 2**23  # enough for the 256 points of `Scales` on a face of which the pilot sees a single point
+_CHUNK = 2**16  # points that are tested at once. They stay in a core's cache, and on a lattice are near few holes
 _SURVEY_CELLS = {1: 1000, 2: 80, 3: 18}
 
 
@@ -155,6 +156,8 @@ class Domain:
 
     def contains(self, x: Array, margin: float = 0.0) -> Mask:
         """Which points lie in the domain, or within `margin` of it."""
+        if self.holes and len(x) > _CHUNK:
+            return np.concatenate([self.contains(x[k : k + _CHUNK], margin) for k in range(0, len(x), _CHUNK)])
         inside = self.shape.contains(x, margin)
         if self.holes and inside.any():
             columns, reach = x.T.copy(), _MITRE * abs(margin) + _NUDGE * self.shortest

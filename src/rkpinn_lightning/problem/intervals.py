@@ -139,7 +139,14 @@ def _tabulated(function: Interpolant, taken: tuple[int, ...], args: list[Interva
     corners = [function(list(map(torch.tensor, corner)), taken).numpy() for corner in itertools.product(*ends)]
     (low, high), grid = map(np.array, _hull(*corners)), function.on_grid(taken)
     spans = np.array([np.searchsorted(ticks, e, "right") for ticks, e in zip(function.axes, ends, strict=True)])
-    for box in np.flatnonzero((spans[:, 0] < spans[:, 1]).any(axis=0)):
+    ticked = (spans[:, 0] < spans[:, 1]).any(axis=0)
+    if len(args) == 1:  # all boxes at once, since a long table is searched in tens of thousands
+        order = np.flatnonzero(ticked)[np.argsort(spans[0, 0, ticked])]
+        runs, padded = spans[0].T[order].ravel(), np.append(grid, 0)
+        for bound, extreme in ((low, np.minimum), (high, np.maximum)):
+            bound[order] = extreme(bound[order], extreme.reduceat(padded, runs)[::2])
+        return Interval(low, high)
+    for box in np.flatnonzero(ticked):
         inside = grid[tuple(slice(a, b) if a < b else slice(max(a - 1, 0), a + 1) for a, b in spans[..., box])]
         low[box], high[box] = min(low[box], inside.min()), max(high[box], inside.max())
     return Interval(low, high)

@@ -15,6 +15,7 @@ from ...problem import VALUE, Scales, algebra
 from ...problem.evaluation import evaluate_on
 from ...problem.variables import GOLDEN
 from ...spaces.basis import Basis
+from ..clock import check_time
 from .blocks import Block, Scattered
 
 _TYPICAL = 0.6  # of its amplitude: how far from its offset a state is taken to be, in a coefficient
@@ -48,15 +49,17 @@ def _holds(term: Term, block: Scattered, scales: Scales) -> Tensor:
     typical, time = scales.offsets + _TYPICAL * scales.amplitudes, problem.variables.times([GOLDEN])
     frozen = {leaf: algebra.constant(typical[leaf.data[0]] * (leaf.data[1] == VALUE)) for leaf in expr.fields}
     for leaf in (leaf for leaf in expr.fields if leaf.data[0] not in problem.lumped):
+        check_time()
         state, derivative = leaf.data
         slope = evaluate_on(algebra.substitute(algebra.partial(expr, leaf), frozen), block.points, time).nan_to_num(
             0, 0, 0
         )
         size = scales.amplitudes[state] / scales.duration**derivative.time
-        holds += (size * slope.reshape(*block.shape, 1) * block.design[derivative.spatial]).square()
-    return holds * term.weight
+        holds += (size * slope.reshape(*block.shape, 1) * block.design[derivative.spatial]).square_()
+    return holds.mul_(term.weight)
 
 
 def _diagonal(block: Scattered, holds: Tensor, count: int) -> Tensor:
+    check_time()
     local = (holds * block.roots[..., None] ** 2).sum(dim=1).flatten()
     return holds.new_zeros(count).index_add_(0, block.index, local)

@@ -261,6 +261,7 @@ class BandedCholesky:
             band = self.band(parts, [weights[jacobian.form.term] for jacobian in jacobians])
             band[:, 0] = torch.where(band[:, 0] > 0, band[:, 0] * (1 + damping), 1.0)  # what no point sees stays put
             band[list(pins), 0] += (pinned := band[list(pins), 0])
+            check_time()
             try:
                 lower = scipy.linalg.cholesky_banded(band.numpy().T, True, lower=True, check_finite=False)
                 return Factor(lower, weights, pinned)

@@ -17,12 +17,14 @@ from torch import Tensor
 from ...loss import INITIAL, Region
 from ...problem import VALUE, Array, Derivative, Expr, algebra
 from ...problem.domain import Domain, Points, lattice
-from ...spaces.basis import Basis, ProductBasis
+from ...spaces.basis import Basis, Design, ProductBasis
+from ..clock import check_time
 from .kronecker import Banded, Orders, multiply, multiply_transposed
 
 CPU = torch.device("cpu")
 _ROUND_OFF = 1e-11
 _SLAB_POINTS = 2**17  # by timing: the arrays of a slab then stay in a core's cache, and their memory is reused
+_CHUNK_POINTS = 2**14  # at which a basis is evaluated between two looks at the clock: about 0.1 s in 3-D
 _ROUGH_FACE = 16  # points along a cell of an edge with rough data, or half that on a face, where they are cheap
 _USUAL_COLUMNS = 4  # about the number of times in an interval at which a residual is taken
 
@@ -123,6 +125,19 @@ def has_lattice(domain: Domain, basis: Basis) -> bool:
     return isinstance(basis, ProductBasis) and domain.is_box and domain.dim > 1 and not basis.balanced
 
 
+def _evaluate_in_chunks(basis: Basis, x: Tensor, derivatives: Collection[Derivative]) -> Design:
+    """A basis at some points, by parts that are small enough for a deadline to stop the work soon."""
+    numbers, values = [], dict[Derivative, Tensor]()
+    for first in range(0, len(x), _CHUNK_POINTS):
+        check_time()
+        design = basis.evaluate(x[(rows := slice(first, first + _CHUNK_POINTS))], derivatives)
+        values = values or {d: v.new_empty(len(x), v.shape[1]) for d, v in design.values.items()}
+        for derivative, part in design.values.items():
+            values[derivative][rows] = part
+        numbers.append(design.numbers)
+    return Design(torch.cat(numbers) if len(numbers[0]) > 1 else numbers[0], values)
+
+
 class Scattered(Block):
     """Any points, in groups of `size` that each see the same few basis functions. It stays on the CPU.
 
@@ -134,7 +149,7 @@ class Scattered(Block):
         self.domain, self.region, self._points, self.constants = domain, region, points, {}
         self.shape = (len(points.x) // size, size)
         x, self._weights = torch.tensor(points.x), torch.tensor(points.weights).view(self.shape)
-        numbers, values = basis.evaluate(x, region.derivatives | {VALUE})
+        numbers, values = _evaluate_in_chunks(basis, x, region.derivatives | {VALUE})
         if region.faces:  # a condition that the basis meets by itself leaves round-off, which a penalty would magnify
             usual = basis.evaluate(torch.tensor(domain.interior(64, [3]).x), values.keys()).values
             values = {d: v if v.abs().max() > _ROUND_OFF * usual[d].abs().max() else 0 * v for d, v in values.items()}

@@ -26,6 +26,7 @@ _TILE = 4  # so many rows or columns, whichever are fewer, make the fastest tile
 _LEAST_WORK = 1e6  # multiplications in a dense product, below which tiles cost more than the zeros that they skip
 _READING = 40  # reading an entry takes as long as multiplying so many columns by it
 _MOST_STRETCHES = 16  # with more, the calls cost more than wide tiles do
+_MOST_PADDING = 16  # entries of the tiles for each of a large matrix. With more, each row is a tile of its own
 _SAME = 1e-12  # numbers that differ by this share differ by round-off
 
 
@@ -33,7 +34,7 @@ class Tiles(NamedTuple):
     """Equal `tiles` (count, height, width) down some `rows`, each a `step` further along the `columns`."""
 
     rows: slice
-    columns: slice
+    columns: slice | Tensor
     step: int
     tiles: Tensor
 
@@ -121,10 +122,17 @@ def _cut_straight(matrix: csr_array, device: torch.device) -> list[Tiles]:
         used = slice(start, start + step * (len(tiles) // height - 1) + width)
         return Tiles(slice(low, high), used, step, torch.tensor(tiles, device=device).view(-1, height, width))
 
-    found = [run(top, bottom, height, starts[inside[0]], width)] if len(inside) else []
+    runs = [(top, bottom, height, starts[inside[0]], width)] if len(inside) else []
     for low, high in ((low, high) for low, high in ((0, top), (bottom, count)) if high > low):
-        found.append(run(low, high, high - low, start := first[low:high].min(), last[low:high].max() - start))
-    return found
+        runs.append((low, high, high - low, start := first[low:high].min(), last[low:high].max() - start))
+    if sum((high - low) * width for low, high, *_, width in runs) <= max(_MOST_PADDING * matrix.nnz, _LEAST_WORK):
+        return [run(*each) for each in runs]
+    # Many repeated knots have bent the band, so each row gathers its own columns.
+    columns, tiles = np.zeros((count, width := np.diff(ends).max()), dtype=int), np.zeros((count, 1, width))
+    places = np.arange(matrix.nnz) - ends[row_of]
+    columns[row_of, places], tiles[row_of, 0, places] = matrix.indices, matrix.data
+    gathered = torch.tensor(columns.ravel(), device=device)
+    return [Tiles(slice(0, count), gathered, width, torch.tensor(tiles, device=device))]
 
 
 def multiply(axes: Sequence[Mapping[int, Banded]], arrays: Mapping[Orders, Tensor]) -> Tensor:
