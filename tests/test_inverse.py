@@ -158,6 +158,64 @@ def test_measurements_of_nothing_but_noise_determine_nothing():
     assert "k" in inference.report(values, misfit(values), jacobian, 0 * values)["undetermined"]
 
 
+def verdict(guesses, values, predict, **changes):
+    """What is reported of a fit at some values, in a problem with some first guesses."""
+    inference, values = Inference(Scales(inverse(unknowns=guesses, **changes))), np.array(values)
+    misfit = misfit_of(inference, predict)
+    return inference.report(values, misfit(values), inference.sensitivities(misfit, values), 0 * values)
+
+
+@pytest.mark.parametrize("guess", [0, 1e-9, 0.1, 1e7])
+def test_the_verdict_on_a_fit_does_not_depend_on_the_guess(guess):
+    points, values = measure()
+    best, covariance = curve_fit(decay, points, values, (0.1, 1))
+    sound = verdict({"k": guess, "a": 1}, best, lambda near: decay(points, *near))
+    assert not sound["warnings"]
+    assert list(sound["standard_errors"].values()) == pytest.approx(np.diag(covariance) ** 0.5, rel=1e-3)
+
+    def product(near):
+        return decay(points, near[0] * near[1], near[2])
+
+    tied = verdict({"k": guess, "m": 1, "a": 1}, [best[0], 1, best[1]], product, equations="u_t = k*m*u_xx")
+    assert tied["undetermined"] == ["k", "m"] and "cannot determine" in tied["warnings"][0]
+
+    # A loss that acts all the time is known to be small. One that acts for a moment could be of any size.
+    for length, undetermined, warning in ((1, [], "cannot be told from zero"), (0.003, ["m"], "cannot determine")):
+
+        def lossy(near, length=length):
+            return decay(points, *best) * np.exp(-near[0] * np.minimum(points[0], length))
+
+        changes = {"equations": f"u_t = 0.1*u_xx - m*u*(t < {length})", "initial": {"u": "sin(pi*x)"}}
+        found = verdict({"m": guess}, [1e-3], lossy, **changes)
+        assert found["undetermined"] == undetermined and warning in found["warnings"][0]
+
+
+@pytest.mark.parametrize("guess", [1e-12, 1e9])
+def test_the_steps_leave_a_guess_that_the_measurements_do_not_feel(guess):
+    points, measured = measure()
+    inference, values = Inference(Scales(inverse(unknowns={"k": guess, "a": 1}))), np.array([guess, 1])
+    misfit = misfit_of(inference, lambda near: decay(points, *near))
+    for _ in range(12):
+        jacobian = inference.sensitivities(misfit, values, table := misfit(values))
+        trials = (inference.step(values, table, jacobian, damping) for damping in (0.1, 1, 10))
+        values = min(trials, key=lambda near: inference.objective(misfit(near)))
+    assert values[0] == pytest.approx(curve_fit(decay, points, measured, (0.1, 1))[0][0], rel=0.05)
+
+
+def test_an_arrhenius_factor_is_found_from_a_guess_of_one():
+    t = np.linspace(80, 2000, 25)
+    write_table(Path("data.csv"), {"t": t, "n": 1 / (1 / 1100 + 1.6e9 * np.exp(-34.3) * t)})
+    spec = {"fields": ["n"], "time": [0, 2000], "equations": "n_t = -A*exp(-34.3)*n^2", "initial": {"n": 1100}}
+    found = rk.solve(rk.Problem(**spec, unknowns={"A": 1}, observations="data.csv"), tolerance=1e-3).result
+    assert found.unknowns["A"] == pytest.approx(1.6e9, rel=1e-3) and found.trusted and not found.warnings
+
+
+def test_a_poor_fit_does_not_blame_the_data():
+    points, _ = measure()
+    found = verdict({"k": 1e9, "a": 1}, [1e9, 1], lambda near: decay(points, *near))
+    assert "k" in found["undetermined"] and not any("cannot determine" in warning for warning in found["warnings"])
+
+
 def test_a_bound_holds_and_a_poor_fit_is_reported():
     measure(sigma=np.full(60, 0.01))
     found = solved(inverse(unknowns={"k": {"guess": 0.5, "bounds": [0.2, None]}, "a": 2}), tolerance=1e-2).solver.result

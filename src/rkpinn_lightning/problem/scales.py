@@ -334,21 +334,21 @@ class Scales:
 
         For a function it is that of a change in its spline, which is a logarithm if there are bounds.
         """
-        problem, units = self.problem, []
+        functions = self.problem.functions.values()
+        sizes = [abs(unknown.guess) for unknown in self.problem.unknowns.values()]
+        sizes += [1.0 if f.bounded else _rms(self._evaluate(f.guess, self._inside)) for f in functions]
+        return np.array([size or self.balancing_size(index) for index, size in enumerate(sizes)])
+
+    def balancing_size(self, index: int) -> float:
+        """The value of an unknown at which its terms would be as large as the rest, or its range if that is less."""
+        problem, leaf = self.problem, self.problem.leaves[index]
         places = [(equation, ()) for equation in problem.equations]
-        places += [(algebra.field(index) - value, ()) for index, value in problem.initial.items()]
+        places += [(algebra.field(state) - value, ()) for state, value in problem.initial.items()]
         conditions = places + self._on([*problem.boundary, *problem.integrals])
-        functions = problem.functions.values()
-        sizes = [(abs(unknown.guess), unknown.high - unknown.low) for unknown in problem.unknowns.values()]
-        sizes += [(1.0 if f.bounded else _rms(self._evaluate(f.guess, self._inside)), math.inf) for f in functions]
-        for (size, room), leaf in zip(sizes, problem.leaves, strict=True):
-            if size:
-                units.append(size)
-                continue
-            partials = [(expr, algebra.partial(expr, leaf), faces) for expr, faces in conditions]
-            ratios = [self.residual(e, f) / self.residual(s, f) for e, s, f in partials if s is not algebra.ZERO]
-            units.append(min([*ratios, room]))
-        return np.nan_to_num(units, posinf=1.0)
+        partials = [(expr, algebra.partial(expr, leaf), faces) for expr, faces in conditions]
+        ratios = [self.residual(e, f) / self.residual(s, f) for e, s, f in partials if s is not algebra.ZERO]
+        rooms = [unknown.high - unknown.low for unknown in problem.unknowns.values()][index : index + 1]
+        return float(np.nan_to_num(min([*ratios, *rooms], default=math.inf), posinf=1.0))
 
     @cached_property
     def ill_posed(self) -> bool:
