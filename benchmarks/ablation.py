@@ -14,6 +14,7 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+import torch
 from common import from_config
 
 import rkpinn_lightning as rk
@@ -28,6 +29,14 @@ QUICK = """
 """.split()  # noqa: SIM905
 DIRECT = "rkpinn_lightning.solvers.direct."
 SPLINES, MODES = "rkpinn_lightning.spaces.splines.", "rkpinn_lightning.spaces.modes."
+CELLS = "rkpinn_lightning.spaces.cells."
+
+
+def last_value(scheme: Any, ratio: float) -> torch.Tensor:
+    """The matrix that starts each node of an interval from the end of the one before."""
+    return torch.eye(len(scheme.nodes), dtype=torch.float64)[[-1] * len(scheme.nodes)]
+
+
 OFF = {
     "L-BFGS updates": (DIRECT + "newton._quasi_newton", lambda factor, _, gradient: factor.solve(gradient)),
     "Line search": (DIRECT + "newton._STEP_LENGTHS", (1.0,)),
@@ -37,7 +46,7 @@ OFF = {
     "Keeping a factor that still converges": (DIRECT + "newton._SLOW", 0),
     "Keeping a wide factor longer": (DIRECT + "banded._SOLVES_PER_BAND", 10**9),
     "Penalty on the boundary": (SPLINES + "Splines.penalty", 1.0),
-    "Extrapolated first guess": (DIRECT + "march.lagrange", lambda nodes, at: np.eye(len(nodes))[[-1] * len(at)]),
+    "Extrapolated first guess": (DIRECT + "march._extrapolation", last_value),
     "Discounting damped errors": (DIRECT + "march._FORGETTING", math.inf),
     "Rescaling a grown solution": (DIRECT + "march._USUAL_SIZE", math.inf),
     "Several halvings at once": (DIRECT + "stepping._HALVINGS_AT_ONCE", 1),
@@ -56,6 +65,7 @@ OFF = {
     "More cells along a long side": (SPLINES + "_MOST_STRETCH", 1),
     "Graded cells": (SPLINES + "_GRADING", 1e3),
     "Fine rule for the initial data": (SPLINES + "FINE_ORDER", 0),
+    "Fine rule for the initial data, off a lattice": (CELLS + "FINE_ORDER", 0),
     "Refining the rougher axis": (SPLINES + "Splines._roughness", lambda self, c: np.ones(len(self.knots))),
     "Modes: ridges": (MODES + "_RIDGE_SHARE", math.inf),
     "Modes: more points for ridges": (MODES + "_RIDGE_POINTS", 1024),

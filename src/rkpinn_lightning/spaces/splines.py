@@ -101,7 +101,7 @@ class Splines(ProductBasis):
             stretch, size = min(sides[axis] / sides.min(), _MOST_STRETCH) ** 0.5, len(marginals[0])
             counts = cells * stretch * (1 / size + sum(_INTEREST * m / (m.sum() or 1) for m in marginals))
             least = degree + 1 if axis in problem.periodic else 1
-            knots.append(_equidistribute(np.linspace(low, high, size + 1), counts, least))
+            knots.append(_equidistribute(np.linspace(low, high, size + 1), counts, least, (), _GRADING))
         singular = tuple(
             np.unique([each[k] for each in problem.singularities if k in each]) for k in range(problem.dim)
         )
@@ -360,9 +360,7 @@ def _finer(knots: Array, others: Array, breaks: Array, grading: float) -> Array:
     return _equidistribute(both, np.diff(both) / sizes, 1, breaks, grading)
 
 
-def _equidistribute(
-    knots: Array, counts: Array, least: int = 1, breaks: ArrayLike = (), grading: float = _GRADING
-) -> Array:
+def _equidistribute(knots: Array, counts: Array, least: int, breaks: ArrayLike, grading: float) -> Array:
     """New knots, with about `counts` cells in each old cell, at least `least` in all, and sizes that vary gently.
 
     The old knots at some `breaks` are kept.

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self, cast
 
 import numpy as np
@@ -16,7 +16,8 @@ _LEAST_STEP = 1e-12  # of the time itself, where more halvings are allowed: a sh
 _HALVINGS_AT_ONCE = 3
 _DOUBLING_MARGIN = 0.7  # a step is doubled if its error would still be within this share of the target
 _MOST_FAILURES = 20  # of Newton's method in a pass, after which shorter steps are taken not to help it
-_BASES = (8, 10, 12)  # of the number of steps, so that one level's differ from the last one's
+_FIRST_BASE = 8
+_BASES = (_FIRST_BASE, 10, 12)  # of the number of steps, so that one level's differ from the last one's
 LEAST_SHORTENING = 4 / 3  # from one level's step sizes to the next's, so that their change shows the error in time too
 _ALLOWANCE, _ALLOWANCE_GROWTH = 200, 3  # the least number of steps, and the factor over the last level's
 _FOR_EACH_FEATURE = 30  # further steps: about those that it takes to double up again from the shortest
@@ -81,9 +82,9 @@ class AdaptiveSteps(StepController):
     data jump, which is always the end of a step.
     """
 
-    base: int = _BASES[0]
+    base: int = _FIRST_BASE
     depth: int = 0
-    allowance: int = _ALLOWANCE
+    allowance: int = field(default_factory=lambda: _ALLOWANCE)  # read late, so that a benchmark can change it
     ticks: int = 0
     first_depth: int = 0
     failures: int = 0
