@@ -47,12 +47,19 @@ def perforated(kind: str, dim: int, holes: int) -> Spec:
     return {"box": [[0, 1]] * dim, "holes": shapes}
 
 
+def punched(holes: int) -> Spec:
+    """A plate with square holes that are drawn far past both its faces."""
+    squares = perforated("box", 2, holes)["holes"]
+    return {"box": [[0, 1], [0, 1], [0, 0.1]], "holes": {k: {"box": [*s["box"], [-1, 1]]} for k, s in squares.items()}}
+
+
 CASES: dict[str, tuple[Callable[[int], Spec], tuple[int, ...]]] = {
     "round holes in a square": (partial(perforated, "ball", 2), HOLES),
     "square holes in a square": (partial(perforated, "box", 2), HOLES),
     "six-sided holes in a square": (partial(perforated, "polygon", 2), HOLES),
     "round holes in a cube": (partial(perforated, "ball", 3), HOLES),
     "cubic holes in a cube": (partial(perforated, "box", 3), HOLES),
+    "holes through a plate": (punched, HOLES),
     "vertices of a polygon": (outline, VERTICES),
     "vertices of a hole in a square": (lambda count: {"box": [[0, 1]] * 2, "holes": {"a": outline(count)}}, VERTICES),
 }

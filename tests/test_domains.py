@@ -2,13 +2,22 @@ import math
 
 import numpy as np
 import pytest
+from geometry import heat, outline, perforated
 from helpers import at, rod
 from hypothesis import given, strategies as st
 
+import rkpinn_lightning as rk
+from rkpinn_lightning.problem import Scales, domain as domain_module, shapes
 from rkpinn_lightning.problem.domain import read_domain
 from rkpinn_lightning.problem.expressions import Scope
 from rkpinn_lightning.problem.focus import Focus, initial_detail
 from rkpinn_lightning.problem.sobol import sobol
+from rkpinn_lightning.solvers.batches import Batches
+from rkpinn_lightning.solvers.choice import make_solver
+from rkpinn_lightning.solvers.clock import OutOfTime, time_limit
+from rkpinn_lightning.solvers.direct.blocks import make_blocks
+from rkpinn_lightning.solvers.settings import Sampling, Settings
+from rkpinn_lightning.spaces import Splines
 
 lengths = st.integers(3, 20).map(lambda tenths: tenths / 10)  # floats would be drawn from the constants in the source
 
@@ -60,6 +69,85 @@ def test_points_measures_and_normals_satisfy_the_divergence_theorem(domain):
 def test_known_measures(spec, volume, area):
     domain = read_domain(spec, Scope())
     assert (domain.volume, domain.measure(domain.faces)) == pytest.approx((volume, area), rel=1e-4)
+
+
+SLOT = {"box": [[0, 0.04], [0, 0.04], [0, 0.03]], "holes": {"a": {"box": [[0.01, 0.02], [-1, 1], [0.004, 1]]}}}
+SEGMENT = math.asin(0.005)  # half the angle of a circle of radius 100 that crosses the unit square
+DISH = 2 * math.pi * 10 * 0.01  # the area of a cap of depth 0.01 on a sphere of radius 10
+
+
+@pytest.mark.parametrize(
+    ("body", "hole", "removed", "area"),
+    [
+        (SLOT["box"], SLOT["holes"]["a"], 0.01 * 0.04 * 0.026, 0.04 * (0.01 + 2 * 0.026)),
+        ([[0, 1e-3]] * 3, {"box": [[5e-4, 9], [-9, 9], [5e-4, 9]]}, 2.5e-10, 1e-6),
+        ([[0, 1]] * 2, {"polygon": [[-1e4, 1e4 + 1], [1e4 + 1, -1e4], [1e4, 1e4]]}, 0.5, 2**0.5),
+        ([[0, 1]] * 2, {"ball": {"center": [-99.5, 0.5], "radius": 100}}, 0.5 - 1 / 2400, 200 * SEGMENT),
+        ([[0, 1]] * 3, {"ball": {"center": [0.5, 0.5, 10.99], "radius": 10}}, math.pi * 1e-4 * (10 - 0.01 / 3), DISH),
+        ([[0, 1]] * 3, {"ball": {"center": [-9.99, 0.5, 0.5], "radius": 10}}, math.pi * 1e-4 * (10 - 0.01 / 3), DISH),
+    ],
+)
+def test_a_hole_that_overhangs_is_measured_well_and_sampled_cheaply(body, hole, removed, area, monkeypatch):
+    domain, drawn = read_domain({"box": body, "holes": {"a": hole}}, Scope()), []
+    faces = [face for face in domain.faces if face.names == ("a",)]
+    assert (domain.shape.volume - domain.volume, domain.measure(faces)) == pytest.approx((removed, area), rel=3e-3)
+    assert domain.quadrature(2**14, faces).weights.sum() == pytest.approx(area, rel=1e-2)
+    monkeypatch.setattr(domain_module, "sobol", lambda count, *rest: drawn.append(count) or sobol(count, *rest))
+    points = domain.boundary(faces, 1024, [0])
+    assert max(drawn) <= 8 * 1024 and domain.exposed(faces[0], points.x, points.normals).all()
+
+
+def test_the_scales_of_a_slotted_block_are_those_that_saved_networks_were_trained_with():
+    boundary = {"z_min": "200*T_n = 12500", "all": "-200*T_n = 25*(T - 25) + 1e4*z"}
+    scales = Scales(rk.Problem(fields=["T"], domain=SLOT, equations="laplace(T) = -1e4", boundary=boundary))
+    assert (*scales.offsets, *scales.amplitudes) == pytest.approx((489.9197014028072, 1.0588235294117647), rel=1e-12)
+
+
+@pytest.mark.parametrize("margin", [0, 0.02, -0.02])
+@pytest.mark.parametrize("kind", ["ball", "polygon"])
+def test_passing_over_distant_holes_changes_no_point(kind, margin):
+    spec = perforated(kind, 2, 9)
+    spec["holes"]["wedge"] = {"polygon": [[0.1, 0.3], [0.6, 0.33], [0.1, 0.6]]}
+    domain = read_domain(spec, Scope())
+    x = domain.cell_centres(300)
+    in_a_hole = np.any([hole.contains(x, -margin) for hole in domain.holes.values()], axis=0)
+    np.testing.assert_array_equal(domain.contains(x, margin), domain.shape.contains(x, margin) & ~in_a_hole)
+
+
+@pytest.mark.parametrize("steady", [True, False])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda n: perforated("ball", 3, n),
+        lambda n: perforated("box", 2, n),
+        lambda n: {"box": [[0, 1]] * 2, "holes": {"a": outline(5 * n)}},
+    ],
+    ids=["balls", "squares", "vertices"],
+)
+def test_the_work_of_setting_up_grows_no_faster_than_the_domain(make, steady, monkeypatch):
+    """The work is the number of points that are tested against a shape, and of the calls that place some on a face."""
+    work = []
+
+    def count(owner, name, amount):
+        method = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *args: work.append(amount(args)) or method(*args))
+
+    for shape in (shapes.Box, shapes.Ball, shapes.Polygon):
+        count(shape, "contains", lambda args: len(args[1]))
+    count(domain_module, "_inverted", lambda args: 100)
+
+    def set_up(size):
+        work.clear()
+        Batches(Sampling(), make_solver(heat(make(size), steady), None, Settings())[0]).at(0)
+        return sum(work)
+
+    assert set_up(36) < 4 * set_up(9) and set_up(36) < 36 * 2**15
+
+
+def test_a_deadline_stops_the_tabulation_of_a_basis():
+    solver, _ = make_solver(problem := heat(perforated("ball", 2, 1), steady=True), None, Settings())
+    with pytest.raises(OutOfTime), time_limit(-1):
+        make_blocks(problem.domain, solver.loss.evolving[0], Splines.coarsest(problem, 3))
 
 
 def test_sobol_points_are_stratified_and_differ_by_seed():

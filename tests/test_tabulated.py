@@ -11,7 +11,11 @@ from scipy.interpolate import CubicSpline, LinearNDInterpolator, RegularGridInte
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
+from rkpinn_lightning.problem import algebra
 from rkpinn_lightning.problem.interpolants import interpolate
+from rkpinn_lightning.problem.intervals import Interval, enclose
+from rkpinn_lightning.solvers.direct.kronecker import Banded
+from rkpinn_lightning.spaces import Splines
 
 STEADY = {"time": None, "initial": None, "exact": None}
 
@@ -23,6 +27,27 @@ def table(path, **columns):
 
 def values(function, points, taken=()):
     return function(list(torch.tensor(points.T)), taken).numpy()
+
+
+def test_the_bounds_of_a_table_are_its_extremes_on_each_interval():
+    random = np.random.default_rng(0)
+    ticks, heights = np.sort(random.random(200)), random.normal(size=200)
+    low = random.uniform(-0.1, 1, 500)
+    high = low + 10 ** random.uniform(-5, 0, 500)
+    expr = algebra.tabulated(interpolate("f", ticks[:, None], heights, 1), [algebra.TIME])
+    seen = [np.interp(np.clip([a, b, *ticks], a, b), ticks, heights) for a, b in zip(low, high, strict=True)]
+    found = enclose(expr, {algebra.TIME: Interval(low, high)})
+    np.testing.assert_allclose(found, [np.min(seen, axis=1), np.max(seen, axis=1)], atol=1e-12)
+
+
+def test_many_kinks_leave_the_matrix_of_a_basis_sparse():
+    knots, random = np.linspace(0, 1, 1001), np.random.default_rng(0)
+    splines = Splines((knots,), 5, (), (knots[1:-1][random.random(999) < 0.3],), 4)
+    matrix = splines.tables(0, splines.rule(0, fine=False)[0].ravel(), [0])[1][0]
+    banded, x, y = Banded(matrix, 4, torch.device("cpu")), *(random.random((n, 3)) for n in matrix.shape[::-1])
+    np.testing.assert_allclose(banded.on_first_axis(torch.tensor(x)).T, matrix @ x)
+    np.testing.assert_allclose(banded.transposed_on_last_axis(torch.tensor(y.T)), matrix.T @ y)
+    assert sum(run.tiles.numel() for run in banded._tiles + banded._transposed) < 8 * matrix.nnz
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -57,6 +57,12 @@ def accepted(count: int, dim: int, seed: Seed, keep: Callable[[Array], Mask]) ->
     raise InputError("the domain fills almost none of its bounding box. Align it with the axes.")
 
 
+@lru_cache(maxsize=4)
+def _pilot(count: int, dim: int) -> Array:
+    """The variates by which every hole or face is measured, stored by columns since they are used so."""
+    return np.asfortranarray(sobol(count, dim, [0]))
+
+
 def _inverted(face: Face, u: Array) -> tuple[Array, Array]:
     x, normals = face.place(u)
     return x, -normals
@@ -69,8 +75,8 @@ def _negated_level(face: Face) -> Expr:
 class Domain:
     """The region where a problem is posed. Holes may overlap each other and the outer boundary.
 
-    Measures are exact unless they do; the part that is cut off is then found by quadrature. For ordinary differential
-    equations it is a box with no axes, which is one point.
+    Measures are exact unless they do; the part that is cut off is then found by quadrature, after trimming any hole
+    that reaches far past the shape. For ordinary differential equations it is a box with no axes, which is one point.
     """
 
     periodic: tuple[int, ...] = ()
@@ -118,14 +124,14 @@ class Domain:
         if not (earlier := near[: near.index(hole)]) and self.shape.covers(hole.bounds):
             return hole.volume
         region = trimmed_solid(hole, self.bounds) if trim else hole
-        x = region.spread(sobol(16 * _PILOT if self.dim <= 3 else _PILOT, self.dim + 1, [0]))
-        x = x[region.contains(x)]
-        taken = self.shape.contains(x) & hole.contains(x)
+        x = region.spread(_pilot(16 * _PILOT if self.dim <= 3 else _PILOT, self.dim + 1))
+        in_hole = hole.contains(x)
+        taken = in_hole & self.shape.contains(x)
         if trim and not taken.any():
             raise InputError(f"holes.{name}: the hole lies outside the domain. Move it or remove it.")
         for other in earlier:
             taken &= ~other.contains(x)
-        return region.volume * float(taken.mean())
+        return region.volume * float(taken.sum() / (in_hole.sum() if region is hole else len(x)))
 
     @cached_property
     def untrimmed(self) -> "Domain":
@@ -170,8 +176,8 @@ class Domain:
     def measure(self, faces: Sequence[Face]) -> float:
         """The length or area of some faces. A point counts as 1."""
         for face in (face for face in faces if face not in self._exposed):
-            pilot = sobol(_PILOT, self.dim, [0])
-            self._exposed[face] = float(self.exposed(face, *self._trimmed.get(face, face).place(pilot)).mean())
+            x, normals = self._trimmed.get(face, face).place(_pilot(_PILOT, self.dim))
+            self._exposed[face] = float(self.exposed(face, x, normals).mean())
         return sum(self._trimmed.get(face, face).measure * self._exposed[face] for face in faces)
 
     def interior(self, count: int, seed: Seed) -> Points:

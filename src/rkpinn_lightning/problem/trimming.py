@@ -10,7 +10,7 @@ from .shapes import Box, Face, Shape
 from .variables import Array, Mask
 
 _WORTHWHILE = 1 / 8  # what would keep a larger share of itself is left whole, and costs at most 8 draws for each point
-_CELLS, _ROUNDS = 32, 8  # along each variate, and how often a window is narrowed: at best to 1e-9 of the face
+_CELLS, _ROUNDS = 8, 16  # along each variate, and how often a window is narrowed: enough to reach 1e-9 of the face
 
 
 def meets(boxes: Array, box: Array) -> Mask:
