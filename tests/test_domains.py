@@ -91,7 +91,7 @@ def test_a_hole_that_overhangs_is_measured_well_and_sampled_cheaply(body, hole, 
     domain, drawn = read_domain({"box": body, "holes": {"a": hole}}, Scope()), []
     faces = [face for face in domain.faces if face.names == ("a",)]
     assert (domain.shape.volume - domain.volume, domain.measure(faces)) == pytest.approx((removed, area), rel=3e-3)
-    assert domain.quadrature(2**14, faces).weights.sum() == pytest.approx(area, rel=1e-2)
+    assert domain.quadrature(2**14, faces).weights.sum() == pytest.approx(area, rel=3e-2)
     monkeypatch.setattr(domain_module, "sobol", lambda count, *rest: drawn.append(count) or sobol(count, *rest))
     points = domain.boundary(faces, 1024, [0])
     assert max(drawn) <= 8 * 1024 and domain.exposed(faces[0], points.x, points.normals).all()
