@@ -99,7 +99,7 @@ class Domain:
             for face in hole.faces:
                 owners[Face((name,), face.measure, partial(_inverted, face), partial(_negated_level, face))] = hole
         self._clear = {face for face, owner in owners.items() if self._is_clear(face, owner)}
-        self._exposed = dict.fromkeys(self._clear, 1.0)
+        self._exposed, self._probes = dict.fromkeys(self._clear, 1.0), dict[tuple[object, ...], Points]()
         cut = ((face, owner) for face, owner in owners.items() if owner is not shape and face not in self._clear)
         self._trimmed = {face: trimmed_face(face, self.bounds, isinstance(owner, Ball)) for face, owner in cut}
         self.faces = [face for face in owners if self.measure([face]) > 0]
@@ -141,7 +141,7 @@ class Domain:
         they miss a face altogether, the domain itself is given.
         """
         whole = copy.copy(self)
-        whole._trimmed = {}
+        whole._trimmed, whole._probes = {}, {}
         whole._exposed = {face: share for face, share in self._exposed.items() if self._trimmed.get(face, face) is face}
         if any(trimmed_solid(hole, self.bounds) is not hole for hole in self.holes.values()):
             whole.volume = self.shape.volume - sum(self._removed(name, trim=False) for name in self.holes)
@@ -213,6 +213,12 @@ class Domain:
         """Uniformly spread points on some faces, or inside if none are given. Inner faces get as many pairs."""
         points = self.boundary(faces, count, seed) if faces else self.interior(count, seed)
         return self.both_sides(points) if faces and faces[0].inner else points
+
+    def probes(self, faces: Sequence[Face], count: int) -> Points:
+        """A small fixed sample, which is kept because a run measures its problem several times."""
+        if (key := (count, *faces)) not in self._probes:
+            self._probes[key] = self.sample(faces, count, [1])
+        return self._probes[key]
 
     def quadrature(self, count: int, faces: Sequence[Face] = (), knots: Sequence[Array] | None = None) -> Points:
         """An accurate rule of about `count` points, inside or on some faces.

@@ -161,7 +161,7 @@ def _just_started(problem: Problem) -> float:
 def _disagreeing(problem: Problem, faces: tuple[Face, ...], value: Expr, initial: Expr) -> list[Face]:
     """The faces on which a boundary value does not start from the initial data."""
     domain, times = problem.domain, np.linspace(_just_started(problem), problem.end, 8)
-    on_each, inset = [domain.boundary([face], 64, [1]) for face in faces], ROUND_OFF * np.abs(domain.bounds).max()
+    on_each, inset = [domain.probes([face], 64) for face in faces], ROUND_OFF * np.abs(domain.bounds).max()
     x, normals = (np.concatenate([getattr(points, key) for points in on_each]) for key in ("x", "normals"))
     course = evaluate_on(value, x, times).nan_to_num(0, 0, 0).unflatten(0, (len(faces), -1))
     inner = evaluate_on(initial, x - inset * normals).unflatten(0, (len(faces), -1))

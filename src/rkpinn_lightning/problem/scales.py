@@ -58,7 +58,6 @@ class Scales:
         self._times = problem.variables.times(np.linspace(0.002, 1, 1 if problem.steady else 257))
         self._domain = problem.domain.untrimmed
         self._inside = self._domain.interior(2048 if problem.dim else 1, [1])
-        self._on_faces: dict[tuple[Face, ...], Points] = {}
         self.offsets, self.amplitudes = np.zeros((2, len(problem.states)))
         self.wavenumbers: Array = 2 / problem.domain.sides
         self._starts = problem.initial | problem.guess
@@ -158,7 +157,7 @@ class Scales:
         places = []
         for expr, faces in terms:
             flat = {leaf: algebra.TIME if leaf is algebra.field(index) else algebra.ZERO for leaf in expr.fields}
-            places.append((algebra.substitute(expr, flat), self._domain.sample(faces, 64, [1])))
+            places.append((algebra.substitute(expr, flat), self._domain.probes(faces, 64)))
         for trials in (_LEVELS, -_LEVELS) if any(expr.uses("time") for expr, _ in places) else ():
             for _ in range(_LEVEL_ROUNDS):
                 signs = np.sign(sum(evaluate_on(*place, trials).nanmean(dim=0).numpy() for place in places))
@@ -243,9 +242,7 @@ class Scales:
         return any(leaf.data[0] in self.problem.lumped for leaf in expr.fields)
 
     def _points(self, faces: Sequence[Face]) -> Points:
-        if faces and tuple(faces) not in self._on_faces:
-            self._on_faces[tuple(faces)] = self._domain.sample(faces, 256, [1])
-        return self._on_faces[tuple(faces)] if faces else self._inside
+        return self._domain.probes(faces, 256) if faces else self._inside
 
     def _frozen(self, expr: Expr, at_rest: bool = False) -> Expr:
         """`expr` with each state frozen at its initial value, or at its mean if `at_rest`."""
