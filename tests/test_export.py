@@ -78,6 +78,6 @@ def test_what_cannot_be_exported_is_refused_and_nothing_is_lost(monkeypatch):
     with pytest.raises(rk.InputError, match=r"name it \.onnx"):
         export.export(solution, Path("model.h5"), ["u"], torch.float64)
     monkeypatch.setattr(export, "find_spec", lambda _: None)
-    with pytest.raises(rk.InputError, match=r"rkpinn-lightning\[export\]"):
+    with pytest.raises(rk.InputError, match=r"pip install onnx onnxruntime onnxscript$"):
         export.export(solution, Path("model.onnx"), ["u"], torch.float64)
     assert path.read_text() == "earlier"

@@ -27,6 +27,7 @@ ONNX, PROGRAM = ".onnx", ".pt2"
 _PROBES, _EXAMPLE = 256, 7  # points at which the file is checked, and with which it is traced
 _AGREEMENT = 1e-5  # of each output's largest value. A network of float32 weights differs by about 1e-6
 _OPSET = 18
+_ONNX_PACKAGES = ("onnx", "onnxruntime", "onnxscript")  # the extra `export` of pyproject.toml
 
 Runner = Callable[[dict[str, Tensor]], Array]
 
@@ -35,8 +36,8 @@ def check_format(path: Path) -> None:
     """Refuse a kind of file that cannot be written here."""
     if path.suffix.lower() not in (ONNX, PROGRAM):
         raise InputError(f"{path}: name it {ONNX} for ONNX, or {PROGRAM} for a torch.export program.")
-    if path.suffix.lower() == ONNX and not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
-        raise InputError("ONNX needs further packages. Install them with: pip install 'rkpinn-lightning[export]'")
+    if path.suffix.lower() == ONNX and not all(map(find_spec, _ONNX_PACKAGES)):
+        raise InputError(f"ONNX needs further packages. Install them with: pip install {' '.join(_ONNX_PACKAGES)}")
 
 
 def export(solution: Solution, path: Path, names: Sequence[str], dtype: torch.dtype) -> tuple[dict[str, Any], float]:
