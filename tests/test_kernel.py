@@ -4,6 +4,8 @@ import logging
 import os
 import re
 import shutil
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -21,7 +23,8 @@ from rkpinn_lightning.problem.algebra import LAPLACIAN, VALUE, Derivative
 from rkpinn_lightning.problem.variables import Span, Variables
 from rkpinn_lightning.spaces.trial import Query
 
-pytestmark = pytest.mark.skipif(not shutil.which(os.environ.get("CXX", "c++")), reason="needs a C++ compiler")
+COMPILER = shutil.which(os.environ.get("CXX", "c++"))
+pytestmark = pytest.mark.skipif(not COMPILER or os.name != "posix", reason="needs a C++ compiler, on Linux or macOS")
 
 RATE = Derivative(time=1)
 FOURTH = [Derivative((0,) * order) for order in (1, 3, 4)]
@@ -192,7 +195,6 @@ def test_a_library_is_compiled_once_for_each_target_and_again_if_damaged(cache, 
     assert builds(monkeypatch) == 1
 
 
-@pytest.mark.skipif(os.name != "posix", reason="uses POSIX permissions")
 def test_a_cache_that_others_can_write_to_or_that_cannot_be_made_is_not_used(cache, monkeypatch):
     assert builds(monkeypatch) == 1 and not cache.stat().st_mode & 0o077
     cache.chmod(0o777)
@@ -202,10 +204,51 @@ def test_a_cache_that_others_can_write_to_or_that_cannot_be_made_is_not_used(cac
     assert builds(monkeypatch) == 1 and cache.read_text() == "in the way"
 
 
-def test_a_compiler_that_fails_is_reported_once_and_the_answer_is_the_same(monkeypatch, caplog):
-    monkeypatch.setenv("CXX", "false")
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists the processor's instruction sets")
+@pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
+def test_without_a_compiler_the_cache_serves_only_its_own_source_processor_and_owner(compiler, cache, monkeypatch):
+    assert builds(monkeypatch) == 1
+    monkeypatch.setenv("CXX", compiler)
+    assert builds(monkeypatch) == 0
+    with pytest.raises(build.BuildError, match=compiler):
+        build.load_library(SOURCE.replace("42", "43"))
+    with monkeypatch.context() as patch, pytest.raises(build.BuildError, match=compiler):
+        patch.setattr(build, "_processor", lambda: b"flags : fpu sse2")
+        build.load_library(SOURCE)
+    cache.chmod(0o777)
+    with pytest.raises(build.BuildError, match=compiler):
+        build.load_library(SOURCE)
+
+
+def test_without_a_compiler_a_processor_of_unknown_kind_takes_nothing_from_the_cache(cache, monkeypatch):
+    monkeypatch.setattr(build, "_processor", lambda: b"")
+    assert builds(monkeypatch) == 1
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    with pytest.raises(build.BuildError, match="was found"):
+        build.load_library(SOURCE)
+
+
+def test_a_compilers_path_may_have_spaces_and_backslashes(cache, tmp_path, monkeypatch):
+    (wrapper := tmp_path / r"my c\c").write_text(f'#!/bin/sh\nexec "{COMPILER}" "$@"\n')
+    wrapper.chmod(0o755)
+    monkeypatch.setenv("CXX", str(wrapper))
+    assert builds(monkeypatch) == 1
+
+
+@pytest.mark.parametrize(
+    ("system", "compiler", "reason"),
+    [
+        ("linux", "false", "(false) failed"),
+        ("linux", "c++ 'unclosed", "was found"),
+        ("win32", "c++ -DMINGW", "only on Linux and macOS"),
+        ("cygwin", "c++ -DCYGWIN", "only on Linux and macOS"),
+    ],
+)
+def test_no_kernel_is_reported_once_and_the_answer_is_the_same(system, compiler, reason, cache, monkeypatch, caplog):
+    monkeypatch.setenv("CXX", compiler)
+    monkeypatch.setattr(build, "sys", SimpleNamespace(platform=system))
     with caplog.at_level(logging.WARNING):
         for name in ("single", "value"):
             fused, nested, query = case(name)
             assert_alike(values_and_gradient(fused, query), values_and_gradient(nested, query), fused.dtype)
-    assert len(caplog.messages) == 1 and "(false) failed" in caplog.messages[0]
+    assert len(caplog.messages) == 1 and reason in caplog.messages[0] and not list(cache.glob("*"))

@@ -106,8 +106,9 @@ def test_the_path_of_torch_compile_matches_autograd(caplog, monkeypatch):
     assert "failed" not in caplog.text
 
 
-def test_without_a_compiler_it_says_so_once_and_runs(monkeypatch, caplog):
+def test_without_a_compiler_it_says_so_once_and_runs(tmp_path, monkeypatch, caplog):
     monkeypatch.setenv("CXX", "no-such-compiler")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     model, data = RKPINN(rod(), **SMALL | {"compile": True, "depth": 2}), SobolDataModule(points=8)
     data.attach(model)
     with caplog.at_level(logging.WARNING):

@@ -3,9 +3,11 @@
 import ctypes
 import hashlib
 import os
+import re
 import shlex
 import shutil
 import subprocess
+import sys
 import tempfile
 from contextlib import suppress
 from functools import lru_cache
@@ -15,9 +17,12 @@ _FLAGS = ("-x", "c++", "-std=c++17", "-O2", "-ffp-contract=fast", "-fno-signed-z
 _TARGETS = (("-march=native",), ("-mcpu=native",), ())  # a compiler knows one of the first two, as a rule
 _PATIENCE = 300  # seconds; a kernel in 100 dimensions takes about ten
 
+_SYSTEMS = ("linux", "darwin")
+"""Where the kernel is built. On Windows GCC does not align the stack for AVX (its bug 54412), so it could crash."""
+
 
 class BuildError(Exception):
-    """There is no compiler, or it has failed."""
+    """The system is not supported, there is no compiler, or the compiler has failed."""
 
 
 def _run(command: list[str], source: str) -> bytes:
@@ -30,7 +35,10 @@ def _run(command: list[str], source: str) -> bytes:
 @lru_cache(maxsize=4)
 def _compiler(chosen: str | None) -> tuple[list[str], bytes]:
     """The command that compiles for this processor, and its macros, which tell its version and the instruction set."""
-    candidates = [shlex.split(chosen)] if chosen else [["c++"], ["g++"], ["clang++"]]
+    candidates = [[chosen]] if chosen else [["c++"], ["g++"], ["clang++"]]
+    if chosen and not shutil.which(chosen):  # a command with options, and not a path that may have spaces
+        with suppress(ValueError):
+            candidates = [shlex.split(chosen)]
     if not (found := [words for words in candidates if shutil.which(words[0])]):
         raise BuildError(f"No C++ compiler ({candidates[0][0]}) was found")
     for target in _TARGETS:
@@ -45,15 +53,37 @@ def _digest(*parts: bytes) -> str:
 
 def _private(path: Path) -> bool:
     status = path.stat()
-    return not hasattr(os, "geteuid") or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
+    return status.st_uid == os.geteuid() and not status.st_mode & 0o022
 
 
-def _load(command: list[str], source: str, key: str, folder: Path) -> ctypes.CDLL:
-    """A file's name ends with the digest of its contents, so one that is cut short or damaged is never loaded."""
-    for path in folder.glob(f"{key}-*.so"):
+def _processor() -> bytes:
+    """The instruction sets of this processor as Linux lists them for x86 and ARM, or nothing if they are unknown."""
+    with suppress(OSError):
+        if found := re.search(rb"^(flags|Features)\s*:.*", Path("/proc/cpuinfo").read_bytes(), re.MULTILINE):
+            return found[0]
+    return b""
+
+
+def _cache() -> Path | None:
+    """The folder of the cache, unless it cannot be made or trusted."""
+    with suppress(OSError, RuntimeError):  # no home, or a full disk
+        base = Path(os.environ.get("XDG_CACHE_HOME", ""))
+        folder = (base if base.is_absolute() else Path.home() / ".cache") / "rkpinn_lightning"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        return folder if _private(folder) else None
+    return None
+
+
+def _cached(key: str, folder: Path) -> ctypes.CDLL | None:
+    """A library whose name starts with `key`. A name ends with the digest of the contents, so damage shows."""
+    for path in sorted(folder.glob(f"{key}-*.so")):
         with suppress(OSError):
-            if _private(path) and path.stem == f"{key}-{_digest(path.read_bytes())}":
+            if _private(path) and path.stem.endswith(f"-{_digest(path.read_bytes())}"):
                 return ctypes.CDLL(str(path))
+    return None
+
+
+def _build(command: list[str], source: str, key: str, folder: Path) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory(dir=folder) as scratch:  # other ranks may be doing the same
         built = Path(scratch, "kernel.so")
         _run([*command, "-shared", "-o", str(built), "-"], source)
@@ -61,18 +91,29 @@ def _load(command: list[str], source: str, key: str, folder: Path) -> ctypes.CDL
         return ctypes.CDLL(str(built.replace(folder / f"{key}-{_digest(built.read_bytes())}.so")))
 
 
-def load_library(source: str) -> ctypes.CDLL:
-    """The library that some source compiles to. If the cache cannot be used or trusted, it is compiled afresh."""
+def _compiled(source: str, prefix: str, cache: Path | None) -> ctypes.CDLL:
+    """The library that the present compiler makes. If the cache cannot be used, it is compiled afresh."""
     command, macros = _compiler(os.environ.get("CXX", "").strip())
-    key = _digest(source.encode(), " ".join(command).encode(), *sorted(macros.splitlines()))
-    with suppress(OSError, RuntimeError, BuildError):  # no home, a full disk, or a folder from which nothing may run
-        base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-        folder = (base if base.is_absolute() else Path.home() / ".cache") / "rkpinn_lightning"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if _private(folder):
-            return _load(command, source, key, folder)
+    key = f"{prefix}-{_digest(' '.join(command).encode(), *sorted(macros.splitlines()))}"
+    with suppress(OSError, BuildError):  # a full disk, or a folder from which nothing may run
+        if cache:
+            return _cached(key, cache) or _build(command, source, key, cache)
     try:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-            return _load(command, source, key, Path(scratch))
+            return _build(command, source, key, Path(scratch))
     except OSError as error:
         raise BuildError("The compiled kernel could not be loaded") from error
+
+
+def load_library(source: str) -> ctypes.CDLL:
+    """The library that some source compiles to. Failing a compiler, one that was cached for this kind of processor."""
+    if sys.platform not in _SYSTEMS:
+        raise BuildError("The fused kernel is built only on Linux and macOS")
+    processor, cache = _processor(), _cache()
+    prefix = _digest(source.encode(), processor)
+    try:
+        return _compiled(source, prefix, cache)
+    except BuildError:
+        if processor and cache and (library := _cached(prefix, cache)):
+            return library
+        raise
