@@ -1,23 +1,29 @@
 """What runs write: never over another's file, and readably on any system."""
 
 import csv
+import errno
 import io
+import itertools
 import json
 import os
 import shutil
+import signal
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import meshio
 import pytest
 import torch
-from helpers import LAST, QUICK, SMALL, files, finish, rod, summary, trainer, write_config
+from helpers import LAST, QUICK, SMALL, at_step, files, finish, rod, summary, trainer, write_config
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
+from tensorboard.summary.writer.record_writer import RecordWriter
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.io import runs
+from rkpinn_lightning.io.files import atomic, file_name
 
 pytestmark = pytest.mark.usefixtures("hasty")
 TINY, MASS = SMALL | {"steps": 2}, {"monitor": {"mass": "u"}}
@@ -44,9 +50,10 @@ LOGGERS = {
 }
 
 
+@pytest.mark.parametrize("problem", [{}, pytest.param(MASS, marks=pytest.mark.slow)], ids=["plain", "histories"])
 @pytest.mark.parametrize("logger", LOGGERS)
-def test_no_run_overwrites_the_users_files_or_another_runs(logger, capsys):
-    fit = ["fit", "--config", write_config("config.yaml", model=TINY, trainer={"logger": LOGGERS[logger]})]
+def test_no_run_overwrites_the_users_files_or_another_runs(logger, problem, capsys):
+    fit = ["fit", "--config", write_config("config.yaml", problem, model=TINY, trainer={"logger": LOGGERS[logger]})]
     Path("summary.json").write_text("mine")
     for command in (fit, [*fit, "--seed_everything", "1"], ["test", *fit[1:], "--ckpt_path", "last"]):
         before = files()
@@ -184,6 +191,67 @@ def test_a_failure_to_write_gives_its_own_cause(held_open, capsys):
         message = capsys.readouterr().err
         assert advice in message and "space" not in message
     assert os.listdir() == ["plain"]
+
+
+@pytest.mark.parametrize("room", [0, 1, 8], ids=["at_once", "at_the_first_number", "later"])
+def test_a_disk_that_fills_under_tensorboard_gives_one_line(room, monkeypatch, capsys):
+    written, write, unhandled = itertools.count(), RecordWriter.write, []
+
+    def filling(writer, data):
+        if next(written) >= room:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(writer, data)
+
+    monkeypatch.setattr(RecordWriter, "write", filling)
+    monkeypatch.setattr(threading, "excepthook", unhandled.append)
+    assert main(["fit", "--config", write_config(model=SMALL | {"steps": 40})]) == 1
+    (message,) = capsys.readouterr().err.splitlines()
+    assert "No space left on device" in message and not unhandled and threading.excepthook == unhandled.append
+
+
+def test_a_logger_that_cannot_be_closed_does_not_hide_which_file_failed(monkeypatch, capsys):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    at_step(monkeypatch, 1, lambda: monkeypatch.setattr(os, "fsync", full))
+    monkeypatch.setattr(TensorBoardLogger, "finalize", full)
+    assert main(["fit", "--config", write_config(model=TINY)]) == 1
+    assert "last.ckpt: No space left on device. Free some space" in capsys.readouterr().err
+
+
+WRITES = """
+import os, pathlib, sys
+from rkpinn_lightning.io.files import atomic
+with atomic(pathlib.Path(sys.argv[1])) as stream:
+    stream.write(b"whole")
+    if sys.argv[2] == "killed":
+        os.kill(os.getpid(), 9)
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
+def test_the_next_write_removes_what_a_killed_one_left_and_nothing_else(start):
+    for name in ("a.csv", "[a].csv"):
+        finish(start(name, "killed", program=("-c", WRITES)), -signal.SIGKILL)
+    Path(".[a].csv.my_notes.partial").touch()
+    (left,) = (path for path in Path().glob(".?a?.csv.*") if "notes" not in path.name)
+    expected = set(os.listdir()) - {left.name} | {"[a].csv"}
+    finish(start("[a].csv", "spared", program=("-c", WRITES)))
+    assert set(os.listdir()) == expected and len(expected) == 3
+
+
+def test_two_writes_of_one_file_at_once_both_succeed():
+    with atomic(Path("a.csv")) as slow:
+        with atomic(Path("a.csv")) as quick:
+            quick.write(b"first")
+        slow.write(b"second")
+    assert files() == {Path("a.csv"): b"second"}
+
+
+def test_only_names_that_would_share_a_file_are_numbered():
+    stems = {"E": "E", "e": "e~2", "a b": "a_b", "a/b": "a_b~2", "a_b": "a_b~3", "Θ": "Θ", "θ": "θ~2", "e~2": "e_2"}
+    for names in (list(stems), list(stems)[::-1]):
+        assert {name: file_name(name, names) for name in names} == stems
 
 
 THETA = {"fields": ["θ"], "equations": "θ_t = κ*θ_xx", "initial": {"θ": "sin(pi*x)"}, "boundary": {"all": "θ = 0"}}

@@ -7,8 +7,10 @@ which take seconds, so that help and mistakes are answered at once.
 import io
 import os
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -57,6 +59,31 @@ def _tidy_output() -> None:
     warnings.showwarning = show
 
 
+@contextmanager
+def _logger_failures() -> Iterator[None]:
+    """Let a logger that cannot write, as on a full disk, fail with its OSError alone, and hide no earlier failure.
+
+    TensorBoard's thread raises its error in the main thread too. Lightning may pass that on as a ValueError, and meets
+    it once more as it closes the loggers after any other failure.
+    """
+    usual = threading.excepthook
+
+    def report(failure: threading.ExceptHookArgs) -> None:
+        if not type(failure.thread).__module__.startswith("tensorboard."):
+            usual(failure)
+
+    threading.excepthook = report
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        cause = error.__cause__ if type(error) is ValueError else error
+        if not isinstance(cause, OSError):
+            raise
+        raise (error.__context__ if isinstance(error.__context__, RunError | Stopped) else cause) from None
+    finally:
+        threading.excepthook = usual
+
+
 def _resume_command(arguments: Sequence[str], stop: Stopped) -> str:
     words, rest = PROGRAM.split(), iter(arguments)
     for word in rest:
@@ -74,7 +101,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(_usage())
         return 0
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _logger_failures():
             _tidy_output()
             check_names(arguments[:1], _COMMANDS, "command")
             import_module(f".{_COMMANDS[arguments[0]][0]}", __package__).run(arguments)

@@ -125,14 +125,13 @@ def _draw(solutions: dict[str, Solution], best: str, output: Path) -> None:
             return (reference(x, times) if known else solutions[best].values(x, times[None]))[..., index]
 
         standard: Standard = ("reference solution" if known else best, values)
-        write_figure(output / f"misfit_{file_name(name)}.png", misfit_figure(solutions, index, standard))
-        write_figure(
-            output / f"early_{file_name(name)}.png", profile_figure(solutions, index, standard if known else None)
-        )
+        stem = file_name(name, problem.fields)
+        write_figure(output / f"misfit_{stem}.png", misfit_figure(solutions, index, standard))
+        write_figure(output / f"early_{stem}.png", profile_figure(solutions, index, standard if known else None))
     curves = {label: histories(solution) for label, solution in solutions.items()}
     for name in problem.monitors:
         figure = history_figure(name, {label: found[name] for label, found in curves.items()})
-        write_figure(output / f"{file_name(name)}_history.png", figure)
+        write_figure(output / f"{file_name(name, problem.monitors)}_history.png", figure)
 
 
 @shared_cores()

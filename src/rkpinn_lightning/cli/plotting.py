@@ -38,9 +38,10 @@ def plot(options: argparse.Namespace) -> None:
     named = options.ckpt_path not in (runs.NEWEST, runs.AUTO)
     path = Path(options.ckpt_path) if named else runs.newest(Path(), runs.checkpoints(Path()))
     solution = load(path)
+    parameters = solution.problem.variables.parameters
     with located("--set"):
         solution = shown(solution, given := read_parameters(options.set, solution.problem))
-    member = "".join(f"_{file_name(name)}={value:g}" for name, value in given.items())
+    member = "".join(f"_{file_name(name, parameters)}={value:g}" for name, value in given.items())
     problem, reference, written = solution.problem, Reference(solution.problem), []
     with located("--fields"):
         check_names(names := options.fields or list(problem.quantities), problem.quantities, "field")
@@ -49,16 +50,16 @@ def plot(options: argparse.Namespace) -> None:
     for suffix, grid in _slices(problem, read_slice(options.slice, problem)).items():
         for name in (name for name in names if name in problem.fields):
             field = problem.fields.index(name)
-            written.append(folder / f"solution_{file_name(name)}{suffix}{member}.png")
+            written.append(folder / f"solution_{file_name(name, problem.quantities)}{suffix}{member}.png")
             write_figure(written[-1], solution_figure(solution, reference, field, grid, times))
             if grid and len(grid.axes) == 2 and options.frames and not problem.steady and field not in problem.lumped:
                 written.append(written[-1].with_suffix(".gif"))
                 write_animation(written[-1], solution, reference, field, grid, options.frames)
     for name in (name for name in names if name in problem.functions):
-        written.append(folder / f"solution_{file_name(name)}.png")
+        written.append(folder / f"solution_{file_name(name, problem.quantities)}.png")
         write_figure(written[-1], function_figure(solution, name))
     for name, history in ({} if problem.steady else histories(solution)).items():
-        written.append(folder / f"{file_name(name)}{member}_history.png")
+        written.append(folder / f"{file_name(name, problem.monitors)}{member}_history.png")
         write_figure(written[-1], history_figure(name, {problem.setting or solution.grid.scheme.name: history}))
         if given:
             written.append(written[-1].with_suffix(".csv"))

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import csv
 import errno
+import glob
 import io
 import os
 import re
 import shutil
 import tempfile
 import time
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -30,11 +32,24 @@ _PAUSES = (0, 0.05, 0.2)
 """The seconds before each attempt to replace a file. A virus scanner lets go of one within a moment."""
 
 _FORMULA_SIGNS = ("=", "+", "-", "@")
+_STARTED = time.time()
 
 
-def file_name(name: str) -> str:
-    """A user's name, made safe to use in a file's."""
-    return re.sub(r"[^\w-]", "_", name)
+def file_name(name: str, among: Iterable[str] = ()) -> str:
+    """A user's name, made safe to use in a file's, and distinct from the names that it is `among` on any system.
+
+    Windows and macOS ignore letter case. Of the names that would share a file there, all but the first in sorted order
+    get ~2, ~3 and so on, which no other name can end with.
+    """
+
+    def safe(text: str) -> str:
+        return re.sub(r"[^\w-]", "_", text)
+
+    def folded(text: str) -> str:
+        return unicodedata.normalize("NFD", safe(text)).casefold()
+
+    place = sorted(other for other in {name, *among} if folded(other) == folded(name)).index(name)
+    return f"{safe(name)}~{place + 1}" if place else safe(name)
 
 
 class FileInUse(RunError):
@@ -65,6 +80,14 @@ def replace(new: Path, path: Path) -> None:
     raise FileInUse(f"cannot replace {path}: it is read-only, or open in another program. Close it there.")
 
 
+def _remove_abandoned(path: Path) -> None:
+    """Remove what killed writers of `path` have left. A file that has grown since this process began may be in use."""
+    with suppress(OSError):
+        for partial in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.partial"):
+            if partial.stat().st_mtime < _STARTED:
+                partial.unlink()
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[BinaryIO]:
     """A file that replaces `path` once it is whole and on disk."""
@@ -72,6 +95,7 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
         with path.open("wb") as stream:
             yield stream
         return
+    _remove_abandoned(path)
     # Beside the target, because a rename is atomic only within one file system.
     partial = path.parent / f".{path.name}.{os.urandom(4).hex()}.partial"
     try:

@@ -1,6 +1,7 @@
 """Callbacks that record a run's histories and pictures."""
 
 import time
+from collections.abc import Iterable
 from functools import partial
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -19,11 +20,12 @@ from .logs import log_now
 from .module import RKPINN
 
 
-def _publish(trainer: Trainer, name: str, figure: Figure) -> None:
-    """Put a figure in the run's folder and in TensorBoard."""
-    write_or_spare(run_folder(trainer) / "figures" / f"{file_name(name)}.png", partial(write_figure, figure=figure))
+def _publish(trainer: Trainer, title: str, name: str, among: Iterable[str], figure: Figure) -> None:
+    """Put a figure in the run's folder and in TensorBoard, under a `title` that has {} for one `name` among others."""
+    path = run_folder(trainer) / "figures" / f"{title.format(file_name(name, among))}.png"
+    write_or_spare(path, partial(write_figure, figure=figure))
     if isinstance(trainer.logger, TensorBoardLogger):
-        trainer.logger.experiment.add_figure(name, figure, model_of(trainer).steps_done, close=False)
+        trainer.logger.experiment.add_figure(title.format(name), figure, model_of(trainer).steps_done, close=False)
 
 
 def model_of(trainer: Trainer) -> RKPINN:
@@ -88,9 +90,9 @@ class MonitorHistory(Recorder):
         self.histories = histories(solution) if final else histories(solution, 2**13, 11)
         label = solution.problem.setting or model.grid.scheme.name
         for name, history in self.histories.items():
-            path = run_folder(trainer) / "histories" / f"{file_name(name)}.csv"
+            path = run_folder(trainer) / "histories" / f"{file_name(name, self.histories)}.csv"
             write_or_spare(path, partial(write_table, columns={"t": history.times, file_name(name): history.values}))
-            _publish(trainer, f"{name}_history", history_figure(name, {label: history}))
+            _publish(trainer, "{}_history", name, self.histories, history_figure(name, {label: history}))
             log_now(trainer, {f"drift/{name}": history.drift}, model.steps_done)
 
 
@@ -114,9 +116,10 @@ class Pictures(Recorder):
         model = model_of(trainer)
         solution = shown(model.solution)
         reference = Reference(solution.problem) if solution.problem.fixed else model.reference
+        names = model.problem.quantities
         for index, name in enumerate(model.problem.fields):
-            _publish(trainer, f"solution_{name}", solution_figure(solution, reference, index))
+            _publish(trainer, "solution_{}", name, names, solution_figure(solution, reference, index))
         for name in model.problem.functions if final else ():
-            _publish(trainer, f"solution_{name}", function_figure(solution, name))
-            path = run_folder(trainer) / "functions" / f"{file_name(name)}.csv"
+            _publish(trainer, "solution_{}", name, names, function_figure(solution, name))
+            path = run_folder(trainer) / "functions" / f"{file_name(name, model.problem.functions)}.csv"
             write_or_spare(path, partial(write_table, columns=function_table(solution, name)))

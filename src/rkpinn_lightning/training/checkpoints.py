@@ -6,6 +6,7 @@ import signal
 import threading
 import time
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -122,7 +123,8 @@ class Checkpoints(Checkpoint):
         if number == requeue_signal(trainer):
             if trainer.is_global_zero:
                 for logger in trainer.loggers:
-                    logger.finalize("finished")
+                    with suppress(OSError):  # the run is saved, and must go on even if its logs cannot be written
+                        logger.finalize("finished")
                 slurm.requeue()
             trainer.strategy.barrier()  # SLURM may kill every task as soon as one has exited
         raise Stopped(number, self._path)
