@@ -5,6 +5,7 @@ import json
 import os
 import random
 import signal
+import sys
 import time
 from pathlib import Path
 
@@ -65,8 +66,9 @@ def numbers(state):
         (SMALL | {"steps": 12, "optimizer": "lbfgs"}, [signal.SIGKILL]),
         ({"tolerance": 1e-8, "time_budget": 1e4}, [signal.SIGTERM, signal.SIGKILL]),
         (LEVENBERG | {"steps": 30}, [signal.SIGTERM, signal.SIGKILL]),
+        pytest.param(SMALL | {"steps": 300}, [signal.SIGTERM, signal.SIGKILL, "saving"], marks=pytest.mark.slow),
     ],
-    ids=["soap", "adam_in_windows", "lbfgs", "direct", "levenberg"],
+    ids=["soap", "adam_in_windows", "lbfgs", "direct", "levenberg", "longer_soap"],
 )
 def test_a_broken_run_ends_bit_for_bit_like_an_unbroken_one(model, blows, start):
     fit = ["fit", "--config", write_config(problem=NONLINEAR, model=model, data={"points": 32}, trainer=ALWAYS_SAVE)]
@@ -89,6 +91,7 @@ def test_a_broken_run_ends_bit_for_bit_like_an_unbroken_one(model, blows, start)
     assert Path(history).read_text() == Path("unbroken", history).read_text()
 
 
+@pytest.mark.slow
 def test_two_ranks_match_one_process(start):
     fits = []
     models = [SMALL | {"steps": steps, "optimizer": name} for name, steps in (("adam", 30), ("soap", 30), ("lbfgs", 2))]
@@ -111,20 +114,47 @@ def test_two_ranks_match_one_process(start):
             assert together[key] == pytest.approx(alone[key], rel=max(100 * round_off, 1e-9))
 
 
-def test_two_torchrun_nodes_finish_a_run_that_one_process_began(start):
+@pytest.mark.slow
+def test_two_torchrun_nodes_under_srun_finish_a_run_that_one_process_began(start):
     fit = ["fit", "--config", write_config(model=SMALL | {"steps": 5})]
     assert main(fit) == 0
-    port = free_port()
+    port, job = free_port(), {"SLURM_JOB_ID": "77", "SLURM_JOB_NAME": "rod", "SLURM_NNODES": "2", "SLURM_NTASKS": "2"}
     nodes = [
         start(
             *("--nnodes=2", f"--node_rank={rank}", "--master_addr=127.0.0.1", f"--master_port={port}"),
-            *(HASTY, *fit, "--trainer.num_nodes=2", "--model.steps=20", "--ckpt_path=last"),
+            *("-m", "rkpinn_lightning", *fit, "--trainer.num_nodes=2", "--model.steps=20", "--ckpt_path=last"),
             program=("-m", "torch.distributed.run"),
+            **job | {"SLURM_PROCID": str(rank), "SLURM_NODEID": str(rank), "SLURM_LOCALID": "0"},
         )
         for rank in (0, 1)
     ]
     assert ["20 steps in" in finish(node) for node in nodes] == [True, False]
     assert [path.name for path in Path("lightning_logs").iterdir()] == ["version_0"]
+
+
+COUNTS_THREADS = """
+import atexit, gc, pathlib, runpy
+
+def count(when):
+    names = [path.read_text() for path in pathlib.Path("/proc/self/task").glob("*/comm")]
+    print(f"<{when}: gloo {'runs' if any('gloo' in name for name in names) else 'has ended'}>", flush=True)
+
+atexit.register(count, "at exit")  # the first handler is run last
+gc.disable()
+try:
+    runpy.run_module("rkpinn_lightning", run_name="__main__")
+finally:
+    count("after the run")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the names of threads")
+def test_no_thread_of_gloo_is_left_to_abort_a_rank_as_python_shuts_down(start):
+    Path("counting.py").write_text(COUNTS_THREADS)
+    config = write_config(model=SMALL | {"steps": 2}, trainer={"devices": 2})
+    output = finish(start("fit", "--config", config, program=["counting.py"]))
+    assert output.count("<after the run: gloo runs>") == output.count("<at exit: gloo has ended>") == 2
 
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGTERM])

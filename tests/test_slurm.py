@@ -1,5 +1,6 @@
 """Jobs under SLURM, with stand-ins for `srun` and `scontrol`."""
 
+import errno
 import os
 import re
 import shutil
@@ -45,6 +46,7 @@ def job(monkeypatch):
         monkeypatch.setenv(f"SLURM_{name}", str(value))
 
 
+@pytest.mark.slow
 def test_the_shipped_script_saves_requeues_and_resumes_on_two_tasks(start):
     options = ["--config", write_config(model=SMALL | {"steps": 60}, data={"points": 16})]
     tasks = {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2", "MASTER_PORT": free_port()}
@@ -124,3 +126,25 @@ def test_tasks_that_do_not_fit_the_devices_get_one_line(variables, message, monk
         monkeypatch.setenv(f"SLURM_{name}", value)
     assert main(["fit", "--config", write_config(model=SMALL), "--trainer.devices", "2"]) == 2
     assert re.fullmatch(rf"error: .*{message}.*\n", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize("launcher", ["torchrun", "plugin"])
+def test_ntasks_is_accepted_where_slurm_does_not_assign_the_ranks(launcher, hasty, monkeypatch):
+    monkeypatch.delenv("SLURM_NTASKS_PER_NODE")
+    monkeypatch.setenv("SLURM_NTASKS", "2")
+    options = {"plugins": [{"class_path": "lightning.pytorch.plugins.environments.LightningEnvironment"}]}
+    if launcher == "torchrun":
+        monkeypatch.setenv("TORCHELASTIC_RUN_ID", "77")
+        options = {}
+    assert main(["fit", "--config", write_config(model=SMALL | {"steps": 2}, trainer=options)]) == 0
+    assert summary()["steps"] == 2
+
+
+def test_a_job_whose_logs_cannot_be_closed_is_still_requeued(hasty, monkeypatch, capsys):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    at_step(monkeypatch, 2, lambda: signal.raise_signal(signal.SIGUSR1))
+    monkeypatch.setattr("lightning.pytorch.loggers.TensorBoardLogger.finalize", full)
+    assert main(["fit", "--config", write_config(model=SMALL | {"steps": 4})]) == 128 + signal.SIGUSR1
+    assert Path("requests").read_text() == "requeue 77\n" and "To resume" in capsys.readouterr().err

@@ -5,6 +5,8 @@ import subprocess
 import warnings
 from collections import Counter
 
+from lightning.pytorch.plugins.environments import ClusterEnvironment, TorchElasticEnvironment
+
 from ..errors import InputError, RunWarning
 
 _FITS: Counter[tuple[str | None, str]] = Counter()
@@ -46,8 +48,11 @@ def requeue() -> None:
         )
 
 
-def check_tasks() -> None:
-    """Refuse a job whose tasks Lightning cannot assign to nodes."""
+def check_tasks(plugins: object = None) -> None:
+    """Refuse a job whose tasks Lightning cannot assign to nodes, unless torchrun or a Trainer's plugin does that."""
+    given = plugins if isinstance(plugins, list) else [plugins]
+    if TorchElasticEnvironment.detect() or any(isinstance(plugin, ClusterEnvironment) for plugin in given):
+        return
     tasks = os.environ.get("SLURM_NTASKS", "1")
     interactive = os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")
     if tasks != "1" and "SLURM_NTASKS_PER_NODE" not in os.environ and not interactive:
