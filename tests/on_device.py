@@ -1,30 +1,46 @@
-"""Every way of training, on the stand-in for a GPU and on the CPU, which must agree.
+"""Every way of training, and the life of a run on one kind of device. `gpu_check.py` starts it, and compares devices.
 
-python tests/on_device.py RANKS WAY ...
+python tests/on_device.py DEVICE RANKS STEPS WAY ...
+
+DEVICE is cpu, cuda, or strict for the stand-in. RANKS is the number under DDP, or 0 for no DDP. Each rank writes what
+it finds to WAY.RANK.json. The first failure ends the process, since it may leave CUDA unusable or other ranks waiting.
 """
 
 import gc
 import json
+import logging
 import sys
+import time
+from contextlib import nullcontext
 from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
-import pytest
 import torch
 from helpers import QUICK, SMALL, rod, trainer
 from lightning.pytorch.plugins import MixedPrecision
-from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
-from strict_device import DEVICE, Rules, StrictAccelerator
 from torch import nn
 
 import rkpinn_lightning as rk
+from rkpinn_lightning.io.files import atomic
+from rkpinn_lightning.networks import compiling
 from rkpinn_lightning.problem.tables import Table
 from rkpinn_lightning.solvers import batches, optimizers
 from rkpinn_lightning.solvers.direct import kronecker
 from rkpinn_lightning.solvers.direct.newton import Newton
 from rkpinn_lightning.solvers.levenberg import solver
 from rkpinn_lightning.spaces import trial
+
+
+class Way(NamedTuple):
+    """Changes to the rod, the model's settings and the Trainer's precision. A `summarised` way estimates its error."""
+
+    problem: dict
+    settings: dict
+    precision: str = "32-true"
+    summarised: bool = False
+
 
 SENSORS = str(Path(__file__).parent / "released/format_1/sensors.csv")
 INVERSE = {"equations": "u_t = k*u_xx", "unknowns": {"k": 0.2}, "observations": SENSORS}
@@ -59,112 +75,116 @@ LAYERS = {
     "equations": "u_t = diff(where(x < 0.5, 0.1, 0.3)*u_x, x) + f*integral(u)",
     "tables": {"f(t)": Table({"t": np.array([0.0, 1]), "f": np.array([1.0, 2])}, np.ones(2))},
 }
+STEADY = PLATE | {"time": None, "initial": None, "equations": "laplace(u) + y = u^2"}
+COARSE = {"degree": 3, "tolerance": 0.9}
+TWO_STEPS = COARSE | {"stages": 1, "intervals": 2}
 WAYS = {
-    "soap": ({}, SMALL),
-    "adam": (RING, SMALL | {"network": "mlp", "optimizer": "adam", "scheme": "cg", "initial_norm": "h1"}),
-    "lbfgs": ({}, SMALL | {"optimizer": "lbfgs", "exact_dirichlet": True}),
-    "separable": ({}, SMALL | {"network": "separable"}),
-    "plain_pinn": ({}, SMALL | {"scheme": "sobol", "derivatives": "autograd"}),
-    "own_code": (CALLABLES, {"network": nn.Sequential, "intervals": 4}),
-    "many_dimensions": (CUBE, SMALL | {"network": "mlp"}),
-    "inverse": (INVERSE, SMALL),
-    "materials": (LAYERS, SMALL),
-    "bf16": ({}, SMALL),
-    "fp16": ({}, SMALL),
-    "levenberg": ({}, SMALL | {"optimizer": "levenberg_marquardt", "width": 2, "time_budget": 1e4}),
-    "direct": (CALLABLES, QUICK | {"intervals": 4}),
-    "direct_lattice": (PLATE, {"stages": 1, "degree": 3, "intervals": 2, "tolerance": 0.9}),
-    "direct_modes": (CUBE, {"stages": 1}),
-    "direct_inverse": (INVERSE, QUICK),
-    "direct_family": (FAMILY, {"stages": 1, "degree": 3, "intervals": 2, "tolerance": 0.9}),
-    "family": (FAMILY, SMALL),
-    "function": (INVERSE | {"unknowns": {"k(x)": {"guess": 0.2, "cells": 2}}}, SMALL),
+    "soap": Way({}, SMALL, summarised=True),
+    "adam": Way(RING, SMALL | {"network": "mlp", "optimizer": "adam", "scheme": "cg", "initial_norm": "h1"}),
+    "lbfgs": Way({}, SMALL | {"optimizer": "lbfgs", "exact_dirichlet": True}),
+    "separable": Way({}, SMALL | {"network": "separable"}),
+    "plain_pinn": Way({}, SMALL | {"scheme": "sobol", "derivatives": "autograd"}, summarised=True),
+    "own_code": Way(CALLABLES, {"network": nn.Sequential, "intervals": 4}),
+    "many_dimensions": Way(CUBE, SMALL | {"network": "mlp"}),
+    "inverse": Way(INVERSE, SMALL, summarised=True),
+    "materials": Way(LAYERS, SMALL),
+    "family": Way(FAMILY, SMALL),
+    "function": Way(INVERSE | {"unknowns": {"k(x)": {"guess": 0.2, "cells": 2}}}, SMALL),
+    "fp64": Way({}, SMALL, "64-true"),
+    "bf16": Way({}, SMALL, "bf16-mixed"),
+    "fp16": Way({}, SMALL, "16-mixed"),
+    "levenberg": Way({}, SMALL | {"optimizer": "levenberg_marquardt", "width": 2}),
+    "direct": Way(CALLABLES, QUICK | {"intervals": 4}, summarised=True),
+    "direct_lattice": Way(PLATE, TWO_STEPS),
+    "direct_steady": Way(STEADY, COARSE),
+    "direct_modes": Way(CUBE, {"stages": 1}),
+    "direct_inverse": Way(INVERSE, QUICK, summarised=True),
+    "direct_family": Way(FAMILY, TWO_STEPS),
+    "compiled": Way({}, SMALL | {"network": "mlp", "depth": 2, "compile": True}),  # a first layer is not compiled
 }
-SUMMARISED = ("plain_pinn", "inverse", "direct", "direct_inverse")
-"""One for each way in which the error is estimated."""
+"""All but the last run on the stand-in, which has no compiler."""
+_OWN_STEPS = {"direct": 12, "direct_steady": 1, "levenberg": 6}  # before the break, by a way's name or its first word
 
 
-def life_of_a_run(way, device, options):
-    """Fit, resume, test and predict. Gives some values of the solution, and its error."""
-    changes, settings = WAYS[way]
-    root, steps = Path(way, device.type), 12 if "direct" in way else 6 if way == "levenberg" else 1
+def life_of_a_run(name, kind, steps, options):
+    """Fit, resume, test and predict. Gives the rank, and some values of the solution with its error and any estimate.
+
+    A run by gradients takes some `steps` before the break, and as many after. `options` gives a Trainer's devices.
+    """
+    way, root, direct = WAYS[name], Path(name), name.startswith("direct")
+    steps = _OWN_STEPS.get(name) or _OWN_STEPS.get(name.split("_")[0], steps)
 
     def make():
         torch.manual_seed(0)
-        own = {"network": nn.Sequential(nn.Linear(2, 4), nn.Tanh(), nn.Linear(4, 1))} if way == "own_code" else {}
-        return rk.RKPINN(rod(**{"monitor": {"mass": "u"}} | changes), **settings | own)
+        own = {"network": nn.Sequential(nn.Linear(2, 4), nn.Tanh(), nn.Linear(4, 1))} if name == "own_code" else {}
+        return rk.RKPINN(rod(**{"monitor": {"mass": "u"}} | way.problem), **way.settings | own | {"time_budget": 1e4})
 
     def runner(max_steps, *callbacks, **more):
-        more |= {
-            "enable_checkpointing": True,
-            "num_sanity_val_steps": 0,
-            "default_root_dir": root,
-            "max_steps": max_steps,
-        }
-        if precision := {"bf16": "bf16-mixed", "fp16": "16-mixed"}.get(way):
-            scaler = torch.amp.GradScaler(device.type, 64.0) if way == "fp16" else None
-            more["plugins"] = MixedPrecision(precision, device.type, scaler)
+        more |= {"enable_checkpointing": True, "num_sanity_val_steps": 0, "limit_val_batches": 1}
+        more |= {"default_root_dir": root, "max_steps": max_steps, "use_distributed_sampler": False}
+        if "mixed" in way.precision:
+            # From its usual first scale a scaler would skip all the steps of so short a run.
+            scaler = torch.amp.GradScaler(kind, 64.0) if way.precision == "16-mixed" else None
+            more["plugins"] = MixedPrecision(way.precision, kind, scaler)
+        else:
+            more["precision"] = way.precision
         return trainer(callbacks=[rk.Checkpoints(), *callbacks], **more, **options())
 
-    runner(steps, limit_val_batches=0).fit(make(), rk.SobolDataModule(32))
-    model, last = make(), runner(-1 if "direct" in way else 2 * steps, limit_val_batches=1)
+    runner(steps).fit(make(), rk.SobolDataModule(32))
+    model, last = make(), runner(-1 if direct else 2 * steps, rk.MonitorHistory(0))
     with mock.patch.object(Newton, "minimise", autospec=True, side_effect=Newton.minimise) as minimise:
         last.fit(model, rk.SobolDataModule(32), ckpt_path="last")
-    if way == "direct_lattice":
-        assert {call.args[0].system.device for call in minimise.call_args_list} >= {device}
-    summarised = way in SUMMARISED and device == DEVICE
-    tester = runner(1, *[rk.MonitorHistory(), rk.Summary()] * summarised)
+    device = last.strategy.root_device
+    assert device.type == kind and last.ckpt_path, "the run did not resume on the device"
+    if name in ("direct_lattice", "direct_steady"):
+        assert device in {call.args[0].system.device for call in minimise.call_args_list}, "it solved on the CPU"
+    tester = runner(1, rk.MonitorHistory(), *([rk.Summary()] if way.summarised else []))
     (metrics,) = tester.test(model, verbose=False)
-    x, t = torch.full((3, model.problem.dim), 0.3), torch.tensor([0.1, 0.5, 1.0])
-    values = model.to(device)(x.to(device), t.to(device), **dict.fromkeys(model.problem.variables.parameters, 0.1))
-    assert values.device == device and model.solver.device == device
-    if summarised and tester.is_global_zero:
-        assert json.loads((root / "summary.json").read_text())["estimated_error"] > 0
-    return [*values.flatten().tolist(), metrics["test/error"]]
+    t = torch.tensor([0.1, 0.5, 1.0], dtype=torch.float64).to(device)
+    x = t.new_full((3, model.problem.dim), 0.3)
+    parameters = dict.fromkeys(model.problem.variables.parameters, 0.1)
+    values = model.to(device)(x, None if model.problem.steady else t, **parameters)
+    assert values.device == device and model.solver.device == device, "the solution is not on the device"
+    found = {"values": values.flatten().tolist(), "error": [metrics["test/error"]]}
+    if way.summarised and tester.is_global_zero:
+        found["estimate"] = [json.loads((root / "summary.json").read_text())["estimated_error"]]
+        assert found["estimate"][0] > 0
+    return last.global_rank, found
 
 
-def the_rules_hold(device, ranks):
-    """The device must refuse what it is here to find."""
-    here, there = torch.ones(2), torch.ones(2, device=device)
-    for mistake in (lambda: here + there, lambda: torch.stack([here[0], there[0]]), lambda: here[there.long()]):
-        with pytest.raises(RuntimeError, match="same device"):
-            mistake()
-    with pytest.raises(TypeError, match="NumPy"):
-        np.asarray(there)
-    assert (here[0] * there[here.long()]).tolist() == [1, 1]
-    if ranks > 1:
-        with pytest.raises(RuntimeError, match="No backend"):
-            torch.distributed.all_reduce(here)
-        torch.distributed.all_reduce(there)
-        assert there.tolist() == [ranks, ranks]
+class Refuse(logging.Handler):
+    """Turns a warning in a log into a failure."""
+
+    def emit(self, record):
+        raise AssertionError(record.getMessage())
 
 
-def main(ranks, ways):
-    def on_cpu():
-        return {"devices": ranks, "strategy": DDPStrategy() if ranks > 1 else "auto", "use_distributed_sampler": False}
+def main(kind, ranks, steps, names):
+    def options():
+        if kind == "strict":
+            return strict_device.trainer_options(ranks)
+        return {"accelerator": kind, "devices": ranks or 1, "strategy": "ddp" if ranks else "auto"}
 
-    def on_device():
-        strategy = Parallel(process_group_backend="gloo") if ranks > 1 else SingleDeviceStrategy(DEVICE)
-        return on_cpu() | {"accelerator": StrictAccelerator(), "strategy": strategy}
+    if kind == "strict":
+        import strict_device  # which takes the place of any real accelerator, for good
 
     solver._ITERATIONS = 1
     batches.REFOCUS_EVERY = 1  # so that a short run maps its residual too
     kronecker._LEAST_WORK = 3e4  # so that even a small lattice is cut into tiles
-    optimizers.LBFGS_ITERATIONS, trial._CHUNK = 3, 2**21  # each operation on the device is slow
-    expected = {way: life_of_a_run(way, torch.device("cpu"), on_cpu) for way in ways}
-
-    class Parallel(DDPStrategy):
-        def determine_ddp_device_ids(self):
-            return None  # there are no streams to move the inputs on
-
-    with Rules():
-        for way in ways:
-            found = life_of_a_run(way, DEVICE, on_device)
-            assert found == pytest.approx(expected[way], rel=1e-4), way
-            print(f"<{way} agrees>", flush=True)
-        the_rules_hold(DEVICE, ranks)
+    optimizers.LBFGS_ITERATIONS, trial._CHUNK = 3, 2**21  # each operation on the stand-in is slow
+    compiling.log.addHandler(Refuse())  # or a failure of torch.compile would pass, by running uncompiled
+    with strict_device.Rules() if kind == "strict" else nullcontext():
+        for name in names:
+            started = time.monotonic()
+            rank, found = life_of_a_run(name, kind, steps, options)
+            if kind == "strict":
+                strict_device.the_rules_hold(ranks)
+            if kind == "cuda" and ranks:
+                assert torch.distributed.get_backend() == "nccl", "the ranks did not use NCCL"
+            with atomic(Path(f"{name}.{rank}.json")) as stream:
+                stream.write(json.dumps({"numbers": found, "seconds": time.monotonic() - started}).encode())
 
 
 if __name__ == "__main__":
     gc.freeze()
-    main(int(sys.argv[1]), sys.argv[2:])
+    main(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]), sys.argv[4:])

@@ -10,8 +10,11 @@ imported only by processes of their own.
 
 from functools import cache
 
+import numpy as np
+import pytest
 import torch
 from lightning.pytorch.accelerators import Accelerator
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -173,3 +176,37 @@ class StrictAccelerator(Accelerator):
     @staticmethod
     def name():
         return DEVICE.type
+
+
+class _Parallel(DDPStrategy):
+    def setup_distributed(self):
+        if not torch.distributed.is_initialized():  # Lightning would bind the group to the device, which gloo lacks
+            cluster = self.cluster_environment
+            address = f"tcp://{cluster.main_address}:{cluster.main_port}"
+            torch.distributed.init_process_group("gloo", address, rank=self.global_rank, world_size=self.world_size)
+        super().setup_distributed()
+
+    def determine_ddp_device_ids(self):
+        return None  # there are no streams to move the inputs on
+
+
+def trainer_options(ranks):
+    """What puts a Trainer on the device, under DDP unless there are no `ranks`."""
+    strategy = _Parallel(process_group_backend="gloo") if ranks else SingleDeviceStrategy(DEVICE)
+    return {"accelerator": StrictAccelerator(), "devices": ranks or 1, "strategy": strategy}
+
+
+def the_rules_hold(ranks):
+    """The device must refuse what it is here to find."""
+    here, there = torch.ones(2), torch.ones(2, device=DEVICE)
+    for mistake in (lambda: here + there, lambda: torch.stack([here[0], there[0]]), lambda: here[there.long()]):
+        with pytest.raises(RuntimeError, match="same device"):
+            mistake()
+    with pytest.raises(TypeError, match="NumPy"):
+        np.asarray(there)
+    assert (here[0] * there[here.long()]).tolist() == [1, 1]
+    if ranks > 1:
+        with pytest.raises(RuntimeError, match="No backend"):
+            torch.distributed.all_reduce(here)
+        torch.distributed.all_reduce(there)
+        assert there.tolist() == [ranks, ranks]

@@ -6,26 +6,27 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import LAST, SMALL, finish, free_port, rod, shipped, summary, trainer, write_config
+from gpu_check import Part, check
+from helpers import LAST, SMALL, rod, shipped, summary, trainer, write_config
+from lightning.pytorch.accelerators import CPUAccelerator, MPSAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from on_device import WAYS
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.networks import compiling
+from rkpinn_lightning.training import apple
 
-ON_DEVICE = (str(Path(__file__).with_name("on_device.py")),)
-ALONE = (
-    "direct direct_lattice direct_modes direct_inverse"
-    " adam separable own_code many_dimensions bf16 materials function family"
-)
-SHARED = "soap lbfgs plain_pinn inverse fp16 levenberg direct_family"  # these make every kind of call across ranks
+ON_THE_STAND_IN = [way for way in WAYS if way != "compiled"]
+SHARING = [way for way in ON_THE_STAND_IN if way == "direct_family" or not way.startswith("direct")]
 
 
-@pytest.mark.parametrize(("ranks", "ways"), [(1, ALONE), (2, SHARED)], ids=["one", "two_ranks"])
-def test_every_way_of_training_keeps_the_rules_of_cuda_and_nccl(ranks, ways, start):
-    output = finish(start(str(ranks), *ways.split(), program=ON_DEVICE, MASTER_PORT=free_port()))
-    assert all(output.count(f"<{way} agrees>") == ranks for way in ways.split())
+@pytest.mark.slow
+@pytest.mark.parametrize(("ranks", "ways"), [(0, ON_THE_STAND_IN), (2, SHARING)], ids=["one", "two_ranks"])
+def test_every_way_of_training_keeps_the_rules_of_cuda_and_nccl(ranks, ways):
+    rows = check([Part("strict", ranks, ways)], steps=2, patience=600)
+    assert {row.way: row.fault for row in rows} == dict.fromkeys(ways, "")
 
 
 def loss_and_gradient(model, points=64):
@@ -110,6 +111,43 @@ def test_apples_gpu_is_refused_at_every_stage(stage):
     runner.strategy._root_device = torch.device("mps")
     with pytest.raises(rk.InputError, match="Apple's GPUs"):
         getattr(runner, stage)(rk.RKPINN(rod(), **SMALL))
+
+
+@pytest.fixture
+def on_a_mac(monkeypatch):
+    """Lightning finds Apple's GPU. Any use of it fails, since there is none."""
+    monkeypatch.setattr("lightning.fabric.accelerators.mps.MPSAccelerator.is_available", staticmethod(lambda: True))
+    monkeypatch.setattr(apple._AcceleratorConnector, "__init__", apple._AcceleratorConnector.__init__)
+    before_the_import = trainer(accelerator="auto")
+    apple._record_requests()
+    return before_the_import
+
+
+@pytest.mark.parametrize("precision", [None, "32-true", "64-true", "bf16-mixed"])
+def test_on_a_mac_a_trainer_that_was_left_to_choose_runs_on_the_cpu_and_says_so(precision, on_a_mac):
+    def values(runner):
+        torch.manual_seed(0)
+        runner.fit(model := rk.RKPINN(rod(), **SMALL, steps=2), rk.SobolDataModule(16))
+        return model.solution([0.2, 0.7], 0.4).tolist()
+
+    runner = trainer(accelerator="auto", precision=precision) if precision else on_a_mac
+    assert isinstance(runner.accelerator, MPSAccelerator)
+    with pytest.warns(rk.RunWarning, match="runs on the CPU") as caught:
+        found = values(runner)
+    assert isinstance(runner.accelerator, CPUAccelerator) and sum("Apple" in str(w.message) for w in caught) == 1
+    assert found == values(trainer(precision=precision))
+
+
+@pytest.mark.parametrize("accelerator", ["mps", "gpu", MPSAccelerator()], ids=["mps", "gpu", "object"])
+def test_on_a_mac_a_request_for_the_gpu_is_refused(accelerator, on_a_mac):
+    with pytest.raises(rk.InputError, match="Apple's GPUs"):
+        trainer(accelerator=accelerator).fit(rk.RKPINN(rod(), **SMALL))
+
+
+def test_on_a_mac_the_command_line_takes_auto_for_the_cpu(on_a_mac, hasty, capsys):
+    fit = ["fit", "--config", write_config(model=SMALL | {"steps": 2}), "--trainer.accelerator"]
+    assert (main([*fit, "auto"]), main([*fit, "mps"])) == (0, 2)
+    assert capsys.readouterr().err.count("runs on the CPU") == 1
 
 
 def test_apples_gpu_is_refused_for_a_saved_solution(capsys):
