@@ -35,6 +35,13 @@ def hasty(monkeypatch):
         monkeypatch.setattr(target, stand_in)
 
 
+@pytest.fixture(params=["hasty", pytest.param("whole", marks=pytest.mark.slow)])
+def hasty_or_whole(request):
+    """Run a test as `hasty`, and among the slow tests once more with nothing left out."""
+    if request.param == "hasty":
+        request.getfixturevalue("hasty")
+
+
 @pytest.fixture
 def start(tmp_path):
     """Starts processes of one thread each, and ends whatever is left of them. With no program, a hasty command."""

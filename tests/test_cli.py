@@ -43,7 +43,7 @@ def test_fit_then_test_and_predict_from_the_checkpoint_alone(model, capsys):
     assert out["u"].tolist() == rk.load(LAST)(out["x"], out["t"])[:, 0].tolist()
 
 
-def test_resume_finds_its_own_run_extends_it_and_refuses_another(hasty, capsys):
+def test_resume_finds_its_own_run_extends_it_and_refuses_another(hasty_or_whole, capsys):
     config = write_config(model=SMALL | {"steps": 5})
     assert main(["fit", "--config", config, "--ckpt_path", "last"]) == 2
     assert "there is no run" in capsys.readouterr().err
@@ -114,7 +114,7 @@ def test_bad_commands_get_one_line(arguments, message, capsys):
     assert re.fullmatch(rf"error: .*{re.escape(message)}.*\n", capsys.readouterr().err)
 
 
-def test_damaged_foreign_newer_and_hostile_checkpoints(hasty, capsys):
+def test_damaged_foreign_newer_and_hostile_checkpoints(hasty_or_whole, capsys):
     main(["fit", "--config", write_config(model=SMALL | {"steps": 1})])
     good = torch.load(LAST, weights_only=True)
     Path("cut.ckpt").write_bytes(Path(LAST).read_bytes()[:2000])
@@ -134,7 +134,7 @@ def test_damaged_foreign_newer_and_hostile_checkpoints(hasty, capsys):
             rk.load(f"{name}.ckpt")
 
 
-def test_a_float64_checkpoint_loses_no_bit(hasty):
+def test_a_float64_checkpoint_loses_no_bit(hasty_or_whole):
     main(["fit", "--config", write_config(model=SMALL | {"steps": 3}, trainer={"precision": "64-true"})])
     saved = torch.load(LAST, weights_only=True)["state_dict"]
     assert all(
@@ -152,7 +152,7 @@ def test_a_nan_loss_names_its_term_and_keeps_the_checkpoint(capsys):
     assert np.isfinite(rk.load(LAST)(0.5, 0.5))
 
 
-def test_a_full_disk_leaves_the_previous_checkpoint_whole(hasty, monkeypatch, capsys):
+def test_a_full_disk_leaves_the_previous_checkpoint_whole(hasty_or_whole, monkeypatch, capsys):
     config = write_config(model=SMALL | {"steps": 2})
     main(["fit", "--config", config])
     before = Path(LAST).read_bytes()

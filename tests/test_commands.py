@@ -223,7 +223,7 @@ def comparison(folder="lightning_logs/compare_rod"):
     return list(csv.DictReader(Path(folder, "comparison.csv").read_text().splitlines()))
 
 
-def test_compare_tabulates_draws_and_skips_what_is_done(hasty, capsys):
+def test_compare_tabulates_draws_and_skips_what_is_done(hasty_or_whole, capsys):
     config = write_config(problem={"monitor": {"mass": "u"}}, model={"intervals": 4})
     command = ["compare", "--config", config, "--schemes", "[1]", "[1/2]"]
     assert main(command) == 0
@@ -242,7 +242,7 @@ def test_compare_tabulates_draws_and_skips_what_is_done(hasty, capsys):
     assert "done already" not in capsys.readouterr().out and float(comparison()[0]["error"]) < float(rows[0]["error"])
 
 
-def test_compare_gives_every_scheme_the_same_network_and_steps(hasty):
+def test_compare_gives_every_scheme_the_same_network_and_steps(hasty_or_whole):
     config = write_config(problem={"exact": None}, model=SMALL | {"steps": 2, "learning_rate": 0})
     assert (
         main(["compare", "--config", config, "--schemes", "radau", "uniform", "--seeds", "1", "2", "--output", "o"])

@@ -141,8 +141,13 @@ def test_a_patch_of_flux_brings_in_its_heat():
 
 
 @pytest.mark.parametrize("term", ["initial", "equation"])
-def test_a_term_of_no_weight_on_a_box_is_not_called_converged(term):
-    model = RKPINN(shipped("steel_plate"), weights={term: 0}, stages=1, degree=3, intervals=2)
+@pytest.mark.parametrize(
+    "settings",
+    [{"stages": 1, "degree": 3, "intervals": 2}, pytest.param({"time_budget": 1e4}, marks=pytest.mark.slow)],
+    ids=["coarse", "default"],
+)
+def test_a_term_of_no_weight_on_a_box_is_not_called_converged(term, settings):
+    model = RKPINN(shipped("steel_plate"), weights={term: 0}, **settings)
     trainer(max_epochs=2).fit(model)
     assert len(model.solver.levels) == 2 and not model.solver.result.converged
 

@@ -96,13 +96,23 @@ def test_amplitudes_are_of_the_solutions_size(name, amplitudes):
     assert np.abs(np.log(Scales(shipped(name)).amplitudes / amplitudes)).max() < np.log(6)
 
 
+WAVES = {"beam", "schrodinger", "string_struck", "kdv", "fast_transport", "inflow", "wave_packet", "room_3d"}
+WAVES |= {"two_strings", "soliton", "flow_speed"}
+IN_TIME = [
+    name for name, path in shipped_configs().items() if name.startswith("gallery/") and "time:" in path.read_text()
+]
+
+
 def test_the_scheme_follows_from_whether_short_waves_are_damped():
-    waves = {"beam", "schrodinger", "string_struck", "kdv", "fast_transport", "inflow", "wave_packet", "room_3d"}
-    waves |= {"two_strings", "soliton", "flow_speed"}
-    for name in shipped_configs():
-        if name.startswith("gallery/") and "time:" in shipped_configs()[name].read_text():
-            assert Scales(shipped(name)).conservative == (Path(name).stem in waves), name
+    for name in IN_TIME:
+        assert Scales(shipped(name)).conservative == (Path(name).stem in WAVES), name
     assert [RKPINN(shipped(name)).settings.scheme for name in ("beam", "rod_robin")] == ["gauss", "radau"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", IN_TIME)
+def test_every_gallery_problem_gets_its_scheme(name):
+    assert RKPINN(shipped(name)).settings.scheme == ("gauss" if Path(name).stem in WAVES else "radau")
 
 
 def test_what_the_user_sets_is_kept():

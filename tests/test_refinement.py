@@ -22,13 +22,20 @@ def test_richardsons_rule_gives_the_rest_of_an_orthogonal_series(growth, order):
     assert levels.tail(growth, order) * change == pytest.approx(error, rel=0.01)
 
 
-@pytest.mark.parametrize(("name", "tolerance"), [("heat_fast", 1e-4), ("wave_fast", 5e-4)])
-def test_rough_data_converge_in_three_levels_with_a_close_estimate(name, tolerance):
+@pytest.mark.parametrize(
+    ("name", "tolerance", "counts"),
+    [
+        ("heat_fast", 1e-4, [3]),
+        ("wave_fast", 5e-4, [3]),
+        pytest.param("wave_fast", 1e-4, [3, 4], marks=pytest.mark.slow),
+    ],
+)
+def test_rough_data_converge_in_few_levels_with_a_close_estimate(name, tolerance, counts):
     model = solved(shipped(name), tolerance=tolerance)
     result, error = model.solver.result, error_of(model)
     assert result.converged and error < result.estimate.total < 3 * error
     # The change alone would have called for another level.
-    assert len(model.solver.levels) == 3 and model.solver.levels[-1].change > tolerance
+    assert len(model.solver.levels) in counts and model.solver.levels[-1].change > tolerance
 
 
 def test_an_error_that_many_steps_add_up_to_is_not_extrapolated_away(monkeypatch):
@@ -38,6 +45,15 @@ def test_an_error_that_many_steps_add_up_to_is_not_extrapolated_away(monkeypatch
     problem = rod(domain={"box": [[-1, 1]] * 2}, time=[0, 5], initial={"u": exact}, exact={"u": exact}, **drift)
     trainer(max_epochs=3).fit(model := RKPINN(problem, time_budget=1e4))
     assert error_of(model) < model.solver.result.estimate.total
+
+
+@pytest.mark.slow
+def test_the_estimate_covers_a_long_drift_in_three_dimensions():
+    exact = "exp(-0.003*pi^2*t)*sin(pi*(x - t))*sin(pi*(y - 2*t))*sin(pi*(z + t))"
+    drift = {"equations": "u_t + u_x + 2*u_y - u_z = 0.001*laplace(u)", "boundary": dict.fromkeys("xyz", "periodic")}
+    problem = rod(domain={"box": [[-1, 1]] * 3}, time=[0, 10], initial={"u": exact}, exact={"u": exact}, **drift)
+    model = solved(problem, tolerance=5e-4)
+    assert len(model.solver.levels) > 2 and error_of(model) < model.solver.result.estimate.total
 
 
 def test_a_fault_in_time_is_not_mended_in_space():

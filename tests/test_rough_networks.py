@@ -53,10 +53,20 @@ def clock(monkeypatch):
     return now
 
 
-@pytest.mark.parametrize("source", [PULSE, "1e5*exp(-pi*((t - 0.42)*1e5)^2)"])
+each_pulse = pytest.mark.parametrize("source", [PULSE, "1e5*exp(-pi*((t - 0.42)*1e5)^2)"])
+
+
+@each_pulse
 def test_windows_find_a_short_pulse(clock, source):
     solution = rk.solve(insulated(source), **LM, time_budget=20)
     assert error(solution, 1.0 * (T > 0.42)) < min(1e-2, 3 * solution.result.estimate.total)
+
+
+@pytest.mark.slow
+@each_pulse
+def test_windows_converge_on_a_short_pulse(clock, source):
+    solution = rk.solve(insulated(source), **LM)
+    assert solution.result.converged and error(solution, 1.0 * (T > 0.42)) < 1e-2
 
 
 def test_training_by_gradients_finds_a_flash_at_the_start():
@@ -77,10 +87,11 @@ def test_the_bound_sees_a_pulse_that_the_intervals_step_over():
     assert error_bound(model.solution, np.ones(1))[0] > np.sqrt(np.mean((model.solution(X[0], 1.0) - 1) ** 2))
 
 
-def test_a_thin_heater_is_found_and_judged_as_it_was_given(clock):
+@pytest.mark.parametrize("budget", [18, pytest.param(25, marks=pytest.mark.slow)])
+def test_a_thin_heater_is_found_and_judged_as_it_was_given(clock, budget):
     k = np.pi * np.arange(1, 2000)[:, None, None]
     truth = T + (2 * np.cos(0.42005 * k) * np.cos(k * X) * -np.expm1(-(k**2) * T) / k**2).sum(axis=0)
-    solution = rk.solve(insulated(HEATER), **LM | {"depth": 2, "windows": 1, "time_budget": 18})
+    solution = rk.solve(insulated(HEATER), **LM | {"depth": 2, "windows": 1, "time_budget": budget})
     assert error(solution, truth) < min(0.05, 3 * solution.result.estimate.total)
     assert "spread" in solution.result.notes[0]
 
@@ -118,13 +129,14 @@ def test_smooth_data_are_left_alone():
         rk.RKPINN(problem, follow_data=False)
 
 
-def test_a_tank_on_the_boundary_starts_from_its_own_value(clock):
+@pytest.mark.parametrize(("budget", "windows"), [(20, 1), pytest.param(40, None, marks=pytest.mark.slow)])
+def test_a_tank_on_the_boundary_starts_from_its_own_value(clock, budget, windows):
     """The tank shares its contents with a liner of the same capacity, so both end at a half."""
     boundary = {"x_min": "u_t = 4*u_x", "x_max": "u_x = 0"}
     problem = insulated(0, equations="u_t = 4*u_xx", initial={"u": "where(x <= 0, 1, 0)"}, boundary=boundary)
-    solution = rk.solve(problem, **LM | {"depth": 2, "time_budget": 20, "windows": 1})
+    solution = rk.solve(problem, **LM | {"depth": 2, "time_budget": budget, "windows": windows})
     assert np.abs(solution(X[0], 1.0) - 0.5).max() < 0.1
-    assert not rk.solve(problem, **LM | {"follow_data": False, "time_budget": 4, "windows": 1}).result.trusted
+    assert not rk.solve(problem, **LM, follow_data=False, time_budget=budget / 5, windows=windows).result.trusted
 
 
 def test_a_budget_shortens_the_schedule_of_gradients_and_a_longer_one_resumes_it(clock, monkeypatch):
