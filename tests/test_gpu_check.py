@@ -8,7 +8,6 @@ import gpu_check
 import pytest
 import torch
 from gpu_check import Part
-from helpers import finish
 from on_device import WAYS
 
 MOCK_WORKER = """
@@ -98,8 +97,9 @@ def test_what_a_machine_lacks_is_left_out_and_named(gpus):
 def test_with_no_gpu_it_passes_on_the_stand_in_and_says_so(start):
     Path("patient.py").write_text(
         f"import sys\nsys.path.append({str(gpu_check.WORKER.parent)!r})\nimport gpu_check\n"
-        "gpu_check.DEADLINE = gpu_check.PATIENCE = float('inf')\nsys.exit(gpu_check.main())"
+        "gpu_check.DEADLINE, gpu_check.PATIENCE = float('inf'), 600\nsys.exit(gpu_check.main())"
     )
-    report = finish(start(program=["patient.py"], CUDA_VISIBLE_DEVICES="-1"))
+    report = (command := start(program=["patient.py"], CUDA_VISIBLE_DEVICES="-1")).communicate()[0]
+    assert command.returncode == 0, report
     assert "DDP, 2 x stand-in" in report and " 0 failed" in report
     assert report.splitlines()[-1].startswith("NO GPU WAS USED")

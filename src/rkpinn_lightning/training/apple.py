@@ -1,7 +1,6 @@
 """Apple's GPUs, which Lightning chooses by default although they lack the float64 that solutions are computed in."""
 
 import warnings
-from functools import wraps
 from typing import Any
 
 import torch
@@ -17,10 +16,9 @@ def _record_requests() -> None:
     """Have each new Trainer keep the accelerator that it was asked for. Lightning overwrites `auto` with its choice."""
     initialise = _AcceleratorConnector.__init__
 
-    @wraps(initialise)
-    def recording(connector: Any, *args: Any, **options: Any) -> None:
-        connector.requested_accelerator = options.get("accelerator", "auto")
-        initialise(connector, *args, **options)
+    def recording(self: Any, *args: Any, **options: Any) -> None:
+        self.requested_accelerator = options.get("accelerator", "auto")
+        initialise(self, *args, **options)
 
     _AcceleratorConnector.__init__ = recording  # type: ignore[method-assign]
 
