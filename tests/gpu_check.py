@@ -27,6 +27,7 @@ DEADLINE = 450  # seconds, which with this program's own imports keeps the comma
 PATIENCE = 150  # seconds for one way, after which it is taken to hang. A first torch.compile may need a minute
 
 EVERY_COLLECTIVE = ["soap", "lbfgs", "plain_pinn", "inverse", "fp16", "levenberg", "direct_family"]
+EVERY_COLLECTIVE += ["levenberg_losses", "warm_losses"]
 """The ways that between them make every kind of call across ranks."""
 MAIN = ["soap", "adam", "lbfgs", "levenberg", "fp64", "bf16", "fp16"]
 MAIN += ["direct_lattice", "direct_steady", "direct_inverse", "direct_family"]

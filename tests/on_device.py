@@ -76,6 +76,8 @@ LAYERS = {
     "tables": {"f(t)": Table({"t": np.array([0.0, 1]), "f": np.array([1.0, 2])}, np.ones(2))},
 }
 STEADY = PLATE | {"time": None, "initial": None, "equations": "laplace(u) + y = u^2"}
+LOSSES = {"own": lambda u: u.evaluate("u_x - integral(u)", torch.rand(2), 0.3)}
+WINDOWS = Path(__file__).parent / "released/format_2/levenberg_windows/last.ckpt"
 COARSE = {"degree": 3, "tolerance": 0.9}
 TWO_STEPS = COARSE | {"stages": 1, "intervals": 2}
 WAYS = {
@@ -94,6 +96,8 @@ WAYS = {
     "bf16": Way({}, SMALL, "bf16-mixed"),
     "fp16": Way({}, SMALL, "16-mixed"),
     "levenberg": Way({}, SMALL | {"optimizer": "levenberg_marquardt", "width": 2}),
+    "levenberg_losses": Way({}, SMALL | {"optimizer": "levenberg_marquardt", "width": 2, "losses": LOSSES}),
+    "warm_losses": Way({}, {"start": WINDOWS, "losses": LOSSES, "compile": False}),
     "direct": Way(CALLABLES, QUICK | {"intervals": 4}, summarised=True),
     "direct_lattice": Way(PLATE, TWO_STEPS),
     "direct_steady": Way(STEADY, COARSE),

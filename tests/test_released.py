@@ -66,8 +66,9 @@ def test_a_released_checkpoint_predicts_the_same(case):
 
 
 @each_case
-def test_a_released_checkpoint_resumes_to_the_same_end_and_the_same_summary_keys(case, request):
-    if case.name in ("direct_modes", "direct_stopped", "direct_wave", "soap", "lbfgs"):  # whose estimates add no key
+@pytest.mark.parametrize("whole", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_released_checkpoint_resumes_to_the_same_end_and_the_same_summary_keys(case, whole, request):
+    if not whole and case.name in ("direct_modes", "direct_stopped", "direct_wave", "soap", "lbfgs"):
         request.getfixturevalue("hasty")
     released = expected(case)
     assert main(["fit", "--ckpt_path", copied(case)]) == 0
@@ -80,7 +81,7 @@ def test_a_released_checkpoint_resumes_to_the_same_end_and_the_same_summary_keys
         else summary()["steps"] == released["fit"]["steps"]
     )
     assert_keys(summary(), released["fit"])
-    if case.name.startswith("inverse"):  # whose summaries have every key
+    if whole or case.name.startswith("inverse"):  # whose summaries have every key
         assert main(["test", "--ckpt_path", last]) == 0
         assert_keys(summary(folder="test"), released["test"])
 

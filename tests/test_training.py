@@ -41,10 +41,12 @@ GALLERY = [name for name in shipped_configs() if name.startswith("gallery/")]
 
 
 @pytest.mark.parametrize("name", GALLERY)
-def test_every_gallery_problem_trains_by_gradients_with_each_kind_of_scheme(name, monkeypatch):
+@pytest.mark.parametrize("every", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_every_gallery_problem_trains_by_gradients_with_each_kind_of_scheme(name, every, monkeypatch):
     """The Runge–Kutta schemes differ only in their matrices, and the plain ones in their nodes, so they take turns."""
     turn = GALLERY.index(name)
     schemes = ("radau", "gauss", "lobatto", "cg", "dg")[turn % 5], ("uniform", "sobol")[turn % 2]
+    schemes = ("radau", "gauss", "lobatto", "cg", "dg", "uniform", "sobol") if every else schemes
     problem, data = shipped(name), rk.SobolDataModule(16, focus=0)
     monkeypatch.setattr("rkpinn_lightning.solvers.choice.Scales", cache(Scales))  # the same for every scheme
     monkeypatch.setattr(Scales, "residual", cache(Scales.residual))

@@ -192,7 +192,7 @@ class CommandLine(LightningCLI):
         ]
         # The default logger is made in `execute`, so that a request that is only checked takes no folder.
         self._own_logger = self.folder is not None or settings.logger in (None, True)
-        slurm.check_tasks()
+        slurm.check_tasks(settings.plugins)
         with _refusals(self.request.origin):
             overrides = self.stored["trainer"] | ({"logger": False} if self._own_logger else {})
             trainer = self.instantiate_trainer(**overrides)

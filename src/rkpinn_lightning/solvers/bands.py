@@ -86,7 +86,7 @@ def report(solution: Reconstruction, posterior: Posterior, choices: Choices, mis
     problem, inference, values = solution.problem, posterior.inference, posterior.values
     gaussian, count = posterior.gaussian(choices), len(problem.unknowns)
     unsettled, scatter = posterior.within_bounds(gaussian) - values, np.linalg.norm(gaussian.root[:count], axis=1)
-    vague = scatter > inference.sizes(values[:count]) / 2
+    vague = scatter > inference.fitted_sizes(values[:count]) / 2
     entries = inference.entries(values[:count], misfit, np.hypot(scatter, unsettled[:count]), vague) | {"functions": {}}
 
     functions = list(zip(problem.functions.values(), problem.places[count:], strict=True))

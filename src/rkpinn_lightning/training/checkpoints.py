@@ -63,11 +63,19 @@ class Checkpoints(Checkpoint):
 
     def __init__(self, every_seconds: float = 30.0) -> None:
         self.every_seconds = every_seconds
-        self.last_model_path = ""
-        self.best_model_path = ""  # the same: an error against the exact solution never chooses a model
+        self.best_model_path = ""  # the last: an error against the exact solution never chooses a model
         self._saved_at = -float("inf")
         self._signal = 0
         self._handlers: dict[int, Any] = {}
+
+    @property
+    def last_model_path(self) -> str:
+        """The path of the checkpoint. It is kept as `best_model_path`, which Lightning returns from a worker."""
+        return self.best_model_path
+
+    @last_model_path.setter
+    def last_model_path(self, path: str) -> None:
+        self.best_model_path = path
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Make every write atomic, and forestall Lightning's answer to SLURM, which saves in the middle of a step."""
@@ -78,7 +86,7 @@ class Checkpoints(Checkpoint):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """A run that is resumed with nothing left to do saves nothing, and its checkpoint stays the last."""
-        self.last_model_path = self.best_model_path = str(trainer.ckpt_path or self.last_model_path)
+        self.last_model_path = str(trainer.ckpt_path or self.last_model_path)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Take the signals over from Lightning, whose handlers neither save nor exit with an error."""
@@ -160,5 +168,5 @@ class Checkpoints(Checkpoint):
             warnings.warn(f"{error} The run goes on, and will try again.", RunWarning, stacklevel=1)
         if final:
             trainer.strategy.barrier()
-        self.last_model_path = self.best_model_path = str(self._path)
+        self.last_model_path = str(self._path)
         self._saved_at = time.monotonic()

@@ -12,7 +12,9 @@ from torch.optim import Optimizer
 from ..errors import InputError
 from ..solvers.settings import PRECISIONS, check_device
 from ..solvers.solver import Solver
+from .apple import leave_apple_gpu
 from .checkpoints import Checkpoints
+from .exiting import close_group_at_exit
 from .resuming import Resuming
 
 _LIBRARIES = (__name__.partition(".")[0], "lightning", "torch")
@@ -62,6 +64,7 @@ def gather_from_ranks(mine: object) -> list[Any]:
 
 def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
     """Refuse a way of running that cannot work, before any time is spent."""
+    leave_apple_gpu(trainer)
     check_device(trainer.strategy.root_device.type, "trainer.accelerator")
     if not fitting:
         return
@@ -92,6 +95,7 @@ def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
 
 def adapt_trainer(trainer: Trainer, solver: Solver, *first: type[Callback]) -> None:
     """Fill in what a Trainer would otherwise assume of a data set with epochs, and put some callbacks `first`."""
+    close_group_at_exit()
     if trainer.max_epochs is None:
         trainer.fit_loop.max_epochs = -1  # the model knows its length; Lightning would assume 1000 epochs
     trainer.log_every_n_steps = min(trainer.log_every_n_steps, solver.log_every)  # type: ignore[attr-defined]

@@ -171,7 +171,7 @@ class March:
         if self.problem.steady:
             start, system = self._rest, self.system
             if system.base is None and not system.linear:
-                start = starting_point(self.scales, self.plan.basis, earlier).to(system.device)
+                start = starting_point(self.scales, self.plan.basis, earlier)
             self.pieces, self.misfit = [start], (system.blocks[0].centres[:0], torch.zeros(0, dtype=torch.float64))
             return self
         fit, block = fit_initial(self.loss, self.scales, self.plan.basis, self.system.base, self.system.device)
