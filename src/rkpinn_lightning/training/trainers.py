@@ -29,7 +29,7 @@ def _averages_weights(trainer: Trainer) -> bool:
 
 
 def overridden(model: LightningModule, *hooks: str) -> list[str]:
-    """Those of some hooks that a user has written, in a subclass or on the model itself."""
+    """The named hooks that a user has overridden, in a subclass or on the model itself."""
     users = [vars(kind) for kind in type(model).__mro__ if kind.__module__.partition(".")[0] not in _LIBRARIES]
     return [hook for hook in hooks if any(hook in names for names in (vars(model), *users))]
 
