@@ -65,7 +65,7 @@ def test_every_config_fits_the_schema(hasty):
         {"modle": {}},
         {"model": {"scheme": "radua"}},
         {"model": {"stages": 17}},
-        {"model": {"optimizer": "sgd"}},
+        {"model": {"optimizer": "sdg"}},
         {"model": {"tolerance": "tight"}},
         {"model": {"network": "dmg"}},
         {"data": {"focus": 1}},

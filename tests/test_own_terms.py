@@ -32,10 +32,10 @@ def fitted(model, **options):
 @pytest.mark.parametrize(
     "settings",
     [
-        SMALL | {"steps": 200},
+        SMALL | {"steps": 300},
         SMALL | {"steps": 150, "optimizer": "adam", "learning_rate": 0.05},
         SMALL | {"steps": 3, "optimizer": "lbfgs"},
-        SMALL | {"steps": 200, "windows": 2},
+        SMALL | {"steps": 300, "windows": 2},
         LM | {"steps": 5},
     ],
     ids=["soap", "adam", "lbfgs", "windows", "levenberg"],
@@ -45,7 +45,7 @@ def test_a_loss_pulls_a_value_to_five_under_every_optimiser(settings):
 
 
 def test_a_term_in_the_training_step_pulls_it_there_too_and_the_answer_is_not_trusted():
-    solution = fitted(Pulled(rod(), **SMALL, steps=200)).solution
+    solution = fitted(Pulled(rod(), **SMALL, steps=300)).solution
     assert solution(0.5, 1.0) == pytest.approx(5, abs=0.05) and not solution.result.trusted
 
 

@@ -10,7 +10,7 @@ from rkpinn_lightning.cli import main
 from rkpinn_lightning.solvers.result import Estimate, Result, Status
 
 PLATE = {"fields": ["u"], "domain": {"box": [[0, 2], [0, 1]]}, "equations": ["laplace(u) = 0"]}
-FAILURES = {Status.NO_SOLUTION, Status.UNSTABLE, Status.DIVERGED, Status.INCONSISTENT}
+FAILURES = {Status.NO_SOLUTION, Status.DIVERGED, Status.INCONSISTENT}
 
 
 @pytest.mark.parametrize("status", Status)

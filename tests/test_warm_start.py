@@ -151,6 +151,22 @@ def test_the_command_line_starts_from_the_last_run_and_the_new_run_stands_alone(
     np.testing.assert_array_equal(resumed, unbroken)
 
 
+def test_a_run_by_gradients_from_a_start_by_levenberg_marquardt_resumes_and_loads_by_gradients():
+    """The two optimisers' networks are alike here, so the weights do not say which trained them."""
+
+    def run(steps, **more):
+        model = rk.RKPINN(rod(), start=WINDOWS, compile=False)
+        runner = trainer(callbacks=[rk.Checkpoints()], enable_checkpointing=True, max_steps=steps)
+        runner.fit(model, rk.SobolDataModule(32), **more)
+        return model
+
+    run(2)
+    resumed = run(4, ckpt_path="last")
+    assert (resumed.settings.optimizer, resumed.steps_done) == ("soap", 4)
+    (bare := rk.RKPINN(rod(), start=WINDOWS, compile=False)).load_state_dict(resumed.state_dict())
+    np.testing.assert_allclose(bare.solution(X, T), resumed.solution(X, T), atol=1e-6)
+
+
 def test_auto_does_not_take_a_run_with_no_start_for_one_with_a_start(hasty):
     fit = ["fit", "--config", write_config(model=QUICK), "--ckpt_path", "auto"]
     assert main(fit) == main([*fit, "--model.start", LAST]) == 0 and summary(1)["converged"]

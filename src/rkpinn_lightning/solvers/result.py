@@ -25,7 +25,7 @@ class Status(StrEnum):
         OUT_OF_TIME: The next level would not fit the time budget.
         OUT_OF_MEMORY: A finer basis would not fit in memory.
         STALLED: Refining has stopped helping.
-        UNSTABLE: The scheme is unstable in a finer basis.
+        UNSTABLE: The scheme is unstable in a finer basis. The answer is that of the last level that was stable, if any.
         DIVERGED: The scheme is stable, yet the residual is too large to guide any refinement.
         INTERVALS_TOO_LONG: Space is resolved, but the given intervals leave too large an error.
         INCONSISTENT: The residual of a steady problem does not fall, so there may be no solution.
@@ -44,7 +44,7 @@ class Status(StrEnum):
     INCONSISTENT = auto()
 
 
-_FAILED = (Status.NO_SOLUTION, Status.UNSTABLE, Status.DIVERGED, Status.INCONSISTENT)
+_FAILED = (Status.NO_SOLUTION, Status.DIVERGED, Status.INCONSISTENT)
 _MISSED = "NOT CONVERGED to the tolerance {tolerance:g}"
 _MESSAGES = {
     Status.CONVERGED: "Converged to the tolerance {tolerance:g}.",

@@ -35,6 +35,11 @@ _LEFT_OPEN = ("optimizer", "stages", "degree", "follow_data")
 _OF_THE_SCHEDULE = ("learning_rate", "schedule", "warmup")
 
 
+def _layers_in_a_window(weights: Mapping[str, Any]) -> int:
+    """What tells the weights of one default optimiser from the other's, unless a warm start has made them alike."""
+    return sum(".parts.0.neural.network.hidden." in key for key in weights)
+
+
 class ManagedModule(LightningModule):
     """A module around a solver, which knows how long its run is, and saves and restores the whole of it.
 
@@ -253,9 +258,9 @@ class ManagedModule(LightningModule):
         if saved := state_dict.get(record.KEY):
             self._reconsider(**{key: saved["model"][key] for key in _LEFT_OPEN})
             return self._take_up(saved, {key: value for key, value in state_dict.items() if key != record.KEY}, strict)
-        layers = sum(".parts.0.neural.network.hidden." in key for key in state_dict)  # which tell the choices apart
-        open_ended = self._choices[1].optimizer == LEVENBERG and layers == self._choices[1].depth
-        optimizer = self._choices[open_ended].optimizer
+        optimizer, open_ended = self.solver.settings.optimizer, self._choices[1]
+        if (layers := _layers_in_a_window(state_dict)) != _layers_in_a_window(super().state_dict()):
+            optimizer = self._choices[open_ended.optimizer == LEVENBERG and layers == open_ended.depth].optimizer
         self._reconsider(optimizer=optimizer)
         self._reconsider(optimizer=optimizer, follow_data="trial.warp._extra_state" in state_dict)
         state_dict = upgraded_weights(state_dict)
