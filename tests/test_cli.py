@@ -13,6 +13,7 @@ from rkpinn_lightning.cli import main
 from rkpinn_lightning.io.config import read_config, shipped_configs
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize("model", [{}, SMALL | {"steps": 20}], ids=["direct", "dgm"])
 def test_fit_then_test_and_predict_from_the_checkpoint_alone(model, capsys):

@@ -65,6 +65,7 @@ def test_the_page_for_researchers():
     assert error_in(names["polished"]) < error_in(names["rough"]) / 2 and error_in(names["balanced"]) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_tutorial(capsys):
     save_files(page := "docs/tutorial.md")
     run("".join(blocks(page, "sh")))
@@ -81,6 +82,7 @@ def test_the_tutorial(capsys):
     assert words("".join(blocks(page, "text"))) <= words("".join(capsys.readouterr()))
 
 
+@pytest.mark.slow
 def test_the_comparison_of_schemes():
     run(blocks("docs/schemes.md", "sh")[0])
     rows = csv.DictReader(Path("lightning_logs/compare_string_struck/comparison.csv").read_text().splitlines())

@@ -50,6 +50,7 @@ def test_the_right_answer_plays_no_part():
     assert rk.estimate_error(blind.solution) == rk.estimate_error(misled.solution)
 
 
+@pytest.mark.slow
 def test_the_bound_is_given_only_where_the_boundary_conditions_hold_exactly():
     for exact_dirichlet in (False, True):
         model = rk.RKPINN(rod(), **SMALL, steps=150, exact_dirichlet=exact_dirichlet)

@@ -29,6 +29,7 @@ print(session.get_modelmeta().custom_metadata_map["rkpinn"])
 """
 
 
+@pytest.mark.slow
 def test_onnxruntime_agrees_with_predict_in_the_users_units():
     """A family, at times that float32 could not tell apart, and with a start that is given as it jumps."""
     start = 1.7e9 + 0.1

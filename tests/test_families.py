@@ -117,6 +117,7 @@ def test_a_parameter_may_move_a_jump_in_time():
     assert error_in(solution) < solution.result.estimate.total < 1e-2
 
 
+@pytest.mark.slow
 def test_a_resumed_family_ends_like_an_unbroken_one_and_a_tighter_tolerance_extends_it():
     def run(*callbacks, tolerance=1e-3, path=None, **options):
         model = rk.RKPINN(rk.Problem(**DECAY | {"exact": {"y": "exp(-k*t)"}}), tolerance=tolerance, time_budget=1e4)
@@ -164,6 +165,7 @@ def test_a_network_takes_the_parameters_as_inputs():
     assert solution.evaluate("y_k", t=1, k=0.5) == pytest.approx(-np.exp(-0.5), rel=3e-2)
 
 
+@pytest.mark.slow
 def test_the_commands_take_parameters_from_columns_or_from_set(capsys):
     config = write_config(problem=RODS, model={"tolerance": 3e-3, "stages": 2, "degree": 3})
     assert main(["fit", "--config", config]) == 0

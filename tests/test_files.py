@@ -258,6 +258,7 @@ THETA = {"fields": ["θ"], "equations": "θ_t = κ*θ_xx", "initial": {"θ": "si
 THETA |= {"exact": None, "monitor": {"θ": "θ"}, "parameters": {"κ": 0.1}}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="chooses an encoding by the locale")
 def test_greek_names_survive_a_system_that_cannot_encode_them(start):
     config = write_config(problem=THETA | {"monitor": None}, model=QUICK)

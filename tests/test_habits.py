@@ -11,6 +11,7 @@ import pytest
 import torch
 import yaml
 from helpers import LAST, QUICK, SMALL, error_of, finish, free_port, rod, summary, trainer, write_config
+from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from tensorboard import context
 from tensorboard.backend.event_processing import data_provider, plugin_event_multiplexer
@@ -121,6 +122,15 @@ def test_an_optimiser_of_ones_own_keeps_its_options_and_must_be_given_again_to_r
     assert again.steps_done == 2 and main(["test", "--ckpt_path", LAST]) == 0
     with pytest.raises(rk.InputError, match="Give its class"):
         rk.RKPINN(rod(), optimizer=optimizer)
+
+
+def test_a_loaded_model_is_trained_in_training_mode_unless_the_user_then_chooses():
+    model, modes = rk.RKPINN.load_from_checkpoint(Path(__file__).parent / "released/format_1/adam/last.ckpt"), []
+    watch = LambdaCallback(on_train_batch_start=lambda *_: modes.append(model.trial.training))
+    assert not model.training
+    trainer(max_steps=1, callbacks=[watch]).fit(model)
+    trainer(max_steps=1, callbacks=[watch]).fit(model.eval())
+    assert modes == [True, False]
 
 
 def test_a_subclass_with_its_own_optimiser_or_scheduler_keeps_its_rate():

@@ -48,6 +48,7 @@ def test_estimates_and_standard_errors_are_those_of_the_closed_form(stated):
     assert found.converged and not found.warnings
 
 
+@pytest.mark.slow
 def test_two_standard_errors_cover_the_truth_about_95_times_in_100():
     covered = []
     for seed in range(150):
@@ -125,6 +126,7 @@ def test_a_nonlinear_problem():
     assert solved(problem, tolerance=1e-3).solution.unknowns["nu"] == pytest.approx(0.05, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_a_wave_speed_is_found_past_false_minima():
     measure(lambda p: np.sin(2 * np.pi * (p[1] - 2.5 * p[0])))
     periodic = {"initial": {"u": "sin(2*pi*x)"}, "boundary": {"x": "periodic"}}
@@ -216,6 +218,7 @@ def test_a_poor_fit_does_not_blame_the_data():
     assert "k" in found["undetermined"] and not any("cannot determine" in warning for warning in found["warnings"])
 
 
+@pytest.mark.slow
 def test_a_bound_holds_and_a_poor_fit_is_reported():
     measure(sigma=np.full(60, 0.01))
     found = solved(inverse(unknowns={"k": {"guess": 0.5, "bounds": [0.2, None]}, "a": 2}), tolerance=1e-2).solver.result
@@ -223,6 +226,7 @@ def test_a_bound_holds_and_a_poor_fit_is_reported():
     assert ["k lies on its bound" in found.warnings[0], "stated deviations" in found.warnings[1]] == [True] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [{}, SMALL | {"steps": 400}], ids=["direct", "dgm"])
 def test_the_command_line_reports_the_unknowns_and_needs_the_table_no_more(model, capsys):
     measure()

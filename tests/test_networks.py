@@ -97,6 +97,7 @@ def test_derivatives_are_in_the_users_units():
     assert ask(Derivative(time=1)) == pytest.approx((ask(VALUE, dt=1e-3) - ask(VALUE, dt=-1e-3)) / 2e-3, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_path_of_torch_compile_matches_autograd(caplog, monkeypatch):
     monkeypatch.setattr("rkpinn_lightning.networks.neural.has_kernel", lambda network: False)
     problem = box(1, False)

@@ -58,6 +58,7 @@ def numbers(state):
     return state if "coefficients" not in (extra or {}) else [extra["coefficients"], extra["knots"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "blows"),
     [
@@ -66,7 +67,7 @@ def numbers(state):
         (SMALL | {"steps": 12, "optimizer": "lbfgs"}, [signal.SIGKILL]),
         ({"tolerance": 1e-8, "time_budget": 1e4}, [signal.SIGTERM, signal.SIGKILL]),
         (LEVENBERG | {"steps": 30}, [signal.SIGTERM, signal.SIGKILL]),
-        pytest.param(SMALL | {"steps": 300}, [signal.SIGTERM, signal.SIGKILL, "saving"], marks=pytest.mark.slow),
+        (SMALL | {"steps": 300}, [signal.SIGTERM, signal.SIGKILL, "saving"]),
     ],
     ids=["soap", "adam_in_windows", "lbfgs", "direct", "levenberg", "longer_soap"],
 )

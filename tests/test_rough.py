@@ -67,6 +67,7 @@ def test_a_thin_heater_against_its_cosine_series(source, a):
     np.testing.assert_allclose(solution(X, t)[:, 0], t + steady - fading, atol=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [0.2, 1e-4])
 def test_a_hot_segment_starts_as_it_was_given_and_spreads_as_its_series(width):
     low, high, t = 0.4, 0.4 + width, 0.1

@@ -19,6 +19,7 @@ def trained(problem, points=64, options=None, **settings):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "precision", "bound"),
     [
@@ -62,6 +63,7 @@ def test_every_gallery_problem_trains_by_gradients_with_each_kind_of_scheme(name
         assert sum(model.loss(model.trial, data.batch(0)).values()) < before
 
 
+@pytest.mark.slow
 def test_callables_and_a_users_network_with_an_ordinary_trainer():
     def make():
         problem = rod(equations=lambda u_t, u_xx: u_t - 0.1 * u_xx, initial={"u": lambda x: torch.sin(torch.pi * x)})

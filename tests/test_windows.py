@@ -72,6 +72,7 @@ def test_a_short_windows_boundary_term_is_a_mean_square():
     torch.testing.assert_close(*terms)
 
 
+@pytest.mark.slow
 def test_soap_in_windows_gives_one_solution_in_one_checkpoint(hasty):
     settings = SMALL | {"windows": 3, "intervals": 7, "steps": 240, "compile": True, "exact_dirichlet": True}
     settings |= {"learning_rate": 0.05, "input_range": 2}

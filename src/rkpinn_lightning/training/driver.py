@@ -36,6 +36,8 @@ class Driver(Callback):
             model.double()  # Lightning converts only after restoring, which would round a checkpoint
         if model._active_data is model.data:
             model.data.attach(model, trainer.global_rank, trainer.world_size)
+        if stage == "fit" and model._left_evaluating and not model.training:
+            model.train()._left_evaluating = False  # Lightning trains a model in whichever mode it finds it
         if stage == "fit" and not model.solver.uses_gradients and overridden(model, "configure_optimizers"):
             message = f"configure_optimizers has no effect: {model.solver.title} takes its own steps."
             warnings.warn(f"{message} Set optimizer='adam' to train a network by yours.", RunWarning, stacklevel=1)

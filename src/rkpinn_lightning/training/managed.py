@@ -48,6 +48,7 @@ class ManagedModule(LightningModule):
         _figures: What the present step has to log.
         _default_optimizer: The optimiser that the solver made, which a subclass may have replaced.
         _schedule_is_given: Whether the user has set anything about the learning rate.
+        _left_evaluating: Whether loading, and not the user, has put the model in evaluation mode.
         _returns_to_parent: Whether Lightning is about to send the `state_dict` to the process that started this one.
     """
 
@@ -67,7 +68,7 @@ class ManagedModule(LightningModule):
         self._why_gradients: str | None = None
         self._default_optimizer: Optimizer | None = None
         self._schedule_is_given = any(getattr(given, name) is not None for name in _OF_THE_SCHEDULE)
-        self._returns_to_parent, self._log_hyperparams = False, True
+        self._left_evaluating, self._returns_to_parent, self._log_hyperparams = False, False, True
         # What the settings come to with and without a limit from the Trainer. They differ for a plain `dgm`.
         self._choices = [solver.settings, choose(solver.scales, network, given, True, additions=additions)[2]]
         if solver.settings.optimizer == DIRECT:  # and what they came to in format 1, whose runs must still be taken up
@@ -318,4 +319,5 @@ class ManagedModule(LightningModule):
             model.strict_loading = strict is not False
             model.on_load_checkpoint(checkpoint)
             result_in(saved)
+            model._left_evaluating = True
             return model.eval().to(device)
