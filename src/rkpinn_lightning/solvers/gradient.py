@@ -20,8 +20,8 @@ from .solver import Stage
 
 # The defaults here were chosen by trial on the paper's problems and the gallery.
 _LEARNING_RATES = {"soap": 1.5e-2, "adam": 2e-3, "lbfgs": 1.0}
-WARM_RATES = {"soap": 1.5e-3, "adam": 6e-4}
-"""The rates for weights that are trained already. On the rod, SOAP's usual one left six times the error."""
+WARM_RATES = {"soap": 1.5e-3}
+"""For weights that are trained already. On the rod, SOAP's usual rate left six times the error, and Adam's no more."""
 
 
 class GradientSolver(NetworkSolver):
