@@ -30,7 +30,7 @@ RUNS = {
         ("rod", "k", 0.1, 0.12, {"network": "dgm", "optimizer": "adam", "steps": 2000}),
         ("heat_radau", "k", 0.02, 0.024, {"network": "dgm", "tolerance": 1e-3}),
     ],
-    "direct": [("heat_fast", "k", 0.02, 0.024, {})],
+    "direct": [("heat_fast", "k", 0.02, 0.024, {"tolerance": tolerance}) for tolerance in (1e-4, 1e-5)],
 }
 
 
@@ -44,9 +44,9 @@ def run(name: str, parameter: str, value: float, settings: dict[str, Any]) -> tu
 
 
 if __name__ == "__main__":
-    seed_everything(0, verbose=False)
     print("| Problem | Optimiser | Fresh: steps | Seconds | Error | Warm: steps | Seconds | Error |")
     for name, parameter, old, new, settings in (each for kind in sys.argv[1:] or RUNS for each in RUNS[kind]):
+        seed_everything(0, verbose=False)
         (start, _), (_, fresh) = (run(name, parameter, value, settings) for value in (old, new))
         shorter = {"steps": settings["steps"] // 3} if "steps" in settings else {}
         model, warm = run(name, parameter, new, settings | shorter | {"start": start.solution})
