@@ -1,5 +1,6 @@
 """What users of Lightning count on: hyperparameters, `self.log`, their own optimiser, subclasses and notebooks."""
 
+import csv
 import json
 import logging
 import os
@@ -84,10 +85,26 @@ def test_figures_go_through_log_and_the_total_is_what_a_subclass_returns(hasty):
             self.log("loss/total", 0.0, prog_bar=True)  # which must not clash with ours
             return super().training_step(batch, index) + 1000
 
-    seen, runner = {}, trainer(max_steps=2, logger=TensorBoardLogger("logs"))
+    seen, runner = {}, trainer(max_steps=2, logger=TensorBoardLogger("logs"), log_every_n_steps=2)
     runner.fit(Watching(rod(), **SMALL), rk.SobolDataModule(16))
     terms = [seen[f"loss/{name}"] for name in ("equation/1", "initial/u", "boundary/all")]
     assert seen["loss/total"] == pytest.approx(1000 + sum(terms)) and seen["learning_rate"] > 0
+
+
+def test_callbacks_see_the_figures_of_every_step_and_loggers_those_that_are_due(hasty):
+    def watch(runner, model, outputs, *_):
+        pairs.append((float(runner.callback_metrics["loss/total"]), float(outputs["loss"])))
+
+    pairs, logger = [], CSVLogger("logs")
+    runner = trainer(
+        max_steps=7, logger=logger, log_every_n_steps=3, callbacks=[LambdaCallback(on_train_batch_end=watch)]
+    )
+    runner.fit(rk.RKPINN(rod(), **SMALL), rk.SobolDataModule(16))
+    seen, returned = zip(*pairs, strict=True)
+    assert seen == pytest.approx(returned) and len(set(seen)) == 7
+    rows = csv.DictReader(Path(logger.log_dir, "metrics.csv").read_text().splitlines())
+    logged = [float(row["loss/total"]) for row in rows if row["loss/total"]]
+    assert logged == pytest.approx([*returned[2::3], returned[-1]])
 
 
 def rates_of(model, steps=3):

@@ -110,9 +110,18 @@ def _respect_optimizer(trainer: Trainer, model: Any) -> None:
 
 
 def log_figures(model: Any, figures: Mapping[str, Any]) -> None:
-    """Pass figures to `model.log`. They are the same on every rank already, and NCCL can reduce only on the device."""
-    trainer = model.trainer
-    if not trainer.barebones:
-        named = loggable(trainer, figures)
-        tensors = {name: torch.as_tensor(v, dtype=torch.float64, device=model.device) for name, v in named.items()}
+    """Pass figures to `model.log`. They are the same on every rank already, and NCCL can reduce only on the device.
+
+    That call would add a third to a small network's step. So on a step that no logger records, the figures go straight
+    to `callback_metrics`, and those logged earlier are dropped, or Lightning would put them back there.
+    """
+    if (trainer := model.trainer).barebones:
+        return
+    named = loggable(trainer, figures)
+    tensors = {name: torch.as_tensor(v, dtype=torch.float64, device=model.device) for name, v in named.items()}
+    if trainer.training and not trainer._logger_connector.should_update_logs:
+        for name in tensors:
+            trainer._results.pop(f"on_train_batch_end.{name}", None)
+        trainer.callback_metrics.update(tensors)
+    else:
         model.log_dict(tensors, batch_size=1, sync_dist=not trainer.training)
