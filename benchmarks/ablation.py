@@ -19,15 +19,15 @@ from common import from_config
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.analysis.assessment import errors
-from rkpinn_lightning.solvers.direct.banded import BandedCholesky
-from rkpinn_lightning.solvers.direct.iterative import ConjugateGradients
-from rkpinn_lightning.solvers.direct.system import System
+from rkpinn_lightning.numerics.banded import BandedCholesky
+from rkpinn_lightning.numerics.iterative import ConjugateGradients
+from rkpinn_lightning.numerics.system import System
 
 QUICK = """
     allen_cahn beam burgers cooling_fin dopant heat_10d heat_fast inflow kuramoto_sivashinsky plate_with_hole
     porous_medium rod_ramp rod_robin room_3d steel_plate string_struck taylor_green wave_packet
 """.split()  # noqa: SIM905
-DIRECT = "rkpinn_lightning.solvers.direct."
+DIRECT, NUMERICS = "rkpinn_lightning.solvers.direct.", "rkpinn_lightning.numerics."
 SPLINES, MODES = "rkpinn_lightning.spaces.splines.", "rkpinn_lightning.spaces.modes."
 CELLS = "rkpinn_lightning.spaces.cells."
 
@@ -38,13 +38,13 @@ def last_value(scheme: Any, ratio: float) -> torch.Tensor:
 
 
 OFF = {
-    "L-BFGS updates": (DIRECT + "newton._quasi_newton", lambda factor, _, gradient: factor.solve(gradient)),
-    "Line search": (DIRECT + "newton._STEP_LENGTHS", (1.0,)),
-    "Less polish on a flat loss": (DIRECT + "newton._LENIENCY", 1),
-    "Accepting a near miss": (DIRECT + "newton._NEARLY", 1),
-    "Stopping a linear solve at round-off": (DIRECT + "newton._SPENT", math.inf),
-    "Keeping a factor that still converges": (DIRECT + "newton._SLOW", 0),
-    "Keeping a wide factor longer": (DIRECT + "banded._SOLVES_PER_BAND", 10**9),
+    "L-BFGS updates": (NUMERICS + "newton._quasi_newton", lambda factor, _, gradient: factor.solve(gradient)),
+    "Line search": (NUMERICS + "newton._STEP_LENGTHS", (1.0,)),
+    "Less polish on a flat loss": (NUMERICS + "newton._LENIENCY", 1),
+    "Accepting a near miss": (NUMERICS + "newton._NEARLY", 1),
+    "Stopping a linear solve at round-off": (NUMERICS + "newton._SPENT", math.inf),
+    "Keeping a factor that still converges": (NUMERICS + "newton._SLOW", 0),
+    "Keeping a wide factor longer": (NUMERICS + "banded._SOLVES_PER_BAND", 10**9),
     "Penalty on the boundary": (SPLINES + "Splines.penalty", 1.0),
     "Extrapolated first guess": (DIRECT + "march._extrapolation", last_value),
     "Discounting damped errors": (DIRECT + "march._FORGETTING", math.inf),
@@ -60,7 +60,7 @@ OFF = {
     "Refining time alone": (DIRECT + "refiner.Refiner._limited_by_time", lambda *_: False),
     "Refining on the misfit alone": (DIRECT + "refiner.Refiner._fitted", lambda self, march, level, basis, _: basis),
     "Richardson's rule": (DIRECT + "levels._COSTLY", math.inf),
-    "Inexact Newton steps": (DIRECT + "newton._FORCING", 1e-6),
+    "Inexact Newton steps": (NUMERICS + "newton._FORCING", 1e-6),
     "Knots near the initial detail": (SPLINES + "_INTEREST", 0),
     "More cells along a long side": (SPLINES + "_MOST_STRETCH", 1),
     "Graded cells": (SPLINES + "_GRADING", 1e3),

@@ -15,9 +15,9 @@ import numpy as np
 import rkpinn_lightning as rk
 from rkpinn_lightning.analysis.assessment import errors
 from rkpinn_lightning.analysis.reference import Reference
-from rkpinn_lightning.problem.bisection import sample
-from rkpinn_lightning.problem.domain import lattice
-from rkpinn_lightning.problem.tables import Table
+from rkpinn_lightning.geometry.domain import lattice
+from rkpinn_lightning.problem.roughness.bisection import sample
+from rkpinn_lightning.tables import Table
 
 LINE, SQUARE = {"box": [[0, 1]]}, {"box": [[0, 1], [0, 1]]}
 

@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 
 import rkpinn_lightning as rk
+from rkpinn_lightning.dispatch import make_solver
 from rkpinn_lightning.solvers.batches import Batches
-from rkpinn_lightning.solvers.choice import make_solver
 from rkpinn_lightning.solvers.settings import Sampling, Settings
 
 HOLES, VERTICES = (10, 30, 100), (100, 300, 1000)

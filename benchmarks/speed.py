@@ -22,9 +22,9 @@ import rkpinn_lightning as rk
 from rkpinn_lightning.analysis.assessment import errors
 from rkpinn_lightning.analysis.reference import Truth
 from rkpinn_lightning.loss import Loss
+from rkpinn_lightning.numerics import banded
 from rkpinn_lightning.problem import Scales
 from rkpinn_lightning.schemes import make_scheme
-from rkpinn_lightning.solvers.direct import banded
 from rkpinn_lightning.solvers.direct.march import March, Plan
 from rkpinn_lightning.solvers.direct.stepping import GivenSteps
 from rkpinn_lightning.solvers.survey import state_sizes

@@ -25,12 +25,13 @@ from torch import nn
 import rkpinn_lightning as rk
 from rkpinn_lightning.io.files import atomic
 from rkpinn_lightning.networks import compiling
-from rkpinn_lightning.problem.tables import Table
-from rkpinn_lightning.solvers import batches, optimizers
-from rkpinn_lightning.solvers.direct import kronecker
-from rkpinn_lightning.solvers.direct.newton import Newton
-from rkpinn_lightning.solvers.levenberg import solver
+from rkpinn_lightning.numerics import kronecker
+from rkpinn_lightning.numerics.newton import Newton
+from rkpinn_lightning.solvers import batches
+from rkpinn_lightning.solvers.neural import optimizers
+from rkpinn_lightning.solvers.neural.levenberg import solver
 from rkpinn_lightning.spaces import trial
+from rkpinn_lightning.tables import Table
 
 
 class Way(NamedTuple):

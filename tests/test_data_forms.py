@@ -16,8 +16,8 @@ from hypothesis import given, strategies as st
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.problem.tables import Source, source as limits
-from rkpinn_lightning.problem.tables.times import elapsed
+from rkpinn_lightning.tables import Source, source as limits
+from rkpinn_lightning.tables.times import elapsed
 
 TIMES, PLACES = np.array([0.0, 30, 90.5, 120]), np.array([0.25, 0.5, 0.75])
 VALUES = np.round(np.sin(np.pi * PLACES) * np.exp(-0.001 * np.pi**2 * TIMES[:, None]) + PLACES / 100, 4)

@@ -7,17 +7,18 @@ from helpers import at, rod
 from hypothesis import given, strategies as st
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.problem import Scales, domain as domain_module, shapes
-from rkpinn_lightning.problem.domain import read_domain
-from rkpinn_lightning.problem.expressions import Scope
+from rkpinn_lightning.dispatch import make_solver
+from rkpinn_lightning.geometry import domain as domain_module, shapes
+from rkpinn_lightning.geometry.domain import read_domain
+from rkpinn_lightning.geometry.sobol import sobol
+from rkpinn_lightning.language.expressions import Scope
+from rkpinn_lightning.numerics.blocks import make_blocks
+from rkpinn_lightning.problem import Scales
 from rkpinn_lightning.problem.focus import Focus, initial_detail
-from rkpinn_lightning.problem.sobol import sobol
 from rkpinn_lightning.solvers.batches import Batches
-from rkpinn_lightning.solvers.choice import make_solver
-from rkpinn_lightning.solvers.clock import OutOfTime, time_limit
-from rkpinn_lightning.solvers.direct.blocks import make_blocks
 from rkpinn_lightning.solvers.settings import Sampling, Settings
 from rkpinn_lightning.spaces import Splines
+from rkpinn_lightning.work import OutOfTime, time_limit
 
 lengths = st.integers(3, 20).map(lambda tenths: tenths / 10)  # floats would be drawn from the constants in the source
 

@@ -8,10 +8,10 @@ from helpers import at, rod
 from hypothesis import given, strategies as st
 
 from rkpinn_lightning.errors import InputError
-from rkpinn_lightning.problem import algebra
-from rkpinn_lightning.problem.algebra import FUNCTIONS, LAPLACIAN, Derivative
-from rkpinn_lightning.problem.expressions import Scope
-from rkpinn_lightning.problem.variables import Span, Variables
+from rkpinn_lightning.language import algebra
+from rkpinn_lightning.language.algebra import FUNCTIONS, LAPLACIAN, Derivative
+from rkpinn_lightning.language.expressions import Scope
+from rkpinn_lightning.language.variables import Span, Variables
 from rkpinn_lightning.spaces.trial import derivatives_in
 
 PLANE = Scope(Variables(np.array([[0.0, 1]] * 2), Span(0, 1))).define("u", algebra.field(0))

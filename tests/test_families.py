@@ -13,14 +13,14 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
+from rkpinn_lightning.geometry.sobol import sobol
 from rkpinn_lightning.loss import Loss
-from rkpinn_lightning.problem.families import corners
-from rkpinn_lightning.problem.sobol import sobol
+from rkpinn_lightning.problem.sections.families import corners
 from rkpinn_lightning.schemes import make_scheme
-from rkpinn_lightning.solvers.family.members import _finest_steps
-from rkpinn_lightning.solvers.family.regression import regress
 from rkpinn_lightning.spaces import Splines
 from rkpinn_lightning.spaces.family import chebyshev
+from rkpinn_lightning.studies.family.members import _finest_steps
+from rkpinn_lightning.studies.family.regression import regress
 
 RODS = {
     "vary": {"k": [0.02, 0.2], "A": [0, 2]},

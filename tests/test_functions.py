@@ -15,22 +15,22 @@ import rkpinn_lightning as rk
 from rkpinn_lightning.analysis.assessment import errors
 from rkpinn_lightning.analysis.reference import Reference
 from rkpinn_lightning.cli import main
+from rkpinn_lightning.language.cardinal import Cardinal
 from rkpinn_lightning.loss import Loss
 from rkpinn_lightning.problem import Scales
-from rkpinn_lightning.problem.cardinal import Cardinal
-from rkpinn_lightning.problem.tables import Table
 from rkpinn_lightning.schemes import make_scheme
 from rkpinn_lightning.schemes.scheme import STEADY
 from rkpinn_lightning.solvers.direct.march import March, Plan
 from rkpinn_lightning.solvers.direct.stepping import GivenSteps
 from rkpinn_lightning.solvers.direct.tangent import sensitivities
-from rkpinn_lightning.solvers.inference import Inference
-from rkpinn_lightning.solvers.posterior import Posterior
 from rkpinn_lightning.solvers.prior import SMOOTHNESSES
 from rkpinn_lightning.solvers.survey import state_sizes
 from rkpinn_lightning.spaces import Splines
 from rkpinn_lightning.spaces.basis import Constant
 from rkpinn_lightning.spaces.piecewise import Piecewise
+from rkpinn_lightning.studies.inverse.inference import Inference
+from rkpinn_lightning.studies.inverse.posterior import Posterior
+from rkpinn_lightning.tables import Table
 
 RANDOM = np.random.default_rng(0)
 TABLE = Table(dict(zip("txyu", RANDOM.random((4, 12)), strict=True)), np.arange(12))

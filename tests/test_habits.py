@@ -21,7 +21,7 @@ from tensorboard.plugins.hparams import api_pb2, backend_context, list_session_g
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.solvers.optimizers import TORCH_OPTIMIZERS
+from rkpinn_lightning.solvers.neural.optimizers import TORCH_OPTIMIZERS
 
 COOLING = {"parameters": {"k": "1/10"}, "equations": "u_t = k*u_xx"}
 

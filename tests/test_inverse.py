@@ -11,7 +11,7 @@ import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.io.files import write_table
 from rkpinn_lightning.problem.scales import Scales
-from rkpinn_lightning.solvers.inference import Inference
+from rkpinn_lightning.studies.inverse.inference import Inference
 
 ROD = {"equations": ["u_t = k*u_xx"], "initial": {"u": "a*sin(pi*x)"}, "unknowns": {"k": 0.5, "a": 2}, "exact": None}
 

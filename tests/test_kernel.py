@@ -13,14 +13,14 @@ import torch
 from helpers import rod
 
 from rkpinn_lightning import RKPINN, SobolDataModule
+from rkpinn_lightning.language.algebra import LAPLACIAN, VALUE, Derivative
+from rkpinn_lightning.language.variables import Span, Variables
 from rkpinn_lightning.networks import DGM, MLP
 from rkpinn_lightning.networks.fused import build, kernel
 from rkpinn_lightning.networks.jacobian import jacobian
 from rkpinn_lightning.networks.jets import make_plan
 from rkpinn_lightning.networks.neural import Neural
 from rkpinn_lightning.networks.scaling import Scaling
-from rkpinn_lightning.problem.algebra import LAPLACIAN, VALUE, Derivative
-from rkpinn_lightning.problem.variables import Span, Variables
 from rkpinn_lightning.spaces.trial import Query
 
 COMPILER = shutil.which(os.environ.get("CXX", "c++"))

@@ -12,10 +12,10 @@ from torch import nn
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.sampling import Sampler
-from rkpinn_lightning.solvers.levenberg import system
-from rkpinn_lightning.solvers.levenberg.iteration import Iterate, iterate
-from rkpinn_lightning.solvers.levenberg.moments import Moments
-from rkpinn_lightning.solvers.levenberg.sweeps import Action, Sweeps
+from rkpinn_lightning.solvers.neural.levenberg import system
+from rkpinn_lightning.solvers.neural.levenberg.iteration import Iterate, iterate
+from rkpinn_lightning.solvers.neural.levenberg.moments import Moments
+from rkpinn_lightning.solvers.neural.levenberg.sweeps import Action, Sweeps
 
 LM = {"network": "dgm", "optimizer": "levenberg_marquardt", "time_budget": 300}
 TINY = LM | {"width": 3, "depth": 1}

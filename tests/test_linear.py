@@ -10,16 +10,16 @@ from helpers import rod
 from scipy.sparse import csr_array
 
 from rkpinn_lightning.loss import INITIAL, Loss, Sample
+from rkpinn_lightning.numerics import banded, blocks, kronecker, newton
+from rkpinn_lightning.numerics.banded import BandedCholesky, Pieces
+from rkpinn_lightning.numerics.blocks import CPU, make_blocks
+from rkpinn_lightning.numerics.iterative import ConjugateGradients
+from rkpinn_lightning.numerics.preconditioner import Axes
+from rkpinn_lightning.numerics.system import System
 from rkpinn_lightning.problem.scales import Scales
 from rkpinn_lightning.schemes import TimeGrid, make_scheme
-from rkpinn_lightning.solvers.direct import banded, blocks, kronecker, newton
-from rkpinn_lightning.solvers.direct.banded import BandedCholesky, Pieces
-from rkpinn_lightning.solvers.direct.blocks import CPU, make_blocks
-from rkpinn_lightning.solvers.direct.iterative import ConjugateGradients
 from rkpinn_lightning.solvers.direct.march import March, Plan
-from rkpinn_lightning.solvers.direct.preconditioner import Axes
 from rkpinn_lightning.solvers.direct.stepping import GivenSteps
-from rkpinn_lightning.solvers.direct.system import System
 from rkpinn_lightning.solvers.survey import state_sizes
 from rkpinn_lightning.spaces import Modes, Splines
 from rkpinn_lightning.spaces.expansion import Expansion

@@ -7,10 +7,10 @@ from helpers import LAST, QUICK, error_in, formula, full_batch, quietly, rod, sh
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
+from rkpinn_lightning.geometry.shapes import Polygon
+from rkpinn_lightning.language.evaluation import evaluate_on
 from rkpinn_lightning.loss import Loss
 from rkpinn_lightning.problem import Scales
-from rkpinn_lightning.problem.evaluation import evaluate_on
-from rkpinn_lightning.problem.shapes import Polygon
 from rkpinn_lightning.schemes import make_scheme
 
 SQUARE = {"box": [[0, 1], [0, 1]]}

@@ -7,10 +7,10 @@ from helpers import SMALL, formula, rod, shipped
 from scipy.interpolate import BSpline
 
 from rkpinn_lightning.errors import InputError
+from rkpinn_lightning.language.algebra import LAPLACIAN, VALUE, Derivative
 from rkpinn_lightning.networks import DGM, MLP
 from rkpinn_lightning.networks.neural import Neural
 from rkpinn_lightning.networks.scaling import Scaling
-from rkpinn_lightning.problem.algebra import LAPLACIAN, VALUE, Derivative
 from rkpinn_lightning.problem.scales import Scales
 from rkpinn_lightning.spaces import Modes
 from rkpinn_lightning.spaces.basis import Basis

@@ -14,8 +14,8 @@ from scipy.special import erfc, erfcx
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
+from rkpinn_lightning.dispatch import make_solver
 from rkpinn_lightning.errors import RunError
-from rkpinn_lightning.solvers.choice import make_solver
 from rkpinn_lightning.solvers.direct.breakdown import is_unstoppable
 from rkpinn_lightning.solvers.direct.stepping import AdaptiveSteps
 from rkpinn_lightning.solvers.settings import Settings

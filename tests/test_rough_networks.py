@@ -13,13 +13,13 @@ from helpers import SMALL, rod, trainer
 import rkpinn_lightning as rk
 from rkpinn_lightning.analysis.parabolic import error_bound
 from rkpinn_lightning.cli import main
+from rkpinn_lightning.language import algebra
+from rkpinn_lightning.language.evaluation import evaluate_on
 from rkpinn_lightning.loss import INITIAL, INTERIOR
-from rkpinn_lightning.problem import algebra
-from rkpinn_lightning.problem.evaluation import evaluate_on
-from rkpinn_lightning.problem.spreading import spread_sources
+from rkpinn_lightning.problem.transforms.spreading import spread_sources
 from rkpinn_lightning.solvers.batches import Batches
 from rkpinn_lightning.solvers.direct.correction import Correction
-from rkpinn_lightning.solvers.gradient import GradientSolver
+from rkpinn_lightning.solvers.neural.gradient import GradientSolver
 from rkpinn_lightning.solvers.settings import Sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::rkpinn_lightning.errors.RunWarning")

@@ -11,10 +11,10 @@ from hypothesis import given, strategies
 from scipy.stats import norm
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.problem.expressions import Scope
-from rkpinn_lightning.problem.variables import Span, Variables
+from rkpinn_lightning.dispatch import make_solver
+from rkpinn_lightning.language.expressions import Scope
+from rkpinn_lightning.language.variables import Span, Variables
 from rkpinn_lightning.solvers.batches import Batches
-from rkpinn_lightning.solvers.choice import make_solver
 from rkpinn_lightning.solvers.settings import Sampling, Settings
 
 PLANE = Scope(Variables(np.array([[0.0, 1], [0, 1]]), Span(0, 1)), imaginary=True)

@@ -15,7 +15,7 @@ from scipy.stats import qmc
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli.request import TRAINER_NAMES
-from rkpinn_lightning.problem.sobol import _digits
+from rkpinn_lightning.geometry.sobol import _digits
 from rkpinn_lightning.solvers.settings import DATA_NAMES
 
 CASES = Path(__file__).parent / "released/format_1"

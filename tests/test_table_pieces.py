@@ -9,8 +9,8 @@ from helpers import LAST, QUICK, rod, write_config
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.problem.data import points_in_pieces
-from rkpinn_lightning.problem.tables import Source, pieces, source as limits
+from rkpinn_lightning.problem.sections.data import points_in_pieces
+from rkpinn_lightning.tables import Source, pieces, source as limits
 
 T, X = np.arange(1000) / 1000, np.arange(1000) % 8 / 8
 TEXT = "t,x,note\n" + "".join(f'{t},{x},"é\nb"\n' for t, x in zip(T, X, strict=True))

@@ -11,10 +11,10 @@ from scipy.interpolate import CubicSpline, LinearNDInterpolator, RegularGridInte
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.problem import algebra
-from rkpinn_lightning.problem.interpolants import interpolate
-from rkpinn_lightning.problem.intervals import Interval, enclose
-from rkpinn_lightning.solvers.direct.kronecker import Banded
+from rkpinn_lightning.language import algebra
+from rkpinn_lightning.language.interpolants import interpolate
+from rkpinn_lightning.language.intervals import Interval, enclose
+from rkpinn_lightning.numerics.kronecker import Banded
 from rkpinn_lightning.spaces import Splines
 
 STEADY = {"time": None, "initial": None, "exact": None}

@@ -9,7 +9,7 @@ import rkpinn_lightning as rk
 from rkpinn_lightning.io.config import shipped_configs
 from rkpinn_lightning.loss import Sample
 from rkpinn_lightning.problem.scales import Scales
-from rkpinn_lightning.solvers.optimizers import set_learning_rate
+from rkpinn_lightning.solvers.neural.optimizers import set_learning_rate
 from rkpinn_lightning.solvers.settings import Settings
 
 
@@ -49,7 +49,7 @@ def test_every_gallery_problem_trains_by_gradients_with_each_kind_of_scheme(name
     schemes = ("radau", "gauss", "lobatto", "cg", "dg")[turn % 5], ("uniform", "sobol")[turn % 2]
     schemes = ("radau", "gauss", "lobatto", "cg", "dg", "uniform", "sobol") if every else schemes
     problem, data = shipped(name), rk.SobolDataModule(16, focus=0)
-    monkeypatch.setattr("rkpinn_lightning.solvers.choice.Scales", cache(Scales))  # the same for every scheme
+    monkeypatch.setattr("rkpinn_lightning.dispatch.Scales", cache(Scales))  # the same for every scheme
     monkeypatch.setattr(Scales, "residual", cache(Scales.residual))
     for scheme in schemes[: 1 if problem.steady else None]:
         data.attach(model := rk.RKPINN(problem, **SMALL, scheme=scheme).double())

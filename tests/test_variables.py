@@ -7,17 +7,17 @@ import pytest
 import torch
 
 from rkpinn_lightning.errors import InputError
+from rkpinn_lightning.geometry.domain import read_domain
+from rkpinn_lightning.language.algebra import LAPLACIAN, VALUE, Derivative
+from rkpinn_lightning.language.evaluation import evaluate_on
+from rkpinn_lightning.language.expressions import Scope
+from rkpinn_lightning.language.variables import Span, Variables
 from rkpinn_lightning.networks import DGM
 from rkpinn_lightning.networks.neural import Neural
 from rkpinn_lightning.networks.scaling import Scaling
-from rkpinn_lightning.problem.algebra import LAPLACIAN, VALUE, Derivative
-from rkpinn_lightning.problem.data import read_points
-from rkpinn_lightning.problem.domain import read_domain
-from rkpinn_lightning.problem.evaluation import evaluate_on
-from rkpinn_lightning.problem.expressions import Scope
-from rkpinn_lightning.problem.tables import Source
-from rkpinn_lightning.problem.variables import Span, Variables
+from rkpinn_lightning.problem.sections.data import read_points
 from rkpinn_lightning.spaces.trial import Query
+from rkpinn_lightning.tables import Source
 
 FAMILY = Variables(np.array([[0.0, 2]]), None, {"nu": Span(1, 3)})
 

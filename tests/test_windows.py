@@ -8,9 +8,10 @@ from lightning.pytorch.callbacks import WeightAveraging
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
+from rkpinn_lightning.language.algebra import VALUE
 from rkpinn_lightning.loss import INITIAL, Loss
 from rkpinn_lightning.networks.windows import Windows
-from rkpinn_lightning.problem import VALUE, Scales
+from rkpinn_lightning.problem import Scales
 from rkpinn_lightning.sampling import Sampler
 from rkpinn_lightning.schemes import TimeGrid, make_scheme
 from rkpinn_lightning.spaces.trial import Query

@@ -21,7 +21,7 @@ from rkpinn_lightning.analysis.solution import shown
 from rkpinn_lightning.io.examples import description, examples
 from rkpinn_lightning.io.figures import solution_figure
 from rkpinn_lightning.io.function_figures import function_figure
-from rkpinn_lightning.problem.files import read_yaml
+from rkpinn_lightning.text_files import read_yaml
 
 DOCS = Path(__file__).parents[1]
 EXAMPLES = {name: path for name, path in examples().items() if not name.startswith("paper/")}

@@ -2,7 +2,7 @@
 
 import ast
 
-from rkpinn_lightning.problem.syntax import parse
+from rkpinn_lightning.language.syntax import parse
 
 _GREEK = ("alpha", "nu", "pi", "psi", "rho")
 _PREFIXES = {"laplace": r"\Delta ", "grad": r"\nabla ", "div": r"\nabla\cdot ", "sum": r"\sum_i ", "integral": r"\int "}

@@ -22,13 +22,15 @@ import torch
 from torch import Tensor
 
 from .errors import InputError, check_names, located
-from .problem import VALUE, Array, Derivative, Expr, Problem, Scales, algebra
-from .problem.domain import Points
-from .problem.evaluation import evaluate, parameters_in
-from .problem.features import ROUND_OFF
-from .problem.inverse import Observations
+from .geometry.shapes import Face
+from .language import algebra
+from .language.algebra import VALUE, Derivative, Expr
+from .language.evaluation import evaluate, parameters_in
+from .language.variables import Array, Points
+from .problem import Problem, Scales
 from .problem.parts import Part
-from .problem.shapes import Face
+from .problem.roughness.features import ROUND_OFF
+from .problem.sections.inverse import Observations
 from .schemes import Rule, Scheme, TimeGrid
 from .spaces.differentiable import integral_rule
 from .spaces.trial import Query, Reconstruction, Trial, Values, derivatives_in, has_rate, lagrange_weights

@@ -7,14 +7,14 @@ from functools import lru_cache, reduce
 import numpy as np
 import torch
 
+from .geometry.shapes import Face
+from .geometry.sobol import Seed, sobol
+from .language import algebra
+from .language.variables import Array, Points
 from .loss import INITIAL, INTERIOR, Batch, Loss, Sample, Unknowns
-from .problem import Array, algebra
-from .problem.domain import Points
-from .problem.families import spread_over
-from .problem.features import NARROW, Detail
 from .problem.focus import CELLS, Focus, detail_map, interest_map
-from .problem.shapes import Face
-from .problem.sobol import Seed, sobol
+from .problem.roughness.features import NARROW, Detail
+from .problem.sections.families import spread_over
 from .schemes import TimeGrid
 from .schemes.scheme import BASELINE_TIMES
 from .spaces.trial import Reconstruction, Trial

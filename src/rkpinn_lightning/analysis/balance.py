@@ -11,10 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..problem import Array, Expr, Problem, Scales, algebra
-from ..problem.evaluation import evaluate_at
-from ..problem.shapes import Face
-from ..problem.sobol import sobol
+from ..geometry.shapes import Face
+from ..geometry.sobol import sobol
+from ..language import algebra
+from ..language.algebra import Expr
+from ..language.evaluation import evaluate_at
+from ..language.variables import Array
+from ..problem import Problem, Scales
 from ..spaces.trial import Query, Reconstruction, derivatives_in
 
 _REPEATS = 4  # independent quadratures, whose scatter is their error

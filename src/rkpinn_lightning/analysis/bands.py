@@ -10,12 +10,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..problem import Array, Expr, Problem, Variables, algebra
-from ..problem.bisection import sample
-from ..problem.episodes import episode_ends
-from ..problem.features import NARROW, Features
-from ..problem.intervals import Interval, enclose
-from ..problem.variables import Span
+from ..language import algebra
+from ..language.algebra import Expr
+from ..language.intervals import Interval, enclose
+from ..language.variables import Array, Span, Variables
+from ..problem import Problem
+from ..problem.roughness.bisection import sample
+from ..problem.roughness.episodes import episode_ends
+from ..problem.roughness.features import NARROW, Features
 from ..spaces.trial import Reconstruction
 
 _POINTS, _MOST_TIMES = 128, 4096

@@ -4,7 +4,8 @@ import math
 from dataclasses import replace
 from itertools import islice
 
-from ..problem import Problem, Scales, algebra
+from ..language import algebra
+from ..problem import Problem, Scales
 from ..solvers.result import UNTRUSTED, Result
 from ..solvers.survey import members_of
 from ..spaces.trial import Reconstruction

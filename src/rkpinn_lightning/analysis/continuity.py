@@ -7,10 +7,11 @@ two phases, or the impulse of a step in the data. Its place may be known only af
 import numpy as np
 import torch
 
-from ..problem import Array, Expr, algebra
-from ..problem.algebra import TIME_AXIS
-from ..problem.bisection import halvings
-from ..problem.reading import first_order
+from ..language import algebra
+from ..language.algebra import TIME_AXIS, Expr
+from ..language.variables import Array
+from ..problem.roughness.bisection import halvings
+from ..problem.sections.reading import first_order
 from ..spaces.trial import Reconstruction
 
 _LINES, _CELLS, _HALVINGS = 16, 64, 36  # along each variable: the lines, the segments of each, and their bisections

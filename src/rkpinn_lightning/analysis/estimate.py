@@ -8,22 +8,23 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..language.variables import Array
 from ..networks.windows import Windows
-from ..problem import Array, Problem, Scales
-from ..solvers.bands import report
-from ..solvers.clock import OutOfTime, check_time
+from ..problem import Problem, Scales
 from ..solvers.direct.correction import FAILURES, Correction, ErrorEquation
-from ..solvers.direct.identification import jacobian_of
 from ..solvers.direct.march import March
 from ..solvers.direct.stepping import GivenSteps
 from ..solvers.estimate import estimate_from, estimate_over_range
-from ..solvers.fronts import estimate_at_fronts
-from ..solvers.inference import Inference
-from ..solvers.posterior import Posterior
+from ..solvers.neural.fronts import estimate_at_fronts
 from ..solvers.result import Estimate, Result
 from ..solvers.survey import Survey
 from ..spaces.trial import Reconstruction
+from ..studies.inverse.bands import report
+from ..studies.inverse.identification import jacobian_of
+from ..studies.inverse.inference import Inference
+from ..studies.inverse.posterior import Posterior
 from ..threads import shared_cores
+from ..work import OutOfTime, check_time
 from .checks import checked, checked_over_range
 from .parabolic import error_bound
 

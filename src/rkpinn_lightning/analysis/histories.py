@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem import Array, Expr, Problem, algebra
-from ..problem.algebra import Place
-from ..problem.evaluation import evaluate_on
+from ..language import algebra
+from ..language.algebra import Expr, Place
+from ..language.evaluation import evaluate_on
+from ..language.variables import Array
+from ..problem import Problem
 from ..problem.integrals import part_of
 from .solution import Solution
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError, check_names
+from ..language.algebra import VALUE
+from ..language.evaluation import evaluate_at
+from ..language.variables import SLACK
 from ..networks.neural import Neural
 from ..networks.windows import Windows
-from ..problem import VALUE
-from ..problem.evaluation import evaluate_at
-from ..problem.variables import SLACK
 from ..spaces.trial import GivenStart, Query, Reconstruction, Trial, on_their_scales
 
 

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..problem import VALUE, Array, Derivative, Expr, Problem, algebra
-from ..problem.domain import Points
-from ..problem.evaluation import evaluate_on
+from ..language import algebra
+from ..language.algebra import VALUE, Derivative, Expr
+from ..language.evaluation import evaluate_on
+from ..language.variables import Array, Points
+from ..problem import Problem
 from ..schemes import Rule
 from ..schemes.nodes import gauss, gauss_weights
 from ..schemes.regularity import Relation

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from ..problem import algebra
+from ..language import algebra
 from ..problem.integrals import places_of
-from ..problem.tabulated import out_of_range
+from ..problem.sections.tabulated import out_of_range
 from ..spaces.trial import Reconstruction
 
 _SLACK = (1e-3, 2e-2)  # of a table's range: the least and the most by which a solution's own error may take it outside

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..problem import Array, Problem, algebra
-from ..problem.evaluation import evaluate_on
-from ..problem.families import spread_over
-from ..problem.tables import Table
-from ..problem.tables.paths import SERIES
+from ..language import algebra
+from ..language.evaluation import evaluate_on
+from ..language.variables import Array
+from ..problem import Problem
+from ..problem.sections.families import spread_over
+from ..tables import Table
+from ..tables.paths import SERIES
 from .series import Series
 
 _TIMES, _ODE_TIMES = 11, 1001

@@ -8,10 +8,12 @@ import numpy as np
 import torch
 
 from ..errors import InputError
-from ..problem import VALUE, Array, Derivative, Problem, algebra
-from ..problem.algebra import LAPLACIAN
-from ..problem.domain import lattice
-from ..problem.evaluation import evaluate_on
+from ..geometry.domain import lattice
+from ..language import algebra
+from ..language.algebra import LAPLACIAN, VALUE, Derivative
+from ..language.evaluation import evaluate_on
+from ..language.variables import Array
+from ..problem import Problem
 
 _MODES = {1: 4096, 2: 256}
 _POINTS_PER_MODE = 6

@@ -13,14 +13,17 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..errors import InputError, RunWarning, check_names
+from ..language import algebra
+from ..language.algebra import Expr
+from ..language.variables import Array
 from ..networks.windows import Windows
-from ..problem import Array, Expr, Problem, algebra
+from ..problem import Problem
 from ..schemes import TimeGrid
-from ..solvers.bands import Band, band_at
-from ..solvers.clock import time_limit
 from ..solvers.result import Estimate, Result, Status
 from ..spaces.points import Given, places
 from ..spaces.trial import GivenStart, Query, Reconstruction, Trial, Values, checksum
+from ..studies.inverse.bands import Band, band_at
+from ..work import time_limit
 from .module import SolutionModule
 
 

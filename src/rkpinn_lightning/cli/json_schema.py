@@ -9,12 +9,14 @@ from dataclasses import MISSING, fields
 from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
-from ..problem import domain, families, functions, interpolants, inverse, keys
-from ..problem.tables import source
+from ..dispatch import optimizer_names
+from ..geometry import domain
+from ..language import interpolants
+from ..problem.sections import families, functions, inverse, keys
 from ..schemes.scheme import NAMES
 from ..solvers import settings
-from ..solvers.choice import optimizer_names
 from ..spaces.basis import BASES
+from ..tables import source
 from .request import TOP_LEVEL, TRAINER_NAMES
 from .training import GENERAL_HELP, TRAINER_HELP, documented
 
@@ -95,7 +97,7 @@ def _table(*more: str) -> Schema:
     forms = {"file": _TEXT, "sheet": _SCALAR, "columns": _named(_one_or_more(_SCALAR)), "sensors": _named(sensor)}
     forms |= {"axes": _list(_TEXT), "date_order": _choice(source.DATE_ORDERS), "start": _TEXT}
     forms |= {"time_unit": _choice(source.SECONDS), "interpolation": _choice(interpolants.DEGREES)}
-    return _either(_TEXT, _keys([*source.KEYS, *more], forms, documented("problem/tables/source.py", "Source")))
+    return _either(_TEXT, _keys([*source.KEYS, *more], forms, documented("tables/source.py", "Source")))
 
 
 def _problem() -> Schema:

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..analysis.solution import Solution
 from ..errors import InputError, check_names, located
-from ..problem import Array, Problem
+from ..language.variables import Array
+from ..problem import Problem
 
 
 def warn_if_unconverged(solution: Solution) -> None:

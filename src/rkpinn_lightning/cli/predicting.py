@@ -22,14 +22,14 @@ from ..io.grids import MAX_GRID_POINTS, Grid
 from ..io.loading import completed, solution_in
 from ..io.predictions import MAX_TIMES, SERIES_SUFFIX, Columns, export_grid, export_points
 from ..io.probes import probe
+from ..language.algebra import ZERO
+from ..language.expressions import Value
 from ..problem import Problem
-from ..problem.algebra import ZERO
-from ..problem.data import points_in_pieces
-from ..problem.expressions import Value
-from ..problem.files import parse_yaml
-from ..problem.tables import Source, Table, long_form
+from ..problem.sections.data import points_in_pieces
 from ..problem.vectors import vector_fields
 from ..solvers.settings import Settings, check_device
+from ..tables import Source, Table, long_form
+from ..text_files import parse_yaml
 from ..threads import shared_cores
 from .options import read_parameters, read_slice, read_times, warn_if_unconverged
 from .parser import DEFAULT_TIMES, refuse

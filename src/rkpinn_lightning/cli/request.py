@@ -13,9 +13,9 @@ from ..errors import InputError, check_names, located
 from ..io import record, runs
 from ..io.config import merged, read_config
 from ..problem import Problem
-from ..problem.files import parse_yaml
-from ..problem.tables.paths import SERIES, resolve_paths
 from ..solvers.settings import DATA_NAMES, PRECISIONS, SETTING_NAMES, Settings
+from ..tables.paths import SERIES, resolve_paths
+from ..text_files import parse_yaml
 from .parser import named_option
 
 TRAINER_NAMES = """

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..problem.expressions import Scope
-from ..problem.files import parse_yaml
+from ..language.expressions import Scope
 from ..schemes import scheme_facts
+from ..text_files import parse_yaml
 from .parser import Parser
 
 

@@ -6,8 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..analysis.solution import Solution
-from ..problem import Array, Problem, algebra
-from ..problem.evaluation import evaluate_on
+from ..language import algebra
+from ..language.evaluation import evaluate_on
+from ..language.variables import Array
+from ..problem import Problem
 from .figures import colour_bar, label_plane, picture_grid
 
 Standard = tuple[str, Callable[[Array, Array], Array]]

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, located, suggest
-from ..problem.files import read_yaml
-from ..problem.tables.paths import resolve_paths
+from ..tables.paths import resolve_paths
+from ..text_files import read_yaml
 from .migrations import drop_idle_weight
 
 

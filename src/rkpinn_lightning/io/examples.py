@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from ..errors import InputError, suggest
-from ..problem.files import read_yaml
-from ..problem.tables.paths import table_files
+from ..tables.paths import table_files
+from ..text_files import read_yaml
 from .config import shipped_configs, shipped_folder
 from .files import atomic
 

@@ -18,8 +18,8 @@ from torch.export import Dim, ExportedProgram
 
 from ..analysis.solution import Solution
 from ..errors import InputError, RunError
-from ..problem import Array
-from ..problem.families import spread_over
+from ..language.variables import Array
+from ..problem.sections.families import spread_over
 from .files import atomic
 from .portable import InOrder
 

@@ -14,8 +14,9 @@ from PIL import Image
 from ..analysis.histories import History
 from ..analysis.reference import Reference
 from ..analysis.solution import Solution
-from ..problem import Array, Problem, algebra
-from ..problem.variables import GOLDEN
+from ..language import algebra
+from ..language.variables import GOLDEN, Array
+from ..problem import Problem
 from .files import atomic
 from .grids import Grid
 

@@ -26,7 +26,7 @@ from ..errors import RunError, RunWarning
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..problem import Array
+    from ..language.variables import Array
 
 _PAUSES = (0, 0.05, 0.2)
 """The seconds before each attempt to replace a file. A virus scanner lets go of one within a moment."""

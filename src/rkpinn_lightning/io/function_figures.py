@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..analysis.solution import Solution
-from ..problem import Array
-from ..problem.bisection import sample
-from ..problem.domain import lattice
-from ..problem.functions import UnknownFunction
-from ..problem.tables import Table
-from ..solvers.bands import COVERAGE
+from ..geometry.domain import lattice
+from ..language.variables import Array
+from ..problem.roughness.bisection import sample
+from ..problem.sections.functions import UnknownFunction
+from ..studies.inverse.bands import COVERAGE
+from ..tables import Table
 from .figures import colour_bar, colours
 
 _TICKS = {1: 201, 2: 61, 3: 21}  # along each argument, by their number

@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError
-from ..problem import Array, Problem
-from ..problem.domain import lattice
-from ..problem.variables import Mask
+from ..geometry.domain import lattice
+from ..language.variables import Array, Mask
+from ..problem import Problem
 
 MAX_GRID_POINTS = 2**24
 _CORNERS: dict[int, list[tuple[int, ...]]] = {

@@ -99,8 +99,8 @@ def read_start(
 
 def completed(problem: Problem, given: Mapping[str, Any], open_ended: bool = False) -> tuple[str, Settings]:
     """The network's name and the settings that a run with this `model:` section has."""
+    from ..dispatch import choose  # the solvers are slow to import, and seldom needed here
     from ..solvers.additions import Additions
-    from ..solvers.choice import choose  # the solvers are slow to import, and seldom needed here
 
     settings = Settings(**{name: value for name, value in given.items() if name not in ("network", "start")})
     network, start = read_start(problem, given.get("network"), given.get("start"), given)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..problem import Array
+from ..language.variables import Array
 from .files import atomic
 
 SUFFIX = ".nc"

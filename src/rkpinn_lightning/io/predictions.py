@@ -12,9 +12,10 @@ import numpy as np
 
 from ..analysis.solution import Solution
 from ..errors import InputError
-from ..problem import Array, Expr
-from ..problem.expressions import Value
-from ..problem.tables import Table
+from ..language.algebra import Expr
+from ..language.expressions import Value
+from ..language.variables import Array
+from ..tables import Table
 from . import netcdf
 from .files import atomic, replace, write_chunks, writing
 from .grids import Grid

@@ -12,10 +12,10 @@ import torch
 from ..errors import InputError, check_names, located
 from ..plain import conform, plain
 from ..problem import Problem
-from ..problem.tables import Table
-from ..problem.tables.paths import TABLES, with_tables
 from ..solvers.result import Result
 from ..solvers.settings import DATA_NAMES, NETWORKS, OWN_NETWORK, SETTING_NAMES, Settings
+from ..tables import Table
+from ..tables.paths import TABLES, with_tables
 from .migrations import MIGRATIONS
 from .unpickling import Source, unpickle
 

@@ -3,9 +3,11 @@
 from torch import Tensor
 
 from ..errors import InputError, located
-from ..problem import Array, Expr, Problem, algebra
-from ..problem.algebra import TIME_AXIS
-from ..problem.evaluation import evaluate_on
+from ..language import algebra
+from ..language.algebra import TIME_AXIS, Expr
+from ..language.evaluation import evaluate_on
+from ..language.variables import Array
+from ..problem import Problem
 from ..problem.parts import Part, dirichlet_value
 from ..spaces.trial import Formula, Trial
 

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, jvp, vjp, vmap
 
-from ..problem import Derivative
-from ..problem.algebra import TIME_AXIS
+from ..language.algebra import TIME_AXIS, Derivative
 from ..spaces.trial import Query, Trial, Values
 from . import jets
 from .neural import Neural

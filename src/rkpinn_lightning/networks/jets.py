@@ -14,8 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import Derivative
-from ..problem.algebra import TIME_AXIS
+from ..language.algebra import TIME_AXIS, Derivative
 
 Jet = list[Tensor]
 SparseJet = Sequence[Tensor | None]

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..problem import VALUE, Derivative, Problem
-from ..problem.algebra import TIME_AXIS
+from ..language.algebra import TIME_AXIS, VALUE, Derivative
+from ..problem import Problem
 from ..spaces.trial import Query, Trial, Values
 from . import jets
 from .compiling import CompiledLayer

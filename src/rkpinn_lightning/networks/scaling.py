@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem import Array, Derivative, Variables
-from ..problem.algebra import TIME_AXIS
+from ..language.algebra import TIME_AXIS, Derivative
+from ..language.variables import Array, Variables
 from ..spaces.trial import Query, on_their_scales
 from ..spaces.warp import Warp
 from .jets import EVERY_AXIS, Index, Plan

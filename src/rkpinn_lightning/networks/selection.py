@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from ..problem import VALUE, Problem
+from ..language.algebra import VALUE
+from ..problem import Problem
 from ..schemes import TimeGrid
 from ..spaces.trial import Query, Trial, Values
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..problem import Array
+from ..language.variables import Array
 from ..schemes import TimeGrid
 from ..spaces.trial import Query, Trial, Values
 from .dense import JetNetwork

@@ -1,10 +1,7 @@
-"""What is to be solved: expressions, variables, domains, data and their scales."""
+"""What is to be solved: the `Problem`, its data and their `Scales`."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
-
-from .algebra import VALUE, Derivative, Expr
-from .variables import Array, Variables
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -18,4 +15,4 @@ else:
         return getattr(import_module(f".{name.lower()}", __name__), name)
 
 
-__all__ = ["VALUE", "Array", "Derivative", "Expr", "Problem", "Scales", "Variables"]
+__all__ = ["Problem", "Scales"]

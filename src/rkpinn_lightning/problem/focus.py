@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .domain import Domain, Points, accepted
-from .evaluation import evaluate_on
+from ..geometry.domain import Domain, accepted
+from ..geometry.sobol import Seed, sobol
+from ..language.evaluation import evaluate_on
+from ..language.variables import Array, Points
 from .problem import Problem
-from .sobol import Seed, sobol
-from .variables import Array
 
 CELLS = {1: 2048, 2: 128, 3: 24}
 """Cells along each axis of the map of interest. Above three dimensions points are spread evenly."""

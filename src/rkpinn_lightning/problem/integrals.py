@@ -9,13 +9,13 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from ..errors import InputError
-from . import algebra
-from .algebra import Expr, Place
-from .domain import Domain, Points
-from .evaluation import evaluate_on
+from ..geometry.domain import Domain
+from ..geometry.shapes import Face
+from ..language import algebra
+from ..language.algebra import Expr, Place
+from ..language.evaluation import evaluate_on
+from ..language.variables import SLACK, Points
 from .parts import Part
-from .shapes import Face
-from .variables import SLACK
 
 MAX_INTEGRALS = 50
 _POINTS = 2**16  # for an integral of the data alone, which is worked out once

@@ -9,10 +9,10 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from ..errors import InputError
-from . import algebra
-from .algebra import TIME_AXIS, Expr
-from .domain import Points
-from .evaluation import evaluate_on
+from ..language import algebra
+from ..language.algebra import TIME_AXIS, Expr
+from ..language.evaluation import evaluate_on
+from ..language.variables import Points
 
 _ASLANT = 0.0137  # powers of this make a direction that no interface is likely to lie along
 _SAME = 1e-6  # of a factor: its change across an interface, if it does not jump

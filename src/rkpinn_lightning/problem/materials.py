@@ -14,14 +14,14 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from . import algebra
-from .algebra import Expr, apply, coordinate
-from .bisection import sample, switch_of, switches
-from .domain import Domain
-from .evaluation import evaluate
-from .shapes import Ball, Face, Shape, plane
-from .sobol import sobol
-from .variables import Array
+from ..geometry.domain import Domain
+from ..geometry.shapes import Ball, Face, Shape, plane
+from ..geometry.sobol import sobol
+from ..language import algebra
+from ..language.algebra import Expr, apply, coordinate
+from ..language.evaluation import evaluate
+from ..language.variables import Array
+from .roughness.bisection import sample, switch_of, switches
 
 MAX_MATERIALS = 256
 _PROBES = 2**12  # on each interface, to find the pieces; and ends of segments, to find an interface

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import algebra
-from .algebra import ONE, VALUE, Expr
-from .domain import Domain, Points
-from .shapes import Face
-from .variables import Array
+from ..geometry.domain import Domain
+from ..geometry.shapes import Face
+from ..language import algebra
+from ..language.algebra import ONE, VALUE, Expr
+from ..language.variables import Array, Points
 
 
 class Part(NamedTuple):

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .algebra import Expr
-from .evaluation import evaluate
+from ..language.algebra import Expr
+from ..language.evaluation import evaluate
 from .problem import Problem
 
 POINTS = 16

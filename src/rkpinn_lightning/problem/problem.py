@@ -15,25 +15,25 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, RunWarning, check_names, located
+from ..language import algebra, complex_parts
+from ..language.algebra import Expr
+from ..language.variables import Array
 from ..plain import keys_that_require_grad, plain
-from . import algebra, complex_parts
-from .algebra import Expr
-from .boundary import read_boundary
+from ..tables import Source as TableSource, Table, long_form
+from ..tables.paths import SERIES, resolve_paths, with_tables
+from ..text_files import read_yaml
 from .conservation import Law
-from .data import compare_origins, read_points, read_values
-from .families import corners
-from .features import Features
-from .files import read_yaml
 from .integrals import fold_integrals
-from .inverse import Observations, deviation_columns
-from .keys import KEYS, check_keys
-from .naming import Names
-from .reading import Reader, first_order, interior
-from .singularities import Singularity, find_singularities
+from .roughness.features import Features
+from .roughness.singularities import Singularity, find_singularities
+from .sections.boundary import read_boundary
+from .sections.data import compare_origins, read_points, read_values
+from .sections.families import corners
+from .sections.inverse import Observations, deviation_columns
+from .sections.keys import KEYS, check_keys
+from .sections.naming import Names
+from .sections.reading import Reader, first_order, interior
 from .states import States
-from .tables import Source as TableSource, Table, long_form
-from .tables.paths import SERIES, resolve_paths, with_tables
-from .variables import Array
 
 Source = str | float | Callable[..., Any]
 Data = str | os.PathLike[str] | Mapping[str, Any] | Table

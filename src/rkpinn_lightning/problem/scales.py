@@ -14,17 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import algebra
-from .algebra import VALUE, Expr
-from .domain import Points
-from .evaluation import evaluate_on
-from .features import NARROW
+from ..geometry.shapes import Face
+from ..language import algebra
+from ..language.algebra import VALUE, Expr
+from ..language.evaluation import evaluate_on
+from ..language.variables import Array, Points
 from .parts import Part
 from .problem import Problem
-from .regularisation import boundary_starts
-from .shapes import Face
-from .singularities import nearness
-from .variables import Array
+from .roughness.features import NARROW
+from .roughness.singularities import nearness
+from .transforms.regularisation import boundary_starts
 
 Condition = tuple[Expr, Sequence[Face]]
 """An expression that must vanish on some faces, or else inside."""

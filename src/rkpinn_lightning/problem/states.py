@@ -3,17 +3,17 @@
 import numpy as np
 
 from ..errors import InputError, located
-from . import algebra
-from .algebra import Expr, Place
-from .bisection import jumps_between
+from ..language import algebra
+from ..language.algebra import Expr, Place
+from ..language.variables import GOLDEN
 from .conservation import Law, read_law
 from .integrals import Integrals, fold_integrals
 from .interfaces import jump_conditions, rough_operands, steps_within_fluxes, time_first
 from .materials import Partition, find_materials
-from .naming import listed
 from .parts import Part
-from .reading import Reader, first_order, kinematic_equations
-from .variables import GOLDEN
+from .roughness.bisection import jumps_between
+from .sections.naming import listed
+from .sections.reading import Reader, first_order, kinematic_equations
 
 _PAIRS = 1024  # of points on the interfaces, at which a factor is seen to jump or not
 

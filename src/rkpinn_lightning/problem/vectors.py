@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 from itertools import count
 
-from . import algebra
-from .algebra import Derivative, Expr
+from ..language import algebra
+from ..language.algebra import Derivative, Expr
 from .problem import Problem
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 
 from ..errors import InputError
+from ..language.variables import Array
 from ..loss import Batch
-from ..problem import Array
 from ..problem.focus import CELLS, Focus, initial_detail
 from ..sampling import FRESH_POINTS, Sampler, detail_at
 from .settings import Sampling

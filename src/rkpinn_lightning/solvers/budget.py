@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..problem import Problem
-from ..problem.families import looked_at
+from ..problem.sections.families import looked_at
 
 _LATEST = 1.15  # of the budget: the estimate is then given up, so that the run still ends within 1.2 times it
 _ESTIMATE_SECONDS = (0.75, 3.0)  # for each episode, in one dimension and in more. Usual on one core, for the generator

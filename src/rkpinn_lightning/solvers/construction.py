@@ -6,17 +6,18 @@ import numpy as np
 from torch import nn
 
 from ..errors import InputError
+from ..geometry.shapes import Face
+from ..language.variables import Array
 from ..networks import DGM, MLP
 from ..networks.dirichlet import impose_dirichlet
 from ..networks.neural import Neural, TrainedSeparable, check_network
 from ..networks.scaling import Scaling
 from ..networks.selection import Selection
 from ..networks.windows import Window, Windows
-from ..problem import Array, Problem, Scales
-from ..problem.episodes import episode_ends
-from ..problem.features import ROUND_OFF, Detail
-from ..problem.regularisation import boundary_starts
-from ..problem.shapes import Face
+from ..problem import Problem, Scales
+from ..problem.roughness.episodes import episode_ends
+from ..problem.roughness.features import ROUND_OFF, Detail
+from ..problem.transforms.regularisation import boundary_starts
 from ..schemes import TimeGrid, make_scheme, partition
 from ..schemes.scheme import BASELINES, STEADY
 from ..spaces.trial import Trial

@@ -5,14 +5,15 @@ from contextlib import suppress
 
 import numpy as np
 
+from ..language.variables import Array
 from ..loss import INTERIOR, Loss
-from ..problem import Array, Scales
+from ..problem import Scales
 from ..sampling import Sampler
 from ..schemes import TimeGrid, make_scheme
 from ..spaces.trial import Reconstruction
-from .clock import OutOfTime
+from ..work import OutOfTime
 from .direct.correction import FAILURES, SAFETY, Correction, ErrorEquation
-from .fronts import estimate_at_fronts
+from .neural.fronts import estimate_at_fronts
 from .result import Estimate
 from .survey import Survey, lasting, members_of
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Problem
-from ..problem.functions import UnknownFunction
+from ..problem.sections.functions import UnknownFunction
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
 """Matérn's: only continuous, once differentiable, twice, and analytic. The first widens the band of a jump."""

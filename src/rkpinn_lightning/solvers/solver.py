@@ -14,8 +14,9 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..errors import InputError, RunError, UnstableSchemeWarning
+from ..language.variables import Array
 from ..loss import KINDS, Batch, Loss
-from ..problem import Array, Problem, Scales
+from ..problem import Problem, Scales
 from ..schemes import Facts, TimeGrid
 from ..spaces.differentiable import DifferentiableSolution
 from ..spaces.trial import Reconstruction, Trial

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem import Array, Problem, Scales
-from ..problem.evaluation import evaluate_on
-from ..problem.families import looked_at
-from ..problem.features import NARROW
-from ..problem.variables import GOLDEN
+from ..language.evaluation import evaluate_on
+from ..language.variables import GOLDEN, Array
+from ..problem import Problem, Scales
+from ..problem.roughness.features import NARROW
+from ..problem.sections.families import looked_at
 from ..spaces.basis import Basis
 from ..spaces.trial import Reconstruction
 

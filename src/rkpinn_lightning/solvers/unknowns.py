@@ -4,9 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..language.variables import Array
 from ..loss import Unknowns
-from ..problem import Array, Problem, Scales
-from ..problem.inverse import bounds_of
+from ..problem import Problem, Scales
+from ..problem.sections.inverse import bounds_of
 from .prior import correlation_root
 
 _KNEE = 0.03  # of a first guess, chosen by trial

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
+from ..language.algebra import VALUE
+from ..language.variables import Array
 from ..networks import DGM, MLP
 from ..networks.neural import Neural, TrainedSeparable, copy_weights
 from ..networks.windows import Window
-from ..problem import VALUE, Array, Problem
-from ..problem.inverse import bounds_of
+from ..problem import Problem
+from ..problem.sections.inverse import bounds_of
 from ..spaces.basis import Basis
 from ..spaces.expansion import Expansion
 from ..spaces.trial import Query, Reconstruction, Trial

@@ -13,12 +13,15 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..problem import Array, Derivative, Expr, Problem, algebra
-from ..problem.domain import Domain, Points
-from ..problem.features import Detail
+from ..geometry.domain import Domain
+from ..geometry.shapes import Face
+from ..geometry.sobol import Seed
+from ..language import algebra
+from ..language.algebra import Derivative, Expr
+from ..language.variables import Array, Points
+from ..problem import Problem
 from ..problem.parts import Part
-from ..problem.shapes import Face
-from ..problem.sobol import Seed
+from ..problem.roughness.features import Detail
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

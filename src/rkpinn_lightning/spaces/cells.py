@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ..problem import Array
-from ..problem.domain import Domain, Points, lattice
+from ..geometry.domain import Domain, lattice
+from ..geometry.shapes import Face
+from ..language.variables import Array, Points
 from ..problem.materials import Partition
 from ..problem.parts import Part
-from ..problem.shapes import Face
 from ..schemes.nodes import gauss, gauss_weights
 
 FINE_ORDER = 32  # the highest of a fine rule

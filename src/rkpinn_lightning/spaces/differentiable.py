@@ -6,9 +6,11 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ..problem import VALUE, Expr, Problem, algebra
-from ..problem.domain import Points
-from ..problem.evaluation import evaluate_at
+from ..language import algebra
+from ..language.algebra import VALUE, Expr
+from ..language.evaluation import evaluate_at
+from ..language.variables import Points
+from ..problem import Problem
 from ..problem.integrals import part_of
 from ..problem.parts import Part
 from ..schemes import TimeGrid

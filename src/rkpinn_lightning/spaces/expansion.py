@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from ..problem import Array
-from ..problem.domain import Domain, Points
+from ..geometry.domain import Domain
+from ..language.variables import Array, Points
 from ..problem.parts import Part
 from ..schemes import TimeGrid
 from .basis import Basis, Constant

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..problem import Array, Derivative, Variables
+from ..language.algebra import Derivative
+from ..language.variables import Array, Variables
 from ..schemes import TimeGrid
 from .basis import Constant
 from .expansion import Expansion

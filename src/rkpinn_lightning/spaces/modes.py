@@ -14,9 +14,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..problem import Array, Derivative, Problem, algebra
-from ..problem.evaluation import evaluate_at
-from ..problem.variables import GOLDEN
+from ..language import algebra
+from ..language.algebra import Derivative
+from ..language.evaluation import evaluate_at
+from ..language.variables import GOLDEN, Array
+from ..problem import Problem
 from .basis import Basis, Design, Residuals
 
 # Those that a comment does not derive were chosen by trial on the gallery's problems in 3 to 12 dimensions.

@@ -12,13 +12,15 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..problem import Array, Derivative, Expr, Problem
-from ..problem.domain import Domain, Points, lattice
-from ..problem.features import Detail
+from ..geometry.domain import Domain, lattice
+from ..geometry.shapes import Face
+from ..geometry.sobol import Seed
+from ..language.algebra import Derivative, Expr
+from ..language.variables import Array, Points
+from ..problem import Problem
 from ..problem.materials import Partition
 from ..problem.parts import Part
-from ..problem.shapes import Face
-from ..problem.sobol import Seed
+from ..problem.roughness.features import Detail
 from .basis import Basis, Design, Residuals
 from .splines import Splines
 

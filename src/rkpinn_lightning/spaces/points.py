@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..errors import InputError
-from ..problem import Expr, Problem
-from ..problem.data import outside
+from ..language.algebra import Expr
+from ..problem import Problem
+from ..problem.sections.data import outside
 
 Given = ArrayLike | Tensor | None
 

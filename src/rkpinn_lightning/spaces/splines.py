@@ -16,14 +16,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..errors import InputError
-from ..problem import Array, Derivative, Problem
-from ..problem.domain import Domain, Points, accepted
-from ..problem.features import Detail
+from ..geometry.domain import Domain, accepted
+from ..geometry.shapes import Face
+from ..geometry.sobol import Seed
+from ..language.algebra import Derivative
+from ..language.variables import Array, Points
+from ..problem import Problem
 from ..problem.focus import initial_detail
 from ..problem.materials import Partition
 from ..problem.parts import Part
-from ..problem.shapes import Face
-from ..problem.sobol import Seed
+from ..problem.roughness.features import Detail
 from ..schemes.nodes import gauss, gauss_weights
 from .basis import Basis, Design, ProductBasis, Residuals
 from .cells import FINE_ORDER, CellRules

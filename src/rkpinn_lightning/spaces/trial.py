@@ -10,12 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..problem import Array, Derivative, Expr, Problem, Variables, algebra
-from ..problem.domain import Domain, Points
-from ..problem.evaluation import evaluate_at
-from ..problem.features import ROUND_OFF
+from ..geometry.domain import Domain
+from ..language import algebra
+from ..language.algebra import Derivative, Expr
+from ..language.evaluation import evaluate_at
+from ..language.variables import Array, Points, Variables
+from ..problem import Problem
 from ..problem.integrals import part_of
 from ..problem.parts import Part
+from ..problem.roughness.features import ROUND_OFF
 from ..schemes import TimeGrid
 from ..schemes.nodes import lagrange
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..problem import Array
+from ..language.variables import Array
 
 
 class Warp(nn.Module):

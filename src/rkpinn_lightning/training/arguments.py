@@ -13,7 +13,7 @@ from ..io.loading import read_start
 from ..plain import conform
 from ..problem import Problem
 from ..solvers.additions import Additions
-from ..solvers.optimizers import TORCH_OPTIMIZERS
+from ..solvers.neural.optimizers import TORCH_OPTIMIZERS
 from ..solvers.own_losses import OwnLosses, Residuals
 from ..solvers.settings import OWN_OPTIMIZER
 

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from ..analysis.solution import Solution
+from ..dispatch import make_solver
 from ..errors import InputError, RunWarning, check_names
 from ..loss import Batch
 from ..networks.precision import full_float32
 from ..problem import Problem
 from ..solvers.batches import Batches
-from ..solvers.choice import make_solver
 from ..solvers.settings import DATA_NAMES, SETTING_NAMES, Sampling, Settings
 from ..solvers.solver import Solver
 from ..threads import shared_cores

@@ -11,6 +11,7 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 from torch.optim import Optimizer
 
+from ..dispatch import choose, choose_optimizer, make_solver
 from ..errors import InputError, RunWarning, located
 from ..io import record
 from ..io.loading import load_weights, result_in
@@ -20,7 +21,6 @@ from ..io.unpickling import Source
 from ..plain import plain
 from ..problem import Problem
 from ..solvers.additions import Additions
-from ..solvers.choice import choose, choose_optimizer, make_solver
 from ..solvers.construction import make_scales
 from ..solvers.result import Result
 from ..solvers.settings import DIRECT, LEVENBERG, Settings, check_device

@@ -6,8 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...errors import RunError
-from ...problem import VALUE, Array, Derivative, Problem, algebra
-from ...problem.evaluation import evaluate_on
+from ...language import algebra
+from ...language.algebra import VALUE, Derivative
+from ...language.evaluation import evaluate_on
+from ...language.variables import Array
+from ...problem import Problem
 from ...schemes import Facts, Scheme
 
 STEPS = 7  # that a trend must last

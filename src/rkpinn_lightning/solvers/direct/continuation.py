@@ -10,18 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...language import algebra
+from ...language.algebra import VALUE
+from ...language.evaluation import evaluate_on
 from ...loss import Region, Term
-from ...problem import VALUE, Scales, algebra
-from ...problem.evaluation import evaluate_on
+from ...numerics.blocks import make_blocks
+from ...numerics.newton import Minimum, Newton
+from ...numerics.steady import SteadyNewton
+from ...numerics.system import System
+from ...problem import Scales
 from ...schemes.scheme import STEADY
 from ...spaces.basis import Basis
 from ...spaces.expansion import Expansion
 from ...spaces.trial import Query
 from ..warm_start import WarmStart
-from .blocks import make_blocks
-from .newton import Minimum, Newton
-from .steady import SteadyNewton
-from .system import System
 
 _SHORTEST = 2.0**-12  # of a stage. One that still fails is at a fold, past which there is no solution on this branch
 _MOST_STAGES = 60

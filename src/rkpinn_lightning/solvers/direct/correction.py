@@ -15,10 +15,17 @@ import torch
 from torch import Tensor
 
 from ...errors import RunError
+from ...language import algebra
+from ...language.algebra import VALUE
+from ...language.variables import Array
 from ...loss import Loss
-from ...problem import VALUE, Array, Scales, algebra
+from ...numerics.banded import band_bytes
+from ...numerics.blocks import Block
+from ...numerics.newton import Minimum
+from ...numerics.system import on_block
+from ...problem import Scales
 from ...problem.focus import initial_detail
-from ...problem.regularisation import Regularisation
+from ...problem.transforms.regularisation import Regularisation
 from ...sampling import Sampler
 from ...schemes import Scheme, make_scheme
 from ...schemes.scheme import STEADY
@@ -26,14 +33,10 @@ from ...spaces import Modes, Splines
 from ...spaces.basis import Basis, Constant
 from ...spaces.piecewise import Piecewise
 from ...spaces.trial import Query, Reconstruction, Trial, Values, interpolation
-from ..clock import OutOfTime, check_time
+from ...work import OutOfTime, check_time
 from ..survey import Survey, state_sizes
-from .banded import band_bytes
-from .blocks import Block
 from .march import March, Plan
-from .newton import Minimum
 from .stepping import AdaptiveSteps, GivenSteps
-from .system import on_block
 
 # These were set on the problems of benchmarks/estimate.py.
 SAFETY = 1.5  # the estimate's factor over the size of e

@@ -14,9 +14,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...language import algebra
+from ...language.algebra import VALUE
+from ...language.variables import Array
 from ...loss import INITIAL, INTERIOR, Loss, Term
-from ...problem import VALUE, Array, Scales, algebra
-from ...problem.regularisation import Regularisation
+from ...numerics.blocks import CPU, Block, make_blocks
+from ...numerics.collocation import Collocation
+from ...numerics.forms import Base, slopes
+from ...numerics.newton import LinearisationPoint, Minimum, Newton
+from ...numerics.preconditioner import families
+from ...numerics.system import Squares, System, on_block
+from ...problem import Scales
+from ...problem.transforms.regularisation import Regularisation
 from ...schemes import Scheme, TimeGrid
 from ...schemes.nodes import lagrange, to_legendre
 from ...spaces.basis import Basis, Residuals
@@ -24,14 +33,8 @@ from ...spaces.expansion import Expansion
 from ...spaces.trial import Reconstruction, has_rate
 from ..warm_start import WarmStart
 from . import breakdown
-from .blocks import CPU, Block, make_blocks
-from .collocation import Collocation
 from .continuation import continued, starting_point
-from .forms import Base, slopes
-from .newton import LinearisationPoint, Minimum, Newton
-from .preconditioner import families
 from .stepping import StepController, restore_controller
-from .system import Squares, System, on_block
 
 _FIT_TOLERANCE = 1e-11  # for the initial data, whose fit is linear and cheap
 _NEWTON_SHARE = 3e-3  # Newton's tolerance, as a share of the step controller's target

@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from ...problem import VALUE, Array, Derivative, Problem
-from ...problem.regularisation import SHOCK_WIDTH, WIDE_LAYER, Regularisation, can_be_mixed, has_jumps
-from ...problem.shocks import Characteristics
+from ...language.algebra import VALUE, Derivative
+from ...language.variables import Array
+from ...problem import Problem
+from ...problem.roughness.shocks import Characteristics
+from ...problem.transforms.regularisation import SHOCK_WIDTH, WIDE_LAYER, Regularisation, can_be_mixed, has_jumps
 from .march import March
 
 _FAILURES = 8  # of Newton's method in a pass. A sudden start that shorter steps cure takes up to 6

@@ -8,25 +8,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...language.variables import Array
 from ...loss import Loss
-from ...problem import Array, Problem, Scales
-from ...problem.features import Detail
-from ...problem.regularisation import Regularisation
+from ...numerics.banded import MAX_BAND_BYTES, band_bytes
+from ...numerics.blocks import CPU, has_lattice
+from ...numerics.iterative import MAX_LATTICE_BYTES, can_iterate, lattice_bytes
+from ...numerics.system import on_block
+from ...problem import Problem, Scales
+from ...problem.roughness.features import Detail
+from ...problem.transforms.regularisation import Regularisation
 from ...spaces import Modes, Splines
 from ...spaces.basis import BASES, Basis, Constant
 from ...spaces.piecewise import Piecewise
 from ...spaces.splines import FIRST_CELLS
-from ..clock import OutOfTime
+from ...work import OutOfTime
 from ..settings import Settings
 from ..survey import state_sizes
 from ..warm_start import WarmStart
-from .banded import MAX_BAND_BYTES, band_bytes
-from .blocks import CPU, has_lattice
-from .iterative import MAX_LATTICE_BYTES, can_iterate, lattice_bytes
 from .levels import LEAST_TAIL, SAFETY, START_SHARE, Level, is_costly, tail
 from .march import LEAST_TOLERANCE, March, Plan, at_rest, fit_initial, kinematic_terms, regularised
 from .stepping import LEAST_SHORTENING, AdaptiveSteps, GivenSteps, StepController
-from .system import on_block
 
 _FIRST_TARGET = 2e-3  # the first level's error in time
 _WARM_TARGET = 2.0  # after a warm start it is this times the error aimed at, since the next level halves it

@@ -11,8 +11,9 @@ from torch import Tensor, nn
 
 from ...errors import InputError, check_names, located
 from ...loss import OBSERVATIONS, Batch, Loss
+from ...numerics.blocks import has_lattice
 from ...problem import Problem, Scales
-from ...problem.regularisation import Regularisation
+from ...problem.transforms.regularisation import Regularisation
 from ...schemes import Facts
 from ...schemes.scheme import BASELINES
 from ...spaces import Splines
@@ -20,13 +21,12 @@ from ...spaces.basis import BASES
 from ...spaces.expansion import Expansion
 from ...spaces.piecewise import Piecewise
 from ...spaces.trial import has_rate
-from ..clock import OutOfTime, time_limit
-from ..layout import INTERVALS
+from ...work import OutOfTime, time_limit
+from ..neural.layout import INTERVALS
 from ..result import Estimate, Result, Status
 from ..settings import DIRECT, Settings
 from ..solver import Solver
 from ..warm_start import WarmStart
-from .blocks import has_lattice
 from .breakdown import NOT_ISOLATED, Breakdown, newton_failure
 from .correction import error_in_time
 from .levels import Level, measure

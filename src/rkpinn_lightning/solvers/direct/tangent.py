@@ -12,14 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...problem import VALUE, Array, Expr, Problem, algebra
-from ...problem.evaluation import evaluate
+from ...language import algebra
+from ...language.algebra import VALUE, Expr
+from ...language.evaluation import evaluate
+from ...language.variables import Array
+from ...numerics.blocks import Block
+from ...numerics.forms import Jacobian
+from ...numerics.newton import Newton
+from ...problem import Problem
 from ...spaces.trial import lagrange_weights
-from ..clock import check_time
-from .blocks import Block
-from .forms import Jacobian
+from ...work import check_time
 from .march import March, initial_system
-from .newton import Newton
 from .stepping import GivenSteps
 
 _NUMBERS = 2**21  # values at the points, or gathered coefficients, at a time

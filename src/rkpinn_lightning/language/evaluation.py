@@ -1,0 +1,159 @@
+"""The values of expressions, as tensors."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from ..errors import InputError
+from .algebra import ADJUSTABLE, TIME, Derivative, Expr, compute
+from .variables import Array, Points
+
+
+def _scalar(value: float | tuple[float, ...]) -> Tensor:
+    return torch.tensor(value, dtype=torch.float64, device="cpu")
+
+
+def _side_by_side(args: Sequence[Tensor]) -> Sequence[Tensor]:
+    """Tensors in one shape and on one device. Constants are on the CPU, which a GPU allows only for single numbers."""
+    device = next((arg.device for arg in args if not arg.is_cpu), "cpu")
+    return torch.broadcast_tensors(*(arg.to(device) for arg in args)) if args else []
+
+
+def _call(function: Callable[..., Tensor], taken: tuple[int, ...], args: Sequence[Tensor]) -> Tensor:
+    """A user's function, differentiated once with respect to each argument in `taken`."""
+    if not taken:
+        if isinstance(value := function(*args), complex) or (isinstance(value, Tensor) and value.is_complex()):
+            raise InputError("a Python function must give real values. Define its two parts, and write a + i*b.")
+        return torch.as_tensor(value, dtype=torch.float64, device=args[0].device if args else None)
+    *earlier, last = taken
+
+    def total(value: Tensor) -> Tensor:
+        return _call(function, tuple(earlier), [*args[:last], value, *args[last + 1 :]]).sum()
+
+    derivative: Tensor = torch.func.grad(total)(args[last])
+    return derivative
+
+
+def _evaluate_into(values: dict[Expr, Tensor], nodes: Iterable[Expr], leaf: Callable[[Expr], Tensor]) -> None:
+    """Add the value of each of some nodes, whose operands come before them or have values already."""
+    for node in nodes:
+        if node in values:
+            continue
+        args = [values[arg] for arg in node.args]
+        if node.op == "constant":
+            values[node] = _scalar(node.data)
+        elif node.op in ADJUSTABLE:
+            values[node] = _scalar(node.data[1])
+        elif node.op == "spline":
+            values[node] = node.data[0](args[:-1], args[-1], node.data[1])
+        elif node.op == "call":
+            function, taken = node.data
+            values[node] = _call(function, taken, _side_by_side(args))
+        elif node.op == "table":
+            values[node] = node.data[0](_side_by_side(args), node.data[1])
+        elif node.op == "pow" and node.args[1].op == "constant":
+            values[node] = args[0] ** node.args[1].data
+        else:
+            values[node] = compute(torch, node.op, args) if args else leaf(node)
+
+
+def evaluate(expr: Expr, leaf: Callable[[Expr], Tensor], known: Mapping[Expr, Tensor] | None = None) -> Tensor:
+    """The value of `expr`, given the value of each leaf. `known` overrides the values of some nodes."""
+    _evaluate_into(values := dict(known or {}), expr.nodes, leaf)
+    return values[expr]
+
+
+def evaluate_numbers(expr: Expr, values: dict[Expr, Any]) -> Any:
+    """The same by NumPy, which is faster on a few numbers. `values` has those of the leaves, and gets the rest."""
+    for node in expr.nodes:
+        if node in values:
+            continue
+        if node.op in ("constant", *ADJUSTABLE):
+            values[node] = np.float64(node.data if node.op == "constant" else node.data[1])
+        elif node.op in ("call", "table", "spline", "erf", "erfc"):
+            _evaluate_into(
+                tensors := {arg: torch.tensor(values[arg]) for arg in node.args}, [node], tensors.__getitem__
+            )
+            values[node] = tensors[node].numpy()
+        else:
+            values[node] = compute(np, node.op, [values[arg] for arg in node.args])
+    return values[expr]
+
+
+class Stages:
+    """Some expressions and some `optional` ones, evaluated in stages so that the early stages can be kept.
+
+    First comes what depends on position alone, then what depends on time too, and last what holds a field.
+    """
+
+    def __init__(self, exprs: Sequence[Expr], optional: Sequence[Expr]) -> None:
+        self._exprs, self._optional, stage = exprs, optional, {}  # type: ignore[var-annotated]
+        for roots, with_field in ((exprs, 2), (optional, 3)):
+            for node in (node for root in roots for node in root.nodes if node not in stage):
+                own = max([{"time": 1, "field": 2}.get(node.op, 0), *(stage[arg] for arg in node.args)])
+                stage[node] = own if own < 2 else with_field
+        self._nodes = [[node for node in stage if stage[node] == k] for k in range(4)]
+        later = [{*exprs, *optional, *(arg for node in stage if stage[node] > k for arg in node.args)} for k in (0, 1)]
+        self._kept = [[node for node in stage if stage[node] <= k and node in later[k]] for k in (0, 1)]
+        self.timed = bool(self._nodes[1])
+
+    def fixed(self, leaf: Callable[[Expr], Tensor]) -> dict[Expr, Tensor]:
+        """What the later stages need of the first, given the coordinates and normals."""
+        _evaluate_into(values := {}, self._nodes[0], leaf)  # type: ignore[var-annotated]
+        return {node: values[node] for node in self._kept[0]}
+
+    def in_time(self, fixed: Mapping[Expr, Tensor], times: Tensor) -> dict[Expr, Tensor]:
+        """What the last stage needs of the first two."""
+        _evaluate_into(values := dict(fixed), self._nodes[1], lambda _: times)
+        return {node: values[node] for node in self._kept[1]}
+
+    def finish(self, data: Mapping[Expr, Tensor], field: Callable[[Expr], Tensor], optional: bool) -> list[Tensor]:
+        """The values of the expressions, and then of the optional ones if they are wanted."""
+        _evaluate_into(values := dict(data), self._nodes[2] + self._nodes[3] * optional, field)
+        return [values[expr] for expr in [*self._exprs, *(self._optional if optional else ())]]
+
+
+def parameters_in(expr: Expr, x: Tensor) -> dict[Expr, Tensor]:
+    """The values of those of an expression's parameters for which `x` (points, columns, ...) has a column."""
+    return {n: x[:, n.data[0]] for n in expr.nodes if n.op == "parameter" and n.data[0] < x.shape[1]}
+
+
+def evaluate_at(
+    expr: Expr,
+    x: Tensor,
+    t: Tensor,
+    values: Mapping[Derivative, Tensor] | None = None,
+    normals: Tensor | None = None,
+    known: Mapping[Expr, Tensor] | None = None,
+) -> Tensor:
+    """`expr` on a table of points and times.
+
+    `x` is (points, columns), `normals` is (points, dim), `t` is (points or 1, times), and each of the `values` is
+    (points, times, fields). The result is (points, times). `known` gives the values of any integrals.
+    """
+
+    def leaf(node: Expr) -> Tensor:
+        if node.op == "field":
+            assert values is not None
+            return values[node.data[1]][..., node.data[0]]
+        if node.op == "normal":
+            assert normals is not None
+            return normals[:, node.data, None]
+        return t if node is TIME else x[:, node.data, None]
+
+    return (
+        evaluate(expr, leaf, parameters_in(expr, x[..., None]) | dict(known or {}))
+        .to(x.device)
+        .expand(x.shape[0], t.shape[1])
+    )
+
+
+def evaluate_on(expr: Expr, points: Points | Array, times: ArrayLike = (0.0,)) -> Tensor:
+    """Data, which hold no field, at some points (points, dim) and at times that they share: (points, times)."""
+    x, normals = (points.x, points.normals) if isinstance(points, Points) else (points, None)
+    t = torch.tensor(np.asarray(times, dtype=float))[None]
+    return evaluate_at(expr, torch.tensor(x), t, None, None if normals is None else torch.tensor(normals))

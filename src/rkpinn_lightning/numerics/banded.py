@@ -1,0 +1,271 @@
+"""The linear solver that factorises: the Gauss–Newton matrix JᵀJ as a band, and its Cholesky factor, on the CPU."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property, reduce
+from typing import NamedTuple, cast
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..geometry.domain import Domain
+from ..language.algebra import VALUE, Derivative
+from ..language.variables import Array
+from ..spaces.basis import Basis
+from ..work import check_time
+from .blocks import Lattice, Scattered
+from .forms import Form, Jacobian
+from .system import System, Weights
+
+MAX_BAND_BYTES = 1.6 * 2**30  # for one factor, so that a run fits in 4 GB
+_CHUNK, _LEAST_BLOCK = 2**22, 64
+_LEAST_DAMPING, _DAMPING_RISE, _MOST_DAMPING = 1e-14, 100, 1e6  # the least is a few dozen roundings of the diagonal
+_SOLVES_PER_BAND = 100  # a factorisation costs about one iteration for each so many diagonals of the band
+_DENSE_TABLES = 4  # with a global basis, the tables of its values at the points are as large as the matrix again
+
+# Nanoseconds on one core. They match timings of 100 to 7,000 functions to a factor of 2 to 4, and only ratios matter.
+_IN_MODES = (4e5, 0.5)  # an iteration: once, and for each unknown times the functions along the axes
+_AT_POINTS = (1e5, 18.0)  # a residual, or an iteration with slopes that vary: for each form; each point and direction
+_ASSEMBLY = (2e6, 2.0)  # for each form, and for each point and pair of functions there
+_FACTORISATION = (15.0, 0.04)  # for each entry of the band, and for that times the band's width
+_SUBSTITUTION = 1.5  # for each entry of the band
+_MODES = 2.0  # for the cube of the number of functions on each axis
+_USUAL = {True: (2, 0.1), False: (6, 0.5)}
+"""The solves and the factorisations that an interval takes with factors, by whether the Jacobian is constant."""
+
+
+def bandwidth(basis: Basis, domain: Domain) -> tuple[int, bool]:
+    """About that of the basis's mass matrix, and whether the basis is global."""
+    numbers = basis.evaluate(torch.tensor(domain.interior(512, [3]).x), ()).numbers
+    return 1 + int((numbers.amax(dim=1) - numbers.amin(dim=1)).max()), len(numbers) == 1
+
+
+def band_bytes(basis: Basis, domain: Domain, directions: int) -> int:
+    """About the memory that a factor would take, with so many unknowns for each basis function."""
+    width, dense = bandwidth(basis, domain)
+    return 8 * basis.count * width * directions**2 * (_DENSE_TABLES if dense else 1)
+
+
+class Costs(NamedTuple):
+    """Those of a `factorisation`, of a usual `interval` with factors, and of the `modes` that factors do without.
+
+    The unit is an iteration of conjugate gradients.
+    """
+
+    factorisation: float
+    interval: float
+    modes: float
+
+
+class Factor(NamedTuple):
+    """A banded Cholesky factor, the weight that it gives each term, and what it has added to any `pinned` entries."""
+
+    lower: Array
+    weights: Weights
+    pinned: Tensor
+
+    @property
+    def bytes(self) -> int:
+        """The memory that it takes."""
+        return self.lower.nbytes
+
+    def solve(self, right: Tensor) -> Tensor:
+        """Apply the inverse of the matrix."""
+        flat = scipy.linalg.cho_solve_banded((self.lower, True), right.cpu().numpy().ravel(), check_finite=False)
+        return torch.from_numpy(np.asarray(flat)).view(right.shape).to(right.device)
+
+    def solve_each(self, rights: Tensor) -> Tensor:
+        """The same for many (basis functions, columns, directions). LAPACK would take them one at a time."""
+        x, width = rights.transpose(1, 2).flatten(0, 1).clone(), max(len(self.lower), _LEAST_BLOCK)
+        size, band = len(x), torch.from_numpy(self.lower.T)
+        blocks = []
+        for first in range(0, size, width):  # L has a block on the diagonal and one below it, in each column of blocks
+            columns = pad(band[first : first + width], (0, 2 * width + 1 - band.shape[1]))
+            skewed = columns.flatten()[: 2 * width * len(columns)].view(len(columns), -1).T[: size - first]
+            blocks.append(
+                (slice(first, first + width), slice(first + width, first + 2 * width), skewed[:width], skewed[width:])
+            )
+        for own, below, diagonal, lower in blocks:
+            x[own] = torch.linalg.solve_triangular(diagonal, x[own], upper=False)
+            x[below] -= lower @ x[own]
+        for own, below, diagonal, lower in reversed(blocks):
+            x[own] = torch.linalg.solve_triangular(diagonal.T, x[own] - lower.T @ x[below], upper=True)
+        return x.unflatten(0, (len(rights), -1)).transpose(1, 2)
+
+
+class Pieces(NamedTuple):
+    """A term's Jacobian written out, as the sum over pieces of space ⊗ time.
+
+    A piece in space is a list of derivatives with their coefficients (runs or 1, groups, points). `time` is
+    (runs, pieces, modes, directions). So the work that grows with the number of points is done once for each piece, and
+    not once for each pair of time nodes. Different runs are orthogonal in time, so they are never multiplied.
+    """
+
+    form: Form
+    block: Scattered
+    space: list[list[tuple[Derivative, Tensor]]]
+    time: Tensor
+
+    @classmethod
+    def of(cls, jacobian: Jacobian) -> Pieces:
+        """Derivatives of the same state, and of the same order in time, share their pieces."""
+        form, root, space, time = jacobian.form, jacobian.root.cpu(), [], []
+        block, groups = form.block.scattered, {}  # type: ignore[var-annotated]
+        for leaf in jacobian.time.leaves:
+            if leaf in form.uniform:
+                factor = form.uniform[leaf] * block.roots[None]
+            else:
+                pairs = zip(form.block.slabs, jacobian.slopes, strict=True)
+                factor = torch.cat([slab.in_groups(slopes[leaf]) for slab, slopes in pairs], dim=1) * block.roots
+            groups.setdefault((leaf.data[0], leaf.data[1].time), {})[leaf] = factor
+        # Coefficients that change over the interval need each sample apart: as a run if possible, or else as a piece.
+        changing = [any(len(factor) > 1 for factor in factors.values()) for factors in groups.values()]
+        in_runs = any(changing) and form.project is None
+        for factors, changes in zip(groups.values(), changing, strict=True):
+            by_sample = root.T[:, :, None] * jacobian.time.leaves[next(iter(factors))].T.cpu()[:, None]
+            for k in range(len(by_sample)) if changes and not in_runs else [None]:
+                space.append(
+                    [(leaf.data[1].spatial, f if k is None else f[k % len(f), None]) for leaf, f in factors.items()]
+                )
+                time.append(by_sample if in_runs else by_sample[k, None] if changes else by_sample.sum(0, keepdim=True))
+        return cls(form, block, space, torch.stack(time, dim=1))
+
+    def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
+        """The pieces in space for some groups at a time: (runs, groups, points, local, pieces)."""
+        (groups, points, local), runs = self.block.design[VALUE].shape, len(self.time)
+        wide = local * max(len(self.space), self.time.shape[3])
+        size = max(1, _CHUNK // (wide * max(wide, points) * runs))
+        for first in range(0, groups, size):
+            rows = slice(first, first + size)
+            terms = ([f[:, rows, :, None] * self.block.design[d][rows] for d, f in piece] for piece in self.space)
+            pieces = torch.stack([reduce(torch.add, each).expand(runs, -1, -1, -1) for each in terms], dim=4)
+            yield rows, pieces.unflatten(2, (-1, 2)).sum(dim=3) / math.sqrt(2) if self.block.paired else pieces
+
+    def products(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Basis functions (groups, local), and the products of their pieces: (groups · local², runs · pieces²)."""
+        for rows, pieces in self._chunks():
+            flat = pieces.flatten(3)
+            gram = (flat.mT @ flat).unflatten(3, pieces.shape[3:]).unflatten(2, pieces.shape[3:])
+            yield self.block.numbers[rows], gram.permute(1, 2, 4, 0, 3, 5).flatten(3).flatten(0, 2)
+
+    @property
+    def in_time(self) -> Tensor:
+        """What those are multiplied by in JᵀJ: (runs · pieces², directions, directions)."""
+        return torch.einsum("ramk,rbml->rabkl", self.time, self.time).flatten(0, 2)
+
+
+class BandedCholesky:
+    """Factorises a system's JᵀJ, and says what that costs."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.count = system, system.basis.count
+        self._bandwidth, _ = bandwidth(system.basis, system.blocks[0].domain)
+        self._kept: dict[Form, tuple[Tensor, Tensor]] = {}
+
+    @cached_property
+    def _offsets(self) -> tuple[Tensor, Tensor]:
+        """The differences between the numbers of functions that overlap, and the place of each in that list."""
+        used = torch.zeros(self.count, dtype=torch.bool)
+        for numbers in (block.scattered.numbers for block in self.system.blocks if not block.region.integral):
+            for row in (numbers - numbers[:, :1]).unique(dim=0):
+                used[(row[:, None] - row).abs()] = True
+        return used.nonzero()[:, 0], used.cumsum(0) - 1
+
+    def bytes(self, directions: int) -> int:
+        """The memory that a factor takes."""
+        return 8 * self.count * self._bandwidth * directions**2
+
+    def patience(self, directions: int) -> int:
+        """About the number of iterations with a factor that take as long as making another."""
+        return 2 + self._bandwidth * directions // _SOLVES_PER_BAND
+
+    def costs(self, directions: int) -> Costs:
+        """Those for a system on lattices. They are infinite if a factor would not fit in memory."""
+        if self.bytes(directions) > MAX_BAND_BYTES:
+            return Costs(math.inf, math.inf, 0.0)
+        forms, inner, entries = self.system.forms, cast(Lattice, self.system.blocks[0]), self.bytes(directions) / 8
+        axes, points = inner.basis.numbering.shape, math.prod(inner.shape)
+        local = math.prod(line.x.shape[1] for line in inner.lines)  # a cell has about as many functions as points
+        residual = np.dot(_AT_POINTS, [len(forms), points * directions])
+        iteration = np.dot(_IN_MODES, [1, self.count * directions * sum(axes)])
+        iteration += residual * any(form.varying for form in forms if form.block is inner)
+        once = np.dot(_ASSEMBLY, [len(forms), points * local**2])
+        once += np.dot(_FACTORISATION, [entries, entries * self._bandwidth * directions])
+        usual = np.dot(_USUAL[self.system.constant_jacobian], [residual + _SUBSTITUTION * entries, once])
+        return Costs(*(float(cost / iteration) for cost in (once, usual, _MODES * sum(n**3 for n in axes))))
+
+    def _parts(self, pieces: Pieces) -> Iterator[tuple[Tensor, Tensor]]:
+        """Places in the band of the basis functions, and what `products` gives for each. The last place is a spare."""
+        offsets, slot = self._offsets
+        for index, products in pieces.products():
+            check_time()
+            offset = index[:, :, None] - index[:, None]
+            places = torch.where(
+                offset >= 0, index[:, None] * len(offsets) + slot[offset.abs()], self.count * len(offsets)
+            )
+            yield places.flatten(), products
+
+    def _part(self, pieces: Pieces) -> tuple[Tensor, Tensor]:
+        """A form's JᵀJ: some places, and the matrix (directions, directions) at each.
+
+        If its coefficients are steady, the work in space is done once, and serves every step size.
+        """
+        form, in_time = pieces.form, pieces.in_time
+        if form in self._kept:
+            places, sums = self._kept[form]
+            return places, sums @ in_time.flatten(1)
+        late = len(in_time) <= in_time[0].numel()  # the sum comes first, unless that would take more memory
+        sums = in_time.new_zeros(self.count * len(self._offsets[0]) + 1, len(in_time) if late else in_time[0].numel())
+        used = torch.zeros(len(sums), dtype=torch.bool)
+        for places, products in self._parts(pieces):
+            sums.index_add_(0, places, products if late else products @ in_time.flatten(1))
+            used[places] = True
+        sums = sums[places := used[:-1].nonzero()[:, 0]]
+        if late and not any(slope.uses("time", "field") for slope in form.varying.values()):
+            self._kept[form] = places, sums
+        return places, sums @ in_time.flatten(1) if late else sums
+
+    def _diagonal(self, places: Tensor, matrices: Tensor) -> Tensor:
+        """How strongly a form holds each basis function: the diagonal of its JᵀJ, summed over directions."""
+        slots = len(self._offsets[0])
+        own = places % slots == 0
+        traces = matrices[own, :: math.isqrt(matrices.shape[1]) + 1].sum(dim=1)
+        return traces.new_zeros(self.count).index_copy_(0, places[own] // slots, traces)
+
+    def band(self, parts: Sequence[tuple[Tensor, Tensor]], weights: Sequence[float]) -> Tensor:
+        """The lower band of Σ weight · JᵀJ, a row here for each column there, as LAPACK wants it."""
+        offsets, _ = self._offsets
+        size, slots = math.isqrt(parts[0][1].shape[1]), len(offsets)
+        pairs = torch.zeros(self.count * slots, size * size, dtype=torch.float64)
+        for (places, matrices), weight in zip(parts, weights, strict=True):
+            pairs.index_add_(0, places, matrices, alpha=weight)
+        by_column = pairs.view(self.count, slots * size, size)
+        rows = (offsets[:, None] * size + torch.arange(size)).flatten()
+        band = pairs.new_zeros(self.count, size, int(rows[-1]) + 1)
+        for column in range(size):
+            band[:, column, rows[column:] - column] = by_column[:, column:, column]
+        return band.flatten(0, 1)
+
+    def factorise(self, jacobians: Sequence[Jacobian], directions: Tensor, pins: Sequence[int] = ()) -> Factor:
+        """The factor for changes along `directions`, with the diagonal raised as little as makes it definite.
+
+        The entries of the diagonal at any `pins` are doubled.
+        """
+        parts, damping = [self._part(Pieces.of(j.along(directions.flatten(1)))) for j in jacobians], _LEAST_DAMPING
+        weights = self.system.weights((j.form, self._diagonal(*p)) for j, p in zip(jacobians, parts, strict=True))
+        while True:
+            band = self.band(parts, [weights[jacobian.form.term] for jacobian in jacobians])
+            band[:, 0] = torch.where(band[:, 0] > 0, band[:, 0] * (1 + damping), 1.0)  # what no point sees stays put
+            band[list(pins), 0] += (pinned := band[list(pins), 0])
+            check_time()
+            try:
+                lower = scipy.linalg.cholesky_banded(band.numpy().T, True, lower=True, check_finite=False)
+                return Factor(lower, weights, pinned)
+            except np.linalg.LinAlgError:
+                if (damping := damping * _DAMPING_RISE) > _MOST_DAMPING:
+                    raise

@@ -1,0 +1,249 @@
+"""A term of the loss on a block of points, as a function of the coefficients: its residual and its Jacobian.
+
+The Jacobian comes from differentiating the term's expression by each derivative of a field in it. Each such piece is an
+operator in space applied to the basis, times a small matrix in time. The pieces whose slope is a plain number are
+added up on the coefficients, before any work is done at the points.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache, partial
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..language import algebra
+from ..language.algebra import Derivative, Expr
+from ..language.evaluation import Stages, evaluate
+from ..language.variables import Array
+from ..loss import Term
+from ..spaces.trial import Values
+from .blocks import Block
+
+Base = Callable[[Block, float, float], Values]
+"""A fixed function, as its values at a block's points and at the nodes of the interval with a start and a size."""
+
+_KEPT_VALUES = 2**24  # the most values of data that are kept, rather than worked out again: 128 MB for each
+
+
+@lru_cache(maxsize=256)
+def slopes(expr: Expr) -> tuple[dict[Expr, float], dict[Expr, Expr]]:
+    """The partial derivatives of `expr` by the fields' derivatives: those that are plain numbers, and the others."""
+    tests = [
+        node.args[0] if node.op == "where" else node for node in expr.nodes if node.op == "where" or algebra.jumps(node)
+    ]
+    tested, uniform, varying = {leaf for test in tests for leaf in test.fields}, {}, {}
+    for leaf in expr.fields:
+        slope = algebra.partial(expr, leaf)
+        if leaf in tested or slope.uses("field", "coordinate", "normal", "time", "weight"):
+            varying[leaf] = slope
+        else:
+            uniform[leaf] = float(evaluate(slope, _no_leaf))
+    return uniform, varying
+
+
+def _no_leaf(leaf: Expr) -> Tensor:
+    raise KeyError(leaf.op)
+
+
+class InTime(NamedTuple):
+    """What a form does in time, on an interval of some size. A row of each matrix stands for one direction.
+
+    Attributes:
+        leaves: The values (directions, samples) of each of the fields' derivatives in the term.
+        uniform: The same for each derivative in space, summed with the slopes that are plain numbers.
+        metric: The weight (samples,) of each sample's square, once any projection is done.
+    """
+
+    leaves: dict[Expr, Tensor]
+    uniform: dict[Derivative, Tensor]
+    metric: Tensor
+
+
+class Form:
+    """A `term` on a `block`, for coefficients (basis functions, nodes · states), added to any `base`.
+
+    Its residual is multiplied by any `factor` (1, *shape).
+    """
+
+    def __init__(
+        self, term: Term, block: Block, nodes: int, states: int, base: Base | None = None, factor: Tensor | None = None
+    ) -> None:
+        self.term, self.block, self.base, self._layout = term, block, base, (nodes, states)
+        weight, self._factor = (algebra.ONE, {}) if factor is None else (algebra.WEIGHT, {algebra.WEIGHT: factor})
+        (operator, self.rule), *sources = ((weight * algebra.substitute(e, block.constants), r) for e, r in term.parts)
+        # A source is projected by a rule of its own, and then sampled like the rest.
+        from_modes = partial(torch.linalg.solve, self._tensor(self.rule.project))
+        self._sources = [(source, rule, from_modes(self._tensor(rule.project))) for source, rule in sources]
+        self._operator, (self.uniform, self.varying) = operator, slopes(operator)
+        self.linear = algebra.is_linear(operator)
+        self._rest = operator if base else algebra.substitute(operator, dict.fromkeys(self.uniform, algebra.ZERO))
+        self._stages = Stages([self._rest], list(self.varying.values()))
+        self._keeps = math.prod(block.shape) * len(self.rule.at) <= _KEPT_VALUES
+        self._fixed: dict[Block, dict[Expr, Tensor]] = {}
+        self._timed: dict[Block, tuple[tuple[float, float], dict[Expr, Tensor]]] = {}
+        self.shifts: dict[Block, Tensor] = {}  # what is taken off the residual on each slab
+        self._in_time: dict[float, InTime] = {}
+        # Samples at Gauss or Radau nodes are orthogonal, so their squares need only be weighted.
+        gram = self.rule.project.T @ self.rule.project
+        orthogonal = np.abs(gram - np.diag(gram.diagonal())).max() < 1e-13
+        self._metric = gram.diagonal() if orthogonal else np.ones(len(gram))
+        self.project = None if orthogonal else self._tensor(self.rule.project)
+
+    def _tensor(self, array: Array) -> Tensor:
+        return torch.tensor(array, device=self.block.index.device)
+
+    def in_time(self, size: float) -> InTime:
+        """The matrices in time, with a direction for each node and state."""
+        if size not in self._in_time:
+            leaves, uniform = {}, {}  # type: ignore[var-annotated]
+            for leaf in [*self.uniform, *self.varying]:
+                (state, derivative), matrix = leaf.data, np.zeros((*self._layout, len(self.rule.at)))
+                matrix[: len(self.block.region.nodes), state] = self._sampler(derivative, size)
+                leaves[leaf] = self._tensor(matrix.reshape(-1, len(self.rule.at)))
+                if leaf in self.uniform:
+                    uniform[derivative.spatial] = uniform.get(derivative.spatial, 0) + self.uniform[leaf] * leaves[leaf]
+            metric = self._metric * self.term.weight * (size if self.term.integrated else 1)
+            self._in_time[size] = InTime(leaves, uniform, self._tensor(metric))
+        return self._in_time[size]
+
+    def _sampler(self, derivative: Derivative, size: float) -> Array:
+        """The matrix (nodes, samples) that takes nodal values to those of a derivative in time."""
+        return np.asarray(self.rule.basis[derivative.time].T / size**derivative.time)
+
+    def _times(self, start: float, size: float, at: Array) -> Tensor:
+        inset = min(self.block.region.inset, size / 4)
+        return self._tensor(start + np.clip(size * at, inset, size - inset)).view(-1, *[1] * len(self.block.shape))
+
+    def _data(self, slab: Block, start: float, size: float) -> dict[Expr, Tensor]:
+        """The values on a slab of the coefficients and sources."""
+        if not self._stages.timed:
+            start = size = 0.0
+        if slab in self._timed and self._timed[slab][0] == (start, size):
+            return self._timed[slab][1]
+        fixed = (
+            self._fixed[slab] if slab in self._fixed else self._stages.fixed((slab.geometry | self._factor).__getitem__)
+        )
+        timed = self._stages.in_time(fixed, self._times(start, size, self.rule.at))
+        if self._keeps:
+            self._fixed[slab], self._timed[slab] = fixed, ((start, size), timed)
+        return timed
+
+    def residuals(
+        self, c: Tensor, start: float, size: float, linearise: bool
+    ) -> Iterator[tuple[Block, Tensor, dict[Expr, Tensor]]]:
+        """Each slab, with the residual there (samples, *shape) and, if asked for, the slopes that vary."""
+        time, ones = self.in_time(size), [1] * (1 + len(self.block.shape))
+        for slab in self.block.slabs:
+            local = slab.take(c)
+            field = partial(self._field, slab, local, size, self.base and self.base(slab, start, size))
+            rest, *varying = self._stages.finish(self._data(slab, start, size), field, linearise)
+            if time.uniform:
+                residual = slab.values({d: local @ matrix for d, matrix in time.uniform.items()})
+                residual = residual if self._rest is algebra.ZERO else residual.add_(rest)
+            else:
+                residual = rest.to(c.device).expand(len(self.rule.at), *slab.shape)
+            for source, rule, to_samples in self._sources:
+                leaves = slab.geometry | self._factor | {algebra.TIME: self._times(start, size, rule.at)}
+                values = evaluate(source, leaves.__getitem__).to(c.device).expand(len(rule.at), *slab.shape)
+                residual = residual + _mix(to_samples, values)
+            residual = residual - self.shifts[slab] if self.shifts else residual
+            found = ((s if s.dim() else s.to(c.device).view(ones)).nan_to_num(0, 0, 0) for s in varying)
+            yield slab, slab.averaged(residual), dict(zip(self.varying, found, strict=linearise))
+
+    @property
+    def whole(self) -> Expr:
+        """The residual, with any source."""
+        return algebra.add([self._operator, *(source for source, *_ in self._sources)])
+
+    def leaves_at(self, slab: Block, c: Tensor, start: float, size: float) -> Callable[[Expr], Tensor]:
+        """What gives the samples of each leaf of that on a slab."""
+        known = slab.geometry | self._factor | {algebra.TIME: self._times(start, size, self.rule.at)}
+        local = slab.take(c)
+        for leaf, matrix in self.in_time(size).leaves.items():
+            known[leaf] = slab.values({leaf.data[1].spatial: local @ matrix})
+        return known.__getitem__
+
+    def _field(self, slab: Block, local: Tensor, size: float, base: Values | None, leaf: Expr) -> Tensor:
+        """The samples of one of the fields' derivatives. If its slope is a plain number, only the base is left."""
+        (state, derivative), parts = leaf.data, []
+        if leaf in self.varying:
+            parts.append(slab.values({derivative.spatial: local @ self.in_time(size).leaves[leaf]}))
+        if base:
+            samples = base[derivative.spatial][..., state] @ self._tensor(self._sampler(derivative, size))
+            parts.append(samples.T.reshape(-1, *slab.shape))
+        return sum(parts[1:], parts[0])
+
+    def squares(self, slab: Block, residual: Tensor, size: float) -> Tensor:
+        """The term's share, less the user's factor, around each of a slab's centres."""
+        modes = residual if self.project is None else _mix(self.project, residual)
+        metric = self.in_time(size).metric[None, : len(modes)]
+        return slab.integrals(_mix(metric, modes.square())[0])
+
+
+def _mix(matrix: Tensor, values: Tensor) -> Tensor:
+    """A matrix applied to the first axis of `values`."""
+    return (matrix @ values.flatten(1)).view(-1, *values.shape[1:])
+
+
+class Jacobian(NamedTuple):
+    """A form's Jacobian J: its matrices in `time`, and on each slab the `slopes` that vary, (samples or 1, *shape)."""
+
+    form: Form
+    time: InTime
+    slopes: list[dict[Expr, Tensor]]
+
+    def along(self, moves: Tensor, weight: float = 1.0) -> Jacobian:
+        """That of `weight` times the term, for changes along some `moves` (directions, nodes · states) only."""
+        leaves = {leaf: moves @ matrix for leaf, matrix in self.time.leaves.items()}
+        uniform = {derivative: moves @ matrix for derivative, matrix in self.time.uniform.items()}
+        return self._replace(time=InTime(leaves, uniform, weight * self.time.metric))
+
+    def add_normal(self, x: Tensor, total: Tensor) -> None:
+        """Add JᵀJ x to a `total`. Both are (basis functions, directions)."""
+        leaves, uniform, _ = self.time
+        for slab, varying in zip(self.form.block.slabs, self.slopes, strict=True):
+            local = slab.take(x)
+            change = slab.values({d: local @ matrix for d, matrix in uniform.items()}) if uniform else None
+            for leaf, slope in varying.items():
+                values = slab.values({leaf.data[1].spatial: local @ leaves[leaf]})
+                change = values.mul_(slope) if change is None else change.addcmul_(values, slope)
+            self.add_transposed(slab, varying, slab.averaged(cast(Tensor, change)), total)
+
+    def add_transposed(
+        self, slab: Block, varying: Mapping[Expr, Tensor], residual: Tensor, total: Tensor, weight: float = 1.0
+    ) -> None:
+        """Add `weight` times Jᵀ r to a `total` (basis functions, directions), for the residual r on one slab."""
+        (leaves, uniform, metric), project = self.time, self.form.project
+        residual = residual if project is None else _mix(project.T @ project, residual)
+        pairs = [(moments, uniform[d]) for d, moments in slab.moments(residual, uniform).items()]
+        for leaf, slope in varying.items():
+            pairs += [
+                (moments, leaves[leaf]) for moments in slab.moments(residual * slope, [leaf.data[1].spatial]).values()
+            ]
+        if pairs:
+            (moments, matrix), *others = pairs
+            local = moments @ (matrix * metric).T
+            for moments, matrix in others:
+                local.addmm_(moments, (matrix * metric).T)
+            total.index_add_(0, slab.index, local, alpha=weight)
+
+    def rows(self, count: int) -> Tensor:
+        """J itself (modes, basis functions, directions), for an integral in a basis of `count` functions."""
+        (slab,), (varying,), (leaves, uniform, _), root = self.form.block.slabs, self.slopes, self.time, self.root
+        ones = root.new_ones(root.shape[1], *slab.shape)
+        pieces = [(ones, d, matrix) for d, matrix in uniform.items()]
+        pieces += [(ones * slope, leaf.data[1].spatial, leaves[leaf]) for leaf, slope in varying.items()]
+        local = sum(torch.einsum("ms,js,ds->mjd", root, slab.moments(f, [d])[d], matrix) for f, d, matrix in pieces)
+        rows = root.new_zeros(len(root), count, cast(Tensor, local).shape[2])
+        return rows.index_add_(1, slab.index, cast(Tensor, local)) / math.sqrt(slab.points.weights.sum())
+
+    @property
+    def root(self) -> Tensor:
+        """The matrix (modes, samples) that takes samples to numbers whose squares sum to the term."""
+        project, roots = self.form.project, self.time.metric.sqrt()
+        return torch.diag(roots) if project is None else project * roots

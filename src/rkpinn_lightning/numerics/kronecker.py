@@ -1,0 +1,232 @@
+"""Kronecker products of matrices, applied to arrays one axis at a time.
+
+Each product works on an outer axis and leaves its result at the other end. So it is a plain matrix product, nothing is
+ever transposed in memory, and after one for each axis the array (n₁, ..., n_d, columns) has become
+(columns, m₁, ..., m_d). The transposed product goes back the same way.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from ..language.variables import Array
+
+Orders = tuple[int, ...]
+"""Which matrix to take on each axis. Usually that is the order of a derivative."""
+
+# From timing products of 1e4 to 1e6 numbers on one core.
+_TILE = 4  # so many rows or columns, whichever are fewer, make the fastest tile
+_LEAST_WORK = 1e6  # multiplications in a dense product, below which tiles cost more than the zeros that they skip
+_READING = 40  # reading an entry takes as long as multiplying so many columns by it
+_MOST_STRETCHES = 16  # with more, the calls cost more than wide tiles do
+_MOST_PADDING = 16  # entries of the tiles for each of a large matrix. With more, each row is a tile of its own
+_SAME = 1e-12  # numbers that differ by this share differ by round-off
+
+
+class Tiles(NamedTuple):
+    """Equal `tiles` (count, height, width) down some `rows`, each a `step` further along the `columns`."""
+
+    rows: slice
+    columns: slice | Tensor
+    step: int
+    tiles: Tensor
+
+
+class Banded:
+    """A matrix whose zeros are skipped: it is cut into dense tiles along its diagonal, which are applied in batches.
+
+    It is meant to be applied to about so many `columns` at once.
+    """
+
+    def __init__(self, matrix: Array | csr_array, columns: float, device: torch.device) -> None:
+        self.shape, self._dense, size = matrix.shape, None, math.prod(matrix.shape)
+        if isinstance(matrix, np.ndarray):
+            self._dense = torch.tensor(np.ascontiguousarray(matrix), device=device)
+        elif size * max(columns, _READING) < _LEAST_WORK or matrix.nnz > size / 3:
+            self._dense = torch.tensor(matrix.toarray("C"), device=device)
+        else:
+            self._sparse, self._device = matrix, device
+
+    @cached_property
+    def _tiles(self) -> list[Tiles]:
+        return _cut(self._sparse.sorted_indices(), self._device)
+
+    @cached_property
+    def _transposed(self) -> list[Tiles]:
+        return _cut(self._sparse.T.tocsr(), self._device)
+
+    def on_first_axis(self, x: Tensor, total: Tensor | None = None) -> Tensor:
+        """(matrix @ x)ᵀ for `x` (n, columns), added to any `total` (columns, m)."""
+        if self._dense is not None:
+            return x.T @ self._dense.T if total is None else total.addmm_(x.T, self._dense.T)
+        result = x.new_empty(x.shape[1], self.shape[0]) if total is None else total
+        for rows, columns, step, tiles in self._tiles:
+            product = torch.bmm(x[columns].unfold(0, tiles.shape[2], step), tiles.mT).transpose(0, 1)
+            (Tensor.copy_ if total is None else Tensor.add_)(result[:, rows].view(product.shape), product)
+        return result
+
+    def transposed_on_last_axis(self, y: Tensor) -> Tensor:
+        """(y @ matrix)ᵀ for `y` (columns, m)."""
+        if self._dense is not None:
+            return self._dense.T @ y.T
+        result = y.new_empty(self.shape[1], len(y))
+        for rows, columns, step, tiles in self._transposed:
+            windows = y[:, columns].unfold(1, tiles.shape[2], step).permute(1, 2, 0)
+            torch.bmm(tiles, windows, out=result[rows].view(*tiles.shape[:2], -1))
+        return result
+
+
+def _cut(matrix: csr_array, device: torch.device) -> list[Tiles]:
+    """Tiles for each stretch of rows whose band runs straight. It jumps at a repeated knot."""
+    jumps = np.diff(matrix.indices[matrix.indptr[:-1]].astype(int))
+    ends = [
+        0,
+        *1 + np.flatnonzero(jumps > np.median(np.append(jumps[jumps > 0], 1).astype(float)) + 0.5),
+        matrix.shape[0],
+    ]
+    if not 2 < len(ends) <= _MOST_STRETCHES:
+        return _cut_straight(matrix, device)
+    return [
+        run._replace(rows=slice(low + run.rows.start, low + run.rows.stop))
+        for low, high in itertools.pairwise(ends)
+        for run in _cut_straight(matrix[low:high], device)
+    ]
+
+
+def _cut_straight(matrix: csr_array, device: torch.device) -> list[Tiles]:
+    """As many equal tiles as fit inside the matrix, and one each for the rows above and below them."""
+    (count, length), ends = matrix.shape, matrix.indptr
+    first, last = matrix.indices[ends[:-1]].astype(int), matrix.indices[ends[1:] - 1].astype(int) + 1
+    row_of = np.repeat(np.arange(count), np.diff(ends))
+    height = _TILE * max(1, int(np.median(np.unique(first, return_counts=True)[1])))
+    whole = count // height
+    first_of, last_of = (ends[: whole * height].reshape(whole, height) for ends in (first, last))
+    step = max(1, int(np.diff(first_of.min(axis=1)).max(initial=1)))
+    starts = step * np.arange(whole)
+    starts += (first_of.min(axis=1) - starts).min(initial=0)
+    width = (last_of.max(axis=1) - starts).max(initial=1)
+    inside = np.flatnonzero((starts >= 0) & (starts + width <= length))
+    top, bottom = height * (inside[[0, -1]] + [0, 1]) if len(inside) else (0, 0)
+
+    def run(low: int, high: int, height: int, start: int, width: int) -> Tiles:
+        entries, tiles = slice(ends[low], ends[high]), np.zeros((high - low, width))
+        rows, columns = row_of[entries] - low, matrix.indices[entries] - start
+        tiles[rows, columns - step * (rows // height)] = matrix.data[entries]
+        used = slice(start, start + step * (len(tiles) // height - 1) + width)
+        return Tiles(slice(low, high), used, step, torch.tensor(tiles, device=device).view(-1, height, width))
+
+    runs = [(top, bottom, height, starts[inside[0]], width)] if len(inside) else []
+    for low, high in ((low, high) for low, high in ((0, top), (bottom, count)) if high > low):
+        runs.append((low, high, high - low, start := first[low:high].min(), last[low:high].max() - start))
+    if sum((high - low) * width for low, high, *_, width in runs) <= max(_MOST_PADDING * matrix.nnz, _LEAST_WORK):
+        return [run(*each) for each in runs]
+    # Many repeated knots have bent the band, so each row gathers its own columns.
+    columns, tiles = np.zeros((count, width := np.diff(ends).max()), dtype=int), np.zeros((count, 1, width))
+    places = np.arange(matrix.nnz) - ends[row_of]
+    columns[row_of, places], tiles[row_of, 0, places] = matrix.indices, matrix.data
+    gathered = torch.tensor(columns.ravel(), device=device)
+    return [Tiles(slice(0, count), gathered, width, torch.tensor(tiles, device=device))]
+
+
+def multiply(axes: Sequence[Mapping[int, Banded]], arrays: Mapping[Orders, Tensor]) -> Tensor:
+    """The sum of each of some `arrays` (n₁ ⋯ n_d, columns) times its own product of matrices: (columns, m₁ ⋯ m_d).
+
+    As in Horner's rule, arrays are added as soon as their remaining matrices agree.
+    """
+    columns = next(iter(arrays.values())).shape[1]
+    for matrices in axes:
+        sums: dict[Orders, Tensor] = {}
+        for orders, array in arrays.items():
+            matrix, rest = matrices[orders[0]], orders[1:]
+            sums[rest] = matrix.on_first_axis(array.reshape(matrix.shape[1], -1), sums.get(rest))
+        arrays = sums
+    return arrays[()].view(columns, -1)
+
+
+def multiply_transposed(
+    axes: Sequence[Mapping[int, Banded]], array: Tensor, wanted: Collection[Orders]
+) -> dict[Orders, Tensor]:
+    """One `array` (columns, m₁ ⋯ m_d) times the transpose of each `wanted` product: (n₁ ⋯ n_d, columns)."""
+    arrays: dict[Orders, Tensor] = {(): array}
+    for axis, matrices in reversed(list(enumerate(axes))):
+        arrays = {
+            orders: matrix.transposed_on_last_axis(arrays[orders[1:]].reshape(-1, matrix.shape[0]))
+            for orders in dict.fromkeys(whole[axis:] for whole in wanted)
+            for matrix in [matrices[orders[0]]]
+        }
+    return {orders: result.view(-1, len(array)) for orders, result in arrays.items()}
+
+
+Factors = tuple[tuple[int, Hashable], ...]
+"""A Kronecker product, as the axis and the name of each of its matrices that is not the identity."""
+
+
+class KroneckerSum:
+    """A sum of terms  left ∘ T ∘ right,  applied to arrays (directions, n₁ ⋯ n_d) of some `shape`.
+
+    `terms` gives the small matrix T for each pair of Kronecker products, and `matrix` looks up their dense factors.
+    Each product is applied once, however many terms it is in.
+    """
+
+    def __init__(
+        self,
+        terms: Mapping[tuple[Factors, Factors], Array],
+        matrix: Callable[[int, Any], Array],
+        shape: Sequence[int],
+        device: torch.device,
+    ) -> None:
+        lefts, rights = (list(dict.fromkeys(keys)) for keys in zip(*terms, strict=True))
+        size = len(next(iter(terms.values())))
+        table = np.zeros((len(lefts), size, len(rights), size))
+        for (left, right), small in terms.items():
+            table[lefts.index(left), :, rights.index(right)] = small
+        sides = []
+        for keys in (lefts, rights):
+            products, kept = _merged([{axis: matrix(axis, name) for axis, name in key} for key in keys], table)
+            sides.append([{a: torch.tensor(m, device=device) for a, m in product.items()} for product in products])
+            table = table[kept].transpose(2, 3, 0, 1)
+        (self._lefts, self._rights), self._shape = sides, shape
+        self._mixing = torch.tensor(table.reshape(len(self._lefts) * size, -1), device=device)
+
+    @property
+    def bytes(self) -> int:
+        """The memory that it takes."""
+        return sum(matrix.nbytes for product in self._lefts + self._rights for matrix in product.values())
+
+    def _apply(self, product: Mapping[int, Tensor], x: Tensor, out: Tensor | None = None) -> Tensor:
+        for remaining, (axis, matrix) in reversed(list(enumerate(product.items()))):
+            result, after = torch.empty_like(x) if remaining or out is None else out, math.prod(self._shape[axis + 1 :])
+            if after > 1:
+                torch.matmul(matrix, x.view(-1, len(matrix), after), out=result.view(-1, len(matrix), after))
+            else:
+                torch.mm(x.view(-1, len(matrix)), matrix.T, out=result.view(-1, len(matrix)))
+            x = result
+        return x if product or out is None else out.copy_(x)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        products = x.new_empty(len(self._rights), *x.shape)
+        for right, out in zip(self._rights, products, strict=True):
+            self._apply(right, x, out)
+        mixed = (self._mixing @ products.flatten(0, 1)).split(len(x))
+        return reduce(Tensor.add_, map(self._apply, self._lefts, mixed))
+
+
+def _merged(products: list[dict[int, Array]], table: Array) -> tuple[list[dict[int, Array]], list[int]]:
+    """Add up matrices on one axis whose rows of a `table` are proportional. Gives what is left, and its rows."""
+    kept: list[int] = []
+    for k, (product, row) in enumerate(zip(products, table, strict=True)):
+        for other in (other for other in kept if len(product) == 1 and product.keys() == products[other].keys()):
+            ratio, (axis,) = np.vdot(row, table[other]) / np.vdot(table[other], table[other]), product
+            if (np.abs(row - ratio * table[other]) <= _SAME * (np.abs(row) + _SAME**0.25 * np.abs(row).max())).all():
+                products[other] = {axis: products[other][axis] + ratio * product[axis]}
+                break
+        else:
+            kept.append(k)
+    return [products[k] for k in kept], kept

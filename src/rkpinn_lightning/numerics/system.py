@@ -1,0 +1,212 @@
+"""The loss on one interval, as a function of the coefficients in a basis: its value, its gradient and its Jacobians."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..language.algebra import VALUE
+from ..loss import INITIAL, INTERIOR, Term
+from ..problem import Scales
+from ..spaces import Splines
+from ..spaces.basis import Basis
+from .balancing import point_weights
+from .blocks import Block, has_lattice
+from .forms import Base, Form, Jacobian
+
+_CONSTRAINT_PENALTY = 1e2  # for an equation such as u_t = v, where it is not met exactly
+_DEFINING = 1e3  # for one that defines a state. With less, the others bend it to smooth over their own jumps
+_AT_A_POINT = 1e6  # then for a value at an end of a line. With the usual one, such bending can feed on itself
+_SCALAR_PENALTY = 1e4  # for a scalar equation or an integral, which can be met exactly
+_BALANCED = {False: 1e2, True: 1e1}  # for a balanced condition, on faces and inside. Flows hardly depend on these
+_TOUCHED = 1e-3  # a term touches the functions on which its diagonal is over this share of its largest
+
+Squares = dict[Form, Tensor]
+"""The loss's own residuals, squared and integrated around each of a block's centres."""
+
+Weights = Mapping[Term, float]
+
+
+class Linearisation(NamedTuple):
+    """The `value` of half the weighted loss, its `gradient` (basis functions, nodes · states), and their parts."""
+
+    value: float
+    gradient: Tensor
+    jacobians: list[Jacobian]
+    squares: Squares
+
+
+class System:
+    """The terms of some blocks, the first of which fills the domain, on one interval at a time.
+
+    Coefficients `c` are (basis functions, nodes, states), on any device. Results are on that of the blocks.
+
+    Args:
+        sizes: What counts as a large change of each state, (states,). It is infinite for one that is not judged.
+        base: A function that the expansion is added to.
+        kinematic: Equations such as u_t = v. The coefficients must meet them already, unless there is a base, which
+            need not meet them. Then they are held by a penalty, as conditions are.
+        scales: Those of a problem whose equations these are. They say which states are `lumped`, and balance the terms
+            point by point if the basis asks for that.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        blocks: list[Block],
+        sizes: Tensor,
+        base: Base | None = None,
+        kinematic: Sequence[Term] = (),
+        scales: Scales | None = None,
+    ) -> None:
+        self.basis, self.blocks, self.base, self.kinematic = basis, blocks, base, kinematic
+        self.lumped: Sequence[int] = scales.problem.lumped if scales else ()
+        timed = [block for block in blocks if block.region.name != INITIAL]
+        factors = (
+            point_weights(timed, self.leading(), scales, basis) if scales and basis.balanced and self.leading() else {}
+        )
+        self.device, layout = blocks[0].index.device, (len(blocks[0].region.nodes), len(sizes))
+        self.sizes = sizes.to(self.device)
+        self.forms = [
+            Form(t, b, *layout, base, factors.get(t))
+            for b in blocks
+            for t in b.region.terms
+            if base or t not in kinematic
+        ]
+        self._holding = [form for form in self.forms if form.uniform or form.varying]  # n_x * u holds nothing on top
+        self.switching = scales is not None and any(part.test.uses("time") for part in scales.problem.boundary)
+        self.linear = all(form.linear for form in self.forms)
+        self.constant_jacobian = self.linear and not any(s.uses("time") for f in self.forms for s in f.varying.values())
+
+    def is_distributed(self, term: Term) -> bool:
+        """Whether a term holds a state that varies in space."""
+        return any(leaf.data[0] not in self.lumped for leaf in term.parts[0][0].fields)
+
+    def is_scalar(self, form: Form) -> bool:
+        """Whether a form has one residual at a time, for the whole domain."""
+        return bool(form.block.region.integral) or not self.is_distributed(form.term)
+
+    def norms(self, c: Tensor, sizes: Tensor | None = None) -> Tensor:
+        """The root mean square of the function at each node, relative to the `sizes` of the first states if given."""
+        squares = self.blocks[0].mean_squares(c.to(self.device).flatten(1)).view(c.shape[1:])
+        sizes = self.sizes if sizes is None else sizes.to(self.device)
+        return (squares[:, : len(sizes)].clamp(min=0).sqrt() / sizes).amax(dim=1)
+
+    def shift(self, c: Tensor, share: float) -> None:
+        """From now on, take a share of a steady problem's residuals at `c` off all others."""
+        for form in self.forms:
+            form.shifts = {}
+            if share:
+                found = form.residuals(c.to(self.device).flatten(1), 0.0, 1.0, False)
+                form.shifts = {slab: share * residual for slab, residual, _ in found}
+
+    def squares(self, c: Tensor, start: float, size: float) -> Squares:
+        """The loss by its parts."""
+        flat = c.to(self.device).flatten(1)
+        return {
+            form: _joined([form.squares(slab, r, size) for slab, r, _ in form.residuals(flat, start, size, False)])
+            for form in self.forms
+        }
+
+    def jacobians(self, c: Tensor, start: float, size: float) -> list[Jacobian]:
+        """The Jacobian of each form's residual."""
+        flat, found = c.to(self.device).flatten(1), []
+        for form in self._holding:
+            varying = [s for *_, s in form.residuals(flat, start, size, True)] if form.varying else None
+            found.append(Jacobian(form, form.in_time(size), varying or [{} for _ in form.block.slabs]))
+        return found
+
+    def linearise(self, c: Tensor, start: float, size: float, weights: Weights) -> Linearisation:
+        """All that a step of Newton's method needs, in one pass over the points."""
+        flat = c.to(self.device).flatten(1)
+        gradient, jacobians, squares = torch.zeros_like(flat), [], {}
+        for form in self.forms:
+            jacobian, parts = Jacobian(form, form.in_time(size), []), []
+            jacobians += [jacobian] * (form in self._holding)
+            for slab, residual, varying in form.residuals(flat, start, size, True):
+                parts.append(form.squares(slab, residual, size))
+                jacobian.slopes.append(varying)
+                jacobian.add_transposed(slab, varying, residual, gradient, weights[form.term])
+            squares[form] = _joined(parts)
+        value = sum(weights[form.term] * float(square.sum()) for form, square in squares.items()) / 2
+        return Linearisation(value, gradient, jacobians, squares)
+
+    def weights(self, diagonals: Iterable[tuple[Form, Tensor]]) -> Weights:
+        """What each term is multiplied by: the user's factor, and for a condition its penalty too.
+
+        The evolution equations stiffen as cells and steps shrink, so no fixed penalty would serve all levels. Each is
+        set against those equations, on the basis functions that the condition touches. `diagonals` (basis functions,)
+        are those of JᵀJ for each form in the band, summed over the directions.
+        """
+        weights = {form.term: form.term.factor for form in self.forms}
+        for form in filter(self.is_scalar, self.forms):
+            weights[form.term] = form.term.factor * _SCALAR_PENALTY
+        if (evolving := self.leading()) and len(evolving) < len(weights):
+            totals: dict[Term, Tensor] = {}
+            for form, diagonal in diagonals:
+                totals[form.term] = totals.get(form.term, 0) + diagonal
+            equations = torch.stack([totals[term] for term in evolving]).sum(dim=0)
+            for term, own in totals.items():
+                if term not in evolving and own.any() and self.basis.balanced:
+                    ratio = own.sum() / (own.square() / equations).nan_to_num(0, 0, 0).sum()
+                    weights[term] *= _BALANCED[term.region == INTERIOR] * float(ratio.nan_to_num(1, 1, 1))
+                elif term not in evolving and own.any():
+                    touched = own > _TOUCHED * own.max()
+                    weights[term] *= self._penalty(term) * float(equations[touched].sum() / own.sum())
+        return weights
+
+    def leading(self) -> list[Term]:
+        """The equations that evolve, or else those of the highest order."""
+        inner = [
+            term for term in self.blocks[0].region.terms if term not in self.kinematic and self.is_distributed(term)
+        ]
+        derivatives = {term: [leaf.data[1] for leaf in term.parts[0][0].fields] for term in inner}
+        order = max((d.order for each in derivatives.values() for d in each), default=0)
+        evolving = [term for term in inner if any(d.time for d in derivatives[term])]
+        return evolving or [term for term in inner if order and any(d.order == order for d in derivatives[term])]
+
+    def _penalty(self, term: Term) -> float:
+        """How much more a condition weighs than the equations.
+
+        The modes of a lattice can meet a fixed relation between one state's derivatives in space. What they miss of any
+        other, such as u_t + u_n = 0, would be magnified, and cost many iterations.
+        """
+        inner = self.blocks[0]
+        if term in inner.region.terms:
+            defining = _DEFINING if _defines(term, inner.region.terms) else 1.0
+            return _CONSTRAINT_PENALTY if term in self.kinematic else defining
+        forms = [form for form in self._holding if form.term is term]
+        for form in forms if has_lattice(inner.domain, self.basis) else ():
+            leaves = [leaf.data for leaf in (*form.uniform, *form.varying)]
+            if len({(state, derivative.time) for state, derivative in leaves}) > 1 or (form.varying and leaves[1:]):
+                return 1.0
+        if not isinstance(basis := self.basis, Splines):
+            return basis.penalty
+        if any(leaf.data[1] != VALUE for leaf in term.parts[0][0].fields):
+            x = torch.cat([form.block.centres.cpu() for form in forms] or [inner.centres.cpu()]).numpy()
+            walls = (np.intersect1d(x[:, axis], knots[[0, -1]]) for axis, knots in enumerate(basis.knots))
+            thinnest = min(basis.emphasis(axis, wall).min(initial=1) for axis, wall in enumerate(walls))
+            return float(basis.penalty * thinnest)  # on a thin cell, all of it would drown the mean in round-off
+        constrained = inner.domain.dim == 1 and any(_defines(other, inner.region.terms) for other in inner.region.terms)
+        return _AT_A_POINT if constrained else basis.penalty
+
+
+def _defines(constraint: Term, equations: Sequence[Term]) -> bool:
+    """Whether a constraint is an equation in space for a state with no rate, as Poisson's is for a potential."""
+    evolving = {leaf.data[0] for term in equations for leaf in term.parts[0][0].fields if leaf.data[1].time}
+    leaves = [leaf.data for leaf in constraint.parts[0][0].fields]
+    own, others = (max((d.order for i, d in leaves if (i in evolving) == which), default=0) for which in (False, True))
+    return own > others
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def on_block(block: Block, squares: Squares) -> Tensor:
+    """The sum over a block's terms, around each of its centres, on the CPU."""
+    return torch.stack([square for form, square in squares.items() if form.block is block]).sum(dim=0).cpu()

@@ -1,0 +1,301 @@
+"""Where a problem's data jump or are narrow, in time and along each axis, found from their expressions.
+
+Narrowness enters an expression at a nonlinear function whose argument sweeps quickly through the range in which the
+function changes. So each such node is searched by itself, in its own variables, where its bounds are sharp.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import Protocol
+
+import numpy as np
+
+from ...geometry.domain import Domain, accepted
+from ...geometry.shapes import Box, Face
+from ...geometry.sobol import Seed, sobol
+from ...language import algebra
+from ...language.algebra import TIME, VALUE, Expr
+from ...language.variables import Array, Points, Variables
+from ..parts import Part
+from .bisection import FINEST, MOST_SWITCHES, SCAN, Found, jumps_between, sample, scan, search, switch_of, switches
+
+NARROW = 1e-2  # of a range; the even samples that size a problem can miss what is narrower
+_REACH = 4  # a polynomial of the solvers' degrees follows the data across so many of the search's boxes
+_ACROSS = 8  # cells across a shape whose edge is slanted or curved
+_FITTED = 0.1  # of a range: fitting the initial data finds a wider shape, and places its knots better
+ROUND_OFF = 1e-14  # of a variable's largest value: a break is known to within this
+_PROBES, _VISIBLE = 2**13, 3e-3  # a shape is beyond the knots if a smaller share of the points that follow them see it
+_PATH = 1024  # points between which initial values are searched for a jump
+_MOST_KINKS = {(True, 0): 10_000, (True, 1): 1000, (False, 0): 500, (False, 1): 12}
+"""Those of a table that are followed: by whether they are in time, and whether space has over one dimension."""
+
+_LINEAR = ("region", "add", "mul", "where", "constant", *algebra.ADJUSTABLE, "coordinate", "time", "normal")
+
+
+@dataclass(frozen=True, eq=False)
+class Detail:
+    """What the data do along one variable, within its `limits`.
+
+    Attributes:
+        breaks: The places inside where they jump or have a kink, in order.
+        patches: Where they are narrow, as rows of a start, an end and the size of a cell that resolves them.
+    """
+
+    limits: Array
+    breaks: Array = field(default_factory=lambda: np.empty(0))
+    patches: Array = field(default_factory=lambda: np.empty((0, 3)))
+
+    def joined(self, breaks: Sequence[float] | Array = (), patches: Sequence[Sequence[float]] | Array = ()) -> Detail:
+        """This with more of either."""
+        gap, (start, end) = ROUND_OFF / 2 * np.abs(self.limits).max(), self.limits
+        places = np.sort(np.append(self.breaks, breaks))
+        places = places[(np.diff(places, prepend=start) > gap) & (places < end - gap)]
+        rows = np.unique(np.vstack([self.patches, np.reshape(patches, (-1, 3))]), axis=0)
+        return Detail(self.limits, places, rows[rows[:, 2] < end - start])
+
+    @cached_property
+    def ends(self) -> Array:
+        """Those of the smooth pieces: the breaks and the limits."""
+        return np.concatenate([self.limits[:1], self.breaks, self.limits[1:]])
+
+    @property
+    def finest(self) -> float:
+        """The shortest piece or cell, as a share of the range."""
+        return float(self.patches[:, 2].min(initial=np.diff(self.ends).min()) / np.ptp(self.limits))
+
+    def allows(self, start: float, end: float) -> bool:
+        """Whether one cell resolves the patches in it. It may be longer by its distance from one, for the tails."""
+        low, high, size = self.patches.T
+        return bool((end - start <= size + np.maximum(np.maximum(low - end, start - high), 0)).all())
+
+    def knots(self, longest: float = math.inf) -> Array:
+        """A partition at the breaks that resolves the patches, with no cell over the `longest`."""
+        knots = [self.ends]
+        cells = np.column_stack([self.ends[:-1], self.ends[1:]])
+        while len(cells := cells[[b - a > longest or not self.allows(a, b) for a, b in cells]]):
+            knots.append(middles := cells.mean(axis=1))
+            cells = np.column_stack([cells[:, 0], middles, middles, cells[:, 1]]).reshape(-1, 2)
+        return np.sort(np.concatenate(knots))
+
+    @cached_property
+    def _shares(self) -> tuple[Array, Array]:
+        knots = self.knots()
+        even = (knots - knots[0]) / np.ptp(knots)
+        return knots, (even + np.linspace(0, 1, len(knots))) / 2 if self.finest < NARROW else even
+
+    def spread(self, u: Array) -> tuple[Array, Array]:
+        """Places for uniform variates, and their weights, whose mean is 1. Narrow data draw half of them."""
+        knots, shares = self._shares
+        cell = np.searchsorted(shares[1:-1], u)
+        return np.interp(u, shares, knots), (np.diff(knots) / np.diff(shares))[cell] / np.ptp(knots)
+
+
+class Posed(Protocol):
+    """What is read of a problem."""
+
+    domain: Domain
+    variables: Variables
+    dim: int
+    coordinates: list[str]
+    states: list[str]
+    equations: list[Expr]
+    initial: dict[int, Expr]
+    boundary: list[Part]
+    integrals: list[Part]
+    start_key: str
+
+
+class Features:
+    """Those of a problem's sources, coefficients, initial values and boundary conditions.
+
+    Attributes:
+        details: One for each coordinate, and the last for time.
+        sampled: The variables of any callables, which can only be sampled.
+        missed: The keys of any data that are too fine for knots to follow.
+    """
+
+    def __init__(self, problem: Posed) -> None:
+        self.problem, self._box = problem, np.vstack([problem.variables.space, problem.variables.time or (0, 1)])
+        self._variables = [*map(algebra.coordinate, range(problem.dim)), TIME]
+        self.details, self.sampled, self.missed = list(map(Detail, self._box)), set[int](), list[str]()
+        self._shapes: list[tuple[str, Expr, list[int], Array, float]] = []
+        for key, data, box in self._data():
+            self._read(key, data, box)
+        self.missed += [shape[0] for shape in self._shapes if not self._visible(*shape[1:])]
+
+    @property
+    def space(self) -> list[Detail]:
+        """The details along the axes."""
+        return self.details[:-1]
+
+    @property
+    def time(self) -> Detail:
+        """The detail in time."""
+        return self.details[-1]
+
+    @property
+    def narrow(self) -> bool:
+        """Whether even samples could miss some of the data."""
+        return any(detail.finest < NARROW for detail in self.details)
+
+    @cached_property
+    def initial_jumps(self) -> list[int]:
+        """The states whose initial values jump. A switch between pieces that meet makes no jump."""
+        return [
+            index
+            for index, value in self.problem.initial.items()
+            if algebra.switches_in_space(value)
+            and jumps_between(value, self._variables[:-1], self.points((), _PATH, [12]).x)
+        ]
+
+    def _data(self) -> Iterator[tuple[str, Expr, Array]]:
+        """Each key, with each of its largest parts that hold no field, and the box in which that is used."""
+        problem = self.problem
+        places = [("equations", equation, self._box) for equation in problem.equations]
+        places += [("equations", c, self._box) for part in problem.integrals if not part.point for c in part.conditions]
+        places += [
+            (f"{problem.start_key}.{problem.states[k]}", value, self._box) for k, value in problem.initial.items()
+        ]
+        for part in problem.boundary:
+            sides = [self._on(face) for face in part.faces]
+            for box, normals in {tuple(side[1].items()): side for side in sides}.values():  # most faces are alike
+                places += [(f"boundary.{part.name}", algebra.substitute(c, normals), box) for c in part.conditions]
+        for key, expr, box in ((key, algebra.at_first_guesses(expr), box) for key, expr, box in places):
+            # What a callable or a slanted normal does to the data shows at any value of the fields or the normal.
+            opaque = [node for node in expr.nodes if node.op == "call"]
+            for data in dict.fromkeys([*algebra.data_in(expr, guarded=True), *opaque]):
+                leaves = [node for node in data.nodes if node.op in ("field", "normal")]
+                yield key, algebra.substitute(data, dict.fromkeys(leaves, algebra.constant(0.6))), box
+            # A peak such as exp(-u - t^2) is much where it would be if the fields kept their first values.
+            for node in (node for node in expr.nodes if _is_nonlinear(node) and not node.uses("call", "normal")):
+                if any(arg.fields and self._axes(arg) for arg in node.args[node.op == "div" :]):
+                    yield key, algebra.substitute(node, {leaf: self._first_value(leaf) for leaf in node.fields}), box
+
+    def _first_value(self, leaf: Expr) -> Expr:
+        """That of a field or a derivative in the middle of the box, or 0 if that is not given."""
+        initial = self.problem.initial.get(leaf.data[0], algebra.ZERO) if leaf.data[1] == VALUE else algebra.ZERO
+        return algebra.constant(float(np.nan_to_num(sample(initial, self._variables, self._box.mean(axis=1)))))
+
+    def _on(self, face: Face) -> tuple[Array, dict[Expr, Expr]]:
+        """The box of a face, and its normal if that is constant."""
+        shape, box = self.problem.domain.shape, self._box.copy()
+        if not (isinstance(shape, Box) and face in shape.faces):
+            return box, {}
+        axis, end = divmod(shape.faces.index(face), 2)
+        box[axis] = box[axis, end]
+        constants = {algebra.normal(k): algebra.constant((2 * end - 1) * (k == axis)) for k in range(len(box) - 1)}
+        return box, constants | {algebra.coordinate(axis): algebra.constant(box[axis, 0])}
+
+    def _axes(self, expr: Expr) -> list[int]:
+        return [axis for axis, variable in enumerate(self._variables) if variable in expr.nodes]
+
+    def _add(
+        self, axis: int, breaks: Sequence[float] | Array = (), cells: Array | None = None, reach: float = 1
+    ) -> None:
+        patches = () if cells is None else np.column_stack([cells, reach * np.ptp(cells, axis=1)])
+        self.details[axis] = self.details[axis].joined(breaks, patches)
+
+    def _read(self, key: str, data: Expr, box: Array) -> None:
+        axes = self._axes(data)
+        variables = tuple(self._variables[axis] for axis in axes)
+        if data.uses("call"):
+            for k, axis in enumerate(axes):
+                self.sampled.add(axis)
+                self._add(axis, *scan(data, variables, box[axes], k), _REACH / 2)
+            return
+        stepped, slanted = set[Expr](), False  # the nodes that jump at a break, which no search would resolve
+        for node in (node for node in data.nodes if self._axes(node)):
+            own = self._axes(node)
+            for switch in switch_of(node, _MOST_KINKS[len(self._box) - 1 in own, min(len(self._box) - 1, 2) // 2]):
+                if len(along := self._axes(switch)) == 1:
+                    places = switches(switch, self._variables[along[0]], box[along[0]])
+                    self.missed += [key] * (places is None or len(places) > MOST_SWITCHES)
+                    self._add(along[0], () if key in self.missed or places is None else places)
+            if node.op in algebra.JUMPS and len(own) == 1:
+                stepped.add(node)
+            elif node.op == "table" and (switch_of(node, 1) or node.data[1]):
+                stepped.update([node] * algebra.jumps(node))
+            elif _is_nonlinear(node) and not _is_stepped(node, stepped):
+                slanted |= node.op in algebra.JUMPS
+                self._note(key, node, axes, box, _search(node, data, variables, box[axes].tobytes()))
+        if slanted:  # two edges that are harmless by themselves can bound a thin strip
+            self._note(key, data, axes, box, search(data, data, variables, box[axes], whole=True))
+
+    def _note(self, key: str, node: Expr, axes: list[int], box: Array, found: Found) -> None:
+        for k, axis in enumerate(axes):
+            if axis in self._axes(node):
+                self._add(axis, cells=np.unique(found.steep[:, k], axis=0), reach=_REACH)
+                shadows = _merged(found.unresolved[:, k])
+                wide = np.ptp(shadows, axis=1) > _ACROSS * FINEST * np.ptp(box[axis])  # the rest are breaks or poles
+                if key.startswith(self.problem.start_key):
+                    wide &= np.ptp(shadows, axis=1) < _FITTED * np.ptp(box[axis])
+                self._add(axis, cells=shadows[wide], reach=1 / _ACROSS)
+        if len(found.unresolved) > _ACROSS and len(self._axes(node)) > 1:
+            self._shapes.append((key, node, axes, box, found.span))
+
+    def _visible(self, node: Expr, axes: list[int], box: Array, span: float) -> bool:
+        """Whether points that follow the knots see a shape that the search could not resolve."""
+        u = sobol(_PROBES, len(axes), [8])
+        at = np.column_stack([self.details[axis].spread(column)[0] for axis, column in zip(axes, u.T, strict=True)])
+        values = np.nan_to_num(sample(node, [self._variables[axis] for axis in axes], at))
+        return bool((np.abs(values - np.median(values)) > span / 10).mean() > _VISIBLE)
+
+    def points(self, faces: Sequence[Face], count: int, seed: Seed, domain: Domain | None = None) -> Points:
+        """Weighted points inside, or on some faces, about half of which go to any narrow data.
+
+        Those on faces that are slanted or curved are spread evenly, by the problem's `domain` unless one is given.
+        """
+        domain, shape = domain or self.problem.domain, self.problem.domain.shape
+        flat = isinstance(shape, Box) and domain.is_box and all(face in shape.faces for face in faces)
+        if all(detail.finest >= NARROW for detail in self.space) or (faces and not flat):
+            return domain.sample(faces, count, seed)
+
+        def warp(u: Array) -> tuple[Array, Array]:
+            x, weights = zip(*(detail.spread(u[:, axis]) for axis, detail in enumerate(self.space)), strict=True)
+            return np.column_stack(x), np.column_stack(weights)
+
+        if faces:
+            even = domain.boundary(faces, count, seed)
+            (x, weights), across = warp((even.x - domain.bounds[:, 0]) / domain.sides), np.asarray(even.normals) != 0
+            return replace(
+                even, x=np.where(across, even.x, x), weights=even.weights * np.where(across, 1, weights).prod(axis=1)
+            )
+        u, drawn = accepted(count, domain.dim + 1, seed, lambda u: domain.contains(warp(u)[0]))
+        x, weights = warp(u)
+        return Points(x, weights.prod(axis=1) * domain.sides.prod() / drawn, u[:, -1])
+
+    def resolutions(self) -> dict[str, float]:
+        """The spacing at which callables were sampled along each of their variables."""
+        names = [*self.problem.coordinates, "t"]
+        return {names[axis]: float(np.ptp(self._box[axis]) / SCAN) for axis in sorted(self.sampled)}
+
+
+@lru_cache(maxsize=256)
+def _search(node: Expr, data: Expr, variables: tuple[Expr, ...], box: bytes) -> Found:
+    return search(node, data, variables, np.frombuffer(box).reshape(-1, 2))
+
+
+def _is_nonlinear(node: Expr) -> bool:
+    """Whether a node can be far narrower than its operands."""
+    if node.op == "pow" and node.args[1].op == "constant" and node.args[1].data in (2, 3, 4):
+        return False
+    return node.op not in _LINEAR and not (node.op == "div" and not node.args[1].uses("coordinate", "time"))
+
+
+def _is_stepped(node: Expr, stepped: set[Expr]) -> bool:
+    """Whether a node is constant between the breaks, as `a and b` is."""
+    return (node in stepped and node.op != "mod") or (
+        node.op not in ("coordinate", "time", "mod") and all(_is_stepped(arg, stepped) for arg in node.args)
+    )
+
+
+def _merged(cells: Array) -> Array:
+    """The union of some intervals (cells, 2), as intervals that are apart."""
+    cells = cells[np.argsort(cells[:, 0])]
+    reached = np.maximum.accumulate(cells[:, 1])
+    first = cells[:, 0] > np.append(-np.inf, reached[:-1])
+    return np.column_stack([cells[first, 0], reached[np.roll(first, -1)]])

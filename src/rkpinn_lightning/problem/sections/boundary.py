@@ -1,0 +1,94 @@
+"""Reading a problem's boundary conditions: which faces each covers, where on them, and which axes are periodic."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...errors import InputError, check_names, located
+from ...geometry.domain import Domain
+from ...geometry.shapes import Box, Face
+from ...language import algebra
+from ...language.algebra import ONE, ZERO, Expr
+from ...language.evaluation import evaluate_on
+from ..parts import Part
+from .naming import listed
+from .reading import Reader
+
+_PROBES = 2**14  # on a face, to see where a test holds
+
+
+def read_boundary(reader: Reader) -> tuple[list[Part], tuple[int, ...]]:
+    """The parts that have conditions, and the periodic axes. Every point must be named exactly once.
+
+    A key with a test takes its share of a face first. The face's own name then gets what is left, and `all` the rest.
+    """
+    entries, domain = dict(reader.entries("boundary")), reader.domain
+    tests = {name: _tests(reader, name) for name in entries}
+    ranks = {name: ("all" in name.split(), set(tests[name].values()) <= {ONE}) for name in entries}
+    left, claims = dict.fromkeys(domain.faces, ONE), list[tuple[str, Face, Expr]]()
+    parts, periodic = list[Part](), set[int]()
+    for name in sorted(entries, key=ranks.__getitem__):
+        with located(f"problem.boundary.{name}"):
+            shares: dict[Expr, list[Face]] = {}
+            for face, test in tests[name].items():
+                for rival, _, claim in (c for c in claims if c[1] is face and ranks[c[0]] == ranks[name]):
+                    if _holds(reader, face, claim * test):
+                        raise InputError(f"'{rival}' covers this part already. Keep one of the two.")
+                claims.append((name, face, test))
+                if _holds(reader, face, share := left[face] * test):
+                    shares.setdefault(share if _holds(reader, face, 1 - share) else ONE, []).append(face)
+                    left[face] = left[face] * (1 - test)
+            if not shares and not ranks[name][1]:
+                raise InputError("this holds nowhere on the boundary. Check the test, or remove the entry.")
+            word = str(entries[name]).strip().lower()
+            if word == "periodic":
+                periodic |= _joined_axes(domain, shares[ONE] if list(shares) == [ONE] else [])
+            elif word != "free":
+                parts += _parts(reader, name, entries[name], shares)
+    for face in domain.faces:
+        if _holds(reader, face, left[face]):
+            name = face.names[0] if face.names else "all"
+            raise InputError(
+                f"problem.boundary: {'part of ' * (left[face] is not ONE)}'{name}' has no condition. Add '{name}:"
+                f" {next(iter(reader.parts))} = 0', or '{name}: free' for none."
+            )
+    return parts, tuple(sorted(periodic))
+
+
+def _tests(reader: Reader, name: str) -> dict[Face, Expr]:
+    """The faces that a key names, each with a test that is 1 where the key holds on it."""
+    faces, axes = reader.domain.faces, reader.variables.axes
+    known = ["all", *(each for face in faces for each in face.names), *axes]
+    if name not in known and re.search(r"\b(and|or|not)\b|[<>]", name):
+        with located(f"problem.boundary.{name}"):
+            tests = reader.scope.part_of_boundary(name)
+        return {faces[number]: algebra.apply("where", test, ONE, ZERO) for number, test in tests.items()}
+    with located("problem.boundary"):
+        check_names([name], known, "part")
+    names = {f"{name}_min", f"{name}_max"} if name in axes else {name}
+    return {face: ONE for face in faces if name == "all" or names & set(face.names)}
+
+
+def _holds(reader: Reader, face: Face, test: Expr) -> bool:
+    """Whether a test holds anywhere on a face, at any time."""
+    if test.op == "constant":
+        return bool(test.data)
+    times = reader.variables.times((np.arange(64) + 0.5) / 64 if test.uses("time") else [0])
+    return bool(evaluate_on(test, reader.domain.boundary([face], _PROBES, [0]), times).any())
+
+
+def _parts(reader: Reader, name: str, entry: object, shares: dict[Expr, list[Face]]) -> Iterator[Part]:
+    conditions = [part for source in listed(entry) or [None] for part in reader.scope.equation(source)]
+    for number, (test, faces) in enumerate(sorted(shares.items(), key=lambda share: share[0] is not ONE)):
+        checked = (reader.condition(algebra.apply("where", test, c, ZERO), faces) for c in conditions)
+        yield Part(f"{name} ({number + 1})" if number else name, tuple(faces), tuple(checked), test)
+
+
+def _joined_axes(domain: Domain, faces: Sequence[Face]) -> set[int]:
+    sides = domain.shape.faces
+    if isinstance(domain.shape, Box) and all(face in sides for face in faces):
+        axes = {sides.index(face) // 2 for face in faces}
+        if faces and len(faces) == 2 * len(axes):
+            return axes
+    raise InputError("only two opposite faces of a box can be joined. Name the axis, as in 'x: periodic'.")

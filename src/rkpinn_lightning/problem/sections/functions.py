@@ -1,0 +1,184 @@
+"""Unknown functions: a first guess, changed by a cubic spline whose coefficients are to be learnt."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from ...errors import InputError, check_names, located
+from ...geometry.sobol import sobol
+from ...language import algebra
+from ...language.algebra import Expr
+from ...language.cardinal import Cardinal
+from ...language.expressions import Scope
+from ...language.variables import Array, Span
+from ..roughness.bisection import sample
+from .inverse import read_bounds
+
+_CELLS = {1: 64, 2: 16, 3: 6}  # along each argument, by their number: a few hundred coefficients at most
+OPTIONS = ("guess", "bounds", "cells", "range")
+MAX_COEFFICIENTS = 2500  # of all functions. Their covariance is a dense matrix
+_OFF_THE_BOUND = 1e-2  # of the room, or of 1: where a function starts whose guess lies on a bound
+
+
+class Argument(NamedTuple):
+    """A variable or a field, with its `span`. A field may leave that, so the whole line is squeezed into the spline."""
+
+    name: str
+    expr: Expr
+    span: Span
+    squeezed: bool
+
+    def place(self, value: Expr) -> Expr:
+        """Where a value lies on the spline, from 0 to 1. A field's span takes the middle half."""
+        share = (value - self.span.start) / (self.span.end - self.span.start)
+        return 0.5 + algebra.apply("atan", 2 * share - 1) / math.pi if self.squeezed else share
+
+
+@dataclass(frozen=True, eq=False)
+class UnknownFunction:
+    """A function of some `arguments`, which is its `guess` where the coefficients of its `spline` are zero.
+
+    The spline is added to the guess. With one bound it is added to the logarithm of the distance from that, and with
+    two to the logit. So the function keeps within them, whatever the coefficients. `number` is its place among the
+    problem's unknowns.
+    """
+
+    name: str
+    number: int
+    arguments: tuple[Argument, ...]
+    guess: Expr
+    low: float
+    high: float
+    spline: Cardinal
+
+    @property
+    def bounded(self) -> bool:
+        """Whether it has either bound."""
+        return math.isfinite(self.low) or math.isfinite(self.high)
+
+    @property
+    def signature(self) -> str:
+        """Its name with its arguments."""
+        return f"{self.name}({', '.join(argument.name for argument in self.arguments)})"
+
+    @property
+    def leaf(self) -> Expr:
+        """The coefficients at the first guess."""
+        return algebra.unknown(self.number, np.zeros(self.spline.count))
+
+    @property
+    def expr(self) -> Expr:
+        """What its name stands for."""
+        places = [argument.place(argument.expr) for argument in self.arguments]
+        return self._changed(self.guess, algebra.spline(self.spline, places, self.leaf))
+
+    def _changed(self, guess: Expr, change: Expr) -> Expr:
+        low, high = self.low, self.high
+        if math.isfinite(high - low):
+            logit = algebra.apply("atanh", 2 * (guess - low) / (high - low) - 1) + change / 2
+            return low + (high - low) / 2 * (1 + algebra.apply("tanh", logit))
+        bound = low if math.isfinite(low) else high
+        return bound + (guess - bound) * algebra.apply("exp", change) if self.bounded else guess + change
+
+    def places(self, points: Array) -> Array:
+        """Where some values (points, arguments) of the arguments lie on the spline."""
+        pairs = zip(self.arguments, points.T, strict=True)
+        return np.column_stack([sample(each.place(algebra.TIME), [algebra.TIME], v[:, None]) for each, v in pairs])
+
+    def of_arguments(self, expr: Expr) -> tuple[Expr, list[Expr]] | None:
+        """An expression in terms of a leaf for each argument's value, and those leaves, unless it needs more."""
+        stand_ins = [algebra.coordinate(-1 - k) for k in range(len(self.arguments))]
+        # Mirrored time is its own inverse, so each argument gives its leaf in terms of its value.
+        leaves = {
+            (leaf := _leaf_of(argument.expr)): algebra.substitute(argument.expr, {leaf: stand_in})
+            for argument, stand_in in zip(self.arguments, stand_ins, strict=True)
+        }
+        enough = {node for node in expr.nodes if not node.args and node.op not in ("constant", "unknown")} <= set(
+            leaves
+        )
+        return (algebra.substitute(expr, leaves), stand_ins) if enough else None
+
+    def values(self, points: Array, changes: Array) -> Array:
+        """The function at such points, where the spline has some values (points,)."""
+        guess, leaves = cast(tuple[Expr, list[Expr]], self.of_arguments(self.guess))
+        return sample(
+            self._changed(guess, algebra.WEIGHT), [*leaves, algebra.WEIGHT], np.column_stack([points, changes])
+        )
+
+
+def _leaf_of(argument: Expr) -> Expr:
+    return next(node for node in argument.nodes if node.op in ("coordinate", "time", "field"))
+
+
+def read_unknown_function(
+    name: str, names: Sequence[str], number: int, entry: object, scope: Scope, measured: Callable[[Expr], Array]
+) -> UnknownFunction:
+    """Read a first guess, or one with `bounds`, `cells` and `range`. `measured` gives a field's measurements."""
+    if not 1 <= len(names) <= max(_CELLS) or len({name, *names}) <= len(names):
+        raise InputError(
+            f"name the function and 1 to {max(_CELLS)} different arguments, as in 'a(x): 1'. Inside YAML's {{ }}, quote"
+            " a name that holds a comma."
+        )
+    options = dict(entry) if isinstance(entry, Mapping) else {"guess": entry}
+    check_names(options, OPTIONS)
+    if options.get("guess") is None or isinstance(options["guess"], list):
+        raise InputError("give a first guess, or bounds too as in '{guess: 1, bounds: [0, 5]}'.")
+    fields = [key for key, value in scope.names.items() if isinstance(value, Expr) and value.op == "field"]
+    check_names(names, [*scope.variables.leaves, *fields], "argument")
+    ranges = options.get("range") or {}
+    with located("range"):
+        if not isinstance(ranges, Mapping):
+            raise InputError(f"give an argument with its range, as in '{{{names[0]}: [0, 1]}}'.")
+        check_names(ranges, [each for each in names if each in fields], "field among the arguments")
+    arguments = tuple(_argument(each, ranges.get(each), scope, measured) for each in names)
+    if len({argument.expr for argument in arguments}) < len(arguments):
+        raise InputError("two of its arguments are the same coordinate. Remove one.")
+    guess, (low, high) = scope.scalar(options["guess"]), read_bounds(options.get("bounds", [None, None]), scope)
+    if guess.op == "constant" and guess.data in (low, high) and low < high:
+        room = high - low if math.isfinite(high - low) else max(abs(guess.data), 1.0)
+        guess = guess + _OFF_THE_BOUND * room * (1 if guess.data == low else -1)
+    spline = Cardinal(_cells(options.get("cells", _CELLS[len(names)]), len(names), scope))
+    function = UnknownFunction(name, number, arguments, guess, low, high, spline)
+    if guess.uses("unknown") or function.of_arguments(guess) is None:
+        raise InputError(f"the guess may use only {', '.join(names)} and parameters. Remove the rest.")
+    _check_guess(function)
+    return function
+
+
+def _argument(name: str, given: object, scope: Scope, measured: Callable[[Expr], Array]) -> Argument:
+    expr, variables = scope.scalar(name), scope.variables
+    if name in variables.leaves:
+        return Argument(name, expr, Span(*variables.bounds[-1 if name == "t" else expr.data]), False)
+    with located("range"):
+        ends = np.array(read_bounds(given, scope)) if given is not None else measured(expr)
+        if not (len(ends) and 0 < np.ptp(ends) < math.inf):
+            raise InputError(f"say what values {name} takes, as in 'range: {{{name}: [0, 1]}}'.")
+    return Argument(name, expr, Span(float(ends.min()), float(ends.max())), True)
+
+
+def _cells(given: object, arguments: int, scope: Scope) -> tuple[int, ...]:
+    with located("cells"):
+        counts = [scope.number(each) for each in (given if isinstance(given, list) else [given] * arguments)]
+        whole = len(counts) == arguments and all(count >= 1 and count % 1 == 0 for count in counts)
+        if not whole or math.prod(count + 3 for count in counts) > MAX_COEFFICIENTS:
+            raise InputError(
+                f"give a whole number, or one for each argument, for at most {MAX_COEFFICIENTS} coefficients in all."
+            )
+    return tuple(map(int, counts))
+
+
+def _check_guess(function: UnknownFunction) -> None:
+    low, high = np.array([argument.span for argument in function.arguments]).T
+    shares = np.vstack([sobol(256, len(low), [15]), list(itertools.product((0, 1), repeat=len(low)))])
+    free = replace(function, low=-math.inf, high=math.inf)
+    values = free.values(low + shares * (high - low), np.zeros(len(shares)))
+    if not ((function.low < values) & (values < function.high)).all():
+        raise InputError(
+            f"the guess must be finite and lie within the bounds, here ({function.low:g}, {function.high:g}). Fix one."
+        )

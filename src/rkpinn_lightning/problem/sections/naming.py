@@ -1,0 +1,222 @@
+"""Reading the sections of a problem that give names: its variables, fields, constants, regions and tables."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from ...errors import InputError, check_names, located
+from ...geometry.domain import MAX_HOLES, Domain, read_domain, read_shape
+from ...geometry.shapes import Shape
+from ...language import algebra, complex_parts
+from ...language.expressions import Scope
+from ...language.syntax import COMMA_ADVICE
+from ...language.variables import Array, Span, Variables
+from ...tables import Table
+from .families import MAX_PARAMETERS, read_range
+from .functions import MAX_COEFFICIENTS, UnknownFunction, read_unknown_function
+from .inverse import MAX_UNKNOWNS, Unknown, read_unknown
+from .tabulated import read_function, signature
+
+MAX_FIELDS = 50
+
+
+class Names:
+    """Those of a `spec`, in a `scope` for its other sections. `measured` gives the measurements of a field.
+
+    Attributes:
+        fields: The name of each real field. A complex one has two, as in `psi.re` and `psi.im`.
+        parts: The fields that each of the user's names stands for.
+        unknowns: The constants that are to be learnt.
+        unknown_functions: The functions that are.
+        tables: The table of each tabulated function, by its key.
+    """
+
+    def __init__(self, spec: dict[str, Any], measured: Callable[["Names", int], Array]) -> None:
+        self.spec, self._measured, constants = spec, measured, Scope(imaginary=bool(spec.get("complex")))
+        varied = dict(self.entries("vary"))
+        for name, source in ((name, source) for name, source in self.entries("parameters") if name not in varied):
+            with located(f"problem.parameters.{name}"), self._fixed("Give this under 'define'."):
+                if not complex_parts.is_complex(value := constants.scalar(source)):
+                    constants.number(source)  # which refuses anything but a constant
+                constants = constants.define(name, complex_parts.joined(*complex_parts.split(value)))
+        with located("problem.domain"), self._fixed("Change to a coordinate in which the domain is fixed, as x/L."):
+            self.domain = self._domain(constants)
+        with located("problem.time"), self._fixed("Give the longest time span."):
+            span = None if spec.get("time") is None else _read_span(spec["time"], constants)
+        self.variables = self._varying(Variables(self.domain.bounds, span, backwards="terminal" in spec), constants)
+        self.fields: list[str] = []
+        self.parts: dict[str, list[int]] = {}
+        self.unknowns: dict[str, Unknown] = {}
+        self.unknown_functions: dict[str, UnknownFunction] = {}
+        self.regions: dict[str, Shape] = {}
+        self.tables: dict[str, Table] = {}
+        scope = Scope(self.variables, faces=[face.names for face in self.domain.faces], imaginary=constants.imaginary)
+        self._given = self._tables(self._regions(self._constants(self._fields(scope), constants), constants))
+        self.scope = self._defined(self._given)
+
+    def entries(self, key: str) -> list[tuple[str, Any]]:
+        """The names and values in a section."""
+        section = self.spec.get(key) or {}
+        if not isinstance(section, dict):
+            raise InputError(f"problem.{key}: expected names and values, as in 'name: value'.")
+        for name, value in section.items():
+            if value is None and not name.isidentifier():
+                raise InputError(f"problem.{key}: an expression was cut before '{name}'. {COMMA_ADVICE}")
+        return list(section.items())
+
+    def deferring(self) -> Scope:
+        """The scope in which derivatives stay as they were written."""
+        return self._defined(replace(self._given, deferring=self.scope))
+
+    @contextmanager
+    def _fixed(self, fix: str) -> Iterator[None]:
+        """Within this only constants are known. Explain why a parameter that varies is not."""
+        try:
+            yield
+        except InputError as error:
+            if (found := re.search(r"unknown name '(\w+)'", str(error))) and found[1] in dict(self.entries("vary")):
+                raise InputError(f"it must be constant, but '{found[1]}' varies. {fix}") from None
+            raise
+
+    def _varying(self, variables: Variables, constants: Scope) -> Variables:
+        ranges, scope = dict[str, tuple[Span, bool]](), Scope(variables)
+        for name, entry in self.entries("vary"):
+            with located(f"problem.vary.{name}"), self._fixed("Give numbers."):
+                if len(ranges) >= MAX_PARAMETERS:
+                    raise InputError(f"at most {MAX_PARAMETERS} parameters can vary. Fix some under 'parameters'.")
+                if name in ("x", "t"):
+                    raise InputError(
+                        "a solution is called with x and t, so no parameter can have this name. Rename it."
+                    )
+                scope = scope.define(name, algebra.ZERO)  # which refuses a name that will not do
+                ranges[list(scope.names)[-1]] = read_range(entry, constants)
+        logarithmic = frozenset(name for name, (_, log) in ranges.items() if log)
+        return replace(
+            variables, parameters={name: span for name, (span, _) in ranges.items()}, logarithmic=logarithmic
+        )
+
+    def _domain(self, constants: Scope) -> Domain:
+        try:
+            return read_domain(self.spec.get("domain"), constants)
+        except InputError as error:
+            changing = ["t", *(str(name).partition("(")[0] for name in listed(self.spec.get("fields")))]
+            if (found := re.search(r"unknown name '(\w+)'", str(error))) and found[1] in changing:
+                raise InputError(
+                    f"it depends on '{found[1]}', and a moving boundary is not supported. Change to a coordinate in"
+                    " which it stays put, such as x/s(t)."
+                ) from None
+            raise
+
+    def _fields(self, scope: Scope) -> Scope:
+        entries, lumped = listed(self.spec.get("fields")), set[int]()
+        with located("problem.fields"):
+            if not 1 <= len(entries) <= MAX_FIELDS:
+                raise InputError(f"name 1 to {MAX_FIELDS} fields, as in [u].")
+            declared = list(map(self._field, entries))
+        with located("problem.complex"):
+            check_names(paired := listed(self.spec.get("complex")), [name for name, _ in declared], "field")
+        with located("problem.fields"):
+            for name, uniform in declared:
+                names = [f"{name}.re", f"{name}.im"] if name in paired else [name]
+                indices = list(range(len(self.fields), len(self.fields) + len(names)))
+                real, imaginary, *_ = *map(algebra.field, indices), algebra.ZERO
+                scope = scope.define(name, complex_parts.joined(real, imaginary))
+                self.fields, self.parts[name] = self.fields + names, indices
+                lumped.update(indices * uniform)
+        return replace(scope, lumped=frozenset(lumped))
+
+    def _field(self, entry: object) -> tuple[str, bool]:
+        """A field's name, and whether it is the same all over the domain."""
+        variables, time = self.variables, ["t"] * bool(self.variables.time)
+        coordinates = variables.columns[: variables.dim]
+        name, arguments = signature(str(entry)) or (entry, [*coordinates, *time])
+        if "_" in str(name):
+            raise InputError(f"'{name}' holds an underscore, which marks a derivative. Rename it.")
+        if not isinstance(name, str) or not name.isidentifier():
+            raise InputError(f"'{entry}' is not a name. Write u, or w(t) for a field of time alone.")
+        if "t" in arguments and not time:
+            raise InputError(f"'{entry}' needs time, but 'time' is missing. Add it, or write {name}() for a number.")
+        if set(arguments) not in ({*coordinates, *time}, set(time)):
+            raise InputError(
+                f"'{entry}' depends on only some of the variables, which is not supported. Write {name}, or"
+                f" {name}({''.join(time)}) if it does not vary in space."
+            )
+        return name, arguments == time and variables.dim > 0
+
+    def _constants(self, scope: Scope, constants: Scope) -> Scope:
+        for name, value in constants.names.items():
+            with located(f"problem.parameters.{name}"):
+                scope = scope.define(name, value)
+        for index, (name, entry) in enumerate(pair for pair in self.entries("unknowns") if not signature(pair[0])):
+            with located(f"problem.unknowns.{name}"):
+                if index >= MAX_UNKNOWNS:
+                    raise InputError(f"at most {MAX_UNKNOWNS} constants can be learnt. Fix some as parameters.")
+                self.unknowns[name] = read_unknown(entry, constants)
+                scope = scope.define(name, algebra.unknown(index, self.unknowns[name].guess))
+        return self._functions(scope)
+
+    def _functions(self, known: Scope) -> Scope:
+        scope, functions = known, self.unknown_functions
+
+        def measured(field: algebra.Expr) -> Array:
+            return self._measured(self, field.data[0])
+
+        self.scope = known  # for reading the measurements
+        for key, entry in self.entries("unknowns"):
+            if found := signature(key):
+                with located(f"problem.unknowns.{key}"):
+                    function = read_unknown_function(
+                        *found, len(self.unknowns) + len(functions), entry, known, measured
+                    )
+                    scope, functions[function.name] = scope.define(function.name, function.expr), function
+                    if sum(each.spline.count for each in functions.values()) > MAX_COEFFICIENTS:
+                        raise InputError(
+                            f"the functions have over {MAX_COEFFICIENTS} coefficients. Give fewer 'cells'."
+                        )
+        return replace(scope, functions={name: [a.expr for a in each.arguments] for name, each in functions.items()})
+
+    def _regions(self, scope: Scope, constants: Scope) -> Scope:
+        for name, entry in self.entries("regions"):
+            with located(f"problem.regions.{name}"), self._fixed("Write it as a test under 'define'."):
+                if len(self.regions) >= MAX_HOLES or not self.domain.dim:
+                    raise InputError(f"a problem with a 'domain' may have up to {MAX_HOLES} regions. Remove this one.")
+                self.regions[name] = shape = read_shape(entry, constants, self.domain.dim)
+                x = Domain(shape).interior(1024, [0]).x
+                if not (self.domain.contains(x).any() or shape.contains(self.domain.interior(1024, [0]).x).any()):
+                    raise InputError("the region lies outside the domain. Move it or remove it.")
+                scope = scope.define(name, algebra.region(name, shape.indicator()))
+        return scope
+
+    def _tables(self, scope: Scope) -> Scope:
+        real = [name for name, indices in self.parts.items() if len(indices) == 1]
+        for key, entry in self.entries("tables"):
+            with located(f"problem.tables.{key}"):
+                function, arguments, self.tables[key] = read_function(key, entry, self.variables, real, scope.number)
+                scope = scope.define(function.name, algebra.tabulated(function, list(map(scope.scalar, arguments))))
+                scope = replace(scope, tables={**scope.tables, function.name: function})
+        return scope
+
+    def _defined(self, scope: Scope) -> Scope:
+        for name, source in self.entries("define"):
+            with located(f"problem.define.{name}"):
+                scope = scope.define(name, scope.value(source))
+        return scope
+
+
+def _read_span(span: object, constants: Scope) -> Span:
+    if not isinstance(span, list) or len(span) != 2:
+        raise InputError("give the start and the end, as in [0, 1].")
+    start, end = map(constants.number, span)
+    if end <= start:
+        raise InputError(
+            f"the end, {end:g}, must come after the start, {start:g}. Give [start, end]. To go back in time from"
+            " values at the end, give those as 'terminal'."
+        )
+    return Span(start, end)
+
+
+def listed(value: Any) -> list[Any]:
+    """A list, which may be given as its one item."""
+    return value if isinstance(value, list) else [] if value is None else [value]

@@ -1,0 +1,214 @@
+"""Reading and checking the expressions in a problem's sections, and putting its equations in first-order form."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...errors import InputError, check_names, located
+from ...geometry.shapes import Face
+from ...geometry.sobol import sobol
+from ...language import algebra, complex_parts
+from ...language.algebra import TIME, Derivative, Expr
+from ...language.evaluation import evaluate_on
+from ...language.variables import Array, Points
+from ..integrals import fold_integrals, places_of
+from .naming import Names, listed
+from .tabulated import out_of_range
+
+
+class Reader(Names):
+    """Reads the sections of `spec` that use its names."""
+
+    def __init__(self, spec: dict[str, Any], measured: Callable[[Names, int], Array]) -> None:
+        try:
+            super().__init__(spec, measured)
+        except InputError as error:
+            # An unknown function may be the first to need the measurements, but their faults are not its own.
+            _, key, fault = str(error).partition("problem.observations: ")
+            raise (type(error)(key + fault) if key else error) from None
+        self.velocities: dict[int, int] = {}
+        self.start_key = "terminal" if self.variables.backwards else "initial"
+
+    def equations(self) -> list[Expr]:
+        """The equations as they were written, a complex one as its two parts."""
+        equations = []
+        for number, source in enumerate(listed(self.spec.get("equations")), start=1):
+            with located(f"problem.equations[{number}]"):
+                for part in self.scope.equation(source):
+                    equations.append(self.condition(interior(part)))
+                    if not self.is_distributed(equations[-1]) and equations[-1].uses("coordinate"):
+                        raise InputError(
+                            "it varies in space, but none of its fields does. Use integral(...) or at(...)."
+                        )
+        return equations
+
+    def is_distributed(self, expr: Expr) -> bool:
+        """Whether an expression holds a field that varies in space, outside any integral."""
+        return any(leaf.data[0] not in self.scope.lumped for leaf in expr.fields)
+
+    def find_orders(self, equations: Sequence[Expr], conditions: Sequence[Expr]) -> None:
+        """Check that the equations are enough, and set the state that is each second-order field's velocity.
+
+        A field of time alone may have its equation among the boundary's `conditions`.
+        """
+        fields, lumped = self.fields, self.scope.lumped
+        leaves = [leaf.data for equation in equations for leaf in algebra.leaves_within(equation, "field")]
+        leaves += [leaf.data for condition in conditions for leaf in condition.fields if leaf.data[0] in lumped]
+        self._orders = orders = [max((d.time for i, d in leaves if i == f), default=-1) for f in range(len(fields))]
+        needed, given = len(fields) - len(lumped), sum(map(self.is_distributed, equations))
+        with located("problem.equations"):
+            if -1 in orders:
+                raise InputError(f"no equation holds '{fields[orders.index(-1)]}'. Add one for it.")
+            if not needed:
+                raise InputError("no field varies in space. Leave out 'domain' and 'boundary'.")
+            tied = sum(any(leaf.data[0] in lumped for leaf in c.fields) for c in conditions)
+            if given > needed and len(equations) - given + tied < len(lumped):
+                raise InputError(
+                    "a field of time alone needs an equation that does not vary in space. Put the other fields in it"
+                    " within at(...) or integral(...)."
+                )
+            real = [name for name, indices in self.parts.items() if len(indices) == 1]
+            if real and len(equations) > len(fields) >= len(listed(self.spec["equations"])) and given > needed:
+                raise InputError(f"the equation for '{real[0]}' seems to be complex. List it under 'complex'.")
+            if given < needed:
+                more = ", and a scalar condition is none" * (given < len(equations))
+                raise InputError(f"{needed} fields need as many equations, not {given}{more}. Add more.")
+            if len(equations) + tied < len(fields):
+                raise InputError(f"{len(fields)} fields need as many equations, not {len(equations)}. Add more.")
+            if self.variables.time and not any(orders):
+                raise InputError(
+                    f"no equation has a time derivative. Add one, such as {next(iter(self.parts))}_t. For a steady"
+                    f" problem, leave out 'time' and '{self.start_key}'."
+                )
+        second = [index for index, order in enumerate(orders) if order == 2]
+        self.velocities = {index: len(fields) + k for k, index in enumerate(second)}
+
+    def initial(self) -> dict[int, Expr]:
+        """The initial value of each state that has one."""
+        names, key = dict(self.parts), self.start_key
+        for name, indices in self.parts.items():
+            if all(index in self.velocities for index in indices):
+                names[f"{name}_t"] = [self.velocities[index] for index in indices]
+        given = self.functions(key, names, [0])
+        for name, indices in names.items():
+            if indices[0] not in given and (name not in self.parts or any(self._orders[index] for index in indices)):
+                raise InputError(f"problem.{key}: '{name}' has no {key} value. Add one, as in '{name}: 0'.")
+        backwards = self.variables.backwards
+        return {index: -v if backwards and index >= len(self.fields) else v for index, v in given.items()}
+
+    def exact(self) -> dict[str, Expr]:
+        """The exact solution, for any of the fields and the unknown functions. One of those may use its arguments."""
+        functions, given = self.unknown_functions, dict(self.entries("exact"))
+        fields = self.functions("exact", self.parts, [0, 0.25, 0.5, 0.75, 1], skipped=functions)
+        exact = {self.fields[index]: value for index, value in fields.items()}
+        for name in (name for name in functions if name in given):
+            with located(f"problem.exact.{name}"):
+                exact[name] = value = complex_parts.real(interior(self.scope.scalar(given[name])))
+                if value.uses("integral") or not set(value.fields) <= set(functions[name].expr.fields):
+                    raise InputError(f"give it in terms of its own arguments, as in {functions[name].signature}.")
+        return exact
+
+    def functions(
+        self, key: str, names: Mapping[str, list[int]], fractions: Sequence[float], skipped: Collection[str] = ()
+    ) -> dict[int, Expr]:
+        """A section that gives some states as functions of the variables, finite at these fractions of the time.
+
+        With a single fraction they are taken at that time.
+        """
+        functions, instant = {}, {TIME: algebra.constant(float(self.variables.times(fractions[0])))}
+        for name, source in (entry for entry in self.entries(key) if entry[0] not in skipped):
+            with located(f"problem.{key}.{name}"):
+                check_names([name], names, "field")
+                value = interior(self.scope.scalar(source))
+                if algebra.leaves_within(value, "field"):
+                    raise InputError("this cannot depend on a field. Use coordinates, t and parameters.")
+                if len(fractions) == 1:
+                    value = algebra.throughout(value, partial(algebra.substitute, replacements=instant))
+                parts = complex_parts.split(value) if len(names[name]) == 2 else [complex_parts.real(value)]
+                for index, part in zip(names[name], parts, strict=True):
+                    functions[index] = part = fold_integrals(part, self.domain)
+                    if part.uses("integral"):
+                        raise InputError(
+                            "an integral here may not depend on t, on an unknown or on a parameter that varies. Work it"
+                            " out by hand."
+                        )
+                    if part.uses("coordinate") and self.parts[name.removesuffix("_t")][0] in self.scope.lumped:
+                        raise InputError("this field does not vary in space. Give a value without coordinates.")
+                    self._check_finite(part, self.domain.interior(1024, [0]), fractions)
+                    self.check_tables(part)
+        return functions
+
+    def condition(self, expr: Expr, faces: Sequence[Face] = ()) -> Expr:
+        """Check an equation, in the interior or on some faces."""
+        if not (leaves := algebra.leaves_within(expr, "field")):
+            raise InputError(f"the equation holds no field. Write it in terms of {', '.join(self.parts)}.")
+        if any(axis >= self.domain.dim for leaf in leaves for axis in leaf.data[1].axes):
+            raise InputError("a field's derivative by a parameter is known only after the solve. Remove it here.")
+        self.check_tables(expr, faces)
+        for whole, points in places_of(expr := fold_integrals(expr, self.domain), self.domain, faces):
+            for data in algebra.data_in(whole):
+                self._check_finite(data, points, np.linspace(0.01, 1, 7))
+        return expr
+
+    def _over_the_range(self, points: Points) -> Points:
+        """Some points with values for any parameters, half of which are at the ends of their ranges."""
+        if not self.variables.parameters:
+            return points
+        shares = sobol(len(points.x), len(self.variables.parameters) + 1, [15])[:, 1:]
+        return replace(points, x=self.variables.with_parameters(points.x, np.clip(2 * shares - 0.5, 0, 1)))
+
+    def _check_finite(self, expr: Expr, points: Points, fractions: ArrayLike) -> None:
+        times, points = self.variables.times(fractions), self._over_the_range(points)
+        if (bad := ~evaluate_on(expr, points, times).isfinite()).any():
+            point, time = bad.nonzero()[0].tolist()
+            place = list(zip(self.variables.columns, points.x[point], strict=True))
+            del place[4 : self.domain.dim]
+            place += [("t", self.variables.mirrored(times[time]))] * bool(self.variables.time)
+            raise InputError(
+                f"this is NaN or infinite at {', '.join(f'{name} = {value:.4g}' for name, value in place)}."
+                " Check roots, logarithms and divisors, or guard them with where(...)."
+            )
+
+    def check_tables(self, expr: Expr, faces: Sequence[Face] = ()) -> None:
+        """Refuse an expression that needs a table beyond its range of time or position."""
+        times = self.variables.times(np.linspace(0, 1, 33))
+        for whole, points in places_of(expr, self.domain, faces, rim=True) if self.tables else ():
+            points = self._over_the_range(points)
+
+            def values(exprs: list[Expr], points: Points = points) -> np.ndarray:
+                return np.stack([evaluate_on(each, points, times).numpy() for each in exprs], axis=-1)
+
+            if fault := out_of_range(whole, values, fields=False):
+                raise InputError(fault)
+
+
+def first_order(expr: Expr, fields: Sequence[str], velocities: Mapping[int, int]) -> Expr:
+    """`expr` with each velocity in place of a time derivative."""
+
+    def change(part: Expr) -> Expr:
+        replacements = {}
+        for leaf in part.fields:
+            index, derivative = leaf.data
+            if derivative.time and index in velocities:
+                replacements[leaf] = algebra.field(velocities[index], derivative._replace(time=derivative.time - 1))
+            elif derivative.time > 1:
+                raise InputError(f"no equation is of second order in '{fields[index]}'. Use one t at most.")
+        return algebra.substitute(part, replacements)
+
+    return algebra.throughout(expr, change)
+
+
+def kinematic_equations(velocities: Mapping[int, int]) -> list[Expr]:
+    """Those that say what each velocity is."""
+    return [algebra.field(u, Derivative(time=1)) - algebra.field(v) for u, v in velocities.items()]
+
+
+def interior(expr: Expr) -> Expr:
+    """Refuse an expression that has a meaning only on the boundary."""
+    if expr.uses("normal"):
+        raise InputError("the normal exists only on the boundary. Use a derivative along a coordinate.")
+    return expr

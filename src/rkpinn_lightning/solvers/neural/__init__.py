@@ -1,0 +1,1 @@
+"""The solvers that train a network: by gradients, or by Levenberg–Marquardt."""

@@ -1,0 +1,139 @@
+"""Training a network by gradients of the loss, on fresh points at every step."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from ...loss import Batch
+from ...networks.windows import Windows
+from ...problem import Scales
+from ...spaces.trial import Trial
+from ..result import Result
+from ..settings import OWN_OPTIMIZER, Settings
+from ..solver import Stage
+from .layout import INTERVALS, Layout, fixed_intervals
+from .optimizers import TORCH_OPTIMIZERS, make_optimizer, restart, set_learning_rate
+from .solver import NetworkSolver
+
+# The defaults here were chosen by trial on the paper's problems and the gallery.
+_LEARNING_RATES = {"soap": 1.5e-2, "adam": 2e-3, "lbfgs": 1.0}
+WARM_RATES = {"soap": 1.5e-3}
+"""For weights that are trained already. On the rod, SOAP's usual rate left six times the error, and Adam's no more."""
+
+
+class GradientSolver(NetworkSolver):
+    """SOAP or any torch optimiser on the weights of a network, and on any unknowns.
+
+    Time windows that are trained in turn share the steps equally, and each has the whole schedule of the learning rate.
+    One network is trained throughout, so that the optimiser and DDP keep their weights. It leaves a copy behind in each
+    window. If the steps would not fit a `time_budget`, the schedule is shortened to as many as do.
+    """
+
+    names = ("soap", *TORCH_OPTIMIZERS, OWN_OPTIMIZER)
+    uses_gradients = True
+
+    @classmethod
+    def complete_network(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
+        # Every dimension adds a channel to each product, and DGM's gates are full of products.
+        network = network or ("dgm" if scales.problem.dim <= 3 else "mlp")
+        settings = given.filled(
+            # Diffusion is fastest at the start, and shorter intervals there draw more of the points.
+            grading=1.0 if scales.conservative or given.intervals is not None else 2.0,
+            width=20 if network == "dgm" else 64,
+            depth=4,
+            steps=2000 if scales.problem.dim <= 3 else 1000,
+            learning_rate=_LEARNING_RATES.get(str(given.optimizer)),
+            schedule="constant" if given.optimizer == "lbfgs" else "linear",
+        )
+        if settings.intervals is None:
+            count = max(INTERVALS, given.windows or 1)
+            settings = settings.filled(intervals=fixed_intervals(scales.problem, settings, count))
+        return network, settings.filled(warmup=0 if settings.schedule == "constant" else 100)
+
+    def start(self, network: str | nn.Module) -> Trial:
+        trial, self._layout = super().start(network), Layout.of(self.problem, self.settings, self.given_grid.knots)
+        self._windows = Windows.within(trial) if self.settings.windows_in_turn else None
+        self._window_began, self._window_steps, self._steps_left = 0, 0, 0
+        self._timed_steps, self._timed_seconds = -1, 0.0  # the first step is left out, since it compiles the kernel
+        self.result = Result(notes=self.notes)
+        if self._windows:
+            self._windows[0].move(self._layout.window(0, self.given_grid.knots[0]), "repeated")
+        start = self.additions.start
+        if self.settings.windows_together:
+            ends = [window.knots[-1] for window in start.windows[:-1]] if start else []
+            Windows.within(trial).lay(self._layout.spans([*ends, math.inf]))
+        if start:
+            start.hand_over(trial)
+        return trial
+
+    def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
+        super().begin(average)
+        if self.settings.windows_together and len(windows := Windows.within(self.trial)) > 1:
+            for window in windows:  # each of which gets another share of the points at every step
+                window.neural.fixed_sizes = False
+
+    def optimizer(self, parameters: Iterable[nn.Parameter]) -> Optimizer:
+        if self._windows:  # whose earlier ones are finished
+            finished = {id(weight) for window in list(self._windows)[:-1] for weight in window.parameters()}
+            parameters = (parameter for parameter in parameters if id(parameter) not in finished)
+        return make_optimizer(self.settings, parameters, self.additions.optimizer)
+
+    @property
+    def stage(self) -> Stage:
+        if not self._windows:
+            return super().stage
+        return self.stage_on(self._windows[-1])._replace(new=0 < self._window_began == self.steps_done)
+
+    def prepare(self, optimizer: Optimizer | None, done: int, total: int | None) -> dict[str, float]:
+        assert optimizer is not None
+        total = total or 1
+        self._steps_left = total - done - 1
+        if self._timed_seconds:
+            fitting = self.budget.for_training * self._timed_steps / self._timed_seconds
+            total = min(total, done + max(1, math.ceil(min(fitting, total))))
+        if self._windows:
+            here, left = self.steps_done - self._window_began, (self._layout.count or 1) - len(self._windows) + 1
+            done, total = here, max(1, (total - done + here) // left)
+            self._window_steps = total if left > 1 else 0
+            if not here:
+                restart(optimizer)
+        if self.sets_learning_rate:
+            set_learning_rate(optimizer, self.settings, done, total)
+        return {"learning_rate": float(optimizer.param_groups[0]["lr"])}
+
+    def step(self, batch: Batch) -> dict[str, Tensor]:
+        terms = self.terms(batch, self.stage)
+        if self.settings.windows_together and self.ranks.count > 1:  # DDP needs a gradient from a window with no points
+            terms[next(iter(terms))] += 0 * sum(weight.sum() for weight in self.trial.parameters())
+        return terms
+
+    def end_step(self) -> None:
+        super().end_step()
+        if (windows := self._windows) and 0 < self._window_steps <= self.steps_done - self._window_began:
+            windows.parts.insert(len(windows) - 1, windows[-1].frozen())
+            windows[-1].move(self._layout.window(len(windows) - 1, windows[-1].knots[-1]), "held")
+            self._window_began = self.steps_done
+        if self.settings.time_budget:
+            self._timed_steps += 1
+            self._timed_seconds += self.budget.read() * (self._timed_steps > 0)
+            self.finished = self.budget.for_training <= 0 < self._steps_left
+        message = f"The time budget ended training after {self.steps_done} steps. Raise model.time_budget for more."
+        self.result = Result(message=message * self.finished, notes=self.notes)
+
+    def state_dict(self) -> dict[str, Any]:
+        progress = {"window_began": self._window_began, "seconds": self.budget.seconds}
+        return progress | {"sets_learning_rate": self.sets_learning_rate}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self._window_began, self.budget.seconds = state["window_began"], state["seconds"]
+        self.finished, self.sets_learning_rate = self.budget.for_training <= 0, state["sets_learning_rate"]
+
+    def describe(self, steps: int | None) -> str:
+        size = sum(parameter.numel() for parameter in self.trial.parameters() if parameter.requires_grad)
+        count = len(Windows.within(self.trial)) if self.settings.windows_together else self.settings.windows or 1
+        what = f"{self.network_name} ({size:,} weights)" + (f" in {count} windows" if count > 1 else "")
+        within = f", or as many as fit in {self.budget.total:g} s" if self.settings.time_budget else ""
+        return f"Training {what}{self.origin} by {self.optimizer_name}; {self.in_time}; {steps} steps{within}."

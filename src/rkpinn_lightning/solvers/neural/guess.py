@@ -1,0 +1,86 @@
+"""Fitting a network's first weights to a function: a steady problem's guess, or an earlier solution."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ...language.algebra import VALUE
+from ...language.evaluation import evaluate_on
+from ...problem import Scales
+from ...problem.sections.families import spread_over
+from ...spaces.trial import Query, Reconstruction, Trial
+from ..warm_start import WarmStart
+from .soap import SOAP
+
+_POINTS, _ITERATIONS = 256, 60  # of L-BFGS. A rough fit is enough to pick a branch
+_NEAR_ENOUGH = 1e-2  # of the amplitudes: a network that is so near to a warm start is not fitted to it
+_START_POINTS, _START_BATCH, _START_STEPS, _START_RATE = 2**14, 2**9, 600, 1e-2  # by trial on the paper's heat problem
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def fit_guess(trial: Trial, scales: Scales) -> None:
+    """Fit the weights to the guess, for the fields that have one. That decides which of several solutions is found."""
+    problem, weights = scales.problem, [weight for weight in trial.parameters() if weight.requires_grad]
+    if not (problem.steady and weights and any(expr.uses("coordinate") for expr in problem.guess.values())):
+        return
+    x, fields = spread_over(problem.variables, problem.domain.interior(_POINTS, [7]).x), list(problem.guess)
+    values = np.stack([evaluate_on(expr, x).numpy() for expr in problem.guess.values()], axis=-1)
+    points, wanted = (torch.tensor(a, dtype=torch.float64, device=weights[0].device) for a in (x, values))
+    query, sizes = Query(points, points.new_zeros(1, 1), frozenset([VALUE])), points.new_tensor(scales.amplitudes)
+    optimizer = torch.optim.LBFGS(weights, max_iter=_ITERATIONS, line_search_fn="strong_wolfe")
+
+    def misfit() -> Tensor:
+        optimizer.zero_grad()
+        loss = ((trial([query])[0][VALUE][..., fields] - wanted).nan_to_num(0, 0, 0) / sizes[fields]).square().mean()
+        loss.backward()
+        return loss  # type: ignore[no-any-return]
+
+    optimizer.step(misfit)
+    optimizer.zero_grad()
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def fit_start(function: Reconstruction, scales: Scales, start: WarmStart) -> float | None:
+    """Fit a network to a warm start, and give the relative misfit that remains. None if it needed no fit.
+
+    The fit is at the time nodes, as far as the start reaches, since û takes nothing else of the network.
+    """
+    problem, trial, nodes = scales.problem, function.trial, function.grid.times
+    points, nodes = problem.features.points((), _START_POINTS, [8]), nodes[: max(1, (nodes <= start.end).sum())]
+    at, times = spread_over(problem.variables, points.x), nodes[(points.spare * len(nodes)).astype(int)]
+    x, t, wanted, sizes = (
+        torch.tensor(a, device=function.device)
+        for a in (at, times[:, None], start.values(at, times), scales.amplitudes)
+    )
+
+    def misfit(rows: slice) -> Tensor:
+        values = trial([Query(x[rows], t[rows], frozenset([VALUE]))])[0][VALUE][:, 0]
+        return ((values - wanted[rows]).nan_to_num(0, 0, 0) / sizes).square().mean()  # type: ignore[no-any-return]
+
+    with _evaluating(trial):  # in which values alone need no compiled kernel
+        if misfit(slice(None)).item() <= _NEAR_ENOUGH**2:
+            return None
+        optimizer = SOAP(trial.parameters(), _START_RATE)
+        for step in range(_START_STEPS):
+            optimizer.param_groups[0]["lr"] = _START_RATE * (1 - step / _START_STEPS)
+            first = step * _START_BATCH % _START_POINTS
+            misfit(slice(first, first + _START_BATCH)).backward()  # type: ignore[no-untyped-call]
+            optimizer.step()
+            optimizer.zero_grad()
+        return math.sqrt(misfit(slice(None)).item())
+
+
+@contextmanager
+def _evaluating(module: nn.Module) -> Iterator[None]:
+    """Hold a module in evaluation mode, and then put each of its parts back in the mode that it had."""
+    modes = {part: part.training for part in module.modules()}
+    module.eval()
+    yield
+    for part, training in modes.items():
+        part.training = training

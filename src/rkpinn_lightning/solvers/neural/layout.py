@@ -1,0 +1,120 @@
+"""Which intervals a network gets, and which of them each time window."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise, zip_longest
+
+import numpy as np
+
+from ...errors import InputError
+from ...language.variables import Array
+from ...problem import Problem
+from ...problem.roughness.features import Detail
+from ...schemes import partition
+from ...spaces.warp import Warp
+from ..construction import make_warp, time_detail
+from ..settings import Settings
+
+INTERVALS = 40  # the paper's number, for a run whose intervals do not adapt
+_WINDOW_INTERVALS = 16  # in a new window. Each point takes one at random, so more of them cost training nothing
+_EPISODE_INTERVALS = 8  # at least, in each of several episodes. Not tuned
+_MOST_INTERVALS = 1024
+_FIRST_GRADING = 2.0  # diffusion is fastest after a change, and shorter intervals there draw more of the points
+_SHORTEST = 1e-6  # of the warped time span
+_SLIVER = 0.3  # a window grows by up to this share, rather than leave so little for another
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Windows share out the `knots` if those are `given`. Otherwise the knots are only the ends of the time span.
+
+    `count` is the number of windows, if that is given. If not, no window goes past the end of an episode of the `warp`.
+    New intervals resolve the `detail` of the data, and have a `grading` from the start of each episode.
+    """
+
+    knots: Array
+    given: bool
+    count: int | None
+    warp: Warp
+    detail: Detail
+    grading: float = 1.0
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings, knots: Array, graded: bool = False) -> "Layout":
+        """The layout that some settings describe."""
+        if settings.intervals is not None and (settings.windows or 1) >= len(knots):
+            raise InputError(f"windows: there are only {len(knots) - 1} intervals to share. Give fewer windows.")
+        data = make_warp(problem, settings), time_detail(problem, settings)
+        grading = settings.grading or (_FIRST_GRADING if graded else 1.0)
+        return cls(knots, settings.intervals is not None, settings.windows, *data, grading)
+
+    def between(self, start: float, end: float, count: int = _WINDOW_INTERVALS) -> Array:
+        """About `count` intervals, or as many more as the data need."""
+        warp, parts = self.warp, []
+        for first, last in pairwise([start, *warp.ends[(start < warp.ends) & (warp.ends < end)], end]):
+            share = (warp.at(last) - warp.at(first)) / (warp.at(end) - warp.at(start))
+            grading = self.grading if first in warp.ends else 1.0
+            parts.append(partition(first, last, max(round(count * share), _EPISODE_INTERVALS), grading)[1:])
+        return Detail(np.array([start, end]), np.concatenate(parts)[:-1], self.detail.patches).knots()
+
+    def window(self, number: int, start: float, length: float = math.inf) -> Array:
+        """The knots of a window that begins at `start`. It is about `length` long, unless their count is given."""
+        knots, warp = self.knots[self.knots >= start], self.warp
+        if self.count and self.given:
+            return knots[: (len(knots) - 1) // (self.count - number) + 1]
+        if self.count:
+            stop, windows = self.knots[-1], self.count - number
+            end = stop if windows == 1 else warp.inverse(warp.at(start) + (warp.at(stop) - warp.at(start)) / windows)
+        else:
+            stop = warp.ends[warp.ends > start][0]
+            end = stop if stop - start <= (1 + _SLIVER) * length else start + length
+        return self._given(start, end) if self.given else self.between(start, end)
+
+    def spans(self, ends: Sequence[float], intervals: Sequence[int] = ()) -> list[Array]:
+        """The knots of every window at once.
+
+        Unless their count is given, they have about these `ends`, and at least these numbers of `intervals`.
+        """
+        (start, stop), spans = self.knots[[0, -1]], list[Array]()
+        for number in range(self.count or 0):
+            spans.append(self.window(number, spans[-1][-1] if spans else start))
+        for end, count in () if self.count else zip_longest(np.minimum(ends, stop), intervals, fillvalue=0):
+            if end - start > _SHORTEST * (stop - self.knots[0]):
+                chosen = (
+                    self._given(start, end) if self.given else self.between(start, end, max(count, _WINDOW_INTERVALS))
+                )
+                spans, start = [*spans, chosen], chosen[-1]
+        return spans
+
+    def _given(self, start: float, end: float) -> Array:
+        """The given knots from a start to the one that is nearest to an end."""
+        knots = self.knots[self.knots >= start]
+        return knots[: max(1, int(np.abs(knots - end).argmin())) + 1]
+
+    def halves(self, knots: Array) -> tuple[Array, Array] | None:
+        """The knots of two windows in place of one, unless it cannot be split."""
+        middle, span = len(knots) // 2, self.knots[-1] - self.knots[0]
+        if self.count or len(knots) < 3 or self.warp.at(knots[middle]) - self.warp.at(knots[0]) < _SHORTEST * span:
+            return None
+        first, second = knots[: middle + 1], knots[middle:]
+        if self.given or middle >= _WINDOW_INTERVALS:
+            return first, second
+        return self.between(first[0], first[-1]), self.between(second[0], second[-1])
+
+    def finer(self, knots: Array) -> Array | None:
+        """The knots with each interval halved, unless they are given or there would be too many."""
+        if self.given or len(knots) > _MOST_INTERVALS:
+            return None
+        return np.sort(np.concatenate([knots, (knots[1:] + knots[:-1]) / 2]))
+
+
+def fixed_intervals(problem: Problem, settings: Settings, count: int = INTERVALS) -> int | list[float]:
+    """The setting `intervals` for a run in which they do not adapt: a `count`, or ends that the data decide."""
+    if problem.steady:
+        return 1
+    detail = time_detail(problem, settings)
+    layout = Layout(detail.limits, False, None, make_warp(problem, settings), detail, settings.grading or 1.0)
+    knots = layout.between(problem.start, problem.end, count)
+    even = len(layout.warp.ends) == 2 and len(knots) == count + 1
+    return count if even else np.sort(problem.variables.mirrored(knots)).tolist()

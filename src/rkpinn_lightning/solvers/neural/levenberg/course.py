@@ -1,0 +1,158 @@
+"""Carrying out the sweeps' decisions on the windows: opening, splitting, widening, refining and rescaling them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import get_args
+
+import numpy as np
+import torch
+
+from ....language.algebra import VALUE
+from ....networks.windows import Start, Window, Windows
+from ....problem import Scales
+from ....problem.sections.families import spread_over
+from ....schemes import Scheme, TimeGrid
+from ....spaces.trial import Query, Trial
+from ..layout import Layout
+from .start import first_length
+from .sweeps import Effort, Sweeps
+
+_WIDER = 1.25  # which makes an iteration about three times as expensive
+MOST_GROWN = 3000  # weights; an iteration then takes seconds on a CPU
+_TIME_ERROR = 0.3  # the gap between û and the network that is allowed, as a share of the root of the loss
+_RESCALE = 2.0  # an amplitude is corrected if it is out by this factor
+_LEAST_AMPLITUDE = 1 / 30  # of the guess, for a state may still be at rest in the first window
+_PROBES = 512
+# By trial on the Kuramoto–Sivashinsky equation, whose error these cut thirtyfold.
+_MOST_GROWTH = 1e3  # of an error over the whole time span. Linear theory says more, but the growth saturates
+_USUAL_LEEWAY_AT = 0.6  # the share of the span at which a window has the sweep's own target
+
+
+class Course:
+    """The windows, and where the sweeps stand. `agreed` gives the ranks' mean of a number that a decision rests on."""
+
+    def __init__(
+        self, windows: Windows, layout: Layout, scales: Scales, scheme: Scheme, agreed: Callable[[float], float]
+    ) -> None:
+        self.windows, self.layout, self.scales, self.scheme, self._agreed = windows, layout, scales, scheme, agreed
+        self._sweeps = Sweeps()
+
+    @property
+    def sweeps(self) -> Sweeps:
+        """They start afresh on any windows that have been loaded as bare weights."""
+        if (count := len(self.windows)) != len(self._sweeps.efforts):
+            laid = self.reached == 1
+            self._sweeps = Sweeps([Effort() for _ in range(count)], 0 if laid else count - 1, totals=[math.inf] * laid)
+        return self._sweeps
+
+    @sweeps.setter
+    def sweeps(self, sweeps: Sweeps) -> None:
+        self._sweeps = sweeps
+
+    @property
+    def window(self) -> Window:
+        """The one that is being trained."""
+        return self.windows[self.sweeps.index]
+
+    @property
+    def weights(self) -> int:
+        """How many its network has."""
+        return sum(weight.numel() for weight in self.window.neural.weights)
+
+    @property
+    def reached(self) -> float:
+        """The share of the time span that the windows cover."""
+        return self.share(self.windows[-1].knots[-1])
+
+    def share(self, time: float) -> float:
+        """The share of the warped time span that lies before a time."""
+        start, end = self.layout.knots[[0, -1]]
+        return float((self.layout.warp.at(time) - start) / (end - start))
+
+    @property
+    def leeway(self) -> float:
+        """That of the window. If the equation amplifies errors, an early one must be fitted better than a late one."""
+        log_growth = min(self.scales.fastest_growth * self.scales.duration, math.log(_MOST_GROWTH))
+        return math.exp(2 * log_growth * (self.share(self.window.knots.mean()) - _USUAL_LEEWAY_AT))
+
+    @property
+    def after_a_change(self) -> bool:
+        """Whether the window begins one of the data's later episodes."""
+        return self.window.knots[0] in self.layout.warp.ends[1:]
+
+    @property
+    def can_split(self) -> bool:
+        """Whether the window can be split."""
+        return self.layout.halves(self.window.knots) is not None
+
+    @property
+    def can_widen(self) -> bool:
+        """Whether its network would still be small enough."""
+        return self.weights * _WIDER**2 <= MOST_GROWN
+
+    def split(self) -> None:
+        """Make two windows of this one, both with its function. In the first sweep, a last half is left for later."""
+        window, sweeps, halves = self.window, self.sweeps, self.layout.halves(self.window.knots)
+        assert halves
+        if sweeps.totals or window is not self.windows[-1]:
+            self.windows.parts.insert(sweeps.index + 1, window.moved(halves[1], "continued"))
+            sweeps.efforts.insert(sweeps.index + 1, replace(sweeps.effort))
+        window.move(halves[0], "continued")
+        sweeps.enter(sweeps.index)
+
+    def widen(self, seed: int) -> None:
+        """Give the window's network more units: the same on every rank, and after any resumption."""
+        network = self.window.network
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(seed)
+            self.window.neural.network = network.resized(round(network.width * _WIDER))
+        self.sweeps.enter(self.sweeps.index)
+
+    def open_next(self, loss_of: Callable[[Window], float], least_growth: float = 0.0) -> None:
+        """Add a window after the last, from whichever start has the least loss there."""
+        last, sweeps = self.window, self.sweeps
+        afresh = last.knots[-1] in self.layout.warp.ends  # the length of a pulse says nothing of what follows it
+        length = first_length(self.scales) if afresh else last.length * max(sweeps.growth(), least_growth)
+        knots = self.layout.window(len(self.windows), last.knots[-1], length)
+        starts = [last.moved(knots, start) for start in get_args(Start)]
+        losses = np.nan_to_num([self._agreed(loss_of(start)) for start in starts], nan=np.inf)
+        self.windows.parts.append(starts[int(losses.argmin())])
+        sweeps.efforts.append(sweeps.effort.successor(float(losses.min())))
+        sweeps.enter(sweeps.index + 1)
+
+    def _probes(self) -> Query:
+        """Points all over the window, each at a time of its own."""
+        window, points = self.window, self.scales.problem.domain.interior(_PROBES, [3])
+        t, like = window.knots[0] + window.length * points.spare[:, None], window.neural.weights[0]
+        return Query(
+            like.new_tensor(spread_over(self.scales.problem.variables, points.x)),
+            like.new_tensor(t),
+            frozenset([VALUE]),
+        )
+
+    @torch.no_grad()
+    def refine(self) -> bool:
+        """Halve the window's intervals if û is further from the network than the loss warrants. Says if it did."""
+        window, query = self.window, self._probes()
+        if (finer := self.layout.finer(window.knots)) is None:
+            return False
+        gap = window([query])[0][VALUE] - window.reconstruct(query, TimeGrid(self.scheme, window.knots))[VALUE]
+        size = self._agreed(float((gap / gap.new_tensor(window.neural.scaling.amplitudes)).square().mean().sqrt()))
+        if coarse := size > _TIME_ERROR * math.sqrt(max(self.sweeps.effort.loss, self.sweeps.goal)):
+            window.knots = finer
+        return coarse
+
+    @torch.no_grad()
+    def rescale(self, around: Callable[[Trial], Trial]) -> bool:
+        """Take the states' amplitudes from the solution so far, if those guessed from the data are far out."""
+        problem, present = self.scales.problem, self.window.neural.scaling.amplitudes[: len(self.scales.offsets)]
+        trial = around(self.window) if problem.materials or problem.lumped else self.window
+        evolving = [*problem.initial, *problem.lumped] if problem.initial else list(range(len(present)))
+        peaks = np.abs(trial([self._probes()])[0][VALUE].cpu().numpy() - self.scales.offsets).max(axis=(0, 1))
+        least, amplitudes = present if self.sweeps.index else _LEAST_AMPLITUDE * self.scales.amplitudes, present.copy()
+        amplitudes[evolving] = [self._agreed(peak) for peak in np.maximum(peaks, least)[evolving]]
+        if changed := bool(np.abs(np.log(amplitudes / present)).max() > math.log(_RESCALE)):
+            for window in self.windows:
+                window.rescale(np.resize(amplitudes, problem.outputs))
+        return changed

@@ -1,0 +1,183 @@
+"""The loss on some fixed points as a least-squares problem in a network's weights."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import lru_cache, reduce
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd import grad
+
+from ....loss import INITIAL, INTERIOR, OBSERVATIONS, Batch, Loss, Sample, Term
+from ....networks.jacobian import Leaves, jacobian
+from ....networks.neural import Neural
+from ....spaces.trial import Query, Trial, Values
+from ...unknowns import Learnt
+from .moments import Moments
+from .own_rows import OwnRows
+
+_BLOCK_NUMBERS = 2**22  # of the Jacobian at a time
+_KEPT_NUMBERS = 2**25  # a larger Jacobian is made again each time that it is needed
+_STRIP = 160  # columns of JᵀJ in one product; narrower strips skip more of the upper triangle, but run slower
+
+
+@lru_cache(maxsize=8)
+def _signs(modes: int, device: torch.device) -> Tensor:
+    """The first mode, which is the mean over an interval, keeps its sign for the sake of the moments."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], size=(4093, modes))
+    return torch.tensor(signs * signs[:, :1], device=device)
+
+
+def _rows(term: Term, residual: Tensor, sample: Sample, group: int) -> Tensor:
+    """A term's rows, (points, rows).
+
+    The residuals of one point's interval say nearly the same thing. Added with random signs they make one row, whose
+    square has the same mean, and the work saved goes to more points.
+    """
+    rows = residual[:, 0] * term.factor**0.5
+    if term.region == OBSERVATIONS or rows.shape[1] == 1:
+        return rows
+    signs = _signs(rows.shape[1], rows.device)
+    return (rows * signs[sample.rows // group % len(signs)]).sum(dim=1, keepdim=True)
+
+
+class LeastSquares:
+    """Residuals r and their Jacobian J, of which each rank has some rows. `average` takes a mean over the ranks.
+
+    The trial function is `around(neural)`. Each point has one interval. The unknowns come after the weights.
+    The last rows are the `moments` of the equations and the initial misfits, and then the user's `own` residuals
+    of a trial function. All ranks have the same of both.
+    """
+
+    def __init__(
+        self,
+        loss: Loss,
+        around: Callable[[Trial], Trial],
+        neural: Neural,
+        learnt: Learnt,
+        batch: Batch,
+        average: Callable[[Tensor], Tensor],
+        moments: Moments | None,
+        own: Callable[[Trial], Tensor] | None = None,
+    ) -> None:
+        self.loss, self.neural, self.learnt, self.batch, self._leaves = loss, neural, learnt, batch, Leaves(neural)
+        self._trial = around(self._leaves)
+        self.average, self._parameters = average, [*neural.weights, *learnt.parameters()]
+        self._sizes = [parameter.numel() for parameter in self._parameters]
+        self.is_weight = torch.arange(sum(self._sizes)) < sum(self._sizes[: len(neural.weights)])
+        self._kept: list[Tensor] | None = None
+        self._own = [OwnRows(lambda leaves: own(around(leaves)), neural, self._parameters)] if own else []
+        self._tests = [self._test(name, sample, moments) for name, sample in batch.items()]
+
+    def _test(self, region: str, sample: Sample, moments: Moments | None) -> Tensor:
+        """What takes a term's rows to its moments: (modes, points). A row has the root of its weight already."""
+        if moments is None or region not in (INTERIOR, INITIAL):
+            return sample.x.new_zeros(0, len(sample.x) // self.loss.regions[region].group)
+        weights = sample.weights * sample.step_sizes[:, 0]
+        return moments.at(sample.x).T * (weights / self.average(weights.sum())).sqrt()
+
+    @property
+    def weights(self) -> Tensor:
+        """All that is to be found, as one vector."""
+        return torch.cat([parameter.detach().flatten() for parameter in self._parameters])
+
+    @weights.setter
+    def weights(self, vector: Tensor) -> None:
+        for parameter, part in zip(self._parameters, vector.split(self._sizes), strict=True):
+            parameter.detach().copy_(part.view_as(parameter))
+        self.learnt.project()
+
+    @torch.enable_grad()
+    def residual(self) -> Tensor:
+        """This rank's rows at the present weights, point by point."""
+        regions: dict[str, list[Tensor]] = {name: [] for name in self.batch}
+        self._leaves.asked.clear()
+        for term, residual in self.loss.residuals(self._trial, self.batch, self.learnt.leaves()):
+            group = self.loss.regions[term.region].group
+            regions[term.region].append(_rows(term, residual, self.batch[term.region], group))
+        self._rows = [torch.cat(rows, dim=1) for rows in regions.values()]
+        plain = [self.loss.regions[name].summed(rows.detach()) for name, rows in zip(regions, self._rows, strict=True)]
+        moments = torch.cat([(test @ rows).flatten() for test, rows in zip(self._tests, plain, strict=True)])
+        return torch.cat([*map(torch.flatten, plain), self.average(moments), *(own.residual() for own in self._own)])
+
+    def size(self, residual: Tensor) -> float:
+        """The sum of squares over all ranks."""
+        return float(self.average(residual @ residual))
+
+    def linearise(self) -> Tensor:
+        """The lower triangle of JᵀJ over all ranks. The last `residual` must have been at the present weights."""
+        self._at, self._seeds, count = self.weights, self._backward(), sum(self._sizes)
+        self._own_blocks = [own.jacobian() for own in self._own]
+        # The ranks must agree on keeping J, since they take part in making it again.
+        rows = self.average(self._at.new_tensor(sum(part.numel() for part in self._rows)))
+        gram, self._kept = self._at.new_zeros(count, count), [] if rows * count <= _KEPT_NUMBERS else None
+        strips = np.linspace(0, count, max(1, round(count / _STRIP)) + 1).astype(int)
+        for block in self._blocks():
+            for first, last in pairwise(strips):
+                gram[first:, first:last].addmm_(block[:, first:].T, block[:, first:last])
+            if self._kept is not None:
+                self._kept.append(block)
+        return self.average(gram)
+
+    def gradient(self, residual: Tensor) -> Tensor:
+        """Jᵀ times any vector of rows, over all ranks. J is that of `linearise`."""
+        if self._kept is None:
+            self.weights = self._at
+        total, first = torch.zeros_like(self._at), 0
+        for block in self._kept or self._blocks():
+            total.addmv_(block.T, residual[first : (first := first + len(block))])
+        return self.average(total)
+
+    @torch.enable_grad()
+    def _backward(self) -> list[tuple[list[tuple[Query, Values]], Tensor]]:
+        """For each region, the rows' derivatives by the network's answers and by the unknowns (points, rows, unknowns).
+
+        A row depends on its own point alone, so one backward pass serves one row of every point. A region has a second
+        query if some states are taken at a fixed point.
+        """
+        totals, asked = [rows.sum(dim=0) for rows in self._rows], self._leaves.asked
+        sources = {(k, d): value for k, (_, values) in enumerate(asked) for d, value in values.items()}
+        passes = []
+        for row in range(max(map(len, totals))):
+            outputs = [total[row] for total in totals if row < len(total)]
+            gradients = grad(outputs, list(sources.values()), retain_graph=True, materialize_grads=True)
+            passes.append(dict(zip(sources, gradients, strict=True)))
+
+        def seeds(k: int, rows: int) -> tuple[Query, Values]:
+            return asked[k][0], {d: torch.stack([p[k, d] for p in passes[:rows]]) for d in asked[k][1]}
+
+        return [
+            ([seeds(k, rows.shape[1]) for k in range(first, len(asked), len(totals))], self._by_unknowns(rows))
+            for first, rows in enumerate(self._rows)
+        ]
+
+    def _by_unknowns(self, rows: Tensor) -> Tensor:
+        """Jᵀv is linear in v, so its gradient with respect to v is a column of J."""
+        columns, v = [rows.new_zeros(*rows.shape, 0)], torch.zeros_like(rows, requires_grad=True)
+        for parameter in self.learnt.parameters():
+            (pulled,) = grad(rows, parameter, v, create_graph=True, materialize_grads=True)
+            columns += [grad(part, v, retain_graph=True, materialize_grads=True)[0][..., None] for part in pulled]
+        return torch.cat(columns, dim=2)
+
+    def _jacobian(self, query: Query, seeds: Values, part: slice) -> Tensor:
+        some = query._replace(x=query.x[part], t=query.t[part] if len(query.t) > 1 else query.t)
+        return jacobian(self.neural, some, {d: seed[:, part] for d, seed in seeds.items()})
+
+    def _blocks(self) -> Iterator[Tensor]:
+        """J, some rows at a time."""
+        count, moments = sum(self._sizes), []
+        for name, (queries, by_unknowns), test in zip(self.batch, self._seeds, self._tests, strict=True):
+            region, terms = self.loss.regions[name], by_unknowns.shape[1]
+            moments.append(test.new_zeros(len(test), terms * count))
+            groups = max(1, _BLOCK_NUMBERS // (count * terms * region.group))
+            for first in range(0, test.shape[1], groups):
+                part = slice(first * region.group, (first + groups) * region.group)
+                block = reduce(Tensor.add_, (self._jacobian(query, seeds, part) for query, seeds in queries))
+                block = region.summed(torch.cat([block, by_unknowns[part]], dim=2) if by_unknowns.numel() else block)
+                moments[-1].addmm_(test[:, first : first + groups], block.flatten(1))
+                yield block.flatten(0, 1)
+        yield self.average(torch.cat([part.view(-1, count) for part in moments]))
+        yield from self._own_blocks

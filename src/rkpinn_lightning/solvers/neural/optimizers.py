@@ -1,0 +1,80 @@
+"""Gradient optimisers and learning-rate schedules."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import nn
+
+from ...errors import InputError
+from ..additions import MakeOptimizer
+from ..settings import OWN_OPTIMIZER, Settings
+from .soap import SOAP
+
+LBFGS_ITERATIONS = 20
+"""L-BFGS needs one objective for a while, so a step makes this many iterations on the same points."""
+
+_FROM_TORCH = "Adam AdamW Adadelta Adafactor Adagrad Adamax ASGD NAdam RAdam RMSprop Rprop SGD".split()  # noqa: SIM905
+TORCH_OPTIMIZERS = {name.lower(): getattr(torch.optim, name) for name in [*_FROM_TORCH, "LBFGS"]}
+"""The classes of torch.optim that the setting `optimizer` can name."""
+
+_DECAYS: dict[str, Callable[[float], float]] = {
+    "constant": lambda done: 1.0,
+    "linear": lambda done: 1 - done,
+    "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
+    "exponential": lambda done: 1e-3**done,
+}
+
+
+def set_learning_rate(optimizer: torch.optim.Optimizer, settings: Settings, step: int, steps: int) -> None:
+    """Set the rate of each group for a step. The schedule has no state, so a resumed run needs none restored.
+
+    A group's peak is the rate that it was made with. The setting `learning_rate` overrides the first group's.
+    """
+    warmup = min(settings.warmup or 0, steps // 5)
+    rise, decay = min(1, (step + 1) / (warmup + 1)), _DECAYS[str(settings.schedule)](min(step / steps, 1))
+    for group in optimizer.param_groups:
+        given = settings.learning_rate if group is optimizer.param_groups[0] else None
+        group["lr"] = (group.setdefault("initial_lr", group["lr"]) if given is None else given) * rise * decay
+
+
+class _LBFGS(torch.optim.LBFGS):
+    """L-BFGS on a magnified loss, because torch drops curvature pairs below a fixed size."""
+
+    MAGNIFICATION = 2.0**30
+
+    def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
+        def magnified() -> Any:
+            loss = closure()
+            for parameter in self.param_groups[0]["params"]:
+                if parameter.grad is not None:
+                    parameter.grad *= self.MAGNIFICATION
+            return loss * self.MAGNIFICATION
+
+        return super().step(magnified) / self.MAGNIFICATION  # type: ignore[no-untyped-call]
+
+
+def make_optimizer(
+    settings: Settings, parameters: Iterable[nn.Parameter], own: MakeOptimizer | None = None
+) -> torch.optim.Optimizer:
+    """The gradient optimiser that the settings name, or the user's `own`."""
+    name, rate = str(settings.optimizer), settings.learning_rate
+    if name == OWN_OPTIMIZER:
+        if own is None:
+            raise InputError("optimizer: a user's own optimiser is not stored. Give it again, as optimizer=...")
+        if not isinstance(made := own(list(parameters)), torch.optim.Optimizer):
+            raise InputError("optimizer: give a name, or a class or function that makes an optimiser from parameters.")
+        return made
+    if name == "soap":
+        return SOAP(parameters, rate or 0.0)
+    if name == "lbfgs":
+        return _LBFGS(parameters, rate or 0.0, LBFGS_ITERATIONS, history_size=50, line_search_fn="strong_wolfe")
+    return TORCH_OPTIMIZERS[name](parameters, **({} if rate is None else {"lr": rate}))
+
+
+def restart(optimizer: torch.optim.Optimizer) -> None:
+    """Have an optimiser forget the gradients so far."""
+    optimizer.state.clear()
+    for group in optimizer.param_groups:
+        group.update({"step": 0} if "step" in group else {})

@@ -1,0 +1,141 @@
+"""What the solvers that train a network have in common: defaults, the network, and the loss on a time window."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from ...errors import InputError, RunError
+from ...loss import Loss
+from ...networks.windows import Window
+from ...problem import Scales
+from ...problem.transforms.regularisation import Regularisation
+from ...problem.transforms.spreading import SPREAD, near_singularities, spread_sources
+from ...schemes import TimeGrid
+from ...schemes.scheme import BASELINES
+from ...spaces.trial import Trial
+from ..additions import NO_ADDITIONS, Additions
+from ..budget import Budget
+from ..construction import has_rough_data, make_network, make_warp, starting_faces
+from ..settings import OWN_NETWORK, Settings
+from ..solver import Solver, Stage
+from ..unknowns import Trainable
+from .fronts import viscous_form
+from .guess import fit_guess, fit_start
+
+_CONDITION_WEIGHTS = {"initial": 3.0, "boundary": 3.0}  # for a scaled loss, by trial on the gallery
+
+
+class NetworkSolver(Solver):
+    """Trains a network, and any unknowns, on the data module's points.
+
+    `handover` weighs a later window's start, relative to the initial data. If the network could not take over the
+    weights of a warm start and was fitted to it, `start_misfit` is the relative misfit that remained.
+    """
+
+    uses_batches = True
+    handover: ClassVar[float] = 1.0
+    start_misfit: float | None = None
+
+    def __init__(
+        self, scales: Scales, network: str | nn.Module, settings: Settings, additions: Additions = NO_ADDITIONS
+    ) -> None:
+        super().__init__(scales, network, settings, additions)
+        if additions.start:
+            self.start_misfit = fit_start(self.function, scales, additions.start)
+        else:
+            fit_guess(self.trial, scales)
+
+    @classmethod
+    def complete(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
+        problem = scales.problem
+        if problem.steady:  # whatever a config says of time has no bearing
+            given = replace(given, windows=1, intervals=1, grading=None)
+        if network == "separable" and given.scheme in BASELINES:
+            raise InputError("scheme: a separable network needs a Runge–Kutta scheme. Choose one, or 'network: dgm'.")
+        if given.basis is not None:
+            raise InputError("basis: only the direct solve has one. Remove it, or what asks for training by gradients.")
+        if (given.windows or 1) > 1 and network in ("separable", OWN_NETWORK):
+            raise InputError("windows: only dgm and mlp can be handed from one window to the next. Remove the setting.")
+        if given.windows_in_turn and problem.inverse:
+            raise InputError("windows: unknowns must fit the measurements of all times at once. Remove the setting.")
+        if given.windows_together and (
+            network == "separable" or ((given.windows or 1) > 1 and given.scheme in BASELINES)
+        ):
+            raise InputError("windows_together: this needs a Runge–Kutta scheme, and dgm or mlp. Remove the setting.")
+        # The finer the initial data, the wider the range of inputs, so that the first layer can resolve them.
+        detail = float((scales.wavenumbers * problem.domain.sides).max(initial=0)) / 2
+        reach = round(min(max(math.sqrt(detail), 1), 4), 1)
+        settings = given.filled(stages=3, input_range=reach, follow_data=has_rough_data(problem))
+        settings = replace(settings, weights=_CONDITION_WEIGHTS | settings.weights) if settings.scale else settings
+        return cls.complete_network(scales, network, settings)
+
+    @classmethod
+    @abstractmethod
+    def complete_network(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
+        """The rest of `complete`."""
+
+    def start(self, network: str | nn.Module) -> Trial:
+        self.network_name = network if isinstance(network, str) else OWN_NETWORK
+        self._posed: tuple[object, Loss] | None = None
+        problem, settings = self.problem, self.settings
+        self._refusal: RunError | None = None
+        try:
+            self._viscosity = viscous_form(problem)
+        except RunError as error:
+            self._viscosity, self._refusal = Regularisation(), error
+        self._spread = spread_sources(problem) if settings.follow_data and not self._viscosity.speed else problem
+        form = self._viscosity.of(self._spread)
+        self._form = near_singularities(form) if settings.follow_data else form
+        self._starting_faces = starting_faces(problem) if settings.follow_data else ()
+        self.budget = Budget.of(problem, settings.time_budget, len(make_warp(problem, settings).ends) - 1, self._agreed)
+        if problem.inverse:
+            self.learnt = Trainable(self.scales)
+            if self.additions.start:
+                self.learnt.values = self.additions.start.unknowns
+        return make_network(self.scales, network, settings)
+
+    def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
+        super().begin(average)
+        if self._refusal:  # only now, so that a saved run of such a problem still loads
+            raise self._refusal
+
+    def _agreed(self, number: float) -> float:
+        """The ranks' mean of a number that a decision rests on."""
+        device = next(self.trial.parameters()).device
+        return float(self.average(torch.tensor(number, dtype=torch.float64, device=device)))
+
+    @property
+    def notes(self) -> list[str]:
+        """What the result says of changes to the problem or to its loss."""
+        spread = f"thin sources were spread over {SPREAD:.0%} of the domain, which limits a network's accuracy."
+        notes = [] if self._spread is self.problem else [f"{spread} The error estimate is for the sources as given."]
+        if names := ", ".join(self.additions.losses.functions):
+            notes.append(
+                f"the loss has terms of your own ({names}). The error estimate is for the problem without them."
+            )
+        return notes + self._viscosity.notes(self.problem, refined=False)
+
+    @property
+    def origin(self) -> str:
+        """Words for any warm start, to follow the name of the network."""
+        if self.start_misfit is not None:
+            return f", fitted to the start to {self.start_misfit:.0e},"
+        return " from the start's weights" if self.additions.start else ""
+
+    def make_loss(self, scales: Scales) -> Loss:
+        loss, warp = super().make_loss(scales).for_form(self._form, scales), getattr(self.trial, "warp", None)
+        loss.starting_faces = self._starting_faces
+        return loss.warped(warp) if warp is not None and self.settings.scale else loss
+
+    def stage_on(self, window: Window) -> Stage:
+        """The stage of one time window. Its loss is relative to the window's own amplitudes."""
+        scaling = window.neural.scaling  # which is replaced whenever its times or its amplitudes change
+        if self._posed is None or self._posed[0] is not scaling:
+            loss = self.make_loss(self.scales.with_amplitudes(scaling.amplitudes[: len(self.problem.states)]))
+            self._posed = scaling, loss.on_window(window.knots[0], window.knots[-1], self.trial, self.handover)
+        return Stage(self._posed[1], TimeGrid(self.given_grid.scheme, window.knots), self.trial.around(window))

@@ -1,0 +1,1 @@
+"""Inverse problems: fitting unknown constants and functions to measurements, and their uncertainty."""

@@ -1,0 +1,155 @@
+"""What a result says of unknown functions: a band around each, and where the measurements say nothing of it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ...geometry.domain import lattice
+from ...language.interpolants import Gridded
+from ...language.variables import Array, Mask
+from ...problem.parts import Part
+from ...problem.sections.functions import UnknownFunction
+from ...spaces.trial import Reconstruction
+
+if TYPE_CHECKING:  # so that a saved solution loads without SciPy
+    from .posterior import Choices, Posterior
+
+COVERAGE, _DEVIATIONS = 0.95, 1.96
+_BUMP = 0.15  # of an argument's range: the length of the change that the measurements would have to notice
+_LEAST_SIZE = 0.1  # of a function's size: the least spread that it is taken to have
+_UNINFORMED = 0.5  # where the measurements leave this share of the variance of such changes, they say nothing
+# In benchmarks/functions.py, free changes have over 0.99 of the variance and 0.8 of the size. Others, 0.06 of the size.
+_TALL, _ALONE, _FREE = 10.0, 0.9, 0.25
+_WORTH_A_WARNING = 0.02  # of the places where the function is used
+_POINTS, _TIMES = 256, 17
+
+
+class Band(NamedTuple):
+    """An unknown function at some values of its arguments. Each part has their shape.
+
+    Attributes:
+        value: The learnt function.
+        low: The lower edge of the band that holds the true one at 95% of the places.
+        high: Its upper edge.
+        informed: False where the measurements say nothing, and the value is only a smooth continuation.
+    """
+
+    value: Array
+    low: Array
+    high: Array
+    informed: Mask
+
+
+def _by_axis(places: Array) -> list[torch.Tensor]:
+    return list(torch.tensor(places).T)
+
+
+def _on_the_spline(function: UnknownFunction, coefficients: Array, places: Array) -> Array:
+    return function.spline(_by_axis(places), torch.tensor(coefficients)).numpy()
+
+
+def band_at(function: UnknownFunction, coefficients: Array, tables: Mapping[str, Any] | None, points: Array) -> Band:
+    """That at some points (points, arguments), from the `tables` of a report. Without those nothing is known."""
+    change = _on_the_spline(function, coefficients, places := function.places(points))
+    if tables is None:
+        edges = np.full((len(points), 2), [function.low, function.high]).T
+        return Band(function.values(points, change), edges[0], edges[1], np.zeros(len(points), dtype=bool))
+    deviation, ignorance = (
+        Gridded("", [np.linspace(0, 1, count) for count in table.shape], table, 1)(_by_axis(places)).numpy()
+        for table in (np.array(tables["deviation"]), np.array(tables["ignorance"]))
+    )
+    edges = np.sort([function.values(points, change + sign * _DEVIATIONS * deviation) for sign in (-1, 1)], axis=0)
+    return Band(function.values(points, change), edges[0], edges[1], ignorance < _UNINFORMED)
+
+
+def _where_used(solution: Reconstruction, function: UnknownFunction) -> Array:
+    """The values (points, arguments) that a function's arguments take, wherever a condition holds it."""
+    problem, found = solution.problem, []
+    leaf, span = problem.leaves[function.number], problem.variables.times(np.linspace(0, 1, _TIMES))
+    uses = [(part, span) for part in (Part("", (), tuple(problem.equations)), *problem.boundary, *problem.integrals)]
+    for part, times in [*uses, (Part("", (), tuple(problem.initial.values())), span[:1])]:
+        if any(leaf in condition.nodes for condition in part.conditions):
+            domain, exprs = problem.domain, [*(argument.expr for argument in function.arguments), part.test]
+            points = part.quadrature(domain, 1) if part.point else domain.sample(part.faces, _POINTS, [9])
+            rows = solution.at_points(exprs, points, times).reshape(-1, len(exprs))
+            found.append(rows[rows[:, -1] != 0, :-1])
+    return np.concatenate(found)
+
+
+def report(solution: Reconstruction, posterior: Posterior, choices: Choices, misfit: Array) -> dict[str, Any]:
+    """The entries of a `Result`. How far the solver has left the unknowns from the likeliest adds to their errors."""
+    problem, inference, values = solution.problem, posterior.inference, posterior.values
+    gaussian, count = posterior.gaussian(choices), len(problem.unknowns)
+    unsettled, scatter = posterior.within_bounds(gaussian) - values, np.linalg.norm(gaussian.root[:count], axis=1)
+    vague = scatter > inference.fitted_sizes(values[:count]) / 2
+    entries = inference.entries(values[:count], misfit, np.hypot(scatter, unsettled[:count]), vague) | {"functions": {}}
+
+    functions = list(zip(problem.functions.values(), problem.places[count:], strict=True))
+    used = [_where_used(solution, function) for function, _ in functions]
+    scales = [
+        _scales(function, values[place], gaussian.root[place], points, reach)
+        for (function, place), points, reach in zip(functions, used, posterior.reaches, strict=True)
+    ]
+    bumps, tall = (posterior.for_bumps([k * size for size, _ in scales], _BUMP, choices).root for k in (1, _TALL))
+    for (function, place), points, (size, spread) in zip(functions, used, scales, strict=True):
+        free = _free_change(function, tall[place], points, size)
+        entry = _tables(function, np.column_stack([gaussian.root[place], unsettled[place], free]), bumps[place], size)
+        band = band_at(function, values[place], entry, points)
+        width = float(np.sqrt(np.square(band.high - band.low).mean())) / (2 * _DEVIATIONS)
+        entry |= {"uncertainty": np.nan_to_num(width / spread, nan=np.inf, posinf=np.inf).item()}
+        entry |= {"uninformed": float(1 - band.informed.mean()), "ranges": np.c_[points.min(0), points.max(0)].tolist()}
+        entries["functions"][function.name] = entry
+        if free.any():
+            entries["undetermined"].append(function.name)
+            entries["warnings"].append(
+                f"the data cannot determine {function.signature}: a change over much of its range fits them as well."
+                " Measure a flux or under other conditions, or fix it at some place."
+            )
+        elif entry["uninformed"] > _WORTH_A_WARNING:
+            entries["warnings"].append(
+                f"the measurements say nothing of {function.signature} at {entry['uninformed']:.0%} of the places where"
+                " it is used. Its picture marks them. Measure nearer to those."
+            )
+    return entries
+
+
+def _scales(function: UnknownFunction, own: Array, root: Array, points: Array, reach: float) -> tuple[float, float]:
+    """The spread of a function with its `own` coefficients, as a change of its spline and in its own units.
+
+    One that is nearly constant gets a share of its size, or of its `reach` if that is less, as it is under an offset.
+    """
+    values = function.values(points, change := _on_the_spline(function, own, function.places(points)))
+    size = 1.0 if function.bounded else np.sqrt(np.square(values).mean() + np.square(root).sum(axis=1).mean())
+    least = _LEAST_SIZE * min(size, reach)
+    moved = np.sqrt(np.square(function.values(points, change + least) - values).mean())
+    return float(max((change if function.bounded else values).std(), least)), float(max(values.std(), moved, 1e-150))
+
+
+def _design(function: UnknownFunction, places: Array) -> Array:
+    return function.spline.design(_by_axis(places)).numpy().T
+
+
+def _free_change(function: UnknownFunction, root: Array, points: Array, size: float) -> Array:
+    """The coefficients of a change that the measurements leave free, as they may a conductivity's factor, or zeros.
+
+    It is nearly all that is left of a prior of tall bumps, whose posterior has a `root`, and it reaches most places.
+    """
+    some = np.random.default_rng(0).permutation(points)[:_POINTS]
+    shapes, sizes, directions = np.linalg.svd(_design(function, function.places(some)) @ root, full_matrices=False)
+    alone = sizes[0] ** 2 > _ALONE * np.square(sizes).sum()
+    return np.asarray(root @ directions[0] * (alone and np.median(np.abs(shapes[:, 0])) * sizes[0] > _FREE * size))
+
+
+def _tables(function: UnknownFunction, root: Array, of_bumps: Array, size: float) -> dict[str, Any]:
+    """On a grid over its spline: the standard deviation, and the share of the bumps' variance that is left."""
+    ticks = [np.linspace(0, 1, 2 * cells + 1) for cells in function.spline.cells]
+    design = _design(function, lattice(ticks)).reshape(*map(len, ticks), -1)
+    deviation, left = (np.linalg.norm(design @ each, axis=-1) for each in (root, of_bumps))
+    ignorance = (left / size) ** 2
+    # A long correlation would narrow the band even where nothing is measured.
+    deviation = np.maximum(deviation, left * np.clip(2 * ignorance / _UNINFORMED - 1, 0, 1))
+    return {"deviation": deviation.tolist(), "ignorance": ignorance.tolist()}

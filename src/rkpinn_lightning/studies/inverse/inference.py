@@ -1,0 +1,206 @@
+"""Least-squares inference of a problem's unknowns, from any way of finding the misfit to the measurements."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from ...errors import RunError
+from ...language.variables import Array
+from ...problem import Scales
+from ...problem.sections.inverse import bounds_of
+
+MisfitAt = Callable[[Array], Array]
+"""Takes values of the unknowns to the misfit (rows, fields) of the loss's measurements."""
+
+LEAST_DAMPING = 1e-6
+_DIFFERENCE = 1e-3  # a central difference over this share is good to about five digits
+_LINEAR_RANGE = 0.03  # a difference that moves the measurements by more than this share of their spread is too long
+_LEAST_NOISE = 1e-6  # of the spread
+_NEAR_ZERO = 0.1  # of its balancing size: a smaller constant is judged as if it were so large, since it may be zero
+_UNFELT = 1e-3  # of the misfit: the damped steps stall on a constant whose whole size changes less than this
+_LEAP, _MOST_LEAPS = 100.0, 12  # the factor between the values that are then tried, and their number to either side
+_SIGNIFICANT = 9.0  # a change of the objective by three standard deviations
+
+
+class Inference:
+    """A problem's measurements under independent Gaussian noise. `scales` are those at the first guesses.
+
+    Where a field's noise is not stated, its size is estimated from the misfit. Only the earliest
+    `share` of the rows is used. `field`, `stated` and `spread` give each measurement's field, its stated deviation or
+    NaN, and the spread of its field.
+    """
+
+    def __init__(self, scales: Scales, share: float = 1.0) -> None:
+        problem = scales.problem
+        assert problem.observations is not None
+        self.names, self._problem = list(problem.unknowns), problem
+        self._leaps: dict[int, float] = {}  # the far end of each column of the last Jacobian that is a secant
+        self.data = problem.observations.earliest(share, 4 + 2 * len(self.names))
+        self.bounds = bounds_of(problem.unknowns)
+        self._least_sizes = scales.units[: len(self.names)] * [
+            0.1 if unknown.guess else 0.3 for unknown in problem.unknowns.values()
+        ]
+        measured = self.data.measured
+        self.field = np.nonzero(measured)[1]
+        values, self.stated = self.data.values[measured], self.data.deviations[measured]
+        spread = self._by_field(np.square(values - self._by_field(values))) ** 0.5
+        # So few measurements of a field may be fitted exactly, and then say nothing of their own noise.
+        self._few = np.bincount(self.field)[self.field] <= len(self.names) + 2
+        self.spread = np.where((spread > 0) & ~self._few, spread, scales.amplitudes[self.field])
+
+    def _by_field(self, cells: Array) -> Array:
+        """For each measurement, the mean over its field."""
+        return np.asarray(np.bincount(self.field, cells)[self.field] / np.bincount(self.field)[self.field])
+
+    def sizes(self, values: Array) -> Array:
+        """What the search takes for a large change of each unknown. The first guess sets a floor."""
+        return np.maximum(np.abs(values), self._least_sizes)
+
+    def fitted_sizes(self, values: Array) -> Array:
+        """What counts as a large error of each unknown, in the problem with these values, whatever the guess was."""
+        scales = Scales(self._problem.given(np.append(values, self._problem.values[len(values) :])))
+        return np.maximum(np.abs(values), [_NEAR_ZERO * scales.balancing_size(k) for k in range(len(values))])
+
+    def _capped(self, sizes: Array, values: Array, jacobian: Array) -> Array:
+        """Some sizes, each cut to the change that moves the measurements by their spread, but not below its value."""
+        responses = sizes * [self.relative(column) for column in jacobian.T]
+        return np.maximum(np.abs(values), sizes / np.maximum(responses, 1))
+
+    def _with_noise(self, table: Array) -> tuple[Array, Array]:
+        """The misfit and the standard deviation of each measurement, from the misfit (rows, fields)."""
+        misfit = table[self.data.measured]
+        freedom = max(len(misfit) - len(self.names), 1) / len(misfit)
+        squares = np.square(misfit / self.spread)
+        variance = np.maximum(self._by_field(squares), self._few * squares.mean()) / freedom
+        noise = self.spread * np.sqrt(variance + _LEAST_NOISE**2)
+        return misfit, np.where(np.isnan(self.stated), noise, self.stated)
+
+    def objective(self, table: Array) -> float:
+        """Twice the negative log-likelihood, up to a constant."""
+        misfit, noise = self._with_noise(table)
+        return float(np.where(np.isnan(self.stated), 2 * np.log(noise), (misfit / noise) ** 2).sum())
+
+    def relative(self, cells: Array) -> float:
+        """The size of a change in each measurement, against the spread of the measurements."""
+        return float(np.sqrt(np.square(cells / self.spread).mean()))
+
+    def faults(self, table: Array, slack: float = 0.5) -> list[str]:
+        """How the misfit exceeds the stated deviations, or where none are stated, `slack` of the spread."""
+        (misfit, noise), unstated, faults = self._with_noise(table), np.isnan(self.stated), []
+        if len(squares := np.square(misfit / noise)[~unstated]) and squares.mean() > 2 + 6 / np.sqrt(len(squares)):
+            faults.append(
+                f"the misfit is {np.sqrt(squares.mean()):.2g} times the stated deviations, so the standard errors are"
+                " too small. Check the deviations, the equations and the first guesses."
+            )
+        if unstated.any() and np.square(misfit / self.spread)[unstated].mean() > slack**2:
+            faults.append("the solution explains little of the data. Try other first guesses, or check the equations.")
+        return faults
+
+    def sensitivities(self, misfit_at: MisfitAt, values: Array, table: Array | None = None) -> Array:
+        """The Jacobian (measurements, unknowns) by central differences, or by one-sided ones from `table`.
+
+        With a `table`, a constant that the measurements do not feel may be out by orders of magnitude. If another order
+        fits better, its column is the secant to there, which the next `step` follows.
+        """
+
+        def difference(index: int, step: float) -> Array:
+            shift = step * np.eye(len(values))[index]
+            below, above = (np.clip(values + sign * shift, *self.bounds) for sign in (-1, 1))
+            if 0 < values[index] < step:  # many a constant must stay positive
+                below = values
+            if table is not None and above[index] > values[index]:
+                return np.asarray(misfit_at(above) - table)[self.data.measured] / (above - values)[index]
+            return np.asarray(misfit_at(above) - misfit_at(below))[self.data.measured] / (above - below)[index]
+
+        columns, self._leaps = [], {}
+        sizes = np.minimum(self.sizes(values), self.fitted_sizes(values) if table is None else np.inf)
+        for index, step in enumerate(_DIFFERENCE * sizes):
+            # After a first guess that was far too large, so is the step.
+            column, least = difference(index, step), 1e-5 * abs(value := values[index])
+            while self.relative(step * column) > _LINEAR_RANGE and step > least > 0:
+                column = difference(index, step := step / 30)
+            if table is not None and self.relative(sizes[index] * column) < _UNFELT * self._size_of(table):
+                best, there = self._best_order(misfit_at, values, index, table)
+                if best != value:
+                    self._leaps[index], column = best, (there - table)[self.data.measured] / (best - value)
+            columns.append(column)
+        return np.column_stack(columns)
+
+    def _size_of(self, table: Array) -> float:
+        return self.relative(table[self.data.measured])
+
+    def _best_order(self, misfit_at: MisfitAt, values: Array, index: int, table: Array) -> tuple[float, Array]:
+        """The order of magnitude at which one constant fits significantly best, and the misfit there.
+
+        Lower orders are tried only if no higher one makes a difference, since the constant's effect is then saturated.
+        """
+        best, bounds, rise = (values[index], table), self.bounds[:, index], 0.0
+        for factor in (_LEAP, 1 / _LEAP):
+            tried = np.clip(values[index] * factor ** np.arange(1, _MOST_LEAPS + 1), *bounds)
+            with suppress(RunError, np.linalg.LinAlgError):  # the solve may fail so far out
+                for value in dict.fromkeys(tried[tried * values[index] > 0].tolist()):
+                    there = misfit_at(np.where(np.arange(len(values)) == index, value, values))
+                    if not (rise := self.objective(there) - self.objective(best[1])) < _SIGNIFICANT:
+                        break
+                    best = (value, there) if rise < -_SIGNIFICANT else best
+            if best[1] is not table or rise >= _SIGNIFICANT:
+                break
+        return best
+
+    def step(self, values: Array, table: Array, jacobian: Array, damping: float = LEAST_DAMPING) -> Array:
+        """Where a Levenberg–Marquardt step leads, within the bounds."""
+        (misfit, noise), bounds = self._with_noise(table), self.bounds.copy()
+        sizes = self._capped(self.sizes(values), values, jacobian)
+        for index, end in self._leaps.items():  # a secant holds only between its ends
+            sizes[index], bounds[:, index] = abs(end - values[index]), sorted([values[index], end])
+        brake = np.sqrt(damping) * max(float(np.linalg.norm(misfit / noise)), 1.0) * np.eye(len(values))
+        matrix, right = np.vstack([jacobian * sizes / noise[:, None], brake]), np.append(-misfit / noise, 0 * values)
+        change = lsq_linear(matrix, right, tuple((bounds - values) / sizes), method="bvls").x
+        target = values + change * sizes
+        for index, end in self._leaps.items():  # and its share is one of the orders of magnitude between them
+            target[index] = values[index] * (end / values[index]) ** abs(change[index])
+        return np.asarray(np.clip(target, *bounds))
+
+    def report(self, values: Array, table: Array, jacobian: Array, unsettled: Array) -> dict[str, Any]:
+        """What a `Result` says of the unknowns. `unsettled` is how far the solver may have left each."""
+        (misfit, noise), sizes = self._with_noise(table), self._capped(self.fitted_sizes(values), values, jacobian)
+        scaled = jacobian * sizes / noise[:, None]
+        _, strengths, directions = np.linalg.svd(np.vstack([scaled, np.zeros((len(values),) * 2)]), full_matrices=False)
+        # Sensitivities are good to about five digits, so a direction that is weaker than that is not seen at all.
+        floor = 1e-5 * max(strengths[0], float(np.linalg.norm(self.spread / noise)))
+        blind = np.linalg.norm(directions[strengths < floor], axis=0) > 1e-2
+        scatter = sizes * np.linalg.norm(directions[strengths >= floor].T / strengths[strengths >= floor], axis=1)
+        no_noise_level = len(misfit) <= len(values) and np.isnan(self.stated).any()
+        errors = np.where(blind | no_noise_level, np.inf, np.hypot(scatter, unsettled))
+        return self.entries(values, table, errors, blind | (scatter > sizes / 2))
+
+    def entries(self, values: Array, table: Array, errors: Array, vague: np.ndarray) -> dict[str, Any]:
+        """The same, given the standard errors of the constants and which of them are too `vague` to be of use."""
+        undetermined = [name for name, unsure in zip(self.names, vague, strict=True) if unsure]
+        warnings, faults = [], self.faults(table)
+        if undetermined and faults:  # the sensitivities at a poor fit say little of those at the best one
+            warnings.append(f"this poor fit leaves {', '.join(undetermined)} open. A better one may not.")
+        elif undetermined:
+            warnings.append(
+                f"the data cannot determine {', '.join(undetermined)}. Measure at other places or times, or fix"
+                " a constant as a parameter."
+            )
+        elif np.isinf(errors).any():
+            warnings.append("there are too few measurements to tell their noise. Add more, or a column 'sigma'.")
+        for name, value, error, bounds in zip(self.names, values, errors, self.bounds.T, strict=True):
+            if np.isclose(value, bounds, rtol=1e-6, atol=0).any():
+                warnings.append(f"{name} lies on its bound, where its standard error means little. Widen the bounds.")
+            elif abs(value) / 2 < error < np.inf and name not in undetermined:
+                warnings.append(f"{name} is small, and cannot be told from zero: it lies within two standard errors.")
+        warnings += faults
+        return {
+            "unknowns": dict(zip(self.names, values.tolist(), strict=True)),
+            "standard_errors": dict(zip(self.names, errors.tolist(), strict=True)),
+            "undetermined": undetermined,
+            "fits_data": not faults,
+            "data_misfit": self._size_of(table),
+            "warnings": warnings,
+        }
