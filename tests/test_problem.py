@@ -79,7 +79,7 @@ def test_any_way_of_saving_reads_the_same(encoding, newline):
 def test_second_order_in_time_becomes_a_first_order_system():
     problem = shipped("string_struck")
     assert (problem.fields, problem.states, len(problem.equations)) == (["u"], ["u", "u_t"], 2)
-    assert max(leaf.data[1].time for equation in problem.equations for leaf in equation.fields) == 1
+    assert max(leaf.derivative.time for equation in problem.equations for leaf in equation.fields) == 1
 
 
 @pytest.mark.parametrize(

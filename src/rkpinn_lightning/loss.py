@@ -15,7 +15,7 @@ import copy
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -24,7 +24,7 @@ from torch import Tensor
 from .errors import InputError, check_names, located
 from .geometry.shapes import Face
 from .language import algebra
-from .language.algebra import VALUE, Derivative, Expr
+from .language.algebra import VALUE, Coordinate, Derivative, Expr, Field, Normal
 from .language.evaluation import evaluate, parameters_in
 from .language.variables import Array, Points
 from .problem import Problem, Scales
@@ -79,7 +79,7 @@ class Sample(NamedTuple):
 Batch = dict[str, Sample]
 """A sample for each region: the interior, the initial time, each part of the boundary, and any measurements."""
 
-Unknowns = Mapping[Expr, Tensor] | None
+Unknowns = Mapping[Any, Tensor] | None
 """Values for the problem's unknowns, if they are not to be the problem's own."""
 
 
@@ -142,14 +142,14 @@ class Region:
         starts, step_sizes, size = sample.starts[..., None], sample.step_sizes[..., None], len(self.nodes)
 
         def leaf(node: Expr) -> Tensor:
-            if node.op == "time":
+            if isinstance(node, Coordinate | Normal):
+                table = sample.x if isinstance(node, Coordinate) else sample.normals
+                assert table is not None
+                return table[:, node.axis, None, None]
+            if not isinstance(node, Field):  # time
                 within = (step_sizes * starts.new_tensor(rule.at)).clamp(min=self.inset)
                 return starts + torch.minimum(within, step_sizes - self.inset)
-            if node.op != "field":
-                table = sample.x if node.op == "coordinate" else sample.normals
-                assert table is not None
-                return table[:, node.data, None, None]
-            index, derivative = node.data
+            index, derivative = node.index, node.derivative
             order = 0 if self.rates_from_network else derivative.time
             nodal = values[derivative.spatial if order else derivative][..., index].unfold(1, size, max(size - 1, 1))
             interpolated = nodal.contiguous() @ nodal.new_tensor(rule.basis[order].T)

@@ -144,6 +144,6 @@ def _in_narrow_cells(details: Sequence[Detail], x: Array) -> np.ndarray:
 
 def detail_at(function: Reconstruction, time: float) -> Array:
     """A map of interest that marks where a solution's states stand out or change at one time."""
-    states = [algebra.field(index) for index in function.problem.initial]
+    states: list[algebra.Expr] = [algebra.field(index) for index in function.problem.initial]
     middle, times = function.problem.variables.with_parameters, np.array([[time]])
     return detail_map(function.problem.domain, lambda x: function.table(states, middle(x), times)[:, 0].T)

@@ -5,17 +5,25 @@ Equal subexpressions are one object, so they are compared by identity and evalua
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from .cardinal import Cardinal
+    from .interpolants import Interpolant
+
+Node = TypeVar("Node", bound="Expr")
 
 
 class Derivative(NamedTuple):
@@ -57,12 +65,27 @@ ADJUSTABLE = ("unknown", "parameter")
 """The leaves that have a present value, which may change."""
 
 
+@dataclass(eq=False, repr=False)
 class Expr:
-    """One node: an operation, its operands, and whatever else identifies it."""
+    """A node of an expression: the operation `op` on the operands `args`. Subclasses add what else identifies it.
 
-    def __init__(self, op: str, args: tuple[Expr, ...], data: Any) -> None:
-        self.op, self.args, self.data = op, args, data
-        self.depth: int = 1 + max((arg.depth for arg in args), default=0)
+    Nodes are shared, so they are made by this module's functions, such as `field` and `apply`, and never changed.
+    """
+
+    op: str
+    args: tuple[Expr, ...]
+
+    def __post_init__(self) -> None:
+        self.depth: int = 1 + max((arg.depth for arg in self.args), default=0)
+
+    @cached_property
+    def attributes(self) -> tuple[Any, ...]:
+        """The values of the fields that a subclass adds, in order."""
+        return tuple(getattr(self, each.name) for each in dataclasses.fields(self)[2:])
+
+    @cached_property
+    def data(self) -> Any:  # TEMPORARY: delete once nothing reads it
+        return self.attributes[0] if len(self.attributes) == 1 else self.attributes or None
 
     @cached_property
     def nodes(self) -> list[Expr]:
@@ -79,9 +102,18 @@ class Expr:
         return list(seen)
 
     @cached_property
-    def fields(self) -> list[Expr]:
+    def fields(self) -> list[Field]:
         """The leaves that stand for a field or one of its derivatives."""
-        return [node for node in self.nodes if node.op == "field"]
+        return self.find(Field)
+
+    def find(self, kind: type[Node]) -> list[Node]:
+        """The nodes of one class, operands before their users. Integrals and deferred derivatives are not entered."""
+        return [node for node in self.nodes if isinstance(node, kind)]
+
+    def find_nested(self, kind: type[Node]) -> list[Node]:
+        """The nodes of one class, beginning with those inside integrals and deferred derivatives."""
+        inner = [node for nested in self.find(Nested) for node in nested.operand.find_nested(kind)]
+        return list(dict.fromkeys(inner + self.find(kind)))
 
     def uses(self, *ops: str) -> bool:
         """Whether any node has one of these operations."""
@@ -116,12 +148,127 @@ class Expr:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy must be the same node again, or comparison by identity would fail.
-        return _node, (self.op, self.args, self.data)
+        return _node, (type(self), self.op, self.args, *self.attributes)
 
 
-_NODES: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
+@dataclass(eq=False, repr=False)
+class Constant(Expr):
+    """A number."""
+
+    value: float
 
 
+@dataclass(eq=False, repr=False)
+class Coordinate(Expr):
+    """The point's coordinate along an `axis`."""
+
+    axis: int
+
+
+@dataclass(eq=False, repr=False)
+class Normal(Expr):
+    """The outward normal's component along an `axis`."""
+
+    axis: int
+
+
+@dataclass(eq=False, repr=False)
+class Field(Expr):
+    """A `derivative`, or the value, of the state with this `index`."""
+
+    index: int
+    derivative: Derivative
+
+
+@dataclass(eq=False, repr=False)
+class Unknown(Expr):
+    """A constant that is to be learnt, or a spline's coefficients. Unlike a number, it is never folded away."""
+
+    index: int
+    value: float | tuple[float, ...]
+
+
+@dataclass(eq=False, repr=False)
+class Parameter(Expr):
+    """A parameter that varies. It is a `column` of the points if they have that many, and otherwise has its `value`.
+
+    If it is `logarithmic`, a derivative along that column is with respect to its logarithm.
+    """
+
+    column: int
+    value: float
+    logarithmic: bool
+
+
+@dataclass(eq=False, repr=False)
+class Spline(Expr):
+    """A spline in a `basis`, differentiated by each operand in `taken`. The last operand is its coefficients."""
+
+    basis: Cardinal
+    taken: tuple[int, ...]
+
+    @property
+    def coefficients(self) -> Unknown:
+        """The leaf that holds the coefficients."""
+        assert isinstance(self.args[-1], Unknown)
+        return self.args[-1]
+
+
+@dataclass(eq=False, repr=False)
+class Call(Expr):
+    """A user's pointwise Python `function` of the operands, differentiated by each operand in `taken`."""
+
+    function: Callable[..., Any]
+    taken: tuple[int, ...]
+
+
+@dataclass(eq=False, repr=False)
+class Tabulated(Expr):
+    """A table's interpolating `function` of the operands, differentiated by each operand in `taken`."""
+
+    function: Interpolant
+    taken: tuple[int, ...]
+
+
+@dataclass(eq=False, repr=False)
+class Indicator(Expr):
+    """The region with this `name`. The one operand is 1 inside it and 0 outside."""
+
+    name: str
+
+
+@dataclass(eq=False, repr=False)
+class Nested(Expr):
+    """A leaf that holds a whole expression, its `operand`, which is not among the `nodes` of the outer one."""
+
+    operand: Expr
+
+
+@dataclass(eq=False, repr=False)
+class Deferred(Nested):
+    """The operand's derivative along an `axis`, which has not been carried out."""
+
+    axis: int
+
+
+class Place(NamedTuple):
+    """Where an integral is taken: over the domain, over its `faces` with some numbers, or at one `point`."""
+
+    faces: tuple[int, ...] = ()
+    point: tuple[float, ...] = ()
+
+
+@dataclass(eq=False, repr=False)
+class Integral(Nested):
+    """The operand's integral over a `place`, or its value there if that is a point."""
+
+    place: Place
+
+
+VALUED = (Constant, Unknown, Parameter)
+"""The leaves that carry their own `value`."""
+
+_NODES: WeakValueDictionary[tuple[Any, ...], Any] = WeakValueDictionary()
 _ALLOWANCE: ContextVar[float] = ContextVar("allowance", default=math.inf)
 
 
@@ -139,89 +286,89 @@ def allowance(operands: int) -> Iterator[None]:
         _ALLOWANCE.reset(token)
 
 
-def _node(op: str, args: tuple[Expr, ...] = (), data: Any = None) -> Expr:
+def _node(kind: type[Node], op: str, args: tuple[Expr, ...] = (), *attributes: Any) -> Node:
+    """The one node with this operation, these operands and these attributes. It is made if it does not exist."""
     _ALLOWANCE.set(left := _ALLOWANCE.get() - 1 - len(args))
     if left < 0:
         raise TooLarge
-    key = (op, tuple(map(id, args)), data)
-    node = _NODES.get(key)
+    key = (op, tuple(map(id, args)), attributes)
+    node: Node | None = _NODES.get(key)
     if node is None:
-        node = _NODES[key] = Expr(op, args, data)
+        node = _NODES[key] = kind(op, args, *attributes)
     return node
 
 
-def constant(value: float) -> Expr:
-    """A number."""
-    return _node("constant", data=float(value))
+def constant(value: float) -> Constant:
+    """The node for a number."""
+    return _node(Constant, "constant", (), float(value))
 
 
-def coordinate(axis: int) -> Expr:
-    """One coordinate of the point."""
-    return _node("coordinate", data=axis)
+def coordinate(axis: int) -> Coordinate:
+    """The node for one coordinate of the point."""
+    return _node(Coordinate, "coordinate", (), axis)
 
 
-def normal(axis: int) -> Expr:
-    """One component of the outward normal."""
-    return _node("normal", data=axis)
+def normal(axis: int) -> Normal:
+    """The node for one component of the outward normal."""
+    return _node(Normal, "normal", (), axis)
 
 
-def field(index: int, derivative: Derivative = VALUE) -> Expr:
-    """A field, or one of its derivatives."""
-    return _node("field", data=(index, derivative))
+def field(index: int, derivative: Derivative = VALUE) -> Field:
+    """The node for a field, or for one of its derivatives."""
+    return _node(Field, "field", (), index, derivative)
 
 
-def unknown(index: int, value: float | np.ndarray) -> Expr:
-    """A constant that is to be learnt, or a spline's coefficients. Unlike a number, it is never folded away."""
-    return _node("unknown", data=(index, tuple(value.tolist()) if isinstance(value, np.ndarray) else float(value)))
+def unknown(index: int, value: float | np.ndarray) -> Unknown:
+    """The node for an unknown constant, or for a spline's coefficients, at its current value."""
+    return _node(
+        Unknown, "unknown", (), index, tuple(value.tolist()) if isinstance(value, np.ndarray) else float(value)
+    )
 
 
-def parameter(column: int, value: float, logarithmic: bool) -> Expr:
-    """A parameter that varies. It is a `column` of the points if they have that many, and otherwise has its `value`.
-
-    A derivative along that column is one with respect to its logarithm, if it is `logarithmic`.
-    """
-    return _node("parameter", data=(column, float(value), logarithmic))
+def parameter(column: int, value: float, logarithmic: bool) -> Parameter:
+    """The node for a parameter that varies."""
+    return _node(Parameter, "parameter", (), column, float(value), logarithmic)
 
 
-def spline(basis: Any, args: Sequence[Expr], coefficients: Expr) -> Expr:
-    """A spline of other expressions, whose `coefficients` are unknown."""
-    return _node("spline", (*args, coefficients), (basis, ()))
+def spline(basis: Cardinal, args: Sequence[Expr], coefficients: Unknown) -> Spline:
+    """The node for a spline of other expressions, whose `coefficients` are unknown."""
+    return _node(Spline, "spline", (*args, coefficients), basis, ())
 
 
-def call(function: Callable[..., Any], args: Sequence[Expr]) -> Expr:
-    """A user's pointwise function of other expressions."""
-    return _node("call", tuple(args), (function, ()))
+def call(function: Callable[..., Any], args: Sequence[Expr]) -> Call:
+    """The node for a user's pointwise function of other expressions."""
+    return _node(Call, "call", tuple(args), function, ())
 
 
-def tabulated(function: Any, args: Sequence[Expr]) -> Expr:
-    """An `Interpolant` of other expressions."""
-    return _node("table", tuple(args), (function, ()))
+def tabulated(function: Interpolant, args: Sequence[Expr]) -> Tabulated:
+    """The node for a table's interpolant of other expressions."""
+    return _node(Tabulated, "table", tuple(args), function, ())
 
 
-def deferred(expr: Expr, axis: int) -> Expr:
-    """A leaf that stands for a derivative which has not been carried out."""
-    return _node("deferred", data=(expr, axis))
-
-
-class Place(NamedTuple):
-    """Where an integral is taken: over the domain, over its `faces` with some numbers, or at one `point`."""
-
-    faces: tuple[int, ...] = ()
-    point: tuple[float, ...] = ()
+def deferred(expr: Expr, axis: int) -> Deferred:
+    """The leaf for a derivative that has not been carried out."""
+    return _node(Deferred, "deferred", (), expr, axis)
 
 
 def integral(expr: Expr, place: Place) -> Expr:
-    """A leaf that stands for an integral, or for the value at a point."""
-    return ZERO if expr is ZERO else _node("integral", data=(expr, place))
+    """The leaf for an integral, or for the value at a point."""
+    return ZERO if expr is ZERO else _node(Integral, "integral", (), expr, place)
 
 
-def region(name: str, indicator: Expr) -> Expr:
-    """A named shape: the same as its indicator, whose tests belong together."""
-    return _node("region", (indicator,), name)
+def region(name: str, indicator: Expr) -> Indicator:
+    """The node for a named shape. It equals its `indicator`, and marks the tests in that as belonging together."""
+    return _node(Indicator, "region", (indicator,), name)
 
 
-ZERO, ONE, TIME, IMAGINARY = constant(0), constant(1), _node("time"), _node("imaginary")
-WEIGHT = _node("weight")  # a factor that a solver gives point by point
+ZERO: Expr = constant(0)
+ONE: Expr = constant(1)
+TIME, IMAGINARY = _node(Expr, "time"), _node(Expr, "imaginary")
+WEIGHT = _node(Expr, "weight")  # a factor that a solver gives point by point
+
+
+def number_in(expr: Expr) -> float:
+    """The value of an expression that is a number. For any other it is NaN, which fails every comparison."""
+    return expr.value if isinstance(expr, Constant) else math.nan
 
 
 def _wrap(value: Expr | float) -> Expr:
@@ -298,11 +445,11 @@ def compute(library: ModuleType, op: str, args: Sequence[Any]) -> Any:
 def add(terms: Iterable[Expr]) -> Expr:
     """The sum of any number of terms, as one node."""
     flat = [part for term in terms for part in (term.args if term.op == "add" else [term])]
-    number = sum(term.data for term in flat if term.op == "constant")
+    number = sum(term.value for term in flat if isinstance(term, Constant))
     rest = [term for term in flat if term.op != "constant"]
     if number != 0 or not rest:
         rest.append(constant(number))
-    return rest[0] if len(rest) == 1 else _node("add", tuple(rest))
+    return rest[0] if len(rest) == 1 else _node(Expr, "add", tuple(rest))
 
 
 def product(factors: Sequence[Expr]) -> Expr:
@@ -325,17 +472,17 @@ def apply(op: str, *args: Expr) -> Expr:
         return args[1]
     if all(arg.op == "constant" for arg in args):
         with np.errstate(all="ignore"):
-            return constant(compute(np, op, [arg.data for arg in args]))
+            return constant(compute(np, op, list(map(number_in, args))))
     if op == "div" and args[0] is ZERO:
         return ZERO
     if op == "pow" and args[1] is ZERO:
         return ONE
     if op == "where" and (args[0].op == "constant" or args[1] is args[2]):
         return args[2] if args[0] is ZERO else args[1]
-    return _node(op, args)
+    return _node(Expr, op, args)
 
 
-def substitute(expr: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
+def substitute(expr: Expr, replacements: Mapping[Any, Expr]) -> Expr:
     """`expr` with some of its leaves replaced."""
     done: dict[Expr, Expr] = {}
     for node in expr.nodes:
@@ -346,42 +493,46 @@ def substitute(expr: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
 
 def throughout(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
     """`expr` with a change made to it, and within each of its integrals and deferred derivatives."""
-    nested = [node for node in expr.nodes if node.op in ("integral", "deferred")]
-    inner = {node: _node(node.op, data=(throughout(node.data[0], change), node.data[1])) for node in nested}
+    inner: dict[Expr, Expr] = {
+        node: _node(type(node), node.op, (), throughout(node.operand, change), *node.attributes[1:])
+        for node in expr.find(Nested)
+    }
     return change(substitute(expr, inner) if inner else expr)
 
 
-def leaves_within(expr: Expr, op: str) -> list[Expr]:
-    """The leaves of one kind, those within integrals and deferred derivatives first."""
-    nested = (node.data[0] for node in expr.nodes if node.op in ("integral", "deferred"))
-    found = [leaf for inner in nested for leaf in leaves_within(inner, op)]
-    return list(dict.fromkeys(found + [node for node in expr.nodes if node.op == op]))
+def leaves_within(expr: Expr, op: str) -> list[Expr]:  # TEMPORARY: delete once all callers use Expr.find_nested
+    return [node for node in expr.find_nested(Expr) if node.op == op]
 
 
 def with_operands(node: Expr, args: Sequence[Expr]) -> Expr:
-    """The same operation on other operands."""
-    return apply(node.op, *args) if node.data is None else _node(node.op, tuple(args), node.data)
+    """A node's operation on other operands."""
+    return apply(node.op, *args) if type(node) is Expr else _node(type(node), node.op, tuple(args), *node.attributes)
+
+
+_STORED: dict[str, type[Expr]] = {"constant": Constant, "coordinate": Coordinate, "region": Indicator}
+"""The classes with one attribute that a checkpoint may hold, besides plain operations."""
 
 
 def dump(expr: Expr) -> list[list[Any]]:
-    """An expression in the coordinates as plain data: each node's operation, operands and data."""
+    """An expression in the coordinates as plain data: each node's operation, operands, and attribute or None."""
     numbers = {node: number for number, node in enumerate(expr.nodes)}
-    return [[node.op, [numbers[arg] for arg in node.args], node.data] for node in expr.nodes]
+    return [[node.op, [numbers[arg] for arg in node.args], *(node.attributes or [None])] for node in expr.nodes]
 
 
 def restore(rows: Iterable[Sequence[Any]]) -> Expr:
-    """The expression that was dumped. Any other operation is a KeyError."""
+    """The expression that `dump` gave as some rows. An operation that it cannot have held is a KeyError."""
     nodes: list[Expr] = []
-    for op, args, data in rows:
-        if op not in (*_OPERATIONS, "constant", "coordinate"):
+    for op, numbers, attribute in rows:
+        if op not in _OPERATIONS | _STORED:
             raise KeyError(op)
-        nodes.append(_node(op, tuple(nodes[arg] for arg in args), data))
+        args = tuple(nodes[number] for number in numbers)
+        nodes.append(_node(_STORED[op], op, args, attribute) if op in _STORED else _node(Expr, op, args))
     return nodes[-1]
 
 
 def at_first_guesses(expr: Expr) -> Expr:
     """`expr` with each unknown function as it was guessed."""
-    return substitute(expr, {node: ZERO for node in expr.nodes if node.op == "spline"})
+    return substitute(expr, dict.fromkeys(expr.find(Spline), ZERO))
 
 
 def without_fields(expr: Expr) -> Expr:
@@ -406,17 +557,15 @@ def _derive(expr: Expr, of_leaf: Callable[[Expr], Expr]) -> Expr:
 
 
 def _partials(node: Expr) -> Sequence[Expr]:
-    if node.op == "spline":  # the last is for the same change in every coefficient
-        basis, taken = node.data
-        by_arguments = [_node(node.op, node.args, (basis, tuple(sorted((*taken, i))))) for i in range(len(basis.cells))]
-        return [*by_arguments, ZERO if taken else ONE]
-    if node.op in ("call", "table"):
-        function, taken = node.data
-        if node.op == "table" and len(taken) >= function.degree and len(node.args) == 1:
-            return [ZERO]
-        return [_node(node.op, node.args, (function, (*taken, i))) for i in range(len(node.args))]
+    if isinstance(node, Spline):  # the last is for the same change in every coefficient
+        taken = (tuple(sorted((*node.taken, i))) for i in range(len(node.basis.cells)))
+        return [*(_node(Spline, node.op, node.args, node.basis, each) for each in taken), ZERO if node.taken else ONE]
+    if isinstance(node, Tabulated) and jumps(node) and len(node.args) == 1:
+        return [ZERO]
+    if isinstance(node, Call | Tabulated):
+        return [_node(type(node), node.op, node.args, node.function, (*node.taken, i)) for i in range(len(node.args))]
     (first, *others), base = _OPERATIONS[node.op].partials(*node.args), node.args[0]
-    root = node.op == "sqrt" or (node.op == "pow" and node.args[1].op == "constant" and 0 < node.args[1].data < 1)
+    root = node.op == "sqrt" or (node.op == "pow" and 0 < number_in(node.args[1]) < 1)
     if root and base.fields and base.uses("min", "max"):  # where the base rests at 0, the chain rule gives ∞ · 0
         first = apply("where", base, first, ZERO)
     return [first, *others]
@@ -432,11 +581,11 @@ def differentiate(expr: Expr, axis: int, dim: int) -> Expr:
     variable = TIME if axis == TIME_AXIS else coordinate(axis)
 
     def of_leaf(node: Expr) -> Expr:
-        if node.op == "parameter" and node.data[0] == axis:
-            return node if node.data[2] else ONE
-        if node.op != "field":
+        if isinstance(node, Parameter) and node.column == axis:
+            return node if node.logarithmic else ONE
+        if not isinstance(node, Field):
             return ONE if node is variable else ZERO
-        index, derivative = node.data
+        index, derivative = node.index, node.derivative
         parts = [Derivative((i, i)) for i in range(dim)] if derivative.laplacian else [derivative]
         if axis == TIME_AXIS:
             return add(field(index, part._replace(time=part.time + 1)) for part in parts)
@@ -447,14 +596,13 @@ def differentiate(expr: Expr, axis: int, dim: int) -> Expr:
 
 def expand(expr: Expr, dim: int) -> Expr:
     """`expr` with its deferred derivatives carried out."""
-    leaves = (node for node in expr.nodes if node.op == "deferred")
-    return substitute(expr, {n: differentiate(expand(n.data[0], dim), n.data[1], dim) for n in leaves})
+    return substitute(expr, {n: differentiate(expand(n.operand, dim), n.axis, dim) for n in expr.find(Deferred)})
 
 
 def laplace(expr: Expr, dim: int) -> Expr:
     """The Laplacian, kept as one derivative of a field wherever sums and products allow."""
-    if dim > 1 and expr.op == "field" and expr.data[1] == VALUE:
-        return field(expr.data[0], LAPLACIAN)
+    if dim > 1 and isinstance(expr, Field) and expr.derivative == VALUE:
+        return field(expr.index, LAPLACIAN)
     if expr.op == "add" and expr.fields:
         return add(laplace(term, dim) for term in expr.args)
     if expr.op == "mul" and bool(expr.args[0].fields) != bool(expr.args[1].fields):
@@ -475,7 +623,7 @@ def take(expr: Expr, derivative: Derivative, dim: int) -> Expr:
 
 def jumps(node: Expr) -> bool:
     """Whether a node's own operation can jump. A table's does once it has been differentiated often enough."""
-    return node.op in JUMPS or (node.op == "table" and len(node.data[1]) >= node.data[0].degree)
+    return node.op in JUMPS or (isinstance(node, Tabulated) and len(node.taken) >= node.function.degree)
 
 
 def switches_along(expr: Expr, *variables: Expr) -> list[Expr]:
@@ -485,7 +633,7 @@ def switches_along(expr: Expr, *variables: Expr) -> list[Expr]:
 
 def switches_in_space(expr: Expr) -> bool:
     """Whether an expression has a switch that depends on position."""
-    return bool(switches_along(expr, *(node for node in expr.nodes if node.op == "coordinate")))
+    return bool(switches_along(expr, *expr.find(Coordinate)))
 
 
 def is_linear(expr: Expr) -> bool:
@@ -502,7 +650,7 @@ def may_be_rough(expr: Expr) -> bool:
         if node.op == "coordinate" or not placed.isdisjoint(node.args):
             placed.add(node)
             last = node.args[-1] if node.args else ZERO
-            pole = last in placed if node.op == "div" else node.op == "pow" and last.op == "constant" and last.data < 0
+            pole = last in placed if node.op == "div" else node.op == "pow" and number_in(last) < 0
             if pole or node.op in (*JUMPS, "log", "call", "table"):
                 return True
     return False
@@ -510,7 +658,7 @@ def may_be_rough(expr: Expr) -> bool:
 
 def data_in(expr: Expr, guarded: bool = False) -> list[Expr]:
     """The coefficients and sources: the largest parts that hold no field. Those `guarded` by a `where` are optional."""
-    with_field, found = set(expr.fields), []
+    with_field, found = set[Expr](expr.fields), []
     for node in expr.nodes:
         if any(arg in with_field for arg in node.args):
             with_field.add(node)

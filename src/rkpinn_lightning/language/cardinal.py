@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .variables import Array
+from .arrays import Array
 
 _SERIES = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
 """The power series of the four B-splines that are alive on a cell."""

@@ -10,7 +10,7 @@ from functools import reduce
 
 from ..errors import InputError
 from . import algebra
-from .algebra import IMAGINARY, ONE, ZERO, Expr, apply
+from .algebra import IMAGINARY, ONE, ZERO, Deferred, Expr, apply, number_in
 
 Pair = tuple[Expr, Expr]
 _MOST_FACTORS = 16  # a higher whole power is taken in polar form
@@ -18,7 +18,7 @@ _MOST_FACTORS = 16  # a higher whole power is taken in polar form
 
 def is_complex(expr: Expr) -> bool:
     """Whether an expression holds i, even within a derivative that has been deferred."""
-    return any(node is IMAGINARY or (node.op == "deferred" and is_complex(node.data[0])) for node in expr.nodes)
+    return any(node is IMAGINARY or (isinstance(node, Deferred) and is_complex(node.operand)) for node in expr.nodes)
 
 
 def split(expr: Expr) -> Pair:
@@ -28,9 +28,9 @@ def split(expr: Expr) -> Pair:
         args = [done[arg] for arg in node.args]
         if node is IMAGINARY:
             done[node] = ZERO, ONE
-        elif node.op == "deferred" and is_complex(node):
-            real, imaginary = (algebra.deferred(part, node.data[1]) for part in split(node.data[0]))
-            done[node] = real, imaginary
+        elif isinstance(node, Deferred) and is_complex(node):
+            real, imaginary = split(node.operand)
+            done[node] = algebra.deferred(real, node.axis), algebra.deferred(imaginary, node.axis)
         elif all(imaginary is ZERO for _, imaginary in args):
             done[node] = algebra.with_operands(node, [real for real, _ in args]) if args else node, ZERO
         elif node.op in _RULES and not (node.op == "where" and args[0][1] is not ZERO):
@@ -62,8 +62,8 @@ def modulus(expr: Expr) -> Expr:
 
 def power(base: Expr, exponent: Expr) -> Expr:
     """base^exponent, with no root left in a power of a modulus, which would be singular at zero."""
-    if base.op == "where" and base.args[1:] == (apply("sqrt", base.args[0]), ZERO) and exponent.op == "constant":
-        return base.args[0] ** (exponent.data / 2) if exponent.data >= 2 else base**exponent
+    if base.op == "where" and base.args[1:] == (apply("sqrt", base.args[0]), ZERO) and number_in(exponent) >= 2:
+        return base.args[0] ** (number_in(exponent) / 2)
     return base**exponent
 
 
@@ -97,9 +97,9 @@ def _log(z: Pair) -> Pair:
 
 
 def _power(z: Pair, w: Pair) -> Pair:
-    if w[1] is ZERO and w[0].op == "constant" and abs(w[0].data) in range(1, _MOST_FACTORS + 1):
-        whole = reduce(_times, [z] * int(abs(w[0].data)))
-        return whole if w[0].data > 0 else _over((ONE, ZERO), whole)
+    if w[1] is ZERO and abs(exponent := number_in(w[0])) in range(1, _MOST_FACTORS + 1):
+        whole = reduce(_times, [z] * int(abs(exponent)))
+        return whole if exponent > 0 else _over((ONE, ZERO), whole)
     return _exp(_times(w, _log(z)))
 
 

@@ -9,7 +9,21 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..errors import InputError
-from .algebra import ADJUSTABLE, TIME, Derivative, Expr, compute
+from .algebra import (
+    TIME,
+    VALUED,
+    Call,
+    Constant,
+    Coordinate,
+    Derivative,
+    Expr,
+    Field,
+    Normal,
+    Parameter,
+    Spline,
+    Tabulated,
+    compute,
+)
 from .variables import Array, Points
 
 
@@ -44,24 +58,21 @@ def _evaluate_into(values: dict[Expr, Tensor], nodes: Iterable[Expr], leaf: Call
         if node in values:
             continue
         args = [values[arg] for arg in node.args]
-        if node.op == "constant":
-            values[node] = _scalar(node.data)
-        elif node.op in ADJUSTABLE:
-            values[node] = _scalar(node.data[1])
-        elif node.op == "spline":
-            values[node] = node.data[0](args[:-1], args[-1], node.data[1])
-        elif node.op == "call":
-            function, taken = node.data
-            values[node] = _call(function, taken, _side_by_side(args))
-        elif node.op == "table":
-            values[node] = node.data[0](_side_by_side(args), node.data[1])
-        elif node.op == "pow" and node.args[1].op == "constant":
-            values[node] = args[0] ** node.args[1].data
+        if isinstance(node, VALUED):
+            values[node] = _scalar(node.value)
+        elif isinstance(node, Spline):
+            values[node] = node.basis(args[:-1], args[-1], node.taken)
+        elif isinstance(node, Call):
+            values[node] = _call(node.function, node.taken, _side_by_side(args))
+        elif isinstance(node, Tabulated):
+            values[node] = node.function(_side_by_side(args), node.taken)
+        elif node.op == "pow" and isinstance(exponent := node.args[1], Constant):
+            values[node] = args[0] ** exponent.value
         else:
             values[node] = compute(torch, node.op, args) if args else leaf(node)
 
 
-def evaluate(expr: Expr, leaf: Callable[[Expr], Tensor], known: Mapping[Expr, Tensor] | None = None) -> Tensor:
+def evaluate(expr: Expr, leaf: Callable[[Expr], Tensor], known: Mapping[Any, Tensor] | None = None) -> Tensor:
     """The value of `expr`, given the value of each leaf. `known` overrides the values of some nodes."""
     _evaluate_into(values := dict(known or {}), expr.nodes, leaf)
     return values[expr]
@@ -72,8 +83,8 @@ def evaluate_numbers(expr: Expr, values: dict[Expr, Any]) -> Any:
     for node in expr.nodes:
         if node in values:
             continue
-        if node.op in ("constant", *ADJUSTABLE):
-            values[node] = np.float64(node.data if node.op == "constant" else node.data[1])
+        if isinstance(node, VALUED):
+            values[node] = np.float64(node.value)  # type: ignore[arg-type]  # a tuple gives an array
         elif node.op in ("call", "table", "spline", "erf", "erfc"):
             _evaluate_into(
                 tensors := {arg: torch.tensor(values[arg]) for arg in node.args}, [node], tensors.__getitem__
@@ -119,7 +130,7 @@ class Stages:
 
 def parameters_in(expr: Expr, x: Tensor) -> dict[Expr, Tensor]:
     """The values of those of an expression's parameters for which `x` (points, columns, ...) has a column."""
-    return {n: x[:, n.data[0]] for n in expr.nodes if n.op == "parameter" and n.data[0] < x.shape[1]}
+    return {leaf: x[:, leaf.column] for leaf in expr.find(Parameter) if leaf.column < x.shape[1]}
 
 
 def evaluate_at(
@@ -128,7 +139,7 @@ def evaluate_at(
     t: Tensor,
     values: Mapping[Derivative, Tensor] | None = None,
     normals: Tensor | None = None,
-    known: Mapping[Expr, Tensor] | None = None,
+    known: Mapping[Any, Tensor] | None = None,
 ) -> Tensor:
     """`expr` on a table of points and times.
 
@@ -137,13 +148,16 @@ def evaluate_at(
     """
 
     def leaf(node: Expr) -> Tensor:
-        if node.op == "field":
+        if isinstance(node, Field):
             assert values is not None
-            return values[node.data[1]][..., node.data[0]]
-        if node.op == "normal":
+            return values[node.derivative][..., node.index]
+        if isinstance(node, Normal):
             assert normals is not None
-            return normals[:, node.data, None]
-        return t if node is TIME else x[:, node.data, None]
+            return normals[:, node.axis, None]
+        if isinstance(node, Coordinate):
+            return x[:, node.axis, None]
+        assert node is TIME, node.op
+        return t
 
     return (
         evaluate(expr, leaf, parameters_in(expr, x[..., None]) | dict(known or {}))

@@ -11,13 +11,31 @@ import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, suggest
 from . import algebra, complex_parts
-from .algebra import FUNCTIONS, ONE, TIME, TIME_AXIS, ZERO, Expr, Place, apply, constant
+from .algebra import (
+    FUNCTIONS,
+    ONE,
+    TIME,
+    TIME_AXIS,
+    ZERO,
+    Constant,
+    Coordinate,
+    Expr,
+    Integral,
+    Parameter,
+    Place,
+    apply,
+    constant,
+    number_in,
+)
 from .syntax import DISGUISE, MAX_NESTING, MAX_NODES, MAX_ORDER, check_brackets, check_size, limited, parse, short
 from .variables import Variables
+
+if TYPE_CHECKING:
+    from .interpolants import Interpolant
 
 Value = Expr | tuple[Expr, ...]
 """A scalar, or a vector with one component a coordinate."""
@@ -54,7 +72,7 @@ class Scope:
     variables: Variables = field(default_factory=Variables)
     names: Mapping[str, Value] = field(default_factory=dict)
     deferring: Scope | None = None
-    tables: Mapping[str, Any] = field(default_factory=dict)
+    tables: Mapping[str, Interpolant] = field(default_factory=dict)
     functions: Mapping[str, Sequence[Expr]] = field(default_factory=dict)
     faces: Sequence[Sequence[str]] = ()
     lumped: frozenset[int] = frozenset()
@@ -92,7 +110,7 @@ class Scope:
             result = _Reader(self).read(parse(source))
         for part in _scalars(result):
             check_size(part)
-            if any(node.op == "constant" and not math.isfinite(node.data) for node in part.nodes):
+            if not all(math.isfinite(node.value) for node in part.find(Constant)):
                 raise InputError(f"'{short(source)}' is NaN or infinite. Look for a zero divisor or an overflow.")
         return result
 
@@ -112,9 +130,9 @@ class Scope:
     def number(self, source: object) -> float:
         """Read a constant expression."""
         expr = complex_parts.real(self.scalar(source))
-        if expr.op != "constant":
+        if not isinstance(expr, Constant):
             raise InputError(f"'{short(source)}' is not a constant. Use numbers and parameters only.")
-        return float(expr.data)
+        return expr.value
 
     def equation(self, source: object) -> list[Expr]:
         """Read `left = right` as left - right, or as its two parts. A callable gives that difference itself."""
@@ -144,7 +162,7 @@ class Scope:
 
     def without_lumped_slopes(self, expr: Expr) -> Expr:
         """`expr` with zero for each derivative in space of a state that does not vary there."""
-        flat = [n for n in expr.fields if n.data[0] in self.lumped and n.data[1].in_space(self.variables.dim)]
+        flat = [n for n in expr.fields if n.index in self.lumped and n.derivative.in_space(self.variables.dim)]
         return algebra.substitute(expr, dict.fromkeys(flat, ZERO)) if flat else expr
 
 
@@ -324,26 +342,26 @@ class _Reader:
         for direction in directions:
             if direction == "n" and (self.dim or "n" not in self.leaves):
                 expr = algebra.add(algebra.normal(i) * self._along(expr, i) for i in range(self.dim))
-            elif direction in self.scope.variables.parameters:
-                expr = self._by_parameter(expr, self.leaves[direction])
             else:
-                expr = self._along(expr, TIME_AXIS if direction == "t" else self.leaves[direction].data)
+                expr = self._by_variable(expr, self.leaves[direction])
         return expr
 
-    def _by_parameter(self, expr: Expr, parameter: Expr) -> Expr:
-        column, _, logarithmic = parameter.data
-        return self._along(expr, column) / (parameter if logarithmic else ONE)
+    def _by_variable(self, expr: Expr, variable: Expr) -> Expr:
+        """The derivative with respect to a parameter, a coordinate or time."""
+        if isinstance(variable, Parameter):
+            return self._along(expr, variable.column) / (variable if variable.logarithmic else ONE)
+        return self._along(expr, variable.axis if isinstance(variable, Coordinate) else TIME_AXIS)
 
     def _along(self, expr: Expr, axis: int) -> Expr:
         if axis == TIME_AXIS:
             _check_steady(expr)
         variable = TIME if axis == TIME_AXIS else algebra.coordinate(axis)
         if self.scope.deferring and (expr.uses("field", "deferred") or algebra.switches_along(expr, variable)):
-            derivative = algebra.deferred(expr, axis)
+            derivative: Expr = algebra.deferred(expr, axis)
         else:
             derivative = self.scope.without_lumped_slopes(algebra.differentiate(check_size(expr), axis, self.dim))
-        for leaf in (node for node in expr.nodes if node.op == "integral" and axis not in range(self.dim)):
-            rate = algebra.integral(algebra.differentiate(leaf.data[0], axis, self.dim), leaf.data[1])
+        for leaf in expr.find(Integral) if axis not in range(self.dim) else ():
+            rate = algebra.integral(algebra.differentiate(leaf.operand, axis, self.dim), leaf.place)
             derivative += algebra.partial(expr, leaf) * rate if derivative.op != "deferred" else ZERO
         return check_size(-derivative if axis == TIME_AXIS and self.scope.variables.backwards else derivative)
 
@@ -374,7 +392,7 @@ class _Reader:
             )
         if any(part.op != "constant" for part in point):
             raise InputError("at(...) needs a fixed point, and one that moves is not supported. Give constants.")
-        return self._nonlocal(args[0], {Place(point=tuple(part.data for part in point)): ONE})
+        return self._nonlocal(args[0], {Place(point=tuple(map(number_in, point))): ONE})
 
     def _nonlocal(self, node: ast.expr, places: Mapping[Place, Expr]) -> Expr:
         """The sum of an expression's integrals over some places, each where its test holds."""
@@ -394,10 +412,10 @@ class _Reader:
         """`x[i]`, `u_x[i]`, `u_xx[i]` or a component of a vector, counted from 1."""
         if isinstance(index, ast.Name) and index.id == "i" and self.index is None:
             raise InputError("[i] has a meaning only inside sum(...) or prod(...).")
-        number = self.scalar(index)
-        if number.op != "constant" or number.data not in range(1, self.dim + 1):
+        number = number_in(self.scalar(index))
+        if number not in range(1, self.dim + 1):
             raise InputError(f"an index must be i or a whole number from 1 to {self.dim}.")
-        axis = int(number.data) - 1
+        axis = int(number) - 1
         name = base.id if isinstance(base, ast.Name) and base.id not in self.scope.names else ""
         if name == "x":
             return algebra.coordinate(axis)
@@ -443,11 +461,9 @@ class _Reader:
             return algebra.add(parts) if name == "sum" else algebra.product(parts)
         if name == "diff":
             variable = self.scalar(args[1])
-            if variable.op == "parameter":
-                return self._by_parameter(self.scalar(args[0]), variable)
-            if variable.op != "coordinate" and variable is not self.leaves.get("t"):
+            if not isinstance(variable, Coordinate | Parameter) and variable is not self.leaves.get("t"):
                 raise InputError("the second argument of diff must be a variable such as x or t, as in diff(u^2/2, x).")
-            return self._along(self.scalar(args[0]), variable.data if variable.op == "coordinate" else TIME_AXIS)
+            return self._by_variable(self.scalar(args[0]), variable)
         if name == "laplace":
             operand = self.scalar(args[0])
             if self.scope.deferring:

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .variables import SLACK, Array, Mask
+from .arrays import SLACK, Array, Mask
 
 DEGREES = {"previous": 0, "linear": 1, "cubic": 3}
 MOST_RADIAL = 4000  # rows of a scattered cubic table, whose fit takes a dense matrix

@@ -7,12 +7,12 @@ import itertools
 import math
 from collections.abc import Callable, Mapping
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 
-from .algebra import ADJUSTABLE, Expr, compute
+from .algebra import VALUED, Expr, Tabulated, compute
 from .interpolants import Interpolant
 from .variables import Array
 
@@ -51,10 +51,10 @@ def enclose(expr: Expr, leaves: Mapping[Expr, Interval]) -> Interval:
 
 def _bounds(node: Expr, args: list[Interval]) -> tuple[Array | float, Array | float]:
     op = node.op
-    if op in ("constant", *ADJUSTABLE):
-        return 2 * (node.data if op == "constant" else node.data[1],)
-    if op == "table":
-        return _tabulated(node.data[0], node.data[1], args)
+    if isinstance(node, VALUED):
+        return cast(float, node.value), cast(float, node.value)
+    if isinstance(node, Tabulated):
+        return _tabulated(node.function, node.taken, args)
     if op in ("add", "region"):
         return sum(a.low for a in args), sum(a.high for a in args)
     if op in ("min", "max"):

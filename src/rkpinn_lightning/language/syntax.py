@@ -50,7 +50,7 @@ def check_size(expr: Expr) -> Expr:
     """Refuse an expression that is too large, or of too high an order."""
     if expr.depth > MAX_DEPTH or len(expr.nodes) > MAX_NODES:
         raise InputError(f"written out, it has over {MAX_NODES} operations or {MAX_DEPTH} levels. Simplify it.")
-    if any(leaf.data[1].order > MAX_ORDER or leaf.data[1].time > 2 for leaf in expr.fields):
+    if any(leaf.derivative.order > MAX_ORDER or leaf.derivative.time > 2 for leaf in expr.fields):
         raise InputError(f"derivatives go up to order {MAX_ORDER} in space and 2 in time. Add a field for the rest.")
     return expr
 

@@ -6,18 +6,14 @@ from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, check_names
 from . import algebra
-from .algebra import Expr
+from .algebra import Expr, Parameter
+from .arrays import SLACK, Array, Mask
 
-Array = NDArray[np.float64]
-Mask = NDArray[np.bool_]
 Times = TypeVar("Times")
-
-SLACK = 1e-5
-"""A point may miss its range by this share, as one that was written with six digits does."""
 
 GOLDEN = 0.618034
 """A fraction of the time span that falls on no regular grid, and so in no special phase of periodic data."""
@@ -84,9 +80,9 @@ class Variables:
         # Whatever looks at one member of a family takes this one. In the middle, a symmetric range would give 0.
         parameters = self.parameter_leaves(self.parameters_at(np.full(len(self.parameters), GOLDEN)))
         time = {"t": self.mirrored(algebra.TIME)} if self.time else {}
-        return {name: algebra.coordinate(k) for name, k in self.axes.items()} | parameters | time
+        return {**{name: algebra.coordinate(k) for name, k in self.axes.items()}, **parameters, **time}
 
-    def parameter_leaves(self, values: Array) -> dict[str, Expr]:
+    def parameter_leaves(self, values: Array) -> dict[str, Parameter]:
         """The parameters at some values."""
         pairs = enumerate(zip(self.parameters, values, strict=True), start=self.dim)
         return {name: algebra.parameter(k, value, name in self.logarithmic) for k, (name, value) in pairs}

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..language import algebra
-from ..language.algebra import TIME, TIME_AXIS, VALUE, Expr
+from ..language.algebra import TIME, TIME_AXIS, VALUE, Deferred, Expr
 
 
 class Law(NamedTuple):
@@ -24,15 +24,15 @@ class Law(NamedTuple):
     @property
     def conservative(self) -> bool:
         """Whether every derivative of a field stands inside the divergence, or is the density's rate."""
-        return all(leaf.data[1] == VALUE for leaf in (*self.density.fields, *self.rest.fields))
+        return all(leaf.derivative == VALUE for leaf in (*self.density.fields, *self.rest.fields))
 
 
 def read_law(equation: Expr, dim: int) -> Law:
     """That of an equation whose derivatives have been deferred."""
     inside: dict[int, list[Expr]] = {axis: [] for axis in (TIME_AXIS, *range(dim))}
     taken, rest = {}, []
-    for leaf in (node for node in equation.nodes if node.op == "deferred"):
-        operand, axis, factor = algebra.expand(leaf.data[0], dim), leaf.data[1], algebra.partial(equation, leaf)
+    for leaf in equation.find(Deferred):
+        operand, axis, factor = algebra.expand(leaf.operand, dim), leaf.axis, algebra.partial(equation, leaf)
         variable = TIME if axis == TIME_AXIS else algebra.coordinate(axis)
         jumps = algebra.switches_along(factor, variable)
         if not (jumps or factor.uses("field", "deferred")):  # then a·f' = (a·f)' - a'·f

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..geometry.domain import Domain
 from ..geometry.shapes import Face
 from ..language import algebra
-from ..language.algebra import Expr, Place
+from ..language.algebra import Expr, Integral, Place
 from ..language.evaluation import evaluate_on
 from ..language.variables import SLACK, Points
 from .parts import Part
@@ -31,9 +31,9 @@ def places_of(expr: Expr, domain: Domain, faces: Sequence[Face], rim: bool = Fal
 
     With `rim`, what holds inside is also given on the boundary, where the argument of a table is likely to be largest.
     """
-    inner = [(leaf.data[0], part_of(leaf.data[1], domain)) for leaf in algebra.leaves_within(expr, "integral")]
+    inner = [(leaf.operand, part_of(leaf.place, domain)) for leaf in expr.find_nested(Integral)]
     for whole, part in [(expr, Part("", tuple(faces), ())), *inner]:
-        whole = algebra.substitute(whole, {node: algebra.field(0) for node in whole.nodes if node.op == "integral"})
+        whole = algebra.substitute(whole, dict.fromkeys(whole.find(Integral), algebra.field(0)))
         if part.point:
             yield whole, part.quadrature(domain, 1)
             continue
@@ -58,7 +58,7 @@ def fold_integrals(expr: Expr, domain: Domain) -> Expr:
         return algebra.constant(rule.weights @ evaluate_on(integrand, rule)[:, 0].numpy())
 
     return algebra.throughout(
-        expr, lambda part: algebra.substitute(part, {n: folded(*n.data) for n in part.nodes if n.op == "integral"})
+        expr, lambda part: algebra.substitute(part, {n: folded(n.operand, n.place) for n in part.find(Integral)})
     )
 
 
@@ -66,7 +66,7 @@ class Integrals:
     """The states for the integrals in some expressions, numbered from a `first`. `parts` defines each."""
 
     def __init__(self, exprs: Iterable[Expr], domain: Domain, first: int) -> None:
-        leaves = dict.fromkeys(leaf for expr in exprs for leaf in algebra.leaves_within(expr, "integral"))
+        leaves = dict.fromkeys(leaf for expr in exprs for leaf in expr.find_nested(Integral))
         if len(leaves) > MAX_INTEGRALS:
             raise InputError(
                 f"problem.equations: there are over {MAX_INTEGRALS} integrals and point values. Join some."
@@ -74,8 +74,8 @@ class Integrals:
         self._states = {leaf: algebra.field(index) for index, leaf in enumerate(leaves, start=first)}
         self.parts = []
         for number, (leaf, state) in enumerate(self._states.items(), start=1):
-            part = part_of(leaf.data[1], domain, str(number))
-            self.parts.append(part._replace(conditions=(self.replaced(leaf.data[0]) - state / part.measure(domain),)))
+            part = part_of(leaf.place, domain, str(number))
+            self.parts.append(part._replace(conditions=(self.replaced(leaf.operand) - state / part.measure(domain),)))
 
     def replaced(self, expr: Expr) -> Expr:
         """`expr` with the states in place of the integrals."""

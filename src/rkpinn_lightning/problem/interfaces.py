@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..language import algebra
-from ..language.algebra import TIME_AXIS, Expr
+from ..language.algebra import TIME_AXIS, Deferred, Expr, Field
 from ..language.evaluation import evaluate_on
 from ..language.variables import Points
 
@@ -18,28 +18,26 @@ _ASLANT = 0.0137  # powers of this make a direction that no interface is likely 
 _SAME = 1e-6  # of a factor: its change across an interface, if it does not jump
 
 
-def derivatives_in_space(expr: Expr) -> list[Expr]:
+def derivatives_in_space(expr: Expr) -> list[Deferred]:
     """The outermost deferred derivatives along the coordinates."""
-    return [node for node in expr.nodes if node.op == "deferred" and node.data[1] != TIME_AXIS]
+    return [node for node in expr.find(Deferred) if node.axis != TIME_AXIS]
 
 
 def time_first(expr: Expr) -> Expr:
     """`expr` with each derivative in time taken before those in space that it was written after."""
 
-    def swapped(leaf: Expr) -> Expr:
-        inner, axis = leaf.data
-        if axis == TIME_AXIS and inner.op == "deferred" and inner.data[1] != TIME_AXIS:
-            return algebra.deferred(swapped(algebra.deferred(inner.data[0], axis)), inner.data[1])
+    def swapped(leaf: Deferred) -> Deferred:
+        inner = leaf.operand
+        if leaf.axis == TIME_AXIS and isinstance(inner, Deferred) and inner.axis != TIME_AXIS:
+            return algebra.deferred(swapped(algebra.deferred(inner.operand, TIME_AXIS)), inner.axis)
         return leaf
 
-    return algebra.throughout(
-        expr, lambda e: algebra.substitute(e, {n: swapped(n) for n in e.nodes if n.op == "deferred"})
-    )
+    return algebra.throughout(expr, lambda e: algebra.substitute(e, {n: swapped(n) for n in e.find(Deferred)}))
 
 
 def rough_operands(equations: Sequence[Expr], dim: int) -> list[tuple[Expr, int]]:
     """What is differentiated in space, each with its axis, unless nothing in any of it could jump."""
-    leaves = [leaf.data for equation in equations for leaf in algebra.leaves_within(equation, "deferred")]
+    leaves = [(leaf.operand, leaf.axis) for equation in equations for leaf in equation.find_nested(Deferred)]
     rough = any(operand.uses(*algebra.JUMPS, "abs", "min", "max", "table") for operand, _ in leaves)
     operands = [(algebra.expand(operand, dim), axis) for operand, axis in leaves if rough and axis != TIME_AXIS]
     return [(operand, axis) for operand, axis in operands if operand.fields]
@@ -47,10 +45,8 @@ def rough_operands(equations: Sequence[Expr], dim: int) -> list[tuple[Expr, int]
 
 def steps_within_fluxes(equations: Sequence[Expr], dim: int) -> list[Expr]:
     """The data with switches that are differentiated inside a flux, where a jump would make that infinite."""
-    outer = (leaf.data[0] for equation in equations for leaf in derivatives_in_space(equation))
-    inner = (
-        algebra.expand(each, dim) for flux in outer if algebra.leaves_within(flux, "field") for each in _nested(flux)
-    )
+    outer = (leaf.operand for equation in equations for leaf in derivatives_in_space(equation))
+    inner = (algebra.expand(each, dim) for flux in outer if flux.find_nested(Field) for each in _nested(flux))
     return [operand for operand in inner if not operand.uses("field", "integral")]
 
 
@@ -58,7 +54,7 @@ def jump_conditions(equations: Sequence[Expr], pairs: Points, time: float, lumpe
     """Expressions whose sums over the two sides of an interface must vanish. `pairs` are points on those sides."""
     dim = pairs.x.shape[1]
     outer = [leaf for equation in equations for leaf in derivatives_in_space(equation)]
-    inner = list(dict.fromkeys(operand for leaf in outer for operand in _nested(leaf.data[0])))
+    inner = list(dict.fromkeys(operand for leaf in outer for operand in _nested(leaf.operand)))
     if dim > 1 and any(map(derivatives_in_space, inner)):
         raise InputError(
             "materials in an equation of an order over 2 are supported in one dimension only. Add a field, such as"
@@ -67,28 +63,28 @@ def jump_conditions(equations: Sequence[Expr], pairs: Points, time: float, lumpe
 
     def is_continuous(operand: Expr) -> bool:
         smooth = not (derivatives_in_space(operand) or algebra.switches_in_space(operand))
-        states = (leaf.data[0] for leaf in algebra.leaves_within(operand, "field"))
+        states = (leaf.index for leaf in operand.find_nested(Field))
         return operand in inner or (smooth and all(k in lumped or algebra.field(k) in inner for k in states))
 
     side = algebra.apply("sign", algebra.add(algebra.normal(axis) * _ASLANT**axis for axis in range(dim)))
     conditions = [side * operand for operand in inner]
     for equation in equations:
-        leaves = [leaf for leaf in derivatives_in_space(equation) if not is_continuous(leaf.data[0])]
+        leaves = [leaf for leaf in derivatives_in_space(equation) if not is_continuous(leaf.operand)]
         factors = [algebra.expand(algebra.partial(equation, leaf), dim) for leaf in leaves]
         if any(_jumps(factor, pairs, time) for factor in factors):  # as a heat capacity that divides it all does
             factors = [factor / factors[0] for factor in factors]
         if any(_jumps(factor, pairs, time) for factor in factors):
-            conditions += [side * leaf.data[0] for leaf in leaves]
+            conditions += [side * leaf.operand for leaf in leaves]
         elif leaves:
-            terms = zip(factors, (leaf.data for leaf in leaves), strict=True)
-            conditions.append(algebra.add(algebra.normal(axis) * f * operand for f, (operand, axis) in terms))
+            terms = zip(factors, leaves, strict=True)
+            conditions.append(algebra.add(algebra.normal(leaf.axis) * f * leaf.operand for f, leaf in terms))
     return list(dict.fromkeys(algebra.expand(condition, dim) for condition in conditions))
 
 
 def _nested(expr: Expr) -> Iterator[Expr]:
     for leaf in derivatives_in_space(expr):
-        yield leaf.data[0]
-        yield from _nested(leaf.data[0])
+        yield leaf.operand
+        yield from _nested(leaf.operand)
 
 
 def _jumps(factor: Expr, pairs: Points, time: float) -> bool:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ from ..geometry.domain import Domain
 from ..geometry.shapes import Ball, Face, Shape, plane
 from ..geometry.sobol import sobol
 from ..language import algebra
-from ..language.algebra import Expr, apply, coordinate
+from ..language.algebra import Expr, Indicator, apply, coordinate
 from ..language.evaluation import evaluate
 from ..language.variables import Array
 from .roughness.bisection import sample, switch_of, switches
@@ -42,7 +43,7 @@ class Partition:
 
     def __call__(self, x: Tensor) -> Tensor:
         """The piece (points,) that each point (points, dim) lies in."""
-        labels = evaluate(self.label, lambda leaf: x.detach()[:, leaf.data])
+        labels = evaluate(self.label, lambda leaf: x.detach()[:, cast(algebra.Coordinate, leaf).axis])
         return torch.bucketize(labels.contiguous(), x.new_tensor((self.codes[1:] + self.codes[:-1]) / 2))
 
 
@@ -77,7 +78,7 @@ def find_materials(
 
 def _cuts(expr: Expr, variable: Expr) -> Iterator[Expr]:
     """The innermost nodes that jump along a coordinate. A region counts as one."""
-    inner = {part for node in expr.nodes if node.op == "region" for part in node.args[0].nodes}
+    inner = {part for node in expr.find(Indicator) for part in node.args[0].nodes}
     own = {arg for node in expr.nodes if node not in inner and node.op != "region" for arg in node.args}
     for node in expr.nodes:
         jumps = node.op == "region" or (algebra.jumps(node) and _moves_between_steps(node))
@@ -87,7 +88,7 @@ def _cuts(expr: Expr, variable: Expr) -> Iterator[Expr]:
 
 def _moves_between_steps(node: Expr) -> bool:
     """Whether an operand varies in space by more than steps, unlike that of `not x < 1`."""
-    varying = {leaf for leaf in node.nodes if leaf.op == "coordinate"}
+    varying = set[Expr](node.find(algebra.Coordinate))
     for part in node.nodes[:-1]:
         if (part.op == "mod" or not algebra.jumps(part)) and not varying.isdisjoint(part.args):
             varying.add(part)
@@ -96,8 +97,8 @@ def _moves_between_steps(node: Expr) -> bool:
 
 def _interfaces(node: Expr, domain: Domain, regions: Mapping[str, Shape]) -> tuple[list[Face], list[Expr]]:
     """The faces at which a node jumps, and tests that tell their sides apart."""
-    if node.op == "region":
-        return [replace(face, inner=True) for face in regions[node.data].faces], [node]
+    if isinstance(node, Indicator):
+        return [replace(face, inner=True) for face in regions[node.name].faces], [node]
     if node.uses("time", "field", "integral", *algebra.ADJUSTABLE):
         causes = {"unknown": "an unknown", "parameter": "a parameter that varies", "time": "time"}
         cause = next((words for op, words in causes.items() if node.uses(op)), "a field")

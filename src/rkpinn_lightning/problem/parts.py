@@ -43,6 +43,6 @@ class Part(NamedTuple):
 def dirichlet_value(condition: Expr) -> tuple[int, Expr] | None:
     """The state and its prescribed value, if `condition` is a Dirichlet condition with a known value."""
     leaf, *others = condition.fields
-    if others or leaf.data[1] != VALUE or condition.uses("normal", "unknown") or not algebra.is_linear(condition):
+    if others or leaf.derivative != VALUE or condition.uses("normal", "unknown") or not algebra.is_linear(condition):
         return None
-    return leaf.data[0], -algebra.substitute(condition, {leaf: algebra.ZERO}) / algebra.partial(condition, leaf)
+    return leaf.index, -algebra.substitute(condition, {leaf: algebra.ZERO}) / algebra.partial(condition, leaf)

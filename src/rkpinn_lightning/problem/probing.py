@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..language.algebra import Expr
+from ..language.algebra import Coordinate, Expr
 from ..language.evaluation import evaluate
 from .problem import Problem
 
@@ -15,8 +15,8 @@ def called_values(problem: Problem, random: torch.Generator, device: torch.devic
     x = torch.tensor(problem.domain.interior(POINTS, [0]).x)
 
     def leaf(node: Expr) -> Tensor:
-        if node.op == "coordinate":
-            return x[:, node.data].to(device)
+        if isinstance(node, Coordinate):
+            return x[:, node.axis].to(device)
         drawn = torch.rand(POINTS, generator=random, dtype=torch.float64, device="cpu")
         return (torch.tensor(problem.variables.times(drawn.numpy())) if node.op == "time" else drawn).to(device)
 

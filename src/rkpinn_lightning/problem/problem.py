@@ -136,7 +136,7 @@ class Problem:
         self.leaves = [algebra.unknown(index, unknown.guess) for index, unknown in enumerate(self.unknowns.values())]
         self.functions = reader.unknown_functions
         self.leaves += [function.leaf for function in self.functions.values()]
-        self.inverse, self.fixed = bool(self.leaves), dict[str, Expr]()
+        self.inverse, self.fixed = bool(self.leaves), dict[str, algebra.Parameter]()
         written, (parts, self.periodic) = reader.equations(), read_boundary(reader)
         self.domain.periodic = self.periodic
         self.variables = variables = replace(reader.variables, periodic=self.periodic)
@@ -267,7 +267,7 @@ class Problem:
     @property
     def order(self) -> int:
         """The highest order of a derivative in space in the equations."""
-        return int(max(leaf.data[1].order for equation in self.equations for leaf in equation.fields))
+        return int(max(leaf.derivative.order for equation in self.equations for leaf in equation.fields))
 
     def is_distributed(self, expr: Expr) -> bool:
         """Whether an expression holds a state that varies in space."""
@@ -276,7 +276,7 @@ class Problem:
     @property
     def values(self) -> Array:
         """The present value of each unknown constant, and then the coefficients of each unknown function."""
-        return np.hstack([[], *(leaf.data[1] for leaf in self.leaves)])
+        return np.hstack([[], *(leaf.value for leaf in self.leaves)])
 
     @property
     def places(self) -> list[int | slice]:
@@ -318,7 +318,7 @@ class Problem:
     @property
     def setting(self) -> str:
         """The values of a member's parameters, in words."""
-        return ", ".join(f"{name} = {leaf.data[1]:.4g}" for name, leaf in self.fixed.items())
+        return ", ".join(f"{name} = {leaf.value:.4g}" for name, leaf in self.fixed.items())
 
     def _with(self, **changes: Any) -> Problem:
         other = copy.copy(self)
@@ -335,7 +335,7 @@ class Problem:
 
     def present(self, expr: Expr) -> Expr:
         """`expr` with each unknown at its present value, and each parameter at any that it is fixed at."""
-        values = {leaf: self.leaves[leaf.data[0]] for leaf in algebra.leaves_within(expr, "unknown")}
+        values: dict[Expr, Expr] = {leaf: self.leaves[leaf.index] for leaf in expr.find_nested(algebra.Unknown)}
         values |= {self.scope.variables.leaves[name]: leaf for name, leaf in self.fixed.items()}
         return algebra.throughout(expr, lambda part: algebra.substitute(part, values))
 

@@ -124,7 +124,7 @@ class Scales:
         problem = self.problem
         for index in (k for k in range(len(problem.fields) * problem.steady) if k not in self._starts):
             on_faces, inside = (
-                [(expr, faces) for expr, faces in places if {leaf.data[0] for leaf in expr.fields} == {index}]
+                [(expr, faces) for expr, faces in places if {leaf.index for leaf in expr.fields} == {index}]
                 for places in (self._on(problem.boundary), [(equation, ()) for equation in problem.equations])
             )
             for balances in ([self._net_flux(on_faces + inside)], *([[p] for p in ps] for ps in (on_faces, inside))):
@@ -141,7 +141,7 @@ class Scales:
         """Terms whose means add up to what a body gains, if its equation diffuses and all its conditions are fluxes."""
         domain, terms = self._domain, []
         for expr, faces in places:
-            slopes = [(leaf.data[1], algebra.partial(expr, leaf)) for leaf in expr.fields]
+            slopes = [(leaf.derivative, algebra.partial(expr, leaf)) for leaf in expr.fields]
             if faces:
                 factors = [algebra.normal(d.axes[0]) * slope for d, slope in slopes if d.order == 1]
             else:
@@ -198,7 +198,7 @@ class Scales:
         conditions += self._on(self.problem.boundary)
         for expr, faces in conditions:
             response = self._response(expr, self._points(faces), 2 / self.problem.domain.sides)
-            driven = {leaf.data[0] for leaf in expr.fields if leaf.data[1].time} or set(np.flatnonzero(response))
+            driven = {leaf.index for leaf in expr.fields if leaf.derivative.time} or set(np.flatnonzero(response))
             if len(driven) == 1 and response[index := driven.pop()] > 0:
                 forcing = self._forcing(expr, faces)
                 if forcing / response[index] > _ROUND_OFF * abs(self.offsets[index]):
@@ -238,7 +238,7 @@ class Scales:
         self.amplitudes[still] = np.where(self.offsets[still] == 0, 1.0, np.abs(self.offsets[still]))
 
     def _lumped_in(self, expr: Expr) -> bool:
-        return any(leaf.data[0] in self.problem.lumped for leaf in expr.fields)
+        return any(leaf.index in self.problem.lumped for leaf in expr.fields)
 
     def _points(self, faces: Sequence[Face]) -> Points:
         return self._domain.probes(faces, 256) if faces else self._inside
@@ -247,7 +247,7 @@ class Scales:
         """`expr` with each state frozen at its initial value, or at its mean if `at_rest`."""
         frozen = {}
         for leaf in expr.fields:
-            index, derivative = leaf.data
+            index, derivative = leaf.index, leaf.derivative
             mean = algebra.constant(self.offsets[index])
             state = mean if at_rest else self._start_of(index, mean)
             frozen[leaf] = algebra.take(state, derivative, self.problem.dim)
@@ -264,7 +264,7 @@ class Scales:
         """How much `expr` changes for a unit change of each state."""
         response = np.zeros(len(self.problem.states))
         for leaf in expr.fields:
-            index, derivative = leaf.data
+            index, derivative = leaf.index, leaf.derivative
             if derivative.time or not rates_only:
                 coefficient = _rms(self._evaluate(algebra.partial(expr, leaf), points))
                 response[index] += coefficient * derivative.size(wavenumbers, self.duration)
@@ -285,7 +285,7 @@ class Scales:
 
     def emphasis(self, expr: Expr, faces: Sequence[Face] = ()) -> Expr:
         """The factor that keeps a residual's square integrable at any singularities, where its derivatives are not."""
-        order, singular = max(leaf.data[1].order for leaf in expr.fields), self.problem.singularities
+        order, singular = max(leaf.derivative.order for leaf in expr.fields), self.problem.singularities
         if not singular or order < (1 if faces else 2):
             return algebra.ONE
         return nearness(singular, _REACH * self.problem.domain.shortest) ** (order / 2)
@@ -294,7 +294,7 @@ class Scales:
         """A factor that evens out the coefficient of an equation's rate, or a light material would hardly count."""
         if not self.problem.materials:
             return algebra.ONE
-        rates = [algebra.partial(equation, leaf) for leaf in equation.fields if leaf.data[1].time]
+        rates = [algebra.partial(equation, leaf) for leaf in equation.fields if leaf.derivative.time]
         if len(rates) != 1 or rates[0].uses("field", "time", *algebra.ADJUSTABLE):
             return algebra.ONE
         sizes = evaluate_on(rates[0], self._inside).abs()
@@ -306,11 +306,11 @@ class Scales:
         problem, widths = self.problem, self.problem.domain.sides.copy()
         typical = [algebra.constant(value) for value in self.offsets + self.amplitudes]
         for equation, axis in itertools.product(problem.equations, range(problem.dim)):
-            frozen = {leaf: typical[leaf.data[0]] * (leaf.data[1] == VALUE) for leaf in equation.fields}
+            frozen = {leaf: typical[leaf.index] * (leaf.derivative == VALUE) for leaf in equation.fields}
             sizes = np.zeros((len(problem.states), 1 + problem.order))
-            for leaf in (leaf for leaf in equation.fields if set(leaf.data[1].axes) <= {axis}):
+            for leaf in (leaf for leaf in equation.fields if set(leaf.derivative.axes) <= {axis}):
                 slope = algebra.substitute(algebra.partial(equation, leaf), frozen)
-                sizes[leaf.data[0], leaf.data[1].order] += _rms(evaluate_on(slope, self._inside))
+                sizes[leaf.index, leaf.derivative.order] += _rms(evaluate_on(slope, self._inside))
             for own in sizes:
                 *lower, highest = np.flatnonzero(own) if own.any() else [0]
                 widths[axis] = min([widths[axis], *((own[highest] / own[k]) ** (1 / (highest - k)) for k in lower)])
@@ -372,7 +372,7 @@ class Scales:
         for row, equation in enumerate(equations):
             residual = self.residual(equation)
             for leaf in equation.fields:
-                index, derivative = leaf.data
+                index, derivative = leaf.index, leaf.derivative
                 coefficient = float(
                     self._evaluate(algebra.partial(equation, leaf), self._inside).nan_to_num(0, 0, 0).mean()
                 )
@@ -390,7 +390,7 @@ class Scales:
     def conservative(self) -> bool:
         """Whether short waves travel undamped, as in the wave, Schrödinger and transport equations."""
         equations = filter(self.problem.is_distributed, self.problem.equations)
-        leaves = [[leaf.data[1] for leaf in equation.fields] for equation in equations]
+        leaves = [[leaf.derivative for leaf in equation.fields] for equation in equations]
         if not all(any(d.time for d in row) for row in leaves) or all(d.spatial == VALUE for r in leaves for d in r):
             return False
         rates = self.growth_rates(1e4 * self.wavenumbers)

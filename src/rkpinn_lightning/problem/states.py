@@ -36,7 +36,7 @@ class States:
         self._reader, fields, lumped = reader, reader.fields, reader.scope.lumped
         conditions = [condition for part in boundary for condition in part.conditions]
         reader.find_orders(equations, conditions)
-        held = {leaf for expr in equations + conditions for leaf in algebra.leaves_within(expr, "field")}
+        held = {leaf for expr in equations + conditions for leaf in expr.find_nested(algebra.Field)}
         self.floating = [k for k in range(len(fields)) if not reader.variables.time and algebra.field(k) not in held]
         equations = equations + [algebra.integral(algebra.field(index), Place()) for index in self.floating]
         self.names = fields + [f"{fields[index]}_t" for index in reader.velocities]
@@ -56,14 +56,14 @@ class States:
 
     def is_distributed(self, expr: Expr) -> bool:
         """Whether an expression holds a state that varies in space."""
-        return any(leaf.data[0] not in self.lumped for leaf in expr.fields)
+        return any(leaf.index not in self.lumped for leaf in expr.fields)
 
     def _in_states(self, expr: Expr) -> Expr:
         return self._settled(first_order(expr, self._reader.fields, self._reader.velocities))
 
     def _settled(self, expr: Expr) -> Expr:
         """`expr` with numbers or states for its integrals."""
-        reader, leaves = self._reader, [node for node in expr.nodes if node.op == "integral"]
+        reader, leaves = self._reader, expr.find(algebra.Integral)
         values = (first_order(fold_integrals(leaf, reader.domain), reader.fields, reader.velocities) for leaf in leaves)
         expr = algebra.substitute(expr, dict(zip(leaves, map(self._integrals.replaced, values), strict=True)))
         return reader.scope.without_lumped_slopes(expr)

@@ -68,7 +68,7 @@ def switch_of(node: Expr, most: int) -> list[Expr]:
 
     A table has one for each argument, with at `most` so many steps.
     """
-    if node.op == "table" and (function := node.data[0]).gridded and function.degree < 3:
+    if isinstance(node, algebra.Tabulated) and (function := node.function).gridded and function.degree < 3:
         found = ((arg, kinks(function, k, most)) for k, arg in enumerate(node.args))
         return [staircase(arg, places) for arg, places in found if len(places)]
     if node.op == "mod":

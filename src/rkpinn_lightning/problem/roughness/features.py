@@ -166,7 +166,7 @@ class Features:
                 places += [(f"boundary.{part.name}", algebra.substitute(c, normals), box) for c in part.conditions]
         for key, expr, box in ((key, algebra.at_first_guesses(expr), box) for key, expr, box in places):
             # What a callable or a slanted normal does to the data shows at any value of the fields or the normal.
-            opaque = [node for node in expr.nodes if node.op == "call"]
+            opaque = expr.find(algebra.Call)
             for data in dict.fromkeys([*algebra.data_in(expr, guarded=True), *opaque]):
                 leaves = [node for node in data.nodes if node.op in ("field", "normal")]
                 yield key, algebra.substitute(data, dict.fromkeys(leaves, algebra.constant(0.6))), box
@@ -175,9 +175,9 @@ class Features:
                 if any(arg.fields and self._axes(arg) for arg in node.args[node.op == "div" :]):
                     yield key, algebra.substitute(node, {leaf: self._first_value(leaf) for leaf in node.fields}), box
 
-    def _first_value(self, leaf: Expr) -> Expr:
+    def _first_value(self, leaf: algebra.Field) -> Expr:
         """That of a field or a derivative in the middle of the box, or 0 if that is not given."""
-        initial = self.problem.initial.get(leaf.data[0], algebra.ZERO) if leaf.data[1] == VALUE else algebra.ZERO
+        initial = self.problem.initial.get(leaf.index, algebra.ZERO) if leaf.derivative == VALUE else algebra.ZERO
         return algebra.constant(float(np.nan_to_num(sample(initial, self._variables, self._box.mean(axis=1)))))
 
     def _on(self, face: Face) -> tuple[Array, dict[Expr, Expr]]:
@@ -217,7 +217,7 @@ class Features:
                     self._add(along[0], () if key in self.missed or places is None else places)
             if node.op in algebra.JUMPS and len(own) == 1:
                 stepped.add(node)
-            elif node.op == "table" and (switch_of(node, 1) or node.data[1]):
+            elif isinstance(node, algebra.Tabulated) and (switch_of(node, 1) or node.taken):
                 stepped.update([node] * algebra.jumps(node))
             elif _is_nonlinear(node) and not _is_stepped(node, stepped):
                 slanted |= node.op in algebra.JUMPS
@@ -281,7 +281,7 @@ def _search(node: Expr, data: Expr, variables: tuple[Expr, ...], box: bytes) -> 
 
 def _is_nonlinear(node: Expr) -> bool:
     """Whether a node can be far narrower than its operands."""
-    if node.op == "pow" and node.args[1].op == "constant" and node.args[1].data in (2, 3, 4):
+    if node.op == "pow" and algebra.number_in(node.args[1]) in (2, 3, 4):
         return False
     return node.op not in _LINEAR and not (node.op == "div" and not node.args[1].uses("coordinate", "time"))
 

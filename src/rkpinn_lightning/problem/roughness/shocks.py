@@ -50,7 +50,7 @@ class Characteristics:
             return [algebra.partial(e, algebra.field(state, derivative)) for e in equations for state in states]
 
         self._rate, *self._along = (slopes(problem.equations, d) for d in (Derivative(time=1), *gradient))
-        flat = {leaf: algebra.ZERO for e in problem.equations for leaf in e.fields if leaf.data[1] != VALUE}
+        flat = {leaf: algebra.ZERO for e in problem.equations for leaf in e.fields if leaf.derivative != VALUE}
         self._source = slopes([algebra.substitute(e, flat) for e in problem.equations], VALUE)
 
     @classmethod
@@ -58,13 +58,13 @@ class Characteristics:
         """Those of a problem, if it is such a system and they can cross."""
         if problem.lumped or problem.materials:
             return None
-        rows = [[leaf.data[1] for leaf in equation.fields] for equation in problem.equations]
+        rows = [[leaf.derivative for leaf in equation.fields] for equation in problem.equations]
         first_order = all(d.order + d.time <= 1 for row in rows for d in row)
         if not (first_order and all(any(d.time for d in row) for row in rows) and len(rows) == len(problem.states)):
             return None
         found = cls(problem)
         leaves = [leaf for matrix in (found._rate, *found._along) for entry in matrix for leaf in entry.fields]
-        return found if problem.order and leaves and all(leaf.data[1] == VALUE for leaf in leaves) else None
+        return found if problem.order and leaves and all(leaf.derivative == VALUE for leaf in leaves) else None
 
     def _over_rate(self, entries: list[Expr], x: Array, t: float, u: Array) -> Array:
         """E⁻¹ times a matrix, at some points where the states are `u`: (points, states, states)."""

@@ -99,8 +99,8 @@ def _changes(domain: Domain, face: Face, marks: Callable[[Points], np.ndarray], 
 
 def _is_coupled(equation: Expr) -> bool:
     """Whether its derivatives are more than one state's Laplacian, as in a flow or an elastic solid."""
-    leaves = [leaf.data for leaf in equation.fields if leaf.data[1].order]
-    return len({state for state, _ in leaves}) > 1 or any(len(set(d.axes)) > 1 for _, d in leaves)
+    leaves = [leaf for leaf in equation.fields if leaf.derivative.order]
+    return len({leaf.index for leaf in leaves}) > 1 or any(len(set(leaf.derivative.axes)) > 1 for leaf in leaves)
 
 
 def _held(part: Part) -> set[int]:

@@ -72,8 +72,8 @@ def _tests(reader: Reader, name: str) -> dict[Face, Expr]:
 
 def _holds(reader: Reader, face: Face, test: Expr) -> bool:
     """Whether a test holds anywhere on a face, at any time."""
-    if test.op == "constant":
-        return bool(test.data)
+    if isinstance(test, algebra.Constant):
+        return bool(test.value)
     times = reader.variables.times((np.arange(64) + 0.5) / 64 if test.uses("time") else [0])
     return bool(evaluate_on(test, reader.domain.boundary([face], _PROBES, [0]), times).any())
 

@@ -13,7 +13,7 @@ import numpy as np
 from ...errors import InputError, check_names, located
 from ...geometry.sobol import sobol
 from ...language import algebra
-from ...language.algebra import Expr
+from ...language.algebra import Expr, Field
 from ...language.cardinal import Cardinal
 from ...language.expressions import Scope
 from ...language.variables import Array, Span
@@ -68,7 +68,7 @@ class UnknownFunction:
         return f"{self.name}({', '.join(argument.name for argument in self.arguments)})"
 
     @property
-    def leaf(self) -> Expr:
+    def leaf(self) -> algebra.Unknown:
         """The coefficients at the first guess."""
         return algebra.unknown(self.number, np.zeros(self.spline.count))
 
@@ -93,7 +93,7 @@ class UnknownFunction:
 
     def of_arguments(self, expr: Expr) -> tuple[Expr, list[Expr]] | None:
         """An expression in terms of a leaf for each argument's value, and those leaves, unless it needs more."""
-        stand_ins = [algebra.coordinate(-1 - k) for k in range(len(self.arguments))]
+        stand_ins: list[Expr] = [algebra.coordinate(-1 - k) for k in range(len(self.arguments))]
         # Mirrored time is its own inverse, so each argument gives its leaf in terms of its value.
         leaves = {
             (leaf := _leaf_of(argument.expr)): algebra.substitute(argument.expr, {leaf: stand_in})
@@ -117,7 +117,7 @@ def _leaf_of(argument: Expr) -> Expr:
 
 
 def read_unknown_function(
-    name: str, names: Sequence[str], number: int, entry: object, scope: Scope, measured: Callable[[Expr], Array]
+    name: str, names: Sequence[str], number: int, entry: object, scope: Scope, measured: Callable[[Field], Array]
 ) -> UnknownFunction:
     """Read a first guess, or one with `bounds`, `cells` and `range`. `measured` gives a field's measurements."""
     if not 1 <= len(names) <= max(_CELLS) or len({name, *names}) <= len(names):
@@ -129,7 +129,7 @@ def read_unknown_function(
     check_names(options, OPTIONS)
     if options.get("guess") is None or isinstance(options["guess"], list):
         raise InputError("give a first guess, or bounds too as in '{guess: 1, bounds: [0, 5]}'.")
-    fields = [key for key, value in scope.names.items() if isinstance(value, Expr) and value.op == "field"]
+    fields = [key for key, value in scope.names.items() if isinstance(value, Field)]
     check_names(names, [*scope.variables.leaves, *fields], "argument")
     ranges = options.get("range") or {}
     with located("range"):
@@ -140,9 +140,9 @@ def read_unknown_function(
     if len({argument.expr for argument in arguments}) < len(arguments):
         raise InputError("two of its arguments are the same coordinate. Remove one.")
     guess, (low, high) = scope.scalar(options["guess"]), read_bounds(options.get("bounds", [None, None]), scope)
-    if guess.op == "constant" and guess.data in (low, high) and low < high:
-        room = high - low if math.isfinite(high - low) else max(abs(guess.data), 1.0)
-        guess = guess + _OFF_THE_BOUND * room * (1 if guess.data == low else -1)
+    if isinstance(guess, algebra.Constant) and guess.value in (low, high) and low < high:
+        room = high - low if math.isfinite(high - low) else max(abs(guess.value), 1.0)
+        guess = guess + _OFF_THE_BOUND * room * (1 if guess.value == low else -1)
     spline = Cardinal(_cells(options.get("cells", _CELLS[len(names)]), len(names), scope))
     function = UnknownFunction(name, number, arguments, guess, low, high, spline)
     if guess.uses("unknown") or function.of_arguments(guess) is None:
@@ -151,10 +151,10 @@ def read_unknown_function(
     return function
 
 
-def _argument(name: str, given: object, scope: Scope, measured: Callable[[Expr], Array]) -> Argument:
+def _argument(name: str, given: object, scope: Scope, measured: Callable[[Field], Array]) -> Argument:
     expr, variables = scope.scalar(name), scope.variables
-    if name in variables.leaves:
-        return Argument(name, expr, Span(*variables.bounds[-1 if name == "t" else expr.data]), False)
+    if not isinstance(expr, Field):
+        return Argument(name, expr, Span(*variables.bounds[variables.axes.get(name, -1)]), False)
     with located("range"):
         ends = np.array(read_bounds(given, scope)) if given is not None else measured(expr)
         if not (len(ends) and 0 < np.ptp(ends) < math.inf):

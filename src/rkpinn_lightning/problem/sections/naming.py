@@ -160,8 +160,8 @@ class Names:
     def _functions(self, known: Scope) -> Scope:
         scope, functions = known, self.unknown_functions
 
-        def measured(field: algebra.Expr) -> Array:
-            return self._measured(self, field.data[0])
+        def measured(field: algebra.Field) -> Array:
+            return self._measured(self, field.index)
 
         self.scope = known  # for reading the measurements
         for key, entry in self.entries("unknowns"):

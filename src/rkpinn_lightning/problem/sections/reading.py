@@ -48,7 +48,7 @@ class Reader(Names):
 
     def is_distributed(self, expr: Expr) -> bool:
         """Whether an expression holds a field that varies in space, outside any integral."""
-        return any(leaf.data[0] not in self.scope.lumped for leaf in expr.fields)
+        return any(leaf.index not in self.scope.lumped for leaf in expr.fields)
 
     def find_orders(self, equations: Sequence[Expr], conditions: Sequence[Expr]) -> None:
         """Check that the equations are enough, and set the state that is each second-order field's velocity.
@@ -56,16 +56,18 @@ class Reader(Names):
         A field of time alone may have its equation among the boundary's `conditions`.
         """
         fields, lumped = self.fields, self.scope.lumped
-        leaves = [leaf.data for equation in equations for leaf in algebra.leaves_within(equation, "field")]
-        leaves += [leaf.data for condition in conditions for leaf in condition.fields if leaf.data[0] in lumped]
-        self._orders = orders = [max((d.time for i, d in leaves if i == f), default=-1) for f in range(len(fields))]
+        leaves = [leaf for equation in equations for leaf in equation.find_nested(algebra.Field)]
+        leaves += [leaf for condition in conditions for leaf in condition.fields if leaf.index in lumped]
+        self._orders = orders = [
+            max((n.derivative.time for n in leaves if n.index == f), default=-1) for f in range(len(fields))
+        ]
         needed, given = len(fields) - len(lumped), sum(map(self.is_distributed, equations))
         with located("problem.equations"):
             if -1 in orders:
                 raise InputError(f"no equation holds '{fields[orders.index(-1)]}'. Add one for it.")
             if not needed:
                 raise InputError("no field varies in space. Leave out 'domain' and 'boundary'.")
-            tied = sum(any(leaf.data[0] in lumped for leaf in c.fields) for c in conditions)
+            tied = sum(any(leaf.index in lumped for leaf in c.fields) for c in conditions)
             if given > needed and len(equations) - given + tied < len(lumped):
                 raise InputError(
                     "a field of time alone needs an equation that does not vary in space. Put the other fields in it"
@@ -124,7 +126,7 @@ class Reader(Names):
             with located(f"problem.{key}.{name}"):
                 check_names([name], names, "field")
                 value = interior(self.scope.scalar(source))
-                if algebra.leaves_within(value, "field"):
+                if value.find_nested(algebra.Field):
                     raise InputError("this cannot depend on a field. Use coordinates, t and parameters.")
                 if len(fractions) == 1:
                     value = algebra.throughout(value, partial(algebra.substitute, replacements=instant))
@@ -144,9 +146,9 @@ class Reader(Names):
 
     def condition(self, expr: Expr, faces: Sequence[Face] = ()) -> Expr:
         """Check an equation, in the interior or on some faces."""
-        if not (leaves := algebra.leaves_within(expr, "field")):
+        if not (leaves := expr.find_nested(algebra.Field)):
             raise InputError(f"the equation holds no field. Write it in terms of {', '.join(self.parts)}.")
-        if any(axis >= self.domain.dim for leaf in leaves for axis in leaf.data[1].axes):
+        if any(axis >= self.domain.dim for leaf in leaves for axis in leaf.derivative.axes):
             raise InputError("a field's derivative by a parameter is known only after the solve. Remove it here.")
         self.check_tables(expr, faces)
         for whole, points in places_of(expr := fold_integrals(expr, self.domain), self.domain, faces):
@@ -192,7 +194,7 @@ def first_order(expr: Expr, fields: Sequence[str], velocities: Mapping[int, int]
     def change(part: Expr) -> Expr:
         replacements = {}
         for leaf in part.fields:
-            index, derivative = leaf.data
+            index, derivative = leaf.index, leaf.derivative
             if derivative.time and index in velocities:
                 replacements[leaf] = algebra.field(velocities[index], derivative._replace(time=derivative.time - 1))
             elif derivative.time > 1:

@@ -69,10 +69,10 @@ def _read(source: Source, arguments: list[str], name: str) -> Table:
     return table
 
 
-def tables_in(exprs: Iterable[Expr]) -> list[Expr]:
+def tables_in(exprs: Iterable[Expr]) -> list[algebra.Tabulated]:
     """Each use of a table in some expressions."""
-    nodes = (node for expr in exprs for node in expr.nodes if node.op == "table")
-    return list(dict.fromkeys(algebra.tabulated(node.data[0], node.args) for node in nodes))
+    nodes = (node for expr in exprs for node in expr.find(algebra.Tabulated))
+    return list(dict.fromkeys(algebra.tabulated(node.function, node.args) for node in nodes))
 
 
 def in_use(expr: Expr, use: Expr) -> Expr:
@@ -97,7 +97,7 @@ def out_of_range(expr: Expr, values: Callable[[list[Expr]], Array], fields: bool
     for use in tables_in([expr]):
         if fields != use.uses("field", "unknown", "integral"):
             continue
-        function, test = use.data[0], in_use(expr, use)
+        function, test = use.function, in_use(expr, use)
         known = fields or not test.uses("field", "integral")
         rows = values([*use.args, test if known else algebra.ONE]).reshape(-1, 1 + len(use.args))
         points = rows[rows[:, -1] != 0, :-1]

@@ -144,8 +144,8 @@ def _values_fixed_by(condition: Expr, problem: Problem) -> Iterator[tuple[int, E
     """A lumped state that is set equal to a field, as a tank is to its liner, makes that field evolve on the face."""
     lumped = {algebra.field(k): problem.initial[k] for k in problem.lumped if k in problem.initial}
     tied, condition = not lumped.keys().isdisjoint(condition.fields), algebra.substitute(condition, lumped)
-    for leaf in (leaf for leaf in condition.fields if leaf.data[0] in problem.initial.keys() - problem.lumped):
-        state, derivative = leaf.data
+    for leaf in (leaf for leaf in condition.fields if leaf.index in problem.initial.keys() - problem.lumped):
+        state, derivative = leaf.index, leaf.derivative
         if derivative == Derivative(time=1):
             yield state, problem.initial[state], True
         elif derivative == VALUE and condition.fields == [leaf] and algebra.is_linear(condition):
@@ -201,8 +201,8 @@ def _bridged(expr: Expr, variable: Expr, detail: Detail, width: float) -> Expr:
 def is_quasilinear(problem: Problem) -> bool:
     """Whether a rate or a highest derivative has a coefficient that depends on the solution."""
     for equation in problem.equations:
-        order = max(leaf.data[1].order for leaf in equation.fields)
-        leading = [leaf for leaf in equation.fields if leaf.data[1].time or leaf.data[1].order == order > 0]
+        order = max(leaf.derivative.order for leaf in equation.fields)
+        leading = [leaf for leaf in equation.fields if leaf.derivative.time or leaf.derivative.order == order > 0]
         if any(algebra.partial(equation, leaf).fields for leaf in leading):
             return True
     return False
@@ -217,7 +217,7 @@ def _add_viscosity(problem: Problem, viscosity: float) -> None:
     free = tuple(face for face in problem.domain.faces if face not in named + joined)
     parts = []
     for part in problem.boundary + [Part("free", free, ())] * bool(free):
-        held = {leaf.data[0] for condition in part.conditions for leaf in condition.fields}
+        held = {leaf.index for condition in part.conditions for leaf in condition.fields}
         slopes = [
             algebra.add(algebra.normal(axis) * algebra.field(state, Derivative((axis,))) for axis in range(dim))
             for state in problem.initial
@@ -229,7 +229,7 @@ def _add_viscosity(problem: Problem, viscosity: float) -> None:
 
 def _has_kinks(coefficient: Expr) -> bool:
     """Whether a coefficient holds a table with kinks in space or in a field, so that its derivative is rough."""
-    tables = [node for node in coefficient.nodes if node.op == "table" and node.data[0].degree == 1]
+    tables = [node for node in coefficient.find(algebra.Tabulated) if node.function.degree == 1]
     return any(table.fields or table.uses("coordinate") for table in tables)
 
 
@@ -238,7 +238,7 @@ def _is_awkward(coefficient: Expr) -> bool:
 
 
 def _diffuses(flux: tuple[Expr, ...], awkward: Callable[[Expr], bool] = _is_awkward) -> bool:
-    return any(leaf.data[1].order and awkward(algebra.partial(part, leaf)) for part in flux for leaf in part.fields)
+    return any(leaf.derivative.order and awkward(algebra.partial(part, leaf)) for part in flux for leaf in part.fields)
 
 
 def can_be_mixed(problem: Problem, awkward: Callable[[Expr], bool] = _is_awkward) -> bool:

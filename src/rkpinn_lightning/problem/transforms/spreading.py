@@ -41,7 +41,7 @@ def spread_sources(problem: Problem) -> Problem:
     for equation in problem.equations:
         operator, source = algebra.split_source(equation)
         # With no derivative in space, the solution is as thin as its source.
-        stretches = _stretches(problem, source) if any(leaf.data[1].order for leaf in equation.fields) else {}
+        stretches = _stretches(problem, source) if any(leaf.derivative.order for leaf in equation.fields) else {}
         spread = _spread(problem, source, stretches)
         other.equations.append(equation if spread is source else operator + spread)
         for axis, runs in stretches.items():
