@@ -1,6 +1,8 @@
 """Choosing the solver for a problem, and the settings that the user leaves open."""
 
 import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from torch import nn
@@ -11,15 +13,36 @@ from .problem import Problem, Scales
 from .schemes.scheme import BASELINES
 from .solvers.additions import NO_ADDITIONS, Additions
 from .solvers.construction import make_scales
-from .solvers.direct.solver import DirectSolver
+from .solvers.direct import solver as direct
 from .solvers.neural.gradient import WARM_RATES, GradientSolver
 from .solvers.neural.levenberg.solver import LevenbergSolver
+from .solvers.neural.optimizers import TORCH_OPTIMIZERS
 from .solvers.settings import DIRECT, LEVENBERG, NETWORKS, OWN_NETWORK, OWN_OPTIMIZER, Settings
-from .solvers.solver import SOLVERS, Solver
+from .solvers.solver import Solver
 from .solvers.warm_start import WarmStart
-from .studies.family import solver  # noqa: F401
-from .studies.inverse import identification  # noqa: F401  (a solver joins SOLVERS as it is defined)
+from .studies.family.solver import FamilyStudy
+from .studies.inverse.study import InverseStudy
 from .threads import shared_cores
+
+
+class Route(NamedTuple):
+    """A kind of `solver`, the values of the setting `optimizer` that lead to it, and the problems that it `takes`."""
+
+    optimizers: tuple[str, ...]
+    solver: type[Solver]
+    takes: Callable[[Problem], bool] = lambda problem: True
+
+
+_BY_GRADIENTS = ("soap", *TORCH_OPTIMIZERS, OWN_OPTIMIZER)
+
+ROUTES = [
+    Route((DIRECT,), FamilyStudy, lambda problem: bool(problem.variables.parameters)),
+    Route((DIRECT,), InverseStudy, lambda problem: problem.inverse),
+    Route((DIRECT,), direct.DirectSolver),
+    Route(_BY_GRADIENTS, GradientSolver),
+    Route((LEVENBERG,), LevenbergSolver),
+]
+"""A run takes the first route that has its optimiser and takes its problem."""
 
 _NOTHING_TO_TAKE = (
     "model.start has no effect: a direct solve in time begins from its initial values. It takes only learnt unknowns,"
@@ -29,7 +52,7 @@ _NOTHING_TO_TAKE = (
 
 def optimizer_names() -> list[str]:
     """The choices for the setting `optimizer` in a config."""
-    return list(dict.fromkeys(name for kind in SOLVERS[::-1] for name in kind.names if name != OWN_OPTIMIZER))
+    return list(dict.fromkeys(name for route in ROUTES for name in route.optimizers if name != OWN_OPTIMIZER))
 
 
 def choose_optimizer(
@@ -38,7 +61,7 @@ def choose_optimizer(
     """The setting `optimizer`, and the reason for it. A driver that `needs_gradients` says why it does."""
     if given.optimizer is not None:
         return given.optimizer, "model.optimizer asks for it"
-    if not (DirectSolver.obstacles(problem, network, given) or additions.losses):
+    if not (direct.obstacles(problem, network, given) or additions.losses):
         return DIRECT, "nothing asks for a network"
     reasons = [*filter(None, [needs_gradients]), *LevenbergSolver.obstacles(problem, network, given, additions.start)]
     if additions.losses and (given.windows or 1) > 1:
@@ -65,7 +88,7 @@ def _for_warm_start(problem: Problem, network: str | None, settings: Settings, s
     sizes = start.sizes(network)
     if settings.optimizer == LEVENBERG:  # each of whose windows keeps its own width
         return settings.filled(depth=sizes.get("depth"))
-    if settings.optimizer not in GradientSolver.names:
+    if settings.optimizer not in _BY_GRADIENTS:
         return settings
     if network != "separable" and (start.windows or (settings.windows or 1) > 1):
         divisible = bool(sizes) and settings.scheme not in BASELINES
@@ -109,7 +132,7 @@ def choose(
     if settings.optimizer == DIRECT and settings.follow_data is not None:
         raise InputError("follow_data: the direct solve always follows the data. Remove it, or set 'network: dgm'.")
     if settings.optimizer == DIRECT and not lattice:
-        settings = settings.filled(**DirectSolver.orders(scales, lattice))
+        settings = settings.filled(**direct.default_orders(scales, lattice))
     if settings.optimizer != OWN_OPTIMIZER:
         with located("optimizer"):
             check_names([settings.optimizer], optimizer_names(), "optimizer")
@@ -117,7 +140,7 @@ def choose(
         settings = _for_own_losses(settings)
     if additions.start:
         settings = _for_warm_start(problem, network, settings, additions.start)
-    kind = next(kind for kind in SOLVERS if settings.optimizer in kind.names and kind.suits(problem))
+    kind = next(route.solver for route in ROUTES if settings.optimizer in route.optimizers and route.takes(problem))
     return kind, *kind.complete(scales, network, settings)
 
 
@@ -133,7 +156,7 @@ def make_solver(
     scales = make_scales(problem, given)
     kind, name, settings = choose(scales, network, given, open_ended, additions=additions)
     for term in given.weights.keys() - settings.weights.keys():
-        message = f"model.weights.{term} has no effect: {kind.title} never trades the equations for the data."
+        message = f"model.weights.{term} has no effect: {kind.traits.title} never trades the equations for the data."
         warnings.warn(message, RunWarning, stacklevel=1)
     start = additions.start
     if (

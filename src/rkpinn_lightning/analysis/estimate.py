@@ -20,18 +20,21 @@ from ..solvers.result import Estimate, Result
 from ..solvers.survey import Survey
 from ..spaces.trial import Reconstruction
 from ..studies.inverse.bands import report
-from ..studies.inverse.identification import jacobian_of
 from ..studies.inverse.inference import Inference
+from ..studies.inverse.marches import jacobian_by_functions, tangent_at_measurements
 from ..studies.inverse.posterior import Posterior
 from ..threads import shared_cores
-from ..work import OutOfTime, check_time
+from ..work import OutOfWork, check_work
 from .checks import checked, checked_over_range
 from .parabolic import error_bound
 
 _FEW_KNOTS = 65  # on these the error equation takes seconds at most
 _NEWTON_TARGET = 1e-4  # of the pass that is differentiated by unknown functions
 _AT_THE_GUESS = "the run ended with the unknowns still at their first guess, so none is reported. Resume it."
-_NO_TIME = "the time budget ended before the error was estimated. Raise model.time_budget, or run the command test."
+_NO_TIME = (
+    "the effort or the time budget ended before the error was estimated. Raise model.effort or model.time_budget, or"
+    " run the command test."
+)
 
 
 @shared_cores()
@@ -45,20 +48,20 @@ def assess(solution: Reconstruction, result: Result) -> Result:
         return replace(result, estimate=Estimate(), unknowns={}, faults=[*result.faults, _AT_THE_GUESS])
     if not (math.isfinite(result.estimate.fit) or result.failed or result.unresolved):
         try:
-            check_time()
+            check_work()
             result = _estimated(solution, result)
-        except OutOfTime:
+        except OutOfWork:
             late = True
         except FAILURES:
             pass
     if problem.variables.parameters:
         result = checked_over_range(solution, result)
     else:
-        with suppress(OutOfTime):
-            check_time()
+        with suppress(OutOfWork):
+            check_work()
             result = replace(result, estimate=replace(result.estimate, bound=_bound(solution)))
         result = checked(solution, result)
-    return replace(result, faults=result.faults + [_NO_TIME] * late)
+    return replace(result, faults=[*result.faults, _NO_TIME]) if late else result
 
 
 def _guesses(problem: Problem) -> Array:
@@ -97,12 +100,14 @@ def _infer(equation: ErrorEquation, correction: Correction) -> dict[str, Any]:
     if problem.functions:
         plan = correction.plan._replace(controller=GivenSteps(_NEWTON_TARGET, correction.knots))
         march = March(correction.loss, equation.scales, plan).begin().finish()
-        posterior = Posterior(inference, scales, values, misfit, jacobian_of(march, inference))
+        posterior = Posterior(inference, scales, values, misfit, jacobian_by_functions(march, inference))
         return report(equation.solution, posterior, posterior.choose(None), misfit)
-    sensitivities = inference.sensitivities(
-        lambda near: measurements.misfit(equation.solve(knots=correction.knots, values=near).corrected()), values
-    )
-    return inference.report(values, misfit, sensitivities, inference.step(values, misfit, sensitivities) - values)
+
+    def misfit_at(near: Array) -> Array:
+        return measurements.misfit(equation.solve(knots=correction.knots, values=near).corrected())
+
+    jacobian = inference.completed(tangent_at_measurements(correction)[inference.data.measured], misfit_at, values)
+    return inference.report(values, misfit, jacobian, inference.step(values, misfit, jacobian) - values)
 
 
 def _bound(solution: Reconstruction) -> float | None:

@@ -23,7 +23,7 @@ from ..solvers.result import Estimate, Result, Status
 from ..spaces.points import Given, places
 from ..spaces.trial import GivenStart, Query, Reconstruction, Trial, Values, checksum
 from ..studies.inverse.bands import Band, band_at
-from ..work import time_limit
+from ..work import limited
 from .module import SolutionModule
 
 
@@ -54,6 +54,7 @@ class Solution(Reconstruction):
         device: Where the trial function is evaluated.
         reported: What its solver said of it.
         seconds: What is left of its run's time budget for `result`. `estimate_error` has no such limit.
+        work: What is left for it of the work that the run's `effort` allows.
 
     Example:
         >>> solution = solve(rod)
@@ -70,9 +71,10 @@ class Solution(Reconstruction):
         device: torch.device | str = "cpu",
         reported: Result | None = None,
         seconds: float = math.inf,
+        work: float = math.inf,
     ) -> None:
         super().__init__(problem, trial, grid, device)
-        self._reported, self._seconds = _qualified(reported or Result(), problem, trial, grid), seconds
+        self._reported, self._limits = _qualified(reported or Result(), problem, trial, grid), (work, seconds)
         self._result: Result | None = None
         self._judged = checksum(trial)
 
@@ -80,7 +82,7 @@ class Solution(Reconstruction):
     def reported(self) -> Result:
         """What its solver said of it, unless its weights have been trained or changed since."""
         if self._judged != (present := checksum(self.trial)):
-            self._judged, self._result, self._seconds = present, None, math.inf
+            self._judged, self._result, self._limits = present, None, (math.inf, math.inf)
             self._reported = _qualified(Result(), self.problem, self.trial, self.grid)
         return self._reported
 
@@ -160,7 +162,7 @@ class Solution(Reconstruction):
         For a network that takes some seconds, and each `RKPINN.solution` is a new solution, so keep the one.
         """
         if self._reported is not self.reported or self._result is None:
-            with time_limit(self._seconds):
+            with limited(*self._limits):
                 self._result = self._assessed()
         return self._result
 

@@ -17,7 +17,7 @@ from ..language.variables import GOLDEN
 from ..loss import Term
 from ..problem import Scales
 from ..spaces.basis import Basis
-from ..work import check_time
+from ..work import check_work, spend
 from .blocks import Block, Scattered
 
 _TYPICAL = 0.6  # of its amplitude: how far from its offset a state is taken to be, in a coefficient
@@ -49,10 +49,11 @@ def _holds(term: Term, block: Scattered, scales: Scales) -> Tensor:
     """How strongly a term holds each basis function at each point: (groups, points, local)."""
     expr, problem, holds = term.parts[0][0], scales.problem, torch.zeros_like(block.design[VALUE])
     typical, time = scales.offsets + _TYPICAL * scales.amplitudes, problem.variables.times([GOLDEN])
-    frozen = {leaf: algebra.constant(typical[leaf.data[0]] * (leaf.data[1] == VALUE)) for leaf in expr.fields}
-    for leaf in (leaf for leaf in expr.fields if leaf.data[0] not in problem.lumped):
-        check_time()
-        state, derivative = leaf.data
+    frozen = {leaf: algebra.constant(typical[leaf.index] * (leaf.derivative == VALUE)) for leaf in expr.fields}
+    for leaf in (leaf for leaf in expr.fields if leaf.index not in problem.lumped):
+        check_work()
+        spend(calls=50, numbers=6 * holds.numel())
+        state, derivative = leaf.index, leaf.derivative
         slope = evaluate_on(algebra.substitute(algebra.partial(expr, leaf), frozen), block.points, time).nan_to_num(
             0, 0, 0
         )
@@ -62,6 +63,6 @@ def _holds(term: Term, block: Scattered, scales: Scales) -> Tensor:
 
 
 def _diagonal(block: Scattered, holds: Tensor, count: int) -> Tensor:
-    check_time()
+    check_work()
     local = (holds * block.roots[..., None] ** 2).sum(dim=1).flatten()
     return holds.new_zeros(count).index_add_(0, block.index, local)

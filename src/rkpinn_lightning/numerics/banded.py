@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import NamedTuple, cast
 
@@ -17,30 +19,41 @@ from ..geometry.domain import Domain
 from ..language.algebra import VALUE, Derivative
 from ..language.variables import Array
 from ..spaces.basis import Basis
-from ..work import check_time
+from ..work import check_work, spend
 from .blocks import Lattice, Scattered
 from .forms import Form, Jacobian
 from .system import System, Weights
 
 MAX_BAND_BYTES = 1.6 * 2**30  # for one factor, so that a run fits in 4 GB
-_CHUNK, _LEAST_BLOCK = 2**22, 64
-_LEAST_DAMPING, _DAMPING_RISE, _MOST_DAMPING = 1e-14, 100, 1e6  # the least is a few dozen roundings of the diagonal
-_SOLVES_PER_BAND = 100  # a factorisation costs about one iteration for each so many diagonals of the band
+_CHUNK, _LEAST_BLOCK = 2**22, 64  # numbers that are assembled at a time; the fewest rows in a block of a factor
+_DAMPINGS = np.logspace(-14, 6, 11)  # shares of the diagonal that are added in turn. The least is a few dozen roundings
 _DENSE_TABLES = 4  # with a global basis, the tables of its values at the points are as large as the matrix again
 
-# Nanoseconds on one core. They match timings of 100 to 7,000 functions to a factor of 2 to 4, and only ratios matter.
-_IN_MODES = (4e5, 0.5)  # an iteration: once, and for each unknown times the functions along the axes
-_AT_POINTS = (1e5, 18.0)  # a residual, or an iteration with slopes that vary: for each form; each point and direction
-_ASSEMBLY = (2e6, 2.0)  # for each form, and for each point and pair of functions there
-_FACTORISATION = (15.0, 0.04)  # for each entry of the band, and for that times the band's width
-_SUBSTITUTION = 1.5  # for each entry of the band
-_MODES = 2.0  # for the cube of the number of functions on each axis
-_USUAL = {True: (2, 0.1), False: (6, 0.5)}
-"""The solves and the factorisations that an interval takes with factors, by whether the Jacobian is constant."""
+
+@dataclass(frozen=True)
+class FactorCostPolicy:
+    """The forecast by which factors are weighed against conjugate gradients.
+
+    Costs are in nanoseconds on one core. They match timings of 100 to 7,000 functions to a factor of 2 to 4, and only
+    their ratios matter.
+    """
+
+    in_modes: tuple[float, float] = (4e5, 0.5)  # an iteration: once, and for each unknown times the functions per axis
+    at_points: tuple[float, float] = (1e5, 18.0)  # a residual: for each form, and for each point and direction
+    assembly: tuple[float, float] = (2e6, 2.0)  # for each form, and for each point and pair of functions there
+    factorisation: tuple[float, float] = (15.0, 0.04)  # for each entry of the band, and for that times its width
+    substitution: float = 1.5  # for each entry of the band
+    modes: float = 2.0  # for the cube of the number of functions on each axis
+    constant_interval: tuple[float, float] = (2, 0.1)  # the solves and factorisations of an interval with one Jacobian,
+    varying_interval: tuple[float, float] = (6, 0.5)  # and of any other
+    diagonals_per_solve: int = 100  # a factorisation costs about one iteration for each so many diagonals of the band
+
+
+COSTS = FactorCostPolicy()
 
 
 def bandwidth(basis: Basis, domain: Domain) -> tuple[int, bool]:
-    """About that of the basis's mass matrix, and whether the basis is global."""
+    """The approximate bandwidth of the basis's mass matrix, and whether the basis is global."""
     numbers = basis.evaluate(torch.tensor(domain.interior(512, [3]).x), ()).numbers
     return 1 + int((numbers.amax(dim=1) - numbers.amin(dim=1)).max()), len(numbers) == 1
 
@@ -52,7 +65,7 @@ def band_bytes(basis: Basis, domain: Domain, directions: int) -> int:
 
 
 class Costs(NamedTuple):
-    """Those of a `factorisation`, of a usual `interval` with factors, and of the `modes` that factors do without.
+    """The costs of a `factorisation`, of a usual `interval` with factors, and of the `modes` that factors do without.
 
     The unit is an iteration of conjugate gradients.
     """
@@ -76,13 +89,15 @@ class Factor(NamedTuple):
 
     def solve(self, right: Tensor) -> Tensor:
         """Apply the inverse of the matrix."""
+        spend(calls=10, numbers=self.lower.size)
         flat = scipy.linalg.cho_solve_banded((self.lower, True), right.cpu().numpy().ravel(), check_finite=False)
         return torch.from_numpy(np.asarray(flat)).view(right.shape).to(right.device)
 
     def solve_each(self, rights: Tensor) -> Tensor:
-        """The same for many (basis functions, columns, directions). LAPACK would take them one at a time."""
+        """Apply the inverse to (basis functions, columns, directions). LAPACK would take one column at a time."""
         x, width = rights.transpose(1, 2).flatten(0, 1).clone(), max(len(self.lower), _LEAST_BLOCK)
         size, band = len(x), torch.from_numpy(self.lower.T)
+        spend(calls=30 * size / width, numbers=4 * size * width, products=4 * x.numel() * width)
         blocks = []
         for first in range(0, size, width):  # L has a block on the diagonal and one below it, in each column of blocks
             columns = pad(band[first : first + width], (0, 2 * width + 1 - band.shape[1]))
@@ -122,7 +137,7 @@ class Pieces(NamedTuple):
             else:
                 pairs = zip(form.block.slabs, jacobian.slopes, strict=True)
                 factor = torch.cat([slab.in_groups(slopes[leaf]) for slab, slopes in pairs], dim=1) * block.roots
-            groups.setdefault((leaf.data[0], leaf.data[1].time), {})[leaf] = factor
+            groups.setdefault((leaf.index, leaf.derivative.time), {})[leaf] = factor
         # Coefficients that change over the interval need each sample apart: as a run if possible, or else as a piece.
         changing = [any(len(factor) > 1 for factor in factors.values()) for factors in groups.values()]
         in_runs = any(changing) and form.project is None
@@ -130,7 +145,7 @@ class Pieces(NamedTuple):
             by_sample = root.T[:, :, None] * jacobian.time.leaves[next(iter(factors))].T.cpu()[:, None]
             for k in range(len(by_sample)) if changes and not in_runs else [None]:
                 space.append(
-                    [(leaf.data[1].spatial, f if k is None else f[k % len(f), None]) for leaf, f in factors.items()]
+                    [(leaf.derivative.spatial, f if k is None else f[k % len(f), None]) for leaf, f in factors.items()]
                 )
                 time.append(by_sample if in_runs else by_sample[k, None] if changes else by_sample.sum(0, keepdim=True))
         return cls(form, block, space, torch.stack(time, dim=1))
@@ -150,12 +165,14 @@ class Pieces(NamedTuple):
         """Basis functions (groups, local), and the products of their pieces: (groups · local², runs · pieces²)."""
         for rows, pieces in self._chunks():
             flat = pieces.flatten(3)
+            entries = flat[..., 0, :].numel() * flat.shape[3]
+            spend(calls=60, numbers=4 * flat.numel() + 4 * entries, products=flat.numel() * flat.shape[3])
             gram = (flat.mT @ flat).unflatten(3, pieces.shape[3:]).unflatten(2, pieces.shape[3:])
             yield self.block.numbers[rows], gram.permute(1, 2, 4, 0, 3, 5).flatten(3).flatten(0, 2)
 
     @property
     def in_time(self) -> Tensor:
-        """What those are multiplied by in JᵀJ: (runs · pieces², directions, directions)."""
+        """What the `products` are multiplied by in JᵀJ: (runs · pieces², directions, directions)."""
         return torch.einsum("ramk,rbml->rabkl", self.time, self.time).flatten(0, 2)
 
 
@@ -180,30 +197,32 @@ class BandedCholesky:
         """The memory that a factor takes."""
         return 8 * self.count * self._bandwidth * directions**2
 
-    def patience(self, directions: int) -> int:
+    def break_even(self, directions: int) -> int:
         """About the number of iterations with a factor that take as long as making another."""
-        return 2 + self._bandwidth * directions // _SOLVES_PER_BAND
+        return 2 + self._bandwidth * directions // COSTS.diagonals_per_solve
 
     def costs(self, directions: int) -> Costs:
-        """Those for a system on lattices. They are infinite if a factor would not fit in memory."""
+        """The costs for a system on lattices. They are infinite if a factor would not fit in memory."""
         if self.bytes(directions) > MAX_BAND_BYTES:
             return Costs(math.inf, math.inf, 0.0)
         forms, inner, entries = self.system.forms, cast(Lattice, self.system.blocks[0]), self.bytes(directions) / 8
         axes, points = inner.basis.numbering.shape, math.prod(inner.shape)
         local = math.prod(line.x.shape[1] for line in inner.lines)  # a cell has about as many functions as points
-        residual = np.dot(_AT_POINTS, [len(forms), points * directions])
-        iteration = np.dot(_IN_MODES, [1, self.count * directions * sum(axes)])
-        iteration += residual * any(form.varying for form in forms if form.block is inner)
-        once = np.dot(_ASSEMBLY, [len(forms), points * local**2])
-        once += np.dot(_FACTORISATION, [entries, entries * self._bandwidth * directions])
-        usual = np.dot(_USUAL[self.system.constant_jacobian], [residual + _SUBSTITUTION * entries, once])
-        return Costs(*(float(cost / iteration) for cost in (once, usual, _MODES * sum(n**3 for n in axes))))
+        residual = np.dot(COSTS.at_points, [len(forms), points * directions])
+        iteration = np.dot(COSTS.in_modes, [1, self.count * directions * sum(axes)])
+        if any(form.varying for form in forms if form.block is inner):
+            iteration += residual
+        once = np.dot(COSTS.assembly, [len(forms), points * local**2])
+        once += np.dot(COSTS.factorisation, [entries, entries * self._bandwidth * directions])
+        counts = COSTS.constant_interval if self.system.constant_jacobian else COSTS.varying_interval
+        usual = np.dot(counts, [residual + COSTS.substitution * entries, once])
+        return Costs(*(float(cost / iteration) for cost in (once, usual, COSTS.modes * sum(n**3 for n in axes))))
 
     def _parts(self, pieces: Pieces) -> Iterator[tuple[Tensor, Tensor]]:
         """Places in the band of the basis functions, and what `products` gives for each. The last place is a spare."""
         offsets, slot = self._offsets
         for index, products in pieces.products():
-            check_time()
+            check_work()
             offset = index[:, :, None] - index[:, None]
             places = torch.where(
                 offset >= 0, index[:, None] * len(offsets) + slot[offset.abs()], self.count * len(offsets)
@@ -241,6 +260,7 @@ class BandedCholesky:
         """The lower band of Σ weight · JᵀJ, a row here for each column there, as LAPACK wants it."""
         offsets, _ = self._offsets
         size, slots = math.isqrt(parts[0][1].shape[1]), len(offsets)
+        spend(calls=100 * len(parts), numbers=self.count * size**2 * (6 * slots + 2 * int(offsets[-1])))
         pairs = torch.zeros(self.count * slots, size * size, dtype=torch.float64)
         for (places, matrices), weight in zip(parts, weights, strict=True):
             pairs.index_add_(0, places, matrices, alpha=weight)
@@ -256,16 +276,15 @@ class BandedCholesky:
 
         The entries of the diagonal at any `pins` are doubled.
         """
-        parts, damping = [self._part(Pieces.of(j.along(directions.flatten(1)))) for j in jacobians], _LEAST_DAMPING
+        parts = [self._part(Pieces.of(j.along(directions.flatten(1)))) for j in jacobians]
         weights = self.system.weights((j.form, self._diagonal(*p)) for j, p in zip(jacobians, parts, strict=True))
-        while True:
+        for damping in _DAMPINGS.tolist():
             band = self.band(parts, [weights[jacobian.form.term] for jacobian in jacobians])
             band[:, 0] = torch.where(band[:, 0] > 0, band[:, 0] * (1 + damping), 1.0)  # what no point sees stays put
             band[list(pins), 0] += (pinned := band[list(pins), 0])
-            check_time()
-            try:
+            spend(calls=20, numbers=4 * band.numel(), products=band.numel() * band.shape[1] / 2)
+            check_work()
+            with suppress(np.linalg.LinAlgError):
                 lower = scipy.linalg.cholesky_banded(band.numpy().T, True, lower=True, check_finite=False)
                 return Factor(lower, weights, pinned)
-            except np.linalg.LinAlgError:
-                if (damping := damping * _DAMPING_RISE) > _MOST_DAMPING:
-                    raise
+        raise np.linalg.LinAlgError("JᵀJ is not positive definite, however much is added to its diagonal.")

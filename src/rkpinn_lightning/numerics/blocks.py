@@ -16,17 +16,17 @@ from torch import Tensor
 
 from ..geometry.domain import Domain, lattice
 from ..language import algebra
-from ..language.algebra import VALUE, Derivative, Expr
+from ..language.algebra import VALUE, Constant, Derivative, Expr
 from ..language.variables import Array, Points
 from ..loss import INITIAL, Region
 from ..spaces.basis import Basis, Design, ProductBasis
-from ..work import check_time
+from ..work import check_work, spend
 from .kronecker import Banded, Orders, multiply, multiply_transposed
 
 CPU = torch.device("cpu")
 _ROUND_OFF = 1e-11
 _SLAB_POINTS = 2**17  # by timing: the arrays of a slab then stay in a core's cache, and their memory is reused
-_CHUNK_POINTS = 2**14  # at which a basis is evaluated between two looks at the clock: about 0.1 s in 3-D
+_CHUNK_POINTS = 2**14  # at which a basis is evaluated between two checks of the budget: about 0.1 s in 3-D
 _ROUGH_FACE = 16  # points along a cell of an edge with rough data, or half that on a face, where they are cheap
 _USUAL_COLUMNS = 4  # about the number of times in an interval at which a residual is taken
 
@@ -44,7 +44,7 @@ class Block(ABC):
     shape: tuple[int, ...]
     index: Tensor
     geometry: dict[Expr, Tensor]
-    constants: dict[Expr, Expr]
+    constants: dict[Expr, Constant]
 
     @property
     def slabs(self) -> Sequence[Block]:
@@ -58,13 +58,18 @@ class Block(ABC):
 
     @property
     @abstractmethod
+    def weights(self) -> Tensor:
+        """The quadrature weights (*shape)."""
+
+    @property
+    @abstractmethod
     def centres(self) -> Tensor:
         """The places (cells, dim) that stand for the parts of an integral."""
 
     @property
     @abstractmethod
     def scattered(self) -> Scattered:
-        """The same points in groups, from which a matrix can be assembled."""
+        """The points in groups, from which a matrix can be assembled."""
 
     @abstractmethod
     def in_groups(self, values: Tensor) -> Tensor:
@@ -84,7 +89,7 @@ class Block(ABC):
 
     @abstractmethod
     def mean_squares(self, c: Tensor) -> Tensor:
-        """That of each function whose coefficients are a column of `c` (basis functions, columns)."""
+        """The mean square of each function whose coefficients are a column of `c` (basis functions, columns)."""
 
     def averaged(self, values: Tensor) -> Tensor:
         """Values (columns, *shape), each replaced by the weighted mean of those that its region averages it with."""
@@ -118,7 +123,7 @@ def make_lines(domain: Domain, region: Region, basis: ProductBasis) -> list[Line
     rough = any(algebra.may_be_rough(expr) for term in region.terms for expr, _ in term.parts)
     least = _ROUGH_FACE // (domain.dim - 1) if region.faces else 2
     fine = region.name == INITIAL
-    rules = [basis.rule(axis, fine, least * rough) for axis in range(domain.dim)]
+    rules = [basis.rule(axis, fine, least if rough else 0) for axis in range(domain.dim)]
     return [Line(x, weights * (1 if fine else basis.emphasis(axis, x))) for axis, (x, weights) in enumerate(rules)]
 
 
@@ -128,11 +133,12 @@ def has_lattice(domain: Domain, basis: Basis) -> bool:
 
 
 def _evaluate_in_chunks(basis: Basis, x: Tensor, derivatives: Collection[Derivative]) -> Design:
-    """A basis at some points, by parts that are small enough for a deadline to stop the work soon."""
+    """A basis at some points, by parts that are small enough for a budget to stop the work soon."""
     numbers, values = [], dict[Derivative, Tensor]()
     for first in range(0, len(x), _CHUNK_POINTS):
-        check_time()
+        check_work()
         design = basis.evaluate(x[(rows := slice(first, first + _CHUNK_POINTS))], derivatives)
+        spend(calls=300, numbers=6 * sum(part.numel() for part in design.values.values()))
         values = values or {d: v.new_empty(len(x), v.shape[1]) for d, v in design.values.items()}
         for derivative, part in design.values.items():
             values[derivative][rows] = part
@@ -184,6 +190,10 @@ class Scattered(Block):
         return self._points
 
     @property
+    def weights(self) -> Tensor:
+        return self._weights
+
+    @property
     def centres(self) -> Tensor:
         return torch.from_numpy(self._points.x)
 
@@ -194,11 +204,20 @@ class Scattered(Block):
     def in_groups(self, values: Tensor) -> Tensor:
         return values.expand(-1, *self.shape)
 
+    def _spend(self, tables: int, columns: int) -> None:
+        """Count the work of applying so many of the tables in `design` to so many columns."""
+        entries = tables * self.design[VALUE].numel()
+        spend(
+            calls=4 + 4 * tables, numbers=entries + 2 * columns * self._weights.numel(), products=4 * entries * columns
+        )
+
     def values(self, coefficients: Mapping[Derivative, Tensor]) -> Tensor:
+        self._spend(len(coefficients), next(iter(coefficients.values())).shape[1])
         parts = (torch.bmm(self.design[d], c.view(*self.numbers.shape, -1)) for d, c in coefficients.items())
         return reduce(Tensor.add_, parts).permute(2, 0, 1)
 
     def moments(self, values: Tensor, derivatives: Collection[Derivative]) -> dict[Derivative, Tensor]:
+        self._spend(len(derivatives), len(values))
         weighted = (values * self._weights).permute(1, 2, 0).contiguous()
         return {d: torch.bmm(self.design[d].mT, weighted).view(len(self.index), -1) for d in derivatives}
 
@@ -206,6 +225,7 @@ class Scattered(Block):
         return (values * self._weights).flatten()
 
     def mean_squares(self, c: Tensor) -> Tensor:
+        self._spend(1, c.shape[1])
         values = torch.bmm(self.design[VALUE], self.take(c).view(*self.numbers.shape, -1)).flatten(0, 1)
         return self._weights.flatten() @ values.square_() / self._weights.sum()
 
@@ -243,6 +263,7 @@ class Lattice(Block):
         device: torch.device,
     ) -> None:
         self.domain, self.region, self.basis, self.lines = domain, region, basis, lines
+        spend(calls=400 * len(lines))
         self.side, self.device, self.shape = side, device, tuple(line.x.size for line in lines)
         self.orders = {d: _orders(d, domain.dim) for d in sorted(region.derivatives | {VALUE})}
         self.geometry, self.constants, self.tables, positions = {}, {}, [], []
@@ -250,7 +271,7 @@ class Lattice(Block):
             shape = [-1 if other == axis else 1 for other in range(-1, domain.dim)]
             self.geometry[algebra.coordinate(axis)] = torch.tensor(line.x, device=device).view(shape)
             if side:
-                self.constants[algebra.normal(axis)] = algebra.constant((2 * side[1] - 1) * (axis == side[0]))
+                self.constants[algebra.normal(axis)] = algebra.constant(2 * side[1] - 1 if axis == side[0] else 0)
             alive, tables = basis.tables(axis, line.x.ravel(), {o[axis] for r in self.orders.values() for o in r})
             positions.append(alive)
             self.tables.append(tables)
@@ -296,8 +317,14 @@ class Lattice(Block):
     @cached_property
     def points(self) -> Points:
         x, weights = (lattice([part.ravel() for part in parts]) for parts in zip(*self.lines, strict=True))
-        normal = [value.data for value in self.constants.values()]
+        normal = [value.value for value in self.constants.values()]
         return Points(x, weights.prod(axis=1), np.empty(0), np.tile(normal, (len(x), 1)) if self.side else None)
+
+    @property
+    def weights(self) -> Tensor:
+        return torch.tensor(
+            reduce(np.multiply.outer, [line.weights.ravel() for line in self.lines]), device=self.device
+        )
 
     @property
     def centres(self) -> Tensor:

@@ -30,7 +30,7 @@ def _stacked(rows: Sequence[Tensor], like: Tensor) -> Tensor:
 
 
 def _scales(corner: Tensor, schur: Tensor) -> Tensor:
-    """For its rows and columns. A state that only an integral holds, as in `w_t = integral(u)`, has no diagonal."""
+    """The scales of the Schur complement's rows. A state that only an integral holds has nothing on the diagonal."""
     sizes = corner.diagonal().abs() + schur.diagonal().abs()
     beside = (schur.square() / sizes).nan_to_num(0, 0, 0).sum(dim=1)
     return torch.where(sizes > 0, sizes, beside).clamp(min=1e-300).rsqrt()
@@ -49,12 +49,12 @@ class Bordered:
         pins = sorted({pin for rows in sums for row in self._split(rows)[0] if row.any() for pin in _pins(row)})
         in_band = [jacobian for jacobian in local if system.is_distributed(jacobian.form.term)]
         self._factor = band.factorise(in_band, directions[~self._lumped], pins)
-        self.weights = self._firmed(system, along)
+        self.weights = self._with_scalar_weights(system, along)
         local, rows = [j.along(moves, self.weights[j.form.term]) for j in local], []
         for unit in torch.eye(len(moves), dtype=moves.dtype)[self._lumped]:
             rows.append(total := moves.new_zeros(len(self._ones), len(moves)))
             for jacobian in local:
-                if any(leaf.data[0] in system.lumped for leaf in jacobian.time.leaves):
+                if any(leaf.index in system.lumped for leaf in jacobian.time.leaves):
                     jacobian.add_normal(self._ones[:, None] * unit, total)
         count = len(rows)
         rows += [
@@ -64,14 +64,14 @@ class Bordered:
         unpinning = border.new_zeros(len(pins), border.shape[1])
         unpinning[range(len(pins)), pins] = self._factor.pinned.sqrt()
         self._border = torch.cat([border, unpinning])
-        corner = moves.new_tensor([-1] * len(rows) + [1] * len(pins)).diag()
+        corner = moves.new_tensor([-1.0] * len(rows) + [1.0] * len(pins)).diag()
         corner[: len(rows), :count], corner[:count, count : len(rows)] = first, first[count:].T
         self._solved = _stacked([self._factor.solve(row) for row in self._border], border.new_zeros(border.shape[1]))
         schur = corner - self._border @ self._solved.T
         scale = _scales(corner, schur)
         self._inverse = scale[:, None] * torch.linalg.pinv(scale[:, None] * schur * scale, rtol=1e-15) * scale
 
-    def _firmed(self, system: System, jacobians: Sequence[Jacobian]) -> Weights:
+    def _with_scalar_weights(self, system: System, jacobians: Sequence[Jacobian]) -> Weights:
         """The band's weights, with each scalar term's raised by as much as the equations resist a uniform change more.
 
         They stiffen as steps shrink. A term with no rate would then be bent to suit them, which can feed on itself.
@@ -87,7 +87,7 @@ class Bordered:
         weights, leading = dict(self._factor.weights), system.leading()
         equations = sum(resistance(j, ~self._lumped) for j in jacobians if j.form.term in leading)
         for jacobian in (j for j in jacobians if system.is_scalar(j.form)):
-            sloped = any(leaf.data[1].order for leaf in jacobian.time.leaves)
+            sloped = any(leaf.derivative.order for leaf in jacobian.time.leaves)
             if not sloped and (own := resistance(jacobian, self._lumped)):
                 weights[jacobian.form.term] *= max(1.0, equations / own)
         return weights
@@ -112,5 +112,5 @@ class Bordered:
         return step
 
     def solve_each(self, rights: Tensor) -> Tensor:
-        """The same for many: (basis functions, columns, directions)."""
+        """Apply the inverse to many gradients (basis functions, columns, directions)."""
         return torch.stack([self.solve(right) for right in rights.unbind(1)], dim=1)

@@ -8,8 +8,8 @@ added up on the coefficients, before any work is done at the points.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from functools import lru_cache, partial
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache, lru_cache, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -17,11 +17,12 @@ import torch
 from torch import Tensor
 
 from ..language import algebra
-from ..language.algebra import Derivative, Expr
+from ..language.algebra import Derivative, Expr, Field
 from ..language.evaluation import Stages, evaluate
 from ..language.variables import Array
 from ..loss import Term
 from ..spaces.trial import Values
+from ..work import spend
 from .blocks import Block
 
 Base = Callable[[Block, float, float], Values]
@@ -31,7 +32,7 @@ _KEPT_VALUES = 2**24  # the most values of data that are kept, rather than worke
 
 
 @lru_cache(maxsize=256)
-def slopes(expr: Expr) -> tuple[dict[Expr, float], dict[Expr, Expr]]:
+def slopes(expr: Expr) -> tuple[dict[Field, float], dict[Field, Expr]]:
     """The partial derivatives of `expr` by the fields' derivatives: those that are plain numbers, and the others."""
     tests = [
         node.args[0] if node.op == "where" else node for node in expr.nodes if node.op == "where" or algebra.jumps(node)
@@ -55,11 +56,11 @@ class InTime(NamedTuple):
 
     Attributes:
         leaves: The values (directions, samples) of each of the fields' derivatives in the term.
-        uniform: The same for each derivative in space, summed with the slopes that are plain numbers.
+        uniform: For each derivative in space, those values summed with the slopes that are plain numbers.
         metric: The weight (samples,) of each sample's square, once any projection is done.
     """
 
-    leaves: dict[Expr, Tensor]
+    leaves: dict[Field, Tensor]
     uniform: dict[Derivative, Tensor]
     metric: Tensor
 
@@ -83,6 +84,9 @@ class Form:
         self.linear = algebra.is_linear(operator)
         self._rest = operator if base else algebra.substitute(operator, dict.fromkeys(self.uniform, algebra.ZERO))
         self._stages = Stages([self._rest], list(self.varying.values()))
+        nodes_at_points = {node for expr in (self._rest, *self.varying.values()) for node in expr.nodes}
+        self._operations = sum(node.uses("field", "time") for node in nodes_at_points if node.args)
+        spend(calls=100 + 10 * len(nodes_at_points))
         self._keeps = math.prod(block.shape) * len(self.rule.at) <= _KEPT_VALUES
         self._fixed: dict[Block, dict[Expr, Tensor]] = {}
         self._timed: dict[Block, tuple[tuple[float, float], dict[Expr, Tensor]]] = {}
@@ -102,8 +106,8 @@ class Form:
         if size not in self._in_time:
             leaves, uniform = {}, {}  # type: ignore[var-annotated]
             for leaf in [*self.uniform, *self.varying]:
-                (state, derivative), matrix = leaf.data, np.zeros((*self._layout, len(self.rule.at)))
-                matrix[: len(self.block.region.nodes), state] = self._sampler(derivative, size)
+                derivative, matrix = leaf.derivative, np.zeros((*self._layout, len(self.rule.at)))
+                matrix[: len(self.block.region.nodes), leaf.index] = self._sampler(derivative, size)
                 leaves[leaf] = self._tensor(matrix.reshape(-1, len(self.rule.at)))
                 if leaf in self.uniform:
                     uniform[derivative.spatial] = uniform.get(derivative.spatial, 0) + self.uniform[leaf] * leaves[leaf]
@@ -135,10 +139,13 @@ class Form:
 
     def residuals(
         self, c: Tensor, start: float, size: float, linearise: bool
-    ) -> Iterator[tuple[Block, Tensor, dict[Expr, Tensor]]]:
+    ) -> Iterator[tuple[Block, Tensor, dict[Field, Tensor]]]:
         """Each slab, with the residual there (samples, *shape) and, if asked for, the slopes that vary."""
         time, ones = self.in_time(size), [1] * (1 + len(self.block.shape))
         for slab in self.block.slabs:
+            spend(
+                calls=20 + self._operations, numbers=(3 + self._operations) * len(self.rule.at) * math.prod(slab.shape)
+            )
             local = slab.take(c)
             field = partial(self._field, slab, local, size, self.base and self.base(slab, start, size))
             rest, *varying = self._stages.finish(self._data(slab, start, size), field, linearise)
@@ -155,23 +162,30 @@ class Form:
             found = ((s if s.dim() else s.to(c.device).view(ones)).nan_to_num(0, 0, 0) for s in varying)
             yield slab, slab.averaged(residual), dict(zip(self.varying, found, strict=linearise))
 
-    @property
-    def whole(self) -> Expr:
-        """The residual, with any source."""
-        return algebra.add([self._operator, *(source for source, *_ in self._sources)])
+    def parts(
+        self, slab: Block, c: Tensor, start: float, size: float
+    ) -> Iterator[tuple[Expr, Callable[[Expr], Tensor], int, Tensor | None]]:
+        """The operator and then each source on a slab.
 
-    def leaves_at(self, slab: Block, c: Tensor, start: float, size: float) -> Callable[[Expr], Tensor]:
-        """What gives the samples of each leaf of that on a slab."""
-        known = slab.geometry | self._factor | {algebra.TIME: self._times(start, size, self.rule.at)}
-        local = slab.take(c)
-        for leaf, matrix in self.in_time(size).leaves.items():
-            known[leaf] = slab.values({leaf.data[1].spatial: local @ matrix})
-        return known.__getitem__
+        Each comes with what gives the values of its leaves, the number of times that those are at, and any matrix that
+        takes them to the operator's samples.
+        """
+        known, local, base = slab.geometry | self._factor, slab.take(c), self.base and self.base(slab, start, size)
 
-    def _field(self, slab: Block, local: Tensor, size: float, base: Values | None, leaf: Expr) -> Tensor:
-        """The samples of one of the fields' derivatives. If its slope is a plain number, only the base is left."""
-        (state, derivative), parts = leaf.data, []
-        if leaf in self.varying:
+        def value(at: Array, leaf: Expr) -> Tensor:
+            if isinstance(leaf, Field):
+                return self._field(slab, local, size, base, leaf, whole=True)
+            return self._times(start, size, at) if leaf is algebra.TIME else known[leaf]
+
+        for expr, rule, to_samples in [(self._operator, self.rule, None), *self._sources]:
+            yield expr, cache(partial(value, rule.at)), len(rule.at), to_samples
+
+    def _field(
+        self, slab: Block, local: Tensor, size: float, base: Values | None, leaf: Field, whole: bool = False
+    ) -> Tensor:
+        """The samples of a field's derivative. If its slope is a number, only the base's are, unless it is `whole`."""
+        state, derivative, parts = leaf.index, leaf.derivative, []
+        if whole or leaf in self.varying:
             parts.append(slab.values({derivative.spatial: local @ self.in_time(size).leaves[leaf]}))
         if base:
             samples = base[derivative.spatial][..., state] @ self._tensor(self._sampler(derivative, size))
@@ -195,10 +209,10 @@ class Jacobian(NamedTuple):
 
     form: Form
     time: InTime
-    slopes: list[dict[Expr, Tensor]]
+    slopes: list[dict[Field, Tensor]]
 
     def along(self, moves: Tensor, weight: float = 1.0) -> Jacobian:
-        """That of `weight` times the term, for changes along some `moves` (directions, nodes · states) only."""
+        """The Jacobian of `weight` times the term, for changes along `moves` (directions, nodes · states) only."""
         leaves = {leaf: moves @ matrix for leaf, matrix in self.time.leaves.items()}
         uniform = {derivative: moves @ matrix for derivative, matrix in self.time.uniform.items()}
         return self._replace(time=InTime(leaves, uniform, weight * self.time.metric))
@@ -210,20 +224,25 @@ class Jacobian(NamedTuple):
             local = slab.take(x)
             change = slab.values({d: local @ matrix for d, matrix in uniform.items()}) if uniform else None
             for leaf, slope in varying.items():
-                values = slab.values({leaf.data[1].spatial: local @ leaves[leaf]})
+                values = slab.values({leaf.derivative.spatial: local @ leaves[leaf]})
                 change = values.mul_(slope) if change is None else change.addcmul_(values, slope)
             self.add_transposed(slab, varying, slab.averaged(cast(Tensor, change)), total)
 
     def add_transposed(
-        self, slab: Block, varying: Mapping[Expr, Tensor], residual: Tensor, total: Tensor, weight: float = 1.0
+        self, slab: Block, varying: Mapping[Field, Tensor], residual: Tensor, total: Tensor, weight: float = 1.0
     ) -> None:
         """Add `weight` times Jᵀ r to a `total` (basis functions, directions), for the residual r on one slab."""
         (leaves, uniform, metric), project = self.time, self.form.project
+        spend(
+            calls=8 + 4 * len(varying),
+            numbers=2 * len(varying) * residual.numel() + 2 * len(slab.index) * total.shape[1],
+        )
         residual = residual if project is None else _mix(project.T @ project, residual)
         pairs = [(moments, uniform[d]) for d, moments in slab.moments(residual, uniform).items()]
         for leaf, slope in varying.items():
             pairs += [
-                (moments, leaves[leaf]) for moments in slab.moments(residual * slope, [leaf.data[1].spatial]).values()
+                (moments, leaves[leaf])
+                for moments in slab.moments(residual * slope, [leaf.derivative.spatial]).values()
             ]
         if pairs:
             (moments, matrix), *others = pairs
@@ -237,7 +256,7 @@ class Jacobian(NamedTuple):
         (slab,), (varying,), (leaves, uniform, _), root = self.form.block.slabs, self.slopes, self.time, self.root
         ones = root.new_ones(root.shape[1], *slab.shape)
         pieces = [(ones, d, matrix) for d, matrix in uniform.items()]
-        pieces += [(ones * slope, leaf.data[1].spatial, leaves[leaf]) for leaf, slope in varying.items()]
+        pieces += [(ones * slope, leaf.derivative.spatial, leaves[leaf]) for leaf, slope in varying.items()]
         local = sum(torch.einsum("ms,js,ds->mjd", root, slab.moments(f, [d])[d], matrix) for f, d, matrix in pieces)
         rows = root.new_zeros(len(root), count, cast(Tensor, local).shape[2])
         return rows.index_add_(1, slab.index, cast(Tensor, local)) / math.sqrt(slab.points.weights.sum())
@@ -247,3 +266,11 @@ class Jacobian(NamedTuple):
         """The matrix (modes, samples) that takes samples to numbers whose squares sum to the term."""
         project, roots = self.form.project, self.time.metric.sqrt()
         return torch.diag(roots) if project is None else project * roots
+
+
+def normal_product(jacobians: Sequence[Jacobian], x: Tensor) -> Tensor:
+    """JᵀJ x, summed over some Jacobians, for `x` (basis functions, directions)."""
+    total = torch.zeros_like(x)
+    for jacobian in jacobians:
+        jacobian.add_normal(x, total)
+    return total

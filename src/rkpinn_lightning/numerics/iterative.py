@@ -1,27 +1,29 @@
-"""The matrix-free linear solver: conjugate gradients on JᵀJ, preconditioned by fast diagonalisation."""
+"""Conjugate gradients on JᵀJ, with either of two preconditioners: fast diagonalisation, or a banded factor."""
 
 import itertools
 import math
 from collections.abc import Collection, Iterable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..geometry.domain import Domain
 from ..loss import INTERIOR, Loss
 from ..spaces.basis import Basis, ProductBasis
-from ..work import check_time
+from .banded import Factor
 from .blocks import has_lattice, make_lines
-from .forms import Jacobian, slopes
+from .bordered import Bordered
+from .conjugate_gradients import Iterate, Solved, conjugate_gradients
+from .forms import Jacobian, normal_product, slopes
 from .preconditioner import Axes, FastDiagonalisation, Mean
-from .system import Linearisation, System, Weights
+from .system import System, Weights
 
 MAX_LATTICE_BYTES = 3.2 * 2**30  # so that a run fits in 4 GB
 _VECTORS, _COPIES = 30, 3  # as measured: arrays of the unknowns in an iteration, and of the last level's solution
 _LEFT = 0.01  # the iteration goes on while it could still take this share off the loss
 _ROUND_OFF = 1e-26  # of the loss at the start
+_UNDERSTATED = 100  # the least factor by which round-off in a banded factor is suspected of understating an error
 
 
 def can_iterate(domain: Domain, basis: Basis, factors: Iterable[float], lumped: Collection[int]) -> bool:
@@ -40,16 +42,20 @@ def lattice_bytes(loss: Loss, basis: Basis, directions: int, intervals: int) -> 
     return 8.0 * (basis.count * (_VECTORS * directions + 2 * directions**2 + _COPIES * solution) + 2 * points * varying)
 
 
-class Solved(NamedTuple):
-    """A `step` (basis functions, directions), the `iterations` that it took, and whether it is `accurate`."""
+class Accuracy(NamedTuple):
+    """A solve ends once its error is within `absolute`, or `relative` to the solution, or after the `most` iterations.
 
-    step: Tensor
-    iterations: int
-    accurate: bool
+    If the solution is a Gauss–Newton step, `loss` is the value that it lowers.
+    """
+
+    absolute: float
+    relative: float
+    most: int
+    loss: float = math.inf
 
 
-class ConjugateGradients:
-    """Finds the Gauss–Newton step of a system on lattices, for changes along `directions` (directions, nodes, states).
+class ModalIteration:
+    """Solves with JᵀJ on lattices, without a matrix, for changes along `directions` (directions, nodes, states).
 
     The modes, and the `weights` of the terms, are those of the `jacobians` that it is made with.
     """
@@ -83,43 +89,46 @@ class ConjugateGradients:
         """JᵀJ x in the modes. The `jacobians` are those that must be applied at the points."""
         parts = [self._operator(x)] if self._operator else []
         if jacobians:
-            image = torch.zeros_like(change := self.preconditioner.synthesise(x))
-            for jacobian in jacobians:
-                jacobian.add_normal(change, image)
-            parts.append(self.preconditioner.analyse(image))
+            parts.append(self.preconditioner.analyse(normal_product(jacobians, self.preconditioner.synthesise(x))))
         return reduce(Tensor.add_, parts)
 
     def _norm(self, x: Tensor) -> float:
         """`System.norms` at its largest, for coefficients (directions, modes) of the orthonormal modes."""
         return math.sqrt(max(0.0, float((x @ x.T @ self._to_norms * self._to_norms).sum(dim=0).max())))
 
-    def solve(self, at: Linearisation, tolerance: float, share: float, most: int) -> Solved:
-        """Iterate, at `most` so often, until the step's error is within `tolerance` or a `share` of the step itself.
+    def solve(self, jacobians: Sequence[Jacobian], right: Tensor, accuracy: Accuracy) -> Solved:
+        """Solve JᵀJ x = `right`, which is (basis functions, directions)."""
+        at_points = self._weighted([j for j, done in zip(jacobians, self._in_modes, strict=True) if not done])
+        absolute, relative, most, loss = accuracy
 
-        The error is judged by the preconditioned residual, times the longest stride so far, which approaches the
-        reciprocal of the least eigenvalue.
-        """
-        jacobians = self._weighted([j for j, done in zip(at.jacobians, self._in_modes, strict=True) if not done])
-        preconditioner = self.preconditioner
-        residual = preconditioner.analyse(at.gradient @ -self.moves.T)
-        x, direction = torch.zeros_like(residual), preconditioner.solve(residual)
-        product, loss, longest, count = _dot(residual, direction), 2 * at.value, 0.0, 0
-        while count < most and product > 0:
-            check_time()
-            count, image = count + 1, self._normal(jacobians, direction)
-            if not (curvature := _dot(direction, image)) > 0:
-                break
-            stride = product / curvature
-            x.add_(direction, alpha=stride)
-            loss, longest = loss - stride * product, max(longest, stride)
-            ahead = preconditioner.solve(residual.sub_(image, alpha=stride))
-            before, product = product, _dot(residual, ahead)
-            flat = longest * product <= max(_LEFT * loss, max(share**2, _ROUND_OFF) * at.value, tolerance**2)
-            if flat and longest * self._norm(ahead) <= max(tolerance, share and share * self._norm(x)):
-                product = 0.0
-            direction = ahead.add_(direction, alpha=product / before)
-        return Solved(preconditioner.synthesise(x), count, product <= 0)
+        def is_accurate(now: Iterate) -> bool:
+            negligible = max(_LEFT * (2 * loss - now.gain), max(relative**2, _ROUND_OFF) * loss, absolute**2)
+            if now.longest * now.product > negligible:  # which is about what the loss could still fall by
+                return False
+            return now.longest * self._norm(now.correction) <= max(absolute, relative and relative * self._norm(now.x))
+
+        operator, right = partial(self._normal, at_points), self.preconditioner.analyse(right)
+        solved = conjugate_gradients(operator, self.preconditioner.solve, right, is_accurate, most)
+        return solved._replace(x=self.preconditioner.synthesise(solved.x))
 
 
-def _dot(a: Tensor, b: Tensor) -> float:
-    return float(a.flatten() @ b.flatten())
+class FactorIteration:
+    """Solves with JᵀJ by a `factor` that is inexact, through its age or through round-off."""
+
+    def __init__(self, system: System, factor: Factor | Bordered, directions: Tensor) -> None:
+        self.system, self.factor, self.directions, self.weights = system, factor, directions, factor.weights
+
+    def solve(self, jacobians: Sequence[Jacobian], right: Tensor, accuracy: Accuracy) -> Solved:
+        """Solve JᵀJ x = `right`, which is (basis functions, directions)."""
+        moves, (absolute, relative, most, _) = self.directions.flatten(1), accuracy
+        weighted = [jacobian.along(moves, self.weights[jacobian.form.term]) for jacobian in jacobians]
+
+        def norm(x: Tensor) -> float:
+            return float(self.system.norms((x @ moves).unflatten(1, self.directions.shape[1:])).max())
+
+        def is_accurate(now: Iterate) -> bool:
+            return max(now.longest, 1) * norm(now.correction) <= max(absolute / _UNDERSTATED, relative * norm(now.x))
+
+        return conjugate_gradients(
+            partial(normal_product, weighted), self.factor.solve, right.clone(), is_accurate, most
+        )

@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from ..language.variables import Array
+from ..work import spend
 
 Orders = tuple[int, ...]
 """Which matrix to take on each axis. Usually that is the order of a derivative."""
@@ -47,12 +48,13 @@ class Banded:
 
     def __init__(self, matrix: Array | csr_array, columns: float, device: torch.device) -> None:
         self.shape, self._dense, size = matrix.shape, None, math.prod(matrix.shape)
+        self._entries = size
         if isinstance(matrix, np.ndarray):
             self._dense = torch.tensor(np.ascontiguousarray(matrix), device=device)
         elif size * max(columns, _READING) < _LEAST_WORK or matrix.nnz > size / 3:
             self._dense = torch.tensor(matrix.toarray("C"), device=device)
         else:
-            self._sparse, self._device = matrix, device
+            self._sparse, self._device, self._entries = matrix, device, _TILE * matrix.nnz
 
     @cached_property
     def _tiles(self) -> list[Tiles]:
@@ -62,8 +64,13 @@ class Banded:
     def _transposed(self) -> list[Tiles]:
         return _cut(self._sparse.T.tocsr(), self._device)
 
+    def _spend(self, columns: int) -> None:
+        calls = 3 if self._dense is not None else 15
+        spend(calls, numbers=columns * sum(self.shape), products=columns * self._entries)
+
     def on_first_axis(self, x: Tensor, total: Tensor | None = None) -> Tensor:
         """(matrix @ x)ᵀ for `x` (n, columns), added to any `total` (columns, m)."""
+        self._spend(x.shape[1])
         if self._dense is not None:
             return x.T @ self._dense.T if total is None else total.addmm_(x.T, self._dense.T)
         result = x.new_empty(x.shape[1], self.shape[0]) if total is None else total
@@ -74,6 +81,7 @@ class Banded:
 
     def transposed_on_last_axis(self, y: Tensor) -> Tensor:
         """(y @ matrix)ᵀ for `y` (columns, m)."""
+        self._spend(len(y))
         if self._dense is not None:
             return self._dense.T @ y.T
         result = y.new_empty(self.shape[1], len(y))
@@ -202,6 +210,7 @@ class KroneckerSum:
 
     def _apply(self, product: Mapping[int, Tensor], x: Tensor, out: Tensor | None = None) -> Tensor:
         for remaining, (axis, matrix) in reversed(list(enumerate(product.items()))):
+            spend(calls=4, numbers=x.numel(), products=x.numel() * len(matrix))
             result, after = torch.empty_like(x) if remaining or out is None else out, math.prod(self._shape[axis + 1 :])
             if after > 1:
                 torch.matmul(matrix, x.view(-1, len(matrix), after), out=result.view(-1, len(matrix), after))
@@ -211,6 +220,11 @@ class KroneckerSum:
         return x if product or out is None else out.copy_(x)
 
     def __call__(self, x: Tensor) -> Tensor:
+        spend(
+            calls=10,
+            numbers=x.numel() * (len(self._lefts) + len(self._rights)),
+            products=x.shape[1] * self._mixing.numel(),
+        )
         products = x.new_empty(len(self._rights), *x.shape)
         for right, out in zip(self._rights, products, strict=True):
             self._apply(right, x, out)

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from ..language.variables import Array
+from ..work import spend
 from .blocks import Lattice
 from .forms import Jacobian
 from .kronecker import Banded, Factors, KroneckerSum, multiply, multiply_transposed
@@ -61,13 +62,14 @@ class Mean(NamedTuple):
         """Products of slopes are averaged, not the slopes, so that one which changes sign still counts."""
         block, (leaves, uniform, _), root = cast(Lattice, jacobian.form.block), jacobian.time, jacobian.root
         varying, samples = list(jacobian.form.varying), root.shape[1]
+        spend(calls=60)
         means = root.new_ones(2 * [(1 + len(varying)) * samples])
         if varying:
             pairs = zip(block.slabs, jacobian.slopes, strict=True)
             means = torch.stack([slab.products([s[leaf] for leaf in varying], samples) for slab, s in pairs]).sum(dim=0)
             means = means / means[0, 0]
         pieces = [(d, 0, matrix) for d, matrix in uniform.items()]
-        pieces += [(leaf.data[1].spatial, slope, leaves[leaf]) for slope, leaf in enumerate(varying, start=1)]
+        pieces += [(leaf.derivative.spatial, slope, leaves[leaf]) for slope, leaf in enumerate(varying, start=1)]
         orders = sorted({o for derivative, *_ in pieces for o in block.orders[derivative]})
         rows = root.new_zeros(len(orders), len(next(iter(leaves.values()))), 1 + len(varying), samples)
         for derivative, slope, matrix in pieces:
@@ -120,7 +122,7 @@ class Axes:
         self._gram = cache(self._integrate_all)
 
     def kinds(self, means: Sequence[Mean], directions: slice) -> tuple[Kind, ...]:
-        """Those that suit some directions, for each axis."""
+        """The kind of modes on each axis that suits some directions."""
         found, held = [], [np.einsum("abii->ab", mean.time[:, :, directions, directions]) for mean in means]
         for axis, line in enumerate(self.inner.lines):
             own, everyone, conditions = 0, 0, set()
@@ -145,6 +147,7 @@ class Axes:
         """
         if kind not in self._modes:
             mass, stiffness = (self._table(kind.axis, None, order, None) for order in (0, kind.order))
+            spend(calls=300, products=10 * mass.shape[1] ** 2 * (len(mass) + 4 * mass.shape[1]))
             modes = scipy.linalg.solve_triangular(np.linalg.cholesky(mass.T @ mass).T, np.eye(mass.shape[1]))
             free = len(modes)
             if kind.conditions:
@@ -180,12 +183,13 @@ class Axes:
         return self._table(kind.axis, pair.end, pair.left, kind).T @ self._table(kind.axis, pair.end, pair.right, kind)
 
     def _sum(self, terms: Sequence[tuple[list[Pair], Array]], *kinds: Sequence[Kind | None]) -> Tensor:
-        """That of each term's array, flattened, times the outer product of its integrals."""
+        """The sum of each term's array, flattened, times the outer product of its integrals."""
+        spend(calls=20 + 5 * len(terms))
         rows = [[a.ravel(), *map(self._diagonal, itertools.count(), pairs, *kinds)] for pairs, a in terms]
         return _outer_sum([self._tensor(np.array(factor)) for factor in zip(*rows, strict=True)])
 
     def diagonal(self, mean: Mean) -> Tensor:
-        """That of a form's mean JᵀJ in the basis itself, summed over the directions: (basis functions,)."""
+        """The diagonal of a form's mean JᵀJ in the basis itself, summed over the directions: (basis functions,)."""
         terms, own = [(pairs, time.trace()) for pairs, time in mean.pairs()], [None] * len(self.inner.lines)
         diagonal = torch.zeros(len(self.numbers), dtype=torch.float64, device=self.device)
         return diagonal.index_copy_(0, self.numbers, self._sum(terms, own, own)) if terms else diagonal
@@ -242,6 +246,7 @@ class FastDiagonalisation:
 
     def solve(self, right: Tensor) -> Tensor:
         """Apply the inverse to `right` (directions, modes)."""
+        spend(calls=3 * len(right), numbers=self.inverses.numel())
         result = self.inverses[0] * right[0]
         for inverses, row in zip(self.inverses[1:], right[1:], strict=True):
             result.addcmul_(inverses, row)
@@ -269,6 +274,7 @@ def _invert(matrices: Tensor) -> Tensor:
 
     A direction that nothing holds, such as a constant in a pressure, is left out.
     """
+    spend(calls=15 * len(matrices), numbers=(len(matrices) + 4) * matrices.numel() / 2)
     least = _LEAST_PIVOT * matrices.diagonal().T
     for k in range(len(matrices)):
         row = matrices[k].clone()

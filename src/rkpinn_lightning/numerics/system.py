@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,21 @@ from .balancing import point_weights
 from .blocks import Block, has_lattice
 from .forms import Base, Form, Jacobian
 
-_CONSTRAINT_PENALTY = 1e2  # for an equation such as u_t = v, where it is not met exactly
-_DEFINING = 1e3  # for one that defines a state. With less, the others bend it to smooth over their own jumps
-_AT_A_POINT = 1e6  # then for a value at an end of a line. With the usual one, such bending can feed on itself
-_SCALAR_PENALTY = 1e4  # for a scalar equation or an integral, which can be met exactly
-_BALANCED = {False: 1e2, True: 1e1}  # for a balanced condition, on faces and inside. Flows hardly depend on these
-_TOUCHED = 1e-3  # a term touches the functions on which its diagonal is over this share of its largest
+
+@dataclass(frozen=True)
+class PenaltyPolicy:
+    """How much more each kind of condition weighs than the equations. Chosen by trial on the gallery."""
+
+    kinematic: float = 1e2  # an equation such as u_t = v, where it is not met exactly
+    defining: float = 1e3  # one that defines a state. With less, the others bend it to smooth over their own jumps
+    at_a_point: float = 1e6  # then a value at an end of a line. With the usual one, such bending can feed on itself
+    scalar: float = 1e4  # a scalar equation or an integral, which can be met exactly
+    balanced_on_faces: float = 1e2  # a condition that is balanced point by point. Flows hardly depend on this
+    balanced_inside: float = 1e1  # or on this
+    touched: float = 1e-3  # a term touches the functions on which its diagonal is over this share of its largest
+
+
+PENALTIES = PenaltyPolicy()
 
 Squares = dict[Form, Tensor]
 """The loss's own residuals, squared and integrated around each of a block's centres."""
@@ -31,9 +41,18 @@ Squares = dict[Form, Tensor]
 Weights = Mapping[Term, float]
 
 
-class Linearisation(NamedTuple):
-    """The `value` of half the weighted loss, its `gradient` (basis functions, nodes · states), and their parts."""
+class Interval(NamedTuple):
+    """A time interval, and the `directions` (directions, nodes, states) in which its coefficients are free."""
 
+    start: float
+    size: float
+    directions: Tensor
+
+
+class Linearisation(NamedTuple):
+    """At `c`: half the weighted loss as `value`, its `gradient` (basis functions, nodes · states), and their parts."""
+
+    c: Tensor
     value: float
     gradient: Tensor
     jacobians: list[Jacobian]
@@ -50,8 +69,8 @@ class System:
         base: A function that the expansion is added to.
         kinematic: Equations such as u_t = v. The coefficients must meet them already, unless there is a base, which
             need not meet them. Then they are held by a penalty, as conditions are.
-        scales: Those of a problem whose equations these are. They say which states are `lumped`, and balance the terms
-            point by point if the basis asks for that.
+        scales: The scales of the problem whose equations these are. They say which states are `lumped`, and balance
+            the terms point by point if the basis asks for that.
     """
 
     def __init__(
@@ -84,7 +103,7 @@ class System:
 
     def is_distributed(self, term: Term) -> bool:
         """Whether a term holds a state that varies in space."""
-        return any(leaf.data[0] not in self.lumped for leaf in term.parts[0][0].fields)
+        return any(leaf.index not in self.lumped for leaf in term.parts[0][0].fields)
 
     def is_scalar(self, form: Form) -> bool:
         """Whether a form has one residual at a time, for the whole domain."""
@@ -126,14 +145,15 @@ class System:
         gradient, jacobians, squares = torch.zeros_like(flat), [], {}
         for form in self.forms:
             jacobian, parts = Jacobian(form, form.in_time(size), []), []
-            jacobians += [jacobian] * (form in self._holding)
+            if form in self._holding:
+                jacobians.append(jacobian)
             for slab, residual, varying in form.residuals(flat, start, size, True):
                 parts.append(form.squares(slab, residual, size))
                 jacobian.slopes.append(varying)
                 jacobian.add_transposed(slab, varying, residual, gradient, weights[form.term])
             squares[form] = _joined(parts)
         value = sum(weights[form.term] * float(square.sum()) for form, square in squares.items()) / 2
-        return Linearisation(value, gradient, jacobians, squares)
+        return Linearisation(c, value, gradient, jacobians, squares)
 
     def weights(self, diagonals: Iterable[tuple[Form, Tensor]]) -> Weights:
         """What each term is multiplied by: the user's factor, and for a condition its penalty too.
@@ -144,7 +164,7 @@ class System:
         """
         weights = {form.term: form.term.factor for form in self.forms}
         for form in filter(self.is_scalar, self.forms):
-            weights[form.term] = form.term.factor * _SCALAR_PENALTY
+            weights[form.term] = form.term.factor * PENALTIES.scalar
         if (evolving := self.leading()) and len(evolving) < len(weights):
             totals: dict[Term, Tensor] = {}
             for form, diagonal in diagonals:
@@ -153,9 +173,10 @@ class System:
             for term, own in totals.items():
                 if term not in evolving and own.any() and self.basis.balanced:
                     ratio = own.sum() / (own.square() / equations).nan_to_num(0, 0, 0).sum()
-                    weights[term] *= _BALANCED[term.region == INTERIOR] * float(ratio.nan_to_num(1, 1, 1))
+                    penalty = PENALTIES.balanced_inside if term.region == INTERIOR else PENALTIES.balanced_on_faces
+                    weights[term] *= penalty * float(ratio.nan_to_num(1, 1, 1))
                 elif term not in evolving and own.any():
-                    touched = own > _TOUCHED * own.max()
+                    touched = own > PENALTIES.touched * own.max()
                     weights[term] *= self._penalty(term) * float(equations[touched].sum() / own.sum())
         return weights
 
@@ -164,7 +185,7 @@ class System:
         inner = [
             term for term in self.blocks[0].region.terms if term not in self.kinematic and self.is_distributed(term)
         ]
-        derivatives = {term: [leaf.data[1] for leaf in term.parts[0][0].fields] for term in inner}
+        derivatives = {term: [leaf.derivative for leaf in term.parts[0][0].fields] for term in inner}
         order = max((d.order for each in derivatives.values() for d in each), default=0)
         evolving = [term for term in inner if any(d.time for d in derivatives[term])]
         return evolving or [term for term in inner if order and any(d.order == order for d in derivatives[term])]
@@ -177,28 +198,28 @@ class System:
         """
         inner = self.blocks[0]
         if term in inner.region.terms:
-            defining = _DEFINING if _defines(term, inner.region.terms) else 1.0
-            return _CONSTRAINT_PENALTY if term in self.kinematic else defining
+            defining = PENALTIES.defining if _defines(term, inner.region.terms) else 1.0
+            return PENALTIES.kinematic if term in self.kinematic else defining
         forms = [form for form in self._holding if form.term is term]
         for form in forms if has_lattice(inner.domain, self.basis) else ():
-            leaves = [leaf.data for leaf in (*form.uniform, *form.varying)]
-            if len({(state, derivative.time) for state, derivative in leaves}) > 1 or (form.varying and leaves[1:]):
+            leaves = [*form.uniform, *form.varying]
+            if len({(leaf.index, leaf.derivative.time) for leaf in leaves}) > 1 or (form.varying and leaves[1:]):
                 return 1.0
         if not isinstance(basis := self.basis, Splines):
             return basis.penalty
-        if any(leaf.data[1] != VALUE for leaf in term.parts[0][0].fields):
+        if any(leaf.derivative != VALUE for leaf in term.parts[0][0].fields):
             x = torch.cat([form.block.centres.cpu() for form in forms] or [inner.centres.cpu()]).numpy()
             walls = (np.intersect1d(x[:, axis], knots[[0, -1]]) for axis, knots in enumerate(basis.knots))
             thinnest = min(basis.emphasis(axis, wall).min(initial=1) for axis, wall in enumerate(walls))
             return float(basis.penalty * thinnest)  # on a thin cell, all of it would drown the mean in round-off
         constrained = inner.domain.dim == 1 and any(_defines(other, inner.region.terms) for other in inner.region.terms)
-        return _AT_A_POINT if constrained else basis.penalty
+        return PENALTIES.at_a_point if constrained else basis.penalty
 
 
 def _defines(constraint: Term, equations: Sequence[Term]) -> bool:
     """Whether a constraint is an equation in space for a state with no rate, as Poisson's is for a potential."""
-    evolving = {leaf.data[0] for term in equations for leaf in term.parts[0][0].fields if leaf.data[1].time}
-    leaves = [leaf.data for leaf in constraint.parts[0][0].fields]
+    evolving = {leaf.index for term in equations for leaf in term.parts[0][0].fields if leaf.derivative.time}
+    leaves = [(leaf.index, leaf.derivative) for leaf in constraint.parts[0][0].fields]
     own, others = (max((d.order for i, d in leaves if (i in evolving) == which), default=0) for which in (False, True))
     return own > others
 

@@ -36,7 +36,7 @@ class Batches:
             raise InputError(
                 f"data: points times time nodes is over {MAX_EVALUATIONS}. Set 'intervals_per_point: one'."
             )
-        focused = sampling.focus and solver.problem.dim in CELLS and solver.uses_batches
+        focused = sampling.focus and solver.problem.dim in CELLS and solver.traits.uses_batches
         self._detail = initial_detail(solver.problem) if focused else None
         self._first_focus = self._blend([self._detail])
         self.refocus([], 0)
@@ -53,7 +53,7 @@ class Batches:
     def at(self, step: int) -> Batch:
         """This rank's share of a step's points."""
         solver = self.solver
-        if not solver.uses_batches:
+        if not solver.traits.uses_batches:
             return {}
         sampler = self._sampler(stage := solver.stage)
         if self._detail is not None and (stage.new or step >= self.refocused_at + REFOCUS_EVERY):

@@ -11,8 +11,8 @@ from ..problem import Scales
 from ..sampling import Sampler
 from ..schemes import TimeGrid, make_scheme
 from ..spaces.trial import Reconstruction
-from ..work import OutOfTime
-from .direct.correction import FAILURES, SAFETY, Correction, ErrorEquation
+from ..work import OutOfWork
+from .direct.correction import FAILURES, POLICY, Correction, ErrorEquation
 from .neural.fronts import estimate_at_fronts
 from .result import Estimate
 from .survey import Survey, lasting, members_of
@@ -40,7 +40,7 @@ def estimate_from(
     )
     survey.spread = np.maximum(survey.spread, least_spread)
     # The residual that the basis misses is taken to be as harmful as the part that it explains.
-    later = SAFETY * survey.size((better - values)[:, 1:]) / max(correction.explained, _LEAST_EXPLAINED)
+    later = POLICY.safety * survey.size((better - values)[:, 1:]) / max(correction.explained, _LEAST_EXPLAINED)
     # It may miss some of the initial error too, or fit it and then fail to carry it forward.
     missed, initial = (survey.size(survey.misfit(v)) for v in (better, values))
     later += lasting(equation.scales, equation.basis) * max(missed, (1 - correction.explained) * initial)
@@ -53,22 +53,27 @@ def estimate_from(
     grid = solution.grid
     try:
         discrete = survey.of(equation.solve(grid.scheme, grid.knots.tolist()).corrected()) if repeat else None
-    except OutOfTime:
+    except OutOfWork:
         discrete = None
     except FAILURES:  # an unstable scheme
         return Estimate(total, total, total, later), total
     if discrete is None:
         plain = TimeGrid(make_scheme("sobol"), grid.knots)
         network = Reconstruction(solution.problem, solution.trial, plain, solution.device)
-        return Estimate(total, min(total, SAFETY * survey.size(survey.of(network) - values)), total, later), total
-    time, distance = min(total, SAFETY * survey.size(better - discrete)), SAFETY * survey.size(discrete - values)
+        return Estimate(
+            total, min(total, POLICY.safety * survey.size(survey.of(network) - values)), total, later
+        ), total
+    time, distance = (
+        min(total, POLICY.safety * survey.size(better - discrete)),
+        POLICY.safety * survey.size(discrete - values),
+    )
     return Estimate(total, time, min(total, max(distance, total - time)), later), distance
 
 
 def estimate_over_range(family: Reconstruction) -> Estimate:
-    """That of a network's family, from the error equations of some members: as many as there is time for."""
+    """The error of a network's family, from the error equations of as many members as the budget allows."""
     found, (members, _, least) = [], members_of(family)
-    with suppress(OutOfTime):
+    with suppress(OutOfWork):
         for member in members:
             if (estimate := estimate_at_fronts(member)) is None:
                 equation = ErrorEquation(member, Scales(member.problem))
@@ -76,7 +81,7 @@ def estimate_over_range(family: Reconstruction) -> Estimate:
                 estimate = Estimate() if lost else estimate_from(equation, correction, False, least)[0]
             found.append([estimate.total, estimate.time, estimate.fit, estimate.later])
     if len(found) < _LEAST_MEMBERS:
-        raise OutOfTime
+        raise OutOfWork
     total, time, fit, later = np.sqrt(np.square(found).mean(axis=0)).tolist()
     return Estimate(total, time, fit, later, worst=max(each[0] for each in found))
 

@@ -7,6 +7,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ..language.algebra import Coordinate
 from ..problem import Problem
 from ..problem.sections.functions import UnknownFunction
 
@@ -30,7 +31,7 @@ def correlation_root(
     roots = []
     for argument, centres, length in zip(function.arguments, function.spline.centres, lengths, strict=True):
         distance = torch.tensor(abs(centres[:, None] - centres))
-        if argument.expr.op == "coordinate" and argument.expr.data in problem.periodic:
+        if isinstance(argument.expr, Coordinate) and argument.expr.axis in problem.periodic:
             distance = (math.pi * distance).sin().abs() / math.pi
         correlation = _correlation(distance / length, smoothness)
         roots.append(torch.linalg.cholesky(correlation + _JITTER * torch.eye(len(centres))).contiguous())

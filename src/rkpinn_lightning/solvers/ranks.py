@@ -1,24 +1,40 @@
-"""The processes of a run, as far as a solver shares whole pieces of work among them."""
+"""The processes of a run, and the device of this one."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
+import torch
+from torch import Tensor
+
 Item = TypeVar("Item")
 Found = TypeVar("Found")
 
 
-def _alone(mine: Any) -> list[Any]:
+def _gather_alone(mine: Any) -> list[Any]:
     return [mine]
+
+
+def _average_alone(tensor: Tensor) -> Tensor:
+    return tensor
 
 
 @dataclass(frozen=True)
 class Ranks:
-    """This `rank` of a `count`. `gather` gives each rank's object to all, so all must make every call together."""
+    """This process among those of a run. All of them must make every call together.
 
+    Attributes:
+        device: Where the driver would have the work done. It has moved any weights there itself.
+        rank: The number of this process, of `count`.
+        gather: Gives each rank's object to all.
+        average: Gives the mean of a tensor over the ranks. It may change its argument.
+    """
+
+    device: torch.device = torch.device("cpu")  # noqa: RUF009  (it is immutable)
     rank: int = 0
     count: int = 1
-    gather: Callable[[Any], list[Any]] = _alone
+    gather: Callable[[Any], list[Any]] = _gather_alone
+    average: Callable[[Tensor], Tensor] = _average_alone
 
     def map(self, work: Callable[[Item], Found], items: Sequence[Item]) -> list[Found]:
         """The result for each item, which only one rank works out."""
@@ -28,3 +44,7 @@ class Ranks:
     def first(self, mine: Found) -> Found:
         """The first rank's value of something that a decision rests on."""
         return cast(Found, self.gather(mine)[0])
+
+    def mean(self, number: float) -> float:
+        """The ranks' mean of a number that a decision rests on."""
+        return float(self.average(torch.tensor(number, dtype=torch.float64, device=self.device)))

@@ -22,7 +22,7 @@ class Status(StrEnum):
         TRAINED: The solver has no test of convergence. Judge the answer by its estimate.
         NO_SOLUTION: The run was stopped before its first solve was complete.
         UNFINISHED: The run was stopped early, and can be resumed.
-        OUT_OF_TIME: The next level would not fit the time budget.
+        OUT_OF_TIME: The work that `effort` or `time_budget` allows is done, or too little is left for another level.
         OUT_OF_MEMORY: A finer basis would not fit in memory.
         STALLED: Refining has stopped helping.
         UNSTABLE: The scheme is unstable in a finer basis. The answer is that of the last level that was stable, if any.
@@ -45,13 +45,13 @@ class Status(StrEnum):
 
 
 _FAILED = (Status.NO_SOLUTION, Status.DIVERGED, Status.INCONSISTENT)
-_MISSED = "NOT CONVERGED to the tolerance {tolerance:g}"
+_MISSED = "NOT CONVERGED to the tolerance {s.tolerance:g}"
 _MESSAGES = {
-    Status.CONVERGED: "Converged to the tolerance {tolerance:g}.",
+    Status.CONVERGED: "Converged to the tolerance {s.tolerance:g}.",
     Status.TRAINED: "",
-    Status.NO_SOLUTION: "NO SOLUTION: stopped before the first solve was complete. Resume it, with time enough.",
+    Status.NO_SOLUTION: "NO SOLUTION: stopped before the first solve was complete. Resume it, with enough effort.",
     Status.UNFINISHED: _MISSED + ": the run was stopped early. Resume it.",
-    Status.OUT_OF_TIME: _MISSED + " within {time_budget:g} s. Raise model.time_budget and resume.",
+    Status.OUT_OF_TIME: _MISSED + " within {s.limit}. Raise {s.limit_keys} and resume.",
     Status.OUT_OF_MEMORY: _MISSED + ": a finer basis would not fit in memory. The solution may have a singularity.",
     Status.STALLED: _MISSED + ": refining has stopped helping, through round-off or a singularity.",
     Status.UNSTABLE: _MISSED + ": the scheme is unstable in a finer basis. Add intervals, or choose 'radau'.",
@@ -110,11 +110,11 @@ class Result:
 
     Attributes:
         status: How the run ended.
-        message: The same in words, with what to do about it.
+        message: The status in words, with what to do about it.
         estimate: The estimated error.
         unknowns: The learnt value of each unknown.
         standard_errors: The standard error of each.
-        undetermined: Those that the measurements cannot determine.
+        undetermined: The unknowns that the measurements cannot determine.
         fits_data: Whether noise can explain the misfit to the measurements.
         data_misfit: That misfit, relative to the spread of the measurements.
         warnings: What is doubtful about the unknowns, the equations or the data.
@@ -149,7 +149,7 @@ class Result:
     @classmethod
     def of(cls, status: Status, settings: Settings, estimate: Estimate | None = None) -> Result:
         """The result with a status, and its message under these settings."""
-        return cls(status, _MESSAGES[status].format(**vars(settings)), estimate or Estimate())
+        return cls(status, _MESSAGES[status].format(s=settings), estimate or Estimate())
 
     def with_unknowns(self, entries: Mapping[str, Any]) -> Result:
         """This result with what was inferred. An unknown function is part of the answer, and so is its error."""
@@ -196,11 +196,11 @@ class Result:
                 f"DO NOT TRUST this answer: at some parameters its error may be over {UNTRUSTED:.0%}.",
             ]
         start = f"the initial data are poorly fitted. After the start the estimate is {later:.1e}."
-        return self.warnings + [start] * (total > UNTRUSTED)
+        return [*self.warnings, start] if total > UNTRUSTED else list(self.warnings)
 
     @property
     def known_doubts(self) -> list[str]:
-        """Those of a solver's own result, which may have left the estimate for later."""
+        """The doubts about a solver's own result, which may have left the estimate for later."""
         return self.doubts() if math.isfinite(self.estimate.total) or self.unresolved or self.failed else self.warnings
 
     def state(self) -> dict[str, Any]:

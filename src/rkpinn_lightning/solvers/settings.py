@@ -11,16 +11,19 @@ from typing import Any, Literal, get_type_hints
 from ..errors import InputError, check_range, located
 from ..plain import conform
 from ..schemes.scheme import MAX_STAGES
+from ..work import Budget
 
 DIRECT, LEVENBERG = "gauss_newton", "levenberg_marquardt"
 NETWORKS = ("dgm", "mlp", "separable")
 OWN_NETWORK = OWN_OPTIMIZER = "custom"
 PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 MAX_POINTS, MAX_WINDOWS = 2**24, 1000
+PAPER_INTERVALS = 40  # the paper's number, for a run whose intervals do not adapt
 RANGES: dict[str, tuple[float, float]] = {
     "stages": (1, MAX_STAGES),
     "windows": (1, MAX_WINDOWS),
     "tolerance": (1e-14, 1),
+    "effort": (1e-6, math.inf),
     "time_budget": (1e-3, math.inf),
     "degree": (2, 11),
     "width": (1, 4096),
@@ -51,7 +54,9 @@ class Settings:
         auxiliary_nodes: The q + 1 nodes in [0, 1] at which the network is evaluated, or paper.
         optimizer: gauss_newton is the direct solve. Others train a network: levenberg_marquardt, soap, adam, lbfgs.
         tolerance: The relative error at which the direct solve and levenberg_marquardt stop.
-        time_budget: The seconds within which a run stops. Training by gradients has no limit unless it is given.
+        effort: The work that a run may do, as a multiple of the default. Work is counted, so runs repeat exactly.
+        time_budget: The seconds within which a run stops. It takes the place of the default limit on work.
+        work_schedule: Repeats a run that had a time budget, in place of the clock. Copy it from summary.json.
         basis: The direct solve's basis in space: splines or modes.
         degree: The degree of the direct solve's splines.
         width: The width of the network.
@@ -79,7 +84,9 @@ class Settings:
     auxiliary_nodes: str | list[float] | None = None
     optimizer: str | None = None
     tolerance: float = 1e-4
+    effort: float | None = None
     time_budget: float | None = None
+    work_schedule: list[list[float]] | None = None
     basis: str | None = None
     degree: int | None = None
     width: int | None = None
@@ -101,6 +108,35 @@ class Settings:
 
     def __post_init__(self) -> None:
         _check(self, RANGES)
+        pairs = self.work_schedule or []
+        if any(len(pair) != 2 or not min(pair) >= 0 for pair in pairs) or pairs != sorted(
+            pairs, key=lambda pair: pair[0]
+        ):
+            raise InputError("work_schedule: give pairs of the work spent and allowed, as summary.json lists them.")
+
+    def budget(self, usual_work: float) -> Budget:
+        """A new budget for a solver that does so much work by default."""
+        timed = self.time_budget or self.work_schedule
+        ceiling = math.inf if timed and not self.effort else (self.effort or 1) * usual_work
+        return Budget(ceiling, self.time_budget or math.inf, self.work_schedule or ())
+
+    @property
+    def _limits(self) -> dict[str, str]:
+        """The settings that limit a run's work, each with its value in words."""
+        limits = {"model.time_budget": f"{self.time_budget:g} s"} if self.time_budget else {}
+        if self.work_schedule:
+            limits = {"model.work_schedule": "the given schedule of work"}
+        return limits if limits and not self.effort else {"model.effort": f"an effort of {self.effort or 1:g}"} | limits
+
+    @property
+    def limit(self) -> str:
+        """The limit on a run's work, in words."""
+        return " and ".join(self._limits.values())
+
+    @property
+    def limit_keys(self) -> str:
+        """The settings to raise for a longer run."""
+        return " and ".join(self._limits)
 
     @property
     def windowed(self) -> bool:

@@ -15,10 +15,10 @@ from ..spaces.basis import Basis
 from ..spaces.trial import Reconstruction
 
 _FRACTIONS = np.union1d(np.linspace(0, 1, 11), np.arange(1, 6) * GOLDEN % 1)
-"""Of the time span: those of the metric `error`, and some that fall on no regular grid."""
+"""The shares of the time span at which functions are compared: those of the metric `error`, and some off any grid."""
 
 _DENSE = np.union1d(_FRACTIONS, np.arange(1, 512) * GOLDEN % 1)
-"""The same for ordinary differential equations, which have no other points to be compared at."""
+"""The shares for ordinary differential equations, which have no other points to be compared at."""
 
 _FEW_POINTS = 512
 _USUAL_SPREAD = 0.2  # of the amplitude, until a solution shows its own
@@ -47,7 +47,7 @@ def lasting(scales: Scales, basis: Basis) -> float:
 
 
 def spread_of(values: Array) -> Array:
-    """That of each field's values (points, times, fields). A narrow spike at the start would flatter the rest."""
+    """The standard deviation of each field's values (points, times, fields), without a narrow spike at the start."""
     limits = np.quantile(values[:, :1], [NARROW / 2, 1 - NARROW / 2], axis=(0, 1))
     low, high = (
         np.minimum(limits[0], values[:, 1:].min(axis=(0, 1))),
@@ -67,7 +67,7 @@ class Survey:
         self.times = problem.variables.times(self._fractions)
 
     def misfit(self, values: Array, problem: Problem | None = None) -> Array:
-        """That of some values at the start, (points, 1, fields), to the initial values of this or another problem."""
+        """The misfit (points, 1, fields) of values at the start to the initial data of this or another problem."""
         initial, misfit = (problem or self.problem).initial, np.zeros_like(values[:, :1])
         for k in (k for k, index in enumerate(self.judged) if index in initial):
             misfit[..., k] = values[:, :1, k] - evaluate_on(initial[self.judged[k]], self.x).numpy()
@@ -98,7 +98,7 @@ class Survey:
 
 
 def members_of(family: Reconstruction) -> tuple[list[Reconstruction], Array, Array]:
-    """Those by which a family is judged, their spreads (members, fields), and the least spread of any within the range.
+    """The members by which a family is judged, their spreads (members, fields), and the least spread within the range.
 
     A solution may vanish at the end of a range. Its error there is to count against that least spread.
     """

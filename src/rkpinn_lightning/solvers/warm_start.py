@@ -101,7 +101,7 @@ class WarmStart:
         for name in old.parameters.keys() & new.parameters.keys():
             points[:, old.columns.index(name)] = x[:, new.columns.index(name)].clip(*old.parameters[name])
         for name in old.parameters.keys() & self.problem.fixed.keys():
-            points[:, old.columns.index(name)] = np.clip(self.problem.fixed[name].data[1], *old.parameters[name])
+            points[:, old.columns.index(name)] = np.clip(self.problem.fixed[name].value, *old.parameters[name])
         times = np.clip(old.mirrored(new.mirrored(t)), *old.times([0, 1]))
         query = Query(torch.tensor(points), torch.tensor(times)[:, None], frozenset([VALUE]))
         with torch.no_grad():

@@ -13,7 +13,9 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch.optim import Optimizer
 
 from ..errors import RunWarning
+from ..solvers.neural.gradient import GradientSolver
 from ..solvers.ranks import Ranks
+from ..solvers.safeguards import check_gradients, warn_if_unstable
 from ..solvers.solver import Solver
 from ..threads import shared_cores
 from .logs import loggable
@@ -38,8 +40,8 @@ class Driver(Callback):
             model.data.attach(model, trainer.global_rank, trainer.world_size)
         if stage == "fit" and model._left_evaluating and not model.training:
             model.train()._left_evaluating = False  # Lightning trains a model in whichever mode it finds it
-        if stage == "fit" and not model.solver.uses_gradients and overridden(model, "configure_optimizers"):
-            message = f"configure_optimizers has no effect: {model.solver.title} takes its own steps."
+        if stage == "fit" and not model.solver.traits.uses_gradients and overridden(model, "configure_optimizers"):
+            message = f"configure_optimizers has no effect: {model.solver.traits.title} takes its own steps."
             warnings.warn(f"{message} Set optimizer='adam' to train a network by yours.", RunWarning, stacklevel=1)
 
     def teardown(self, trainer: Trainer, model: Any, stage: str) -> None:  # type: ignore[override]
@@ -52,15 +54,14 @@ class Driver(Callback):
     def on_train_start(self, trainer: Trainer, model: Any) -> None:  # type: ignore[override]
         solver: Solver = model.solver
         model._check_losses_are_given()
-        self._step_is_idle = not solver.uses_gradients and bool(overridden(model, "training_step"))
-        if solver.uses_gradients and overridden(model, "configure_optimizers"):
+        self._step_is_idle = not solver.traits.uses_gradients and bool(overridden(model, "training_step"))
+        if solver.traits.uses_gradients and overridden(model, "configure_optimizers"):
             _respect_optimizer(trainer, model)
         if trainer.is_global_zero:
-            solver.warn_if_unstable()
-        solver.device, ranks = model.device, trainer.world_size
-        solver.ranks = Ranks(trainer.global_rank, ranks, gather_from_ranks) if ranks > 1 else Ranks()
-        solver.check_gradients(trainer.optimizers)
-        solver.begin(mean_over_ranks if ranks > 1 else None)
+            warn_if_unstable(solver)
+        check_gradients(solver, trainer.optimizers)
+        several = Ranks(model.device, trainer.global_rank, trainer.world_size, gather_from_ranks, mean_over_ranks)
+        solver.begin(several if several.count > 1 else Ranks(model.device))
         if not getattr(trainer.progress_bar_callback, "announces", False):
             rank_zero_info(model._announcement)
         if model.finished:
@@ -73,22 +74,22 @@ class Driver(Callback):
         model._figures = model.solver.prepare(trainer.optimizers[0], *model.schedule)
 
     def on_before_optimizer_step(self, trainer: Trainer, model: Any, optimizer: Optimizer) -> None:  # type: ignore[override]
-        if model.solver.uses_gradients:
+        if model.solver.traits.uses_gradients:
             gradients = [parameter.grad for parameter in model.parameters() if parameter.grad is not None]
             model._figures["gradient_norm"] = torch.nn.utils.get_total_norm(gradients)
 
     def on_train_batch_end(self, trainer: Trainer, model: Any, outputs: Any, *args: Any) -> None:  # type: ignore[override]
         solver: Solver = model.solver
-        solver.end_step()
+        model._figures |= {f"unknowns/{name}": value for name, value in solver.end_step().items()}
         trainer.should_stop |= model.finished
         returned = outputs.get("loss") if isinstance(outputs, Mapping) else outputs
-        if solver.uses_gradients and returned is not None:
+        if solver.traits.uses_gradients and returned is not None:
             model._figures["loss/total"] = returned  # with whatever a subclass has added
         elif self._step_is_idle and not _agree(returned, model._figures.get("loss/total")):
             self._step_is_idle = False
             warnings.warn(
-                f"what training_step adds to the loss is NOT trained: {solver.title} takes no gradient of it. Give the"
-                " term under 'losses', or set optimizer='soap'.",
+                f"what training_step adds to the loss is NOT trained: {solver.traits.title} takes no gradient of it."
+                " Give the term under 'losses', or set optimizer='soap'.",
                 RunWarning,
                 stacklevel=1,
             )
@@ -101,7 +102,7 @@ def _agree(returned: Any, own: float | None) -> bool:
 
 def _respect_optimizer(trainer: Trainer, model: Any) -> None:
     """Leave the learning rate to a subclass with its own optimiser or scheduler, unless the settings give one."""
-    solver: Solver = model.solver
+    solver: GradientSolver = model.solver
     foreign = trainer.optimizers[0] is not model._default_optimizer
     if foreign:
         solver.optimizer_name = type(trainer.optimizers[0]).__name__

@@ -16,6 +16,7 @@ from ..loss import Batch
 from ..networks.precision import full_float32
 from ..problem import Problem
 from ..solvers.batches import Batches
+from ..solvers.safeguards import check_finite, check_gradients, warn_if_unstable
 from ..solvers.settings import DATA_NAMES, SETTING_NAMES, Sampling, Settings
 from ..solvers.solver import Solver
 from ..threads import shared_cores
@@ -63,8 +64,8 @@ def solve(
         network, settings, additions = read_arguments(problem, network, losses, start, settings)
         solver, _ = make_solver(problem, network, Settings(**settings), open_ended=True, additions=additions)
         _run(solver, Batches(sampling, solver), began)
-    problem, seconds = solver.function.problem, solver.budget.for_estimate
-    solution = Solution(problem, solver.trial.eval(), solver.grid, reported=solver.result, seconds=seconds)
+    problem, left = solver.function.problem, solver.budget.remainder()
+    solution = Solution(problem, solver.trial.eval(), solver.grid, "cpu", solver.result, *left)
     for doubt in [solution.result.message] * (solution.result.converged is False) + solution.result.doubts():
         warnings.warn(doubt, RunWarning, stacklevel=3)
     return solution
@@ -72,21 +73,21 @@ def solve(
 
 def _run(solver: Solver, batches: Batches, began: float) -> None:
     optimizer = solver.optimizer([*solver.trial.parameters(), *solver.learnt.parameters()])
-    total = solver.settings.steps
+    total = solver.steps
 
     def evaluate(batch: Batch) -> Tensor:
         terms = solver.step(batch)
-        solver.check_finite({name: value.item() for name, value in terms.items()})
+        check_finite(solver, {name: value.item() for name, value in terms.items()})
         loss = torch.stack(list(terms.values())).sum()
         if optimizer:
             optimizer.zero_grad()
             loss.backward()
         return loss
 
-    solver.warn_if_unstable()
+    warn_if_unstable(solver)
     solver.trial.train()
-    solver.check_gradients([optimizer] if optimizer else [])
-    solver.budget.seconds += time.monotonic() - began
+    check_gradients(solver, [optimizer] if optimizer else [])
+    solver.budget.elapsed += time.monotonic() - began
     solver.begin()
     while not solver.finished and solver.steps_done != total:
         solver.prepare(optimizer, solver.steps_done, total)

@@ -16,6 +16,7 @@ from ..loss import Batch
 from ..networks.precision import full_float32
 from ..problem import Problem
 from ..schemes import TimeGrid
+from ..solvers.safeguards import check_finite
 from ..solvers.settings import SETTING_NAMES, Settings
 from ..solvers.solver import Solver
 from ..spaces.differentiable import DifferentiableSolution
@@ -80,8 +81,8 @@ class RKPINN(ManagedModule):
                 "self.solution carries no gradient. To train on its values call self(x, t); or use torch.no_grad()."
             )
             warnings.warn(message, RunWarning, stacklevel=2)
-        problem, seconds = self.solver.function.problem, self.solver.budget.for_estimate
-        return Solution(problem, self.trial, self.grid, self.device, self.solver.result, seconds)
+        problem, left = self.solver.function.problem, self.solver.budget.remainder()
+        return Solution(problem, self.trial, self.grid, self.device, self.solver.result, *left)
 
     @property
     def reference(self) -> Reference:
@@ -103,7 +104,9 @@ class RKPINN(ManagedModule):
 
     @property
     def _is_differentiating(self) -> bool:
-        return self._current_fx_name == "training_step" and torch.is_grad_enabled() and self.solver.uses_gradients
+        return (
+            self._current_fx_name == "training_step" and torch.is_grad_enabled() and self.solver.traits.uses_gradients
+        )
 
     def _callable_solution(self) -> Solution | DifferentiableSolution:
         if not self._is_differentiating:
@@ -125,10 +128,8 @@ class RKPINN(ManagedModule):
         terms = self.solver.step(batch)
         whole = self._reduced(terms)
         first = "Try trainer.precision 32-true, lower" if "mixed" in self.trainer.precision else "Lower"
-        self.solver.check_finite(whole, f"The last good checkpoint is kept. {first}")
+        check_finite(self.solver, whole, f"The last good checkpoint is kept. {first}")
         self._figures |= {f"loss/{name}": value for name, value in {"total": sum(whole.values()), **whole}.items()}
-        unknowns = zip(self.problem.unknowns, self.solver.logged_unknowns().tolist(), strict=False)
-        self._figures |= {f"unknowns/{name}": value for name, value in unknowns}
         # This rank's gradient, with the value of the whole loss: L-BFGS must branch alike on all ranks.
         local = torch.stack(list(terms.values())).sum()
         return local - local.detach() + sum(whole.values())

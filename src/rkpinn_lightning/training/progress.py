@@ -10,12 +10,19 @@ from tqdm import tqdm
 
 from ..console import encodable
 from .callbacks import model_of
+from .module import RKPINN
 
 _LOG_SECONDS = 30
 
 
+def _share_done(model: RKPINN) -> float:
+    """The share of the work allowed, or of the planned steps if that is more. A run that converges ends early."""
+    (done, total), budget = model.schedule, model.solver.budget
+    return min(1.0, max(done / total if total else 0.0, budget.spent / budget.allowed))
+
+
 class Progress(ProgressBar):
-    """Says what was chosen and why, then shows one bar. In a log file it writes a line now and then instead.
+    """Says what was chosen and why, then shows the share of the work that is done. A log file gets a line now and then.
 
     Example:
         >>> trainer = lightning.Trainer(callbacks=[Progress()])
@@ -52,10 +59,11 @@ class Progress(ProgressBar):
         self.print(model._announcement)
         self._reported = len(model.solver.milestones())
         self._bar = tqdm(
-            total=model.total_steps,
-            initial=model.schedule[0],
-            unit="step",
+            total=1.0,
+            initial=_share_done(model),
+            bar_format="{l_bar}{bar}| {elapsed}{postfix}",
             mininterval=0.2,
+            miniters=0,
             dynamic_ncols=True,
             disable=not (self._enabled and sys.stderr.isatty()),
             leave=False,
@@ -70,11 +78,12 @@ class Progress(ProgressBar):
         metrics = trainer.callback_metrics
         figures = ", ".join(f"{name} {metrics[key]:.2e}" for name, key in shown.items() if key in metrics)
         figures += self._error
-        self._bar.set_postfix_str(figures, refresh=False)
-        self._bar.update()
+        step, share = model.schedule[0], _share_done(model)
+        self._bar.set_postfix_str(f"step {step}, {figures}", refresh=False)
+        self._bar.update(share - self._bar.n)
         if self._bar.disable and time.monotonic() > self._written + _LOG_SECONDS:
             self._written = time.monotonic()
-            self.print(f"  step {model.schedule[0]}: {figures}")
+            self.print(f"  step {step}: {figures}; {share:.0%} of the work allowed")
         for line in model.solver.milestones()[self._reported :]:
             self._reported += 1
             self.print(f"  {line}")

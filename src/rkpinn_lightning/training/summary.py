@@ -48,6 +48,8 @@ class Summary(Recorder):
         """Measure, write and print."""
         model, folder, fitting = model_of(trainer), run_folder(trainer), trainer.state.fn == "fit"
         summary: dict[str, Any] = {"steps": model.steps_done, **self.state_dict()}
+        budget = model.solver.budget
+        summary |= {"work": budget.spent} | ({"work_schedule": budget.schedule} if budget.seconds < math.inf else {})
         losses = [value for key, value in trainer.callback_metrics.items() if key in ("val/loss", "test/loss")]
         summary["loss"] = float(losses[-1]) if losses else model.held_out_loss()
         if model.reference.truth is not None:

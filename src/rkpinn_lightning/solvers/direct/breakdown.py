@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,15 +14,23 @@ from ...language.variables import Array
 from ...problem import Problem
 from ...schemes import Facts, Scheme
 
-STEPS = 7  # that a trend must last
-SUSPECT = 3e-3  # of the time span. A blow-up that is further off is not yet believed
-_IMMINENT = 1e-7  # and this is ten times faster than the narrowest pulses that are promised
-_AT_A_SWITCH = 1e-3  # of the time span: ten of the widest layers, in which switched data may still be rising
 _POLES = ("div", "pow", "tan", "log")  # without one of these in its data, a linear problem cannot blow up
-_OUTGROWN = 3  # amplitudes
-_FAR_BEYOND = 10.0 ** np.arange(7)  # times the present value, at which a source is tried
-_SUPERLINEAR = 1.2  # the least rise in the rate of growth from one of those to the next: a power of 1.08
 
+
+@dataclass(frozen=True)
+class BlowUpPolicy:
+    """The signs of a blow-up. Times are shares of the span. Chosen by trial on flames, pulses and true blow-ups."""
+
+    steps: int = 7  # that a trend must last
+    suspect: float = 3e-3  # a blow-up that is further off is not yet believed
+    imminent: float = 1e-7  # ten times faster than the narrowest pulses that are promised
+    near_a_switch: float = 1e-3  # ten of the widest layers, in which switched data may still be rising
+    least_size: float = 3  # in amplitudes
+    decades: int = 7  # above the present value, over which a source is tried
+    superlinear: float = 1.2  # the least rise in the rate of growth from one decade to the next: a power of 1.08
+
+
+POLICY = BlowUpPolicy()
 
 NOT_ISOLATED = (
     "the equations do not fix one solution, or do so too weakly for this solver, as in a slender body. If it is free"
@@ -34,8 +43,8 @@ class Breakdown(RunError):
 
 
 def time_left(times: Sequence[float], peaks: Array) -> float:
-    """That until some latest `peaks`, in amplitudes, would be infinite. A pulse or an exponential never would be."""
-    if peaks[-1] < _OUTGROWN or peaks.min() <= 0:
+    """The time until some latest `peaks`, in amplitudes, would be infinite. A pulse or an exponential never is."""
+    if peaks[-1] < POLICY.least_size or peaks.min() <= 0:
         return math.inf
     steps, growth = np.diff(times), np.diff(np.log2(peaks))
     if (growth <= 0).any():
@@ -51,26 +60,26 @@ def is_unstoppable(problem: Problem, state: int, t: float, value: float, left: f
 
     A flame starts in the same way. So there must be next to no time left, or a source that would never let up.
     """
-    if left > min(SUSPECT * problem.duration, (problem.end - t) / 2):
+    if left > min(POLICY.suspect * problem.duration, (problem.end - t) / 2):
         return False
-    if left < _IMMINENT * problem.duration:
+    if left < POLICY.imminent * problem.duration:
         low, high, size = problem.features.time.patches.T
-        switch = (np.abs(problem.features.time.breaks - t) < _AT_A_SWITCH * problem.duration).any()
+        switch = (np.abs(problem.features.time.breaks - t) < POLICY.near_a_switch * problem.duration).any()
         pulse = switch or ((low - size <= t) & (t <= high + size)).any()
         pole = any(node.op in _POLES and node.uses("time") for c in problem.conditions for node in c.nodes)
         return not pulse and (pole or not all(map(algebra.is_linear, problem.conditions)))
     rate, own = algebra.field(state, Derivative(time=1)), algebra.field(state)
-    equations = [e for e in problem.equations if rate in e.fields and all(leaf.data[0] == state for leaf in e.fields)]
+    equations = [e for e in problem.equations if rate in e.fields and all(leaf.index == state for leaf in e.fields)]
     if len(equations) != 1:
         return False
-    level = {leaf: algebra.ZERO for leaf in equations[0].fields if leaf.data[1] != VALUE}
+    level = {leaf: algebra.ZERO for leaf in equations[0].fields if leaf.derivative != VALUE}
     growth = (
         -algebra.substitute(equations[0], level) / algebra.substitute(algebra.partial(equations[0], rate), level) / own
     )
-    x, trials = problem.domain.interior(256, [1]).x, (algebra.constant(value * factor) for factor in _FAR_BEYOND)
+    x, trials = problem.domain.interior(256, [1]).x, (algebra.constant(value * 10.0**k) for k in range(POLICY.decades))
     times = t + left * np.linspace(0, 2, 9)  # the source may be switched off before the end
     rates = np.stack([evaluate_on(algebra.substitute(growth, {own: trial}), x, times).numpy() for trial in trials])
-    return bool(((rates[1:] >= _SUPERLINEAR * rates[:-1]) & (rates[1:] > 0)).all(axis=(0, 2)).any())
+    return bool(((rates[1:] >= POLICY.superlinear * rates[:-1]) & (rates[1:] > 0)).all(axis=(0, 2)).any())
 
 
 def blow_up(state: str, problem: Problem, t: float, left: float) -> Breakdown:
@@ -93,13 +102,13 @@ def newton_failure(problem: Problem, t: float) -> str:
 
 def failure(term: str, problem: Problem, t: float, scheme: Scheme) -> Breakdown:
     """The error for a term that has no value, with no sign of a blow-up."""
+    advice = ""
     if problem.steady:
         advice = " Give a 'guess' at which there is none."
-    else:
-        advice = " The scheme may be unstable: add intervals, or choose 'radau'." * (not Facts.of(scheme).a_stable)
-        advice += (
-            " Diffusion cannot be run backwards from terminal values: check its sign." * problem.variables.backwards
-        )
+    elif not Facts.of(scheme).a_stable:
+        advice = " The scheme may be unstable: add intervals, or choose 'radau'."
+    if problem.variables.backwards:
+        advice += " Diffusion cannot be run backwards from terminal values: check its sign."
     return Breakdown(
         f"the loss term '{term}' is not finite{problem.variables.after(t)}. Look for a root, logarithm or divisor that"
         f" breaks there, or for growth past 1e150.{advice}"

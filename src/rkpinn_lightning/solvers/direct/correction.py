@@ -8,7 +8,7 @@ that the equation gives them. A norm of the residual alone misses all three, oft
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ from ...language.variables import Array
 from ...loss import Loss
 from ...numerics.banded import band_bytes
 from ...numerics.blocks import Block
-from ...numerics.newton import Minimum
+from ...numerics.gauss_newton import Minimum
 from ...numerics.system import on_block
 from ...problem import Scales
 from ...problem.focus import initial_detail
@@ -33,25 +33,37 @@ from ...spaces import Modes, Splines
 from ...spaces.basis import Basis, Constant
 from ...spaces.piecewise import Piecewise
 from ...spaces.trial import Query, Reconstruction, Trial, Values, interpolation
-from ...work import OutOfTime, check_time
+from ...work import OutOfWork, check_work
 from ..survey import Survey, state_sizes
 from .march import March, Plan
 from .stepping import AdaptiveSteps, GivenSteps
 
-# These were set on the problems of benchmarks/estimate.py.
-SAFETY = 1.5  # the estimate's factor over the size of e
-_SPLINES = {1: (5, 128), 2: (5, 10)}  # the degree and the number of even cells along an axis, by dimension
-_STEADY_CELLS, _PIECEWISE_DEGREE = 3, 4  # times as many in a plane without time; for materials in space
-_MODES, _COARSENED = 300, 1000  # the number of modes, and that of a direct solve's functions for its error in time
-_STIFFEST = 3e6  # past this, round-off in the normal equations would hide the longest waves
-_TARGET = 0.01  # the error in time of û + e, as a share of e
-_FIRST_STEPS = 7  # halved or doubled from there; no solve starts with a multiple of it
-_STAGES = (5, 4)  # in one dimension, and in more
-_SHRINK, _FEWEST_CELLS = 0.75, 8  # a basis that is too large or too stiff shrinks by this factor
-_REPEAT_TARGET = 1e-6  # sets Newton's tolerance where a direct solve is repeated
 _CACHE_BYTES, _BAND_BYTES = 2**28, 2**29
 
-FAILURES = (RunError, OutOfTime, MemoryError, np.linalg.LinAlgError)
+
+@dataclass(frozen=True)
+class ErrorEquationPolicy:
+    """How finely the error equation is solved. The values were set on the problems of benchmarks/estimate.py."""
+
+    safety: float = 1.5  # the estimate's factor over the size of e
+    degree: int = 5  # of the splines on a line or in a plane
+    cells: tuple[int, int] = (128, 10)  # along an axis, on a line and in a plane
+    steady_cells: int = 30  # in a plane without time
+    material_degree: int = 4  # of the splines for materials in three dimensions
+    modes: int = 300  # in three dimensions or more
+    stiffest: float = 3e6  # past this, round-off in the normal equations would hide the longest waves
+    shrinkage: float = 0.75  # of a basis that is too large or too stiff,
+    fewest_cells: int = 8  # down to this
+    stages: tuple[int, int] = (5, 4)  # on a line, and in more dimensions
+    first_steps: int = 7  # halved or doubled from there. No solve starts with a multiple of it
+    target: float = 0.01  # the error in time of û + e, as a share of e
+    repeat_functions: int = 1000  # of the basis in which a direct solve is repeated, for its error in time,
+    repeat_target: float = 1e-6  # and what sets the tolerance of Newton's method there
+
+
+POLICY = ErrorEquationPolicy()
+
+FAILURES = (RunError, OutOfWork, MemoryError, np.linalg.LinAlgError)
 """How solving it can fail, which leaves the error unknown."""
 
 
@@ -64,7 +76,7 @@ class _Tabulated:
         self._bytes = 0
 
     def __call__(self, block: Block, start: float, size: float) -> Values:
-        check_time()
+        check_work()
         solution, times = self.solution, start + size * block.region.nodes
         weights = np.eye(len(times))
         if solution.grid.scheme.reconstructs:
@@ -91,7 +103,7 @@ class _Corrected(Trial):
         self.solution, self.correction = solution, correction
 
     def answer(self, query: Query) -> Values:
-        check_time()
+        check_work()
         base, correction = self.solution.trial.reconstruct(query, self.solution.grid), self.correction.answer(query)
         return {derivative: base[derivative] + correction[derivative] for derivative in query.derivatives}
 
@@ -100,7 +112,11 @@ class Correction(March):
     """A pass that finds e. Its intervals resolve û + e to a small part of e."""
 
     def __init__(self, equation: ErrorEquation, loss: Loss, knots: list[float] | None) -> None:
-        controller = AdaptiveSteps(_TARGET, _FIRST_STEPS, depth=1) if knots is None else GivenSteps(_TARGET, knots)
+        controller = (
+            AdaptiveSteps(POLICY.target, POLICY.first_steps, depth=1)
+            if knots is None
+            else GivenSteps(POLICY.target, knots)
+        )
         self._base, self._solution, self._largest, self._before = equation.base, equation.solution, 1e-9, 0.0
         plan = Plan(equation.basis, state_sizes(equation.scales), controller)
         super().__init__(loss, equation.scales, plan, self._base)
@@ -146,29 +162,34 @@ class ErrorEquation:
         self.solution, self.scales, self.base, problem = solution, scales, _Tabulated(solution), solution.problem
         self._regularisation = Regularisation() if basis else replace(Regularisation.first(problem), mixed=False)
         self._form = self._regularisation.of(problem)
-        scheme = make_scheme("gauss" if scales.conservative else "radau", _STAGES[problem.dim > 1])
+        scheme = make_scheme("gauss" if scales.conservative else "radau", POLICY.stages[problem.dim > 1])
         self.scheme, self.basis = STEADY if problem.steady else scheme, basis or self._basis()
         directions = max(1, self.scheme.stages) * (len(problem.states) - len(problem.lumped))
         for _ in range(20):
             if band_bytes(self.basis, problem.domain, directions) <= _BAND_BYTES:
                 break
-            self.basis = self.basis.coarsened(max(1, int(_SHRINK * self.basis.count)))
+            self.basis = self.basis.coarsened(max(1, int(POLICY.shrinkage * self.basis.count)))
 
     def _basis(self) -> Basis:
         solution, problem = self.solution, self.solution.problem
         if not problem.dim:
             return Constant()
-        if problem.dim not in _SPLINES:
+        if problem.dim > len(POLICY.cells):
             return (
-                Piecewise.coarsest(problem, _PIECEWISE_DEGREE) if problem.materials else Modes.lowest(problem, _MODES)
+                Piecewise.coarsest(problem, POLICY.material_degree)
+                if problem.materials
+                else Modes.lowest(problem, POLICY.modes)
             )
         sampler = Sampler(Loss(problem, solution.grid.scheme, self.scales), solution.grid, 1, 1, 1)
         residual = sampler.residual_map(solution.trial, [7], solution.device)
-        degree, cells = _SPLINES[problem.dim]
-        cells *= _STEADY_CELLS if problem.steady and problem.dim > 1 else 1
-        while cells > _FEWEST_CELLS and self.scales.stiffness(2 * np.pi * cells / problem.domain.sides) > _STIFFEST:
-            cells = int(_SHRINK * cells)
-        splines = Splines.guided(self._form, max(degree, problem.order + 3), cells, [initial_detail(problem), residual])
+        degree = max(POLICY.degree, problem.order + 3)
+        cells = POLICY.steady_cells if problem.steady and problem.dim > 1 else POLICY.cells[problem.dim - 1]
+        while (
+            cells > POLICY.fewest_cells
+            and self.scales.stiffness(2 * np.pi * cells / problem.domain.sides) > POLICY.stiffest
+        ):
+            cells = int(POLICY.shrinkage * cells)
+        splines = Splines.guided(self._form, degree, cells, [initial_detail(problem), residual])
         return Piecewise.of(splines, problem.materials)
 
     def solve(
@@ -183,15 +204,15 @@ class ErrorEquation:
 @torch.no_grad()
 @np.errstate(all="ignore")
 def error_in_time(solution: Reconstruction, basis: Basis) -> float:
-    """That of a direct solve: it is repeated in a coarser basis, and corrected in the same, so e is all from time."""
+    """A direct solve's error in time. It is repeated and corrected in one coarser basis, so e is all from time."""
     problem, grid, scales = solution.problem, solution.grid, Scales(solution.problem)
-    basis = ErrorEquation(solution, scales, basis.coarsened(_COARSENED)).basis  # which fits in memory
+    basis = ErrorEquation(solution, scales, basis.coarsened(POLICY.repeat_functions)).basis  # which fits in memory
     survey = Survey(problem, problem.domain.survey())
     try:
-        plan = Plan(basis, state_sizes(scales), GivenSteps(_REPEAT_TARGET, grid.knots.tolist()))
+        plan = Plan(basis, state_sizes(scales), GivenSteps(POLICY.repeat_target, grid.knots.tolist()))
         repeated = March(Loss(problem, grid.scheme, scales), scales, plan).begin().finish().function()
         better = survey.of(ErrorEquation(repeated, scales, basis).solve().corrected())
     except FAILURES:
         return math.inf
     survey.measure_against(better, scales)
-    return SAFETY * survey.size(better - survey.of(repeated))
+    return POLICY.safety * survey.size(better - survey.of(repeated))

@@ -3,46 +3,53 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
-from dataclasses import asdict, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import scipy.linalg
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...language import algebra
 from ...language.algebra import VALUE
 from ...language.variables import Array
-from ...loss import INITIAL, INTERIOR, Loss, Term
+from ...loss import INITIAL, Loss
 from ...numerics.blocks import CPU, Block, make_blocks
 from ...numerics.collocation import Collocation
-from ...numerics.forms import Base, slopes
-from ...numerics.newton import LinearisationPoint, Minimum, Newton
-from ...numerics.preconditioner import families
-from ...numerics.system import Squares, System, on_block
+from ...numerics.forms import Base
+from ...numerics.gauss_newton import Minimum
+from ...numerics.interval import IntervalSolver, LeastSquaresSolver
+from ...numerics.system import Interval, Squares, System, on_block
 from ...problem import Scales
 from ...problem.transforms.regularisation import Regularisation
 from ...schemes import Scheme, TimeGrid
 from ...schemes.nodes import lagrange, to_legendre
 from ...spaces.basis import Basis, Residuals
 from ...spaces.expansion import Expansion
-from ...spaces.trial import Reconstruction, has_rate
+from ...spaces.trial import Reconstruction
+from ...work import spend
 from ..warm_start import WarmStart
 from . import breakdown
+from .constraints import Constraints, constraints, kinematic_terms, steady_constraints
 from .continuation import continued, starting_point
 from .stepping import StepController, restore_controller
 
-_FIT_TOLERANCE = 1e-11  # for the initial data, whose fit is linear and cheap
-_NEWTON_SHARE = 3e-3  # Newton's tolerance, as a share of the step controller's target
-_STEADY_SHARE = 1e-4  # the same without time, where no rate holds the smooth modes and a factor understates them
 LEAST_TOLERANCE = 1e-13  # round-off
-_USUAL_SIZE = 5  # the amplitude of a state, in its `sizes`
-_FORGETTING = 16  # an error that the equation damps counts in full only if the step is over 1/16 of the time span
-_SAVED = ("knots", "pieces", "squares", "misfit", "totals", "largest_error")
+_SAVED = ("knots", "pieces", "squares", "misfit", "totals", "largest_error", "failed_at", "isolated")
+
+
+@dataclass(frozen=True)
+class MarchPolicy:
+    """How exactly a march solves each interval, and how it measures errors. Chosen by trial on the gallery."""
+
+    fit_tolerance: float = 1e-11  # for the initial data, whose fit is linear and cheap
+    newton_share: float = 3e-3  # the tolerance of Newton's method, as a share of the step controller's target
+    steady_share: float = 1e-4  # as `newton_share`, without time, where a factor understates the smooth modes
+    usual_size: float = 5  # a state's amplitude, in its `sizes`. One that grows past that is judged against itself
+    forgetting: float = 16  # an error that is damped counts in full only if its step is over 1/16 of the time span
+    extrapolates: bool = True  # whether a nonlinear interval may start from the polynomial of the one before
 
 
 class Plan(NamedTuple):
@@ -61,7 +68,7 @@ class Plan(NamedTuple):
     @classmethod
     def restore(cls, state: Mapping[str, Any]) -> Plan:
         """The plan whose `state` this is."""
-        choices = restore_controller(state["controller"]), Regularisation(**state.get("regularisation", {}))
+        choices = restore_controller(state["controller"]), Regularisation(**state["regularisation"])
         return cls(Basis.restore(state["basis"]), state["sizes"], *choices)
 
 
@@ -80,37 +87,31 @@ def at_rest(scales: Scales, basis: Basis) -> Tensor:
 
 def initial_system(
     loss: Loss, scales: Scales, basis: Basis, base: Base | None = None, device: torch.device = CPU
-) -> tuple[System, Tensor]:
-    """That of the fit to the initial data, and the directions in which the fit is free."""
+) -> tuple[System, Interval]:
+    """The least-squares fit to the initial data, as a system on a nominal interval."""
     problem, amplitudes = loss.problem, torch.tensor(scales.amplitudes)
     blocks = make_blocks(problem.domain, loss.regions[INITIAL], basis, device)
-    return System(basis, blocks, amplitudes, base), amplitudes.diag()[list(problem.initial), None]
+    interval = Interval(problem.start, 1.0, amplitudes.diag()[list(problem.initial), None])
+    return System(basis, blocks, amplitudes, base), interval
 
 
 def fit_initial(
     loss: Loss, scales: Scales, basis: Basis, base: Base | None = None, device: torch.device = CPU
 ) -> tuple[Minimum, Block]:
     """The best fit to the initial data in a basis, and the points that it was made on."""
-    system, directions = initial_system(loss, scales, basis, base, device)
-    problem, (block,) = loss.problem, system.blocks
-    c, start = at_rest(scales, basis) * (base is None), float(problem.variables.times(0))
-    minimum = Newton(system).minimise(c, directions, start, 1.0, _FIT_TOLERANCE)
-    if lumped := problem.lumped:  # which a fit leaves uneven, if only by round-off and where no point sees it
+    system, interval = initial_system(loss, scales, basis, base, device)
+    (block,), c = system.blocks, _origin(scales, basis, base)
+    minimum = LeastSquaresSolver(system).minimise(c, interval, March.policy.fit_tolerance)
+    if lumped := loss.problem.lumped:  # which a fit leaves uneven, if only by round-off and where no point sees it
         values = block.values({VALUE: block.take(minimum.c[:, 0, lumped].to(block.index.device))})
         minimum.c[:, 0, lumped] = basis.ones()[:, None] * values.flatten(1).median(dim=1).values.cpu()
     return minimum, block
 
 
-def kinematic_terms(loss: Loss) -> list[Term]:
-    """Equations such as u_t = v, which hold for each basis function by itself and so can be met exactly."""
-
-    def kinematic(term: Term) -> bool:
-        whole = algebra.add(expr for expr, _ in term.parts)
-        plain = all(leaf.data[1].spatial == VALUE for leaf in whole.fields) and not slopes(whole)[1]
-        return plain and algebra.without_fields(whole) is algebra.ZERO and has_rate([whole])
-
-    found = [term for term in loss.regions[INTERIOR].terms if kinematic(term)]
-    return found if len(found) < len(loss.problem.states) and loss.problem.dim else []
+def _origin(scales: Scales, basis: Basis, base: Base | None) -> Tensor:
+    """The coefficients from which sizes are measured: the mean state, or zero for a correction to a `base`."""
+    rest = at_rest(scales, basis)
+    return torch.zeros_like(rest) if base else rest
 
 
 def _in_time(matrix: Tensor, c: Tensor) -> Tensor:
@@ -121,7 +122,7 @@ def _in_time(matrix: Tensor, c: Tensor) -> Tensor:
 
 @lru_cache(maxsize=256)
 def _extrapolation(scheme: Scheme, ratio: float) -> Tensor:
-    """From one interval's nodes to those of the next, which is so many times as long."""
+    """The matrix from values at one interval's nodes to those at the next's, which is `ratio` times as long."""
     return torch.tensor(lagrange(scheme.nodes, 1 + scheme.nodes * ratio))
 
 
@@ -143,6 +144,8 @@ class March:
     that had to be accepted although Newton's method had not converged.
     """
 
+    policy = MarchPolicy()
+
     def __init__(
         self, loss: Loss, scales: Scales, plan: Plan, base: Base | None = None, device: torch.device = CPU
     ) -> None:
@@ -155,12 +158,11 @@ class March:
         blocks = [b for region in loss.evolving for b in make_blocks(self.problem.domain, region, plan.basis, device)]
         sizes = pad(plan.sizes, (0, len(scales.offsets) - len(plan.sizes)), value=math.inf)
         self.system = System(plan.basis, blocks, sizes, base, kinematic_terms(loss), scales)
-        self._ties: dict[tuple[float, Collection[str]], tuple[Tensor, Tensor]] = {}
-        self._iteration = Newton if self.problem.dim else Collocation
-        self.newton = self._iteration(self.system)
+        self._constraints: dict[tuple[float, tuple[int, ...]], Constraints] = {}
+        self.solver = self._new_solver(self.system)
         self._modes = torch.tensor(to_legendre(self.scheme.nodes))
-        self._rest = at_rest(scales, plan.basis) * (base is None)
-        self._start, self._end = self.problem.start, self.problem.end + self.problem.steady
+        self._rest = _origin(scales, plan.basis, base)
+        self._start, self._end = self.problem.start, 1.0 if self.problem.steady else self.problem.end
         self.knots, self.largest_error = [self._start], 0.0
         self.pieces: list[Tensor] = []
         self.isolated = True  # whether a steady solution has no others beside it
@@ -185,7 +187,7 @@ class March:
     def finish(self) -> Self:
         """Go on to the end of the time span."""
         while self.progress < 1:
-            self.step()
+            self.attempt()
         return self
 
     @property
@@ -193,16 +195,13 @@ class March:
         """The fraction of the time span that is done."""
         return (self.knots[-1] - self._start) / (self._end - self._start)
 
-    def step(self) -> None:
-        """Add one interval."""
-        while not self.attempt():
-            pass
-
     def attempt(self) -> bool:
         """Try to add one interval, and say whether it was accepted."""
+        spend(calls=60)
         self._growth = self._scale()
         if self.problem.steady:
-            minimum, self.isolated = continued(self.system, self.pieces[0], self.ties(1.0, True)[1], self._tolerance)
+            interval = self.interval(0, 1.0)[1]
+            minimum, self.solver, self.isolated = continued(self.system, self.pieces[0], interval, self._tolerance)
             self._accept(minimum, self._end)
             return True
         minimum = self._solve(size := self.controller.propose(self.knots))
@@ -212,98 +211,78 @@ class March:
             self.largest_error = max(self.largest_error, error)
         return end is not None
 
-    def _solve(self, size: float) -> Minimum:
-        """Minimise the loss on the next interval."""
-        last, start, system, nodes = self.pieces[-1], self.knots[-1], self.system, self.scheme.nodes
-        newton, held = (self.newton, self.problem.states) if len(self.pieces) > 1 else self._first_interval()
-        if (key := (size, tuple(held))) not in self._ties:
-            self._ties[key] = self._constraints(size, held)
-        onto_ties, directions = self._ties[key]
-        guesses = [last[:, -1:].expand(-1, len(nodes), -1)]
-        if len(self.pieces) > 1 and not system.linear:
-            guesses.append(_in_time(_extrapolation(self.scheme, size / (start - self.knots[-2])), last))
-        guesses = [(guess.flatten(1) @ onto_ties).view(guess.shape) for guess in guesses]
-        for guess in guesses if (lumped := self.problem.lumped) else ():  # or extrapolation would grow their round-off
-            guess[..., lumped] = system.basis.ones()[:, None, None] * guess[:1, :, lumped]
-        if len(guesses) > 1:
-            guesses.sort(key=lambda c: sum(float(s.sum()) for s in newton.squares(c, start, size).values()))
-        return newton.minimise(guesses[0], directions, start, size, self._tolerance)
+    def interval(self, number: int, size: float) -> tuple[IntervalSolver, Interval, Tensor]:
+        """The solver of the interval with some number and size, the interval, and the projection of its constraints."""
+        solver, held = (self.solver, self._all_states) if number or self.problem.steady else self._first
+        if (key := (size, held)) not in self._constraints:
+            kinematic = () if self.system.base else self.system.kinematic
+            self._constraints[key] = (
+                steady_constraints(self.scales)
+                if self.problem.steady
+                else constraints(self.scales, self.scheme, kinematic, size, held)
+            )
+        projection, directions = self._constraints[key]
+        return solver, Interval(self.knots[number], size, directions), projection
 
     @property
-    def _tolerance(self) -> float:
-        """Newton's."""
-        share = _STEADY_SHARE if self.problem.steady else _NEWTON_SHARE
-        return max(share * self.controller.target, LEAST_TOLERANCE) * self._growth
+    def _all_states(self) -> tuple[int, ...]:
+        return tuple(range(len(self.problem.states)))
 
-    def _first_interval(self) -> tuple[Newton, list[str]]:
-        """The iteration for the first interval, and the states that start it from their fit.
+    def _new_solver(self, system: System) -> IntervalSolver:
+        return LeastSquaresSolver(system) if self.problem.dim else Collocation(system)
+
+    @property
+    def _first(self) -> tuple[IntervalSolver, tuple[int, ...]]:
+        """The solver of the first interval, and the states that start it from their fit.
 
         That fit comes first, as if the initial terms outweighed all others. Under a user's weights they must trade
         with the others, so they join the first interval's terms.
         """
-        system, states = self.system, self.problem.states
+        system, held = self.system, tuple(sorted(self.problem.initial))
         if self.loss.weighted and self.problem.dim:
             initial = make_blocks(self.problem.domain, self.loss.regions[INITIAL], system.basis, system.device)
-            blocks = system.blocks + initial
-            return Newton(System(system.basis, blocks, system.sizes, system.base, system.kinematic, self.scales)), []
-        held = [states[index] for index in self.problem.initial]
-        return self.newton if len(held) == len(states) else self._iteration(system), held
+            system = System(
+                system.basis, system.blocks + initial, system.sizes, system.base, system.kinematic, self.scales
+            )
+            held = ()
+        return self.solver if held == self._all_states else self._new_solver(system), held
 
-    def ties(self, size: float, first: bool) -> tuple[Tensor, Tensor]:
-        """The `_constraints` of an interval, which may be the `first`, if the initial data are fitted by themselves."""
-        states = self.problem.states
-        if self.problem.steady:
-            return torch.eye(len(states), dtype=torch.float64), torch.tensor(np.diag(self.scales.amplitudes)[:, None])
-        return self._constraints(size, [states[index] for index in self.problem.initial] if first else states)
+    def _solve(self, size: float) -> Minimum:
+        """Minimise the loss on the next interval."""
+        last, system, later = self.pieces[-1], self.system, len(self.pieces) > 1
+        solver, interval, projection = self.interval(len(self.pieces) - 1, size)
+        guesses = [last[:, -1:].expand(-1, len(self.scheme.nodes), -1)]
+        if later and self.policy.extrapolates and not system.linear:
+            guesses.append(_in_time(_extrapolation(self.scheme, size / (interval.start - self.knots[-2])), last))
+        guesses = [(guess.flatten(1) @ projection).view(guess.shape) for guess in guesses]
+        for guess in guesses if (lumped := self.problem.lumped) else ():  # or extrapolation would grow their round-off
+            guess[..., lumped] = system.basis.ones()[:, None, None] * guess[:1, :, lumped]
+        if len(guesses) > 1:
+            guesses.sort(key=lambda c: sum(float(s.sum()) for s in solver.squares(c, interval.start, size).values()))
+        return solver.minimise(guesses[0], interval, self._tolerance)
 
-    def _constraints(self, size: float, held: Collection[str]) -> tuple[Tensor, Tensor]:
-        """The linear conditions on nodes × states that each basis function's coefficients meet exactly.
-
-        The `held` states go on from where they are. Gives the least change that meets the kinematic conditions and
-        keeps the others as they are, as a matrix, and the directions in which all the conditions leave freedom.
-        """
-        nodes, amplitudes = len(self.scheme.nodes), self.scales.amplitudes
-        starts = []
-        for index, (name, unit) in enumerate(zip(self.problem.states, np.eye(len(amplitudes)), strict=True)):
-            if name in held:
-                starts.append(np.outer(np.eye(nodes)[0], unit))
-            elif index not in self.problem.initial:  # such as a pressure: it starts as a polynomial of one degree less
-                starts.append(np.outer(self._modes[-1].numpy(), unit))
-        rows: Array = np.reshape(starts, (-1, nodes, len(amplitudes)))
-        for term in self.system.kinematic if self.system.base is None else ():
-            expr, rule = term.parts[0]
-            more = np.zeros((len(rule.project), *rows.shape[1:]))
-            for leaf, slope in slopes(expr)[0].items():
-                state, order = leaf.data[0], leaf.data[1].time
-                more[:, :, state] += slope * rule.project @ rule.basis[order] / size**order
-            rows = np.concatenate([rows, more])
-        family = np.tile(families(rows), nodes)
-        rows, units = rows.reshape(len(rows), nodes * len(amplitudes)), np.tile(amplitudes, nodes)
-        lengths = np.linalg.norm(rows * units, axis=1, keepdims=True)
-        scaled = rows * units / lengths
-        inverse = np.linalg.pinv(scaled).T / lengths * units
-        # States that are not tied have directions of their own, so that the linear solvers can treat them separately.
-        groups = [family == label for label in np.unique(family)]
-        free = np.concatenate([scipy.linalg.null_space(scaled[:, g]).T @ np.diag(units)[g] for g in groups])
-        onto_ties = np.eye(len(units)) - rows[len(starts) :].T @ inverse[len(starts) :]
-        return torch.tensor(onto_ties), torch.tensor(free.reshape(-1, nodes, len(amplitudes)))
+    @property
+    def _tolerance(self) -> float:
+        """The tolerance of Newton's method."""
+        share = self.policy.steady_share if self.problem.steady else self.policy.newton_share
+        return max(share * self.controller.target, LEAST_TOLERANCE) * self._growth
 
     def _scale(self) -> float:
         """A solution that has grown far beyond its usual size is judged against its present one."""
         if not self.problem.dim:  # as is every state of an ordinary differential equation
             return 1.0
-        return max(1.0, float(self.system.norms(self.pieces[-1][:, -1:] - self._rest)) / _USUAL_SIZE)
+        return max(1.0, float(self.system.norms(self.pieces[-1][:, -1:] - self._rest)) / self.policy.usual_size)
 
     def _last_modes(self, c: Tensor, size: float) -> Tensor:
         """The sizes of the last four Legendre modes of the solution on the next interval."""
-        if isinstance(self.newton, Collocation):
-            return (self._modes[-4:] @ c[0] / torch.from_numpy(self.newton.sizes(c[0].numpy()))).abs().amax(dim=1)
+        if isinstance(self.solver, Collocation):
+            return (self._modes[-4:] @ c[0] / torch.from_numpy(self.solver.sizes(c[0].numpy()))).abs().amax(dim=1)
         return self.system.norms(_in_time(self._modes[-4:], c - self._rest)).cpu() / self._growth
 
     def _error_in_time(self, c: Tensor, size: float) -> float:
-        """That of the next interval, as far as it lasts."""
+        """The next step's local error, discounted for damping."""
         undamped = self.scales.conservative or not self.problem.dim
-        lasting = 1.0 if undamped else min(1.0, math.sqrt(_FORGETTING * size / self.scales.duration))
+        lasting = 1.0 if undamped else min(1.0, math.sqrt(self.policy.forgetting * size / self.scales.duration))
         return _missing_mode(self._last_modes(c, size)) * lasting
 
     def local_error(self, times: Array, sizes: Tensor) -> float:
@@ -318,8 +297,8 @@ class March:
 
     def _check_growth(self) -> None:
         """Stop a pass whose solution blows up."""
-        times, problem = self.knots[-breakdown.STEPS :], self.posed[0].problem
-        if len(times) < breakdown.STEPS or times[-1] - times[-2] > breakdown.SUSPECT * problem.duration:
+        times, problem = self.knots[-breakdown.POLICY.steps :], self.posed[0].problem
+        if len(times) < breakdown.POLICY.steps or times[-1] - times[-2] > breakdown.POLICY.suspect * problem.duration:
             return
         ends = torch.stack([piece[:, -1] for piece in self.pieces[-len(times) :]]) - self._rest[:, 0]
         peaks = ends.gather(1, ends.abs().argmax(dim=1, keepdim=True))[:, 0].numpy()
@@ -368,21 +347,14 @@ class March:
         return expansion
 
     def function(self) -> Reconstruction:
-        """The same for the problem that was posed, ready to be evaluated."""
+        """The solution of the problem that was posed, ready to be evaluated."""
         whole, problem = self.expansion, self.posed[0].problem
         own = Expansion(whole.basis, whole.grid, whole.coefficients[..., : len(problem.states)].contiguous())
         return Reconstruction(problem, own, own.grid)
 
     def state(self) -> dict[str, Any]:
         """All that is needed to go on, as plain data."""
-        points = {size: (start, c.cpu()) for size, (start, c) in self.newton.points.items()}
-        saved = {name: getattr(self, name) for name in _SAVED}
-        return (
-            self.plan.state()
-            | saved
-            | {"points": points, "debt": self.newton.debt, "failed_at": self.failed_at}
-            | {"isolated": self.isolated}
-        )
+        return self.plan.state() | self.solver.state() | {name: getattr(self, name) for name in _SAVED}
 
     @classmethod
     def restore(cls, state: Mapping[str, Any], loss: Loss, scales: Scales, device: torch.device = CPU) -> March:
@@ -395,7 +367,5 @@ class March:
         inner, *faces = march.squares
         alike = list(map(len, faces)) == list(map(len, empty[1:]))
         march.squares = [inner.view(len(empty[0]), -1).sum(dim=1), *(faces if alike else empty[1:])]
-        march.newton.points = {size: LinearisationPoint(*point) for size, point in state["points"].items()}
-        march.newton.debt = state.get("debt", march.newton.debt)
-        march.failed_at, march.isolated = state.get("failed_at"), state.get("isolated", True)
+        march.solver.restore(state)
         return march

@@ -14,7 +14,7 @@ from ...problem.roughness.shocks import Characteristics
 from ...problem.transforms.regularisation import SHOCK_WIDTH, WIDE_LAYER, Regularisation, can_be_mixed, has_jumps
 from .march import March
 
-_FAILURES = 8  # of Newton's method in a pass. A sudden start that shorter steps cure takes up to 6
+_FAILURES = 8  # of Newton's method in a march. A sudden start that shorter steps cure takes up to 6
 _OUTRUN = 2  # times the speed that a viscosity was made for: past this, fronts are too thin for their basis
 _MOST_POINTS = 2048  # at which characteristics are followed
 

@@ -13,16 +13,25 @@ from ...problem.roughness.features import ROUND_OFF
 
 _MOST_HALVINGS = 36  # so that the number of the shortest steps in the time span is exact in float64
 _LEAST_STEP = 1e-12  # of the time itself, where more halvings are allowed: a shorter step would be lost in rounding
-_HALVINGS_AT_ONCE = 3
-_DOUBLING_MARGIN = 0.7  # a step is doubled if its error would still be within this share of the target
-_MOST_FAILURES = 20  # of Newton's method in a pass, after which shorter steps are taken not to help it
-_FIRST_BASE = 8
-_BASES = (_FIRST_BASE, 10, 12)  # of the number of steps, so that one level's differ from the last one's
-LEAST_SHORTENING = 4 / 3  # from one level's step sizes to the next's, so that their change shows the error in time too
-_ALLOWANCE, _ALLOWANCE_GROWTH = 200, 3  # the least number of steps, and the factor over the last level's
-_FOR_EACH_FEATURE = 30  # further steps: about those that it takes to double up again from the shortest
 SHORTFALL = 2e-11  # of a step that ends at a break: the most that rounding its size takes off it
-_SLIVER = 1e-3  # a step is stretched by up to this share, rather than leave so little before a break
+
+
+@dataclass(frozen=True)
+class StepPolicy:
+    """How adaptive steps are halved and doubled. The values were chosen by trial on the gallery."""
+
+    halvings_at_once: int = 3
+    doubling_margin: float = 0.7  # a step is doubled if its error would still be within this share of the target
+    most_failures: float = 20  # of Newton's method in a march, after which shorter steps are taken not to help it
+    bases: tuple[int, ...] = (8, 10, 12)  # of the number of steps, so that one level's differ from the last one's
+    least_shortening: float = 4 / 3  # of the steps from level to level, so that their change shows the error in time
+    allowance: int = 200  # the least number of steps after which the target gives way
+    allowance_growth: int = 3  # the allowance of a later level, as a multiple of the last one's steps
+    steps_per_feature: int = 30  # further steps for each jump or peak: about those that it takes to double up again
+    stretch: float = 1e-3  # a step grows by up to this share, rather than leave so little before a break
+
+
+POLICY = StepPolicy()
 
 
 @dataclass
@@ -66,8 +75,12 @@ class GivenSteps(StepController):
         self._sizes = sizes[distinct][np.cumsum(distinct) - 1][which]
         return self
 
+    def size_of(self, number: int) -> float:
+        """The size of the interval with some number."""
+        return float(self._sizes[number])
+
     def propose(self, knots: Sequence[float]) -> float:
-        return float(self._sizes[len(knots) - 1])
+        return self.size_of(len(knots) - 1)
 
     def judge(self, knots: Sequence[float], error: float, converged: bool) -> float:
         return self.knots[len(knots)]
@@ -82,9 +95,9 @@ class AdaptiveSteps(StepController):
     data jump, which is always the end of a step.
     """
 
-    base: int = _FIRST_BASE
+    base: int = POLICY.bases[0]
     depth: int = 0
-    allowance: int = field(default_factory=lambda: _ALLOWANCE)  # read late, so that a benchmark can change it
+    allowance: int = field(default_factory=lambda: POLICY.allowance)  # read late, so that a benchmark can change it
     ticks: int = 0
     first_depth: int = 0
     failures: int = 0
@@ -96,7 +109,7 @@ class AdaptiveSteps(StepController):
         self._time, self._order = loss.problem.features.time, loss.scheme.stages + 1
         self._duration, self.origin = loss.problem.duration, loss.problem.start if self.origin is None else self.origin
         self._in_a_row = 0
-        self._most = self.allowance + _FOR_EACH_FEATURE * (len(self._time.knots()) - 2)
+        self._most = self.allowance + POLICY.steps_per_feature * (len(self._time.knots()) - 2)
         return self
 
     def _may_shorten(self, knots: Sequence[float]) -> bool:
@@ -108,7 +121,7 @@ class AdaptiveSteps(StepController):
         ends, size = self._time.ends, self._duration / (self.base << self.depth)
         ticks, stop = self.ticks + (1 << (self.finest - self.depth)), ends[np.searchsorted(ends, knots[-1], "right")]
         end = cast(float, self.origin) + self._duration * (ticks / (self.base << self.finest))
-        if end < stop - _SLIVER * size:
+        if end < stop - POLICY.stretch * size:
             return size, end
         # What is left before a break is rounded, so that pulses which repeat share their factors. It is rounded down,
         # or the last node would see the data beyond the break.
@@ -124,19 +137,21 @@ class AdaptiveSteps(StepController):
     def judge(self, knots: Sequence[float], error: float, converged: bool) -> float | None:
         order, (size, end) = self._order, self._next(knots)
         target = self.target * max(1.0, len(knots) / self._most) ** (2 * order)
-        if self._may_shorten(knots) and not (error <= target and (converged or self.failures > _MOST_FAILURES)):
-            self.failures, self._in_a_row = self.failures + (not converged), (self._in_a_row + 1) * (not converged)
+        if self._may_shorten(knots) and not (error <= target and (converged or self.failures > POLICY.most_failures)):
+            self.failures, self._in_a_row = (self.failures, 0) if converged else (self.failures + 1, self._in_a_row + 1)
             halvings = math.ceil(math.log2(error / target) / order) if target < error < math.inf else 1
             halvings = max(halvings, self._in_a_row)
-            tried = math.floor(math.log2(self._duration / self.base / size) + _SLIVER)  # deeper, if it was cut short
-            self.depth = min(self.finest, max(self.depth, tried) + min(halvings, _HALVINGS_AT_ONCE))
+            tried = math.floor(
+                math.log2(self._duration / self.base / size) + POLICY.stretch
+            )  # deeper, if it was cut short
+            self.depth = min(self.finest, max(self.depth, tried) + min(halvings, POLICY.halvings_at_once))
             return None
         self._in_a_row = 0
         self.first_depth = self.first_depth if len(knots) > 1 else self.depth
         self.ticks += (ticks := 1 << (self.finest - self.depth))
         if end in self._time.breaks:
             self.ticks, self.origin = 0, end
-        roomy = error * 2**order < _DOUBLING_MARGIN * target
+        roomy = error * 2**order < POLICY.doubling_margin * target
         if roomy and self.depth > self.least_depth and self.ticks % (2 * ticks) == 0:
             self.depth -= 1
         return end
@@ -147,12 +162,17 @@ class AdaptiveSteps(StepController):
         )
 
     def following(self, target: float, steps: int, fewest: float) -> Self:
-        wanted = (fewest or self.base * LEAST_SHORTENING) * (1 - 1e-9)
-        base = min(_BASES, key=lambda base: math.log2(base / wanted) % 1)
+        wanted = (fewest or self.base * POLICY.least_shortening) * (1 - 1e-9)
+        base = min(POLICY.bases, key=lambda base: math.log2(base / wanted) % 1)
         least = max(0, math.ceil(math.log2(wanted / base))) if fewest else 0
         depth = max(least, self.first_depth - (base > self.base))
         return type(self)(
-            target, base, depth, max(self.allowance, _ALLOWANCE_GROWTH * steps), least_depth=least, finest=self.finest
+            target,
+            base,
+            depth,
+            max(self.allowance, POLICY.allowance_growth * steps),
+            least_depth=least,
+            finest=self.finest,
         )
 
 

@@ -1,7 +1,7 @@
 """Training a network by gradients of the loss, on fresh points at every step."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from torch import Tensor, nn
@@ -11,11 +11,14 @@ from ...loss import Batch
 from ...networks.windows import Windows
 from ...problem import Scales
 from ...spaces.trial import Trial
+from ...work import cost
+from .. import wording
+from ..ranks import Ranks
 from ..result import Result
-from ..settings import OWN_OPTIMIZER, Settings
-from ..solver import Stage
-from .layout import INTERVALS, Layout, fixed_intervals
-from .optimizers import TORCH_OPTIMIZERS, make_optimizer, restart, set_learning_rate
+from ..settings import PAPER_INTERVALS, Settings
+from ..solver import Stage, Traits
+from .layout import Layout, fixed_intervals
+from .optimizers import make_optimizer, restart, set_learning_rate
 from .solver import NetworkSolver
 
 # The defaults here were chosen by trial on the paper's problems and the gallery.
@@ -32,8 +35,8 @@ class GradientSolver(NetworkSolver):
     window. If the steps would not fit a `time_budget`, the schedule is shortened to as many as do.
     """
 
-    names = ("soap", *TORCH_OPTIMIZERS, OWN_OPTIMIZER)
-    uses_gradients = True
+    traits = Traits(uses_batches=True, uses_gradients=True)
+    sets_learning_rate = True  # a driver that has a schedule of its own says no
 
     @classmethod
     def complete_network(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
@@ -49,7 +52,7 @@ class GradientSolver(NetworkSolver):
             schedule="constant" if given.optimizer == "lbfgs" else "linear",
         )
         if settings.intervals is None:
-            count = max(INTERVALS, given.windows or 1)
+            count = max(PAPER_INTERVALS, given.windows or 1)
             settings = settings.filled(intervals=fixed_intervals(scales.problem, settings, count))
         return network, settings.filled(warmup=0 if settings.schedule == "constant" else 100)
 
@@ -57,7 +60,7 @@ class GradientSolver(NetworkSolver):
         trial, self._layout = super().start(network), Layout.of(self.problem, self.settings, self.given_grid.knots)
         self._windows = Windows.within(trial) if self.settings.windows_in_turn else None
         self._window_began, self._window_steps, self._steps_left = 0, 0, 0
-        self._timed_steps, self._timed_seconds = -1, 0.0  # the first step is left out, since it compiles the kernel
+        self.optimizer_name, self._step_work = self.settings.optimizer, 0.0
         self.result = Result(notes=self.notes)
         if self._windows:
             self._windows[0].move(self._layout.window(0, self.given_grid.knots[0]), "repeated")
@@ -69,8 +72,12 @@ class GradientSolver(NetworkSolver):
             start.hand_over(trial)
         return trial
 
-    def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
-        super().begin(average)
+    @property
+    def steps(self) -> int | None:
+        return max(1, round((self.settings.steps or 1) * min(self.settings.effort or 1, 1e9)))
+
+    def begin(self, ranks: Ranks = Ranks()) -> None:  # noqa: B008  (it is frozen)
+        super().begin(ranks)
         if self.settings.windows_together and len(windows := Windows.within(self.trial)) > 1:
             for window in windows:  # each of which gets another share of the points at every step
                 window.neural.fixed_sizes = False
@@ -91,8 +98,8 @@ class GradientSolver(NetworkSolver):
         assert optimizer is not None
         total = total or 1
         self._steps_left = total - done - 1
-        if self._timed_seconds:
-            fitting = self.budget.for_training * self._timed_steps / self._timed_seconds
+        if self._step_work:
+            fitting = self.budget.left / self._step_work
             total = min(total, done + max(1, math.ceil(min(fitting, total))))
         if self._windows:
             here, left = self.steps_done - self._window_began, (self._layout.count or 1) - len(self._windows) + 1
@@ -106,34 +113,41 @@ class GradientSolver(NetworkSolver):
 
     def step(self, batch: Batch) -> dict[str, Tensor]:
         terms = self.terms(batch, self.stage)
+        weights, points = sum(w.numel() for w in self.stage.trial.parameters()), sum(len(s.x) for s in batch.values())
+        self._step_work = cost(calls=1500, products=100 * weights * points)
         if self.settings.windows_together and self.ranks.count > 1:  # DDP needs a gradient from a window with no points
             terms[next(iter(terms))] += 0 * sum(weight.sum() for weight in self.trial.parameters())
         return terms
 
-    def end_step(self) -> None:
-        super().end_step()
+    def end_step(self) -> dict[str, float]:
+        constants = super().end_step()
         if (windows := self._windows) and 0 < self._window_steps <= self.steps_done - self._window_began:
             windows.parts.insert(len(windows) - 1, windows[-1].frozen())
             windows[-1].move(self._layout.window(len(windows) - 1, windows[-1].knots[-1]), "held")
             self._window_began = self.steps_done
-        if self.settings.time_budget:
-            self._timed_steps += 1
-            self._timed_seconds += self.budget.read() * (self._timed_steps > 0)
-            self.finished = self.budget.for_training <= 0 < self._steps_left
+        self.budget.add(self._step_work)
+        if self.budget.allowed < math.inf:
+            self.budget.agree(self.ranks.first)
+            self.finished = self.budget.left <= 0 < self._steps_left
         message = f"The time budget ended training after {self.steps_done} steps. Raise model.time_budget for more."
         self.result = Result(message=message * self.finished, notes=self.notes)
+        return constants
 
     def state_dict(self) -> dict[str, Any]:
-        progress = {"window_began": self._window_began, "seconds": self.budget.seconds}
-        return progress | {"sets_learning_rate": self.sets_learning_rate}
+        return super().state_dict() | {
+            "window_began": self._window_began,
+            "sets_learning_rate": self.sets_learning_rate,
+        }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self._window_began, self.budget.seconds = state["window_began"], state["seconds"]
-        self.finished, self.sets_learning_rate = self.budget.for_training <= 0, state["sets_learning_rate"]
+        super().load_state_dict(state)
+        self._window_began = state["window_began"]
+        self.finished, self.sets_learning_rate = self.budget.left <= 0, state["sets_learning_rate"]
 
     def describe(self, steps: int | None) -> str:
         size = sum(parameter.numel() for parameter in self.trial.parameters() if parameter.requires_grad)
         count = len(Windows.within(self.trial)) if self.settings.windows_together else self.settings.windows or 1
         what = f"{self.network_name} ({size:,} weights)" + (f" in {count} windows" if count > 1 else "")
-        within = f", or as many as fit in {self.budget.total:g} s" if self.settings.time_budget else ""
-        return f"Training {what}{self.origin} by {self.optimizer_name}; {self.in_time}; {steps} steps{within}."
+        within = f", or as many as fit in {self.settings.time_budget:g} s" if self.settings.time_budget else ""
+        in_time = wording.in_time(self.settings, self.grid)
+        return f"Training {what}{self.origin} by {self.optimizer_name}; {in_time}; {steps} steps{within}."

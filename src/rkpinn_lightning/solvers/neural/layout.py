@@ -14,9 +14,8 @@ from ...problem.roughness.features import Detail
 from ...schemes import partition
 from ...spaces.warp import Warp
 from ..construction import make_warp, time_detail
-from ..settings import Settings
+from ..settings import PAPER_INTERVALS, Settings
 
-INTERVALS = 40  # the paper's number, for a run whose intervals do not adapt
 _WINDOW_INTERVALS = 16  # in a new window. Each point takes one at random, so more of them cost training nothing
 _EPISODE_INTERVALS = 8  # at least, in each of several episodes. Not tuned
 _MOST_INTERVALS = 1024
@@ -109,7 +108,7 @@ class Layout:
         return np.sort(np.concatenate([knots, (knots[1:] + knots[:-1]) / 2]))
 
 
-def fixed_intervals(problem: Problem, settings: Settings, count: int = INTERVALS) -> int | list[float]:
+def fixed_intervals(problem: Problem, settings: Settings, count: int = PAPER_INTERVALS) -> int | list[float]:
     """The setting `intervals` for a run in which they do not adapt: a `count`, or ends that the data decide."""
     if problem.steady:
         return 1

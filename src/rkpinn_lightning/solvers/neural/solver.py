@@ -2,25 +2,26 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ...errors import InputError, RunError
+from ...language.algebra import Expr
 from ...loss import Loss
 from ...networks.windows import Window
 from ...problem import Scales
+from ...problem.sections.families import looked_at
 from ...problem.transforms.regularisation import Regularisation
 from ...problem.transforms.spreading import SPREAD, near_singularities, spread_sources
 from ...schemes import TimeGrid
 from ...schemes.scheme import BASELINES
 from ...spaces.trial import Trial
 from ..additions import NO_ADDITIONS, Additions
-from ..budget import Budget
 from ..construction import has_rough_data, make_network, make_warp, starting_faces
+from ..ranks import Ranks
 from ..settings import OWN_NETWORK, Settings
 from ..solver import Solver, Stage
 from ..unknowns import Trainable
@@ -28,6 +29,8 @@ from .fronts import viscous_form
 from .guess import fit_guess, fit_start
 
 _CONDITION_WEIGHTS = {"initial": 3.0, "boundary": 3.0}  # for a scaled loss, by trial on the gallery
+_ESTIMATE_WORK = (0.75, 3.0)  # for each episode, in one dimension and in more. Usual for the generator's problems
+_MOST_RESERVE = 0.2  # of the budget, for an estimate whose work has not been counted
 
 
 class NetworkSolver(Solver):
@@ -37,7 +40,6 @@ class NetworkSolver(Solver):
     weights of a warm start and was fitted to it, `start_misfit` is the relative misfit that remained.
     """
 
-    uses_batches = True
     handover: ClassVar[float] = 1.0
     start_misfit: float | None = None
 
@@ -92,22 +94,23 @@ class NetworkSolver(Solver):
         form = self._viscosity.of(self._spread)
         self._form = near_singularities(form) if settings.follow_data else form
         self._starting_faces = starting_faces(problem) if settings.follow_data else ()
-        self.budget = Budget.of(problem, settings.time_budget, len(make_warp(problem, settings).ends) - 1, self._agreed)
+        members = len(looked_at(problem.variables)) if problem.variables.parameters else 1
+        usual = _ESTIMATE_WORK[problem.dim > 1] * (len(make_warp(problem, settings).ends) - 1) * members
+        self.budget.reserve = min(usual, _MOST_RESERVE * self.budget.allowed)
         if problem.inverse:
             self.learnt = Trainable(self.scales)
             if self.additions.start:
                 self.learnt.values = self.additions.start.unknowns
         return make_network(self.scales, network, settings)
 
-    def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
-        super().begin(average)
+    def begin(self, ranks: Ranks = Ranks()) -> None:  # noqa: B008  (it is frozen)
+        super().begin(ranks)
         if self._refusal:  # only now, so that a saved run of such a problem still loads
             raise self._refusal
 
     def _agreed(self, number: float) -> float:
         """The ranks' mean of a number that a decision rests on."""
-        device = next(self.trial.parameters()).device
-        return float(self.average(torch.tensor(number, dtype=torch.float64, device=device)))
+        return self.ranks.mean(number)
 
     @property
     def notes(self) -> list[str]:
@@ -127,8 +130,9 @@ class NetworkSolver(Solver):
             return f", fitted to the start to {self.start_misfit:.0e},"
         return " from the start's weights" if self.additions.start else ""
 
-    def make_loss(self, scales: Scales) -> Loss:
-        loss, warp = super().make_loss(scales).for_form(self._form, scales), getattr(self.trial, "warp", None)
+    def _make_loss(self, scales: Scales, built_in: Sequence[Expr] = ()) -> Loss:
+        loss = super()._make_loss(scales, self.trial.built_in).for_form(self._form, scales)
+        warp = getattr(self.trial, "warp", None)
         loss.starting_faces = self._starting_faces
         return loss.warped(warp) if warp is not None and self.settings.scale else loss
 
@@ -136,6 +140,6 @@ class NetworkSolver(Solver):
         """The stage of one time window. Its loss is relative to the window's own amplitudes."""
         scaling = window.neural.scaling  # which is replaced whenever its times or its amplitudes change
         if self._posed is None or self._posed[0] is not scaling:
-            loss = self.make_loss(self.scales.with_amplitudes(scaling.amplitudes[: len(self.problem.states)]))
+            loss = self._make_loss(self.scales.with_amplitudes(scaling.amplitudes[: len(self.problem.states)]))
             self._posed = scaling, loss.on_window(window.knots[0], window.knots[-1], self.trial, self.handover)
         return Stage(self._posed[1], TimeGrid(self.given_grid.scheme, window.knots), self.trial.around(window))

@@ -31,7 +31,7 @@ from ...solvers.warm_start import WarmStart
 from ...spaces.basis import Basis
 from ...spaces.expansion import Expansion
 from ...spaces.trial import Reconstruction, Trial, interpolation, on_their_scales
-from ...work import OutOfTime, time_left
+from ...work import OutOfWork, work_left
 
 _SHARE = 0.5  # of the tolerance, for the error in space and time
 _NEWTON_TARGET = 10  # tolerances, of which Newton's method leaves a three-hundredth
@@ -153,26 +153,29 @@ class Members:
     def scout(self, shares: Array, seconds: float) -> Scout | Exception:
         """Solve a member within some `seconds`, or for longer if that is what an estimate takes."""
         member, tolerance = self.problem.member_at(shares), _SHARE * self.settings.tolerance
-        settings = replace(self.settings, tolerance=max(tolerance, 1e-14), time_budget=max(time_left(), 1e-3))
+        settings = replace(
+            self.settings, tolerance=max(tolerance, 1e-14), effort=None, time_budget=None, work_schedule=None
+        )
         warm = Additions(start=self._start and self._start.for_member(member))
         solver, levels = DirectSolver(Scales(member), "separable", settings, warm), list[Discretisation]()
-        solver.begin()
+        solver.budget.ceiling, forward = work_left(), solver.forward
         try:
-            while not solver.finished:
-                form = solver.regularisation
-                solver.step({})
-                del levels[len(solver.levels) :]
-                if len(levels) < len(solver.levels):
+            while not forward.finished:
+                form = forward.regularisation
+                forward.step()
+                del levels[len(forward.levels) :]
+                if len(levels) < len(forward.levels):
                     levels.append(Discretisation(solver.trial.basis, solver.grid.knots, form))
                     if len(levels) == 2:
-                        solver.shorten(seconds)
+                        solver.budget.ceiling = min(solver.budget.ceiling, seconds)
+                        forward.decide()
         except RunError as error:
             return RunError(f"with {member.setting}: {error}")
         if not levels:
-            return OutOfTime()
-        if (result := solver.result).status is Status.INCONSISTENT:
+            return OutOfWork()
+        if (result := forward.result).status is Status.INCONSISTENT:
             return RunError(f"with {member.setting}: {result.message} Narrow the ranges under problem.vary.")
-        needs = levels[-2] if len(levels) > 1 and solver.levels[-1].change <= tolerance else levels[-1]
+        needs = levels[-2] if len(levels) > 1 and forward.levels[-1].change <= tolerance else levels[-1]
         values, spread = self._measured(solver.function, solver.scales)
         warnings = [f"with {member.setting}, {warning}" for warning in result.warnings]
         verdict = result.estimate.total, str(result.status)
@@ -201,7 +204,7 @@ class Members:
         try:
             march = March(self.loss.for_form(member, scales), scales, plan)
             march.begin(self._start and self._start.for_member(member)).finish()
-        except OutOfTime as error:
+        except OutOfWork as error:
             return error
         except (RunError, np.linalg.LinAlgError):
             return Snapshot(None, torch.empty(0), torch.empty(0), (math.inf, math.inf), {})

@@ -13,20 +13,20 @@ from torch import Tensor, nn
 from ...geometry.sobol import sobol
 from ...language.variables import Array
 from ...loss import Batch
-from ...problem import Problem, Scales
 from ...problem.sections.families import corners
 from ...schemes import TimeGrid
-from ...solvers.direct.solver import DirectSolver, ExpansionSolver
+from ...solvers.direct import wording
+from ...solvers.direct.solver import ExpansionSolver, as_tensors
+from ...solvers.ranks import Ranks
 from ...solvers.result import Estimate, Result, Status
-from ...solvers.settings import DIRECT, Settings
+from ...solvers.solver import Traits
 from ...spaces.family import FamilyExpansion
-from ...work import OutOfTime, time_limit
+from ...work import OutOfWork
 from .members import Discretisation, Members, Scout, Snapshot
 from .samples import Samples
 
 Found = TypeVar("Found")
 
-_BUDGET = 240.0  # so that a whole command ends within five minutes
 _SCOUT_SHARES = (1 / 16, 1 / 32, 1 / 64, 1 / 128)  # of the budget for one scout, by the number of parameters
 _SCOUTING = 0.25  # of the budget: no more corners are scouted after this,
 _STARTING_AGAIN = 0.5  # and no samples are given up after this
@@ -39,7 +39,7 @@ _OUTWEIGHED = 1 / 3  # of the discretisation's error: a better fit than this gai
 _HARDER = 2.0  # a sample whose signs of an error are so many times those of any that was checked is checked too
 _CORNER_SLACK = 10  # the error at a corner is usually two to five times that over the range
 _STALL_ROUNDS, _STALL_AFTER = 6, 300  # the fit has stalled if so many rounds gain nothing, after so many samples
-_NO_SAMPLE = "NO SOLUTION: the time ran out before the first sample. Raise model.time_budget and resume."
+_NO_SAMPLE = "NO SOLUTION: the budget ran out before the first sample. Raise {} and resume."
 
 
 @dataclass
@@ -58,32 +58,22 @@ class _Progress:
     worst: float = math.inf
     worst_at: Tensor | None = None  # in shares of the ranges
     swept: float = 1.0  # the error of the fit when its residual was last searched
-    fit_seconds: float = 0.0
+    fit_work: float = 0.0
 
 
-class FamilySolver(ExpansionSolver):
+class FamilyStudy(ExpansionSolver):
     """Each sample is foreseen by the fit before it joins that, which gives an honest estimate over the whole range.
 
     The samples are Sobol points that crowd towards the ends of the ranges, as Chebyshev's do. The ranks share out all
     the solves, and each keeps the whole state. Nothing here sees the problem's exact solution.
     """
 
-    names = (DIRECT,)
-    shares_solves = True
-    steps_per_epoch, log_every = 250, 1
+    traits = Traits("the direct solve", usual_work=240, shares_solves=True, log_every=1)  # within five minutes
     trial: FamilyExpansion
-
-    @classmethod
-    def suits(cls, problem: Problem) -> bool:
-        return bool(problem.variables.parameters)
-
-    @classmethod
-    def complete(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
-        return DirectSolver.complete(scales, network, given.filled(time_budget=_BUDGET))
 
     def start(self, network: str | nn.Module) -> FamilyExpansion:
         self._count, self._lines, self._terms = len(self.problem.variables.parameters), list[str](), dict[str, float]()
-        self._scout_afresh(self.budget.total * _SCOUT_SHARES[min(self._count, len(_SCOUT_SHARES)) - 1])
+        self._scout_afresh(self.budget.allowed * _SCOUT_SHARES[min(self._count, len(_SCOUT_SHARES)) - 1])
         self.trial = FamilyExpansion(self.problem.variables, self.given_grid, self.scales.offsets)
         self.result = Result.of(Status.NO_SOLUTION, self.settings)
         return self.trial
@@ -94,11 +84,15 @@ class FamilySolver(ExpansionSolver):
 
     def _sample_afresh(self, shared: Discretisation | None) -> None:
         self._shared, self._samples = shared, Samples()
-        self._progress = _Progress(self._count + _LEAST_ROUND, self.budget.seconds)
+        self._progress = _Progress(self._count + _LEAST_ROUND, self.budget.spent)
 
-    def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
-        super().begin(average)
-        self._members, self.budget.agreed = Members(self.loss, self.settings, self.additions.start), self.ranks.first
+    def begin(self, ranks: Ranks = Ranks()) -> None:  # noqa: B008  (it is frozen)
+        super().begin(ranks)
+        self._members = Members(self.loss, self.settings, self.additions.start)
+
+    def _spent(self) -> float:
+        self.budget.agree(self.ranks.first)
+        return self.budget.spent
 
     # A step
 
@@ -107,7 +101,7 @@ class FamilySolver(ExpansionSolver):
         """Scout some members, check one, or make a pass. After the last of a round, fit and judge."""
         progress = self._progress
         try:
-            with time_limit(self.budget.total - self.budget.spent() - 2 * progress.fit_seconds):
+            with self.budget.counting(1 - 2 * progress.fit_work / self.budget.allowed):
                 if self._shared is None:
                     self._scout()
                 elif progress.drawn < progress.goal:
@@ -116,13 +110,13 @@ class FamilySolver(ExpansionSolver):
                     self._check()
                 else:
                     self._close_round()
-        except OutOfTime:
+        except OutOfWork:
             if progress.fresh:
                 self._close_round(in_time=False)
             self._conclude(self._status() or Status.OUT_OF_TIME)
-        self.budget.read()
+        self._spent()
         terms = self._terms or dict.fromkeys(self.loss.names, 0.0)
-        return {name: torch.tensor(value, dtype=torch.float64, device=self.device) for name, value in terms.items()}
+        return as_tensors(terms, self.ranks.device)
 
     def _each(self, solve: Callable[[Array], Found | Exception], points: Sequence[Array]) -> list[Found]:
         found = self.ranks.map(solve, points)
@@ -137,7 +131,7 @@ class FamilySolver(ExpansionSolver):
         """The middle comes first, and then corners in opposite pairs, for the hardest member is seldom elsewhere."""
         points = [np.full(self._count, 0.5), *corners(self._count)]
         self._scouts += self._scouts_at(points[len(self._scouts) :][: self.ranks.count])
-        late = self.budget.spent() - self._progress.began > _SCOUTING * (self.budget.total - self._progress.began)
+        late = self._spent() - self._progress.began > _SCOUTING * (self.budget.allowed - self._progress.began)
         if len(self._scouts) == len(points) or (late and len(self._scouts) >= min(3, len(points))):
             self._sample_afresh(self._members.shared(self._scouts))
 
@@ -186,7 +180,7 @@ class FamilySolver(ExpansionSolver):
         progress.errors.append(max(gap, scout.estimate))
         progress.checked, progress.suspect = list(map(max, progress.checked, signs)), None
         helps = gap > max(self.settings.tolerance, _HARDER * scout.estimate)
-        if helps and self.budget.spent() < _STARTING_AGAIN * self.budget.total:
+        if helps and self._spent() < _STARTING_AGAIN * self.budget.allowed:
             finer = self._members.shared(self._scouts)
             if self._shared and finer.size != self._shared.size:
                 self._sample_afresh(finer)
@@ -202,19 +196,19 @@ class FamilySolver(ExpansionSolver):
     def _close_round(self, in_time: bool = True) -> None:
         progress, samples, shared = self._progress, self._samples, self._shared
         assert shared
-        began, judged = self.budget.spent(), min(max(progress.fresh, _JUDGED), len(samples.misses))
+        began, judged = self._spent(), min(max(progress.fresh, _JUDGED), len(samples.misses))
         progress.goal, progress.fresh = progress.drawn + max(_LEAST_ROUND, int(_ROUND_GROWTH * progress.drawn)), 0
         if not samples:
             return
         grid = TimeGrid(self.given_grid.scheme, shared.knots)
         self.trial.set_extra_state(samples.fit(shared.basis, grid, self.scales.amplitudes))
-        progress.published, progress.fit_seconds = len(samples.shapes), self.budget.spent() - began
+        progress.published, progress.fit_work = len(samples.shapes), self._spent() - began
         errors = self.ranks.first(samples.errors(judged) if judged >= _LEAST_JUDGED else np.full(1, math.inf))
         typical = float(np.sqrt(np.square(errors).mean()))
         # The samples may all have missed what happens in a corner, or in a narrow part of a range.
         if in_time and typical <= max(self.settings.tolerance, _ROUGHEST * progress.swept):
             worst = self.ranks.first(self._members.worst_residual(self.trial, grid, len(samples)))
-            with suppress(OutOfTime):
+            with suppress(OutOfWork):
                 self._scouts, progress.swept = self._scouts + self._scouts_at([worst]), typical
         gaps = np.array([self._gap(self._foreseen(scout.shares.numpy()), scout) for scout in self._scouts])
         own = np.array([scout.estimate for scout in self._scouts])
@@ -222,7 +216,7 @@ class FamilySolver(ExpansionSolver):
         places = [*(scout.shares for scout in self._scouts), *samples.shares[-len(errors) :]]
         progress.worst, progress.worst_at = float((seen := np.append(gaps + own, errors)).max()), places[seen.argmax()]
         size = f"{len(samples)} samples, {len(self.trial.degrees)} terms, {shared.basis.count} basis functions"
-        self._lines.append(f"{size}, fit {progress.fits[-1]:.1e}, {self.budget.seconds:.0f} s")
+        self._lines.append(f"{size}, fit {progress.fits[-1]:.1e}, work {self.budget.spent:.0f}")
         self._decide()
 
     @property
@@ -246,11 +240,11 @@ class FamilySolver(ExpansionSolver):
 
     def _decide(self) -> None:
         """Go on or stop. If the discretisation limits the accuracy, the worst scout says why. More time may help."""
-        status, left = self._status(), self.budget.total - self.budget.seconds
+        status, left = self._status(), self.budget.allowed - self.budget.spent
         if status is Status.STALLED and self._progress.fits[-1] < self._left_by_discretisation:
             worst = max(self._scouts, key=lambda scout: scout.estimate)
             status = status if worst.status == Status.CONVERGED else Status(worst.status)
-        affordable = left / max(self.budget.seconds, 1e-9) / _HARDER
+        affordable = left / max(self.budget.spent, 1e-9) / _HARDER
         self._conclude(status or Status.UNFINISHED)
         if status is Status.OUT_OF_TIME and affordable > 2 and self._allowance < left:
             self._start_again(self._allowance * affordable)
@@ -266,7 +260,7 @@ class FamilySolver(ExpansionSolver):
             if self.result.status is not Status.NO_SOLUTION:
                 self.result = replace(self.result, status=status, message=Result.of(status, self.settings).message)
             elif self.finished:
-                self.result = replace(self.result, message=_NO_SAMPLE)
+                self.result = replace(self.result, message=_NO_SAMPLE.format(self.settings.limit_keys))
             return
         total = math.hypot(progress.fits[-1], self._left_by_discretisation)
         estimate = Estimate(total, 0.0, total, total, worst=max(progress.worst, total))
@@ -281,9 +275,8 @@ class FamilySolver(ExpansionSolver):
     # Reports and state
 
     def describe(self, steps: int | None) -> str:
-        goal = f"tolerance {self.settings.tolerance:g} within {self.budget.total:g} s"
         names = ", ".join(self.problem.variables.parameters)
-        return f"Direct solves (Gauss-Newton) and a sparse polynomial in {names}{self.origin}; {self.in_time}; {goal}."
+        return wording.description(self, f"Direct solves (Gauss-Newton) and a sparse polynomial in {names}")
 
     def milestones(self) -> list[str]:
         return [f"round {number}: {line}" for number, line in enumerate(self._lines, start=1)]
@@ -293,14 +286,13 @@ class FamilySolver(ExpansionSolver):
             return "lower model.tolerance"
         if result.status in (Status.INTERVALS_TOO_LONG, Status.UNSTABLE):
             return "raise model.intervals, or unset it"
-        more = "raise model.time_budget or trainer.devices, " * (
+        more = f"raise {self.settings.limit_keys} or trainer.devices, " * (
             result.status in (Status.OUT_OF_TIME, Status.UNFINISHED)
         )
         return f"{more}narrow the ranges under problem.vary, or try model.network: dgm"
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "seconds": self.budget.seconds,
+        return super().state_dict() | {
             "scouting": [self._allowance, self._tolerance],
             "scouts": [list(scout) for scout in self._scouts],
             "shared": self._shared and self._shared.state(),
@@ -311,7 +303,8 @@ class FamilySolver(ExpansionSolver):
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a saved state. A tighter tolerance or a longer budget extends a finished run."""
-        self.budget.seconds, (self._allowance, self._tolerance) = state["seconds"], state["scouting"]
+        super().load_state_dict(state)
+        self._allowance, self._tolerance = state["scouting"]
         self._scouts, self._lines = [Scout(*scout) for scout in state["scouts"]], list(state["lines"])
         self._shared = state["shared"] and Discretisation.restore(state["shared"])
         self._progress, self.finished = _Progress(**state["progress"]), False
@@ -320,9 +313,9 @@ class FamilySolver(ExpansionSolver):
         )
         self._samples = Samples.restore(state["samples"], shapes[:, :, : self._progress.published])
         reachable = _HARDER * max(_NEGLIGIBLE * self._tolerance, min(self._tolerance, self._left_by_discretisation))
-        if self.settings.tolerance < min(self._tolerance, reachable) and self.budget.seconds < self.budget.total:
+        if self.settings.tolerance < min(self._tolerance, reachable) and self.budget.spent < self.budget.allowed:
             self._start_again(self._allowance)
         elif self._progress.fits and not self._progress.fresh:
             self._decide()
-        if not self.finished and self.budget.seconds + 2 * self._progress.fit_seconds >= self.budget.total:
+        if not self.finished and self.budget.spent + 2 * self._progress.fit_work >= self.budget.allowed:
             self._conclude(Status.OUT_OF_TIME)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -19,13 +20,24 @@ if TYPE_CHECKING:  # so that a saved solution loads without SciPy
     from .posterior import Choices, Posterior
 
 COVERAGE, _DEVIATIONS = 0.95, 1.96
-_BUMP = 0.15  # of an argument's range: the length of the change that the measurements would have to notice
-_LEAST_SIZE = 0.1  # of a function's size: the least spread that it is taken to have
-_UNINFORMED = 0.5  # where the measurements leave this share of the variance of such changes, they say nothing
-# In benchmarks/functions.py, free changes have over 0.99 of the variance and 0.8 of the size. Others, 0.06 of the size.
-_TALL, _ALONE, _FREE = 10.0, 0.9, 0.25
-_WORTH_A_WARNING = 0.02  # of the places where the function is used
-_POINTS, _TIMES = 256, 17
+
+
+@dataclass(frozen=True)
+class BandPolicy:
+    """Where a function counts as informed or as free. The values were set on the cases of benchmarks/functions.py."""
+
+    bump: float = 0.15  # of an argument's range: the length of the change that the measurements would have to notice
+    least_spread: float = 0.1  # of a function's size
+    uninformed: float = 0.5  # where the measurements leave this share of such a change's variance, they say nothing
+    tall: float = 10.0  # times the spread: the size of the changes among which free ones are looked for
+    free_variance: float = 0.9  # a free change has this share of the variance that is left, over 0.99 in the cases,
+    free_size: float = 0.25  # and this share of the function's size: 0.8 in the cases, where others have 0.06
+    worth_a_warning: float = 0.02  # the share of the places where the function is used
+    points: int = 256  # in space, at which its use is looked for,
+    times: int = 17  # at so many times
+
+
+POLICY = BandPolicy()
 
 
 class Band(NamedTuple):
@@ -63,18 +75,18 @@ def band_at(function: UnknownFunction, coefficients: Array, tables: Mapping[str,
         for table in (np.array(tables["deviation"]), np.array(tables["ignorance"]))
     )
     edges = np.sort([function.values(points, change + sign * _DEVIATIONS * deviation) for sign in (-1, 1)], axis=0)
-    return Band(function.values(points, change), edges[0], edges[1], ignorance < _UNINFORMED)
+    return Band(function.values(points, change), edges[0], edges[1], ignorance < POLICY.uninformed)
 
 
 def _where_used(solution: Reconstruction, function: UnknownFunction) -> Array:
     """The values (points, arguments) that a function's arguments take, wherever a condition holds it."""
     problem, found = solution.problem, []
-    leaf, span = problem.leaves[function.number], problem.variables.times(np.linspace(0, 1, _TIMES))
+    leaf, span = problem.leaves[function.number], problem.variables.times(np.linspace(0, 1, POLICY.times))
     uses = [(part, span) for part in (Part("", (), tuple(problem.equations)), *problem.boundary, *problem.integrals)]
     for part, times in [*uses, (Part("", (), tuple(problem.initial.values())), span[:1])]:
         if any(leaf in condition.nodes for condition in part.conditions):
             domain, exprs = problem.domain, [*(argument.expr for argument in function.arguments), part.test]
-            points = part.quadrature(domain, 1) if part.point else domain.sample(part.faces, _POINTS, [9])
+            points = part.quadrature(domain, 1) if part.point else domain.sample(part.faces, POLICY.points, [9])
             rows = solution.at_points(exprs, points, times).reshape(-1, len(exprs))
             found.append(rows[rows[:, -1] != 0, :-1])
     return np.concatenate(found)
@@ -94,7 +106,9 @@ def report(solution: Reconstruction, posterior: Posterior, choices: Choices, mis
         _scales(function, values[place], gaussian.root[place], points, reach)
         for (function, place), points, reach in zip(functions, used, posterior.reaches, strict=True)
     ]
-    bumps, tall = (posterior.for_bumps([k * size for size, _ in scales], _BUMP, choices).root for k in (1, _TALL))
+    bumps, tall = (
+        posterior.for_bumps([k * size for size, _ in scales], POLICY.bump, choices).root for k in (1, POLICY.tall)
+    )
     for (function, place), points, (size, spread) in zip(functions, used, scales, strict=True):
         free = _free_change(function, tall[place], points, size)
         entry = _tables(function, np.column_stack([gaussian.root[place], unsettled[place], free]), bumps[place], size)
@@ -109,7 +123,7 @@ def report(solution: Reconstruction, posterior: Posterior, choices: Choices, mis
                 f"the data cannot determine {function.signature}: a change over much of its range fits them as well."
                 " Measure a flux or under other conditions, or fix it at some place."
             )
-        elif entry["uninformed"] > _WORTH_A_WARNING:
+        elif entry["uninformed"] > POLICY.worth_a_warning:
             entries["warnings"].append(
                 f"the measurements say nothing of {function.signature} at {entry['uninformed']:.0%} of the places where"
                 " it is used. Its picture marks them. Measure nearer to those."
@@ -124,7 +138,7 @@ def _scales(function: UnknownFunction, own: Array, root: Array, points: Array, r
     """
     values = function.values(points, change := _on_the_spline(function, own, function.places(points)))
     size = 1.0 if function.bounded else np.sqrt(np.square(values).mean() + np.square(root).sum(axis=1).mean())
-    least = _LEAST_SIZE * min(size, reach)
+    least = POLICY.least_spread * min(size, reach)
     moved = np.sqrt(np.square(function.values(points, change + least) - values).mean())
     return float(max((change if function.bounded else values).std(), least)), float(max(values.std(), moved, 1e-150))
 
@@ -138,10 +152,11 @@ def _free_change(function: UnknownFunction, root: Array, points: Array, size: fl
 
     It is nearly all that is left of a prior of tall bumps, whose posterior has a `root`, and it reaches most places.
     """
-    some = np.random.default_rng(0).permutation(points)[:_POINTS]
+    some = np.random.default_rng(0).permutation(points)[: POLICY.points]
     shapes, sizes, directions = np.linalg.svd(_design(function, function.places(some)) @ root, full_matrices=False)
-    alone = sizes[0] ** 2 > _ALONE * np.square(sizes).sum()
-    return np.asarray(root @ directions[0] * (alone and np.median(np.abs(shapes[:, 0])) * sizes[0] > _FREE * size))
+    alone = sizes[0] ** 2 > POLICY.free_variance * np.square(sizes).sum()
+    large = np.median(np.abs(shapes[:, 0])) * sizes[0] > POLICY.free_size * size
+    return np.asarray(root @ directions[0]) if alone and large else np.zeros(len(root))
 
 
 def _tables(function: UnknownFunction, root: Array, of_bumps: Array, size: float) -> dict[str, Any]:
@@ -151,5 +166,5 @@ def _tables(function: UnknownFunction, root: Array, of_bumps: Array, size: float
     deviation, left = (np.linalg.norm(design @ each, axis=-1) for each in (root, of_bumps))
     ignorance = (left / size) ** 2
     # A long correlation would narrow the band even where nothing is measured.
-    deviation = np.maximum(deviation, left * np.clip(2 * ignorance / _UNINFORMED - 1, 0, 1))
+    deviation = np.maximum(deviation, left * np.clip(2 * ignorance / POLICY.uninformed - 1, 0, 1))
     return {"deviation": deviation.tolist(), "ignorance": ignorance.tolist()}

@@ -1,297 +1,189 @@
-"""The direct solve of an inverse problem: on each level, Levenberg–Marquardt on the unknowns.
-
-The solution is eliminated, since for any values of the unknowns a pass through time gives it. So the
-equations hold to the solver's accuracy, and no weight trades them against the measurements.
-"""
+"""The search for unknown constants: Levenberg–Marquardt, with other attempts if a fit may be a false minimum."""
 
 import math
-from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
-from typing import Any, cast
+from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
-import torch
-from torch import Tensor, nn
 
 from ...errors import RunError
 from ...geometry.sobol import sobol
 from ...language.variables import Array
-from ...loss import OBSERVATIONS, Loss
-from ...problem import Problem, Scales
-from ...solvers.direct.levels import fresh_residual
+from ...numerics.newton import Damping, Step, newton
 from ...solvers.direct.march import March
-from ...solvers.direct.solver import DirectSolver
-from ...solvers.direct.stepping import AdaptiveSteps, GivenSteps
-from ...solvers.result import Status
-from ...spaces.expansion import Expansion
+from ...solvers.direct.stepping import AdaptiveSteps
 from .inference import LEAST_DAMPING, Inference
-
-# These were chosen by trial on cases such as those of benchmarks/inverse.py. Shares are of the data's spread.
-_MAX_ITERATIONS, _PATIENCE = 40, 8
-_FIRST_DAMPING, _DAMPING_FALL, _DAMPING_RISE = 0.1, 10, 4
-FAR = 0.03  # a step that changes the measured values by more than this share gets new intervals
-_NEAR = 0.1 * FAR  # and one within this keeps its sensitivities
-_NEGLIGIBLE, _LOOSEST = 0.1, 1e-3  # a step within this share of the tolerance, or of the loosest one, is not taken
-_SEARCHING = 0.85  # of the time budget. The rest is for the standard errors
-_ATTEMPTING = 0.5  # and no new attempt starts after this share
-_SUSPECT = 0.1  # a misfit above this share may be a false minimum
-_FIRST_SHARE = 2**-5  # of the measurements, with which the second attempt starts
-_SCREENED, _REACH = 128, 10.0  # other guesses for ordinary differential equations, and their factor to either side
-_RESTARTS = 3  # of those that are followed up, for each of two scores
-_ROUGH_TARGET, _ROUGH_STEPS = 1e-2, 40  # of a pass that only screens a guess
-_RESIDUAL_GROWTH, _UNRESOLVED = 10, 3e-3  # a residual that grows so much on a level, and past this, needs a finer basis
+from .marches import Marches, tangent_at_measurements
+from .search import Attempt, Search, SearchPolicy
 
 
-Attempt = tuple[list[float], float, bool]
-"""A first guess, the share of the measurements that it starts on, and whether it starts on their running means."""
+@dataclass(frozen=True)
+class CalibrationPolicy(SearchPolicy):
+    """The damping, and the further attempts. Chosen by trial on cases such as those of benchmarks/inverse.py."""
+
+    first_damping: float = 0.1
+    damping_rise: float = 4
+    damping_fall: float = 10
+    short_step: float = 3e-3  # a shorter one keeps the Jacobian, and ends a preliminary fit
+    suspect_misfit: float = 0.1  # a misfit above this share of the spread may be a false minimum
+    attempts_share: float = 0.5  # of the budget: no new attempt starts after this
+    steps_per_attempt: int = 8  # without space, after which a fit that is still suspect is given up
+    earliest_share: float = 2**-5  # of the measurements, with which the second attempt starts
+    screened_guesses: int = 128  # are drawn without space, where a march is cheap,
+    screened_range: float = 10.0  # within this factor of the user's guess,
+    followed_guesses: int = 3  # and so many are followed up, for each of two scores
+    screening_target: float = 1e-2  # the error in time of a march that only screens a guess
+    screening_steps: int = 40  # and its allowance of steps
 
 
-@dataclass
-class _Search:
-    """Where the search for the unknowns stands. All of it is plain data."""
+class Calibration(Search):
+    """A change is the values that a step leads to, since a leap over orders of magnitude is not a sum."""
 
-    damping: float = _FIRST_DAMPING
-    iterations: int = 0
-    far: bool = True
-    share: float = 1.0  # of the measurements that are being fitted
-    summed: bool = False  # whether it is their running sums that are
-    rival: tuple[list[float], float] | None = None  # a suspect fit, and its objective
-    attempts: list[Attempt] = field(default_factory=list)  # that are yet to be made
-    screened: bool = False  # whether other first guesses have been drawn
-    found: bool = False  # whether the search has come to rest on some level
-    residual: float = math.inf  # as this level began
-    passes: int = 1  # through time, on this level
-    pass_seconds: float = 0.0  # on the last level
-    report: dict[str, Any] = field(default_factory=dict)
+    policy: CalibrationPolicy = CalibrationPolicy()
+
+    def __init__(self, marches: Marches) -> None:
+        super().__init__(marches, self.policy.first_damping)
 
     @property
-    def preliminary(self) -> bool:
-        """Whether the present fit only leads up to that of all the measurements."""
-        return self.share < 1 or self.summed
-
-
-class Calibration(DirectSolver):
-    """After each level's pass through time, further steps move the unknowns until the measurements are fitted."""
-
-    @classmethod
-    def suits(cls, problem: Problem) -> bool:
-        return bool(problem.unknowns)
-
-    def start(self, network: str | nn.Module) -> Expansion:
-        self._search, self.inference = _Search(), Inference(self.scales)
-        self._posed: tuple[Loss, Scales] | None = None
-        self._sensitivities: Array | None = None  # kept only while they are accurate and near the present values
-        return super().start(network)
-
-    def begin(self, average: Callable[[Tensor], Tensor] | None = None) -> None:
-        if self.additions.start and self._posed is None:
-            self._posed = self._pose(self.additions.start.unknowns)
-        super().begin(average)
+    def marches_per_level(self) -> int:
+        return 3 + 2 * len(self.problem.unknowns)
 
     @property
-    def posed(self) -> tuple[Loss, Scales]:
-        return self._posed or super().posed
+    def negligible(self) -> float:
+        return self.policy.short_step if self.state.preliminary else super().negligible
 
-    def _pose(self, values: Array) -> tuple[Loss, Scales]:
-        scales = Scales(self.problem.given(values))
-        return self.loss.given(values, self.loss.scales and scales), scales
+    def misfit(self, march: March) -> Array:
+        misfit = super().misfit(march)
+        return self._cumulative(misfit) if self.state.summed else misfit
 
-    def _adopt(self, march: March) -> None:
-        self._march, self._posed = march, march.posed
-
-    def _again(self, march: March, loss: Loss, scales: Scales, adapt: bool = False) -> March:
-        """A pass like `march` under another loss, on the same intervals unless it may `adapt` them."""
-        self._search.passes += 1
-        chooser = march.plan.controller
-        knots, (old, new) = march.knots, (each.problem.features.time.ends for each in (march.posed[0], loss))
-        if self.adaptive and len(old) == len(new) and (old != new).any():  # an unknown has moved a switch
-            knots = np.interp(knots, old, new).tolist()
-        controller = chooser.restarted() if adapt else GivenSteps(chooser.target, knots)
-        again = March(loss, scales, march.plan._replace(controller=controller), device=self.device)
-        again.begin(march.expansion if march.failed_at is None else None).finish()
-        again.plan = again.plan if adapt else march.plan  # later passes and levels follow the one that chose the steps
-        return again
-
-    def _misfit(self, march: March) -> Array:
-        misfit = self.loss.measurements.misfit(march.function())
-        return self._running(misfit) if self._search.summed else misfit
-
-    def _running(self, misfit: Array) -> Array:
-        """Running means in time. By those, a peak at the wrong time is better than none, and is drawn into place."""
-        order, sums = np.argsort(self.loss.measurements.data.t, kind="stable"), np.empty_like(misfit)
+    def _cumulative(self, misfit: Array) -> Array:
+        """The running sums in time, over the number of rows. Fitting these avoids cycle skipping."""
+        order, sums = np.argsort(self.marches.loss.measurements.data.t, kind="stable"), np.empty_like(misfit)
         sums[order] = np.nancumsum(misfit[order], axis=0) / np.maximum(np.isfinite(misfit).sum(axis=0), 1)
         return sums + 0 * misfit
 
-    def _outgrown(self, march: March) -> bool:
-        """Whether the unknowns have moved to where the basis fails. They would go on to make up for that failure."""
-        if self._search.share < 1 or not self.problem.dim:
-            return False
-        search, residual = self._search, fresh_residual(march)
-        search.residual = min(search.residual, residual)
-        return residual > max(_RESIDUAL_GROWTH * search.residual, _UNRESOLVED)
+    # One step
 
-    @property
-    def _negligible(self) -> float:
-        """The change in the measured values that is not worth a step."""
-        return _NEAR if self._search.preliminary else _NEGLIGIBLE * min(self.settings.tolerance, _LOOSEST)
+    def step(self, march: March) -> March | None:
+        state, inference, policy = self.state, self.inference, self.policy
+        values, misfit, cut_short = march.problem.values, self.misfit(march), self.must_stop(march)
+        # Where there are other guesses to try, one that is getting nowhere is soon given up.
+        lost = not (self.problem.dim or state.found) and state.iterations >= policy.steps_per_attempt
+        if lost and (state.preliminary or self._is_suspect(misfit)) and (other := self._next_attempt(march, misfit)):
+            return other
+        self._misfit, self._local = misfit, self.jacobian
+        if self._local is None or not self.solve(march, LEAST_DAMPING).final:
+            self._linearise(march, rough=state.far and not cut_short)
+        if not cut_short:
+            rule = Damping(state.damping, policy.damping_rise, policy.damping_fall, LEAST_DAMPING)
+            better, state.damping = newton(march, self, self._move, rule, most=1).at, rule.value
+            if better is not march:
+                state.iterations += 1
+                self.jacobian = self.jacobian if self._length < policy.short_step else None
+                return better
+        if not state.found and (state.rival or not cut_short) and (other := self._next_attempt(march, misfit)):
+            return other
+        state.far, state.found = cut_short, state.found or not cut_short
+        state.damping = policy.first_damping if cut_short else LEAST_DAMPING
+        if self.jacobian is None:
+            return march  # standard errors need accurate derivatives, which the next step takes
+        unsettled = np.abs(inference.step(values, misfit, self.jacobian) - values)
+        if state.report:
+            unsettled += np.abs(values - list(state.report["unknowns"].values()))
+        state.report, self.settled = inference.report(values, misfit, self.jacobian, unsettled), not cut_short
+        self.jacobian = self.jacobian if self.settled else None
+        return None
 
-    @property
-    def _exhausted(self) -> bool:
-        """Whether the search has had all its steps on this level, or all its time."""
-        return self._search.iterations >= _MAX_ITERATIONS or self.budget.spent() > _SEARCHING * self.budget.total
-
-    def _logged_misfit(self, march: March) -> Array:
-        misfit = self._misfit(march)
-        self._terms[OBSERVATIONS] = float(np.nansum(self.loss.measurements.precision * misfit**2))
-        return misfit
-
-    def _judge_level(self, march: March, settled: bool) -> None:
-        """End the search on this level, and judge it as any other."""
-        search = self._search
-        search.pass_seconds = (self.budget.spent() - self._level_began) / search.passes
-        search.iterations, search.passes, search.residual = 0, 1, math.inf
-        super()._close_level(march, settled=settled)
-
-    def _close_level(self, march: March, settled: bool = True) -> None:
-        """Take one step of the unknowns. If none is needed, judge the level."""
-        search, inference, sensitivities = self._search, self.inference, self._sensitivities
-        values, misfit = march.problem.values, self._logged_misfit(march)
+    def _linearise(self, march: March, rough: bool) -> None:
+        """Find the Jacobian. A `rough` one may have one-sided differences and secants, and is then not kept."""
+        marches, inference, (loss, scales) = self.marches, self.inference, march.posed
+        columns = [column + 0 * self._misfit for column in np.moveaxis(tangent_at_measurements(march), 2, 0)]
+        known = np.array(
+            [(self._cumulative(c) if self.state.summed else c)[inference.data.measured] for c in columns]
+        ).T
+        marches.count += np.isfinite(known).all(axis=0).sum().item()  # a column costs about as much as a march
 
         def misfit_at(near: Array) -> Array:
-            return self._misfit(self._again(march, self.loss.given(near, march.posed[0].scales), march.posed[1]))
+            return self.misfit(marches.again(march, marches.loss.given(near, loss.scales), scales))
 
-        def reach(target: Array) -> float:
-            return inference.relative(cast(Array, sensitivities) @ (target - values))
+        self._local = inference.completed(known, misfit_at, march.problem.values, self._misfit if rough else None)
+        self.jacobian = self._local if not rough or np.array_equal(self._local, known) else None
 
-        negligible, exhausted = self._negligible, self._exhausted
-        cut_short = self._outgrown(march) or exhausted
-        # Where there are other guesses to try, one that is getting nowhere is soon given up.
-        lost = not (self.problem.dim or search.found) and search.iterations >= _PATIENCE
-        if lost and (search.preliminary or self._is_suspect(misfit)) and self._look_further(march, misfit):
-            return self._start_afresh()
-        if sensitivities is None or reach(inference.step(values, misfit, sensitivities)) > negligible:
-            rough = search.far and not cut_short
-            sensitivities = inference.sensitivities(misfit_at, values, misfit if rough else None)
-            self._sensitivities = None if rough else sensitivities
-        while not cut_short:
-            target = inference.step(values, misfit, sensitivities, search.damping)
-            if (distance := reach(target)) <= negligible:
-                break
-            search.far = distance > FAR
-            better = self._pass_at(march, target)
-            if better and inference.objective(self._misfit(better)) < inference.objective(misfit):
-                search.damping = max(search.damping / _DAMPING_FALL, LEAST_DAMPING)
-                search.iterations += 1
-                self._sensitivities = self._sensitivities if distance < _NEAR else None
-                return self._adopt(better)
-            search.damping *= _DAMPING_RISE
-        if not search.found and (search.rival or not cut_short) and self._look_further(march, misfit):
-            return self._start_afresh()
-        search.far, search.found = cut_short, search.found or not cut_short
-        search.damping = _FIRST_DAMPING if cut_short else LEAST_DAMPING
-        if self._sensitivities is None:
-            return None  # standard errors need accurate ones, which the next step takes
-        unsettled = np.abs(inference.step(values, misfit, sensitivities) - values)
-        if search.report:
-            unsettled += np.abs(values - list(search.report["unknowns"].values()))
-        search.report = inference.report(values, misfit, sensitivities, unsettled)
-        self._sensitivities = None if cut_short else self._sensitivities
-        return self._judge_level(march, settled=not cut_short)
+    def solve(self, at: March, damping: float) -> Step[Array]:
+        jacobian, values = cast(Array, self._local), at.problem.values
+        target = self.inference.step(values, self._misfit, jacobian, damping)
+        self._length = self.inference.relative(jacobian @ (target - values))
+        return Step(target, final=self._length <= self.negligible)
 
-    def _start_afresh(self) -> None:
-        search = self._search
-        search.damping, search.iterations, search.far, search.residual = _FIRST_DAMPING, 0, True, math.inf
-        self.inference, self._sensitivities = Inference(self.scales, search.share), None
+    def _move(self, at: March, target: Array, share: float) -> March | None:
+        self.state.far, objective = self._length > self.policy.long_step, self.inference.objective
+        trial = self.marches.at(at, target, adapt=self.state.far)
+        return trial if trial and objective(self.misfit(trial)) < objective(self._misfit) else None
 
-    def _look_further(self, march: March, misfit: Array) -> bool:
-        """Set up another fit if this one may be a false minimum.
+    # Other attempts
 
-        A wave that is out by half a period pulls the wrong way, and it is least out early on. So the second
-        attempt fits the earliest measurements, then twice as many, and so on. Where a pass is cheap, further attempts
-        fit running means and start from other guesses. The best attempt stands.
-        """
-        search, objective, in_time = (
-            self._search,
-            self.inference.objective(misfit),
-            self.budget.seconds < self.budget.total * _ATTEMPTING,
-        )
-        if search.preliminary:
-            search.share, search.summed = min(1.0, 2 * search.share) if in_time else 1.0, False
-            return True
-        present, suspect = (march.problem.values.tolist(), objective), in_time and self._is_suspect(misfit)
-        if suspect and search.rival is None:
-            own = self.problem.values.tolist()
-            search.attempts = [(own, 1.0, True)] * (not self.problem.dim) + [(own, _FIRST_SHARE, False)]
-        elif suspect and not (search.attempts or search.screened or self.problem.dim):
-            search.attempts, search.screened = self._screened(march), True
-        if suspect and search.attempts:
-            search.rival = min(search.rival or present, present, key=lambda fit: fit[1])
-            values, search.share, search.summed = search.attempts.pop(0)
-        elif search.rival is not None and search.rival[1] < objective:
-            values, search.rival = search.rival[0], (search.rival[0], math.inf)
-            search.attempts, search.screened = [], True
-        else:
-            return False
-        first = values == self.problem.values.tolist()
-        self._adopt(
-            self._again(march, *((self.loss, self.scales) if first else self._pose(np.array(values))), adapt=True)
-        )
-        return True
+    @property
+    def _may_attempt(self) -> bool:
+        return self.budget.spent < self.policy.attempts_share * self.budget.allowed
 
     def _is_suspect(self, misfit: Array) -> bool:
-        return bool(self.inference.faults(misfit, _SUSPECT))
+        return bool(self.inference.faults(misfit, self.policy.suspect_misfit))
+
+    def _next_attempt(self, march: March, misfit: Array) -> March | None:
+        """The march from which another fit starts, if this one is preliminary or may be a false minimum.
+
+        A wave that is out by half a period pulls the wrong way, and it is least out early on. So the second attempt
+        fits the earliest measurements, then twice as many, and so on. Where a march is cheap, further attempts fit the
+        cumulative misfit and start from other guesses. The best attempt stands.
+        """
+        state, marches = self.state, self.marches
+        if state.preliminary:
+            state.share, state.summed = min(1.0, 2 * state.share) if self._may_attempt else 1.0, False
+        elif (values := self._next_guess(march, misfit)) is not None:
+            posed = (marches.loss, marches.scales) if values == self.problem.values.tolist() else marches.pose(values)
+            march = marches.again(march, *posed, adapt=True)
+        else:
+            return None
+        state.damping, state.iterations, state.far, state.residual = self.policy.first_damping, 0, True, math.inf
+        self.inference, self.jacobian = Inference(marches.scales, state.share), None
+        return march
+
+    def _next_guess(self, march: March, misfit: Array) -> list[float] | None:
+        """The start of the next attempt; after the last, the best fit if that was an earlier one."""
+        state, own = self.state, self.problem.values.tolist()
+        present = march.problem.values.tolist(), self.inference.objective(misfit)
+        if self._may_attempt and self._is_suspect(misfit):
+            if state.rival is None:
+                state.attempts = [] if self.problem.dim else [(own, 1.0, True)]
+                state.attempts.append((own, self.policy.earliest_share, False))
+            elif not (state.attempts or state.screened or self.problem.dim):
+                state.attempts, state.screened = self._screened(march), True
+            if state.attempts:
+                state.rival = min(state.rival or present, present, key=lambda fit: fit[1])
+                values, state.share, state.summed = state.attempts.pop(0)
+                return values
+        if state.rival is None or state.rival[1] >= present[1]:
+            return None
+        state.rival, state.attempts, state.screened = (state.rival[0], math.inf), [], True
+        return state.rival[0]
 
     def _screened(self, march: March) -> list[Attempt]:
-        """Attempts from the best few of many guesses around the user's, by their misfit and by its running means."""
-        guess, (low, high) = self.problem.values, self.inference.bounds
+        """Attempts from the best few of many guesses around the user's, by their plain and their cumulative misfit."""
+        guess, (low, high), policy = self.problem.values, self.inference.bounds, self.policy
+        loss, scales, reach = self.marches.loss, self.marches.scales, policy.screened_range
         plain, summed = list[tuple[float, list[float]]](), list[tuple[float, list[float]]]()
-        shares = sobol(_SCREENED, len(guess), [14])
-        around = np.where(guess != 0, guess * _REACH ** (2 * shares - 1), self.scales.units * _REACH * (2 * shares - 1))
+        shares = sobol(policy.screened_guesses, len(guess), [14])
+        around = np.where(guess != 0, guess * reach ** (2 * shares - 1), scales.units * reach * (2 * shares - 1))
         with np.errstate(invalid="ignore"):
             within = np.where(np.isfinite(high - low), low + (high - low) * shares, np.clip(around, low, high))
-        plan = march.plan._replace(controller=AdaptiveSteps(_ROUGH_TARGET, allowance=_ROUGH_STEPS))
+        plan = march.plan._replace(controller=AdaptiveSteps(policy.screening_target, allowance=policy.screening_steps))
         for values in np.where((low < around) & (around < high), around, within):
-            if self.budget.spent() > _ATTEMPTING * self.budget.total:
+            if not self._may_attempt:
                 break
             with suppress(RunError, np.linalg.LinAlgError):
-                misfit = self._misfit(
-                    March(self.loss.given(values, self.loss.scales), self.scales, plan).begin().finish()
-                )
-                for scores, table in ((plain, misfit), (summed, self._running(misfit))):
+                misfit = self.misfit(March(loss.given(values, loss.scales), scales, plan).begin().finish())
+                for scores, table in ((plain, misfit), (summed, self._cumulative(misfit))):
                     scores.append((np.nan_to_num(self.inference.objective(table), nan=np.inf), values.tolist()))
-        pairs = zip(sorted(summed), sorted(plain)[:_RESTARTS], strict=False)
+        pairs = zip(sorted(summed), sorted(plain)[: policy.followed_guesses], strict=False)
         return [attempt for (_, a), (_, b) in pairs for attempt in ((a, 1.0, True), (b, 1.0, False))]
-
-    def _pass_at(self, march: March, values: Array) -> March | None:
-        """The pass at other values, unless it fails."""
-        try:
-            loss, scales = self._pose(values)
-            if scales.ill_posed and not march.scales.ill_posed:
-                return None
-            return self._again(march, loss, scales, adapt=self._search.far)
-        except (RunError, np.linalg.LinAlgError):
-            return None
-
-    def _forecast(self) -> tuple[float, float]:
-        """A level's time says little of the next one's, which should need three passes and two for each unknown."""
-        return self._search.pass_seconds * (3 + 2 * len(self.problem.unknowns)), self._least_cost_ratio
-
-    def _conclude(self, status: Status) -> None:
-        super()._conclude(status)
-        warnings = self.result.warnings + self._search.report.get("warnings", [])
-        self.result = self.result.with_unknowns(self._search.report | {"warnings": warnings})
-
-    def logged_unknowns(self) -> Array:
-        return self.posed[0].problem.values
-
-    def state_dict(self) -> dict[str, Any]:
-        sensitivities = None if self._sensitivities is None else torch.tensor(self._sensitivities)
-        more = {"values": self.logged_unknowns().tolist(), "sensitivities": sensitivities}
-        return super().state_dict() | more | {"search": asdict(self._search)}
-
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self._sensitivities = None if state["sensitivities"] is None else state["sensitivities"].numpy()
-        self._search, self._posed = _Search(**state["search"]), self._pose(np.array(state["values"]))
-        self.inference = Inference(self.scales, self._search.share)
-        super().load_state_dict(state)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,23 @@ MisfitAt = Callable[[Array], Array]
 """Takes values of the unknowns to the misfit (rows, fields) of the loss's measurements."""
 
 LEAST_DAMPING = 1e-6
-_DIFFERENCE = 1e-3  # a central difference over this share is good to about five digits
-_LINEAR_RANGE = 0.03  # a difference that moves the measurements by more than this share of their spread is too long
-_LEAST_NOISE = 1e-6  # of the spread
-_NEAR_ZERO = 0.1  # of its balancing size: a smaller constant is judged as if it were so large, since it may be zero
-_UNFELT = 1e-3  # of the misfit: the damped steps stall on a constant whose whole size changes less than this
-_LEAP, _MOST_LEAPS = 100.0, 12  # the factor between the values that are then tried, and their number to either side
-_SIGNIFICANT = 9.0  # a change of the objective by three standard deviations
+
+
+@dataclass(frozen=True)
+class InferencePolicy:
+    """The differences, the floors and the search over orders of magnitude. Chosen on benchmarks/inverse.py."""
+
+    difference: float = 1e-3  # a central difference over this share of a constant is good to about five digits
+    linear_range: float = 0.03  # a difference that moves the measurements by more of their spread is too long
+    least_noise: float = 1e-6  # of the spread
+    near_zero: float = 0.1  # of its balancing size: a smaller constant is judged as if it were so large
+    unfelt: float = 1e-3  # of the misfit: damped steps stall on a constant whose whole size changes less than this
+    leap: float = 100.0  # the factor between the values that are then tried,
+    most_leaps: int = 12  # and their number to either side
+    significant: float = 9.0  # a change of the objective by three standard deviations
+
+
+POLICY = InferencePolicy()
 
 
 class Inference:
@@ -62,7 +73,7 @@ class Inference:
     def fitted_sizes(self, values: Array) -> Array:
         """What counts as a large error of each unknown, in the problem with these values, whatever the guess was."""
         scales = Scales(self._problem.given(np.append(values, self._problem.values[len(values) :])))
-        return np.maximum(np.abs(values), [_NEAR_ZERO * scales.balancing_size(k) for k in range(len(values))])
+        return np.maximum(np.abs(values), [POLICY.near_zero * scales.balancing_size(k) for k in range(len(values))])
 
     def _capped(self, sizes: Array, values: Array, jacobian: Array) -> Array:
         """Some sizes, each cut to the change that moves the measurements by their spread, but not below its value."""
@@ -75,7 +86,7 @@ class Inference:
         freedom = max(len(misfit) - len(self.names), 1) / len(misfit)
         squares = np.square(misfit / self.spread)
         variance = np.maximum(self._by_field(squares), self._few * squares.mean()) / freedom
-        noise = self.spread * np.sqrt(variance + _LEAST_NOISE**2)
+        noise = self.spread * np.sqrt(variance + POLICY.least_noise**2)
         return misfit, np.where(np.isnan(self.stated), noise, self.stated)
 
     def objective(self, table: Array) -> float:
@@ -99,9 +110,10 @@ class Inference:
             faults.append("the solution explains little of the data. Try other first guesses, or check the equations.")
         return faults
 
-    def sensitivities(self, misfit_at: MisfitAt, values: Array, table: Array | None = None) -> Array:
-        """The Jacobian (measurements, unknowns) by central differences, or by one-sided ones from `table`.
+    def completed(self, known: Array, misfit_at: MisfitAt, values: Array, table: Array | None = None) -> Array:
+        """A Jacobian (measurements, constants), with differences for each column that is not `known`, and so is NaN.
 
+        They are central, or else one-sided from `table`, which is the misfit at the `values`.
         With a `table`, a constant that the measurements do not feel may be out by orders of magnitude. If another order
         fits better, its column is the secant to there, which the next `step` follows.
         """
@@ -117,12 +129,14 @@ class Inference:
 
         columns, self._leaps = [], {}
         sizes = np.minimum(self.sizes(values), self.fitted_sizes(values) if table is None else np.inf)
-        for index, step in enumerate(_DIFFERENCE * sizes):
-            # After a first guess that was far too large, so is the step.
-            column, least = difference(index, step), 1e-5 * abs(value := values[index])
-            while self.relative(step * column) > _LINEAR_RANGE and step > least > 0:
-                column = difference(index, step := step / 30)
-            if table is not None and self.relative(sizes[index] * column) < _UNFELT * self._size_of(table):
+        for index, step in enumerate(POLICY.difference * sizes):
+            column, least = known[:, index], 1e-5 * abs(value := values[index])
+            if not np.isfinite(column).all():
+                column = difference(index, step)
+                # After a first guess that was far too large, so is the step.
+                while self.relative(step * column) > POLICY.linear_range and step > least > 0:
+                    column = difference(index, step := step / 30)
+            if table is not None and self.relative(sizes[index] * column) < POLICY.unfelt * self._size_of(table):
                 best, there = self._best_order(misfit_at, values, index, table)
                 if best != value:
                     self._leaps[index], column = best, (there - table)[self.data.measured] / (best - value)
@@ -138,15 +152,15 @@ class Inference:
         Lower orders are tried only if no higher one makes a difference, since the constant's effect is then saturated.
         """
         best, bounds, rise = (values[index], table), self.bounds[:, index], 0.0
-        for factor in (_LEAP, 1 / _LEAP):
-            tried = np.clip(values[index] * factor ** np.arange(1, _MOST_LEAPS + 1), *bounds)
+        for factor in (POLICY.leap, 1 / POLICY.leap):
+            tried = np.clip(values[index] * factor ** np.arange(1, POLICY.most_leaps + 1), *bounds)
             with suppress(RunError, np.linalg.LinAlgError):  # the solve may fail so far out
                 for value in dict.fromkeys(tried[tried * values[index] > 0].tolist()):
                     there = misfit_at(np.where(np.arange(len(values)) == index, value, values))
-                    if not (rise := self.objective(there) - self.objective(best[1])) < _SIGNIFICANT:
+                    if not (rise := self.objective(there) - self.objective(best[1])) < POLICY.significant:
                         break
-                    best = (value, there) if rise < -_SIGNIFICANT else best
-            if best[1] is not table or rise >= _SIGNIFICANT:
+                    best = (value, there) if rise < -POLICY.significant else best
+            if best[1] is not table or rise >= POLICY.significant:
                 break
         return best
 
@@ -178,7 +192,7 @@ class Inference:
         return self.entries(values, table, errors, blind | (scatter > sizes / 2))
 
     def entries(self, values: Array, table: Array, errors: Array, vague: np.ndarray) -> dict[str, Any]:
-        """The same, given the standard errors of the constants and which of them are too `vague` to be of use."""
+        """The entries of a `Result`, given the constants' standard errors and which are too `vague` to be of use."""
         undetermined = [name for name, unsure in zip(self.names, vague, strict=True) if unsure]
         warnings, faults = [], self.faults(table)
         if undetermined and faults:  # the sensitivities at a poor fit say little of those at the best one

@@ -6,6 +6,7 @@ The kinds of smoothness are averaged, each by its evidence.
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +17,28 @@ from torch import Tensor
 from ...language.variables import Array
 from ...problem import Scales
 from ...solvers.prior import SMOOTHNESSES, correlation_root
-from ...work import check_time
+from ...work import check_work, spend
 from .inference import Inference
 
-# Each of these is a median and the standard deviation of its logarithm. They are wide, and decide only where the data
-# cannot.
-_SIZE = (0.3, 2.0)  # of a function's variation, in its natural unit. Its reach is taken if that is less
-_LENGTH = (0.5, 1.0)  # of its correlation, as a share of an argument's range
-_LONGEST = 20.0
-_LEVEL, _CONSTANT = 3.0, 10.0  # natural units: the prior deviation of a function's mean, and of a constant
-_LEAST_NOISE = 1e-5  # of the spread, or round-off would spoil the evidence
-_FIRST_LENGTHS = (0.1, 0.5)
-_ITERATIONS = 40  # of L-BFGS-B
+
+@dataclass(frozen=True)
+class PriorPolicy:
+    """The priors of the regularisation. They are wide, and decide only where the data cannot.
+
+    A pair is a median and the standard deviation of its logarithm. Sizes are in an unknown's natural unit.
+    """
+
+    size: tuple[float, float] = (0.3, 2.0)  # of a function's variation. Its reach is taken if that is less
+    length: tuple[float, float] = (0.5, 1.0)  # of its correlation, as a share of an argument's range,
+    longest: float = 20.0  # up to this
+    level: float = 3.0  # the deviation of a function's mean
+    constant: float = 10.0  # the deviation of a constant
+    least_noise: float = 1e-5  # of the spread, or round-off would spoil the evidence
+    first_lengths: tuple[float, ...] = (0.1, 0.5)  # from which the search for the most evidence starts
+    iterations: int = 40  # of L-BFGS-B in that search
+
+
+POLICY = PriorPolicy()
 
 Choices = list[list[float]]
 """For each smoothness the logarithms of: each function's size and lengths, and each measured field's noise."""
@@ -41,7 +52,7 @@ class Gaussian(NamedTuple):
 
 
 class Posterior:
-    """That of a problem's unknowns, given the `misfit` (rows, fields) and its `jacobian` (measurements, unknowns).
+    """The posterior of the unknowns, given the `misfit` (rows, fields) and its `jacobian` (measurements, unknowns).
 
     `reaches` has, for each function, the even change of its spline that would move the measurements by their spread.
     Unlike the function's own size, that does not depend on where its zero is.
@@ -53,7 +64,7 @@ class Posterior:
         self._units, self._origin = scales.units[constants:], np.pad(values[:constants], (0, len(values) - constants))
         responses = [inference.relative(jacobian[:, place].sum(axis=1)) for place in self.problem.places[constants:]]
         self.reaches = 1 / np.maximum(responses, 1e-100)
-        self._vague = torch.tensor(_CONSTANT * inference.sizes(values[:constants])).diag()
+        self._vague = torch.tensor(POLICY.constant * inference.sizes(values[:constants])).diag()
         stated = np.isfinite(inference.stated)
         self._usual = np.where(stated, inference.stated, inference.spread)
         fields, self._group = np.unique(inference.field, return_inverse=True)
@@ -62,10 +73,13 @@ class Posterior:
         self._grams = torch.tensor(np.array([rows[each].T @ rows[each] for each in own]))
         self._counts = torch.tensor([float(each.sum()) for each in own], dtype=torch.float64)
         self._misfits = np.array([np.sqrt(np.square(cells / self._usual)[each].mean()) for each in own])
-        self._least = np.array([1.0 if stated[each].all() else _LEAST_NOISE for each in own])
-        sizes = np.minimum(_SIZE[0] * self._units, self.reaches)
+        self._least = np.array([1.0 if stated[each].all() else POLICY.least_noise for each in own])
+        sizes = np.minimum(POLICY.size[0] * self._units, self.reaches)
         medians = [
-            [(math.log(size), _SIZE[1]), *[(math.log(_LENGTH[0]), _LENGTH[1])] * len(function.arguments)]
+            [
+                (math.log(size), POLICY.size[1]),
+                *[(math.log(POLICY.length[0]), POLICY.length[1])] * len(function.arguments),
+            ]
             for function, size in zip(self.problem.functions.values(), sizes, strict=True)
         ]
         self._medians, self._widths = torch.tensor([pair for each in medians for pair in each], dtype=torch.float64).T
@@ -77,7 +91,7 @@ class Posterior:
         for function, unit in zip(self.problem.functions.values(), self._units, strict=True):
             (size, *lengths), rest = rest[: 1 + len(function.arguments)], rest[1 + len(function.arguments) :]
             root = size * correlation_root(self.problem, function, lengths, smoothness)
-            blocks.append(torch.cat([root, (size + _LEVEL * unit).expand(len(root), 1)], dim=1))
+            blocks.append(torch.cat([root, (size + POLICY.level * unit).expand(len(root), 1)], dim=1))
         return torch.block_diag(*blocks)  # type: ignore[no-untyped-call, no-any-return]
 
     def _solved(self, root: Tensor, log_noises: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -101,7 +115,8 @@ class Posterior:
 
         That takes half as long as differentiating the Cholesky factor.
         """
-        check_time()
+        check_work()
+        spend(calls=400, products=8 * len(self._grams) * self._grams.shape[1] ** 3)
         choice = torch.tensor(point, requires_grad=True)
         root, log_noises, surprise = (
             self._root(choice, smoothness),
@@ -125,21 +140,21 @@ class Posterior:
         That keeps a step from afar from fitting what is only the error of linearising.
         """
         least = np.log(np.maximum(self._least, floor * self._misfits))
-        medians, noises = self._medians.numpy(), np.maximum(least, np.log(self._misfits / 2 + _LEAST_NOISE))
+        medians, noises = self._medians.numpy(), np.maximum(least, np.log(self._misfits / 2 + POLICY.least_noise))
         cells = [cells for each in self.problem.functions.values() for cells in (1, *each.spline.cells)]
         low = np.append(np.where(self._is_size, medians - 30, -np.log(cells)), least)
-        high = np.append(np.where(self._is_size, medians + 30, math.log(_LONGEST)), noises + 10)
+        high = np.append(np.where(self._is_size, medians + 30, math.log(POLICY.longest)), noises + 10)
         afresh = [
             np.append(np.where(self._is_size, medians + shift, math.log(length)), noises)
-            for length in _FIRST_LENGTHS
+            for length in POLICY.first_lengths
             for shift in (-6, -3, 0, 3, 6, 10)
         ]
         found, bounds = list[list[float]](), np.column_stack([low, high])
         for k, smoothness in enumerate(SMOOTHNESSES):
             near = [*found[-1:], *(starts[k : k + 1] if starts else ())]
-            points = np.clip(near + afresh * (not found), low, high)
+            points = np.clip(near if found else near + afresh, low, high)
             start = min(points, key=lambda point: float(self._cost(torch.tensor(point), smoothness)))
-            options = {"maxiter": _ITERATIONS, "gtol": 1e-2, "ftol": 1e-12}
+            options = {"maxiter": POLICY.iterations, "gtol": 1e-2, "ftol": 1e-12}
             best = minimize(
                 self._cost_and_gradient, start, (smoothness,), "L-BFGS-B", True, bounds=bounds, options=options
             )

@@ -16,12 +16,13 @@ from ....networks.windows import Window, Windows
 from ....problem import Problem, Scales
 from ....sampling import Sampler
 from ....spaces.trial import Trial, checksum
-from ....work import time_limit
+from ....work import OVERRUN, cost
+from ... import wording
 from ...direct.correction import FAILURES, ErrorEquation
 from ...estimate import estimate_from, estimate_over_range
 from ...result import Estimate, Result, Status
-from ...settings import LEVENBERG, OWN_NETWORK, Settings
-from ...solver import Stage
+from ...settings import OWN_NETWORK, Settings
+from ...solver import Stage, Traits
 from ...warm_start import WarmStart
 from ..fronts import estimate_at_fronts
 from ..layout import Layout, fixed_intervals
@@ -35,7 +36,6 @@ from .system import LeastSquares
 
 MOST_WEIGHTS = 8192  # JᵀJ and its factor then take 1 GB
 _MOST_INPUTS = 26  # for it to be the default: the smallest network then has 2,500 weights. Not tuned
-_BUDGET = 160.0  # so that a whole command ends in about three minutes
 _OF_GRADIENTS = ("learning_rate", "schedule", "warmup")
 
 # These were chosen by trial on the gallery.
@@ -58,9 +58,7 @@ class LevenbergSolver(NetworkSolver):
     The clock decides only when to stop, and whether a sweep must hurry. Otherwise a run is reproducible.
     """
 
-    names = (LEVENBERG,)
-    title = "Levenberg–Marquardt"
-    steps_per_epoch, log_every = 50, 1
+    traits = Traits("Levenberg–Marquardt", usual_work=160, uses_batches=True, steps_per_epoch=50, log_every=1)
     handover = 0.1  # on waves this left a third of the error of 1 or 0.01
 
     @staticmethod
@@ -80,19 +78,18 @@ class LevenbergSolver(NetworkSolver):
         advice, problem = "Remove it, or set 'optimizer: soap'.", scales.problem
         for name in _OF_GRADIENTS:
             if getattr(given, name) is not None:
-                raise InputError(f"{name}: {cls.title} has no learning rate. {advice}")
+                raise InputError(f"{name}: {cls.traits.title} has no learning rate. {advice}")
         if network == "separable":
             raise InputError("network: Gauss–Newton on a separable function is the direct solve. Unset 'optimizer'.")
         if given.windows_together:
-            raise InputError(f"windows_together: {cls.title} trains one window at a time. {advice}")
+            raise InputError(f"windows_together: {cls.traits.title} trains one window at a time. {advice}")
         if not given.scale:
-            raise InputError(f"scale: {cls.title} judges a loss by its natural size. {advice}")
+            raise InputError(f"scale: {cls.traits.title} judges a loss by its natural size. {advice}")
         if given.intervals is None and given.grading is not None:
             given = given.filled(intervals=fixed_intervals(problem, given))
         return network or "dgm", given.filled(
             windows=1 if network == OWN_NETWORK or problem.inverse else None,
             depth=_DEPTHS.get(problem.dim, 2),
-            time_budget=_BUDGET,
         )
 
     def start(self, network: str | nn.Module) -> Trial:
@@ -110,8 +107,8 @@ class LevenbergSolver(NetworkSolver):
                 self.course.sweeps.starting = not self.problem.steady
         if (weights := self.course.weights) > MOST_WEIGHTS:
             raise InputError(
-                f"optimizer: {self.title} takes up to {MOST_WEIGHTS:,} weights, and this network has {weights:,}."
-                " Lower 'width' or 'depth', or set 'optimizer: soap'."
+                f"optimizer: {self.traits.title} takes up to {MOST_WEIGHTS:,} weights, and this network has"
+                f" {weights:,}. Lower 'width' or 'depth', or set 'optimizer: soap'."
             )
         self._error_per_loss, self._share_of_steps = _HOPEFUL, 0.0
         self._sweep_began = 0.0  # in seconds
@@ -194,7 +191,7 @@ class LevenbergSolver(NetworkSolver):
     def _least_squares(self, batch: Batch) -> LeastSquares:
         neural, around = self.course.window.neural, self.trial.around
         own = self._own_rows if self.additions.losses and not self.course.sweeps.starting else None
-        return LeastSquares(self.stage.loss, around, neural, self.learnt, batch, self.average, self._moments, own)
+        return LeastSquares(self.stage.loss, around, neural, self.learnt, batch, self.ranks.average, self._moments, own)
 
     def _own_rows(self, trial: Trial) -> Tensor:
         return torch.cat(list(self.own_residuals(trial).values()))
@@ -204,6 +201,7 @@ class LevenbergSolver(NetworkSolver):
         now = Iterate(residual, system.size(residual), sweeps.effort.damping)
         for _ in range(_ITERATIONS):
             before, now = now, iterate(system, now, sweeps.goal)
+            self.budget.add(cost(calls=3000, products=len(residual) * self.course.weights**2))
             if self._out_of_time() or now.loss == before.loss:
                 break
         sweeps.effort.damping, sweeps.fitted = now.damping, now.loss
@@ -239,13 +237,13 @@ class LevenbergSolver(NetworkSolver):
 
     def _out_of_time(self) -> bool:
         """Read the clock, and say whether the budget leaves no more than the closing estimate is likely to take."""
-        self.budget.read()
-        return self.budget.for_training <= 0
+        self.budget.agree(self.ranks.first)
+        return self.budget.left <= 0
 
     def _haste(self) -> float:
         """The factor by which to relax the target, if the sweep is behind the pace that would end it in time."""
-        course, taken = self.course, self.budget.seconds - self._sweep_began
-        spent = taken / max(taken + self.budget.for_training, 1e-9)
+        course, taken = self.course, self.budget.spent - self._sweep_began
+        spent = taken / max(taken + self.budget.left, 1e-9)
         pace, spent = (_LATER_PACE, spent) if course.sweeps.totals else (_PACE, max(spent, self._share_of_steps))
         due = pace[0] / 2 if course.sweeps.starting else np.interp(course.share(course.window.knots[-1]), [0, 1], pace)
         return float(min(10 ** min(max(spent - due, 0) / _LATE, 10), _MOST_HASTE))
@@ -269,8 +267,8 @@ class LevenbergSolver(NetworkSolver):
             self._conclude(Status.STALLED if sweeps.stalled else Status.UNFINISHED, estimate)
             if size and math.isfinite(error := self._distance if self.course.layout.given else estimate.total):
                 self._error_per_loss, line = _MARGIN * error / size, f"{line}, estimate {estimate.total:.1e}"
-        self._lines.append(f"{line}, {self.budget.seconds:.0f} s")
-        self._sweep_began = self.budget.seconds
+        self._lines.append(f"{line}, work {self.budget.spent:.0f}")
+        self._sweep_began = self.budget.spent
 
     @np.errstate(all="ignore")
     def _estimate(self) -> Estimate:
@@ -278,8 +276,8 @@ class LevenbergSolver(NetworkSolver):
         estimate, distance = Estimate(), math.inf
         if self.problem.inverse:
             return estimate
-        self.budget.read()
-        with suppress(*FAILURES), time_limit(self.budget.for_estimate):
+        began = self.budget.spent
+        with suppress(*FAILURES), self.budget.counting(OVERRUN):
             if self.problem.variables.parameters:
                 distance = (estimate := estimate_over_range(self.function)).total
             elif at_fronts := estimate_at_fronts(self.function):
@@ -287,7 +285,8 @@ class LevenbergSolver(NetworkSolver):
             else:
                 equation = ErrorEquation(self.function, self.scales)
                 estimate, distance = estimate_from(equation, equation.solve(), self.course.layout.given)
-        self.budget.kept, self._distance = self.budget.read(), self._agreed(distance)
+        self.budget.reserve, self._distance = self.budget.spent - began, self._agreed(distance)
+        self.budget.agree(self.ranks.first)
         total, in_time, fit, later = map(self._agreed, (estimate.total, estimate.time, estimate.fit, estimate.later))
         worst = self._agreed(estimate.worst or math.inf) if self.problem.variables.parameters else None
         return Estimate(total, in_time, fit, later, worst=worst)
@@ -306,33 +305,33 @@ class LevenbergSolver(NetworkSolver):
         self.result = replace(Result.of(status, self.settings, estimate if self.finished else None), notes=self.notes)
 
     def describe(self, steps: int | None) -> str:
-        goal = f"tolerance {self.settings.tolerance:g} within {self.budget.total:g} s"
+        goal = wording.goal(self.settings)
         windows = " in time windows" * (not self.problem.steady)
-        return f"Training {self.network_name}{self.origin} by {self.title}{windows}; {self.in_time}; {goal}."
+        in_time = wording.in_time(self.settings, self.grid)
+        return f"Training {self.network_name}{self.origin} by {self.traits.title}{windows}; {in_time}; {goal}."
 
     def milestones(self) -> list[str]:
         return [f"sweep {number}: {line}" for number, line in enumerate(self._lines, start=1)]
 
     def advice(self, result: Result) -> str:
-        more = "lower model.tolerance" if result.converged else "raise model.time_budget"
+        more = "lower model.tolerance" if result.converged else f"raise {self.settings.limit_keys}"
         more = "raise model.width, or try the direct solve" if self.finished and self.course.sweeps.stalled else more
-        return self._advice(result, more) if self.course.layout.given else more
+        return wording.advice(result, self.grid, more) if self.course.layout.given else more
 
     def state_dict(self) -> dict[str, Any]:
-        times = {"seconds": self.budget.seconds, "estimate_seconds": self.budget.kept, "lines": list(self._lines)}
-        return {
+        return super().state_dict() | {
             "sweeps": self.course.sweeps.state(),
             "error_per_loss": self._error_per_loss,
             "distance": self._distance,
             "sweep_began": self._sweep_began,
-            **times,
+            "lines": list(self._lines),
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a saved state. A tighter tolerance or a longer budget extends a finished run."""
         self.course.sweeps, self._lines = Sweeps.restore(state["sweeps"]), list(state["lines"])
-        self.budget.seconds, self.budget.kept = state["seconds"], state["estimate_seconds"]
+        super().load_state_dict(state)
         self._error_per_loss, self._distance = state["error_per_loss"], state["distance"]
         self._sweep_began = state["sweep_began"]
-        status = Status.OUT_OF_TIME if self.budget.for_training <= 0 else Status.UNFINISHED
+        status = Status.OUT_OF_TIME if self.budget.left <= 0 else Status.UNFINISHED
         self._conclude(Status.STALLED if self.course.sweeps.stalled else status, self.result.estimate)

@@ -1,0 +1,144 @@
+"""Solving one time interval: the interface that a march sees, and least squares with its choice of linear solver."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .forms import Jacobian
+from .gauss_newton import GaussNewton, InexactNewton, Minimum, QuasiNewton
+from .inverses import Inverses, LinearisationPoint
+from .iterative import Accuracy, FactorIteration, ModalIteration, can_iterate
+from .sensitivity import IntervalDerivative, LeastSquaresDerivative, Unknowns
+from .system import Interval, Squares, System
+
+
+class IntervalSolver(ABC):
+    """Solves a `system` on one interval after another. Coefficients are (basis functions, nodes, states)."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    @abstractmethod
+    def minimise(self, c: Tensor, interval: Interval, tolerance: float) -> Minimum:
+        """Iterate from `c`, in the interval's directions only, until a step is within `tolerance`."""
+
+    @abstractmethod
+    def derivative(self, c: Tensor, interval: Interval, unknowns: Unknowns, columns: int) -> IntervalDerivative:
+        """The derivative of the solution `c`, which is to be applied to so many `columns` at once."""
+
+    def squares(self, c: Tensor, start: float, size: float) -> Squares:
+        """The loss by its parts."""
+        return self.system.squares(c, start, size)
+
+    def state(self) -> dict[str, Any]:
+        """What earlier intervals have left for later ones, as plain data."""
+        return {}
+
+    def restore(self, state: Mapping[str, Any]) -> None:  # noqa: B027
+        """Go on from such a state."""
+
+
+@dataclass(frozen=True)
+class LinearSolverPolicy:
+    """The choice between conjugate gradients and factors. The values were chosen by trial on the gallery."""
+
+    most_excess: float = 2  # factors take over once iterating has cost so many factorisations more than they would have
+    most_iterations: int = 1000  # on one interval, where there is no room for a factor
+    derivative_accuracy: float = 1e-6  # the relative error of a linear solve for a tangent or an adjoint
+    derivative_iterations: int = 12  # such a solve renews its factor if it needs more than so many, plus the break-even
+    most_iterated_columns: int = 16  # for more right-hand sides a fresh factor is made, which solves them all at once
+
+
+class LeastSquaresSolver(IntervalSolver):
+    """Minimises the loss by Gauss–Newton. The steps come from conjugate gradients or, `by_factors`, from a factor.
+
+    On a lattice it starts with conjugate gradients. `excess` counts the iterations that those have cost beyond what
+    factors would have. Once it is infinite, or off a lattice, factors take over. That is the rule for renting skis: it
+    never costs much more than the better choice would have, and it needs no forecast of the number of iterations.
+    """
+
+    policy = LinearSolverPolicy()
+
+    def __init__(self, system: System, by_factors: type[GaussNewton] = QuasiNewton) -> None:
+        super().__init__(system)
+        factors, self._by_factors = [form.term.factor for form in system.forms], by_factors
+        self.excess = 0.0 if can_iterate(system.blocks[0].domain, system.basis, factors, system.lumped) else math.inf
+        self.inverses = Inverses(system)
+
+    def _prepared(self, c: Tensor, interval: Interval) -> tuple[Tensor, Interval]:
+        c, interval = c.to(self.system.device), interval._replace(directions=interval.directions.to(self.system.device))
+        self.inverses.prepare(interval, c)
+        return c, interval
+
+    def minimise(self, c: Tensor, interval: Interval, tolerance: float) -> Minimum:
+        c, interval = self._prepared(c, interval)
+        if self.excess < math.inf:
+            costs = self.inverses.band.costs(len(interval.directions))
+            credit = costs.interval + (limit := self.policy.most_excess * costs.factorisation) - self.excess
+            if costs.modes < limit:  # which they are not along a very long axis
+                most = math.ceil(min(max(credit, 1), self.policy.most_iterations))
+                minimum = (method := InexactNewton(self.inverses, interval, tolerance, most)).minimise(c)
+                if minimum.converged or method.iterations < most or credit == math.inf:
+                    self.excess = max(0.0, self.excess + method.iterations - costs.interval)
+                    return minimum._replace(c=minimum.c.cpu())
+                c = minimum.c
+                del method
+            self.excess = math.inf
+            self.inverses.drop_modal()
+        minimum = self._by_factors(self.inverses, interval, tolerance).minimise(c)
+        return minimum._replace(c=minimum.c.cpu())
+
+    def iteration(self, interval: Interval) -> ModalIteration | FactorIteration:
+        """Conjugate gradients for an interval, with the preconditioner that is in use."""
+        if self.excess < math.inf:
+            return self.inverses.modal(interval)
+        return FactorIteration(self.system, self.inverses.factor(interval), interval.directions)
+
+    def derivative(self, c: Tensor, interval: Interval, unknowns: Unknowns, columns: int) -> IntervalDerivative:
+        c, interval = self._prepared(c, interval)
+        jacobians = self.system.jacobians(c, interval.start, interval.size)
+        if columns > self.policy.most_iterated_columns:
+            if not self.system.constant_jacobian:
+                self.inverses.renew(interval, c)
+            factor = self.inverses.factor(interval)
+            return LeastSquaresDerivative(c, interval, unknowns, jacobians, factor.weights, factor.solve_each)
+        iteration = self.iteration(interval)
+        if isinstance(iteration, ModalIteration) and not self.system.constant_jacobian:
+            iteration.refresh(jacobians)
+
+        def solve_each(rights: Tensor) -> Tensor:
+            return torch.stack([self._solve(iteration, c, interval, jacobians, r) for r in rights.unbind(1)], dim=1)
+
+        return LeastSquaresDerivative(c, interval, unknowns, jacobians, iteration.weights, solve_each)
+
+    def _solve(
+        self,
+        iteration: ModalIteration | FactorIteration,
+        c: Tensor,
+        interval: Interval,
+        jacobians: list[Jacobian],
+        right: Tensor,
+    ) -> Tensor:
+        """(JᵀJ)⁻¹ times a vector (basis functions, directions). A factor that proves too old is renewed."""
+        accuracy = Accuracy(0.0, self.policy.derivative_accuracy, self.policy.most_iterations)
+        if isinstance(iteration, FactorIteration) and not self.system.constant_jacobian:
+            most = self.policy.derivative_iterations + self.inverses.band.break_even(len(interval.directions))
+            if (solved := iteration.solve(jacobians, right, accuracy._replace(most=most))).accurate:
+                return solved.x
+            if not self.inverses.is_fresh(interval, c):
+                self.inverses.renew(interval, c)
+                iteration.factor = self.inverses.factor(interval)
+        return iteration.solve(jacobians, right, accuracy).x
+
+    def state(self) -> dict[str, Any]:
+        points = {size: (start, c.cpu()) for size, (start, c) in self.inverses.points.items()}
+        return {"points": points, "excess": self.excess}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.inverses.points = {size: LinearisationPoint(*point) for size, point in state["points"].items()}
+        self.excess = state.get("excess", self.excess)

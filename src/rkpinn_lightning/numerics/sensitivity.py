@@ -1,0 +1,211 @@
+"""How one interval's solution moves with the unknowns θ, and with the values that it starts from.
+
+The minimum c obeys Jᵀr = 0, where r is the weighted residual. Write δc = h + Mᵀy, where h carries on the change at the
+end of the interval before, and the rows of M are the free directions. With P = Mᵀ(M JᵀJ Mᵀ)⁻¹M and R = ∂r/∂θ,
+
+    the tangent is   δc = h - P Jᵀ(J h + R δθ),
+    the adjoint is   ρ = J P λ,   ∂φ/∂h = λ - Jᵀρ,   ∂φ/∂θ = -Rᵀρ,   for any φ with ∂φ/∂c = λ.
+
+As in Gauss–Newton, terms in r times a second derivative are left out. They vanish as the basis is refined.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..language import algebra
+from ..language.algebra import Expr, Field, Spline, Unknown
+from ..language.evaluation import evaluate
+from ..problem import Problem
+from ..work import check_work, spend
+from .blocks import Block
+from .forms import Jacobian
+from .system import Interval, Weights
+
+_NUMBERS = 2**21  # values at the points, or gathered coefficients, at a time
+_STAND_IN = algebra.unknown(-1, 0.0)
+
+
+def chunks(count: int, each: int) -> list[slice]:
+    """Runs of so many items, of `each` so many numbers, that are small enough to work on at once."""
+    size = max(1, _NUMBERS // each)
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+class Dependence(NamedTuple):
+    """The `slope` of some values by a constant, or by a `spline` at some `places`. Its unknowns start at `first`."""
+
+    first: int
+    slope: Tensor
+    spline: Spline | None = None
+    places: Sequence[Tensor] = ()
+
+    def add_columns(self, total: Tensor, columns: slice) -> None:
+        """Add the derivatives by some of the unknowns to a `total` (columns, *shape)."""
+        wanted = range(columns.start - self.first, columns.stop - self.first)
+        if self.spline:
+            places = [place.expand(total.shape[1:]) if not place.dim() else place for place in self.places]
+            spend(calls=40 * 4 ** len(places), numbers=2 * total.numel())
+            total += self.spline.basis.design(places, self.spline.taken, wanted) * self.slope
+        elif 0 in wanted:
+            total[-wanted.start] += self.slope
+
+    def add_transposed(self, total: Tensor, weights: Tensor) -> None:
+        """Add the sum of the derivatives, times some `weights` (*shape), to a `total` (unknowns,) on the CPU."""
+        weighted, spline = weights * self.slope, self.spline
+        if spline is None:
+            total[self.first] += float(weighted.sum())
+            return
+        spend(calls=60 * 4 ** len(self.places), numbers=20 * 4 ** len(self.places) * weighted.numel())
+        zeros = weighted.new_zeros(spline.basis.count)
+        values, pull_back = torch.func.vjp(lambda c: spline.basis(self.places, c, spline.taken), zeros)[:2]
+        total[self.first : self.first + len(zeros)] += pull_back(weighted.sum_to_size(values.shape).to(values))[0].cpu()
+
+
+class Unknowns:
+    """A problem's unknown constants, and then the coefficients of its unknown functions: `count` in all."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.count, self._firsts = (
+            len(problem.values),
+            [at if isinstance(at, int) else at.start for at in problem.places],
+        )
+        self._slopes = cache(self._differentiate)
+
+    @staticmethod
+    def _differentiate(expr: Expr) -> list[tuple[Unknown | Spline, Expr]]:
+        constants = [node for node in expr.find(Unknown) if isinstance(node.value, float)]
+        found: list[tuple[Unknown | Spline, Expr]] = [(node, algebra.partial(expr, node)) for node in constants]
+        for node in expr.find(Spline):
+            slope = algebra.partial(algebra.substitute(expr, {node: _STAND_IN}), _STAND_IN)
+            found.append((node, algebra.substitute(slope, {_STAND_IN: node})))
+        return found
+
+    def dependences(self, expr: Expr, value: Callable[[Expr], Tensor]) -> list[Dependence]:
+        """How an expression depends on each unknown in it, given what finds the `value` of any expression."""
+        found = []
+        for node, partial in self._slopes(expr):
+            slope = value(partial).nan_to_num(0, 0, 0)
+            spend(calls=5 + len(partial.nodes), numbers=len(partial.nodes) * slope.numel())
+            if isinstance(node, Spline):
+                places = list(map(value, node.args[:-1]))
+                found.append(Dependence(self._firsts[node.coefficients.index], slope, node, places))
+            else:
+                found.append(Dependence(self._firsts[node.index], slope))
+        return found
+
+
+class IntervalDerivative(ABC):
+    """The linear map from h and δθ to δc, and its transpose. Arguments and results are on the CPU."""
+
+    @abstractmethod
+    def tangent(self, held: Tensor) -> Tensor:
+        """δc for a unit change of each unknown, given its h. Both are (basis functions, unknowns, nodes · states)."""
+
+    @abstractmethod
+    def adjoint(self, load: Tensor) -> tuple[Tensor, Tensor]:
+        """∂φ/∂h and ∂φ/∂θ, given the `load` λ (basis functions, nodes · states)."""
+
+
+class _Source(NamedTuple):
+    """R for one part of a term on a slab: its `dependences` at so many `times`, and the map from those to samples."""
+
+    dependences: list[Dependence]
+    times: int
+    to_samples: Tensor | None
+
+
+@dataclass
+class LeastSquaresDerivative(IntervalDerivative):
+    """The derivative of a minimum `c`. `solve` applies (M JᵀJ Mᵀ)⁻¹ to (basis functions, columns, directions)."""
+
+    c: Tensor
+    interval: Interval
+    unknowns: Unknowns
+    jacobians: list[Jacobian]
+    weights: Weights
+    solve: Callable[[Tensor], Tensor]
+
+    def _slabs(self) -> Iterator[tuple[Jacobian, Block, dict[Field, Tensor], list[_Source]]]:
+        """Each term's J and R, a slab at a time."""
+        for jacobian in self.jacobians:
+            for slab, slopes in zip(jacobian.form.block.slabs, jacobian.slopes, strict=True):
+                sources = []
+                for expr, leaf, times, to_samples in jacobian.form.parts(slab, self.c.flatten(1), *self.interval[:2]):
+                    if found := self.unknowns.dependences(expr, lambda e, leaf=leaf: evaluate(e, leaf)):  # type: ignore[misc]
+                        sources.append(_Source(found, times, to_samples))
+                yield jacobian, slab, slopes, sources
+
+    def _projected(self, gradients: Tensor) -> Tensor:
+        """P times some columns (basis functions, columns, nodes · states)."""
+        moves = self.interval.directions.flatten(1)
+        return self.solve(gradients @ moves.T) @ moves
+
+    def tangent(self, held: Tensor) -> Tensor:
+        held, moved = held.to(self.c.device), bool(held.any())
+        gradients = torch.zeros_like(held)
+        for jacobian, slab, slopes, sources in self._slabs():
+            shape = (len(jacobian.form.rule.at), *slab.shape)
+            each = max(math.prod(shape), len(slab.index) * held.shape[2])
+            for columns in chunks(self.unknowns.count, each) if sources or moved else ():
+                check_work()
+                residuals = held.new_zeros(columns.stop - columns.start, *shape)
+                if moved:
+                    residuals += _pushed(jacobian, slab, slopes, held[:, columns])
+                for dependences, times, to_samples in sources:
+                    part = residuals if to_samples is None else held.new_zeros(len(residuals), times, *slab.shape)
+                    for dependence in dependences:
+                        dependence.add_columns(part, columns)
+                    if to_samples is not None:
+                        residuals += torch.einsum("st,kt...->ks...", to_samples, part)
+                pulled = _pulled(jacobian, slab, slopes, _projected_in_time(jacobian, slab, residuals))
+                gradients[:, columns].index_add_(0, slab.index, pulled, alpha=self.weights[jacobian.form.term])
+        return (held - self._projected(gradients)).cpu()
+
+    def adjoint(self, load: Tensor) -> tuple[Tensor, Tensor]:
+        by_held = load.to(self.c.device, copy=True)[:, None]
+        multiplier, by_unknowns = self._projected(by_held), load.new_zeros(self.unknowns.count)
+        for jacobian, slab, slopes, sources in self._slabs():
+            check_work()
+            rho = _projected_in_time(jacobian, slab, _pushed(jacobian, slab, slopes, multiplier))
+            rho = rho * self.weights[jacobian.form.term]
+            by_held.index_add_(0, slab.index, _pulled(jacobian, slab, slopes, rho), alpha=-1)
+            for dependences, _, to_samples in sources:
+                weights = rho[0] * slab.weights * -jacobian.time.metric.view(-1, *[1] * len(slab.shape))
+                weights = weights if to_samples is None else torch.einsum("st,s...->t...", to_samples, weights)
+                for dependence in dependences:
+                    dependence.add_transposed(by_unknowns, weights)
+        return by_held[:, 0].cpu(), by_unknowns
+
+
+def _pushed(jacobian: Jacobian, slab: Block, slopes: dict[Field, Tensor], changes: Tensor) -> Tensor:
+    """J times some `changes` (basis functions, columns, nodes · states), on a slab: (columns, samples, *shape)."""
+    local, (leaves, uniform, _), columns = changes[slab.index], jacobian.time, changes.shape[1]
+    parts = [slab.values({d: (local @ matrix).flatten(1) for d, matrix in uniform.items()})] if uniform else []
+    parts = [part.unflatten(0, (columns, -1)) for part in parts]
+    for leaf, slope in slopes.items():
+        values = slab.values({leaf.derivative.spatial: (local @ leaves[leaf]).flatten(1)})
+        parts.append(values.unflatten(0, (columns, -1)) * slope)
+    return reduce(torch.add, parts)
+
+
+def _projected_in_time(jacobian: Jacobian, slab: Block, residuals: Tensor) -> Tensor:
+    """Such residuals after the averaging in space and the projection in time that their term's norm takes."""
+    residuals, project = slab.averaged(residuals.flatten(0, 1)).unflatten(0, residuals.shape[:2]), jacobian.form.project
+    return residuals if project is None else torch.einsum("rs,ks...->kr...", project.T @ project, residuals)
+
+
+def _pulled(jacobian: Jacobian, slab: Block, slopes: dict[Field, Tensor], residuals: Tensor) -> Tensor:
+    """Jᵀ times projected `residuals`, for the slab's basis functions: (those, columns, nodes · states)."""
+    (leaves, uniform, metric), layout = jacobian.time, residuals.shape[:2]
+    pairs = [(moments, uniform[d]) for d, moments in slab.moments(residuals.flatten(0, 1), uniform).items()]
+    for leaf, slope in slopes.items():
+        (moments,) = slab.moments((residuals * slope).flatten(0, 1), [leaf.derivative.spatial]).values()
+        pairs.append((moments, leaves[leaf]))
+    return reduce(torch.add, (moments.unflatten(1, layout) @ (matrix * metric).T for moments, matrix in pairs))

@@ -1,0 +1,288 @@
+"""The forward solve: march after march through time, each finer than the last, and the decision to stop."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from ...loss import Loss
+from ...numerics.blocks import CPU
+from ...problem import Scales
+from ...problem.transforms.regularisation import Regularisation
+from ...schemes import Facts, TimeGrid
+from ...spaces.expansion import Expansion
+from ...spaces.trial import Reconstruction
+from ...work import OVERRUN, Budget, OutOfWork
+from ..result import Estimate, Result, Status
+from ..settings import Settings
+from ..warm_start import WarmStart
+from .breakdown import NOT_ISOLATED, Breakdown, newton_failure
+from .correction import error_in_time
+from .levels import Level, measure
+from .march import March, Plan
+from .pacing import Pacing
+from .recovery import Recovery
+from .refiner import BLOWN_UP, Refiner
+
+PARTS = 10
+"""A march is made in so many parts, after each of which a run can be logged, saved or stopped."""
+
+
+@dataclass(frozen=True)
+class StoppingPolicy:
+    """When levels show that refining is of no more use. The values were chosen by trial on the gallery."""
+
+    blow_up: float = 10  # a level has blown up if its residual is so many times the last one's, or this on the first
+    stall_levels: int = 4  # refining has stalled if so many levels gain nothing,
+    stall_after: int = 6  # after so many in all,
+    unresolved: float = 1e-2  # unless the error is above this, when the basis may yet have to resolve the solution
+    failed_levels: int = 3  # so many in a row show that there is no solution, or no isolated one
+    round_off_rise: float = 2  # of the residual at a singularity, by which a level shows that round-off has won
+    step_error_slack: float = 10  # on given intervals: the most tolerances that the error of one step may be,
+    time_error_slack: float = 2  # and that the whole error in time may be
+
+
+class ForwardSolve:
+    """Solves in ever finer bases and on ever shorter steps, until the answer stops changing or the budget is spent.
+
+    A level is one march through time. Call `step` until `finished`. A study may instead take each complete march from
+    `advance`, `adopt` others with other unknowns, and have the last of them judged. Nothing here sees the problem's
+    exact solution.
+
+    Attributes:
+        posed: The loss that a march minimises, and its scales.
+        trial: The solution of the last complete level.
+        values: The unknowns in that solution.
+        terms: The value of each term of the loss, so far in the present march.
+        adaptive: Whether the solve chooses its own intervals.
+    """
+
+    policy = StoppingPolicy()
+
+    def __init__(
+        self, loss: Loss, scales: Scales, settings: Settings, grid: TimeGrid, budget: Budget, start: WarmStart | None
+    ) -> None:
+        self.problem, self.posed, self.settings, self.budget = loss.problem, (loss, scales), settings, budget
+        self.adaptive = settings.intervals is None or self.problem.steady
+        self._refiner = Refiner(settings, None if self.adaptive and not self.problem.steady else grid.knots, start)
+        self._a_stable = self.problem.steady or Facts.of(grid.scheme).a_stable
+        self._recovery, self._start, self.device = Recovery(self.problem), start, CPU
+        self.trial, self.values = Expansion.constant(grid, scales.offsets), self.problem.values
+        self.terms, self.levels, self._notes = dict.fromkeys(loss.names, 0.0), list[Level](), list[str]()
+        self.result, self.finished = Result.of(Status.NO_SOLUTION, settings), False
+        self._level_began, self._part = 0.0, 0
+        self._march: March | None = None
+        self._plan: Plan | None = None
+
+    @property
+    def function(self) -> Reconstruction:
+        """The solution of the last complete level, ready to be evaluated."""
+        return Reconstruction(self.problem.given(self.values), self.trial, self.trial.grid)
+
+    @property
+    def regularisation(self) -> Regularisation:
+        """The regularisation of the next march."""
+        return self._plan.regularisation if self._plan else Regularisation()
+
+    def to(self, device: torch.device) -> None:
+        """Work on a device from now on."""
+        if self._march and device != self.device:
+            self._march = March.restore(self._march.state(), *self.posed, device)
+        self.device = self._refiner.device = device
+
+    # Marching
+
+    def step(self) -> None:
+        """March through the next part of the time span. After the last part, judge the level."""
+        with self.guarded():
+            if march := self.advance():
+                self.judge(march)
+
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        """Count the work within this, and end the solve in good order if that runs out or an unstable scheme fails."""
+        try:
+            with self.budget.counting(), torch.no_grad(), np.errstate(over="ignore", invalid="ignore"):
+                try:
+                    yield
+                except Breakdown:
+                    if not (self._march and self._back_off(self._march)):
+                        raise
+        except OutOfWork:
+            self._stop_short()
+
+    def advance(self) -> March | None:
+        """March through the next part of the time span, and give the march if it is then complete."""
+        if self._march is None:
+            self._level_began, plan = self.budget.spent, self._plan or self._refiner.first(*self.posed)
+            earlier = self.trial if self.levels and self.levels[-1].failed_at is None else self._start
+            self._march = March(*self.posed, plan, device=self.device).begin(earlier)
+        march, part = self._march, min(self._part + 1, PARTS)
+        while march.progress < part / PARTS:
+            if remedy := self._recovery.remedy(march, first=not self.levels):
+                self._start_again(remedy)
+                return None
+            march.attempt()
+            self.terms = dict(march.totals)
+        self._part, self.terms = part, dict(march.totals)
+        return march if part == PARTS else None
+
+    def adopt(self, march: March) -> None:
+        """Put another complete march in place of the present one, and take its unknowns for the levels to come."""
+        self._march, self.posed = march, march.posed
+
+    def _start_again(self, regularisation: Regularisation) -> None:
+        """Drop the levels so far, which the problem in its new form cannot be compared with."""
+        self._plan = self._refiner.first(*self.posed, regularisation)
+        self._march, self._part, self.levels = None, 0, []
+        self.result = Result.of(Status.NO_SOLUTION, self.settings)
+
+    def _back_off(self, march: March) -> bool:
+        """A scheme that is not A-stable blows up in too fine a basis. Keep the last level, or start more coarsely."""
+        plan = None if self._a_stable or self.levels else self._refiner.coarser(march.plan)
+        if self._a_stable or not (self.levels or plan):
+            return False
+        self._march, self._part, self._plan = None, 0, plan
+        if self.levels:
+            self.decide()
+        return True
+
+    def _keep(self, march: March) -> None:
+        """Make a march the answer."""
+        self.trial.set_extra_state(march.function().trial.get_extra_state())
+        self.values, self._notes = march.problem.values, march.plan.regularisation.notes(self.problem)
+
+    # Judging
+
+    def judge(self, march: March, settled: bool = True, share_again: float | None = None) -> None:
+        """Make a complete march a level, and plan the next.
+
+        A study says whether its unknowns have `settled`, and what share of this level's work it would need again.
+        """
+        self._march, self._part, levels = None, 0, self.levels
+        level, sizes = measure(march, self.function, levels, self.settings.tolerance)
+        stable = level.residual < self.policy.blow_up * (levels[-1].residual if levels else 1)
+        if not stable and self._back_off(march):
+            return
+        if self.problem.steady and self.problem.singularities and self._lost_to_round_off(level):
+            self._plan, levels[-1].final = None, True
+        else:
+            level.work, level.reliable = self.budget.spent - self._level_began, level.reliable and settled
+            level.work_again = share_again and share_again * level.work
+            levels.append(level)
+            self._keep(march)
+            self._plan = self._refiner.finer(march, levels, sizes, self._pacing.affordable())
+        self.decide()
+
+    @property
+    def _pacing(self) -> Pacing:
+        return Pacing(self.problem, self.trial.basis, self.levels, self.budget)
+
+    def _lost_to_round_off(self, level: Level) -> bool:
+        """Whether a level is worse than a sound one before it, as it is once cells at a singularity are too thin."""
+        if not (self.levels and (last := self.levels[-1]).reliable and last.isolated):
+            return False
+        return not level.isolated or level.residual > self.policy.round_off_rise * last.residual
+
+    def decide(self) -> None:
+        """Between two levels, go on or stop, by the present tolerance and budget."""
+        self._conclude(self._status(self.levels))
+
+    def _status(self, levels: Sequence[Level]) -> Status:
+        policy, last = self.policy, levels[-1]
+        if last.estimate <= self.settings.tolerance and last.reliable:
+            return self._status_in_time() if last.isolated else Status.STALLED
+        recent = levels[-policy.failed_levels :]
+        agree_on_a_residual = all(not level.reliable and level.change < level.residual for level in recent)
+        if self.problem.steady and len(levels) > len(recent) and agree_on_a_residual:
+            return Status.INCONSISTENT
+        if last.final or (len(recent) == policy.failed_levels and not any(level.isolated for level in recent)):
+            return Status.STALLED
+        if self._plan is None:
+            stuck = Status.OUT_OF_MEMORY if last.residual < BLOWN_UP else Status.DIVERGED
+            return stuck if self._a_stable else Status.UNSTABLE
+        if len(levels) > policy.stall_after and last.estimate < policy.unresolved:
+            earlier, later = np.split(
+                np.array([(each.estimate, each.change) for each in levels]), [-policy.stall_levels]
+            )
+            if (later.min(axis=0) > earlier.min(axis=0)).all():
+                return Status.STALLED
+        return Status.UNFINISHED if self._pacing.allows(self._plan) else Status.OUT_OF_TIME
+
+    def _status_in_time(self) -> Status:
+        """The status once levels agree. On given intervals they differ only in space, and say nothing of time."""
+        tolerance, last = self.settings.tolerance, self.levels[-1]
+        each_step = last.step_error <= self.policy.step_error_slack * tolerance
+        if self.adaptive or (each_step and self._time_error() <= self.policy.time_error_slack * tolerance):
+            return Status.CONVERGED
+        return Status.OUT_OF_TIME if each_step and last.time_error is None else Status.INTERVALS_TOO_LONG
+
+    def _time_error(self) -> float:
+        """The last level's error in time. If the budget cuts this short it is infinite, until a resumed run."""
+        if (last := self.levels[-1]).time_error is not None:
+            return last.time_error
+        with self.budget.counting(OVERRUN):
+            error = error_in_time(self.function, self.trial.basis)
+        last.time_error = error if math.isfinite(error) or self.budget.left > 0 else None
+        return error
+
+    def _conclude(self, status: Status) -> None:
+        """Report a status. The estimate is that of the levels, and given intervals add their error in time to it."""
+        last, estimate, self.finished = self.levels[-1], Estimate(), status is not Status.UNFINISHED
+        if math.isfinite(fit := last.estimate) and self.adaptive:
+            closer = status is Status.CONVERGED and last.likely < last.later
+            fit, later = (last.with_start(last.likely), last.likely) if closer else (fit, last.later)
+            estimate = Estimate(fit, min(last.step_error, fit), fit, later)
+        elif math.isfinite(fit) and self.finished:
+            estimate = Estimate(fit + (in_time := self._time_error()), in_time, fit, last.later + in_time)
+        warnings = []
+        if last.failed_at is not None and status is not Status.CONVERGED:
+            warnings.append(newton_failure(self.problem, last.failed_at))
+        if not last.isolated:
+            warnings.append(NOT_ISOLATED)
+        unresolved = self.problem.steady and (bool(warnings) or (len(self.levels) > 1 and not last.reliable))
+        result = Result.of(status, self.settings, Estimate() if unresolved else estimate)
+        self.result = replace(result, warnings=warnings, notes=self._notes, unresolved=unresolved)
+
+    def _stop_short(self) -> None:
+        """End as the budget does, with the last complete level or else with as much of the first as there is."""
+        if self.levels:
+            self._conclude(Status.OUT_OF_TIME)
+        elif self.problem.steady:
+            self.finished, self.result = True, Result.of(Status.NO_SOLUTION, self.settings)
+        else:
+            if self._march:
+                self._keep(self._march)
+            reached, self.finished = self._march.knots[-1] if self._march else self.problem.start, True
+            self.result = replace(Result.of(Status.OUT_OF_TIME, self.settings), notes=self._notes)
+            if reached < self.problem.end:
+                self.result = self.result.ending_at(self.problem.variables.mirrored(reached))
+
+    # Saving
+
+    def state(self) -> dict[str, Any]:
+        """What resuming needs besides the trial function and the result, as plain data."""
+        marches = {"march": self._march and self._march.state(), "plan": self._plan and self._plan.state()}
+        return {
+            "levels": list(map(asdict, self.levels)),
+            "level_began": self._level_began,
+            "part": self._part,
+        } | marches
+
+    def restore(self, state: Mapping[str, Any], result: Result) -> None:
+        """Go on from a `state` and its `result`. A tighter tolerance or a larger budget extends a finished solve."""
+        self.levels, self.finished = [Level(**level) for level in state["levels"]], False
+        self.result, self._notes, self._level_began, self._part = (
+            result,
+            result.notes,
+            state["level_began"],
+            state["part"],
+        )
+        self._plan = state["plan"] and Plan.restore(state["plan"])
+        self._march = state["march"] and March.restore(state["march"], *self.posed, self.device)
+        if self.levels and not self._march:
+            self.decide()
