@@ -26,7 +26,7 @@ import rkpinn_lightning as rk
 from rkpinn_lightning.io.files import atomic
 from rkpinn_lightning.networks import compiling
 from rkpinn_lightning.numerics import kronecker
-from rkpinn_lightning.numerics.newton import Newton
+from rkpinn_lightning.numerics.interval import LeastSquaresSolver
 from rkpinn_lightning.solvers import batches
 from rkpinn_lightning.solvers.neural import optimizers
 from rkpinn_lightning.solvers.neural.levenberg import solver
@@ -137,7 +137,9 @@ def life_of_a_run(name, kind, steps, options):
 
     runner(steps).fit(make(), rk.SobolDataModule(32))
     model, last = make(), runner(-1 if direct else 2 * steps, rk.MonitorHistory(0))
-    with mock.patch.object(Newton, "minimise", autospec=True, side_effect=Newton.minimise) as minimise:
+    with mock.patch.object(
+        LeastSquaresSolver, "minimise", autospec=True, side_effect=LeastSquaresSolver.minimise
+    ) as minimise:
         last.fit(model, rk.SobolDataModule(32), ckpt_path="last")
     device = last.strategy.root_device
     assert device.type == kind and last.ckpt_path, "the run did not resume on the device"
@@ -149,7 +151,7 @@ def life_of_a_run(name, kind, steps, options):
     x = t.new_full((3, model.problem.dim), 0.3)
     parameters = dict.fromkeys(model.problem.variables.parameters, 0.1)
     values = model.to(device)(x, None if model.problem.steady else t, **parameters)
-    assert values.device == device and model.solver.device == device, "the solution is not on the device"
+    assert values.device == device and model.solver.ranks.device == device, "the solution is not on the device"
     found = {"values": values.flatten().tolist(), "error": [metrics["test/error"]]}
     if way.summarised and tester.is_global_zero:
         found["estimate"] = [json.loads((root / "summary.json").read_text())["estimated_error"]]

@@ -149,7 +149,7 @@ def test_a_patch_of_flux_brings_in_its_heat():
 def test_a_term_of_no_weight_on_a_box_is_not_called_converged(term, settings):
     model = RKPINN(shipped("steel_plate"), weights={term: 0}, **settings)
     trainer(max_epochs=2).fit(model)
-    assert len(model.solver.levels) == 2 and not model.solver.result.converged
+    assert len(model.solver.forward.levels) == 2 and not model.solver.result.converged
 
 
 def test_the_right_answer_plays_no_part():

@@ -9,9 +9,10 @@ import torch
 from helpers import LAST, rod, summary, trainer, write_config
 
 import rkpinn_lightning as rk
+from rkpinn_lightning import dispatch
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.solvers.construction import make_network
-from rkpinn_lightning.solvers.solver import Solver
+from rkpinn_lightning.solvers.solver import Solver, Traits
 from rkpinn_lightning.spaces.basis import BASES, Basis, Design
 
 INSULATED = {"initial": {"u": "cos(pi*x) + cos(4*pi*x)"}, "boundary": {"all": "u_n = 0"}}
@@ -48,7 +49,7 @@ class Cosines(Basis):
 class LastLayer(Solver):
     """Linear least squares on the last layer of a random network, over the points of three steps."""
 
-    names, uses_batches = ("last_layer",), True
+    traits = Traits(uses_batches=True)
 
     @classmethod
     def complete(cls, scales, network, given):
@@ -94,7 +95,8 @@ def test_a_new_basis_is_refined_saved_loaded_and_differentiated(monkeypatch):
         rk.load(LAST)
 
 
-def test_a_new_solver_runs_under_solve_a_trainer_and_the_command_line(request):
+def test_a_new_solver_runs_under_solve_a_trainer_and_the_command_line(request, monkeypatch):
+    monkeypatch.setattr(dispatch, "ROUTES", [*dispatch.ROUTES, dispatch.Route(("last_layer",), LastLayer)])
     settings, data = {"optimizer": "last_layer"}, {"points": 32}
     solution = rk.solve(rod(), **settings, **data)
     error = abs(solution(0.5, 1.0).item() - np.exp(-0.1 * np.pi**2))

@@ -10,10 +10,11 @@ from helpers import rod
 from scipy.sparse import csr_array
 
 from rkpinn_lightning.loss import INITIAL, Loss, Sample
-from rkpinn_lightning.numerics import banded, blocks, kronecker, newton
+from rkpinn_lightning.numerics import banded, blocks, kronecker
 from rkpinn_lightning.numerics.banded import BandedCholesky, Pieces
 from rkpinn_lightning.numerics.blocks import CPU, make_blocks
-from rkpinn_lightning.numerics.iterative import ConjugateGradients
+from rkpinn_lightning.numerics.interval import LeastSquaresSolver, LinearSolverPolicy
+from rkpinn_lightning.numerics.iterative import Accuracy, ModalIteration
 from rkpinn_lightning.numerics.preconditioner import Axes
 from rkpinn_lightning.numerics.system import System
 from rkpinn_lightning.problem.scales import Scales
@@ -110,13 +111,15 @@ def test_either_solver_finds_the_least_squares_step(name):
     jacobians = system.jacobians(c, START, SIZE)
     solvers = [BandedCholesky(system).factorise(jacobians, directions)]
     if blocks.has_lattice(system.blocks[0].domain, system.basis):
-        solvers.append(ConjugateGradients(system, Axes(system), jacobians, directions))
+        solvers.append(ModalIteration(system, Axes(system), jacobians, directions))
     for solver in solvers:
         (residual, jacobian), at = weighted(solver.weights), system.linearise(c, START, SIZE, solver.weights)
         if solver is solvers[0]:
             step = solver.solve(-at.gradient @ directions.flatten(1).T)
         else:
-            step, _, accurate = solver.solve(at, 1e-10, 0.0, 5000)
+            step, _, accurate = solver.solve(
+                at.jacobians, -at.gradient @ directions.flatten(1).T, Accuracy(1e-10, 0.0, 5000, at.value)
+            )
             assert accurate
         expected = torch.linalg.lstsq(jacobian, -residual, driver="gelsd").solution
         torch.testing.assert_close(step.flatten(), expected, rtol=0, atol=1e-5 * expected.abs().max())
@@ -150,13 +153,13 @@ def march(changes, cells, graded=True):
 @pytest.fixture
 def iterations(monkeypatch):
     """Those of each call of conjugate gradients, where no factor would fit."""
-    counts, solve = [], ConjugateGradients.solve
+    counts, solve = [], ModalIteration.solve
 
     def counted(*args):
         counts.append((solved := solve(*args)).iterations)
         return solved
 
-    monkeypatch.setattr(ConjugateGradients, "solve", counted)
+    monkeypatch.setattr(ModalIteration, "solve", counted)
     monkeypatch.setattr(banded, "MAX_BAND_BYTES", 0)
     return counts
 
@@ -195,15 +198,15 @@ CONTRAST = BUMP | {"equations": "u_t = div(exp(8*sin(6*x)*y)*grad(u))/100"}
 
 def test_factors_take_over_where_the_preconditioner_is_poor_and_nowhere_else():
     hard, easy = (march(changes, 24).begin().finish() for changes in (CONTRAST, PRECONDITIONED["dirichlet"]))
-    assert hard.newton.debt == math.inf and easy.newton.debt < math.inf
-    assert March.restore(hard.state(), hard.loss, hard.scales).newton.debt == math.inf
+    assert hard.solver.excess == math.inf and easy.solver.excess < math.inf
+    assert March.restore(hard.state(), hard.loss, hard.scales).solver.excess == math.inf
 
 
 @pytest.mark.parametrize("name", ["mixed", "variable", "wave"])
 def test_the_two_solvers_give_the_same_pass(name, monkeypatch):
     iterated = march(PRECONDITIONED[name], 10).begin().finish
     factorised = march(PRECONDITIONED[name], 10).begin()
-    factorised.newton.debt = math.inf
-    monkeypatch.setattr(newton, "_PATIENCE", 1e9)
+    factorised.solver.excess = math.inf
+    monkeypatch.setattr(LeastSquaresSolver, "policy", LinearSolverPolicy(most_excess=1e9))
     one, other = iterated().pieces[-1], factorised.finish().pieces[-1]
-    assert iterated.__self__.newton.debt < math.inf and factorised.system.norms(one - other).max() < 1e-4
+    assert iterated.__self__.solver.excess < math.inf and factorised.system.norms(one - other).max() < 1e-4

@@ -66,7 +66,9 @@ def test_a_term_that_is_weighted_away_still_counts_against_convergence(kind):
     wave = {"equations": "u_tt = u_xx + 1", "initial": {"u": "sin(pi*x)", "u_t": "sin(2*pi*x)"}, "exact": None}
     model = rk.RKPINN(rod(**wave), **QUICK, weights={kind: 0})
     trainer(max_epochs=2).fit(model)
-    assert len(model.solver.levels) == 2 and not model.solver.result.converged and not model.solver.result.trusted
+    assert (
+        len(model.solver.forward.levels) == 2 and not model.solver.result.converged and not model.solver.result.trusted
+    )
 
 
 def measured(**settings):

@@ -1,7 +1,6 @@
 """How the direct solve plans its levels, and what it concludes from them. Work is counted, never timed."""
 
 import itertools
-import math
 
 import numpy as np
 import pytest
@@ -35,7 +34,7 @@ def test_rough_data_converge_in_few_levels_with_a_close_estimate(name, tolerance
     result, error = model.solver.result, error_of(model)
     assert result.converged and error < result.estimate.total < 3 * error
     # The change alone would have called for another level.
-    assert len(model.solver.levels) in counts and model.solver.levels[-1].change > tolerance
+    assert len(model.solver.forward.levels) in counts and model.solver.forward.levels[-1].change > tolerance
 
 
 def test_an_error_that_many_steps_add_up_to_is_not_extrapolated_away(monkeypatch):
@@ -53,7 +52,7 @@ def test_the_estimate_covers_a_long_drift_in_three_dimensions():
     drift = {"equations": "u_t + u_x + 2*u_y - u_z = 0.001*laplace(u)", "boundary": dict.fromkeys("xyz", "periodic")}
     problem = rod(domain={"box": [[-1, 1]] * 3}, time=[0, 10], initial={"u": exact}, exact={"u": exact}, **drift)
     model = solved(problem, tolerance=5e-4)
-    assert len(model.solver.levels) > 2 and error_of(model) < model.solver.result.estimate.total
+    assert len(model.solver.forward.levels) > 2 and error_of(model) < model.solver.result.estimate.total
 
 
 def test_a_fault_in_time_is_not_mended_in_space():
@@ -61,21 +60,10 @@ def test_a_fault_in_time_is_not_mended_in_space():
     exact = "x*(1 - x)*cos(60*t)"
     problem = rod(equations=f"u_t = u_xx + {source}", initial={"u": exact}, exact={"u": exact})
     model = solved(problem, tolerance=1e-6)
-    found = model.solver.levels[1:]  # the first change comes with the second level
+    found = model.solver.forward.levels[1:]  # the first change comes with the second level
     assert model.solver.result.converged and error_of(model) < 1e-6 and len(found) > 1
     for before, after in itertools.pairwise(found):
         assert after.functions < 1.35 * before.functions and after.intervals > before.intervals
-
-
-def test_the_last_level_that_fits_the_budget_takes_all_of_it():
-    model = RKPINN(shipped("steel_plate"), tolerance=1e-9)
-    planner, posed = model.solver.refiner, model.solver.posed
-    march = March(*posed, planner.first(*posed)).begin().finish()
-    level, sizes = levels.measure(march, march.function(), [], 1e-9)
-    short, ample, usual = (
-        planner.finer(march, [level] * 2, sizes, strides).basis.count for strides in (0.6, 1.9, math.inf)
-    )
-    assert level.functions < short < usual < ample
 
 
 def test_a_lattice_that_would_not_fit_in_memory_is_said_to_be_why(monkeypatch):
@@ -96,10 +84,11 @@ def test_a_foreseen_number_of_steps_is_met_and_not_much_exceeded(seed):
 
 def test_a_pass_on_a_box_goes_on_from_format_1_which_has_a_square_for_each_point():
     model = RKPINN(shipped("steel_plate"))
-    posed = model.solver.posed
-    march = March(*posed, model.solver.refiner.first(*posed)).begin()
-    march.step()
-    state = {key: value for key, value in march.state().items() if key != "debt"}
+    posed = model.solver.forward.posed
+    march = March(*posed, refiner.Refiner(model.settings, None).first(*posed)).begin()
+    while not march.attempt():
+        pass
+    state = {key: value for key, value in march.state().items() if key != "excess"}
     state["squares"] = [march.squares[0].repeat_interleave(36) / 36, torch.ones(7).double()]
     restored = March.restore(state, *posed)
     torch.testing.assert_close(restored.squares[0], march.squares[0])

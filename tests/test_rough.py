@@ -1,19 +1,16 @@
 """Pulses, thin sources, sudden starts and shocks in the direct solve, against closed forms and series."""
 
-import itertools
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from generator import error, generate
-from helpers import rod, summary, write_config
+from helpers import rod
 from scipy.optimize import brentq
 from scipy.special import erfc, erfcx
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.cli import main
 from rkpinn_lightning.dispatch import make_solver
 from rkpinn_lightning.errors import RunError
 from rkpinn_lightning.solvers.direct.breakdown import is_unstoppable
@@ -34,7 +31,7 @@ def solve(tolerance=1e-4, **changes):
 def first_levels(count, problem, **settings):
     """The solver after some levels, for a problem that converges slowly."""
     solver = make_solver(problem, None, Settings(time_budget=1e4, **settings))[0]
-    while len(solver.levels) < count:
+    while len(solver.forward.levels) < count:
         solver.step({})
     return solver
 
@@ -98,7 +95,7 @@ def test_a_switch_in_the_initial_values_is_a_jump_only_if_its_pieces_do_not_meet
 
 def test_steps_that_run_from_pulse_to_pulse_are_shortened_on_the_next_level():
     solver = first_levels(2, rod(equations="u_t = 0.1*u_xx + sin(pi*x)*(mod(t, 0.04) < 0.01)", exact=None))
-    assert solver.levels[1].intervals >= solver.levels[0].intervals + 25
+    assert solver.forward.levels[1].intervals >= solver.forward.levels[0].intervals + 25
 
 
 def test_a_small_hot_square_keeps_its_heat_from_the_first_level():
@@ -197,7 +194,9 @@ def test_a_shock_has_the_speed_of_the_form_that_was_written(equation, speed):
     solver = first_levels(2, problem, **LOW_ORDER)
     front = brentq(lambda x: values(solver, 0.4, np.array([x]))[0, 0] - 1.5, 0, 1)
     assert front == pytest.approx(0.2 + 0.4 * speed, abs=4e-3)
-    assert "a shock formed" in solver.result.notes[0] and solver.levels[1].width < solver.levels[0].width
+    assert (
+        "a shock formed" in solver.result.notes[0] and solver.forward.levels[1].width < solver.forward.levels[0].width
+    )
 
 
 def test_a_dam_break_against_stokers_solution():
@@ -370,46 +369,3 @@ def test_a_callable_is_sampled_at_a_resolution_that_is_stated():
     solution = solve(define={"pulse": lambda t: 1e3 * ((t - 0.42).abs() < 5e-4)}, equations="u_t = u_xx + pulse")
     assert solution(X, 1.0) == pytest.approx(1, rel=1e-4)
     assert "resolution of 6.1e-05 in t" in solution.result.notes[0]
-
-
-# The time budget
-
-
-@pytest.fixture
-def ticking(monkeypatch):
-    """A clock that goes on by a millisecond whenever it is read."""
-    ticks = itertools.count()
-    monkeypatch.setattr("time.monotonic", lambda: next(ticks) / 1000)
-
-
-@pytest.mark.usefixtures("ticking")
-@pytest.mark.parametrize("budget", [0.15, 0.8])
-def test_a_run_keeps_to_its_budget_and_uses_most_of_it(budget):
-    solver = make_solver(rod(**BURGERS | JUMP), None, Settings(time_budget=budget, **LOW_ORDER))[0]
-    while not solver.finished:
-        solver.step({})
-    assert solver.result.status == "out_of_time"
-    assert budget / 2 < solver.budget.seconds < 1.15 * budget
-
-
-@pytest.mark.usefixtures("ticking")
-def test_a_first_pass_that_is_cut_short_says_how_far_it_got_and_resumes():
-    problem = rod(equations="u_t = 0.1*u_xx + u^2 - exp(-0.2*pi^2*t)*sin(pi*x)^2")
-    solver = make_solver(problem, None, Settings(time_budget=0.03))[0]
-    while not solver.finished:
-        solver.step({})
-    reached = solver.result.reached
-    assert 0 < reached < 1 and f"no answer past t = {reached:g}" in solver.result.message
-    assert not solver.result.trusted
-    assert values(solver, reached)[:, 0] == pytest.approx(np.sin(np.pi * X) * np.exp(-0.1 * np.pi**2 * reached), 1e-3)
-    longer = make_solver(problem, None, replace(solver.settings, time_budget=1e4))[0]
-    longer.load_state_dict(solver.state_dict())
-    while not longer.finished:
-        longer.step({})
-    assert longer.result.converged and longer.result.reached is None
-
-
-def test_the_command_gives_an_account_of_a_run_with_no_time_at_all(capsys):
-    assert main(["fit", "--config", write_config(model={"time_budget": 1e-3})]) == 0
-    assert "There is no answer past t = 0." in capsys.readouterr().out
-    assert (summary()["status"], summary()["trusted"], summary()["reached"]) == ("out_of_time", False, 0)

@@ -42,7 +42,7 @@ def test_a_steady_run_that_is_cut_short_does_not_speak_of_time():
 def test_advice_after_a_stall_names_only_what_the_problem_has(boundary, named, unnamed):
     solver = rk.RKPINN(rk.Problem(**PLATE, boundary=boundary), tolerance=1e-14).solver
     solver.begin()
-    while not solver.levels:
+    while not solver.forward.levels:
         solver.step({})
     advice = solver.advice(Result(Status.STALLED))
     assert all(word in advice for word in named) and not any(word in advice for word in unnamed), advice

@@ -108,7 +108,7 @@ def test_the_direct_solve_skips_the_coarse_levels_and_makes_its_own_estimate():
     settings = {"tolerance": 1e-5, "degree": 5, "stages": 3, "time_budget": 1e4}
     cold, start = (fitted(front(speed), **settings) for speed in (0.4, 0.38))
     warm = fitted(front(0.4), **settings, start=start.solution)
-    assert len(warm.solver.levels) < len(cold.solver.levels) and warm.solution.reported.converged
+    assert len(warm.solver.forward.levels) < len(cold.solver.forward.levels) and warm.solution.reported.converged
     assert error_in(warm.solution) < 2 * warm.solution.reported.estimate.total
 
 
@@ -130,7 +130,7 @@ def test_unknowns_begin_at_their_learnt_values(unknowns):
     problem, learnt = rod(**INVERSE, unknowns=unknowns), start.evaluate("k", 0.5, 0.5)
     assert rk.RKPINN(problem, **SMALL, start=start).solution.evaluate("k", 0.5, 0.5) == pytest.approx(learnt, rel=0.01)
     trainer(max_steps=1).fit(direct := rk.RKPINN(problem, **QUICK, start=start))
-    np.testing.assert_array_equal(direct.solver.logged_unknowns(), start.problem.values)
+    np.testing.assert_array_equal(direct.solver.forward.posed[0].problem.values, start.problem.values)
 
 
 def test_the_command_line_starts_from_the_last_run_and_the_new_run_stands_alone(hasty, capsys):

@@ -109,7 +109,7 @@ class Settings:
     def __post_init__(self) -> None:
         _check(self, RANGES)
         pairs = self.work_schedule or []
-        if any(len(pair) != 2 or not min(pair) >= 0 for pair in pairs) or pairs != sorted(
+        if any(len(pair) != 2 or not all(work >= 0 for work in pair) for pair in pairs) or pairs != sorted(
             pairs, key=lambda pair: pair[0]
         ):
             raise InputError("work_schedule: give pairs of the work spent and allowed, as summary.json lists them.")
