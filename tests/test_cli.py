@@ -138,9 +138,9 @@ def test_damaged_foreign_newer_and_hostile_checkpoints(hasty_or_whole, capsys):
 def test_a_float64_checkpoint_loses_no_bit(hasty_or_whole):
     main(["fit", "--config", write_config(model=SMALL | {"steps": 3}, trainer={"precision": "64-true"})])
     saved = torch.load(LAST, weights_only=True)["state_dict"]
-    assert all(
-        value.dtype == torch.float64 and not torch.equal(value, value.float().double()) for value in saved.values()
-    )
+    assert all(value.dtype == torch.float64 for value in saved.values())
+    weights = [value for key, value in saved.items() if key.startswith("trial.network.")]
+    assert weights and not any(torch.equal(value, value.float().double()) for value in weights)
     torch.testing.assert_close(rk.RKPINN.load_from_checkpoint(LAST).state_dict(), saved, rtol=0, atol=0)
     main(["test", "--ckpt_path", LAST])
     assert summary(folder="test")["error"] == summary()["error"]

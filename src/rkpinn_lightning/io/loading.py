@@ -12,16 +12,18 @@ from torch import Tensor, nn
 
 from ..analysis.solution import Solution
 from ..errors import InputError, located
+from ..networks.measured import is_measurement
 from ..problem import Problem
-from ..solvers.construction import make_grid, make_network, make_scales
+from ..solvers.construction import blank_network, make_grid, make_scales
 from ..solvers.result import Result, Status
 from ..solvers.settings import DIRECT, OWN_NETWORK, Settings
-from ..solvers.unknowns import Assigned, Learnt, Trainable
+from ..solvers.unknowns import Assigned, Learnt, Parametrised
 from ..solvers.warm_start import WarmStart
 from ..spaces.expansion import Expansion
 from ..spaces.family import FamilyExpansion
 from ..spaces.trial import Trial
 from . import record
+from .released_scaling import with_measurements
 
 
 def load(path: str | os.PathLike[str], *, problem: Problem | None = None, network: nn.Module | None = None) -> Solution:
@@ -54,22 +56,26 @@ def solution_in(
     problem = problem or Problem.from_dict(record.problem_spec(saved))
     values = {**saved["model"], **(changes or {})}
     values.pop("start", None)  # whose effects the saved settings have
-    own = values["network"]
+    network = values.pop("network")
+    name = OWN_NETWORK if isinstance(network, nn.Module) else network
     with located("model"):
-        name, settings = completed(problem, values) if changes else (values.pop("network"), Settings(**values))
+        if {"network": name, **values} == saved["model"]:
+            settings = Settings(**values)
+        else:
+            name, settings = completed(problem, {"network": network, **values})
     record.check_same_run(saved, record.describe(problem, name, settings), record.SOLUTION)
     with located("model"):
         grid, state = make_grid(problem, settings), checkpoint["state_dict"]
         trial: Trial
         learnt: Learnt = Assigned(problem)
-        if "trial._extra_state" in state and problem.variables.parameters:
+        if "trial._extra_state" not in state:
+            trial = blank_network(problem, network if name == OWN_NETWORK else name, replace(settings, compile=False))
+            learnt = Parametrised(problem) if "learnt.change" in state else learnt
+            state = with_measurements(state, problem, name, settings)
+        elif problem.variables.parameters:
             trial = FamilyExpansion(problem.variables, grid, np.zeros(len(problem.states)))
-        elif "trial._extra_state" in state:
-            trial = Expansion.constant(grid, np.zeros(len(problem.states)))
         else:
-            scales = make_scales(problem, settings)
-            trial = make_network(scales, own if name == OWN_NETWORK else name, replace(settings, compile=False))
-            learnt = Trainable(scales) if "learnt.change" in state else learnt
+            trial = Expansion.constant(grid, np.zeros(len(problem.states)))
     whole = nn.ModuleDict({"trial": trial, "learnt": learnt if problem.inverse else nn.Module()})  # as in RKPINN
     load_weights(whole, state)
     whole.to(device).eval()
@@ -116,7 +122,8 @@ def result_in(saved: Mapping[str, Any]) -> Result:
 
 def load_weights(module: nn.Module, state: Mapping[str, Any], strict: bool = True) -> None:
     """Give a module every bit of its saved weights."""
-    if any(isinstance(value, Tensor) and value.dtype == torch.float64 for value in state.values()):
+    weights = (value for key, value in state.items() if not (is_measurement(key) or key.endswith("_extra_state")))
+    if any(isinstance(value, Tensor) and value.dtype == torch.float64 for value in weights):
         module.double()
     try:
         module.load_state_dict(state, strict)

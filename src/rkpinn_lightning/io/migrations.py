@@ -104,7 +104,10 @@ def _solver(old: State, given: list[float] | None) -> State:
 
 
 def _from_format_2(checkpoint: State, record: State) -> None:
-    """Format 2 knew neither a user's own losses nor warm starts, and always scheduled the learning rate."""
+    """Format 2 knew neither a user's own losses nor warm starts, and always scheduled the learning rate.
+
+    Nor did it save a network's scaling. That takes the problem, so `released_scaling.py` adds it as the weights load.
+    """
     record |= {"losses": {}, "start": []}
     if "window_began" in record["solver"]:
         record["solver"]["sets_learning_rate"] = True

@@ -1,5 +1,6 @@
 """Dirichlet conditions built into the trial function: u = g + Φ · network, with Φ = 0 where u = g."""
 
+import numpy as np
 from torch import Tensor
 
 from ..errors import InputError, located
@@ -10,23 +11,65 @@ from ..language.variables import Array
 from ..problem import Problem
 from ..problem.parts import Part, dirichlet_value
 from ..spaces.trial import Formula, Trial
+from .measured import Measured, Measurements
+
+
+class Lifted(Formula, Measured):
+    """An `inner` trial function v, changed to meet every Dirichlet condition: u = g + Φ (v - offset) / max |Φ|.
+
+    g interpolates the prescribed values. Φ is the user's `distance`, or else the product of the faces' level-set
+    functions, each divided by its mean modulus over the domain.
+    """
+
+    def __init__(self, inner: Trial, problem: Problem, offsets: Array, distance: str | None = None) -> None:
+        super().__init__([algebra.field(index) for index in range(len(problem.states))], problem.dim, inner)
+        self.built_in = [c for part in problem.boundary for c in _on_whole_faces(part, problem) if dirichlet_value(c)]
+        self._prescribed, self._distance = _prescribed_values(problem), None
+        parts = [part for pairs in self._prescribed.values() for part, _ in pairs]
+        with located("exact_dirichlet"):
+            if not parts:
+                raise InputError("the problem has no condition of the form 'u = value'. Remove this setting.")
+            if distance is not None:
+                self._distance = _checked_distance(problem, distance, parts)
+            faces = dict.fromkeys(face for part in parts for face in part.faces)
+            self._level_sizes = {face: _inside(problem, face.level).abs().mean().item() for face in faces}
+            samples = [_inside(problem, self._phi(index)) for index in self._prescribed]
+            if any(phi.min() < 0 < phi.max() for phi in samples):
+                raise InputError("the distance function vanishes inside the domain. Give one that does not, as text.")
+        self._offsets, self._peaks = offsets, np.array([phi.abs().max().item() for phi in samples])
+        self._lift()
+
+    def _levels(self, index: int) -> list[Expr]:
+        """For each part on which a state is prescribed, a function of order one that vanishes there."""
+        parts = (part for part, _ in self._prescribed[index])
+        return [algebra.product([face.level / self._level_sizes[face] for face in part.faces]) for part in parts]
+
+    def _phi(self, index: int) -> Expr:
+        return algebra.product(self._levels(index)) if self._distance is None else self._distance
+
+    def _lift(self) -> None:
+        """Write each prescribed state as a formula in the inner one."""
+        for (index, pairs), peak in zip(self._prescribed.items(), self._peaks.tolist(), strict=True):
+            free = self._phi(index) / peak * (algebra.field(index) - self._offsets[index])
+            self.states[index] = _blend([value for _, value in pairs], self._levels(index)) + free
+        self._derivatives.clear()
+
+    def measurements(self) -> Measurements:
+        return {"offsets": self._offsets, "levels": np.array([*self._level_sizes.values()]), "peaks": self._peaks}
+
+    def set_measurements(self, saved: Measurements) -> None:
+        self._level_sizes = dict(zip(self._level_sizes, saved["levels"].tolist(), strict=True))
+        self._offsets, self._peaks = saved["offsets"].reshape(self._offsets.shape), saved["peaks"]
+        self._lift()
 
 
 def _on_whole_faces(part: Part, problem: Problem) -> list[Expr]:
-    """A distance function vanishes on a whole face, so a condition on a part of one stays in the loss."""
+    """The conditions of a part that can be built in. Φ vanishes on a whole face, so one on less stays in the loss."""
     return [c for c in part.conditions if part.test is algebra.ONE and problem.is_distributed(c)]
 
 
-class Lifted(Formula):
-    """A trial function that meets the conditions in `built_in` by construction."""
-
-    def __init__(self, states: list[Expr], problem: Problem, inner: Trial) -> None:
-        super().__init__(states, problem.dim, inner)
-        self.built_in = [c for part in problem.boundary for c in _on_whole_faces(part, problem) if dirichlet_value(c)]
-
-
-def impose_dirichlet(trial: Trial, problem: Problem, offsets: Array, distance: str | None = None) -> Trial:
-    """`trial`, changed to meet every Dirichlet condition exactly. `distance` is the user's own Φ."""
+def _prescribed_values(problem: Problem) -> dict[int, list[tuple[Part, Expr]]]:
+    """For each state, the parts on which it is prescribed, with its values. A velocity takes its field's rate."""
     prescribed: dict[int, list[tuple[Part, Expr]]] = {}
     for part in problem.boundary:
         given = dict(filter(None, map(dirichlet_value, _on_whole_faces(part, problem))))
@@ -37,26 +80,11 @@ def impose_dirichlet(trial: Trial, problem: Problem, offsets: Array, distance: s
         }
         for index, value in (rates | given).items():
             prescribed.setdefault(index, []).append((part, value))
-    states = [algebra.field(index) for index in range(len(problem.states))]
-    with located("exact_dirichlet"):
-        if not prescribed:
-            raise InputError("the problem has no condition of the form 'u = value'. Remove this setting.")
-        for index, pairs in prescribed.items():
-            levels = [_level(problem, part) for part, _ in pairs]
-            phi = algebra.product(levels) if distance is None else _checked(problem, distance, [p for p, _ in pairs])
-            free = phi / _inside(problem, phi).abs().max().item() * (states[index] - offsets[index])
-            states[index] = _blend([value for _, value in pairs], levels) + free
-            if _inside(problem, phi).min() < 0 < _inside(problem, phi).max():
-                raise InputError("the distance function vanishes inside the domain. Give one that does not, as text.")
-    return Lifted(states, problem, trial)
+    return prescribed
 
 
 def _inside(problem: Problem, expr: Expr) -> Tensor:
     return evaluate_on(expr, problem.domain.interior(4096, [0]))
-
-
-def _level(problem: Problem, part: Part) -> Expr:
-    return algebra.product([face.level / _inside(problem, face.level).abs().mean().item() for face in part.faces])
 
 
 def _blend(values: list[Expr], levels: list[Expr]) -> Expr:
@@ -67,7 +95,7 @@ def _blend(values: list[Expr], levels: list[Expr]) -> Expr:
     return algebra.add(w * value for w, value in zip(weights, values, strict=True)) / algebra.add(weights)
 
 
-def _checked(problem: Problem, distance: str, parts: list[Part]) -> Expr:
+def _checked_distance(problem: Problem, distance: str, parts: list[Part]) -> Expr:
     phi = problem.expression(distance)
     if phi.uses("field", "time"):
         raise InputError("a distance function may use only the coordinates. Remove the rest.")

@@ -17,13 +17,26 @@ from .compiling import CompiledLayer
 from .dense import DGM, MLP, JetNetwork, Layer
 from .fused import Kernel, find_kernel, has_kernel
 from .jets import Index, Plan
+from .measured import Measured, Measurements, is_measurement
 from .precision import full_float32
 from .scaling import Scaling
 
 _LARGE_QUERY = 8192
 
 
-class Neural(Trial):
+class Scaled(Trial, Measured):
+    """A trial function whose weights are relative to a `scaling`, which is saved with them."""
+
+    scaling: Scaling
+
+    def measurements(self) -> Measurements:
+        return self.scaling.arrays
+
+    def set_measurements(self, saved: Measurements) -> None:
+        self.scaling = self.scaling.with_arrays(saved)
+
+
+class Neural(Scaled):
     """A network from (x, t) to the states. Derivatives are carried forward if it can do that.
 
     torch.compile is used only while the queries have `fixed_sizes`, since it compiles each size afresh.
@@ -146,7 +159,7 @@ class Neural(Trial):
         return values if keep_graph else {d: value.detach() for d, value in values.items()}
 
 
-class TrainedSeparable(Trial):
+class TrainedSeparable(Scaled):
     """u(x, t) = Σ φ_j(x) c_j(t), with a network for the basis functions φ and one for their coefficients.
 
     R points at W times cost R + W evaluations, not R × W.
@@ -180,10 +193,11 @@ class TrainedSeparable(Trial):
 
 
 def copy_weights(source: nn.Module, target: nn.Module) -> bool:
-    """Give one network the weights of another, if their names and shapes agree. Says whether they did."""
+    """Give one network the weights of another, but not its scaling. False if their names or shapes disagree."""
     theirs, mine = ({name: getattr(w, "shape", None) for name, w in m.state_dict().items()} for m in (source, target))
     if theirs == mine:
-        target.load_state_dict(source.state_dict())
+        scaling = {name: value for name, value in target.state_dict().items() if is_measurement(name)}
+        target.load_state_dict(source.state_dict() | scaling)
     return theirs == mine
 
 

@@ -16,6 +16,7 @@ from ..language.variables import Array, Variables
 from ..spaces.trial import Query, on_their_scales
 from ..spaces.warp import Warp
 from .jets import EVERY_AXIS, Index, Plan
+from .measured import Measurements
 
 
 class InputTerm(NamedTuple):
@@ -55,6 +56,15 @@ class Scaling:
             units = np.where(in_space, spans[in_space].min(initial=np.inf), spans)
         stretch[list(variables.periodic)] = 2 * np.pi / spans[list(variables.periodic)]
         return cls(variables, center, stretch, units, offsets, amplitudes)
+
+    @property
+    def arrays(self) -> Measurements:
+        """The coefficients of the affine maps, by name."""
+        return {name: getattr(self, name) for name in ("center", "stretch", "units", "offsets", "amplitudes")}
+
+    def with_arrays(self, arrays: Measurements) -> Scaling:
+        """A copy with other coefficients of the same shapes."""
+        return replace(self, **{name: arrays[name].reshape(own.shape) for name, own in self.arrays.items()})  # type: ignore[arg-type]
 
     def serves(self, other: Scaling) -> bool:
         """Whether a network that was trained under another scaling has the same inputs and outputs as under this."""

@@ -1,32 +1,48 @@
-"""From a network's outputs to the states, where those are not one and the same."""
+"""Picking the states from a network's outputs, where there are materials or states that do not vary in space."""
 
+import json
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 
+from ..language import algebra
 from ..language.algebra import VALUE
 from ..problem import Problem
+from ..problem.materials import Partition
 from ..schemes import TimeGrid
 from ..spaces.trial import Query, Trial, Values
+from .measured import Measured, Measurements
 
 
-class Selection(Trial):
+class Selection(Trial, Measured):
     """An `inner` function has an output for each state in each material, and each point takes those of its own.
 
     A state that does not vary in space is an output at one fixed point. The queries for those follow all the others.
     """
 
-    def __init__(self, inner: Trial, problem: Problem) -> None:
+    def __init__(self, inner: Trial, problem: Problem, materials: Partition | None) -> None:
         super().__init__()
-        self.inner, self._problem = inner, problem
+        self.inner, self._problem, self._materials = inner, problem, materials
         self._uniform = np.isin(range(len(problem.states)), problem.lumped)
 
     def grid_or(self, given: TimeGrid) -> TimeGrid:
         return self.inner.grid_or(given)
 
     def around(self, inner: Trial) -> Trial:
-        return Selection(inner, self._problem)
+        return Selection(inner, self._problem, self._materials)
+
+    def measurements(self) -> Measurements:
+        """Any partition, which orders the outputs. Its formula is JSON in bytes, so that the state is all tensors."""
+        if self._materials is None:
+            return {}
+        label = json.dumps(algebra.dump(self._materials.label)).encode()
+        return {"label": np.frombuffer(label, np.uint8), "codes": self._materials.codes}
+
+    def set_measurements(self, saved: Measurements) -> None:
+        if self._materials is not None:
+            label = algebra.restore(json.loads(saved["label"].tobytes()))
+            self._materials = Partition(label, saved["codes"].reshape(len(self._materials)))
 
     def forward(self, queries: Sequence[Query]) -> list[Values]:
         """The values for each query."""
@@ -34,8 +50,8 @@ class Selection(Trial):
         fixed = [self._at_the_fixed_point(query) for query in queries if problem.lumped]
         answers = self.inner([*queries, *fixed])
         for k, query in enumerate(queries):
-            if problem.materials:
-                own = count * problem.materials(query.x)[:, None, None] + torch.arange(count, device=query.x.device)
+            if self._materials:
+                own = count * self._materials(query.x)[:, None, None] + torch.arange(count, device=query.x.device)
                 answers[k] = {d: v.gather(2, own.expand(-1, v.shape[1], -1)) for d, v in answers[k].items()}
             if fixed:
                 uniform, values = torch.tensor(self._uniform, device=query.x.device), answers[len(queries) + k]

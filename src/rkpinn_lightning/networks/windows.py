@@ -22,7 +22,6 @@ Start = Literal["continued", "held", "repeated"]
 """How a network starts in other times: as the same function, as its value at their start, or with the same weights."""
 
 _SLACK = 1e-9  # of a window's last interval; the end of that, computed from its start and size, still belongs to it
-_SCALING = ("center", "stretch", "units", "offsets", "amplitudes")
 
 
 class Window(Trial):
@@ -72,7 +71,7 @@ class Window(Trial):
             return
         movable = isinstance(mine.network, JetNetwork)
         if copy_weights(other.network.resized(self.network.width) if movable else theirs.network, mine.network):
-            mine.scaling = replace(mine.scaling, **{name: getattr(theirs.scaling, name) for name in _SCALING})
+            mine.scaling = mine.scaling.with_arrays(theirs.scaling.arrays)
             if movable:
                 self.move(self.knots, "continued")
 
@@ -91,16 +90,12 @@ class Window(Trial):
         self.neural.scaling = replace(scaling, amplitudes=amplitudes)
 
     def get_extra_state(self) -> dict[str, Any]:
-        """The knots and the scaling, as plain data."""
-        arrays = {"knots": self.knots} | {name: getattr(self.neural.scaling, name) for name in _SCALING}
-        return {name: torch.tensor(array) for name, array in arrays.items()}
+        """The knots, as plain data."""
+        return {"knots": torch.tensor(self.knots)}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        """Take those."""
-        arrays = {
-            name: state[name].cpu().numpy().reshape(getattr(self.neural.scaling, name).shape) for name in _SCALING
-        }
-        self.knots, self.neural.scaling = state["knots"].cpu().numpy(), replace(self.neural.scaling, **arrays)
+        """Take the saved knots."""
+        self.knots = state["knots"].cpu().numpy()
         if self.knots.ndim != 1 or len(self.knots) < 2 or not (np.diff(self.knots) > 0).all():
             raise RuntimeError("The times of a window do not increase.")
 

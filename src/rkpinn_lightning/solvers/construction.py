@@ -3,13 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from torch import nn
 
 from ..errors import InputError
 from ..geometry.shapes import Face
 from ..language.variables import Array
 from ..networks import DGM, MLP
-from ..networks.dirichlet import impose_dirichlet
+from ..networks.dirichlet import Lifted
 from ..networks.neural import Neural, TrainedSeparable, check_network
 from ..networks.scaling import Scaling
 from ..networks.selection import Selection
@@ -23,8 +24,6 @@ from ..schemes.scheme import BASELINES, STEADY
 from ..spaces.trial import Trial
 from ..spaces.warp import Warp
 from .settings import LEVENBERG, OWN_NETWORK, Settings
-
-_MOST_SHARED = 8  # outputs for materials that each add a unit to the first width
 
 
 def make_grid(problem: Problem, s: Settings) -> TimeGrid:
@@ -42,7 +41,7 @@ def _knots(problem: Problem, s: Settings) -> Array:
 
 
 def starting_faces(problem: Problem) -> tuple[Face, ...]:
-    """Those on which a condition with a time derivative starts from other values than the initial data inside."""
+    """The faces on which a condition with a time derivative starts from other values than the initial data inside."""
     starts = boundary_starts(problem)
     return tuple(dict.fromkeys(face for start in starts if start.evolves for face in start.part.faces))
 
@@ -66,7 +65,7 @@ def time_detail(problem: Problem, s: Settings) -> Detail:
 
 
 def make_warp(problem: Problem, s: Settings) -> Warp:
-    """That of the data's episodes. On given intervals it bends only at their ends, or û would have to follow it."""
+    """The time warp for the data's episodes. On given intervals it bends only at knots, so that û stays smooth."""
     ends = episode_ends(time_detail(problem, s))
     if s.intervals is None or problem.steady:
         return Warp(ends)
@@ -76,25 +75,47 @@ def make_warp(problem: Problem, s: Settings) -> Warp:
 
 
 def first_width(problem: Problem) -> int:
-    """That of a network which will be widened as needed. Narrow and deep ones took Levenberg–Marquardt least time."""
-    return max(
-        min(4 + problem.dim, 8) + len(problem.variables.parameters),
-        3 + min(problem.outputs, max(len(problem.states), _MOST_SHARED)),
-    )
+    """The first width of a network that Levenberg–Marquardt widens as needed. Narrow, deep ones took it least time."""
+    for_inputs = min(4 + problem.dim, 8) + len(problem.variables.parameters)
+    for_outputs = 3 + min(problem.outputs, max(len(problem.states), 8))  # many materials share their units
+    return max(for_inputs, for_outputs)
 
 
 def make_network(scales: Scales, network: str | nn.Module, s: Settings) -> Trial:
-    """The trial function for training a network. `network` is a name, or a user's own."""
+    """The trial function for training a network, scaled to the problem. `network` is a name, or a user's own."""
+    problem = scales.problem
+    if not s.scale:
+        return _assembled(problem, network, s, _warp_of_inputs(problem, s))
+    return _assembled(problem, network, s, _warp_of_inputs(problem, s), scales.offsets, scales.amplitudes)
+
+
+def blank_network(problem: Problem, network: str | nn.Module, s: Settings) -> Trial:
+    """A trial function to load a checkpoint into. The problem is not measured, since the checkpoint has the scaling."""
+    return _assembled(problem, network, s, Warp(problem.variables.times([0, 1])))
+
+
+def _warp_of_inputs(problem: Problem, s: Settings) -> Warp:
+    """A plain PINN takes its time derivative from the network, so its time is never warped."""
+    warps = s.follow_data and s.scheme not in BASELINES
+    return make_warp(problem, s) if warps else Warp(problem.variables.times([0, 1]))
+
+
+def _assembled(
+    problem: Problem,
+    network: str | nn.Module,
+    s: Settings,
+    warp: Warp,
+    offsets: ArrayLike = 0.0,
+    amplitudes: ArrayLike = 1.0,
+) -> Trial:
+    """The network, inside its time windows, its selection of outputs and its built-in Dirichlet conditions."""
     if s.optimizer == LEVENBERG:
-        s = s.filled(width=first_width(scales.problem))
+        s = s.filled(width=first_width(problem))
     if not (s.width and s.depth and s.input_range):
         raise InputError("the record of the network is damaged or edited. Use a checkpoint that fit wrote.")
-    problem, ones = scales.problem, np.ones_like(scales.amplitudes)
-    maps = (scales.offsets, scales.amplitudes, s.input_range) if s.scale else (0 * ones, ones, None)
-    # A plain PINN takes its time derivative from the network.
-    warp = make_warp(problem, s) if s.follow_data and s.scheme not in BASELINES else None
-    offsets, amplitudes = (np.resize(each, problem.outputs) for each in maps[:2])
-    scaling = replace(Scaling.of(problem.variables, offsets, amplitudes, maps[2]), warp=warp)
+    offsets, amplitudes = np.resize(offsets, problem.outputs), np.resize(amplitudes, problem.outputs)
+    scaling = Scaling.of(problem.variables, offsets, amplitudes, s.input_range if s.scale else None)
+    scaling = replace(scaling, warp=warp if s.follow_data else None)
     trial: Trial
     if network == "separable":
         trial = TrainedSeparable(scaling, s.width, s.depth, s.compile)
@@ -109,10 +130,10 @@ def make_network(scales: Scales, network: str | nn.Module, s: Settings) -> Trial
         if s.windowed:
             trial = Windows(Window(trial, make_grid(problem, s).knots), bool(s.windows_together))
     if problem.materials or problem.lumped:
-        trial = Selection(trial, problem)
+        trial = Selection(trial, problem, problem.materials)
     if s.exact_dirichlet:
         distance = s.exact_dirichlet if isinstance(s.exact_dirichlet, str) else None
-        trial = impose_dirichlet(trial, problem, scaling.offsets, distance)
+        trial = Lifted(trial, problem, scaling.offsets, distance)
     if s.follow_data:
-        trial.warp = warp or Warp(problem.features.time.limits)
+        trial.warp = warp  # as a submodule, so that it is saved
     return trial

@@ -1,18 +1,35 @@
 """The present values of a problem's unknowns, as a module, so that they are saved with the weights."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..language.variables import Array
 from ..loss import Unknowns
+from ..networks.measured import Measured, Measurements
 from ..problem import Problem, Scales
 from ..problem.sections.inverse import bounds_of
 from .prior import correlation_root
 
-_KNEE = 0.03  # of a first guess, chosen by trial
-_LEAST_DEVIATION = 1e-3  # of the largest in the prior: finer detail is left out of values that are given. Not tuned
-_LENGTH = 0.5  # of a function's correlation, as a share of each range
+
+@dataclass(frozen=True)
+class UnknownsPolicy:
+    """How unknowns are parametrised for training by gradients.
+
+    Attributes:
+        knee: The share of a first guess below which a constant changes by steps and not by factors. Chosen by trial.
+        correlation_length: Of a function's prior, as a share of each argument's range.
+        least_deviation: Modes of the prior below this share of the largest are left out of given values. Not tuned.
+    """
+
+    knee: float = 0.03
+    correlation_length: float = 0.5
+    least_deviation: float = 1e-3
+
+
+POLICY = UnknownsPolicy()
 
 
 class Learnt(nn.Module):
@@ -49,25 +66,25 @@ class Assigned(Learnt):
         self.values = np.array(state, dtype=float)
 
 
-class Trainable(Learnt):
-    """Values that gradients train. Each is knee · sinh(p) for a parameter p.
+class Parametrised(Learnt, Measured):
+    """Values as a function of weights p, which start at zero. Its sizes come from a checkpoint or from `Trainable`.
 
-    Far above the knee a step of p changes it by a share of itself, so a guess may be out by orders of
-    magnitude. Unlike an exponential, it can still change sign. A function's coefficients are a sample of a smooth
-    prior, whose parameters are independent. So training brings in its coarse detail first.
+    A constant is knee · sinh(start + p). Far above the knee a step of p changes it by a share of itself, so a guess may
+    be out by orders of magnitude. Unlike an exponential, it can still change sign. The functions' coefficients are L p,
+    where L Lᵀ is the covariance of a smooth prior, so training brings in their coarse detail first.
     """
 
-    def __init__(self, scales: Scales) -> None:
-        super().__init__(problem := scales.problem)
-        self._knees = scales.units[: (count := len(problem.unknowns))] * [
-            _KNEE if unknown.guess else 1.0 for unknown in problem.unknowns.values()
-        ]
-        self._bounds = bounds_of(problem.unknowns)
-        self._start = np.arcsinh(problem.values[:count] / self._knees)
-        pairs = zip(problem.functions.values(), scales.units[count:], strict=True)
-        roots = [unit * correlation_root(problem, f, [_LENGTH] * len(f.arguments)) for f, unit in pairs]
-        self._root = torch.block_diag(torch.zeros(0, 0, dtype=torch.float64), *roots).numpy()  # type: ignore[no-untyped-call]
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        count, self._bounds = len(problem.unknowns), bounds_of(problem.unknowns)
+        self._knees, self._start, self._root = np.ones(count), np.zeros(count), np.eye(len(problem.values) - count)
         self.change = nn.Parameter(torch.zeros(len(problem.values)))
+
+    def measurements(self) -> Measurements:
+        return {"knees": self._knees, "start": self._start, "root": self._root}
+
+    def set_measurements(self, saved: Measurements) -> None:
+        self._knees, self._start, self._root = (saved[k].reshape(own.shape) for k, own in self.measurements().items())
 
     def forward(self) -> Tensor:
         p, rest = self.change.double().tensor_split([len(self._knees)])
@@ -82,11 +99,25 @@ class Trainable(Learnt):
     @values.setter
     def values(self, values: Array) -> None:
         constants, rest = np.split(values, [len(self._knees)])
-        smooth = np.linalg.lstsq(self._root, rest, rcond=_LEAST_DEVIATION)[0] if len(rest) else rest
+        smooth = np.linalg.lstsq(self._root, rest, rcond=POLICY.least_deviation)[0] if len(rest) else rest
         self.change.data.copy_(torch.tensor(np.append(np.arcsinh(constants / self._knees) - self._start, smooth)))
 
     @torch.no_grad()
     def project(self) -> None:
-        self.change[: len(self._knees)].clamp_(
-            *self.change.new_tensor(np.arcsinh(self._bounds / self._knees) - self._start)
-        )
+        low, high = self.change.new_tensor(np.arcsinh(self._bounds / self._knees) - self._start)
+        self.change[: len(self._knees)].clamp_(low, high)
+
+
+class Trainable(Parametrised):
+    """Values that gradients train, starting from the problem's own, in the natural units of some `scales`."""
+
+    def __init__(self, scales: Scales) -> None:
+        super().__init__(problem := scales.problem)
+        count = len(problem.unknowns)
+        self._knees = scales.units[:count] * [POLICY.knee if each.guess else 1.0 for each in problem.unknowns.values()]
+        self._start = np.arcsinh(problem.values[:count] / self._knees)
+        roots = [
+            unit * correlation_root(problem, function, [POLICY.correlation_length] * len(function.arguments))
+            for function, unit in zip(problem.functions.values(), scales.units[count:], strict=True)
+        ]
+        self._root = torch.block_diag(torch.zeros(0, 0, dtype=torch.float64), *roots).numpy()  # type: ignore[no-untyped-call]

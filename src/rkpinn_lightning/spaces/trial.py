@@ -252,20 +252,20 @@ class Formula(Trial):
     def __init__(self, states: Sequence[Expr], dim: int, inner: Trial | None = None) -> None:
         super().__init__()
         self.states, self.dim, self.inner = list(states), dim, inner
-        self._taken: dict[Derivative, list[Expr]] = {}
+        self._derivatives: dict[Derivative, list[Expr]] = {}
 
     def grid_or(self, given: TimeGrid) -> TimeGrid:
         return given if self.inner is None else self.inner.grid_or(given)
 
     def around(self, inner: Trial) -> Trial:
         other = Formula(self.states, self.dim, inner if self.inner is None else self.inner.around(inner))
-        other._taken = self._taken
+        other._derivatives = self._derivatives
         return other
 
     def _exprs(self, query: Query) -> Mapping[Derivative, list[Expr]]:
-        for derivative in query.derivatives - self._taken.keys():
-            self._taken[derivative] = [algebra.take(state, derivative, self.dim) for state in self.states]
-        return {derivative: self._taken[derivative] for derivative in sorted(query.derivatives)}
+        for derivative in query.derivatives - self._derivatives.keys():
+            self._derivatives[derivative] = [algebra.take(state, derivative, self.dim) for state in self.states]
+        return {derivative: self._derivatives[derivative] for derivative in sorted(query.derivatives)}
 
     def forward(self, queries: Sequence[Query]) -> list[Values]:
         """The values for each query."""

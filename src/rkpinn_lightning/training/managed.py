@@ -17,6 +17,7 @@ from ..io import record
 from ..io.loading import load_weights, result_in
 from ..io.migrations import upgraded_weights
 from ..io.probes import probe
+from ..io.released_scaling import with_measurements
 from ..io.unpickling import Source
 from ..plain import plain
 from ..problem import Problem
@@ -104,6 +105,14 @@ class ManagedModule(LightningModule):
             self.to(self.device, torch.float64 if self.dtype == torch.float64 else None)
             if (trainer := self._trainer) is not None:
                 self._active_data.attach(self, trainer.global_rank, trainer.world_size)
+
+    def _reconsider_for(self, saved: Mapping[str, Any]) -> None:
+        """Take a saved run's settings where the user has left them open. `input_range` is measured, so any will do."""
+        wanted = {key: saved[key] for key in _LEFT_OPEN}
+        if self._asked[1].input_range is None and self.solver.settings.input_range and saved["input_range"]:
+            wanted["input_range"] = saved["input_range"]
+            self._choices = [replace(choice, input_range=saved["input_range"]) for choice in self._choices]
+        self._reconsider(**wanted)
 
     def _weight_sums(self) -> list[tuple[float, bool]]:
         return [(p.detach().cpu().float().sum().item(), p.requires_grad) for p in self.solver.trial.parameters()]
@@ -228,7 +237,7 @@ class ManagedModule(LightningModule):
         """Take up the run in a checkpoint, and refuse one from a different run."""
         saved = record.upgrade(checkpoint)
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"
-        self._reconsider(**{key: saved["model"][key] for key in _LEFT_OPEN})
+        self._reconsider_for(saved["model"])
         if resuming:
             check_trainer(self.trainer, self.solver, fitting=True)
         record.check_same_run(saved, self.describe(), (*record.TRAINING, "trainer") if resuming else record.SOLUTION)
@@ -257,7 +266,7 @@ class ManagedModule(LightningModule):
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Take weights that any release saved. By themselves they bring no status."""
         if saved := state_dict.get(record.KEY):
-            self._reconsider(**{key: saved["model"][key] for key in _LEFT_OPEN})
+            self._reconsider_for(saved["model"])
             return self._take_up(saved, {key: value for key, value in state_dict.items() if key != record.KEY}, strict)
         optimizer, open_ended = self.solver.settings.optimizer, self._choices[1]
         if (layers := _layers_in_a_window(state_dict)) != _layers_in_a_window(super().state_dict()):
@@ -267,6 +276,7 @@ class ManagedModule(LightningModule):
         state_dict = upgraded_weights(state_dict)
         if "coefficients" in (expansion := state_dict.get("trial._extra_state", ())):
             self._reconsider(stages=(len(expansion["coefficients"]) - 1) / (len(expansion["knots"]) - 1))
+        state_dict = with_measurements(state_dict, self.solver.problem, self.network_name, self.solver.settings)
         return super().load_state_dict(state_dict, strict, assign)
 
     @classmethod
