@@ -48,7 +48,7 @@ _TRAINER_DEFAULTS = {
 
 class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        """One line, in place of the whole usage text."""
+        """Report a bad option in one line, in place of the whole usage text."""
         refuse(message)
 
 
@@ -114,11 +114,11 @@ class CommandLine(LightningCLI):
     # Parsing
 
     def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
-        """Only the one that is asked for, since each has a large parser to build."""
+        """Only the subcommand that is asked for, since each has a large parser to build."""
         return {name: LightningCLI.subcommands()[name] for name in self.request.command}
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        """The model's arguments, less the problem, which has a section of its own."""
+        """Add the arguments of the Trainer, the model and the data. The problem has a section of its own."""
         parser.add_lightning_class_args(Trainer, "trainer")
         parser.set_defaults({f"trainer.{key}": value for key, value in self.trainer_defaults.items()})
         parser.add_class_arguments(
@@ -153,7 +153,7 @@ class CommandLine(LightningCLI):
             raise
 
     def _parse_ckpt_path(self) -> None:
-        """LightningCLI would parse a checkpoint's `hyper_parameters`, and import any class that they name."""
+        """Do nothing. LightningCLI would parse a checkpoint's `hyper_parameters`, and import any class they name."""
 
     # Building
 
@@ -210,9 +210,8 @@ class CommandLine(LightningCLI):
     def _whole_config(self) -> dict[str, Any]:
         command = str(self.subcommand)
         parsed = yaml.safe_load(self._parser(command).dump(self.config[command], skip_none=True))
-        config = merged(
-            parsed, {s: {k: v for k, v in part.items() if v is not None} for s, part in self.stored.items()}
-        )
+        stored = {name: {k: v for k, v in part.items() if v is not None} for name, part in self.stored.items()}
+        config = merged(parsed, stored)
         sections = {key: config[key] for key in ("model", "data", "trainer", "seed_everything")}
         return {"problem": self.model.problem.spec, **sections}
 
@@ -234,29 +233,29 @@ class CommandLine(LightningCLI):
                     raise
                 request.checkpoint = None
 
+    @property
+    def saves_checkpoints(self) -> bool:
+        """Whether the run keeps its `last.ckpt`."""
+        return any(isinstance(callback, Checkpoints) for callback in self.trainer.callbacks)  # type: ignore[attr-defined]
+
     def fingerprint(self) -> bytes:
         """Everything that decides the result: the problem with its tables, and every setting."""
         problem, settings = self.model.problem, self.config[str(self.subcommand)].clone()
         settings.pop("config", None)
-        for name in (
-            "basis",
-            "windows",
-            "windows_together",
-            "start",
-        ):  # so that the runs of a release that lacked the setting are still known
+        # Settings that an earlier release lacked count only if given, so that its runs are still known.
+        for name in ("basis", "windows", "windows_together", "start"):
             if settings.model[name] is None:
                 settings.model.pop(name)
         if self.model.settings.optimizer == LEVENBERG:  # where that release would have chosen SOAP
             settings.model["optimizer"] = LEVENBERG
         text = json.dumps([with_tables(problem.spec, lambda *_: None), settings.as_dict()], sort_keys=True, default=str)
-        return text.encode() + b"".join(
-            c.tobytes() for table in problem.tables.values() for c in table.columns.values()
-        )
+        columns = (column for table in problem.tables.values() for column in table.columns.values())
+        return text.encode() + b"".join(column.tobytes() for column in columns)
 
     # Running
 
     def _run_subcommand(self, subcommand: str) -> None:
-        """Wait for `execute`."""
+        """Do nothing as the object is made, so that a request can be checked and not run. `execute` runs it."""
 
     def execute(self) -> None:
         """Fit, validate or test."""
@@ -272,7 +271,7 @@ class CommandLine(LightningCLI):
             super()._run_subcommand(str(self.subcommand))
 
     def _logger_folder(self) -> Path:
-        """A new run gets a new folder. Whatever starts from a run's checkpoint goes on in that run's."""
+        """A new folder for a new run. Whatever starts from a checkpoint goes on in the folder of its run."""
         checkpoint, logs = self.request.checkpoint, Path(self.trainer.default_root_dir, runs.LOGS)
         if self.folder is not None:
             return self.folder

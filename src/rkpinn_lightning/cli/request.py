@@ -50,7 +50,7 @@ class Request:
 
     @property
     def origin(self) -> str:
-        """The files to blame for a bad setting."""
+        """The files that a message about a bad setting should name."""
         return ", ".join(self.sources) or "command line"
 
     def trainer_setting(self, name: str) -> Any:

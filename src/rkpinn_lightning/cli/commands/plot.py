@@ -1,22 +1,23 @@
-"""The work of `plot`."""
+"""`plot`: pictures of a solution, its error and its monitors."""
 
-import argparse
 import itertools
+from argparse import Namespace
 from pathlib import Path
 
-from ..analysis.histories import histories, steady_values
-from ..analysis.reference import Reference
-from ..analysis.solution import shown
-from ..errors import InputError, check_names, located
-from ..io import runs
-from ..io.figures import history_figure, picture_grid, solution_figure, write_animation
-from ..io.files import file_name, write_figure, write_table
-from ..io.function_figures import function_figure
-from ..io.grids import Grid
-from ..io.loading import load
-from ..problem import Problem
-from ..threads import shared_cores
-from .options import read_parameters, read_slice, read_times, warn_if_unconverged
+from ...analysis.histories import histories, steady_values
+from ...analysis.reference import Reference
+from ...analysis.solution import shown
+from ...errors import InputError, check_names, located
+from ...io import runs
+from ...io.figures import history_figure, picture_grid, solution_figure, write_animation
+from ...io.files import file_name, write_figure, write_table
+from ...io.function_figures import function_figure
+from ...io.grids import Grid
+from ...io.loading import load
+from ...problem import Problem
+from ...threads import shared_cores
+from ..solutions import warn_if_unconverged
+from ..values import read_parameters, read_slice, read_times
 
 
 def _slices(problem: Problem, fixed: dict[int, float]) -> dict[str, Grid | None]:
@@ -29,11 +30,11 @@ def _slices(problem: Problem, fixed: dict[int, float]) -> dict[str, Grid | None]
     if not grids:
         raise InputError("--slice: the slice misses the domain. Move it.")
     held = "".join(f"_{problem.coordinates[axis]}={value:g}" for axis, value in list(fixed.items())[:6])
-    return {f"_{''.join(grid.names)}{held}" * bool(grid.place): grid for grid in grids}
+    return {f"_{''.join(grid.names)}{held}" if grid.place else "": grid for grid in grids}
 
 
 @shared_cores()
-def plot(options: argparse.Namespace) -> None:
+def run(options: Namespace) -> None:
     """Write the pictures."""
     named = options.ckpt_path not in (runs.NEWEST, runs.AUTO)
     path = Path(options.ckpt_path) if named else runs.newest(Path(), runs.checkpoints(Path()))

@@ -1,24 +1,28 @@
-"""The JSON Schema of a config, from the keys, types, ranges, choices and docstrings that the readers use.
+"""`schema`: the JSON Schema of a config, from the keys, types, ranges, choices and docstrings that the readers use.
 
 It checks a config's form. What its expressions mean is checked only as the problem is read.
 """
 
+import json
 import math
+import sys
+from argparse import Namespace
 from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, fields
 from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
-from ..dispatch import optimizer_names
-from ..geometry import domain
-from ..language import interpolants
-from ..problem.sections import families, functions, inverse, keys
-from ..schemes.scheme import NAMES
-from ..solvers import settings
-from ..spaces.basis import BASES
-from ..tables import source
-from .request import TOP_LEVEL, TRAINER_NAMES
-from .training import GENERAL_HELP, TRAINER_HELP, documented
+from ...dispatch import optimizer_names
+from ...geometry import domain
+from ...io.files import atomic
+from ...language import interpolants
+from ...problem.sections import families, functions, inverse, keys
+from ...schemes.scheme import NAMES
+from ...solvers import settings
+from ...spaces.basis import BASES
+from ...tables import source
+from ..options import GENERAL_HELP, TRAINER_HELP, documented
+from ..request import TOP_LEVEL, TRAINER_NAMES
 
 Schema = dict[str, Any]
 
@@ -57,7 +61,7 @@ def _keys(names: Iterable[str], forms: Mapping[str, Schema], texts: Mapping[str,
 
 
 def _of_type(hint: Any, choices: Iterable[str], span: tuple[float, float] | None) -> Schema:
-    """That of an annotation. Text is one of any `choices`, and a number lies in any `span`."""
+    """The schema of a type annotation. Text is one of any `choices`, and a number lies in any `span`."""
     kind, inner = get_origin(hint), get_args(hint)
     if kind in (Union, UnionType):
         return _either(*(_of_type(option, choices, span) for option in inner))
@@ -144,3 +148,14 @@ def config_schema() -> Schema:
     }
     heading = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "A config of rkpinn_lightning"}
     return heading | _keys(TOP_LEVEL, sections, texts) | {"type": "object", "definitions": {"shape": _shape()}}
+
+
+def run(options: Namespace) -> None:
+    """Print or write the schema."""
+    text = json.dumps(config_schema(), indent=1) + "\n"
+    if options.output is None:
+        sys.stdout.write(text)
+        return
+    with atomic(options.output) as stream:
+        stream.write(text.encode())
+    print(f"Wrote {options.output}.")

@@ -1,23 +1,22 @@
-"""The work of `export`."""
+"""`export`: saving a solution for other programs."""
 
-import argparse
-from collections.abc import Sequence
+from argparse import Namespace
 
 import torch
 
-from ..errors import check_names, located
-from ..io.export import check_format, export
-from ..threads import shared_cores
-from .options import read_parameters, warn_if_unconverged
-from .predicting import requested_solution
+from ...errors import check_names, located
+from ...io.export import check_format, export
+from ...threads import shared_cores
+from ..solutions import requested_solution, warn_if_unconverged
+from ..values import read_parameters
 
 
 @shared_cores()
-def export_command(options: argparse.Namespace, rest: Sequence[str]) -> None:
-    """Load the solution that the `rest` of the arguments name, and save it as the options say."""
+def run(options: Namespace) -> None:
+    """Load the solution that the arguments name, and save it as the options say."""
     with located("--output"):
         check_format(options.output)
-    solution = requested_solution(["export", *rest, "--trainer.accelerator", "cpu"], options.output)
+    solution = requested_solution([*options.arguments, "--trainer.accelerator", "cpu"], options.output)
     with located("--set"):
         solution = solution.member(**given) if (given := read_parameters(options.set, solution.problem)) else solution
     with located("--fields"):

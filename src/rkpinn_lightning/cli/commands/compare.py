@@ -1,30 +1,29 @@
-"""The work of `compare`: its runs, its table and its figures."""
+"""`compare`: runs of one problem with several time schemes, their table and their figures."""
 
 import hashlib
 import json
 import math
+from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..analysis.histories import histories
-from ..analysis.reference import Reference
-from ..analysis.solution import Solution, shown
-from ..errors import InputError, RunError, located
-from ..io.comparison import Standard, misfit_figure, profile_figure
-from ..io.figures import history_figure
-from ..io.files import atomic, csv_text, file_name, write_figure
-from ..io.loading import load
-from ..io.runs import LAST
-from ..schemes.scheme import BASELINES
-from ..solvers.settings import DIRECT
-from ..threads import shared_cores
-from ..training.checkpoints import Checkpoints
-from .lightning_cli import CommandLine
-from .parser import SCHEMES
-from .request import read_request
-from .scheme import read_scheme
+from ...analysis.histories import histories
+from ...analysis.reference import Reference
+from ...analysis.solution import Solution, shown
+from ...errors import InputError, RunError, located
+from ...io.comparison import Standard, misfit_figure, profile_figure
+from ...io.figures import history_figure
+from ...io.files import atomic, csv_text, file_name, write_figure
+from ...io.loading import load
+from ...io.runs import LAST, LOGS, SUMMARY
+from ...schemes.scheme import BASELINES
+from ...solvers.settings import DIRECT
+from ...threads import shared_cores
+from ..options import COMPARED_SCHEMES
+from ..request import read_request
+from .scheme import scheme_in
 
 _COLUMNS = ("error", "final_relative_l2", "estimated_error", "estimated_error/time", "estimated_error/fit", "loss")
 _DONE = "compared.json"
@@ -41,10 +40,12 @@ class _Run:
 
     def result(self) -> dict[str, Any]:
         """The run's summary, or its failure, after training it if that is still to do."""
-        done = self.folder / _DONE
-        print(f"== {self.label}, seed {self.seed}{': done already' * done.is_file()}", flush=True)
+        from ..lightning_cli import CommandLine
+
+        done, last = self.folder / _DONE, self.folder / LAST
+        print(f"== {self.label}, seed {self.seed}{': done already' if done.is_file() else ''}", flush=True)
         if not done.is_file():
-            resume = ["--ckpt_path", str(self.folder / LAST)] * (self.folder / LAST).is_file()
+            resume = ["--ckpt_path", str(last)] if last.is_file() else []
             try:
                 CommandLine(read_request(self.arguments + resume), self.folder).execute()
             except RunError as error:
@@ -52,29 +53,33 @@ class _Run:
                 return {"failed": str(error)}
             with atomic(done) as stream:
                 stream.write(json.dumps(self.arguments).encode())
-        return dict(json.loads((self.folder / "summary.json").read_text("utf-8")))
+        return dict(json.loads((self.folder / SUMMARY).read_text("utf-8")))
 
 
 def _plan(shared: list[str], schemes: list[str] | None, seeds: list[int], output: Path) -> list[_Run]:
-    """The runs. Each is checked here, before any is trained."""
-    if (request := read_request(shared)).checkpoint:
+    """The runs, each of which adds to a `shared` command line of fit. All are checked before any is trained."""
+    (request := read_request(shared)).check_for_training()
+
+    from ..lightning_cli import CommandLine  # only now, so that mistakes are reported without waiting for Lightning
+
+    if request.checkpoint:
         raise InputError("--ckpt_path: compare resumes its own runs. Leave it out.")
     first = CommandLine(request)
     if first.model.problem.steady:
         raise InputError("problem.time: compare is for time schemes, and this problem is steady. Use fit.")
     if first.trainer.world_size > 1:
         raise InputError("trainer.devices: compare runs in one process. Use one device.")
-    if not any(isinstance(callback, Checkpoints) for callback in first.trainer.callbacks):  # type: ignore[attr-defined]
+    if not first.saves_checkpoints:
         raise InputError("trainer.enable_checkpointing: compare draws from the checkpoints. Remove the setting.")
     if first.model.settings.optimizer == DIRECT:
-        schemes = schemes or [scheme for scheme in SCHEMES if scheme not in BASELINES]
+        schemes = schemes or [scheme for scheme in COMPARED_SCHEMES if scheme not in BASELINES]
         if set(schemes) & set(BASELINES):
             print("A plain PINN has no direct solve, so every scheme is trained by gradients.")
             shared = [*shared, "--model.optimizer", "soap"]
     runs = []
-    for word in dict.fromkeys(schemes or SCHEMES):
+    for word in dict.fromkeys(schemes or COMPARED_SCHEMES):
         with located("--schemes"):
-            scheme = read_scheme(word)
+            scheme = scheme_in(word)
         label = word if isinstance(scheme, str) else "nodes " + " ".join(f"{node:.4g}" for node in scheme)
         for seed in dict.fromkeys(seeds):
             arguments = [*shared, "--model.scheme", json.dumps(scheme).strip('"'), "--seed_everything", str(seed)]
@@ -99,17 +104,15 @@ def _table(runs: Sequence[_Run], results: Sequence[dict[str, Any]]) -> list[list
     return rows
 
 
+def _cell(value: Any, spec: str) -> str:
+    return format(value, spec) if isinstance(value, float) else "-" if value is None else str(value)
+
+
 def _aligned(rows: list[list[Any]]) -> str:
     short = {"final_relative_l2": "at the end", "estimated_error": "estimate"}
     cells = [[short.get(title, title.replace("estimated_error/", "from ")) for title in rows[0][:-1]]]
     formats = [".0f" if title == "seconds" else ".2e" for title in rows[0]]
-    for row in rows[1:]:
-        cells.append(
-            [
-                format(v, f) if isinstance(v, float) else "-" if v is None else str(v)
-                for v, f in zip(row[:-1], formats, strict=False)
-            ]
-        )
+    cells += [list(map(_cell, row[:-1], formats)) for row in rows[1:]]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(cell.ljust(w) for cell, w in zip(row, widths, strict=True)).rstrip() for row in cells)
 
@@ -134,10 +137,16 @@ def _draw(solutions: dict[str, Solution], best: str, output: Path) -> None:
         write_figure(output / f"{file_name(name, problem.monitors)}_history.png", figure)
 
 
+def run(options: Namespace) -> None:
+    """Train what is missing, and report."""
+    shared = ["fit", *(word for config in options.config for word in ("--config", config)), *options.arguments[1:]]
+    name = "_".join(file_name(Path(config).stem) for config in options.config)
+    output = options.output or Path(LOGS, f"compare_{name}")
+    _compare(_plan(shared, options.schemes, options.seeds, output), output)
+
+
 @shared_cores()
-def compare(shared: list[str], schemes: list[str] | None, seeds: list[int], output: Path) -> None:
-    """Train what is missing, and report. `shared` is the command line of fit that every run starts from."""
-    runs = _plan(shared, schemes, seeds, output)
+def _compare(runs: Sequence[_Run], output: Path) -> None:
     results = [run.result() for run in runs]
     rows = _table(runs, results)
     with atomic(output / "comparison.csv") as stream:
