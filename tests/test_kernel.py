@@ -108,7 +108,7 @@ def test_neither_threads_nor_keeping_the_forward_pass_changes_a_bit(monkeypatch,
     try:
         for count, room in ((1, 2**30), (3, 2**30), (2, 0)):
             torch.set_num_threads(count)
-            monkeypatch.setattr(kernel, "_MOST_KEPT_BYTES", room)
+            monkeypatch.setattr(kernel, "POLICY", kernel.KernelPolicy(max_kept_bytes=room))
             results.append(values_and_gradient(fused, query))
     finally:
         torch.set_num_threads(threads)

@@ -38,7 +38,7 @@ _watching = threading.Lock()
 
 @lru_cache(maxsize=1)
 def _libraries(modules: tuple[bool, ...]) -> ThreadpoolController:
-    """The search takes milliseconds, so it is repeated only when one of the `modules` has brought a new library."""
+    """The loaded thread pools. The search takes milliseconds, so it is repeated only once new `modules` are loaded."""
     return ThreadpoolController()
 
 
@@ -55,7 +55,7 @@ class Load(NamedTuple):
 
     @classmethod
     def now(cls, cores: set[int]) -> Load:
-        """Read them from Linux."""
+        """The present load on some `cores`, from Linux's /proc/stat."""
         names, ticks = {f"cpu{core}" for core in cores}, 0
         for name, *counts in map(str.split, Path("/proc/stat").read_text().splitlines()):
             if name in names:  # all but idle and waiting for a disk

@@ -20,18 +20,17 @@ def errors(solution: Solution, truth: Truth, rank: int = 0, ranks: int = 1) -> d
 
     With several `ranks`, all of them must call this; each takes a share of the points.
     """
-    names = list(solution.problem.quantities)[: truth.values.shape[-1]]
+    problem = solution.problem
+    names = list(problem.quantities)[: truth.values.shape[-1]]
     count, rows = len(names), slice(rank % len(truth.x), None, ranks)
     t = truth.t[rows] if len(truth.t) > 1 else truth.t
-    values = solution.table([solution.problem.quantities[name] for name in names], truth.x[rows], t)
+    values = solution.table([problem.quantities[name] for name in names], truth.x[rows], t)
     exact = truth.values[rows] if rank < len(truth.x) else np.full_like(values, np.nan)
-    of_fields = [
-        k for k, name in enumerate(names) if name in solution.problem.exact and solution.problem.exact[name].fields
-    ]
+    of_fields = [k for k, name in enumerate(names) if name in problem.exact and problem.exact[name].fields]
     if of_fields and rank < len(truth.x):
         exact = exact.copy()
-        exact[..., of_fields] = solution.table([solution.problem.exact[names[k]] for k in of_fields], truth.x[rows], t)
-    last = truth.t.min() if solution.problem.variables.backwards else truth.t.max()
+        exact[..., of_fields] = solution.table([problem.exact[names[k]] for k in of_fields], truth.x[rows], t)
+    last = truth.t.min() if problem.variables.backwards else truth.t.max()
     final = np.where((t == last)[..., None], exact, np.nan)
     shared = {"sync_on_compute": ranks > 1}
     metrics = {
@@ -40,7 +39,7 @@ def errors(solution: Solution, truth: Truth, rank: int = 0, ranks: int = 1) -> d
         "final_relative_l2": (RelativeL2Error(count, **shared), final),
         "max_error": (MaxError(count, **shared), exact),
     }
-    if solution.problem.steady:
+    if problem.steady:
         del metrics["final_relative_l2"]
     known = sorted({*np.flatnonzero(np.isfinite(truth.values).any(axis=(0, 1))).tolist(), *of_fields})
     result = {}

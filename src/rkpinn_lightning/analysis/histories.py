@@ -13,7 +13,7 @@ from ..problem import Problem
 from ..problem.integrals import part_of
 from .solution import Solution
 
-_ODE_TIMES = 401
+_ODE_TIMES = 401  # of a history where there is no domain, and times are cheap
 
 
 class History(NamedTuple):
@@ -35,17 +35,17 @@ def _is_scalar(problem: Problem, expr: Expr) -> bool:
 def _initial_integrals(problem: Problem, name: str) -> tuple[float, float] | None:
     """The integral of a monitor on the initial data and that of its modulus, if the data determine them."""
     expr = problem.monitors[name]
-    unknown = any(leaf.data[1].time or leaf.data[0] not in problem.initial for leaf in expr.fields)
+    unknown = any(leaf.derivative.time or leaf.index not in problem.initial for leaf in expr.fields)
     if unknown or expr.uses("integral") or _is_scalar(problem, expr):
         return None
-    data = {leaf: algebra.take(problem.initial[leaf.data[0]], leaf.data[1], problem.dim) for leaf in expr.fields}
+    data = {leaf: algebra.take(problem.initial[leaf.index], leaf.derivative, problem.dim) for leaf in expr.fields}
     rule = problem.domain.interior(2**20 if problem.dim <= 3 else 2**14, [0])  # Sobol copes best with jumps
     values = evaluate_on(algebra.substitute(expr, data), rule, problem.variables.times([0]))[:, 0].nan_to_num().numpy()
     return float(rule.weights @ values), float(rule.weights @ np.abs(values))
 
 
 def steady_values(solution: Solution) -> dict[str, float]:
-    """The numbers that a steady solution comes to: each field that does not vary in space, and each monitor."""
+    """The single numbers of a steady solution: each field that does not vary in space, and each monitor."""
     problem, x = solution.problem, solution.problem.domain.interior(1, [0]).x
     values = zip(problem.fields, solution.values(x, np.zeros((1, 1)))[0, 0].tolist(), strict=True)
     lumped = {name: value for index, (name, value) in enumerate(values) if index in problem.lumped}
@@ -55,13 +55,14 @@ def steady_values(solution: Solution) -> dict[str, float]:
 def histories(solution: Solution, points: int = 2**15, times: int = 41) -> dict[str, History]:
     """The history of each monitor, at equally spaced times and at the first ends of the intervals.
 
-    That of a steady problem is one value.
+    A steady problem's history has one value.
     """
     problem = solution.problem
     if not problem.monitors:
         return {}
-    variables, domain, first = problem.variables, problem.domain, -problem.variables.backwards
-    early = variables.mirrored(solution.grid.knots[: times // 8 * (not problem.steady)])
+    variables, domain = problem.variables, problem.domain
+    first = -1 if variables.backwards else 0  # the time at which the data are given
+    early = np.empty(0) if problem.steady else variables.mirrored(solution.grid.knots[: times // 8])
     t = np.union1d(variables.times(np.linspace(0, 1, times if problem.dim else _ODE_TIMES)), early)
     rule = domain.quadrature(points)
     if problem.materials or problem.steady:

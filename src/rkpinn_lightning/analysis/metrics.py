@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torchmetrics import Metric
+from torchmetrics.utilities import dim_zero_cat
 
 
 def _zeros(*shape: int) -> Tensor:
@@ -20,7 +21,7 @@ class RelativeL2Error(Metric):
     Args:
         fields: The size of the last axis.
         centred: Whether to measure against the spread.
-        kwargs: Those of `torchmetrics.Metric`.
+        kwargs: The arguments of `torchmetrics.Metric`.
 
     Example:
         >>> RelativeL2Error()(torch.tensor([3.0, 5.0]), torch.tensor([3.0, 4.0])).item()
@@ -49,11 +50,9 @@ class RelativeL2Error(Metric):
     def compute(self) -> Tensor:
         """The error of each field: (fields,)."""
         misfit, total = self.sums
-        counts, means, scatters = (
-            self.moments if isinstance(self.moments, Tensor) else torch.cat(self.moments)
-        ).unbind(1)
+        counts, means, scatters = dim_zero_cat(self.moments).unbind(1)
         mean = (counts * means).sum(dim=0) / total
-        size = (scatters + counts * (means - mean * self.centred).square()).sum(dim=0)
+        size = (scatters + counts * (means - mean if self.centred else means).square()).sum(dim=0)
         return (misfit / torch.where(size > 1e-28 * total * mean.square(), size, total)).sqrt()
 
 
@@ -62,7 +61,7 @@ class MaxError(Metric):
 
     Args:
         fields: The size of the last axis.
-        kwargs: Those of `torchmetrics.Metric`.
+        kwargs: The arguments of `torchmetrics.Metric`.
 
     Example:
         >>> MaxError()(torch.tensor([3.0, 5.0]), torch.tensor([3.0, 4.0])).item()
@@ -92,7 +91,7 @@ class InvariantDrift(Metric):
     Args:
         initial: I₀.
         size: By default `|I₀|`.
-        kwargs: Those of `torchmetrics.Metric`.
+        kwargs: The arguments of `torchmetrics.Metric`.
 
     Example:
         >>> InvariantDrift(2.0)(torch.tensor([2.0, 2.5])).item()

@@ -18,7 +18,7 @@ from ..spaces.trial import GivenStart, Query, Reconstruction, Trial, on_their_sc
 
 
 def _network_weights(solution: Reconstruction, names: Sequence[str]) -> list[Tensor]:
-    """The tensors to share. Time windows that were finished in turn get their gradients back."""
+    """The network's tensors, which a trainable module shares. Finished time windows get gradients again."""
     parts = list(solution.trial.modules())
     if not any(isinstance(part, Neural) for part in parts):
         raise InputError("trainable: the direct solve has no weights to train. Solve with network='dgm'.")
@@ -69,8 +69,9 @@ class SolutionModule(nn.Module):
         def column(value: Tensor | float) -> Tensor:
             return torch.as_tensor(value, dtype=torch.float64, device=x.device).reshape(-1, 1).expand(x.shape[0], 1)
 
-        columns = [x.double()] * bool(variables.dim) + [column(parameters[name]) for name in variables.parameters]
-        points = torch.cat(columns, dim=1) if parameters else x.double()
+        points = x.double()
+        if columns := [column(parameters[name]) for name in variables.parameters]:
+            points = torch.cat([points, *columns] if variables.dim else columns, dim=1)
         query = Query(points, column(0.0) if t is None else variables.mirrored(column(t)), frozenset([VALUE]))
         found = self.start.apply(query, self.trial.reconstruct(query, self.grid))
         values = torch.cat([evaluate_at(expr, query.x, query.t, found) for expr in self.outputs], dim=1)

@@ -30,7 +30,7 @@ TERMS = {
     "residual": "|zeta|^2 over time",
 }
 _RATE = algebra.field(0, Derivative(time=1))
-_VALUES = 2**19
+_MAX_VALUES = 2**20  # points × times × dimensions of a quadrature, which bounds its cost
 
 
 @dataclass(frozen=True)
@@ -60,10 +60,10 @@ class Parabolic:
             or mass is algebra.ZERO
         ):
             return None
-        if mass.uses("coordinate", "time") or any(leaf.data[1].order > 2 for leaf in equation.fields):
+        if mass.uses("coordinate", "time") or any(leaf.derivative.order > 2 for leaf in equation.fields):
             return None
         partials = {
-            leaf.data[1]: algebra.partial(equation, leaf) / mass for leaf in equation.fields if leaf is not _RATE
+            leaf.derivative: algebra.partial(equation, leaf) / mass for leaf in equation.fields if leaf is not _RATE
         }
         if any(derivative.time or coefficient.uses("time") for derivative, coefficient in partials.items()):
             return None
@@ -71,7 +71,8 @@ class Parabolic:
         for derivative, coefficient in partials.items():
             pairs = [(i, i) for i in range(dim)] if derivative.laplacian else [derivative.axes, derivative.axes[::-1]]
             for i, j in pairs if derivative.order == 2 else []:
-                conductivity[i, j] = conductivity.get((i, j), algebra.ZERO) - coefficient / (2 - derivative.laplacian)
+                share = coefficient / (1 if derivative.laplacian else 2)
+                conductivity[i, j] = conductivity.get((i, j), algebra.ZERO) - share
 
         x = problem.domain.interior(64, [8]).x
 
@@ -122,10 +123,10 @@ def maximal_regularity(solution: Reconstruction) -> dict[str, Any]:
             "maximal regularity needs a Runge–Kutta scheme and one linear equation u_t + A u = f, with A"
             " self-adjoint, of second order and independent of time."
         )
-    if problem.variables.backwards:  # the relation holds in the solvers' time
+    if problem.variables.backwards:  # the relation holds in the mirrored time
         solution = Reconstruction(problem, solution.trial, grid, solution.device)
     relation, times, step_sizes = Relation.of(scheme), grid.times[None], grid.step_sizes
-    count = int(np.clip(2 * _VALUES / (times.size * problem.dim), 256, 2**14))
+    count = int(np.clip(_MAX_VALUES / (times.size * problem.dim), 256, 2**14))
 
     def modes(nodal: Array, points: Points, order: int = 0) -> Array:
         """Legendre coefficients (points, intervals, q) of Π, or of the rate, from values at the nodes."""
@@ -146,9 +147,8 @@ def maximal_regularity(solution: Reconstruction) -> dict[str, Any]:
     assert edge.normals is not None
     values = solution.table([algebra.field(0), *parabolic.flux], edge.x, times)
     outward = np.einsum("pwi,pi->pw", values[..., 1:], edge.normals)
-    if problem.periodic:  # what leaves by one face comes back by the other
-        sides = problem.domain.bounds[list(problem.periodic)]
-        outward[np.isclose(edge.x[:, list(problem.periodic), None], sides, rtol=1e-12, atol=0).any(axis=(1, 2))] = 0
+    for axis in problem.periodic:  # what leaves by one face comes back by the other
+        outward[np.isclose(edge.x[:, axis, None], problem.domain.bounds[axis], rtol=1e-12, atol=0).any(axis=1)] = 0
 
     left = {"energy": float(last), "rate": total(rate, rate), "operator": total(operator, operator)}
     right = {"initial_energy": float(first), "forcing": total(rate + operator, rate + operator)}
@@ -176,7 +176,7 @@ def error_bound(solution: Reconstruction, times: Array) -> Array | None:
     features = problem.features  # the quadrature must see the narrow data, even where the solution did not
     knots = np.union1d(grid.knots, features.time.knots()) if features.narrow else grid.knots
     samples = (knots[:-1, None] + np.diff(knots)[:, None] * at).reshape(1, -1)
-    count = int(np.clip(2 * _VALUES / (samples.size * problem.dim), 256, 2**13))
+    count = int(np.clip(_MAX_VALUES / (samples.size * problem.dim), 256, 2**13))
     rule = features.points((), count, [8]) if features.narrow else problem.domain.quadrature(count)
     residual = solution.table([_RATE + parabolic.operator - parabolic.source], rule.x, samples)[..., 0]
     sizes = np.sqrt(rule.weights @ residual**2 / rule.weights.sum()).reshape(-1, len(at)) @ weights

@@ -15,7 +15,7 @@ from ..tables import Table
 from ..tables.paths import SERIES
 from .series import Series
 
-_TIMES, _ODE_TIMES = 11, 1001
+_ERROR_TIMES = (1001, 11)  # at which errors are measured: without a domain, and with one
 _FAMILY_POINTS = (256, 4096)  # each with parameters of its own: without a domain, and with one
 
 
@@ -61,11 +61,8 @@ class Reference:
             return Truth(x, t[:, None], np.stack(columns, axis=-1)[:, None])
         if not self.everywhere:
             return None
-        x, times = (
-            problem.domain.survey(),
-            problem.variables.times(np.linspace(0, 1, _TIMES if problem.dim else _ODE_TIMES)),
-        )
+        x, has_domain = problem.domain.survey(), problem.dim > 0
         if problem.variables.parameters:
-            x = spread_over(problem.variables, problem.domain.interior(_FAMILY_POINTS[bool(problem.dim)], [2]).x)
-        times = times[:1] if problem.steady else times
+            x = spread_over(problem.variables, problem.domain.interior(_FAMILY_POINTS[has_domain], [2]).x)
+        times = problem.variables.times(np.linspace(0, 1, 1 if problem.steady else _ERROR_TIMES[has_domain]))
         return Truth(x, times[None], self(x, times))

@@ -15,8 +15,8 @@ from ..language.evaluation import evaluate_on
 from ..language.variables import Array
 from ..problem import Problem
 
-_MODES = {1: 4096, 2: 256}
-_POINTS_PER_MODE = 6
+_MODES = {1: 4096, 2: 256}  # along each axis, by dimension
+_POINTS_PER_MODE = 6  # of the midpoint rule for the coefficients
 _NEEDS = (
     "problem.reference: 'series' needs a box of 1 or 2 dimensions, 'u = 0' or 'u_n = 0' on all of it, and"
     " equations that are linear in the fields and their Laplacians, with constant coefficients and no source."
@@ -74,12 +74,8 @@ class Series:
 
 def check_series(problem: Problem) -> None:
     """Refuse a problem that has no such series."""
-    if (
-        not problem.domain.is_box
-        or problem.dim not in _MODES
-        or len(problem.initial) != len(problem.states)
-        or problem.lumped
-    ):
+    separable = problem.domain.is_box and problem.dim in _MODES and not problem.lumped
+    if not separable or len(problem.initial) != len(problem.states):
         raise InputError(_NEEDS)
     _is_dirichlet(problem)
     _matrices(problem)
@@ -102,15 +98,12 @@ def _matrices(problem: Problem) -> Array:
     slots = {Derivative(time=1): 0, VALUE: 1, LAPLACIAN if problem.dim > 1 else Derivative((0, 0)): 2}
     matrices = np.zeros((3, len(problem.equations), len(problem.states)))
     for row, equation in enumerate(problem.equations):
+        has_source = algebra.without_fields(equation) is not algebra.ZERO
         for leaf in equation.fields:
             coefficient = algebra.partial(equation, leaf)
-            if (
-                leaf.data[1] not in slots
-                or coefficient.op != "constant"
-                or algebra.without_fields(equation) is not algebra.ZERO
-            ):
+            if leaf.derivative not in slots or not isinstance(coefficient, algebra.Constant) or has_source:
                 raise InputError(_NEEDS)
-            matrices[slots[leaf.data[1]], row, leaf.data[0]] = coefficient.data
+            matrices[slots[leaf.derivative], row, leaf.index] = coefficient.value
     if len(problem.equations) != len(problem.states) or np.linalg.det(matrices[0]) == 0:
         raise InputError(_NEEDS)
     return matrices

@@ -10,7 +10,7 @@ from ..language import algebra
 from ..language.evaluation import evaluate_on
 from ..language.variables import Array
 from ..problem import Problem
-from .figures import colour_bar, label_plane, picture_grid
+from .figures import caption, colour_bar, label_plane, panel_row, picture_grid
 
 Standard = tuple[str, Callable[[Array, Array], Array]]
 """What solutions are compared with: its name, and one field (points, times) as a function of points and times."""
@@ -27,7 +27,7 @@ def misfit_figure(solutions: Mapping[str, Solution], field: int, standard: Stand
     }
     quantity, line = f"|{problem.fields[field]} − {standard[0]}|", len(grid.axes) == 1
     figure = Figure(figsize=(6.5, 3.8) if line else (3.0 * len(misfits) + 1, 3.4), layout="constrained")
-    figure.suptitle(", ".join(filter(None, [f"The misfit at t = {end[0]:.4g}", grid.place])), fontsize=11)
+    figure.suptitle(caption(f"The misfit at t = {end[0]:.4g}", grid.place), fontsize=11)
     if line:
         axes = figure.subplots()
         for label, misfit in misfits.items():
@@ -47,7 +47,7 @@ def misfit_figure(solutions: Mapping[str, Solution], field: int, standard: Stand
 
 
 def _centre_of_the_data(problem: Problem, field: int) -> Array:
-    """A point where the initial value stands out most: the one nearest the middle of those that tie."""
+    """A point where the initial value is farthest from its median. Of several, the nearest to their centroid."""
     x = problem.domain.survey()
     initial = problem.initial.get(field, algebra.ZERO)
     values = evaluate_on(initial, x)[:, 0].numpy()
@@ -65,8 +65,7 @@ def profile_figure(solutions: Mapping[str, Solution], field: int, standard: Stan
     grid = picture_grid(problem, dict(list(enumerate(_centre_of_the_data(problem, field)))[1:]))
     times = max((solution.grid.knots[1:4] for solution in solutions.values()), key=lambda knots: knots[0])
     times = problem.variables.mirrored(times)
-    figure = Figure(figsize=(4.0 * len(times), 3.4), layout="constrained")
-    panels = figure.subplots(1, len(times), squeeze=False)[0]
+    figure, panels = panel_row(len(times), 4.0, 3.4)
     curves = {label: s.table([algebra.field(field)], grid.x, times[None])[..., 0] for label, s in solutions.items()}
     right = {} if standard is None else {standard[0]: standard[1](grid.x, times)}
     for k, panel in enumerate(panels):
@@ -74,6 +73,6 @@ def profile_figure(solutions: Mapping[str, Solution], field: int, standard: Stan
             style = {"color": "black", "linestyle": ":"} if label in right else {}
             panel.plot(grid.ticks[0], grid.filled(values[:, k]), label=label, linewidth=1.2, **style)
         panel.set(xlabel=grid.names[0], ylabel=problem.fields[field])
-        panel.set_title(", ".join(filter(None, [f"t = {times[k]:.4g}", grid.place])), fontsize=10)
+        panel.set_title(caption(f"t = {times[k]:.4g}", grid.place), fontsize=10)
     panels[0].legend(fontsize=9)
     return figure

@@ -17,7 +17,7 @@ def shipped_folder() -> Path:
 
 
 def shipped_configs() -> dict[str, Path]:
-    """Those configs, by name."""
+    """The configs that come with the package, by name."""
     folder = shipped_folder()
     return {path.relative_to(folder).as_posix(): path for path in sorted(folder.rglob("*.yaml"))}
 
@@ -38,12 +38,8 @@ def read_config(name: str) -> dict[str, Any]:
     path = find_config(name)
     with located(name):
         config = read_yaml(path)
-    drop_idle_weight(config.get("model"))
-    if (
-        isinstance(model := config.get("model"), dict)
-        and isinstance(model.get("start"), str)
-        and model["start"] != "last"
-    ):
+    drop_idle_weight(model := config.get("model"))
+    if isinstance(model, dict) and isinstance(model.get("start"), str) and model["start"] != "last":
         model["start"] = str(path.parent / Path(model["start"]).expanduser())
     if "problem" in config:
         config["problem"] = resolve_paths(config["problem"], path.parent)

@@ -24,7 +24,7 @@ from .files import atomic
 from .portable import InOrder
 
 ONNX, PROGRAM = ".onnx", ".pt2"
-_PROBES, _EXAMPLE = 256, 7  # points at which the file is checked, and with which it is traced
+_CHECKED_POINTS, _TRACED_POINTS = 256, 7
 _AGREEMENT = 1e-5  # of each output's largest value. A network of float32 weights differs by about 1e-6
 _OPSET = 18
 _ONNX_PACKAGES = ("onnx", "onnxruntime", "onnxscript")  # the extra `export` of pyproject.toml
@@ -47,14 +47,13 @@ def export(solution: Solution, path: Path, names: Sequence[str], dtype: torch.dt
     """
     check_format(path)
     module, inputs, problem = solution.to_module(*names), _probes(solution, dtype), solution.problem
-    example = {name: values[:_EXAMPLE].clone() for name, values in inputs.items()}
+    example = {name: values[:_TRACED_POINTS].clone() for name, values in inputs.items()}
     about = _description(solution, inputs, names)
     try:
         with _quiet():
             content, run = (_as_onnx if path.suffix.lower() == ONNX else _as_program)(module, example, about)
-            found = np.concatenate(
-                [run({k: v[rows] for k, v in inputs.items()}) for rows in (slice(1), slice(1, None))]
-            )
+            batches = ({name: v[rows] for name, v in inputs.items()} for rows in (slice(1), slice(1, None)))
+            found = np.concatenate(list(map(run, batches)))
     except Exception as error:  # tracing can fail anywhere in a user's own network
         cause = " ".join(str(error).split())[:200]
         raise RunError(
@@ -74,7 +73,7 @@ def export(solution: Solution, path: Path, names: Sequence[str], dtype: torch.dt
 def _probes(solution: Solution, dtype: torch.dtype) -> dict[str, Tensor]:
     """Inputs from all over the problem's range, some of them at the start and at the end."""
     problem, variables = solution.problem, solution.problem.variables
-    points = problem.domain.interior(_PROBES, [18])
+    points = problem.domain.interior(_CHECKED_POINTS, [18])
     x, t = spread_over(variables, points.x), variables.times(np.clip(1.1 * points.spare - 0.05, 0, 1))
     inputs = {"x": x[:, : problem.dim]} if problem.dim else {}
     inputs |= ({"t": t} if variables.time else {}) | dict(zip(variables.parameters, x.T[problem.dim :], strict=True))
@@ -95,8 +94,11 @@ def _description(solution: Solution, inputs: dict[str, Tensor], names: Sequence[
     problem, variables, total = solution.problem, solution.problem.variables, solution.reported.estimate.total
     ranges = dict(zip(problem.coordinates, variables.space.tolist(), strict=True))
     ranges |= ({"t": variables.time} if variables.time else {}) | dict(variables.parameters)
-    about = {"inputs": list(inputs), "outputs": list(names), "ranges": ranges, "status": solution.reported.status.value}
-    return about | {
+    return {
+        "inputs": list(inputs),
+        "outputs": list(names),
+        "ranges": ranges,
+        "status": solution.reported.status.value,
         "estimated_error": total if math.isfinite(total) else None,
         "warnings": solution.reported.known_doubts,
     }
@@ -134,7 +136,7 @@ def _as_onnx(module: nn.Module, example: dict[str, Tensor], about: dict[str, Any
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """The exporters warn of their own affairs."""
+    """Hide the exporters' warnings and logs, which are about their own internals."""
     before = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:

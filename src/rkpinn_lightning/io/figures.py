@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,8 +20,8 @@ from ..problem import Problem
 from .files import atomic
 from .grids import Grid
 
-_SNAPSHOTS = (0, 0.1, 0.5, 1)
-_SLIVER = 8  # the ratio of a plane's sides past which it is stretched to fill its panel
+_SNAPSHOTS = (0, 0.1, 0.5, 1)  # the default times, as shares of the span
+_MAX_ASPECT_RATIO = 8  # a longer or taller plane is stretched to fill its panel
 _FLAT = 1e-3  # a slice shows nothing if a field varies on it by this share of what it does on another
 _ROUND_OFF = 1e-11  # of the values: a colour scale is no narrower
 
@@ -30,17 +30,17 @@ def picture_grid(problem: Problem, fixed: Mapping[int, float] | None = None) -> 
     """A line or a plane, fine enough for a picture."""
     if len((outline := Grid.of(problem, [2], fixed or {}, 2)).axes) == 1:
         return Grid.of(problem, [400], fixed or {}, 2)
-    stretch = (_proportion(outline) or 1) ** 0.5
+    stretch = (_aspect_ratio(outline) or 1) ** 0.5
     return Grid.of(problem, [round(120 * stretch), round(120 / stretch)], fixed or {}, 2)
 
 
-def _proportion(grid: Grid) -> float | None:
-    """A plane's width over its height, or None for a sliver."""
+def _aspect_ratio(grid: Grid) -> float | None:
+    """A plane's width over its height, or None if it is too thin to draw to scale."""
     width, height = np.ptp(grid.problem.domain.bounds[list(grid.axes)], axis=1)
-    return float(width / height) if 1 / _SLIVER <= width / height <= _SLIVER else None
+    return float(width / height) if 1 / _MAX_ASPECT_RATIO <= width / height <= _MAX_ASPECT_RATIO else None
 
 
-def _telling_grid(solution: Solution, field: int) -> Grid:
+def _informative_slice(solution: Solution, field: int) -> Grid:
     """The middle slice, unless the field is flat on it and not beside it, as a standing wave may be."""
     problem, times = solution.problem, solution.problem.variables.times(_SNAPSHOTS)[None]
     aside = {axis: low + GOLDEN * (high - low) for axis, (low, high) in enumerate(problem.domain.bounds) if axis > 1}
@@ -52,13 +52,24 @@ def _telling_grid(solution: Solution, field: int) -> Grid:
     return picture_grid(problem, aside if aside and variation({}) < _FLAT * variation(aside) else {})
 
 
+def panel_row(count: int, width: float = 5.5, height: float = 3.8, dpi: float | None = None) -> tuple[Figure, Any]:
+    """A figure with some panels side by side, each of a size in inches, and those panels."""
+    figure = Figure(figsize=(width * count, height), dpi=dpi, layout="constrained")
+    return figure, figure.subplots(1, count, squeeze=False)[0]
+
+
+def caption(*parts: str) -> str:
+    """The parts that are not empty, joined by commas."""
+    return ", ".join(filter(None, parts))
+
+
 def colours(values: Array, signed: bool) -> dict[str, Any]:
     """A colour scale that holds all of `values`. A `signed` one is white at zero."""
     finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
     limit = float(np.abs(finite).max()) or 1.0
     if signed:
         return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-    margin = 1e-3 * limit * (np.ptp(finite) < _ROUND_OFF * limit)
+    margin = 1e-3 * limit if np.ptp(finite) < _ROUND_OFF * limit else 0.0
     return {"cmap": "viridis", "vmin": finite.min() - margin, "vmax": finite.max() + margin}
 
 
@@ -68,10 +79,10 @@ def colour_bar(figure: Figure, drawn: ScalarMappable, axes: Axes | list[Axes], l
 
 
 def label_plane(axes: Axes, grid: Grid) -> None:
-    """Label a panel that shows a grid's plane, and keep its shape unless that is a sliver."""
+    """Label a panel that shows a grid's plane, and keep its shape unless it is too thin for that."""
     (left, right), (low, high) = grid.problem.domain.bounds[list(grid.axes)]
     axes.set(xlabel=grid.names[0], ylabel=grid.names[1], xlim=(left, right), ylim=(low, high), facecolor="0.85")
-    axes.set_aspect("equal" if _proportion(grid) else "auto")
+    axes.set_aspect("equal" if _aspect_ratio(grid) else "auto")
     axes.locator_params(nbins=5)
 
 
@@ -84,38 +95,42 @@ def _layers(solution: Solution, reference: Reference, field: int, grid: Grid, ti
     return {title: grid.filled(layer) for title, layer in layers.items()}
 
 
-def _scattered_errors(solution: Solution, reference: Reference, field: int) -> tuple[Array, Array, Array] | None:
-    """The points, times and errors at the rows of a reference table that has this field."""
+class _TableErrors(NamedTuple):
+    """The `misfit` of a field at the points and times of a reference table, and the `title` of its panel."""
+
+    x: Array
+    t: Array
+    misfit: Array
+    title: str
+
+
+def _table_errors(solution: Solution, reference: Reference, field: int) -> _TableErrors | None:
+    """A field's errors at the rows of the reference table, if there is one and it has this field."""
     if reference.everywhere or (truth := reference.truth) is None:
         return None
     known = np.isfinite(truth.values[:, 0, field])
     x, t = truth.x[known], truth.t[known]
     misfit = solution.table([algebra.field(field)], x, t)[:, 0, 0] - truth.values[known, 0, field]
-    return (x, t[:, 0], misfit) if known.any() else None
+    title = f"error in {solution.fields[field]} at the table's points"
+    return _TableErrors(x, t[:, 0], misfit, title) if known.any() else None
 
 
 def solution_figure(
     solution: Solution, reference: Reference, field: int, grid: Grid | None = None, times: Array | None = None
 ) -> Figure:
     """One field, with its error where that is known: a curve, a map over x and t, or snapshots on a plane."""
-    problem, scattered = solution.problem, _scattered_errors(solution, reference, field)
+    problem, variables = solution.problem, solution.problem.variables
     if not problem.steady and (not problem.dim or field in problem.lumped):
-        times = np.union1d(
-            problem.variables.times(np.linspace(0, 1, 801)), problem.variables.mirrored(solution.grid.knots)
-        )
+        times = np.union1d(variables.times(np.linspace(0, 1, 801)), variables.mirrored(solution.grid.knots))
         return _curve(solution, reference, field, problem.domain.interior(1, [0]).x, times, None)
-    grid = grid or _telling_grid(solution, field)
+    grid = grid or _informative_slice(solution, field)
     if (line := len(grid.axes) == 1) and problem.steady:
         return _curve(solution, reference, field, grid.x, np.zeros(1), grid)
     if line or times is None:
-        times = np.unique(problem.variables.times(np.linspace(0, 1, 201) if line else _SNAPSHOTS))
-    layers = _layers(solution, reference, field, grid, times)
-    dotted = f"error in {solution.fields[field]} at the table's points"
-    if line:
-        figure = _map_over_time(grid, times, layers, dotted, scattered)
-    else:
-        figure = _snapshots(grid, times, layers, dotted, scattered)
-    if title := ", ".join(filter(None, [grid.place and f"The slice {grid.place}", problem.setting])):
+        times = np.unique(variables.times(np.linspace(0, 1, 201) if line else _SNAPSHOTS))
+    layers, scattered = _layers(solution, reference, field, grid, times), _table_errors(solution, reference, field)
+    figure = (_map_over_time if line else _snapshots)(grid, times, layers, scattered)
+    if title := caption(grid.place and f"The slice {grid.place}", problem.setting):
         figure.suptitle(title, fontsize=11)
     return figure
 
@@ -124,18 +139,17 @@ def _curve(solution: Solution, reference: Reference, field: int, x: Array, times
     """A field along the one axis of a `grid`, or else over time."""
     problem, name = solution.problem, solution.fields[field]
     along, label = (grid.ticks[0], grid.names[0]) if grid else (times, "t")
-    values, scattered = solution.values(x, times[None])[..., field], _scattered_errors(solution, reference, field)
+    values, scattered = solution.values(x, times[None])[..., field], _table_errors(solution, reference, field)
     curves = {name: values}
     if reference.covers(name):
         curves[f"error in {name}"] = values - reference(x, times)[..., field]
-    figure = Figure(figsize=(5.5 * (count := len(curves) + (scattered is not None)), 3.8), layout="constrained")
-    panels = figure.subplots(1, count, squeeze=False)[0]
+    figure, panels = panel_row(len(curves) + (scattered is not None))
     for panel, (title, curve) in zip(panels, curves.items(), strict=False):
         panel.plot(along, grid.filled(curve[:, 0]) if grid else curve[0])
-        panel.set_title(", ".join(filter(None, [title, grid.place if grid else None, problem.setting])), fontsize=10)
+        panel.set_title(caption(title, grid.place if grid else "", problem.setting), fontsize=10)
     if scattered is not None:
-        panels[-1].plot(scattered[0][:, grid.axes[0]] if grid else scattered[1], scattered[2], ".", markersize=3)
-        panels[-1].set_title(f"error in {name} at the table's points", fontsize=10)
+        panels[-1].plot(scattered.x[:, grid.axes[0]] if grid else scattered.t, scattered.misfit, ".", markersize=3)
+        panels[-1].set_title(scattered.title, fontsize=10)
     if (data := problem.observations) is not None and data.measured[:, field].any() and not (grid and grid.place):
         places = data.x[:, 0] if grid else problem.variables.mirrored(data.t)
         panels[0].plot(places, data.values[:, field], "k.", markersize=3, label="measurements")
@@ -145,19 +159,15 @@ def _curve(solution: Solution, reference: Reference, field: int, x: Array, times
     return figure
 
 
-def _map_over_time(
-    grid: Grid, times: Array, layers: dict[str, Array], dotted: str, scattered: tuple[Array, Array, Array] | None
-) -> Figure:
-    count = len(layers) + (scattered is not None)
-    figure = Figure(figsize=(5.5 * count, 3.8), layout="constrained")
-    panels = figure.subplots(1, count, squeeze=False)[0]
+def _map_over_time(grid: Grid, times: Array, layers: dict[str, Array], scattered: _TableErrors | None) -> Figure:
+    figure, panels = panel_row(len(layers) + (scattered is not None))
     for k, (title, values) in enumerate(layers.items()):
         colour_bar(figure, panels[k].pcolormesh(times, grid.ticks[0], values, **colours(values, k > 0)), panels[k])
         panels[k].set_title(title, fontsize=10)
     if scattered is not None:
-        x, t, misfit = scattered
+        x, t, misfit, title = scattered
         colour_bar(figure, panels[-1].scatter(t, x[:, grid.axes[0]], 12, misfit, **colours(misfit, True)), panels[-1])
-        panels[-1].set_title(dotted, fontsize=10)
+        panels[-1].set_title(title, fontsize=10)
     if (data := grid.problem.observations) is not None and not grid.place:
         panels[0].plot(grid.problem.variables.mirrored(data.t), data.x[:, 0], "k.", markersize=2, label="measurements")
         panels[0].legend(loc="upper right", fontsize=8)
@@ -167,15 +177,13 @@ def _map_over_time(
     return figure
 
 
-def _snapshots(
-    grid: Grid, times: Array, layers: dict[str, Array], dotted: str, scattered: tuple[Array, Array, Array] | None
-) -> Figure:
+def _snapshots(grid: Grid, times: Array, layers: dict[str, Array], scattered: _TableErrors | None) -> Figure:
     count = len(layers) + (scattered is not None)
-    steady, proportion = grid.problem.steady, _proportion(grid) or 1.0
+    steady, ratio = grid.problem.steady, _aspect_ratio(grid) or 1.0
     # The panels of a long domain get more room, and fewer go side by side.
-    shape = (1, count) if steady and proportion < 2 else (count, len(times))
-    height = (3.2 if steady else 2.0) / max(1.0, proportion) ** 0.5
-    size = ((height * max(1.0, proportion) + 1.5) * shape[1], (height + 1.0) * shape[0])
+    shape = (1, count) if steady and ratio < 2 else (count, len(times))
+    height = (3.2 if steady else 2.0) / max(1.0, ratio) ** 0.5
+    size = ((height * max(1.0, ratio) + 1.5) * shape[1], (height + 1.0) * shape[0])
     figure = Figure(figsize=size, layout="compressed")
     panels = figure.subplots(*shape, squeeze=False).reshape(count, len(times))
     for (row, column), panel in np.ndenumerate(panels):
@@ -185,10 +193,10 @@ def _snapshots(
             panel.set_title(title if steady else f"{title}, t = {times[column]:.4g}", fontsize=10)
         else:
             assert scattered is not None
-            x, t, misfit = scattered
+            x, t, misfit, title = scattered
             near = np.abs(t[:, None] - times).argmin(axis=1) == column
             drawn = panel.scatter(*x[near][:, grid.axes].T, 12, misfit[near], **colours(misfit[near], True))
-            panel.set_title(dotted if steady else f"{dotted}\nnearest to t = {times[column]:.4g}", fontsize=9)
+            panel.set_title(title if steady else f"{title}\nnearest to t = {times[column]:.4g}", fontsize=9)
         colour_bar(figure, drawn, panel)
         label_plane(panel, grid)
     return figure
@@ -198,11 +206,9 @@ def write_animation(path: Path, solution: Solution, reference: Reference, field:
     """Write a GIF of one field on a plane, and of its error if that is known, each on one colour scale."""
     times = solution.problem.variables.times(np.linspace(0, 1, frames))
     layers = _layers(solution, reference, field, grid, times)
-    figure = Figure(figsize=(4.4 * len(layers), 3.8), dpi=90, layout="constrained")
+    figure, panels = panel_row(len(layers), width=4.4, dpi=90)
     canvas, meshes, images = FigureCanvasAgg(figure), [], []
-    for k, (panel, (title, values)) in enumerate(
-        zip(figure.subplots(1, len(layers), squeeze=False)[0], layers.items(), strict=True)
-    ):
+    for k, (panel, (title, values)) in enumerate(zip(panels, layers.items(), strict=True)):
         meshes.append(panel.pcolormesh(*grid.ticks, values[..., 0].T, **colours(values, k > 0)))
         colour_bar(figure, meshes[-1], panel)
         label_plane(panel, grid)
@@ -210,7 +216,7 @@ def write_animation(path: Path, solution: Solution, reference: Reference, field:
     for frame, time in enumerate(times):
         for mesh, values in zip(meshes, layers.values(), strict=True):
             mesh.set_array(values[..., frame].T)
-        figure.suptitle(", ".join(filter(None, [f"t = {time:.4g}", grid.place, solution.problem.setting])), fontsize=11)
+        figure.suptitle(caption(f"t = {time:.4g}", grid.place, solution.problem.setting), fontsize=11)
         canvas.draw()  # type: ignore[no-untyped-call]
         figure.set_layout_engine("none")  # the first frame's layout serves all, so that nothing jitters
         images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))  # type: ignore[no-untyped-call]
@@ -220,8 +226,7 @@ def write_animation(path: Path, solution: Solution, reference: Reference, field:
 
 def history_figure(name: str, curves: Mapping[str, History]) -> Figure:
     """A monitored integral over time, with a curve for each label."""
-    figure = Figure(figsize=(6, 3.6), layout="constrained")
-    axes = figure.subplots()
+    figure, (axes,) = panel_row(1, 6, 3.6)
     for label, history in curves.items():
         axes.plot(history.times, history.values, label=f"{label} (drift {history.drift:.1e})")
     axes.axhline(next(iter(curves.values())).initial, color="grey", linestyle=":", label="initial data")

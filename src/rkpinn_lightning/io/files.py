@@ -136,14 +136,15 @@ def write_table(path: Path, columns: Mapping[str, Array]) -> None:
 
 
 def write_chunks(path: Path, chunks: Iterable[Mapping[str, Array]]) -> None:
-    """As `write_table`, with some of the rows in each chunk. Only one chunk is in memory at a time."""
+    """Write a table whose rows come in chunks, as CSV, TSV or .npz. Only one chunk is in memory at a time."""
     with atomic(path) as stream:
         if path.suffix.lower() == ".npz":
             _write_arrays(stream, chunks, path.parent)
             return
         delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
         for number, chunk in enumerate(chunks):
-            stream.write(csv_text([list(chunk)], delimiter) if number == 0 else b"")
+            if number == 0:
+                stream.write(csv_text([list(chunk)], delimiter))
             stream.write(_joined(np.column_stack(list(chunk.values())).tolist(), delimiter))
 
 
@@ -163,7 +164,7 @@ def _joined(rows: Iterable[Sequence[Any]], delimiter: str) -> bytes:
 
 
 def _write_arrays(stream: BinaryIO, chunks: Iterable[Mapping[str, Array]], folder: Path) -> None:
-    """An archive holds one whole column after another, so each waits in a file of its own."""
+    """Write a .npz. It holds one whole column after another, so each is first collected in a temporary file."""
     with ExitStack() as stack, zipfile.ZipFile(stream, "w") as archive:
         spools: dict[str, IO[bytes]] = {}
         for chunk in chunks:

@@ -19,7 +19,7 @@ _BAND, _UNINFORMED = f"{COVERAGE:.0%} band", "the measurements say nothing"
 
 
 def function_table(solution: Solution, name: str) -> dict[str, Array]:
-    """Its arguments on a grid, the function and its band. A field runs over the values that it takes."""
+    """An unknown function and its band on a grid of its arguments. One that is a field spans the values it takes."""
     function, report = solution.problem.functions[name], solution.result.functions.get(name)
     spans = [
         report["ranges"][k] if report and argument.squeezed else argument.span
@@ -75,9 +75,8 @@ def _maps(solution: Solution, function: UnknownFunction, table: dict[str, Array]
     *places, value, low, high, informed = (stack[..., stack.shape[2] // 2] for stack in stacks)
     x, y, inside = *places[:2], np.ones(value.shape, dtype=bool)
     if names == problem.coordinates:
-        inside = problem.domain.contains(np.stack(places, axis=2).reshape(-1, len(names)), np.ptp(x) / count).reshape(
-            x.shape
-        )
+        points = np.stack(places, axis=2).reshape(-1, len(names))
+        inside = problem.domain.contains(points, np.ptp(x) / count).reshape(x.shape)
     unseen, maps = inside & (informed == 0), {function.name: value, f"half the {_BAND}": (high - low) / 2}
     for axes, (title, values) in zip(figure.subplots(1, 2), maps.items(), strict=True):
         values = np.where(inside & np.isfinite(values), values, np.nan)
@@ -86,5 +85,6 @@ def _maps(solution: Solution, function: UnknownFunction, table: dict[str, Array]
             axes.contourf(x, y, unseen, [0.5, 1.5], colors="none", hatches=["//"]).set_edgecolor("white")
         axes.set(xlabel=names[0], ylabel=names[1], title=title, facecolor="0.85")
     cut = f" at {names[2]} = {places[2][0, 0]:.4g}" if names[2:] else ""
-    figure.suptitle(function.signature + cut + f". Hatched: {_UNINFORMED}" * bool(unseen.any()), fontsize=11)
+    key = f". Hatched: {_UNINFORMED}" if unseen.any() else ""
+    figure.suptitle(function.signature + cut + key, fontsize=11)
     return figure

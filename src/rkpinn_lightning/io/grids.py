@@ -66,7 +66,7 @@ class Grid:
         cuts = [
             f"{name} = {self.origin[a]:.4g}" for a, name in enumerate(self.problem.coordinates) if a not in self.axes
         ]
-        return ", ".join(cuts[:6] + ["…"] * (len(cuts) > 6))
+        return ", ".join([*cuts[:6], "…"] if len(cuts) > 6 else cuts)
 
     def _placed(self, ticks: Sequence[Array]) -> Array:
         x = np.tile(self.origin, (math.prod(map(len, ticks)), 1))

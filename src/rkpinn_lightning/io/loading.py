@@ -121,7 +121,7 @@ def result_in(saved: Mapping[str, Any]) -> Result:
 
 
 def load_weights(module: nn.Module, state: Mapping[str, Any], strict: bool = True) -> None:
-    """Give a module every bit of its saved weights."""
+    """Load a `state_dict`, first converting the module to float64 if the saved weights are."""
     weights = (value for key, value in state.items() if not (is_measurement(key) or key.endswith("_extra_state")))
     if any(isinstance(value, Tensor) and value.dtype == torch.float64 for value in weights):
         module.double()

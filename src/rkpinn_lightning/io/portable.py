@@ -17,9 +17,9 @@ def _bucketize(values: Tensor, boundaries: Tensor, right: bool = False) -> Tenso
     """A binary search, with the same number of steps for every value."""
     steps, found = boundaries.shape[0].bit_length(), torch.zeros_like(values, dtype=torch.int64)
     padded = torch.cat([boundaries, boundaries.new_tensor([math.nan] * 2**steps)])  # which no value passes
-    for stride in (2**power for power in reversed(range(steps))):
-        boundary = padded[found + (stride - 1)]
-        found = found + stride * (boundary <= values if right else boundary < values).long()
+    for step in (2**power for power in reversed(range(steps))):
+        boundary = padded[found + (step - 1)]
+        found = found + step * (boundary <= values if right else boundary < values).long()
     return found
 
 
@@ -40,7 +40,7 @@ class _Rewriting(TorchFunctionMode):
 
 
 def _exact(value: Any) -> Any:
-    """The exporter would round a plain number to float32, which loses whole seconds of a date."""
+    """A number as a float64 tensor. The exporter would round it to float32, which loses whole seconds of a date."""
     return torch.tensor(value, dtype=torch.float64) if isinstance(value, int | float) else value
 
 

@@ -22,7 +22,7 @@ from .grids import Grid
 
 SERIES_SUFFIX = ".pvd"
 MAX_TIMES = 10_000
-_ROWS = 2**16
+_ROWS = 2**16  # that are evaluated and written at once
 
 Columns = Mapping[str, Value]
 """What to write, by title. A vector is one array for ParaView, and elsewhere a column for each component."""
@@ -64,9 +64,8 @@ def export_points(solution: Solution, columns: Columns, tables: Iterable[Table],
         raise InputError(f"--output {path}: a series holds at most {MAX_TIMES} times. Write a .csv instead.")
     clouds = ((time, x[t == time]) for time in times)
     axes = range(min(solution.problem.dim, 3))
-    _write_series(
-        solution, columns, path, (_Frame(s, p, axes, {"vertex": np.arange(len(p))[:, None]}) for s, p in clouds)
-    )
+    frames = (_Frame(time, cloud, axes, {"vertex": np.arange(len(cloud))[:, None]}) for time, cloud in clouds)
+    _write_series(solution, columns, path, frames)
     return len(t)
 
 
@@ -88,10 +87,8 @@ def export_grid(solution: Solution, columns: Columns, grid: Grid, times: Array, 
     else:
         if not len(cells := grid.cells()):
             raise InputError("no cell of the grid lies in the domain. Raise --grid.")
-        kind, axes = (
-            ("line", "quad", "hexahedron")[len(grid.axes) - 1],
-            range(len(names)) if len(names) <= 3 else grid.axes,
-        )
+        kind = ("line", "quad", "hexahedron")[len(grid.axes) - 1]
+        axes = range(len(names)) if len(names) <= 3 else grid.axes
         _write_series(solution, columns, path, (_Frame(time, x, axes, {kind: cells}) for time in np.unique(times)))
     return len(x) * len(times)
 
@@ -99,9 +96,10 @@ def export_grid(solution: Solution, columns: Columns, grid: Grid, times: Array, 
 def _scalars(columns: Columns) -> dict[str, Expr]:
     scalars: dict[str, Expr] = {}
     for name, value in columns.items():
-        scalars |= (
-            {f"{name}[{k}]": part for k, part in enumerate(value, 1)} if isinstance(value, tuple) else {name: value}
-        )
+        if isinstance(value, tuple):
+            scalars |= {f"{name}[{k}]": part for k, part in enumerate(value, 1)}
+        else:
+            scalars[name] = value
     return scalars
 
 
@@ -112,7 +110,7 @@ def _with_values(solution: Solution, columns: Columns, piece: dict[str, Array]) 
 
 
 def _grid_to_netcdf(solution: Solution, columns: Mapping[str, Expr], grid: Grid, times: Array, path: Path) -> None:
-    """Each column is an array over t and the grid's axes, with NaN outside the domain."""
+    """Write each column as an array over t and the grid's axes, with NaN outside the domain."""
     ticks = ({} if solution.problem.steady else {"t": times}) | dict(zip(grid.names, grid.ticks, strict=True))
     sizes = {name: len(along) for name, along in ticks.items()}
     netcdf.check_size(path, list(sizes.values()), len(columns))
@@ -130,8 +128,8 @@ def _grid_to_netcdf(solution: Solution, columns: Mapping[str, Expr], grid: Grid,
 def _write_netcdf(
     solution: Solution, path: Path, sizes: Mapping[str, int], places: netcdf.Coordinates, values: Mapping[str, Array]
 ) -> None:
-    """The file also says which member of a family it holds, and what the solver reported."""
-    member: netcdf.Coordinates = {name: ((), np.array(leaf.data[1])) for name, leaf in solution.problem.fixed.items()}
+    """Write NetCDF, with the parameters of a family's member and what the solver reported."""
+    member: netcdf.Coordinates = {name: ((), np.array(leaf.value)) for name, leaf in solution.problem.fixed.items()}
     result = solution.reported
     notes: dict[str, str | float] = {"source": "rkpinn_lightning", "status": result.status.value}
     notes |= {"estimated_error": result.estimate.total} if math.isfinite(result.estimate.total) else {}

@@ -114,7 +114,7 @@ def upgrade(checkpoint: Any) -> dict[str, Any]:
 
 @contextmanager
 def undamaged() -> Iterator[None]:
-    """Blame the checkpoint for any failure to read its record."""
+    """Report any failure to read a record as damage to the checkpoint."""
     try:
         yield
     except (LookupError, TypeError, AttributeError, ValueError) as error:
@@ -135,7 +135,7 @@ def _model(stored: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _table(key: str, stored: Any) -> Table:
-    """A table is stored whole. A path in its place would be opened."""
+    """A table from a record, which stores it whole. A path in its place is refused, since it would be opened."""
     if not isinstance(stored, dict):
         raise InputError(f"problem.{key} names a file, which is never opened")
     columns, rows = {name: column.numpy() for name, column in stored["columns"].items()}, stored["rows"].numpy()

@@ -16,7 +16,7 @@ from .files import atomic, writing
 LOGS = "lightning_logs"
 LAST = Path("checkpoints", "last.ckpt")
 NEWEST, AUTO = "last", "auto"
-"""The words for a checkpoint: the newest run's, and the same but with a fresh start if there is none."""
+"""The words for the newest run's checkpoint. With the second, a run starts afresh if there is none."""
 
 CONFIG, SUMMARY = "config.yaml", "summary.json"
 PICTURES, HISTORIES = ("figures/solution_*.png", "functions/*.csv"), ("histories/*.csv", "figures/*_history.png")
@@ -111,7 +111,7 @@ def _listed(root: Path) -> list[Path]:
 
 
 def register(root: Path, folder: Path) -> None:
-    """See to it that a search from `root` finds a run's folder."""
+    """List a run's folder in the index, unless a search from `root` would find it anyway."""
     root, folder = root.resolve(), folder.resolve()
     usual = folder == root or (folder.parent.parent == root and folder.name.startswith("version_"))
     if not usual and folder not in _listed(root):
@@ -126,12 +126,13 @@ def checkpoints_in(folders: Iterable[Path]) -> list[Path]:
 
 
 def checkpoints(root: Path, more: Iterable[Path] = ()) -> list[Path]:
-    """Those of the runs that were started from `root`, and of any in `more` folders."""
-    return checkpoints_in([*root.glob("*/version_*"), *[root] * (root / _MARK).exists(), *_listed(root), *more])
+    """The last checkpoints of the runs that were started from `root` or lie in `more` folders, newest first."""
+    own = [root] if (root / _MARK).exists() else []
+    return checkpoints_in([*root.glob("*/version_*"), *own, *_listed(root), *more])
 
 
 class NoSuchRun(InputError):
-    """No checkpoint answers to `last`."""
+    """There is no checkpoint that `last` could stand for."""
 
 
 def newest(root: Path, candidates: list[Path], wanted: Sequence[Mapping[str, Any]] = ()) -> Path:

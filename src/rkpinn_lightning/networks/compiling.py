@@ -26,23 +26,23 @@ class CompiledLayer:
     def __init__(self, layer: Layer) -> None:
         self.layer = layer
         self._run: Layer | None = None
-        self._rehearsed: set[Hashable] = set()
+        self._tried: set[Hashable] = set()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"layer": self.layer, "_run": None, "_rehearsed": set()}
+        return {"layer": self.layer, "_run": None, "_tried": set()}
 
     def __call__(self, plan: Plan, weight: Tensor, state: Jet, y: SparseJet, low: torch.dtype | None) -> Jet:
         args = (plan, weight, state, y, low)
         layouts = tuple((channel.shape, channel.stride(), channel.requires_grad) for channel in state)
         kind = (plan, low, weight.dtype, weight.device, layouts)
-        if self._run is not self.layer and kind not in self._rehearsed:
-            self._run = self._rehearse(weight, args)
-            self._rehearsed.add(kind)
+        if self._run is not self.layer and kind not in self._tried:
+            self._run = self._try_compiling(weight, args)
+            self._tried.add(kind)
         assert self._run is not None
         return self._run(*args)
 
-    def _rehearse(self, weight: Tensor, args: tuple[Any, ...]) -> Layer:
-        """The compiled layer, if a pass forward and back works. Each direction is compiled only as it first runs."""
+    def _try_compiling(self, weight: Tensor, args: tuple[Any, ...]) -> Layer:
+        """The compiled layer if a trial pass forward and back works, which compiles both, and else the plain one."""
         compiler = os.environ.get("CXX") or {"darwin": "clang++", "win32": "cl"}.get(sys.platform, "g++")
         if weight.is_cpu and not shutil.which(compiler):
             log.warning(f"No C++ compiler ({compiler}) was found, so training runs uncompiled, at about half speed.")

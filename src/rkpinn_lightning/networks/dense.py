@@ -23,8 +23,8 @@ def _weights(rows: int, *blocks: int, gates: int = 1, gain: float = 1.0) -> nn.P
 
 
 def _resized(old: Tensor, gates: int, state: int, width: int, kept: int) -> nn.Parameter:
-    """A matrix with `width` rows for each gate, and as many columns for the state if it has any."""
-    columns, rest, old = width * bool(state), old.shape[1] - state, old.unflatten(0, (gates, -1))[:, :kept]
+    """A layer's matrix for another `width`, in which `kept` units stay. Its first `state` columns took the state."""
+    columns, rest, old = width if state else 0, old.shape[1] - state, old.unflatten(0, (gates, -1))[:, :kept]
     new = (torch.randn(gates, width, columns + rest, device="cpu") / (columns + rest) ** 0.5).to(old)
     known = old[..., : min(state, kept)]
     new[:, :kept] = torch.cat([known, old.new_zeros(gates, kept, columns - known.shape[2]), old[..., state:]], dim=2)
@@ -57,8 +57,8 @@ class JetNetwork(nn.Module):
         return [self.first, *self.hidden, self.last]
 
     @property
-    def fed(self) -> list[Tensor]:
-        """The matrices that take the network's input, in their last columns but for the bias."""
+    def input_matrices(self) -> list[Tensor]:
+        """The matrices that take the network's input, which they do in the columns just before the bias."""
         return [matrix for matrix in self.matrices[:-1] if matrix is self.first or matrix.shape[1] > self.width + 1]
 
     @property
@@ -68,7 +68,7 @@ class JetNetwork(nn.Module):
 
     @torch.no_grad()
     def resized(self, width: int) -> Self:
-        """A network of this kind and depth. Any further units start at random and unheard, so they change nothing."""
+        """A network of this kind and depth. Further units start with zero outgoing weights, so they change nothing."""
         new, kept = copy.deepcopy(self), min(width, self.width)
         new.first = _resized(self.first, 1, 0, width, kept)
         for k, matrix in enumerate(self.hidden):

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, jvp, vjp, vmap
 
-from ..language.algebra import TIME_AXIS, Derivative
+from ..language.algebra import Derivative
 from ..spaces.trial import Query, Trial, Values
 from . import jets
 from .neural import Neural
 
 
 class Leaves(Trial):
-    """A network whose answers are where autograd stops. It keeps each query that it is `asked`, with the answer."""
+    """A network whose answers are leaves of the autograd graph. `asked` keeps each query with its answer."""
 
     def __init__(self, neural: Neural) -> None:
         super().__init__()
@@ -56,7 +56,7 @@ def jacobian(neural: Neural, query: Query, seeds: Values) -> Tensor:
 
 
 class _Derivatives(nn.Module):
-    """Those of a network's outputs, by operations that `torch.func` can transform."""
+    """Derivatives of a network's outputs, by operations that `torch.func` can transform."""
 
     def __init__(self, neural: Neural, wanted: frozenset[Derivative]) -> None:
         super().__init__()
@@ -73,8 +73,5 @@ class _Derivatives(nn.Module):
 
         take = partial(reduce, along)
         outputs: Callable[[Tensor], Tensor] = lambda at: neural.network(neural.scaling.inputs(at))  # noqa: E731
-        terms = {
-            d: [(axis, axis) for axis in range(dim)] if d.laplacian else [d.axes + (TIME_AXIS,) * d.time]
-            for d in sorted(self.wanted)
-        }
+        terms = {d: jets.summands(d, dim) for d in sorted(self.wanted)}
         return {d: reduce(torch.add, (take(axes, outputs)(positions) for axes in sums)) for d, sums in terms.items()}

@@ -44,8 +44,15 @@ class Plan(NamedTuple):
 
     @property
     def channels(self) -> int:
-        """How many there are."""
+        """The number of channels."""
         return len(self.indices) + bool(self.gradient)
+
+
+def summands(derivative: Derivative, dim: int) -> list[Index]:
+    """The axes of each partial derivative in a derivative: one for each coordinate in a Laplacian, or else just one."""
+    if derivative.laplacian:
+        return [(axis, axis) for axis in range(dim)]
+    return [derivative.axes + (TIME_AXIS,) * derivative.time]
 
 
 def _index(derivative: Derivative, stacked: int) -> Index:
@@ -83,7 +90,7 @@ def make_plan(derivatives: frozenset[Derivative], dim: int, stack: bool = True) 
 
 
 def pick(jet: Sequence[Tensor], plan: Plan, derivatives: Iterable[Derivative]) -> dict[Derivative, Tensor]:
-    """Some derivatives from a jet, each in the shape of its first channel."""
+    """The channels of a jet that hold some derivatives, each in the shape of the value's."""
     # One unbind, because the backward pass of each separate slice would fill a whole channel.
     channels = {i: c.unbind() if EVERY_AXIS in i else [c] for i, c in zip(plan.indices, jet, strict=False)}
     indices = {d: _index(d, plan.stacked) for d in sorted(derivatives)}

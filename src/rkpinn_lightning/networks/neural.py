@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..language.algebra import TIME_AXIS, VALUE, Derivative
+from ..language.algebra import VALUE, Derivative
 from ..problem import Problem
 from ..spaces.trial import Query, Trial, Values
 from . import jets
@@ -21,7 +21,7 @@ from .measured import Measured, Measurements, is_measurement
 from .precision import full_float32
 from .scaling import Scaling
 
-_LARGE_QUERY = 8192
+_LARGE_QUERY = 8192  # points × times from which a query is worth a pass of its own
 
 
 class Scaled(Trial, Measured):
@@ -61,13 +61,10 @@ class Neural(Scaled):
 
     @property
     def weights(self) -> list[Tensor]:
-        """What can be trained, in the kernel's order."""
-        network = self.network
-        return (
-            network.matrices
-            if type(network) is DGM or type(network) is MLP
-            else [p for p in network.parameters() if p.requires_grad]
-        )
+        """The trainable weights, in the order of the fused kernel."""
+        if type(network := self.network) is DGM or type(network) is MLP:
+            return network.matrices
+        return [weight for weight in network.parameters() if weight.requires_grad]
 
     def kernel(self, plan: Plan) -> Kernel | None:
         """The fused kernel for a plan that is not stacked, if there is one and it is wanted."""
@@ -92,7 +89,7 @@ class Neural(Scaled):
         ]
 
     def _by_jets(self, queries: Sequence[Query], low: torch.dtype | None) -> list[Values]:
-        """Small queries travel with the first, as a pass has a fixed cost. A large one carries only what it needs."""
+        """Answer in forward mode. A pass has a fixed cost, so small queries share the first one's."""
         alone = [k for k, query in enumerate(queries) if k and len(query.x) * query.t.shape[1] >= _LARGE_QUERY]
         answers: dict[int, Values] = {}
         for group in ([k for k in range(len(queries)) if k not in alone], *([k] for k in alone)):
@@ -107,7 +104,7 @@ class Neural(Scaled):
         return [{d: picked[d][k] for d in sorted(query.derivatives)} for k, query in enumerate(queries)]
 
     def _derivatives(self, inputs: Tensor, wanted: frozenset[Derivative], low: torch.dtype | None) -> Values:
-        """Those of the network's outputs, each (points, outputs), by the fastest means at hand."""
+        """Derivatives of the network's outputs, each (points, outputs), by the fused kernel or a compiled layer."""
         plan = jets.make_plan(wanted, self.scaling.variables.dim, stack=False)
         fusable = has_kernel(self.network) and low is None and not inputs.requires_grad
         if fusable and (kernel := self.kernel(plan)):
@@ -115,15 +112,14 @@ class Neural(Scaled):
         # Rows whose length is a multiple of a large power of two would all compete for the same cache sets.
         padded = torch.cat([inputs, inputs.new_zeros((16 - len(inputs)) % 32, inputs.shape[1])])
         # A compiled layer can be differentiated only once, and a gradient by the points is usually the first of two.
-        layer = (
-            self._compiled if self._learning and self.fixed_sizes and not (fusable or inputs.requires_grad) else None
-        )
+        compiles = self._learning and self.fixed_sizes and not (fusable or inputs.requires_grad)
+        layer = self._compiled if compiles else None
         return {d: value[: len(inputs)] for d, value in self.carried(padded, wanted, layer, low).items()}
 
     def carried(
         self, inputs: Tensor, wanted: frozenset[Derivative], layer: Layer | None = None, low: torch.dtype | None = None
     ) -> Values:
-        """The same by PyTorch's operations, with the network's own `layer` unless a compiled one is given."""
+        """Derivatives of the outputs in forward mode by PyTorch's operations, with any compiled `layer`."""
         assert isinstance(self.network, JetNetwork)
         plan = jets.make_plan(wanted, self.scaling.variables.dim)
         jet = self.network.carry(plan, self.scaling.input_jet(inputs, plan), layer or self.network.layer, low)
@@ -150,9 +146,7 @@ class Neural(Scaled):
                 return gradients[state, axes[:-1]][:, axes[-1]]
 
             def column(state: int, d: Derivative) -> Tensor:
-                if d.laplacian:
-                    return torch.stack([take(state, (axis, axis)) for axis in range(self.scaling.variables.dim)]).sum(0)
-                return take(state, d.axes + (TIME_AXIS,) * d.time)
+                return torch.stack([take(state, axes) for axes in jets.summands(d, self.scaling.variables.dim)]).sum(0)
 
             states = range(outputs.shape[1])
             values = {d: torch.stack([column(s, d) for s in states], dim=1) for d in sorted(query.derivatives)}
@@ -211,5 +205,5 @@ def check_network(network: nn.Module, problem: Problem) -> None:
     except (RuntimeError, IndexError, TypeError) as error:
         raise InputError(f"network: {needs}, but it fails with: {error}") from None
     if shape != (3, problem.outputs):
-        each = ", in each material" * bool(problem.materials)
+        each = ", in each material" if problem.outputs > len(problem.states) else ""
         raise InputError(f"network: {needs}, one output for each of {', '.join(problem.states)}{each}.")

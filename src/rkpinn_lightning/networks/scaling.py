@@ -66,18 +66,18 @@ class Scaling:
         """A copy with other coefficients of the same shapes."""
         return replace(self, **{name: arrays[name].reshape(own.shape) for name, own in self.arrays.items()})  # type: ignore[arg-type]
 
-    def serves(self, other: Scaling) -> bool:
+    def is_compatible(self, other: Scaling) -> bool:
         """Whether a network that was trained under another scaling has the same inputs and outputs as under this."""
         mine, theirs = ((v.columns, v.periodic, v.logarithmic, v.backwards) for v in (self.variables, other.variables))
         own, others = (each.stretch[list(each.variables.periodic)] for each in (self, other))
         return mine == theirs and len(self.offsets) == len(other.offsets) and np.array_equal(own, others)
 
     def warped(self, t: float) -> float:
-        """A time as the last variable has it."""
+        """A time after any warp."""
         return t if self.warp is None else self.warp.at(t)
 
     def during(self, start: float, end: float) -> Scaling:
-        """This scaling with some other times mapped to [-1, 1]."""
+        """A copy that maps the times from `start` to `end` to [-1, 1]."""
         start, end = self.warped(start), self.warped(end)
         time = {"center": (start + end) / 2, "stretch": 2 / (end - start), "units": end - start}
         return replace(self, **{name: np.append(getattr(self, name)[:-1], value) for name, value in time.items()})  # type: ignore[arg-type]
@@ -98,10 +98,10 @@ class Scaling:
         return torch.cat([y[:, :columns], angles.sin(), y[:, columns:]], dim=1)
 
     def _terms(self, channel: int, axis: int, order: int) -> list[InputTerm]:
-        """A derivative of the inputs along one axis."""
+        """The terms of one derivative of the inputs along one axis."""
         variables, rate = self.variables, float((self.stretch * self.units)[axis])
         if axis not in variables.periodic:
-            return [InputTerm(channel, axis % variables.inputs, variables.inputs, rate)] * (order == 1)
+            return [InputTerm(channel, axis % variables.inputs, variables.inputs, rate)] if order == 1 else []
         pair = (axis, len(variables.columns) + variables.periodic.index(axis))
         turns = [(order - k) % 4 for k in range(2)]  # the sine is a quarter turn behind the cosine
         return [
@@ -110,7 +110,7 @@ class Scaling:
         ]
 
     def input_terms(self, plan: Plan) -> tuple[InputTerm, ...]:
-        """The jet of the network's inputs, under a plan that is not stacked."""
+        """The jet of the network's inputs as a sparse linear map of them, under a plan that is not stacked."""
         if plan not in self._known_terms:
             self._known_terms[plan] = self._input_terms(plan)
         return self._known_terms[plan]
@@ -128,7 +128,7 @@ class Scaling:
         return tuple(terms)
 
     def input_jet(self, inputs: Tensor, plan: Plan) -> list[Tensor | None]:
-        """The same as channels, given the inputs (points, inputs)."""
+        """The jet of the network's inputs (points, inputs) as channels, with None for those that vanish."""
         y, periodic = inputs.T.contiguous(), self.variables.periodic
 
         def along(axes: Sequence[int], order: int) -> Tensor:
@@ -149,7 +149,7 @@ class Scaling:
         return [*jet, along(periodic, 2) if periodic else None] if plan.gradient else jet
 
     def unit(self, derivative: Derivative) -> Array:
-        """What a derivative of each output is multiplied by to give that of its field."""
+        """The factor from a derivative of each output to the same derivative of its field."""
         axes = [0, 0] if derivative.laplacian else [*derivative.axes, *[TIME_AXIS] * derivative.time]
         return np.asarray(self.amplitudes / self.units[axes].prod())
 

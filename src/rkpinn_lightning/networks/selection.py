@@ -18,7 +18,7 @@ from .measured import Measured, Measurements
 class Selection(Trial, Measured):
     """An `inner` function has an output for each state in each material, and each point takes those of its own.
 
-    A state that does not vary in space is an output at one fixed point. The queries for those follow all the others.
+    A state that does not vary in space is an output at one fixed point. Its queries follow all the others.
     """
 
     def __init__(self, inner: Trial, problem: Problem, materials: Partition | None) -> None:

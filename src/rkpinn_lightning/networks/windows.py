@@ -21,7 +21,7 @@ from .neural import Neural, copy_weights
 Start = Literal["continued", "held", "repeated"]
 """How a network starts in other times: as the same function, as its value at their start, or with the same weights."""
 
-_SLACK = 1e-9  # of a window's last interval; the end of that, computed from its start and size, still belongs to it
+_ROUND_OFF = 1e-9  # of a window's last interval: a time that is so little past its end still belongs to it
 
 
 class Window(Trial):
@@ -37,7 +37,7 @@ class Window(Trial):
 
     @property
     def network(self) -> JetNetwork:
-        """The network, if it is one of ours. Only those can be moved, widened or rescaled."""
+        """The network, which must be a `JetNetwork` to be moved, widened or rescaled."""
         return cast(JetNetwork, self.neural.network)
 
     @property
@@ -47,14 +47,14 @@ class Window(Trial):
 
     @torch.no_grad()
     def move(self, knots: Array, start: Start) -> Window:
-        """Go to other intervals, in place."""
+        """Change the window's intervals in place, and adapt the weights as `start` says."""
         old, self.knots = self.neural.scaling, knots
         if not old.variables.time:
             return self
         new = self.neural.scaling = old.during(knots[0], knots[-1])
         if start != "repeated":
             anchor = new.warped(knots[0]) if start == "held" else new.center[-1]
-            for matrix in self.network.fed:  # whose last two columns are for time and the bias
+            for matrix in self.network.input_matrices:  # whose last two columns are for time and the bias
                 matrix[:, -1] += matrix[:, -2] * old.stretch[-1] * (anchor - old.center[-1])
                 matrix[:, -2] *= 0 if start == "held" else old.stretch[-1] / new.stretch[-1]
         return self
@@ -65,9 +65,9 @@ class Window(Trial):
 
     @torch.no_grad()
     def take(self, other: Window) -> None:
-        """Become the function that another window's network is, if the two are alike."""
+        """Take the weights and the scaling of another window's network, if the two are of one kind."""
         mine, theirs = self.neural, other.neural
-        if type(mine.network) is not type(theirs.network) or not mine.scaling.serves(theirs.scaling):
+        if type(mine.network) is not type(theirs.network) or not mine.scaling.is_compatible(theirs.scaling):
             return
         movable = isinstance(mine.network, JetNetwork)
         if copy_weights(other.network.resized(self.network.width) if movable else theirs.network, mine.network):
@@ -84,7 +84,7 @@ class Window(Trial):
 
     @torch.no_grad()
     def rescale(self, amplitudes: Array) -> None:
-        """Take other amplitudes for the outputs, and stay the same function."""
+        """Change the amplitudes of the outputs, and the last layer with them, so that the function stays the same."""
         last, scaling = self.network.last, self.neural.scaling
         last.mul_(last.new_tensor(scaling.amplitudes / amplitudes)[:, None])
         self.neural.scaling = replace(scaling, amplitudes=amplitudes)
@@ -133,7 +133,7 @@ class Windows(Trial):
         return next(module for module in trial.modules() if isinstance(module, Windows))
 
     def lay(self, spans: Sequence[Array]) -> None:
-        """Put a copy of the first window's network on each of some runs of knots. A single one stays as it is."""
+        """Make a window for each array of knots, with a copy of the first one's network. A lone window is kept."""
         if len(spans) > 1:
             self.parts = nn.ModuleList([self[0].moved(knots, "repeated") for knots in spans])
         self[0].knots = spans[0]
@@ -146,7 +146,7 @@ class Windows(Trial):
         """The values for one query, each from the window of its time."""
         shape = (query.x.shape[0], query.t.shape[1])
         x, t = query.x[:, None].expand(*shape, -1).flatten(0, 1), query.t.expand(shape).reshape(-1, 1)
-        ends = [window.knots[-1] + _SLACK * (window.knots[-1] - window.knots[-2]) for window in self]
+        ends = [window.knots[-1] + _ROUND_OFF * (window.knots[-1] - window.knots[-2]) for window in self]
         which, t = torch.bucketize(t[:, 0].contiguous(), t.new_tensor(ends[:-1])), t.clamp(max=ends[-1])
         states = len(self[0].neural.scaling.offsets)
         values = {d: t.new_zeros(t.shape[0], 1, states) for d in query.derivatives}

@@ -83,21 +83,21 @@ def first_width(problem: Problem) -> int:
 
 def make_network(scales: Scales, network: str | nn.Module, s: Settings) -> Trial:
     """The trial function for training a network, scaled to the problem. `network` is a name, or a user's own."""
-    problem = scales.problem
+    # A plain PINN takes its time derivative from the network, so its time is never warped.
+    problem, warps = scales.problem, s.follow_data and s.scheme not in BASELINES
+    warp = make_warp(problem, s) if warps else _no_warp(problem)
     if not s.scale:
-        return _assembled(problem, network, s, _warp_of_inputs(problem, s))
-    return _assembled(problem, network, s, _warp_of_inputs(problem, s), scales.offsets, scales.amplitudes)
+        return _assembled(problem, network, s, warp)
+    return _assembled(problem, network, s, warp, scales.offsets, scales.amplitudes)
 
 
 def blank_network(problem: Problem, network: str | nn.Module, s: Settings) -> Trial:
     """A trial function to load a checkpoint into. The problem is not measured, since the checkpoint has the scaling."""
-    return _assembled(problem, network, s, Warp(problem.variables.times([0, 1])))
+    return _assembled(problem, network, s, _no_warp(problem))
 
 
-def _warp_of_inputs(problem: Problem, s: Settings) -> Warp:
-    """A plain PINN takes its time derivative from the network, so its time is never warped."""
-    warps = s.follow_data and s.scheme not in BASELINES
-    return make_warp(problem, s) if warps else Warp(problem.variables.times([0, 1]))
+def _no_warp(problem: Problem) -> Warp:
+    return Warp(np.array(problem.variables.time or (0, 1), dtype=float))
 
 
 def _assembled(

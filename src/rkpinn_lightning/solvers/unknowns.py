@@ -74,6 +74,10 @@ class Parametrised(Learnt, Measured):
     where L Lᵀ is the covariance of a smooth prior, so training brings in their coarse detail first.
     """
 
+    _knees: Array
+    _start: Array
+    _root: Array
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         count, self._bounds = len(problem.unknowns), bounds_of(problem.unknowns)

@@ -32,14 +32,11 @@ Residuals = Sequence[tuple[Tensor, Tensor]]
 BASES: dict[str, type[Basis]] = {}
 """Each kind of basis, by the name that the setting `basis` and a checkpoint give it."""
 
-_OVERSAMPLING = {"interior": 4, "faces": 2}  # points for each function: with fewer, a fit swings between them
-_INTEGRAL_POINTS = 2**13
-
 
 class Design(NamedTuple):
     """The basis functions that do not vanish at each point: their `numbers` and `values`, both (points, local).
 
-    If every function counts everywhere, `numbers` has a single row.
+    If every function has global support, `numbers` has a single row.
     """
 
     numbers: Tensor
@@ -55,6 +52,10 @@ class Basis(ABC):
 
     name: ClassVar[str]
     least_points: ClassVar[int] = 1024
+    least_integral_points: ClassVar[int] = 2**13
+    oversampling: ClassVar[int] = 4
+    """The quadrature points for each function, halved on faces. With fewer, a least-squares fit swings between them."""
+
     penalty: ClassVar[float] = 3.0
     """How much more a boundary condition weighs than the equations, on the functions that it touches.
 
@@ -84,23 +85,23 @@ class Basis(ABC):
 
     @abstractmethod
     def refined(self, problem: Problem, c: Tensor, residuals: Residuals, growth: float) -> Basis:
-        """About `growth` times as many functions. `c` (count, snapshots) is the scaled solution at some times."""
+        """A basis with about `growth` times as many functions. `c` (count, snapshots) are scaled coefficients."""
 
     @abstractmethod
     def coarsened(self, count: int) -> Basis:
-        """At most about `count` functions, placed like these."""
+        """A basis of at most about `count` functions, which are distributed as the present ones are."""
 
     def joined(self, other: Basis) -> Basis:
-        """A basis that serves wherever this or another does. Unless a kind knows better, that is the larger."""
+        """A basis that resolves whatever this one or another does. By default it is the larger of the two."""
         return max(self, other, key=lambda basis: basis.count)
 
     def resolving(self, details: Sequence[Detail]) -> Basis:
-        """A basis that also follows a detail along each axis, as far as this kind can."""
+        """A copy that also resolves given breakpoints and refinement zones along each axis, if this kind can."""
         return self
 
     @property
     def balanced(self) -> bool:
-        """Whether the direct solve is to weigh each condition point by point."""
+        """Whether the direct solve is to set each condition's penalty point by point, from the local cell size."""
         return False
 
     def probes(self, domain: Domain, count: int, seed: Seed) -> Points:
@@ -108,7 +109,7 @@ class Basis(ABC):
         return domain.interior(count, seed)
 
     def thinness(self, x: Array) -> Array:
-        """The factor, up to 1, that `quadrature` has put in the weights of some points (points, dim)."""
+        """The factor, up to 1, by which `quadrature` reduces the weights of points (points, dim) in thin cells."""
         return np.ones(len(x))
 
     def ones(self) -> Tensor:
@@ -124,17 +125,17 @@ class Basis(ABC):
         return 1.25 if fitting else 1.6
 
     def quadrature(self, domain: Domain, faces: Sequence[Face], fine: bool) -> tuple[Points, int]:
-        """Points inside, or on some `faces`, that pin down every function, and the size of their groups.
+        """Points inside, or on some `faces`, that determine every coefficient, and the size of their groups.
 
         The points of a group see the same functions. `fine` asks for a rule that can integrate rough data.
         """
-        wanted = self.count * _OVERSAMPLING["faces" if faces else "interior"]
+        wanted = self.count * self.oversampling // (2 if faces else 1)
         size = max(self.least_points, 2 ** math.ceil(math.log2(wanted)))
         return domain.sample(faces, size, [3]), size
 
     def integration(self, domain: Domain, part: Part) -> tuple[Points, int]:
-        """The same for an integral over a part: an accurate rule, with its true weights."""
-        rule = part.quadrature(domain, max(_INTEGRAL_POINTS, _OVERSAMPLING["interior"] * self.count))
+        """An accurate rule for an integral over a part, with unreduced weights, and the size of its groups."""
+        rule = part.quadrature(domain, max(self.least_integral_points, self.oversampling * self.count))
         return rule, len(rule.x)
 
     def resolution(self, domain: Domain) -> Array:
@@ -147,7 +148,7 @@ class Basis(ABC):
 
     @staticmethod
     def restore(state: Mapping[str, Any]) -> Basis:
-        """The basis whose `state` this is."""
+        """Make a basis from what its `state` gave."""
         if state["kind"] not in BASES:
             raise InputError(f"its basis, '{state['kind']}', is not defined. Import the code that defines it first.")
         return BASES[state["kind"]](**{key: _restored(value) for key, value in state.items() if key != "kind"})
@@ -206,13 +207,13 @@ class ProductBasis(Basis):
 
     @abstractmethod
     def tables(self, axis: int, x: Array, orders: Iterable[int]) -> tuple[np.ndarray, dict[int, csr_array]]:
-        """The positions of an axis's functions that count at some rising `x`, and their derivatives (points, those).
+        """The indices of an axis's functions that are not zero at some rising `x`, and a sparse table for each order.
 
-        A position may come twice, if that keeps the tables banded.
+        A table is (points, indices). An index may come twice, if that keeps the tables banded.
         """
 
     def dense(self, axis: int, x: Array, order: int) -> Array:
-        """The same for one derivative, with a column for each of the axis's functions."""
+        """One derivative of all of an axis's functions at some rising `x`, as a dense matrix (points, functions)."""
         positions, tables = self.tables(axis, x, [order])
         return np.asarray(tables[order] @ np.eye(self.numbering.shape[axis])[positions])
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..language import algebra
-from ..language.algebra import VALUE, Expr
+from ..language.algebra import VALUE, Expr, Integral
 from ..language.evaluation import evaluate_at
 from ..language.variables import Points
 from ..problem import Problem
@@ -15,9 +15,9 @@ from ..problem.integrals import part_of
 from ..problem.parts import Part
 from ..schemes import TimeGrid
 from .points import Given, places
-from .trial import Query, Trial, derivatives_in
+from .trial import Query, Trial, derivatives_in, integrals_in
 
-_INTEGRAL_POINTS = (64, 400)  # of a network's quadrature along a line, and over more
+_INTEGRAL_POINTS = (64, 400)  # in training, for an integral in one dimension and in more
 _expressions = lru_cache(maxsize=64)(Problem.expressions)  # a loss asks for the same text at every step
 
 
@@ -54,17 +54,17 @@ class DifferentiableSolution:
 
     def _table(self, exprs: list[Expr], x: Tensor, t: Tensor, normals: Tensor | None = None) -> Tensor:
         """Expressions at `x` (points, columns) and the solvers' `t` (points or 1, 1): (points, 1, exprs)."""
-        integrals = {node: self._integral(node, x, t) for e in exprs for node in e.nodes if node.op == "integral"}
+        integrals: dict[Expr, Tensor] = {leaf: self._integral(leaf, x, t) for leaf in integrals_in(exprs)}
         values = self._trial.reconstruct(Query(x, t, derivatives_in(exprs) or frozenset([VALUE])), self._grid)
         return torch.stack([evaluate_at(e, x, t, values, normals, {**self._leaves, **integrals}) for e in exprs], -1)
 
-    def _integral(self, leaf: Expr, x: Tensor, t: Tensor) -> Tensor:
+    def _integral(self, leaf: Integral, x: Tensor, t: Tensor) -> Tensor:
         """An integral (points or 1, 1) at the time of each point, and in a family at its parameters."""
-        (integrand, place), problem = leaf.data, self.problem
-        rule = integral_rule(problem, part_of(place, problem.domain))
+        problem = self.problem
+        rule = integral_rule(problem, part_of(leaf.place, problem.domain))
         count = len(x) if problem.variables.parameters else len(t)
         each = torch.cat([x[:count, problem.dim :], t.expand(count, 1)], dim=1).repeat_interleave(len(rule.x), dim=0)
         points = torch.cat([x.new_tensor(rule.x).repeat(count, 1), each[:, :-1]], dim=1)
         normals = None if rule.normals is None else x.new_tensor(rule.normals).repeat(count, 1)
-        values = self._table([integrand], points, each[:, -1:], normals)
+        values = self._table([leaf.operand], points, each[:, -1:], normals)
         return values.view(count, -1) @ x.new_tensor(rule.weights[:, None])

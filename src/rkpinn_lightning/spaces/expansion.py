@@ -57,7 +57,7 @@ class Expansion(Trial):
         return values
 
     def reconstruct(self, query: Query, grid: TimeGrid) -> Values:
-        """This function is its own interpolant."""
+        """The values of û, which are those of the expansion, since that is a polynomial on each interval already."""
         return self.answer(query)
 
     def integration(self, domain: Domain, part: Part, knots: list[Array]) -> Points:
@@ -71,7 +71,7 @@ class Expansion(Trial):
         return {"basis": self.basis.state(), "knots": torch.tensor(self.grid.knots), "coefficients": self.coefficients}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        """Become the function with this state."""
+        """Take a saved basis, grid and coefficients."""
         grid = TimeGrid(self.grid.scheme, state["knots"].cpu().numpy())
         if len(grid.times) != len(state["coefficients"]):
             raise RuntimeError("They are for a scheme with another number of stages.")

@@ -16,7 +16,7 @@ from .basis import Constant
 from .expansion import Expansion
 from .trial import Query, Values, on_their_scales
 
-_GATHERED = 2**18  # points times shapes at once, each of which takes a few dozen coefficients
+_BATCH_VALUES = 2**18  # points × times × shapes at once, each of which gathers a few dozen coefficients
 
 
 def chebyshev(places: Tensor, degrees: np.ndarray, axes: tuple[int, ...] = ()) -> Tensor:
@@ -50,7 +50,7 @@ class FamilyExpansion(Expansion):
         self.mixture = torch.ones(1, 1, dtype=torch.float64)
         self.idle = nn.Parameter(torch.zeros(1))  # DDP refuses a module that has nothing to train
 
-    def _amounts(self, x: Tensor, axes: tuple[int, ...]) -> Tensor:
+    def _amplitudes(self, x: Tensor, axes: tuple[int, ...]) -> Tensor:
         """A derivative of each a_r, along some of the parameters: (points, shapes)."""
         low, high = self.variables.scaled_ranges.T
         scaled = on_their_scales(self.variables, x)[:, self.variables.dim :]
@@ -60,8 +60,8 @@ class FamilyExpansion(Expansion):
     def answer(self, query: Query) -> Values:
         """The values for one query, whose points may each have parameters of their own."""
         (x, t, derivatives), dim, shapes = query, self.variables.dim, self.mixture.shape[1]
-        alike = not (self.traceable or x.requires_grad) and bool((x[:, dim:] == x[:1, dim:]).all()) and len(x) > 0
-        if not (self.traceable or alike) and len(x) > (size := max(1, _GATHERED // (shapes * t.shape[1]))):
+        one_member = not (self.traceable or x.requires_grad) and len(x) > 0 and bool((x[:, dim:] == x[:1, dim:]).all())
+        if not (self.traceable or one_member) and len(x) > (size := max(1, _BATCH_VALUES // (shapes * t.shape[1]))):
             pieces = zip(x.split(size), t.expand(len(x), -1).split(size), strict=True)
             answers = [self.answer(Query(*piece, derivatives)) for piece in pieces]
             return {d: torch.cat([answer[d] for answer in answers]) for d in derivatives}
@@ -71,13 +71,14 @@ class FamilyExpansion(Expansion):
             groups.setdefault(tuple(axis - dim for axis in d.axes if axis >= dim), {})[d] = in_space
         values: Values = {}
         for axes, group in groups.items():
-            inner, amounts = Query(x[:, :dim], t, frozenset(group.values())), self._amounts(x[:1] if alike else x, axes)
-            if alike:  # mixing the coefficients first leaves the work of a single solution
-                mixed = amounts[0] @ self.coefficients.to(x.device).unflatten(2, (shapes, -1))
+            inner = Query(x[:, :dim], t, frozenset(group.values()))
+            amplitudes = self._amplitudes(x[:1] if one_member else x, axes)
+            if one_member:  # mixing the coefficients first leaves the work of a single solution
+                mixed = amplitudes[0] @ self.coefficients.to(x.device).unflatten(2, (shapes, -1))
                 found = Expansion(self.basis, self.grid, mixed).answer(inner)
             else:
                 each = ((d, v.unflatten(2, (shapes, -1))) for d, v in super().answer(inner).items())
-                found = {d: (v * amounts[:, None, :, None]).sum(dim=2) for d, v in each}
+                found = {d: (v * amplitudes[:, None, :, None]).sum(dim=2) for d, v in each}
             values |= {d: found[in_space] for d, in_space in group.items()}
         return values
 

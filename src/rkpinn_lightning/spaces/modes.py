@@ -21,16 +21,39 @@ from ..language.variables import GOLDEN, Array
 from ..problem import Problem
 from .basis import Basis, Design, Residuals
 
-# Those that a comment does not derive were chosen by trial on the gallery's problems in 3 to 12 dimensions.
-_FIRST_COUNT = 150
-_RIDGE_DEGREE = 9  # the first degree along ridges
-_RIDGE_POINTS = 8192  # high degrees along a ridge are large only in its tails, where few points fall
-_RIDGE_SHARE, _RIDGE_EXCESS = 0.15, 1.25  # a ridge holds this much of the data's variation, and times an equal share
-_ALIGNED = 0.99  # a direction with a larger component along an axis is no ridge
-_DECAY = 0.1  # the fall of a coefficient with each degree, where coefficients say little
-_PER_AXIS = 0.7  # a new mode is likely to be smaller than its neighbours by this factor for each axis that it uses
-_LONE_NEIGHBOUR = 1e-6  # what a mode promises if only some of its neighbours are large
-_CANDIDATES = 20_000  # the most new modes that are ranked
+
+@dataclass(frozen=True)
+class ModePolicy:
+    """Which modes are chosen. The values were found by trial on the gallery's problems in 3 to 12 dimensions.
+
+    A ridge is a slanted direction along which the data vary, as a plane wave does along its wave vector.
+
+    Attributes:
+        first_count: The most modes of the first level, besides those along ridges.
+        ridge_degree: The first total degree along ridges.
+        ridge_points: The least quadrature points with ridges, whose high degrees are large only where few points fall.
+        ridge_share: A ridge holds at least this share of the data's variation.
+        ridge_excess: A ridge also holds at least this many times the share of an average direction, 1 / dim.
+        max_alignment: A unit vector with a larger component along an axis is no ridge.
+        assumed_decay: The factor by which a coefficient falls with each degree, where the actual ones say little.
+        decay_per_axis: A new mode is expected to be smaller than its neighbours by this factor for each axis it uses.
+        lone_neighbour: The expected size of a mode relative to its largest neighbour, if the others vanish.
+        max_candidates: The most new modes that are ranked in a refinement.
+    """
+
+    first_count: int = 150
+    ridge_degree: int = 9
+    ridge_points: int = 8192
+    ridge_share: float = 0.15
+    ridge_excess: float = 1.25
+    max_alignment: float = 0.99
+    assumed_decay: float = 0.1
+    decay_per_axis: float = 0.7
+    lone_neighbour: float = 1e-6
+    max_candidates: int = 20_000
+
+
+POLICY = ModePolicy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +74,7 @@ class Modes(Basis):
 
     @classmethod
     def coarsest(cls, problem: Problem, degree: int) -> Modes:
-        return cls.lowest(problem, _FIRST_COUNT)
+        return cls.lowest(problem, POLICY.first_count)
 
     @classmethod
     def lowest(cls, problem: Problem, count: int) -> Modes:
@@ -65,7 +88,7 @@ class Modes(Basis):
         if not len(ridges := _find_ridges(problem)):
             return cls(bounds, degrees, problem.periodic)
         # In many dimensions nearly all of the domain lies in a small part of a ridge's full range.
-        along, slanted = problem.domain.interior(2**12, [4]).x @ ridges.T, _up_to(_RIDGE_DEGREE, len(ridges))
+        along, slanted = problem.domain.interior(2**12, [4]).x @ ridges.T, _up_to(POLICY.ridge_degree, len(ridges))
         bounds = np.vstack([bounds, np.column_stack([along.min(axis=0), along.max(axis=0)])])
         slanted = np.pad(slanted[slanted.sum(axis=1) > total], ((0, 0), (dim, 0)))
         return cls(bounds, np.vstack([np.pad(degrees, ((0, 0), (0, len(ridges)))), slanted]), (), tuple(ridges))
@@ -76,7 +99,7 @@ class Modes(Basis):
 
     @property
     def least_points(self) -> int:  # type: ignore[override]
-        return _RIDGE_POINTS if self.ridges else super().least_points
+        return POLICY.ridge_points if self.ridges else super().least_points
 
     def _factors(self, u: Tensor, order: int) -> Tensor:
         """A derivative of each orthonormal factor (axes, degrees, points), at `u` (axes, points) scaled to [0, 1]."""
@@ -119,8 +142,8 @@ class Modes(Basis):
         """
         degrees, axes, dim = self.degrees, len(self.bounds), problem.dim
         # Off a box the modes are far from orthogonal and their coefficients say little: go by degree.
-        by_degree = _DECAY ** (degrees[:, :dim].sum(axis=1) + degrees[:, dim:].sum(axis=1) / _RIDGE_DEGREE)
-        sizes = c.square().mean(dim=1).sqrt().numpy() if problem.domain.is_box else by_degree
+        total = degrees[:, :dim].sum(axis=1) + degrees[:, dim:].sum(axis=1) / POLICY.ridge_degree
+        sizes = c.square().mean(dim=1).sqrt().numpy() if problem.domain.is_box else POLICY.assumed_decay**total
         size_of = {tuple(row): size for row, size in zip(degrees.tolist(), sizes, strict=True)}
         size_of[(0,) * axes] = sizes[1:].max()
         steps = np.vstack([k * np.eye(axes, dtype=np.int64) for k in (1, 2)])
@@ -128,20 +151,21 @@ class Modes(Basis):
         def missing(rows: NDArray[np.int64], moves: NDArray[np.int64]) -> set[tuple[int, ...]]:
             return {tuple(row) for row in (rows[:, None] + moves).reshape(-1, axes).tolist()} - size_of.keys()
 
-        def promise(mode: tuple[int, ...]) -> float:
+        def expected_size(mode: tuple[int, ...]) -> float:
             below = [
                 max(size_of.get((*mode[:axis], degree - k, *mode[axis + 1 :]), 0.0) for k in (1, 2))
                 for axis, degree in enumerate(mode)
                 if degree
             ]
-            return float(min(below) * _PER_AXIS ** len(below) + _LONE_NEIGHBOUR * max(below) / 2 ** sum(mode))
+            lone = POLICY.lone_neighbour * max(below) / 2 ** sum(mode)
+            return float(min(below) * POLICY.decay_per_axis ** len(below) + lone)
 
         slanted = degrees[:, dim:].any(axis=1) & ~degrees[:, :dim].any(axis=1)
         forced = missing(degrees[slanted], steps[steps[:, dim:].any(axis=1)])
-        # Only the largest modes can have a promising neighbour, and in many dimensions each has hundreds.
-        largest = degrees[np.union1d(0, np.argsort(-sizes, kind="stable")[: _CANDIDATES // axes])]
+        # Only the largest modes can have a large neighbour, and in many dimensions each has hundreds.
+        largest = degrees[np.union1d(0, np.argsort(-sizes, kind="stable")[: POLICY.max_candidates // axes])]
         others = sorted(mode for mode in missing(largest, steps) if any(mode[:dim]))
-        best = sorted(others, key=promise, reverse=True)[: math.ceil((growth - 1) * self.count)]
+        best = sorted(others, key=expected_size, reverse=True)[: math.ceil((growth - 1) * self.count)]
         return replace(self, degrees=np.vstack([degrees, *sorted(forced), *best]))
 
     def joined(self, other: Basis) -> Basis:
@@ -174,8 +198,8 @@ def _find_ridges(problem: Problem) -> Array:
 
     A plane wave needs countless products of the coordinates' modes, and a dozen along its own direction.
     """
-    drives = map(algebra.without_fields, problem.conditions)
-    data = [expr for expr in drives if expr.uses("coordinate") and not expr.uses("normal")]
+    sources = map(algebra.without_fields, problem.conditions)
+    data = [expr for expr in sources if expr.uses("coordinate") and not expr.uses("normal")]
     points, sides, remainders = problem.domain.interior(2**11, [4]).x, problem.domain.sides, []
     x, t = torch.tensor(points, requires_grad=True), torch.tensor(problem.variables.times([[GOLDEN]]))
     affine, _ = np.linalg.qr(np.column_stack([np.ones(len(points)), (points - points.mean(axis=0)) / sides]))
@@ -188,5 +212,6 @@ def _find_ridges(problem: Problem) -> Array:
     if not remainders:
         return np.empty((0, problem.dim))
     _, strengths, directions = np.linalg.svd(np.vstack(remainders), full_matrices=False)
-    strong = strengths**2 > max(_RIDGE_SHARE, _RIDGE_EXCESS / problem.dim) * np.square(strengths).sum()
-    return np.asarray(directions[strong & (np.abs(directions).max(axis=1) < _ALIGNED)][:2] / sides)
+    strong = strengths**2 > max(POLICY.ridge_share, POLICY.ridge_excess / problem.dim) * np.square(strengths).sum()
+    slanted = np.abs(directions).max(axis=1) < POLICY.max_alignment
+    return np.asarray(directions[strong & slanted][:2] / sides)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..geometry.domain import Domain, lattice
+from ..geometry.domain import Domain
 from ..geometry.shapes import Face
 from ..geometry.sobol import Seed
 from ..language.algebra import Derivative, Expr
@@ -22,14 +22,13 @@ from ..problem.materials import Partition
 from ..problem.parts import Part
 from ..problem.roughness.features import Detail
 from .basis import Basis, Design, Residuals
+from .cells import cells_between, materials_in_cells
 from .splines import Splines
-
-_PROBES = {1: 4, 2: 16, 3: 6}  # along each axis of a cell, to see which materials it holds
 
 
 @dataclass(frozen=True, eq=False)
 class Piecewise(Basis):
-    """Some `splines` on the partition with a `label` and `codes`.
+    """`splines`, cut along the interfaces of the `Partition` with a given `label` and `codes`.
 
     Function j is the spline with the number `keys[j] // materials`, in the material `keys[j] % materials`. The keys
     rise, so that neighbours keep near numbers.
@@ -51,14 +50,10 @@ class Piecewise(Basis):
 
     @classmethod
     def of(cls, splines: Splines, pieces: Partition | None) -> Basis:
-        """Those for some pieces, or the splines themselves if there are none."""
+        """Splines that may jump between some `pieces`, or the splines themselves if there are none."""
         if pieces is None:
             return splines
-        dim = len(splines.knots)
-        low, size = lattice([k[:-1] for k in splines.knots]), lattice([np.diff(k) for k in splines.knots])
-        probes = low[:, None] + lattice([np.linspace(1e-6, 1 - 1e-6, _PROBES[dim])] * dim) * size[:, None]
-        held = pieces(torch.tensor(probes.reshape(-1, dim))).view(len(low), -1).numpy()
-        cells, own = np.divmod(np.unique(np.arange(len(low))[:, None] * len(pieces) + held), len(pieces))
+        (low, size), (cells, own) = cells_between(splines.knots), materials_in_cells(splines.knots, pieces)
         numbers = splines.evaluate(torch.tensor((low + size / 2)[cells]), ()).numbers.numpy()
         return cls(splines, pieces.label, pieces.codes, np.unique(numbers * len(pieces) + own[:, None]))
 
@@ -84,7 +79,7 @@ class Piecewise(Basis):
         return torch.ones(self.count, dtype=torch.float64)
 
     def evaluate(self, x: Tensor, derivatives: Iterable[Derivative]) -> Design:
-        """In a sliver that no probe has seen, a spline's copy for another material serves."""
+        """Each point takes its own material's copy of each spline, or in a sliver that has none, another's."""
         (numbers, values), count = self.splines.evaluate(x, derivatives), len(self.codes)
         keys = torch.as_tensor(self.keys, device=x.device)
         found = torch.bucketize(numbers * count + self._pieces(x)[:, None], keys[:-1])

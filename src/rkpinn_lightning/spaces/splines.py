@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..errors import InputError
 from ..geometry.domain import Domain, accepted
@@ -26,44 +25,78 @@ from ..problem.focus import initial_detail
 from ..problem.materials import Partition
 from ..problem.parts import Part
 from ..problem.roughness.features import Detail
-from ..schemes.nodes import gauss, gauss_weights
+from .axes import Axis, make_axis
 from .basis import Basis, Design, ProductBasis, Residuals
-from .cells import FINE_ORDER, CellRules
+from .cells import CellRules, axis_rule
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# Those that a comment does not derive were chosen by trial on the gallery.
-FIRST_CELLS = {1: 32, 2: 8, 3: 4}  # even cells along an axis, by dimension
-_BEAM_CELLS = 6  # the same for a steady problem of a high order, whose JᵀJ is soon beyond float64
-_INTEREST = 0.5  # further cells for each map of interest, as a share of the even ones
-_MOST_STRETCH = 16  # a side that is n times the shortest gets √n times the cells, up to this n
-_GRADING = 0.35  # neighbouring cells differ in size by at most about this share
-_SMALLEST_CELL = 1e-7  # of the side
-_BETWEEN_BREAKS = 3  # cells. One alone has more functions than points, and a march on it is unstable
-_MOST_CELLS = {1: 4000, 2: 200, 3: 40}  # that the data may add along an axis before anything is solved
-_AROUND_HOLES = {False: 0.7, True: 0.15}
-"""The first cells at a hole in a plane over its width, in time and steady. Wider ones leave an error of order one."""
+FIRST_CELLS = {1: 32, 2: 8, 3: 4}
+"""The uniform cells along an axis of the first level, for each dimension that splines serve. Chosen by trial."""
 
-_THIN = 0.05  # of the largest cell. The residual in a thinner one weighs less, in proportion
-_VERY_THIN = 1e-4  # of the side. Below this it does so twice over, or round-off in JᵀJ would hide the smooth modes
-_THIN_STRIP = 1e-3  # the same for strips from a singularity: 1e-2 slowed a checkerboard, and 1e-4 lost a cantilever
-_SPLIT_ORDER = 6  # a cell split in n keeps n^-6 of its squared error: a low order, since rough places matter most
-_SPLITS = (1.05, 4)  # the least and the most cells that one becomes in a refinement
-_THINNING = 0.8  # and in a round of coarsening
-_FINE_POINTS = 2**18  # in a fine rule that is the product of one for each axis
-_SINGULAR_CELL = {1: 1.0, 2: 2e-3, 3: 3e-2}  # of the shortest side: the first cells at a singularity, by dimension
-_STEEP = 0.7  # the grading there. A power of the distance looks alike at every scale, so few cells serve each
-_DEEPER = 5  # how many times smaller they get in a refinement, unless their residual is small already
+
+@dataclass(frozen=True)
+class SplinePolicy:
+    """Where knots are put, and how thin cells are weighted. Values with no reason were chosen by trial on the gallery.
+
+    A triple has one value for each of one, two and three dimensions.
+
+    Attributes:
+        high_order_cells: The most first cells of a steady problem above second order, whose JᵀJ is soon beyond float64.
+        density_share: The further cells for each given density of detail, as a share of the uniform ones.
+        max_aspect_ratio: A side that is n times the shortest gets √n times the cells, up to this n.
+        max_added_cells: The most cells that rough data may add along an axis before anything is solved.
+        hole_cell: The first cells at a hole in a plane, over its width. Wider ones leave an error of order one.
+        steady_hole_cell: The first cells at such a hole in a steady problem.
+        singular_cell: The first cells at a singularity, over the shortest side.
+        min_cell: The smallest cell, over its side.
+        min_cells_between_breaks: One cell alone has more functions than points, and a march on it is unstable.
+        grading: Neighbouring cells differ in size by at most about this share.
+        singular_grading: The grading towards a singularity. A power of the distance looks alike at every scale, so few
+            cells serve each.
+        thin_cell: The residual in a cell below this share of the largest weighs less, in proportion to its size.
+        very_thin_cell: Below this share of the side the weight falls once more, or round-off in JᵀJ would hide the
+            smooth modes.
+        very_thin_singular_cell: That share where there are singularities. 1e-2 slowed a checkerboard, and 1e-4 lost a
+            cantilever.
+        error_order: A cell that is split in n is taken to keep n^-order of its squared error. The order is low, since
+            rough places matter most.
+        split_range: The least and the most cells that one cell becomes in a refinement.
+        singular_split: How many times smaller the cells at a singularity get, unless their residual is small already.
+        coarsening: The cells that one cell becomes in a round of coarsening.
+    """
+
+    high_order_cells: int = 6
+    density_share: float = 0.5
+    max_aspect_ratio: float = 16
+    max_added_cells: tuple[int, ...] = (4000, 200, 40)
+    hole_cell: float = 0.7
+    steady_hole_cell: float = 0.15
+    singular_cell: tuple[float, ...] = (1.0, 2e-3, 3e-2)
+    min_cell: float = 1e-7
+    min_cells_between_breaks: int = 3
+    grading: float = 0.35
+    singular_grading: float = 0.7
+    thin_cell: float = 0.05
+    very_thin_cell: float = 1e-4
+    very_thin_singular_cell: float = 1e-3
+    error_order: int = 6
+    split_range: tuple[float, float] = (1.05, 4)
+    singular_split: float = 5
+    coarsening: float = 0.8
+
+
+POLICY = SplinePolicy()
 
 
 @dataclass(frozen=True, eq=False)
 class Splines(ProductBasis):
-    """One B-spline an axis, with the given `knots` along each.
+    """Tensor products of B-splines, with the given `knots` along each axis.
 
-    The knots among an axis's `breaks` are where the data jump. They stay put, and count so many `repeats`, which leaves
-    the splines only as smooth there as the solution is. If the terms are to be `balanced`, `singular` has the places on
-    each axis, if any, towards which the cells shrink steeply.
+    The knots among an axis's `breaks` are where the data jump. They never move, and have the multiplicity `repeats`,
+    which leaves the splines only as smooth there as the solution is. If the terms are to be `balanced`, `singular` has
+    the places on each axis, if any, towards which the cells are graded steeply.
     """
 
     name = "splines"
@@ -80,39 +113,30 @@ class Splines(ProductBasis):
     def coarsest(cls, problem: Problem, degree: int) -> Splines:
         if problem.dim not in FIRST_CELLS:
             raise InputError("splines are out of reach above three dimensions. Choose modes.")
-        cells = _BEAM_CELLS if problem.steady and problem.order > 2 else FIRST_CELLS[problem.dim]
-        splines = cls.guided(problem, degree, min(cells, FIRST_CELLS[problem.dim]), [initial_detail(problem)])
-        holes = [hole.bounds for hole in problem.domain.holes.values()] if problem.dim == 2 else []
-        around = [
-            [[*hole[axis], _AROUND_HOLES[problem.steady] * np.ptp(hole[axis])] for hole in holes]
-            for axis in range(problem.dim)
-        ]
-        if problem.features.initial_jumps:  # a narrow piece spreads through every size
-            for patches, detail in zip(around, problem.features.space, strict=True):
-                patches += [[low, high, high - low] for low, high in itertools.pairwise(detail.ends)]
-        return splines.resolving(
-            [Detail(limits).joined((), each) for limits, each in zip(problem.domain.bounds, around, strict=True)]
-        )
+        cells = FIRST_CELLS[problem.dim]
+        if problem.steady and problem.order > 2:
+            cells = min(cells, POLICY.high_order_cells)
+        splines = cls.guided(problem, degree, cells, [initial_detail(problem)])
+        return splines.resolving([_first_zones(problem, axis) for axis in range(problem.dim)])
 
     @classmethod
-    def guided(cls, problem: Problem, degree: int, cells: float, interests: Sequence[Array]) -> Splines:
-        """Splines on about `cells` even cells along each axis, and more where the maps of interest are large."""
+    def guided(cls, problem: Problem, degree: int, cells: float, densities: Sequence[Array]) -> Splines:
+        """Splines on about `cells` uniform cells along each axis, and more where gridded `densities` are large."""
         sides, knots = problem.domain.sides, []
         for axis, (low, high) in enumerate(problem.domain.bounds):
-            marginals = [m.sum(axis=tuple(other for other in range(m.ndim) if other != axis)) for m in interests]
-            stretch, size = min(sides[axis] / sides.min(), _MOST_STRETCH) ** 0.5, len(marginals[0])
-            counts = cells * stretch * (1 / size + sum(_INTEREST * m / (m.sum() or 1) for m in marginals))
-            least = degree + 1 if axis in problem.periodic else 1
-            knots.append(_equidistribute(np.linspace(low, high, size + 1), counts, least, (), _GRADING))
+            marginals = [m.sum(axis=tuple(other for other in range(m.ndim) if other != axis)) for m in densities]
+            stretch, size = min(sides[axis] / sides.min(), POLICY.max_aspect_ratio) ** 0.5, len(marginals[0])
+            counts = cells * stretch * (1 / size + sum(POLICY.density_share * m / (m.sum() or 1) for m in marginals))
+            grid = make_axis(np.linspace(low, high, size + 1), degree, axis in problem.periodic)
+            knots.append(_equidistribute(grid.knots, counts, grid.least_cells, (), POLICY.grading))
         singular = tuple(
             np.unique([each[k] for each in problem.singularities if k in each]) for k in range(problem.dim)
         )
         plain = problem.dim > 2 or (problem.dim == 2 and problem.domain.is_box and len(problem.states) == 1)
         balanced = bool(problem.singularities or problem.materials) or (problem.steady and not plain)
-        splines = cls(
-            tuple(knots), degree, problem.periodic, (), degree + 1 - max(1, problem.order), singular * balanced
-        )
-        size = _SINGULAR_CELL[problem.dim] * sides.min()
+        repeats = degree + 1 - max(1, problem.order)
+        splines = cls(tuple(knots), degree, problem.periodic, (), repeats, singular if balanced else ())
+        size = POLICY.singular_cell[problem.dim - 1] * sides.min()
         pairs = zip(problem.features.space, singular, strict=True)
         return splines.resolving([detail.joined(at, [[a, a, size] for a in at]) for detail, at in pairs])
 
@@ -126,10 +150,10 @@ class Splines(ProductBasis):
 
     @property
     def _grading(self) -> float:
-        return _STEEP if self._graded else _GRADING
+        return POLICY.singular_grading if self._graded else POLICY.grading
 
     def resolving(self, details: Sequence[Detail]) -> Splines:
-        knots, breaks, most = list[Array](), list[Array](), _MOST_CELLS[len(self.knots)]
+        knots, breaks, most = list[Array](), list[Array](), POLICY.max_added_cells[len(self.knots) - 1]
         for axis, (own, detail) in enumerate(zip(self.knots, details, strict=True)):
             if len(detail.breaks) * self.repeats > most:  # too many to follow, as the check of the balance will show
                 detail = replace(detail, breaks=np.empty(0))
@@ -141,7 +165,7 @@ class Splines(ProductBasis):
         return replace(self, knots=tuple(knots), breaks=tuple(breaks))
 
     def joined(self, other: Basis) -> Basis:
-        """The finer cells of the two. A break that only one has is where the data of others do not jump."""
+        """Splines with the finer cells of two bases, and only the breaks that both have."""
         if not isinstance(other, Splines):
             return super().joined(other)
         breaks = [np.intersect1d(self._breaks(axis), other._breaks(axis)) for axis in range(len(self.knots))]
@@ -152,28 +176,23 @@ class Splines(ProductBasis):
         return self.breaks[axis] if self.breaks else np.empty(0)
 
     @cached_property
-    def _repeated(self) -> list[Array]:
-        """The knots along each axis, each as often as it counts."""
-        return [np.sort(np.append(k, self._breaks(a).repeat(self.repeats - 1))) for a, k in enumerate(self.knots)]
+    def _axes(self) -> list[Axis]:
+        """The B-splines along each axis."""
+        knots = (np.sort(np.append(k, self._breaks(a).repeat(self.repeats - 1))) for a, k in enumerate(self.knots))
+        return [make_axis(repeated, self.degree, axis in self.periodic) for axis, repeated in enumerate(knots)]
 
     def _split(self, counts: Iterable[Array]) -> Splines:
-        """These splines, with about so many cells in each cell along each axis."""
-        knots = [
-            _equidistribute(
-                self.knots[axis],
-                each,
-                self.degree + 1 if axis in self.periodic else 1,
-                self._breaks(axis),
-                self._grading,
-            )
+        """A copy in which each cell along each axis has become about `counts` cells."""
+        knots = (
+            _equidistribute(self.knots[axis], each, self._axes[axis].least_cells, self._breaks(axis), self._grading)
             for axis, each in enumerate(counts)
-        ]
+        )
         return replace(self, knots=tuple(knots))
 
     @cached_property
     def shape(self) -> list[int]:
         """The number of splines along each axis."""
-        return [len(k) - 1 + (axis not in self.periodic) * self.degree for axis, k in enumerate(self._repeated)]
+        return [axis.count for axis in self._axes]
 
     @property
     def count(self) -> int:
@@ -182,41 +201,16 @@ class Splines(ProductBasis):
     @cached_property
     def numbering(self) -> np.ndarray:
         """The number of each function, as a table of `shape`, chosen so that neighbours have near numbers."""
-        outer = max(range(len(self.shape)), key=lambda axis: self.shape[axis] / (1 + (axis in self.periodic)))
-        size = self.shape[outer]
-        rows = np.arange(size)
-        if outer in self.periodic:  # fold the ring, so that its ends are numbered side by side
-            rows = np.minimum(2 * rows, 2 * (size - rows) - 1)
+        outer = int(np.argmax([axis.length for axis in self._axes]))
         others = [n for axis, n in enumerate(self.shape) if axis != outer]
-        return np.moveaxis(np.arange(self.count).reshape(size, *others)[rows], 0, outer)
+        return np.moveaxis(np.arange(self.count).reshape(-1, *others)[self._axes[outer].ranks()], 0, outer)
 
     def ones(self) -> Tensor:
         return torch.ones(self.count, dtype=torch.float64)
 
-    def along(self, axis: int, x: Tensor, orders: Iterable[int]) -> tuple[Tensor, dict[int, Tensor]]:
-        """The positions on one axis of the splines that are alive at `x`, and their derivatives."""
-        knots, p = self._repeated[axis], self.degree
-        if axis in self.periodic:
-            turns, which = np.divmod(np.arange(-p, len(knots) + p), len(knots) - 1)
-            extended = x.new_tensor(knots[which] + turns * (knots[-1] - knots[0]))
-        else:
-            extended = x.new_tensor(np.pad(knots, p, mode="edge"))
-        cell = torch.bucketize(x.contiguous(), x.new_tensor(knots[1:-1]), right=True)[:, None]
-        near, x = extended[cell + torch.arange(1, 2 * p + 1, device=x.device)], x[:, None]
-        tables = {}
-        for order in orders:
-            basis = torch.full_like(x, order <= p)
-            for k in range(1, p + 1):  # Cox and de Boor's recurrence, the last steps differentiating
-                left, right = near[:, p - k : p], near[:, p : p + k]
-                rising, falling = (k, -k) if k > p - order else (x - left, right - x)
-                basis = basis / (right - left)
-                basis = pad(basis * rising, (1, 0)) + pad(basis * falling, (0, 1))
-            tables[order] = basis
-        return (cell + torch.arange(p + 1, device=x.device)) % self.shape[axis], tables
-
     @cached_property
     def _local(self) -> dict[tuple[int, bytes, int], tuple[Array, Array]]:
-        """What `along` has given for `tables`. The faces of a box ask for the same as its inside."""
+        """A cache of B-spline values for `tables`, since the faces of a box ask for the same points as its inside."""
         return {}
 
     def tables(self, axis: int, x: Array, orders: Iterable[int]) -> tuple[np.ndarray, dict[int, csr_array]]:
@@ -225,33 +219,28 @@ class Splines(ProductBasis):
         local = {}
         for order in orders:
             if (key := (axis, x.tobytes(), order)) not in self._local:
-                positions, values = self.along(axis, torch.tensor(x), [order])
+                positions, values = self._axes[axis].evaluate(torch.tensor(x), [order])
                 self._local[key] = positions[:, :1].numpy(), values[order].numpy()
             cells, local[order] = self._local[key]
-        alive = np.flatnonzero(np.any([values.any(axis=0) for values in local.values()], axis=0))  # few, at an end
-        places = cells + alive  # a ring is left open
+        alive = np.flatnonzero(
+            np.any([values.any(axis=0) for values in local.values()], axis=0)
+        )  # only a few, at the end of an axis
+        places = cells + alive  # not wrapped round on a periodic axis, so that the tables stay banded
         layout = (places.ravel() - places.min(), len(alive) * np.arange(len(x) + 1))
         tables = {order: csr_array((values[:, alive].ravel(), *layout)) for order, values in local.items()}
         return np.arange(places.min(), places.max() + 1) % self.shape[axis], tables
 
     def rule(self, axis: int, fine: bool, least: int = 0) -> tuple[Array, Array]:
-        knots, cells = self.knots[axis], math.prod(len(knots) - 1 for knots in self.knots)
-        # Each function is integrated exactly, which keeps mass, and an axis has twice as many points as functions.
-        order = max(least, self.degree // 2 + 1, math.ceil(2 * self.shape[axis] / (len(knots) - 1)))
-        order = max(order, self.degree + 1) if len(self.knots) == 1 else order  # where points are cheap
-        if fine:
-            order = max(order, min(FINE_ORDER, int((_FINE_POINTS / cells) ** (1 / len(self.knots))) // 2 * 2))
-        order += order % 2 * bool(least)
-        sizes = np.diff(knots)[:, None]
-        return knots[:-1, None] + sizes * gauss(order), sizes * gauss_weights(order)
+        return axis_rule(self.knots, axis, self.degree, self.shape[axis], fine, least)
 
     def emphasis(self, axis: int, x: Array) -> Array:
-        sizes, very_thin = np.diff(knots := self.knots[axis]), _THIN_STRIP if self._graded else _VERY_THIN
-        weights = np.minimum(1, sizes / (_THIN * sizes.max())) * np.minimum(1, sizes / (very_thin * sizes.sum()))
-        return weights[np.searchsorted(knots[1:-1], x)]
+        sizes = np.diff(knots := self.knots[axis])
+        thin = POLICY.thin_cell * sizes.max()
+        very_thin = (POLICY.very_thin_singular_cell if self._graded else POLICY.very_thin_cell) * sizes.sum()
+        return (np.minimum(1, sizes / thin) * np.minimum(1, sizes / very_thin))[np.searchsorted(knots[1:-1], x)]
 
     def probes(self, domain: Domain, count: int, seed: Seed) -> Points:
-        """Half of the places along each axis go to the cells equally, so that a residual in thin ones is seen."""
+        """Sobol points, half of whose density is shared equally among the cells, so that thin cells are sampled."""
         ranks = [(np.linspace(0, 1, len(k)) + (k - k[0]) / np.ptp(k)) / 2 for k in self.knots]
 
         def placed(u: Array) -> Array:
@@ -269,7 +258,7 @@ class Splines(ProductBasis):
         axes = range(len(self.knots))
         terms = {d: [(axis, axis) for axis in axes] if d.laplacian else [d.axes] for d in derivatives}
         orders = [{term.count(axis) for row in terms.values() for term in row} for axis in axes]
-        positions, tables = zip(*(self.along(axis, x[:, axis], orders[axis]) for axis in axes), strict=True)
+        positions, tables = zip(*(self._axes[k].evaluate(x[:, k], orders[k]) for k in axes), strict=True)
         flat = positions[0]
         for axis in axes[1:]:
             flat = (flat[:, :, None] * self.shape[axis] + positions[axis][:, None]).flatten(1)
@@ -310,14 +299,14 @@ class Splines(ProductBasis):
                 error /= self.emphasis(axis, (knots[1:] + knots[:-1]) / 2)
                 error = error * np.diff(knots) ** (2 if problem.order < 2 else 4)
             error += 1e-300
-            needs.append((shares[axis] * error / error.sum()) ** (1 / (_SPLIT_ORDER + 1)))
+            needs.append((shares[axis] * error / error.sum()) ** (1 / (POLICY.error_order + 1)))
             for place in self.singular[axis] if self.singular else ():
                 tips = np.abs((knots[1:] + knots[:-1]) / 2 - place) <= np.diff(knots)
                 if error[tips].max() > np.median(error):
-                    patches[axis].append([place, place, np.diff(knots)[tips].min() / _DEEPER])
+                    patches[axis].append([place, place, np.diff(knots)[tips].min() / POLICY.singular_split])
 
         def split(level: float) -> Splines:
-            splines = self._split(np.clip(level * need, *_SPLITS) for need in needs)
+            splines = self._split(np.clip(level * need, *POLICY.split_range) for need in needs)
             details = [Detail(k[[0, -1]]).joined((), each) for k, each in zip(self.knots, patches, strict=True)]
             return splines.resolving(details) if any(patches) else splines
 
@@ -331,7 +320,7 @@ class Splines(ProductBasis):
         """The squared error due to each axis, judged by the jumps of the highest derivative along it."""
         table, p, totals = c[torch.tensor(self.numbering)], self.degree, []
         for axis, knots in enumerate(self.knots):
-            index, basis = self.along(axis, torch.tensor((knots[1:] + knots[:-1]) / 2), [p])
+            index, basis = self._axes[axis].evaluate(torch.tensor((knots[1:] + knots[:-1]) / 2), [p])
             lines, sizes = table.movedim(axis, 0).flatten(1), (knots[2:] - knots[:-2]) / 2
             highest = torch.stack([basis[p][:, k, None] * lines[index[:, k]] for k in range(p + 1)]).sum(dim=0)
             jumps = highest.diff(dim=0).square().mean(dim=1).numpy()
@@ -342,16 +331,26 @@ class Splines(ProductBasis):
     def coarsened(self, count: int) -> Splines:
         if self.count <= count:
             return self
-        fewer = self._split(np.full(len(knots) - 1, _THINNING) for knots in self.knots)
+        fewer = self._split(np.full(len(knots) - 1, POLICY.coarsening) for knots in self.knots)
         return fewer.coarsened(count) if fewer.count < self.count else self
 
 
+def _first_zones(problem: Problem, axis: int) -> Detail:
+    """Refinement zones along an axis, each as [start, end, cell size]: at holes, and between jumps of initial data."""
+    zones = []
+    if problem.dim == 2:
+        share = POLICY.steady_hole_cell if problem.steady else POLICY.hole_cell
+        zones += [[*hole.bounds[axis], share * np.ptp(hole.bounds[axis])] for hole in problem.domain.holes.values()]
+    if problem.features.initial_jumps:  # a narrow piece spreads through every size
+        zones += [[low, high, high - low] for low, high in itertools.pairwise(problem.features.space[axis].ends)]
+    return Detail(problem.domain.bounds[axis]).joined((), zones)
+
+
 def _resolving(knots: Array, detail: Detail, grading: float) -> Array:
-    """Knots that are as fine as some given ones, and that follow a detail too."""
-    own = detail.knots()
+    """Knots that are as fine as some given ones, and that also have the breaks and refinement zones of a `detail`."""
     if np.isin(detail.breaks, knots).all() and all(map(detail.allows, knots[:-1], knots[1:])):
         return knots
-    return _finer(knots, own, detail.breaks, grading)
+    return _finer(knots, detail.knots(), detail.breaks, grading)
 
 
 def _finer(knots: Array, others: Array, breaks: Array, grading: float) -> Array:
@@ -368,12 +367,14 @@ def _equidistribute(knots: Array, counts: Array, least: int, breaks: ArrayLike, 
     The old knots at some `breaks` are kept.
     """
     sizes, middles = np.diff(knots), (knots[1:] + knots[:-1]) / 2
-    wanted, ramp = np.maximum(sizes / counts, _SMALLEST_CELL * sizes.sum()), grading * (middles - knots[0])
+    wanted, ramp = np.maximum(sizes / counts, POLICY.min_cell * sizes.sum()), grading * (middles - knots[0])
     rightwards = np.minimum.accumulate(wanted - ramp) + ramp
     leftwards = np.minimum.accumulate((wanted + ramp)[::-1])[::-1] - ramp
     total = np.append(0, np.cumsum(sizes / np.minimum(rightwards, leftwards)))
     kept = [0, *np.searchsorted(knots, breaks), len(sizes)]
-    parts, least = [knots[:1]], max(math.ceil(least / (len(kept) - 1)), _BETWEEN_BREAKS * (len(kept) > 2))
+    if len(kept) > 2:
+        least = max(math.ceil(least / (len(kept) - 1)), POLICY.min_cells_between_breaks)
+    parts = [knots[:1]]
     for first, last in itertools.pairwise(kept):
         cells = max(least, math.ceil(total[last] - total[first]))
         parts += [np.interp(np.linspace(total[first], total[last], cells + 1)[1:-1], total, knots), knots[last, None]]

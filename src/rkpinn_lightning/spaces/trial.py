@@ -4,7 +4,7 @@ import math
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ..geometry.domain import Domain
 from ..language import algebra
-from ..language.algebra import Derivative, Expr
+from ..language.algebra import Derivative, Expr, Integral
 from ..language.evaluation import evaluate_at
 from ..language.variables import Array, Points, Variables
 from ..problem import Problem
@@ -28,8 +28,8 @@ Values = dict[Derivative, Tensor]
 _AT_A_NODE = 1e-13
 """Within this share of a step a time counts as a node, so that the other nodes have a weight of exactly zero."""
 
-_CHUNK = _INTEGRAL_POINTS = 2**15
-_TIMES = 64  # of an integral, at once
+_BATCH_VALUES = 2**15  # points × times × derivatives that are evaluated at once, which bounds the memory
+_BATCH_TIMES = 64  # times at which an integral is evaluated at once
 
 
 class Query(NamedTuple):
@@ -47,7 +47,12 @@ class Query(NamedTuple):
 
 def derivatives_in(exprs: Iterable[Expr]) -> frozenset[Derivative]:
     """The derivatives that some expressions use."""
-    return frozenset(leaf.data[1] for expr in exprs for leaf in expr.fields)
+    return frozenset(leaf.derivative for expr in exprs for leaf in expr.fields)
+
+
+def integrals_in(exprs: Iterable[Expr]) -> set[Integral]:
+    """The integrals and values at points that some expressions use."""
+    return {leaf for expr in exprs for leaf in expr.find(Integral)}
 
 
 def has_rate(exprs: Iterable[Expr]) -> bool:
@@ -56,7 +61,7 @@ def has_rate(exprs: Iterable[Expr]) -> bool:
 
 
 def on_their_scales(variables: Variables, x: Tensor) -> Tensor:
-    """Points (points, columns), with the logarithm in place of each parameter whose scale that is."""
+    """Points (points, columns), with each parameter that varies on a logarithmic scale replaced by its logarithm."""
     if not variables.logarithmic:
         return x
     chosen = torch.tensor([name in variables.logarithmic for name in variables.columns], device=x.device)
@@ -86,11 +91,12 @@ class Trial(nn.Module):
     """A candidate solution. It answers several queries at once so that it can batch them.
 
     `built_in` lists the boundary conditions that it meets by construction. While it is `traceable`, no shape may depend
-    on the values, or vmap and export would fail.
+    on the values, or vmap and export would fail. By default it is integrated on `integral_points` points.
     """
 
     built_in: Sequence[Expr] = ()
     traceable = False
+    integral_points = 2**15
 
     def forward(self, queries: Sequence[Query]) -> list[Values]:
         """The values for each query."""
@@ -106,10 +112,10 @@ class Trial(nn.Module):
 
     def integration(self, domain: Domain, part: Part, knots: list[Array]) -> Points:
         """A rule that integrates this function over a part, where the data jump at some `knots`."""
-        return part.quadrature(domain, _INTEGRAL_POINTS, knots)
+        return part.quadrature(domain, self.integral_points, knots)
 
     def around(self, inner: "Trial") -> "Trial":
-        """This function with another in place of its network."""
+        """A function like this one, with `inner` in place of the network or the windows that it is built on."""
         return inner
 
     def reconstruct(self, query: Query, grid: TimeGrid) -> Values:
@@ -169,7 +175,7 @@ class Reconstruction:
         return self.trial.reconstruct(query, self.grid)
 
     def at_parameters(self, values: Array) -> "Reconstruction":
-        """The member of a family that has these."""
+        """The member of a family whose parameters have these values."""
         return Reconstruction(self.problem.member(values), Member(self.trial, values), self.grid, self.device)
 
     def table(self, exprs: list[Expr], x: Array, t: Array) -> Array:
@@ -177,47 +183,44 @@ class Reconstruction:
         return self._table(exprs, x, t)
 
     def at_points(self, exprs: list[Expr], points: Points, times: Array) -> Array:
-        """The same at points that may have normals, and at the solvers' `times`, which they share."""
+        """Expressions (points, times, exprs) at points that may have normals, and at `times` as solvers count them."""
         return self._table(exprs, points.x, times[None], points.normals)
 
-    def _integral(self, leaf: Expr, x: Array, t: Array) -> Array:
+    def _integral(self, leaf: Integral, x: Array, t: Array) -> Array:
         """One integral or point value at each of some times. In a family it has the parameters of each point."""
-        (integrand, place), problem = leaf.data, self.problem
+        problem = self.problem
         if x.shape[1] > problem.dim:
             rows, which = np.unique(x[:, problem.dim :], axis=0, return_inverse=True)
             found = np.empty((len(x), t.shape[1]))
             for k, values in enumerate(rows):
                 member, own = self.at_parameters(values), which == k
-                found[own] = member._integral(member.problem.present(leaf), x[:0, :0], t[own] if len(t) > 1 else t)
+                fixed = cast(Integral, member.problem.present(leaf))
+                found[own] = member._integral(fixed, x[:0, :0], t[own] if len(t) > 1 else t)
             return found
         knots = [detail.ends for detail in problem.features.space]
-        rule = self.trial.integration(problem.domain, part_of(place, problem.domain), knots)
+        rule = self.trial.integration(problem.domain, part_of(leaf.place, problem.domain), knots)
         times, which = np.unique(t, return_inverse=True)
-        runs = np.array_split(times, math.ceil(len(times) / _TIMES))
-        values = [rule.weights @ self.at_points([integrand], rule, run)[..., 0] for run in runs]
+        runs = np.array_split(times, math.ceil(len(times) / _BATCH_TIMES))
+        values = [rule.weights @ self.at_points([leaf.operand], rule, run)[..., 0] for run in runs]
         return np.asarray(np.concatenate(values)[which].reshape(t.shape))
 
     @torch.no_grad()
     def _table(self, exprs: list[Expr], x: Array, t: Array, normals: Array | None = None) -> Array:
         result = np.empty((len(x), t.shape[1], len(exprs)))
-        integrals = {
-            n: self._integral(n, x, t) for n in {n for expr in exprs for n in expr.nodes if n.op == "integral"}
-        }
+        integrals = {leaf: self._integral(leaf, x, t) for leaf in integrals_in(exprs)}
         derivatives = derivatives_in(exprs) or frozenset([algebra.VALUE])
-        size = max(1, _CHUNK // (t.shape[1] * max(len(derivatives), x.shape[1])))
+        size = max(1, _BATCH_VALUES // (t.shape[1] * max(len(derivatives), x.shape[1])))
         for first in range(0, len(x), size):
             rows = slice(first, first + size)
             tensor, own = partial(torch.tensor, device=self.device), rows if len(t) > 1 else slice(None)
-            query, known = (
-                Query(tensor(x[rows]), tensor(t[own]), derivatives),
-                {n: tensor(v[rows] if len(v) > 1 else v) for n, v in integrals.items()},
-            )
+            query = Query(tensor(x[rows]), tensor(t[own]), derivatives)
+            known: dict[Expr, Tensor] = {leaf: tensor(v[rows] if len(v) > 1 else v) for leaf, v in integrals.items()}
             at = query.x, query.t, self.answer(query), None if normals is None else tensor(normals[rows]), known
             result[rows] = torch.stack([evaluate_at(expr, *at) for expr in exprs], dim=-1).cpu().numpy()
         return result
 
     def values(self, x: Array, t: Array) -> Array:
-        """The fields at such points and times: (points, times, fields)."""
+        """The fields (points, times, fields) at `x` (points, columns) and `t` (points or 1, times)."""
         return self.table([algebra.field(index) for index in range(len(self.problem.fields))], x, t)
 
     def observed(self) -> Array:
@@ -231,12 +234,14 @@ class GivenStart:
     """Initial values that jump. No smooth function fits them, so an answer gives them as they are at the start."""
 
     def __init__(self, problem: Problem) -> None:
-        switched = any(map(algebra.switches_in_space, problem.initial.values()))  # or else spare the search
+        switched = any(
+            map(algebra.switches_in_space, problem.initial.values())
+        )  # if none does, nothing need be searched
         self.states = {index: problem.initial[index] for index in (problem.features.initial_jumps if switched else ())}
         self.start = problem.start + ROUND_OFF * abs(problem.end) * problem.variables.backwards
 
     def apply(self, query: Query, values: Values) -> Values:
-        """Some values with those in place of their fit. Derivatives remain the fit's, by autograd too."""
+        """`values` with the given initial values at the start. Derivatives remain the fit's, by autograd too."""
         if not self.states or algebra.VALUE not in values:
             return values
         states = list(values[algebra.VALUE].unbind(-1))

@@ -1,4 +1,4 @@
-"""A network's own time, in which a short pulse lasts about as long as the lull before it.
+"""A piecewise linear change of a network's time input, which stretches short pulses in the data.
 
 û takes only a network's values at the time nodes, so any increasing function of time will do as its input.
 """
@@ -26,7 +26,7 @@ class Warp(nn.Module):
 
     @property
     def marks(self) -> Array:
-        """What the ends are mapped to."""
+        """The images of the `ends`."""
         return np.asarray((self.ends + np.linspace(self.ends[0], self.ends[-1], len(self.ends))) / 2)
 
     def forward(self, t: Tensor) -> Tensor:
@@ -38,19 +38,19 @@ class Warp(nn.Module):
         return torch.lerp(marks[k], marks[k + 1], (t - ends[k]) / (ends[k + 1] - ends[k]))
 
     def at(self, t: float) -> float:
-        """The same for one time."""
+        """The warped value of one time."""
         return float(t if len(self.ends) == 2 else np.interp(t, self.ends, self.marks))
 
     def inverse(self, warped: float) -> float:
-        """The time that has a warped time."""
+        """The time whose warped value is given."""
         return float(warped if len(self.ends) == 2 else np.interp(warped, self.marks, self.ends))
 
     def get_extra_state(self) -> Any:
-        """The ends."""
+        """The ends of the episodes, for a checkpoint."""
         return torch.tensor(self.ends)
 
     def set_extra_state(self, state: Any) -> None:
-        """Take those."""
+        """Take the saved ends of the episodes."""
         ends = state.cpu().numpy()
         if ends.ndim != 1 or len(ends) < 2 or not (np.diff(ends) > 0).all():
             raise RuntimeError("The times of its episodes do not increase.")

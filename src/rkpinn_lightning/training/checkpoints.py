@@ -85,7 +85,7 @@ class Checkpoints(Checkpoint):
             self._take(number)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """A run that is resumed with nothing left to do saves nothing, and its checkpoint stays the last."""
+        """Note the checkpoint that is resumed, which stays the last if the run has nothing left to do."""
         self.last_model_path = str(trainer.ckpt_path or self.last_model_path)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -138,11 +138,11 @@ class Checkpoints(Checkpoint):
         raise Stopped(number, self._path)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        """Give the signals back."""
+        """Restore the earlier signal handlers."""
         self._release(*self._handlers)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        """Give the signals back. Nothing is saved: the state may be half way through a step."""
+        """Restore the earlier signal handlers. Nothing is saved: the state may be half way through a step."""
         self._release(*_STOP_SIGNALS)
         trainer._signal_connector.teardown()  # now, or it would later put back the handler that `setup` took
         self._release(*self._handlers)

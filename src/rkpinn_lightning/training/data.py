@@ -29,7 +29,7 @@ class Stream:
         return (self.make() for _ in range(self.length))
 
     def state_dict(self) -> dict[str, Any]:
-        """Nothing; having this tells Lightning that the stream can resume."""
+        """An empty state. Having this method tells Lightning that the stream can resume."""
         return {}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -68,7 +68,7 @@ class SobolDataModule(LightningDataModule):
         self._batches: Batches | None = None
 
     def attach(self, model: LightningModule, rank: int = 0, ranks: int = 1) -> None:
-        """Serve this model's solver, as one of several ranks."""
+        """Draw points from now on for this model's solver, as one of several ranks."""
         before, self._batches = self._batches, Batches(self.sampling, model.solver, rank, ranks)  # type: ignore[arg-type]
         if before and before.solver is self._batches.solver:  # another solver's residuals say nothing of this one
             self._batches.refocus(before.maps, before.refocused_at)
@@ -98,7 +98,7 @@ class SobolDataModule(LightningDataModule):
         return Stream(lambda: self.batches.share(self.batches.held_out()), 1)
 
     def test_dataloader(self) -> Stream:
-        """The same batch as for validation."""
+        """One batch for testing, which is the validation batch."""
         return self.val_dataloader()
 
     def state_dict(self) -> dict[str, Any]:

@@ -46,20 +46,16 @@ def run_folder(trainer: Trainer) -> Path:
     """
     chosen, usual = _CHOSEN.setdefault(trainer.lightning_module, {}), usual_folder(trainer)
     wanted = [name for callback in trainer.callbacks for name in getattr(callback, "writes", ())]  # type: ignore[attr-defined]
-    checkpoint, fitting = str(trainer.ckpt_path) if trainer.ckpt_path else None, trainer.state.fn == "fit"
-    earlier = chosen.get(usual)
-    if (
-        earlier
-        and (not fitting or checkpoint in (None, earlier.checkpoint))
-        and runs.claim(earlier.folder, wanted, True)
-    ):
+    checkpoint = str(trainer.ckpt_path) if trainer.ckpt_path else None
+    stage = str(trainer.state.fn and trainer.state.fn.value)
+    earlier, fitting = chosen.get(usual), stage == "fit"
+    goes_on = earlier and (not fitting or checkpoint in (None, earlier.checkpoint))
+    if earlier and goes_on and runs.claim(earlier.folder, wanted, mine=True):
         return earlier.folder
     resumes_here = fitting and checkpoint is not None and Path(checkpoint).resolve() == usual / runs.LAST
-    if runs.claim(usual, wanted, resumes_here, [runs.LAST.as_posix()] * resumes_here):
+    if runs.claim(usual, wanted, resumes_here, [runs.LAST.as_posix()] if resumes_here else []):
         folder = usual
-    elif not fitting and (
-        tested := runs.evaluation_folder(checkpoint, str(trainer.state.fn and trainer.state.fn.value))
-    ):
+    elif not fitting and (tested := runs.evaluation_folder(checkpoint, stage)):
         return tested
     elif fitting and (resumed := runs.continued_by(checkpoint)) and runs.claim(resumed, wanted, mine=True):
         folder = resumed

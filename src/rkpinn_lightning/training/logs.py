@@ -17,6 +17,6 @@ def loggable(trainer: Trainer, values: Mapping[str, float]) -> dict[str, float]:
 
 
 def log_now(trainer: Trainer, values: Mapping[str, float], step: int) -> None:
-    """Log whatever the Trainer's interval for logging."""
+    """Give values to every logger at once, regardless of the Trainer's `log_every_n_steps`."""
     for logger in trainer.loggers:
         logger.log_metrics(loggable(trainer, values), step)

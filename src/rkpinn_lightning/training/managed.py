@@ -37,7 +37,7 @@ _OF_THE_SCHEDULE = ("learning_rate", "schedule", "warmup")
 
 
 def _layers_in_a_window(weights: Mapping[str, Any]) -> int:
-    """What tells the weights of one default optimiser from the other's, unless a warm start has made them alike."""
+    """The hidden layers of the first time window, which tell the weights of the two default optimisers apart."""
     return sum(".parts.0.neural.network.hidden." in key for key in weights)
 
 
@@ -200,11 +200,11 @@ class ManagedModule(LightningModule):
         return self._active_data.train_dataloader()
 
     def val_dataloader(self) -> Any:
-        """As `train_dataloader`, for validation."""
+        """The validation points of the Trainer's data module, or else the default ones."""
         return self._active_data.val_dataloader()
 
     def test_dataloader(self) -> Any:
-        """As `train_dataloader`, for testing."""
+        """The test points of the Trainer's data module, or else the default ones."""
         return self._active_data.test_dataloader()
 
     # Checkpoints
@@ -219,7 +219,7 @@ class ManagedModule(LightningModule):
         return described
 
     def descriptions(self) -> list[dict[str, Any]]:
-        """The same under each choice that the settings leave open, the present one first."""
+        """A description of the run under each choice that the settings leave open, the present one first."""
         present = self.describe()
         others = (s for s in self._choices if s != self.solver.settings)
         return [present, *(present | record.describe(self.solver.problem, self.network_name, s) for s in others)]
@@ -318,9 +318,7 @@ class ManagedModule(LightningModule):
             saved = checkpoint[record.KEY]
             declared = inspect.signature(cls).parameters.keys() - {"problem", "losses", "start"}
             with record.undamaged():  # a subclass gets back those of its own arguments that it saved
-                own = {
-                    name: value for name, value in checkpoint.get("hyper_parameters", {}).items() if name in declared
-                }
+                own = {k: v for k, v in checkpoint.get("hyper_parameters", {}).items() if k in declared}
             arguments = own | saved["model"] | settings | ({} if network is None else {"network": network})
             model = cls(problem or Problem.from_dict(record.problem_spec(saved)), **arguments)
             if "weights" not in settings:

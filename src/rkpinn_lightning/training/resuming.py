@@ -22,10 +22,12 @@ def wanted_records(descriptions: list[dict[str, Any]], trainer: Trainer, fitting
 
 
 def near_folders(trainer: Trainer) -> list[Path]:
-    """Where earlier runs under a Trainer like this one are: beside its usual folder, or where they had to go."""
+    """The folders of earlier runs under such a Trainer: beside its usual one, or elsewhere if that was taken."""
     usual = usual_folder(trainer)
     folders = [usual, *(usual.parent.glob("version_*") if usual.name.startswith("version_") else ())]
-    return folders + list(Path(trainer.default_root_dir, runs.LOGS).glob("version_*")) * runs.occupied(usual)
+    if runs.occupied(usual):
+        folders += Path(trainer.default_root_dir, runs.LOGS).glob("version_*")
+    return folders
 
 
 def interrupted_run(root: Path, candidates: list[Path], wanted: list[dict[str, Any]]) -> Path | None:
@@ -39,13 +41,13 @@ def interrupted_run(root: Path, candidates: list[Path], wanted: list[dict[str, A
 class Resuming(_CheckpointConnector):
     """Lightning's reading of `ckpt_path`, for runs that `Checkpoints` saves.
 
-    Its own knows `last` only from a ModelCheckpoint, and under SLURM it silently loads any `hpc_ckpt_N.ckpt` in the
-    root folder, whichever run wrote that.
+    Lightning's connector knows `last` only from a ModelCheckpoint, and under SLURM it silently loads any
+    `hpc_ckpt_N.ckpt` in the root folder, whichever run wrote that.
     """
 
     @classmethod
     def install(cls, trainer: Trainer) -> None:
-        """Take the place of the Trainer's own."""
+        """Put one of these in place of the Trainer's checkpoint connector."""
         connector = cls(trainer)
         vars(connector).update(vars(trainer._checkpoint_connector))
         trainer._checkpoint_connector = connector

@@ -29,7 +29,7 @@ def _attempt() -> tuple[str | None, str]:
 
 
 def count_fit() -> None:
-    """Note that a fit begins."""
+    """Count one more fit of this process, for `fit_name`."""
     _FITS[_attempt()] += 1
 
 

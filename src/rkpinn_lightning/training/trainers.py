@@ -1,8 +1,11 @@
 """Fitting a user's Trainer to the model: what is refused, and what is filled in."""
 
+import atexit
+from functools import cache
 from typing import Any
 
 import torch
+from lightning.fabric.utilities.distributed import _destroy_dist_connection
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.strategies import SingleDeviceStrategy
@@ -14,7 +17,6 @@ from ..solvers.settings import PRECISIONS, check_device
 from ..solvers.solver import Solver
 from .apple import leave_apple_gpu
 from .checkpoints import Checkpoints
-from .exiting import close_group_at_exit
 from .resuming import Resuming
 
 _LIBRARIES = (__name__.partition(".")[0], "lightning", "torch")
@@ -56,10 +58,19 @@ def mean_over_ranks(tensor: Tensor) -> Tensor:
 
 
 def gather_from_ranks(mine: object) -> list[Any]:
-    """Each rank's object."""
+    """The object that each rank gives, in the order of the ranks."""
     everyone: list[Any] = [None] * torch.distributed.get_world_size()
     torch.distributed.all_gather_object(everyone, mine)
     return everyone
+
+
+@cache
+def _close_group_at_exit() -> None:
+    """Have the ranks' process group closed before Python shuts down, as Lightning does for NCCL alone.
+
+    A thread of gloo's that frees a tensor any later aborts the process, although its run has succeeded.
+    """
+    atexit.register(_destroy_dist_connection)
 
 
 def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
@@ -95,7 +106,7 @@ def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
 
 def adapt_trainer(trainer: Trainer, solver: Solver, *first: type[Callback]) -> None:
     """Fill in what a Trainer would otherwise assume of a data set with epochs, and put some callbacks `first`."""
-    close_group_at_exit()
+    _close_group_at_exit()
     if trainer.max_epochs is None:
         trainer.fit_loop.max_epochs = -1  # the model knows its length; Lightning would assume 1000 epochs
     trainer.log_every_n_steps = min(trainer.log_every_n_steps, solver.log_every)  # type: ignore[attr-defined]
@@ -112,7 +123,7 @@ def adapt_trainer(trainer: Trainer, solver: Solver, *first: type[Callback]) -> N
 
 
 class StepCounter(Optimizer):
-    """Lightning counts steps by an optimiser's. A solver that has none gets this one, which changes nothing."""
+    """An optimiser that changes nothing, for a solver that has none. Lightning counts steps by an optimiser's."""
 
     def __init__(self) -> None:
         super().__init__([torch.zeros(1)], {"lr": 1.0})

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ...analysis.histories import histories, steady_values
 from ...analysis.reference import Reference
-from ...analysis.solution import shown
+from ...analysis.solution import Solution, shown
 from ...errors import InputError, check_names, located
 from ...io import runs
 from ...io.figures import history_figure, picture_grid, solution_figure, write_animation
@@ -31,6 +31,18 @@ def _slices(problem: Problem, fixed: dict[int, float]) -> dict[str, Grid | None]
         raise InputError("--slice: the slice misses the domain. Move it.")
     held = "".join(f"_{problem.coordinates[axis]}={value:g}" for axis, value in list(fixed.items())[:6])
     return {f"_{''.join(grid.names)}{held}" if grid.place else "": grid for grid in grids}
+
+
+def _write_histories(solution: Solution, folder: Path, member: str) -> list[Path]:
+    """Draw each monitor over time, and tabulate it too for a `member` of a family that was asked for."""
+    problem, written = solution.problem, []
+    for name, history in histories(solution).items():
+        written.append(folder / f"{file_name(name, problem.monitors)}{member}_history.png")
+        write_figure(written[-1], history_figure(name, {problem.setting or solution.grid.scheme.name: history}))
+        if member:
+            written.append(written[-1].with_suffix(".csv"))
+            write_table(written[-1], {"t": history.times, file_name(name): history.values})
+    return written
 
 
 @shared_cores()
@@ -59,13 +71,10 @@ def run(options: Namespace) -> None:
     for name in (name for name in names if name in problem.functions):
         written.append(folder / f"solution_{file_name(name, problem.quantities)}.png")
         write_figure(written[-1], function_figure(solution, name))
-    for name, history in ({} if problem.steady else histories(solution)).items():
-        written.append(folder / f"{file_name(name, problem.monitors)}{member}_history.png")
-        write_figure(written[-1], history_figure(name, {problem.setting or solution.grid.scheme.name: history}))
-        if given:
-            written.append(written[-1].with_suffix(".csv"))
-            write_table(written[-1], {"t": history.times, file_name(name): history.values})
-    for name, value in steady_values(solution).items() if problem.steady and problem.fixed else ():
-        print(f"{name} = {value:.7g} with {problem.setting}")
+    if not problem.steady:
+        written += _write_histories(solution, folder, member)
+    elif problem.fixed:  # a single problem's values are in its summary
+        for name, value in steady_values(solution).items():
+            print(f"{name} = {value:.7g} with {problem.setting}")
     warn_if_unconverged(solution)
     print("Wrote", *written, sep="\n  ")

@@ -15,7 +15,7 @@ from pathlib import Path
 
 _FLAGS = ("-x", "c++", "-std=c++17", "-O2", "-ffp-contract=fast", "-fno-signed-zeros", "-fno-strict-aliasing", "-fPIC")
 _TARGETS = (("-march=native",), ("-mcpu=native",), ())  # a compiler knows one of the first two, as a rule
-_PATIENCE = 300  # seconds; a kernel in 100 dimensions takes about ten
+_TIMEOUT = 300  # seconds; a kernel in 100 dimensions takes about ten
 
 _SYSTEMS = ("linux", "darwin")
 """Where the kernel is built. On Windows GCC does not align the stack for AVX (its bug 54412), so it could crash."""
@@ -27,7 +27,7 @@ class BuildError(Exception):
 
 def _run(command: list[str], source: str) -> bytes:
     try:
-        return subprocess.run(command, input=source.encode(), capture_output=True, check=True, timeout=_PATIENCE).stdout
+        return subprocess.run(command, input=source.encode(), capture_output=True, check=True, timeout=_TIMEOUT).stdout
     except (OSError, subprocess.SubprocessError) as error:
         raise BuildError(f"The C++ compiler ({command[0]}) failed") from error
 

@@ -6,6 +6,7 @@ import math
 import os
 from collections import deque
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, TypeGuard
 
@@ -20,20 +21,30 @@ from .source import kernel_source
 
 log = logging.getLogger(__name__)
 
-_TASK_POINTS, _MOST_TASKS = 256, 128
-"""A task ends by adding up its gradient, which costs about as much as six points do. Tasks depend only on the number
-of points, so the number of threads changes no result."""
 
-_MOST_TASK_NUMBERS = 2**24  # in the tasks' gradients together
+@dataclass(frozen=True)
+class KernelPolicy:
+    """When the kernel is used, and how its work is divided. Tasks never depend on the threads, so neither do results.
 
-_MOST_KEPT_BYTES = 192 * 2**20
-"""Keeping each tanh for the backward pass saves a fifth of the time. Past this size it is computed again instead."""
+    Attributes:
+        max_width: At a width of 128 the kernel was 1.3 times as fast as PyTorch's matrix products, and at 256 slower.
+        task_points: The least points in a task. It ends by adding up its gradient, which costs as much as six points.
+        max_tasks: The most tasks in a call.
+        max_gradient_values: The most numbers in the tasks' gradients together, which bounds their memory.
+        max_kept_bytes: Keeping each tanh for the backward pass saves a fifth of the time. Past this it is recomputed.
+    """
 
-_WIDEST = 192
-"""At a width of 128 the kernel was 1.3 times as fast as PyTorch's own matrix products, and at 256 it was slower."""
+    max_width: int = 192
+    task_points: int = 256
+    max_tasks: int = 128
+    max_gradient_values: int = 2**24
+    max_kept_bytes: int = 192 * 2**20
+
+
+POLICY = KernelPolicy()
 
 _spare_memory: deque[Tensor] = deque(maxlen=2)
-"""What the last step kept its results in. Fresh memory from the system would cost more than keeping saves."""
+"""Workspaces of the last step, for reuse. Fresh memory from the system would cost more than keeping results saves."""
 
 
 class _Job(ctypes.Structure):
@@ -45,7 +56,7 @@ class _Job(ctypes.Structure):
 
 
 @lru_cache(maxsize=1)
-def _team() -> Any:
+def _parallel() -> Any:
     """The entry to PyTorch's own OpenMP threads, if it has any. Threads of ours would compete with them."""
     try:
         return ctypes.CDLL(torch._C.__file__).GOMP_parallel
@@ -85,7 +96,7 @@ class Kernel:
         return self.jet(inputs)
 
     def jet(self, inputs: Tensor, kept: Tensor | None = None) -> Tensor:
-        """The jet alone."""
+        """The jet, outside autograd, with its intermediate results in any `kept` workspace."""
         return self._work(self._job(inputs), inputs.new_empty(len(inputs), *self._shape), inputs=inputs, kept=kept)
 
     def gradient(self, inputs: Tensor, seed: Tensor, kept: Tensor | None = None) -> Tensor:
@@ -95,14 +106,14 @@ class Kernel:
         return self._work(job, parts, inputs=inputs, seeds=seed, kept=kept).sum(dim=0)
 
     def jacobian(self, inputs: Tensor, seeds: Tensor, run: int) -> Tensor:
-        """The same for several seeds, and for each `run` of consecutive points apart: (runs, seeds, weights)."""
+        """Gradients (runs, seeds, weights) of the jet times each seed, summed over each `run` of adjacent points."""
         job = self._job(inputs, run=run, seed_count=len(seeds))
         return self._work(job, inputs.new_empty(len(inputs) // run, len(seeds), job.size), inputs=inputs, seeds=seeds)
 
-    def room(self, inputs: Tensor) -> Tensor | None:
+    def workspace(self, inputs: Tensor) -> Tensor | None:
         """Memory in which `jet` can keep its work for `gradient`, unless that would take too much."""
         size = self._library.kept_vectors(ctypes.byref(self._job(inputs))) * self._lanes * inputs.element_size()
-        if size > _MOST_KEPT_BYTES:
+        if size > POLICY.max_kept_bytes:
             return None
         with suppress(IndexError):
             if len(spare := _spare_memory.pop()) >= size:
@@ -110,14 +121,14 @@ class Kernel:
         return inputs.new_empty(size, dtype=torch.uint8)
 
     def _job(self, inputs: Tensor, **counts: int) -> _Job:
-        """By default the runs have an even length, and make an even number of tasks."""
-        tasks = min(len(inputs) / _TASK_POINTS, _MOST_TASKS, _MOST_TASK_NUMBERS / len(self._weights))
+        """The sizes of a call. By default its runs of points have an even length, and make an even number of tasks."""
+        tasks = min(len(inputs) / POLICY.task_points, POLICY.max_tasks, POLICY.max_gradient_values / len(self._weights))
         run = 2 * max(1, math.ceil(len(inputs) / (4 * max(1, round(tasks / 2)) * self._lanes)))
         return _Job(**self._sizes | {"points": len(inputs), "run": run} | counts)
 
     def _work(self, job: _Job, results: Tensor, **given: Tensor | None) -> Tensor:
         library, pointer = self._library, ctypes.byref(job)
-        threads = max(1, min(torch.get_num_threads(), library.tasks(pointer))) if _team() else 1
+        threads = max(1, min(torch.get_num_threads(), library.tasks(pointer))) if _parallel() else 1
         # PyTorch aligns its memory to 64 bytes, which suits the widest vectors.
         scratch = results.new_empty(threads, library.scratch_vectors(pointer), self._lanes)
         given |= {"weights": self._weights, "factors": self._factors, "results": results, "scratch": scratch}
@@ -125,7 +136,7 @@ class Kernel:
         for name, tensor in tensors.items():
             setattr(job, name, tensor.data_ptr())
         if threads > 1:
-            _team()(library.work, pointer, threads, 0)
+            _parallel()(library.work, pointer, threads, 0)
         else:
             library.work(pointer)
         return results
@@ -134,7 +145,7 @@ class Kernel:
 class _Function(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, weights: Tensor, inputs: Tensor, kernel: Kernel) -> Tensor:
-        context.kernel, context.kept = kernel, kernel.room(inputs)
+        context.kernel, context.kept = kernel, kernel.workspace(inputs)
         context.save_for_backward(inputs)
         return kernel.jet(inputs, context.kept)
 
@@ -143,7 +154,8 @@ class _Function(torch.autograd.Function):
     def backward(context: Any, seed: Tensor) -> tuple[Tensor, None, None]:
         kept, context.kept = context.kept, None
         gradient = context.kernel.gradient(context.saved_tensors[0], seed, kept)
-        _spare_memory.extend([] if kept is None else [kept])
+        if kept is not None:
+            _spare_memory.append(kept)
         return gradient, None, None
 
 
@@ -152,11 +164,11 @@ def has_kernel(network: nn.Module) -> TypeGuard[JetNetwork]:
     if type(network) is not DGM and type(network) is not MLP:
         return False
     first = network.first
-    return first.is_cpu and first.dtype in (torch.float32, torch.float64) and network.width <= _WIDEST
+    return first.is_cpu and first.dtype in (torch.float32, torch.float64) and network.width <= POLICY.max_width
 
 
 def find_kernel(network: JetNetwork, plan: Plan, terms: tuple[InputTerm, ...]) -> Kernel | None:
-    """The kernel for such a network with its present weights, unless it cannot be compiled."""
+    """The kernel for a network that `has_kernel`, with its present weights, unless it cannot be compiled."""
     sizes = (network.first.shape[1] - 1, len(network.last), type(network) is DGM, network.first.dtype == torch.float64)
     library = _library(os.environ.get("CXX"), plan, tuple(term[:3] for term in terms), *sizes)
     return None if library is None else Kernel(library, network, terms, plan.channels)

@@ -4,25 +4,23 @@ When and where a field is in such a band is known only afterwards. A solve that 
 fails to converge. One that has stepped over it shows no sign.
 """
 
-import copy
 import itertools
 from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import cast
 
 import numpy as np
 
-from ..language import algebra
-from ..language.algebra import Expr
-from ..language.intervals import Interval, enclose
-from ..language.variables import Array, Span, Variables
-from ..problem import Problem
-from ..problem.roughness.bisection import sample
-from ..problem.roughness.episodes import episode_ends
-from ..problem.roughness.features import NARROW, Features
-from ..spaces.trial import Reconstruction
-
-_POINTS, _MOST_TIMES = 128, 4096
-_MET = 2  # time nodes at which a field must be in a band
-_STANDS_OUT = 0.1  # of the values on either side. A steep step is no such band, for it leaves a kink that is seen
+from ...language import algebra
+from ...language.algebra import Expr
+from ...language.intervals import Interval, enclose
+from ...language.variables import Array, Span, Variables
+from ...problem import Problem
+from ...problem.roughness.bisection import sample
+from ...problem.roughness.episodes import episode_ends
+from ...problem.roughness.features import NARROW, Detail, Features
+from ...spaces.trial import Reconstruction
+from .policy import POLICY
 
 
 def skipped_bands(solution: Reconstruction) -> Iterator[tuple[str, float]]:
@@ -30,10 +28,10 @@ def skipped_bands(solution: Reconstruction) -> Iterator[tuple[str, float]]:
     problem, times = solution.problem, solution.grid.times
     for index, name in enumerate(problem.fields):
         laws = dict.fromkeys(law for c in problem.conditions for law in _functions_of(algebra.field(index), c))
-        if laws and 1 < len(times) <= _MOST_TIMES:
-            values = solution.values(problem.domain.interior(_POINTS, [9]).x, times[None])[..., index]
+        if laws and 1 < len(times) <= POLICY.band_max_times:
+            values = solution.values(problem.domain.interior(POLICY.band_points, [9]).x, times[None])[..., index]
             for low, high in (band for law in laws for band in _bands(problem, law, values)):
-                if ((low < values) & (values < high)).any(axis=0).sum() < _MET:
+                if ((low < values) & (values < high)).any(axis=0).sum() < POLICY.band_nodes:
                     yield name, (low + high) / 2
 
 
@@ -46,17 +44,22 @@ def _functions_of(field: Expr, expr: Expr) -> Iterator[Expr]:
         yield from (part for arg in expr.args for part in _functions_of(field, arg))
 
 
+def _detail_of(law: Expr, problem: Problem, span: Span) -> Detail:
+    """The jumps and narrow peaks of a function of t over a `span`, found as if it were a problem's only equation."""
+    kept = {name: getattr(problem, name) for name in ("domain", "dim", "coordinates", "states", "start_key")}
+    variables = Variables(problem.domain.bounds, span)
+    alone = SimpleNamespace(**kept, variables=variables, equations=[law], initial={}, boundary=[], integrals=[])
+    return Features(cast(Problem, alone)).time
+
+
 def _bands(problem: Problem, law: Expr, values: Array) -> Iterator[tuple[float, float]]:
-    """Those within the range of some values in which a function of t has a narrow peak.
+    """The intervals, within the range of some `values`, in which a `law` that is written in t has a narrow peak.
 
     A pole, as a soil has at saturation, is none. It reaches far to its side, where the steps do meet it.
     """
     if not 0 < np.ptp(values) < np.inf:
         return
-    alone = copy.copy(problem)
-    alone.variables = Variables(problem.domain.bounds, Span(values.min(), values.max()))
-    alone.equations, alone.initial, alone.boundary, alone.integrals = [law], {}, [], []
-    detail = Features(alone).time
+    detail = _detail_of(law, problem, Span(values.min(), values.max()))
     ends, knots = episode_ends(detail), detail.knots()
     for low, high in itertools.pairwise(ends[1:-1]):
         if high - low >= NARROW * np.ptp(values):
@@ -66,6 +69,6 @@ def _bands(problem: Problem, law: Expr, values: Array) -> Iterator[tuple[float, 
             places = np.union1d([low, high], knots[(low < knots) & (knots < high)])
             inside = sample(law, [algebra.TIME], (places[1:] + places[:-1])[:, None] / 2)
             beside = sample(law, [algebra.TIME], around)
-            margin = _STANDS_OUT * np.abs(beside).max()
+            margin = POLICY.band_prominence * np.abs(beside).max()
             if inside.max() > beside.max() + margin or inside.min() < beside.min() - margin:
                 yield low, high

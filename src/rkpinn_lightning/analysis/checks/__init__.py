@@ -1,22 +1,19 @@
-"""What must hold before an answer is trusted, whatever its solver says of it."""
+"""The independent checks: what must hold before an answer is trusted, whatever its solver says of it."""
 
 import math
 from dataclasses import replace
 from itertools import islice
 
-from ..language import algebra
-from ..problem import Problem, Scales
-from ..solvers.result import UNTRUSTED, Result
-from ..solvers.survey import members_of
-from ..spaces.trial import Reconstruction
+from ...language import algebra
+from ...problem import Problem, Scales
+from ...solvers.result import UNTRUSTED, Result
+from ...solvers.survey import members_of
+from ...spaces.trial import Reconstruction
 from .balance import imbalance
 from .bands import skipped_bands
 from .continuity import lost_impulses
+from .policy import POLICY
 from .ranges import tables_out_of_range
-
-_CONTRADICTION = 5  # times the estimate: an error that the balance shows to be larger discredits it
-_MEMBERS, _VANISHING = 6, 0.3  # of a family are checked, but none that is so much smaller than those within
-_NEGLIGIBLE = 1e-4  # the balance is too rough a measure to discredit an answer by less
 
 
 def checked(solution: Reconstruction, result: Result) -> Result:
@@ -33,9 +30,8 @@ def checked(solution: Reconstruction, result: Result) -> Result:
     faults += lost_impulses(solution)[:1] + tables_out_of_range(solution, estimate.later)[:1]
     if faults:
         estimate = replace(estimate, total=math.inf, fit=math.inf, later=math.inf)
-    limit = max(
-        _CONTRADICTION * (estimate.total if estimate.data is None else estimate.fit + estimate.time), _NEGLIGIBLE
-    )
+    claimed = estimate.total if estimate.data is None else estimate.fit + estimate.time
+    limit = max(POLICY.contradiction * claimed, POLICY.negligible_error)
     if estimate.later <= UNTRUSTED and (found := imbalance(solution, Scales(problem), limit)):
         faults.append(
             f"the integral of {found.key} does not balance, which shows an error of about {found.error:.0e} or more."
@@ -46,18 +42,22 @@ def checked(solution: Reconstruction, result: Result) -> Result:
     sampled = f"Python functions in the data were checked at a resolution of {spacings}. Finer detail could be missed."
     tables = [table for key, table in problem.tables.items() if key != "reference"]  # which the answer does not rest on
     notes = [*result.notes, *([sampled] if spacings else []), *(note for table in tables for note in table.notes)]
-    warnings, floating = result.warnings + _slips(problem) + _undriven(problem), _floating(problem)
+    warnings, floating = result.warnings + _nonconservative_forms(problem) + _undriven(problem), _floating(problem)
     warnings += [doubt for table in tables for doubt in table.doubts if doubt not in warnings]
     (faults if len(floating) == len(problem.fields) else warnings).extend(floating)
     return replace(result, estimate=estimate, faults=faults, notes=notes, warnings=warnings)
 
 
 def checked_over_range(family: Reconstruction, result: Result) -> Result:
-    """The same for a family, by some of its members. The first that fails is named."""
+    """A family's result with the verdict of the checks on some of its members. The first that fails is named."""
     found, own = result, replace(result, estimate=result.estimate.of_a_member())
     members, spreads, least = members_of(family)
-    sizeable = (member for member, own in zip(members, spreads, strict=True) if not (own < _VANISHING * least).any())
-    for member in islice(sizeable, _MEMBERS):
+    sizeable = (
+        each
+        for each, spread in zip(members, spreads, strict=True)
+        if not (spread < POLICY.vanishing_member * least).any()
+    )
+    for member in islice(sizeable, POLICY.members):
         found = checked(member, own)
         if faults := [f"with {member.problem.setting}, {fault}" for fault in found.faults[len(result.faults) :]]:
             estimate = replace(found.estimate, worst=found.estimate.total)
@@ -66,6 +66,7 @@ def checked_over_range(family: Reconstruction, result: Result) -> Result:
 
 
 def _floating(problem: Problem) -> list[str]:
+    """A warning for each field that is fixed only up to a constant."""
     point = "".join(f", {x:.2g}" for x in problem.domain.interior(1, [0]).x[0, :3])
     return [
         f"{name} is fixed only up to a constant, and is given with a mean of 0. To fix it, give its value on a part of"
@@ -87,16 +88,16 @@ def _undriven(problem: Problem) -> list[str]:
     ]
 
 
-def _slips(problem: Problem) -> list[str]:
+def _nonconservative_forms(problem: Problem) -> list[str]:
     """A warning for each equation in which a coefficient that jumps in space multiplies a second derivative."""
     found = []
     for number, equation in enumerate(problem.equations, start=1):
         if number in problem.conserving:
             continue
-        slopes = {leaf: algebra.partial(equation, leaf) for leaf in equation.fields if leaf.data[1].order == 2}
+        slopes = {leaf: algebra.partial(equation, leaf) for leaf in equation.fields if leaf.derivative.order == 2}
         for leaf, slope in slopes.items():
             if algebra.switches_in_space(slope):
-                name = problem.states[leaf.data[0]]
+                name = problem.states[leaf.index]
                 found.append(
                     f"in equation {number}, a coefficient that jumps multiplies a second derivative of {name}. That"
                     f" keeps the slope continuous, and not the flux. Between materials, div(k*grad({name})) is usually"

@@ -4,29 +4,28 @@ from functools import partial
 
 import numpy as np
 
-from ..language import algebra
-from ..problem.integrals import places_of
-from ..problem.sections.tabulated import out_of_range
-from ..spaces.trial import Reconstruction
-
-_SLACK = (1e-3, 2e-2)  # of a table's range: the least and the most by which a solution's own error may take it outside
-_SETTLING = 1e-3  # of the time span. Until then a fit to a sudden start may overshoot
-_TIMES = 400
+from ...language import algebra
+from ...problem.integrals import places_of
+from ...problem.sections.tabulated import out_of_range
+from ...spaces.trial import Reconstruction
+from .policy import POLICY
 
 
 def tables_out_of_range(solution: Reconstruction, error: float) -> list[str]:
     """A sentence for each condition that uses a table past its range, by more than the solution's `error` explains."""
     problem, knots = solution.problem, solution.grid.knots
-    later = knots[knots > problem.start + _SETTLING * problem.duration]
-    times = np.union1d(problem.variables.times(np.linspace(0.02, 1, 50)), later[:: len(later) // _TIMES + 1])
+    later = knots[knots > problem.start + POLICY.settling_time * problem.duration]
+    times = np.union1d(
+        problem.variables.times(np.linspace(0.02, 1, 50)), later[:: len(later) // POLICY.table_times + 1]
+    )
     parts = [part for part in (*problem.boundary, *problem.integrals) if not part.point]
     places = [(expr, ()) for expr in (*problem.equations, *problem.initial.values(), *problem.monitors.values())]
-    found = []
+    found, margin = [], float(np.clip(3 * error, *POLICY.table_margin))
     for expr, faces in places + [(condition, part.faces) for part in parts for condition in part.conditions]:
-        if not algebra.leaves_within(expr, "table"):
+        if not expr.find_nested(algebra.Tabulated):
             continue
         for whole, points in places_of(expr, problem.domain, faces, rim=True):
             values = partial(solution.at_points, points=points, times=times)
-            if fault := out_of_range(whole, values, fields=True, slack=float(np.clip(3 * error, *_SLACK))):
+            if fault := out_of_range(whole, values, fields=True, slack=margin):
                 found.append(f"problem.tables: {fault} Its last values were held.")
     return found

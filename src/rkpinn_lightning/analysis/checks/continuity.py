@@ -7,17 +7,13 @@ two phases, or the impulse of a step in the data. Its place may be known only af
 import numpy as np
 import torch
 
-from ..language import algebra
-from ..language.algebra import TIME_AXIS, Expr
-from ..language.variables import Array
-from ..problem.roughness.bisection import halvings
-from ..problem.sections.reading import first_order
-from ..spaces.trial import Reconstruction
-
-_LINES, _CELLS, _HALVINGS = 16, 64, 36  # along each variable: the lines, the segments of each, and their bisections
-_LEAST = 1e-2  # of the largest value: a smaller jump may be the solution's own error at a knot
-_SMOOTH = 1e-7  # of its largest value: far more than a continuous field changes over what the bisections leave
-_EARLY = 1e-3  # of the time span: until then a fit to a sudden start says nothing
+from ...language import algebra
+from ...language.algebra import TIME_AXIS, Expr
+from ...language.variables import Array
+from ...problem.roughness.bisection import halvings
+from ...problem.sections.reading import first_order
+from ...spaces.trial import Reconstruction
+from .policy import POLICY
 
 
 def lost_impulses(solution: Reconstruction) -> list[str]:
@@ -37,11 +33,12 @@ def lost_impulses(solution: Reconstruction) -> list[str]:
 
 def _jump(solution: Reconstruction, expr: Expr, axis: int) -> str | None:
     """Where an expression jumps along a variable, in words."""
-    problem, points = solution.problem, solution.problem.domain.interior(_LINES, [9])
-    times = problem.variables.times(_EARLY + (1 - _EARLY) * points.spare)
-    low, high = problem.variables.times([_EARLY, 1]) if axis == TIME_AXIS else problem.domain.bounds[axis]
-    lines = np.column_stack([points.x, times]).repeat(_CELLS, axis=0)
-    ends = np.tile(low + (high - low) * np.linspace(1e-9, 1 - 1e-9, _CELLS + 1), (_LINES, 1))
+    problem, early, count = solution.problem, POLICY.settling_time, POLICY.jump_segments
+    points = problem.domain.interior(POLICY.jump_lines, [9])
+    times = problem.variables.times(early + (1 - early) * points.spare)
+    low, high = problem.variables.times([early, 1]) if axis == TIME_AXIS else problem.domain.bounds[axis]
+    lines = np.column_stack([points.x, times]).repeat(count, axis=0)
+    ends = np.tile(low + (high - low) * np.linspace(1e-9, 1 - 1e-9, count + 1), (POLICY.jump_lines, 1))
     first, last = lines, lines.copy()
     first[:, axis], last[:, axis] = ends[:, :-1].ravel(), ends[:, 1:].ravel()
 
@@ -49,22 +46,20 @@ def _jump(solution: Reconstruction, expr: Expr, axis: int) -> str | None:
         return np.nan_to_num(solution.table([of], rows[:, :-1], rows[:, -1:])[:, 0, 0])
 
     inside = problem.domain.contains(first[:, :-1])
-    least, segments = _LEAST * np.abs(values(first)[inside]).max(initial=0), halvings(values, first, last)
-    for _ in range(_HALVINGS):
+    least, segments = POLICY.least_jump * np.abs(values(first)[inside]).max(initial=0), halvings(values, first, last)
+    for _ in range(POLICY.jump_bisections):
         first, last, changes = next(segments)
         if not (changes > least)[inside].any():
             return None
     jumps = (changes > least) & problem.domain.contains(first[:, :-1])
     for field in expr.fields:  # a derivative that is all round-off jumps everywhere, and its flux with it
         before, after = values(first, field), values(last, field)
-        jumps &= np.abs(after - before) <= _SMOOTH * np.abs(before).max()
+        jumps &= np.abs(after - before) <= POLICY.continuous_change * np.abs(before).max()
     if problem.materials:
         jumps &= np.equal(*(problem.materials(torch.tensor(each[:, :-1])).numpy() for each in (first, last)))
     if not jumps.any():
         return None
     place = first[jumps.argmax(), axis]
-    return (
-        f"t = {problem.variables.mirrored(place):.4g}"
-        if axis == TIME_AXIS
-        else f"{problem.coordinates[axis]} = {place:.4g}"
-    )
+    if axis == TIME_AXIS:
+        return f"t = {problem.variables.mirrored(place):.4g}"
+    return f"{problem.coordinates[axis]} = {place:.4g}"
