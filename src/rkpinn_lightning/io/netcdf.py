@@ -16,7 +16,7 @@ SUFFIX = ".nc"
 MAX_VALUES = 2**26  # SciPy holds the whole file in memory, about three times over
 
 Coordinates = dict[str, tuple[tuple[str, ...], Array]]
-"""The dimensions and the values of each. One that is fixed has no dimension."""
+"""For each coordinate, its dimensions and its values. A coordinate that is fixed has no dimension."""
 
 
 def check_size(path: Path, shape: Sequence[int], columns: int) -> None:

@@ -42,7 +42,7 @@ class Learnt(nn.Module):
         self.problem = problem
 
     def leaves(self) -> Unknowns:
-        """The unknowns, for the loss."""
+        """A tensor for each unknown, by the leaf that stands for it in the loss."""
         return dict(zip(self.problem.leaves, map(self().__getitem__, self.problem.places), strict=True))
 
     def project(self) -> None:
@@ -50,7 +50,7 @@ class Learnt(nn.Module):
 
 
 class Assigned(Learnt):
-    """Values that a solver sets."""
+    """Unknowns that a solver sets, and that no gradient trains."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

@@ -1,4 +1,4 @@
-"""The direct solve's trial function for a family: a few shapes in space and time, mixed by polynomials."""
+"""The direct solve's trial function for a family: a reduced basis in space and time, mixed by polynomials."""
 
 from __future__ import annotations
 

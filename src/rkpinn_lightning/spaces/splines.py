@@ -58,8 +58,8 @@ class SplinePolicy:
         thin_cell: The residual in a cell below this share of the largest weighs less, in proportion to its size.
         very_thin_cell: Below this share of the side the weight falls once more, or round-off in JᵀJ would hide the
             smooth modes.
-        very_thin_singular_cell: That share where there are singularities. 1e-2 slowed a checkerboard, and 1e-4 lost a
-            cantilever.
+        very_thin_singular_cell: Replaces `very_thin_cell` where there are singularities. 1e-2 slowed a checkerboard,
+            and 1e-4 lost a cantilever.
         error_order: A cell that is split in n is taken to keep n^-order of its squared error. The order is low, since
             rough places matter most.
         split_range: The least and the most cells that one cell becomes in a refinement.

@@ -41,7 +41,7 @@ def assign_folder(model: LightningModule, folder: Path, checkpoint: str | None) 
 def run_folder(trainer: Trainer) -> Path:
     """Where a run keeps its files. Only rank 0 may ask.
 
-    That is the usual folder, unless another run has it or a file that the callbacks would write is there already.
+    A run takes the usual folder, unless another run has it or a file that the callbacks would write is there.
     Then a resumed run stays where it was, and a new one gets a new folder.
     """
     chosen, usual = _CHOSEN.setdefault(trainer.lightning_module, {}), usual_folder(trainer)
