@@ -62,11 +62,9 @@ def measure_otherwise(monkeypatch):
 
     def other_scales(scales, *args):
         measure(scales, *args)
-        scales.offsets, scales.amplitudes, scales.wavenumbers = (
-            scales.offsets + 1,
-            3 * scales.amplitudes,
-            4 * scales.wavenumbers,
-        )
+        scales.offsets[:] += 1
+        scales.amplitudes[:] *= 3
+        scales.wavenumbers[:] *= 4
 
     def other_order(problem, **spec):
         initialise(problem, **spec)
