@@ -17,6 +17,7 @@ from ..io import record
 from ..io.loading import load_weights, result_in
 from ..io.migrations import upgraded_weights
 from ..io.probes import probe
+from ..io.released_scaling import with_measurements
 from ..io.unpickling import Source
 from ..plain import plain
 from ..problem import Problem
@@ -36,7 +37,7 @@ _OF_THE_SCHEDULE = ("learning_rate", "schedule", "warmup")
 
 
 def _layers_in_a_window(weights: Mapping[str, Any]) -> int:
-    """What tells the weights of one default optimiser from the other's, unless a warm start has made them alike."""
+    """The hidden layers of the first time window, which tell the weights of the two default optimisers apart."""
     return sum(".parts.0.neural.network.hidden." in key for key in weights)
 
 
@@ -104,6 +105,14 @@ class ManagedModule(LightningModule):
             self.to(self.device, torch.float64 if self.dtype == torch.float64 else None)
             if (trainer := self._trainer) is not None:
                 self._active_data.attach(self, trainer.global_rank, trainer.world_size)
+
+    def _reconsider_for(self, saved: Mapping[str, Any]) -> None:
+        """Take a saved run's settings where the user has left them open. `input_range` is measured, so any will do."""
+        wanted = {key: saved[key] for key in _LEFT_OPEN}
+        if self._asked[1].input_range is None and self.solver.settings.input_range and saved["input_range"]:
+            wanted["input_range"] = saved["input_range"]
+            self._choices = [replace(choice, input_range=saved["input_range"]) for choice in self._choices]
+        self._reconsider(**wanted)
 
     def _weight_sums(self) -> list[tuple[float, bool]]:
         return [(p.detach().cpu().float().sum().item(), p.requires_grad) for p in self.solver.trial.parameters()]
@@ -191,11 +200,11 @@ class ManagedModule(LightningModule):
         return self._active_data.train_dataloader()
 
     def val_dataloader(self) -> Any:
-        """As `train_dataloader`, for validation."""
+        """The validation points of the Trainer's data module, or else the default ones."""
         return self._active_data.val_dataloader()
 
     def test_dataloader(self) -> Any:
-        """As `train_dataloader`, for testing."""
+        """The test points of the Trainer's data module, or else the default ones."""
         return self._active_data.test_dataloader()
 
     # Checkpoints
@@ -210,7 +219,7 @@ class ManagedModule(LightningModule):
         return described
 
     def descriptions(self) -> list[dict[str, Any]]:
-        """The same under each choice that the settings leave open, the present one first."""
+        """A description of the run under each choice that the settings leave open, the present one first."""
         present = self.describe()
         others = (s for s in self._choices if s != self.solver.settings)
         return [present, *(present | record.describe(self.solver.problem, self.network_name, s) for s in others)]
@@ -228,7 +237,7 @@ class ManagedModule(LightningModule):
         """Take up the run in a checkpoint, and refuse one from a different run."""
         saved = record.upgrade(checkpoint)
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"
-        self._reconsider(**{key: saved["model"][key] for key in _LEFT_OPEN})
+        self._reconsider_for(saved["model"])
         if resuming:
             check_trainer(self.trainer, self.solver, fitting=True)
         record.check_same_run(saved, self.describe(), (*record.TRAINING, "trainer") if resuming else record.SOLUTION)
@@ -257,7 +266,7 @@ class ManagedModule(LightningModule):
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Take weights that any release saved. By themselves they bring no status."""
         if saved := state_dict.get(record.KEY):
-            self._reconsider(**{key: saved["model"][key] for key in _LEFT_OPEN})
+            self._reconsider_for(saved["model"])
             return self._take_up(saved, {key: value for key, value in state_dict.items() if key != record.KEY}, strict)
         optimizer, open_ended = self.solver.settings.optimizer, self._choices[1]
         if (layers := _layers_in_a_window(state_dict)) != _layers_in_a_window(super().state_dict()):
@@ -267,6 +276,7 @@ class ManagedModule(LightningModule):
         state_dict = upgraded_weights(state_dict)
         if "coefficients" in (expansion := state_dict.get("trial._extra_state", ())):
             self._reconsider(stages=(len(expansion["coefficients"]) - 1) / (len(expansion["knots"]) - 1))
+        state_dict = with_measurements(state_dict, self.solver.problem, self.network_name, self.solver.settings)
         return super().load_state_dict(state_dict, strict, assign)
 
     @classmethod
@@ -308,9 +318,7 @@ class ManagedModule(LightningModule):
             saved = checkpoint[record.KEY]
             declared = inspect.signature(cls).parameters.keys() - {"problem", "losses", "start"}
             with record.undamaged():  # a subclass gets back those of its own arguments that it saved
-                own = {
-                    name: value for name, value in checkpoint.get("hyper_parameters", {}).items() if name in declared
-                }
+                own = {k: v for k, v in checkpoint.get("hyper_parameters", {}).items() if k in declared}
             arguments = own | saved["model"] | settings | ({} if network is None else {"network": network})
             model = cls(problem or Problem.from_dict(record.problem_spec(saved)), **arguments)
             if "weights" not in settings:

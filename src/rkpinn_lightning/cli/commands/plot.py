@@ -1,22 +1,23 @@
-"""The work of `plot`."""
+"""`plot`: pictures of a solution, its error and its monitors."""
 
-import argparse
 import itertools
+from argparse import Namespace
 from pathlib import Path
 
-from ..analysis.histories import histories, steady_values
-from ..analysis.reference import Reference
-from ..analysis.solution import shown
-from ..errors import InputError, check_names, located
-from ..io import runs
-from ..io.figures import history_figure, picture_grid, solution_figure, write_animation
-from ..io.files import file_name, write_figure, write_table
-from ..io.function_figures import function_figure
-from ..io.grids import Grid
-from ..io.loading import load
-from ..problem import Problem
-from ..threads import shared_cores
-from .options import read_parameters, read_slice, read_times, warn_if_unconverged
+from ...analysis.histories import histories, steady_values
+from ...analysis.reference import Reference
+from ...analysis.solution import Solution, shown
+from ...errors import InputError, check_names, located
+from ...io import runs
+from ...io.figures import history_figure, picture_grid, solution_figure, write_animation
+from ...io.files import file_name, write_figure, write_table
+from ...io.function_figures import function_figure
+from ...io.grids import Grid
+from ...io.loading import load
+from ...problem import Problem
+from ...threads import shared_cores
+from ..solutions import warn_if_unconverged
+from ..values import read_parameters, read_slice, read_times
 
 
 def _slices(problem: Problem, fixed: dict[int, float]) -> dict[str, Grid | None]:
@@ -29,11 +30,23 @@ def _slices(problem: Problem, fixed: dict[int, float]) -> dict[str, Grid | None]
     if not grids:
         raise InputError("--slice: the slice misses the domain. Move it.")
     held = "".join(f"_{problem.coordinates[axis]}={value:g}" for axis, value in list(fixed.items())[:6])
-    return {f"_{''.join(grid.names)}{held}" * bool(grid.place): grid for grid in grids}
+    return {f"_{''.join(grid.names)}{held}" if grid.place else "": grid for grid in grids}
+
+
+def _write_histories(solution: Solution, folder: Path, member: str) -> list[Path]:
+    """Draw each monitor over time, and tabulate it too for a `member` of a family that was asked for."""
+    problem, written = solution.problem, []
+    for name, history in histories(solution).items():
+        written.append(folder / f"{file_name(name, problem.monitors)}{member}_history.png")
+        write_figure(written[-1], history_figure(name, {problem.setting or solution.grid.scheme.name: history}))
+        if member:
+            written.append(written[-1].with_suffix(".csv"))
+            write_table(written[-1], {"t": history.times, file_name(name): history.values})
+    return written
 
 
 @shared_cores()
-def plot(options: argparse.Namespace) -> None:
+def run(options: Namespace) -> None:
     """Write the pictures."""
     named = options.ckpt_path not in (runs.NEWEST, runs.AUTO)
     path = Path(options.ckpt_path) if named else runs.newest(Path(), runs.checkpoints(Path()))
@@ -58,13 +71,10 @@ def plot(options: argparse.Namespace) -> None:
     for name in (name for name in names if name in problem.functions):
         written.append(folder / f"solution_{file_name(name, problem.quantities)}.png")
         write_figure(written[-1], function_figure(solution, name))
-    for name, history in ({} if problem.steady else histories(solution)).items():
-        written.append(folder / f"{file_name(name, problem.monitors)}{member}_history.png")
-        write_figure(written[-1], history_figure(name, {problem.setting or solution.grid.scheme.name: history}))
-        if given:
-            written.append(written[-1].with_suffix(".csv"))
-            write_table(written[-1], {"t": history.times, file_name(name): history.values})
-    for name, value in steady_values(solution).items() if problem.steady and problem.fixed else ():
-        print(f"{name} = {value:.7g} with {problem.setting}")
+    if not problem.steady:
+        written += _write_histories(solution, folder, member)
+    elif problem.fixed:  # a single problem's values are in its summary
+        for name, value in steady_values(solution).items():
+            print(f"{name} = {value:.7g} with {problem.setting}")
     warn_if_unconverged(solution)
     print("Wrote", *written, sep="\n  ")
