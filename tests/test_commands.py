@@ -15,8 +15,8 @@ from PIL import Image
 from rkpinn_lightning.analysis.reference import Reference
 from rkpinn_lightning.analysis.solution import Solution
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.io import netcdf, predictions
-from rkpinn_lightning.io.figures import solution_figure
+from rkpinn_lightning.io.output import netcdf, predictions
+from rkpinn_lightning.io.pictures.solutions import solution_figure
 from rkpinn_lightning.problem.vectors import vector_fields
 from rkpinn_lightning.schemes import TimeGrid, make_scheme
 from rkpinn_lightning.training.module import RKPINN

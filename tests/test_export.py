@@ -13,7 +13,7 @@ from torch import nn
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.io import export, portable
+from rkpinn_lightning.io.output import export, portable
 
 pytestmark = pytest.mark.usefixtures("hasty")
 WITHOUT_TORCH = """

@@ -124,7 +124,8 @@ def test_a_first_march_that_is_cut_short_says_how_far_it_got_and_resumes():
     for _ in range(5):
         first.step({})
     solver = run_out(make_solver(problem, None, Settings(effort=first.budget.spent / first.budget.allowed))[0])
-    assert 0 < (reached := solver.result.reached) < 1 and f"no answer past t = {reached:g}" in solver.result.message
+    reached = solver.result.reached
+    assert 0 < reached < 1 and f"no answer past t = {reached:g}" in solver.result.message
     assert not solver.result.trusted
     exact = np.sin(np.pi * x) * np.exp(-0.1 * np.pi**2 * reached)
     assert solver.function.values(x[:, None], np.array([[reached]]))[:, 0, 0] == pytest.approx(exact, abs=1e-3)

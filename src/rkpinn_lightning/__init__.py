@@ -17,7 +17,7 @@ _MODULES = {
     "analysis.metrics": ("InvariantDrift", "MaxError", "RelativeL2Error"),
     "analysis.parabolic": ("maximal_regularity",),
     "analysis.solution": ("Solution", "estimate_error"),
-    "io.loading": ("load",),
+    "io.checkpoints.loading": ("load",),
     "networks": ("DGM", "MLP"),
     "problem": ("Problem",),
     "schemes": ("scheme_facts",),
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     )
     from .analysis.parabolic import maximal_regularity as maximal_regularity
     from .analysis.solution import Solution as Solution, estimate_error as estimate_error
-    from .io.loading import load as load
+    from .io.checkpoints.loading import load as load
     from .networks import DGM as DGM, MLP as MLP
     from .problem import Problem as Problem
     from .schemes import scheme_facts as scheme_facts

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -95,7 +95,7 @@ class Solution(Reconstruction):
         values = super().answer(query)
         return self._start.apply(query, values) if (query.t <= self._start.start).any() else values
 
-    def table(self, exprs: list[Expr], x: Array, t: Array) -> Array:
+    def table(self, exprs: Sequence[Expr], x: Array, t: Array) -> Array:
         """Expressions at `x` (points, columns) and the user's `t` (points or 1, times): (points, times, exprs)."""
         return self._table(exprs, x, self.problem.variables.mirrored(t))
 
@@ -230,7 +230,7 @@ class Solution(Reconstruction):
         """
         return SolutionModule(self, names or self.fields, trainable).eval()
 
-    def _at(self, exprs: list[Expr], x: Given, t: Given, parameters: Mapping[str, Given]) -> Any:
+    def _at(self, exprs: Sequence[Expr], x: Given, t: Given, parameters: Mapping[str, Given]) -> Any:
         if torch.is_grad_enabled() and any(getattr(a, "requires_grad", False) for a in (x, t, *parameters.values())):
             message = (
                 "no gradient flows through a solution's values. Use solution.to_module(), or detach the arguments."

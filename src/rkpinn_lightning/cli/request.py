@@ -10,7 +10,8 @@ from typing import Any
 
 from ..analysis.series import check_series
 from ..errors import InputError, check_names, located
-from ..io import record, runs
+from ..io import runs
+from ..io.checkpoints import record
 from ..io.config import merged, read_config
 from ..problem import Problem
 from ..solvers.settings import DATA_NAMES, PRECISIONS, SETTING_NAMES, Settings

@@ -14,10 +14,11 @@ from torch import nn
 
 from ..analysis.solution import Solution
 from ..errors import InputError, check_names, located
-from ..io import record, runs
+from ..io import runs
+from ..io.checkpoints import record
+from ..io.checkpoints.loading import completed, solution_in
+from ..io.checkpoints.probes import probe
 from ..io.config import find_config
-from ..io.loading import completed, solution_in
-from ..io.probes import probe
 from ..solvers.settings import Settings, check_device
 from .parser import refuse
 from .request import Request, read_request

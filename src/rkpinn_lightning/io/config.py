@@ -7,7 +7,7 @@ from typing import Any
 from ..errors import InputError, located, suggest
 from ..tables.paths import resolve_paths
 from ..text_files import read_yaml
-from .migrations import drop_idle_weight
+from .checkpoints.migrations import drop_idle_weight
 
 
 def shipped_folder() -> Path:

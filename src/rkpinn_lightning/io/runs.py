@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, RunWarning
-from . import record
+from .checkpoints import record
 from .files import atomic, writing
 
 LOGS = "lightning_logs"

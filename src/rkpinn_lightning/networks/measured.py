@@ -43,8 +43,9 @@ class Measured(nn.Module):
         self, state: dict[str, Any], prefix: str, metadata: Any, strict: bool, missing: list[str], *rest: Any
     ) -> None:
         keys = {name: f"{prefix}{_GROUP}.{name}" for name in self.measurements()}
-        missing += [key for key in keys.values() if key not in state]
         saved = {name: state.pop(key).cpu().numpy().copy() for name, key in keys.items() if key in state}
+        if saved:  # weights that an earlier release saved have none, and keep this module's own
+            missing += [key for name, key in keys.items() if name not in saved]
         try:
             if len(saved) == len(keys):
                 self.set_measurements(saved)

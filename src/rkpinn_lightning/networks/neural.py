@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..language.algebra import VALUE, Derivative
 from ..problem import Problem
 from ..spaces.trial import Query, Trial, Values
+from ..work import spend
 from . import jets
 from .compiling import CompiledLayer
 from .dense import DGM, MLP, JetNetwork, Layer
@@ -75,6 +76,9 @@ class Neural(Scaled):
     def forward(self, queries: Sequence[Query]) -> list[Values]:
         """The values for each query."""
         device = queries[0].x.device.type
+        if not self.traceable:
+            values = sum(len(query.x) * query.t.shape[1] * (1 + len(query.derivatives)) for query in queries)
+            spend(calls=100, products=4 * values * sum(weight.numel() for weight in self.weights))
         mixed = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
         low = torch.get_autocast_dtype(device) if mixed and self.dtype == torch.float32 else None
         with torch.autocast(device if mixed else "cpu", enabled=False), full_float32():

@@ -30,7 +30,7 @@ def point_weights(blocks: Sequence[Block], leading: Sequence[Term], scales: Scal
     for term in leading:
         # Thin cells weigh less, and so do points near a singularity. Where both hold, the lesser weight is enough.
         near = evaluate_on(scales.emphasis(term.parts[0][0]), inner.points)[:, 0].numpy()
-        factors[term] = torch.tensor(1 / np.maximum(near, np.sqrt(basis.thinness(inner.points.x)))).view(
+        factors[term] = torch.tensor(1 / np.maximum(near, np.sqrt(basis.thin_cell_weights(inner.points.x)))).view(
             1, *inner.shape
         )
         equations += _diagonal(inner, _holds(term, inner, scales) * factors[term][0, ..., None] ** 2, basis.count)

@@ -124,7 +124,7 @@ def make_lines(domain: Domain, region: Region, basis: ProductBasis) -> list[Line
     least = _ROUGH_FACE // (domain.dim - 1) if region.faces else 2
     fine = region.name == INITIAL
     rules = [basis.rule(axis, fine, least if rough else 0) for axis in range(domain.dim)]
-    return [Line(x, weights * (1 if fine else basis.emphasis(axis, x))) for axis, (x, weights) in enumerate(rules)]
+    return [Line(x, weights * (1 if fine else basis.axis_weights(axis, x))) for axis, (x, weights) in enumerate(rules)]
 
 
 def has_lattice(domain: Domain, basis: Basis) -> bool:

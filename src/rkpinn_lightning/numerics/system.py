@@ -210,7 +210,7 @@ class System:
         if any(leaf.derivative != VALUE for leaf in term.parts[0][0].fields):
             x = torch.cat([form.block.centres.cpu() for form in forms] or [inner.centres.cpu()]).numpy()
             walls = (np.intersect1d(x[:, axis], knots[[0, -1]]) for axis, knots in enumerate(basis.knots))
-            thinnest = min(basis.emphasis(axis, wall).min(initial=1) for axis, wall in enumerate(walls))
+            thinnest = min(basis.axis_weights(axis, wall).min(initial=1) for axis, wall in enumerate(walls))
             return float(basis.penalty * thinnest)  # on a thin cell, all of it would drown the mean in round-off
         constrained = inner.domain.dim == 1 and any(_defines(other, inner.region.terms) for other in inner.region.terms)
         return PENALTIES.at_a_point if constrained else basis.penalty

@@ -108,7 +108,7 @@ class Basis(ABC):
         """Fresh points inside, at which to judge the residual where the terms are `balanced`."""
         return domain.interior(count, seed)
 
-    def thinness(self, x: Array) -> Array:
+    def thin_cell_weights(self, x: Array) -> Array:
         """The factor, up to 1, by which `quadrature` reduces the weights of points (points, dim) in thin cells."""
         return np.ones(len(x))
 
@@ -198,7 +198,7 @@ class ProductBasis(Basis):
         """
 
     @abstractmethod
-    def emphasis(self, axis: int, x: Array) -> Array:
+    def axis_weights(self, axis: int, x: Array) -> Array:
         """A factor, up to 1, for the weights of a residual at some places on an axis.
 
         Derivatives are huge on thin cells, where they would leave the rest of JᵀJ below round-off. And where a solution

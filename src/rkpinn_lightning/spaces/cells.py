@@ -80,13 +80,13 @@ def axis_rule(
 class CellRules:
     """Cut-cell quadrature for splines of a given `degree`, on a domain that any `pieces` divide into materials.
 
-    `emphasis` gives the factor by which a residual weighs less in thin cells, for an axis and places along it.
+    `axis_weights` gives the factor by which a residual weighs less in thin cells, for an axis and places along it.
     """
 
     domain: Domain
     knots: Sequence[Array]
     degree: int
-    emphasis: Callable[[int, Array], Array]
+    axis_weights: Callable[[int, Array], Array]
     pieces: Partition | None
 
     def _labels(self, x: Array) -> np.ndarray:
@@ -113,7 +113,9 @@ class CellRules:
         size = np.vstack([size[whole], size[cut].repeat(split**dim, axis=0) / split])
         x = low[:, None] + lattice([gauss(order)] * dim) * size[:, None]
         weights = size.prod(axis=1)[:, None] * lattice([gauss_weights(order)] * dim).prod(axis=1)
-        weights *= 1 if fine or for_integral else math.prod(self.emphasis(axis, x[..., axis]) for axis in range(dim))
+        weights *= (
+            1 if fine or for_integral else math.prod(self.axis_weights(axis, x[..., axis]) for axis in range(dim))
+        )
         labels, count = self._labels(x), len(self.pieces or [0])
         cells, own = np.divmod(np.unique((np.arange(len(x))[:, None] * count + labels)[labels >= 0]), count)
         x, kept = x[cells], labels[cells] == own[:, None]

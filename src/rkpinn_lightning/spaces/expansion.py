@@ -13,6 +13,7 @@ from ..geometry.domain import Domain
 from ..language.variables import Array, Points
 from ..problem.parts import Part
 from ..schemes import TimeGrid
+from ..work import spend
 from .basis import Basis, Constant
 from .trial import Query, Trial, Values, interpolation
 
@@ -37,6 +38,9 @@ class Expansion(Trial):
         """The values for one query, at any times."""
         index, phi = self.basis.evaluate(query.x, {derivative.spatial for derivative in query.derivatives})
         c, values = self.coefficients.to(query.x.device), {}
+        if not self.traceable:
+            entries, each = sum(part.numel() for part in phi.values()), query.t.shape[1] * c.shape[2]
+            spend(calls=400, numbers=entries * (6 + each * (0.25 if query.shared else 8)))
         if query.shared and index.numel() < c.shape[1] and not self.traceable:  # most functions vanish at every point
             used, index = index.unique(return_inverse=True)
             c = c.index_select(1, used)

@@ -72,8 +72,8 @@ class Piecewise(Basis):
     def probes(self, domain: Domain, count: int, seed: Seed) -> Points:
         return self.splines.probes(domain, count, seed)
 
-    def thinness(self, x: Array) -> Array:
-        return self.splines.thinness(x)
+    def thin_cell_weights(self, x: Array) -> Array:
+        return self.splines.thin_cell_weights(x)
 
     def ones(self) -> Tensor:
         return torch.ones(self.count, dtype=torch.float64)

@@ -233,7 +233,7 @@ class Splines(ProductBasis):
     def rule(self, axis: int, fine: bool, least: int = 0) -> tuple[Array, Array]:
         return axis_rule(self.knots, axis, self.degree, self.shape[axis], fine, least)
 
-    def emphasis(self, axis: int, x: Array) -> Array:
+    def axis_weights(self, axis: int, x: Array) -> Array:
         sizes = np.diff(knots := self.knots[axis])
         thin = POLICY.thin_cell * sizes.max()
         very_thin = (POLICY.very_thin_singular_cell if self._graded else POLICY.very_thin_cell) * sizes.sum()
@@ -251,8 +251,8 @@ class Splines(ProductBasis):
         sizes = [(np.diff(knots) / np.diff(rank))[np.searchsorted(rank[1:-1], v)] for v, rank, knots in each]
         return Points(placed(u), np.prod(sizes, axis=0) / drawn, u[:, -1])
 
-    def thinness(self, x: Array) -> Array:
-        return np.prod([self.emphasis(axis, x[:, axis]) for axis in range(len(self.knots))], axis=0)
+    def thin_cell_weights(self, x: Array) -> Array:
+        return np.prod([self.axis_weights(axis, x[:, axis]) for axis in range(len(self.knots))], axis=0)
 
     def evaluate(self, x: Tensor, derivatives: Iterable[Derivative]) -> Design:
         axes = range(len(self.knots))
@@ -278,7 +278,7 @@ class Splines(ProductBasis):
 
     def rules(self, domain: Domain, pieces: Partition | None = None) -> CellRules:
         """The quadratures that follow these cells, and any pieces that cut them."""
-        return CellRules(domain, self.knots, self.degree, self.emphasis, pieces)
+        return CellRules(domain, self.knots, self.degree, self.axis_weights, pieces)
 
     def growth(self, fitting: bool) -> float:
         return 1.7 + 0.1 * len(self.knots)
@@ -296,7 +296,7 @@ class Splines(ProductBasis):
                 error += np.bincount(cells, squares.numpy(), len(error))
             # The error that a residual leaves is smaller by the cell's size, or by its square under second derivatives.
             if not self.balanced:  # where the residual has been weighted for that already
-                error /= self.emphasis(axis, (knots[1:] + knots[:-1]) / 2)
+                error /= self.axis_weights(axis, (knots[1:] + knots[:-1]) / 2)
                 error = error * np.diff(knots) ** (2 if problem.order < 2 else 4)
             error += 1e-300
             needs.append((shares[axis] * error / error.sum()) ** (1 / (POLICY.error_order + 1)))

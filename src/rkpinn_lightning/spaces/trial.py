@@ -178,11 +178,11 @@ class Reconstruction:
         """The member of a family whose parameters have these values."""
         return Reconstruction(self.problem.member(values), Member(self.trial, values), self.grid, self.device)
 
-    def table(self, exprs: list[Expr], x: Array, t: Array) -> Array:
+    def table(self, exprs: Sequence[Expr], x: Array, t: Array) -> Array:
         """Expressions at `x` (points, columns) and `t` (points or 1, times), unchecked: (points, times, exprs)."""
         return self._table(exprs, x, t)
 
-    def at_points(self, exprs: list[Expr], points: Points, times: Array) -> Array:
+    def at_points(self, exprs: Sequence[Expr], points: Points, times: Array) -> Array:
         """Expressions (points, times, exprs) at points that may have normals, and at `times` as solvers count them."""
         return self._table(exprs, points.x, times[None], points.normals)
 
@@ -205,7 +205,7 @@ class Reconstruction:
         return np.asarray(np.concatenate(values)[which].reshape(t.shape))
 
     @torch.no_grad()
-    def _table(self, exprs: list[Expr], x: Array, t: Array, normals: Array | None = None) -> Array:
+    def _table(self, exprs: Sequence[Expr], x: Array, t: Array, normals: Array | None = None) -> Array:
         result = np.empty((len(x), t.shape[1], len(exprs)))
         integrals = {leaf: self._integral(leaf, x, t) for leaf in integrals_in(exprs)}
         derivatives = derivatives_in(exprs) or frozenset([algebra.VALUE])

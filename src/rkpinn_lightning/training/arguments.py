@@ -9,7 +9,7 @@ from torch import nn
 
 from ..analysis.solution import Solution
 from ..errors import InputError, located
-from ..io.loading import read_start
+from ..io.checkpoints.loading import read_start
 from ..plain import conform
 from ..problem import Problem
 from ..solvers.additions import Additions

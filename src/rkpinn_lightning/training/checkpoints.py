@@ -17,8 +17,8 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ..errors import RunError, RunWarning, Stopped
+from ..io.checkpoints.record import read_checkpoint
 from ..io.files import FileInUse, atomic
-from ..io.record import read_checkpoint
 from ..io.runs import LAST
 from . import slurm
 from .folders import run_folder

@@ -91,7 +91,7 @@ class SobolDataModule(LightningDataModule):
     def train_dataloader(self) -> Stream:
         """One epoch of training batches."""
         solver = self.batches.solver
-        return Stream(lambda: self.batch(solver.steps_done), solver.steps_per_epoch)
+        return Stream(lambda: self.batch(solver.steps_done), solver.traits.steps_per_epoch)
 
     def val_dataloader(self) -> Stream:
         """One batch of points that training never sees."""

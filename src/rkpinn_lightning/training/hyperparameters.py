@@ -23,7 +23,12 @@ def hyperparameters(solver: Solver, network: str, data: Mapping[str, Any]) -> di
     """The settings as they were completed, and the problem's parameters, as one flat mapping of plain values."""
     settings, problem, start = asdict(solver.settings), solver.problem, solver.additions.start
     weights = settings.pop("weights") | dict(solver.additions.losses.weights)
-    found = {"network": network, **settings, **(data if solver.uses_batches else {}), "start": start and start.name}
+    found = {
+        "network": network,
+        **settings,
+        **(data if solver.traits.uses_batches else {}),
+        "start": start and start.name,
+    }
     found |= {f"weights/{name}": weight for name, weight in weights.items()}
     for name, written in problem.spec.get("parameters", {}).items():
         found[f"parameters/{name}"] = str(written)

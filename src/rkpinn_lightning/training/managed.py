@@ -13,16 +13,17 @@ from torch.optim import Optimizer
 
 from ..dispatch import choose, choose_optimizer, make_solver
 from ..errors import InputError, RunWarning, located
-from ..io import record
-from ..io.loading import load_weights, result_in
-from ..io.migrations import upgraded_weights
-from ..io.probes import probe
-from ..io.released_scaling import with_measurements
-from ..io.unpickling import Source
+from ..io.checkpoints import record
+from ..io.checkpoints.loading import load_weights, result_in
+from ..io.checkpoints.migrations import upgraded_weights
+from ..io.checkpoints.probes import probe
+from ..io.checkpoints.released_scaling import with_measurements
+from ..io.checkpoints.unpickling import Source
 from ..plain import plain
 from ..problem import Problem
 from ..solvers.additions import Additions
 from ..solvers.construction import make_scales
+from ..solvers.neural.gradient import GradientSolver
 from ..solvers.result import Result
 from ..solvers.settings import DIRECT, LEVENBERG, Settings, check_device
 from ..solvers.solver import Solver
@@ -130,7 +131,7 @@ class ManagedModule(LightningModule):
         """One line on what is trained, by which optimiser, and why."""
         solver = self.solver
         chosen, reason = choose_optimizer(solver.problem, *self._asked, solver.additions, self._why_gradients)
-        if solver.optimizer_name != solver.settings.optimizer:
+        if isinstance(solver, GradientSolver) and solver.optimizer_name != solver.settings.optimizer:
             reason = "the model overrides configure_optimizers"
         elif self.steps_done or chosen != solver.settings.optimizer:
             reason = "the run began with it"
@@ -173,8 +174,10 @@ class ManagedModule(LightningModule):
         trainer = self.trainer
         limits = [trainer.max_steps] if trainer.max_steps >= 0 else []
         if trainer.max_epochs is not None and trainer.max_epochs >= 0:
-            limits.append(trainer.max_epochs * int(min(trainer.num_training_batches, self.solver.steps_per_epoch)))
-        return (trainer.global_step, int(min(limits))) if limits else (self.steps_done, self.solver.settings.steps)
+            limits.append(
+                trainer.max_epochs * int(min(trainer.num_training_batches, self.solver.traits.steps_per_epoch))
+            )
+        return (trainer.global_step, int(min(limits))) if limits else (self.steps_done, self.solver.steps)
 
     @property
     def total_steps(self) -> int | None:

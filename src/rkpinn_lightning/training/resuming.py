@@ -7,7 +7,8 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
 
-from ..io import record, runs
+from ..io import runs
+from ..io.checkpoints import record
 from . import slurm
 from .folders import folders_of, usual_folder
 

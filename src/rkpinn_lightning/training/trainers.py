@@ -89,19 +89,23 @@ def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
             raise InputError(f"trainer.{key}: give 1 or more. For no validation, set 'limit_val_batches: 0'.")
     if trainer.accumulate_grad_batches != 1:
         raise InputError("trainer.accumulate_grad_batches: this is not supported. Raise 'data.points' instead.")
-    if not (solver.uses_batches or solver.shares_solves) and not isinstance(trainer.strategy, SingleDeviceStrategy):
+    if not (solver.traits.uses_batches or solver.traits.shares_solves) and not isinstance(
+        trainer.strategy, SingleDeviceStrategy
+    ):
         key, change = ("devices", "Use one device") if trainer.world_size > 1 else ("strategy", "Remove the setting")
-        raise InputError(f"trainer.{key}: {solver.title} runs in one process. {change}, {fix}")
-    if solver.uses_gradients:
+        raise InputError(f"trainer.{key}: {solver.traits.title} runs in one process. {change}, {fix}")
+    if solver.traits.uses_gradients:
+        if solver.settings.effort not in (None, 1) and (trainer.max_steps >= 0 or (trainer.max_epochs or -1) > 0):
+            raise InputError("model.effort: the Trainer's max_steps or max_epochs sets the length. Remove either.")
         if solver.settings.windows_in_turn and _averages_weights(trainer):
             raise InputError("trainer.callbacks: weights cannot be averaged over time windows. Remove either.")
         return
     if "mixed" in trainer.precision:
-        raise InputError(f"trainer.precision: {solver.title} works in float64. Remove the setting, {fix}")
+        raise InputError(f"trainer.precision: {solver.traits.title} works in float64. Remove the setting, {fix}")
     if trainer.gradient_clip_val:
-        raise InputError(f"trainer.gradient_clip_val: {solver.title} has no gradient to clip. Remove it, {fix}")
+        raise InputError(f"trainer.gradient_clip_val: {solver.traits.title} has no gradient to clip. Remove it, {fix}")
     if _averages_weights(trainer):
-        raise InputError(f"trainer.callbacks: {solver.title} has no weights to average. Remove that one, {fix}")
+        raise InputError(f"trainer.callbacks: {solver.traits.title} has no weights to average. Remove that one, {fix}")
 
 
 def adapt_trainer(trainer: Trainer, solver: Solver, *first: type[Callback]) -> None:
@@ -109,9 +113,9 @@ def adapt_trainer(trainer: Trainer, solver: Solver, *first: type[Callback]) -> N
     _close_group_at_exit()
     if trainer.max_epochs is None:
         trainer.fit_loop.max_epochs = -1  # the model knows its length; Lightning would assume 1000 epochs
-    trainer.log_every_n_steps = min(trainer.log_every_n_steps, solver.log_every)  # type: ignore[attr-defined]
+    trainer.log_every_n_steps = min(trainer.log_every_n_steps, solver.traits.log_every)  # type: ignore[attr-defined]
     every = getattr(trainer, "val_check_interval", None)
-    limit, epoch = trainer.limit_train_batches, solver.steps_per_epoch
+    limit, epoch = trainer.limit_train_batches, solver.traits.steps_per_epoch
     if isinstance(every, int) and every > min(epoch, limit if isinstance(limit, int) else limit * epoch):
         trainer.check_val_every_n_epoch = None  # so that the steps are counted across epochs
     callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]

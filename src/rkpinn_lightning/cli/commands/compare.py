@@ -13,10 +13,10 @@ from ...analysis.histories import histories
 from ...analysis.reference import Reference
 from ...analysis.solution import Solution, shown
 from ...errors import InputError, RunError, located
-from ...io.comparison import Standard, misfit_figure, profile_figure
-from ...io.figures import history_figure
+from ...io.checkpoints.loading import load
 from ...io.files import atomic, csv_text, file_name, write_figure
-from ...io.loading import load
+from ...io.pictures.comparison import Standard, misfit_figure, profile_figure
+from ...io.pictures.solutions import history_figure
 from ...io.runs import LAST, LOGS, SUMMARY
 from ...schemes.scheme import BASELINES
 from ...solvers.settings import DIRECT

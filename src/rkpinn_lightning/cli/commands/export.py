@@ -5,7 +5,7 @@ from argparse import Namespace
 import torch
 
 from ...errors import check_names, located
-from ...io.export import check_format, export
+from ...io.output.export import check_format, export
 from ...threads import shared_cores
 from ..solutions import requested_solution, warn_if_unconverged
 from ..values import read_parameters

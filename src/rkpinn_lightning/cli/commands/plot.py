@@ -9,11 +9,11 @@ from ...analysis.reference import Reference
 from ...analysis.solution import Solution, shown
 from ...errors import InputError, check_names, located
 from ...io import runs
-from ...io.figures import history_figure, picture_grid, solution_figure, write_animation
+from ...io.checkpoints.loading import load
 from ...io.files import file_name, write_figure, write_table
-from ...io.function_figures import function_figure
 from ...io.grids import Grid
-from ...io.loading import load
+from ...io.pictures.functions import function_figure
+from ...io.pictures.solutions import history_figure, picture_grid, solution_figure, write_animation
 from ...problem import Problem
 from ...threads import shared_cores
 from ..solutions import warn_if_unconverged

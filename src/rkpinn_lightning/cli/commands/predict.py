@@ -11,7 +11,7 @@ import numpy as np
 from ...analysis.solution import Solution
 from ...errors import InputError, located
 from ...io.grids import MAX_GRID_POINTS, Grid
-from ...io.predictions import MAX_TIMES, SERIES_SUFFIX, Columns, export_grid, export_points
+from ...io.output.predictions import MAX_TIMES, SERIES_SUFFIX, Columns, export_grid, export_points
 from ...language.algebra import ZERO
 from ...language.expressions import Value
 from ...problem import Problem

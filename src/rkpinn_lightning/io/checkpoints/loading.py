@@ -10,18 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..analysis.solution import Solution
-from ..errors import InputError, located
-from ..networks.measured import is_measurement
-from ..problem import Problem
-from ..solvers.construction import blank_network, make_grid, make_scales
-from ..solvers.result import Result, Status
-from ..solvers.settings import DIRECT, OWN_NETWORK, Settings
-from ..solvers.unknowns import Assigned, Learnt, Parametrised
-from ..solvers.warm_start import WarmStart
-from ..spaces.expansion import Expansion
-from ..spaces.family import FamilyExpansion
-from ..spaces.trial import Trial
+from ...analysis.solution import Solution
+from ...errors import InputError, located
+from ...networks.measured import is_measurement
+from ...problem import Problem
+from ...solvers.construction import blank_network, make_grid, make_scales
+from ...solvers.result import Result, Status
+from ...solvers.settings import DIRECT, OWN_NETWORK, Settings
+from ...solvers.unknowns import Assigned, Learnt, Parametrised
+from ...solvers.warm_start import WarmStart
+from ...spaces.expansion import Expansion
+from ...spaces.family import FamilyExpansion
+from ...spaces.trial import Trial
 from . import record
 from .released_scaling import with_measurements
 
@@ -105,8 +105,8 @@ def read_start(
 
 def completed(problem: Problem, given: Mapping[str, Any], open_ended: bool = False) -> tuple[str, Settings]:
     """The network's name and the settings that a run with this `model:` section has."""
-    from ..dispatch import choose  # the solvers are slow to import, and seldom needed here
-    from ..solvers.additions import Additions
+    from ...dispatch import choose  # the solvers are slow to import, and seldom needed here
+    from ...solvers.additions import Additions
 
     settings = Settings(**{name: value for name, value in given.items() if name not in ("network", "start")})
     network, start = read_start(problem, given.get("network"), given.get("start"), given)

@@ -10,15 +10,15 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ..analysis.solution import Solution
-from ..errors import InputError
-from ..language.algebra import Expr
-from ..language.expressions import Value
-from ..language.variables import Array
-from ..tables import Table
+from ...analysis.solution import Solution
+from ...errors import InputError
+from ...language.algebra import Expr
+from ...language.expressions import Value
+from ...language.variables import Array
+from ...tables import Table
+from ..files import atomic, replace, write_chunks, writing
+from ..grids import Grid
 from . import netcdf
-from .files import atomic, replace, write_chunks, writing
-from .grids import Grid
 
 SERIES_SUFFIX = ".pvd"
 MAX_TIMES = 10_000

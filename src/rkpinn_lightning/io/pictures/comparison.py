@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..analysis.solution import Solution
-from ..language import algebra
-from ..language.evaluation import evaluate_on
-from ..language.variables import Array
-from ..problem import Problem
-from .figures import caption, colour_bar, label_plane, panel_row, picture_grid
+from ...analysis.solution import Solution
+from ...language import algebra
+from ...language.evaluation import evaluate_on
+from ...language.variables import Array
+from ...problem import Problem
+from .solutions import caption, colour_bar, label_plane, panel_row, picture_grid
 
 Standard = tuple[str, Callable[[Array, Array], Array]]
 """What solutions are compared with: its name, and one field (points, times) as a function of points and times."""

@@ -20,11 +20,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..networks.measured import is_measurement
-from ..problem import Problem
-from ..solvers.construction import make_network, make_scales
-from ..solvers.settings import DIRECT, Settings
-from ..solvers.unknowns import Trainable
+from ...networks.measured import is_measurement
+from ...problem import Problem
+from ...solvers.construction import make_network, make_scales
+from ...solvers.settings import DIRECT, Settings
+from ...solvers.unknowns import Trainable
 
 
 def with_measurements(weights: Mapping[str, Any], problem: Problem, network: str, s: Settings) -> Mapping[str, Any]:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import InputError, check_names, located
-from ..plain import conform, plain
-from ..problem import Problem
-from ..solvers.result import Result
-from ..solvers.settings import DATA_NAMES, NETWORKS, OWN_NETWORK, SETTING_NAMES, Settings
-from ..tables import Table
-from ..tables.paths import TABLES, with_tables
+from ...errors import InputError, check_names, located
+from ...plain import conform, plain
+from ...problem import Problem
+from ...solvers.result import Result
+from ...solvers.settings import DATA_NAMES, NETWORKS, OWN_NETWORK, SETTING_NAMES, Settings
+from ...tables import Table
+from ...tables.paths import TABLES, with_tables
 from .migrations import MIGRATIONS
 from .unpickling import Source, unpickle
 
@@ -27,7 +27,7 @@ SOLUTION, TRAINING = ("problem", "model"), ("problem", "model", "data", "losses"
 
 _MAY_CHANGE = {
     "problem": ("monitor", "exact", "reference"),
-    "model": ("steps", "tolerance", "time_budget", "compile", "derivatives"),
+    "model": ("steps", "tolerance", "effort", "time_budget", "work_schedule", "compile", "derivatives"),
     "trainer": ("max_steps", "max_epochs"),
 }
 TRAINER = {"precision": str, "max_steps": int, "max_epochs": int | None}

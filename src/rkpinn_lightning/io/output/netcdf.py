@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
-from ..language.variables import Array
-from .files import atomic
+from ...errors import InputError
+from ...language.variables import Array
+from ..files import atomic
 
 SUFFIX = ".nc"
 MAX_VALUES = 2**26  # SciPy holds the whole file in memory, about three times over

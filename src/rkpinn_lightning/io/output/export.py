@@ -16,11 +16,11 @@ import torch
 from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram
 
-from ..analysis.solution import Solution
-from ..errors import InputError, RunError
-from ..language.variables import Array
-from ..problem.sections.families import spread_over
-from .files import atomic
+from ...analysis.solution import Solution
+from ...errors import InputError, RunError
+from ...language.variables import Array
+from ...problem.sections.families import spread_over
+from ..files import atomic
 from .portable import InOrder
 
 ONNX, PROGRAM = ".onnx", ".pt2"

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..analysis.solution import Solution
-from ..geometry.domain import lattice
-from ..language.variables import Array
-from ..problem.roughness.bisection import sample
-from ..problem.sections.functions import UnknownFunction
-from ..studies.inverse.bands import COVERAGE
-from ..tables import Table
-from .figures import colour_bar, colours
+from ...analysis.solution import Solution
+from ...geometry.domain import lattice
+from ...language.variables import Array
+from ...problem.roughness.bisection import sample
+from ...problem.sections.functions import UnknownFunction
+from ...studies.inverse.bands import COVERAGE
+from ...tables import Table
+from .solutions import colour_bar, colours
 
 _TICKS = {1: 201, 2: 61, 3: 21}  # along each argument, by their number
 _BAND, _UNINFORMED = f"{COVERAGE:.0%} band", "the measurements say nothing"

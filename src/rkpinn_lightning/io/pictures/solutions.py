@@ -11,14 +11,14 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from PIL import Image
 
-from ..analysis.histories import History
-from ..analysis.reference import Reference
-from ..analysis.solution import Solution
-from ..language import algebra
-from ..language.variables import GOLDEN, Array
-from ..problem import Problem
-from .files import atomic
-from .grids import Grid
+from ...analysis.histories import History
+from ...analysis.reference import Reference
+from ...analysis.solution import Solution
+from ...language import algebra
+from ...language.variables import GOLDEN, Array
+from ...problem import Problem
+from ..files import atomic
+from ..grids import Grid
 
 _SNAPSHOTS = (0, 0.1, 0.5, 1)  # the default times, as shares of the span
 _MAX_ASPECT_RATIO = 8  # a longer or taller plane is stretched to fill its panel

@@ -6,7 +6,7 @@ These write every name out, so that they stay right whatever the rest of the cod
 import math
 from typing import Any
 
-from ..plain import plain
+from ...plain import plain
 
 _STATUSES = {
     "Converged": "converged",
@@ -109,8 +109,27 @@ def _from_format_2(checkpoint: State, record: State) -> None:
     Nor did it save a network's scaling. That takes the problem, so `released_scaling.py` adds it as the weights load.
     """
     record |= {"losses": {}, "start": []}
-    if "window_began" in record["solver"]:
-        record["solver"]["sets_learning_rate"] = True
+    if "window_began" in (solver := record["solver"]):
+        solver["sets_learning_rate"] = True
+    if solver:
+        _seconds_as_work(solver)
+    for plan in filter(None, (solver.get("plan"), march := solver.get("march"))):
+        plan.setdefault("regularisation", {})  # format 1 lacks these
+    if march:
+        solver["march"] = {"failed_at": None, "isolated": True} | _renamed(march, debt="excess")
+
+
+def _seconds_as_work(solver: State) -> None:
+    """Format 2 went by the clock. Each of its seconds becomes a unit of work."""
+    seconds, reserve = solver.pop("seconds"), solver.pop("estimate_seconds", 0.0)
+    solver["budget"] = {"spent": seconds, "elapsed": seconds, "reserve": reserve, "schedule": []}
+    if "levels" in solver:
+        solver["levels"] = [_renamed(level, seconds="work") for level in solver["levels"]]
+    if "progress" in solver:
+        solver["progress"] = _renamed(solver["progress"], fit_seconds="fit_work")
+    if search := solver.get("search"):
+        search.pop("pass_seconds", None)
+        search.setdefault("passes", 1)
 
 
 MIGRATIONS = {1: _from_format_1, 2: _from_format_2}

@@ -7,8 +7,8 @@ from contextlib import suppress
 import torch
 from torch import Tensor, nn
 
-from ..problem import Problem
-from ..problem.probing import POINTS, called_values
+from ...problem import Problem
+from ...problem.probing import POINTS, called_values
 
 
 @torch.no_grad()

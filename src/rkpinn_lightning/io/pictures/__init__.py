@@ -1,0 +1,1 @@
+"""Pictures of solutions, of unknown functions, and of several solutions side by side."""
