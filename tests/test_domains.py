@@ -8,7 +8,7 @@ from hypothesis import given, strategies as st
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.dispatch import make_solver
-from rkpinn_lightning.geometry import domain as domain_module, shapes
+from rkpinn_lightning.geometry import domain as domain_module, shapes, sobol as sobol_module
 from rkpinn_lightning.geometry.domain import read_domain
 from rkpinn_lightning.geometry.sobol import sobol
 from rkpinn_lightning.language.expressions import Scope
@@ -93,7 +93,8 @@ def test_a_hole_that_overhangs_is_measured_well_and_sampled_cheaply(body, hole, 
     faces = [face for face in domain.faces if face.names == ("a",)]
     assert (domain.shape.volume - domain.volume, domain.measure(faces)) == pytest.approx((removed, area), rel=3e-3)
     assert domain.quadrature(2**14, faces).weights.sum() == pytest.approx(area, rel=3e-2)
-    monkeypatch.setattr(domain_module, "sobol", lambda count, *rest: drawn.append(count) or sobol(count, *rest))
+    for module in (domain_module, sobol_module):
+        monkeypatch.setattr(module, "sobol", lambda count, *rest: drawn.append(count) or sobol(count, *rest))
     points = domain.boundary(faces, 1024, [0])
     assert max(drawn) <= 8 * 1024 and domain.exposed(faces[0], points.x, points.normals).all()
 

@@ -338,7 +338,11 @@ class Loss:
     def _term(self, name: str, region: str, posed: Expr, part: Part = _WHOLE) -> Term:
         scheme, faces, expr = self.scheme, part.faces, posed
         if self.scales and part not in self.problem.integrals:
-            expr = posed * self.scales.emphasis(posed, faces) * (algebra.ONE if faces else self.scales.lightness(posed))
+            expr = (
+                posed
+                * self.scales.emphasis(posed, faces)
+                * (algebra.ONE if faces else self.scales.capacity_weight(posed))
+            )
         parts: tuple[tuple[Expr, Rule], ...]
         if not has_rate([expr]):
             parts = ((expr, Rule.nodal(scheme.nodes)),)

@@ -85,7 +85,7 @@ class Sampler:
         kept = np.flatnonzero(_in_narrow_cells(features.space, drawn.x))
         rest = focus.interior(max(1, count - len(kept)), [*seed, 1])
         rest = replace(rest, weights=rest.weights * ~_in_narrow_cells(features.space, rest.x))
-        return _joined(Points(drawn.x[kept], drawn.weights[kept], drawn.spare[kept]), rest)
+        return Points.joined([Points(drawn.x[kept], drawn.weights[kept], drawn.spare[kept]), rest])
 
     def _repeated(self, rule: Points, seed: Seed) -> Points:
         """An integral's quadrature, once for each of some times or members."""
@@ -102,7 +102,9 @@ class Sampler:
         if not (faces := self.loss.starting_faces):
             return inside
         on = self._in_space(faces, self.boundary_points, seed)
-        return _joined(inside, replace(on, weights=on.weights * self.loss.problem.domain.volume / on.weights.sum()))
+        return Points.joined(
+            [inside, replace(on, weights=on.weights * self.loss.problem.domain.volume / on.weights.sum())]
+        )
 
     def in_time(self, points: Points) -> Sample:
         """Some points with their intervals."""
@@ -128,10 +130,6 @@ class Sampler:
             residuals = self.loss.residuals(trial, {INTERIOR: sample}, unknowns)
             squares.append(reduce(torch.add, (term.factor * r.flatten(1).square().sum(dim=1) for term, r in residuals)))
         return np.sqrt(interest_map(domain, torch.cat(squares).cpu().numpy()))
-
-
-def _joined(a: Points, b: Points) -> Points:
-    return Points(np.concatenate([a.x, b.x]), np.append(a.weights, b.weights), np.append(a.spare, b.spare))
 
 
 def _in_narrow_cells(details: Sequence[Detail], x: Array) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Domains: what contains a point, how far the boundary is, and quadrature on the named parts."""
+"""Geometry: what contains a point, how far the boundary is, and quadrature inside and on the named parts."""

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -17,12 +17,19 @@ from ..language.variables import Array, Mask, axis_names
 _ROUNDING = 1e-15  # of the largest coordinate
 
 
+class Side(NamedTuple):
+    """A side of a box: the `axis` across it, and the `end` of that axis, 0 for the lower and 1 for the upper."""
+
+    axis: int
+    end: int
+
+
 @dataclass(frozen=True, eq=False)
 class Face:
     """A smooth piece of a boundary.
 
     `place` maps uniform variates (points, dim) to uniformly spread points and their outward
-    normals. An `inner` face lies between two materials.
+    normals. An `inner` face lies between two materials. A face that is a whole `side` of the bounding box says which.
     """
 
     names: tuple[str, ...]
@@ -30,6 +37,11 @@ class Face:
     place: Callable[[Array], tuple[Array, Array]]
     make_level: Callable[[], Expr]
     inner: bool = False
+    side: Side | None = None
+
+    def as_interface(self) -> "Face":
+        """This face of a region's shape, as an inner face of the domain."""
+        return replace(self, inner=True, side=None)
 
     @cached_property
     def level(self) -> Expr:
@@ -46,6 +58,9 @@ class Shape(Protocol):
 
     def contains(self, x: Array, margin: float = 0.0) -> Mask:
         """Which points lie in the shape, grown by `margin`."""
+
+    def distance(self, x: Array) -> Array:
+        """The signed distance from each point to the boundary, which is positive inside."""
 
     def covers(self, box: Array) -> bool:
         """Whether a box (dim, 2) lies wholly in the shape."""
@@ -110,6 +125,7 @@ class Box:
                 self.volume / sides[axis],
                 partial(self._place, axis, side),
                 partial(self._level, axis, side),
+                side=Side(axis, side),
             )
             for axis in range(len(bounds))
             for side in (0, 1)
@@ -127,6 +143,10 @@ class Box:
 
     def contains(self, x: Array, margin: float = 0.0) -> Mask:
         return within(self.bounds, x, margin)
+
+    def distance(self, x: Array) -> Array:
+        past = np.maximum(self.bounds[:, 0] - x, x - self.bounds[:, 1])
+        return np.asarray(-past.max(axis=1, initial=-np.inf).clip(max=0) - np.linalg.norm(past.clip(min=0), axis=1))
 
     def covers(self, box: Array) -> bool:
         return bool(self.contains(box.T).all())
@@ -169,6 +189,9 @@ class Ball:
     def contains(self, x: Array, margin: float = 0.0) -> Mask:
         return np.asarray(np.linalg.norm(x - self.center, axis=1) <= self.radius + margin)
 
+    def distance(self, x: Array) -> Array:
+        return np.asarray(self.radius - np.linalg.norm(x - self.center, axis=1))
+
     def covers(self, box: Array) -> bool:
         return bool(np.linalg.norm(np.abs(box.T - self.center).max(axis=0)) <= self.radius)
 
@@ -207,7 +230,7 @@ class Polygon:
 
     @staticmethod
     def _level(a: Array, b: Array, outward: Array) -> Expr:
-        """The line through an edge may cross the polygon, so it is trimmed to the edge (Rvachev)."""
+        """An approximate distance from an edge: that from its line, trimmed to the edge by an R-function (Rvachev)."""
         length = float(np.linalg.norm(b - a))
         line = algebra.add((coordinate(i) - a[i]) * -outward[i] for i in range(2))
         trim = (length**2 / 4 - algebra.add((coordinate(i) - (a[i] + b[i]) / 2) ** 2 for i in range(2))) / length
@@ -223,6 +246,13 @@ class Polygon:
 
         outline = self.outline.buffer(margin, join_style="mitre") if margin else self.outline
         return np.asarray(shapely.intersects_xy(outline, x[:, 0], x[:, 1]))
+
+    def distance(self, x: Array) -> Array:
+        import shapely
+
+        return np.asarray(
+            np.where(self.contains(x), 1, -1) * shapely.distance(self.outline.exterior, shapely.points(x))
+        )
 
     def covers(self, box: Array) -> bool:
         import shapely

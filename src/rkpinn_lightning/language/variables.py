@@ -1,6 +1,6 @@
 """The independent variables of a solution: coordinates in space, parameters, and time if there is any."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -108,6 +108,11 @@ class Variables:
         """The solvers' times as the user's, or the user's as the solvers'."""
         return self.time.start + self.time.end - t if self.time and self.backwards else t  # type: ignore[operator, return-value]
 
+    @property
+    def start_key(self) -> str:
+        """The section of a problem that gives the values from which a solve starts."""
+        return "terminal" if self.backwards else "initial"
+
     def after(self, t: float) -> str:
         """Words for what the solvers come to after one of their times, or none without time."""
         return f" {'before' if self.backwards else 'after'} t = {self.mirrored(t):.6g}" * bool(self.time)
@@ -175,3 +180,11 @@ class Points:
     weights: Array
     spare: Array
     normals: Array | None = None
+
+    @staticmethod
+    def joined(rules: Sequence["Points"]) -> "Points":
+        """The points of several rules as one rule. It has normals if they all do."""
+        columns = zip(*((rule.x, rule.weights, rule.spare) for rule in rules), strict=True)
+        x, weights, spare = map(np.concatenate, columns)
+        normals = [rule.normals for rule in rules if rule.normals is not None]
+        return Points(x, weights, spare, np.concatenate(normals) if len(normals) == len(rules) else None)

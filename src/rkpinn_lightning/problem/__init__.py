@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
-        """These two need PyTorch, which reading a file or an expression does not."""
+        """Import `Problem` or `Scales` at its first use, since it needs PyTorch and reading a config does not."""
         if name not in ("Problem", "Scales"):
             raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
         return getattr(import_module(f".{name.lower()}", __name__), name)

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..geometry.domain import Domain, accepted
-from ..geometry.sobol import Seed, sobol
+from ..geometry.interface import Geometry
+from ..geometry.sobol import Seed, accepted, sobol
 from ..language.evaluation import evaluate_on
 from ..language.variables import Array, Points
 from .problem import Problem
@@ -22,11 +22,11 @@ CELLS = {1: 2048, 2: 128, 3: 24}
 class Focus:
     """A density that is constant on each cell of a grid over the domain's bounding box."""
 
-    domain: Domain
+    domain: Geometry
     mass: Array
 
     @classmethod
-    def blend(cls, domain: Domain, interests: list[Array], share: float) -> Focus:
+    def blend(cls, domain: Geometry, interests: list[Array], share: float) -> Focus:
         """Draw `share` of the points in proportion to the maps of interest, and the rest evenly."""
         even = np.full((CELLS[domain.dim],) * domain.dim, float(CELLS[domain.dim]) ** -domain.dim)
         maps = [interest / interest.sum() for interest in interests if interest.sum() > 0]
@@ -64,7 +64,7 @@ class Focus:
         return Points(x, 1 / (density * drawn), u[:, dim])
 
 
-def interest_map(domain: Domain, values: Array) -> Array:
+def interest_map(domain: Geometry, values: Array) -> Array:
     """Smooth the sizes of something at the cell centres into a map of interest."""
     from scipy.ndimage import gaussian_filter  # here, so that a saved solution loads without it
 
@@ -73,7 +73,7 @@ def interest_map(domain: Domain, values: Array) -> Array:
     return np.asarray(gaussian_filter(values.reshape((cells,) * domain.dim), sigma=1.5, mode="nearest"))
 
 
-def detail_map(domain: Domain, fields: Callable[[Array], Iterable[Array]], finer: int = 1) -> Array:
+def detail_map(domain: Geometry, fields: Callable[[Array], Iterable[Array]], finer: int = 1) -> Array:
     """A map of interest that marks where some fields stand out or change, as seen on a grid so many times `finer`."""
     cells, dim = CELLS[domain.dim], domain.dim
     x = domain.cell_centres(cells * finer)

@@ -4,15 +4,15 @@ In an equation or a condition, each becomes a state that does not vary in space,
 condition that defines that state sums over points.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.domain import Domain
+from ..geometry.interface import Geometry
 from ..geometry.shapes import Face
 from ..language import algebra
-from ..language.algebra import Expr, Integral, Place
+from ..language.algebra import Expr, Field, Integral, Place
 from ..language.evaluation import evaluate_on
 from ..language.variables import SLACK, Points
 from .parts import Part
@@ -21,12 +21,12 @@ MAX_INTEGRALS = 50
 _POINTS = 2**16  # for an integral of the data alone, which is worked out once
 
 
-def part_of(place: Place, domain: Domain, name: str = "") -> Part:
+def part_of(place: Place, domain: Geometry, name: str = "") -> Part:
     """A place as a part, with no conditions."""
     return Part(name, tuple(domain.faces[number] for number in place.faces), (), point=place.point)
 
 
-def places_of(expr: Expr, domain: Domain, faces: Sequence[Face], rim: bool = False) -> Iterator[tuple[Expr, Points]]:
+def places_of(expr: Expr, domain: Geometry, faces: Sequence[Face], rim: bool = False) -> Iterator[tuple[Expr, Points]]:
     """An expression and each of its integrands, with points at which to check it. Any state stands for an integral.
 
     With `rim`, what holds inside is also given on the boundary, where the argument of a table is likely to be largest.
@@ -42,7 +42,7 @@ def places_of(expr: Expr, domain: Domain, faces: Sequence[Face], rim: bool = Fal
             yield whole, domain.sample(domain.faces, 256, [0])
 
 
-def fold_integrals(expr: Expr, domain: Domain) -> Expr:
+def fold_integrals(expr: Expr, domain: Geometry) -> Expr:
     """`expr` with each integral and point value worked out that holds no field, no time and nothing adjustable."""
 
     def folded(integrand: Expr, place: Place) -> Expr:
@@ -62,21 +62,16 @@ def fold_integrals(expr: Expr, domain: Domain) -> Expr:
     )
 
 
-class Integrals:
-    """The states for the integrals in some expressions, numbered from a `first`. `parts` defines each."""
+def integral_states(exprs: Iterable[Expr], first: int) -> dict[Integral, Field]:
+    """A state for each integral in some expressions, numbered from a `first`. Inner integrals come first."""
+    leaves = dict.fromkeys(leaf for expr in exprs for leaf in expr.find_nested(Integral))
+    if len(leaves) > MAX_INTEGRALS:
+        raise InputError(f"problem.equations: there are over {MAX_INTEGRALS} integrals and point values. Join some.")
+    return {leaf: algebra.field(index) for index, leaf in enumerate(leaves, start=first)}
 
-    def __init__(self, exprs: Iterable[Expr], domain: Domain, first: int) -> None:
-        leaves = dict.fromkeys(leaf for expr in exprs for leaf in expr.find_nested(Integral))
-        if len(leaves) > MAX_INTEGRALS:
-            raise InputError(
-                f"problem.equations: there are over {MAX_INTEGRALS} integrals and point values. Join some."
-            )
-        self._states = {leaf: algebra.field(index) for index, leaf in enumerate(leaves, start=first)}
-        self.parts = []
-        for number, (leaf, state) in enumerate(self._states.items(), start=1):
-            part = part_of(leaf.place, domain, str(number))
-            self.parts.append(part._replace(conditions=(self.replaced(leaf.operand) - state / part.measure(domain),)))
 
-    def replaced(self, expr: Expr) -> Expr:
-        """`expr` with the states in place of the integrals."""
-        return algebra.substitute(expr, self._states) if self._states else expr
+def defining_parts(states: Mapping[Integral, Field], domain: Geometry) -> Iterator[Part]:
+    """For each state q that stands for the integral of f over a part P, the condition ∫_P (f - q/|P|) = 0."""
+    for number, (leaf, state) in enumerate(states.items(), start=1):
+        part = part_of(leaf.place, domain, str(number))
+        yield part._replace(conditions=(algebra.substitute(leaf.operand, states) - state / part.measure(domain),))

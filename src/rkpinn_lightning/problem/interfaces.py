@@ -1,21 +1,57 @@
-"""What must be continuous between materials, as read from the way in which the equations are written.
+"""The jump conditions between materials, as read from the way in which the equations are written.
 
 No derivative may make a delta function. So whatever is differentiated twice is continuous, and so is the normal
 component of what each equation takes the divergence of. For div(k*grad(T)) those are T and k*T_n.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
+from ..geometry.interface import Geometry
+from ..geometry.shapes import Face, Shape
 from ..language import algebra
 from ..language.algebra import TIME_AXIS, Deferred, Expr, Field
 from ..language.evaluation import evaluate_on
-from ..language.variables import Points
+from ..language.expressions import Scope
+from ..language.variables import GOLDEN, Points
+from .materials import POLICY, Partition, find_materials
+from .roughness.bisection import jumps_between
 
-_ASLANT = 0.0137  # powers of this make a direction that no interface is likely to lie along
-_SAME = 1e-6  # of a factor: its change across an interface, if it does not jump
+
+class Interfaces(NamedTuple):
+    """The `materials` of a domain, the `faces` between them, and the `conditions` that hold across those.
+
+    `equations` numbers, from 1, the equations in which a coefficient jumps. The default is a single material.
+    """
+
+    materials: Partition | None = None
+    faces: tuple[Face, ...] = ()
+    conditions: Sequence[Expr] = ()
+    equations: Sequence[int] = ()
+
+
+def find_interfaces(
+    written: Sequence[Expr], domain: Geometry, scope: Scope, regions: Mapping[str, Shape]
+) -> Interfaces:
+    """Where the coefficients of some equations, whose derivatives are deferred, jump inside a derivative."""
+    equations, dim, time = list(map(time_first, written)), domain.dim, float(scope.variables.times(GOLDEN))
+    for data in steps_within_fluxes(equations, dim):
+        path = np.column_stack([domain.interior(POLICY.pairs, [12]).x, np.full(POLICY.pairs, time)])
+        if jumps_between(data, [*map(algebra.coordinate, range(dim)), algebra.TIME], path):
+            raise InputError("a flux holds the derivative of data that jump, which is infinite. Smooth the jump.")
+    if not (found := find_materials(rough_operands(equations, dim), domain, regions)):
+        return Interfaces()
+    materials, faces = found
+    numbers = [
+        number
+        for number, equation in enumerate(equations, start=1)
+        if any(algebra.switches_in_space(operand) for operand, _ in rough_operands([equation], dim))
+    ]
+    pairs = domain.sample(faces, POLICY.pairs, [0])
+    return Interfaces(materials, faces, jump_conditions(equations, pairs, time, scope.lumped), numbers)
 
 
 def derivatives_in_space(expr: Expr) -> list[Deferred]:
@@ -36,7 +72,7 @@ def time_first(expr: Expr) -> Expr:
 
 
 def rough_operands(equations: Sequence[Expr], dim: int) -> list[tuple[Expr, int]]:
-    """What is differentiated in space, each with its axis, unless nothing in any of it could jump."""
+    """Each operand with a field that is differentiated in space, with its axis. There are none if none can jump."""
     leaves = [(leaf.operand, leaf.axis) for equation in equations for leaf in equation.find_nested(Deferred)]
     rough = any(operand.uses(*algebra.JUMPS, "abs", "min", "max", "table") for operand, _ in leaves)
     operands = [(algebra.expand(operand, dim), axis) for operand, axis in leaves if rough and axis != TIME_AXIS]
@@ -66,7 +102,7 @@ def jump_conditions(equations: Sequence[Expr], pairs: Points, time: float, lumpe
         states = (leaf.index for leaf in operand.find_nested(Field))
         return operand in inner or (smooth and all(k in lumped or algebra.field(k) in inner for k in states))
 
-    side = algebra.apply("sign", algebra.add(algebra.normal(axis) * _ASLANT**axis for axis in range(dim)))
+    side = algebra.apply("sign", algebra.add(algebra.normal(axis) * POLICY.aslant**axis for axis in range(dim)))
     conditions = [side * operand for operand in inner]
     for equation in equations:
         leaves = [leaf for leaf in derivatives_in_space(equation) if not is_continuous(leaf.operand)]
@@ -82,14 +118,16 @@ def jump_conditions(equations: Sequence[Expr], pairs: Points, time: float, lumpe
 
 
 def _nested(expr: Expr) -> Iterator[Expr]:
+    """The operand of each deferred derivative in space, at any depth."""
     for leaf in derivatives_in_space(expr):
         yield leaf.operand
         yield from _nested(leaf.operand)
 
 
 def _jumps(factor: Expr, pairs: Points, time: float) -> bool:
+    """Whether a factor differs between the two sides of an interface, at an arbitrary value of the fields."""
     leaves = [node for node in factor.nodes if node.op in ("field", "integral")]
     values = evaluate_on(
         algebra.substitute(factor, dict.fromkeys(leaves, algebra.constant(0.6))), pairs, [time]
     ).numpy()
-    return bool((np.abs(values[::2] - values[1::2]) > _SAME * np.nanmax(np.abs(values), initial=0)).any())
+    return bool((np.abs(values[::2] - values[1::2]) > POLICY.least_jump * np.nanmax(np.abs(values), initial=0)).any())

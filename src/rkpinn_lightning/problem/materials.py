@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
@@ -15,20 +15,42 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..geometry.domain import Domain
+from ..geometry.interface import Geometry
 from ..geometry.shapes import Ball, Face, Shape, plane
 from ..geometry.sobol import sobol
 from ..language import algebra
 from ..language.algebra import Expr, Indicator, apply, coordinate
 from ..language.evaluation import evaluate
 from ..language.variables import Array
-from .roughness.bisection import sample, switch_of, switches
+from .roughness.bisection import bisect, sample, switch_of, switches
 
 MAX_MATERIALS = 256
-_PROBES = 2**12  # on each interface, to find the pieces; and ends of segments, to find an interface
-_FITS = 1e-9  # of their spread: how near some points must be to a plane or a sphere
-_HALVINGS = 60
-_INSET = 1e-13  # of the largest coordinate
+
+
+@dataclass(frozen=True)
+class MaterialsPolicy:
+    """How interfaces are found and probed. No tuning is recorded for these.
+
+    Attributes:
+        probes: The points on each interface that find the pieces, and the segments that are bisected to find one.
+        halvings: The bisections of each segment, which are enough to reach round-off.
+        fit: How near the points so found must be to a plane or a sphere, as a share of their spread.
+        round_off: The distance within which two places are one, as a share of the largest coordinate.
+        pairs: The pairs of points across the interfaces at which a factor is seen to jump or not.
+        least_jump: The relative change across an interface above which a factor counts as jumping.
+        aslant: The powers of this number make a direction that no interface is likely to lie along.
+    """
+
+    probes: int = 2**12
+    halvings: int = 60
+    fit: float = 1e-9
+    round_off: float = 1e-13
+    pairs: int = 1024
+    least_jump: float = 1e-6
+    aslant: float = 0.0137
+
+
+POLICY = MaterialsPolicy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +70,7 @@ class Partition:
 
 
 def find_materials(
-    operands: Iterable[tuple[Expr, int]], domain: Domain, regions: Mapping[str, Shape]
+    operands: Iterable[tuple[Expr, int]], domain: Geometry, regions: Mapping[str, Shape]
 ) -> tuple[Partition, tuple[Face, ...]] | None:
     """The pieces and the faces between them, if any of some expressions jumps along the axis of its derivative."""
     nodes = dict.fromkeys(node for expr, axis in operands for node in _cuts(expr, coordinate(axis)))
@@ -63,12 +85,12 @@ def find_materials(
     weights = np.random.default_rng(0).uniform(1, 2, len(tests))  # so that no two sets of tests have the same sum
     label = algebra.add(test * weight for test, weight in zip(tests, weights.tolist(), strict=True))
     # A test that changes on the boundary itself, as floor(x) does at x = 1, must not make a piece of that.
-    inset = _INSET * np.abs(domain.bounds).max() * np.array([1, -1])
+    inset = POLICY.round_off * np.abs(domain.bounds).max() * np.array([1, -1])
     limits = {coordinate(k): map(algebra.constant, ends + inset) for k, ends in enumerate(domain.bounds)}
     label = algebra.substitute(
         label, {x: apply("min", apply("max", x, low), high) for x, (low, high) in limits.items()}
     )
-    sides = [domain.sample([face], _PROBES if domain.dim > 1 else 1, [0]).x for face in faces]
+    sides = [domain.sample([face], POLICY.probes if domain.dim > 1 else 1, [0]).x for face in faces]
     labels = [sample(label, list(map(coordinate, range(domain.dim))), x).round(9) for x in sides]
     if len(codes := np.unique(np.concatenate(labels))) > MAX_MATERIALS:
         raise InputError(f"the jumps cut the domain into over {MAX_MATERIALS} pieces. Join some, or smooth the jumps.")
@@ -95,10 +117,10 @@ def _moves_between_steps(node: Expr) -> bool:
     return not varying.isdisjoint(node.args)
 
 
-def _interfaces(node: Expr, domain: Domain, regions: Mapping[str, Shape]) -> tuple[list[Face], list[Expr]]:
+def _interfaces(node: Expr, domain: Geometry, regions: Mapping[str, Shape]) -> tuple[list[Face], list[Expr]]:
     """The faces at which a node jumps, and tests that tell their sides apart."""
     if isinstance(node, Indicator):
-        return [replace(face, inner=True) for face in regions[node.name].faces], [node]
+        return [face.as_interface() for face in regions[node.name].faces], [node]
     if node.uses("time", "field", "integral", *algebra.ADJUSTABLE):
         causes = {"unknown": "an unknown", "parameter": "a parameter that varies", "time": "time"}
         cause = next((words for op, words in causes.items() if node.uses(op)), "a field")
@@ -118,34 +140,31 @@ def _interfaces(node: Expr, domain: Domain, regions: Mapping[str, Shape]) -> tup
             if places is None or len(places) > MAX_MATERIALS:
                 raise InputError(f"a coefficient jumps over {MAX_MATERIALS} times. Use its mean, or smooth the jumps.")
             places = np.sort(places)
-            places = places[np.diff(places, prepend=-np.inf) > 1e-13 * np.abs(domain.bounds).max()].tolist()
+            places = places[np.diff(places, prepend=-np.inf) > POLICY.round_off * np.abs(domain.bounds).max()].tolist()
             faces += [plane(np.eye(domain.dim)[axes[0]], place, domain.bounds) for place in places]
             tests += [apply("<=", algebra.constant(place), coordinate(axes[0])) for place in places]
     # The user's own test puts a point that lies exactly on the interface on the side whose coefficient it has.
     return faces, [node] if storable and len(tests) == 1 else tests
 
 
-def _fitted(step: Expr, domain: Domain) -> list[Face]:
+def _fitted(step: Expr, domain: Geometry) -> list[Face]:
     """The plane or the sphere on which a test of several coordinates changes, if it does so in the bounding box."""
     variables = list(map(coordinate, range(domain.dim)))
-    x = domain.bounds[:, 0] + domain.sides * sobol(16 * _PROBES, domain.dim, [13])
+    x = domain.bounds[:, 0] + domain.sides * sobol(16 * POLICY.probes, domain.dim, [13])
     same = (values := sample(step, variables, x)) == values[0]
     if same.all():
         return []
-    near, far = (np.resize(x[chosen], (_PROBES, domain.dim)) for chosen in (same, ~same))
-    for _ in range(_HALVINGS):
-        middle = (near + far) / 2
-        same = (sample(step, variables, middle) == values[0])[:, None]
-        near, far = np.where(same, middle, near), np.where(same, far, middle)
+    near, far = (np.resize(x[chosen], (POLICY.probes, domain.dim)) for chosen in (same, ~same))
+    near, _ = bisect(lambda x: (sample(step, variables, x) == values[0])[:, None], near, far, POLICY.halvings)
     y = (near - (centre := near.mean(axis=0))) / (spread := float((near - centre).std()))
     normal = np.linalg.svd(y, full_matrices=False)[2][-1]
-    if np.abs(y @ normal).max() < _FITS:
+    if np.abs(y @ normal).max() < POLICY.fit:
         return [plane(normal, float(normal @ centre), domain.bounds)]
     matrix, squares = np.column_stack([2 * y, np.ones(len(y))]), np.square(y).sum(axis=1)
-    if np.abs(matrix @ (fit := np.linalg.lstsq(matrix, squares)[0]) - squares).max() > _FITS:
+    if np.abs(matrix @ (fit := np.linalg.lstsq(matrix, squares)[0]) - squares).max() > POLICY.fit:
         _refuse()
     ball = Ball(centre + spread * fit[:-1], spread * math.sqrt(fit[-1] + fit[:-1] @ fit[:-1]))
-    return [replace(ball.faces[0], inner=True)]
+    return [ball.faces[0].as_interface()]
 
 
 def _refuse() -> list[Face]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.domain import Domain
+from ..geometry.interface import Geometry
 from ..geometry.shapes import Face
 from ..language import algebra
 from ..language.algebra import ONE, VALUE, Expr
@@ -29,11 +29,11 @@ class Part(NamedTuple):
         """This part with a change made to each condition."""
         return self._replace(conditions=tuple(map(change, self.conditions)))
 
-    def measure(self, domain: Domain) -> float:
+    def measure(self, domain: Geometry) -> float:
         """Its length, area or volume. A point counts as 1."""
         return 1.0 if self.point else domain.measure(self.faces) if self.faces else domain.volume
 
-    def quadrature(self, domain: Domain, count: int, knots: list[Array] | None = None) -> Points:
+    def quadrature(self, domain: Geometry, count: int, knots: list[Array] | None = None) -> Points:
         """An accurate rule of about `count` points, whose cells end at any `knots`."""
         if self.point:
             return Points(np.array([self.point]), np.ones(1), np.zeros(1))

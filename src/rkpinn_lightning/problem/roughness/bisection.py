@@ -4,6 +4,7 @@ A box is an array (variables, 2) of the ranges of some `variables`, and boxes ar
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import islice
 from typing import NamedTuple
@@ -15,18 +16,43 @@ from ...language import algebra
 from ...language.algebra import Expr, apply
 from ...language.evaluation import evaluate
 from ...language.intervals import Interval, enclose
-from ...language.variables import Array
+from ...language.variables import Array, Mask
 from ..sections.tabulated import kinks, staircase
 
-MOST_SWITCHES = 20_000
-FINEST = 2.0**-40  # of a variable's range: beyond any solver's reach, so that the balance can show what they miss
-SCAN = 2**14  # samples along each variable of a callable
-_STEEP = 0.4  # a box is halved while the expression may cover this share of its whole range there
-_CONFIRMED = 0.1  # and it counts if its samples cover this share
-_FLAT = 1e-9  # of its range; data that vary less are constant
-_HALVINGS, _A_JUMP = 45, 1e-6  # a change of this share of the range, over a segment that was halved so often
-_MOST_BOXES = 2048  # in a generation, which keeps a search to milliseconds
-_SAMPLES, _LINES = 6, 64  # in a box; along which a callable is scanned
+
+@dataclass(frozen=True)
+class SearchPolicy:
+    """How an expression is searched. "Range" is that of its values. No tuning is recorded unless a field says so.
+
+    Attributes:
+        most_switches: The most jumps along one variable that are followed.
+        finest: The smallest box, as a share of a variable's span. It is beyond any solver's reach, so that the check
+            of the balance can show what they miss.
+        scan: The samples along each variable of a callable, which has no bounds.
+        lines: The lines along which a callable of several variables is scanned.
+        steep: A box is halved while the bounds on it cover this share of the range.
+        confirmed: A box counts as steep if its samples cover this share of the range.
+        samples: The random samples in a box, besides two corners.
+        flat: Data that vary by less than this share of their range are constant.
+        halvings: The bisections of a segment, after which any change that is left over it is a jump.
+        least_jump: The least such change that counts, as a share of the range.
+        most_boxes: The most boxes in one generation, which keeps a search to milliseconds.
+    """
+
+    most_switches: int = 20_000
+    finest: float = 2.0**-40
+    scan: int = 2**14
+    lines: int = 64
+    steep: float = 0.4
+    confirmed: float = 0.1
+    samples: int = 6
+    flat: float = 1e-9
+    halvings: int = 45
+    least_jump: float = 1e-6
+    most_boxes: int = 2048
+
+
+POLICY = SearchPolicy()
 
 
 class Found(NamedTuple):
@@ -64,7 +90,7 @@ def _halves(boxes: Array, axes: np.ndarray | int) -> Array:
 
 
 def switch_of(node: Expr, most: int) -> list[Expr]:
-    """What changes its value wherever a node jumps or has a kink, and is constant elsewhere.
+    """Step functions that change their value wherever a node jumps or has a kink, and are constant elsewhere.
 
     A table has one for each argument, with at `most` so many steps.
     """
@@ -75,19 +101,27 @@ def switch_of(node: Expr, most: int) -> list[Expr]:
         return [apply("floor", node.args[0] / node.args[1])]
     if node.op in ("abs", "min", "max"):
         return [apply("<", *(*node.args, algebra.ZERO)[:2])]
-    return [node] * (node.op in algebra.JUMPS)
+    return [node] if node.op in algebra.JUMPS else []
 
 
 def switches(switch: Expr, variable: Expr, limits: Array) -> Array | None:
     """The places where a switch of one variable changes, to round-off, unless there are too many."""
     cells, least = limits[None, None], 2 * np.spacing(np.abs(limits).max())
     while len(cells := cells[_width(switch, [variable], cells) > 0]) and np.ptp(cells[0]) > least:
-        if len(cells) > 4 * MOST_SWITCHES:
+        if len(cells) > 4 * POLICY.most_switches:
             return None
-        cells = reduce(_halves, [0] * (1 + 3 * (len(cells) < _MOST_BOXES)), cells)
+        cells = reduce(_halves, [0] * (4 if len(cells) < POLICY.most_boxes else 1), cells)
     around = cells + 2 * least * np.array([-1, 1])  # since bounds and values round differently
     before, after = sample(switch, [variable], around.transpose(2, 0, 1))
     return np.asarray(cells[np.abs(after - before) > 0, 0, 1])
+
+
+def bisect(is_near: Callable[[Array], Mask], near: Array, far: Array, halvings: int) -> tuple[Array, Array]:
+    """Bisect segments, each of which has a `near` end that passes a test and a `far` end that fails it."""
+    for _ in range(halvings):
+        passes = is_near(middle := (near + far) / 2)
+        near, far = np.where(passes, middle, near), np.where(passes, far, middle)
+    return near, far
 
 
 def halvings(values: Callable[[Array], Array], first: Array, last: Array) -> Iterator[tuple[Array, Array, Array]]:
@@ -108,12 +142,12 @@ def halvings(values: Callable[[Array], Array], first: Array, last: Array) -> Ite
 def jumps_between(expr: Expr, variables: Sequence[Expr], points: Array) -> bool:
     """Whether an expression jumps on a path through some points."""
     values = partial(sample, expr, variables)
-    *_, changes = next(islice(halvings(values, points[:-1], points[1:]), _HALVINGS - 1, None))
-    return bool((changes > _A_JUMP * _span(values(points))).any())
+    *_, changes = next(islice(halvings(values, points[:-1], points[1:]), POLICY.halvings - 1, None))
+    return bool((changes > POLICY.least_jump * _span(values(points))).any())
 
 
 def _argument(node: Expr) -> Expr:
-    """What a node is a steep function of."""
+    """The expression of which a node is a steep function, such as a - b for the test a < b."""
     if node.op in ("<", "<=", "==", "min", "max"):
         return node.args[0] - node.args[1]
     if node.args[0].op == "constant":
@@ -127,7 +161,7 @@ def _to_halve(argument: Expr | None, variables: Sequence[Expr], boxes: Array, sh
         return np.asarray(shares.argmax(axis=1))
     middles, own = boxes.mean(axis=2, keepdims=True), np.eye(len(variables), dtype=bool)[:, :, None]
     widths = np.stack([_width(argument, variables, np.where(axis, boxes, middles)) for axis in own], axis=1)
-    return np.asarray(np.where(shares > FINEST, np.minimum(widths, 1e300) + 1e-300 * shares, -1).argmax(axis=1))
+    return np.asarray(np.where(shares > POLICY.finest, np.minimum(widths, 1e300) + 1e-300 * shares, -1).argmax(axis=1))
 
 
 def search(node: Expr, data: Expr, variables: Sequence[Expr], box: Array, whole: bool = False) -> Found:
@@ -136,41 +170,46 @@ def search(node: Expr, data: Expr, variables: Sequence[Expr], box: Array, whole:
     With `whole`, the node is no function of one argument, and boxes are halved along their longest sides.
     """
     used = np.array([variable in node.nodes for variable in variables])
-    places = np.vstack([np.zeros(len(box)), np.ones(len(box)), np.random.default_rng(0).random((_SAMPLES, len(box)))])
+    places = np.vstack(
+        [np.zeros(len(box)), np.ones(len(box)), np.random.default_rng(0).random((POLICY.samples, len(box)))]
+    )
     argument, sides = None if whole else _argument(node), np.where(used, np.ptp(box, axis=1), np.inf)
     boxes, leaves, left = box[None], [], []  # type: ignore[var-annotated]
     extremes: dict[Expr, Array] = {node: np.full(2, np.nan), data: np.full(2, np.nan)}
-    while 0 < len(boxes) <= _MOST_BOXES // max(1, used.sum() - 3):  # a box costs more with each variable
+    while 0 < len(boxes) <= POLICY.most_boxes // max(1, used.sum() - 3):  # a box costs more with each variable
         at, shares = boxes[:, None, :, 0] + places * np.ptp(boxes, axis=2)[:, None], np.ptp(boxes, axis=2) / sides
         values = {expr: sample(expr, variables, at) for expr in extremes}
         extremes = {expr: _extremes(np.append(values[expr], known)) for expr, known in extremes.items()}
-        halve = _width(node, variables, boxes) > _STEEP * _span(extremes[node])
-        felt = _width(data, variables, boxes) > _FLAT * _span(extremes[data])
+        halve = _width(node, variables, boxes) > POLICY.steep * _span(extremes[node])
+        felt = _width(data, variables, boxes) > POLICY.flat * _span(extremes[data])
         leaves.append((boxes[~halve & felt], _span(values[node])[~halve & felt]))
-        finest = shares.max(axis=1) <= FINEST
-        left.append(boxes[halve & felt & finest & (_span(values[node]) > _CONFIRMED * _span(extremes[node]))])
+        finest = shares.max(axis=1) <= POLICY.finest
+        left.append(boxes[halve & felt & finest & (_span(values[node]) > POLICY.confirmed * _span(extremes[node]))])
         boxes, shares = boxes[going := halve & felt & ~finest], shares[going]
         boxes = _halves(boxes, _to_halve(argument, variables, boxes, shares))
     span = float(_span(extremes[node]))
-    steep = np.concatenate([part[seen > _CONFIRMED * span] for part, seen in leaves])
+    steep = np.concatenate([part[seen > POLICY.confirmed * span] for part, seen in leaves])
     return Found(steep, np.concatenate([*left, boxes]), span)
 
 
 def scan(call: Expr, variables: Sequence[Expr], box: Array, axis: int) -> tuple[Array, Array]:
     """Sample a callable along lines. Gives the places on an axis where it jumps, and the cells where it is steep."""
-    at = np.random.default_rng(0).random((_LINES if len(box) > 1 else 1, 1, len(box))) * np.ptp(box, axis=1) + box[:, 0]
+    at = (
+        np.random.default_rng(0).random((POLICY.lines if len(box) > 1 else 1, 1, len(box))) * np.ptp(box, axis=1)
+        + box[:, 0]
+    )
 
     def along(places: Array) -> Array:
         return sample(call, variables, np.where(np.arange(len(box)) == axis, places[:, None], at)).T
 
-    values = along(places := np.linspace(box[axis, 0], box[axis, 1], SCAN + 1))
+    values = along(places := np.linspace(box[axis, 0], box[axis, 1], POLICY.scan + 1))
     low, high, span = np.fmin(values[:-1], values[1:]), np.fmax(values[:-1], values[1:]), _span(values.ravel())
     cells, steep = np.column_stack([places[:-1], places[1:]]), []
-    jumping = cells[sharp := np.nan_to_num(high - low).max(axis=1) > _CONFIRMED * span]
+    jumping = cells[sharp := np.nan_to_num(high - low).max(axis=1) > POLICY.confirmed * span]
     while len(cells) > 1:  # join neighbours, for as long as the callable is gentle on them
         low, high = np.fmin(low[::2], low[1::2]), np.fmax(high[::2], high[1::2])
         cells, sharp = cells.reshape(-1, 4)[:, ::3], sharp[::2] | sharp[1::2]
-        steep.append(cells[(too := np.nan_to_num(high - low).max(axis=1) > _STEEP * span) & ~sharp])
+        steep.append(cells[(too := np.nan_to_num(high - low).max(axis=1) > POLICY.steep * span) & ~sharp])
         sharp |= too
     rise = np.zeros(0)
     while len(jumping) and np.ptp(jumping[0]) > 2 * np.spacing(np.abs(box[axis]).max()):
@@ -178,6 +217,6 @@ def scan(call: Expr, variables: Sequence[Expr], box: Array, axis: int) -> tuple[
         rises = np.nan_to_num(np.abs(np.diff(ends.reshape(len(jumping), 3, -1), axis=1))).max(axis=2)
         first, rise = 3 * np.arange(len(jumping)) + rises.argmax(axis=1), rises.max(axis=1)
         jumping = places[np.column_stack([first, first + 1])]
-    jumps = jumping[rise > _CONFIRMED * span / 2, 1]
-    peaks = jumping[rise <= _CONFIRMED * span / 2, 1:] + np.array([-0.5, 0.5]) * np.ptp(box[axis]) / SCAN
+    jumps = jumping[rise > POLICY.confirmed * span / 2, 1]
+    peaks = jumping[rise <= POLICY.confirmed * span / 2, 1:] + np.array([-0.5, 0.5]) * np.ptp(box[axis]) / POLICY.scan
     return jumps, np.concatenate([*steep, peaks])

@@ -10,39 +10,65 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry.domain import Domain, accepted
-from ...geometry.shapes import Box, Face
-from ...geometry.sobol import Seed, sobol
+from ...geometry.interface import Geometry
+from ...geometry.shapes import Face
+from ...geometry.sobol import Seed, accepted, sobol
 from ...language import algebra
 from ...language.algebra import TIME, VALUE, Expr
-from ...language.variables import Array, Points, Variables
-from ..parts import Part
-from .bisection import FINEST, MOST_SWITCHES, SCAN, Found, jumps_between, sample, scan, search, switch_of, switches
+from ...language.variables import Array, Points
+from ..statement import Statement
+from .bisection import POLICY as SEARCH, Found, jumps_between, sample, scan, search, switch_of, switches
 
 NARROW = 1e-2  # of a range; the even samples that size a problem can miss what is narrower
-_REACH = 4  # a polynomial of the solvers' degrees follows the data across so many of the search's boxes
-_ACROSS = 8  # cells across a shape whose edge is slanted or curved
-_FITTED = 0.1  # of a range: fitting the initial data finds a wider shape, and places its knots better
 ROUND_OFF = 1e-14  # of a variable's largest value: a break is known to within this
-_PROBES, _VISIBLE = 2**13, 3e-3  # a shape is beyond the knots if a smaller share of the points that follow them see it
-_PATH = 1024  # points between which initial values are searched for a jump
-_MOST_KINKS = {(True, 0): 10_000, (True, 1): 1000, (False, 0): 500, (False, 1): 12}
-"""Those of a table that are followed: by whether they are in time, and whether space has over one dimension."""
+
+
+@dataclass(frozen=True)
+class FeaturesPolicy:
+    """How what the search finds becomes breakpoints and refinement zones. No tuning is recorded for these.
+
+    Attributes:
+        reach: A cell may span so many of the search's boxes, since the solvers' polynomials follow the data that far.
+        across: The cells across a shape whose edge is slanted or curved.
+        fitted: Fitting the initial data finds a shape that is wider than this share of a range, and places its knots
+            better.
+        probes: The points, drawn to follow the knots, that look for a shape which the search could not resolve.
+        visible: A shape that a smaller share of those points see is reported as missed.
+        path: The points between which initial values are searched for a jump.
+        kinks_in_time: The most kinks of a table in time that are followed: in up to one dimension, and in more.
+        kinks_in_space: The most kinks of a table in space that are followed: in one dimension, and in more.
+        flank: A refinement zone with cells up to this share of the range belongs to a narrow peak that it touches.
+        sliver: The side of a peak is no end of a segment if it is within this share of the peak's length of a break.
+    """
+
+    reach: float = 4
+    across: int = 8
+    fitted: float = 0.1
+    probes: int = 2**13
+    visible: float = 3e-3
+    path: int = 1024
+    kinks_in_time: tuple[int, int] = (10_000, 1000)
+    kinks_in_space: tuple[int, int] = (500, 12)
+    flank: float = 4 * NARROW
+    sliver: float = 0.1
+
+
+POLICY = FeaturesPolicy()
 
 _LINEAR = ("region", "add", "mul", "where", "constant", *algebra.ADJUSTABLE, "coordinate", "time", "normal")
 
 
 @dataclass(frozen=True, eq=False)
 class Detail:
-    """What the data do along one variable, within its `limits`.
+    """The breakpoints and refinement zones that the data need along one variable, within its `limits`.
 
     Attributes:
-        breaks: The places inside where they jump or have a kink, in order.
-        patches: Where they are narrow, as rows of a start, an end and the size of a cell that resolves them.
+        breaks: The places inside where the data jump or have a kink, in order.
+        patches: The zones where they are narrow, as rows of a start, an end and the size of a cell that resolves them.
     """
 
     limits: Array
@@ -50,7 +76,7 @@ class Detail:
     patches: Array = field(default_factory=lambda: np.empty((0, 3)))
 
     def joined(self, breaks: Sequence[float] | Array = (), patches: Sequence[Sequence[float]] | Array = ()) -> Detail:
-        """This with more of either."""
+        """A copy with further breakpoints and refinement zones."""
         gap, (start, end) = ROUND_OFF / 2 * np.abs(self.limits).max(), self.limits
         places = np.sort(np.append(self.breaks, breaks))
         places = places[(np.diff(places, prepend=start) > gap) & (places < end - gap)]
@@ -59,7 +85,7 @@ class Detail:
 
     @cached_property
     def ends(self) -> Array:
-        """Those of the smooth pieces: the breaks and the limits."""
+        """The ends of the smooth pieces: the breaks and the limits."""
         return np.concatenate([self.limits[:1], self.breaks, self.limits[1:]])
 
     @property
@@ -88,29 +114,14 @@ class Detail:
         return knots, (even + np.linspace(0, 1, len(knots))) / 2 if self.finest < NARROW else even
 
     def spread(self, u: Array) -> tuple[Array, Array]:
-        """Places for uniform variates, and their weights, whose mean is 1. Narrow data draw half of them."""
+        """Importance sampling: places for uniform variates, and weights of mean 1. Narrow data draw half of them."""
         knots, shares = self._shares
         cell = np.searchsorted(shares[1:-1], u)
         return np.interp(u, shares, knots), (np.diff(knots) / np.diff(shares))[cell] / np.ptp(knots)
 
 
-class Posed(Protocol):
-    """What is read of a problem."""
-
-    domain: Domain
-    variables: Variables
-    dim: int
-    coordinates: list[str]
-    states: list[str]
-    equations: list[Expr]
-    initial: dict[int, Expr]
-    boundary: list[Part]
-    integrals: list[Part]
-    start_key: str
-
-
-class Features:
-    """Those of a problem's sources, coefficients, initial values and boundary conditions.
+class Findings(NamedTuple):
+    """The result of searching a problem's data.
 
     Attributes:
         details: One for each coordinate, and the last for time.
@@ -118,29 +129,45 @@ class Features:
         missed: The keys of any data that are too fine for knots to follow.
     """
 
-    def __init__(self, problem: Posed) -> None:
-        self.problem, self._box = problem, np.vstack([problem.variables.space, problem.variables.time or (0, 1)])
-        self._variables = [*map(algebra.coordinate, range(problem.dim)), TIME]
-        self.details, self.sampled, self.missed = list(map(Detail, self._box)), set[int](), list[str]()
-        self._shapes: list[tuple[str, Expr, list[int], Array, float]] = []
-        for key, data, box in self._data():
-            self._read(key, data, box)
-        self.missed += [shape[0] for shape in self._shapes if not self._visible(*shape[1:])]
+    details: list[Detail]
+    sampled: set[int]
+    missed: list[str]
+
+
+class Features:
+    """Where a problem's sources, coefficients, initial values and boundary conditions jump or are narrow.
+
+    The attributes are those of `Findings`. The problem is searched unless they are given.
+    """
+
+    def __init__(self, problem: Statement, findings: Findings | None = None) -> None:
+        self.problem = problem
+        self.details, self.sampled, self.missed = findings or _Search(problem).run()
+
+    def with_patches(self, axis: int, patches: Sequence[Sequence[float]]) -> Features:
+        """A copy with further refinement zones along an axis."""
+        details = [each.joined(patches=patches) if k == axis else each for k, each in enumerate(self.details)]
+        return Features(self.problem, Findings(details, self.sampled, self.missed))
 
     @property
     def space(self) -> list[Detail]:
-        """The details along the axes."""
+        """The breakpoints and refinement zones along each axis."""
         return self.details[:-1]
 
     @property
     def time(self) -> Detail:
-        """The detail in time."""
+        """The breakpoints and refinement zones in time."""
         return self.details[-1]
 
     @property
     def narrow(self) -> bool:
         """Whether even samples could miss some of the data."""
         return any(detail.finest < NARROW for detail in self.details)
+
+    @property
+    def narrow_in_space(self) -> bool:
+        """Whether even samples in space could miss some of the data."""
+        return any(detail.finest < NARROW for detail in self.space)
 
     @cached_property
     def initial_jumps(self) -> list[int]:
@@ -149,8 +176,55 @@ class Features:
             index
             for index, value in self.problem.initial.items()
             if algebra.switches_in_space(value)
-            and jumps_between(value, self._variables[:-1], self.points((), _PATH, [12]).x)
+            and jumps_between(
+                value, list(map(algebra.coordinate, range(self.problem.dim))), self.points((), POLICY.path, [12]).x
+            )
         ]
+
+    def points(self, faces: Sequence[Face], count: int, seed: Seed, domain: Geometry | None = None) -> Points:
+        """Weighted points inside, or on some faces, about half of which go to any narrow data.
+
+        On slanted or curved faces they are spread evenly. The `domain` is the problem's, unless one is given.
+        """
+        domain = domain or self.problem.domain
+        flat = domain.is_box and all(face.side for face in faces)
+        if not self.narrow_in_space or (faces and not flat):
+            return domain.sample(faces, count, seed)
+
+        def warp(u: Array) -> tuple[Array, Array]:
+            x, weights = zip(*(detail.spread(u[:, axis]) for axis, detail in enumerate(self.space)), strict=True)
+            return np.column_stack(x), np.column_stack(weights)
+
+        if faces:
+            even = domain.boundary(faces, count, seed)
+            (x, weights), across = warp((even.x - domain.bounds[:, 0]) / domain.sides), np.asarray(even.normals) != 0
+            return replace(
+                even, x=np.where(across, even.x, x), weights=even.weights * np.where(across, 1, weights).prod(axis=1)
+            )
+        u, drawn = accepted(count, domain.dim + 1, seed, lambda u: domain.contains(warp(u)[0]))
+        x, weights = warp(u)
+        return Points(x, weights.prod(axis=1) * domain.sides.prod() / drawn, u[:, -1])
+
+    def resolutions(self) -> dict[str, float]:
+        """The spacing at which callables were sampled along each of their variables."""
+        names = [*self.problem.coordinates, "t"]
+        return {names[axis]: float(np.ptp(self.details[axis].limits) / SEARCH.scan) for axis in sorted(self.sampled)}
+
+
+class _Search:
+    """One pass over a problem's data, which gathers its `Findings`."""
+
+    def __init__(self, problem: Statement) -> None:
+        self.problem, self._box = problem, np.vstack([problem.variables.space, problem.variables.time or (0, 1)])
+        self._variables = [*map(algebra.coordinate, range(problem.dim)), TIME]
+        self.details, self.sampled, self.missed = list(map(Detail, self._box)), set[int](), list[str]()
+        self._shapes: list[tuple[str, Expr, list[int], Array, float]] = []
+
+    def run(self) -> Findings:
+        for key, data, box in self._data():
+            self._read(key, data, box)
+        hidden = [shape[0] for shape in self._shapes if not self._visible(*shape[1:])]
+        return Findings(self.details, self.sampled, self.missed + hidden)
 
     def _data(self) -> Iterator[tuple[str, Expr, Array]]:
         """Each key, with each of its largest parts that hold no field, and the box in which that is used."""
@@ -176,18 +250,18 @@ class Features:
                     yield key, algebra.substitute(node, {leaf: self._first_value(leaf) for leaf in node.fields}), box
 
     def _first_value(self, leaf: algebra.Field) -> Expr:
-        """That of a field or a derivative in the middle of the box, or 0 if that is not given."""
+        """A field's initial value in the middle of the box. It is 0 if none is given, and for a derivative."""
         initial = self.problem.initial.get(leaf.index, algebra.ZERO) if leaf.derivative == VALUE else algebra.ZERO
         return algebra.constant(float(np.nan_to_num(sample(initial, self._variables, self._box.mean(axis=1)))))
 
     def _on(self, face: Face) -> tuple[Array, dict[Expr, Expr]]:
         """The box of a face, and its normal if that is constant."""
-        shape, box = self.problem.domain.shape, self._box.copy()
-        if not (isinstance(shape, Box) and face in shape.faces):
+        box = self._box.copy()
+        if not face.side:
             return box, {}
-        axis, end = divmod(shape.faces.index(face), 2)
+        axis, end = face.side
         box[axis] = box[axis, end]
-        constants = {algebra.normal(k): algebra.constant((2 * end - 1) * (k == axis)) for k in range(len(box) - 1)}
+        constants = {algebra.normal(k): algebra.constant(2 * end - 1 if k == axis else 0) for k in range(len(box) - 1)}
         return box, constants | {algebra.coordinate(axis): algebra.constant(box[axis, 0])}
 
     def _axes(self, expr: Expr) -> list[int]:
@@ -200,25 +274,28 @@ class Features:
         self.details[axis] = self.details[axis].joined(breaks, patches)
 
     def _read(self, key: str, data: Expr, box: Array) -> None:
+        """Add the jumps, kinks and narrow peaks of one coefficient or source."""
         axes = self._axes(data)
         variables = tuple(self._variables[axis] for axis in axes)
         if data.uses("call"):
             for k, axis in enumerate(axes):
                 self.sampled.add(axis)
-                self._add(axis, *scan(data, variables, box[axes], k), _REACH / 2)
+                self._add(axis, *scan(data, variables, box[axes], k), POLICY.reach / 2)
             return
         stepped, slanted = set[Expr](), False  # the nodes that jump at a break, which no search would resolve
         for node in (node for node in data.nodes if self._axes(node)):
             own = self._axes(node)
-            for switch in switch_of(node, _MOST_KINKS[len(self._box) - 1 in own, min(len(self._box) - 1, 2) // 2]):
+            most = POLICY.kinks_in_time if self.problem.dim in own else POLICY.kinks_in_space
+            for switch in switch_of(node, most[self.problem.dim > 1]):
                 if len(along := self._axes(switch)) == 1:
                     places = switches(switch, self._variables[along[0]], box[along[0]])
-                    self.missed += [key] * (places is None or len(places) > MOST_SWITCHES)
+                    if places is None or len(places) > SEARCH.most_switches:
+                        self.missed.append(key)
                     self._add(along[0], () if key in self.missed or places is None else places)
             if node.op in algebra.JUMPS and len(own) == 1:
                 stepped.add(node)
             elif isinstance(node, algebra.Tabulated) and (switch_of(node, 1) or node.taken):
-                stepped.update([node] * algebra.jumps(node))
+                stepped.update(filter(algebra.jumps, [node]))
             elif _is_nonlinear(node) and not _is_stepped(node, stepped):
                 slanted |= node.op in algebra.JUMPS
                 self._note(key, node, axes, box, _search(node, data, variables, box[axes].tobytes()))
@@ -226,52 +303,26 @@ class Features:
             self._note(key, data, axes, box, search(data, data, variables, box[axes], whole=True))
 
     def _note(self, key: str, node: Expr, axes: list[int], box: Array, found: Found) -> None:
+        """Add a refinement zone for each box that a search found steep, or left unresolved."""
         for k, axis in enumerate(axes):
             if axis in self._axes(node):
-                self._add(axis, cells=np.unique(found.steep[:, k], axis=0), reach=_REACH)
+                self._add(axis, cells=np.unique(found.steep[:, k], axis=0), reach=POLICY.reach)
                 shadows = _merged(found.unresolved[:, k])
-                wide = np.ptp(shadows, axis=1) > _ACROSS * FINEST * np.ptp(box[axis])  # the rest are breaks or poles
+                wide = np.ptp(shadows, axis=1) > POLICY.across * SEARCH.finest * np.ptp(
+                    box[axis]
+                )  # the rest are breaks or poles
                 if key.startswith(self.problem.start_key):
-                    wide &= np.ptp(shadows, axis=1) < _FITTED * np.ptp(box[axis])
-                self._add(axis, cells=shadows[wide], reach=1 / _ACROSS)
-        if len(found.unresolved) > _ACROSS and len(self._axes(node)) > 1:
+                    wide &= np.ptp(shadows, axis=1) < POLICY.fitted * np.ptp(box[axis])
+                self._add(axis, cells=shadows[wide], reach=1 / POLICY.across)
+        if len(found.unresolved) > POLICY.across and len(self._axes(node)) > 1:
             self._shapes.append((key, node, axes, box, found.span))
 
     def _visible(self, node: Expr, axes: list[int], box: Array, span: float) -> bool:
         """Whether points that follow the knots see a shape that the search could not resolve."""
-        u = sobol(_PROBES, len(axes), [8])
+        u = sobol(POLICY.probes, len(axes), [8])
         at = np.column_stack([self.details[axis].spread(column)[0] for axis, column in zip(axes, u.T, strict=True)])
         values = np.nan_to_num(sample(node, [self._variables[axis] for axis in axes], at))
-        return bool((np.abs(values - np.median(values)) > span / 10).mean() > _VISIBLE)
-
-    def points(self, faces: Sequence[Face], count: int, seed: Seed, domain: Domain | None = None) -> Points:
-        """Weighted points inside, or on some faces, about half of which go to any narrow data.
-
-        Those on faces that are slanted or curved are spread evenly, by the problem's `domain` unless one is given.
-        """
-        domain, shape = domain or self.problem.domain, self.problem.domain.shape
-        flat = isinstance(shape, Box) and domain.is_box and all(face in shape.faces for face in faces)
-        if all(detail.finest >= NARROW for detail in self.space) or (faces and not flat):
-            return domain.sample(faces, count, seed)
-
-        def warp(u: Array) -> tuple[Array, Array]:
-            x, weights = zip(*(detail.spread(u[:, axis]) for axis, detail in enumerate(self.space)), strict=True)
-            return np.column_stack(x), np.column_stack(weights)
-
-        if faces:
-            even = domain.boundary(faces, count, seed)
-            (x, weights), across = warp((even.x - domain.bounds[:, 0]) / domain.sides), np.asarray(even.normals) != 0
-            return replace(
-                even, x=np.where(across, even.x, x), weights=even.weights * np.where(across, 1, weights).prod(axis=1)
-            )
-        u, drawn = accepted(count, domain.dim + 1, seed, lambda u: domain.contains(warp(u)[0]))
-        x, weights = warp(u)
-        return Points(x, weights.prod(axis=1) * domain.sides.prod() / drawn, u[:, -1])
-
-    def resolutions(self) -> dict[str, float]:
-        """The spacing at which callables were sampled along each of their variables."""
-        names = [*self.problem.coordinates, "t"]
-        return {names[axis]: float(np.ptp(self._box[axis]) / SCAN) for axis in sorted(self.sampled)}
+        return bool((np.abs(values - np.median(values)) > span / 10).mean() > POLICY.visible)
 
 
 @lru_cache(maxsize=256)

@@ -1,6 +1,7 @@
 """Seeing that a shock forms: the characteristics of a first-order system are about to cross."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +14,31 @@ from ...language.evaluation import evaluate_at
 from ...language.variables import Array
 from ..problem import Problem
 
-_IMMINENT = 0.1  # of the time span: a crossing that is further off may yet be averted
-_DAMPED = 2  # the compression must be so many times the rate of any source, which could hold it back
-_SPAN, _SIZEABLE = 1 / 128, 0.03  # so far to each side, the speeds must differ by this share. A ripple's do not
-_NUDGE = 1e-6  # of the domain, for a difference quotient
+
+@dataclass(frozen=True)
+class ShockPolicy:
+    """When a coming crossing of characteristics counts as a shock. No tuning is recorded for these.
+
+    Attributes:
+        horizon: A crossing that is further off than this share of the time span may yet be averted.
+        over_damping: The compression must be so many times the rate of any source, which could hold it back.
+        span: How far to each side the speeds are compared, as a share of the domain.
+        least_jump: The share of their range by which they must differ there. A ripple's speeds do not.
+        step: The step of a difference quotient, as a share of the domain.
+    """
+
+    horizon: float = 0.1
+    over_damping: float = 2
+    span: float = 1 / 128
+    least_jump: float = 0.03
+    step: float = 1e-6
+
+
+POLICY = ShockPolicy()
 
 
 class Shock(NamedTuple):
-    """Where and when it forms, and the range of the `speed` of the waves that make it."""
+    """Where and when a shock forms, and the range of the `speed` of the waves that make it."""
 
     x: Array
     t: float
@@ -40,7 +58,7 @@ class Shock(NamedTuple):
 
 
 class Characteristics:
-    """Those of the equations E u_t + Σ B_i u_i + s = 0, where E, B and s hold no derivative."""
+    """The characteristics of the system E u_t + Σ B_i u_i + s = 0, where E, B and s hold no derivative."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, states = problem, range(len(problem.states))
@@ -55,7 +73,7 @@ class Characteristics:
 
     @classmethod
     def of(cls, problem: Problem) -> "Characteristics | None":
-        """Those of a problem, if it is such a system and they can cross."""
+        """A problem's characteristics, if it is a quasilinear system of first order in which they can cross."""
         if problem.lumped or problem.materials:
             return None
         rows = [[leaf.derivative for leaf in equation.fields] for equation in problem.equations]
@@ -78,7 +96,7 @@ class Characteristics:
         return np.asarray(np.linalg.pinv(rate.numpy()) @ matrix.numpy())
 
     def _speeds(self, axis: int, x: Array, t: float, u: Array) -> Array:
-        """Those of the families of waves along an axis, in order: (points, states)."""
+        """The characteristic speeds along an axis, in rising order: (points, states)."""
         return np.sort(np.linalg.eigvals(self._over_rate(self._along[axis], x, t, u)).real, axis=1)
 
     def range_of_speeds(self, x: Array, t: float, u: Array) -> float:
@@ -93,18 +111,22 @@ class Characteristics:
             speeds, waves = np.linalg.eig(self._over_rate(self._along[axis], x, t, u))
             strengths = (np.linalg.pinv(waves) @ states(x, Derivative((axis,)))[..., None])[..., 0]
             side, periodic = problem.domain.sides[axis], axis in problem.periodic
-            around = (np.clip(x + way * _SPAN * side * along, *problem.domain.bounds.T) for way in (-1, 1))
+            around = (np.clip(x + way * POLICY.span * side * along, *problem.domain.bounds.T) for way in (-1, 1))
             behind, ahead = (self._speeds(axis, x, t, states(each, VALUE)) for each in around)
             for family, own in enumerate(speeds.real.argsort(axis=1).T):
                 # Only a family's own waves steepen it. A contact, which does not, also changes its speed.
                 slope = (waves * strengths[:, None])[np.arange(len(u)), :, own].real
                 speed = speeds.real[np.arange(len(u)), own]
-                nudged = self._speeds(axis, x, t, u + _NUDGE * side * slope)[:, family]
-                compression = (speed - nudged) / (_NUDGE * side)
+                nudged = self._speeds(axis, x, t, u + POLICY.step * side * slope)[:, family]
+                compression = (speed - nudged) / (POLICY.step * side)
                 wait = 1 / np.maximum(compression, 1 / problem.duration)
-                place = x + np.outer(speed * wait, along) * (not periodic)
-                soon = (wait < min(_IMMINENT * problem.duration, problem.end - t)) & (compression > _DAMPED * damping)
-                soon &= ((behind - ahead)[:, family] > _SIZEABLE * np.ptp(speed)) & problem.domain.contains(place)
+                place = x if periodic else x + np.outer(speed * wait, along)
+                soon = (wait < min(POLICY.horizon * problem.duration, problem.end - t)) & (
+                    compression > POLICY.over_damping * damping
+                )
+                soon &= ((behind - ahead)[:, family] > POLICY.least_jump * np.ptp(speed)) & problem.domain.contains(
+                    place
+                )
                 if soon.any():
                     first = np.flatnonzero(soon)[wait[soon].argmin()]
                     shocks.append(Shock(place[first], t + wait[first], float(np.ptp(speed))))

@@ -7,43 +7,50 @@ distance from them, and the cells shrink towards them.
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cache, partial
-from typing import Protocol
 
 import numpy as np
 import torch
 
-from ...geometry.domain import Domain
-from ...geometry.shapes import Box, Face, within
+from ...geometry.interface import Geometry
+from ...geometry.shapes import Face, within
 from ...language import algebra
 from ...language.algebra import Expr
 from ...language.evaluation import evaluate_on
-from ...language.variables import GOLDEN, Array, Points, Variables
+from ...language.variables import GOLDEN, Array, Points
 from ..materials import Partition
 from ..parts import Part, dirichlet_value
-from .bisection import switches
+from ..statement import Statement
+from .bisection import POLICY as SEARCH, bisect, switches
 
 Singularity = Mapping[int, float]
-"""The coordinates that are fixed on it: two, so that it is a point in a plane and an edge in space."""
-
-MOST = 32  # the sharpest are kept. Any others are left to refinement
-_MARGIN = 1.06  # a corner must be so many times the angle past which it is singular; a milder one does little harm
-_STEPS, _HALVINGS, _DIRECTIONS = 2048, 45, 720  # along a face, to locate a change, and around a corner
-_NEAR = 1e-7  # of the shortest side
+"""A singular place, as its two fixed coordinates by axis. It is a point in a plane, and an edge in space."""
 
 
-class Posed(Protocol):
-    """What is read of a problem."""
+@dataclass(frozen=True)
+class SingularityPolicy:
+    """How singular corners are found. No tuning is recorded for these.
 
-    domain: Domain
-    variables: Variables
-    equations: list[Expr]
-    boundary: list[Part]
-    interfaces: list[Part]
-    materials: Partition | None
+    Attributes:
+        most: How many of the sharpest are kept. Any others are left to refinement.
+        margin: A corner counts from this multiple of the angle past which it is singular. Milder ones do little harm.
+        steps: The points along a face at which a change of condition is looked for.
+        directions: The points on a small circle around a corner, which measure its angle.
+        near: That circle's radius, and the distance within which two corners are one, as a share of the shortest side.
+    """
+
+    most: int = 32
+    margin: float = 1.06
+    steps: int = 2048
+    directions: int = 720
+    near: float = 1e-7
 
 
-def find_singularities(problem: Posed) -> list[Singularity]:
+POLICY = SingularityPolicy()
+
+
+def find_singularities(problem: Statement) -> list[Singularity]:
     """Re-entrant corners, changes of condition, corners of materials and, without time, jumps in the data."""
     domain, variables, boundary, pieces = problem.domain, problem.variables, problem.boundary, problem.materials
     time = [float(variables.times(GOLDEN))]
@@ -58,10 +65,12 @@ def find_singularities(problem: Posed) -> list[Singularity]:
             assert pieces
             points += _of_interface(domain, face, pieces)
         found = [dict(enumerate(point.tolist())) for point in points]
-    elif domain.dim == 3 and isinstance(domain.shape, Box):
+    elif domain.dim == 3:
         found = list(_edges(domain, boundary, steps))
-    keys = ([(axis, round(value / domain.shortest / _NEAR)) for axis, value in sorted(each.items())] for each in found)
-    return list(dict(zip(map(tuple, keys), found, strict=True)).values())[:MOST]
+    keys = (
+        [(axis, round(value / domain.shortest / POLICY.near)) for axis, value in sorted(each.items())] for each in found
+    )
+    return list(dict(zip(map(tuple, keys), found, strict=True)).values())[: POLICY.most]
 
 
 def nearness(singularities: Sequence[Singularity], reach: float) -> Expr:
@@ -75,6 +84,7 @@ def _values(exprs: Sequence[Expr], time: list[float], points: Points) -> Array:
 
 
 def _steps(exprs: Sequence[Expr]) -> list[Expr]:
+    """The nodes of some expressions that are step functions of position."""
     nodes = (node for expr in exprs for node in expr.nodes if node.op in algebra.JUMPS and node.op != "mod")
     return [node for node in dict.fromkeys(nodes) if node.uses("coordinate") and not node.fields]
 
@@ -84,30 +94,32 @@ def _along(face: Face, u: Array) -> Points:
     return Points(x, u, u, normals)
 
 
-def _changes(domain: Domain, face: Face, marks: Callable[[Points], np.ndarray], exposed: bool = True) -> list[Array]:
+def _changes(domain: Geometry, face: Face, marks: Callable[[Points], np.ndarray], exposed: bool = True) -> list[Array]:
     """The points of a curve at which some `marks` (points, marks) change, where it is `exposed` if that is asked."""
-    u = np.linspace(_NEAR, 1 - _NEAR, _STEPS)
+    u = np.linspace(POLICY.near, 1 - POLICY.near, POLICY.steps)
     values = marks(_along(face, u))
-    cells = np.flatnonzero((values[1:] != values[:-1]).any(axis=1))[:MOST]
-    low, high = u[cells], u[cells + 1]
-    for _ in range(_HALVINGS * bool(len(cells))):
-        same = (marks(_along(face, middle := (low + high) / 2)) == values[cells]).all(axis=1)
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    cells = np.flatnonzero((values[1:] != values[:-1]).any(axis=1))[: POLICY.most]
+    if not len(cells):
+        return []
+    _, high = bisect(
+        lambda at: (marks(_along(face, at)) == values[cells]).all(axis=1), u[cells], u[cells + 1], SEARCH.halvings
+    )
     points = _along(face, high)
     return list(points.x[domain.exposed(face, points.x, np.asarray(points.normals)) | (not exposed)])
 
 
 def _is_coupled(equation: Expr) -> bool:
-    """Whether its derivatives are more than one state's Laplacian, as in a flow or an elastic solid."""
+    """Whether an equation's derivatives are more than one state's Laplacian, as in a flow or an elastic solid."""
     leaves = [leaf for leaf in equation.fields if leaf.derivative.order]
     return len({leaf.index for leaf in leaves}) > 1 or any(len(set(leaf.derivative.axes)) > 1 for leaf in leaves)
 
 
 def _held(part: Part) -> set[int]:
+    """The states that have a Dirichlet condition on a part."""
     return {state for state, _ in filter(None, map(dirichlet_value, part.conditions))}
 
 
-def _corners(problem: Posed, time: list[float]) -> list[Array]:
+def _corners(problem: Statement, time: list[float]) -> list[Array]:
     """The singular corners of the boundary, the sharpest first.
 
     Where the kind of condition changes, a Laplacian is singular past a right angle, and a coupled system before it.
@@ -118,8 +130,8 @@ def _corners(problem: Posed, time: list[float]) -> list[Array]:
     tips = np.concatenate([np.empty((0, 2)), *(ends[face] for part in boundary for face in part.faces)])
     owners = np.repeat(np.arange(len(boundary)), [2 * len(part.faces) for part in boundary])
     elsewhere = cache(lambda faces: domain.boundary(faces, 64, [0]).x)
-    turn = np.exp(2j * np.pi * (np.arange(_DIRECTIONS) + 0.5) / _DIRECTIONS)
-    near, found = _NEAR * domain.shortest, []
+    turn = np.exp(2j * np.pi * (np.arange(POLICY.directions) + 0.5) / POLICY.directions)
+    near, found = POLICY.near * domain.shortest, []
     for point in np.unique(np.concatenate(list(ends.values())), axis=0):
         angle = 2 * math.pi * domain.contains(point + near * np.column_stack([turn.real, turn.imag])).mean()
         if not 0 < angle < 2 * math.pi or any(domain.bounds[k, 1] == point[k] for k in domain.periodic):
@@ -127,7 +139,7 @@ def _corners(problem: Posed, time: list[float]) -> list[Array]:
         meeting = [boundary[k] for k in np.unique(owners[within(np.column_stack([point, point]), tips, near)])]
         kinds = {frozenset(_held(part)) for part in meeting}
         limit = math.pi / (4 if coupled else 2) if len(kinds) > 1 else math.pi
-        if angle > _MARGIN * limit or (steady and _disagree(elsewhere, meeting, point, time)):
+        if angle > POLICY.margin * limit or (steady and _disagree(elsewhere, meeting, point, time)):
             found.append((-angle / limit, point))
     return [point for _, point in sorted(found, key=lambda pair: pair[0])]
 
@@ -146,7 +158,7 @@ def _disagree(elsewhere: Callable[..., Array], parts: Sequence[Part], point: Arr
     )
 
 
-def _of_interface(domain: Domain, face: Face, pieces: Partition) -> list[Array]:
+def _of_interface(domain: Geometry, face: Face, pieces: Partition) -> list[Array]:
     """Where an interface ends in a corner, crosses another, or meets the boundary other than along an axis."""
 
     def sides(points: Points) -> Array:
@@ -157,26 +169,19 @@ def _of_interface(domain: Domain, face: Face, pieces: Partition) -> list[Array]:
 
     ends, found = _along(face, np.array([0.0, 1.0])), _changes(domain, face, sides)
     normals = np.asarray(ends.normals)
-    if np.allclose(ends.x[0], ends.x[1], rtol=0, atol=_NEAR * domain.shortest):  # a circle
+    if np.allclose(ends.x[0], ends.x[1], rtol=0, atol=POLICY.near * domain.shortest):  # a circle
         return found + _changes(domain, face, exposure, exposed=False)
-    aslant, margin = bool(normals.all()), _NEAR * domain.shortest
+    aslant, margin = bool(normals.all()), POLICY.near * domain.shortest
     found += list(ends.x[domain.contains(ends.x, margin if aslant else -margin)])
     return found + (_changes(domain, face, exposure, exposed=False) if aslant else [])
 
 
-def _edges(domain: Domain, boundary: Sequence[Part], steps: Mapping[str, list[Expr]]) -> Iterator[Singularity]:
-    """In a box, those of any holes that are boxes, and the lines along an axis at which a condition changes."""
-    for hole in (hole for hole in domain.holes.values() if isinstance(hole, Box)):
-        inner = [
-            [at for at in ends if low < at < high] for ends, (low, high) in zip(hole.bounds, domain.bounds, strict=True)
-        ]
-        for a, b in itertools.combinations(range(3), 2):
-            yield from ({a: first, b: second} for first in inner[a] for second in inner[b])
-    for part, face in ((p, f) for p in boundary for f in p.faces if f in domain.shape.faces):
-        across, end = divmod(domain.shape.faces.index(face), 2)
+def _edges(domain: Geometry, boundary: Sequence[Part], steps: Mapping[str, list[Expr]]) -> Iterator[Singularity]:
+    """The re-entrant edges of a solid, and the lines along an axis at which a condition on a box's side changes."""
+    yield from domain.reentrant_edges()
+    for part, (across, end) in ((each, face.side) for each in boundary for face in each.faces if face.side):
         for step, axis in itertools.product(steps[part.name], {0, 1, 2} - {across}):
-            if [node for node in step.nodes if node.op in ("coordinate", "time", "normal")] == [
-                x := algebra.coordinate(axis)
-            ]:
+            x = algebra.coordinate(axis)
+            if step.find(algebra.Coordinate) == [x] and not step.uses("time", "normal"):
                 places = switches(step, x, domain.bounds[axis])
                 yield from ({across: domain.bounds[across, end], axis: at} for at in ([] if places is None else places))

@@ -6,8 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...errors import InputError, check_names, located
-from ...geometry.domain import Domain
-from ...geometry.shapes import Box, Face
+from ...geometry.shapes import Face
 from ...language import algebra
 from ...language.algebra import ONE, ZERO, Expr
 from ...language.evaluation import evaluate_on
@@ -43,7 +42,7 @@ def read_boundary(reader: Reader) -> tuple[list[Part], tuple[int, ...]]:
                 raise InputError("this holds nowhere on the boundary. Check the test, or remove the entry.")
             word = str(entries[name]).strip().lower()
             if word == "periodic":
-                periodic |= _joined_axes(domain, shares[ONE] if list(shares) == [ONE] else [])
+                periodic |= _joined_axes(shares[ONE] if list(shares) == [ONE] else [])
             elif word != "free":
                 parts += _parts(reader, name, entries[name], shares)
     for face in domain.faces:
@@ -66,8 +65,8 @@ def _tests(reader: Reader, name: str) -> dict[Face, Expr]:
         return {faces[number]: algebra.apply("where", test, ONE, ZERO) for number, test in tests.items()}
     with located("problem.boundary"):
         check_names([name], known, "part")
-    names = {f"{name}_min", f"{name}_max"} if name in axes else {name}
-    return {face: ONE for face in faces if name == "all" or names & set(face.names)}
+    names = [f"{name}_min", f"{name}_max"] if name in axes else [name]
+    return dict.fromkeys(sorted((face for each in names for face in reader.domain.part(each)), key=faces.index), ONE)
 
 
 def _holds(reader: Reader, face: Face, test: Expr) -> bool:
@@ -85,10 +84,8 @@ def _parts(reader: Reader, name: str, entry: object, shares: dict[Expr, list[Fac
         yield Part(f"{name} ({number + 1})" if number else name, tuple(faces), tuple(checked), test)
 
 
-def _joined_axes(domain: Domain, faces: Sequence[Face]) -> set[int]:
-    sides = domain.shape.faces
-    if isinstance(domain.shape, Box) and all(face in sides for face in faces):
-        axes = {sides.index(face) // 2 for face in faces}
-        if faces and len(faces) == 2 * len(axes):
-            return axes
+def _joined_axes(faces: Sequence[Face]) -> set[int]:
+    axes = {face.side.axis for face in faces if face.side}
+    if faces and all(face.side for face in faces) and len(faces) == 2 * len(axes):
+        return axes
     raise InputError("only two opposite faces of a box can be joined. Name the axis, as in 'x: periodic'.")

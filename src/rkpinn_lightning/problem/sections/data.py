@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, RunWarning
-from ...geometry.domain import Domain, read_domain
+from ...geometry.domain import read_domain
+from ...geometry.interface import Geometry
 from ...language.expressions import Scope
 from ...language.variables import SLACK, Array, Mask, Variables
 from ...plain import plain
@@ -20,7 +21,7 @@ from .naming import Names
 
 
 def read_points(
-    source: Source, domain: Domain, variables: Variables, fields: Sequence[str], optional: Any = ()
+    source: Source, domain: Geometry, variables: Variables, fields: Sequence[str], optional: Any = ()
 ) -> Table:
     """Read a table with a column for each variable, and `optional` ones. All its points must be in range."""
     return next(points_in_pieces(source, domain, variables, fields, optional, whole_sheet))
@@ -28,7 +29,7 @@ def read_points(
 
 def points_in_pieces(
     source: Source,
-    domain: Domain,
+    domain: Geometry,
     variables: Variables,
     fields: Sequence[str],
     optional: Any,
@@ -56,7 +57,7 @@ def points_in_pieces(
         )
 
 
-def outside(domain: Domain, variables: Variables, x: Array, t: Array) -> Mask:
+def outside(domain: Geometry, variables: Variables, x: Array, t: Array) -> Mask:
     """Which points miss the domain or a variable's range by more than rounding."""
     return variables.misses(x, t) | ~domain.contains(x[:, : variables.dim], SLACK * domain.shortest)
 

@@ -1,7 +1,8 @@
 """Reading the sections of a problem that give names: its variables, fields, constants, regions and tables."""
 
 import re
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -22,19 +23,19 @@ from .tabulated import read_function, signature
 MAX_FIELDS = 50
 
 
-class Names:
-    """Those of a `spec`, in a `scope` for its other sections. `measured` gives the measurements of a field.
+class Names(ABC):
+    """Reads the sections of a `spec` that define names, into a `scope` for its other sections.
 
     Attributes:
         fields: The name of each real field. A complex one has two, as in `psi.re` and `psi.im`.
         parts: The fields that each of the user's names stands for.
         unknowns: The constants that are to be learnt.
-        unknown_functions: The functions that are.
+        unknown_functions: The functions that are to be learnt.
         tables: The table of each tabulated function, by its key.
     """
 
-    def __init__(self, spec: dict[str, Any], measured: Callable[["Names", int], Array]) -> None:
-        self.spec, self._measured, constants = spec, measured, Scope(imaginary=bool(spec.get("complex")))
+    def __init__(self, spec: dict[str, Any]) -> None:
+        self.spec, constants = spec, Scope(imaginary=bool(spec.get("complex")))
         varied = dict(self.entries("vary"))
         for name, source in ((name, source) for name, source in self.entries("parameters") if name not in varied):
             with located(f"problem.parameters.{name}"), self._fixed("Give this under 'define'."):
@@ -56,6 +57,10 @@ class Names:
         self._given = self._tables(self._regions(self._constants(self._fields(scope), constants), constants))
         self.scope = self._defined(self._given)
 
+    @abstractmethod
+    def measured(self, field: algebra.Field) -> Array:
+        """The measured values of a field, from which an unknown function of it takes its range."""
+
     def entries(self, key: str) -> list[tuple[str, Any]]:
         """The names and values in a section."""
         section = self.spec.get(key) or {}
@@ -66,18 +71,19 @@ class Names:
                 raise InputError(f"problem.{key}: an expression was cut before '{name}'. {COMMA_ADVICE}")
         return list(section.items())
 
-    def deferring(self) -> Scope:
-        """The scope in which derivatives stay as they were written."""
-        return self._defined(replace(self._given, deferring=self.scope))
+    def deferred_equations(self) -> list[algebra.Expr]:
+        """The equations with their derivatives deferred, so that they stay in the form in which they were written."""
+        scope = self._defined(replace(self._given, deferring=self.scope))
+        return [part for source in listed(self.spec["equations"]) for part in scope.equation(source)]
 
     @contextmanager
     def _fixed(self, fix: str) -> Iterator[None]:
-        """Within this only constants are known. Explain why a parameter that varies is not."""
+        """A context in which only constants are known. It explains the refusal of a parameter that varies."""
         try:
             yield
         except InputError as error:
-            if (found := re.search(r"unknown name '(\w+)'", str(error))) and found[1] in dict(self.entries("vary")):
-                raise InputError(f"it must be constant, but '{found[1]}' varies. {fix}") from None
+            if (name := _unknown_name(error)) in dict(self.entries("vary")):
+                raise InputError(f"it must be constant, but '{name}' varies. {fix}") from None
             raise
 
     def _varying(self, variables: Variables, constants: Scope) -> Variables:
@@ -102,9 +108,9 @@ class Names:
             return read_domain(self.spec.get("domain"), constants)
         except InputError as error:
             changing = ["t", *(str(name).partition("(")[0] for name in listed(self.spec.get("fields")))]
-            if (found := re.search(r"unknown name '(\w+)'", str(error))) and found[1] in changing:
+            if (name := _unknown_name(error)) in changing:
                 raise InputError(
-                    f"it depends on '{found[1]}', and a moving boundary is not supported. Change to a coordinate in"
+                    f"it depends on '{name}', and a moving boundary is not supported. Change to a coordinate in"
                     " which it stays put, such as x/s(t)."
                 ) from None
             raise
@@ -124,12 +130,12 @@ class Names:
                 real, imaginary, *_ = *map(algebra.field, indices), algebra.ZERO
                 scope = scope.define(name, complex_parts.joined(real, imaginary))
                 self.fields, self.parts[name] = self.fields + names, indices
-                lumped.update(indices * uniform)
+                lumped.update(indices if uniform else ())
         return replace(scope, lumped=frozenset(lumped))
 
     def _field(self, entry: object) -> tuple[str, bool]:
         """A field's name, and whether it is the same all over the domain."""
-        variables, time = self.variables, ["t"] * bool(self.variables.time)
+        variables, time = self.variables, ["t"] if self.variables.time else []
         coordinates = variables.columns[: variables.dim]
         name, arguments = signature(str(entry)) or (entry, [*coordinates, *time])
         if "_" in str(name):
@@ -160,15 +166,12 @@ class Names:
     def _functions(self, known: Scope) -> Scope:
         scope, functions = known, self.unknown_functions
 
-        def measured(field: algebra.Field) -> Array:
-            return self._measured(self, field.index)
-
         self.scope = known  # for reading the measurements
         for key, entry in self.entries("unknowns"):
             if found := signature(key):
                 with located(f"problem.unknowns.{key}"):
                     function = read_unknown_function(
-                        *found, len(self.unknowns) + len(functions), entry, known, measured
+                        *found, len(self.unknowns) + len(functions), entry, known, self.measured
                     )
                     scope, functions[function.name] = scope.define(function.name, function.expr), function
                     if sum(each.spline.count for each in functions.values()) > MAX_COEFFICIENTS:
@@ -183,7 +186,7 @@ class Names:
                 if len(self.regions) >= MAX_HOLES or not self.domain.dim:
                     raise InputError(f"a problem with a 'domain' may have up to {MAX_HOLES} regions. Remove this one.")
                 self.regions[name] = shape = read_shape(entry, constants, self.domain.dim)
-                x = Domain(shape).interior(1024, [0]).x
+                x = Domain.of(shape).interior(1024, [0]).x
                 if not (self.domain.contains(x).any() or shape.contains(self.domain.interior(1024, [0]).x).any()):
                     raise InputError("the region lies outside the domain. Move it or remove it.")
                 scope = scope.define(name, algebra.region(name, shape.indicator()))
@@ -203,6 +206,11 @@ class Names:
             with located(f"problem.define.{name}"):
                 scope = scope.define(name, scope.value(source))
         return scope
+
+
+def _unknown_name(error: InputError) -> str | None:
+    """The name that an error says is unknown, if it says so."""
+    return found[1] if (found := re.search(r"unknown name '(\w+)'", str(error))) else None
 
 
 def _read_span(span: object, constants: Scope) -> Span:

@@ -1,6 +1,6 @@
 """Reading and checking the expressions in a problem's sections, and putting its equations in first-order form."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,29 +9,39 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError, check_names, located
+from ...geometry.interface import Geometry
 from ...geometry.shapes import Face
 from ...geometry.sobol import sobol
 from ...language import algebra, complex_parts
-from ...language.algebra import TIME, Derivative, Expr
+from ...language.algebra import TIME, Expr
 from ...language.evaluation import evaluate_on
 from ...language.variables import Array, Points
+from ...tables import Table, long_form
+from ...tables.paths import SERIES, with_tables
 from ..integrals import fold_integrals, places_of
+from .data import read_values
+from .inverse import Observations, deviation_columns
 from .naming import Names, listed
 from .tabulated import out_of_range
 
 
 class Reader(Names):
-    """Reads the sections of `spec` that use its names."""
+    """Reads the sections of a `spec` that use its names. `observations` stands for the table of measurements.
 
-    def __init__(self, spec: dict[str, Any], measured: Callable[[Names, int], Array]) -> None:
+    Attributes:
+        files: Every table that has been read, by its key in the `spec`.
+    """
+
+    def __init__(self, spec: dict[str, Any], observations: object) -> None:
+        self._observations, self.files = observations, dict[str, Table]()
         try:
-            super().__init__(spec, measured)
+            super().__init__(spec)
         except InputError as error:
             # An unknown function may be the first to need the measurements, but their faults are not its own.
             _, key, fault = str(error).partition("problem.observations: ")
             raise (type(error)(key + fault) if key else error) from None
-        self.velocities: dict[int, int] = {}
-        self.start_key = "terminal" if self.variables.backwards else "initial"
+        self.files |= {f"tables.{key}": table for key, table in self.tables.items()}
+        self.spec |= with_tables(self.spec, lambda key, given: given.path if isinstance(given, Table) else given)
 
     def equations(self) -> list[Expr]:
         """The equations as they were written, a complex one as its two parts."""
@@ -40,28 +50,25 @@ class Reader(Names):
             with located(f"problem.equations[{number}]"):
                 for part in self.scope.equation(source):
                     equations.append(self.condition(interior(part)))
-                    if not self.is_distributed(equations[-1]) and equations[-1].uses("coordinate"):
+                    if not self._is_distributed(equations[-1]) and equations[-1].uses("coordinate"):
                         raise InputError(
                             "it varies in space, but none of its fields does. Use integral(...) or at(...)."
                         )
         return equations
 
-    def is_distributed(self, expr: Expr) -> bool:
-        """Whether an expression holds a field that varies in space, outside any integral."""
-        return any(leaf.index not in self.scope.lumped for leaf in expr.fields)
+    def _is_distributed(self, expr: Expr) -> bool:
+        return is_distributed(expr, self.scope.lumped)
 
-    def find_orders(self, equations: Sequence[Expr], conditions: Sequence[Expr]) -> None:
-        """Check that the equations are enough, and set the state that is each second-order field's velocity.
+    def orders_in_time(self, equations: Sequence[Expr], conditions: Sequence[Expr]) -> list[int]:
+        """The order in time of each field, after checking that there are enough equations.
 
         A field of time alone may have its equation among the boundary's `conditions`.
         """
         fields, lumped = self.fields, self.scope.lumped
         leaves = [leaf for equation in equations for leaf in equation.find_nested(algebra.Field)]
         leaves += [leaf for condition in conditions for leaf in condition.fields if leaf.index in lumped]
-        self._orders = orders = [
-            max((n.derivative.time for n in leaves if n.index == f), default=-1) for f in range(len(fields))
-        ]
-        needed, given = len(fields) - len(lumped), sum(map(self.is_distributed, equations))
+        orders = [max((n.derivative.time for n in leaves if n.index == f), default=-1) for f in range(len(fields))]
+        needed, given = len(fields) - len(lumped), sum(map(self._is_distributed, equations))
         with located("problem.equations"):
             if -1 in orders:
                 raise InputError(f"no equation holds '{fields[orders.index(-1)]}'. Add one for it.")
@@ -77,33 +84,82 @@ class Reader(Names):
             if real and len(equations) > len(fields) >= len(listed(self.spec["equations"])) and given > needed:
                 raise InputError(f"the equation for '{real[0]}' seems to be complex. List it under 'complex'.")
             if given < needed:
-                more = ", and a scalar condition is none" * (given < len(equations))
+                more = ", and a scalar condition is none" if given < len(equations) else ""
                 raise InputError(f"{needed} fields need as many equations, not {given}{more}. Add more.")
             if len(equations) + tied < len(fields):
                 raise InputError(f"{len(fields)} fields need as many equations, not {len(equations)}. Add more.")
             if self.variables.time and not any(orders):
                 raise InputError(
                     f"no equation has a time derivative. Add one, such as {next(iter(self.parts))}_t. For a steady"
-                    f" problem, leave out 'time' and '{self.start_key}'."
+                    f" problem, leave out 'time' and '{self.variables.start_key}'."
                 )
-        second = [index for index, order in enumerate(orders) if order == 2]
-        self.velocities = {index: len(fields) + k for k, index in enumerate(second)}
+        return orders
 
-    def initial(self) -> dict[int, Expr]:
+    def initial(self, orders: Sequence[int], velocities: Mapping[int, int]) -> dict[int, Expr]:
         """The initial value of each state that has one."""
-        names, key = dict(self.parts), self.start_key
+        names, key = dict(self.parts), self.variables.start_key
         for name, indices in self.parts.items():
-            if all(index in self.velocities for index in indices):
-                names[f"{name}_t"] = [self.velocities[index] for index in indices]
+            if all(index in velocities for index in indices):
+                names[f"{name}_t"] = [velocities[index] for index in indices]
         given = self.functions(key, names, [0])
         for name, indices in names.items():
-            if indices[0] not in given and (name not in self.parts or any(self._orders[index] for index in indices)):
+            if indices[0] not in given and (name not in self.parts or any(orders[index] for index in indices)):
                 raise InputError(f"problem.{key}: '{name}' has no {key} value. Add one, as in '{name}: 0'.")
         backwards = self.variables.backwards
         return {index: -v if backwards and index >= len(self.fields) else v for index, v in given.items()}
 
+    def monitors(self, velocities: Mapping[int, int]) -> dict[str, Expr]:
+        """The expressions that are followed in time, a complex one as its two parts."""
+        monitors: dict[str, Expr] = {}
+        for name, source in self.entries("monitor"):
+            with located(f"problem.monitor.{name}"):
+                parts = [observable(part, self.domain, self.fields, velocities) for part in self.scope.parts(source)]
+                for part in parts:
+                    self.check_tables(part)
+                monitors |= zip([f"{name}.re", f"{name}.im"] if parts[1:] else [name], parts, strict=True)
+        return monitors
+
+    def reference(self, source: object, has_exact: bool) -> Table | str | None:
+        """The table of reference values, or `series`, or None if there is no `source`."""
+        if source is None:
+            return None
+        with located("problem.reference"):
+            if has_exact:
+                raise InputError("give either 'exact' or 'reference', not both.")
+            if not (isinstance(source, str) and source == SERIES):
+                self.files["reference"] = read_values(self, "reference", source, {}, list(self.unknown_functions))
+                return self.files["reference"]
+            if self.variables.parameters:
+                raise InputError("a series is for one problem, and not for a family. Give 'exact' or a table.")
+        self.spec["reference"] = SERIES
+        return SERIES
+
+    def observations(self) -> Observations | None:
+        """The measurements, or None if there is nothing to learn."""
+        if self.unknowns or self.unknown_functions:
+            return self._measurements()
+        if self._observations is not None:
+            raise InputError(
+                "problem.observations: there is nothing to learn. Add 'unknowns', or give the table as 'reference' to"
+                " compare."
+            )
+        return None
+
+    def measured(self, field: algebra.Field) -> Array:
+        values = self._measurements().values[:, field.index]
+        return np.asarray(values[np.isfinite(values)])
+
+    def _measurements(self) -> Observations:
+        with located("problem.observations"):
+            if (source := self.files.get("observations", self._observations)) is None:
+                raise InputError("the unknowns need measurements. Add 'observations: FILE.csv'.")
+            table = read_values(self, "observations", source, deviation_columns(self.fields))
+            self.files["observations"], (x, t) = table, self.variables.points_of(table.columns)
+            with located(long_form(self.spec.get("observations", "table"))["file"]):
+                return Observations.of(table, x, self.variables.mirrored(t), self.fields)
+
     def exact(self) -> dict[str, Expr]:
-        """The exact solution, for any of the fields and the unknown functions. One of those may use its arguments."""
+        """The exact solution, for any fields and unknown functions. Such a function's may use its arguments."""
         functions, given = self.unknown_functions, dict(self.entries("exact"))
         fields = self.functions("exact", self.parts, [0, 0.25, 0.5, 0.75, 1], skipped=functions)
         exact = {self.fields[index]: value for index, value in fields.items()}
@@ -145,7 +201,7 @@ class Reader(Names):
         return functions
 
     def condition(self, expr: Expr, faces: Sequence[Face] = ()) -> Expr:
-        """Check an equation, in the interior or on some faces."""
+        """An equation in the interior or on some faces, checked, and with its integrals of data worked out."""
         if not (leaves := expr.find_nested(algebra.Field)):
             raise InputError(f"the equation holds no field. Write it in terms of {', '.join(self.parts)}.")
         if any(axis >= self.domain.dim for leaf in leaves for axis in leaf.derivative.axes):
@@ -169,7 +225,8 @@ class Reader(Names):
             point, time = bad.nonzero()[0].tolist()
             place = list(zip(self.variables.columns, points.x[point], strict=True))
             del place[4 : self.domain.dim]
-            place += [("t", self.variables.mirrored(times[time]))] * bool(self.variables.time)
+            if self.variables.time:
+                place.append(("t", self.variables.mirrored(times[time])))
             raise InputError(
                 f"this is NaN or infinite at {', '.join(f'{name} = {value:.4g}' for name, value in place)}."
                 " Check roots, logarithms and divisors, or guard them with where(...)."
@@ -204,9 +261,14 @@ def first_order(expr: Expr, fields: Sequence[str], velocities: Mapping[int, int]
     return algebra.throughout(expr, change)
 
 
-def kinematic_equations(velocities: Mapping[int, int]) -> list[Expr]:
-    """Those that say what each velocity is."""
-    return [algebra.field(u, Derivative(time=1)) - algebra.field(v) for u, v in velocities.items()]
+def observable(expr: Expr, domain: Geometry, fields: Sequence[str], velocities: Mapping[int, int]) -> Expr:
+    """A user's expression in the solution, made ready to evaluate inside the domain. Integrals of fields remain."""
+    return first_order(fold_integrals(interior(expr), domain), fields, velocities)
+
+
+def is_distributed(expr: Expr, lumped: Collection[int]) -> bool:
+    """Whether an expression holds, outside any integral, a state that varies in space, unlike the `lumped` ones."""
+    return any(leaf.index not in lumped for leaf in expr.fields)
 
 
 def interior(expr: Expr) -> Expr:

@@ -6,35 +6,56 @@ one level of a solve to the next, so the change between levels shows the error t
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import compress
+from itertools import compress, product
 from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry.shapes import Box, Face
+from ...geometry.shapes import Face, Side
 from ...language import algebra
 from ...language.algebra import TIME, TIME_AXIS, VALUE, Derivative, Expr
 from ...language.evaluation import evaluate_on
+from ...language.variables import Array
 from ..parts import Part
 from ..problem import Problem
 from ..roughness.features import ROUND_OFF, Detail
+from .substitution import modified
 
-LAYER_WIDTH, SHOCK_WIDTH = 1e-4, 1 / 64  # on the first level. A layer stays put, so cells are needed only there
-WIDE_LAYER = 1e-2  # beyond one dimension, where thinner ones take minutes
-_LEAST_WIDTH = 1e-6  # ten of the smallest cells
-_MOST_BRIDGES = 64  # each is a term of an expression
-_AGREEING = 1e-6  # of the values; a smaller jump is taken for round-off
+SHOCK_WIDTH = 1 / 64  # of a viscous front, on the first level
+WIDE_LAYER = 1e-2  # the width of a layer beyond one dimension, where thinner ones take minutes
+
+
+@dataclass(frozen=True)
+class RegularisationPolicy:
+    """How jumps in the data are smoothed.
+
+    Attributes:
+        layer_width: The width of a layer on the first level. It is far below a front's, because a layer stays put, so
+            that small cells are needed only there.
+        least_width: The width below which no layer is thinned. It is ten of the smallest cells.
+        layer_error: The error that a layer makes, as a multiple of its width. Measured on a tank.
+        most_jumps: Data with more jumps along a variable are left alone, since each adds a term to an expression.
+        least_jump: The relative size below which a jump is taken for round-off. No tuning is recorded for it.
+    """
+
+    layer_width: float = 1e-4
+    least_width: float = 1e-6
+    layer_error: float = 5
+    most_jumps: int = 64
+    least_jump: float = 1e-6
+
+
+POLICY = RegularisationPolicy()
 
 
 @dataclass(frozen=True)
 class Regularisation:
-    """How a problem is changed. The default leaves it as it is.
+    """How a rough problem is made smooth. The default leaves it as it is.
 
     Attributes:
-        width: That of layers and fronts, as a share of the space or the time that is there for them.
+        width: The width of layers and fronts, as a share of the space or the time that is there for them.
         speed: By how much the speed of waves changes across a jump that needs a viscosity, or 0 if none does.
         mixed: Whether the fluxes with nonlinear or kinked coefficients are states of their own. That changes no
             solution, but spares the solver the derivatives of those coefficients.
@@ -48,29 +69,29 @@ class Regularisation:
 
     @classmethod
     def first(cls, problem: Problem) -> Regularisation:
-        """What a problem's data call for, before anything is solved.
+        """The regularisation that a problem's data call for, before anything is solved.
 
         Beyond one dimension a layer costs more than it saves, unless the problem has no meaning without it.
         """
         needed = problem.dim == 1 or any(start.evolves for start in boundary_starts(problem))
         mixed = any(condition.uses("table") for condition in problem.equations) and can_be_mixed(problem, _has_kinks)
-        return cls(LAYER_WIDTH * (needed and has_jumps(problem)), mixed=mixed)
+        return cls(POLICY.layer_width if needed and has_jumps(problem) else 0.0, mixed=mixed)
 
     def thinner(self, factor: float) -> Regularisation:
-        """This with the width divided by a factor."""
-        return replace(self, width=self.width and max(self.width / factor, _LEAST_WIDTH))
+        """A copy with the width divided by a factor, as far as the least width allows."""
+        return replace(self, width=self.width and max(self.width / factor, POLICY.least_width))
 
     @property
     def least_error(self) -> float:
-        """That of layers which can get no thinner, so that no change between levels shows it. Measured on a tank."""
-        return 5 * self.width * (self.width <= _LEAST_WIDTH)
+        """The error of layers that can get no thinner, which no change between levels can show."""
+        return POLICY.layer_error * self.width if self.width <= POLICY.least_width else 0.0
 
     def viscosity(self, problem: Problem) -> float:
-        """That for which a shock has the profile tanh(x/width)."""
+        """The viscosity for which a shock has the profile tanh(x/width)."""
         return float(self.width * problem.domain.sides.min() * self.speed / 4)
 
     def notes(self, problem: Problem, refined: bool = True) -> list[str]:
-        """What a user should be told of it. It may be `refined` from level to level, or stay as it is."""
+        """Sentences that tell the user what was smoothed. The width is `refined` from level to level, or stays."""
         if self.speed:
             front = "a shock formed. It was captured" if self.shock else "jumps in the data were smoothed"
             fate = "vanishes under refinement" if refined else "only the direct solve refines away"
@@ -79,41 +100,35 @@ class Regularisation:
                 f" {4 * self.width:.1g} of the domain is smeared."
             ]
         layers = f"jumps in the data were spread over layers {self.width:.0e} of the span wide, which thin each level."
-        return [layers] * bool(self.width)
+        return [layers] if self.width else []
 
     def of(self, problem: Problem) -> Problem:
-        """The problem to be solved. Any states that it adds come last."""
-        if self == Regularisation():
-            return problem
-        other = copy.copy(problem)
-        vars(other).pop("features", None)
-        if self.width:
-            self._smooth_data(problem, other)
-        if self.speed:
-            _add_viscosity(other, self.viscosity(problem))
-        if self.mixed:
-            _add_fluxes(other)
-        return other
+        """The regularised form of a problem. Any states that it adds come last."""
+        smooth = with_layers(problem, self.width) if self.width else problem
+        viscous = with_viscosity(smooth, self.viscosity(problem)) if self.speed else smooth
+        return mixed_form(viscous) if self.mixed else viscous
 
-    def _smooth_data(self, problem: Problem, other: Problem) -> None:
-        """A linear equation needs no help with a jump: its error is that of the fit, and soon decays."""
-        sensitive, features, other.initial = is_quasilinear(problem), problem.features, dict(problem.initial)
-        for index in problem.initial if sensitive else ():
-            for axis, detail in enumerate(features.space):
-                other.initial[index] = _bridged(other.initial[index], algebra.coordinate(axis), detail, self.width)
-        if sensitive:
-            other.boundary = [
-                part._replace(conditions=tuple(_bridged(c, TIME, features.time, self.width) for c in part.conditions))
-                for part in problem.boundary
-            ]
-        for start in boundary_starts(problem):
-            if start.side and (sensitive or start.evolves):
-                other.initial[start.state] = _layered(other, start, self.width)
+
+def with_layers(problem: Problem, width: float) -> Problem:
+    """A problem with thin layers in place of the jumps in its initial and boundary data, and between the two.
+
+    A linear equation needs no help with a jump, whose error is that of the fit and soon decays. It gets a layer only
+    where a boundary condition has a time derivative.
+    """
+    initial, boundary = dict(problem.initial), problem.boundary
+    if quasilinear := is_quasilinear(problem):
+        for index, (axis, detail) in product(initial, enumerate(problem.features.space)):
+            initial[index] = _smoothed(initial[index], algebra.coordinate(axis), detail, width)
+        boundary = [part.changed(lambda c: _smoothed(c, TIME, problem.features.time, width)) for part in boundary]
+    for start in boundary_starts(problem):
+        if start.side and (quasilinear or start.evolves):
+            initial[start.state] = _layered(initial[start.state], start, problem.domain.bounds, width)
+    return modified(problem, initial=initial, boundary=boundary)
 
 
 def has_jumps(problem: Problem) -> bool:
     """Whether layers would change a problem."""
-    return Regularisation(LAYER_WIDTH).of(problem).conditions != problem.conditions
+    return with_layers(problem, POLICY.layer_width).conditions != problem.conditions
 
 
 class BoundaryStart(NamedTuple):
@@ -124,24 +139,24 @@ class BoundaryStart(NamedTuple):
 
     state: int
     part: Part
-    side: tuple[int, int] | None
+    side: Side | None
     value: Expr
     evolves: bool
 
 
 def boundary_starts(problem: Problem) -> Iterator[BoundaryStart]:
-    """Wherever the start disagrees with the boundary."""
-    shape = problem.domain.shape
+    """Each state and face on which the initial data are incompatible with the boundary conditions."""
     for part in problem.boundary:
         for state, value, evolves in (found for c in part.conditions for found in _values_fixed_by(c, problem)):
             for face in _disagreeing(problem, part.faces, value, problem.initial[state]):
-                flat = isinstance(shape, Box) and face in shape.faces
-                side = divmod(shape.faces.index(face), 2) if flat else None
-                yield BoundaryStart(state, part, side, _at(value, TIME, _just_started(problem)), evolves)
+                yield BoundaryStart(state, part, face.side, _at(value, TIME, _just_started(problem)), evolves)
 
 
 def _values_fixed_by(condition: Expr, problem: Problem) -> Iterator[tuple[int, Expr, bool]]:
-    """A lumped state that is set equal to a field, as a tank is to its liner, makes that field evolve on the face."""
+    """Each state whose start a boundary condition fixes, with its value and whether it evolves on the face.
+
+    A lumped state that is set equal to a field, as a tank is to its liner, makes that field evolve there.
+    """
     lumped = {algebra.field(k): problem.initial[k] for k in problem.lumped if k in problem.initial}
     tied, condition = not lumped.keys().isdisjoint(condition.fields), algebra.substitute(condition, lumped)
     for leaf in (leaf for leaf in condition.fields if leaf.index in problem.initial.keys() - problem.lumped):
@@ -166,15 +181,17 @@ def _disagreeing(problem: Problem, faces: tuple[Face, ...], value: Expr, initial
     course = evaluate_on(value, x, times).nan_to_num(0, 0, 0).unflatten(0, (len(faces), -1))
     inner = evaluate_on(initial, x - inset * normals).unflatten(0, (len(faces), -1))
     usual = evaluate_on(initial, domain.interior(256, [1]).x).nan_to_num(0, 0, 0)
-    sizes = usual.std() + _AGREEING * (usual.abs().max() + course.abs().amax(dim=(1, 2), keepdim=True))
-    return list(compress(faces, ((course[..., :1] - inner).abs() > _AGREEING * sizes).flatten(1).any(dim=1).tolist()))
+    sizes = usual.std() + POLICY.least_jump * (usual.abs().max() + course.abs().amax(dim=(1, 2), keepdim=True))
+    return list(
+        compress(faces, ((course[..., :1] - inner).abs() > POLICY.least_jump * sizes).flatten(1).any(dim=1).tolist())
+    )
 
 
-def _layered(problem: Problem, start: BoundaryStart, width: float) -> Expr:
-    """Initial data that turn to their value on a face."""
+def _layered(initial: Expr, start: BoundaryStart, bounds: Array, width: float) -> Expr:
+    """Initial data that turn to their boundary value in an exponential layer at a side of a box."""
     assert start.side
-    (axis, end), initial = start.side, problem.initial[start.state]
-    x, limits, inwards = algebra.coordinate(axis), problem.domain.bounds[axis], 1 - 2 * end
+    axis, end = start.side
+    x, limits, inwards = algebra.coordinate(axis), bounds[axis], 1 - 2 * end
     place, within = limits[end], limits[end] + inwards * ROUND_OFF * np.abs(limits).max()
     inside = _at(initial, x, within)
     layer = algebra.apply("exp", (x - place) * (-inwards / (width * np.ptp(limits))))
@@ -185,10 +202,10 @@ def _at(expr: Expr, variable: Expr, place: float) -> Expr:
     return algebra.substitute(expr, {variable: algebra.constant(place)})
 
 
-def _bridged(expr: Expr, variable: Expr, detail: Detail, width: float) -> Expr:
+def _smoothed(expr: Expr, variable: Expr, detail: Detail, width: float) -> Expr:
     """`expr` with a tanh in place of each jump along one variable."""
     switches = algebra.switches_along(expr, variable)
-    if not switches or len(detail.breaks) > _MOST_BRIDGES:
+    if not switches or len(detail.breaks) > POLICY.most_jumps:
         return expr
     terms, pieces, gap = [expr], np.diff(detail.ends), ROUND_OFF * np.abs(detail.limits).max()
     for place, room in zip(detail.breaks, np.minimum(pieces[1:], pieces[:-1]), strict=True):
@@ -208,15 +225,18 @@ def is_quasilinear(problem: Problem) -> bool:
     return False
 
 
-def _add_viscosity(problem: Problem, viscosity: float) -> None:
-    """It acts on the conserved densities, so a front has the speed of the shock. Fields leave freely where they may."""
+def with_viscosity(problem: Problem, viscosity: float) -> Problem:
+    """A problem with the term -viscosity·Δ(density) in each conservation law, so that a front has the shock's speed.
+
+    A state gets the condition u_n = 0 wherever the boundary has none for it, so that it leaves freely.
+    """
     pairs, dim = zip(problem.equations, problem.laws, strict=True), problem.dim
-    problem.equations = [equation - viscosity * algebra.laplace(law.density, dim) for equation, law in pairs]
+    equations = [equation - viscosity * algebra.laplace(law.density, dim) for equation, law in pairs]
     named = [face for part in problem.boundary for face in part.faces]
-    joined = [problem.domain.shape.faces[2 * axis + end] for axis in problem.periodic for end in (0, 1)]
+    joined = [face for face in problem.domain.faces if face.side and face.side.axis in problem.periodic]
     free = tuple(face for face in problem.domain.faces if face not in named + joined)
     parts = []
-    for part in problem.boundary + [Part("free", free, ())] * bool(free):
+    for part in [*problem.boundary, Part("free", free, ())] if free else problem.boundary:
         held = {leaf.index for condition in part.conditions for leaf in condition.fields}
         slopes = [
             algebra.add(algebra.normal(axis) * algebra.field(state, Derivative((axis,))) for axis in range(dim))
@@ -224,7 +244,7 @@ def _add_viscosity(problem: Problem, viscosity: float) -> None:
             if state not in held
         ]
         parts.append(part._replace(conditions=(*part.conditions, *slopes)))
-    problem.boundary = parts
+    return modified(problem, equations=equations, boundary=parts)
 
 
 def _has_kinks(coefficient: Expr) -> bool:
@@ -233,22 +253,24 @@ def _has_kinks(coefficient: Expr) -> bool:
     return any(table.fields or table.uses("coordinate") for table in tables)
 
 
-def _is_awkward(coefficient: Expr) -> bool:
+def _is_nonlinear_or_kinked(coefficient: Expr) -> bool:
     return bool(coefficient.fields) or _has_kinks(coefficient)
 
 
-def _diffuses(flux: tuple[Expr, ...], awkward: Callable[[Expr], bool] = _is_awkward) -> bool:
-    return any(leaf.derivative.order and awkward(algebra.partial(part, leaf)) for part in flux for leaf in part.fields)
+def _diffuses(flux: tuple[Expr, ...], is_hard: Callable[[Expr], bool] = _is_nonlinear_or_kinked) -> bool:
+    """Whether a flux holds a derivative in space whose coefficient is hard to differentiate."""
+    return any(leaf.derivative.order and is_hard(algebra.partial(part, leaf)) for part in flux for leaf in part.fields)
 
 
-def can_be_mixed(problem: Problem, awkward: Callable[[Expr], bool] = _is_awkward) -> bool:
+def can_be_mixed(problem: Problem, is_hard: Callable[[Expr], bool] = _is_nonlinear_or_kinked) -> bool:
     """Whether the mixed form differs from the problem, through a coefficient that is nonlinear or has kinks."""
     return not (problem.velocities or problem.lumped or problem.materials) and any(
-        _diffuses(law.flux, awkward) for law in problem.laws
+        _diffuses(law.flux, is_hard) for law in problem.laws
     )
 
 
-def _add_fluxes(problem: Problem) -> None:
+def mixed_form(problem: Problem) -> Problem:
+    """A problem with a state for each component of each diffusive flux whose coefficient is nonlinear or kinked."""
     dim, states, equations, definitions = problem.dim, list(problem.states), list(problem.equations), []
     for number, law in enumerate(problem.laws):
         if _diffuses(law.flux):
@@ -258,4 +280,4 @@ def _add_fluxes(problem: Problem) -> None:
                 definitions.append(algebra.field(len(states)) - part)
                 states.append(f"flux_{number + 1}_{axis + 1}")
             equations[number] = algebra.add(terms)
-    problem.states, problem.equations = states, equations + definitions
+    return modified(problem, states=states, equations=equations + definitions)

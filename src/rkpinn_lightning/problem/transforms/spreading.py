@@ -4,9 +4,9 @@ A thin source gives the solution a kink, which a smooth network finds only if it
 source's integral and its centre, so the solution changes only nearby, as in an immersed boundary method.
 """
 
-import copy
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -17,16 +17,36 @@ from ...language.evaluation import evaluate_on
 from ...language.variables import Array
 from ..problem import Problem
 from ..roughness.episodes import episode_ends
-from ..roughness.features import NARROW, ROUND_OFF, Detail, Features
+from ..roughness.features import ROUND_OFF, Detail
+from .substitution import isolate, modified
 
 SPREAD = 0.01
 """The kernel's width, as a share of the domain's. A point source in a rod is then out by 4e-4, and at 0.03 by 4e-3."""
 
-_AT_A_SINGULARITY = 2e-3  # of the shortest side: the least cells among which points are shared
-_LONGEST = 10  # in those widths. A longer stretch of narrow data is a pattern or a path, and not a thin source
-_REACH = 2  # the same, on either side of a source: 96% of the kernel, and where the points go
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)  # in each cell that resolves the source
-_MOST_POINTS, _MOST_TERMS = 2**21, 2**9  # of the quadrature, and of one that stays an expression. Each takes 0.2 s
+
+@dataclass(frozen=True)
+class SpreadingPolicy:
+    """Which sources are spread, and where a network's points then go. Widths are in units of the kernel's.
+
+    Attributes:
+        longest: A longer stretch of narrow data is a pattern or a path, and not a thin source. No tuning is recorded.
+        reach: How far on either side of a source the points go. It holds 96% of the kernel.
+        gauss_points: The quadrature points in each cell that resolves a source. No tuning is recorded.
+        most_points: The most points of a quadrature that gives numbers. They take 0.2 s.
+        most_terms: The most points of a quadrature that stays an expression, which take as long.
+        singular_cell: The smallest cells among which points are shared at a singularity, as a share of the domain's
+            shortest side. No tuning is recorded.
+    """
+
+    longest: float = 10
+    reach: float = 2
+    gauss_points: int = 6
+    most_points: int = 2**21
+    most_terms: int = 2**9
+    singular_cell: float = 2e-3
+
+
+POLICY = SpreadingPolicy()
 
 Stretches = Mapping[int, list[Array]]
 """For some axes, the knots of each stretch in which a source is thin."""
@@ -34,55 +54,49 @@ Stretches = Mapping[int, list[Array]]
 
 def spread_sources(problem: Problem) -> Problem:
     """The problem with its thin sources spread, or the problem itself if it has none."""
-    if all(detail.finest >= NARROW for detail in problem.features.space):
+    if not problem.features.narrow_in_space:
         return problem
-    other, features = copy.copy(problem), copy.copy(problem.features)
-    other.equations, other.features, features.details = [], features, list(features.details)
+    equations, features = [], problem.features
     for equation in problem.equations:
         operator, source = algebra.split_source(equation)
         # With no derivative in space, the solution is as thin as its source.
         stretches = _stretches(problem, source) if any(leaf.derivative.order for leaf in equation.fields) else {}
         spread = _spread(problem, source, stretches)
-        other.equations.append(equation if spread is source else operator + spread)
+        equations.append(equation if spread is source else operator + spread)
         for axis, runs in stretches.items():
             width = SPREAD * problem.domain.sides[axis]
-            patches = [[run[0] - _REACH * width, run[-1] + _REACH * width, width / 2] for run in runs]
-            features.details[axis] = features.details[axis].joined(patches=patches)
-    return problem if other.equations == problem.equations else other
+            patches = [[run[0] - POLICY.reach * width, run[-1] + POLICY.reach * width, width / 2] for run in runs]
+            features = features.with_patches(axis, patches)
+    return problem if equations == problem.equations else modified(problem, equations=equations, features=features)
 
 
 def near_singularities(problem: Problem) -> Problem:
-    """The same problem, with features that draw a network's points towards its singularities too."""
-    if not problem.singularities:
-        return problem
-    other, features = copy.copy(problem), copy.copy(problem.features)
-    other.features, features.details = features, list(features.details)
+    """A problem whose features also draw a network's points towards its singularities, if it has any."""
+    features, size = problem.features, POLICY.singular_cell * problem.domain.shortest
     for axis, place in (fixed for each in problem.singularities for fixed in each.items()):
-        size = _AT_A_SINGULARITY * problem.domain.shortest
-        features.details[axis] = features.details[axis].joined(patches=[[place, place, size]])
-    return other
+        features = features.with_patches(axis, [[place, place, size]])
+    return problem if features is problem.features else modified(problem, features=features)
 
 
 def _stretches(problem: Problem, source: Expr) -> Stretches:
-    """Those of a source. A callable cannot be taken apart, and an unknown or a parameter may move it."""
+    """Where a source is thin. A callable cannot be taken apart, and an unknown or a parameter may move a source."""
     if source.uses("call", *algebra.ADJUSTABLE):
         return {}
-    alone = copy.copy(problem)
-    alone.equations, alone.initial, alone.boundary, alone.integrals = [source], {}, [], []
-    return {axis: runs for axis, detail in enumerate(Features(alone).space) if (runs := _thin_runs(detail))}
+    details = isolate(problem, source).features.space
+    return {axis: runs for axis, detail in enumerate(details) if (runs := _thin_runs(detail))}
 
 
 def _thin_runs(detail: Detail) -> list[Array]:
-    """The knots of each run of short episodes that holds narrow data."""
+    """The knots of each run of short segments that holds narrow data."""
     ends, knots, width = episode_ends(detail), detail.knots(), SPREAD * np.ptp(detail.limits)
-    lulls = np.flatnonzero(np.diff(ends) > _LONGEST * width / 2)
-    runs = zip(ends[np.append(0, lulls + 1)], ends[np.append(lulls, -1)], strict=True)
+    gaps = np.flatnonzero(np.diff(ends) > POLICY.longest * width / 2)
+    runs = zip(ends[np.append(0, gaps + 1)], ends[np.append(gaps, -1)], strict=True)
     found = [np.union1d([a, b], knots[(a < knots) & (knots < b)]) for a, b in runs if a < b]
-    return [run for run in found if np.diff(run).min() < width and np.ptp(run) <= _LONGEST * width]
+    return [run for run in found if np.diff(run).min() < width and np.ptp(run) <= POLICY.longest * width]
 
 
 def _spread(problem: Problem, source: Expr, stretches: Stretches) -> Expr:
-    """Terms, and factors in different variables, are spread one by one."""
+    """A source convolved with the kernel where it is thin. Terms, and factors in different variables, go singly."""
 
     def thin_axes(expr: Expr) -> list[int]:
         return [axis for axis in stretches if algebra.coordinate(axis) in expr.nodes]
@@ -92,12 +106,12 @@ def _spread(problem: Problem, source: Expr, stretches: Stretches) -> Expr:
     apart = sum(len(thin_axes(arg)) for arg in source.args) == len(axes)
     if source.op == "add" or (source.op == "mul" and apart) or (source.op == "div" and not thin_axes(source.args[1])):
         return algebra.apply(source.op, *(_spread(problem, arg, stretches) for arg in source.args))
-    points = math.prod(len(_NODES) * sum(len(run) - 1 for run in stretches[axis]) for axis in axes)
-    if points > (_MOST_TERMS if _varies_besides(source, axes) else _MOST_POINTS):
+    points = math.prod(POLICY.gauss_points * sum(len(run) - 1 for run in stretches[axis]) for axis in axes)
+    if points > (POLICY.most_terms if _varies_besides(source, axes) else POLICY.most_points):
         return source
     rest, lumps = source, []
     for runs in product(*(stretches[axis] for axis in axes)):
-        box = [_Side(axis, run, problem.domain.bounds[axis]) for axis, run in zip(axes, runs, strict=True)]
+        box = [_Stretch(axis, run, problem.domain.bounds[axis]) for axis, run in zip(axes, runs, strict=True)]
         # Only what stands out from the value beside the box is spread.
         background = algebra.substitute(source, {side.x: algebra.constant(side.beside) for side in box})
         rest = algebra.apply("where", algebra.product([side.inside for side in box]), background, rest)
@@ -107,7 +121,7 @@ def _spread(problem: Problem, source: Expr, stretches: Stretches) -> Expr:
     return algebra.add([rest, *lumps])
 
 
-class _Side:
+class _Stretch:
     """A stretch along one axis, with a quadrature, and `kernels` of unit integral that are centred across it.
 
     `shares` (kernels, places) divides each weight between the two nearest kernels, which keeps the first moment.
@@ -118,8 +132,9 @@ class _Side:
         low, high, halves = knots[0] - gap, knots[-1] + gap, np.diff(knots)[:, None] / 2
         self.axis, self.x, self.beside = axis, x, low if low > limits[0] else high
         self.inside = algebra.apply("<", algebra.constant(low), x) * algebra.apply("<", x, algebra.constant(high))
-        self.places = (knots[:-1, None] + halves * (1 + _NODES)).ravel()
-        centres, weights = np.linspace(low, high, int((high - low) / width) + 2), (halves * _WEIGHTS).ravel()
+        nodes, weights = np.polynomial.legendre.leggauss(POLICY.gauss_points)
+        self.places = (knots[:-1, None] + halves * (1 + nodes)).ravel()
+        centres, weights = np.linspace(low, high, int((high - low) / width) + 2), (halves * weights).ravel()
         self.shares = np.array([weights * np.interp(self.places, centres, hat) for hat in np.eye(len(centres))])
         self.kernels = [
             algebra.apply("sech", (x - centre) / width) ** 2 / (width * np.ptp(np.tanh((limits - centre) / width)))
@@ -127,7 +142,7 @@ class _Side:
         ]
 
 
-def _masses(source: Expr, box: list[_Side], dim: int) -> list[Expr]:
+def _masses(source: Expr, box: list[_Stretch], dim: int) -> list[Expr]:
     """The integral of a source that falls to each product of kernels."""
     axes, grids = [side.axis for side in box], np.meshgrid(*(side.places for side in box), indexing="ij")
     x = np.zeros((grids[0].size, dim))

@@ -1,0 +1,208 @@
+"""The frozen record of a problem, and the facts that follow from it directly."""
+
+from __future__ import annotations
+
+import warnings
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, TypeVar, dataclass_transform
+
+import numpy as np
+
+from ..geometry.domain import Domain
+from ..language import algebra
+from ..language.algebra import Expr
+from ..language.expressions import Scope
+from ..language.variables import Array, Variables
+from ..tables import Table
+from .conservation import Law
+from .materials import Partition
+from .parts import Part
+from .sections.functions import UnknownFunction
+from .sections.inverse import Observations, Unknown
+from .sections.reading import is_distributed
+from .states import Reduction
+
+Kind = TypeVar("Kind", bound=type)
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False)
+def _record(kind: Kind) -> Kind:
+    """Give a class a constructor that takes its fields by name. To a type checker it is then a frozen dataclass.
+
+    It is none at run time, because Lightning's loggers and jsonargparse take apart any dataclass that they are given.
+    """
+    kind.__init__ = lambda self, **fields: vars(self).update(fields)  # type: ignore[misc]
+    return kind
+
+
+@_record
+class Statement:
+    """A problem as a system of first order in time. Each of its equations and conditions must vanish.
+
+    Attributes:
+        spec: The user's sections, as plain data.
+        tables: Each table that was read, by its key in the `spec`.
+        scope: The names that the user's expressions may use.
+        reduction: The map from expressions in the user's fields to expressions in the states.
+        fields: The name of each real field. A complex one has two.
+        states: The name of each state: the fields, any velocities, any integrals, and any that a transform adds.
+        velocities: The state that is the velocity of each field of second order in time.
+        lumped: The states that do not vary in space.
+        floating: The fields that are fixed only up to a constant. They are given a mean of zero.
+        equations: The user's, then any that set those means, and then u_t - v for each velocity v.
+        boundary: The parts of the boundary that have conditions.
+        interfaces: The part that joins the materials, if there are any.
+        integrals: The part that defines each state that is an integral.
+        initial: The initial value of each state that has one.
+        guess: Where the iteration for a steady problem starts, by state.
+        materials: The pieces of the domain, if a coefficient jumps inside a derivative.
+        conserving: The numbers, from 1, of the equations that have such a jump.
+        unknowns: The constants that are to be learnt.
+        functions: The functions that are to be learnt.
+        leaves: The node that holds the current value of each unknown constant, and then of each unknown function.
+        fixed: For a member of a family, the node that holds each parameter's value.
+    """
+
+    spec: dict[str, Any]
+    tables: dict[str, Table]
+    scope: Scope
+    reduction: Reduction
+    domain: Domain
+    variables: Variables
+    fields: list[str]
+    states: list[str]
+    velocities: dict[int, int]
+    lumped: list[int]
+    floating: list[int]
+    equations: list[Expr]
+    boundary: list[Part]
+    interfaces: list[Part]
+    integrals: list[Part]
+    initial: dict[int, Expr]
+    guess: dict[int, Expr]
+    materials: Partition | None
+    conserving: list[int]
+    unknowns: dict[str, Unknown]
+    functions: dict[str, UnknownFunction]
+    leaves: list[algebra.Unknown]
+    fixed: dict[str, algebra.Parameter]
+    observations: Observations | None
+    monitors: dict[str, Expr]
+    exact: dict[str, Expr]
+    reference: Table | str | None
+
+    def __setattr__(self, name: str, value: object) -> None:
+        """Earlier releases let a program assign to a problem, so that gives a warning and no error."""
+        if name in Statement.__annotations__ or isinstance(getattr(type(self), name, None), cached_property):
+            message = f"assigning to Problem.{name} does not update what follows from it. Make a new Problem instead."
+            warnings.warn(message, DeprecationWarning, stacklevel=2)
+        super().__setattr__(name, value)
+
+    @cached_property
+    def dim(self) -> int:
+        """The dimension of space."""
+        return self.variables.dim
+
+    @cached_property
+    def coordinates(self) -> list[str]:
+        """The name of each coordinate."""
+        return self.variables.columns[: self.dim]
+
+    @cached_property
+    def periodic(self) -> tuple[int, ...]:
+        """The axes whose ends are joined."""
+        return self.variables.periodic
+
+    @cached_property
+    def steady(self) -> bool:
+        """Whether the problem has no time."""
+        return self.variables.time is None
+
+    @cached_property
+    def start(self) -> float:
+        """The first time, or 0 for a steady problem."""
+        return float(self.variables.times(0))
+
+    @cached_property
+    def end(self) -> float:
+        """The last time, or 0 for a steady problem."""
+        return float(self.variables.times(1))
+
+    @cached_property
+    def duration(self) -> float:
+        """The length of the time span, or 1 for a steady problem."""
+        return self.variables.duration
+
+    @cached_property
+    def start_key(self) -> str:
+        """The section that gives the values from which a solve starts: `initial` or `terminal`."""
+        return self.variables.start_key
+
+    @cached_property
+    def inverse(self) -> bool:
+        """Whether there are unknowns to learn."""
+        return bool(self.leaves)
+
+    @cached_property
+    def inputs(self) -> int:
+        """The number of a network's inputs."""
+        return self.variables.inputs
+
+    @property
+    def outputs(self) -> int:
+        """The number of a network's outputs: one for each state, in each material."""
+        return len(self.states) * (len(self.materials) if self.materials else 1)
+
+    @property
+    def conditions(self) -> list[Expr]:
+        """Every expression that defines the solution: equations, initial values and boundary conditions."""
+        parts = [*self.boundary, *self.interfaces, *self.integrals]
+        return [*self.equations, *self.initial.values(), *(c for part in parts for c in part.conditions)]
+
+    @property
+    def laws(self) -> list[Law]:
+        """The user's equations, as conservation laws."""
+        return [law.changed(self.at_current_values) for law in self.reduction.laws]
+
+    @property
+    def order(self) -> int:
+        """The highest order of a derivative in space in the equations."""
+        return max(leaf.derivative.order for equation in self.equations for leaf in equation.fields)
+
+    @property
+    def values(self) -> Array:
+        """The current value of each unknown constant, and then the coefficients of each unknown function."""
+        return np.hstack([[], *(leaf.value for leaf in self.leaves)])
+
+    @property
+    def places(self) -> list[int | slice]:
+        """Where each unknown is among the `values`."""
+        ends = list(accumulate((each.spline.count for each in self.functions.values()), initial=len(self.unknowns)))
+        return [*range(ends[0]), *map(slice, ends, ends[1:])]
+
+    @property
+    def constants(self) -> dict[str, float]:
+        """The current value of each unknown constant, by name."""
+        return dict(zip(self.unknowns, self.values.tolist(), strict=False))
+
+    @property
+    def quantities(self) -> dict[str, Expr]:
+        """What a solution consists of: each field, and then each unknown function."""
+        fields = {name: algebra.field(index) for index, name in enumerate(self.fields)}
+        return fields | {name: self.at_current_values(function.expr) for name, function in self.functions.items()}
+
+    @property
+    def setting(self) -> str:
+        """The values of the parameters of a family's member, in words."""
+        return ", ".join(f"{name} = {leaf.value:.4g}" for name, leaf in self.fixed.items())
+
+    def is_distributed(self, expr: Expr) -> bool:
+        """Whether an expression holds a state that varies in space."""
+        return is_distributed(expr, self.lumped)
+
+    def at_current_values(self, expr: Expr) -> Expr:
+        """`expr` with each unknown at its current value, and each `fixed` parameter at its value."""
+        values: dict[Expr, Expr] = {leaf: self.leaves[leaf.index] for leaf in expr.find_nested(algebra.Unknown)}
+        values |= {self.scope.variables.leaves[name]: leaf for name, leaf in self.fixed.items()}
+        return algebra.throughout(expr, lambda part: algebra.substitute(part, values))
