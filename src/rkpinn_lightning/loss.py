@@ -11,10 +11,9 @@ A term's weight is its natural one, which makes it a mean square of order one, t
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -80,7 +79,7 @@ Batch = dict[str, Sample]
 """A sample for each region: the interior, the initial time, each part of the boundary, and any measurements."""
 
 Unknowns = Mapping[Any, Tensor] | None
-"""Values for the problem's unknowns, if they are not to be the problem's own."""
+"""Values for the leaves of a problem's unknowns, in place of their current ones."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,12 +127,16 @@ class Region:
 
     @cached_property
     def derivatives(self) -> frozenset[Derivative]:
-        """What the trial function must supply."""
+        """The derivatives that the trial function must supply."""
         used = derivatives_in(expr for term in self.terms for expr, _ in term.parts)
         return used if self.rates_from_network else frozenset(derivative.spatial for derivative in used)
 
+    def changed(self, change: Callable[[Term], Term]) -> Region:
+        """This region with a change made to each term."""
+        return replace(self, terms=tuple(map(change, self.terms)))
+
     def query(self, sample: Sample) -> Query:
-        """The question for the trial function. A node shared by two intervals is asked for once."""
+        """The points and times at which the trial function is needed. A node shared by two intervals comes once."""
         times = sample.starts[..., None] + sample.step_sizes[..., None] * sample.x.new_tensor(self.nodes)
         return Query(sample.x, torch.cat([times[..., :-1].flatten(1), times[:, -1, -1:]], dim=1), self.derivatives)
 
@@ -205,7 +208,7 @@ class Measurements(Region):
         return (misfit * (term.measure(sample) * precision).sqrt())[:, None]
 
     def misfit(self, function: Reconstruction) -> Array:
-        """The same before it is weighted, for every row at once: (rows, fields), NaN where there is no value."""
+        """A solution's values less the measured ones, unweighted: (rows, fields), NaN where there is no value."""
         return np.asarray(function.observed() - self.data.values)
 
 
@@ -223,59 +226,63 @@ class Handover(Region):
         return super().residual(term, sample, {d: v - self._known[0][1][d] for d, v in values.items()}, unknowns)
 
 
+@dataclass(eq=False, repr=False)
 class Loss:
     """The loss of a problem under a scheme.
 
     With `scales`, each term is a mean square relative to its natural size. Without, it is the plain
     integral in the user's units, but for that of the measurements. `weights` multiplies the terms, by kind
     or by name. The boundary conditions in `built_in` hold by construction and are left out. The initial terms also
-    hold on any `starting_faces`, which then count for as much as the domain.
+    hold on any `starting_faces`, which then count for as much as the domain. The `regions` are built unless given.
     """
 
+    problem: Problem
+    scheme: Scheme
+    scales: Scales | None = None
+    weights: Mapping[str, float] | None = None
+    initial_norm: str = "l2"
+    boundary_times: str = "nodes"
+    built_in: Collection[Expr] = ()
     starting_faces: tuple[Face, ...] = ()
+    regions: dict[str, Region] = field(default_factory=dict)
 
-    def __init__(
-        self,
-        problem: Problem,
-        scheme: Scheme,
-        scales: Scales | None = None,
-        weights: Mapping[str, float] | None = None,
-        initial_norm: str = "l2",
-        boundary_times: str = "nodes",
-        built_in: Collection[Expr] = (),
-    ) -> None:
-        self.problem, self.scheme, self.scales = problem, scheme, scales
-        self._options = (weights, initial_norm, boundary_times, built_in)
-        plain, time = not scheme.reconstructs, problem.features.time
-        inset = ROUND_OFF * float(np.abs(time.limits).max()) * bool(len(time.breaks))
+    def __post_init__(self) -> None:
+        if not self.regions:
+            self.regions.update(_weighted(list(self._regions()), self.weights or {}))
+
+    def _regions(self) -> Iterator[Region]:
+        problem, scheme, time = self.problem, self.scheme, self.problem.features.time
+        inset = ROUND_OFF * float(np.abs(time.limits).max()) if len(time.breaks) else 0.0
+        region = partial(Region, rates_from_network=not scheme.reconstructs, inset=inset)
         equations = [self._term(f"equation/{k + 1}", INTERIOR, e) for k, e in enumerate(problem.equations)]
-        self.regions = {INTERIOR: Region(scheme.nodes, tuple(equations), (), plain, inset)}
+        yield region(scheme.nodes, tuple(equations))
         if problem.initial:
-            self.regions[INITIAL] = Region(_INSTANT, self._initial_terms(initial_norm))
+            yield Region(_INSTANT, self._initial_terms())
         for part in problem.boundary:
-            region, conditions = f"boundary/{part.name}", [c for c in part.conditions if c not in built_in]
-            terms, nodes = self._terms(region, part._replace(conditions=tuple(conditions))), scheme.nodes
-            if boundary_times == "ends" and not has_rate(conditions):
-                nodes = nodes if scheme.scattered else _ENDS
-                rule = Rule.nodal(nodes)
-                terms = [replace(t, parts=((t.parts[0][0], rule),), integrated=False) for t in terms]
+            conditions = tuple(c for c in part.conditions if c not in self.built_in)
+            terms, nodes = self._terms(f"boundary/{part.name}", part._replace(conditions=conditions)), scheme.nodes
+            if self.boundary_times == "ends" and not has_rate(conditions):
+                rule = Rule.nodal(nodes := nodes if scheme.scattered else _ENDS)
+                terms = tuple(replace(t, parts=((t.parts[0][0], rule),), integrated=False) for t in terms)
             if terms:
-                self.regions[region] = Region(nodes, tuple(terms), part.faces, plain, inset)
+                yield region(nodes, terms, part.faces)
         for part in problem.interfaces:
-            self.regions[INTERFACE] = Region(
-                scheme.nodes, tuple(self._terms(INTERFACE, part)), part.faces, plain, inset, 2
-            )
+            yield region(scheme.nodes, self._terms(INTERFACE, part), part.faces, group=2)
         for part in problem.integrals:
-            exact = integral_rule(problem, part)
-            terms = self._terms(region := f"integral/{part.name}", part)
-            self.regions[region] = Region(
-                scheme.nodes, tuple(terms), part.faces, plain, inset, len(exact.x), part, exact
-            )
+            exact, terms = integral_rule(problem, part), self._terms(f"integral/{part.name}", part)
+            yield region(scheme.nodes, terms, part.faces, group=len(exact.x), integral=part, rule=exact)
         if problem.observations is not None:
-            self.regions[OBSERVATIONS] = self._measurements(problem.observations)
-        self._apply_weights(weights or {})
-        self.factors = {term.factor for region in self.regions.values() for term in region.terms}
-        self.weighted = self.factors != {1}
+            yield self._measurements(problem.observations)
+
+    @cached_property
+    def factors(self) -> set[float]:
+        """The user's distinct factors for the terms."""
+        return {term.factor for region in self.regions.values() for term in region.terms}
+
+    @property
+    def weighted(self) -> bool:
+        """Whether the user has given any term a factor."""
+        return self.factors != {1}
 
     @property
     def measurements(self) -> Measurements:
@@ -289,20 +296,22 @@ class Loss:
 
     def given(self, values: Array, scales: Scales | None) -> Loss:
         """This loss with other values for the problem's unknowns."""
-        return Loss(self.problem.given(values), self.scheme, scales, *self._options)
+        return self._rebuilt(self.problem.given(values), scales)
 
     def for_form(self, problem: Problem, scales: Scales) -> Loss:
         """This loss for another form of the problem."""
-        return self if problem is self.problem else Loss(problem, self.scheme, self.scales and scales, *self._options)
+        return self if problem is self.problem else self._rebuilt(problem, self.scales and scales)
+
+    def _rebuilt(self, problem: Problem, scales: Scales | None) -> Loss:
+        return replace(self, problem=problem, scales=scales, starting_faces=(), regions={})
 
     def on_window(self, start: float, end: float, earlier: Trial, handover: float = 1.0) -> Loss:
         """This loss on a time window, which goes on from an `earlier` function unless it is the first.
 
-        Then the initial terms are times `handover`.
-        An equation's residual adds up over time, so its weight stays. Any other condition becomes a mean in the window.
+        In a later window the initial terms are multiplied by `handover`. An evolution equation's residual adds up over
+        time, so its weight stays. Any other condition becomes a mean over the window.
         """
-        variables, loss = self.problem.variables, copy.copy(self)
-        warp = self.regions[INTERIOR].terms[0].warp
+        variables, warp = self.problem.variables, self.regions[INTERIOR].terms[0].warp
         length = end - start if warp is None else warp.at(end) - warp.at(start)
         share = length / variables.duration if self.scales else 1.0
 
@@ -310,30 +319,27 @@ class Loss:
             evolves = term.region == INTERIOR and has_rate(expr for expr, _ in term.parts)
             return term if evolves or not term.integrated else replace(term, weight=term.weight / share)
 
-        loss.regions = {name: replace(r, terms=tuple(map(weighted, r.terms))) for name, r in self.regions.items()}
+        regions = {name: region.changed(weighted) for name, region in self.regions.items()}
         if start > variables.times(0):
             terms = [
                 replace(term, weight=handover * term.weight, parts=((algebra.split_source(misfit)[0], rule),))
                 for term in self.regions[INITIAL].terms
                 for misfit, rule in term.parts
             ]
-            loss.regions[INITIAL] = Handover(_INSTANT, tuple(terms), earlier=earlier)
-        return loss
+            regions[INITIAL] = Handover(_INSTANT, tuple(terms), earlier=earlier)
+        return replace(self, regions=regions)
 
     def warped(self, warp: Warp) -> Loss:
         """This loss for the problem as it is in a warped time τ, where each residual is dt/dτ times as large.
 
         A residual does harm by its integral. Over t, its square in a pulse would outweigh all the rest.
         """
-        loss = copy.copy(self)
-        loss.regions = self.regions | {
-            r.name: replace(r, terms=tuple(replace(term, warp=warp) for term in r.terms)) for r in self.evolving
-        }
-        return loss
+        warped = {region.name: region.changed(partial(replace, warp=warp)) for region in self.evolving}
+        return replace(self, regions=self.regions | warped)
 
-    def _terms(self, region: str, part: Part) -> list[Term]:
+    def _terms(self, region: str, part: Part) -> tuple[Term, ...]:
         names = [f"{region}/{k + 1}" for k in range(len(part.conditions))] if part.conditions[1:] else [region]
-        return [self._term(name, region, c, part) for name, c in zip(names, part.conditions, strict=False)]
+        return tuple(self._term(name, region, c, part) for name, c in zip(names, part.conditions, strict=False))
 
     def _term(self, name: str, region: str, posed: Expr, part: Part = _WHOLE) -> Term:
         scheme, faces, expr = self.scheme, part.faces, posed
@@ -355,9 +361,9 @@ class Loss:
         measure = part.measure(self.problem.domain) * self.problem.variables.duration
         return Term(name, region, parts, 1 / (measure * self.scales.residual(posed, faces) ** 2))
 
-    def _initial_terms(self, norm: str) -> tuple[Term, ...]:
+    def _initial_terms(self) -> tuple[Term, ...]:
         problem, scales, rule = self.problem, self.scales, Rule.nodal(_INSTANT)
-        terms = []
+        terms, norm = [], self.initial_norm
         for index, value in problem.initial.items():
             misfit, name = algebra.field(index) - value, f"initial/{problem.states[index]}"
             weight = 1.0 if scales is None else 1 / (problem.domain.volume * scales.amplitudes[index] ** 2)
@@ -377,18 +383,6 @@ class Loss:
         term = Term(OBSERVATIONS, OBSERVATIONS, ((algebra.field(0), Rule.nodal(_INSTANT)),), 1.0, False)
         nodes = _INSTANT if plain else self.scheme.nodes
         return Measurements(nodes, (term,), rates_from_network=plain, data=data, precision=precision)
-
-    def _apply_weights(self, weights: Mapping[str, float]) -> None:
-        with located("weights"):
-            check_names(weights, [*KINDS, *self.regions.keys() - {INTERIOR}, *self.names], "term")
-            if not all(0 <= weight < np.inf for weight in weights.values()):
-                raise InputError("give weights of 0 or more.")
-
-        def weighted(term: Term) -> Term:
-            keys = (term.name, term.region, term.name.split("/")[0])
-            return replace(term, factor=next((weights[key] for key in keys if key in weights), 1.0))
-
-        self.regions = {name: replace(r, terms=tuple(map(weighted, r.terms))) for name, r in self.regions.items()}
 
     @property
     def names(self) -> list[str]:
@@ -412,3 +406,18 @@ class Loss:
                 totals.get(term.name, 0) + term.factor * self.regions[term.region].summed(residual).square().sum()
             )
         return totals
+
+
+def _weighted(regions: list[Region], weights: Mapping[str, float]) -> dict[str, Region]:
+    """Regions by name, whose terms have the user's factor for their own name, or else their region, or their kind."""
+    names = [term.name for region in regions for term in region.terms]
+    with located("weights"):
+        check_names(weights, [*KINDS, *(region.name for region in regions if region.name != INTERIOR), *names], "term")
+        if not all(0 <= weight < np.inf for weight in weights.values()):
+            raise InputError("give weights of 0 or more.")
+
+    def weighted(term: Term) -> Term:
+        keys = (term.name, term.region, term.name.split("/")[0])
+        return replace(term, factor=next((weights[key] for key in keys if key in weights), 1.0))
+
+    return {region.name: region.changed(weighted) for region in regions}

@@ -12,7 +12,7 @@ from .geometry.sobol import Seed, sobol
 from .language import algebra
 from .language.variables import Array, Points
 from .loss import INITIAL, INTERIOR, Batch, Loss, Sample, Unknowns
-from .problem.focus import CELLS, Focus, detail_map, interest_map
+from .problem.focus import CELLS, Focus, detail_map, importance_map
 from .problem.roughness.features import NARROW, Detail
 from .problem.sections.families import spread_over
 from .schemes import TimeGrid
@@ -22,9 +22,25 @@ from .spaces.trial import Reconstruction, Trial
 FRESH_POINTS = (2048, 2048, 256)
 """Interior, initial and boundary points for measuring a loss that was minimised on others."""
 
-_CHUNK = 4096
-_INTEGRAL_TIMES, _INTEGRAL_VALUES = 32, 4096  # the least times for an integral in a batch, and the most points in all
 _knots = lru_cache(maxsize=16)(Detail.knots)
+
+
+@dataclass(frozen=True)
+class SamplingPolicy:
+    """The sizes of samples that the user does not set. No tuning is recorded for these.
+
+    Attributes:
+        integral_times: The fewest times at which a batch takes an integral, as far as `integral_points` allows.
+        integral_points: The most points of an integral in a batch, over all those times.
+        chunk: The points at which residuals are evaluated at once for a map of them, which bounds the memory.
+    """
+
+    integral_times: int = 32
+    integral_points: int = 4096
+    chunk: int = 4096
+
+
+POLICY = SamplingPolicy()
 
 
 @dataclass(frozen=True)
@@ -68,18 +84,18 @@ class Sampler:
         return {name: self._with_parameters(name, sample, [*seed, k]) for k, (name, sample) in enumerate(batch.items())}
 
     def _with_parameters(self, region: str, sample: Sample, seed: Seed) -> Sample:
-        """A family's parameters are further Sobol dimensions. The points of a group share theirs."""
+        """A sample with a family's parameters as further Sobol dimensions. The points of a group share theirs."""
         variables, group = self.loss.problem.variables, self.loss.regions[region].group
         if not variables.parameters:
             return sample
         return sample._replace(x=torch.tensor(spread_over(variables, sample.x.numpy(), [*seed, 1], group)))
 
     def _in_space(self, faces: Sequence[Face], count: int, seed: Seed, focus: Focus | None = None) -> Points:
-        """Narrow data keep the points that they draw, since they are too fine for a `focus`. That places the rest."""
+        """Weighted points inside or on some faces. A `focus` places all but those on narrow data, which it misses."""
         features = self.loss.problem.features
         if focus is None:
             return features.points(faces, count, seed)
-        if all(detail.finest >= NARROW for detail in features.space):
+        if not features.narrow_in_space:
             return focus.interior(count, seed)
         drawn = features.points(faces, count, seed)
         kept = np.flatnonzero(_in_narrow_cells(features.space, drawn.x))
@@ -91,12 +107,10 @@ class Sampler:
         """An integral's quadrature, once for each of some times or members."""
         shared = self.loss.problem.steady or (self.all_intervals and not self.grid.scheme.scattered)
         shared = shared and not self.loss.problem.variables.parameters
-        count = (
-            1 if shared else max(1, min(max(_INTEGRAL_TIMES, self.boundary_points), _INTEGRAL_VALUES // len(rule.x)))
-        )
-        x, normals = (None if a is None else np.tile(a, (count, 1)) for a in (rule.x, rule.normals))
-        assert x is not None
-        return Points(x, np.tile(rule.weights / count, count), sobol(count, 1, seed)[:, 0].repeat(len(rule.x)), normals)
+        wanted = max(POLICY.integral_times, self.boundary_points)
+        count = 1 if shared else max(1, min(wanted, POLICY.integral_points // len(rule.x)))
+        times = sobol(count, 1, seed)[:, 0].repeat(len(rule.x))
+        return replace(Points.joined([rule] * count), weights=np.tile(rule.weights / count, count), spare=times)
 
     def _with_starting_faces(self, inside: Points, seed: Seed) -> Points:
         if not (faces := self.loss.starting_faces):
@@ -107,7 +121,7 @@ class Sampler:
         )
 
     def in_time(self, points: Points) -> Sample:
-        """Some points with their intervals."""
+        """A sample of some points, each with all the time intervals or with one at random."""
         starts, step_sizes = self.grid.knots[:-1], self.grid.step_sizes
         if self.all_intervals and not self.grid.scheme.scattered:
             return Sample.of(points, starts, step_sizes)
@@ -119,17 +133,17 @@ class Sampler:
 
     @torch.no_grad()
     def residual_map(self, trial: Trial, seed: Seed, device: torch.device | str, unknowns: Unknowns = None) -> Array:
-        """A map of interest that marks where the equations' residual is large."""
+        """An importance map that marks where the equations' residual is large."""
         domain = self.loss.problem.domain
         x = domain.cell_centres(CELLS[domain.dim])
         points = Points(x, np.ones(len(x)), np.random.default_rng(list(seed)).permutation(sobol(len(x), 1, seed)[:, 0]))
         whole = self._with_parameters(INTERIOR, replace(self, all_intervals=False).in_time(points), seed)
         squares = []
-        for first in range(0, len(x), _CHUNK):
-            sample = whole.share(slice(first, first + _CHUNK)).to(device)
+        for first in range(0, len(x), POLICY.chunk):
+            sample = whole.share(slice(first, first + POLICY.chunk)).to(device)
             residuals = self.loss.residuals(trial, {INTERIOR: sample}, unknowns)
             squares.append(reduce(torch.add, (term.factor * r.flatten(1).square().sum(dim=1) for term, r in residuals)))
-        return np.sqrt(interest_map(domain, torch.cat(squares).cpu().numpy()))
+        return np.sqrt(importance_map(domain, torch.cat(squares).cpu().numpy()))
 
 
 def _in_narrow_cells(details: Sequence[Detail], x: Array) -> np.ndarray:
@@ -141,7 +155,7 @@ def _in_narrow_cells(details: Sequence[Detail], x: Array) -> np.ndarray:
 
 
 def detail_at(function: Reconstruction, time: float) -> Array:
-    """A map of interest that marks where a solution's states stand out or change at one time."""
+    """An importance map that marks where a solution's states stand out or change at one time."""
     states: list[algebra.Expr] = [algebra.field(index) for index in function.problem.initial]
     middle, times = function.problem.variables.with_parameters, np.array([[time]])
     return detail_map(function.problem.domain, lambda x: function.table(states, middle(x), times)[:, 0].T)

@@ -43,7 +43,7 @@ def decoded(raw: bytes) -> str:
 
 
 class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, where YAML would silently keep the last."""
+    """A loader that refuses a repeated key, where YAML would silently keep the last."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -59,7 +59,7 @@ class _Loader(yaml.SafeLoader):
 
 
 def _integer(loader: yaml.SafeLoader, node: yaml.ScalarNode) -> int | str:
-    """YAML 1.1 would read 010 as eight and 1:30 as ninety."""
+    """A decimal integer, or else text. YAML 1.1 would read 010 as eight and 1:30 as ninety."""
     return int(node.value) if node.value.lstrip("+-").isdigit() and len(node.value) < 100 else str(node.value)
 
 

@@ -48,11 +48,11 @@ class Derivative(NamedTuple):
         return self._replace(time=0)
 
     def in_space(self, dim: int) -> bool:
-        """Whether it is taken along any coordinate. Axes from `dim` on are those of parameters."""
+        """Whether this derivative is taken along any coordinate. Axes from `dim` on are those of parameters."""
         return self.laplacian or any(axis < dim for axis in self.axes)
 
     def size(self, wavenumbers: np.ndarray, duration: float) -> float:
-        """This derivative of a wave of unit height, which changes in so long a time."""
+        """The size of this derivative for a wave of unit height, with some wavenumbers and a time scale."""
         space = (wavenumbers**2).sum() if self.laplacian else math.prod(wavenumbers[list(self.axes)])
         return float(space / duration**self.time)
 
@@ -62,7 +62,7 @@ LAPLACIAN = Derivative(laplacian=True)
 TIME_AXIS = -1
 JUMPS = ("<", "<=", "==", "sign", "floor", "ceil", "mod")
 ADJUSTABLE = ("unknown", "parameter")
-"""The leaves that have a present value, which may change."""
+"""The operations of the leaves whose values may change during a run."""
 
 
 @dataclass(eq=False, repr=False)
@@ -557,6 +557,7 @@ def _derive(expr: Expr, of_leaf: Callable[[Expr], Expr]) -> Expr:
 
 
 def _partials(node: Expr) -> Sequence[Expr]:
+    """The derivative of a node with respect to each of its operands."""
     if isinstance(node, Spline):  # the last is for the same change in every coefficient
         taken = (tuple(sorted((*node.taken, i))) for i in range(len(node.basis.cells)))
         return [*(_node(Spline, node.op, node.args, node.basis, each) for each in taken), ZERO if node.taken else ONE]
@@ -644,7 +645,7 @@ def is_linear(expr: Expr) -> bool:
 
 
 def may_be_rough(expr: Expr) -> bool:
-    """Whether anything in it could jump or have a pole at some place in space."""
+    """Whether anything in an expression could jump or have a pole at some place in space."""
     placed: set[Expr] = set()
     for node in expr.nodes:
         if node.op == "coordinate" or not placed.isdisjoint(node.args):
@@ -657,7 +658,7 @@ def may_be_rough(expr: Expr) -> bool:
 
 
 def data_in(expr: Expr, guarded: bool = False) -> list[Expr]:
-    """The coefficients and sources: the largest parts that hold no field. Those `guarded` by a `where` are optional."""
+    """The largest parts of `expr` that hold no field. Those in a branch of a `where` count only if `guarded`."""
     with_field, found = set[Expr](expr.fields), []
     for node in expr.nodes:
         if any(arg in with_field for arg in node.args):

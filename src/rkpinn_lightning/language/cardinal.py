@@ -13,12 +13,12 @@ from torch import Tensor
 from .arrays import Array
 
 _SERIES = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
-"""The power series of the four B-splines that are alive on a cell."""
+"""The power series of the four B-splines that are not zero on a cell."""
 
 
 @dataclass(frozen=True)
 class Cardinal:
-    """Those with so many `cells` along each axis. Their coefficients are in a row, the last axis fastest."""
+    """Tensor-product cubic B-splines on so many `cells` by axis. Coefficients are in a row, the last axis fastest."""
 
     cells: tuple[int, ...]
 
@@ -29,11 +29,11 @@ class Cardinal:
 
     @property
     def centres(self) -> list[Array]:
-        """Those of the B-splines along each axis."""
+        """The centres of the B-splines along each axis."""
         return [np.arange(-1, cells + 2) / cells for cells in self.cells]
 
     def _terms(self, places: Sequence[Tensor], taken: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]]:
-        """The number and the value of each B-spline that is alive, differentiated once along each axis in `taken`."""
+        """The number and the value of each nonzero B-spline, differentiated once along each axis in `taken`."""
         factors = []
         for axis, (cells, place) in enumerate(zip(self.cells, places, strict=True)):
             cell = (cells * place.detach().nan_to_num()).floor().clamp(0, cells - 1)
@@ -51,7 +51,7 @@ class Cardinal:
         return reduce(torch.add, (value * coefficients.to(value.device)[number] for number, value in terms))
 
     def design(self, places: Sequence[Tensor], taken: Sequence[int] = (), numbers: range | None = None) -> Tensor:
-        """The B-splines there (numbers, *shape), by default all. A number that none has gives zero."""
+        """The values (numbers, *shape) of some B-splines, by default all. A number that none has gives zero."""
         shape, numbers = torch.broadcast_shapes(*(place.shape for place in places)), numbers or range(self.count)
         table = places[0].new_zeros(len(numbers) + 2, *shape)  # with a spare row at each end
         for number, value in self._terms(places, taken):

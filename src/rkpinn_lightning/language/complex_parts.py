@@ -22,7 +22,7 @@ def is_complex(expr: Expr) -> bool:
 
 
 def split(expr: Expr) -> Pair:
-    """The real part and the imaginary part."""
+    """An expression's real part and its imaginary part."""
     done: dict[Expr, Pair] = {}
     for node in expr.nodes:
         args = [done[arg] for arg in node.args]
@@ -42,12 +42,12 @@ def split(expr: Expr) -> Pair:
 
 
 def joined(real: Expr, imaginary: Expr) -> Expr:
-    """The expression with these parts."""
+    """The expression real + i·imaginary."""
     return real + IMAGINARY * imaginary
 
 
 def real(expr: Expr) -> Expr:
-    """Refuse an expression that has an imaginary part."""
+    """An expression's real part. It is refused if it has an imaginary part."""
     part, imaginary = split(expr) if is_complex(expr) else (expr, ZERO)
     if imaginary is not ZERO:
         raise InputError("this is complex, where a real value is needed. Use re(...), im(...) or abs(...).")

@@ -79,16 +79,15 @@ def evaluate(expr: Expr, leaf: Callable[[Expr], Tensor], known: Mapping[Any, Ten
 
 
 def evaluate_numbers(expr: Expr, values: dict[Expr, Any]) -> Any:
-    """The same by NumPy, which is faster on a few numbers. `values` has those of the leaves, and gets the rest."""
+    """`expr` by NumPy, which is faster on a few numbers. `values` holds the leaves' values, and gains the others."""
     for node in expr.nodes:
         if node in values:
             continue
         if isinstance(node, VALUED):
             values[node] = np.float64(node.value)  # type: ignore[arg-type]  # a tuple gives an array
         elif node.op in ("call", "table", "spline", "erf", "erfc"):
-            _evaluate_into(
-                tensors := {arg: torch.tensor(values[arg]) for arg in node.args}, [node], tensors.__getitem__
-            )
+            tensors = {arg: torch.tensor(values[arg]) for arg in node.args}
+            _evaluate_into(tensors, [node], tensors.__getitem__)
             values[node] = tensors[node].numpy()
         else:
             values[node] = compute(np, node.op, [values[arg] for arg in node.args])
@@ -113,18 +112,18 @@ class Stages:
         self.timed = bool(self._nodes[1])
 
     def fixed(self, leaf: Callable[[Expr], Tensor]) -> dict[Expr, Tensor]:
-        """What the later stages need of the first, given the coordinates and normals."""
+        """The values that depend on position alone and that later stages need, given the coordinates and normals."""
         _evaluate_into(values := {}, self._nodes[0], leaf)  # type: ignore[var-annotated]
         return {node: values[node] for node in self._kept[0]}
 
     def in_time(self, fixed: Mapping[Expr, Tensor], times: Tensor) -> dict[Expr, Tensor]:
-        """What the last stage needs of the first two."""
+        """The values that hold no field and that the last stage needs, given the `fixed` ones and the times."""
         _evaluate_into(values := dict(fixed), self._nodes[1], lambda _: times)
         return {node: values[node] for node in self._kept[1]}
 
     def finish(self, data: Mapping[Expr, Tensor], field: Callable[[Expr], Tensor], optional: bool) -> list[Tensor]:
         """The values of the expressions, and then of the optional ones if they are wanted."""
-        _evaluate_into(values := dict(data), self._nodes[2] + self._nodes[3] * optional, field)
+        _evaluate_into(values := dict(data), self._nodes[2] + (self._nodes[3] if optional else []), field)
         return [values[expr] for expr in [*self._exprs, *(self._optional if optional else ())]]
 
 
@@ -159,11 +158,8 @@ def evaluate_at(
         assert node is TIME, node.op
         return t
 
-    return (
-        evaluate(expr, leaf, parameters_in(expr, x[..., None]) | dict(known or {}))
-        .to(x.device)
-        .expand(x.shape[0], t.shape[1])
-    )
+    result = evaluate(expr, leaf, parameters_in(expr, x[..., None]) | dict(known or {}))
+    return result.to(x.device).expand(x.shape[0], t.shape[1])
 
 
 def evaluate_on(expr: Expr, points: Points | Array, times: ArrayLike = (0.0,)) -> Tensor:

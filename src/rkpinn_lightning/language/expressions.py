@@ -41,7 +41,6 @@ Value = Expr | tuple[Expr, ...]
 """A scalar, or a vector with one component a coordinate."""
 
 _ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
-_OPERATORS = {"laplace": 1, "grad": 1, "div": 1, "dot": 2}
 _EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
 _BINARY: dict[type[ast.operator], str] = {ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow", ast.Mod: "mod"}
 _COMPARISONS: dict[type[ast.cmpop], Callable[[Expr, Expr], Expr]] = {
@@ -147,7 +146,7 @@ class Scope:
         return _parts(self.scalar(sides[0]) - self.scalar(sides[1]))
 
     def _function(self, function: Callable[..., Any]) -> Expr:
-        """A callable gets what its arguments' names stand for, and `*x` gets every coordinate."""
+        """The node for a callable. It gets what its arguments' names stand for, and `*x` gets every coordinate."""
         try:
             arguments = inspect.signature(function).parameters.values()
         except (TypeError, ValueError):
@@ -184,8 +183,8 @@ def _scalar(value: Value) -> Expr:
     return value
 
 
-def _check_steady(expr: Expr) -> None:
-    """Differentiating piece by piece would silently drop what a field must do where a coefficient jumps in time."""
+def _check_no_jump_in_time(expr: Expr) -> None:
+    """Refuse a time derivative of a field times a coefficient that jumps in time, which would lose a delta."""
     if expr.fields and algebra.switches_along(expr, TIME):
         raise InputError(
             "a coefficient that may jump in time stands inside a time derivative. Smooth the jump, as in"
@@ -330,7 +329,7 @@ class _Reader:
             )
         if variables.time and not variables.dim and re.fullmatch("t*[xyzn][xyztn]*", taken or name.replace("n", "_")):
             raise InputError(f"'{name}' needs space, but 'domain' is missing. Add it, and 'boundary'.")
-        if name in ("i", "j") and variables.dim + bool(variables.time):
+        if name in ("i", "j") and (variables.dim or variables.time):
             raise InputError(
                 f"unknown name '{name}'. Give it under 'parameters'. Or, for the imaginary unit, write i and list the"
                 " complex fields, as in 'complex: [psi]'."
@@ -354,7 +353,7 @@ class _Reader:
 
     def _along(self, expr: Expr, axis: int) -> Expr:
         if axis == TIME_AXIS:
-            _check_steady(expr)
+            _check_no_jump_in_time(expr)
         variable = TIME if axis == TIME_AXIS else algebra.coordinate(axis)
         if self.scope.deferring and (expr.uses("field", "deferred") or algebra.switches_along(expr, variable)):
             derivative: Expr = algebra.deferred(expr, axis)
@@ -425,7 +424,7 @@ class _Reader:
 
     def _call(self, name: str, args: list[ast.expr]) -> Value:
         name = name if name in (*self.scope.tables, *self.scope.functions) else _ALIASES.get(name, name)
-        arities = {name: f.arity for name, f in FUNCTIONS.items()} | _OPERATORS | {"sum": 1, "prod": 1, "diff": 2}
+        arities = {name: f.arity for name, f in FUNCTIONS.items()} | {name: n for name, (n, _) in _OPERATORS.items()}
         arities |= dict.fromkeys(complex_parts.FUNCTIONS, 1) | {n: len(f.axes) for n, f in self.scope.tables.items()}
         if name in self.scope.functions:
             if list(map(self.scalar, args)) != list(self.scope.functions[name]):
@@ -448,31 +447,51 @@ class _Reader:
             return algebra.tabulated(self.scope.tables[name], list(map(self.scalar, args)))
         if name in complex_parts.FUNCTIONS:
             return complex_parts.FUNCTIONS[name](self.scalar(args[0]))
-        if name in FUNCTIONS:
-            operands = list(map(self.scalar, args))
-            modulus = name == "abs" and complex_parts.is_complex(operands[0])
-            return complex_parts.modulus(*operands) if modulus else apply(name, *operands)
-        if name in ("sum", "prod"):
-            outer, parts = self.index, []
-            for axis in range(self.dim):
-                self.index = axis
-                parts.append(self.scalar(args[0]))
-            self.index = outer
-            return algebra.add(parts) if name == "sum" else algebra.product(parts)
-        if name == "diff":
-            variable = self.scalar(args[1])
-            if not isinstance(variable, Coordinate | Parameter) and variable is not self.leaves.get("t"):
-                raise InputError("the second argument of diff must be a variable such as x or t, as in diff(u^2/2, x).")
-            return self._by_variable(self.scalar(args[0]), variable)
-        if name == "laplace":
-            operand = self.scalar(args[0])
-            if self.scope.deferring:
-                return algebra.add(self._along(self._along(operand, i), i) for i in range(self.dim))
-            return check_size(self.scope.without_lumped_slopes(algebra.laplace(check_size(operand), self.dim)))
-        if name == "grad":
-            operand = self.scalar(args[0])
-            return tuple(self._along(operand, i) for i in range(self.dim))
-        vectors = [self.vector(self.read(arg)) for arg in args]
-        if name == "div":
-            return algebra.add(self._along(part, i) for i, part in enumerate(vectors[0]))
-        return algebra.add(a * b for a, b in zip(*vectors, strict=True))
+        if name in _OPERATORS:
+            return _OPERATORS[name][1](self, *args)
+        operands = list(map(self.scalar, args))
+        modulus = name == "abs" and complex_parts.is_complex(operands[0])
+        return complex_parts.modulus(*operands) if modulus else apply(name, *operands)
+
+    def over_axes(self, node: ast.expr) -> list[Expr]:
+        """An expression once for each axis, which `i` stands for."""
+        outer, parts = self.index, []
+        for axis in range(self.dim):
+            self.index = axis
+            parts.append(self.scalar(node))
+        self.index = outer
+        return parts
+
+    def diff(self, node: ast.expr, by: ast.expr) -> Expr:
+        variable = self.scalar(by)
+        if not isinstance(variable, Coordinate | Parameter) and variable is not self.leaves.get("t"):
+            raise InputError("the second argument of diff must be a variable such as x or t, as in diff(u^2/2, x).")
+        return self._by_variable(self.scalar(node), variable)
+
+    def laplace(self, node: ast.expr) -> Expr:
+        operand = self.scalar(node)
+        if self.scope.deferring:
+            return algebra.add(self._along(self._along(operand, i), i) for i in range(self.dim))
+        return check_size(self.scope.without_lumped_slopes(algebra.laplace(check_size(operand), self.dim)))
+
+    def grad(self, node: ast.expr) -> Value:
+        operand = self.scalar(node)
+        return tuple(self._along(operand, i) for i in range(self.dim))
+
+    def div(self, node: ast.expr) -> Expr:
+        return algebra.add(self._along(part, i) for i, part in enumerate(self.vector(self.read(node))))
+
+    def dot(self, *nodes: ast.expr) -> Expr:
+        return algebra.add(a * b for a, b in zip(*(self.vector(self.read(node)) for node in nodes), strict=True))
+
+
+_OPERATORS: dict[str, tuple[int, Callable[..., Value]]] = {
+    "laplace": (1, _Reader.laplace),
+    "grad": (1, _Reader.grad),
+    "div": (1, _Reader.div),
+    "dot": (2, _Reader.dot),
+    "sum": (1, lambda reader, node: algebra.add(reader.over_axes(node))),
+    "prod": (1, lambda reader, node: algebra.product(reader.over_axes(node))),
+    "diff": (2, _Reader.diff),
+}
+"""The functions that are not pointwise: each one's number of arguments, and how it reads their syntax trees."""

@@ -9,6 +9,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
@@ -20,8 +21,22 @@ from .arrays import SLACK, Array, Mask
 
 DEGREES = {"previous": 0, "linear": 1, "cubic": 3}
 MOST_RADIAL = 4000  # rows of a scattered cubic table, whose fit takes a dense matrix
-_OUTLINE = {2: 160, 3: 32}  # ticks along each axis of the grid for a scattered table
-_FAITHFUL = 1e-2  # of their range: the most by which that grid may miss the values
+
+
+@dataclass(frozen=True)
+class ScatteredPolicy:
+    """The grid that stands in for a scattered table. No tuning is recorded for these.
+
+    Attributes:
+        ticks: The grid's ticks along each axis, for two arguments and for three.
+        tolerance: The most by which a spline on that grid may miss the table's values, as a share of their range.
+    """
+
+    ticks: tuple[int, int] = (160, 32)
+    tolerance: float = 1e-2
+
+
+POLICY = ScatteredPolicy()
 
 
 class Interpolant(ABC):
@@ -41,7 +56,7 @@ class Interpolant(ABC):
         held = [arg.clamp(ticks[0], ticks[-1]) for arg, ticks in zip(args, self.axes, strict=True)]
         values = self._inside([arg.nan_to_num() for arg in held], [taken.count(k) for k in range(len(args))])
         for k in set(taken):
-            values = values * ((held[k] - args[k]).abs() <= SLACK * np.ptp(self.axes[k]))
+            values = torch.where((held[k] - args[k]).abs() <= SLACK * np.ptp(self.axes[k]), values, 0.0)
         return reduce(torch.add, (0 * arg for arg in held), values)  # NaN stays NaN
 
     def misses(self, points: Array, slack: float = SLACK) -> Mask:
@@ -119,7 +134,7 @@ class Scattered(Interpolant):
         from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
         self.name, self.degree, self._low, self._sides = name, degree, points.min(axis=0), np.ptp(points, axis=0)
-        self.axes = [np.linspace(a.min(), a.max(), _OUTLINE[points.shape[1]]) for a in points.T]
+        self.axes = [np.linspace(a.min(), a.max(), POLICY.ticks[points.shape[1] - 2]) for a in points.T]
         unit = (points - self._low) / self._sides
         try:
             self._hull = ConvexHull(unit).equations
@@ -134,7 +149,9 @@ class Scattered(Interpolant):
         grid = (np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1) - self._low) / self._sides
         smooth = RBFInterpolator(unit, values, kernel="cubic")(grid.reshape(-1, unit.shape[1]))
         self._spline = Gridded(name, self.axes, smooth.reshape(grid.shape[:-1]), degree)
-        if np.abs(self._spline(list(torch.tensor(points.T))).numpy() - values).max() > _FAITHFUL * np.ptp(values):
+        if np.abs(self._spline(list(torch.tensor(points.T))).numpy() - values).max() > POLICY.tolerance * np.ptp(
+            values
+        ):
             raise InputError("the values are too rough or too crowded for a smooth surface. Use 'linear'.")
 
     def misses(self, points: Array, slack: float = SLACK) -> Mask:
@@ -151,7 +168,8 @@ class Scattered(Interpolant):
             which[outside] = len(self._mesh.simplices) + self._nearest.query(places[outside])[1]
         planes, axis = x.new_tensor(self._planes[which]), int(np.argmax(orders))
         if sum(orders):
-            return (planes[:, axis] * (sum(orders) == 1) / self._sides[axis]).view(args[0].shape)
+            slopes = (planes[:, axis] / self._sides[axis]).view(args[0].shape)
+            return slopes if sum(orders) == 1 else torch.zeros_like(slopes)
         return ((x * planes[:, :-1]).sum(dim=1) + planes[:, -1]).view(args[0].shape)
 
 
@@ -162,7 +180,7 @@ def interpolate(name: str, points: Array, values: Array, degree: int) -> Interpo
         grid = np.empty(shape)
         grid[where] = values
         return Gridded(name, list(axes), grid, degree)
-    if degree == 0 or len(axes) not in _OUTLINE:
+    if degree == 0 or len(axes) not in (2, 3):
         why = "'previous' needs a full grid" if degree == 0 else "scattered points may have at most 3 arguments"
         raise InputError(f"{why}. Give a row for every combination of the arguments' values.")
     if degree == 3 and len(values) > MOST_RADIAL:

@@ -29,7 +29,7 @@ class Interval(NamedTuple):
 
     @property
     def width(self) -> Array:
-        """Their difference. A value that has overflowed all over a box has none."""
+        """high - low. It is 0 for a value that has overflowed all over a box."""
         with np.errstate(invalid="ignore"):
             return np.where(self.low == self.high, 0.0, self.high - self.low)
 
@@ -134,7 +134,7 @@ def _equality(a: Interval, b: Interval) -> Interval:
 
 
 def _tabulated(function: Interpolant, taken: tuple[int, ...], args: list[Interval]) -> Interval:
-    """The values at a box's corners and at the table's ticks within it. A cubic may overshoot those a little."""
+    """Bounds on a table, from a box's corners and the ticks within it. A cubic may overshoot them a little."""
     ends = np.array(np.broadcast_arrays(*(np.atleast_1d(end) for a in args for end in a))).reshape(len(args), 2, -1)
     corners = [function(list(map(torch.tensor, corner)), taken).numpy() for corner in itertools.product(*ends)]
     (low, high), grid = map(np.array, _hull(*corners)), function.on_grid(taken)
@@ -163,7 +163,7 @@ _RULES: dict[str, Callable[..., tuple[Array, Array]]] = {
     "mod": _remainder,
     "atan2": _angle,
     "where": _choice,
-    "<": lambda a, b: (1.0 * (a.high < b.low), 1.0 * (a.low < b.high)),
-    "<=": lambda a, b: (1.0 * (a.high <= b.low), 1.0 * (a.low <= b.high)),
+    "<": lambda a, b: (np.where(a.high < b.low, 1.0, 0.0), np.where(a.low < b.high, 1.0, 0.0)),
+    "<=": lambda a, b: (np.where(a.high <= b.low, 1.0, 0.0), np.where(a.low <= b.high, 1.0, 0.0)),
     "==": _equality,
 }

@@ -26,7 +26,7 @@ COMMA_ADVICE = "Inside YAML's { } or [ ] a comma ends the value: put the express
 
 @contextmanager
 def limited() -> Iterator[None]:
-    """Within this, building too large an expression is refused."""
+    """A context in which building too large an expression is refused."""
     try:
         with algebra.allowance(20 * MAX_NODES):
             yield

@@ -21,7 +21,7 @@ GOLDEN = 0.618034
 
 def axis_names(dim: int) -> dict[str, int]:
     """Every name of a coordinate, with its axis. The usual ones come first."""
-    return {name: i for i, name in enumerate("xyz"[:dim] * (dim <= 3))} | {f"x{i + 1}": i for i in range(dim)}
+    return {name: i for i, name in enumerate("xyz"[:dim] if dim <= 3 else "")} | {f"x{i + 1}": i for i in range(dim)}
 
 
 class Span(NamedTuple):
@@ -31,7 +31,7 @@ class Span(NamedTuple):
     end: float
 
     def misses(self, values: Array) -> Mask:
-        """Which values lie outside it, or are NaN."""
+        """Which values lie outside the range, or are NaN."""
         return np.asarray(~(np.abs(values - (self.start + self.end) / 2) <= (self.end - self.start) * (0.5 + SLACK)))
 
 
@@ -69,6 +69,11 @@ class Variables:
         """The name of each column of `x`."""
         return [*list(self.axes)[: self.dim], *self.parameters]
 
+    @property
+    def names(self) -> list[str]:
+        """The name of each column of `x`, and then `t` if there is time."""
+        return [*self.columns, "t"] if self.time else self.columns
+
     @cached_property
     def axes(self) -> dict[str, int]:
         """Every name of a coordinate, with its axis."""
@@ -83,7 +88,7 @@ class Variables:
         return {**{name: algebra.coordinate(k) for name, k in self.axes.items()}, **parameters, **time}
 
     def parameter_leaves(self, values: Array) -> dict[str, Parameter]:
-        """The parameters at some values."""
+        """The node for each parameter, at some values."""
         pairs = enumerate(zip(self.parameters, values, strict=True), start=self.dim)
         return {name: algebra.parameter(k, value, name in self.logarithmic) for k, (name, value) in pairs}
 
@@ -114,12 +119,13 @@ class Variables:
         return "terminal" if self.backwards else "initial"
 
     def after(self, t: float) -> str:
-        """Words for what the solvers come to after one of their times, or none without time."""
-        return f" {'before' if self.backwards else 'after'} t = {self.mirrored(t):.6g}" * bool(self.time)
+        """The words " after t = ..." for one of the solvers' times, in the user's time. They are empty without time."""
+        word = "before" if self.backwards else "after"
+        return f" {word} t = {self.mirrored(t):.6g}" if self.time else ""
 
     @property
     def bounds(self) -> Array:
-        """The range of each column of `x` on its own scale, and then that of time if there is any: (variables, 2)."""
+        """The range of each column of `x` on its own scale, and then the time span if there is one: (variables, 2)."""
         return np.vstack([self.space, self.scaled_ranges, *filter(None, [self.time])])
 
     @property

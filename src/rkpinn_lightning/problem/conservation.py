@@ -28,7 +28,7 @@ class Law(NamedTuple):
 
 
 def read_law(equation: Expr, dim: int) -> Law:
-    """That of an equation whose derivatives have been deferred."""
+    """The conservation law in an equation whose derivatives have been deferred."""
     inside: dict[int, list[Expr]] = {axis: [] for axis in (TIME_AXIS, *range(dim))}
     taken, rest = {}, []
     for leaf in equation.find(Deferred):

@@ -15,7 +15,7 @@ from ..language.variables import Array, Points
 from .problem import Problem
 
 CELLS = {1: 2048, 2: 128, 3: 24}
-"""Cells along each axis of the map of interest. Above three dimensions points are spread evenly."""
+"""Cells along each axis of an importance map. Above three dimensions points are spread evenly."""
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,10 @@ class Focus:
     mass: Array
 
     @classmethod
-    def blend(cls, domain: Geometry, interests: list[Array], share: float) -> Focus:
-        """Draw `share` of the points in proportion to the maps of interest, and the rest evenly."""
+    def blend(cls, domain: Geometry, importances: list[Array], share: float) -> Focus:
+        """Draw `share` of the points in proportion to some importance maps, and the rest evenly."""
         even = np.full((CELLS[domain.dim],) * domain.dim, float(CELLS[domain.dim]) ** -domain.dim)
-        maps = [interest / interest.sum() for interest in interests if interest.sum() > 0]
+        maps = [each / each.sum() for each in importances if each.sum() > 0]
         return cls(domain, (1 - share) * even + share * np.mean(maps or [even], axis=0))
 
     @cached_property
@@ -64,8 +64,8 @@ class Focus:
         return Points(x, 1 / (density * drawn), u[:, dim])
 
 
-def interest_map(domain: Geometry, values: Array) -> Array:
-    """Smooth the sizes of something at the cell centres into a map of interest."""
+def importance_map(domain: Geometry, values: Array) -> Array:
+    """Smooth the sizes of something at the cell centres into an importance map."""
     from scipy.ndimage import gaussian_filter  # here, so that a saved solution loads without it
 
     cells = CELLS[domain.dim]
@@ -74,7 +74,7 @@ def interest_map(domain: Geometry, values: Array) -> Array:
 
 
 def detail_map(domain: Geometry, fields: Callable[[Array], Iterable[Array]], finer: int = 1) -> Array:
-    """A map of interest that marks where some fields stand out or change, as seen on a grid so many times `finer`."""
+    """An importance map that marks where some fields stand out or change, as seen on a grid so many times `finer`."""
     cells, dim = CELLS[domain.dim], domain.dim
     x = domain.cell_centres(cells * finer)
     inside = domain.contains(x)
@@ -85,10 +85,10 @@ def detail_map(domain: Geometry, fields: Callable[[Array], Iterable[Array]], fin
         for size in (np.abs(values - np.median(values[inside])), np.ravel(change)):
             if size[inside].sum() > 0:
                 total += inside * size / size[inside].sum()
-    return interest_map(domain, total.reshape((cells, finer) * dim).sum(axis=tuple(range(1, 2 * dim, 2))).ravel())
+    return importance_map(domain, total.reshape((cells, finer) * dim).sum(axis=tuple(range(1, 2 * dim, 2))).ravel())
 
 
 def initial_detail(problem: Problem) -> Array:
-    """That of the initial data, or of the guess."""
+    """An importance map that marks where the initial data, or the guess, stand out or change."""
     data = (problem.initial | problem.guess).values()
     return detail_map(problem.domain, lambda x: (evaluate_on(e, x)[:, 0].nan_to_num(0, 0, 0).numpy() for e in data), 4)

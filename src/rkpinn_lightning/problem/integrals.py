@@ -22,14 +22,14 @@ _POINTS = 2**16  # for an integral of the data alone, which is worked out once
 
 
 def part_of(place: Place, domain: Geometry, name: str = "") -> Part:
-    """A place as a part, with no conditions."""
+    """The part over which an integral is taken, with no conditions."""
     return Part(name, tuple(domain.faces[number] for number in place.faces), (), point=place.point)
 
 
 def places_of(expr: Expr, domain: Geometry, faces: Sequence[Face], rim: bool = False) -> Iterator[tuple[Expr, Points]]:
     """An expression and each of its integrands, with points at which to check it. Any state stands for an integral.
 
-    With `rim`, what holds inside is also given on the boundary, where the argument of a table is likely to be largest.
+    With `rim`, an expression for the interior also gets points on the boundary, where a table's argument may peak.
     """
     inner = [(leaf.operand, part_of(leaf.place, domain)) for leaf in expr.find_nested(Integral)]
     for whole, part in [(expr, Part("", tuple(faces), ())), *inner]:

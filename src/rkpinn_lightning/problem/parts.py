@@ -30,7 +30,7 @@ class Part(NamedTuple):
         return self._replace(conditions=tuple(map(change, self.conditions)))
 
     def measure(self, domain: Geometry) -> float:
-        """Its length, area or volume. A point counts as 1."""
+        """The part's length, area or volume. A point counts as 1."""
         return 1.0 if self.point else domain.measure(self.faces) if self.faces else domain.volume
 
     def quadrature(self, domain: Geometry, count: int, knots: list[Array] | None = None) -> Points:

@@ -101,14 +101,14 @@ class Scales:
         return math.sqrt(terms * (rates or terms)) or rms(self._about.evaluate(expr, self._about.points(faces))) or 1.0
 
     def emphasis(self, expr: Expr, faces: Sequence[Face] = ()) -> Expr:
-        """The weight r^(order/2), at a distance r from any singularities, that makes a residual square-integrable."""
+        """The weight r^(order/2), at a distance r from a singularity, that makes a residual square-integrable."""
         order, singular = max(leaf.derivative.order for leaf in expr.fields), self.problem.singularities
         if not singular or order < (1 if faces else 2):
             return algebra.ONE
         return nearness(singular, POLICY.singular_reach * self.problem.domain.shortest) ** (order / 2)
 
     def capacity_weight(self, equation: Expr) -> Expr:
-        """The weight rms(c)/c for an equation c·u_t = ..., without which a material with a small c would hardly count."""
+        """The weight rms(c)/c for an equation c·u_t = ..., without which a material of small c would hardly count."""
         if not self.problem.materials:
             return algebra.ONE
         rates = [algebra.partial(equation, leaf) for leaf in equation.fields if leaf.derivative.time]

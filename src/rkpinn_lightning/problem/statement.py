@@ -32,7 +32,11 @@ def _record(kind: Kind) -> Kind:
 
     It is none at run time, because Lightning's loggers and jsonargparse take apart any dataclass that they are given.
     """
-    kind.__init__ = lambda self, **fields: vars(self).update(fields)  # type: ignore[misc]
+
+    def initialise(self: object, **fields: object) -> None:
+        vars(self).update(fields)
+
+    kind.__init__ = initialise  # type: ignore[misc]
     return kind
 
 

@@ -9,7 +9,7 @@ from .problem import Problem
 
 
 def vector_fields(problem: Problem) -> dict[str, tuple[Expr, ...]]:
-    """Those that `define` names, as in `U: [u, v]`, and any other velocity.
+    """A problem's vector fields by name: any that `define` names, as in `U: [u, v]`, and any other velocity.
 
     A velocity is a set of fields whose divergence an equation holds, or which carry a field along.
     """
@@ -41,7 +41,7 @@ def _velocities(equation: Expr, fields: Sequence[Expr], dim: int) -> Iterator[tu
 
 
 def _alike(factors: dict[Expr, list[Expr]], dim: int) -> Iterator[tuple[Expr, ...]]:
-    """The fields that have one factor, each on an axis of its own. In a curl the signs differ."""
+    """Sets of fields, one for each axis, that have the same coefficient there. In a curl the signs differ."""
     for factor in dict.fromkeys(row[0] for row in factors.values() if row[0] is not algebra.ZERO):
         axes = [[field for field, row in factors.items() if row[axis] is factor] for axis in range(dim)]
         if all(len(found) == 1 for found in axes) and len(vector := tuple(dict.fromkeys(f for (f,) in axes))) == dim:

@@ -129,7 +129,8 @@ def _written(polynomial: Polynomial) -> str:
     for power, coefficient in enumerate(polynomial.coef[1:], start=1):
         near = Fraction(abs(coefficient)).limit_denominator(10**5)
         size = str(near) if math.isclose(near, abs(coefficient), rel_tol=1e-12) else f"{abs(coefficient):.6g}"
-        terms.append(f" {'-+'[int(coefficient > 0)]} {'' if size == '1' else size + ' '}z{f'^{power}' * (power > 1)}")
+        monomial = f"z^{power}" if power > 1 else "z"
+        terms.append(f" {'+' if coefficient > 0 else '-'} {'' if size == '1' else size + ' '}{monomial}")
     return "1" + "".join(terms)
 
 

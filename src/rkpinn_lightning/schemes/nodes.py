@@ -2,9 +2,9 @@
 
 import numpy as np
 from numpy.polynomial import legendre as leg
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Array = NDArray[np.float64]
+from ..language.arrays import Array
 
 
 def _roots(series: leg.Legendre) -> Array:

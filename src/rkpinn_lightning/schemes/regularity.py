@@ -20,7 +20,7 @@ from .scheme import Scheme
 
 @dataclass(frozen=True, eq=False)
 class Relation:
-    """What holds for a scheme. `norm` takes Legendre coefficients to numbers whose squares sum to the norm's."""
+    """A scheme's regularity estimate. `norm` takes Legendre coefficients to numbers whose 2-norm is the norm."""
 
     kind: Literal["equality", "inequality", "none"]
     norm: Array

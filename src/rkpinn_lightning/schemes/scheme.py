@@ -51,18 +51,18 @@ class Rule:
 
     @classmethod
     def interpolation(cls, nodes: Array, at: Array) -> Rule:
-        """Interpolate at `at`. In an orthonormal basis the integral is exact for any nodes."""
+        """The rule that interpolates at the times `at`. In an orthonormal basis the integral is exact for any nodes."""
         return cls.of(nodes, at, to_legendre(at))
 
     @classmethod
     def projection(cls, nodes: Array, modes: int, samples: int) -> Rule:
-        """Project in L² onto `modes` polynomials, with a Gauss rule of `samples` points."""
+        """The rule that projects in L² onto `modes` polynomials, with a Gauss rule of `samples` points."""
         at = gauss(samples)
         return cls.of(nodes, at, legendre(at, modes).T * gauss_weights(samples))
 
     @classmethod
     def nodal(cls, nodes: Array) -> Rule:
-        """Sample each node but the first, which is the last of the interval before."""
+        """The rule that samples each node but the first, which is the last of the interval before."""
         if len(nodes) == 1:
             return cls.of(nodes, nodes, np.ones((1, 1)))
         return cls.of(nodes, nodes[1:], np.diag(np.sqrt(np.diff(nodes))))
@@ -110,7 +110,7 @@ class Scheme:
 
 _INSTANT = Rule.nodal(np.zeros(1))
 STEADY = Scheme("steady", np.zeros(1), _INSTANT, _INSTANT, None)
-"""That of a problem without time: one node, in one interval of unit length."""
+"""The scheme of a problem without time: one node, in one interval of unit length."""
 
 
 def make_scheme(
@@ -118,7 +118,7 @@ def make_scheme(
 ) -> Scheme:
     """The scheme with a name and `stages` stages, or the collocation scheme with the given nodes.
 
-    Its auxiliary nodes are 0 and its own nodes if those end at 1, as Radau's do. Otherwise they are
+    The auxiliary nodes are 0 and the scheme's own nodes if those end at 1, as Radau's do. Otherwise they are
     Lobatto points, or with `auxiliary="paper"` 0, ..., 1/4, 1/2, 1. A list sets them outright.
     """
     check_range("stages", stages, 1, MAX_STAGES)

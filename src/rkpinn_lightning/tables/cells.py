@@ -21,9 +21,6 @@ Cell = str | float
 Column = Sequence[Cell] | Array
 
 COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]-?\d))")  # a spreadsheet's #DIV/0! or ### is a bad cell
-HEADER_WITHIN = 200
-_ROWS_OF_UNITS = 3  # a logger may add one that says how it averaged
-_UNUSED = 32  # columns at either end that are kept although not asked for, since they may hold labels or settings
 GROUPED = {mark: re.compile(rf"\s*[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}\s*") for mark in ",."}
 _UNIT = re.compile(r"\s*(-|1/.+|(?!nan|inf)[^\d\s#.,+\u2212-].*)\s*", re.IGNORECASE | re.DOTALL)
 _NUMBER = re.compile(r"\s*[-+\u2212]?[.,]?\d[\d.,]*([de][-+]?\d+)?\s*", re.IGNORECASE)
@@ -32,8 +29,26 @@ _NOT_MEASURED = ("", "nan", "na", "n/a", "#n/a")
 
 
 @dataclass(frozen=True)
+class HeaderPolicy:
+    """Where a header is looked for, and what is kept beside it. No tuning is recorded for these.
+
+    Attributes:
+        within: The rows at the top of a file among which the header must be.
+        unit_rows: The most rows of units below it. A logger may add one that says how it averaged.
+        spare_columns: The columns at either end that are kept although not asked for, as they may hold labels.
+    """
+
+    within: int = 200
+    unit_rows: int = 3
+    spare_columns: int = 32
+
+
+POLICY = HeaderPolicy()
+
+
+@dataclass(frozen=True)
 class Sheet:
-    """What an adapter gives: columns by position, and each row's number in the file and its count of cells.
+    """An adapter's result: columns by position, and each row's number in the file and its count of cells.
 
     The columns are those that the `layout` uses, and some others. `marked` numbers the rows of values that start
     with #, whether or not they are read. `units` are those stated apart from the titles, by what they are for.
@@ -91,14 +106,14 @@ class Row(NamedTuple):
 
 
 def find_header(rows: Iterable[Row], wanted: Wanted) -> Header:
-    """Titles and comments may mention the columns too. The header is the row that the first row of numbers fits."""
+    """The header: the row of titles that the first row of numbers fits. Comments may mention the columns too."""
     nearest, headers, doubt = wanted.layout([]), list[Header](), None
 
     def merit(layout: Layout) -> tuple[int, int, int]:
         return -len(layout.lacking), len(layout.names), sum(not _is_value(title) for title in layout.titles if title)
 
     above: dict[str, Sequence[str]] = {}
-    for number, row in enumerate(islice(rows, HEADER_WITHIN), start=1):
+    for number, row in enumerate(islice(rows, POLICY.within), start=1):
         if row.cells and (fitting := [each for each in headers if each.heads(row.cells(each), wanted.required)]):
             headers = fitting
             break
@@ -119,7 +134,7 @@ def find_header(rows: Iterable[Row], wanted: Wanted) -> Header:
 
 
 def _layout(titles: Sequence[str], above: Sequence[str] | None, wanted: Wanted) -> Layout:
-    """That of a row. If it lacks titles, its empty cells take those `above`, since a title may span two rows."""
+    """The layout of a row. If it lacks titles, its empty cells take those `above`, as a title may span two rows."""
     layout = wanted.layout(titles)
     if not layout.lacking or above is None or all(map(_is_value, filter(None, titles))):
         return layout
@@ -140,12 +155,13 @@ def gather(records: Iterable[tuple[int, list[Cell]]], layout: Layout, at_top: bo
     """The records below a header, as columns. `at_top`, rows of units may come first, and are set apart."""
     width, telling = len(layout.titles), [k for k, name in layout.names.items() if name != COMPANION]
     unused = [k for k in range(width) if k not in layout.names]
-    columns: dict[int, list[Cell]] = {k: [] for k in (*layout.names, *unused[:_UNUSED], *unused[-_UNUSED:])}
+    spare = unused[: POLICY.spare_columns] + unused[-POLICY.spare_columns :]
+    columns: dict[int, list[Cell]] = {k: [] for k in (*layout.names, *spare)}
     rows, lengths, units = list[int](), list[int](), dict[str, str]()
     for count, (number, cells) in enumerate(records):
         length = min(len(cells), width)
         cells += [""] * (width - length)
-        if at_top and not rows and count < _ROWS_OF_UNITS and _are_units([cells[k] for k in telling], cells):
+        if at_top and not rows and count < POLICY.unit_rows and _are_units([cells[k] for k in telling], cells):
             units = units or {f"column '{layout.titles[k][:40]}'": str(cells[k]) for k in telling if cells[k]}
             continue
         rows.append(number)
@@ -163,7 +179,7 @@ def _are_units(used: Sequence[Cell], whole: Sequence[Cell]) -> bool:
 
 
 def has_decimal_commas(columns: Sequence[Column], likely: bool) -> bool:
-    """1,234 can be read two ways. A cell such as 0,25 settles which, or else what is `likely`."""
+    """Whether commas are decimal marks. A cell such as 0,25 settles it. If all are like 1,234, `likely` does."""
 
     def texts() -> Iterator[str]:
         return (cell for each in columns if not isinstance(each, np.ndarray) for cell in each if isinstance(cell, str))

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,23 +19,44 @@ _SUMMARY = re.compile(
     r"|standard deviation|summe|gesamt|mittelwert|durchschnitt|moyenne|somme|promedio)s?( of \w+| value)?\W*",
     re.IGNORECASE,
 )
-_ROUNDING = 0.01  # of a column's range: how far a sum or a mean may be off for having been rounded
-_FEWEST_SUMMED = 4  # rows. With fewer, plain data such as 0, 1, 2, 3 end in their own sum
 _CODE = re.compile(
     r"-?(9{3,}(\.9+|\.25)?|6999|7777|7999|8888|3276[78]|1e\+3[08]|9\.91?e\+37|9\.96921e\+36|3\.4\d*e\+38)"
     r"|-99(\.9+)?|-127|65535"
 )
 """Codes for no reading: runs of nines, those of loggers, SCPI and NetCDF, and the ends of 16 or 32 bits."""
-_APART = 3  # a code is so many times the size of every other value, or the only negative one
-_AGREEING, _LARGE = 0.01, 0.25  # differences between runs, as shares of their column's standard deviation
-_SIGNIFICANT = 3  # times 1/sqrt(n), which is the standard deviation of the serial correlation of n values of noise
-_ALIKE = 0.9  # the correlation that is asked for where the values are too few for that test
 _SCALED_UNIT = re.compile(
     r"(?<![^\W\d_])(?!kg|mK)([nuµμmcdhkMG](m|s|g|l|L|M|Pa|W|J|N|V|A|K|mol|Hz|bar)|[ghdlLy%]|(°|deg ?)F|ft|inch(es)?"
     r"|(?i:min(ute)?|hr|hour|day|week|yr|year|(milli|centi|micro|kilo)\w+|bar|psi|atm|pp[mb]|btu|lb))s?(?![^\W\d_])"
 )
 """Common units that are a multiple of SI's own, in which most problems are written. mK is mostly m*K."""
 _SETTING = re.compile(r"(\w+) ?(?:\((.*?)\))?=[^\s,;]+(?: ([^\s=,;]+)(?![^,;]))?")  # COMSOL's t=2 min, or t (min)=2
+
+
+@dataclass(frozen=True)
+class DoubtsPolicy:
+    """The thresholds of the warnings. No tuning is recorded unless a field says so.
+
+    Attributes:
+        rounding: How far a sum or a mean may be off for having been rounded, as a share of its column's range.
+        fewest_summed: The fewest rows that an unlabelled last row may sum. With fewer, 0, 1, 2, 3 ends in its own sum.
+        code_ratio: A code for a missing value is so many times the size of every other value, or the only negative one.
+        agreeing: Runs that differ by less than this share of their column's standard deviation are one.
+        differing: Runs with few points in common are distinct if they differ by more than this share of it.
+        significance: Runs are distinct if the serial correlation of their n differences is over significance/√n. For
+            noise its standard deviation is 1/√n.
+        correlation: The serial correlation that is asked for where the differences are too few for that test.
+    """
+
+    rounding: float = 0.01
+    fewest_summed: int = 4
+    code_ratio: float = 3
+    agreeing: float = 0.01
+    differing: float = 0.25
+    significance: float = 3
+    correlation: float = 0.9
+
+
+POLICY = DoubtsPolicy()
 
 
 def _rows(numbers: Sequence[float] | Array) -> str:
@@ -49,12 +71,12 @@ def summary_rows(sheet: Sheet, values: Values) -> tuple[Mask, list[str]]:
         labels = {cell for cell, count in counts.items() if 2 * count <= len(column) and _SUMMARY.fullmatch(cell)}
         labelled |= np.array([cell in labels for cell in column])
     suspects = labelled.copy()
-    suspects[-1] |= len(labelled) > _FEWEST_SUMMED and not labelled.any()
+    suspects[-1] |= len(labelled) > POLICY.fewest_summed and not labelled.any()
     summed = suspects.copy()
     for column in values.values():
         if len(rest := column[~suspects & np.isfinite(column)]):
             gaps = np.minimum(abs(column[suspects] - rest.sum()), abs(column[suspects] - rest.mean()))
-            summed[suspects] &= ~(gaps > _ROUNDING * np.ptp(rest) + np.spacing(abs(rest).sum()))
+            summed[suspects] &= ~(gaps > POLICY.rounding * np.ptp(rest) + np.spacing(abs(rest).sum()))
     summed &= np.isfinite(list(values.values())).any(axis=0) & ~suspects.all()
     verdicts = {
         "holds the totals or the means of the others, and is left out.": summed & labelled,
@@ -64,7 +86,7 @@ def summary_rows(sheet: Sheet, values: Values) -> tuple[Mask, list[str]]:
 
 
 def marked_rows(sheet: Sheet) -> Iterator[str]:
-    """Rows of values that start with #, which may be part of a label or may comment the row out."""
+    """Warnings of rows of values that start with #, which may be part of a label or may comment the row out."""
     marked = np.array(sheet.marked)
     kept = np.isin(marked, sheet.rows)
     if not kept.all():
@@ -74,7 +96,7 @@ def marked_rows(sheet: Sheet) -> Iterator[str]:
 
 
 def short_rows(sheet: Sheet) -> Iterator[str]:
-    """Rows with fewer cells than others, unless all that they lack is a remark at the end."""
+    """A warning of rows with fewer cells than others, unless all that they lack is a remark at the end."""
     if not len(short := np.flatnonzero(sheet.lengths < sheet.lengths.max(initial=0))):
         return
     last = max((k for k, column in sheet.columns.items() if any(map(is_number, column))), default=min(sheet.columns))
@@ -86,7 +108,7 @@ def short_rows(sheet: Sheet) -> Iterator[str]:
 
 
 def grouped_digits(sheet: Sheet, values: Values, decimal_commas: bool) -> Iterator[str]:
-    """Columns in which the decimal mark always has three digits after it, where it may rather group thousands."""
+    """Warnings of columns whose decimal mark always has three digits after it, and so may group thousands."""
     mark, name = (",", "comma") if decimal_commas else (".", "point")
     texts = {k: column for k, column in sheet.columns.items() if not isinstance(column, np.ndarray)}
 
@@ -107,7 +129,7 @@ def grouped_digits(sheet: Sheet, values: Values, decimal_commas: bool) -> Iterat
 
 
 def missing_codes(sheet: Sheet, measured: Values) -> Iterator[str]:
-    """Values such as -9999 that lie far from the rest of their column."""
+    """Warnings of values such as -9999 that lie far from the rest of their column."""
     for k, column in measured.items():
         known = column[np.isfinite(column)]
         codes = sorted(
@@ -115,7 +137,7 @@ def missing_codes(sheet: Sheet, measured: Values) -> Iterator[str]:
         )
         rest = known[~np.isin(known, codes)]
         for code in codes:
-            if abs(code) > _APART * abs(rest).max(initial=0) or code < 0 <= rest.min(initial=0):
+            if abs(code) > POLICY.code_ratio * abs(rest).max(initial=0) or code < 0 <= rest.min(initial=0):
                 yield (
                     f"{_rows(sheet.rows[column == code])}, column '{sheet.title(k)}': {code:.7g} seems to stand for a"
                     " missing value, but is taken as it stands. If so, empty the cell or write NaN."
@@ -123,7 +145,7 @@ def missing_codes(sheet: Sheet, measured: Values) -> Iterator[str]:
 
 
 def merged_runs(sheet: Sheet, points: Sequence[Array], measured: Values) -> Iterator[str]:
-    """A column that is not read, and tells apart rows whose values at one point differ by more than noise."""
+    """A warning of an unread column that tells apart rows whose values at one point differ by more than noise."""
     if not (sheet.unused and points and measured):
         return
     place = np.unique(np.column_stack(points), axis=0, return_inverse=True)[1].ravel()
@@ -146,12 +168,12 @@ def merged_runs(sheet: Sheet, points: Sequence[Array], measured: Values) -> Iter
 def _beyond_noise(gaps: Array, column: Array) -> bool:
     """Whether differences between runs carry over from point to point as noise does not, or are few and large."""
     gaps = gaps[np.isfinite(gaps)]
-    if len(gaps) < 2 or (size := np.sqrt(np.mean(gaps**2))) <= _AGREEING * np.nanstd(column):
+    if len(gaps) < 2 or (size := np.sqrt(np.mean(gaps**2))) <= POLICY.agreeing * np.nanstd(column):
         return False
     correlation = 2 * (gaps[1:] @ gaps[:-1]) / (gaps[1:] @ gaps[1:] + gaps[:-1] @ gaps[:-1])
-    if (bound := _SIGNIFICANT / np.sqrt(len(gaps))) < _ALIKE:
+    if (bound := POLICY.significance / np.sqrt(len(gaps))) < POLICY.correlation:
         return bool(correlation > bound)
-    return bool(correlation > _ALIKE or size > _LARGE * np.nanstd(column))
+    return bool(correlation > POLICY.correlation or size > POLICY.differing * np.nanstd(column))
 
 
 def stated_units(sheet: Sheet, positions: Iterable[int], measured: Values) -> tuple[list[str], list[str]]:

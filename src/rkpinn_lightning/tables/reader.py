@@ -59,7 +59,7 @@ def read_table(
 
 
 def tables_of(sheets: Sheets, wanted: Wanted) -> Iterator[Table]:
-    """A table for each of a file's `sheets`. What one was warned of is not repeated for those that follow."""
+    """A table for each of a file's `sheets`. A warning about one sheet is not repeated for the later ones."""
     advised = set[str]()
     with located(wanted.source.file):
         for sheet in sheets(wanted):
@@ -146,9 +146,10 @@ def clock_column(sheet: Sheet, source: Source) -> int | None:
     for position, name in sheet.layout.names.items():
         if name == "t" and (is_time(first := sheet.columns[position][0]) or ":" in str(first)):
             return position
-    idle = [key for key in TIME_KEYS if getattr(source, key)] + ["a second title"] * source.paired
-    if idle:
-        raise InputError(f"{idle[0]} is for dates and clock times, and no column of t starts with one. Remove it.")
+    idle = [key for key in TIME_KEYS if getattr(source, key)]
+    if idle or source.paired:
+        option = idle[0] if idle else "a second title"
+        raise InputError(f"{option} is for dates and clock times, and no column of t starts with one. Remove it.")
     return None
 
 

@@ -84,16 +84,16 @@ def _read(text: str) -> _Time:
         hour, half = int(found["hour"] or 0), (found["half"] or "").lower()
         # A timer's hours go on past 24. With no seconds beside them they might be minutes.
         if hour <= (12 if half else 24) or (found["second"] and not half and not found["date"]):
-            hour = hour % 12 + 12 * (half == "p") if half else hour
+            hour = {"": hour, "a": hour % 12, "p": hour % 12 + 12}[half]
             offset = int(f"{found['sign'] or '+'}1") * (60 * int(found["hours"] or 0) + int(found["minutes"] or 0))
             minutes = 60 * hour + int(found["minute"] or 0) - offset
             seconds = 60 * minutes + float((found["second"] or "0").replace(",", "."))
-            return _Time(found["date"] or "", seconds, found["region"] or "offset" * bool(found["zone"]))
+            return _Time(found["date"] or "", seconds, found["region"] or ("offset" if found["zone"] else ""))
     raise InputError(f"'{text[:40]}' is not a date or a clock time. Write it as in 2024-03-31 23:59:00.")
 
 
 def _read_alike(cells: Sequence[str], place: Callable[[int], str]) -> list[_Time]:
-    """Times of which all or none have a date, and the same for a zone."""
+    """Read some times, of which all or none must have a date, and all the same kind of zone."""
     times: list[_Time] = []
     try:
         for cell in cells:
@@ -128,7 +128,7 @@ def elapsed(cells: Sequence[str], rows: Array, title: str, source: Source, point
         days, first_day = _days([time.date for time in times], place, source)
     else:
         days = _midnights(seconds[: len(rows)], place, cells, points)
-        days = np.append(days, -1.0 * (seconds[len(rows) :] - seconds[0] > _DAY / 2))  # a start comes before the rows
+        days = np.append(days, np.where(seconds[len(rows) :] - seconds[0] > _DAY / 2, -1, 0))  # a start comes first
     origin = -1 if source.start else int(np.argmin(days * _DAY + seconds))
     # To the nanosecond, so that 59.9 less 59.7 is 0.2.
     passed = np.round((days - days[origin]) * _DAY + (seconds - seconds[origin]), 9)[: len(rows)]

@@ -53,7 +53,7 @@ class Wanted:
 
     Args:
         required: Each name that needs a value in every row, with its spellings.
-        optional: The same for the names that may be left out.
+        optional: Each name that may be left out, with its spellings or without.
         reserved: Fields that are not asked for. Their columns are never taken for others in another letter case.
         source: The user's description of the table.
     """
@@ -105,7 +105,7 @@ class Wanted:
         return [*self._titled.values(), *self._sensors]
 
     def layout(self, titles: Sequence[str]) -> Layout:
-        """What a header holds. Raises an InputError if it can be read two ways."""
+        """The layout that a header's titles give. Raises an InputError if it can be read two ways."""
         titles = [title.strip().lstrip("#%").strip() for title in titles]
         spread, lacking = self._at_sensors(titles) if self._sensors else ([], [])
         taken = {position for group in spread for position in group.columns.values()}
@@ -182,14 +182,14 @@ class Wanted:
         return [group for group in groups if group.columns]
 
     def missing(self, layout: Layout) -> MissingColumn:
-        """The complaint about the header that came nearest."""
+        """The error for the columns that the nearest thing to a header lacks."""
         first, titles = layout.lacking[0], [title[:40] for title in layout.titles if title]
         text = "no column " + ", ".join(f"'{title}'" for title in layout.lacking[:8])
         if first in self.given_titles:
             return MissingColumn(f"{text}. {suggest(first, titles) if titles else 'Check the file.'}")
         if self._sensors and first != "t":
             return MissingColumn(f"{text}. Give each sensor its '{first}', or that column's title under 'columns'.")
-        seen = f" among {', '.join(map(repr, titles[:8]))}{', ...' * (len(titles) > 8)}" if titles else ""
+        seen = f" among {', '.join(map(repr, titles[:8]))}{', ...' if titles[8:] else ''}" if titles else ""
         return MissingColumn(
             f"{text}{seen}. The header must name {', '.join(self.required)}. Or give the titles that it has, as in"
             f" '{{file: FILE, columns: {{{first}: TITLE}}}}'."
@@ -231,7 +231,7 @@ def _folded(title: str) -> str:
 
 
 def _merged(groups: Sequence[Group]) -> list[Group]:
-    """Those at one place as one, unless they measure the same field."""
+    """Some groups, with those at one place joined into one unless they measure the same field."""
     places: dict[frozenset[tuple[str, float]], list[Group]] = {}
     for group in groups:
         there = places.setdefault(frozenset(group.constants.items()), [])

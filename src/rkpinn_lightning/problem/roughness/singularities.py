@@ -37,7 +37,7 @@ class SingularityPolicy:
         margin: A corner counts from this multiple of the angle past which it is singular. Milder ones do little harm.
         steps: The points along a face at which a change of condition is looked for.
         directions: The points on a small circle around a corner, which measure its angle.
-        near: That circle's radius, and the distance within which two corners are one, as a share of the shortest side.
+        near: The circle's radius, and the distance within which two corners are one, as a share of the shortest side.
     """
 
     most: int = 32
@@ -52,21 +52,9 @@ POLICY = SingularityPolicy()
 
 def find_singularities(problem: Statement) -> list[Singularity]:
     """Re-entrant corners, changes of condition, corners of materials and, without time, jumps in the data."""
-    domain, variables, boundary, pieces = problem.domain, problem.variables, problem.boundary, problem.materials
-    time = [float(variables.times(GOLDEN))]
-    steps = {p.name: _steps([p.test] if variables.time else p.conditions) for p in boundary}
-    found: list[Singularity] = []
-    if domain.dim == 2:
-        points = []
-        for name, face in ((part.name, face) for part in boundary if steps[part.name] for face in part.faces):
-            points += _changes(domain, face, partial(_values, steps[name], time))
-        points += _corners(problem, time)
-        for face in (face for part in problem.interfaces for face in part.faces):
-            assert pieces
-            points += _of_interface(domain, face, pieces)
-        found = [dict(enumerate(point.tolist())) for point in points]
-    elif domain.dim == 3:
-        found = list(_edges(domain, boundary, steps))
+    domain, timed = problem.domain, problem.variables.time
+    steps = {part.name: _steps([part.test] if timed else part.conditions) for part in problem.boundary}
+    found = list(_FINDERS.get(domain.dim, lambda *_: ())(problem, steps))
     keys = (
         [(axis, round(value / domain.shortest / POLICY.near)) for axis, value in sorted(each.items())] for each in found
     )
@@ -176,8 +164,21 @@ def _of_interface(domain: Geometry, face: Face, pieces: Partition) -> list[Array
     return found + (_changes(domain, face, exposure, exposed=False) if aslant else [])
 
 
-def _edges(domain: Geometry, boundary: Sequence[Part], steps: Mapping[str, list[Expr]]) -> Iterator[Singularity]:
+def _points(problem: Statement, steps: Mapping[str, list[Expr]]) -> Iterator[Singularity]:
+    """The singular points in a plane. `steps` holds, for each part, the step functions in its conditions."""
+    domain, time, points = problem.domain, [float(problem.variables.times(GOLDEN))], []
+    for name, face in ((part.name, face) for part in problem.boundary if steps[part.name] for face in part.faces):
+        points += _changes(domain, face, partial(_values, steps[name], time))
+    points += _corners(problem, time)
+    for face in (face for part in problem.interfaces for face in part.faces):
+        assert problem.materials
+        points += _of_interface(domain, face, problem.materials)
+    return (dict(enumerate(point.tolist())) for point in points)
+
+
+def _edges(problem: Statement, steps: Mapping[str, list[Expr]]) -> Iterator[Singularity]:
     """The re-entrant edges of a solid, and the lines along an axis at which a condition on a box's side changes."""
+    domain, boundary = problem.domain, problem.boundary
     yield from domain.reentrant_edges()
     for part, (across, end) in ((each, face.side) for each in boundary for face in each.faces if face.side):
         for step, axis in itertools.product(steps[part.name], {0, 1, 2} - {across}):
@@ -185,3 +186,7 @@ def _edges(domain: Geometry, boundary: Sequence[Part], steps: Mapping[str, list[
             if step.find(algebra.Coordinate) == [x] and not step.uses("time", "normal"):
                 places = switches(step, x, domain.bounds[axis])
                 yield from ({across: domain.bounds[across, end], axis: at} for at in ([] if places is None else places))
+
+
+_FINDERS = {2: _points, 3: _edges}
+"""How singularities are found, by the dimension. In any other there are none."""

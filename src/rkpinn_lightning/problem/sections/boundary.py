@@ -48,8 +48,9 @@ def read_boundary(reader: Reader) -> tuple[list[Part], tuple[int, ...]]:
     for face in domain.faces:
         if _holds(reader, face, left[face]):
             name = face.names[0] if face.names else "all"
+            partly = "" if left[face] is ONE else "part of "
             raise InputError(
-                f"problem.boundary: {'part of ' * (left[face] is not ONE)}'{name}' has no condition. Add '{name}:"
+                f"problem.boundary: {partly}'{name}' has no condition. Add '{name}:"
                 f" {next(iter(reader.parts))} = 0', or '{name}: free' for none."
             )
     return parts, tuple(sorted(periodic))

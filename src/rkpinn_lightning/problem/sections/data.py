@@ -67,21 +67,18 @@ def read_values(
 ) -> Table:
     """The table under a key, with values of some fields or `functions`, and perhaps `more` columns.
 
-    What describes it goes into the spec.
+    The entry that describes the table is put into the reader's spec.
     """
     if isinstance(entry, Table):
-        if not {*reader.variables.columns, *"t" * bool(reader.variables.time)} <= entry.columns.keys():
+        if not set(reader.variables.names) <= entry.columns.keys():
             raise InputError("the table lacks a column for one of the variables. Give another.")
         return entry
     source = Source.of(entry, reader.scope.number)
     reader.spec[key], fields = plain(entry), [*reader.fields, *functions]
     optional, lumped = {name: [name] for name in fields} | dict(more), [reader.fields[k] for k in reader.scope.lumped]
     # Any point serves for a field that does not vary in space.
-    point = (
-        dict(zip(reader.variables.columns, reader.domain.interior(1, [0]).x[0].tolist(), strict=False))
-        if lumped
-        else {}
-    )
+    anywhere = reader.domain.interior(1, [0]).x[0].tolist() if lumped else []
+    point = dict(zip(reader.variables.columns, anywhere, strict=False))
     placed = {title: Sensor(name, point | at) for title, (name, at) in source.sensors.items() if name in lumped}
     source = replace(source, sensors=source.sensors | placed)
     try:

@@ -19,15 +19,31 @@ from ...language.expressions import Scope
 from ...language.variables import Array, Span
 from ..roughness.bisection import sample
 from .inverse import read_bounds
+from .tabulated import check_signature
 
-_CELLS = {1: 64, 2: 16, 3: 6}  # along each argument, by their number: a few hundred coefficients at most
 OPTIONS = ("guess", "bounds", "cells", "range")
 MAX_COEFFICIENTS = 2500  # of all functions. Their covariance is a dense matrix
-_OFF_THE_BOUND = 1e-2  # of the room, or of 1: where a function starts whose guess lies on a bound
+
+
+@dataclass(frozen=True)
+class FunctionsPolicy:
+    """The defaults for an unknown function.
+
+    Attributes:
+        cells: The spline's cells along each of 1, 2 or 3 arguments. They give a few hundred coefficients at most.
+        off_bound: How far inside a function starts whose guess lies on a bound, as a share of the distance between the
+            bounds or else of max(|guess|, 1). No tuning is recorded for it.
+    """
+
+    cells: tuple[int, ...] = (64, 16, 6)
+    off_bound: float = 1e-2
+
+
+POLICY = FunctionsPolicy()
 
 
 class Argument(NamedTuple):
-    """A variable or a field, with its `span`. A field may leave that, so the whole line is squeezed into the spline."""
+    """An argument of an unknown function. A field may leave its `span`, so it is `squeezed` by an arctangent."""
 
     name: str
     expr: Expr
@@ -59,22 +75,22 @@ class UnknownFunction:
 
     @property
     def bounded(self) -> bool:
-        """Whether it has either bound."""
+        """Whether the function has either bound."""
         return math.isfinite(self.low) or math.isfinite(self.high)
 
     @property
     def signature(self) -> str:
-        """Its name with its arguments."""
+        """The function's name with its arguments, as in `k(x, T)`."""
         return f"{self.name}({', '.join(argument.name for argument in self.arguments)})"
 
     @property
     def leaf(self) -> algebra.Unknown:
-        """The coefficients at the first guess."""
+        """The node that holds the spline's coefficients, which are zero at the first guess."""
         return algebra.unknown(self.number, np.zeros(self.spline.count))
 
     @property
     def expr(self) -> Expr:
-        """What its name stands for."""
+        """The expression that the function's name stands for."""
         places = [argument.place(argument.expr) for argument in self.arguments]
         return self._changed(self.guess, algebra.spline(self.spline, places, self.leaf))
 
@@ -99,13 +115,11 @@ class UnknownFunction:
             (leaf := _leaf_of(argument.expr)): algebra.substitute(argument.expr, {leaf: stand_in})
             for argument, stand_in in zip(self.arguments, stand_ins, strict=True)
         }
-        enough = {node for node in expr.nodes if not node.args and node.op not in ("constant", "unknown")} <= set(
-            leaves
-        )
-        return (algebra.substitute(expr, leaves), stand_ins) if enough else None
+        needed = {node for node in expr.nodes if not node.args and node.op not in ("constant", "unknown")}
+        return (algebra.substitute(expr, leaves), stand_ins) if needed <= set(leaves) else None
 
     def values(self, points: Array, changes: Array) -> Array:
-        """The function at such points, where the spline has some values (points,)."""
+        """The function at some values (points, arguments) of its arguments, given the spline's values (points,)."""
         guess, leaves = cast(tuple[Expr, list[Expr]], self.of_arguments(self.guess))
         return sample(
             self._changed(guess, algebra.WEIGHT), [*leaves, algebra.WEIGHT], np.column_stack([points, changes])
@@ -120,11 +134,7 @@ def read_unknown_function(
     name: str, names: Sequence[str], number: int, entry: object, scope: Scope, measured: Callable[[Field], Array]
 ) -> UnknownFunction:
     """Read a first guess, or one with `bounds`, `cells` and `range`. `measured` gives a field's measurements."""
-    if not 1 <= len(names) <= max(_CELLS) or len({name, *names}) <= len(names):
-        raise InputError(
-            f"name the function and 1 to {max(_CELLS)} different arguments, as in 'a(x): 1'. Inside YAML's {{ }}, quote"
-            " a name that holds a comma."
-        )
+    check_signature(name, names, len(POLICY.cells), "a(x): 1")
     options = dict(entry) if isinstance(entry, Mapping) else {"guess": entry}
     check_names(options, OPTIONS)
     if options.get("guess") is None or isinstance(options["guess"], list):
@@ -142,8 +152,8 @@ def read_unknown_function(
     guess, (low, high) = scope.scalar(options["guess"]), read_bounds(options.get("bounds", [None, None]), scope)
     if isinstance(guess, algebra.Constant) and guess.value in (low, high) and low < high:
         room = high - low if math.isfinite(high - low) else max(abs(guess.value), 1.0)
-        guess = guess + _OFF_THE_BOUND * room * (1 if guess.value == low else -1)
-    spline = Cardinal(_cells(options.get("cells", _CELLS[len(names)]), len(names), scope))
+        guess = guess + POLICY.off_bound * room * (1 if guess.value == low else -1)
+    spline = Cardinal(_cells(options.get("cells", POLICY.cells[len(names) - 1]), len(names), scope))
     function = UnknownFunction(name, number, arguments, guess, low, high, spline)
     if guess.uses("unknown") or function.of_arguments(guess) is None:
         raise InputError(f"the guess may use only {', '.join(names)} and parameters. Remove the rest.")

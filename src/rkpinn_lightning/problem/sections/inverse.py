@@ -28,7 +28,7 @@ class Unknown:
 
 
 def bounds_of(unknowns: Mapping[str, Unknown]) -> Array:
-    """The lower bounds and the upper: (2, unknowns)."""
+    """The lower and the upper bounds of some unknown constants: (2, unknowns)."""
     return np.array([[unknown.low, unknown.high] for unknown in unknowns.values()]).reshape(-1, 2).T
 
 
@@ -96,7 +96,7 @@ class Observations:
         return cls(x[kept], t[kept], values[kept], deviations[kept])
 
     def earliest(self, share: float, least: int) -> Observations:
-        """The same rows, of which only the earliest `share`, and at least `least`, count as measured."""
+        """A copy in which only the earliest `share` of the rows, and at least `least` rows, count as measured."""
         last = np.sort(self.t)[min(len(self.t), max(least, math.ceil(share * len(self.t)))) - 1]
         return replace(self, values=np.where((self.t <= last)[:, None], self.values, np.nan))
 

@@ -3,6 +3,7 @@
 import heapq
 import re
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -18,8 +19,23 @@ from ...tables.source import KEYS
 
 MAX_ROWS, MAX_ARGUMENTS = 10**6, 4
 _SIGNATURE = re.compile(r"\s*(\w+)\s*\(([^()]*)\)\s*")
-_STRAIGHT = 1e-12  # of the range of the values: a smaller bend is round-off
-_FAINT = 4.0  # the same where not all kinks can be followed, times the square of the number that can, as for a curve
+
+
+@dataclass(frozen=True)
+class KinksPolicy:
+    """Which bends of a table count as kinks. No tuning is recorded for these.
+
+    Attributes:
+        round_off: A bend below this share of the range of the values is round-off.
+        curvature: Where only n kinks can be followed, a bend below curvature/n² of that range is left out, since a
+            smooth curve would bend as much between n points.
+    """
+
+    round_off: float = 1e-12
+    curvature: float = 4.0
+
+
+POLICY = KinksPolicy()
 
 
 def signature(key: str) -> tuple[str, list[str]] | None:
@@ -29,16 +45,21 @@ def signature(key: str) -> tuple[str, list[str]] | None:
     return found[1], [part.strip() for part in found[2].split(",")] if found[2].strip() else []
 
 
+def check_signature(name: str, arguments: Sequence[str], most: int, example: str) -> None:
+    """Refuse a function that has no arguments or too many, or that repeats a name."""
+    if not 1 <= len(arguments) <= most or len({name, *arguments}) <= len(arguments):
+        raise InputError(
+            f"name the function and 1 to {most} different arguments, as in '{example}'. Inside YAML's {{ }}, quote a"
+            " name that holds a comma."
+        )
+
+
 def read_function(
     key: str, entry: object, variables: Variables, fields: Sequence[str], number: Callable[[Any], float]
 ) -> tuple[Interpolant, list[str], Table]:
     """The function that one entry describes, the names of its arguments, and the table that it interpolates."""
     name, arguments = signature(key) or (key, [])
-    if not 1 <= len(arguments) <= MAX_ARGUMENTS or len({name, *arguments}) <= len(arguments):
-        raise InputError(
-            f"name the function and 1 to {MAX_ARGUMENTS} different arguments, as in 'air(t): air.csv'. Inside YAML's"
-            " { }, quote a name that holds a comma."
-        )
+    check_signature(name, arguments, MAX_ARGUMENTS, "air(t): air.csv")
     options = long_form(entry)
     check_names(arguments, [*variables.leaves, *fields], "argument")
     check_names(options, (*KEYS, "interpolation"))
@@ -61,7 +82,7 @@ def read_function(
 
 
 def _read(source: Source, arguments: list[str], name: str) -> Table:
-    table = read_table(source, {each: [each, *["time"] * (each == "t")] for each in arguments}, [name])
+    table = read_table(source, {each: ["t", "time"] if each == "t" else [each] for each in arguments}, [name])
     if name not in table.columns:
         raise InputError(f"{source.file}: no column '{name}'. Name it so, or give its title in 'columns'.")
     if len(table.rows) > MAX_ROWS:
@@ -116,7 +137,7 @@ def out_of_range(expr: Expr, values: Callable[[list[Expr]], Array], fields: bool
 def kinks(function: Interpolant, axis: int, most: int) -> Array:
     """The ticks of one argument at which a table bends or jumps, or at `most` so many that matter most.
 
-    Those are chosen as by Douglas and Peucker, so a spike among a million rows is found.
+    They are chosen by the Douglas–Peucker algorithm, so a spike among a million rows is found.
     """
     ticks, values = function.axes[axis], np.moveaxis(function.on_grid(), axis, 0).reshape(len(function.axes[axis]), -1)
     span = np.ptp(values)
@@ -129,7 +150,7 @@ def kinks(function: Interpolant, axis: int, most: int) -> Array:
         gaps = np.abs(values[first:last] - values[first] - shares * (values[last] - values[first])).max(axis=1)
         return -float(gaps.max()), first + int(gaps.argmax()), first, last
 
-    least = span * (_STRAIGHT if len(ticks) <= most + 2 else _FAINT / most**2)
+    least = span * (POLICY.round_off if len(ticks) <= most + 2 else POLICY.curvature / most**2)
     pending, kept = [farthest(0, len(ticks) - 1)], list[int]()
     while len(kept) < most and -pending[0][0] > least:
         _, middle, first, last = heapq.heappop(pending)
