@@ -470,7 +470,7 @@ def apply(op: str, *args: Expr) -> Expr:
         return args[0]
     if op == "mul" and args[0] is ONE:
         return args[1]
-    if all(arg.op == "constant" for arg in args):
+    if args[0].op == "constant" and all(arg.op == "constant" for arg in args):
         with np.errstate(all="ignore"):
             return constant(compute(np, op, list(map(number_in, args))))
     if op == "div" and args[0] is ZERO:

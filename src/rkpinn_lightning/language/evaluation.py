@@ -58,7 +58,11 @@ def _evaluate_into(values: dict[Expr, Tensor], nodes: Iterable[Expr], leaf: Call
         if node in values:
             continue
         args = [values[arg] for arg in node.args]
-        if isinstance(node, VALUED):
+        if node.op == "pow" and isinstance(exponent := node.args[1], Constant):
+            values[node] = args[0] ** exponent.value
+        elif args and type(node) is Expr:  # the commonest case, so it is tested early
+            values[node] = compute(torch, node.op, args)
+        elif isinstance(node, VALUED):
             values[node] = _scalar(node.value)
         elif isinstance(node, Spline):
             values[node] = node.basis(args[:-1], args[-1], node.taken)
@@ -66,10 +70,8 @@ def _evaluate_into(values: dict[Expr, Tensor], nodes: Iterable[Expr], leaf: Call
             values[node] = _call(node.function, node.taken, _side_by_side(args))
         elif isinstance(node, Tabulated):
             values[node] = node.function(_side_by_side(args), node.taken)
-        elif node.op == "pow" and isinstance(exponent := node.args[1], Constant):
-            values[node] = args[0] ** exponent.value
-        else:
-            values[node] = compute(torch, node.op, args) if args else leaf(node)
+        else:  # a leaf, or a region, which equals its operand
+            values[node] = args[0] if args else leaf(node)
 
 
 def evaluate(expr: Expr, leaf: Callable[[Expr], Tensor], known: Mapping[Any, Tensor] | None = None) -> Tensor:
