@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, RunWarning
-from ...geometry.domain import Domain, read_domain
+from ...geometry.domain import read_domain
+from ...geometry.interface import Geometry
 from ...language.expressions import Scope
 from ...language.variables import SLACK, Array, Mask, Variables
 from ...plain import plain
@@ -20,7 +21,7 @@ from .naming import Names
 
 
 def read_points(
-    source: Source, domain: Domain, variables: Variables, fields: Sequence[str], optional: Any = ()
+    source: Source, domain: Geometry, variables: Variables, fields: Sequence[str], optional: Any = ()
 ) -> Table:
     """Read a table with a column for each variable, and `optional` ones. All its points must be in range."""
     return next(points_in_pieces(source, domain, variables, fields, optional, whole_sheet))
@@ -28,7 +29,7 @@ def read_points(
 
 def points_in_pieces(
     source: Source,
-    domain: Domain,
+    domain: Geometry,
     variables: Variables,
     fields: Sequence[str],
     optional: Any,
@@ -56,7 +57,7 @@ def points_in_pieces(
         )
 
 
-def outside(domain: Domain, variables: Variables, x: Array, t: Array) -> Mask:
+def outside(domain: Geometry, variables: Variables, x: Array, t: Array) -> Mask:
     """Which points miss the domain or a variable's range by more than rounding."""
     return variables.misses(x, t) | ~domain.contains(x[:, : variables.dim], SLACK * domain.shortest)
 
@@ -66,21 +67,18 @@ def read_values(
 ) -> Table:
     """The table under a key, with values of some fields or `functions`, and perhaps `more` columns.
 
-    What describes it goes into the spec.
+    The entry that describes the table is put into the reader's spec.
     """
     if isinstance(entry, Table):
-        if not {*reader.variables.columns, *"t" * bool(reader.variables.time)} <= entry.columns.keys():
+        if not set(reader.variables.names) <= entry.columns.keys():
             raise InputError("the table lacks a column for one of the variables. Give another.")
         return entry
     source = Source.of(entry, reader.scope.number)
     reader.spec[key], fields = plain(entry), [*reader.fields, *functions]
     optional, lumped = {name: [name] for name in fields} | dict(more), [reader.fields[k] for k in reader.scope.lumped]
     # Any point serves for a field that does not vary in space.
-    point = (
-        dict(zip(reader.variables.columns, reader.domain.interior(1, [0]).x[0].tolist(), strict=False))
-        if lumped
-        else {}
-    )
+    anywhere = reader.domain.interior(1, [0]).x[0].tolist() if lumped else []
+    point = dict(zip(reader.variables.columns, anywhere, strict=False))
     placed = {title: Sensor(name, point | at) for title, (name, at) in source.sensors.items() if name in lumped}
     source = replace(source, sensors=source.sensors | placed)
     try:
