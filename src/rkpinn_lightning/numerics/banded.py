@@ -89,7 +89,7 @@ class Factor(NamedTuple):
 
     def solve(self, right: Tensor) -> Tensor:
         """Apply the inverse of the matrix."""
-        spend(calls=10, numbers=self.lower.size)
+        spend(calls=30, numbers=self.lower.size)
         flat = scipy.linalg.cho_solve_banded((self.lower, True), right.cpu().numpy().ravel(), check_finite=False)
         return torch.from_numpy(np.asarray(flat)).view(right.shape).to(right.device)
 
@@ -166,7 +166,7 @@ class Pieces(NamedTuple):
         for rows, pieces in self._chunks():
             flat = pieces.flatten(3)
             entries = flat[..., 0, :].numel() * flat.shape[3]
-            spend(calls=60, numbers=4 * flat.numel() + 4 * entries, products=flat.numel() * flat.shape[3])
+            spend(calls=60, numbers=10 * (flat.numel() + entries), products=flat.numel() * flat.shape[3])
             gram = (flat.mT @ flat).unflatten(3, pieces.shape[3:]).unflatten(2, pieces.shape[3:])
             yield self.block.numbers[rows], gram.permute(1, 2, 4, 0, 3, 5).flatten(3).flatten(0, 2)
 
@@ -260,7 +260,7 @@ class BandedCholesky:
         """The lower band of Σ weight · JᵀJ, a row here for each column there, as LAPACK wants it."""
         offsets, _ = self._offsets
         size, slots = math.isqrt(parts[0][1].shape[1]), len(offsets)
-        spend(calls=100 * len(parts), numbers=self.count * size**2 * (6 * slots + 2 * int(offsets[-1])))
+        spend(calls=30 * len(parts), numbers=self.count * size**2 * (6 * slots + 2 * int(offsets[-1])))
         pairs = torch.zeros(self.count * slots, size * size, dtype=torch.float64)
         for (places, matrices), weight in zip(parts, weights, strict=True):
             pairs.index_add_(0, places, matrices, alpha=weight)
@@ -282,7 +282,7 @@ class BandedCholesky:
             band = self.band(parts, [weights[jacobian.form.term] for jacobian in jacobians])
             band[:, 0] = torch.where(band[:, 0] > 0, band[:, 0] * (1 + damping), 1.0)  # what no point sees stays put
             band[list(pins), 0] += (pinned := band[list(pins), 0])
-            spend(calls=20, numbers=4 * band.numel(), products=band.numel() * band.shape[1] / 2)
+            spend(calls=20, numbers=9 * band.numel(), products=band.numel() * band.shape[1] / 5)
             check_work()
             with suppress(np.linalg.LinAlgError):
                 lower = scipy.linalg.cholesky_banded(band.numpy().T, True, lower=True, check_finite=False)

@@ -138,7 +138,7 @@ def _evaluate_in_chunks(basis: Basis, x: Tensor, derivatives: Collection[Derivat
     for first in range(0, len(x), _CHUNK_POINTS):
         check_work()
         design = basis.evaluate(x[(rows := slice(first, first + _CHUNK_POINTS))], derivatives)
-        spend(calls=300, numbers=6 * sum(part.numel() for part in design.values.values()))
+        spend(calls=300, numbers=15 * sum(part.numel() for part in design.values.values()))
         values = values or {d: v.new_empty(len(x), v.shape[1]) for d, v in design.values.items()}
         for derivative, part in design.values.items():
             values[derivative][rows] = part
@@ -208,7 +208,9 @@ class Scattered(Block):
         """Count the work of applying so many of the tables in `design` to so many columns."""
         entries = tables * self.design[VALUE].numel()
         spend(
-            calls=4 + 4 * tables, numbers=entries + 2 * columns * self._weights.numel(), products=4 * entries * columns
+            calls=10 + 10 * tables,
+            numbers=entries + 2 * columns * self._weights.numel(),
+            products=8 * entries * columns,
         )
 
     def values(self, coefficients: Mapping[Derivative, Tensor]) -> Tensor:
@@ -263,7 +265,7 @@ class Lattice(Block):
         device: torch.device,
     ) -> None:
         self.domain, self.region, self.basis, self.lines = domain, region, basis, lines
-        spend(calls=400 * len(lines))
+        spend(calls=250 * len(lines))
         self.side, self.device, self.shape = side, device, tuple(line.x.size for line in lines)
         self.orders = {d: _orders(d, domain.dim) for d in sorted(region.derivatives | {VALUE})}
         self.geometry, self.constants, self.tables, positions = {}, {}, [], []

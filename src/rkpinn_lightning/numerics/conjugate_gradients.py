@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..work import check_work, spend
+from ..work import check_work
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -52,7 +52,6 @@ def conjugate_gradients(
     product, longest, gain, count = dot(residual, direction), 0.0, 0.0, 0
     while count < most and product > 0:
         check_work()
-        spend(calls=12, numbers=6 * x.numel())
         count, image = count + 1, operator(direction)
         if not (curvature := dot(direction, image)) > 0:
             break

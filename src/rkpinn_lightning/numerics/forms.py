@@ -144,7 +144,8 @@ class Form:
         time, ones = self.in_time(size), [1] * (1 + len(self.block.shape))
         for slab in self.block.slabs:
             spend(
-                calls=20 + self._operations, numbers=(3 + self._operations) * len(self.rule.at) * math.prod(slab.shape)
+                calls=10 + self._operations,
+                numbers=(1 + self._operations / 3) * len(self.rule.at) * math.prod(slab.shape),
             )
             local = slab.take(c)
             field = partial(self._field, slab, local, size, self.base and self.base(slab, start, size))
@@ -233,10 +234,6 @@ class Jacobian(NamedTuple):
     ) -> None:
         """Add `weight` times Jᵀ r to a `total` (basis functions, directions), for the residual r on one slab."""
         (leaves, uniform, metric), project = self.time, self.form.project
-        spend(
-            calls=8 + 4 * len(varying),
-            numbers=2 * len(varying) * residual.numel() + 2 * len(slab.index) * total.shape[1],
-        )
         residual = residual if project is None else _mix(project.T @ project, residual)
         pairs = [(moments, uniform[d]) for d, moments in slab.moments(residual, uniform).items()]
         for leaf, slope in varying.items():

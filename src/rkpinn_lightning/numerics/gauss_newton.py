@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..work import spend
 from .conjugate_gradients import dot
 from .inverses import Inverses
 from .iterative import Accuracy, FactorIteration
@@ -119,7 +118,6 @@ class QuasiNewton(GaussNewton):
 
     def _two_loops(self, gradient: Tensor) -> Tensor:
         """The inverse Hessian of L-BFGS times a gradient, with the factor as its first estimate."""
-        spend(calls=20 + 10 * len(self._history), numbers=6 * len(self._history) * gradient.numel())
         shares = []
         for step, rise, curvature in reversed(self._history):
             shares.append((step * gradient).sum() / curvature)

@@ -65,8 +65,8 @@ class Banded:
         return _cut(self._sparse.T.tocsr(), self._device)
 
     def _spend(self, columns: int) -> None:
-        calls = 3 if self._dense is not None else 15
-        spend(calls, numbers=columns * sum(self.shape), products=columns * self._entries)
+        calls = 8 if self._dense is not None else 40
+        spend(calls, numbers=1.7 * columns * sum(self.shape), products=columns * self._entries / 2)
 
     def on_first_axis(self, x: Tensor, total: Tensor | None = None) -> Tensor:
         """(matrix @ x)ᵀ for `x` (n, columns), added to any `total` (columns, m)."""
@@ -210,7 +210,7 @@ class KroneckerSum:
 
     def _apply(self, product: Mapping[int, Tensor], x: Tensor, out: Tensor | None = None) -> Tensor:
         for remaining, (axis, matrix) in reversed(list(enumerate(product.items()))):
-            spend(calls=4, numbers=x.numel(), products=x.numel() * len(matrix))
+            spend(calls=8, numbers=4 * x.numel(), products=1.5 * x.numel() * len(matrix))
             result, after = torch.empty_like(x) if remaining or out is None else out, math.prod(self._shape[axis + 1 :])
             if after > 1:
                 torch.matmul(matrix, x.view(-1, len(matrix), after), out=result.view(-1, len(matrix), after))
@@ -220,11 +220,6 @@ class KroneckerSum:
         return x if product or out is None else out.copy_(x)
 
     def __call__(self, x: Tensor) -> Tensor:
-        spend(
-            calls=10,
-            numbers=x.numel() * (len(self._lefts) + len(self._rights)),
-            products=x.shape[1] * self._mixing.numel(),
-        )
         products = x.new_empty(len(self._rights), *x.shape)
         for right, out in zip(self._rights, products, strict=True):
             self._apply(right, x, out)

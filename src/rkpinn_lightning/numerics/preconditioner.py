@@ -147,7 +147,7 @@ class Axes:
         """
         if kind not in self._modes:
             mass, stiffness = (self._table(kind.axis, None, order, None) for order in (0, kind.order))
-            spend(calls=300, products=10 * mass.shape[1] ** 2 * (len(mass) + 4 * mass.shape[1]))
+            spend(calls=300, products=5 * mass.shape[1] ** 2 * (len(mass) + 4 * mass.shape[1]))
             modes = scipy.linalg.solve_triangular(np.linalg.cholesky(mass.T @ mass).T, np.eye(mass.shape[1]))
             free = len(modes)
             if kind.conditions:
@@ -246,7 +246,7 @@ class FastDiagonalisation:
 
     def solve(self, right: Tensor) -> Tensor:
         """Apply the inverse to `right` (directions, modes)."""
-        spend(calls=3 * len(right), numbers=self.inverses.numel())
+        spend(calls=3 * len(right), numbers=2 * self.inverses.numel())
         result = self.inverses[0] * right[0]
         for inverses, row in zip(self.inverses[1:], right[1:], strict=True):
             result.addcmul_(inverses, row)
@@ -274,7 +274,7 @@ def _invert(matrices: Tensor) -> Tensor:
 
     A direction that nothing holds, such as a constant in a pressure, is left out.
     """
-    spend(calls=15 * len(matrices), numbers=(len(matrices) + 4) * matrices.numel() / 2)
+    spend(calls=15 * len(matrices), numbers=(len(matrices) + 4) * matrices.numel() * 2)
     least = _LEAST_PIVOT * matrices.diagonal().T
     for k in range(len(matrices)):
         row = matrices[k].clone()

@@ -51,7 +51,7 @@ class Dependence(NamedTuple):
         wanted = range(columns.start - self.first, columns.stop - self.first)
         if self.spline:
             places = [place.expand(total.shape[1:]) if not place.dim() else place for place in self.places]
-            spend(calls=40 * 4 ** len(places), numbers=2 * total.numel())
+            spend(calls=60 * 4 ** len(places), numbers=2 * total.numel())
             total += self.spline.basis.design(places, self.spline.taken, wanted) * self.slope
         elif 0 in wanted:
             total[-wanted.start] += self.slope
@@ -92,7 +92,7 @@ class Unknowns:
         found = []
         for node, partial in self._slopes(expr):
             slope = value(partial).nan_to_num(0, 0, 0)
-            spend(calls=5 + len(partial.nodes), numbers=len(partial.nodes) * slope.numel())
+            spend(calls=8 + len(partial.nodes), numbers=3 * len(partial.nodes) * slope.numel())
             if isinstance(node, Spline):
                 places = list(map(value, node.args[:-1]))
                 found.append(Dependence(self._firsts[node.coefficients.index], slope, node, places))

@@ -40,7 +40,7 @@ class Expansion(Trial):
         c, values = self.coefficients.to(query.x.device), {}
         if not self.traceable:
             entries, each = sum(part.numel() for part in phi.values()), query.t.shape[1] * c.shape[2]
-            spend(calls=400, numbers=entries * (6 + each * (0.25 if query.shared else 8)))
+            spend(calls=800, numbers=entries * (18 + each * (0.7 if query.shared else 20)))
         if query.shared and index.numel() < c.shape[1] and not self.traceable:  # most functions vanish at every point
             used, index = index.unique(return_inverse=True)
             c = c.index_select(1, used)

@@ -55,7 +55,7 @@ def constraints(
     scales: Scales, scheme: Scheme, kinematic: Sequence[Term], size: float, held: Collection[int]
 ) -> Constraints:
     """The conditions on an interval of some size: the `held` states are continuous, and the `kinematic` terms hold."""
-    spend(calls=150)
+    spend(calls=250)
     nodes, amplitudes, starts = len(scheme.nodes), scales.amplitudes, []
     for index, unit in enumerate(np.eye(len(amplitudes))):
         if index in held:

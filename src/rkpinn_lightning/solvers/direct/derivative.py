@@ -108,6 +108,6 @@ class MarchDerivative:
         """The rows in an interval, some at a time, with the weights (rows, nodes) that interpolate to their times."""
         within, march = np.flatnonzero(self._interval_of == number), self._march
         for rows in (within[part] for part in chunks(len(within), each * self._numbers.shape[1])):
-            spend(calls=40, numbers=2 * len(rows) * each * self._numbers.shape[1])
+            spend(calls=200, numbers=2 * len(rows) * each * self._numbers.shape[1])
             shares = (self._t[rows] - march.knots[number]) / self._steps.size_of(number)
             yield rows, lagrange_weights(march.scheme.nodes, torch.tensor(shares))

@@ -29,7 +29,6 @@ from ...schemes.nodes import lagrange, to_legendre
 from ...spaces.basis import Basis, Residuals
 from ...spaces.expansion import Expansion
 from ...spaces.trial import Reconstruction
-from ...work import spend
 from ..warm_start import WarmStart
 from . import breakdown
 from .constraints import Constraints, constraints, kinematic_terms, steady_constraints
@@ -197,7 +196,6 @@ class March:
 
     def attempt(self) -> bool:
         """Try to add one interval, and say whether it was accepted."""
-        spend(calls=60)
         self._growth = self._scale()
         if self.problem.steady:
             interval = self.interval(0, 1.0)[1]
