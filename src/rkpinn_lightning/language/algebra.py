@@ -84,10 +84,6 @@ class Expr:
         return tuple(getattr(self, each.name) for each in dataclasses.fields(self)[2:])
 
     @cached_property
-    def data(self) -> Any:  # TEMPORARY: delete once nothing reads it
-        return self.attributes[0] if len(self.attributes) == 1 else self.attributes or None
-
-    @cached_property
     def nodes(self) -> list[Expr]:
         """Every node under this one, operands before their users."""
         seen: dict[Expr, None] = {}
@@ -498,10 +494,6 @@ def throughout(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
         for node in expr.find(Nested)
     }
     return change(substitute(expr, inner) if inner else expr)
-
-
-def leaves_within(expr: Expr, op: str) -> list[Expr]:  # TEMPORARY: delete once all callers use Expr.find_nested
-    return [node for node in expr.find_nested(Expr) if node.op == op]
 
 
 def with_operands(node: Expr, args: Sequence[Expr]) -> Expr:
