@@ -129,10 +129,10 @@ def solvers() -> None:
     print("| Problem | Cells | Conjugate gradients | Factors | Chosen |\n" + "|---" * 5 + "|")
     for name, problem, cells in ((*item, cells) for item in problems.items() for cells in (12, 36)):
         seconds = []
-        for room, debt in ((0, 0.0), (math.inf, math.inf), (banded.MAX_BAND_BYTES, 0.0)):
+        for room, excess in ((0, 0.0), (math.inf, math.inf), (banded.MAX_BAND_BYTES, 0.0)):
             with mock.patch.object(banded, "MAX_BAND_BYTES", room):
                 began, march = time.perf_counter(), _march(problem, cells, 12).begin()
-                march.newton.debt = debt
+                march.solver.excess = excess
                 march.finish()
                 seconds.append(f"{time.perf_counter() - began:.2g} s")
         print(f"| {name} | {cells}² | {' | '.join(seconds)} |", flush=True)

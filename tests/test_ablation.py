@@ -1,8 +1,10 @@
 """A heuristic that the benchmark switches off must really be off."""
 
 import ast
-import importlib
-import inspect
+import dataclasses
+import functools
+import pkgutil
+from pathlib import Path
 from unittest import mock
 
 import ablation
@@ -10,10 +12,10 @@ import numpy as np
 import pytest
 from helpers import rod
 
+import rkpinn_lightning as rk
 from rkpinn_lightning.spaces import Splines
 
-TARGETS = [target for target, _ in ablation.OFF.values()]
-GLOBALS = [target for target in TARGETS if target.split(".")[-2].islower()]
+SWITCHES = ablation.IN_TIME | ablation.STEADY
 
 
 def late_reads(node):
@@ -26,14 +28,19 @@ def late_reads(node):
     return {name for child in ast.iter_child_nodes(node) for name in late_reads(child)}
 
 
-@pytest.mark.parametrize("target", GLOBALS)
-def test_every_use_of_a_patched_name_sees_the_patch(target):
-    module, name = target.rsplit(".", 1)
-    tree = ast.parse(inspect.getsource(importlib.import_module(module)))
-    reads = {n for n in ast.walk(tree) if isinstance(n, ast.Name) and n.id == name and isinstance(n.ctx, ast.Load)}
-    assert reads and reads <= late_reads(tree)
-    for node in (n for n in tree.body if isinstance(n, ast.ImportFrom) and name in [a.name for a in n.names]):
-        assert f"{module.rsplit('.', node.level)[0]}.{node.module}.{name}" in TARGETS
+@functools.cache
+def attributes_read_late():
+    trees = (ast.parse(path.read_text("utf-8")) for path in Path(rk.__file__).parent.rglob("*.py"))
+    return {node.attr for tree in trees for node in late_reads(tree) if isinstance(node, ast.Attribute)}
+
+
+@pytest.mark.parametrize("title", SWITCHES)
+def test_every_switch_changes_something_that_is_looked_up_on_each_call(title):
+    target, stand_in = SWITCHES[title]
+    assert (usual := pkgutil.resolve_name(target)) != stand_in
+    if dataclasses.is_dataclass(usual):
+        changed = {name for name, value in vars(usual).items() if value != getattr(stand_in, name)}
+        assert changed <= attributes_read_late()
 
 
 def test_without_grading_the_first_cells_jump_in_size():
@@ -42,5 +49,5 @@ def test_without_grading_the_first_cells_jump_in_size():
         return np.abs(np.diff(np.log(sizes))).max()
 
     usual = steepest()
-    with mock.patch(*ablation.OFF["Graded cells"]):
+    with mock.patch(*SWITCHES["Graded cells"]):
         assert steepest() > 2 * usual

@@ -5,7 +5,6 @@ import re
 import shlex
 from pathlib import Path
 
-import ablation
 import gallery
 import numpy as np
 import pytest
@@ -110,9 +109,3 @@ def test_the_links_from_outside_the_site_lead_somewhere():
             target = ROOT / (path or page)
             headings = re.findall(r"^#+ (.+)", target.read_text("utf-8"), re.MULTILINE) if anchor else [""]
             assert target.is_file() and anchor in [heading.lower().replace(" ", "-") for heading in headings]
-
-
-def test_every_heuristic_that_the_benchmark_switches_off_exists():
-    for target, stand_in in ablation.OFF.values():
-        with ablation.mock.patch(target, stand_in) as patched:
-            assert patched is stand_in

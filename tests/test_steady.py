@@ -90,7 +90,7 @@ def test_continuation_reaches_what_newtons_method_alone_does_not(monkeypatch):
     assert rk.solve(troesch).evaluate("u_x", 0) == pytest.approx(3.58337785e-4, rel=1e-4)  # the published slope
     steep = steady("atan(u_xx - 30) = 0", {"all": "u = 0"}, "15*x*(x - 1)")
     assert error_in(rk.solve(steep)) < 1e-6
-    monkeypatch.setattr(continuation, "_MOST_STAGES", 1)
+    monkeypatch.setattr(continuation, "POLICY", continuation.ContinuationPolicy(most_stages=1))
     assert not quietly(steep).result.trusted
 
 

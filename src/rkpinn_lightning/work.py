@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
-# In units of work. `benchmarks/work.py` compares the counts that they give with measured times.
+# In units of work. `benchmarks/effort.py` compares the counts that they give with measured times.
 _CALL = 4e-6  # the overhead of one operation on small arrays
 _NUMBER = 1e-9  # reading, changing and writing one number
 _PRODUCT = 5e-11  # one multiplication and addition in a product of dense matrices

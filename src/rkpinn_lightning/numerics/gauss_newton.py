@@ -28,11 +28,8 @@ class NewtonPolicy:
     near_miss: float = 300  # an iteration that runs out has converged if its last step is within so many tolerances
     slow_contraction: float = 0.2  # a factor is renewed, once that pays, if a step is over this share of the last
     most_refinements: int = 36  # of a linear problem with an exact factor. Cells of 1e-6 need so many for round-off
-    steady_steps: int = 25  # the most steps of a steady problem, after which continuation takes over
-    steady_iterations: int = 60  # the most iterations of conjugate gradients in one of those steps
-    steady_forcing: float = 1e-2  # as `forcing`
+    steady_iterations: int = 60  # the most iterations of conjugate gradients in one step of a steady problem
     steady_refinements: int = 3  # further steps of a linear steady problem on a line, which remove round-off
-    steady_polish: float = 0.03  # on a flat loss, a step shorter than this share of the residual is the last
 
 
 class Minimum(NamedTuple):
@@ -54,7 +51,7 @@ class GaussNewton(LinearSolver[Linearisation, Tensor]):
 
     def __init__(self, inverses: Inverses, interval: Interval, tolerance: float) -> None:
         self.inverses, self.system, self.interval, self.tolerance = inverses, inverses.system, interval, tolerance
-        self.moves, self.most_steps = interval.directions.flatten(1), self.policy.most_steps
+        self.moves = interval.directions.flatten(1)
         self.converged = self.negligible = False
         self.length = math.inf
 
@@ -73,7 +70,7 @@ class GaussNewton(LinearSolver[Linearisation, Tensor]):
 
     def minimise(self, c: Tensor) -> Minimum:
         """Iterate from some coefficients."""
-        at, step = newton(self.begin(c), self, self.move, LineSearch(self.policy.shares), self.most_steps)
+        at, step = newton(self.begin(c), self, self.move, LineSearch(self.policy.shares), self.policy.most_steps)
         c = at.c + step.change if step.final else at.c
         if step.final and not self.negligible:
             return Minimum(c, self.system.squares(c, self.interval.start, self.interval.size), self.converged)
@@ -194,7 +191,7 @@ class SteadyNewton(GaussNewton):
 
     def __init__(self, inverses: Inverses, interval: Interval, tolerance: float) -> None:
         super().__init__(inverses, interval, tolerance)
-        self.most_steps, self._break_even = self.policy.steady_steps, 2 * inverses.band.break_even(len(self.moves))
+        self._break_even = 2 * inverses.band.break_even(len(self.moves))
         self._refinements = self.policy.steady_refinements if self.system.blocks[0].domain.dim == 1 else 0
 
     @property
@@ -206,11 +203,9 @@ class SteadyNewton(GaussNewton):
         self._fresh = linear or self.inverses.is_fresh(self.interval, at.c)
         iteration = FactorIteration(self.system, self.inverses.factor(self.interval), self.interval.directions)
         most = policy.steady_iterations if self._fresh else 2 * self._break_even
-        accuracy = Accuracy(self.tolerance, 0.0 if linear else policy.steady_forcing, most)
+        accuracy = Accuracy(self.tolerance, 0.0 if linear else policy.forcing, most)
         step, self._iterations, _ = iteration.solve(at.jacobians, at.gradient @ -self.moves.T, accuracy)
-        if (limit := self.short_enough(at, change := (step @ self.moves).view_as(at.c))) > self.tolerance:
-            # Where a coarse basis leaves a large residual, the steps shrink slowly and soon mean nothing.
-            limit = max(limit, policy.steady_polish * math.sqrt(at.value))
+        limit = self.short_enough(at, change := (step @ self.moves).view_as(at.c))
         final = not self.length > limit or (linear and not self._refinements)
         self.converged = final and math.isfinite(self.length)
         return Step(change, final)

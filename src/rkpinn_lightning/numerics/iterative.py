@@ -32,7 +32,7 @@ def can_iterate(domain: Domain, basis: Basis, factors: Iterable[float], lumped: 
 
 
 def lattice_bytes(loss: Loss, basis: Basis, directions: int, intervals: int) -> float:
-    """About the memory of a pass, with so many unknowns for each basis function, after one of so many `intervals`."""
+    """About the memory of a march, with so many unknowns for each basis function, after one of so many `intervals`."""
     assert isinstance(basis, ProductBasis)
     points = math.prod(line.x.size for line in make_lines(loss.problem.domain, loss.regions[INTERIOR], basis))
     parts = [term.parts[0] for term in loss.regions[INTERIOR].terms]

@@ -28,8 +28,8 @@ class PenaltyPolicy:
     defining: float = 1e3  # one that defines a state. With less, the others bend it to smooth over their own jumps
     at_a_point: float = 1e6  # then a value at an end of a line. With the usual one, such bending can feed on itself
     scalar: float = 1e4  # a scalar equation or an integral, which can be met exactly
-    balanced_on_faces: float = 1e2  # a condition that is balanced point by point. Flows hardly depend on this
-    balanced_inside: float = 1e1  # or on this
+    balanced_on_faces: float = 1e2  # a boundary condition that is balanced point by point
+    balanced_inside: float = 1e1  # such a constraint inside. With as much, a driven cavity takes ten times the work
     touched: float = 1e-3  # a term touches the functions on which its diagonal is over this share of its largest
 
 

@@ -39,7 +39,7 @@ NOT_ISOLATED = (
 
 
 class Breakdown(RunError):
-    """A pass cannot go on."""
+    """A march cannot go on."""
 
 
 def time_left(times: Sequence[float], peaks: Array) -> float:
@@ -91,7 +91,7 @@ def blow_up(state: str, problem: Problem, t: float, left: float) -> Breakdown:
 
 
 def newton_failure(problem: Problem, t: float) -> str:
-    """The warning for a pass that went on without converging."""
+    """The warning for a march that went on without converging."""
     if problem.steady:
         return "Newton's method failed, even with continuation. Give a better 'guess', or solve it in time instead."
     return (

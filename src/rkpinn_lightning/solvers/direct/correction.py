@@ -109,7 +109,7 @@ class _Corrected(Trial):
 
 
 class Correction(March):
-    """A pass that finds e. Its intervals resolve û + e to a small part of e."""
+    """A march that finds e. Its intervals resolve û + e to a small part of e."""
 
     def __init__(self, equation: ErrorEquation, loss: Loss, knots: list[float] | None) -> None:
         controller = (
@@ -147,7 +147,7 @@ class Correction(March):
         return float(np.sqrt(max(0.0, 1 - float(self.squares[0].sum()) / (self._before or np.inf))))
 
     def corrected(self) -> Reconstruction:
-        """û + e, once the pass is complete."""
+        """û + e, once the march is complete."""
         e = self.expansion
         return Reconstruction(self.problem, _Corrected(self._solution, e), e.grid, self._solution.device)
 

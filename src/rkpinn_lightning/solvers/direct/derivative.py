@@ -28,7 +28,8 @@ def differentiable(march: March) -> np.ndarray:
     """For each unknown, whether differentiating the equations term by term gives all of its effect.
 
     That is not so for a constant that moves a jump, enters a Python function, or fixes a kinematic equation. Nor is it
-    for any constant if a jump moves with the solution, or if the problem was regularised by the constants' values.
+    for any constant if a jump moves with the solution, or if the problem was regularised, which uses their values.
+    A function has too many coefficients for differences, so it always counts. Its derivative leaves such effects out.
     """
     problem, terms = march.problem, [term for region in march.loss.regions.values() for term in region.terms]
     nodes = {node for term in terms for expr, _ in term.parts for node in expr.nodes}

@@ -50,8 +50,8 @@ class ForwardSolve:
     """Solves in ever finer bases and on ever shorter steps, until the answer stops changing or the budget is spent.
 
     A level is one march through time. Call `step` until `finished`. A study may instead take each complete march from
-    `advance`, `adopt` others with other unknowns, and have the last of them judged. Nothing here sees the problem's
-    exact solution.
+    `advance`, `adopt` others with other unknowns, and have the last of them judged, all within `guarded`. Nothing here
+    sees the problem's exact solution.
 
     Attributes:
         posed: The loss that a march minimises, and its scales.

@@ -49,7 +49,7 @@ POLICY = LevelEstimatePolicy()
 
 @dataclass
 class Level:
-    """One complete pass through time.
+    """One complete march through time.
 
     Attributes:
         functions: The number of basis functions.
@@ -115,7 +115,7 @@ class Level:
 
 
 def fresh_residual(march: March) -> float:
-    """The mean size of a complete pass's residual, on points that it never saw and whatever the user's weights.
+    """The mean size of a complete march's residual, on points that it never saw and whatever the user's weights.
 
     A mean square would never fall where the data have a kink, or disagree at a corner.
     """
@@ -142,7 +142,7 @@ def tail(growth: float, order: float) -> float:
 
 
 def is_costly(march: March) -> bool:
-    """Whether a complete pass was work enough for the next to be worth saving."""
+    """Whether a complete march was work enough for the next to be worth saving."""
     return march.expansion.coefficients.numel() > POLICY.costly
 
 
@@ -187,7 +187,7 @@ def _round_off(scales: Scales, survey: Survey) -> float:
 
 
 def measure(march: March, before: Reconstruction, levels: Sequence[Level], tolerance: float) -> tuple[Level, Tensor]:
-    """The level that a complete pass makes, after some `levels` that ended in `before`, and the sizes of its states."""
+    """The level that a complete march makes, after `levels` that ended in `before`, and the sizes of its states."""
     (loss, scales), basis, regularisation = march.posed, march.plan.basis, march.plan.regularisation
     survey = Survey(loss.problem, march.problem.domain.interior(POLICY.points, [5, len(levels)]).x)
     values, residual = survey.of(march.function()), fresh_residual(march)

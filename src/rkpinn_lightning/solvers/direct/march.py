@@ -1,4 +1,4 @@
-"""One pass through time in a fixed basis. Each interval depends only on the one before."""
+"""One march through time in a fixed basis. Each interval depends only on the one before."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ class MarchPolicy:
 
 
 class Plan(NamedTuple):
-    """What a pass is made with. `sizes` (states,) says what counts as a large change of each state."""
+    """What a march is made with. `sizes` (states,) says what counts as a large change of each state."""
 
     basis: Basis
     sizes: Tensor
@@ -135,7 +135,7 @@ def _missing_mode(last: Tensor) -> float:
 
 
 class March:
-    """A pass in progress. With a `base`, it finds what must be added to that function. A steady pass is one step.
+    """A march in progress. With a `base`, it finds what must be added to that function. A steady march is one step.
 
     `loss`, `scales` and `problem` are those that the plan's regularisation makes of the ones that were `posed`.
     `pieces` holds the initial coefficients and then each interval's, (basis functions, nodes, states). `totals` is
@@ -278,7 +278,7 @@ class March:
         return self.system.norms(_in_time(self._modes[-4:], c - self._rest)).cpu() / self._growth
 
     def _error_in_time(self, c: Tensor, size: float) -> float:
-        """The next step's local error, discounted for damping."""
+        """The local error of a step that has been tried, discounted for damping."""
         undamped = self.scales.conservative or not self.problem.dim
         lasting = 1.0 if undamped else min(1.0, math.sqrt(self.policy.forgetting * size / self.scales.duration))
         return _missing_mode(self._last_modes(c, size)) * lasting
@@ -294,7 +294,7 @@ class March:
             self.totals[term.name] = self.totals.get(term.name, 0.0) + term.factor * float(square.sum())
 
     def _check_growth(self) -> None:
-        """Stop a pass whose solution blows up."""
+        """Stop a march whose solution blows up."""
         times, problem = self.knots[-breakdown.POLICY.steps :], self.posed[0].problem
         if len(times) < breakdown.POLICY.steps or times[-1] - times[-2] > breakdown.POLICY.suspect * problem.duration:
             return
@@ -333,7 +333,7 @@ class March:
 
     @property
     def expansion(self) -> Expansion:
-        """The solution. Past the end of an incomplete pass, it keeps its last values."""
+        """The solution. Past the end of an incomplete march, it keeps its last values."""
         if self._whole is not None:
             return self._whole
         parts, knots = [self.pieces[0], *(piece[:, 1:] for piece in self.pieces[1:])], self.knots
@@ -356,7 +356,7 @@ class March:
 
     @classmethod
     def restore(cls, state: Mapping[str, Any], loss: Loss, scales: Scales, device: torch.device = CPU) -> March:
-        """The pass whose `state` this is."""
+        """The march whose `state` this is."""
         march = cls(loss, scales, Plan.restore(state), device=device)
         empty = march.squares
         vars(march).update({name: state[name] for name in _SAVED})

@@ -55,7 +55,7 @@ class Pacing:
     def _forecast(self) -> tuple[float, float]:
         """The work of another level like the last, and the factor by which each refinement raises that."""
         before, last = self.levels[-min(2, len(self.levels))], self.levels[-1]
-        if last.work_again is not None:  # the levels of a study differ in their number of passes, so show no trend
+        if last.work_again is not None:  # the levels of a study differ in their number of marches, so show no trend
             return last.work_again, self._least_ratio
         refinements = max(self._refinements(before, last.functions, last.width), self.policy.least_refinements)
         ratio = (last.work / before.work) ** (1 / refinements)

@@ -1,4 +1,4 @@
-"""Watching a pass for signs that its problem must be posed in another form."""
+"""Watching a march for signs that its problem must be posed in another form."""
 
 import math
 from dataclasses import replace
@@ -30,7 +30,7 @@ class Recovery:
         return has_jumps(self._problem)
 
     def remedy(self, march: March, first: bool) -> Regularisation | None:
-        """The regularisation with which to start again, if a pass, which may be the `first`, shows the need for one."""
+        """The regularisation to start again with, if a march, which may be the `first`, shows the need for one."""
         present = march.plan.regularisation
         if march.controller.failures >= _FAILURES:
             if not present.width and self._jumps:

@@ -157,7 +157,7 @@ class Refiner:
         return Plan(basis, sizes, self._controller(target), regularisation)
 
     def finer(self, march: March, levels: Sequence[Level], sizes: Tensor, affordable: float) -> Plan | None:
-        """The plan for the level after a complete pass, the last of some `levels`, unless no finer one is possible.
+        """The plan for the level after a complete march, the last of some `levels`, unless no finer one is possible.
 
         It takes no more than the `affordable` refinements.
         """
@@ -207,7 +207,7 @@ class Refiner:
     def _fitted(self, march: March, level: Level, basis: Basis, most: float) -> Basis:
         """Refine further, to at `most` so many functions, if only the misfit at the start could need another level.
 
-        A fit costs far less than a pass, and its error is known.
+        A fit costs far less than a march, and its error is known.
         """
         tolerance, known = self.settings.tolerance, ESTIMATES.safety * START_SHARE * level.misfit
         if (
@@ -278,7 +278,7 @@ def _at_the_walls(scales: Scales) -> list[Detail]:
 
 
 def _thinner(march: March, level: Level, plan: Plan, growth: float, most: float) -> Plan:
-    """The plan with thinner layers and fronts than a pass had, and with cells for them.
+    """The plan with thinner layers and fronts than a march had, and with cells for them.
 
     A front moves, so thinning it costs as much as growing the basis, of which the budget allows at `most` so much.
     """

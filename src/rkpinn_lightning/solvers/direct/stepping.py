@@ -1,4 +1,4 @@
-"""Step controllers: how a pass through time chooses its intervals."""
+"""Step controllers: how a march through time chooses its intervals."""
 
 import math
 from abc import ABC, abstractmethod
@@ -43,7 +43,7 @@ class StepController(ABC):
 
     @abstractmethod
     def start(self, loss: Loss) -> Self:
-        """Get ready for a pass on a loss."""
+        """Get ready for a march on a loss."""
 
     @abstractmethod
     def propose(self, knots: Sequence[float]) -> float:
@@ -54,11 +54,11 @@ class StepController(ABC):
         """The end of the step that was tried, or None if another is to be tried."""
 
     def restarted(self) -> Self:
-        """The controller for another pass like this one."""
+        """The controller for another march like this one."""
         return replace(self)
 
     def following(self, target: float, steps: int, fewest: float) -> Self:
-        """The controller for the next level, after a pass of so many `steps`. It takes at least the `fewest`."""
+        """The controller for the next level, after a march of so many `steps`. It takes at least the `fewest`."""
         return replace(self, target=target)
 
 
@@ -90,7 +90,7 @@ class GivenSteps(StepController):
 class AdaptiveSteps(StepController):
     """Halves and doubles the step, which is the time span over `base` · 2^`depth`: few sizes, so few factors.
 
-    Past `allowance` steps the target gives way, so that a pass in too coarse a basis still ends soon. `ticks` counts
+    Past `allowance` steps the target gives way, so that a march in too coarse a basis still ends soon. `ticks` counts
     the time in the shortest possible steps, of the depth `finest`, so it is exact. The count starts again wherever the
     data jump, which is always the end of a step.
     """

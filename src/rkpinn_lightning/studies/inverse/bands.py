@@ -65,7 +65,7 @@ def _on_the_spline(function: UnknownFunction, coefficients: Array, places: Array
 
 
 def band_at(function: UnknownFunction, coefficients: Array, tables: Mapping[str, Any] | None, points: Array) -> Band:
-    """That at some points (points, arguments), from the `tables` of a report. Without those nothing is known."""
+    """The band at some points (points, arguments), from the `tables` of a report. Without those it fills the bounds."""
     change = _on_the_spline(function, coefficients, places := function.places(points))
     if tables is None:
         edges = np.full((len(points), 2), [function.low, function.high]).T

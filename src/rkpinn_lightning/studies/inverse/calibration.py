@@ -47,7 +47,7 @@ class Calibration(Search):
 
     @property
     def marches_per_level(self) -> int:
-        return 3 + 2 * len(self.problem.unknowns)
+        return 3 + 2 * len(self.problem.unknowns)  # a few steps, and the Jacobian before and after them
 
     @property
     def negligible(self) -> float:

@@ -30,7 +30,7 @@ class Identification(Search):
     """The regularisation is chosen again at each step, until the steps are smaller than the noise."""
 
     policy: IdentificationPolicy = IdentificationPolicy()
-    marches_per_level = 3  # and no derivatives
+    marches_per_level = 3  # a later level keeps the Jacobian, and takes few steps
 
     def __init__(self, marches: Marches) -> None:
         super().__init__(marches)

@@ -183,7 +183,7 @@ class Inference:
         (misfit, noise), sizes = self._with_noise(table), self._capped(self.fitted_sizes(values), values, jacobian)
         scaled = jacobian * sizes / noise[:, None]
         _, strengths, directions = np.linalg.svd(np.vstack([scaled, np.zeros((len(values),) * 2)]), full_matrices=False)
-        # Sensitivities are good to about five digits, so a direction that is weaker than that is not seen at all.
+        # The Jacobian is good to about five digits, so a direction that is weaker than that is not seen at all.
         floor = 1e-5 * max(strengths[0], float(np.linalg.norm(self.spread / noise)))
         blind = np.linalg.norm(directions[strengths < floor], axis=0) > 1e-2
         scatter = sizes * np.linalg.norm(directions[strengths >= floor].T / strengths[strengths >= floor], axis=1)

@@ -86,7 +86,7 @@ class Posterior:
         self._is_size = np.array([k == 0 for each in medians for k in range(len(each))])
 
     def _root(self, choice: Tensor, smoothness: float) -> Tensor:
-        """That of the prior covariance of all the unknowns."""
+        """A square root of the prior covariance of all the unknowns."""
         blocks, rest = [self._vague], choice.exp()
         for function, unit in zip(self.problem.functions.values(), self._units, strict=True):
             (size, *lengths), rest = rest[: 1 + len(function.arguments)], rest[1 + len(function.arguments) :]
