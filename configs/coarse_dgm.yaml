@@ -4,4 +4,3 @@ model:
   intervals: 4
   grading: 1
   tolerance: 1.0e-3
-  time_budget: 160

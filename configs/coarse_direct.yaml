@@ -5,6 +5,6 @@ model:
   intervals: 10
   grading: 1
   tolerance: 1.0e-3
-  time_budget: 60
+  effort: 0.5
   steps: null
   exact_dirichlet: false

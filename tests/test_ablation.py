@@ -37,7 +37,8 @@ def attributes_read_late():
 @pytest.mark.parametrize("title", SWITCHES)
 def test_every_switch_changes_something_that_is_looked_up_on_each_call(title):
     target, stand_in = SWITCHES[title]
-    assert (usual := pkgutil.resolve_name(target)) != stand_in
+    usual = pkgutil.resolve_name(target)
+    assert usual != stand_in
     if dataclasses.is_dataclass(usual):
         changed = {name for name, value in vars(usual).items() if value != getattr(stand_in, name)}
         assert changed <= attributes_read_late()
