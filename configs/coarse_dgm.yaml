@@ -4,3 +4,4 @@ model:
   intervals: 4
   grading: 1
   tolerance: 1.0e-3
+  effort: 1

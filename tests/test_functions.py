@@ -22,13 +22,13 @@ from rkpinn_lightning.schemes import make_scheme
 from rkpinn_lightning.schemes.scheme import STEADY
 from rkpinn_lightning.solvers.direct.march import March, Plan
 from rkpinn_lightning.solvers.direct.stepping import GivenSteps
-from rkpinn_lightning.solvers.direct.tangent import sensitivities
 from rkpinn_lightning.solvers.prior import SMOOTHNESSES
 from rkpinn_lightning.solvers.survey import state_sizes
 from rkpinn_lightning.spaces import Splines
 from rkpinn_lightning.spaces.basis import Constant
 from rkpinn_lightning.spaces.piecewise import Piecewise
 from rkpinn_lightning.studies.inverse.inference import Inference
+from rkpinn_lightning.studies.inverse.marches import tangent_at_measurements
 from rkpinn_lightning.studies.inverse.posterior import Posterior
 from rkpinn_lightning.tables import Table
 
@@ -78,7 +78,7 @@ def test_the_splines_are_scipys():
         ),
     ],
 )
-def test_the_derivatives_of_a_pass_are_those_of_differences(unknowns, changes, scheme):
+def test_the_derivatives_of_a_march_are_those_of_differences(unknowns, changes, scheme):
     problem = inverse(unknowns, **changes)
     scales, direction = Scales(problem), 1e-4 * np.random.default_rng(1).normal(size=len(problem.values))
     loss = Loss(problem, make_scheme(scheme, 3) if scheme else STEADY, scales)
@@ -92,9 +92,8 @@ def test_the_derivatives_of_a_pass_are_those_of_differences(unknowns, changes, s
         return March(loss.given(values, scales), scales, plan).begin().finish()
 
     ahead, behind = (solved(sign * direction).function().observed() for sign in (1, -1))
-    found = sensitivities(solved(0 * direction)) @ direction
-    # The derivative takes dG's source at the operator's nodes, which differs by as much as the scheme's own error.
-    assert np.linalg.norm(found - (ahead - behind) / 2) < (1e-2 if scheme == "dg" else 2e-3) * np.linalg.norm(found)
+    found = tangent_at_measurements(solved(0 * direction)) @ direction
+    assert np.linalg.norm(found - (ahead - behind) / 2) < 2e-3 * np.linalg.norm(found)
 
 
 @pytest.mark.parametrize("smoothness", SMOOTHNESSES)

@@ -56,7 +56,7 @@ def test_two_standard_errors_cover_the_truth_about_95_times_in_100():
         best = curve_fit(decay, points, values, (0.1, 1))[0]
         inference = Inference(Scales(inverse()))
         misfit = misfit_of(inference, lambda near, points=points: decay(points, *near))
-        jacobian = inference.sensitivities(misfit, best)
+        jacobian = inference.jacobian(misfit, best)
         errors = inference.report(best, misfit(best), jacobian, 0 * best)["standard_errors"]
         covered += list(np.abs(best - (0.1, 1)) < 2 * np.array(list(errors.values())))
     assert 0.91 < np.mean(covered) < 0.985
@@ -77,7 +77,7 @@ def test_one_measurement_that_is_fitted_exactly_still_has_noise():
     inference, misfit = two_rods(1)
     values = np.array([0.1, 0.03])
     for _ in range(10):
-        jacobian = inference.sensitivities(misfit, values)
+        jacobian = inference.jacobian(misfit, values)
         values = inference.step(values, misfit(values), jacobian)
     error = inference.report(values, misfit(values), jacobian, 0 * values)["standard_errors"]["c"]
     assert 0.2 < abs(values[1] - 0.03) / error < 2
@@ -91,7 +91,7 @@ def test_one_fields_deviations_do_not_vouch_for_another():
 def test_sensitivities_are_right_after_a_guess_a_million_times_too_large():
     points, _ = measure()
     inference = Inference(Scales(inverse(unknowns={"k": 1e5, "a": 1})))
-    jacobian = inference.sensitivities(lambda near: decay(points, *near)[:, None], np.array([0.1, 1]))
+    jacobian = inference.jacobian(lambda near: decay(points, *near)[:, None], np.array([0.1, 1]))
     np.testing.assert_allclose(jacobian[:, 0], -(np.pi**2) * points[0] * decay(points, 0.1, 1), rtol=1e-2)
 
 
@@ -156,7 +156,7 @@ def test_measurements_of_nothing_but_noise_determine_nothing():
     points, _ = measure(lambda p: decay(p, 0.1, 1e-3))
     inference, values = Inference(Scales(inverse())), np.array([0.1, 1e-3])
     misfit = misfit_of(inference, lambda near: decay(points, *near))
-    jacobian = inference.sensitivities(misfit, values)
+    jacobian = inference.jacobian(misfit, values)
     assert "k" in inference.report(values, misfit(values), jacobian, 0 * values)["undetermined"]
 
 
@@ -164,7 +164,7 @@ def verdict(guesses, values, predict, **changes):
     """What is reported of a fit at some values, in a problem with some first guesses."""
     inference, values = Inference(Scales(inverse(unknowns=guesses, **changes))), np.array(values)
     misfit = misfit_of(inference, predict)
-    return inference.report(values, misfit(values), inference.sensitivities(misfit, values), 0 * values)
+    return inference.report(values, misfit(values), inference.jacobian(misfit, values), 0 * values)
 
 
 @pytest.mark.parametrize("guess", [0, 1e-9, 0.1, 1e7])
@@ -198,7 +198,7 @@ def test_the_steps_leave_a_guess_that_the_measurements_do_not_feel(guess):
     inference, values = Inference(Scales(inverse(unknowns={"k": guess, "a": 1}))), np.array([guess, 1])
     misfit = misfit_of(inference, lambda near: decay(points, *near))
     for _ in range(12):
-        jacobian = inference.sensitivities(misfit, values, table := misfit(values))
+        jacobian = inference.jacobian(misfit, values, table := misfit(values))
         trials = (inference.step(values, table, jacobian, damping) for damping in (0.1, 1, 10))
         values = min(trials, key=lambda near: inference.objective(misfit(near)))
     assert values[0] == pytest.approx(curve_fit(decay, points, measured, (0.1, 1))[0][0], rel=0.05)

@@ -38,7 +38,7 @@ def test_rough_data_converge_in_few_levels_with_a_close_estimate(name, tolerance
 
 
 def test_an_error_that_many_steps_add_up_to_is_not_extrapolated_away(monkeypatch):
-    monkeypatch.setattr(levels, "_COSTLY", 0)
+    monkeypatch.setattr(levels, "POLICY", levels.LevelEstimatePolicy(costly=0))
     exact = "exp(-0.002*pi^2*t)*sin(pi*(x - t))*sin(pi*(y - 3*t))"
     drift = {"equations": "u_t + u_x + 3*u_y = 0.001*laplace(u)", "boundary": dict.fromkeys("xy", "periodic")}
     problem = rod(domain={"box": [[-1, 1]] * 2}, time=[0, 5], initial={"u": exact}, exact={"u": exact}, **drift)

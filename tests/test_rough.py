@@ -236,7 +236,7 @@ def test_a_run_that_has_seen_a_shock_resumes_exactly():
     again.trial.load_state_dict(part.trial.state_dict())
     again.result = part.result
     again.load_state_dict(part.state_dict())
-    while len(again.levels) < 2:
+    while len(again.forward.levels) < 2:
         again.step({})
     assert torch.equal(again.trial.coefficients, whole.trial.coefficients)
     assert again.result.notes == whole.result.notes

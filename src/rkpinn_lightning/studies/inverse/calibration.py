@@ -107,7 +107,7 @@ class Calibration(Search):
         def misfit_at(near: Array) -> Array:
             return self.misfit(marches.again(march, marches.loss.given(near, loss.scales), scales))
 
-        self._local = inference.completed(known, misfit_at, march.problem.values, self._misfit if rough else None)
+        self._local = inference.jacobian(misfit_at, march.problem.values, self._misfit if rough else None, known)
         self.jacobian = self._local if not rough or np.array_equal(self._local, known) else None
 
     def solve(self, at: March, damping: float) -> Step[Array]:

@@ -110,8 +110,10 @@ class Inference:
             faults.append("the solution explains little of the data. Try other first guesses, or check the equations.")
         return faults
 
-    def completed(self, known: Array, misfit_at: MisfitAt, values: Array, table: Array | None = None) -> Array:
-        """A Jacobian (measurements, constants), with differences for each column that is not `known`, and so is NaN.
+    def jacobian(
+        self, misfit_at: MisfitAt, values: Array, table: Array | None = None, known: Array | None = None
+    ) -> Array:
+        """The Jacobian (measurements, constants), by differences for each column that is NaN or missing in `known`.
 
         They are central, or else one-sided from `table`, which is the misfit at the `values`.
         With a `table`, a constant that the measurements do not feel may be out by orders of magnitude. If another order
@@ -130,7 +132,7 @@ class Inference:
         columns, self._leaps = [], {}
         sizes = np.minimum(self.sizes(values), self.fitted_sizes(values) if table is None else np.inf)
         for index, step in enumerate(POLICY.difference * sizes):
-            column, least = known[:, index], 1e-5 * abs(value := values[index])
+            column, least = np.full(1, np.nan) if known is None else known[:, index], 1e-5 * abs(value := values[index])
             if not np.isfinite(column).all():
                 column = difference(index, step)
                 # After a first guess that was far too large, so is the step.

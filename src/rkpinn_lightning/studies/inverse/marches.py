@@ -84,7 +84,7 @@ def jacobian_by_functions(march: March, inference: Inference) -> Array:
     jacobian = tangent_at_measurements(own)[inference.data.measured]
     if count:
         misfit = loss.measurements.misfit
-        jacobian[:, :count] = inference.completed(
-            jacobian[:, :count], lambda v: misfit(again(v).function()), values[:count]
+        jacobian[:, :count] = inference.jacobian(
+            lambda near: misfit(again(near).function()), values[:count], known=jacobian[:, :count]
         )
     return jacobian
