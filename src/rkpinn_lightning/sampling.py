@@ -21,26 +21,11 @@ from .spaces.trial import Reconstruction, Trial
 
 FRESH_POINTS = (2048, 2048, 256)
 """Interior, initial and boundary points for measuring a loss that was minimised on others."""
+_INTEGRAL_TIMES = 32  # the fewest times at which a batch takes an integral, as far as the next limit allows. Not tuned
+_INTEGRAL_POINTS = 4096  # the most points of an integral in a batch, over all those times
+_CHUNK = 4096  # the points at which residuals are evaluated at once for a map of them, which bounds the memory
 
 _knots = lru_cache(maxsize=16)(Detail.knots)
-
-
-@dataclass(frozen=True)
-class SamplingPolicy:
-    """The sizes of samples that the user does not set. No tuning is recorded for these.
-
-    Attributes:
-        integral_times: The fewest times at which a batch takes an integral, as far as `integral_points` allows.
-        integral_points: The most points of an integral in a batch, over all those times.
-        chunk: The points at which residuals are evaluated at once for a map of them, which bounds the memory.
-    """
-
-    integral_times: int = 32
-    integral_points: int = 4096
-    chunk: int = 4096
-
-
-POLICY = SamplingPolicy()
 
 
 @dataclass(frozen=True)
@@ -107,8 +92,8 @@ class Sampler:
         """An integral's quadrature, once for each of some times or members."""
         shared = self.loss.problem.steady or (self.all_intervals and not self.grid.scheme.scattered)
         shared = shared and not self.loss.problem.variables.parameters
-        wanted = max(POLICY.integral_times, self.boundary_points)
-        count = 1 if shared else max(1, min(wanted, POLICY.integral_points // len(rule.x)))
+        wanted = max(_INTEGRAL_TIMES, self.boundary_points)
+        count = 1 if shared else max(1, min(wanted, _INTEGRAL_POINTS // len(rule.x)))
         times = sobol(count, 1, seed)[:, 0].repeat(len(rule.x))
         return replace(Points.joined([rule] * count), weights=np.tile(rule.weights / count, count), spare=times)
 
@@ -139,8 +124,8 @@ class Sampler:
         points = Points(x, np.ones(len(x)), np.random.default_rng(list(seed)).permutation(sobol(len(x), 1, seed)[:, 0]))
         whole = self._with_parameters(INTERIOR, replace(self, all_intervals=False).in_time(points), seed)
         squares = []
-        for first in range(0, len(x), POLICY.chunk):
-            sample = whole.share(slice(first, first + POLICY.chunk)).to(device)
+        for first in range(0, len(x), _CHUNK):
+            sample = whole.share(slice(first, first + _CHUNK)).to(device)
             residuals = self.loss.residuals(trial, {INTERIOR: sample}, unknowns)
             squares.append(reduce(torch.add, (term.factor * r.flatten(1).square().sum(dim=1) for term, r in residuals)))
         return np.sqrt(importance_map(domain, torch.cat(squares).cpu().numpy()))

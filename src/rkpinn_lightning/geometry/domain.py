@@ -14,7 +14,7 @@ from ..errors import InputError, check_names, located
 from ..language.algebra import Expr
 from ..language.expressions import Scope
 from ..language.variables import Array, Mask, Points
-from .interface import POLICY as PROBING, Geometry, lattice
+from .interface import POLICY, Geometry, lattice
 from .shapes import Ball, Box, Face, Polygon, Shape, within
 from .sobol import Seed, accepted, sobol
 from .trimming import meets, trimmed_face, trimmed_solid
@@ -25,26 +25,6 @@ MAX_HOLES = 100
 OPTIONS = {"cube": ("dim", "bounds"), "ball": ("center", "radius")}
 SHAPES = ("box", "cube", "ball", "polygon")
 _MITRE = 5  # Shapely's limit: a polygon that is grown by a margin reaches at most so many margins further
-
-
-@dataclass(frozen=True)
-class DomainPolicy:
-    """How a domain is measured and integrated. No tuning is recorded for these.
-
-    Attributes:
-        pilot: The Sobol points that measure a face which a hole cuts. A hole's volume gets 16 times as many, in up to
-            three dimensions. The scales of old checkpoints depend on it.
-        gauss_points: The points along each axis of a cell of a composite Gauss rule.
-        chunk: The points that are tested against the holes at once. So many stay in a core's cache, and on a lattice
-            are near few holes.
-    """
-
-    pilot: int = 2**14
-    gauss_points: int = 4
-    chunk: int = 2**16
-
-
-POLICY = DomainPolicy()
 
 
 @lru_cache(maxsize=4)
@@ -68,16 +48,13 @@ class Domain(Geometry):
 
     Measures are exact unless they do overlap; the part that is cut off is then found by quadrature. For ordinary
     differential equations the shape is a box with no axes, which is one point.
-
-    Attributes:
-        owners: The shape or the hole of every face, even of one that is wholly cut away. Normals point into the holes.
-        trim: Whether a hole that reaches far past the shape is trimmed to it before it is sampled.
     """
 
     shape: Shape
     holes: Mapping[str, Shape]
+    # The shape or the hole of every face, even of one that is wholly cut away. Normals point into the holes.
     owners: Mapping[Face, Shape]
-    trim: bool = True
+    trim: bool = True  # whether a hole that reaches far past the shape is trimmed to it before it is sampled
 
     @classmethod
     def of(cls, shape: Shape, holes: Mapping[str, Shape] | None = None) -> Domain:
@@ -143,12 +120,12 @@ class Domain(Geometry):
 
     def _holes_near(self, box: Array, reach: float = 0.0) -> list[Shape]:
         """The holes whose bounding boxes come within some reach of a box, in order."""
-        near = meets(self._hole_bounds, box + np.array([-1, 1]) * (reach + PROBING.nudge * self.shortest))
+        near = meets(self._hole_bounds, box + np.array([-1, 1]) * (reach + POLICY.nudge * self.shortest))
         return list(itertools.compress(self.holes.values(), near.tolist()))
 
     def _is_uncut(self, face: Face, owner: Shape) -> bool:
         ends = owner.bounds if isinstance(owner, Ball) else face.place(np.outer([0.0, 1.0], np.ones(self.dim)))[0].T
-        box = np.sort(ends, axis=1) + np.array([-1, 1]) * PROBING.nudge * self.shortest
+        box = np.sort(ends, axis=1) + np.array([-1, 1]) * POLICY.nudge * self.shortest
         return all(hole is owner for hole in self._holes_near(box)) and (owner is self.shape or self.shape.covers(box))
 
     def _removed(self, name: str) -> float:
@@ -175,7 +152,7 @@ class Domain(Geometry):
             return np.concatenate([self.contains(x[k : k + chunk], margin) for k in range(0, len(x), chunk)])
         inside = self.shape.contains(x, margin)
         if self.holes and inside.any():
-            columns, reach = x.T.copy(), _MITRE * abs(margin) + PROBING.nudge * self.shortest
+            columns, reach = x.T.copy(), _MITRE * abs(margin) + POLICY.nudge * self.shortest
             spanned = np.column_stack([np.nanmin(columns, axis=1), np.nanmax(columns, axis=1)])
             for hole in self._holes_near(spanned, reach):
                 rows = np.flatnonzero(within(hole.bounds, columns.T, reach))

@@ -14,22 +14,23 @@ from .sobol import Seed
 
 @dataclass(frozen=True)
 class GeometryPolicy:
-    """How a geometry is probed. No tuning is recorded for these.
+    """How a geometry is probed, measured and integrated. No tuning is recorded for these."""
 
-    Attributes:
-        nudge: How far from a face its two sides are tested, as a share of the shortest side of the bounding box.
-        beside: How far from an interface its pairs of points lie, as a share of the largest coordinate. It is a few
-            thousand times round-off, so that rounding cannot move a point across.
-        survey_cells: The cells along each axis of the grid on which solutions are compared, in 1, 2 and 3 dimensions.
-        survey_fill: The least share of that grid which must lie in the domain.
-        survey_points: The Sobol points that are used where there is no such grid.
-    """
-
+    # How far from a face its two sides are tested, as a share of the shortest side of the bounding box.
     nudge: float = 1e-9
+    # How far from an interface its pairs of points lie, as a share of the largest coordinate. It is a few thousand
+    # times round-off, so that rounding cannot move a point across.
     beside: float = 1e-12
+    # The cells along each axis of the grid on which solutions are compared, in 1, 2 and 3 dimensions.
     survey_cells: tuple[int, ...] = (1000, 80, 18)
-    survey_fill: float = 0.2
-    survey_points: int = 4096
+    survey_fill: float = 0.2  # the least share of that grid which must lie in the domain
+    survey_points: int = 4096  # the Sobol points that are used where there is no such grid
+    # The Sobol points that measure a face which a hole cuts. A hole's volume gets 16 times as many, in up to three
+    # dimensions. The scales of old checkpoints depend on it.
+    pilot: int = 2**14
+    gauss_points: int = 4  # the points along each axis of a cell of a composite Gauss rule
+    # The points tested against the holes at once: they stay in cache, and on a lattice are near few holes.
+    chunk: int = 2**16
 
 
 POLICY = GeometryPolicy()

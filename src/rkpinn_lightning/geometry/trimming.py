@@ -1,7 +1,7 @@
 """Trimming a hole that is drawn far past the body, so that points which are spread over it seldom miss the body."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,23 +9,9 @@ import numpy as np
 from ..language.variables import Array, Mask
 from .shapes import Box, Face, Shape
 
-
-@dataclass(frozen=True)
-class TrimmingPolicy:
-    """When and how a hole is trimmed.
-
-    Attributes:
-        worthwhile: What would keep a larger share of itself is left whole, and costs at most 8 draws for each point.
-        cells: The cells along each variate, among which a face's window is narrowed in one round.
-        rounds: The most rounds. With these cells they are enough to reach 1e-9 of a face.
-    """
-
-    worthwhile: float = 1 / 8
-    cells: int = 8
-    rounds: int = 16
-
-
-POLICY = TrimmingPolicy()
+_WORTHWHILE = 1 / 8  # what would keep a larger share of itself is left whole, and costs at most 8 draws for each point
+_CELLS = 8  # along each variate, among which a face's window is narrowed in one round
+_ROUNDS = 16  # at most. With those cells they are enough to reach 1e-9 of a face
 
 
 def meets(boxes: Array, box: Array) -> Mask:
@@ -36,7 +22,7 @@ def meets(boxes: Array, box: Array) -> Mask:
 def trimmed_solid(hole: Shape, bounds: Array) -> Shape:
     """The box that a hole's bounding box shares with some bounds, or the hole itself unless that is far smaller."""
     common = np.clip(hole.bounds, bounds[:, :1], bounds[:, 1:])
-    return Box(common) if 0 < np.ptp(common, axis=1).prod() < POLICY.worthwhile * hole.volume else hole
+    return Box(common) if 0 < np.ptp(common, axis=1).prod() < _WORTHWHILE * hole.volume else hole
 
 
 def trimmed_face(face: Face, bounds: Array, closed: bool) -> Face:
@@ -48,7 +34,7 @@ def trimmed_face(face: Face, bounds: Array, closed: bool) -> Face:
         return face
     windows = (_window(face, bounds, start) for start in ((0.0, 0.5) if closed else (0.0,)))
     low, size = min(windows, key=lambda window: window[1].prod())
-    if not 0 < size.prod() < POLICY.worthwhile:
+    if not 0 < size.prod() < _WORTHWHILE:
         return face
     return replace(face, measure=face.measure * size.prod(), place=partial(_in_window, face, low, size))
 
@@ -61,16 +47,16 @@ def _window(face: Face, bounds: Array, start: float) -> tuple[Array, Array]:
     """The lowest corner and the sides of a box of variates, outside which a face lies beyond some bounds."""
     count = len(bounds) - 1
     low, size = start * np.eye(count)[0], np.ones(count)
-    cells = np.indices([POLICY.cells] * count).reshape(count, -1).T
-    probes = (cells[:, None] + list(itertools.product([0, 0.5, 1], repeat=count))) / POLICY.cells
-    for _ in range(POLICY.rounds):
+    cells = np.indices([_CELLS] * count).reshape(count, -1).T
+    probes = (cells[:, None] + list(itertools.product([0, 0.5, 1], repeat=count))) / _CELLS
+    for _ in range(_ROUNDS):
         x = _in_window(face, low, size, probes.reshape(-1, count))[0].reshape(len(cells), -1, len(bounds))
         bulge = np.ptp(x, axis=1) / 4  # the most by which a sphere passes its probes
         kept = cells[meets(np.stack([x.min(axis=1) - bulge, x.max(axis=1) + bulge], axis=-1), bounds)]
         if not len(kept):
             return low, 0 * size
-        shares = (np.ptp(kept, axis=0) + 1) / POLICY.cells
-        low, size = low + size * kept.min(axis=0) / POLICY.cells, size * shares
+        shares = (np.ptp(kept, axis=0) + 1) / _CELLS
+        low, size = low + size * kept.min(axis=0) / _CELLS, size * shares
         if shares.min() > 0.5:
             break
     return low, size

@@ -55,27 +55,19 @@ _COMPARISONS: dict[type[ast.cmpop], Callable[[Expr, Expr], Expr]] = {
 
 @dataclass(frozen=True)
 class Scope:
-    """The names that an expression may use, besides those of the variables and the built-in ones.
+    """The names that an expression may use, besides those of the variables and the built-in ones."""
 
-    Attributes:
-        variables: The coordinates and time.
-        names: What each name stands for.
-        deferring: If derivatives of the fields are to be left as they were written, the scope that carries them out.
-        tables: The tabulated functions, which may also be given other arguments than their own.
-        functions: The arguments of each unknown function, which may be written out.
-        faces: The names of each face of the boundary.
-        lumped: The states that do not vary in space.
-        imaginary: Whether `i` is the imaginary unit.
-    """
-
-    variables: Variables = field(default_factory=Variables)
-    names: Mapping[str, Value] = field(default_factory=dict)
+    variables: Variables = field(default_factory=Variables)  # the coordinates and time
+    names: Mapping[str, Value] = field(default_factory=dict)  # what each name stands for
+    # If derivatives of the fields are to be left as they were written, the scope that carries them out.
     deferring: Scope | None = None
+    # The tabulated functions, which may also be given other arguments than their own.
     tables: Mapping[str, Interpolant] = field(default_factory=dict)
+    # The arguments of each unknown function, which may be written out.
     functions: Mapping[str, Sequence[Expr]] = field(default_factory=dict)
-    faces: Sequence[Sequence[str]] = ()
-    lumped: frozenset[int] = frozenset()
-    imaginary: bool = False
+    faces: Sequence[Sequence[str]] = ()  # the names of each face of the boundary
+    lumped: frozenset[int] = frozenset()  # the states that do not vary in space
+    imaginary: bool = False  # whether `i` is the imaginary unit
 
     def define(self, name: object, value: Value) -> Scope:
         """This scope with one more name."""

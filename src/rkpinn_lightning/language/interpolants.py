@@ -9,7 +9,6 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
@@ -21,22 +20,8 @@ from .arrays import SLACK, Array, Mask
 
 DEGREES = {"previous": 0, "linear": 1, "cubic": 3}
 MOST_RADIAL = 4000  # rows of a scattered cubic table, whose fit takes a dense matrix
-
-
-@dataclass(frozen=True)
-class ScatteredPolicy:
-    """The grid that stands in for a scattered table. No tuning is recorded for these.
-
-    Attributes:
-        ticks: The grid's ticks along each axis, for two arguments and for three.
-        tolerance: The most by which a spline on that grid may miss the table's values, as a share of their range.
-    """
-
-    ticks: tuple[int, int] = (160, 32)
-    tolerance: float = 1e-2
-
-
-POLICY = ScatteredPolicy()
+_TICKS = {2: 160, 3: 32}  # along each axis of the grid that stands in for a scattered table of 2 or 3 arguments
+_TOLERANCE = 1e-2  # the most by which a spline on that grid may miss the table's values, as a share of their range
 
 
 class Interpolant(ABC):
@@ -134,7 +119,7 @@ class Scattered(Interpolant):
         from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
         self.name, self.degree, self._low, self._sides = name, degree, points.min(axis=0), np.ptp(points, axis=0)
-        self.axes = [np.linspace(a.min(), a.max(), POLICY.ticks[points.shape[1] - 2]) for a in points.T]
+        self.axes = [np.linspace(a.min(), a.max(), _TICKS[points.shape[1]]) for a in points.T]
         unit = (points - self._low) / self._sides
         try:
             self._hull = ConvexHull(unit).equations
@@ -149,9 +134,7 @@ class Scattered(Interpolant):
         grid = (np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1) - self._low) / self._sides
         smooth = RBFInterpolator(unit, values, kernel="cubic")(grid.reshape(-1, unit.shape[1]))
         self._spline = Gridded(name, self.axes, smooth.reshape(grid.shape[:-1]), degree)
-        if np.abs(self._spline(list(torch.tensor(points.T))).numpy() - values).max() > POLICY.tolerance * np.ptp(
-            values
-        ):
+        if np.abs(self._spline(list(torch.tensor(points.T))).numpy() - values).max() > _TOLERANCE * np.ptp(values):
             raise InputError("the values are too rough or too crowded for a smooth surface. Use 'linear'.")
 
     def misses(self, points: Array, slack: float = SLACK) -> Mask:

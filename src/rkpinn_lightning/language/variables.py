@@ -41,22 +41,16 @@ class Variables:
 
     Everywhere, `x` (points, columns) holds the `dim` coordinates and then the parameters. Time is passed apart, as
     `t`, because it alone has a grid. Without time there is the one instant t = 0, on which nothing depends.
-
-    Args:
-        space: The bounding box of the domain, (dim, 2).
-        time: The time span.
-        parameters: The range of each parameter that varies.
-        periodic: The axes whose ends are joined.
-        backwards: Whether the values are given at the end. Expressions and solvers then have a time of their own, which
-            runs through the same span the other way.
-        logarithmic: The parameters on whose logarithms a trial function depends. `x` still holds their own values.
     """
 
-    space: Array = field(default_factory=lambda: np.empty((0, 2)))
-    time: Span | None = None
-    parameters: Mapping[str, Span] = field(default_factory=dict)
-    periodic: tuple[int, ...] = ()
+    space: Array = field(default_factory=lambda: np.empty((0, 2)))  # the bounding box of the domain, (dim, 2)
+    time: Span | None = None  # the time span
+    parameters: Mapping[str, Span] = field(default_factory=dict)  # the range of each parameter that varies
+    periodic: tuple[int, ...] = ()  # the axes whose ends are joined
+    # Whether the values are given at the end. Expressions and solvers then have a time of their own, which runs through
+    # the same span the other way.
     backwards: bool = False
+    # The parameters on whose logarithms a trial function depends. `x` still holds their own values.
     logarithmic: frozenset[str] = frozenset()
 
     @property

@@ -29,25 +29,16 @@ MAX_MATERIALS = 256
 
 @dataclass(frozen=True)
 class MaterialsPolicy:
-    """How interfaces are found and probed. No tuning is recorded for these.
+    """How interfaces are found and probed. No tuning is recorded for these."""
 
-    Attributes:
-        probes: The points on each interface that find the pieces, and the segments that are bisected to find one.
-        halvings: The bisections of each segment, which are enough to reach round-off.
-        fit: How near the points so found must be to a plane or a sphere, as a share of their spread.
-        round_off: The distance within which two places are one, as a share of the largest coordinate.
-        pairs: The pairs of points across the interfaces at which a factor is seen to jump or not.
-        least_jump: The relative change across an interface above which a factor counts as jumping.
-        aslant: The powers of this number make a direction that no interface is likely to lie along.
-    """
-
+    # The points on each interface that find the pieces, and the segments that are bisected to find one.
     probes: int = 2**12
-    halvings: int = 60
-    fit: float = 1e-9
-    round_off: float = 1e-13
-    pairs: int = 1024
-    least_jump: float = 1e-6
-    aslant: float = 0.0137
+    halvings: int = 60  # the bisections of each segment, which are enough to reach round-off
+    fit: float = 1e-9  # how near the points so found must be to a plane or a sphere, as a share of their spread
+    round_off: float = 1e-13  # the distance within which two places are one, as a share of the largest coordinate
+    pairs: int = 1024  # the pairs of points across the interfaces at which a factor is seen to jump or not
+    least_jump: float = 1e-6  # the relative change across an interface above which a factor counts as jumping
+    aslant: float = 0.0137  # the powers of this number make a direction that no interface is likely to lie along
 
 
 POLICY = MaterialsPolicy()

@@ -24,21 +24,15 @@ from .transforms.regularisation import boundary_starts
 
 @dataclass(frozen=True)
 class ScalesPolicy:
-    """How a problem is measured. No tuning is recorded unless a field says so.
+    """How a problem is measured. No tuning is recorded unless a field says so."""
 
-    Attributes:
-        round_off: A state that varies by less than this share of its offset is constant.
-        narrow_points: The points on which narrow initial data are measured. Narrow sources get a sixteenth as many.
-        root_rounds: The rounds of the search for a state's resting level, which are enough to reach round-off.
-        outgrown: Measurements that spread over so many amplitudes show growth, and not noise or a rough estimate.
-        singular_reach: How far from a singularity a residual weighs less, as a share of the shortest side.
-    """
-
-    round_off: float = 1e-11
+    round_off: float = 1e-11  # a state that varies by less than this share of its offset is constant
+    # The points on which narrow initial data are measured. Narrow sources get a sixteenth as many.
     narrow_points: int = 2**14
-    root_rounds: int = 8
+    root_rounds: int = 8  # the rounds of the search for a state's resting level, which are enough to reach round-off
+    # Measurements that spread over so many amplitudes show growth, and not noise or a rough estimate.
     outgrown: float = 10
-    singular_reach: float = 0.5
+    singular_reach: float = 0.5  # how far from a singularity a residual weighs less, as a share of the shortest side
 
 
 POLICY = ScalesPolicy()

@@ -42,55 +42,33 @@ def _record(kind: Kind) -> Kind:
 
 @_record
 class Statement:
-    """A problem as a system of first order in time. Each of its equations and conditions must vanish.
+    """A problem as a system of first order in time. Each of its equations and conditions must vanish."""
 
-    Attributes:
-        spec: The user's sections, as plain data.
-        tables: Each table that was read, by its key in the `spec`.
-        scope: The names that the user's expressions may use.
-        reduction: The map from expressions in the user's fields to expressions in the states.
-        fields: The name of each real field. A complex one has two.
-        states: The name of each state: the fields, any velocities, any integrals, and any that a transform adds.
-        velocities: The state that is the velocity of each field of second order in time.
-        lumped: The states that do not vary in space.
-        floating: The fields that are fixed only up to a constant. They are given a mean of zero.
-        equations: The user's, then any that set those means, and then u_t - v for each velocity v.
-        boundary: The parts of the boundary that have conditions.
-        interfaces: The part that joins the materials, if there are any.
-        integrals: The part that defines each state that is an integral.
-        initial: The initial value of each state that has one.
-        guess: Where the iteration for a steady problem starts, by state.
-        materials: The pieces of the domain, if a coefficient jumps inside a derivative.
-        conserving: The numbers, from 1, of the equations that have such a jump.
-        unknowns: The constants that are to be learnt.
-        functions: The functions that are to be learnt.
-        leaves: The node that holds the current value of each unknown constant, and then of each unknown function.
-        fixed: For a member of a family, the node that holds each parameter's value.
-    """
-
-    spec: dict[str, Any]
-    tables: dict[str, Table]
-    scope: Scope
-    reduction: Reduction
+    spec: dict[str, Any]  # the user's sections, as plain data
+    tables: dict[str, Table]  # each table that was read, by its key in the `spec`
+    scope: Scope  # the names that the user's expressions may use
+    reduction: Reduction  # the map from expressions in the user's fields to expressions in the states
     domain: Domain
     variables: Variables
-    fields: list[str]
+    fields: list[str]  # the name of each real field. A complex one has two
+    # The name of each state: the fields, any velocities, any integrals, and any that a transform adds.
     states: list[str]
-    velocities: dict[int, int]
-    lumped: list[int]
-    floating: list[int]
-    equations: list[Expr]
-    boundary: list[Part]
-    interfaces: list[Part]
-    integrals: list[Part]
-    initial: dict[int, Expr]
-    guess: dict[int, Expr]
-    materials: Partition | None
-    conserving: list[int]
-    unknowns: dict[str, Unknown]
-    functions: dict[str, UnknownFunction]
+    velocities: dict[int, int]  # the state that is the velocity of each field of second order in time
+    lumped: list[int]  # the states that do not vary in space
+    floating: list[int]  # the fields that are fixed only up to a constant. They are given a mean of zero
+    equations: list[Expr]  # the user's, then any that set those means, and then u_t - v for each velocity v
+    boundary: list[Part]  # the parts of the boundary that have conditions
+    interfaces: list[Part]  # the part that joins the materials, if there are any
+    integrals: list[Part]  # the part that defines each state that is an integral
+    initial: dict[int, Expr]  # the initial value of each state that has one
+    guess: dict[int, Expr]  # where the iteration for a steady problem starts, by state
+    materials: Partition | None  # the pieces of the domain, if a coefficient jumps inside a derivative
+    conserving: list[int]  # the numbers, from 1, of the equations that have such a jump
+    unknowns: dict[str, Unknown]  # the constants that are to be learnt
+    functions: dict[str, UnknownFunction]  # the functions that are to be learnt
+    # The node that holds the current value of each unknown constant, and then of each unknown function.
     leaves: list[algebra.Unknown]
-    fixed: dict[str, algebra.Parameter]
+    fixed: dict[str, algebra.Parameter]  # for a member of a family, the node that holds each parameter's value
     observations: Observations | None
     monitors: dict[str, Expr]
     exact: dict[str, Expr]

@@ -15,20 +15,14 @@ from .sections.reading import first_order
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """The map from expressions in the user's `fields` to expressions of first order in time, with no integrals.
-
-    Attributes:
-        velocities: The state that is the velocity of each field of second order in time.
-        integrals: The state that stands for each integral.
-        written: The user's equations, with their derivatives deferred, which shows the fluxes in them.
-    """
+    """The map from expressions in the user's `fields` to expressions of first order in time, with no integrals."""
 
     fields: Sequence[str]
-    velocities: Mapping[int, int]
-    integrals: Mapping[Integral, Field]
+    velocities: Mapping[int, int]  # the state that is the velocity of each field of second order in time
+    integrals: Mapping[Integral, Field]  # the state that stands for each integral
     domain: Geometry
     scope: Scope
-    written: Sequence[Expr]
+    written: Sequence[Expr]  # the user's equations, with their derivatives deferred, which shows the fluxes in them
 
     def in_states(self, expr: Expr) -> Expr:
         """An expression in the fields, as one in the states."""

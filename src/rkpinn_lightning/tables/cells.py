@@ -27,23 +27,9 @@ _NUMBER = re.compile(r"\s*[-+\u2212]?[.,]?\d[\d.,]*([de][-+]?\d+)?\s*", re.IGNOR
 _COMPLEX = re.compile(r"\s*\(?[-+\d.][-+\d.eE ]*[ij]\)?\s*")  # COMSOL's 1.5-2i, or NumPy's (1.5-2j)
 _NOT_MEASURED = ("", "nan", "na", "n/a", "#n/a")
 
-
-@dataclass(frozen=True)
-class HeaderPolicy:
-    """Where a header is looked for, and what is kept beside it. No tuning is recorded for these.
-
-    Attributes:
-        within: The rows at the top of a file among which the header must be.
-        unit_rows: The most rows of units below it. A logger may add one that says how it averaged.
-        spare_columns: The columns at either end that are kept although not asked for, as they may hold labels.
-    """
-
-    within: int = 200
-    unit_rows: int = 3
-    spare_columns: int = 32
-
-
-POLICY = HeaderPolicy()
+HEADER_WITHIN = 200  # the rows at the top of a file among which the header must be
+_UNIT_ROWS = 3  # the most rows of units below it. A logger may add one that says how it averaged
+_SPARE_COLUMNS = 32  # at either end, which are kept although not asked for, as they may hold labels
 
 
 @dataclass(frozen=True)
@@ -113,7 +99,7 @@ def find_header(rows: Iterable[Row], wanted: Wanted) -> Header:
         return -len(layout.lacking), len(layout.names), sum(not _is_value(title) for title in layout.titles if title)
 
     above: dict[str, Sequence[str]] = {}
-    for number, row in enumerate(islice(rows, POLICY.within), start=1):
+    for number, row in enumerate(islice(rows, HEADER_WITHIN), start=1):
         if row.cells and (fitting := [each for each in headers if each.heads(row.cells(each), wanted.required)]):
             headers = fitting
             break
@@ -155,13 +141,13 @@ def gather(records: Iterable[tuple[int, list[Cell]]], layout: Layout, at_top: bo
     """The records below a header, as columns. `at_top`, rows of units may come first, and are set apart."""
     width, telling = len(layout.titles), [k for k, name in layout.names.items() if name != COMPANION]
     unused = [k for k in range(width) if k not in layout.names]
-    spare = unused[: POLICY.spare_columns] + unused[-POLICY.spare_columns :]
+    spare = unused[:_SPARE_COLUMNS] + unused[-_SPARE_COLUMNS:]
     columns: dict[int, list[Cell]] = {k: [] for k in (*layout.names, *spare)}
     rows, lengths, units = list[int](), list[int](), dict[str, str]()
     for count, (number, cells) in enumerate(records):
         length = min(len(cells), width)
         cells += [""] * (width - length)
-        if at_top and not rows and count < POLICY.unit_rows and _are_units([cells[k] for k in telling], cells):
+        if at_top and not rows and count < _UNIT_ROWS and _are_units([cells[k] for k in telling], cells):
             units = units or {f"column '{layout.titles[k][:40]}'": str(cells[k]) for k in telling if cells[k]}
             continue
         rows.append(number)

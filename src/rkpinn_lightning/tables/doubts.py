@@ -34,26 +34,20 @@ _SETTING = re.compile(r"(\w+) ?(?:\((.*?)\))?=[^\s,;]+(?: ([^\s=,;]+)(?![^,;]))?
 
 @dataclass(frozen=True)
 class DoubtsPolicy:
-    """The thresholds of the warnings. No tuning is recorded unless a field says so.
+    """The thresholds of the warnings. No tuning is recorded unless a field says so."""
 
-    Attributes:
-        rounding: How far a sum or a mean may be off for having been rounded, as a share of its column's range.
-        fewest_summed: The fewest rows that an unlabelled last row may sum. With fewer, 0, 1, 2, 3 ends in its own sum.
-        code_ratio: A code for a missing value is so many times the size of every other value, or the only negative one.
-        agreeing: Runs that differ by less than this share of their column's standard deviation are one.
-        differing: Runs with few points in common are distinct if they differ by more than this share of it.
-        significance: Runs are distinct if the serial correlation of their n differences is over significance/√n. For
-            noise its standard deviation is 1/√n.
-        correlation: The serial correlation that is asked for where the differences are too few for that test.
-    """
-
+    # How far a sum or a mean may be off for having been rounded, as a share of its column's range.
     rounding: float = 0.01
+    # The fewest rows that an unlabelled last row may sum. With fewer, 0, 1, 2, 3 ends in its own sum.
     fewest_summed: int = 4
+    # A code for a missing value is so many times the size of every other value, or the only negative one.
     code_ratio: float = 3
-    agreeing: float = 0.01
-    differing: float = 0.25
+    agreeing: float = 0.01  # runs that differ by less than this share of their column's standard deviation are one
+    differing: float = 0.25  # runs with few points in common are distinct if they differ by more than this share of it
+    # Runs are distinct if the serial correlation of their n differences is over significance/√n. For noise its standard
+    # deviation is 1/√n.
     significance: float = 3
-    correlation: float = 0.9
+    correlation: float = 0.9  # the serial correlation that is asked for where the differences are too few for that test
 
 
 POLICY = DoubtsPolicy()

@@ -25,27 +25,19 @@ class Sensor(NamedTuple):
 
 @dataclass(frozen=True)
 class Source:
-    """A table, as a config describes it.
+    """A table, as a config describes it."""
 
-    Args:
-        file: CSV or other text, .xlsx, .mat or .npz.
-        sheet: The name of a workbook's sheet. By default, the one that has the columns.
-        columns: The file's title for each of our names, where they differ. For t it may be two: date and clock time.
-        sensors: For each title, the field that its column measures and the coordinates of its place.
-        axes: The variables along the axes of gridded arrays, in order, where their lengths do not tell.
-        date_order: The order of day, month and year, where the dates do not tell.
-        start: The date or clock time at which t is 0. By default, that of the earliest row.
-        time_unit: The unit of t, for dates and clock times. By default, seconds.
-    """
-
-    file: Path
-    sheet: str | None = None
+    file: Path  # cSV or other text, .xlsx, .mat or .npz
+    sheet: str | None = None  # the name of a workbook's sheet. By default, the one that has the columns
+    # The file's title for each of our names, where they differ. For t it may be two: date and clock time.
     columns: dict[str, list[str]] = field(default_factory=dict)
+    # For each title, the field that its column measures and the coordinates of its place.
     sensors: dict[str, Sensor] = field(default_factory=dict)
+    # The variables along the axes of gridded arrays, in order, where their lengths do not tell.
     axes: list[str] = field(default_factory=list)
-    date_order: str | None = None
-    start: str | None = None
-    time_unit: str | None = None
+    date_order: str | None = None  # the order of day, month and year, where the dates do not tell
+    start: str | None = None  # the date or clock time at which t is 0. By default, that of the earliest row
+    time_unit: str | None = None  # the unit of t, for dates and clock times. By default, seconds
 
     @property
     def paired(self) -> bool:

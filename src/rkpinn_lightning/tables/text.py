@@ -15,7 +15,7 @@ from itertools import chain, islice
 
 from ..errors import InputError
 from ..text_files import decoded
-from .cells import COMMENT, POLICY, Cell, Header, Row, Sheet, find_header, gather, is_comment, may_be_label
+from .cells import COMMENT, HEADER_WITHIN, Cell, Header, Row, Sheet, find_header, gather, is_comment, may_be_label
 from .source import check_size
 from .titles import UNIT, Wanted
 
@@ -32,11 +32,11 @@ def read_text(raw: bytes, wanted: Wanted) -> Sheet:
 
 def read_lines(lines: Iterator[str], wanted: Wanted, cells: int | None = None) -> Iterator[Sheet]:
     """The rows below the header, as sheets of about so many `cells`, or as one. The first sheet may be empty."""
-    top, given, marked = list(islice(lines, POLICY.within)), wanted.given_titles, list[int]()
+    top, given, marked = list(islice(lines, HEADER_WITHIN)), wanted.given_titles, list[int]()
     rows = (Row(_titles(line, given), None if COMMENT.match(line) else partial(_cells, line)) for line in top)
     header = find_header(rows, wanted)
     records = _body(chain(top[header.row :], lines), header, wanted.required, marked)
-    size = cells and max(cells // len(header.layout.titles), POLICY.within)
+    size = cells and max(cells // len(header.layout.titles), HEADER_WITHIN)
     sheet = gather(islice(records, size), header.layout)
     if length := re.search(r"^% Length unit[:,]\s*(\S+)", "\n".join(top[: header.row]), re.MULTILINE):  # COMSOL's
         sheet.units["the coordinates"] = length[1]

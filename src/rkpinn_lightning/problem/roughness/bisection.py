@@ -22,34 +22,21 @@ from ..sections.tabulated import kinks, staircase
 
 @dataclass(frozen=True)
 class SearchPolicy:
-    """How an expression is searched. "Range" is that of its values. No tuning is recorded unless a field says so.
+    """How an expression is searched. "Range" is that of its values. No tuning is recorded unless a field says so."""
 
-    Attributes:
-        most_switches: The most jumps along one variable that are followed.
-        finest: The smallest box, as a share of a variable's span. It is beyond any solver's reach, so that the check
-            of the balance can show what they miss.
-        scan: The samples along each variable of a callable, which has no bounds.
-        lines: The lines along which a callable of several variables is scanned.
-        steep: A box is halved while the bounds on it cover this share of the range.
-        confirmed: A box counts as steep if its samples cover this share of the range.
-        samples: The random samples in a box, besides two corners.
-        flat: Data that vary by less than this share of their range are constant.
-        halvings: The bisections of a segment, after which any change that is left over it is a jump.
-        least_jump: The least such change that counts, as a share of the range.
-        most_boxes: The most boxes in one generation, which keeps a search to milliseconds.
-    """
-
-    most_switches: int = 20_000
+    most_switches: int = 20_000  # the most jumps along one variable that are followed
+    # The smallest box, as a share of a variable's span. It is beyond any solver's reach, so that the check of the
+    # balance can show what they miss.
     finest: float = 2.0**-40
-    scan: int = 2**14
-    lines: int = 64
-    steep: float = 0.4
-    confirmed: float = 0.1
-    samples: int = 6
-    flat: float = 1e-9
-    halvings: int = 45
-    least_jump: float = 1e-6
-    most_boxes: int = 2048
+    scan: int = 2**14  # the samples along each variable of a callable, which has no bounds
+    lines: int = 64  # the lines along which a callable of several variables is scanned
+    steep: float = 0.4  # a box is halved while the bounds on it cover this share of the range
+    confirmed: float = 0.1  # a box counts as steep if its samples cover this share of the range
+    samples: int = 6  # the random samples in a box, besides two corners
+    flat: float = 1e-9  # data that vary by less than this share of their range are constant
+    halvings: int = 45  # the bisections of a segment, after which any change that is left over it is a jump
+    least_jump: float = 1e-6  # the least such change that counts, as a share of the range
+    most_boxes: int = 2048  # the most boxes in one generation, which keeps a search to milliseconds
 
 
 POLICY = SearchPolicy()

@@ -6,11 +6,11 @@ function changes. So each such node is searched by itself, in its own variables,
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -29,31 +29,24 @@ ROUND_OFF = 1e-14  # of a variable's largest value: a break is known to within t
 
 @dataclass(frozen=True)
 class FeaturesPolicy:
-    """How what the search finds becomes breakpoints and refinement zones. No tuning is recorded for these.
+    """How what the search finds becomes breakpoints and refinement zones. No tuning is recorded for these."""
 
-    Attributes:
-        reach: A cell may span so many of the search's boxes, since the solvers' polynomials follow the data that far.
-        across: The cells across a shape whose edge is slanted or curved.
-        fitted: Fitting the initial data finds a shape that is wider than this share of a range, and places its knots
-            better.
-        probes: The points, drawn to follow the knots, that look for a shape which the search could not resolve.
-        visible: A shape that a smaller share of those points see is reported as missed.
-        path: The points between which initial values are searched for a jump.
-        kinks_in_time: The most kinks of a table in time that are followed: in up to one dimension, and in more.
-        kinks_in_space: The most kinks of a table in space that are followed: in one dimension, and in more.
-        flank: A refinement zone with cells up to this share of the range belongs to a narrow peak that it touches.
-        sliver: The side of a peak is no end of a segment if it is within this share of the peak's length of a break.
-    """
-
+    # A cell may span so many of the search's boxes, since the solvers' polynomials follow the data that far.
     reach: float = 4
-    across: int = 8
+    across: int = 8  # the cells across a shape whose edge is slanted or curved
+    # Fitting the initial data finds a shape that is wider than this share of a range, and places its knots better.
     fitted: float = 0.1
+    # The points, drawn to follow the knots, that look for a shape which the search could not resolve.
     probes: int = 2**13
-    visible: float = 3e-3
-    path: int = 1024
+    visible: float = 3e-3  # a shape that a smaller share of those points see is reported as missed
+    path: int = 1024  # the points between which initial values are searched for a jump
+    # The most kinks of a table in time that are followed: in up to one dimension, and in more.
     kinks_in_time: tuple[int, int] = (10_000, 1000)
+    # The most kinks of a table in space that are followed: in one dimension, and in more.
     kinks_in_space: tuple[int, int] = (500, 12)
+    # A refinement zone with cells up to this share of the range belongs to a narrow peak that it touches.
     flank: float = 4 * NARROW
+    # The side of a peak is no end of a segment if it is within this share of the peak's length of a break.
     sliver: float = 0.1
 
 
@@ -64,15 +57,12 @@ _LINEAR = ("region", "add", "mul", "where", "constant", *algebra.ADJUSTABLE, "co
 
 @dataclass(frozen=True, eq=False)
 class Detail:
-    """The breakpoints and refinement zones that the data need along one variable, within its `limits`.
-
-    Attributes:
-        breaks: The places inside where the data jump or have a kink, in order.
-        patches: The zones where they are narrow, as rows of a start, an end and the size of a cell that resolves them.
-    """
+    """The breakpoints and refinement zones that the data need along one variable, within its `limits`."""
 
     limits: Array
+    # The places inside where the data jump or have a kink, in order.
     breaks: Array = field(default_factory=lambda: np.empty(0))
+    # The zones where they are narrow, as rows of a start, an end and the size of a cell that resolves them.
     patches: Array = field(default_factory=lambda: np.empty((0, 3)))
 
     def joined(self, breaks: Sequence[float] | Array = (), patches: Sequence[Sequence[float]] | Array = ()) -> Detail:
@@ -120,8 +110,8 @@ class Detail:
         return np.interp(u, shares, knots), (np.diff(knots) / np.diff(shares))[cell] / np.ptp(knots)
 
 
-class Findings(NamedTuple):
-    """The result of searching a problem's data.
+class Features:
+    """Where a problem's sources, coefficients, initial values and boundary conditions jump or are narrow.
 
     Attributes:
         details: One for each coordinate, and the last for time.
@@ -129,25 +119,15 @@ class Findings(NamedTuple):
         missed: The keys of any data that are too fine for knots to follow.
     """
 
-    details: list[Detail]
-    sampled: set[int]
-    missed: list[str]
-
-
-class Features:
-    """Where a problem's sources, coefficients, initial values and boundary conditions jump or are narrow.
-
-    The attributes are those of `Findings`. The problem is searched unless they are given.
-    """
-
-    def __init__(self, problem: Statement, findings: Findings | None = None) -> None:
-        self.problem = problem
-        self.details, self.sampled, self.missed = findings or _Search(problem).run()
+    def __init__(self, problem: Statement) -> None:
+        self.problem, found = problem, _Search(problem)
+        self.details, self.sampled, self.missed = found.details, found.sampled, found.missed
 
     def with_patches(self, axis: int, patches: Sequence[Sequence[float]]) -> Features:
         """A copy with further refinement zones along an axis."""
-        details = [each.joined(patches=patches) if k == axis else each for k, each in enumerate(self.details)]
-        return Features(self.problem, Findings(details, self.sampled, self.missed))
+        other = copy.copy(self)
+        other.details = [each.joined(patches=patches) if k == axis else each for k, each in enumerate(self.details)]
+        return other
 
     @property
     def space(self) -> list[Detail]:
@@ -212,19 +192,16 @@ class Features:
 
 
 class _Search:
-    """One pass over a problem's data, which gathers its `Findings`."""
+    """One pass over a problem's data, which gathers the attributes of its `Features`."""
 
     def __init__(self, problem: Statement) -> None:
         self.problem, self._box = problem, np.vstack([problem.variables.space, problem.variables.time or (0, 1)])
         self._variables = [*map(algebra.coordinate, range(problem.dim)), TIME]
         self.details, self.sampled, self.missed = list(map(Detail, self._box)), set[int](), list[str]()
         self._shapes: list[tuple[str, Expr, list[int], Array, float]] = []
-
-    def run(self) -> Findings:
         for key, data, box in self._data():
             self._read(key, data, box)
-        hidden = [shape[0] for shape in self._shapes if not self._visible(*shape[1:])]
-        return Findings(self.details, self.sampled, self.missed + hidden)
+        self.missed += [shape[0] for shape in self._shapes if not self._visible(*shape[1:])]
 
     def _data(self) -> Iterator[tuple[str, Expr, Array]]:
         """Each key, with each of its largest parts that hold no field, and the box in which that is used."""

@@ -17,21 +17,13 @@ from ..problem import Problem
 
 @dataclass(frozen=True)
 class ShockPolicy:
-    """When a coming crossing of characteristics counts as a shock. No tuning is recorded for these.
+    """When a coming crossing of characteristics counts as a shock. No tuning is recorded for these."""
 
-    Attributes:
-        horizon: A crossing that is further off than this share of the time span may yet be averted.
-        over_damping: The compression must be so many times the rate of any source, which could hold it back.
-        span: How far to each side the speeds are compared, as a share of the domain.
-        least_jump: The share of their range by which they must differ there. A ripple's speeds do not.
-        step: The step of a difference quotient, as a share of the domain.
-    """
-
-    horizon: float = 0.1
-    over_damping: float = 2
-    span: float = 1 / 128
-    least_jump: float = 0.03
-    step: float = 1e-6
+    horizon: float = 0.1  # a crossing that is further off than this share of the time span may yet be averted
+    over_damping: float = 2  # the compression must be so many times the rate of any source, which could hold it back
+    span: float = 1 / 128  # how far to each side the speeds are compared, as a share of the domain
+    least_jump: float = 0.03  # the share of their range by which they must differ there. A ripple's speeds do not
+    step: float = 1e-6  # the step of a difference quotient, as a share of the domain
 
 
 POLICY = ShockPolicy()

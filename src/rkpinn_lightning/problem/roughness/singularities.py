@@ -30,20 +30,14 @@ Singularity = Mapping[int, float]
 
 @dataclass(frozen=True)
 class SingularityPolicy:
-    """How singular corners are found. No tuning is recorded for these.
+    """How singular corners are found. No tuning is recorded for these."""
 
-    Attributes:
-        most: How many of the sharpest are kept. Any others are left to refinement.
-        margin: A corner counts from this multiple of the angle past which it is singular. Milder ones do little harm.
-        steps: The points along a face at which a change of condition is looked for.
-        directions: The points on a small circle around a corner, which measure its angle.
-        near: The circle's radius, and the distance within which two corners are one, as a share of the shortest side.
-    """
-
-    most: int = 32
+    most: int = 32  # how many of the sharpest are kept. Any others are left to refinement
+    # A corner counts from this multiple of the angle past which it is singular. Milder ones do little harm.
     margin: float = 1.06
-    steps: int = 2048
-    directions: int = 720
+    steps: int = 2048  # the points along a face at which a change of condition is looked for
+    directions: int = 720  # the points on a small circle around a corner, which measure its angle
+    # The circle's radius, and the distance within which two corners are one, as a share of the shortest side.
     near: float = 1e-7
 
 

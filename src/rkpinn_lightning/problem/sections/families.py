@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,23 +12,10 @@ from ...language.variables import Array, Span, Variables
 
 MAX_PARAMETERS = 20
 OPTIONS, SCALES = ("range", "scale"), ("linear", "log")
-
-
-@dataclass(frozen=True)
-class RangesPolicy:
-    """How the ranges of a family's parameters are scaled and checked.
-
-    Attributes:
-        log_ratio: From this ratio of its ends, a positive range is logarithmic by default. In docs/benchmarks.md that
-            scale reaches a like estimate from fewer samples.
-        inner_members: The fewest members inside the ranges on which a family is validated. No tuning is recorded.
-    """
-
-    log_ratio: float = 10
-    inner_members: int = 4
-
-
-POLICY = RangesPolicy()
+_INNER_MEMBERS = 4  # the fewest members inside the ranges on which a family is validated. Not tuned
+# From this ratio of its ends, a positive range is logarithmic by default. In docs/benchmarks.md that scale reaches a
+# like estimate from fewer samples.
+_LOG_RATIO = 10
 
 
 def read_range(entry: object, constants: Scope) -> tuple[Span, bool]:
@@ -41,7 +27,7 @@ def read_range(entry: object, constants: Scope) -> tuple[Span, bool]:
     low, high = map(constants.number, ends)
     if not high - low > 1e-9 * max(abs(low), abs(high)):
         raise InputError(f"the end, {high:g}, must be above the start, {low:g}. For one value, use 'parameters'.")
-    usual = "log" if 0 < POLICY.log_ratio * low <= high * (1 + 1e-9) else "linear"
+    usual = "log" if 0 < _LOG_RATIO * low <= high * (1 + 1e-9) else "linear"
     check_names([scale := options.get("scale") or usual], SCALES, "scale")
     if scale == "log" and low <= 0:
         raise InputError("a logarithmic range must lie above 0. Raise its start, or choose 'scale: linear'.")
@@ -51,7 +37,7 @@ def read_range(entry: object, constants: Scope) -> tuple[Span, bool]:
 def looked_at(variables: Variables) -> list[tuple[Array, bool]]:
     """The parameters of a family's validation members, and whether each is a corner. The two kinds alternate."""
     ends = corners(count := len(variables.parameters))
-    pairs = itertools.zip_longest(ends, sobol(max(len(ends), POLICY.inner_members), count, [17]))
+    pairs = itertools.zip_longest(ends, sobol(max(len(ends), _INNER_MEMBERS), count, [17]))
     return [(variables.parameters_at(at), at is pair[0]) for pair in pairs for at in pair if at is not None]
 
 

@@ -23,23 +23,8 @@ from .tabulated import check_signature
 
 OPTIONS = ("guess", "bounds", "cells", "range")
 MAX_COEFFICIENTS = 2500  # of all functions. Their covariance is a dense matrix
-
-
-@dataclass(frozen=True)
-class FunctionsPolicy:
-    """The defaults for an unknown function.
-
-    Attributes:
-        cells: The spline's cells along each of 1, 2 or 3 arguments. They give a few hundred coefficients at most.
-        off_bound: How far inside a function starts whose guess lies on a bound, as a share of the distance between the
-            bounds or else of max(|guess|, 1). No tuning is recorded for it.
-    """
-
-    cells: tuple[int, ...] = (64, 16, 6)
-    off_bound: float = 1e-2
-
-
-POLICY = FunctionsPolicy()
+_CELLS = (64, 16, 6)  # by default, along each of 1, 2 or 3 arguments. They give a few hundred coefficients at most
+_OFF_BOUND = 1e-2  # a guess on a bound moves in by this share of high - low, or else of max(|guess|, 1). Not tuned
 
 
 class Argument(NamedTuple):
@@ -134,7 +119,7 @@ def read_unknown_function(
     name: str, names: Sequence[str], number: int, entry: object, scope: Scope, measured: Callable[[Field], Array]
 ) -> UnknownFunction:
     """Read a first guess, or one with `bounds`, `cells` and `range`. `measured` gives a field's measurements."""
-    check_signature(name, names, len(POLICY.cells), "a(x): 1")
+    check_signature(name, names, len(_CELLS), "a(x): 1")
     options = dict(entry) if isinstance(entry, Mapping) else {"guess": entry}
     check_names(options, OPTIONS)
     if options.get("guess") is None or isinstance(options["guess"], list):
@@ -152,8 +137,8 @@ def read_unknown_function(
     guess, (low, high) = scope.scalar(options["guess"]), read_bounds(options.get("bounds", [None, None]), scope)
     if isinstance(guess, algebra.Constant) and guess.value in (low, high) and low < high:
         room = high - low if math.isfinite(high - low) else max(abs(guess.value), 1.0)
-        guess = guess + POLICY.off_bound * room * (1 if guess.value == low else -1)
-    spline = Cardinal(_cells(options.get("cells", POLICY.cells[len(names) - 1]), len(names), scope))
+        guess = guess + _OFF_BOUND * room * (1 if guess.value == low else -1)
+    spline = Cardinal(_cells(options.get("cells", _CELLS[len(names) - 1]), len(names), scope))
     function = UnknownFunction(name, number, arguments, guess, low, high, spline)
     if guess.uses("unknown") or function.of_arguments(guess) is None:
         raise InputError(f"the guess may use only {', '.join(names)} and parameters. Remove the rest.")

@@ -3,7 +3,6 @@
 import heapq
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -19,23 +18,10 @@ from ...tables.source import KEYS
 
 MAX_ROWS, MAX_ARGUMENTS = 10**6, 4
 _SIGNATURE = re.compile(r"\s*(\w+)\s*\(([^()]*)\)\s*")
-
-
-@dataclass(frozen=True)
-class KinksPolicy:
-    """Which bends of a table count as kinks. No tuning is recorded for these.
-
-    Attributes:
-        round_off: A bend below this share of the range of the values is round-off.
-        curvature: Where only n kinks can be followed, a bend below curvature/n² of that range is left out, since a
-            smooth curve would bend as much between n points.
-    """
-
-    round_off: float = 1e-12
-    curvature: float = 4.0
-
-
-POLICY = KinksPolicy()
+_ROUND_OFF = 1e-12  # a bend below this share of the range of a table's values is no kink
+# Where only n kinks can be followed, a bend below _CURVATURE/n² of that range is left out, since a smooth curve would
+# bend as much between n points. Not tuned.
+_CURVATURE = 4.0
 
 
 def signature(key: str) -> tuple[str, list[str]] | None:
@@ -150,7 +136,7 @@ def kinks(function: Interpolant, axis: int, most: int) -> Array:
         gaps = np.abs(values[first:last] - values[first] - shares * (values[last] - values[first])).max(axis=1)
         return -float(gaps.max()), first + int(gaps.argmax()), first, last
 
-    least = span * (POLICY.round_off if len(ticks) <= most + 2 else POLICY.curvature / most**2)
+    least = span * (_ROUND_OFF if len(ticks) <= most + 2 else _CURVATURE / most**2)
     pending, kept = [farthest(0, len(ticks) - 1)], list[int]()
     while len(kept) < most and -pending[0][0] > least:
         _, middle, first, last = heapq.heappop(pending)

@@ -29,21 +29,16 @@ WIDE_LAYER = 1e-2  # the width of a layer beyond one dimension, where thinner on
 
 @dataclass(frozen=True)
 class RegularisationPolicy:
-    """How jumps in the data are smoothed.
+    """How jumps in the data are smoothed."""
 
-    Attributes:
-        layer_width: The width of a layer on the first level. It is far below a front's, because a layer stays put, so
-            that small cells are needed only there.
-        least_width: The width below which no layer is thinned. It is ten of the smallest cells.
-        layer_error: The error that a layer makes, as a multiple of its width. Measured on a tank.
-        most_jumps: Data with more jumps along a variable are left alone, since each adds a term to an expression.
-        least_jump: The relative size below which a jump is taken for round-off. No tuning is recorded for it.
-    """
-
+    # The width of a layer on the first level. It is far below a front's, because a layer stays put, so that small cells
+    # are needed only there.
     layer_width: float = 1e-4
-    least_width: float = 1e-6
-    layer_error: float = 5
+    least_width: float = 1e-6  # the width below which no layer is thinned. It is ten of the smallest cells
+    layer_error: float = 5  # the error that a layer makes, as a multiple of its width. Measured on a tank
+    # Data with more jumps along a variable are left alone, since each adds a term to an expression.
     most_jumps: int = 64
+    # The relative size below which a jump is taken for round-off. No tuning is recorded for it.
     least_jump: float = 1e-6
 
 
@@ -52,20 +47,14 @@ POLICY = RegularisationPolicy()
 
 @dataclass(frozen=True)
 class Regularisation:
-    """How a rough problem is made smooth. The default leaves it as it is.
+    """How a rough problem is made smooth. The default leaves it as it is."""
 
-    Attributes:
-        width: The width of layers and fronts, as a share of the space or the time that is there for them.
-        speed: By how much the speed of waves changes across a jump that needs a viscosity, or 0 if none does.
-        mixed: Whether the fluxes with nonlinear or kinked coefficients are states of their own. That changes no
-            solution, but spares the solver the derivatives of those coefficients.
-        shock: Whether a shock has been seen.
-    """
-
-    width: float = 0.0
-    speed: float = 0.0
+    width: float = 0.0  # the width of layers and fronts, as a share of the space or the time that is there for them
+    speed: float = 0.0  # by how much the speed of waves changes across a jump that needs a viscosity, or 0 if none does
+    # Whether the fluxes with nonlinear or kinked coefficients are states of their own. That changes no solution, but
+    # spares the solver the derivatives of those coefficients.
     mixed: bool = False
-    shock: bool = False
+    shock: bool = False  # whether a shock has been seen
 
     @classmethod
     def first(cls, problem: Problem) -> Regularisation:

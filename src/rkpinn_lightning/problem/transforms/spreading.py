@@ -26,23 +26,16 @@ SPREAD = 0.01
 
 @dataclass(frozen=True)
 class SpreadingPolicy:
-    """Which sources are spread, and where a network's points then go. Widths are in units of the kernel's.
+    """Which sources are spread, and where a network's points then go. Widths are in units of the kernel's."""
 
-    Attributes:
-        longest: A longer stretch of narrow data is a pattern or a path, and not a thin source. No tuning is recorded.
-        reach: How far on either side of a source the points go. It holds 96% of the kernel.
-        gauss_points: The quadrature points in each cell that resolves a source. No tuning is recorded.
-        most_points: The most points of a quadrature that gives numbers. They take 0.2 s.
-        most_terms: The most points of a quadrature that stays an expression, which take as long.
-        singular_cell: The smallest cells among which points are shared at a singularity, as a share of the domain's
-            shortest side. No tuning is recorded.
-    """
-
+    # A longer stretch of narrow data is a pattern or a path, and not a thin source. No tuning is recorded.
     longest: float = 10
-    reach: float = 2
-    gauss_points: int = 6
-    most_points: int = 2**21
-    most_terms: int = 2**9
+    reach: float = 2  # how far on either side of a source the points go. It holds 96% of the kernel
+    gauss_points: int = 6  # the quadrature points in each cell that resolves a source. No tuning is recorded
+    most_points: int = 2**21  # the most points of a quadrature that gives numbers. They take 0.2 s
+    most_terms: int = 2**9  # the most points of a quadrature that stays an expression, which take as long
+    # The smallest cells among which points are shared at a singularity, as a share of the domain's shortest side. No
+    # tuning is recorded.
     singular_cell: float = 2e-3
 
 
