@@ -344,11 +344,8 @@ class Loss:
     def _term(self, name: str, region: str, posed: Expr, part: Part = _WHOLE) -> Term:
         scheme, faces, expr = self.scheme, part.faces, posed
         if self.scales and part not in self.problem.integrals:
-            expr = (
-                posed
-                * self.scales.emphasis(posed, faces)
-                * (algebra.ONE if faces else self.scales.capacity_weight(posed))
-            )
+            capacity = algebra.ONE if faces else self.scales.capacity_weight(posed)
+            expr = posed * self.scales.emphasis(posed, faces) * capacity
         parts: tuple[tuple[Expr, Rule], ...]
         if not has_rate([expr]):
             parts = ((expr, Rule.nodal(scheme.nodes)),)
@@ -402,9 +399,8 @@ class Loss:
         """The value of each named term, times its factor."""
         totals: dict[str, Tensor] = {}
         for term, residual in self.residuals(trial, batch, unknowns):
-            totals[term.name] = (
-                totals.get(term.name, 0) + term.factor * self.regions[term.region].summed(residual).square().sum()
-            )
+            square = self.regions[term.region].summed(residual).square().sum()
+            totals[term.name] = totals.get(term.name, 0) + term.factor * square
         return totals
 
 

@@ -53,10 +53,8 @@ class Sampler:
         for number, (name, region) in enumerate(self.loss.regions.items()):
             stream = [*seed, number]
             if name == INITIAL:
-                points = self._with_starting_faces(
-                    self._in_space((), self.initial_points, stream, initial_focus), stream
-                )
-                batch[name] = Sample.of(points, self.grid.knots[:1], np.ones(1))
+                inside = self._in_space((), self.initial_points, stream, initial_focus)
+                batch[name] = Sample.of(self._with_starting_faces(inside, stream), self.grid.knots[:1], np.ones(1))
             elif name == INTERIOR:
                 batch[name] = self.in_time(self._in_space((), self.points * repeat, stream, focus))
             elif region.rule is not None:
@@ -71,8 +69,6 @@ class Sampler:
     def _with_parameters(self, region: str, sample: Sample, seed: Seed) -> Sample:
         """A sample with a family's parameters as further Sobol dimensions. The points of a group share theirs."""
         variables, group = self.loss.problem.variables, self.loss.regions[region].group
-        if not variables.parameters:
-            return sample
         return sample._replace(x=torch.tensor(spread_over(variables, sample.x.numpy(), [*seed, 1], group)))
 
     def _in_space(self, faces: Sequence[Face], count: int, seed: Seed, focus: Focus | None = None) -> Points:
@@ -101,9 +97,8 @@ class Sampler:
         if not (faces := self.loss.starting_faces):
             return inside
         on = self._in_space(faces, self.boundary_points, seed)
-        return Points.joined(
-            [inside, replace(on, weights=on.weights * self.loss.problem.domain.volume / on.weights.sum())]
-        )
+        weights = on.weights * self.loss.problem.domain.volume / on.weights.sum()
+        return Points.joined([inside, replace(on, weights=weights)])
 
     def in_time(self, points: Points) -> Sample:
         """A sample of some points, each with all the time intervals or with one at random."""

@@ -45,6 +45,7 @@ class Geometry(ABC):
     """
 
     periodic: tuple[int, ...] = field(default=(), kw_only=True)
+    _probes: dict[tuple[object, ...], Points] = field(default_factory=dict, init=False, repr=False)
 
     @property
     @abstractmethod
@@ -137,9 +138,8 @@ class Geometry(ABC):
         """A pair of points for each one on an inner face, just behind it and just ahead, with their outward normals."""
         normals = np.stack([np.asarray(points.normals), -np.asarray(points.normals)], axis=1)
         x = self.wrapped(points.x[:, None] - POLICY.beside * np.abs(self.bounds).max() * normals)
-        return Points(
-            x.reshape(-1, self.dim), points.weights.repeat(2) / 2, points.spare.repeat(2), normals.reshape(-1, self.dim)
-        )
+        weights, spare = points.weights.repeat(2) / 2, points.spare.repeat(2)
+        return Points(x.reshape(-1, self.dim), weights, spare, normals.reshape(-1, self.dim))
 
     def sample(self, faces: Sequence[Face], count: int, seed: Seed) -> Points:
         """Uniformly spread points on some faces, or inside if none are given. Inner faces get as many pairs."""
@@ -151,10 +151,6 @@ class Geometry(ABC):
         if (key := (count, *faces)) not in self._probes:
             self._probes[key] = self.sample(faces, count, [1])
         return self._probes[key]
-
-    @cached_property
-    def _probes(self) -> dict[tuple[object, ...], Points]:
-        return {}
 
     def survey(self) -> Array:
         """The points at which solutions are compared: a cell-centred grid, or else Sobol points."""

@@ -250,9 +250,8 @@ class Polygon:
     def distance(self, x: Array) -> Array:
         import shapely
 
-        return np.asarray(
-            np.where(self.contains(x), 1, -1) * shapely.distance(self.outline.exterior, shapely.points(x))
-        )
+        distance = shapely.distance(self.outline.exterior, shapely.points(x))
+        return np.where(self.contains(x), distance, -distance)
 
     def covers(self, box: Array) -> bool:
         import shapely

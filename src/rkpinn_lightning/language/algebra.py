@@ -19,6 +19,8 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from ..errors import InputError
+
 if TYPE_CHECKING:
     from .cardinal import Cardinal
     from .interpolants import Interpolant
@@ -60,6 +62,7 @@ class Derivative(NamedTuple):
 VALUE = Derivative()
 LAPLACIAN = Derivative(laplacian=True)
 TIME_AXIS = -1
+MAX_NODES = 50_000
 JUMPS = ("<", "<=", "==", "sign", "floor", "ceil", "mod")
 ADJUSTABLE = ("unknown", "parameter")
 """The operations of the leaves whose values may change during a run."""
@@ -268,14 +271,10 @@ _NODES: WeakValueDictionary[tuple[Any, ...], Any] = WeakValueDictionary()
 _ALLOWANCE: ContextVar[float] = ContextVar("allowance", default=math.inf)
 
 
-class TooLarge(Exception):
-    """Building an expression took more than its allowance."""
-
-
 @contextmanager
-def allowance(operands: int) -> Iterator[None]:
-    """Limit the work of building expressions. Nested derivatives and sums can grow exponentially."""
-    token = _ALLOWANCE.set(operands)
+def limited() -> Iterator[None]:
+    """A context in which building too large an expression is refused. Nested derivatives can grow exponentially."""
+    token = _ALLOWANCE.set(20 * MAX_NODES)
     try:
         yield
     finally:
@@ -286,7 +285,7 @@ def _node(kind: type[Node], op: str, args: tuple[Expr, ...] = (), *attributes: A
     """The one node with this operation, these operands and these attributes. It is made if it does not exist."""
     _ALLOWANCE.set(left := _ALLOWANCE.get() - 1 - len(args))
     if left < 0:
-        raise TooLarge
+        raise InputError(f"written out, it has over {MAX_NODES} operations. Simplify it.")
     key = (op, tuple(map(id, args)), attributes)
     node: Node | None = _NODES.get(key)
     if node is None:
@@ -316,9 +315,8 @@ def field(index: int, derivative: Derivative = VALUE) -> Field:
 
 def unknown(index: int, value: float | np.ndarray) -> Unknown:
     """The node for an unknown constant, or for a spline's coefficients, at its current value."""
-    return _node(
-        Unknown, "unknown", (), index, tuple(value.tolist()) if isinstance(value, np.ndarray) else float(value)
-    )
+    held = tuple(value.tolist()) if isinstance(value, np.ndarray) else float(value)
+    return _node(Unknown, "unknown", (), index, held)
 
 
 def parameter(column: int, value: float, logarithmic: bool) -> Parameter:

@@ -9,21 +9,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..errors import InputError
-from .algebra import (
-    TIME,
-    VALUED,
-    Call,
-    Constant,
-    Coordinate,
-    Derivative,
-    Expr,
-    Field,
-    Normal,
-    Parameter,
-    Spline,
-    Tabulated,
-    compute,
-)
+from . import algebra
+from .algebra import VALUED, Constant, Coordinate, Derivative, Expr, Field, Normal, Parameter, compute
 from .variables import Array, Points
 
 
@@ -64,11 +51,11 @@ def _evaluate_into(values: dict[Expr, Tensor], nodes: Iterable[Expr], leaf: Call
             values[node] = compute(torch, node.op, args)
         elif isinstance(node, VALUED):
             values[node] = _scalar(node.value)
-        elif isinstance(node, Spline):
+        elif isinstance(node, algebra.Spline):
             values[node] = node.basis(args[:-1], args[-1], node.taken)
-        elif isinstance(node, Call):
+        elif isinstance(node, algebra.Call):
             values[node] = _call(node.function, node.taken, _side_by_side(args))
-        elif isinstance(node, Tabulated):
+        elif isinstance(node, algebra.Tabulated):
             values[node] = node.function(_side_by_side(args), node.taken)
         else:  # a leaf, or a region, which equals its operand
             values[node] = args[0] if args else leaf(node)
@@ -157,7 +144,7 @@ def evaluate_at(
             return normals[:, node.axis, None]
         if isinstance(node, Coordinate):
             return x[:, node.axis, None]
-        assert node is TIME, node.op
+        assert node is algebra.TIME, node.op
         return t
 
     result = evaluate(expr, leaf, parameters_in(expr, x[..., None]) | dict(known or {}))

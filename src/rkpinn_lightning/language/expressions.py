@@ -15,23 +15,8 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, suggest
 from . import algebra, complex_parts
-from .algebra import (
-    FUNCTIONS,
-    ONE,
-    TIME,
-    TIME_AXIS,
-    ZERO,
-    Constant,
-    Coordinate,
-    Expr,
-    Integral,
-    Parameter,
-    Place,
-    apply,
-    constant,
-    number_in,
-)
-from .syntax import DISGUISE, MAX_NESTING, MAX_NODES, MAX_ORDER, check_brackets, check_size, limited, parse, short
+from .algebra import ONE, TIME_AXIS, ZERO, Constant, Coordinate, Expr, Parameter, Place, apply, constant, number_in
+from .syntax import DISGUISE, MAX_NESTING, MAX_NODES, MAX_ORDER, check_brackets, check_size, parse, short
 from .variables import Variables
 
 if TYPE_CHECKING:
@@ -97,7 +82,7 @@ class Scope:
         if not isinstance(source, str) or not source.strip():
             found = "nothing" if source in (None, "") else f"a {type(source).__name__}"
             raise InputError(f"expected a number or an expression, found {found}.")
-        with limited():
+        with algebra.limited():
             result = _Reader(self).read(parse(source))
         for part in _scalars(result):
             check_size(part)
@@ -115,7 +100,7 @@ class Scope:
 
     def part_of_boundary(self, source: str) -> dict[int, Expr]:
         """Read a test such as `y_min and x < 0.5`: what it comes to on each face where it can hold."""
-        with limited():
+        with algebra.limited():
             return _Reader(self).part_of_boundary(parse(source))
 
     def number(self, source: object) -> float:
@@ -160,7 +145,7 @@ class Scope:
 def _parts(expr: Expr) -> list[Expr]:
     if not complex_parts.is_complex(expr):
         return [expr]
-    with limited():
+    with algebra.limited():
         real, imaginary = complex_parts.split(expr)
     return [real] if imaginary is ZERO else [real, imaginary]
 
@@ -177,7 +162,7 @@ def _scalar(value: Value) -> Expr:
 
 def _check_no_jump_in_time(expr: Expr) -> None:
     """Refuse a time derivative of a field times a coefficient that jumps in time, which would lose a delta."""
-    if expr.fields and algebra.switches_along(expr, TIME):
+    if expr.fields and algebra.switches_along(expr, algebra.TIME):
         raise InputError(
             "a coefficient that may jump in time stands inside a time derivative. Smooth the jump, as in"
             " 1 + 3*(1 + tanh((t - 0.5)/0.001))/2, or write a kink with min, max or abs."
@@ -346,12 +331,12 @@ class _Reader:
     def _along(self, expr: Expr, axis: int) -> Expr:
         if axis == TIME_AXIS:
             _check_no_jump_in_time(expr)
-        variable = TIME if axis == TIME_AXIS else algebra.coordinate(axis)
+        variable = algebra.TIME if axis == TIME_AXIS else algebra.coordinate(axis)
         if self.scope.deferring and (expr.uses("field", "deferred") or algebra.switches_along(expr, variable)):
             derivative: Expr = algebra.deferred(expr, axis)
         else:
             derivative = self.scope.without_lumped_slopes(algebra.differentiate(check_size(expr), axis, self.dim))
-        for leaf in expr.find(Integral) if axis not in range(self.dim) else ():
+        for leaf in expr.find(algebra.Integral) if axis not in range(self.dim) else ():
             rate = algebra.integral(algebra.differentiate(leaf.operand, axis, self.dim), leaf.place)
             derivative += algebra.partial(expr, leaf) * rate if derivative.op != "deferred" else ZERO
         return check_size(-derivative if axis == TIME_AXIS and self.scope.variables.backwards else derivative)
@@ -367,9 +352,8 @@ class _Reader:
                 f" a field whose derivative along {args[1].id} is the integrand."
             )
         tests = self.part_of_boundary(args[1])
-        if not any(
-            isinstance(n, ast.Name) and n.id not in {*self.scope.names, *self.leaves} for n in ast.walk(args[1])
-        ):
+        names = {node.id for node in ast.walk(args[1]) if isinstance(node, ast.Name)}
+        if names <= {*self.scope.names, *self.leaves}:
             raise InputError("name a part of the boundary, as in integral(u, x_min). For a region, integral(u*name).")
         places = {Place(tuple(face for face in tests if tests[face] is test)): test for test in tests.values()}
         return self._nonlocal(args[0], places)
@@ -416,7 +400,8 @@ class _Reader:
 
     def _call(self, name: str, args: list[ast.expr]) -> Value:
         name = name if name in (*self.scope.tables, *self.scope.functions) else _ALIASES.get(name, name)
-        arities = {name: f.arity for name, f in FUNCTIONS.items()} | {name: n for name, (n, _) in _OPERATORS.items()}
+        arities = {name: f.arity for name, f in algebra.FUNCTIONS.items()}
+        arities |= {name: n for name, (n, _) in _OPERATORS.items()}
         arities |= dict.fromkeys(complex_parts.FUNCTIONS, 1) | {n: len(f.axes) for n, f in self.scope.tables.items()}
         if name in self.scope.functions:
             if list(map(self.scalar, args)) != list(self.scope.functions[name]):

@@ -4,17 +4,13 @@ import ast
 import keyword
 import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from ..errors import InputError
-from . import algebra
-from .algebra import Expr
+from .algebra import MAX_NODES, Expr
 
 MAX_CHARACTERS = 10_000
 MAX_NESTING = 60
 MAX_DEPTH = 200
-MAX_NODES = 50_000
 MAX_ORDER = 4
 
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00d7": "*", "·": "*", "π": "pi", "²": "^2", "³": "^3"})
@@ -22,16 +18,6 @@ _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00d7": "*", "·": "*", "π": "pi"
 _KEYWORDS = re.compile(rf"\b({'|'.join(sorted(set(keyword.kwlist) - {'and', 'or', 'not'}))})\b")
 DISGUISE = "__word_"
 COMMA_ADVICE = "Inside YAML's { } or [ ] a comma ends the value: put the expression in quotes."
-
-
-@contextmanager
-def limited() -> Iterator[None]:
-    """A context in which building too large an expression is refused."""
-    try:
-        with algebra.allowance(20 * MAX_NODES):
-            yield
-    except algebra.TooLarge:
-        raise InputError(f"written out, it has over {MAX_NODES} operations. Simplify it.") from None
 
 
 def short(source: object) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..errors import InputError, located
 from ..language import algebra
-from ..language.algebra import Field, Place
+from ..language.algebra import Derivative, Expr, Field, Place
 from .integrals import defining_parts, integral_states
 from .interfaces import find_interfaces
 from .parts import Part
@@ -38,7 +38,8 @@ def read_problem(spec: dict[str, Any], reference: object, observations: object) 
 
     with located("problem.equations"):
         reduction = Reduction(fields, velocities, integrals, domain, reader.scope, reader.deferred_equations())
-    equations = [*map(reduction.in_states, equations), *reduction.kinematic_equations]
+    equations = list(map(reduction.in_states, equations))
+    equations += [algebra.field(u, Derivative(time=1)) - algebra.field(v) for u, v in velocities.items()]  # u_t = v
     boundary = [part.changed(reduction.in_states) for part in boundary]
     with located("problem.equations"):
         found = find_interfaces(reduction.written, domain, reader.scope, reader.regions)
@@ -54,7 +55,7 @@ def read_problem(spec: dict[str, Any], reference: object, observations: object) 
         reference=reader.reference(reference, bool(exact)),
         observations=reader.observations(),
         spec=reader.spec,
-        tables=reader.files,
+        tables=reader.tables,
         scope=reader.scope,
         reduction=reduction,
         domain=domain,
@@ -82,9 +83,7 @@ def read_problem(spec: dict[str, Any], reference: object, observations: object) 
 def _check_all_used(problem: Statement) -> None:
     """Refuse an unknown, or a parameter that varies, on which the solution does not depend."""
     names = [*problem.unknowns, *(function.signature for function in problem.functions.values())]
-    leaves: dict[str, algebra.Expr] = {
-        f"unknowns.{name}": leaf for name, leaf in zip(names, problem.leaves, strict=True)
-    }
+    leaves: dict[str, Expr] = {f"unknowns.{name}": leaf for name, leaf in zip(names, problem.leaves, strict=True)}
     leaves |= {f"vary.{name}": problem.variables.leaves[name] for name in problem.variables.parameters}
     for key, leaf in leaves.items():
         if not any(leaf in expr.nodes for expr in problem.conditions):

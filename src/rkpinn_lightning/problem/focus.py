@@ -46,9 +46,8 @@ class Focus:
             low, high = ends[flat * cells], ends[(flat + 1) * cells]
             target = low + u[:, axis] * (high - low)
             chosen = np.clip(np.searchsorted(ends, target) - 1, flat * cells, (flat + 1) * cells - 1)
-            position[:, axis] = (
-                chosen - flat * cells + ((target - ends[chosen]) / marginal[chosen]).clip(0, 1)
-            ) / cells
+            within = ((target - ends[chosen]) / marginal[chosen]).clip(0, 1)
+            position[:, axis] = (chosen - flat * cells + within) / cells
             flat = chosen
         density = self.mass.ravel()[flat] * self.mass.size / self.domain.sides.prod()
         return self.domain.bounds[:, 0] + position * self.domain.sides, density

@@ -127,7 +127,6 @@ def _nested(expr: Expr) -> Iterator[Expr]:
 def _jumps(factor: Expr, pairs: Points, time: float) -> bool:
     """Whether a factor differs between the two sides of an interface, at an arbitrary value of the fields."""
     leaves = [node for node in factor.nodes if node.op in ("field", "integral")]
-    values = evaluate_on(
-        algebra.substitute(factor, dict.fromkeys(leaves, algebra.constant(0.6))), pairs, [time]
-    ).numpy()
+    frozen = algebra.substitute(factor, dict.fromkeys(leaves, algebra.constant(0.6)))
+    values = evaluate_on(frozen, pairs, [time]).numpy()
     return bool((np.abs(values[::2] - values[1::2]) > POLICY.least_jump * np.nanmax(np.abs(values), initial=0)).any())

@@ -78,9 +78,8 @@ def find_materials(
     # A test that changes on the boundary itself, as floor(x) does at x = 1, must not make a piece of that.
     inset = POLICY.round_off * np.abs(domain.bounds).max() * np.array([1, -1])
     limits = {coordinate(k): map(algebra.constant, ends + inset) for k, ends in enumerate(domain.bounds)}
-    label = algebra.substitute(
-        label, {x: apply("min", apply("max", x, low), high) for x, (low, high) in limits.items()}
-    )
+    clipped = {x: apply("min", apply("max", x, low), high) for x, (low, high) in limits.items()}
+    label = algebra.substitute(label, clipped)
     sides = [domain.sample([face], POLICY.probes if domain.dim > 1 else 1, [0]).x for face in faces]
     labels = [sample(label, list(map(coordinate, range(domain.dim))), x).round(9) for x in sides]
     if len(codes := np.unique(np.concatenate(labels))) > MAX_MATERIALS:

@@ -113,10 +113,8 @@ class Problem(Statement):
         with located("problem"):
             check_keys(spec)
         for key in keys_that_require_grad(given, "problem"):
-            message = (
-                f"{key}: only its value is used, and no gradient reaches it. To learn it, list it under 'unknowns'."
-            )
-            warnings.warn(message, RunWarning, stacklevel=2)
+            advice = "only its value is used, and no gradient reaches it. To learn it, list it under 'unknowns'."
+            warnings.warn(f"{key}: {advice}", RunWarning, stacklevel=2)
         vars(self).update(vars(read_problem(spec, reference, observations)))
         compare_origins(self.tables)
 

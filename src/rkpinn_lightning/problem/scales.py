@@ -7,7 +7,7 @@ the same problem in millimetres or metres, kelvin or Celsius, gives the same sca
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -18,10 +18,9 @@ from ..language import algebra
 from ..language.algebra import VALUE, Expr
 from ..language.evaluation import evaluate_on
 from ..language.variables import Array
-from .linearisation import Linearisation, conditions_of, rms
 from .problem import Problem
 from .roughness.singularities import nearness
-from .sizing import POLICY, coupled_amplitudes, measure
+from .sizing import POLICY, Linearisation, conditions_of, coupled_amplitudes, measure, rms
 
 
 def _growth(rates: np.ndarray) -> float:
@@ -30,35 +29,24 @@ def _growth(rates: np.ndarray) -> float:
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Scales:
+class Scales(Linearisation):
     """A problem's natural sizes: each state varies by about `amplitudes` around `offsets`, with `wavenumbers` by axis.
 
     Narrow data count by their integrals, unless they are to be sampled `evenly` like any others.
     """
 
-    _about: Linearisation
     amplitudes: Array
     wavenumbers: Array
 
     def __init__(self, problem: Problem, evenly: bool = False) -> None:
         about, amplitudes, wavenumbers = measure(problem, evenly)
-        vars(self).update(_about=about, amplitudes=amplitudes, wavenumbers=wavenumbers)
+        vars(self).update(vars(about), amplitudes=amplitudes, wavenumbers=wavenumbers)
 
     def _with(self, **changes: Any) -> "Scales":
         """A copy with other fields. It keeps any cached property, such as `conservative`, that has been worked out."""
         other = object.__new__(Scales)
         vars(other).update(vars(self), **changes)
         return other
-
-    @property
-    def problem(self) -> Problem:
-        """The problem that was measured."""
-        return self._about.problem
-
-    @property
-    def offsets(self) -> Array:
-        """The value around which each state varies."""
-        return self._about.offsets
 
     @property
     def duration(self) -> float:
@@ -73,7 +61,7 @@ class Scales:
         """These scales of a family, widened to hold the scales of some of its members."""
         offsets, amplitudes = (np.array([getattr(m, name) for m in members]) for name in ("offsets", "amplitudes"))
         return self._with(
-            _about=replace(self._about, offsets=offsets.mean(axis=0)),
+            offsets=offsets.mean(axis=0),
             amplitudes=np.sqrt((amplitudes**2 + (offsets - offsets.mean(axis=0)) ** 2).mean(axis=0)),
             wavenumbers=np.mean([m.wavenumbers for m in members], axis=0),
         )
@@ -83,10 +71,8 @@ class Scales:
         if problem is self.problem:
             return self
         more = (0, len(problem.states) - len(self.offsets))
-        about = replace(self._about, problem=problem, offsets=np.pad(self.offsets, more))
-        return self._with(
-            _about=about, amplitudes=coupled_amplitudes(about, np.pad(self.amplitudes, more), self.wavenumbers)
-        )
+        form = self._with(problem=problem, offsets=np.pad(self.offsets, more))
+        return form.with_amplitudes(coupled_amplitudes(form, np.pad(self.amplitudes, more), self.wavenumbers))
 
     def residual(self, expr: Expr, faces: Sequence[Face] = ()) -> float:
         """The size by which to divide an equation, or a condition on some faces.
@@ -96,9 +82,9 @@ class Scales:
         """
         # A wrong flux does its harm through the longest waves, however fine the data are.
         wavenumbers = 2 / self.problem.domain.sides if faces else self.wavenumbers
-        terms = float(self._about.response(expr, faces, wavenumbers) @ self.amplitudes)
-        rates = float(self._about.response(expr, faces, wavenumbers, rates_only=True) @ self.amplitudes)
-        return math.sqrt(terms * (rates or terms)) or rms(self._about.evaluate(expr, self._about.points(faces))) or 1.0
+        terms = float(self.response(expr, faces, wavenumbers) @ self.amplitudes)
+        rates = float(self.response(expr, faces, wavenumbers, rates_only=True) @ self.amplitudes)
+        return math.sqrt(terms * (rates or terms)) or rms(self.evaluate(expr, self.points(faces))) or 1.0
 
     def emphasis(self, expr: Expr, faces: Sequence[Face] = ()) -> Expr:
         """The weight r^(order/2), at a distance r from a singularity, that makes a residual square-integrable."""
@@ -114,22 +100,20 @@ class Scales:
         rates = [algebra.partial(equation, leaf) for leaf in equation.fields if leaf.derivative.time]
         if len(rates) != 1 or rates[0].uses("field", "time", *algebra.ADJUSTABLE):
             return algebra.ONE
-        sizes = evaluate_on(rates[0], self._about.inside).abs()
+        sizes = evaluate_on(rates[0], self.inside).abs()
         return algebra.constant(rms(sizes)) / rates[0] if sizes.max() > sizes.min() > 0 else algebra.ONE
 
     @cached_property
     def layers(self) -> Array:
         """The width along each axis in which the highest derivatives balance the others: that of a boundary layer."""
         problem, widths = self.problem, self.problem.domain.sides.copy()
-        typical = [algebra.constant(value) for value in self.offsets + self.amplitudes]
+        typical = {algebra.field(k): algebra.constant(value) for k, value in enumerate(self.offsets + self.amplitudes)}
         for equation, axis in itertools.product(problem.equations, range(problem.dim)):
-            frozen = {
-                leaf: typical[leaf.index] if leaf.derivative == VALUE else algebra.ZERO for leaf in equation.fields
-            }
+            frozen = {leaf: typical.get(leaf, algebra.ZERO) for leaf in equation.fields}
             sizes = np.zeros((len(problem.states), 1 + problem.order))
             for leaf in (leaf for leaf in equation.fields if set(leaf.derivative.axes) <= {axis}):
                 slope = algebra.substitute(algebra.partial(equation, leaf), frozen)
-                sizes[leaf.index, leaf.derivative.order] += rms(evaluate_on(slope, self._about.inside))
+                sizes[leaf.index, leaf.derivative.order] += rms(evaluate_on(slope, self.inside))
             for own in sizes:
                 *lower, highest = np.flatnonzero(own) if own.any() else [0]
                 widths[axis] = min([widths[axis], *((own[highest] / own[k]) ** (1 / (highest - k)) for k in lower)])
@@ -139,7 +123,7 @@ class Scales:
         """How many times larger the equations' terms are than their time derivatives, for waves this short."""
         ratios = [1.0]
         for equation in self.problem.equations:
-            terms, rates = (self._about.response(equation, (), wavenumbers, only) for only in (False, True))
+            terms, rates = (self.response(equation, (), wavenumbers, only) for only in (False, True))
             ratios += [float(terms @ self.amplitudes / (rates @ self.amplitudes))] if rates.any() else []
         return max(ratios)
 
@@ -151,7 +135,7 @@ class Scales:
         """
         functions = self.problem.functions.values()
         sizes = [abs(unknown.guess) for unknown in self.problem.unknowns.values()]
-        sizes += [1.0 if f.bounded else rms(self._about.evaluate(f.guess, self._about.inside)) for f in functions]
+        sizes += [1.0 if f.bounded else rms(self.evaluate(f.guess, self.inside)) for f in functions]
         return np.array([size or self.balancing_size(index) for index, size in enumerate(sizes)])
 
     def balancing_size(self, index: int) -> float:
@@ -191,12 +175,10 @@ class Scales:
             residual = self.residual(equation)
             for leaf in equation.fields:
                 index, derivative = leaf.index, leaf.derivative
-                slope = self._about.evaluate(algebra.partial(equation, leaf), self._about.inside)
+                slope = float(self.evaluate(algebra.partial(equation, leaf), self.inside).nan_to_num(0, 0, 0).mean())
                 sizes = np.array([derivative.size(wave, self.duration) for wave in waves])
                 sizes = sizes * self.amplitudes[index] / residual
-                symbols[:, derivative.time, row, index] += (
-                    float(slope.nan_to_num(0, 0, 0).mean()) * 1j**derivative.order * sizes
-                )
+                symbols[:, derivative.time, row, index] += slope * 1j**derivative.order * sizes
         symbols = np.delete(symbols, problem.lumped, axis=3)
         rates = np.concatenate([scipy.linalg.eigvals(-symbol[0, -states:], symbol[1, -states:]) for symbol in symbols])
         return np.asarray(rates[np.isfinite(rates)] / self.duration)

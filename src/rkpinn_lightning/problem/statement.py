@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from functools import cached_property
 from itertools import accumulate
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, dataclass_transform
 
 import numpy as np
 
@@ -23,25 +23,19 @@ from .sections.inverse import Observations, Unknown
 from .sections.reading import is_distributed
 from .states import Reduction
 
-Kind = TypeVar("Kind", bound=type)
-
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False)
-def _record(kind: Kind) -> Kind:
-    """Give a class a constructor that takes its fields by name. To a type checker it is then a frozen dataclass.
+class _Record:
+    """A class whose constructor takes its fields by name. To a type checker, a subclass is a frozen dataclass.
 
     It is none at run time, because Lightning's loggers and jsonargparse take apart any dataclass that they are given.
     """
 
-    def initialise(self: object, **fields: object) -> None:
+    def __init__(self, **fields: object) -> None:
         vars(self).update(fields)
 
-    kind.__init__ = initialise  # type: ignore[misc]
-    return kind
 
-
-@_record
-class Statement:
+class Statement(_Record):
     """A problem as a system of first order in time. Each of its equations and conditions must vanish."""
 
     spec: dict[str, Any]  # the user's sections, as plain data

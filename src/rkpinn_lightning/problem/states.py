@@ -6,7 +6,7 @@ from functools import cached_property
 
 from ..geometry.interface import Geometry
 from ..language import algebra
-from ..language.algebra import Derivative, Expr, Field, Integral
+from ..language.algebra import Expr, Field, Integral
 from ..language.expressions import Scope
 from .conservation import Law, read_law
 from .integrals import fold_integrals
@@ -30,18 +30,11 @@ class Reduction:
 
     def _without_integrals(self, expr: Expr) -> Expr:
         """`expr` with a number or a state in place of each integral."""
-        values = {
-            leaf: algebra.substitute(
-                first_order(fold_integrals(leaf, self.domain), self.fields, self.velocities), self.integrals
-            )
-            for leaf in expr.find(Integral)
-        }
+        values = {}
+        for leaf in expr.find(Integral):
+            reduced = first_order(fold_integrals(leaf, self.domain), self.fields, self.velocities)
+            values[leaf] = algebra.substitute(reduced, self.integrals)
         return self.scope.without_lumped_slopes(algebra.substitute(expr, values))
-
-    @property
-    def kinematic_equations(self) -> list[Expr]:
-        """The equation u_t - v = 0 for each field u that has a velocity v."""
-        return [algebra.field(u, Derivative(time=1)) - algebra.field(v) for u, v in self.velocities.items()]
 
     @cached_property
     def laws(self) -> list[Law]:

@@ -20,10 +20,8 @@ def partition(start: float, end: float, intervals: int | Sequence[float], gradin
         knots = start + (end - start) * np.linspace(0, 1, intervals + 1) ** grading
     else:
         knots = np.array(intervals, dtype=float)
-        if (
-            not 2 <= len(knots) <= MAX_INTERVALS + 1
-            or not (abs(knots[[0, -1]] - [start, end]) <= 1e-5 * (end - start)).all()
-        ):
+        count_fits = 2 <= len(knots) <= MAX_INTERVALS + 1
+        if not (count_fits and (abs(knots[[0, -1]] - [start, end]) <= 1e-5 * (end - start)).all()):
             raise InputError(f"intervals: list up to {MAX_INTERVALS + 1} times from {start:g} to {end:g}.")
     knots[[0, -1]] = start, end
     if not (np.diff(knots) > 0).all():

@@ -126,9 +126,8 @@ def missing_codes(sheet: Sheet, measured: Values) -> Iterator[str]:
     """Warnings of values such as -9999 that lie far from the rest of their column."""
     for k, column in measured.items():
         known = column[np.isfinite(column)]
-        codes = sorted(
-            end for end in ({known.min(), known.max()} if len(known) else ()) if _CODE.fullmatch(f"{end:.7g}")
-        )
+        ends = {known.min(), known.max()} if len(known) else set()
+        codes = sorted(end for end in ends if _CODE.fullmatch(f"{end:.7g}"))
         rest = known[~np.isin(known, codes)]
         for code in codes:
             if abs(code) > POLICY.code_ratio * abs(rest).max(initial=0) or code < 0 <= rest.min(initial=0):

@@ -43,19 +43,13 @@ class Table:
     notes: tuple[str, ...] = ()
 
 
-def read_table(
-    source: Source,
-    required: Mapping[str, Sequence[str]],
-    optional: Sequence[str] | Mapping[str, Sequence[str]] = (),
-    reserved: Sequence[str] = (),
-) -> Table:
+def read_table(source: Source, required: Mapping[str, Sequence[str]], optional: Sequence[str]) -> Table:
     """Read a table in any of the formats, ignoring the columns that are not asked for.
 
-    `required` maps each column that must be there, with no empty cell, to its accepted spellings.
-    `optional` columns may have spellings too, and an empty cell of one becomes NaN. A column with a
-    `reserved` name is never taken for another in a different letter case.
+    `required` maps each column that must be there, with no empty cell, to its accepted spellings. An empty cell of an
+    `optional` column becomes NaN.
     """
-    return next(tables_of(whole_sheet, Wanted(required, optional, reserved, source)))
+    return next(tables_of(whole_sheet, Wanted(required, optional, (), source)))
 
 
 def tables_of(sheets: Sheets, wanted: Wanted) -> Iterator[Table]:
@@ -91,9 +85,8 @@ def adapter_for(head: bytes, source: Source) -> Callable[[bytes, Wanted], Sheet]
     if head.startswith(_OLD_EXCEL):
         raise InputError("this is an old .xls workbook, or one with a password. Save it as .xlsx or as CSV.")
     by_suffix = {".mat": read_mat, ".npz": read_npz}.get(source.file.suffix.lower())
-    adapter = (
-        read_mat if head.startswith(_MAT) else by_suffix or (read_workbook if head.startswith(_ZIP) else read_text)
-    )
+    by_content = read_workbook if head.startswith(_ZIP) else read_text
+    adapter = read_mat if head.startswith(_MAT) else by_suffix or by_content
     for key, owners in (("sheet", [read_workbook]), ("axes", [read_mat, read_npz])):
         if getattr(source, key) and adapter not in owners:
             raise InputError(f"'{key}' does not apply to a file of this format. Remove it.")

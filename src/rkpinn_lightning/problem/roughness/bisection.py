@@ -157,9 +157,8 @@ def search(node: Expr, data: Expr, variables: Sequence[Expr], box: Array, whole:
     With `whole`, the node is no function of one argument, and boxes are halved along their longest sides.
     """
     used = np.array([variable in node.nodes for variable in variables])
-    places = np.vstack(
-        [np.zeros(len(box)), np.ones(len(box)), np.random.default_rng(0).random((POLICY.samples, len(box)))]
-    )
+    inside = np.random.default_rng(0).random((POLICY.samples, len(box)))
+    places = np.vstack([np.zeros(len(box)), np.ones(len(box)), inside])
     argument, sides = None if whole else _argument(node), np.where(used, np.ptp(box, axis=1), np.inf)
     boxes, leaves, left = box[None], [], []  # type: ignore[var-annotated]
     extremes: dict[Expr, Array] = {node: np.full(2, np.nan), data: np.full(2, np.nan)}
@@ -181,10 +180,8 @@ def search(node: Expr, data: Expr, variables: Sequence[Expr], box: Array, whole:
 
 def scan(call: Expr, variables: Sequence[Expr], box: Array, axis: int) -> tuple[Array, Array]:
     """Sample a callable along lines. Gives the places on an axis where it jumps, and the cells where it is steep."""
-    at = (
-        np.random.default_rng(0).random((POLICY.lines if len(box) > 1 else 1, 1, len(box))) * np.ptp(box, axis=1)
-        + box[:, 0]
-    )
+    shares = np.random.default_rng(0).random((POLICY.lines if len(box) > 1 else 1, 1, len(box)))
+    at = shares * np.ptp(box, axis=1) + box[:, 0]
 
     def along(places: Array) -> Array:
         return sample(call, variables, np.where(np.arange(len(box)) == axis, places[:, None], at)).T

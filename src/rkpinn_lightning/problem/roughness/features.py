@@ -152,14 +152,9 @@ class Features:
     @cached_property
     def initial_jumps(self) -> list[int]:
         """The states whose initial values jump. A switch between pieces that meet makes no jump."""
-        return [
-            index
-            for index, value in self.problem.initial.items()
-            if algebra.switches_in_space(value)
-            and jumps_between(
-                value, list(map(algebra.coordinate, range(self.problem.dim))), self.points((), POLICY.path, [12]).x
-            )
-        ]
+        axes = list(map(algebra.coordinate, range(self.problem.dim)))
+        switched = {index: value for index, value in self.problem.initial.items() if algebra.switches_in_space(value)}
+        return [k for k, value in switched.items() if jumps_between(value, axes, self.points((), POLICY.path, [12]).x)]
 
     def points(self, faces: Sequence[Face], count: int, seed: Seed, domain: Geometry | None = None) -> Points:
         """Weighted points inside, or on some faces, about half of which go to any narrow data.
@@ -178,9 +173,8 @@ class Features:
         if faces:
             even = domain.boundary(faces, count, seed)
             (x, weights), across = warp((even.x - domain.bounds[:, 0]) / domain.sides), np.asarray(even.normals) != 0
-            return replace(
-                even, x=np.where(across, even.x, x), weights=even.weights * np.where(across, 1, weights).prod(axis=1)
-            )
+            weights = even.weights * np.where(across, 1, weights).prod(axis=1)
+            return replace(even, x=np.where(across, even.x, x), weights=weights)
         u, drawn = accepted(count, domain.dim + 1, seed, lambda u: domain.contains(warp(u)[0]))
         x, weights = warp(u)
         return Points(x, weights.prod(axis=1) * domain.sides.prod() / drawn, u[:, -1])
@@ -198,7 +192,7 @@ class _Search:
         self.problem, self._box = problem, np.vstack([problem.variables.space, problem.variables.time or (0, 1)])
         self._variables = [*map(algebra.coordinate, range(problem.dim)), TIME]
         self.details, self.sampled, self.missed = list(map(Detail, self._box)), set[int](), list[str]()
-        self._shapes: list[tuple[str, Expr, list[int], Array, float]] = []
+        self._shapes: list[tuple[str, Expr, list[int], float]] = []
         for key, data, box in self._data():
             self._read(key, data, box)
         self.missed += [shape[0] for shape in self._shapes if not self._visible(*shape[1:])]
@@ -208,9 +202,8 @@ class _Search:
         problem = self.problem
         places = [("equations", equation, self._box) for equation in problem.equations]
         places += [("equations", c, self._box) for part in problem.integrals if not part.point for c in part.conditions]
-        places += [
-            (f"{problem.start_key}.{problem.states[k]}", value, self._box) for k, value in problem.initial.items()
-        ]
+        for index, value in problem.initial.items():
+            places.append((f"{problem.start_key}.{problem.states[index]}", value, self._box))
         for part in problem.boundary:
             sides = [self._on(face) for face in part.faces]
             for box, normals in {tuple(side[1].items()): side for side in sides}.values():  # most faces are alike
@@ -285,16 +278,15 @@ class _Search:
             if axis in self._axes(node):
                 self._add(axis, cells=np.unique(found.steep[:, k], axis=0), reach=POLICY.reach)
                 shadows = _merged(found.unresolved[:, k])
-                wide = np.ptp(shadows, axis=1) > POLICY.across * SEARCH.finest * np.ptp(
-                    box[axis]
-                )  # the rest are breaks or poles
+                widths, side = np.ptp(shadows, axis=1), np.ptp(box[axis])
+                wide = widths > POLICY.across * SEARCH.finest * side  # the rest are breaks or poles
                 if key.startswith(self.problem.start_key):
-                    wide &= np.ptp(shadows, axis=1) < POLICY.fitted * np.ptp(box[axis])
+                    wide &= widths < POLICY.fitted * side
                 self._add(axis, cells=shadows[wide], reach=1 / POLICY.across)
         if len(found.unresolved) > POLICY.across and len(self._axes(node)) > 1:
-            self._shapes.append((key, node, axes, box, found.span))
+            self._shapes.append((key, node, axes, found.span))
 
-    def _visible(self, node: Expr, axes: list[int], box: Array, span: float) -> bool:
+    def _visible(self, node: Expr, axes: list[int], span: float) -> bool:
         """Whether points that follow the knots see a shape that the search could not resolve."""
         u = sobol(POLICY.probes, len(axes), [8])
         at = np.column_stack([self.details[axis].spread(column)[0] for axis, column in zip(axes, u.T, strict=True)])
@@ -316,9 +308,9 @@ def _is_nonlinear(node: Expr) -> bool:
 
 def _is_stepped(node: Expr, stepped: set[Expr]) -> bool:
     """Whether a node is constant between the breaks, as `a and b` is."""
-    return (node in stepped and node.op != "mod") or (
-        node.op not in ("coordinate", "time", "mod") and all(_is_stepped(arg, stepped) for arg in node.args)
-    )
+    if node.op in ("coordinate", "time", "mod"):
+        return False
+    return node in stepped or all(_is_stepped(arg, stepped) for arg in node.args)
 
 
 def _merged(cells: Array) -> Array:

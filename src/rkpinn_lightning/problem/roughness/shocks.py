@@ -79,12 +79,8 @@ class Characteristics:
     def _over_rate(self, entries: list[Expr], x: Array, t: float, u: Array) -> Array:
         """E⁻¹ times a matrix, at some points where the states are `u`: (points, states, states)."""
         at = torch.tensor(x), torch.full((1, 1), t, dtype=torch.float64), {VALUE: torch.tensor(u)[:, None]}
-        rate, matrix = (
-            torch.cat([evaluate_at(entry, *at) for entry in each], dim=1)
-            .nan_to_num(0, 0, 0)
-            .view(len(u), -1, u.shape[1])
-            for each in (self._rate, entries)
-        )
+        tables = (torch.cat([evaluate_at(entry, *at) for entry in each], dim=1) for each in (self._rate, entries))
+        rate, matrix = (table.nan_to_num(0, 0, 0).view(len(u), -1, u.shape[1]) for table in tables)
         return np.asarray(np.linalg.pinv(rate.numpy()) @ matrix.numpy())
 
     def _speeds(self, axis: int, x: Array, t: float, u: Array) -> Array:
@@ -113,12 +109,10 @@ class Characteristics:
                 compression = (speed - nudged) / (POLICY.step * side)
                 wait = 1 / np.maximum(compression, 1 / problem.duration)
                 place = x if periodic else x + np.outer(speed * wait, along)
-                soon = (wait < min(POLICY.horizon * problem.duration, problem.end - t)) & (
-                    compression > POLICY.over_damping * damping
-                )
-                soon &= ((behind - ahead)[:, family] > POLICY.least_jump * np.ptp(speed)) & problem.domain.contains(
-                    place
-                )
+                soon = wait < min(POLICY.horizon * problem.duration, problem.end - t)
+                soon &= compression > POLICY.over_damping * damping
+                soon &= (behind - ahead)[:, family] > POLICY.least_jump * np.ptp(speed)
+                soon &= problem.domain.contains(place)
                 if soon.any():
                     first = np.flatnonzero(soon)[wait[soon].argmin()]
                     shocks.append(Shock(place[first], t + wait[first], float(np.ptp(speed))))

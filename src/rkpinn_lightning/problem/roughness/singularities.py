@@ -49,10 +49,8 @@ def find_singularities(problem: Statement) -> list[Singularity]:
     domain, timed = problem.domain, problem.variables.time
     steps = {part.name: _steps([part.test] if timed else part.conditions) for part in problem.boundary}
     found = list(_FINDERS.get(domain.dim, lambda *_: ())(problem, steps))
-    keys = (
-        [(axis, round(value / domain.shortest / POLICY.near)) for axis, value in sorted(each.items())] for each in found
-    )
-    return list(dict(zip(map(tuple, keys), found, strict=True)).values())[: POLICY.most]
+    keys = (frozenset((axis, round(at / domain.shortest / POLICY.near)) for axis, at in each.items()) for each in found)
+    return list(dict(zip(keys, found, strict=True)).values())[: POLICY.most]
 
 
 def nearness(singularities: Sequence[Singularity], reach: float) -> Expr:

@@ -106,9 +106,8 @@ class UnknownFunction:
     def values(self, points: Array, changes: Array) -> Array:
         """The function at some values (points, arguments) of its arguments, given the spline's values (points,)."""
         guess, leaves = cast(tuple[Expr, list[Expr]], self.of_arguments(self.guess))
-        return sample(
-            self._changed(guess, algebra.WEIGHT), [*leaves, algebra.WEIGHT], np.column_stack([points, changes])
-        )
+        changed = self._changed(guess, algebra.WEIGHT)
+        return sample(changed, [*leaves, algebra.WEIGHT], np.column_stack([points, changes]))
 
 
 def _leaf_of(argument: Expr) -> Expr:

@@ -2,8 +2,8 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +21,10 @@ from .inverse import MAX_UNKNOWNS, Unknown, read_unknown
 from .tabulated import read_function, signature
 
 MAX_FIELDS = 50
+_MOVING = (
+    "it depends on '{}', and a moving boundary is not supported. Change to a coordinate in which it stays put, such as"
+    " x/s(t)."
+)
 
 
 class Names(ABC):
@@ -31,7 +35,7 @@ class Names(ABC):
         parts: The fields that each of the user's names stands for.
         unknowns: The constants that are to be learnt.
         unknown_functions: The functions that are to be learnt.
-        tables: The table of each tabulated function, by its key.
+        tables: Every table that has been read, by its key in the `spec`.
     """
 
     def __init__(self, spec: dict[str, Any]) -> None:
@@ -42,8 +46,10 @@ class Names(ABC):
                 if not complex_parts.is_complex(value := constants.scalar(source)):
                     constants.number(source)  # which refuses anything but a constant
                 constants = constants.define(name, complex_parts.joined(*complex_parts.split(value)))
-        with located("problem.domain"), self._fixed("Change to a coordinate in which the domain is fixed, as x/L."):
-            self.domain = self._domain(constants)
+        changing = ["t", *(str(name).partition("(")[0] for name in listed(spec.get("fields")))]
+        fixed = self._fixed("Change to a coordinate in which the domain is fixed, as x/L.")
+        with located("problem.domain"), fixed, _explaining(changing, _MOVING):
+            self.domain = read_domain(spec.get("domain"), constants)
         with located("problem.time"), self._fixed("Give the longest time span."):
             span = None if spec.get("time") is None else _read_span(spec["time"], constants)
         self.variables = self._varying(Variables(self.domain.bounds, span, backwards="terminal" in spec), constants)
@@ -76,15 +82,9 @@ class Names(ABC):
         scope = self._defined(replace(self._given, deferring=self.scope))
         return [part for source in listed(self.spec["equations"]) for part in scope.equation(source)]
 
-    @contextmanager
-    def _fixed(self, fix: str) -> Iterator[None]:
+    def _fixed(self, fix: str) -> AbstractContextManager[None]:
         """A context in which only constants are known. It explains the refusal of a parameter that varies."""
-        try:
-            yield
-        except InputError as error:
-            if (name := _unknown_name(error)) in dict(self.entries("vary")):
-                raise InputError(f"it must be constant, but '{name}' varies. {fix}") from None
-            raise
+        return _explaining(dict(self.entries("vary")), "it must be constant, but '{}' varies. " + fix)
 
     def _varying(self, variables: Variables, constants: Scope) -> Variables:
         ranges, scope = dict[str, tuple[Span, bool]](), Scope(variables)
@@ -99,21 +99,8 @@ class Names(ABC):
                 scope = scope.define(name, algebra.ZERO)  # which refuses a name that will not do
                 ranges[list(scope.names)[-1]] = read_range(entry, constants)
         logarithmic = frozenset(name for name, (_, log) in ranges.items() if log)
-        return replace(
-            variables, parameters={name: span for name, (span, _) in ranges.items()}, logarithmic=logarithmic
-        )
-
-    def _domain(self, constants: Scope) -> Domain:
-        try:
-            return read_domain(self.spec.get("domain"), constants)
-        except InputError as error:
-            changing = ["t", *(str(name).partition("(")[0] for name in listed(self.spec.get("fields")))]
-            if (name := _unknown_name(error)) in changing:
-                raise InputError(
-                    f"it depends on '{name}', and a moving boundary is not supported. Change to a coordinate in"
-                    " which it stays put, such as x/s(t)."
-                ) from None
-            raise
+        parameters = {name: span for name, (span, _) in ranges.items()}
+        return replace(variables, parameters=parameters, logarithmic=logarithmic)
 
     def _fields(self, scope: Scope) -> Scope:
         entries, lumped = listed(self.spec.get("fields")), set[int]()
@@ -165,14 +152,12 @@ class Names(ABC):
 
     def _functions(self, known: Scope) -> Scope:
         scope, functions = known, self.unknown_functions
-
         self.scope = known  # for reading the measurements
         for key, entry in self.entries("unknowns"):
             if found := signature(key):
                 with located(f"problem.unknowns.{key}"):
-                    function = read_unknown_function(
-                        *found, len(self.unknowns) + len(functions), entry, known, self.measured
-                    )
+                    number = len(self.unknowns) + len(functions)
+                    function = read_unknown_function(*found, number, entry, known, self.measured)
                     scope, functions[function.name] = scope.define(function.name, function.expr), function
                     if sum(each.spline.count for each in functions.values()) > MAX_COEFFICIENTS:
                         raise InputError(
@@ -196,7 +181,8 @@ class Names(ABC):
         real = [name for name, indices in self.parts.items() if len(indices) == 1]
         for key, entry in self.entries("tables"):
             with located(f"problem.tables.{key}"):
-                function, arguments, self.tables[key] = read_function(key, entry, self.variables, real, scope.number)
+                function, arguments, table = read_function(key, entry, self.variables, real, scope.number)
+                self.tables[f"tables.{key}"] = table
                 scope = scope.define(function.name, algebra.tabulated(function, list(map(scope.scalar, arguments))))
                 scope = replace(scope, tables={**scope.tables, function.name: function})
         return scope
@@ -208,9 +194,15 @@ class Names(ABC):
         return scope
 
 
-def _unknown_name(error: InputError) -> str | None:
-    """The name that an error says is unknown, if it says so."""
-    return found[1] if (found := re.search(r"unknown name '(\w+)'", str(error))) else None
+@contextmanager
+def _explaining(names: Collection[str], message: str) -> Iterator[None]:
+    """A context that replaces the error for an unknown name, if it is one of some `names`, by a `message` about it."""
+    try:
+        yield
+    except InputError as error:
+        if (found := re.search(r"unknown name '(\w+)'", str(error))) and found[1] in names:
+            raise InputError(message.format(found[1])) from None
+        raise
 
 
 def _read_span(span: object, constants: Scope) -> Span:

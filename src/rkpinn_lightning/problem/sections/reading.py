@@ -26,21 +26,16 @@ from .tabulated import out_of_range
 
 
 class Reader(Names):
-    """Reads the sections of a `spec` that use its names. `observations` stands for the table of measurements.
-
-    Attributes:
-        files: Every table that has been read, by its key in the `spec`.
-    """
+    """Reads the sections of a `spec` that use its names. `observations` stands for the table of measurements."""
 
     def __init__(self, spec: dict[str, Any], observations: object) -> None:
-        self._observations, self.files = observations, dict[str, Table]()
+        self._observations = observations
         try:
             super().__init__(spec)
         except InputError as error:
             # An unknown function may be the first to need the measurements, but their faults are not its own.
             _, key, fault = str(error).partition("problem.observations: ")
             raise (type(error)(key + fault) if key else error) from None
-        self.files |= {f"tables.{key}": table for key, table in self.tables.items()}
         self.spec |= with_tables(self.spec, lambda key, given: given.path if isinstance(given, Table) else given)
 
     def equations(self) -> list[Expr]:
@@ -50,14 +45,11 @@ class Reader(Names):
             with located(f"problem.equations[{number}]"):
                 for part in self.scope.equation(source):
                     equations.append(self.condition(interior(part)))
-                    if not self._is_distributed(equations[-1]) and equations[-1].uses("coordinate"):
+                    if not is_distributed(equations[-1], self.scope.lumped) and equations[-1].uses("coordinate"):
                         raise InputError(
                             "it varies in space, but none of its fields does. Use integral(...) or at(...)."
                         )
         return equations
-
-    def _is_distributed(self, expr: Expr) -> bool:
-        return is_distributed(expr, self.scope.lumped)
 
     def orders_in_time(self, equations: Sequence[Expr], conditions: Sequence[Expr]) -> list[int]:
         """The order in time of each field, after checking that there are enough equations.
@@ -68,7 +60,7 @@ class Reader(Names):
         leaves = [leaf for equation in equations for leaf in equation.find_nested(algebra.Field)]
         leaves += [leaf for condition in conditions for leaf in condition.fields if leaf.index in lumped]
         orders = [max((n.derivative.time for n in leaves if n.index == f), default=-1) for f in range(len(fields))]
-        needed, given = len(fields) - len(lumped), sum(map(self._is_distributed, equations))
+        needed, given = len(fields) - len(lumped), sum(is_distributed(equation, lumped) for equation in equations)
         with located("problem.equations"):
             if -1 in orders:
                 raise InputError(f"no equation holds '{fields[orders.index(-1)]}'. Add one for it.")
@@ -127,8 +119,8 @@ class Reader(Names):
             if has_exact:
                 raise InputError("give either 'exact' or 'reference', not both.")
             if not (isinstance(source, str) and source == SERIES):
-                self.files["reference"] = read_values(self, "reference", source, {}, list(self.unknown_functions))
-                return self.files["reference"]
+                self.tables["reference"] = read_values(self, "reference", source, {}, list(self.unknown_functions))
+                return self.tables["reference"]
             if self.variables.parameters:
                 raise InputError("a series is for one problem, and not for a family. Give 'exact' or a table.")
         self.spec["reference"] = SERIES
@@ -151,10 +143,10 @@ class Reader(Names):
 
     def _measurements(self) -> Observations:
         with located("problem.observations"):
-            if (source := self.files.get("observations", self._observations)) is None:
+            if (source := self.tables.get("observations", self._observations)) is None:
                 raise InputError("the unknowns need measurements. Add 'observations: FILE.csv'.")
             table = read_values(self, "observations", source, deviation_columns(self.fields))
-            self.files["observations"], (x, t) = table, self.variables.points_of(table.columns)
+            self.tables["observations"], (x, t) = table, self.variables.points_of(table.columns)
             with located(long_form(self.spec.get("observations", "table"))["file"]):
                 return Observations.of(table, x, self.variables.mirrored(t), self.fields)
 
@@ -214,8 +206,6 @@ class Reader(Names):
 
     def _over_the_range(self, points: Points) -> Points:
         """Some points with values for any parameters, half of which are at the ends of their ranges."""
-        if not self.variables.parameters:
-            return points
         shares = sobol(len(points.x), len(self.variables.parameters) + 1, [15])[:, 1:]
         return replace(points, x=self.variables.with_parameters(points.x, np.clip(2 * shares - 0.5, 0, 1)))
 
@@ -235,7 +225,7 @@ class Reader(Names):
     def check_tables(self, expr: Expr, faces: Sequence[Face] = ()) -> None:
         """Refuse an expression that needs a table beyond its range of time or position."""
         times = self.variables.times(np.linspace(0, 1, 33))
-        for whole, points in places_of(expr, self.domain, faces, rim=True) if self.tables else ():
+        for whole, points in places_of(expr, self.domain, faces, rim=True) if self.scope.tables else ():
             points = self._over_the_range(points)
 
             def values(exprs: list[Expr], points: Points = points) -> np.ndarray:

@@ -171,9 +171,8 @@ def _disagreeing(problem: Problem, faces: tuple[Face, ...], value: Expr, initial
     inner = evaluate_on(initial, x - inset * normals).unflatten(0, (len(faces), -1))
     usual = evaluate_on(initial, domain.interior(256, [1]).x).nan_to_num(0, 0, 0)
     sizes = usual.std() + POLICY.least_jump * (usual.abs().max() + course.abs().amax(dim=(1, 2), keepdim=True))
-    return list(
-        compress(faces, ((course[..., :1] - inner).abs() > POLICY.least_jump * sizes).flatten(1).any(dim=1).tolist())
-    )
+    apart = (course[..., :1] - inner).abs() > POLICY.least_jump * sizes
+    return list(compress(faces, apart.flatten(1).any(dim=1).tolist()))
 
 
 def _layered(initial: Expr, start: BoundaryStart, bounds: Array, width: float) -> Expr:
@@ -253,9 +252,8 @@ def _diffuses(flux: tuple[Expr, ...], is_hard: Callable[[Expr], bool] = _is_nonl
 
 def can_be_mixed(problem: Problem, is_hard: Callable[[Expr], bool] = _is_nonlinear_or_kinked) -> bool:
     """Whether the mixed form differs from the problem, through a coefficient that is nonlinear or has kinks."""
-    return not (problem.velocities or problem.lumped or problem.materials) and any(
-        _diffuses(law.flux, is_hard) for law in problem.laws
-    )
+    plain = not (problem.velocities or problem.lumped or problem.materials)
+    return plain and any(_diffuses(law.flux, is_hard) for law in problem.laws)
 
 
 def mixed_form(problem: Problem) -> Problem:

@@ -22,9 +22,8 @@ def modified(problem: Posed, **changes: Any) -> Posed:
     kind = type(problem)
     if unknown := [name for name in changes if name not in vars(problem) and not hasattr(kind, name)]:
         raise TypeError(f"a problem has no '{unknown[0]}'")
-    stale = {name for name in vars(problem) if isinstance(getattr(kind, name, None), cached_property)} - {
-        "singularities"
-    }
+    cached = {name for name in vars(problem) if isinstance(getattr(kind, name, None), cached_property)}
+    stale = cached - {"singularities"}
     other = object.__new__(kind)
     vars(other).update({name: value for name, value in vars(problem).items() if name not in stale}, **changes)
     return other
@@ -55,9 +54,8 @@ def with_parameters(problem: Posed, values: Array) -> Posed:
 def _with_leaves(problem: Posed, **changes: Any) -> Posed:
     """A problem with other `leaves` or `fixed` throughout. Features that were found are kept, unless they may move."""
     data = (part for condition in problem.conditions for part in algebra.data_in(condition, guarded=True))
-    if "features" in vars(problem) and not any(
-        d.uses(*algebra.ADJUSTABLE) and d.uses("coordinate", "time") for d in data
-    ):
+    may_move = (part.uses(*algebra.ADJUSTABLE) and part.uses("coordinate", "time") for part in data)
+    if "features" in vars(problem) and not any(may_move):
         changes["features"] = vars(problem)["features"]
     return map_expressions(problem, modified(problem, **changes).at_current_values, **changes)
 
