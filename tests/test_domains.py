@@ -18,7 +18,7 @@ from rkpinn_lightning.problem.focus import Focus, initial_detail
 from rkpinn_lightning.solvers.batches import Batches
 from rkpinn_lightning.solvers.settings import Sampling, Settings
 from rkpinn_lightning.spaces import Splines
-from rkpinn_lightning.work import OutOfTime, time_limit
+from rkpinn_lightning.work import OutOfWork, limited
 
 lengths = st.integers(3, 20).map(lambda tenths: tenths / 10)  # floats would be drawn from the constants in the source
 
@@ -146,9 +146,9 @@ def test_the_work_of_setting_up_grows_no_faster_than_the_domain(make, steady, mo
     assert set_up(36) < 4 * set_up(9) and set_up(36) < 36 * 2**15
 
 
-def test_a_deadline_stops_the_tabulation_of_a_basis():
+def test_a_spent_budget_stops_the_tabulation_of_a_basis():
     solver, _ = make_solver(problem := heat(perforated("ball", 2, 1), steady=True), None, Settings())
-    with pytest.raises(OutOfTime), time_limit(-1):
+    with pytest.raises(OutOfWork), limited(0):
         make_blocks(problem.domain, solver.loss.evolving[0], Splines.coarsest(problem, 3))
 
 

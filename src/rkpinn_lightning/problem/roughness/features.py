@@ -7,7 +7,6 @@ function changes. So each such node is searched by itself, in its own variables,
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
@@ -88,11 +87,11 @@ class Detail:
         low, high, size = self.patches.T
         return bool((end - start <= size + np.maximum(np.maximum(low - end, start - high), 0)).all())
 
-    def knots(self, longest: float = math.inf) -> Array:
-        """A partition at the breaks that resolves the patches, with no cell over the `longest`."""
+    def knots(self) -> Array:
+        """A partition at the breaks that resolves the patches."""
         knots = [self.ends]
         cells = np.column_stack([self.ends[:-1], self.ends[1:]])
-        while len(cells := cells[[b - a > longest or not self.allows(a, b) for a, b in cells]]):
+        while len(cells := cells[[not self.allows(a, b) for a, b in cells]]):
             knots.append(middles := cells.mean(axis=1))
             cells = np.column_stack([cells[:, 0], middles, middles, cells[:, 1]]).reshape(-1, 2)
         return np.sort(np.concatenate(knots))
