@@ -14,22 +14,23 @@ from .sobol import Seed
 
 @dataclass(frozen=True)
 class GeometryPolicy:
-    """How a geometry is probed. No tuning is recorded for these.
+    """How a geometry is probed, measured and integrated. No tuning is recorded for these."""
 
-    Attributes:
-        nudge: How far from a face its two sides are tested, as a share of the shortest side of the bounding box.
-        beside: How far from an interface its pairs of points lie, as a share of the largest coordinate. It is a few
-            thousand times round-off, so that rounding cannot move a point across.
-        survey_cells: The cells along each axis of the grid on which solutions are compared, in 1, 2 and 3 dimensions.
-        survey_fill: The least share of that grid which must lie in the domain.
-        survey_points: The Sobol points that are used where there is no such grid.
-    """
-
+    # How far from a face its two sides are tested, as a share of the shortest side of the bounding box.
     nudge: float = 1e-9
+    # How far from an interface its pairs of points lie, as a share of the largest coordinate. It is a few thousand
+    # times round-off, so that rounding cannot move a point across.
     beside: float = 1e-12
+    # The cells along each axis of the grid on which solutions are compared, in 1, 2 and 3 dimensions.
     survey_cells: tuple[int, ...] = (1000, 80, 18)
-    survey_fill: float = 0.2
-    survey_points: int = 4096
+    survey_fill: float = 0.2  # the least share of that grid which must lie in the domain
+    survey_points: int = 4096  # the Sobol points that are used where there is no such grid
+    # The Sobol points that measure a face which a hole cuts. A hole's volume gets 16 times as many, in up to three
+    # dimensions. The scales of old checkpoints depend on it.
+    pilot: int = 2**14
+    gauss_points: int = 4  # the points along each axis of a cell of a composite Gauss rule
+    # The points tested against the holes at once: they stay in cache, and on a lattice are near few holes.
+    chunk: int = 2**16
 
 
 POLICY = GeometryPolicy()
@@ -44,6 +45,7 @@ class Geometry(ABC):
     """
 
     periodic: tuple[int, ...] = field(default=(), kw_only=True)
+    _probes: dict[tuple[object, ...], Points] = field(default_factory=dict, init=False, repr=False)
 
     @property
     @abstractmethod
@@ -136,9 +138,8 @@ class Geometry(ABC):
         """A pair of points for each one on an inner face, just behind it and just ahead, with their outward normals."""
         normals = np.stack([np.asarray(points.normals), -np.asarray(points.normals)], axis=1)
         x = self.wrapped(points.x[:, None] - POLICY.beside * np.abs(self.bounds).max() * normals)
-        return Points(
-            x.reshape(-1, self.dim), points.weights.repeat(2) / 2, points.spare.repeat(2), normals.reshape(-1, self.dim)
-        )
+        weights, spare = points.weights.repeat(2) / 2, points.spare.repeat(2)
+        return Points(x.reshape(-1, self.dim), weights, spare, normals.reshape(-1, self.dim))
 
     def sample(self, faces: Sequence[Face], count: int, seed: Seed) -> Points:
         """Uniformly spread points on some faces, or inside if none are given. Inner faces get as many pairs."""
@@ -150,10 +151,6 @@ class Geometry(ABC):
         if (key := (count, *faces)) not in self._probes:
             self._probes[key] = self.sample(faces, count, [1])
         return self._probes[key]
-
-    @cached_property
-    def _probes(self) -> dict[tuple[object, ...], Points]:
-        return {}
 
     def survey(self) -> Array:
         """The points at which solutions are compared: a cell-centred grid, or else Sobol points."""

@@ -6,11 +6,10 @@ function changes. So each such node is searched by itself, in its own variables,
 
 from __future__ import annotations
 
-import math
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -29,31 +28,24 @@ ROUND_OFF = 1e-14  # of a variable's largest value: a break is known to within t
 
 @dataclass(frozen=True)
 class FeaturesPolicy:
-    """How what the search finds becomes breakpoints and refinement zones. No tuning is recorded for these.
+    """How what the search finds becomes breakpoints and refinement zones. No tuning is recorded for these."""
 
-    Attributes:
-        reach: A cell may span so many of the search's boxes, since the solvers' polynomials follow the data that far.
-        across: The cells across a shape whose edge is slanted or curved.
-        fitted: Fitting the initial data finds a shape that is wider than this share of a range, and places its knots
-            better.
-        probes: The points, drawn to follow the knots, that look for a shape which the search could not resolve.
-        visible: A shape that a smaller share of those points see is reported as missed.
-        path: The points between which initial values are searched for a jump.
-        kinks_in_time: The most kinks of a table in time that are followed: in up to one dimension, and in more.
-        kinks_in_space: The most kinks of a table in space that are followed: in one dimension, and in more.
-        flank: A refinement zone with cells up to this share of the range belongs to a narrow peak that it touches.
-        sliver: The side of a peak is no end of a segment if it is within this share of the peak's length of a break.
-    """
-
+    # A cell may span so many of the search's boxes, since the solvers' polynomials follow the data that far.
     reach: float = 4
-    across: int = 8
+    across: int = 8  # the cells across a shape whose edge is slanted or curved
+    # Fitting the initial data finds a shape that is wider than this share of a range, and places its knots better.
     fitted: float = 0.1
+    # The points, drawn to follow the knots, that look for a shape which the search could not resolve.
     probes: int = 2**13
-    visible: float = 3e-3
-    path: int = 1024
+    visible: float = 3e-3  # a shape that a smaller share of those points see is reported as missed
+    path: int = 1024  # the points between which initial values are searched for a jump
+    # The most kinks of a table in time that are followed: in up to one dimension, and in more.
     kinks_in_time: tuple[int, int] = (10_000, 1000)
+    # The most kinks of a table in space that are followed: in one dimension, and in more.
     kinks_in_space: tuple[int, int] = (500, 12)
+    # A refinement zone with cells up to this share of the range belongs to a narrow peak that it touches.
     flank: float = 4 * NARROW
+    # The side of a peak is no end of a segment if it is within this share of the peak's length of a break.
     sliver: float = 0.1
 
 
@@ -64,15 +56,12 @@ _LINEAR = ("region", "add", "mul", "where", "constant", *algebra.ADJUSTABLE, "co
 
 @dataclass(frozen=True, eq=False)
 class Detail:
-    """The breakpoints and refinement zones that the data need along one variable, within its `limits`.
-
-    Attributes:
-        breaks: The places inside where the data jump or have a kink, in order.
-        patches: The zones where they are narrow, as rows of a start, an end and the size of a cell that resolves them.
-    """
+    """The breakpoints and refinement zones that the data need along one variable, within its `limits`."""
 
     limits: Array
+    # The places inside where the data jump or have a kink, in order.
     breaks: Array = field(default_factory=lambda: np.empty(0))
+    # The zones where they are narrow, as rows of a start, an end and the size of a cell that resolves them.
     patches: Array = field(default_factory=lambda: np.empty((0, 3)))
 
     def joined(self, breaks: Sequence[float] | Array = (), patches: Sequence[Sequence[float]] | Array = ()) -> Detail:
@@ -98,11 +87,11 @@ class Detail:
         low, high, size = self.patches.T
         return bool((end - start <= size + np.maximum(np.maximum(low - end, start - high), 0)).all())
 
-    def knots(self, longest: float = math.inf) -> Array:
-        """A partition at the breaks that resolves the patches, with no cell over the `longest`."""
+    def knots(self) -> Array:
+        """A partition at the breaks that resolves the patches."""
         knots = [self.ends]
         cells = np.column_stack([self.ends[:-1], self.ends[1:]])
-        while len(cells := cells[[b - a > longest or not self.allows(a, b) for a, b in cells]]):
+        while len(cells := cells[[not self.allows(a, b) for a, b in cells]]):
             knots.append(middles := cells.mean(axis=1))
             cells = np.column_stack([cells[:, 0], middles, middles, cells[:, 1]]).reshape(-1, 2)
         return np.sort(np.concatenate(knots))
@@ -120,8 +109,8 @@ class Detail:
         return np.interp(u, shares, knots), (np.diff(knots) / np.diff(shares))[cell] / np.ptp(knots)
 
 
-class Findings(NamedTuple):
-    """The result of searching a problem's data.
+class Features:
+    """Where a problem's sources, coefficients, initial values and boundary conditions jump or are narrow.
 
     Attributes:
         details: One for each coordinate, and the last for time.
@@ -129,25 +118,15 @@ class Findings(NamedTuple):
         missed: The keys of any data that are too fine for knots to follow.
     """
 
-    details: list[Detail]
-    sampled: set[int]
-    missed: list[str]
-
-
-class Features:
-    """Where a problem's sources, coefficients, initial values and boundary conditions jump or are narrow.
-
-    The attributes are those of `Findings`. The problem is searched unless they are given.
-    """
-
-    def __init__(self, problem: Statement, findings: Findings | None = None) -> None:
-        self.problem = problem
-        self.details, self.sampled, self.missed = findings or _Search(problem).run()
+    def __init__(self, problem: Statement) -> None:
+        self.problem, found = problem, _Search(problem)
+        self.details, self.sampled, self.missed = found.details, found.sampled, found.missed
 
     def with_patches(self, axis: int, patches: Sequence[Sequence[float]]) -> Features:
         """A copy with further refinement zones along an axis."""
-        details = [each.joined(patches=patches) if k == axis else each for k, each in enumerate(self.details)]
-        return Features(self.problem, Findings(details, self.sampled, self.missed))
+        other = copy.copy(self)
+        other.details = [each.joined(patches=patches) if k == axis else each for k, each in enumerate(self.details)]
+        return other
 
     @property
     def space(self) -> list[Detail]:
@@ -172,14 +151,9 @@ class Features:
     @cached_property
     def initial_jumps(self) -> list[int]:
         """The states whose initial values jump. A switch between pieces that meet makes no jump."""
-        return [
-            index
-            for index, value in self.problem.initial.items()
-            if algebra.switches_in_space(value)
-            and jumps_between(
-                value, list(map(algebra.coordinate, range(self.problem.dim))), self.points((), POLICY.path, [12]).x
-            )
-        ]
+        axes = list(map(algebra.coordinate, range(self.problem.dim)))
+        switched = {index: value for index, value in self.problem.initial.items() if algebra.switches_in_space(value)}
+        return [k for k, value in switched.items() if jumps_between(value, axes, self.points((), POLICY.path, [12]).x)]
 
     def points(self, faces: Sequence[Face], count: int, seed: Seed, domain: Geometry | None = None) -> Points:
         """Weighted points inside, or on some faces, about half of which go to any narrow data.
@@ -198,9 +172,8 @@ class Features:
         if faces:
             even = domain.boundary(faces, count, seed)
             (x, weights), across = warp((even.x - domain.bounds[:, 0]) / domain.sides), np.asarray(even.normals) != 0
-            return replace(
-                even, x=np.where(across, even.x, x), weights=even.weights * np.where(across, 1, weights).prod(axis=1)
-            )
+            weights = even.weights * np.where(across, 1, weights).prod(axis=1)
+            return replace(even, x=np.where(across, even.x, x), weights=weights)
         u, drawn = accepted(count, domain.dim + 1, seed, lambda u: domain.contains(warp(u)[0]))
         x, weights = warp(u)
         return Points(x, weights.prod(axis=1) * domain.sides.prod() / drawn, u[:, -1])
@@ -212,28 +185,24 @@ class Features:
 
 
 class _Search:
-    """One pass over a problem's data, which gathers its `Findings`."""
+    """One pass over a problem's data, which gathers the attributes of its `Features`."""
 
     def __init__(self, problem: Statement) -> None:
         self.problem, self._box = problem, np.vstack([problem.variables.space, problem.variables.time or (0, 1)])
         self._variables = [*map(algebra.coordinate, range(problem.dim)), TIME]
         self.details, self.sampled, self.missed = list(map(Detail, self._box)), set[int](), list[str]()
-        self._shapes: list[tuple[str, Expr, list[int], Array, float]] = []
-
-    def run(self) -> Findings:
+        self._shapes: list[tuple[str, Expr, list[int], float]] = []
         for key, data, box in self._data():
             self._read(key, data, box)
-        hidden = [shape[0] for shape in self._shapes if not self._visible(*shape[1:])]
-        return Findings(self.details, self.sampled, self.missed + hidden)
+        self.missed += [shape[0] for shape in self._shapes if not self._visible(*shape[1:])]
 
     def _data(self) -> Iterator[tuple[str, Expr, Array]]:
         """Each key, with each of its largest parts that hold no field, and the box in which that is used."""
         problem = self.problem
         places = [("equations", equation, self._box) for equation in problem.equations]
         places += [("equations", c, self._box) for part in problem.integrals if not part.point for c in part.conditions]
-        places += [
-            (f"{problem.start_key}.{problem.states[k]}", value, self._box) for k, value in problem.initial.items()
-        ]
+        for index, value in problem.initial.items():
+            places.append((f"{problem.start_key}.{problem.states[index]}", value, self._box))
         for part in problem.boundary:
             sides = [self._on(face) for face in part.faces]
             for box, normals in {tuple(side[1].items()): side for side in sides}.values():  # most faces are alike
@@ -308,16 +277,15 @@ class _Search:
             if axis in self._axes(node):
                 self._add(axis, cells=np.unique(found.steep[:, k], axis=0), reach=POLICY.reach)
                 shadows = _merged(found.unresolved[:, k])
-                wide = np.ptp(shadows, axis=1) > POLICY.across * SEARCH.finest * np.ptp(
-                    box[axis]
-                )  # the rest are breaks or poles
+                widths, side = np.ptp(shadows, axis=1), np.ptp(box[axis])
+                wide = widths > POLICY.across * SEARCH.finest * side  # the rest are breaks or poles
                 if key.startswith(self.problem.start_key):
-                    wide &= np.ptp(shadows, axis=1) < POLICY.fitted * np.ptp(box[axis])
+                    wide &= widths < POLICY.fitted * side
                 self._add(axis, cells=shadows[wide], reach=1 / POLICY.across)
         if len(found.unresolved) > POLICY.across and len(self._axes(node)) > 1:
-            self._shapes.append((key, node, axes, box, found.span))
+            self._shapes.append((key, node, axes, found.span))
 
-    def _visible(self, node: Expr, axes: list[int], box: Array, span: float) -> bool:
+    def _visible(self, node: Expr, axes: list[int], span: float) -> bool:
         """Whether points that follow the knots see a shape that the search could not resolve."""
         u = sobol(POLICY.probes, len(axes), [8])
         at = np.column_stack([self.details[axis].spread(column)[0] for axis, column in zip(axes, u.T, strict=True)])
@@ -339,9 +307,9 @@ def _is_nonlinear(node: Expr) -> bool:
 
 def _is_stepped(node: Expr, stepped: set[Expr]) -> bool:
     """Whether a node is constant between the breaks, as `a and b` is."""
-    return (node in stepped and node.op != "mod") or (
-        node.op not in ("coordinate", "time", "mod") and all(_is_stepped(arg, stepped) for arg in node.args)
-    )
+    if node.op in ("coordinate", "time", "mod"):
+        return False
+    return node in stepped or all(_is_stepped(arg, stepped) for arg in node.args)
 
 
 def _merged(cells: Array) -> Array:

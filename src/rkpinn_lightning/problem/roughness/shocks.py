@@ -17,21 +17,13 @@ from ..problem import Problem
 
 @dataclass(frozen=True)
 class ShockPolicy:
-    """When a coming crossing of characteristics counts as a shock. No tuning is recorded for these.
+    """When a coming crossing of characteristics counts as a shock. No tuning is recorded for these."""
 
-    Attributes:
-        horizon: A crossing that is further off than this share of the time span may yet be averted.
-        over_damping: The compression must be so many times the rate of any source, which could hold it back.
-        span: How far to each side the speeds are compared, as a share of the domain.
-        least_jump: The share of their range by which they must differ there. A ripple's speeds do not.
-        step: The step of a difference quotient, as a share of the domain.
-    """
-
-    horizon: float = 0.1
-    over_damping: float = 2
-    span: float = 1 / 128
-    least_jump: float = 0.03
-    step: float = 1e-6
+    horizon: float = 0.1  # a crossing that is further off than this share of the time span may yet be averted
+    over_damping: float = 2  # the compression must be so many times the rate of any source, which could hold it back
+    span: float = 1 / 128  # how far to each side the speeds are compared, as a share of the domain
+    least_jump: float = 0.03  # the share of their range by which they must differ there. A ripple's speeds do not
+    step: float = 1e-6  # the step of a difference quotient, as a share of the domain
 
 
 POLICY = ShockPolicy()
@@ -87,12 +79,8 @@ class Characteristics:
     def _over_rate(self, entries: list[Expr], x: Array, t: float, u: Array) -> Array:
         """E⁻¹ times a matrix, at some points where the states are `u`: (points, states, states)."""
         at = torch.tensor(x), torch.full((1, 1), t, dtype=torch.float64), {VALUE: torch.tensor(u)[:, None]}
-        rate, matrix = (
-            torch.cat([evaluate_at(entry, *at) for entry in each], dim=1)
-            .nan_to_num(0, 0, 0)
-            .view(len(u), -1, u.shape[1])
-            for each in (self._rate, entries)
-        )
+        tables = (torch.cat([evaluate_at(entry, *at) for entry in each], dim=1) for each in (self._rate, entries))
+        rate, matrix = (table.nan_to_num(0, 0, 0).view(len(u), -1, u.shape[1]) for table in tables)
         return np.asarray(np.linalg.pinv(rate.numpy()) @ matrix.numpy())
 
     def _speeds(self, axis: int, x: Array, t: float, u: Array) -> Array:
@@ -121,12 +109,10 @@ class Characteristics:
                 compression = (speed - nudged) / (POLICY.step * side)
                 wait = 1 / np.maximum(compression, 1 / problem.duration)
                 place = x if periodic else x + np.outer(speed * wait, along)
-                soon = (wait < min(POLICY.horizon * problem.duration, problem.end - t)) & (
-                    compression > POLICY.over_damping * damping
-                )
-                soon &= ((behind - ahead)[:, family] > POLICY.least_jump * np.ptp(speed)) & problem.domain.contains(
-                    place
-                )
+                soon = wait < min(POLICY.horizon * problem.duration, problem.end - t)
+                soon &= compression > POLICY.over_damping * damping
+                soon &= (behind - ahead)[:, family] > POLICY.least_jump * np.ptp(speed)
+                soon &= problem.domain.contains(place)
                 if soon.any():
                     first = np.flatnonzero(soon)[wait[soon].argmin()]
                     shocks.append(Shock(place[first], t + wait[first], float(np.ptp(speed))))

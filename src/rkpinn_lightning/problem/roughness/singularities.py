@@ -30,20 +30,14 @@ Singularity = Mapping[int, float]
 
 @dataclass(frozen=True)
 class SingularityPolicy:
-    """How singular corners are found. No tuning is recorded for these.
+    """How singular corners are found. No tuning is recorded for these."""
 
-    Attributes:
-        most: How many of the sharpest are kept. Any others are left to refinement.
-        margin: A corner counts from this multiple of the angle past which it is singular. Milder ones do little harm.
-        steps: The points along a face at which a change of condition is looked for.
-        directions: The points on a small circle around a corner, which measure its angle.
-        near: The circle's radius, and the distance within which two corners are one, as a share of the shortest side.
-    """
-
-    most: int = 32
+    most: int = 32  # how many of the sharpest are kept. Any others are left to refinement
+    # A corner counts from this multiple of the angle past which it is singular. Milder ones do little harm.
     margin: float = 1.06
-    steps: int = 2048
-    directions: int = 720
+    steps: int = 2048  # the points along a face at which a change of condition is looked for
+    directions: int = 720  # the points on a small circle around a corner, which measure its angle
+    # The circle's radius, and the distance within which two corners are one, as a share of the shortest side.
     near: float = 1e-7
 
 
@@ -55,10 +49,8 @@ def find_singularities(problem: Statement) -> list[Singularity]:
     domain, timed = problem.domain, problem.variables.time
     steps = {part.name: _steps([part.test] if timed else part.conditions) for part in problem.boundary}
     found = list(_FINDERS.get(domain.dim, lambda *_: ())(problem, steps))
-    keys = (
-        [(axis, round(value / domain.shortest / POLICY.near)) for axis, value in sorted(each.items())] for each in found
-    )
-    return list(dict(zip(map(tuple, keys), found, strict=True)).values())[: POLICY.most]
+    keys = (frozenset((axis, round(at / domain.shortest / POLICY.near)) for axis, at in each.items()) for each in found)
+    return list(dict(zip(keys, found, strict=True)).values())[: POLICY.most]
 
 
 def nearness(singularities: Sequence[Singularity], reach: float) -> Expr:
