@@ -8,6 +8,7 @@ import pytest
 import torch
 from functions import CASES, covered, measured
 from helpers import LAST, SMALL, error_in, quietly, rod, shipped, summary, trainer
+from rkpinn_lightning.solvers.direct.tangent import sensitivities
 from scipy.interpolate import BSpline
 from scipy.stats import multivariate_normal
 
@@ -22,7 +23,6 @@ from rkpinn_lightning.schemes import make_scheme
 from rkpinn_lightning.schemes.scheme import STEADY
 from rkpinn_lightning.solvers.direct.march import March, Plan
 from rkpinn_lightning.solvers.direct.stepping import GivenSteps
-from rkpinn_lightning.solvers.direct.tangent import sensitivities
 from rkpinn_lightning.solvers.prior import SMOOTHNESSES
 from rkpinn_lightning.solvers.survey import state_sizes
 from rkpinn_lightning.spaces import Splines

@@ -111,7 +111,7 @@ def _infer(equation: ErrorEquation, correction: Correction) -> dict[str, Any]:
 
 
 def _bound(solution: Reconstruction) -> float | None:
-    """The bound, relative to the least spread that the exact solution can then have."""
+    """The energy estimate's bound on the error, relative to the least spread that the exact solution can then have."""
     survey = Survey(solution.problem, solution.problem.domain.survey())
     if (bounds := error_bound(solution, survey.times)) is None:
         return None

@@ -52,9 +52,9 @@ class Solution(Reconstruction):
         trial: The network or the expansion.
         grid: The scheme and its time intervals.
         device: Where the trial function is evaluated.
-        reported: What its solver said of it.
+        reported: The result as the solver reported it.
         seconds: What is left of its run's time budget for `result`. `estimate_error` has no such limit.
-        work: What is left for it of the work that the run's `effort` allows.
+        work: What is left for `result` of the work that the run's `effort` allows.
 
     Example:
         >>> solution = solve(rod)
@@ -80,7 +80,7 @@ class Solution(Reconstruction):
 
     @property
     def reported(self) -> Result:
-        """What its solver said of it, unless its weights have been trained or changed since."""
+        """The result as the solver reported it, unless the weights have been trained or changed since."""
         if self._judged != (present := checksum(self.trial)):
             self._judged, self._result, self._limits = present, None, (math.inf, math.inf)
             self._reported = _qualified(Result(), self.problem, self.trial, self.grid)
@@ -134,7 +134,7 @@ class Solution(Reconstruction):
         """An unknown function with its uncertainty.
 
         Args:
-            name: The function's.
+            name: The name of the unknown function.
             arguments: The values of each of its arguments, which broadcast together.
 
         Returns:

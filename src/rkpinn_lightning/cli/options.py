@@ -63,7 +63,7 @@ def _training_help(command: str) -> Parser:
 
 
 def read_training(arguments: Sequence[str]) -> Namespace:
-    """For fit, validate and test, whose options are all left to LightningCLI. Only the short help is given here."""
+    """The options of fit, validate and test, which are all left to LightningCLI. Only the short help is given here."""
     if {"-h", "--help"} & set(arguments):
         _training_help(arguments[0]).parse_args(["--help"])
     return Namespace(arguments=["--help" if word == FULL_HELP else word for word in arguments])

@@ -23,22 +23,16 @@ from ..schemes.nodes import gauss, gauss_weights
 class QuadraturePolicy:
     """The sizes of the rules on cells. A fine rule is for rough data. All were chosen by trial on the gallery.
 
-    Attributes:
-        fine_order: The most Gauss points along an axis of a cell in a fine rule.
-        fine_points: The most points of a fine rule that is a product of one for each axis.
-        fine_values: The most pairs of a point and a basis function in any other fine rule.
-        face_points: The points for an integral over faces.
-        cut_cell_parts: For an integral, the parts along each axis into which a cut cell is split, in one, two and three
-            dimensions. In a plane that leaves an error of 1e-5.
-        material_probes: The points along each axis of a cell that show which materials it holds, by dimension too.
+    A triple has one value for each of one, two and three dimensions.
     """
 
-    fine_order: int = 32
-    fine_points: int = 2**18
-    fine_values: int = 2**23
-    face_points: int = 2**12
+    fine_order: int = 32  # the most Gauss points along an axis of a cell in a fine rule
+    fine_points: int = 2**18  # the most points of a fine rule that is a product of one for each axis
+    fine_values: int = 2**23  # the most pairs of a point and a basis function in any other fine rule
+    face_points: int = 2**12  # the points for an integral over faces
+    # For an integral, a cut cell is split into so many parts along each axis. In a plane that leaves an error of 1e-5.
     cut_cell_parts: tuple[int, ...] = (2, 8, 2)
-    material_probes: tuple[int, ...] = (4, 16, 6)
+    material_probes: tuple[int, ...] = (4, 16, 6)  # points along each axis of a cell that show which materials it holds
 
 
 POLICY = QuadraturePolicy()
@@ -113,9 +107,8 @@ class CellRules:
         size = np.vstack([size[whole], size[cut].repeat(split**dim, axis=0) / split])
         x = low[:, None] + lattice([gauss(order)] * dim) * size[:, None]
         weights = size.prod(axis=1)[:, None] * lattice([gauss_weights(order)] * dim).prod(axis=1)
-        weights *= (
-            1 if fine or for_integral else math.prod(self.axis_weights(axis, x[..., axis]) for axis in range(dim))
-        )
+        if not (fine or for_integral):
+            weights *= math.prod(self.axis_weights(axis, x[..., axis]) for axis in range(dim))
         labels, count = self._labels(x), len(self.pieces or [0])
         cells, own = np.divmod(np.unique((np.arange(len(x))[:, None] * count + labels)[labels >= 0]), count)
         x, kept = x[cells], labels[cells] == own[:, None]

@@ -27,30 +27,18 @@ class ModePolicy:
     """Which modes are chosen. The values were found by trial on the gallery's problems in 3 to 12 dimensions.
 
     A ridge is a slanted direction along which the data vary, as a plane wave does along its wave vector.
-
-    Attributes:
-        first_count: The most modes of the first level, besides those along ridges.
-        ridge_degree: The first total degree along ridges.
-        ridge_points: The least quadrature points with ridges, whose high degrees are large only where few points fall.
-        ridge_share: A ridge holds at least this share of the data's variation.
-        ridge_excess: A ridge also holds at least this many times the share of an average direction, 1 / dim.
-        max_alignment: A unit vector with a larger component along an axis is no ridge.
-        assumed_decay: The factor by which a coefficient falls with each degree, where the actual ones say little.
-        decay_per_axis: A new mode is expected to be smaller than its neighbours by this factor for each axis it uses.
-        lone_neighbour: The expected size of a mode relative to its largest neighbour, if the others vanish.
-        max_candidates: The most new modes that are ranked in a refinement.
     """
 
-    first_count: int = 150
-    ridge_degree: int = 9
-    ridge_points: int = 8192
-    ridge_share: float = 0.15
-    ridge_excess: float = 1.25
-    max_alignment: float = 0.99
-    assumed_decay: float = 0.1
-    decay_per_axis: float = 0.7
-    lone_neighbour: float = 1e-6
-    max_candidates: int = 20_000
+    first_count: int = 150  # the most modes of the first level, besides those along ridges
+    ridge_degree: int = 9  # the first total degree along ridges
+    ridge_points: int = 8192  # the least quadrature points with ridges, whose high degrees peak where few points fall
+    ridge_share: float = 0.15  # a ridge holds at least this share of the data's variation,
+    ridge_excess: float = 1.25  # and at least this many times the share of an average direction, 1 / dim
+    max_alignment: float = 0.99  # a unit vector with a larger component along an axis is no ridge
+    assumed_decay: float = 0.1  # of a coefficient with each degree, where the actual ones say little
+    decay_per_axis: float = 0.7  # a new mode's expected size over its neighbours' has this factor for each axis it uses
+    lone_neighbour: float = 1e-6  # the expected size of a mode relative to its largest neighbour, if the others vanish
+    max_candidates: int = 20_000  # the most new modes that are ranked in a refinement
 
 
 POLICY = ModePolicy()

@@ -41,50 +41,36 @@ class SplinePolicy:
     """Where knots are put, and how thin cells are weighted. Values with no reason were chosen by trial on the gallery.
 
     A triple has one value for each of one, two and three dimensions.
-
-    Attributes:
-        high_order_cells: The most first cells of a steady problem above second order, whose JᵀJ is soon beyond float64.
-        density_share: The further cells for each given density of detail, as a share of the uniform ones.
-        max_aspect_ratio: A side that is n times the shortest gets √n times the cells, up to this n.
-        max_added_cells: The most cells that rough data may add along an axis before anything is solved.
-        hole_cell: The first cells at a hole in a plane, over its width. Wider ones leave an error of order one.
-        steady_hole_cell: The first cells at such a hole in a steady problem.
-        singular_cell: The first cells at a singularity, over the shortest side.
-        min_cell: The smallest cell, over its side.
-        min_cells_between_breaks: One cell alone has more functions than points, and a march on it is unstable.
-        grading: Neighbouring cells differ in size by at most about this share.
-        singular_grading: The grading towards a singularity. A power of the distance looks alike at every scale, so few
-            cells serve each.
-        thin_cell: The residual in a cell below this share of the largest weighs less, in proportion to its size.
-        very_thin_cell: Below this share of the side the weight falls once more, or round-off in JᵀJ would hide the
-            smooth modes.
-        very_thin_singular_cell: Replaces `very_thin_cell` where there are singularities. 1e-2 slowed a checkerboard,
-            and 1e-4 lost a cantilever.
-        error_order: A cell that is split in n is taken to keep n^-order of its squared error. The order is low, since
-            rough places matter most.
-        split_range: The least and the most cells that one cell becomes in a refinement.
-        singular_split: How many times smaller the cells at a singularity get, unless their residual is small already.
-        coarsening: The cells that one cell becomes in a round of coarsening.
     """
 
-    high_order_cells: int = 6
-    density_share: float = 0.5
-    max_aspect_ratio: float = 16
-    max_added_cells: tuple[int, ...] = (4000, 200, 40)
-    hole_cell: float = 0.7
-    steady_hole_cell: float = 0.15
-    singular_cell: tuple[float, ...] = (1.0, 2e-3, 3e-2)
-    min_cell: float = 1e-7
-    min_cells_between_breaks: int = 3
-    grading: float = 0.35
+    # The first level
+    high_order_cells: int = 6  # the most cells of a steady problem above second order, whose JᵀJ is soon beyond float64
+    density_share: float = 0.5  # the further cells for each given density of detail, as a share of the uniform ones
+    max_aspect_ratio: float = 16  # a side that is n times the shortest gets √n times the cells, up to this n
+    max_added_cells: tuple[int, ...] = (4000, 200, 40)  # that rough data may add on an axis before anything is solved
+    hole_cell: float = 0.7  # the cells at a hole in a plane, over its width. Wider ones leave an error of order one
+    steady_hole_cell: float = 0.15  # replaces `hole_cell` in a steady problem
+    singular_cell: tuple[float, ...] = (1.0, 2e-3, 3e-2)  # the cells at a singularity, over the shortest side
+
+    # The sizes of cells
+    min_cell: float = 1e-7  # the smallest cell, over its side
+    min_cells_between_breaks: int = 3  # one cell alone has more functions than points, and a march on it is unstable
+    grading: float = 0.35  # neighbouring cells differ in size by at most about this share
+    # The grading towards a singularity. A power of the distance looks alike at every scale, so few cells serve each.
     singular_grading: float = 0.7
-    thin_cell: float = 0.05
-    very_thin_cell: float = 1e-4
+
+    # The weight of the residual in a thin cell
+    thin_cell: float = 0.05  # below this share of the largest cell it falls, in proportion to the cell's size
+    very_thin_cell: float = 1e-4  # below this share of the side it falls again, lest round-off in JᵀJ hide smooth modes
+    # Replaces `very_thin_cell` where there are singularities. 1e-2 slowed a checkerboard, and 1e-4 lost a cantilever.
     very_thin_singular_cell: float = 1e-3
+
+    # Refining and coarsening
+    # A cell split in n is taken to keep n^-order of its squared error. The order is low, as rough places matter most.
     error_order: int = 6
-    split_range: tuple[float, float] = (1.05, 4)
-    singular_split: float = 5
-    coarsening: float = 0.8
+    split_range: tuple[float, float] = (1.05, 4)  # the least and the most cells that one cell becomes in a refinement
+    singular_split: float = 5  # how many times smaller the cells at a singularity get, unless their residual is small
+    coarsening: float = 0.8  # the cells that one cell becomes in a round of coarsening
 
 
 POLICY = SplinePolicy()
@@ -222,9 +208,8 @@ class Splines(ProductBasis):
                 positions, values = self._axes[axis].evaluate(torch.tensor(x), [order])
                 self._local[key] = positions[:, :1].numpy(), values[order].numpy()
             cells, local[order] = self._local[key]
-        alive = np.flatnonzero(
-            np.any([values.any(axis=0) for values in local.values()], axis=0)
-        )  # only a few, at the end of an axis
+        # At the end of an axis only a few splines are not zero.
+        alive = np.flatnonzero(np.any([values.any(axis=0) for values in local.values()], axis=0))
         places = cells + alive  # not wrapped round on a periodic axis, so that the tables stay banded
         layout = (places.ravel() - places.min(), len(alive) * np.arange(len(x) + 1))
         tables = {order: csr_array((values[:, alive].ravel(), *layout)) for order, values in local.items()}

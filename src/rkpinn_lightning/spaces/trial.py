@@ -234,11 +234,10 @@ class GivenStart:
     """Initial values that jump. No smooth function fits them, so an answer gives them as they are at the start."""
 
     def __init__(self, problem: Problem) -> None:
-        switched = any(
-            map(algebra.switches_in_space, problem.initial.values())
-        )  # if none does, nothing need be searched
+        # If no initial value switches in space, there is no need to search for jumps.
+        switched = any(map(algebra.switches_in_space, problem.initial.values()))
         self.states = {index: problem.initial[index] for index in (problem.features.initial_jumps if switched else ())}
-        self.start = problem.start + ROUND_OFF * abs(problem.end) * problem.variables.backwards
+        self.start = problem.start + (ROUND_OFF * abs(problem.end) if problem.variables.backwards else 0.0)
 
     def apply(self, query: Query, values: Values) -> Values:
         """`values` with the given initial values at the start. Derivatives remain the fit's, by autograd too."""

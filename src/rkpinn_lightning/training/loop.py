@@ -66,7 +66,9 @@ def solve(
         _run(solver, Batches(sampling, solver), began)
     problem, left = solver.function.problem, solver.budget.remainder()
     solution = Solution(problem, solver.trial.eval(), solver.grid, "cpu", solver.result, *left)
-    for doubt in [solution.result.message] * (solution.result.converged is False) + solution.result.doubts():
+    if solution.result.converged is False:
+        warnings.warn(solution.result.message, RunWarning, stacklevel=3)
+    for doubt in solution.result.doubts():
         warnings.warn(doubt, RunWarning, stacklevel=3)
     return solution
 

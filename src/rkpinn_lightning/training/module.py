@@ -155,7 +155,7 @@ class RKPINN(ManagedModule):
         self._evaluate("val/", batch)
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
-        """As `validation_step`."""
+        """Log the loss on unseen points and any errors, as in validation but under `test/`."""
         self._evaluate("test/", batch)
 
     def _evaluate(self, prefix: str, batch: Batch) -> None:

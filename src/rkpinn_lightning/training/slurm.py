@@ -20,7 +20,7 @@ def job() -> str | None:
 
 
 def requeued() -> bool:
-    """Whether this job has run before."""
+    """Whether this process belongs to a SLURM job that has run before."""
     return job() is not None and _attempt()[1] != "0"
 
 
