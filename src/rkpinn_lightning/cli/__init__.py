@@ -10,53 +10,21 @@ import signal
 import sys
 import threading
 import warnings
-from argparse import Namespace
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..console import command_line
 from ..errors import InputError, RunError, RunWarning, Stopped, check_names
 from . import options
-from .parser import PROGRAM, named_option
+from .options import COMMANDS, PROGRAM, named_option
 
-
-class _Command(NamedTuple):
-    """What reads a command's options, its `module` in `commands/`, and its line in the help."""
-
-    read: Callable[[Sequence[str]], Namespace]
-    module: str
-    summary: str
-
-
-_COMMANDS = {
-    "fit": _Command(options.read_training, "fit", "Solve the problem in --config FILE, or resume with --ckpt_path."),
-    "test": _Command(options.read_training, "fit", "Measure a solution's errors, and say how far to trust it."),
-    "validate": _Command(options.read_training, "fit", "The same as test."),
-    "predict": _Command(
-        options.read_predict, "predict", "Write a solution at a table's points or on a grid: CSV, .npz, NetCDF or VTK."
-    ),
-    "plot": _Command(options.read_plot, "plot", "Draw a solution and its error."),
-    "export": _Command(
-        options.read_export, "export", "Save a solution for other programs: ONNX, or a torch.export program."
-    ),
-    "compare": _Command(
-        options.read_compare, "compare", "Solve one problem with several time schemes, and compare them."
-    ),
-    "scheme": _Command(options.read_scheme, "scheme", "Show a time scheme's tableau, order and stability."),
-    "examples": _Command(
-        options.read_examples, "examples", "List the shipped examples, or copy one out with its data."
-    ),
-    "schema": _Command(
-        options.read_schema, "schema", "Write the JSON Schema by which editors complete and check a config."
-    ),
-}
 _INTERRUPTED = 128 + signal.SIGINT
 
 
 def _usage() -> str:
-    commands = "".join(f"  {name:<9} {command.summary}\n" for name, command in _COMMANDS.items())
+    commands = "".join(f"  {name:<9} {summary}\n" for name, summary in COMMANDS.items())
     return (
         f"usage: {PROGRAM} COMMAND [options]\n\nSolve a time-dependent PDE with a Runge-Kutta PINN.\n\n{commands}\n"
         f"COMMAND --help lists its options. To begin: {PROGRAM} examples"
@@ -125,10 +93,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), _logger_failures():
             _tidy_output()
-            check_names(arguments[:1], _COMMANDS, "command")
-            command = _COMMANDS[arguments[0]]
-            given = command.read(arguments)
-            import_module(f".commands.{command.module}", __package__).run(given)
+            check_names(arguments[:1], COMMANDS, "command")
+            command = "fit" if arguments[0] in ("test", "validate") else arguments[0]  # one module runs all three
+            given = getattr(options, f"read_{command}")(arguments)
+            import_module(f".commands.{command}", __package__).run(given)
     except (InputError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

@@ -33,7 +33,7 @@ from ..training.progress import Progress
 from ..training.resuming import Resuming, interrupted_run, near_folders, wanted_records
 from ..training.summary import Summary
 from ..training.trainers import check_trainer
-from .parser import PROGRAM, refuse
+from .options import PROGRAM, refuse
 from .request import Request
 
 _TRAINER_DEFAULTS = {

@@ -1,28 +1,37 @@
 """The options of each command, and its help. Nothing here imports PyTorch, so help and mistakes are answered at once.
 
-Each `read_` function takes the arguments, the command's name first. Those that it leaves to `read_request` are in the
-`arguments` of its result.
+A command is read by `read_NAME` here and run by `commands/NAME.py`. Each `read_` function takes the arguments, the
+command's name first. Those that it leaves to `read_request` are in the `arguments` of its result.
 """
 
 import ast
 import re
+import sys
 import warnings
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NoReturn
 
 from ..errors import InputError, RunWarning, check_range
-from .parser import Parser
 
+PROGRAM = "rkpinn" if Path(sys.argv[0]).stem == "rkpinn" else "python -m rkpinn_lightning"
+COMMANDS = {
+    "fit": "Solve the problem in --config FILE, or resume with --ckpt_path.",
+    "test": "Measure a solution's errors, and say how far to trust it.",
+    "validate": "The same as test.",
+    "predict": "Write a solution at a table's points or on a grid: CSV, .npz, NetCDF or VTK.",
+    "plot": "Draw a solution and its error.",
+    "export": "Save a solution for other programs: ONNX, or a torch.export program.",
+    "compare": "Solve one problem with several time schemes, and compare them.",
+    "scheme": "Show a time scheme's tableau, order and stability.",
+    "examples": "List the shipped examples, or copy one out with its data.",
+    "schema": "Write the JSON Schema by which editors complete and check a config.",
+}
 COMPARED_SCHEMES = ("gauss", "lobatto", "radau", "uniform")
 DEFAULT_TIMES = 11
 _SLICE_HELP = "Coordinates to hold fixed, as in z=0.25. Any that a grid cannot span are cut in the middle."
 FULL_HELP = "--trainer.help"
-_DESCRIPTIONS = {
-    "fit": "Solve a PDE with a Runge-Kutta PINN, or resume a run.",
-    "test": "Measure a solution's errors, and say how far to trust it.",
-    "validate": "The same as test.",
-}
 GENERAL_HELP = {
     "--ckpt_path": "A checkpoint, or last for the newest run's. With auto, fit resumes if it can and else starts.",
     "--problem.KEY": "Changes one entry of the problem, as in --problem.parameters.k=0.05.",
@@ -41,6 +50,40 @@ TRAINER_HELP = {
 }
 
 
+def refuse(message: str) -> NoReturn:
+    """Report a bad option in one line, in place of the whole usage text."""
+    message = " ".join(message.split())
+    raise InputError(f"{message[:400]}... See --help." if len(message) > 400 else f"{message} See --help.")
+
+
+def named_option(argument: str) -> str:
+    """The option in `--name` or `--name=value`. Ours are written out, for LightningCLI takes abbreviations."""
+    flag = argument.partition("=")[0]
+    whole = [name for name in ("--ckpt_path", "--config") if name.startswith(flag) and len(flag) > len("--c")]
+    return "--config" if flag == "-c" else whole[0] if whole else flag
+
+
+class Parser(ArgumentParser):
+    """The options of one command."""
+
+    def __init__(self, command: str, description: str) -> None:
+        super().__init__(f"{PROGRAM} {command}", description=description, allow_abbrev=False)
+
+    def add_parameters(self, text: str) -> None:
+        """Add the option that gives values to a family's parameters."""
+        self.add_argument("--set", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help=text)
+
+    def parse_own(self, arguments: Sequence[str]) -> Namespace:
+        """The options that this parser knows, with the command's name and all other words as their `arguments`."""
+        options, rest = self.parse_known_args(arguments[1:])
+        options.arguments = [arguments[0], *rest]
+        return options
+
+    def error(self, message: str) -> NoReturn:
+        """Raise, and leave the exit to the caller."""
+        refuse(f"{message}.")
+
+
 def documented(file: str, name: str) -> dict[str, str]:
     """What a class's docstring lists under Args. It is read as text, since importing it takes seconds."""
     tree = ast.parse((Path(__file__).parents[1] / file).read_text("utf-8"))
@@ -49,7 +92,8 @@ def documented(file: str, name: str) -> dict[str, str]:
 
 
 def _training_help(command: str) -> Parser:
-    parser = Parser(command, _DESCRIPTIONS[command])
+    solving = "Solve a PDE with a Runge-Kutta PINN, or resume a run."
+    parser = Parser(command, solving if command == "fit" else COMMANDS[command])
     parser.usage = "%(prog)s [--config FILE] [--ckpt_path CHECKPOINT] [options]"
     parser.epilog = "A class_path in a config imports and runs that code, so read another person's config first."
     parser.add_argument(
@@ -62,7 +106,7 @@ def _training_help(command: str) -> Parser:
     return parser
 
 
-def read_training(arguments: Sequence[str]) -> Namespace:
+def read_fit(arguments: Sequence[str]) -> Namespace:
     """The options of fit, validate and test, which are all left to LightningCLI. Only the short help is given here."""
     if {"-h", "--help"} & set(arguments):
         _training_help(arguments[0]).parse_args(["--help"])

@@ -17,7 +17,7 @@ from ..problem import Problem
 from ..solvers.settings import DATA_NAMES, PRECISIONS, SETTING_NAMES, Settings
 from ..tables.paths import SERIES, resolve_paths
 from ..text_files import parse_yaml
-from .parser import named_option
+from .options import named_option
 
 TRAINER_NAMES = """
     accelerator strategy devices num_nodes precision logger callbacks fast_dev_run max_epochs min_epochs max_steps

@@ -20,7 +20,7 @@ from ..io.checkpoints.loading import completed, solution_in
 from ..io.checkpoints.probes import probe
 from ..io.config import find_config
 from ..solvers.settings import Settings, check_device
-from .parser import refuse
+from .options import refuse
 from .request import Request, read_request
 
 _IDLE = re.compile(r"--(trainer|data|seed|weights_only|return_predictions)")

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from ...console import command_line
 from ...io.examples import copy_example, description, examples
-from ..parser import PROGRAM
+from ..options import PROGRAM
 
 
 def run(options: Namespace) -> None:
