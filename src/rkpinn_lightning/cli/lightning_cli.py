@@ -30,7 +30,7 @@ from ..training.data import SobolDataModule
 from ..training.folders import assign_folder, run_folder
 from ..training.module import RKPINN
 from ..training.progress import Progress
-from ..training.resuming import Resuming, interrupted_run, near_folders, wanted_records
+from ..training.resuming import Resuming, interrupted_run, near_folders, search, wanted_records
 from ..training.summary import Summary
 from ..training.trainers import check_trainer
 from .options import PROGRAM, refuse
@@ -223,15 +223,13 @@ class CommandLine(LightningCLI):
         wanted = wanted_records(descriptions, trainer, fitting)
         root = Path(trainer.default_root_dir)
         candidates = runs.checkpoints(root, near_folders(trainer))
-        if fitting and self.folder is None and (found := interrupted_run(root, candidates, wanted)):
+        if fitting and self.folder is None and (found := interrupted_run(root, wanted, candidates)):
             request.checkpoint = str(found)  # it has got further than any checkpoint that it began from
-        elif request.checkpoint in (runs.NEWEST, runs.AUTO):
-            try:
-                request.checkpoint = str(runs.newest(root, candidates, wanted))
-            except runs.NoSuchRun:
-                if request.checkpoint == runs.NEWEST:
-                    raise
-                request.checkpoint = None
+        elif request.checkpoint == runs.NEWEST:
+            request.checkpoint = str(runs.newest(root, wanted, candidates))
+        elif request.checkpoint == runs.AUTO:
+            found = search(root, wanted, candidates)
+            request.checkpoint = str(found) if found else None
 
     @property
     def saves_checkpoints(self) -> bool:

@@ -70,7 +70,7 @@ class Request:
         if word is None or (self.command != ["fit"] and self.checkpoint != runs.NEWEST):
             return None
         with located("model.start"):
-            found = runs.newest(self.root, runs.checkpoints(self.root)) if word == runs.NEWEST else Path(word)
+            found = runs.newest(self.root) if word == runs.NEWEST else Path(word)
         return str(found.expanduser().resolve())
 
     def checked_problem(self) -> Problem:
@@ -146,7 +146,7 @@ def _find_checkpoint(request: Request, word: str) -> None:
     if word not in (runs.NEWEST, runs.AUTO):
         _adopt_checkpoint(request, word)
     elif not request.sources:
-        _adopt_checkpoint(request, str(runs.newest(request.root, runs.checkpoints(request.root))))
+        _adopt_checkpoint(request, str(runs.newest(request.root)))
 
 
 def _adopt_checkpoint(request: Request, path: str) -> None:

@@ -53,7 +53,7 @@ def requested_solution(arguments: Sequence[str], output: Path, *inputs: object) 
                 choices.append(completed(problem, {"follow_data": False} | changes))
         code = {"probe": probe(problem, changes.get("network"))}
         wanted = [record.describe(problem, *choice) | code for choice in choices]
-        path = str(runs.newest(request.root, runs.checkpoints(request.root), wanted))
+        path = str(runs.newest(request.root, wanted))
     checkpoint = record.read_checkpoint(path)
     with located(path):
         solution = solution_in(checkpoint, problem, changes, device)

@@ -5,9 +5,8 @@ from pathlib import Path
 
 from ..errors import InputError, suggest
 from ..tables.paths import table_files
-from ..text_files import read_yaml
+from ..text_files import read_yaml, write_bytes
 from .config import shipped_configs, shipped_folder
-from .files import atomic
 
 SCHEMA = "rkpinn.schema.json"
 
@@ -41,6 +40,5 @@ def copy_example(name: str, folder: Path) -> list[Path]:
     contents[folder / SCHEMA] = (shipped_folder() / SCHEMA).read_bytes()
     for path, content in contents.items():
         if not path.exists():
-            with atomic(path) as stream:
-                stream.write(content)
+            write_bytes(path, content)
     return list(contents)

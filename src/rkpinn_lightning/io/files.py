@@ -124,6 +124,12 @@ def write_or_spare(path: Path, write: Callable[[Path], None]) -> None:
             spare.unlink()
 
 
+def write_bytes(path: Path, content: bytes | memoryview) -> None:
+    """Write a file whole or not at all."""
+    with atomic(path) as stream:
+        stream.write(content)
+
+
 def write_figure(path: Path, figure: Figure) -> None:
     """Write a figure as PNG."""
     with atomic(path) as stream:

@@ -11,7 +11,7 @@ from typing import Any
 
 from ..errors import InputError, RunWarning
 from .checkpoints import record
-from .files import atomic, writing
+from .files import write_bytes, writing
 
 LOGS = "lightning_logs"
 LAST = Path("checkpoints", "last.ckpt")
@@ -99,8 +99,7 @@ def write_config(folder: Path, text: bytes) -> None:
     """Write or update a run's config. One that someone has changed since is theirs, and stays."""
     path, marked = folder / CONFIG, _marked(folder) or []
     if not path.exists() or hashlib.sha256(path.read_bytes()).hexdigest() in marked:
-        with atomic(path) as stream:
-            stream.write(text)
+        write_bytes(path, text)
         claim(folder, [], mine=True, held=[hashlib.sha256(text).hexdigest()])
 
 
@@ -135,8 +134,12 @@ class NoSuchRun(InputError):
     """There is no checkpoint that `last` could stand for."""
 
 
-def newest(root: Path, candidates: list[Path], wanted: Sequence[Mapping[str, Any]] = ()) -> Path:
-    """The first of some checkpoints, or the first whose record agrees with each part of one that is `wanted`."""
+def newest(root: Path, wanted: Sequence[Mapping[str, Any]] = (), candidates: list[Path] | None = None) -> Path:
+    """The newest checkpoint under `root`, or the first of some `candidates`.
+
+    If any records are `wanted`, the checkpoint's must agree with each part of one of them.
+    """
+    candidates = checkpoints(root) if candidates is None else candidates
     if not candidates:
         raise NoSuchRun(f"--ckpt_path last: there is no run in {root / LOGS}. Start one with fit.")
     reasons = []

@@ -18,7 +18,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ..errors import RunError, RunWarning, Stopped
 from ..io.checkpoints.record import read_checkpoint
-from ..io.files import FileInUse, atomic
+from ..io.files import FileInUse, write_bytes
 from ..io.runs import LAST
 from . import slurm
 from .folders import run_folder
@@ -32,8 +32,7 @@ class AtomicIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         buffer = io.BytesIO()  # torch would hide a full disk behind an error of its own
         torch.save(checkpoint, buffer)
-        with atomic(Path(path)) as stream:
-            stream.write(buffer.getbuffer())
+        write_bytes(Path(path), buffer.getbuffer())
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return read_checkpoint(path)

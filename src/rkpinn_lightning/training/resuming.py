@@ -31,12 +31,17 @@ def near_folders(trainer: Trainer) -> list[Path]:
     return folders
 
 
-def interrupted_run(root: Path, candidates: list[Path], wanted: list[dict[str, Any]]) -> Path | None:
-    """The checkpoint that the next fit of this job left behind, if SLURM has requeued the job."""
+def search(root: Path, wanted: list[dict[str, Any]], candidates: list[Path]) -> Path | None:
+    """The first of some checkpoints whose record is one of those `wanted`, if there is any."""
     with suppress(runs.NoSuchRun):
-        if slurm.requeued():
-            return runs.newest(root, candidates, [run | {"job": slurm.fit_name(ahead=1)} for run in wanted])
+        return runs.newest(root, wanted, candidates)
     return None
+
+
+def interrupted_run(root: Path, wanted: list[dict[str, Any]], candidates: list[Path]) -> Path | None:
+    """The checkpoint that the next fit of this job left behind, if SLURM has requeued the job."""
+    of_this_job = [run | {"job": slurm.fit_name(ahead=1)} for run in wanted]
+    return search(root, of_this_job, candidates) if slurm.requeued() else None
 
 
 class Resuming(_CheckpointConnector):
@@ -74,8 +79,4 @@ class Resuming(_CheckpointConnector):
         trainer, model = self.trainer, self.trainer.lightning_module
         root, wanted = Path(trainer.default_root_dir), wanted_records(model.descriptions(), trainer, fitting)  # type: ignore[operator]
         candidates = runs.checkpoints_in(folders_of(model)) + runs.checkpoints_in(near_folders(trainer))
-        if word is None:
-            return interrupted_run(root, candidates, wanted)
-        with suppress(runs.NoSuchRun):
-            return runs.newest(root, candidates, wanted)
-        return None
+        return interrupted_run(root, wanted, candidates) if word is None else search(root, wanted, candidates)

@@ -15,7 +15,7 @@ from ..analysis.parabolic import maximal_regularity
 from ..analysis.solution import shown
 from ..console import encodable
 from ..errors import InputError
-from ..io.files import atomic
+from ..io.files import write_bytes
 from ..io.report import entries, finite, report
 from ..io.runs import LAST, SUMMARY
 from .callbacks import MonitorHistory, Recorder, model_of
@@ -70,7 +70,6 @@ class Summary(Recorder):
         for logger in trainer.loggers:
             logger.finalize("success")
         try:
-            with atomic(folder / SUMMARY) as stream:
-                stream.write(json.dumps(finite(summary), indent=2).encode() + b"\n")
+            write_bytes(folder / SUMMARY, json.dumps(finite(summary), indent=2).encode() + b"\n")
         finally:
             print(encodable(report(summary, folder, folder / LAST if fitting else Path(trainer.ckpt_path or ""))))

@@ -14,7 +14,7 @@ from ...analysis.reference import Reference
 from ...analysis.solution import Solution, shown
 from ...errors import InputError, RunError, located
 from ...io.checkpoints.loading import load
-from ...io.files import atomic, csv_text, file_name, write_figure
+from ...io.files import csv_text, file_name, write_bytes, write_figure
 from ...io.pictures.comparison import Standard, misfit_figure, profile_figure
 from ...io.pictures.solutions import history_figure
 from ...io.runs import LAST, LOGS, SUMMARY
@@ -51,8 +51,7 @@ class _Run:
             except RunError as error:
                 print(f"failed: {error}")
                 return {"failed": str(error)}
-            with atomic(done) as stream:
-                stream.write(json.dumps(self.arguments).encode())
+            write_bytes(done, json.dumps(self.arguments).encode())
         return dict(json.loads((self.folder / SUMMARY).read_text("utf-8")))
 
 
@@ -149,8 +148,7 @@ def run(options: Namespace) -> None:
 def _compare(runs: Sequence[_Run], output: Path) -> None:
     results = [run.result() for run in runs]
     rows = _table(runs, results)
-    with atomic(output / "comparison.csv") as stream:
-        stream.write(csv_text(rows))
+    write_bytes(output / "comparison.csv", csv_text(rows))
     print(f"\n{_aligned(rows)}")
     drawn = [(run, r) for run, r in zip(runs, results, strict=True) if run.seed == runs[0].seed and "failed" not in r]
     if not drawn:

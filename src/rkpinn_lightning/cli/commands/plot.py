@@ -48,8 +48,7 @@ def _write_histories(solution: Solution, folder: Path, member: str) -> list[Path
 @shared_cores()
 def run(options: Namespace) -> None:
     """Write the pictures."""
-    named = options.ckpt_path not in (runs.NEWEST, runs.AUTO)
-    path = Path(options.ckpt_path) if named else runs.newest(Path(), runs.checkpoints(Path()))
+    path = runs.newest(Path()) if options.ckpt_path in (runs.NEWEST, runs.AUTO) else Path(options.ckpt_path)
     solution = load(path)
     parameters = solution.problem.variables.parameters
     with located("--set"):

@@ -14,7 +14,7 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from ...dispatch import optimizer_names
 from ...geometry import domain
-from ...io.files import atomic
+from ...io.files import write_bytes
 from ...language import interpolants
 from ...problem.sections import families, functions, inverse, keys
 from ...schemes.scheme import NAMES
@@ -156,6 +156,5 @@ def run(options: Namespace) -> None:
     if options.output is None:
         sys.stdout.write(text)
         return
-    with atomic(options.output) as stream:
-        stream.write(text.encode())
+    write_bytes(options.output, text.encode())
     print(f"Wrote {options.output}.")

@@ -20,7 +20,7 @@ from ...analysis.solution import Solution
 from ...errors import InputError, RunError
 from ...language.variables import Array
 from ...problem.sections.families import spread_over
-from ..files import atomic
+from ..files import write_bytes
 from .portable import InOrder
 
 ONNX, PROGRAM = ".onnx", ".pt2"
@@ -65,8 +65,7 @@ def export(solution: Solution, path: Path, names: Sequence[str], dtype: torch.dt
     gap = float((np.abs(found - expected).max(axis=0) / np.abs(expected).max(axis=0).clip(1e-300)).max())
     if not gap <= _AGREEMENT:
         raise RunError(f"the exported model differs from the solution by {gap:.1e} of its size, so it was not written.")
-    with atomic(path) as stream:
-        stream.write(content)
+    write_bytes(path, content)
     return about, gap
 
 

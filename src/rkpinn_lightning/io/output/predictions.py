@@ -16,7 +16,7 @@ from ...language.algebra import Expr
 from ...language.expressions import Value
 from ...language.variables import Array
 from ...tables import Table
-from ..files import atomic, replace, write_chunks, writing
+from ..files import replace, write_bytes, write_chunks, writing
 from ..grids import Grid
 from . import netcdf
 
@@ -174,5 +174,4 @@ def _write_series(solution: Solution, columns: Columns, path: Path, frames: Iter
         for file in Path(staging).iterdir():
             replace(file, folder / file.name)
     ElementTree.indent(root)
-    with atomic(path) as stream:
-        stream.write(ElementTree.tostring(root, encoding="utf-8", xml_declaration=True))
+    write_bytes(path, ElementTree.tostring(root, encoding="utf-8", xml_declaration=True))
