@@ -17,7 +17,6 @@ from ..errors import InputError, check_names, located
 from ..io import runs
 from ..io.checkpoints import record
 from ..io.checkpoints.loading import completed, solution_in
-from ..io.checkpoints.probes import probe
 from ..io.config import find_config
 from ..solvers.settings import Settings, check_device
 from .options import refuse
@@ -51,7 +50,7 @@ def requested_solution(arguments: Sequence[str], output: Path, *inputs: object) 
             choices = [completed(problem, changes, open_ended) for open_ended in (False, True)]
             if choices[0][1].follow_data:  # which no run of format 1 did
                 choices.append(completed(problem, {"follow_data": False} | changes))
-        code = {"probe": probe(problem, changes.get("network"))}
+        code = {"probe": record.probe(problem, changes.get("network"))}
         wanted = [record.describe(problem, *choice) | code for choice in choices]
         path = str(runs.newest(request.root, wanted))
     checkpoint = record.read_checkpoint(path)

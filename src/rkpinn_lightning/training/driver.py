@@ -18,7 +18,7 @@ from ..solvers.ranks import Ranks
 from ..solvers.safeguards import check_gradients, warn_if_unstable
 from ..solvers.solver import Solver
 from ..threads import shared_cores
-from .logs import loggable
+from .logs import log_figures
 from .trainers import gather_from_ranks, mean_over_ranks, overridden
 
 
@@ -108,21 +108,3 @@ def _respect_optimizer(trainer: Trainer, model: Any) -> None:
         solver.optimizer_name = type(trainer.optimizers[0]).__name__
     if (foreign or trainer.lr_scheduler_configs) and not model._schedule_is_given:
         solver.sets_learning_rate = False
-
-
-def log_figures(model: Any, figures: Mapping[str, Any]) -> None:
-    """Pass figures to `model.log`. They are the same on every rank already, and NCCL can reduce only on the device.
-
-    That call would add a third to a small network's step. So on a step that no logger records, the figures go straight
-    to `callback_metrics`, and those logged earlier are dropped, or Lightning would put them back there.
-    """
-    if (trainer := model.trainer).barebones:
-        return
-    named = loggable(trainer, figures)
-    tensors = {name: torch.as_tensor(v, dtype=torch.float64, device=model.device) for name, v in named.items()}
-    if trainer.training and not trainer._logger_connector.should_update_logs:
-        for name in tensors:
-            trainer._results.pop(f"on_train_batch_end.{name}", None)
-        trainer.callback_metrics.update(tensors)
-    else:
-        model.log_dict(tensors, batch_size=1, sync_dist=not trainer.training)

@@ -16,7 +16,6 @@ from ..errors import InputError, RunWarning, located
 from ..io.checkpoints import record
 from ..io.checkpoints.loading import load_weights, result_in
 from ..io.checkpoints.migrations import upgraded_weights
-from ..io.checkpoints.probes import probe
 from ..io.checkpoints.released_scaling import with_measurements
 from ..io.checkpoints.unpickling import Source
 from ..plain import plain
@@ -30,7 +29,7 @@ from ..solvers.solver import Solver
 from . import slurm
 from .data import SobolDataModule
 from .driver import Driver
-from .hyperparameters import Comparable, hyperparameters
+from .logs import Comparable, hyperparameters
 from .trainers import adapt_trainer, check_trainer, why_gradients
 
 _LEFT_OPEN = ("optimizer", "stages", "degree", "follow_data")
@@ -64,7 +63,7 @@ class ManagedModule(LightningModule):
         self._take(solver)
         self._own = [network] if isinstance(network, nn.Module) else []  # in a list, lest it be saved twice
         self._asked = (None if network is None else self.network_name, given)
-        self._probe, self._first_weights = probe(problem, network), self._weight_sums()
+        self._probe, self._first_weights = record.probe(problem, network), self._weight_sums()
         self._start = additions.start.probe() if additions.start else []
         self._losses = additions.losses.weights  # a checkpoint adds those whose functions are not given
         self._why_gradients: str | None = None

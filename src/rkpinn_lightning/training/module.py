@@ -22,7 +22,7 @@ from ..solvers.solver import Solver
 from ..spaces.differentiable import DifferentiableSolution
 from ..spaces.points import Given
 from .arguments import Losses, Start, read_arguments
-from .driver import log_figures
+from .logs import log_figures
 from .managed import ManagedModule
 from .trainers import StepCounter
 

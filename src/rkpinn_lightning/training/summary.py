@@ -20,7 +20,7 @@ from ..io.report import entries, finite, report
 from ..io.runs import LAST, SUMMARY
 from .callbacks import MonitorHistory, Recorder, model_of
 from .folders import run_folder
-from .hyperparameters import log_summary
+from .logs import log_summary
 
 
 class Summary(Recorder):

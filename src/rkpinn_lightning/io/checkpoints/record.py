@@ -1,17 +1,21 @@
 """What a checkpoint says about its run: plain data, with a format version."""
 
+import copy
+import itertools
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor, nn
 
 from ...errors import InputError, check_names, located
 from ...plain import conform, plain
 from ...problem import Problem
+from ...problem.probing import POINTS, called_values
 from ...solvers.result import Result
 from ...solvers.settings import DATA_NAMES, NETWORKS, OWN_NETWORK, SETTING_NAMES, Settings
 from ...tables import Table
@@ -60,6 +64,29 @@ def describe(problem: Problem, network: str, settings: Settings) -> dict[str, An
 
     spec = with_tables(_without_code(problem.spec) | {key: key for key in TABLES if key in problem.tables}, stored)
     return {"problem": spec, "model": {"network": network, **asdict(settings)}}
+
+
+@torch.no_grad()
+def probe(problem: Problem, network: object) -> list[float]:
+    """The values of a problem's callables and of a user's own network, at fixed inputs and with fixed weights.
+
+    They tell apart runs that differ only in Python code, which a checkpoint does not hold.
+    """
+    random = torch.Generator().manual_seed(0)
+
+    def drawn(*shape: int) -> Tensor:
+        return torch.rand(shape, generator=random, dtype=torch.float64, device="cpu")
+
+    results = called_values(problem, random)
+    if isinstance(network, nn.Module):
+        # A network that cannot be copied, or run in float64, is told from others by its weights' shapes alone.
+        with suppress(Exception), torch.random.fork_rng([]):
+            twin = copy.deepcopy(network).to("cpu", torch.float64).eval()
+            for tensor in itertools.chain(twin.parameters(), twin.buffers()):
+                if tensor.is_floating_point():
+                    tensor.copy_((2 * drawn(*tensor.shape) - 1) / max(tensor.shape, default=1) ** 0.5)
+            results.append(twin(drawn(POINTS, problem.inputs)))
+    return [value for result in results for value in result.flatten().tolist()]
 
 
 def problem_spec(record: Mapping[str, Any]) -> dict[str, Any]:
