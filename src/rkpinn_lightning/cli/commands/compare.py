@@ -15,7 +15,7 @@ from ...analysis.solution import Solution, shown
 from ...errors import InputError, RunError, located
 from ...io.checkpoints.loading import load
 from ...io.files import csv_text, file_name, write_bytes, write_figure
-from ...io.pictures.comparison import Standard, misfit_figure, profile_figure
+from ...io.pictures.comparison import misfit_figure, profile_figure
 from ...io.pictures.solutions import history_figure
 from ...io.runs import LAST, LOGS, SUMMARY
 from ...schemes.scheme import BASELINES
@@ -121,15 +121,9 @@ def _draw(solutions: dict[str, Solution], best: str, output: Path) -> None:
     problem = solutions[best].problem
     reference = Reference(problem)
     for index, name in enumerate(problem.fields if problem.dim else ()):
-        known = reference.covers(name)
-
-        def values(x: Any, times: Any, index: int = index, known: bool = known) -> Any:
-            return (reference(x, times) if known else solutions[best].values(x, times[None]))[..., index]
-
-        standard: Standard = ("reference solution" if known else best, values)
         stem = file_name(name, problem.fields)
-        write_figure(output / f"misfit_{stem}.png", misfit_figure(solutions, index, standard))
-        write_figure(output / f"early_{stem}.png", profile_figure(solutions, index, standard if known else None))
+        write_figure(output / f"misfit_{stem}.png", misfit_figure(solutions, index, reference, best))
+        write_figure(output / f"early_{stem}.png", profile_figure(solutions, index, reference))
     curves = {label: histories(solution) for label, solution in solutions.items()}
     for name in problem.monitors:
         figure = history_figure(name, {label: found[name] for label, found in curves.items()})

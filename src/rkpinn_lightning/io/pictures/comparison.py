@@ -1,10 +1,11 @@
 """Pictures that set several solutions of one problem side by side."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from ...analysis.reference import Reference
 from ...analysis.solution import Solution
 from ...language import algebra
 from ...language.evaluation import evaluate_on
@@ -12,20 +13,22 @@ from ...language.variables import Array
 from ...problem import Problem
 from .solutions import caption, colour_bar, label_plane, panel_row, picture_grid
 
-Standard = tuple[str, Callable[[Array, Array], Array]]
-"""What solutions are compared with: its name, and one field (points, times) as a function of points and times."""
+_REFERENCE = "reference solution"
 
 
-def misfit_figure(solutions: Mapping[str, Solution], field: int, standard: Standard) -> Figure:
-    """The absolute misfit of each solution at the final time, on one scale."""
-    problem = next(iter(solutions.values())).problem
+def misfit_figure(solutions: Mapping[str, Solution], field: int, reference: Reference, best: str) -> Figure:
+    """The absolute misfit of each solution at the final time, on one scale.
+
+    It is measured against the reference where that is known everywhere, and otherwise against the `best` solution.
+    """
+    problem, name = reference.problem, reference.problem.fields[field]
     grid, end = picture_grid(problem), problem.variables.mirrored(problem.variables.times([1]))
-    right = standard[1](grid.x, end)[:, 0]
-    misfits = {
-        label: grid.filled(np.abs(solution.table([algebra.field(field)], grid.x, end[None])[:, 0, 0] - right))
-        for label, solution in solutions.items()
-    }
-    quantity, line = f"|{problem.fields[field]} − {standard[0]}|", len(grid.axes) == 1
+    values = {label: s.table([algebra.field(field)], grid.x, end[None])[:, 0, 0] for label, s in solutions.items()}
+    standard, right = best, values[best]
+    if reference.covers(name):
+        standard, right = _REFERENCE, reference(grid.x, end)[:, 0, field]
+    misfits = {label: grid.filled(np.abs(each - right)) for label, each in values.items()}
+    quantity, line = f"|{name} − {standard}|", len(grid.axes) == 1
     figure = Figure(figsize=(6.5, 3.8) if line else (3.0 * len(misfits) + 1, 3.4), layout="constrained")
     figure.suptitle(caption(f"The misfit at t = {end[0]:.4g}", grid.place), fontsize=11)
     if line:
@@ -56,23 +59,23 @@ def _centre_of_the_data(problem: Problem, field: int) -> Array:
     return np.asarray(top[np.linalg.norm(top - top.mean(axis=0), axis=1).argmin()])
 
 
-def profile_figure(solutions: Mapping[str, Solution], field: int, standard: Standard | None) -> Figure:
+def profile_figure(solutions: Mapping[str, Solution], field: int, reference: Reference) -> Figure:
     """Each solution along a line through the data's peak, at the ends of the first three intervals.
 
     This is where a scheme that does not damp rough data shows its ringing.
     """
-    problem = next(iter(solutions.values())).problem
+    problem, name = reference.problem, reference.problem.fields[field]
     grid = picture_grid(problem, dict(list(enumerate(_centre_of_the_data(problem, field)))[1:]))
     times = max((solution.grid.knots[1:4] for solution in solutions.values()), key=lambda knots: knots[0])
     times = problem.variables.mirrored(times)
     figure, panels = panel_row(len(times), 4.0, 3.4)
     curves = {label: s.table([algebra.field(field)], grid.x, times[None])[..., 0] for label, s in solutions.items()}
-    right = {} if standard is None else {standard[0]: standard[1](grid.x, times)}
+    right = {_REFERENCE: reference(grid.x, times)[..., field]} if reference.covers(name) else {}
     for k, panel in enumerate(panels):
         for label, values in (curves | right).items():
             style = {"color": "black", "linestyle": ":"} if label in right else {}
             panel.plot(grid.ticks[0], grid.filled(values[:, k]), label=label, linewidth=1.2, **style)
-        panel.set(xlabel=grid.names[0], ylabel=problem.fields[field])
+        panel.set(xlabel=grid.names[0], ylabel=name)
         panel.set_title(caption(f"t = {times[k]:.4g}", grid.place), fontsize=10)
     panels[0].legend(fontsize=9)
     return figure

@@ -86,13 +86,13 @@ def label_plane(axes: Axes, grid: Grid) -> None:
     axes.locator_params(nbins=5)
 
 
-def _layers(solution: Solution, reference: Reference, field: int, grid: Grid, times: Array) -> dict[str, Array]:
-    """A field by its title, then its error if that is known everywhere: each (*grid.shape, times)."""
-    name, values = solution.fields[field], solution.table([algebra.field(field)], grid.x, times[None])[..., 0]
+def _layers(solution: Solution, reference: Reference, field: int, x: Array, times: Array) -> dict[str, Array]:
+    """A field by its title, then its error if that is known everywhere: each (points, times)."""
+    name, values = solution.fields[field], solution.table([algebra.field(field)], x, times[None])[..., 0]
     layers = {name: values}
     if reference.covers(name):
-        layers[f"error in {name}"] = values - reference(grid.x, times)[..., field]
-    return {title: grid.filled(layer) for title, layer in layers.items()}
+        layers[f"error in {name}"] = values - reference(x, times)[..., field]
+    return layers
 
 
 class _TableErrors(NamedTuple):
@@ -128,7 +128,7 @@ def solution_figure(
         return _curve(solution, reference, field, grid.x, np.zeros(1), grid)
     if line or times is None:
         times = np.unique(variables.times(np.linspace(0, 1, 201) if line else _SNAPSHOTS))
-    layers, scattered = _layers(solution, reference, field, grid, times), _table_errors(solution, reference, field)
+    layers, scattered = _layers(solution, reference, field, grid.x, times), _table_errors(solution, reference, field)
     figure = (_map_over_time if line else _snapshots)(grid, times, layers, scattered)
     if title := caption(grid.place and f"The slice {grid.place}", problem.setting):
         figure.suptitle(title, fontsize=11)
@@ -137,12 +137,9 @@ def solution_figure(
 
 def _curve(solution: Solution, reference: Reference, field: int, x: Array, times: Array, grid: Grid | None) -> Figure:
     """A field along the one axis of a `grid`, or else over time."""
-    problem, name = solution.problem, solution.fields[field]
+    problem = solution.problem
     along, label = (grid.ticks[0], grid.names[0]) if grid else (times, "t")
-    values, scattered = solution.values(x, times[None])[..., field], _table_errors(solution, reference, field)
-    curves = {name: values}
-    if reference.covers(name):
-        curves[f"error in {name}"] = values - reference(x, times)[..., field]
+    curves, scattered = _layers(solution, reference, field, x, times), _table_errors(solution, reference, field)
     figure, panels = panel_row(len(curves) + (scattered is not None))
     for panel, (title, curve) in zip(panels, curves.items(), strict=False):
         panel.plot(along, grid.filled(curve[:, 0]) if grid else curve[0])
@@ -162,7 +159,8 @@ def _curve(solution: Solution, reference: Reference, field: int, x: Array, times
 def _map_over_time(grid: Grid, times: Array, layers: dict[str, Array], scattered: _TableErrors | None) -> Figure:
     figure, panels = panel_row(len(layers) + (scattered is not None))
     for k, (title, values) in enumerate(layers.items()):
-        colour_bar(figure, panels[k].pcolormesh(times, grid.ticks[0], values, **colours(values, k > 0)), panels[k])
+        drawn = panels[k].pcolormesh(times, grid.ticks[0], grid.filled(values), **colours(values, k > 0))
+        colour_bar(figure, drawn, panels[k])
         panels[k].set_title(title, fontsize=10)
     if scattered is not None:
         x, t, misfit, title = scattered
@@ -189,7 +187,9 @@ def _snapshots(grid: Grid, times: Array, layers: dict[str, Array], scattered: _T
     for (row, column), panel in np.ndenumerate(panels):
         if row < len(layers):
             title, values = list(layers.items())[row]
-            drawn = panel.pcolormesh(*grid.ticks, values[..., column].T, **colours(values[..., column], row > 0))
+            drawn = panel.pcolormesh(
+                *grid.ticks, grid.filled(values[:, column]).T, **colours(values[:, column], row > 0)
+            )
             panel.set_title(title if steady else f"{title}, t = {times[column]:.4g}", fontsize=10)
         else:
             assert scattered is not None
@@ -205,17 +205,17 @@ def _snapshots(grid: Grid, times: Array, layers: dict[str, Array], scattered: _T
 def write_animation(path: Path, solution: Solution, reference: Reference, field: int, grid: Grid, frames: int) -> None:
     """Write a GIF of one field on a plane, and of its error if that is known, each on one colour scale."""
     times = solution.problem.variables.times(np.linspace(0, 1, frames))
-    layers = _layers(solution, reference, field, grid, times)
+    layers = _layers(solution, reference, field, grid.x, times)
     figure, panels = panel_row(len(layers), width=4.4, dpi=90)
     canvas, meshes, images = FigureCanvasAgg(figure), [], []
     for k, (panel, (title, values)) in enumerate(zip(panels, layers.items(), strict=True)):
-        meshes.append(panel.pcolormesh(*grid.ticks, values[..., 0].T, **colours(values, k > 0)))
+        meshes.append(panel.pcolormesh(*grid.ticks, grid.filled(values[:, 0]).T, **colours(values, k > 0)))
         colour_bar(figure, meshes[-1], panel)
         label_plane(panel, grid)
         panel.set_title(title, fontsize=10)
     for frame, time in enumerate(times):
         for mesh, values in zip(meshes, layers.values(), strict=True):
-            mesh.set_array(values[..., frame].T)
+            mesh.set_array(grid.filled(values[:, frame]).T)
         figure.suptitle(caption(f"t = {time:.4g}", grid.place, solution.problem.setting), fontsize=11)
         canvas.draw()  # type: ignore[no-untyped-call]
         figure.set_layout_engine("none")  # the first frame's layout serves all, so that nothing jitters
