@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ...analysis.solution import Solution
 from ...errors import InputError
 from ...language.variables import Array
-from ..files import atomic
+from ..files import write_bytes
 
 SUFFIX = ".nc"
 MAX_VALUES = 2**26  # SciPy holds the whole file in memory, about three times over
@@ -29,15 +30,13 @@ def check_size(path: Path, shape: Sequence[int], columns: int) -> None:
 
 
 def write_netcdf(
-    path: Path,
-    sizes: Mapping[str, int],
-    coordinates: Coordinates,
-    values: Mapping[str, Array],
-    attributes: Mapping[str, str | float],
+    solution: Solution, path: Path, sizes: Mapping[str, int], places: Coordinates, values: Mapping[str, Array]
 ) -> None:
-    """Write `values` on the dimensions in `sizes`."""
+    """Write `values` on the dimensions in `sizes`, with a family member's parameters and what the solver reported."""
     from scipy.io import netcdf_file  # it takes a while to import, and only this needs it
 
+    coordinates = places | {name: ((), np.array(leaf.value)) for name, leaf in solution.problem.fixed.items()}
+    result = solution.reported
     with netcdf_file(stream := io.BytesIO(), "w", version=2) as dataset:
 
         def add(title: str, dimensions: Iterable[str], array: Array, **notes: str) -> None:
@@ -56,11 +55,14 @@ def write_netcdf(
         others = " ".join(_name(title) for title in coordinates if title not in sizes)
         for title, array in values.items():
             add(title, sizes, array, **({"coordinates": others} if others else {}))
-        for key, note in attributes.items():
-            setattr(dataset, key, note.encode() if isinstance(note, str) else np.float64(note))
+        dataset.source, dataset.status = b"rkpinn_lightning", result.status.value.encode()
+        if math.isfinite(result.estimate.total):
+            dataset.estimated_error = np.float64(result.estimate.total)
+        if result.known_doubts:
+            dataset.warnings = "\n".join(result.known_doubts).encode()
         dataset.flush()
-        with atomic(path) as file, stream.getbuffer() as whole:
-            file.write(whole)
+        with stream.getbuffer() as whole:
+            write_bytes(path, whole)
 
 
 def _name(title: str) -> str:

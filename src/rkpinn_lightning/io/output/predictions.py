@@ -1,7 +1,6 @@
 """A solution's values, written a piece at a time to a table, to NetCDF or to a time series for ParaView."""
 
 import html
-import math
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -57,7 +56,7 @@ def export_points(solution: Solution, columns: Columns, tables: Iterable[Table],
         values = _with_values(solution, columns, points)
         along = "point" if len(points) > 1 else next(iter(points))
         places: netcdf.Coordinates = {name: ((along,), values.pop(name)) for name in points}
-        _write_netcdf(solution, path, {along: sum(counts)}, places, values)
+        netcdf.write_netcdf(solution, path, {along: sum(counts)}, places, values)
         return sum(counts)
     x, t = solution.problem.variables.points_of(points)
     if len(times := np.unique(t)) > MAX_TIMES:
@@ -122,19 +121,9 @@ def _grid_to_netcdf(solution: Solution, columns: Mapping[str, Expr], grid: Grid,
         name: ((), at) for name, at in zip(solution.problem.coordinates, grid.origin, strict=True)
     }
     places |= {name: ((name,), along) for name, along in ticks.items()}
-    _write_netcdf(solution, path, sizes, places, dict(zip(columns, values.reshape(-1, *sizes.values()), strict=True)))
-
-
-def _write_netcdf(
-    solution: Solution, path: Path, sizes: Mapping[str, int], places: netcdf.Coordinates, values: Mapping[str, Array]
-) -> None:
-    """Write NetCDF, with the parameters of a family's member and what the solver reported."""
-    member: netcdf.Coordinates = {name: ((), np.array(leaf.value)) for name, leaf in solution.problem.fixed.items()}
-    result = solution.reported
-    notes: dict[str, str | float] = {"source": "rkpinn_lightning", "status": result.status.value}
-    notes |= {"estimated_error": result.estimate.total} if math.isfinite(result.estimate.total) else {}
-    notes |= {"warnings": "\n".join(result.known_doubts)} if result.known_doubts else {}
-    netcdf.write_netcdf(path, sizes, places | member, values, notes)
+    netcdf.write_netcdf(
+        solution, path, sizes, places, dict(zip(columns, values.reshape(-1, *sizes.values()), strict=True))
+    )
 
 
 def _spatial(vectors: Array, axes: Sequence[int]) -> Array:
