@@ -30,8 +30,8 @@ def errors(solution: Solution, truth: Truth, rank: int = 0, ranks: int = 1) -> d
     if of_fields and rank < len(truth.x):
         exact = exact.copy()
         exact[..., of_fields] = solution.table([problem.exact[names[k]] for k in of_fields], truth.x[rows], t)
-    last = truth.t.min() if problem.variables.backwards else truth.t.max()
-    final = np.where((t == last)[..., None], exact, np.nan)
+    mirrored = problem.variables.mirrored
+    final = np.where((mirrored(t) == mirrored(truth.t).max())[..., None], exact, np.nan)  # the solvers' last time
     shared = {"sync_on_compute": ranks > 1}
     metrics = {
         "error": (RelativeL2Error(count, centred=True, **shared), exact),

@@ -61,9 +61,9 @@ def histories(solution: Solution, points: int = 2**15, times: int = 41) -> dict[
     if not problem.monitors:
         return {}
     variables, domain = problem.variables, problem.domain
-    first = -1 if variables.backwards else 0  # the time at which the data are given
     early = np.empty(0) if problem.steady else variables.mirrored(solution.grid.knots[: times // 8])
     t = np.union1d(variables.times(np.linspace(0, 1, times if problem.dim else _ODE_TIMES)), early)
+    first = variables.mirrored(t).argmin()  # the time at which the data are given
     rule = domain.quadrature(points)
     if problem.materials or problem.steady:
         rule = solution.trial.integration(domain, part_of(Place(), domain), [d.ends for d in problem.features.space])

@@ -64,5 +64,5 @@ class Reference:
         x, has_domain = problem.domain.survey(), problem.dim > 0
         if problem.variables.parameters:
             x = spread_over(problem.variables, problem.domain.interior(_FAMILY_POINTS[has_domain], [2]).x)
-        times = problem.variables.times(np.linspace(0, 1, 1 if problem.steady else _ERROR_TIMES[has_domain]))
+        times = np.unique(problem.variables.times(np.linspace(0, 1, _ERROR_TIMES[has_domain])))  # one, if steady
         return Truth(x, times[None], self(x, times))

@@ -29,9 +29,8 @@ def entries(result: Result, loss: float) -> dict[str, Any]:
     found |= {"estimated_error": estimate.total, "estimated_error/time": estimate.time}
     found |= {"estimated_error/fit": estimate.fit, "estimated_error/worst": estimate.worst}
     found["estimated_error/data"] = estimate.data
-    if result.functions:
-        keys = ("uncertainty", "uninformed")
-        found["functions"] = {name: {key: each[key] for key in keys} for name, each in result.functions.items()}
+    keys = ("uncertainty", "uninformed")
+    found["functions"] = {name: {key: each[key] for key in keys} for name, each in result.functions.items()} or None
     if result.standard_errors or result.functions:
         found |= {key: getattr(result, key) for key in ("standard_errors", "undetermined", "fits_data", "data_misfit")}
     found |= {"trusted": result.trusted, "improve": estimate.improve, "warnings": result.doubts(loss)}

@@ -57,10 +57,11 @@ class Summary(Recorder):
         for callback in trainer.callbacks:  # type: ignore[attr-defined]
             if isinstance(callback, MonitorHistory):
                 summary |= {f"drift/{name}": history.drift for name, history in callback.histories.items()}
-        if model.problem.steady and (values := steady_values(shown(model.solution))):
+        member = shown(model.solution)
+        if model.problem.steady and (values := steady_values(member)):
             summary["values"] = values
-        if model.problem.variables.parameters:
-            summary["member"] = shown(model.solution).problem.setting
+        if member.problem.setting:
+            summary["member"] = member.problem.setting
         result = model.solution.result
         summary |= entries(result, summary["loss"]) | {"advice": model.solver.advice(result)}
         if not fitting:
