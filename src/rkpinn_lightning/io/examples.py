@@ -5,8 +5,9 @@ from pathlib import Path
 
 from ..errors import InputError, suggest
 from ..tables.paths import table_files
-from ..text_files import read_yaml, write_bytes
+from ..text_files import read_yaml
 from .config import shipped_configs, shipped_folder
+from .files import write_bytes
 
 SCHEMA = "rkpinn.schema.json"
 
