@@ -16,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.networks import compiling
-from rkpinn_lightning.training import apple
+from rkpinn_lightning.training import trainers
 
 ON_THE_STAND_IN = [way for way in WAYS if way != "compiled"]
 SHARING = [way for way in ON_THE_STAND_IN if way == "direct_family" or not way.startswith("direct")]
@@ -117,9 +117,9 @@ def test_apples_gpu_is_refused_at_every_stage(stage):
 def on_a_mac(monkeypatch):
     """Lightning finds Apple's GPU. Any use of it fails, since there is none."""
     monkeypatch.setattr("lightning.fabric.accelerators.mps.MPSAccelerator.is_available", staticmethod(lambda: True))
-    monkeypatch.setattr(apple._AcceleratorConnector, "__init__", apple._AcceleratorConnector.__init__)
+    monkeypatch.setattr(trainers._AcceleratorConnector, "__init__", trainers._AcceleratorConnector.__init__)
     before_the_import = trainer(accelerator="auto")
-    apple._record_requests()
+    trainers._record_requests()
     return before_the_import
 
 

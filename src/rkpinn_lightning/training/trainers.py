@@ -1,21 +1,23 @@
 """Fitting a user's Trainer to the model: what is refused, and what is filled in."""
 
 import atexit
+import warnings
 from functools import cache
 from typing import Any
 
 import torch
 from lightning.fabric.utilities.distributed import _destroy_dist_connection
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.accelerators import CPUAccelerator, MPSAccelerator
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from lightning.pytorch.trainer.connectors.accelerator_connector import _AcceleratorConnector
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..errors import InputError
+from ..errors import InputError, RunWarning
 from ..solvers.settings import PRECISIONS, check_device
 from ..solvers.solver import Solver
-from .apple import leave_apple_gpu
 from .checkpoints import Checkpoints
 from .resuming import Resuming
 
@@ -73,9 +75,39 @@ def _close_group_at_exit() -> None:
     atexit.register(_destroy_dist_connection)
 
 
+def _record_requests() -> None:
+    """Have each new Trainer keep the accelerator that it was asked for. Lightning overwrites `auto` with its choice."""
+    initialise = _AcceleratorConnector.__init__
+
+    def recording(self: Any, *args: Any, **options: Any) -> None:
+        self.requested_accelerator = options.get("accelerator", "auto")
+        initialise(self, *args, **options)
+
+    _AcceleratorConnector.__init__ = recording  # type: ignore[method-assign]
+
+
+if MPSAccelerator.is_available():
+    _record_requests()
+
+
+def _leave_apple_gpu(trainer: Trainer) -> None:
+    """Move a Trainer from Apple's GPU to the CPU, and say so, unless the user is known to have asked for that GPU.
+
+    Lightning chooses it by default, although it lacks the float64 that solutions are computed in.
+    """
+    connector, strategy = trainer._accelerator_connector, trainer.strategy
+    by_default = connector._accelerator_flag == "mps" and getattr(connector, "requested_accelerator", "auto") == "auto"
+    if by_default and isinstance(strategy, SingleDeviceStrategy):
+        connector._accelerator_flag, strategy._root_device = "cpu", torch.device("cpu")
+        connector.accelerator = strategy.accelerator = CPUAccelerator()
+        connector.precision_plugin = strategy.precision_plugin = connector._check_and_init_precision()
+        message = "Apple's GPUs lack float64, so this Trainer runs on the CPU. Set its accelerator to cpu to hide this."
+        warnings.warn(message, RunWarning, stacklevel=1)
+
+
 def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
     """Refuse a way of running that cannot work, before any time is spent."""
-    leave_apple_gpu(trainer)
+    _leave_apple_gpu(trainer)
     check_device(trainer.strategy.root_device.type, "trainer.accelerator")
     if not fitting:
         return

@@ -2,10 +2,15 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from itertools import islice
+
+import numpy as np
 
 from ...language import algebra
 from ...problem import Problem, Scales
+from ...problem.integrals import places_of
+from ...problem.sections.tabulated import out_of_range
 from ...solvers.result import UNTRUSTED, Result
 from ...solvers.survey import members_of
 from ...spaces.trial import Reconstruction
@@ -13,7 +18,6 @@ from .balance import imbalance
 from .bands import skipped_bands
 from .continuity import lost_impulses
 from .policy import POLICY
-from .ranges import tables_out_of_range
 
 
 def checked(solution: Reconstruction, result: Result) -> Result:
@@ -27,7 +31,7 @@ def checked(solution: Reconstruction, result: Result) -> Result:
         f"the equations change in a narrow band near {name} = {value:.4g}, which the steps passed over. Widen it."
         for name, value in skipped_bands(solution)
     ][:1]
-    faults += lost_impulses(solution)[:1] + tables_out_of_range(solution, estimate.later)[:1]
+    faults += lost_impulses(solution)[:1] + _tables_out_of_range(solution, estimate.later)[:1]
     if faults:
         estimate = replace(estimate, total=math.inf, fit=math.inf, later=math.inf)
     claimed = estimate.total if estimate.data is None else estimate.fit + estimate.time
@@ -63,6 +67,26 @@ def checked_over_range(family: Reconstruction, result: Result) -> Result:
             estimate = replace(found.estimate, worst=found.estimate.total)
             return replace(found, faults=result.faults + faults, estimate=estimate)
     return replace(found, estimate=result.estimate)
+
+
+def _tables_out_of_range(solution: Reconstruction, error: float) -> list[str]:
+    """A sentence for each condition that uses a table past its range, by more than the solution's `error` explains."""
+    problem, knots = solution.problem, solution.grid.knots
+    later = knots[knots > problem.start + POLICY.settling_time * problem.duration]
+    times = np.union1d(
+        problem.variables.times(np.linspace(0.02, 1, 50)), later[:: len(later) // POLICY.table_times + 1]
+    )
+    parts = [part for part in (*problem.boundary, *problem.integrals) if not part.point]
+    places = [(expr, ()) for expr in (*problem.equations, *problem.initial.values(), *problem.monitors.values())]
+    found, margin = [], float(np.clip(3 * error, *POLICY.table_margin))
+    for expr, faces in places + [(condition, part.faces) for part in parts for condition in part.conditions]:
+        if not expr.find_nested(algebra.Tabulated):
+            continue
+        for whole, points in places_of(expr, problem.domain, faces, rim=True):
+            values = partial(solution.at_points, points=points, times=times)
+            if fault := out_of_range(whole, values, fields=True, slack=margin):
+                found.append(f"problem.tables: {fault} Its last values were held.")
+    return found
 
 
 def _floating(problem: Problem) -> list[str]:
