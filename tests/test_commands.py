@@ -112,7 +112,7 @@ def test_slices_and_points_go_to_netcdf(saved, monkeypatch, capsys):
 def test_a_velocity_is_known_by_its_place_in_the_equations(equations, define, expected):
     data = {"initial": dict.fromkeys("abc", 1), "boundary": {"x": "periodic", "y": "periodic"}, "exact": None}
     problem = rod(fields=list("abc"), domain={"box": [[0, 1]] * 2}, equations=equations, define=define, **data)
-    found = {name: "".join("abc"[part.data[0]] for part in vector) for name, vector in vector_fields(problem).items()}
+    found = {name: "".join("abc"[part.index] for part in vector) for name, vector in vector_fields(problem).items()}
     assert found == expected
 
 
