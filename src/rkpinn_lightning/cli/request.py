@@ -17,7 +17,7 @@ from ..problem import Problem
 from ..solvers.settings import DATA_NAMES, PRECISIONS, SETTING_NAMES, Settings
 from ..tables.paths import SERIES, resolve_paths
 from ..text_files import parse_yaml
-from .parser import named_option
+from .options import named_option
 
 TRAINER_NAMES = """
     accelerator strategy devices num_nodes precision logger callbacks fast_dev_run max_epochs min_epochs max_steps
@@ -70,7 +70,7 @@ class Request:
         if word is None or (self.command != ["fit"] and self.checkpoint != runs.NEWEST):
             return None
         with located("model.start"):
-            found = runs.newest(self.root, runs.checkpoints(self.root)) if word == runs.NEWEST else Path(word)
+            found = runs.newest(self.root) if word == runs.NEWEST else Path(word)
         return str(found.expanduser().resolve())
 
     def checked_problem(self) -> Problem:
@@ -146,7 +146,7 @@ def _find_checkpoint(request: Request, word: str) -> None:
     if word not in (runs.NEWEST, runs.AUTO):
         _adopt_checkpoint(request, word)
     elif not request.sources:
-        _adopt_checkpoint(request, str(runs.newest(request.root, runs.checkpoints(request.root))))
+        _adopt_checkpoint(request, str(runs.newest(request.root)))
 
 
 def _adopt_checkpoint(request: Request, path: str) -> None:

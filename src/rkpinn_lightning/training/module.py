@@ -22,7 +22,7 @@ from ..solvers.solver import Solver
 from ..spaces.differentiable import DifferentiableSolution
 from ..spaces.points import Given
 from .arguments import Losses, Start, read_arguments
-from .driver import log_figures
+from .logs import log_figures
 from .managed import ManagedModule
 from .trainers import StepCounter
 
@@ -155,7 +155,7 @@ class RKPINN(ManagedModule):
         self._evaluate("val/", batch)
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
-        """As `validation_step`."""
+        """Log the loss on unseen points and any errors, as in validation but under `test/`."""
         self._evaluate("test/", batch)
 
     def _evaluate(self, prefix: str, batch: Batch) -> None:

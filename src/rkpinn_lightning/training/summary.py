@@ -15,12 +15,12 @@ from ..analysis.parabolic import maximal_regularity
 from ..analysis.solution import shown
 from ..console import encodable
 from ..errors import InputError
-from ..io.files import atomic
+from ..io.files import write_bytes
 from ..io.report import entries, finite, report
 from ..io.runs import LAST, SUMMARY
 from .callbacks import MonitorHistory, Recorder, model_of
 from .folders import run_folder
-from .hyperparameters import log_summary
+from .logs import log_summary
 
 
 class Summary(Recorder):
@@ -57,10 +57,11 @@ class Summary(Recorder):
         for callback in trainer.callbacks:  # type: ignore[attr-defined]
             if isinstance(callback, MonitorHistory):
                 summary |= {f"drift/{name}": history.drift for name, history in callback.histories.items()}
-        if model.problem.steady and (values := steady_values(shown(model.solution))):
+        member = shown(model.solution)
+        if model.problem.steady and (values := steady_values(member)):
             summary["values"] = values
-        if model.problem.variables.parameters:
-            summary["member"] = shown(model.solution).problem.setting
+        if member.problem.setting:
+            summary["member"] = member.problem.setting
         result = model.solution.result
         summary |= entries(result, summary["loss"]) | {"advice": model.solver.advice(result)}
         if not fitting:
@@ -70,7 +71,6 @@ class Summary(Recorder):
         for logger in trainer.loggers:
             logger.finalize("success")
         try:
-            with atomic(folder / SUMMARY) as stream:
-                stream.write(json.dumps(finite(summary), indent=2).encode() + b"\n")
+            write_bytes(folder / SUMMARY, json.dumps(finite(summary), indent=2).encode() + b"\n")
         finally:
             print(encodable(report(summary, folder, folder / LAST if fitting else Path(trainer.ckpt_path or ""))))
