@@ -106,7 +106,7 @@ def _infer(equation: ErrorEquation, correction: Correction) -> dict[str, Any]:
     def misfit_at(near: Array) -> Array:
         return measurements.misfit(equation.solve(knots=correction.knots, values=near).corrected())
 
-    jacobian = inference.completed(tangent_at_measurements(correction)[inference.data.measured], misfit_at, values)
+    jacobian = inference.jacobian(misfit_at, values, known=tangent_at_measurements(correction)[inference.data.measured])
     return inference.report(values, misfit, jacobian, inference.step(values, misfit, jacobian) - values)
 
 
