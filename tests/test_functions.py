@@ -8,7 +8,6 @@ import pytest
 import torch
 from functions import CASES, covered, measured
 from helpers import LAST, SMALL, error_in, quietly, rod, shipped, summary, trainer
-from rkpinn_lightning.solvers.direct.tangent import sensitivities
 from scipy.interpolate import BSpline
 from scipy.stats import multivariate_normal
 
