@@ -166,7 +166,7 @@ class Pieces(NamedTuple):
         for rows, pieces in self._chunks():
             flat = pieces.flatten(3)
             entries = flat[..., 0, :].numel() * flat.shape[3]
-            spend(calls=60, numbers=10 * (flat.numel() + entries), products=flat.numel() * flat.shape[3])
+            spend(calls=150, numbers=10 * (flat.numel() + entries), products=flat.numel() * flat.shape[3])
             gram = (flat.mT @ flat).unflatten(3, pieces.shape[3:]).unflatten(2, pieces.shape[3:])
             yield self.block.numbers[rows], gram.permute(1, 2, 4, 0, 3, 5).flatten(3).flatten(0, 2)
 

@@ -138,7 +138,7 @@ def _evaluate_in_chunks(basis: Basis, x: Tensor, derivatives: Collection[Derivat
     for first in range(0, len(x), _CHUNK_POINTS):
         check_work()
         design = basis.evaluate(x[(rows := slice(first, first + _CHUNK_POINTS))], derivatives)
-        spend(calls=300, numbers=15 * sum(part.numel() for part in design.values.values()))
+        spend(calls=700, numbers=15 * sum(part.numel() for part in design.values.values()))
         values = values or {d: v.new_empty(len(x), v.shape[1]) for d, v in design.values.items()}
         for derivative, part in design.values.items():
             values[derivative][rows] = part

@@ -48,13 +48,12 @@ class Banded:
 
     def __init__(self, matrix: Array | csr_array, columns: float, device: torch.device) -> None:
         self.shape, self._dense, size = matrix.shape, None, math.prod(matrix.shape)
-        self._entries = size
         if isinstance(matrix, np.ndarray):
             self._dense = torch.tensor(np.ascontiguousarray(matrix), device=device)
         elif size * max(columns, _READING) < _LEAST_WORK or matrix.nnz > size / 3:
             self._dense = torch.tensor(matrix.toarray("C"), device=device)
         else:
-            self._sparse, self._device, self._entries = matrix, device, _TILE * matrix.nnz
+            self._sparse, self._device = matrix, device
 
     @cached_property
     def _tiles(self) -> list[Tiles]:
@@ -64,13 +63,14 @@ class Banded:
     def _transposed(self) -> list[Tiles]:
         return _cut(self._sparse.T.tocsr(), self._device)
 
-    def _spend(self, columns: int) -> None:
-        calls = 8 if self._dense is not None else 40
-        spend(calls, numbers=1.7 * columns * sum(self.shape), products=columns * self._entries / 2)
+    def _spend(self, columns: int, runs: Sequence[Tiles] = ()) -> None:
+        """Count a product with so many columns. A multiplication in a small tile costs four in a dense matrix."""
+        entries = 2 * sum(run.tiles.numel() for run in runs) if runs else math.prod(self.shape) / 2
+        spend(calls=8 + 10 * len(runs), numbers=1.2 * columns * sum(self.shape), products=columns * entries)
 
     def on_first_axis(self, x: Tensor, total: Tensor | None = None) -> Tensor:
         """(matrix @ x)ᵀ for `x` (n, columns), added to any `total` (columns, m)."""
-        self._spend(x.shape[1])
+        self._spend(x.shape[1], self._tiles if self._dense is None else ())
         if self._dense is not None:
             return x.T @ self._dense.T if total is None else total.addmm_(x.T, self._dense.T)
         result = x.new_empty(x.shape[1], self.shape[0]) if total is None else total
@@ -81,7 +81,7 @@ class Banded:
 
     def transposed_on_last_axis(self, y: Tensor) -> Tensor:
         """(y @ matrix)ᵀ for `y` (columns, m)."""
-        self._spend(len(y))
+        self._spend(len(y), self._transposed if self._dense is None else ())
         if self._dense is not None:
             return self._dense.T @ y.T
         result = y.new_empty(self.shape[1], len(y))

@@ -248,7 +248,7 @@ def coupled_amplitudes(about: Linearisation, amplitudes: Array, wavenumbers: Arr
 def _measured_amplitudes(about: Linearisation, amplitudes: Array, wavenumbers: Array) -> Array:
     """Amplitudes that are raised to the spread of the measurements, if those show an ODE's field to grow from a seed.
 
-    A PDE is left alone: a checkpoint of format 1 does not hold its scales, and so needs them as they were.
+    A PDE is left alone. To change that, first copy this rule to `io/checkpoints/released_scaling.py`.
     """
     if (data := about.problem.observations) is None or about.problem.dim:
         return amplitudes
