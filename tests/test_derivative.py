@@ -143,3 +143,30 @@ def test_the_work_of_the_adjoint_does_not_grow_with_the_unknowns():
             assert len(derivative_of(march).adjoint(np.ones((7, 1)))) > cells
         ratios.append(backwards.spent / forwards.spent)
     assert ratios[1] < 1.1 * ratios[0] < 4
+
+
+def fitted_decay(equation, guesses):
+    """The result of fitting an ODE to its own solution at a = 1 and k = 0.5, with noise."""
+    spec, t = {"fields": "u", "time": [0, 2], "equations": equation, "initial": {"u": 1}}, np.linspace(0.05, 2, 40)
+
+    def solution(a, k):
+        return rk.solve(rk.Problem(**spec, parameters={"a": a, "k": k}), tolerance=1e-7)(t=t)[:, 0]
+
+    noisy = solution(1, 0.5) + 1e-3 * np.random.default_rng(0).normal(size=len(t))
+    np.savetxt("seen.csv", np.column_stack([t, noisy, 1e-3 + 0 * t]), delimiter=",", header="t,u,sigma", comments="")
+    return rk.solve(rk.Problem(**spec, unknowns=guesses, observations="seen.csv")).result, solution
+
+
+def test_a_slope_that_is_not_finite_somewhere_leaves_the_standard_errors_right():
+    result, solution = fitted_decay("u_t = -a*k*u + sqrt(k*max(t - 0.7, 0))", {"a": 1.2, "k": 0.6})
+    jacobian = (
+        np.column_stack([solution(1.001, 0.5) - solution(0.999, 0.5), solution(1, 0.501) - solution(1, 0.499)]) / 2e-3
+    )
+    expected = 1e-3 * np.sqrt(np.linalg.inv(jacobian.T @ jacobian).diagonal())
+    assert list(result.standard_errors.values()) == pytest.approx(expected, rel=0.03)
+
+
+@pytest.mark.parametrize("term", ["max(0, k)", "2*k^2"])
+def test_a_guess_at_which_the_slope_is_zero_is_left(term):
+    result, _ = fitted_decay(f"u_t = -a*u - {term}*u^2", {"a": 1, "k": 0})
+    assert result.trusted and result.unknowns == pytest.approx({"a": 1, "k": 0.5}, rel=0.03)

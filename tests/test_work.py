@@ -112,7 +112,7 @@ def test_the_schedule_in_the_summary_repeats_a_run_that_had_a_time_budget(settin
     assert np.array_equal(*found) and len(summary()["work_schedule"]) > 5
 
 
-@pytest.mark.parametrize("schedule", [[[1.0]], [[2, 5], [1, 5]], [[0, -1]], [[0, float("nan")]]])
+@pytest.mark.parametrize("schedule", [[[1.0]], [[2, 5], [1, 5]], [[0, -1]], [[0, 0]], [[0, float("nan")]]])
 def test_a_schedule_that_no_run_recorded_is_refused(schedule):
     with pytest.raises(rk.InputError, match="work_schedule: give pairs"):
         rk.solve(rod(), work_schedule=schedule)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .banded import MAX_BAND_BYTES
 from .forms import Jacobian
 from .gauss_newton import GaussNewton, InexactNewton, Minimum, QuasiNewton
 from .inverses import Inverses, LinearisationPoint
@@ -51,7 +52,7 @@ class LinearSolverPolicy:
     most_iterations: int = 1000  # on one interval, where there is no room for a factor
     derivative_accuracy: float = 1e-6  # the relative error of a linear solve for a tangent or an adjoint
     derivative_iterations: int = 12  # such a solve renews its factor if it needs more than so many, plus the break-even
-    most_iterated_columns: int = 16  # for more right-hand sides a fresh factor is made, which solves them all at once
+    most_iterated_columns: int = 16  # for more constants, or for a function, a fresh factor solves all columns at once
 
 
 class LeastSquaresSolver(IntervalSolver):
@@ -102,7 +103,8 @@ class LeastSquaresSolver(IntervalSolver):
     def derivative(self, c: Tensor, interval: Interval, unknowns: Unknowns, columns: int) -> IntervalDerivative:
         c, interval = self._prepared(c, interval)
         jacobians = self.system.jacobians(c, interval.start, interval.size)
-        if columns > self.policy.most_iterated_columns:
+        many = columns > (1 if unknowns.has_functions else self.policy.most_iterated_columns)
+        if many and (self.excess == math.inf or self.inverses.band.bytes(len(interval.directions)) <= MAX_BAND_BYTES):
             if not self.system.constant_jacobian:
                 self.inverses.renew(interval, c)
             factor = self.inverses.factor(interval)
@@ -124,7 +126,12 @@ class LeastSquaresSolver(IntervalSolver):
         jacobians: list[Jacobian],
         right: Tensor,
     ) -> Tensor:
-        """(JᵀJ)⁻¹ times a vector (basis functions, directions). A factor that proves too old is renewed."""
+        """(JᵀJ)⁻¹ times a vector (basis functions, directions), or NaN if that cannot be found.
+
+        A factor that proves too old is renewed.
+        """
+        if not right.isfinite().all():
+            return right * math.nan
         accuracy = Accuracy(0.0, self.policy.derivative_accuracy, self.policy.most_iterations)
         if isinstance(iteration, FactorIteration) and not self.system.constant_jacobian:
             most = self.policy.derivative_iterations + self.inverses.band.break_even(len(interval.directions))
@@ -133,7 +140,8 @@ class LeastSquaresSolver(IntervalSolver):
             if not self.inverses.is_fresh(interval, c):
                 self.inverses.renew(interval, c)
                 iteration.factor = self.inverses.factor(interval)
-        return iteration.solve(jacobians, right, accuracy).x
+        solved = iteration.solve(jacobians, right, accuracy)
+        return solved.x if solved.accurate else solved.x * math.nan
 
     def state(self) -> dict[str, Any]:
         points = {size: (start, c.cpu()) for size, (start, c) in self.inverses.points.items()}

@@ -76,7 +76,7 @@ class Unknowns:
             len(problem.values),
             [at if isinstance(at, int) else at.start for at in problem.places],
         )
-        self._slopes = cache(self._differentiate)
+        self.has_functions, self._slopes = bool(problem.functions), cache(self._differentiate)
 
     @staticmethod
     def _differentiate(expr: Expr) -> list[tuple[Unknown | Spline, Expr]]:
@@ -88,14 +88,17 @@ class Unknowns:
         return found
 
     def dependences(self, expr: Expr, value: Callable[[Expr], Tensor]) -> list[Dependence]:
-        """How an expression depends on each unknown in it, given what finds the `value` of any expression."""
+        """How an expression depends on each unknown in it, given what finds the `value` of any expression.
+
+        A constant's slope may be NaN, as that of sqrt(k*t) is at t = 0. Its derivatives then are too.
+        """
         found = []
         for node, partial in self._slopes(expr):
-            slope = value(partial).nan_to_num(0, 0, 0)
+            slope = value(partial)
             spend(calls=8 + len(partial.nodes), numbers=3 * len(partial.nodes) * slope.numel())
             if isinstance(node, Spline):
                 places = list(map(value, node.args[:-1]))
-                found.append(Dependence(self._firsts[node.coefficients.index], slope, node, places))
+                found.append(Dependence(self._firsts[node.coefficients.index], slope.nan_to_num(0, 0, 0), node, places))
             else:
                 found.append(Dependence(self._firsts[node.index], slope))
         return found

@@ -109,7 +109,7 @@ class Settings:
     def __post_init__(self) -> None:
         _check(self, RANGES)
         pairs = self.work_schedule or []
-        if any(len(pair) != 2 or not all(work >= 0 for work in pair) for pair in pairs) or pairs != sorted(
+        if any(len(pair) != 2 or not (pair[0] >= 0 and pair[1] > 0) for pair in pairs) or pairs != sorted(
             pairs, key=lambda pair: pair[0]
         ):
             raise InputError("work_schedule: give pairs of the work spent and allowed, as summary.json lists them.")
@@ -125,7 +125,7 @@ class Settings:
         """The settings that limit a run's work, each with its value in words."""
         limits = {"model.time_budget": f"{self.time_budget:g} s"} if self.time_budget else {}
         if self.work_schedule:
-            limits = {"model.work_schedule": "the given schedule of work"}
+            limits = {"model.time_budget, without model.work_schedule,": "the given schedule of work"}
         return limits if limits and not self.effort else {"model.effort": f"an effort of {self.effort or 1:g}"} | limits
 
     @property

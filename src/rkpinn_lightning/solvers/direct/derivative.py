@@ -47,7 +47,7 @@ def differentiable(march: March) -> np.ndarray:
 class MarchDerivative:
     """The derivative of a complete march's states, at points `x` (rows, dim) and the solvers' times `t` (rows,).
 
-    It is NaN by any unknown that is not `differentiable`, for which the caller must take differences.
+    It is NaN by a constant that is not `differentiable` or has no finite slope. The caller must then take differences.
     """
 
     def __init__(self, march: March, x: Array, t: Array) -> None:

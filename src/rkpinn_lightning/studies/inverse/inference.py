@@ -113,7 +113,7 @@ class Inference:
     def jacobian(
         self, misfit_at: MisfitAt, values: Array, table: Array | None = None, known: Array | None = None
     ) -> Array:
-        """The Jacobian (measurements, constants), by differences for each column that is NaN or missing in `known`.
+        """The Jacobian (measurements, constants), by differences for each column that `known` lacks, or has as NaN or 0.
 
         They are central, or else one-sided from `table`, which is the misfit at the `values`.
         With a `table`, a constant that the measurements do not feel may be out by orders of magnitude. If another order
@@ -133,7 +133,7 @@ class Inference:
         sizes = np.minimum(self.sizes(values), self.fitted_sizes(values) if table is None else np.inf)
         for index, step in enumerate(POLICY.difference * sizes):
             column, least = np.full(1, np.nan) if known is None else known[:, index], 1e-5 * abs(value := values[index])
-            if not np.isfinite(column).all():
+            if not (np.isfinite(column).all() and column.any()):  # no slope at all may be that of k² or max(k, 0) at 0
                 column = difference(index, step)
                 # After a first guess that was far too large, so is the step.
                 while self.relative(step * column) > POLICY.linear_range and step > least > 0:
