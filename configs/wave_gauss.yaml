@@ -23,4 +23,4 @@ model:
   scheme: gauss
   exact_dirichlet: true
   tolerance: 5.0e-3
-  time_budget: 270
+  effort: 1.7

@@ -12,6 +12,7 @@ import logging
 import sys
 import time
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
@@ -29,7 +30,7 @@ from rkpinn_lightning.numerics import kronecker
 from rkpinn_lightning.numerics.interval import LeastSquaresSolver
 from rkpinn_lightning.solvers import batches
 from rkpinn_lightning.solvers.neural import optimizers
-from rkpinn_lightning.solvers.neural.levenberg import solver
+from rkpinn_lightning.solvers.neural.levenberg import iteration
 from rkpinn_lightning.spaces import trial
 from rkpinn_lightning.tables import Table
 
@@ -175,8 +176,8 @@ def main(kind, ranks, steps, names):
     if kind == "strict":
         import strict_device  # which takes the place of any real accelerator, for good
 
-    solver._ITERATIONS = 1
-    batches.REFOCUS_EVERY = 1  # so that a short run maps its residual too
+    iteration.POLICY = replace(iteration.POLICY, iterations=1)
+    batches.POLICY = replace(batches.POLICY, refocus_every=1)  # so that a short run maps its residual too
     kronecker._LEAST_WORK = 3e4  # so that even a small lattice is cut into tiles
     optimizers.LBFGS_ITERATIONS, trial._CHUNK = 3, 2**21  # each operation on the stand-in is slow
     compiling.log.addHandler(Refuse())  # or a failure of torch.compile would pass, by running uncompiled

@@ -1,21 +1,21 @@
 """Levenberg–Marquardt: its normal equations, its policy, and whole runs."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from helpers import LAST, error_of, rod, summary, trainer, write_config
+from helpers import LAST, error_of, rod, shipped, summary, trainer, write_config
 from torch import nn
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.sampling import Sampler
-from rkpinn_lightning.solvers.neural.levenberg import system
-from rkpinn_lightning.solvers.neural.levenberg.iteration import Iterate, iterate
+from rkpinn_lightning.solvers.neural.levenberg import iteration, sweeps, system
 from rkpinn_lightning.solvers.neural.levenberg.moments import Moments
-from rkpinn_lightning.solvers.neural.levenberg.sweeps import Action, Sweeps
+from rkpinn_lightning.solvers.neural.levenberg.sweeps import Sweeps
 
 LM = {"network": "dgm", "optimizer": "levenberg_marquardt", "time_budget": 300}
 TINY = LM | {"width": 3, "depth": 1}
@@ -31,7 +31,7 @@ def own_network():
 
 def least_squares(changes, settings, points=6):
     solver = rk.RKPINN(rod(**changes), **settings).solver
-    solver.course.sweeps = Sweeps(totals=[1.0])
+    solver.adapter.sweeps = Sweeps(totals=[1.0])
     stage = solver.stage
     batch = Sampler(stage.loss, stage.grid, points, points, points, rows=5).batch([0])
     return solver._least_squares(batch), stage
@@ -90,22 +90,30 @@ class Linear:
         return self.matrix.T @ residual
 
 
-def test_an_iteration_is_ridge_regression_that_spares_the_unknowns():
+def test_an_iteration_is_ridge_regression_that_spares_the_unknowns(monkeypatch):
+    monkeypatch.setattr(iteration, "POLICY", replace(iteration.POLICY, iterations=1))
     line, goal = Linear(), 0.1
     ridge = 2 * goal / line.weights[:5].square().sum() * line.is_weight
     expected = torch.linalg.solve(line.linearise() + ridge.diag(), line.matrix.T @ line.data)
-    iterate(line, Iterate(line.residual(), line.size(line.residual()), 1e-12), goal)
+    iteration.minimise(line, 1e-12, goal)
     torch.testing.assert_close(line.weights, expected)
     problem, _ = least_squares(INVERSE, TINY)
     assert problem.weights[~problem.is_weight].tolist() == [p.item() for p in problem.learnt.parameters()]
 
 
 def test_the_penalty_on_the_weights_sets_no_floor_to_the_loss():
+    line, damping = Linear(), 1.0
+    for _ in range(4):
+        loss, damping = iteration.minimise(line, damping, 0.1)
+    assert loss == line.size(line.residual()) < 1e-20
+
+
+def test_weights_that_no_step_improves_are_left_as_they_were():
     line = Linear()
-    now = Iterate(line.residual(), line.size(line.residual()), 1.0)
-    for _ in range(20):
-        now = iterate(line, now, 0.1)
-    assert now.loss < 1e-20
+    line.gradient = lambda residual: -line.matrix.T @ residual  # so that every step goes uphill
+    before, loss = line.weights, line.size(line.residual())
+    found, damping = iteration.minimise(line, 1.0, 0.0)
+    assert found == loss and damping > 1e3 and torch.equal(line.weights, before)
 
 
 def test_the_rows_have_the_mean_square_of_the_loss():
@@ -131,22 +139,28 @@ def test_short_waves_add_rows_that_are_the_misfits_cosine_moments():
 )
 def test_early_windows_get_lower_targets_as_far_as_errors_grow(equation, rate):
     ring = {"equations": equation, "initial": {"u": "sin(2*pi*x)"}, "boundary": {"x": "periodic"}, "exact": None}
-    course, leeways = rk.RKPINN(rod(**ring), **TINY).solver.course, []
+    adapter, scales = rk.RKPINN(rod(**ring), **TINY).solver.adapter, []
     for start in (0.0, 0.5):
-        course.window.knots = np.array([start, start + 0.5])
-        leeways.append(course.leeway)
-    assert math.log(leeways[1] / leeways[0]) == pytest.approx(rate, rel=0.1)  # a loss is a square
+        adapter.window.knots = np.array([start, start + 0.5])
+        scales.append(adapter.target_scale)
+    assert math.log(scales[1] / scales[0]) == pytest.approx(rate, rel=0.1)  # a loss is a square
 
 
-def test_a_sweep_hurries_only_if_it_would_not_end_within_the_budget():
-    solver = rk.RKPINN(rod(), **TINY | {"windows": 4, "time_budget": 100}).solver
-    solver.course.sweeps, solver._sweep_began, hastes = Sweeps(totals=[1.0]), 60.0, []
-    for solver.budget.seconds in (65.0, 95.0):
-        hastes.append(solver._haste())
-    assert hastes[0] == 1 and hastes[1] > 10
+def trained(problem, **settings):
+    torch.manual_seed(0)
+    trainer().fit(model := rk.RKPINN(problem, **{"network": "dgm", "optimizer": "levenberg_marquardt"} | settings))
+    return model.solver
 
 
-@pytest.mark.parametrize("damage", ["knots", "index", "efforts"])
+def test_a_short_budget_is_shared_among_all_the_windows_and_an_ample_one_changes_nothing():
+    small = {"width": 3, "depth": 1, "windows": 4}
+    hurried = trained(shipped("inflow"), **small, effort=1 / 220)
+    assert hurried.milestones() and hurried.result.reached is None
+    first, second = (trained(rod(), **small, effort=effort, steps=4).trial.state_dict() for effort in (0.1, math.inf))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("damage", ["knots", "index", "states"])
 def test_damaged_windows_or_sweeps_are_refused(damage):
     trainer().fit(model := rk.RKPINN(rod(), **TINY | {"steps": 1}), rk.SobolDataModule(8))
     model.trainer.save_checkpoint("run.ckpt")
@@ -160,27 +174,22 @@ def test_damaged_windows_or_sweeps_are_refused(damage):
         rk.RKPINN.load_from_checkpoint("run.ckpt")
 
 
-def actions(sweeps, losses, haste=1.0):
-    return [sweeps.judge(loss, haste, splits=True, widens=True) for loss in losses]
+def test_a_network_that_is_too_small_gets_more_windows_and_goes_on_improving():
+    split = trained(rod(), depth=1, width=3, tolerance=1e-12, effort=1.5 / 220).adapter
+    assert len(split.windows) > 1 and split.sweeps.totals[-1] < split.sweeps.totals[0] / 5
 
 
-def test_a_window_that_stalls_is_split_and_then_widened_if_that_gained_little():
-    sweeps = Sweeps(totals=[1.0])
-    assert actions(sweeps, [1e-2, 1e-3, 9e-4, 8e-4]) == [Action.TRAIN] * 3 + [Action.SPLIT]
-    assert actions(sweeps, [1e-5], haste=20) == actions(sweeps, [1e-7]) == [Action.LEAVE]
-    for loss, remedy in ((1e-4, Action.SPLIT), (6e-5, Action.WIDEN), (5e-5, Action.LEAVE)):
-        sweeps.close()
-        assert actions(sweeps, [loss] * 3) == [Action.TRAIN, Action.TRAIN, remedy]
-    sweeps.close()
-    assert actions(sweeps, [6e-5]) == [Action.LEAVE]  # neither helps, so it is given no more time
+def test_points_are_added_if_fresh_ones_fit_far_worse(monkeypatch):
+    monkeypatch.setattr(sweeps, "POLICY", replace(sweeps.POLICY, rows=0.2))  # far fewer residuals than weights
+    steady = rod(time=None, initial=None, exact=None, equations="u_xx = sin(40*x)")
+    trainer().fit(model := rk.RKPINN(steady, **LM | {"depth": 1, "steps": 8}), rk.SobolDataModule(8, None, 2))
+    assert model.solver.adapter.sweeps.present.rows > 0.2
 
 
-def test_points_are_added_if_fresh_ones_fit_far_worse():
-    for fitted, more in ((9e-4, False), (1e-6, True)):
-        actions(sweeps := Sweeps(), [1e-3])
-        rows, sweeps.fitted = sweeps.effort.rows, fitted
-        actions(sweeps, [1e-3])
-        assert (sweeps.effort.rows > rows) is more
+def test_a_network_that_stalls_is_widened_but_not_for_long_if_that_does_not_help():
+    losses = {"one": lambda u: u(0.5, 0.5) - 1, "zero": lambda u: u(0.5, 0.5)}
+    solver = trained(rod(), depth=1, windows=1, losses=losses)
+    assert solver.result.status == "trained" and 5 < solver.adapter.window.network.width <= 8
 
 
 def test_a_plain_dgm_meets_its_tolerance_resumes_to_a_tighter_one_and_is_found_again():

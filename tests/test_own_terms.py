@@ -88,8 +88,8 @@ def test_levenberg_marquardt_has_the_jacobian_of_any_loss(extra):
 
     problem = rod(equations="u_t = k*u_xx", unknowns={"k": 0.3}, **sensors)
     solver = rk.RKPINN(problem, **LM | extra, width=3, losses={"tied": tied}).solver
-    solver.course.sweeps.starting = False
-    weights = [*solver.course.window.neural.weights, *solver.learnt.parameters()]
+    solver.adapter.sweeps.starting = False
+    weights = [*solver.adapter.window.neural.weights, *solver.learnt.parameters()]
     with torch.no_grad():
         for weight in weights:
             weight.add_(0.3 * torch.randn_like(weight))

@@ -1,7 +1,6 @@
-"""Networks on pulses, thin sources and sudden starts, and within a time budget."""
+"""Networks on pulses, thin sources and sudden starts, and within a short budget."""
 
 import json
-import time
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +17,7 @@ from rkpinn_lightning.language.evaluation import evaluate_on
 from rkpinn_lightning.loss import INITIAL, INTERIOR
 from rkpinn_lightning.problem.transforms.spreading import spread_sources
 from rkpinn_lightning.solvers.batches import Batches
-from rkpinn_lightning.solvers.direct.correction import Correction
-from rkpinn_lightning.solvers.neural.gradient import GradientSolver
+from rkpinn_lightning.solvers.neural.levenberg.solver import LevenbergSolver
 from rkpinn_lightning.solvers.settings import Sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::rkpinn_lightning.errors.RunWarning")
@@ -39,32 +37,23 @@ def error(solution, truth):
     return np.sqrt(np.mean((solution(X, T)[..., 0] - truth) ** 2)) / truth.std()
 
 
-@pytest.fixture
-def clock(monkeypatch):
-    """A clock that stands still, but for a second at each step of a network."""
-    now, at = [0.0], Batches.at
-    monkeypatch.setattr(time, "monotonic", lambda: now[0])
-
-    def tick(batches, step):
-        now[0] += 1
-        return at(batches, step)
-
-    monkeypatch.setattr(Batches, "at", tick)
-    return now
+def effort(work):
+    """The effort that allows Levenberg–Marquardt so much work."""
+    return work / LevenbergSolver.traits.usual_work
 
 
 each_pulse = pytest.mark.parametrize("source", [PULSE, "1e5*exp(-pi*((t - 0.42)*1e5)^2)"])
 
 
 @each_pulse
-def test_windows_find_a_short_pulse(clock, source):
-    solution = rk.solve(insulated(source), **LM, time_budget=20)
+def test_windows_find_a_short_pulse(source):
+    solution = rk.solve(insulated(source), **LM, effort=effort(2))
     assert error(solution, 1.0 * (T > 0.42)) < min(1e-2, 3 * solution.result.estimate.total)
 
 
 @pytest.mark.slow
 @each_pulse
-def test_windows_converge_on_a_short_pulse(clock, source):
+def test_windows_converge_on_a_short_pulse(source):
     solution = rk.solve(insulated(source), **LM)
     assert solution.result.converged and error(solution, 1.0 * (T > 0.42)) < 1e-2
 
@@ -76,7 +65,7 @@ def test_training_by_gradients_finds_a_flash_at_the_start():
     assert np.abs(model.solution(X[0], 1.0) - 1).max() < 0.2
 
 
-def test_given_intervals_that_step_over_a_pulse_show_in_the_estimate(clock):
+def test_given_intervals_that_step_over_a_pulse_show_in_the_estimate():
     solution = rk.solve(insulated(PULSE), **LM, intervals=4)
     assert solution.result.status == "intervals_too_long" and not solution.result.trusted
     assert solution.result.estimate.total > error(solution, 1.0 * (T > 0.42)) > 0.5
@@ -87,11 +76,11 @@ def test_the_bound_sees_a_pulse_that_the_intervals_step_over():
     assert error_bound(model.solution, np.ones(1))[0] > np.sqrt(np.mean((model.solution(X[0], 1.0) - 1) ** 2))
 
 
-@pytest.mark.parametrize("budget", [18, pytest.param(25, marks=pytest.mark.slow)])
-def test_a_thin_heater_is_found_and_judged_as_it_was_given(clock, budget):
+@pytest.mark.parametrize("work", [3, pytest.param(5, marks=pytest.mark.slow)])
+def test_a_thin_heater_is_found_and_judged_as_it_was_given(work):
     k = np.pi * np.arange(1, 2000)[:, None, None]
     truth = T + (2 * np.cos(0.42005 * k) * np.cos(k * X) * -np.expm1(-(k**2) * T) / k**2).sum(axis=0)
-    solution = rk.solve(insulated(HEATER), **LM | {"depth": 2, "windows": 1, "time_budget": budget})
+    solution = rk.solve(insulated(HEATER), **LM | {"depth": 2, "windows": 1, "effort": effort(work)})
     assert error(solution, truth) < min(0.05, 3 * solution.result.estimate.total)
     assert "spread" in solution.result.notes[0]
 
@@ -129,37 +118,14 @@ def test_smooth_data_are_left_alone():
         rk.RKPINN(problem, follow_data=False)
 
 
-@pytest.mark.parametrize(("budget", "windows"), [(20, 1), pytest.param(40, None, marks=pytest.mark.slow)])
-def test_a_tank_on_the_boundary_starts_from_its_own_value(clock, budget, windows):
+@pytest.mark.parametrize(("work", "windows"), [(2.5, 1), pytest.param(5, None, marks=pytest.mark.slow)])
+def test_a_tank_on_the_boundary_starts_from_its_own_value(work, windows):
     """The tank shares its contents with a liner of the same capacity, so both end at a half."""
     boundary = {"x_min": "u_t = 4*u_x", "x_max": "u_x = 0"}
     problem = insulated(0, equations="u_t = 4*u_xx", initial={"u": "where(x <= 0, 1, 0)"}, boundary=boundary)
-    solution = rk.solve(problem, **LM | {"depth": 2, "time_budget": budget, "windows": windows})
+    solution = rk.solve(problem, **LM | {"depth": 2, "effort": effort(work), "windows": windows})
     assert np.abs(solution(X[0], 1.0) - 0.5).max() < 0.1
-    assert not rk.solve(problem, **LM, follow_data=False, time_budget=budget / 5, windows=windows).result.trusted
-
-
-def test_a_budget_shortens_the_schedule_of_gradients_and_a_longer_one_resumes_it(clock, monkeypatch):
-    rates, prepare = [], GradientSolver.prepare
-    monkeypatch.setattr(GradientSolver, "prepare", lambda *args: rates.append(prepare(*args)) or rates[-1])
-    (runner := trainer()).fit(model := rk.RKPINN(rod(), **SMALL, time_budget=20), rk.SobolDataModule(8))
-    assert model.steps_done == clock[0] == 20 and "time budget" in model.solution.reported.message
-    assert rates[-1]["learning_rate"] < 0.1 * model.settings.learning_rate
-    runner.save_checkpoint("run.ckpt")
-    trainer().fit(model := rk.RKPINN(rod(), **SMALL, time_budget=25), rk.SobolDataModule(8), ckpt_path="run.ckpt")
-    assert model.steps_done == 25 and model.solution.reported.converged is None
-
-
-@pytest.mark.parametrize("settings", [SMALL | {"points": 8}, LM | {"tolerance": 1e-12}])
-def test_an_estimate_that_would_overrun_the_budget_is_given_up(clock, monkeypatch, settings):
-    def slow(correction, step=Correction.step):
-        clock[0] += 0.25
-        step(correction)
-
-    monkeypatch.setattr(Correction, "step", slow)
-    solution = rk.solve(rod(), **settings, time_budget=5)
-    assert clock[0] <= 6 and not solution.result.trusted and "time budget" in solution.result.faults[0]
-    assert rk.estimate_error(solution).total < np.inf
+    assert not rk.solve(problem, **LM, follow_data=False, effort=effort(work / 5), windows=windows).result.trusted
 
 
 @pytest.mark.filterwarnings("ignore:Be aware that when using")

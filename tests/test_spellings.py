@@ -75,7 +75,7 @@ def test_levenberg_marquardt_has_the_gradient_of_the_loss(name):
     solver, _ = make_solver(
         shipped(name), "dgm", Settings(optimizer="levenberg_marquardt", width=3, depth=1, compile=False)
     )
-    solver.course.sweeps.starting = False
+    solver.adapter.sweeps.starting = False
     system = solver._least_squares(Batches(Sampling(16), solver).at(0))
     residual, start = system.residual(), system.weights
     system.linearise()

@@ -9,6 +9,7 @@ from torch.func import functional_call, jvp, vjp, vmap
 
 from ..language.algebra import Derivative
 from ..spaces.trial import Query, Trial, Values
+from ..work import spend
 from . import jets
 from .neural import Neural
 
@@ -36,8 +37,11 @@ def jacobian(neural: Neural, query: Query, seeds: Values) -> Tensor:
     seeds = {d: (seed * seed.new_tensor(scaling.unit(d))).to(neural.dtype) for d, seed in seeds.items()}
     positions = scaling.positions(query).to(neural.dtype)
     plan = jets.make_plan(query.derivatives, scaling.variables.dim, stack=False)
+    rows, *_, states = next(iter(seeds.values())).shape
+    count = sum(weight.numel() for weight in neural.weights)
+    products = 3 * (1 + 2 * rows) * len(positions) * plan.channels * count
+    spend(calls=150, numbers=rows * len(query.x) * count, products=products)  # as by the kernel, on any machine
     if kernel := neural.kernel(plan):
-        rows, *_, states = next(iter(seeds.values())).shape
         whole = positions.new_zeros(rows, len(positions), plan.channels, states)
         for d, channel in jets.pick(whole.unbind(2), plan, seeds).items():
             channel.copy_(seeds[d].flatten(1, 2))

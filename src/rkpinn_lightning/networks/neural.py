@@ -76,13 +76,13 @@ class Neural(Scaled):
     def forward(self, queries: Sequence[Query]) -> list[Values]:
         """The values for each query."""
         device = queries[0].x.device.type
+        only_values = not self._learning and all(query.derivatives == {VALUE} for query in queries)
         if not self.traceable:
-            values = sum(len(query.x) * query.t.shape[1] * (1 + len(query.derivatives)) for query in queries)
-            spend(calls=100, products=4 * values * sum(weight.numel() for weight in self.weights))
+            self._count(queries, only_values)
         mixed = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
         low = torch.get_autocast_dtype(device) if mixed and self.dtype == torch.float32 else None
         with torch.autocast(device if mixed else "cpu", enabled=False), full_float32():
-            if not self._learning and all(query.derivatives == {VALUE} for query in queries):
+            if only_values:
                 inputs = (self.scaling.inputs(self.scaling.positions(query).to(self.dtype)) for query in queries)
                 raw = [{VALUE: self.network(y)} for y in inputs]
             else:
@@ -91,6 +91,21 @@ class Neural(Scaled):
             {d: self.scaling.unscale(v, d).unflatten(0, (q.x.shape[0], q.t.shape[1])) for d, v in values.items()}
             for q, values in zip(queries, raw, strict=True)
         ]
+
+    def _count(self, queries: Sequence[Query], only_values: bool) -> None:
+        """Count the work of some queries, and of their backward pass while learning.
+
+        The count is the fused kernel's even where another way serves, so that it is the same on every machine.
+        """
+        wanted, weights = frozenset().union(*(query.derivatives for query in queries)), self.weights
+        values = sum(len(query.x) * query.t.shape[1] for query in queries) * self.dtype.itemsize / 8
+        values *= jets.make_plan(wanted, self.scaling.variables.dim, stack=False).channels
+        units, entries = sum(math.prod(w.shape[:1]) for w in weights), sum(w.numel() for w in weights)
+        if only_values:  # by PyTorch's own tanh, which is far slower than the kernel's
+            spend(calls=150, numbers=16 * values * units, products=values * entries)
+        else:
+            values *= 3 if self._learning else 1
+            spend(calls=250 if self._learning else 170, numbers=values * units, products=values * entries)
 
     def _by_jets(self, queries: Sequence[Query], low: torch.dtype | None) -> list[Values]:
         """Answer in forward mode. A pass has a fixed cost, so small queries share the first one's."""

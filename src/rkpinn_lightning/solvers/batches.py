@@ -1,6 +1,7 @@
 """The batch of points for each step of a solver, drawn towards its residual as training goes on."""
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,14 +11,25 @@ from ..language.variables import Array
 from ..loss import Batch
 from ..problem.focus import CELLS, Focus, initial_detail
 from ..sampling import FRESH_POINTS, Sampler, detail_at
+from ..work import spend
 from .settings import Sampling
 from .solver import Solver, Stage
 
-MAX_EVALUATIONS = 2**27
-REFOCUS_EVERY = 250
-_ROWS = 512  # of the measurements in one step
-_INITIAL_ROWS, _BOUNDARY_ROWS = 0.2, (0.05, 0.12, 0.2)  # shares of a stage's residuals, the second by dimension
 _TRAINING, _VALIDATION, _RESIDUAL_MAP = range(3)
+
+
+@dataclass(frozen=True)
+class BatchPolicy:
+    """How a batch is made up. The values were chosen by trial on the gallery, except for the limit on memory."""
+
+    most_evaluations: int = 2**27  # of points times time nodes, if each point has all the intervals
+    refocus_every: int = 250  # the steps between two maps of the residual
+    measurements: int = 512  # the most rows of measurements in one step
+    initial_share: float = 0.2  # of the residuals that a stage asks for, at the initial time
+    boundary_shares: tuple[float, ...] = (0.05, 0.12, 0.2)  # of those residuals on the boundary, in 1, 2 or more axes
+
+
+POLICY = BatchPolicy()
 
 
 class Batches:
@@ -29,12 +41,12 @@ class Batches:
         initial = sampling.initial_points or max(16, points // 2)
         boundary = sampling.boundary_points or max(16, points // (8 * parts))
         every = sampling.intervals_per_point == "all"
-        self.sampler = Sampler(solver.loss, solver.grid, points, initial, boundary, every, _ROWS)
+        self.sampler = Sampler(solver.loss, solver.grid, points, initial, boundary, every, POLICY.measurements)
         if min(points, initial, boundary) < ranks:
             raise InputError(f"data: {ranks} ranks need at least {ranks} points of each kind. Raise the numbers.")
-        if every and points * len(solver.grid.times) > MAX_EVALUATIONS:
+        if every and points * len(solver.grid.times) > POLICY.most_evaluations:
             raise InputError(
-                f"data: points times time nodes is over {MAX_EVALUATIONS}. Set 'intervals_per_point: one'."
+                f"data: points times time nodes is over {POLICY.most_evaluations}. Set 'intervals_per_point: one'."
             )
         focused = sampling.focus and solver.problem.dim in CELLS and solver.traits.uses_batches
         self._detail = initial_detail(solver.problem) if focused else None
@@ -42,7 +54,7 @@ class Batches:
         self.refocus([], 0)
 
     def refocus(self, maps: list[Array], step: int) -> None:
-        """From a step on, draw points towards a map of the residual too. A second is the detail of a later window."""
+        """From a step on, draw points towards some `maps`: of the residual, and of a later window's initial detail."""
         self.maps, self.refocused_at, detail = maps, step, maps[1] if len(maps) > 1 else self._detail
         self._initial_focus = self._blend([detail]) if len(maps) > 1 else self._first_focus
         self._focus = self._blend([detail, maps[0]]) if maps else self._first_focus
@@ -52,23 +64,34 @@ class Batches:
 
     def at(self, step: int) -> Batch:
         """This rank's share of a step's points."""
-        solver = self.solver
-        if not solver.traits.uses_batches:
+        if not self.solver.traits.uses_batches:
             return {}
+        with self.solver.budget.counting(math.inf):
+            batch = self._draw(step)
+            spend(calls=150 * len(batch), numbers=100 * sum(sample.x.numel() for sample in batch.values()))
+        return self.share(batch)
+
+    def _draw(self, step: int) -> Batch:
+        """A step's points for all ranks together, after a new map of the residual if one is due."""
+        solver = self.solver
         sampler = self._sampler(stage := solver.stage)
-        if self._detail is not None and (stage.new or step >= self.refocused_at + REFOCUS_EVERY):
+        if self._detail is not None and (stage.new or step >= self.refocused_at + POLICY.refocus_every):
             seed, function, start = [self.seed, _RESIDUAL_MAP, step], solver.function, stage.grid.knots[0]
+            spend(calls=1000, numbers=200 * CELLS[solver.problem.dim] ** solver.problem.dim)
             maps = [sampler.residual_map(stage.trial, seed, function.device, solver.learnt.leaves())]
             self.refocus(maps + ([detail_at(function, start)] if start > function.grid.knots[0] else []), step)
-        return self.share(sampler.batch([self.seed, _TRAINING, step], self._focus, self._initial_focus))
+        return sampler.batch([self.seed, _TRAINING, step], self._focus, self._initial_focus)
 
     def _sampler(self, stage: Stage) -> Sampler:
-        """The given numbers of points, or more if the stage needs more residuals."""
+        """A sampler for the given numbers of points, or for more if the stage needs more residuals."""
         given, problem = replace(self.sampler, loss=stage.loss, grid=stage.grid), stage.loss.problem
         if not stage.rows:
             return given
         conditions = sum(len(region.terms) for region in stage.loss.evolving[1:])
-        initial, boundary = stage.rows * _INITIAL_ROWS, stage.rows * _BOUNDARY_ROWS[min(problem.dim, 3) - 1]
+        initial, boundary = (
+            stage.rows * POLICY.initial_share,
+            stage.rows * POLICY.boundary_shares[min(problem.dim, 3) - 1],
+        )
         return replace(
             given,
             points=max(given.points, int((stage.rows - initial - boundary) / len(problem.equations))),

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,16 +13,22 @@ from ..sampling import Sampler
 from ..schemes import TimeGrid, make_scheme
 from ..spaces.trial import Reconstruction
 from ..work import OutOfWork
-from .direct.correction import FAILURES, POLICY, Correction, ErrorEquation
+from .direct.correction import FAILURES, POLICY as ERROR_EQUATION, Correction, ErrorEquation
 from .neural.fronts import estimate_at_fronts
 from .result import Estimate
 from .survey import Survey, lasting, members_of
 
-_START = 0.35
-"""The weight of the initial error, which is known exactly. In the metric `error` it is one time in eleven."""
 
-_LEAST_MEMBERS = 4
-_LEAST_EXPLAINED = 0.4  # set on the problems of benchmarks/estimate.py
+@dataclass(frozen=True)
+class EstimatePolicy:
+    """How a solution of the error equation becomes an estimate. Set on the problems of benchmarks/estimate.py."""
+
+    initial_weight: float = 0.35  # of the initial error, which the metric `error` takes at one time in eleven
+    least_explained: float = 0.4  # the correction is taken to account for at least this share of the residual
+    least_members: int = 4  # of a family, for an estimate over its range
+
+
+POLICY = EstimatePolicy()
 
 
 def estimate_from(
@@ -29,10 +36,11 @@ def estimate_from(
 ) -> tuple[Estimate, float]:
     """The estimate that a solution of the error equation gives, and the distance from the scheme's own solution.
 
-    Finding that solution is to `repeat` the solve on every interval. Where intervals are many, and were halved until û
-    followed the network, the gap between those two stands for the error in time. So it does if time runs out.
+    With `repeat`, the scheme's own solution is found by solving again on every interval. Otherwise, or if the budget
+    runs out, the gap between û and the network stands for the error in time. That suits intervals that were halved
+    until û followed the network.
     """
-    solution = equation.solution
+    solution, safety = equation.solution, ERROR_EQUATION.safety
     survey = Survey(solution.problem, solution.problem.domain.survey())
     values, better = survey.of(solution), survey.of(correction.corrected())
     survey.measure_against(
@@ -40,11 +48,11 @@ def estimate_from(
     )
     survey.spread = np.maximum(survey.spread, least_spread)
     # The residual that the basis misses is taken to be as harmful as the part that it explains.
-    later = POLICY.safety * survey.size((better - values)[:, 1:]) / max(correction.explained, _LEAST_EXPLAINED)
-    # It may miss some of the initial error too, or fit it and then fail to carry it forward.
+    later = safety * survey.size((better - values)[:, 1:]) / max(correction.explained, POLICY.least_explained)
+    # The basis may miss some of the initial error too, or fit it and then fail to carry it forward.
     missed, initial = (survey.size(survey.misfit(v)) for v in (better, values))
     later += lasting(equation.scales, equation.basis) * max(missed, (1 - correction.explained) * initial)
-    total = math.hypot(_START * initial, later)
+    total = math.hypot(POLICY.initial_weight * initial, later)
     if solution.problem.steady:
         return Estimate(total, 0.0, total, total), total
     if not solution.grid.scheme.reconstructs:
@@ -60,13 +68,9 @@ def estimate_from(
     if discrete is None:
         plain = TimeGrid(make_scheme("sobol"), grid.knots)
         network = Reconstruction(solution.problem, solution.trial, plain, solution.device)
-        return Estimate(
-            total, min(total, POLICY.safety * survey.size(survey.of(network) - values)), total, later
-        ), total
-    time, distance = (
-        min(total, POLICY.safety * survey.size(better - discrete)),
-        POLICY.safety * survey.size(discrete - values),
-    )
+        gap = safety * survey.size(survey.of(network) - values)
+        return Estimate(total, min(total, gap), total, later), total
+    time, distance = min(total, safety * survey.size(better - discrete)), safety * survey.size(discrete - values)
     return Estimate(total, time, min(total, max(distance, total - time)), later), distance
 
 
@@ -80,7 +84,7 @@ def estimate_over_range(family: Reconstruction) -> Estimate:
                 lost = (correction := equation.solve()).failed_at is not None and member.problem.steady
                 estimate = Estimate() if lost else estimate_from(equation, correction, False, least)[0]
             found.append([estimate.total, estimate.time, estimate.fit, estimate.later])
-    if len(found) < _LEAST_MEMBERS:
+    if len(found) < POLICY.least_members:
         raise OutOfWork
     total, time, fit, later = np.sqrt(np.square(found).mean(axis=0)).tolist()
     return Estimate(total, time, fit, later, worst=max(each[0] for each in found))

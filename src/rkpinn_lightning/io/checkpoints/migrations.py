@@ -113,6 +113,13 @@ def _from_format_2(checkpoint: State, record: State) -> None:
         solver["sets_learning_rate"] = True
     if solver:
         _seconds_as_work(solver)
+    if sweeps := solver.get("sweeps"):
+        names = {"remedies": "adaptations", "leeway": "target_scale"}
+        sweeps["states"] = [_renamed(window, **names) for window in sweeps.pop("efforts")]
+    if "scouts" in solver:
+        solver["pilots"], (solver["pilot_work"], solver["tolerance"]) = solver.pop("scouts"), solver.pop("scouting")
+        solver["progress"] = _renamed(solver["progress"], suspect="hardest", swept="searched_at")
+        solver["samples"] = _renamed(solver["samples"], misses="prediction_errors")
     for plan in filter(None, (solver.get("plan"), march := solver.get("march"))):
         plan.setdefault("regularisation", {})  # format 1 lacks these
     if march:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
@@ -11,7 +12,7 @@ from ...loss import Batch
 from ...networks.windows import Windows
 from ...problem import Scales
 from ...spaces.trial import Trial
-from ...work import cost
+from ...work import spend
 from .. import wording
 from ..ranks import Ranks
 from ..result import Result
@@ -21,10 +22,25 @@ from .layout import Layout, fixed_intervals
 from .optimizers import make_optimizer, restart, set_learning_rate
 from .solver import NetworkSolver
 
-# The defaults here were chosen by trial on the paper's problems and the gallery.
-_LEARNING_RATES = {"soap": 1.5e-2, "adam": 2e-3, "lbfgs": 1.0}
 WARM_RATES = {"soap": 1.5e-3}
-"""For weights that are trained already. On the rod, SOAP's usual rate left six times the error, and Adam's no more."""
+"""The learning rates after a warm start. On the rod, SOAP's usual rate left six times the error, and Adam's no more."""
+
+_LEARNING_RATES = {"soap": 1.5e-2, "adam": 2e-3, "lbfgs": 1.0}
+
+
+@dataclass(frozen=True)
+class GradientPolicy:
+    """The defaults of training by gradients. They were chosen by trial on the paper's problems and the gallery."""
+
+    dgm_dimensions: int = 3  # the most for DGM. Each dimension adds a channel to every product, and its gates have many
+    widths: tuple[int, int] = (20, 64)  # of DGM, and of any other network
+    depth: int = 4  # the hidden layers
+    steps: tuple[int, int] = (2000, 1000)  # in up to `dgm_dimensions`, and in more
+    warmup: int = 100  # the steps over which the learning rate first rises
+    grading: float = 2.0  # of the intervals. Diffusion is fastest at the start, and short intervals draw more points
+
+
+POLICY = GradientPolicy()
 
 
 class GradientSolver(NetworkSolver):
@@ -40,28 +56,27 @@ class GradientSolver(NetworkSolver):
 
     @classmethod
     def complete_network(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
-        # Every dimension adds a channel to each product, and DGM's gates are full of products.
-        network = network or ("dgm" if scales.problem.dim <= 3 else "mlp")
+        many_dimensions = scales.problem.dim > POLICY.dgm_dimensions
+        network = network or ("mlp" if many_dimensions else "dgm")
         settings = given.filled(
-            # Diffusion is fastest at the start, and shorter intervals there draw more of the points.
-            grading=1.0 if scales.conservative or given.intervals is not None else 2.0,
-            width=20 if network == "dgm" else 64,
-            depth=4,
-            steps=2000 if scales.problem.dim <= 3 else 1000,
+            grading=1.0 if scales.conservative or given.intervals is not None else POLICY.grading,
+            width=POLICY.widths[network != "dgm"],
+            depth=POLICY.depth,
+            steps=POLICY.steps[many_dimensions],
             learning_rate=_LEARNING_RATES.get(str(given.optimizer)),
             schedule="constant" if given.optimizer == "lbfgs" else "linear",
         )
         if settings.intervals is None:
             count = max(PAPER_INTERVALS, given.windows or 1)
             settings = settings.filled(intervals=fixed_intervals(scales.problem, settings, count))
-        return network, settings.filled(warmup=0 if settings.schedule == "constant" else 100)
+        return network, settings.filled(warmup=0 if settings.schedule == "constant" else POLICY.warmup)
 
     def start(self, network: str | nn.Module) -> Trial:
         trial, self._layout = super().start(network), Layout.of(self.problem, self.settings, self.given_grid.knots)
         self._windows = Windows.within(trial) if self.settings.windows_in_turn else None
         self._window_began, self._window_steps, self._steps_left = 0, 0, 0
-        self.optimizer_name, self._step_work = self.settings.optimizer, 0.0
-        self.result = Result(notes=self.notes)
+        self.optimizer_name, self._run_began = self.settings.optimizer, (0, 0.0)
+        self.result, self._steps_that_fit = Result(notes=self.notes), math.inf
         if self._windows:
             self._windows[0].move(self._layout.window(0, self.given_grid.knots[0]), "repeated")
         start = self.additions.start
@@ -78,6 +93,7 @@ class GradientSolver(NetworkSolver):
 
     def begin(self, ranks: Ranks = Ranks()) -> None:  # noqa: B008  (it is frozen)
         super().begin(ranks)
+        self._run_began = self.steps_done, self.budget.spent
         if self.settings.windows_together and len(windows := Windows.within(self.trial)) > 1:
             for window in windows:  # each of which gets another share of the points at every step
                 window.neural.fixed_sizes = False
@@ -98,9 +114,7 @@ class GradientSolver(NetworkSolver):
         assert optimizer is not None
         total = total or 1
         self._steps_left = total - done - 1
-        if self._step_work:
-            fitting = self.budget.left / self._step_work
-            total = min(total, done + max(1, math.ceil(min(fitting, total))))
+        total = min(total, done + max(1, math.ceil(min(self._steps_that_fit, total))))
         if self._windows:
             here, left = self.steps_done - self._window_began, (self._layout.count or 1) - len(self._windows) + 1
             done, total = here, max(1, (total - done + here) // left)
@@ -112,9 +126,8 @@ class GradientSolver(NetworkSolver):
         return {"learning_rate": float(optimizer.param_groups[0]["lr"])}
 
     def step(self, batch: Batch) -> dict[str, Tensor]:
-        terms = self.terms(batch, self.stage)
-        weights, points = sum(w.numel() for w in self.stage.trial.parameters()), sum(len(s.x) for s in batch.values())
-        self._step_work = cost(calls=1500, products=100 * weights * points)
+        with self.budget.counting(math.inf):
+            terms = self.terms(batch, self.stage)
         if self.settings.windows_together and self.ranks.count > 1:  # DDP needs a gradient from a window with no points
             terms[next(iter(terms))] += 0 * sum(weight.sum() for weight in self.trial.parameters())
         return terms
@@ -125,12 +138,16 @@ class GradientSolver(NetworkSolver):
             windows.parts.insert(len(windows) - 1, windows[-1].frozen())
             windows[-1].move(self._layout.window(len(windows) - 1, windows[-1].knots[-1]), "held")
             self._window_began = self.steps_done
-        self.budget.add(self._step_work)
+        with self.budget.counting(math.inf):  # the optimiser's update, as SOAP makes it
+            trained = self.stage.trial.parameters()
+            sizes = [(weight.numel(), max(weight.shape, default=1)) for weight in trained if weight.requires_grad]
+            spend(calls=100 + 60 * len(sizes), products=4 * sum(entries * side for entries, side in sizes))
         if self.budget.allowed < math.inf:
-            self.budget.agree(self.ranks.first)
-            self.finished = self.budget.left <= 0 < self._steps_left
+            left = self._agreed_work_left()
+            work_per_step = (self.budget.spent - self._run_began[1]) / (self.steps_done - self._run_began[0])
+            self.finished, self._steps_that_fit = left <= 0 < self._steps_left, left / work_per_step
         message = f"The time budget ended training after {self.steps_done} steps. Raise model.time_budget for more."
-        self.result = Result(message=message * self.finished, notes=self.notes)
+        self.result = Result(message=message if self.finished else "", notes=self.notes)
         return constants
 
     def state_dict(self) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -16,9 +17,21 @@ from ...spaces.trial import Query, Reconstruction, Trial
 from ..warm_start import WarmStart
 from .soap import SOAP
 
-_POINTS, _ITERATIONS = 256, 60  # of L-BFGS. A rough fit is enough to pick a branch
-_NEAR_ENOUGH = 1e-2  # of the amplitudes: a network that is so near to a warm start is not fitted to it
-_START_POINTS, _START_BATCH, _START_STEPS, _START_RATE = 2**14, 2**9, 600, 1e-2  # by trial on the paper's heat problem
+
+@dataclass(frozen=True)
+class FirstFitPolicy:
+    """How a network is fitted before training. The values for a warm start were chosen on the paper's heat problem."""
+
+    guess_points: int = 256  # at which it is fitted to a guess. A rough fit is enough to pick a branch
+    guess_iterations: int = 60  # of L-BFGS, for that fit
+    near_enough: float = 1e-2  # of the amplitudes: a network that is so near to a warm start is not fitted to it
+    points: int = 2**14  # at which a warm start is evaluated
+    batch: int = 2**9  # the points in each step of the fit to a warm start
+    steps: int = 600  # of SOAP, for that fit
+    learning_rate: float = 1e-2  # at the first of those steps. It falls linearly to zero
+
+
+POLICY = FirstFitPolicy()
 
 
 @torch.inference_mode(False)
@@ -28,11 +41,11 @@ def fit_guess(trial: Trial, scales: Scales) -> None:
     problem, weights = scales.problem, [weight for weight in trial.parameters() if weight.requires_grad]
     if not (problem.steady and weights and any(expr.uses("coordinate") for expr in problem.guess.values())):
         return
-    x, fields = spread_over(problem.variables, problem.domain.interior(_POINTS, [7]).x), list(problem.guess)
+    x, fields = spread_over(problem.variables, problem.domain.interior(POLICY.guess_points, [7]).x), list(problem.guess)
     values = np.stack([evaluate_on(expr, x).numpy() for expr in problem.guess.values()], axis=-1)
     points, wanted = (torch.tensor(a, dtype=torch.float64, device=weights[0].device) for a in (x, values))
     query, sizes = Query(points, points.new_zeros(1, 1), frozenset([VALUE])), points.new_tensor(scales.amplitudes)
-    optimizer = torch.optim.LBFGS(weights, max_iter=_ITERATIONS, line_search_fn="strong_wolfe")
+    optimizer = torch.optim.LBFGS(weights, max_iter=POLICY.guess_iterations, line_search_fn="strong_wolfe")
 
     def misfit() -> Tensor:
         optimizer.zero_grad()
@@ -52,7 +65,7 @@ def fit_start(function: Reconstruction, scales: Scales, start: WarmStart) -> flo
     The fit is at the time nodes, as far as the start reaches, since û takes nothing else of the network.
     """
     problem, trial, nodes = scales.problem, function.trial, function.grid.times
-    points, nodes = problem.features.points((), _START_POINTS, [8]), nodes[: max(1, (nodes <= start.end).sum())]
+    points, nodes = problem.features.points((), POLICY.points, [8]), nodes[: max(1, (nodes <= start.end).sum())]
     at, times = spread_over(problem.variables, points.x), nodes[(points.spare * len(nodes)).astype(int)]
     x, t, wanted, sizes = (
         torch.tensor(a, device=function.device)
@@ -63,14 +76,14 @@ def fit_start(function: Reconstruction, scales: Scales, start: WarmStart) -> flo
         values = trial([Query(x[rows], t[rows], frozenset([VALUE]))])[0][VALUE][:, 0]
         return ((values - wanted[rows]).nan_to_num(0, 0, 0) / sizes).square().mean()  # type: ignore[no-any-return]
 
-    with _evaluating(trial):  # in which values alone need no compiled kernel
-        if misfit(slice(None)).item() <= _NEAR_ENOUGH**2:
+    with _evaluating(trial):  # so that values alone need no compiled kernel
+        if misfit(slice(None)).item() <= POLICY.near_enough**2:
             return None
-        optimizer = SOAP(trial.parameters(), _START_RATE)
-        for step in range(_START_STEPS):
-            optimizer.param_groups[0]["lr"] = _START_RATE * (1 - step / _START_STEPS)
-            first = step * _START_BATCH % _START_POINTS
-            misfit(slice(first, first + _START_BATCH)).backward()  # type: ignore[no-untyped-call]
+        optimizer = SOAP(trial.parameters(), POLICY.learning_rate)
+        for step in range(POLICY.steps):
+            optimizer.param_groups[0]["lr"] = POLICY.learning_rate * (1 - step / POLICY.steps)
+            first = step * POLICY.batch % POLICY.points
+            misfit(slice(first, first + POLICY.batch)).backward()  # type: ignore[no-untyped-call]
             optimizer.step()
             optimizer.zero_grad()
         return math.sqrt(misfit(slice(None)).item())

@@ -1,4 +1,4 @@
-"""Which intervals a network gets, and which of them each time window."""
+"""The time intervals of a network, and how they are shared out among its time windows."""
 
 import math
 from collections.abc import Sequence
@@ -16,18 +16,27 @@ from ...spaces.warp import Warp
 from ..construction import make_warp, time_detail
 from ..settings import PAPER_INTERVALS, Settings
 
-_WINDOW_INTERVALS = 16  # in a new window. Each point takes one at random, so more of them cost training nothing
-_EPISODE_INTERVALS = 8  # at least, in each of several episodes. Not tuned
-_MOST_INTERVALS = 1024
-_FIRST_GRADING = 2.0  # diffusion is fastest after a change, and shorter intervals there draw more of the points
-_SHORTEST = 1e-6  # of the warped time span
-_SLIVER = 0.3  # a window grows by up to this share, rather than leave so little for another
+
+@dataclass(frozen=True)
+class LayoutPolicy:
+    """How many intervals a window gets, and how long it may be. The values were chosen by trial on the gallery."""
+
+    window_intervals: int = 16  # in a new window. Each point takes one at random, so more cost training nothing
+    episode_intervals: int = 8  # the fewest in each of several episodes. Not tuned
+    most_intervals: int = 1024  # a window with so many is not refined further
+    grading: float = 2.0  # diffusion is fastest after a change, and shorter intervals there draw more of the points
+    shortest: float = 1e-6  # the least length of a window, as a share of the warped time span
+    sliver: float = 0.3  # a window grows by up to this share, rather than leave so little for another
+
+
+POLICY = LayoutPolicy()
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Windows share out the `knots` if those are `given`. Otherwise the knots are only the ends of the time span.
+    """The rule for the knots of each time window.
 
+    Windows share out the `knots` if those are `given`. Otherwise the knots are only the ends of the time span.
     `count` is the number of windows, if that is given. If not, no window goes past the end of an episode of the `warp`.
     New intervals resolve the `detail` of the data, and have a `grading` from the start of each episode.
     """
@@ -45,16 +54,16 @@ class Layout:
         if settings.intervals is not None and (settings.windows or 1) >= len(knots):
             raise InputError(f"windows: there are only {len(knots) - 1} intervals to share. Give fewer windows.")
         data = make_warp(problem, settings), time_detail(problem, settings)
-        grading = settings.grading or (_FIRST_GRADING if graded else 1.0)
+        grading = settings.grading or (POLICY.grading if graded else 1.0)
         return cls(knots, settings.intervals is not None, settings.windows, *data, grading)
 
-    def between(self, start: float, end: float, count: int = _WINDOW_INTERVALS) -> Array:
-        """About `count` intervals, or as many more as the data need."""
-        warp, parts = self.warp, []
+    def between(self, start: float, end: float, count: int = 0) -> Array:
+        """The knots of about `count` intervals, or the usual number, and as many more as the data need."""
+        warp, parts, count = self.warp, [], count or POLICY.window_intervals
         for first, last in pairwise([start, *warp.ends[(start < warp.ends) & (warp.ends < end)], end]):
             share = (warp.at(last) - warp.at(first)) / (warp.at(end) - warp.at(start))
             grading = self.grading if first in warp.ends else 1.0
-            parts.append(partition(first, last, max(round(count * share), _EPISODE_INTERVALS), grading)[1:])
+            parts.append(partition(first, last, max(round(count * share), POLICY.episode_intervals), grading)[1:])
         return Detail(np.array([start, end]), np.concatenate(parts)[:-1], self.detail.patches).knots()
 
     def window(self, number: int, start: float, length: float = math.inf) -> Array:
@@ -67,7 +76,7 @@ class Layout:
             end = stop if windows == 1 else warp.inverse(warp.at(start) + (warp.at(stop) - warp.at(start)) / windows)
         else:
             stop = warp.ends[warp.ends > start][0]
-            end = stop if stop - start <= (1 + _SLIVER) * length else start + length
+            end = stop if stop - start <= (1 + POLICY.sliver) * length else start + length
         return self._given(start, end) if self.given else self.between(start, end)
 
     def spans(self, ends: Sequence[float], intervals: Sequence[int] = ()) -> list[Array]:
@@ -79,9 +88,11 @@ class Layout:
         for number in range(self.count or 0):
             spans.append(self.window(number, spans[-1][-1] if spans else start))
         for end, count in () if self.count else zip_longest(np.minimum(ends, stop), intervals, fillvalue=0):
-            if end - start > _SHORTEST * (stop - self.knots[0]):
+            if end - start > POLICY.shortest * (stop - self.knots[0]):
                 chosen = (
-                    self._given(start, end) if self.given else self.between(start, end, max(count, _WINDOW_INTERVALS))
+                    self._given(start, end)
+                    if self.given
+                    else self.between(start, end, max(count, POLICY.window_intervals))
                 )
                 spans, start = [*spans, chosen], chosen[-1]
         return spans
@@ -94,16 +105,20 @@ class Layout:
     def halves(self, knots: Array) -> tuple[Array, Array] | None:
         """The knots of two windows in place of one, unless it cannot be split."""
         middle, span = len(knots) // 2, self.knots[-1] - self.knots[0]
-        if self.count or len(knots) < 3 or self.warp.at(knots[middle]) - self.warp.at(knots[0]) < _SHORTEST * span:
+        if (
+            self.count
+            or len(knots) < 3
+            or self.warp.at(knots[middle]) - self.warp.at(knots[0]) < POLICY.shortest * span
+        ):
             return None
         first, second = knots[: middle + 1], knots[middle:]
-        if self.given or middle >= _WINDOW_INTERVALS:
+        if self.given or middle >= POLICY.window_intervals:
             return first, second
         return self.between(first[0], first[-1]), self.between(second[0], second[-1])
 
     def finer(self, knots: Array) -> Array | None:
         """The knots with each interval halved, unless they are given or there would be too many."""
-        if self.given or len(knots) > _MOST_INTERVALS:
+        if self.given or len(knots) > POLICY.most_intervals:
             return None
         return np.sort(np.concatenate([knots, (knots[1:] + knots[:-1]) / 2]))
 

@@ -16,7 +16,7 @@ _RIDGE = 1e-6
 
 
 class SOAP(torch.optim.Optimizer):
-    """`decay` is that of every moving average. The bases get a step of power iteration `every` so many steps."""
+    """The optimiser SOAP. Its moving averages share a `decay`. The bases get a power iteration `every` few steps."""
 
     def __init__(self, parameters: Iterable[nn.Parameter], lr: float, decay: float = 0.92, every: int = 5) -> None:
         super().__init__(parameters, {"lr": lr, "decay": decay, "every": every, "step": 0})
@@ -42,6 +42,7 @@ class SOAP(torch.optim.Optimizer):
 
 
 def _direction(state: dict[str, Any], gradient: Tensor, decay: float, refresh: bool) -> Tensor:
+    """Adam's direction for one matrix, taken in the eigenbases. Updates its `state`, and on a `refresh` the bases."""
     if not state:
         state.update(mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
         state["bases"] = [torch.eye(n, dtype=gradient.dtype, device=gradient.device) for n in gradient.shape]

@@ -3,14 +3,15 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from ...errors import InputError, RunError
 from ...language.algebra import Expr
-from ...loss import Loss
+from ...loss import Batch, Loss
 from ...networks.windows import Window
 from ...problem import Scales
 from ...problem.sections.families import looked_at
@@ -25,12 +26,23 @@ from ..ranks import Ranks
 from ..settings import OWN_NETWORK, Settings
 from ..solver import Solver, Stage
 from ..unknowns import Trainable
+from .costs import count_residuals
 from .fronts import viscous_form
 from .guess import fit_guess, fit_start
 
-_CONDITION_WEIGHTS = {"initial": 3.0, "boundary": 3.0}  # for a scaled loss, by trial on the gallery
-_ESTIMATE_WORK = (0.75, 3.0)  # for each episode, in one dimension and in more. Usual for the generator's problems
-_MOST_RESERVE = 0.2  # of the budget, for an estimate whose work has not been counted
+
+@dataclass(frozen=True)
+class NetworkPolicy:
+    """The defaults that all ways of training a network share. The values were chosen by trial on the gallery."""
+
+    stages: int = 3  # of the Runge–Kutta scheme
+    condition_weight: float = 3.0  # the factor on the initial and boundary terms of a scaled loss
+    widest_input: float = 4.0  # the largest `input_range`, which initial data with fine detail get
+    estimate_work: tuple[float, float] = (0.75, 3.0)  # usual for an estimate, by episode: on a line, and beyond
+    most_reserve: float = 0.2  # of the budget, for an estimate whose work has not been counted yet
+
+
+POLICY = NetworkPolicy()
 
 
 class NetworkSolver(Solver):
@@ -71,15 +83,17 @@ class NetworkSolver(Solver):
             raise InputError("windows_together: this needs a Runge–Kutta scheme, and dgm or mlp. Remove the setting.")
         # The finer the initial data, the wider the range of inputs, so that the first layer can resolve them.
         detail = float((scales.wavenumbers * problem.domain.sides).max(initial=0)) / 2
-        reach = round(min(max(math.sqrt(detail), 1), 4), 1)
-        settings = given.filled(stages=3, input_range=reach, follow_data=has_rough_data(problem))
-        settings = replace(settings, weights=_CONDITION_WEIGHTS | settings.weights) if settings.scale else settings
+        reach = round(min(max(math.sqrt(detail), 1), POLICY.widest_input), 1)
+        settings = given.filled(stages=POLICY.stages, input_range=reach, follow_data=has_rough_data(problem))
+        if settings.scale:
+            weights = dict.fromkeys(("initial", "boundary"), POLICY.condition_weight)
+            settings = replace(settings, weights=weights | settings.weights)
         return cls.complete_network(scales, network, settings)
 
     @classmethod
     @abstractmethod
     def complete_network(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
-        """The rest of `complete`."""
+        """The network's name, and the settings with this solver's own defaults. Refuses what it cannot honour."""
 
     def start(self, network: str | nn.Module) -> Trial:
         self.network_name = network if isinstance(network, str) else OWN_NETWORK
@@ -95,8 +109,8 @@ class NetworkSolver(Solver):
         self._form = near_singularities(form) if settings.follow_data else form
         self._starting_faces = starting_faces(problem) if settings.follow_data else ()
         members = len(looked_at(problem.variables)) if problem.variables.parameters else 1
-        usual = _ESTIMATE_WORK[problem.dim > 1] * (len(make_warp(problem, settings).ends) - 1) * members
-        self.budget.reserve = min(usual, _MOST_RESERVE * self.budget.allowed)
+        episodes = len(make_warp(problem, settings).ends) - 1
+        self._guessed_reserve: float | None = POLICY.estimate_work[problem.dim > 1] * episodes * members
         if problem.inverse:
             self.learnt = Trainable(self.scales)
             if self.additions.start:
@@ -111,6 +125,17 @@ class NetworkSolver(Solver):
     def _agreed(self, number: float) -> float:
         """The ranks' mean of a number that a decision rests on."""
         return self.ranks.mean(number)
+
+    def _agreed_work_left(self) -> float:
+        """The work left for training, by the first rank's count, which all ranks then take. They call this together."""
+        self.budget.agree(self.ranks.first)
+        if self._guessed_reserve is not None:
+            self.budget.reserve = min(self._guessed_reserve, POLICY.most_reserve * self.budget.allowed)
+        return self.budget.left
+
+    def terms(self, batch: Batch, stage: Stage | None = None) -> dict[str, Tensor]:
+        count_residuals(stage.loss if stage else self.loss, batch, 2 if torch.is_grad_enabled() else 1)
+        return super().terms(batch, stage)
 
     @property
     def notes(self) -> list[str]:

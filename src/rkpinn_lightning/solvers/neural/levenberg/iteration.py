@@ -1,67 +1,116 @@
-"""One iteration of Levenberg–Marquardt, with the geodesic acceleration of Transtrum and Sethna (2012)."""
+"""Levenberg–Marquardt on one batch, with the geodesic acceleration of Transtrum and Sethna (2012)."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ....numerics.newton import Damping, LinearSolver, Step, newton
+from ....work import spend
 from .system import LeastSquares
 
-FIRST_DAMPING = 1e-2
-_FACTOR = 3.0  # by which the damping falls after a success, and rises after a failure
-_LEAST_DAMPING, _MOST_DAMPING = 1e-15, 1e12  # the loss is scaled, so JᵀJ is of order one
-_PROBE = 0.1  # the share of the step at which its curvature is measured, as those authors advise
-_TRIES = 12
-_DECAY = 2.0  # the penalty on the weights over the loss. By trial on waves that take dozens of windows
+
+@dataclass(frozen=True)
+class IterationPolicy:
+    """The damping and the weight decay. The values were chosen by trial on the gallery, above all on its waves."""
+
+    iterations: int = 5  # on one batch
+    first_damping: float = 1e-2  # of a new network. The loss is scaled, so JᵀJ is of order one
+    warm_damping: float = 1e-6  # after a warm start. On the rod, 1e-4 and 1e-8 each left half as much error again
+    damping_factor: float = 3.0  # by which the damping falls after a success, and rises after a failure
+    damping_limits: tuple[float, float] = (1e-15, 1e12)  # the least damping and the most
+    tries: int = 12  # the most dampings that one iteration tries
+    probe: float = 0.1  # the share of a step at which its curvature is measured, as Transtrum and Sethna advise
+    weight_decay: float = 2.0  # the penalty on the weights, as a multiple of the loss
+
+
+POLICY = IterationPolicy()
 
 
 class Iterate(NamedTuple):
-    """The residual at the present weights, its sum of squares, and the damping to try next."""
+    """Some weights, the residual there, and the residual's sum of squares over all ranks."""
 
+    weights: Tensor
     residual: Tensor
     loss: float
-    damping: float
+
+    @classmethod
+    def of(cls, system: LeastSquares) -> "Iterate":
+        """The iterate at a system's present weights."""
+        residual = system.residual()
+        return cls(system.weights, residual, system.size(residual))
 
 
 def _solve(factor: Tensor, vector: Tensor) -> Tensor:
-    """As `cholesky_solve`, which spends most of its time copying the factor."""
+    """Solve L Lᵀ x = vector. `cholesky_solve` would spend most of its time copying L."""
     half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
     return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]  # type: ignore[no-any-return]
 
 
-def _decay(system: LeastSquares, loss: float) -> Tensor:
-    """The factor on the square of each weight in a penalty of about the size of `loss`. The unknowns have none."""
-    decayed = system.is_weight.to(system.weights)
-    squares = float(decayed @ system.weights.square())
-    return decayed * (_DECAY * loss / squares if squares else 0.0)
+class NormalEquations(LinearSolver[Iterate, Tensor | None]):
+    """Solves (JᵀJ + D + λI) v = -(Jᵀr + Dw) by Cholesky's method, where wᵀDw is a penalty on the weights w.
+
+    Without the penalty the weights grow from one window to the next, until the units saturate and stop learning.
+    It is in proportion to the loss or its `target`, whichever is less, so it sets no floor and cannot outweigh the
+    data. The iteration ends early if `interrupted` says so.
+    """
+
+    def __init__(self, system: LeastSquares, target: float, interrupted: Callable[[], bool]) -> None:
+        self._system, self._target, self._interrupted = system, target, interrupted
+        self._linearised_at: Iterate | None = None
+
+    def _linearise(self, at: Iterate) -> None:
+        system = self._system
+        penalised = system.is_weight.to(at.weights)  # and not the problem's unknowns
+        squares, penalty = float(penalised @ at.weights.square()), POLICY.weight_decay * min(at.loss, self._target)
+        self._decay = penalised * (penalty / squares if squares else 0.0)
+        self._linearised_at, self._gram = at, system.linearise()
+        self._gradient = system.gradient(at.residual) + self._decay * at.weights
+        self._diagonal = self._gram.diagonal() + self._decay
+
+    def solve(self, at: Iterate, damping: float) -> Step[Tensor | None]:
+        """The step. Its change is None if the matrix is not positive definite, or the path is too curved."""
+        if at is not self._linearised_at:
+            self._linearise(at)
+        spend(calls=150, numbers=12 * len(at.weights) ** 2, products=len(at.weights) ** 3 / 6)
+        self._gram.diagonal().copy_(self._diagonal + damping)
+        factor, failed = torch.linalg.cholesky_ex(self._gram)
+        if self._system.average(failed.to(factor.dtype)):
+            return Step(None)
+        velocity = -_solve(factor, self._gradient)
+        correction = -_solve(factor, self._curvature(at, velocity, damping))
+        # All ranks take the same step, even if their processors round differently.
+        velocity, correction = self._system.average(torch.stack([velocity, correction]))
+        return Step(torch.stack([velocity, correction]) if correction.norm() <= velocity.norm() else None)
+
+    def _curvature(self, at: Iterate, velocity: Tensor, damping: float) -> Tensor:
+        """Jᵀ times half the residual's second derivative along v, by differences. The equations for v give JᵀJ v."""
+        system, probe = self._system, POLICY.probe
+        system.weights = at.weights + probe * velocity
+        change = system.gradient(system.residual() - at.residual)
+        return (change + probe * (self._gradient + (damping + self._decay) * velocity)) / probe**2
+
+    def move(self, at: Iterate, change: Tensor | None, share: float) -> Iterate | None:
+        """The iterate at w + s v + s² a for a `share` s of a `change` (v, a), if that lowers the penalised loss."""
+        if change is None:
+            return None
+        self._system.weights = at.weights + share * change[0] + share**2 * change[1]
+        moved = Iterate.of(self._system)
+        return moved if moved.loss + self._decay @ (moved.weights.square() - at.weights.square()) < at.loss else None
+
+    def update(self, at: Iterate, share: float) -> Iterate | None:
+        return at if share and not self._interrupted() else None
 
 
 @torch.no_grad()
-def iterate(system: LeastSquares, now: Iterate, goal: float) -> Iterate:
-    """Lower the loss plus a penalty on the weights, or else leave them as they are.
-
-    Without the penalty the weights grow from one window to the next, until the units saturate and stop learning.
-    It is in proportion to the loss or its `goal`, whichever is less, so it sets no floor and cannot outweigh the data.
-    """
-    weights, gram, damping = system.weights, system.linearise(), now.damping
-    decay = _decay(system, min(now.loss, goal))
-    gradient, diagonal = system.gradient(now.residual) + decay * weights, gram.diagonal() + decay
-    for _ in range(_TRIES):
-        gram.diagonal().copy_(diagonal + damping)
-        factor, failed = torch.linalg.cholesky_ex(gram)
-        if not system.average(failed.to(gram.dtype)):
-            velocity = -_solve(factor, gradient)
-            system.weights = weights + _PROBE * velocity
-            # Jᵀ times half the residual's second derivative along the step. The equations for v give JᵀJ v.
-            change = system.gradient(system.residual() - now.residual)
-            curvature = (change + _PROBE * (gradient + (damping + decay) * velocity)) / _PROBE**2
-            # All ranks take the same step, even if their processors round differently.
-            velocity, correction = system.average(torch.stack([velocity, -_solve(factor, curvature)]))
-            if correction.norm() <= velocity.norm():
-                system.weights = weights + velocity + correction
-                loss = system.size(residual := system.residual())
-                if loss + decay @ (system.weights.square() - weights.square()) < now.loss:
-                    return Iterate(residual, loss, max(damping / _FACTOR, _LEAST_DAMPING))
-        damping = min(damping * _FACTOR, _MOST_DAMPING)
-    system.weights = weights
-    return Iterate(system.residual(), now.loss, damping)
+def minimise(
+    system: LeastSquares, damping: float, target: float, interrupted: Callable[[], bool] = lambda: False
+) -> tuple[float, float]:
+    """Lower a system's loss by a few iterations. Gives the loss that remains, and the damping to try next."""
+    solver, factor = NormalEquations(system, target, interrupted), POLICY.damping_factor
+    rule = Damping(damping, factor, factor, *POLICY.damping_limits, POLICY.tries)
+    best = newton(Iterate.of(system), solver, solver.move, rule, POLICY.iterations).at
+    system.weights = best.weights
+    return best.loss, rule.value

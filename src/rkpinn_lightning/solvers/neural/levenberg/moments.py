@@ -8,6 +8,7 @@ the residual, so they do not change what is being solved.
 from __future__ import annotations
 
 import itertools
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +18,17 @@ from torch import Tensor
 from ....language.variables import Array
 from ....problem import Scales
 
-# By trial on a packet of short waves, where they leave a thirtieth of the error.
-_MOST_MODES = 8
-_WEIGHT = 1.5  # that of a mode as long as the data's waves
-_WORTHWHILE = 30.0  # the weight of the mean. At 13 they cost more time than they gained
+
+@dataclass(frozen=True)
+class MomentsPolicy:
+    """Which moments are added. Chosen by trial on a packet of short waves, where they leave a 30th of the error."""
+
+    modes: int = 8  # the number of cosines
+    weight: float = 1.5  # of a mode as long as the data's waves
+    worthwhile: float = 30.0  # the least weight of the mean for any to be added. At 13 they cost more than they gained
+
+
+POLICY = MomentsPolicy()
 
 
 class Moments(NamedTuple):
@@ -32,16 +40,16 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, scales: Scales) -> Moments | None:
-        """Each is weighted by how much longer it is than the waves of the initial data. None if none is by much."""
+        """The longest modes, each weighted by its wavelength over the initial data's. None if no weight is large."""
         domain, corner = scales.problem.domain, scales.problem.variables.bounds[: scales.problem.dim, 0]
         if not domain.dim:
             return None
-        orders = itertools.product(range(_MOST_MODES if domain.dim <= 3 else 1), repeat=domain.dim)
+        orders = itertools.product(range(POLICY.modes if domain.dim <= 3 else 1), repeat=domain.dim)
         waves = np.pi * np.array(list(orders)) / domain.sides
         wavenumbers = np.linalg.norm(waves, axis=1) + np.pi / domain.sides.max()
-        weights = _WEIGHT * np.linalg.norm(scales.wavenumbers) / wavenumbers
-        chosen = np.argsort(-weights, kind="stable")[:_MOST_MODES]
-        return cls(corner, waves[chosen], weights[chosen]) if weights.max() >= _WORTHWHILE else None
+        weights = POLICY.weight * np.linalg.norm(scales.wavenumbers) / wavenumbers
+        chosen = np.argsort(-weights, kind="stable")[: POLICY.modes]
+        return cls(corner, waves[chosen], weights[chosen]) if weights.max() >= POLICY.worthwhile else None
 
     def at(self, x: Tensor) -> Tensor:
         """The weighted modes at some points: (points, modes)."""

@@ -11,8 +11,9 @@ from ....language.algebra import Derivative
 from ....networks.jacobian import Leaves, jacobian
 from ....networks.neural import Neural
 from ....spaces.trial import Query, Trial
+from ....work import spend
 
-_BLOCK_NUMBERS = 2**22  # of any derivative at a time
+_BLOCK_NUMBERS = 2**22  # the most numbers of any derivative that are held at a time
 _BLOCK_ROWS = 128  # few enough that rows which each depend on one point leave most points out of a block
 
 
@@ -28,7 +29,8 @@ class OwnRows:
 
     @torch.enable_grad()
     def residual(self) -> Tensor:
-        """The rows at the present weights."""
+        """The user's residuals at the present weights."""
+        spend(calls=500)
         self._leaves = Leaves(self._neural)
         self._rows = self._residuals(self._leaves)
         if any(query.x.requires_grad for query, _ in self._leaves.asked):
@@ -48,6 +50,7 @@ class OwnRows:
     def _block(self, picks: Tensor) -> Tensor:
         """The rows of the Jacobian that some unit vectors pick."""
         sources = [*self._parameters, *(value for _, answer in self._leaves.asked for value in answer.values())]
+        spend(calls=400, numbers=10 * len(picks) * sum(source.numel() for source in sources))
         found = grad(self._rows, sources, picks, retain_graph=True, allow_unused=True, is_grads_batched=True)
         pairs = zip(found, sources, strict=True)
         slopes = iter([picks.new_zeros(len(picks), *of.shape) if slope is None else slope for slope, of in pairs])
@@ -68,4 +71,5 @@ class OwnRows:
                 d: e[:, None, None].expand(-1, len(points), 1, -1) for d, e in zip(derivatives, units, strict=True)
             }
             by_weights = jacobian(self._neural, Query(x[points], t[points], query.derivatives), seeds).flatten(0, 1)
+            spend(products=len(block) * by_weights.numel())
             block[:, : by_weights.shape[1]] += slopes[:, points].flatten(1) @ by_weights

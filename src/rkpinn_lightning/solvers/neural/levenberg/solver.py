@@ -1,9 +1,9 @@
-"""The solver: a few iterations on each fresh batch, within a time budget, until the estimated error is small enough."""
+"""Levenberg–Marquardt as a `Solver`: a few iterations on each fresh batch, until the error or the budget is met."""
 
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from ....networks.windows import Window, Windows
 from ....problem import Problem, Scales
 from ....sampling import Sampler
 from ....spaces.trial import Trial, checksum
-from ....work import OVERRUN, cost
+from ....work import OVERRUN, spend
 from ... import wording
 from ...direct.correction import FAILURES, ErrorEquation
 from ...estimate import estimate_from, estimate_over_range
@@ -24,53 +24,60 @@ from ...result import Estimate, Result, Status
 from ...settings import OWN_NETWORK, Settings
 from ...solver import Stage, Traits
 from ...warm_start import WarmStart
-from ..fronts import estimate_at_fronts
+from ..costs import count_residuals
+from ..fronts import ShockReference
 from ..layout import Layout, fixed_intervals
 from ..solver import NetworkSolver
-from .course import MOST_GROWN, Course
-from .iteration import Iterate, iterate
+from . import iteration, pacing
+from .adapter import POLICY as ADAPTATION, WindowAdapter
 from .moments import Moments
 from .start import aim_units, first_length
-from .sweeps import Action, Effort, Sweeps
+from .sweeps import Action, Sweeps, WindowState
 from .system import LeastSquares
 
-MOST_WEIGHTS = 8192  # JᵀJ and its factor then take 1 GB
-_MOST_INPUTS = 26  # for it to be the default: the smallest network then has 2,500 weights. Not tuned
 _OF_GRADIENTS = ("learning_rate", "schedule", "warmup")
 
-# These were chosen by trial on the gallery.
-_ITERATIONS = 5  # on one batch
-_STARTING_ROWS = 4  # times the usual number, while only the initial points are used
-_MOMENTS_ROWS = 2  # the same, for any moments to be accurate
-_PACE = (0.2, 0.8)  # the shares of the budget by which the first sweep should leave the start, and reach the end
-_LATER_PACE = (0.4, 1.0)  # the same for any other, of what was left when it began
-_LATE, _MOST_HASTE = 0.03, 100.0  # each such share behind relaxes the target tenfold, up to a limit
-_LEAP = 8.0  # the growth of windows on rough data, at that limit. By trial on the generator's problems
-_HOPEFUL, _MARGIN = 1.0, 0.6  # the error over the root of the loss: the first guess, and a factor on what is measured
-_DEPTHS = {1: 3, 2: 5, 3: 3}  # by dimension, and 2 in any higher. In a plane, depth gained far more than width
-_CHOOSING_POINTS = 256
-_WARM_DAMPING = 1e-6  # the first after a warm start. On the rod, 1e-4 and 1e-8 each left half as much error again
+
+@dataclass(frozen=True)
+class LevenbergPolicy:
+    """The sizes of networks and batches, and when the error is estimated. Chosen by trial on the gallery."""
+
+    most_weights: int = 8192  # of any network. JᵀJ and its factor then take 1 GB
+    most_inputs: int = (
+        26  # for this to be the default optimiser: the smallest network then has 2,500 weights. Not tuned
+    )
+    depths: tuple[int, ...] = (2, 3, 5, 3, 2)  # by dimension from 0 up. In a plane, depth gained far more than width
+    starting_rows: int = 4  # the factor on the number of residuals while only the initial points are used,
+    moments_rows: int = 2  # and while there are moments, which must be accurate
+    choosing_points: int = 256  # of each kind, on which the starts of a new window are compared
+    error_per_loss: float = 1.0  # the first guess at the error over the root of the loss
+    optimism: float = 0.6  # the factor on that ratio once it is measured, so that the next estimate is not made late
+
+
+POLICY = LevenbergPolicy()
 
 
 class LevenbergSolver(NetworkSolver):
     """Levenberg–Marquardt on one window's network at a time, in float64. Nothing here sees the exact solution.
 
-    The clock decides only when to stop, and whether a sweep must hurry. Otherwise a run is reproducible.
+    The work that has been counted decides when to stop, and whether a sweep must relax its target.
     """
 
-    traits = Traits("Levenberg–Marquardt", usual_work=160, uses_batches=True, steps_per_epoch=50, log_every=1)
+    traits = Traits("Levenberg–Marquardt", usual_work=220, uses_batches=True, steps_per_epoch=50, log_every=1)
     handover = 0.1  # on waves this left a third of the error of 1 or 0.01
 
     @staticmethod
     def obstacles(problem: Problem, network: str | None, given: Settings, start: WarmStart | None) -> list[str]:
-        """The reasons not to take a run that names no optimiser. One that sets its size or length is for gradients."""
+        """The reasons to train by gradients instead, if a run names no optimiser. Setting a size or a length is one."""
         named = ("width", "depth", "steps", "windows_together", *_OF_GRADIENTS)
         reasons = {f"model.{name} is set": getattr(given, name) is not None for name in named}
         reasons["the network is not a plain dgm"] = network != "dgm"
         reasons["model.scale is off"] = not given.scale
-        reasons[f"the network has over {_MOST_INPUTS} inputs"] = problem.inputs > _MOST_INPUTS
+        reasons[f"the network has over {POLICY.most_inputs} inputs"] = problem.inputs > POLICY.most_inputs
         reasons["the problem has unknowns"] = bool(problem.functions or (problem.unknowns and problem.dim))
-        reasons["the start's network is large"] = bool(start and start.sizes(network) and start.weights > MOST_GROWN)
+        reasons["the start's network is large"] = bool(
+            start and start.sizes(network) and start.weights > ADAPTATION.most_weights
+        )
         return [reason for reason, holds in reasons.items() if holds]
 
     @classmethod
@@ -89,7 +96,7 @@ class LevenbergSolver(NetworkSolver):
             given = given.filled(intervals=fixed_intervals(problem, given))
         return network or "dgm", given.filled(
             windows=1 if network == OWN_NETWORK or problem.inverse else None,
-            depth=_DEPTHS.get(problem.dim, 2),
+            depth=POLICY.depths[min(problem.dim, len(POLICY.depths) - 1)],
         )
 
     def start(self, network: str | nn.Module) -> Trial:
@@ -97,21 +104,24 @@ class LevenbergSolver(NetworkSolver):
         self.learnt.double()
         self._widens = self._ours and settings.width is None and not self.problem.inverse  # lest it fit their noise
         layout = Layout.of(self.problem, settings, self.given_grid.knots, graded=not self.scales.conservative)
-        self.course = Course(Windows.within(self.trial), layout, self.scales, self.given_grid.scheme, self._agreed)
+        self.adapter = WindowAdapter(
+            Windows.within(self.trial), layout, self.scales, self.given_grid.scheme, self._agreed
+        )
         if start := self.additions.start:
             self._take_up(start)
         else:
-            self.course.window.knots = knots = layout.window(0, layout.knots[0], first_length(self.scales))
+            self.adapter.window.knots = knots = layout.window(0, layout.knots[0], first_length(self.scales))
             if self._ours:
-                aim_units(self.course.window.move(knots, "repeated"), self.scales)
-                self.course.sweeps.starting = not self.problem.steady
-        if (weights := self.course.weights) > MOST_WEIGHTS:
+                aim_units(self.adapter.window.move(knots, "repeated"), self.scales)
+                self.adapter.sweeps.starting = not self.problem.steady
+        if (weights := self.adapter.weights) > POLICY.most_weights:
             raise InputError(
-                f"optimizer: {self.traits.title} takes up to {MOST_WEIGHTS:,} weights, and this network has"
+                f"optimizer: {self.traits.title} takes up to {POLICY.most_weights:,} weights, and this network has"
                 f" {weights:,}. Lower 'width' or 'depth', or set 'optimizer: soap'."
             )
-        self._error_per_loss, self._share_of_steps = _HOPEFUL, 0.0
-        self._sweep_began = 0.0  # in seconds
+        self._error_per_loss, self._share_of_steps = POLICY.error_per_loss, 0.0
+        self._sweep_began = 0.0  # the work that had been done by then
+        self._shock_reference = ShockReference(self.problem)
         self._later_moments = Moments.of(self.scales)
         self._distance = math.inf  # from the scheme's own solution, at the last estimate
         self._estimated: Estimate | None = None  # if the present step has made one
@@ -121,13 +131,13 @@ class LevenbergSolver(NetworkSolver):
 
     def _take_up(self, start: WarmStart) -> None:
         """Begin with a warm start's windows, and aim for the tolerance in the first sweep through them."""
-        course, layout, earlier = self.course, self.course.layout, [window.knots for window in start.windows]
+        adapter, layout, earlier = self.adapter, self.adapter.layout, [window.knots for window in start.windows]
         ends = [knots[-1] for knots in earlier if knots[-1] > layout.knots[0]] or layout.warp.ends[1:].tolist()
-        course.windows.lay(layout.spans(ends, [len(knots) - 1 for knots in earlier[-len(ends) :]]))
+        adapter.windows.lay(layout.spans(ends, [len(knots) - 1 for knots in earlier[-len(ends) :]]))
         start.hand_over(self.trial, keep_widths=self._ours and self.settings.width is None)
-        course.sweeps = Sweeps([Effort(_WARM_DAMPING) for _ in course.windows])
-        aim = (self.settings.tolerance / _HOPEFUL) ** 2 / len(course.windows)
-        course.sweeps.target = min(course.sweeps.target, aim)
+        adapter.sweeps = Sweeps([WindowState(iteration.POLICY.warm_damping) for _ in adapter.windows])
+        aim = (self.settings.tolerance / POLICY.error_per_loss) ** 2 / len(adapter.windows)
+        adapter.sweeps.target = min(adapter.sweeps.target, aim)
 
     @property
     def result(self) -> Result:
@@ -138,166 +148,166 @@ class LevenbergSolver(NetworkSolver):
     def result(self, result: Result) -> None:
         self._result, self._judged = result, checksum(self.trial)
 
-    # A step
+    # One step
 
     @property
     def stage(self) -> Stage:
-        sweeps = self.course.sweeps
-        more = _STARTING_ROWS if sweeps.starting else _MOMENTS_ROWS if self._moments else 1
-        rows = sweeps.effort.rows * self.course.weights * more
-        return self.stage_on(self.course.window)._replace(rows=int(rows), new=True)
+        sweeps = self.adapter.sweeps
+        more = POLICY.starting_rows if sweeps.starting else POLICY.moments_rows if self._moments else 1
+        rows = sweeps.present.rows * self.adapter.weights * more
+        return self.stage_on(self.adapter.window)._replace(rows=int(rows), new=True)
 
     def prepare(self, optimizer: object, done: int, total: int | None) -> dict[str, float]:
-        self._share_of_steps, sweeps = (done + 1) / total if total else 0.0, self.course.sweeps
-        figures = {"window": sweeps.index + 1, "weights": self.course.weights, "damping": sweeps.effort.damping}
+        self._share_of_steps, sweeps = (done + 1) / total if total else 0.0, self.adapter.sweeps
+        figures = {"window": sweeps.index + 1, "weights": self.adapter.weights, "damping": sweeps.present.damping}
         return {f"training/{name}": value for name, value in figures.items()}
 
     @torch.no_grad()
     def step(self, batch: Batch) -> dict[str, Tensor]:
         """Judge the window on these fresh points. Then train it on them, change it, or go on to the next."""
-        course, sweeps, stage = self.course, self.course.sweeps, self.stage
-        batch = {INITIAL: batch[INITIAL]} if sweeps.starting else batch
-        terms = stage.loss(stage.trial, batch, self.learnt.leaves()) if sweeps.starting else self.terms(batch, stage)
-        if self.finished or not math.isfinite(loss := self._agreed(float(sum(terms.values())))):
-            return terms  # a Trainer's `min_steps` must not undo a verdict, and the driver reports a loss that is NaN
-        sweeps.effort.leeway = course.leeway
-        self._estimated = None
-        splits = course.can_split and not self._far_behind
-        match sweeps.judge(loss, self._haste(), splits, self._widens and course.can_widen):
+        with self.budget.counting(math.inf):  # the ranks stop only together, and never by an exception
+            if self.adapter.sweeps.starting:
+                stage, batch = self.stage, {INITIAL: batch[INITIAL]}
+                count_residuals(stage.loss, batch)
+                terms = stage.loss(stage.trial, batch, self.learnt.leaves())
+            else:
+                terms = self.terms(batch, self.stage)
+            # A Trainer's `min_steps` must not undo a verdict, and the driver reports a loss that is NaN.
+            if not self.finished and math.isfinite(loss := self._agreed(float(sum(terms.values())))):
+                self._respond(loss, batch)
+        return terms
+
+    def _respond(self, loss: float, batch: Batch) -> None:
+        """Do what the window's loss on a fresh batch calls for, and report how the run stands."""
+        spend(calls=600)
+        adapter, sweeps, decades = self.adapter, self.adapter.sweeps, self._decades_behind()
+        sweeps.present.target_scale, self._estimated = adapter.target_scale, None
+        # At a jump in the data, windows could be split for ever and never reach the end.
+        press_on = self.settings.follow_data and sweeps.is_first and decades == pacing.POLICY.most_decades
+        match sweeps.judge(loss, 10**decades, adapter.can_split and not press_on, self._widens and adapter.can_widen):
             case Action.TRAIN:
                 self._train(self._least_squares(batch))
-            case Action.SPLIT if (
-                course.after_a_change and self._rescaled()
-            ):  # a lull says nothing of the pulse after it
-                sweeps.effort.split_at = math.inf
+            case Action.SPLIT if adapter.after_a_change and self._rescaled():
+                sweeps.present.split_at = math.inf  # the fault was in the amplitudes, from a lull before a pulse
                 sweeps.enter(sweeps.index)
             case Action.SPLIT:
-                course.split()
+                adapter.split()
             case Action.WIDEN:
-                course.widen(self.steps_done)
+                adapter.widen(self.steps_done)
             case Action.LEAVE:
-                self._leave()
-        if self._out_of_time() and not self.finished:
+                self._leave(pacing.POLICY.leap if press_on else 0.0)
+        if self._out_of_work() and not self.finished:
             self._conclude(Status.OUT_OF_TIME, self._estimated or self._estimate())
         elif not self.finished:
             self._conclude(Status.UNFINISHED)
-        return terms
 
     @property
     def _moments(self) -> Moments | None:
-        """They make the fit stiffer, so the first sweep does without."""
-        return self._later_moments if self.course.sweeps.totals else None
+        """The moments to add to the rows. They make the fit stiffer, so the first sweep does without."""
+        return None if self.adapter.sweeps.is_first else self._later_moments
 
     def _least_squares(self, batch: Batch) -> LeastSquares:
-        neural, around = self.course.window.neural, self.trial.around
-        own = self._own_rows if self.additions.losses and not self.course.sweeps.starting else None
+        neural, around = self.adapter.window.neural, self.trial.around
+        own = self._own_rows if self.additions.losses and not self.adapter.sweeps.starting else None
         return LeastSquares(self.stage.loss, around, neural, self.learnt, batch, self.ranks.average, self._moments, own)
 
     def _own_rows(self, trial: Trial) -> Tensor:
         return torch.cat(list(self.own_residuals(trial).values()))
 
     def _train(self, system: LeastSquares) -> None:
-        sweeps, residual = self.course.sweeps, system.residual()
-        now = Iterate(residual, system.size(residual), sweeps.effort.damping)
-        for _ in range(_ITERATIONS):
-            before, now = now, iterate(system, now, sweeps.goal)
-            self.budget.add(cost(calls=3000, products=len(residual) * self.course.weights**2))
-            if self._out_of_time() or now.loss == before.loss:
-                break
-        sweeps.effort.damping, sweeps.fitted = now.damping, now.loss
-        if not (sweeps.totals or sweeps.starting):  # a new window's intervals may be far too long
-            self.course.refine()
+        sweeps, state = self.adapter.sweeps, self.adapter.sweeps.present
+        sweeps.fitted, state.damping = iteration.minimise(
+            system, state.damping, sweeps.window_target, self._out_of_work
+        )
+        if sweeps.is_first and not sweeps.starting:  # a new window's intervals may be far too long
+            self.adapter.refine()
 
     def _rescaled(self) -> bool:
         """In the first sweep, correct any amplitudes that are far out. Says if it did."""
-        return not self.course.sweeps.totals and self._ours and self.course.rescale(self.trial.around)
+        return self.adapter.sweeps.is_first and self._ours and self.adapter.rescale(self.trial.around)
 
-    def _leave(self) -> None:
-        """Go on to the next window, unless this one needs a change first."""
-        course, sweeps = self.course, self.course.sweeps
+    def _leave(self, least_ratio: float) -> None:
+        """Go on to the next window, unless this one needs a change. A new one is at least `least_ratio` as long."""
+        adapter, sweeps = self.adapter, self.adapter.sweeps
         if sweeps.starting:
-            course.window.move(course.window.knots, "held")
-            course.sweeps = Sweeps()
-        elif self._rescaled() or course.refine():
+            adapter.window.move(adapter.window.knots, "held")
+            adapter.sweeps = Sweeps()
+        elif self._rescaled() or adapter.refine():
             sweeps.enter(sweeps.index)
-        elif sweeps.index + 1 < len(course.windows):
+        elif sweeps.index + 1 < len(adapter.windows):
             sweeps.enter(sweeps.index + 1)
-        elif course.reached < 1:
-            course.open_next(self._loss_of, _LEAP * self._far_behind)
+        elif adapter.reached < 1:
+            adapter.open_next(self._loss_of, least_ratio)
         else:
             self._close_sweep()
 
     def _loss_of(self, window: Window) -> float:
-        stage, count = self.stage_on(window), _CHOOSING_POINTS
+        stage, count = self.stage_on(window), POLICY.choosing_points
         points = Sampler(stage.loss, stage.grid, count, count, count).batch([self.steps_done])
         batch = {name: sample.to(self.function.device) for name, sample in points.items()}
+        spend(calls=2000)  # for making the window's loss and its points
+        count_residuals(stage.loss, batch)
         return float(sum(stage.loss(stage.trial, batch).values()))
 
-    # Time
+    def _decades_behind(self) -> float:
+        """The powers of ten by which to relax the target, for the sweep to end within the budget and the steps."""
+        left, adapter = self._agreed_work_left(), self.adapter
+        taken = self.budget.spent - self._sweep_began
+        used = taken / max(taken + left, 1e-9)
+        if adapter.sweeps.is_first:
+            used = max(used, self._share_of_steps)
+        return pacing.decades_behind(adapter.sweeps, used, adapter.share(adapter.window.knots[-1]))
 
-    def _out_of_time(self) -> bool:
-        """Read the clock, and say whether the budget leaves no more than the closing estimate is likely to take."""
-        self.budget.agree(self.ranks.first)
-        return self.budget.left <= 0
+    def _out_of_work(self) -> bool:
+        return self._agreed_work_left() <= 0
 
-    def _haste(self) -> float:
-        """The factor by which to relax the target, if the sweep is behind the pace that would end it in time."""
-        course, taken = self.course, self.budget.spent - self._sweep_began
-        spent = taken / max(taken + self.budget.left, 1e-9)
-        pace, spent = (_LATER_PACE, spent) if course.sweeps.totals else (_PACE, max(spent, self._share_of_steps))
-        due = pace[0] / 2 if course.sweeps.starting else np.interp(course.share(course.window.knots[-1]), [0, 1], pace)
-        return float(min(10 ** min(max(spent - due, 0) / _LATE, 10), _MOST_HASTE))
-
-    @property
-    def _far_behind(self) -> bool:
-        """Whether to press on at any loss. At a jump, windows could be split for ever and never reach the end."""
-        return bool(self.settings.follow_data) and not self.course.sweeps.totals and self._haste() == _MOST_HASTE
-
-    # The whole
+    # The error and the verdict
 
     def _close_sweep(self) -> None:
-        """The estimate takes seconds, so it is made only if the loss suggests that the tolerance is met."""
-        sweeps, windows = self.course.sweeps, self.course.windows
+        """End a sweep. Estimating the error is costly, so that is done only if the loss suggests convergence."""
+        sweeps, windows = self.adapter.sweeps, self.adapter.windows
         sweeps.close()
-        loss = sum(effort.loss for effort in sweeps.efforts)
+        loss = sum(state.loss for state in sweeps.states)
         size, weights = math.sqrt(sweeps.totals[-1]), sum(weight.numel() for weight in windows.parameters())
         line = f"{len(windows)} window(s), {weights:,} weights, {len(self.grid.step_sizes)} intervals, loss {loss:.1e}"
         if sweeps.stalled or self._error_per_loss * size <= self.settings.tolerance:
             self._estimated = estimate = self._estimate()
             self._conclude(Status.STALLED if sweeps.stalled else Status.UNFINISHED, estimate)
-            if size and math.isfinite(error := self._distance if self.course.layout.given else estimate.total):
-                self._error_per_loss, line = _MARGIN * error / size, f"{line}, estimate {estimate.total:.1e}"
+            if size and math.isfinite(error := self._distance if self.adapter.layout.given else estimate.total):
+                self._error_per_loss, line = POLICY.optimism * error / size, f"{line}, estimate {estimate.total:.1e}"
+        self._agreed_work_left()
         self._lines.append(f"{line}, work {self.budget.spent:.0f}")
         self._sweep_began = self.budget.spent
 
     @np.errstate(all="ignore")
     def _estimate(self) -> Estimate:
-        """That of the error equation. With unknowns it is left for later, to be made along with their errors."""
+        """The error, from the error equation. With unknowns it is left for later, to be found along with theirs."""
         estimate, distance = Estimate(), math.inf
         if self.problem.inverse:
             return estimate
+        self._agreed_work_left()
         began = self.budget.spent
         with suppress(*FAILURES), self.budget.counting(OVERRUN):
             if self.problem.variables.parameters:
                 distance = (estimate := estimate_over_range(self.function)).total
-            elif at_fronts := estimate_at_fronts(self.function):
+            elif at_fronts := self._shock_reference.estimate(self.function):
                 estimate, distance = at_fronts, at_fronts.total
             else:
                 equation = ErrorEquation(self.function, self.scales)
-                estimate, distance = estimate_from(equation, equation.solve(), self.course.layout.given)
+                estimate, distance = estimate_from(equation, equation.solve(), self.adapter.layout.given)
         self.budget.reserve, self._distance = self.budget.spent - began, self._agreed(distance)
-        self.budget.agree(self.ranks.first)
+        self._guessed_reserve = None
         total, in_time, fit, later = map(self._agreed, (estimate.total, estimate.time, estimate.fit, estimate.later))
         worst = self._agreed(estimate.worst or math.inf) if self.problem.variables.parameters else None
         return Estimate(total, in_time, fit, later, worst=worst)
 
     def _conclude(self, status: Status, estimate: Estimate = Estimate()) -> None:  # noqa: B008  (it is frozen)
         """Take a status, unless an estimate gives a better. Noise, or a user's own term, sets a floor to the loss."""
-        tolerance, whole = self.settings.tolerance, self.course.reached == 1
+        tolerance, whole = self.settings.tolerance, self.adapter.reached == 1
         only_in_time = self._distance <= tolerance < estimate.total - self._distance < math.inf
         if whole and estimate.total <= tolerance:
             status = Status.CONVERGED
-        elif whole and self.course.layout.given and only_in_time:
+        elif whole and self.adapter.layout.given and only_in_time:
             status = Status.INTERVALS_TOO_LONG
         elif (self.problem.inverse or self.additions.losses) and status is Status.STALLED:
             status = Status.TRAINED
@@ -306,7 +316,7 @@ class LevenbergSolver(NetworkSolver):
 
     def describe(self, steps: int | None) -> str:
         goal = wording.goal(self.settings)
-        windows = " in time windows" * (not self.problem.steady)
+        windows = "" if self.problem.steady else " in time windows"
         in_time = wording.in_time(self.settings, self.grid)
         return f"Training {self.network_name}{self.origin} by {self.traits.title}{windows}; {in_time}; {goal}."
 
@@ -315,12 +325,12 @@ class LevenbergSolver(NetworkSolver):
 
     def advice(self, result: Result) -> str:
         more = "lower model.tolerance" if result.converged else f"raise {self.settings.limit_keys}"
-        more = "raise model.width, or try the direct solve" if self.finished and self.course.sweeps.stalled else more
-        return wording.advice(result, self.grid, more) if self.course.layout.given else more
+        more = "raise model.width, or try the direct solve" if self.finished and self.adapter.sweeps.stalled else more
+        return wording.advice(result, self.grid, more) if self.adapter.layout.given else more
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {
-            "sweeps": self.course.sweeps.state(),
+            "sweeps": self.adapter.sweeps.state(),
             "error_per_loss": self._error_per_loss,
             "distance": self._distance,
             "sweep_began": self._sweep_began,
@@ -328,10 +338,12 @@ class LevenbergSolver(NetworkSolver):
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Go on from a saved state. A tighter tolerance or a longer budget extends a finished run."""
-        self.course.sweeps, self._lines = Sweeps.restore(state["sweeps"]), list(state["lines"])
+        """Go on from a saved state. A tighter tolerance or a larger budget extends a finished run."""
+        self.adapter.sweeps, self._lines = Sweeps.restore(state["sweeps"]), list(state["lines"])
         super().load_state_dict(state)
         self._error_per_loss, self._distance = state["error_per_loss"], state["distance"]
         self._sweep_began = state["sweep_began"]
+        if math.isfinite(self._distance):  # so the reserve is the counted work of an estimate
+            self._guessed_reserve = None
         status = Status.OUT_OF_TIME if self.budget.left <= 0 else Status.UNFINISHED
-        self._conclude(Status.STALLED if self.course.sweeps.stalled else status, self.result.estimate)
+        self._conclude(Status.STALLED if self.adapter.sweeps.stalled else status, self.result.estimate)

@@ -1,7 +1,7 @@
-"""The policy: when a window has had enough, and what to try when it stops improving.
+"""Deciding when a time window has been trained enough, and what to try when its loss stops falling.
 
 A sweep trains the windows in turn, each until its loss on fresh points meets a target. The first sweep also lays them
-out. Each later one has a lower target, so there is an answer early, and it improves for as long as there is time.
+out. Each later one has a lower target, so there is an answer early, and it improves for as long as the budget lasts.
 """
 
 from __future__ import annotations
@@ -12,21 +12,31 @@ from dataclasses import asdict, dataclass, field
 from enum import Enum, auto
 from typing import Any
 
-from .iteration import FIRST_DAMPING
+from . import iteration
 
-# These were chosen by trial on the gallery's waves, which need the most windows.
-_FIRST_TARGET = 1e-6
-_FALL = 8.0  # of the target from one sweep to the next
-_IMPATIENT = (2, 0.4)  # a window has stalled if so many steps leave this share of its loss; a split soon gains more
-_PATIENT = (3, 0.7)  # the same if it cannot be split, and for whole sweeps
-_FIRST_REMEDIES = 5  # for one window in the first sweep; it gets one in any other
-_SPLIT_GAIN = 6.0  # a split that gains less is not repeated. Halving the time alone gives 2
-_LOST = 100.0  # a new window that stalls so far above the target has not found the solution, and is split regardless
-_WIDTH_GAIN = 1.5  # if widening gains less, the window is as good as it will get
-_ROWS, _MORE_ROWS, _MOST_ROWS = 2.0, 1.3, 12.0  # residuals for each weight: at first, their growth, and at most
-_OVERFIT = 3.0  # they grow if fresh points have so many times the loss of those that were fitted
-_STARTED = 0.03  # of the initial misfit. To fit a jump much better, with no equation, makes it too sharp to evolve
-_USUAL_STEPS = 5  # a window that takes fewer is followed by a longer one
+
+@dataclass(frozen=True)
+class SweepPolicy:
+    """Targets for the loss, and the response to a stall. Chosen by trial on the gallery's waves, in many windows."""
+
+    first_target: float = 1e-6  # for each window's loss in the first sweep
+    target_fall: float = 8.0  # the factor by which the target falls from one sweep to the next
+    initial_fit: float = 0.03  # of the initial misfit. A jump that is fitted much better gets too sharp to evolve
+    stall: tuple[int, float] = (3, 0.7)  # a loss has stalled if so many steps, or sweeps, leave this share of it
+    stall_before_split: tuple[int, float] = (2, 0.4)  # a stricter test, since a split soon gains more than training
+    first_adaptations: int = 5  # the most splits and widenings of a window in the first sweep. Later sweeps allow one
+    split_gain: float = 6.0  # a split that lowers the loss by less is not repeated. Halving the time alone gives 2
+    width_gain: float = 1.5  # if widening lowers the loss by less, the window is as good as it will get
+    lost: float = 100.0  # a new window that stalls at so many times its target has not found the solution, and is split
+    rows: float = 2.0  # the residuals for each weight, at first
+    overfit: float = 3.0  # more rows are drawn if fresh points have so many times the loss of the fitted ones,
+    row_growth: float = 1.3  # by this factor,
+    most_rows: float = 12.0  # up to so many for each weight
+    usual_steps: int = 5  # a window that takes fewer steps is followed by a longer one, and otherwise by a shorter
+    length_ratios: tuple[float, float] = (math.sqrt(0.5), 2.0)  # the limits of a new window's length over the last's
+
+
+POLICY = SweepPolicy()
 
 
 class Action(Enum):
@@ -39,35 +49,35 @@ class Action(Enum):
 
 
 @dataclass
-class Effort:
-    """How a window is trained, and how that has gone.
+class WindowState:
+    """How one time window is trained, and how that has gone.
 
     Attributes:
-        damping: That of its next iteration.
+        damping: The damping for the window's next iteration.
         rows: The residuals for each weight.
-        loss: Its last loss on fresh points.
-        split_at: The loss at which it stalled, if the last remedy was to split it.
-        widened_at: The same if it was to widen it.
-        floor: A loss that is enough for it, if neither has helped, as at a jump in the data.
-        remedies: How many it has had in this sweep.
-        leeway: Its target over that of the sweep. This is small if what it gets wrong will grow.
+        loss: The window's last loss on fresh points.
+        split_at: The loss at which the window stalled, if it was then split.
+        widened_at: The loss at which the window stalled, if its network was then widened.
+        floor: A loss that is accepted since widening has not helped, as at a jump in the data.
+        adaptations: The number of splits and widenings in this sweep.
+        target_scale: The window's target over the sweep's. It is small if the window's errors will grow.
     """
 
-    damping: float = FIRST_DAMPING
-    rows: float = _ROWS
+    damping: float = field(default_factory=lambda: iteration.POLICY.first_damping)
+    rows: float = field(default_factory=lambda: POLICY.rows)
     loss: float = math.inf
     split_at: float = math.inf
     widened_at: float = math.inf
     floor: float = 0.0
-    remedies: int = 0
-    leeway: float = 1.0
+    adaptations: int = 0
+    target_scale: float = 1.0
 
-    def successor(self, loss: float) -> Effort:
-        """The effort for a new window after this one, which starts with some loss."""
-        return Effort(min(FIRST_DAMPING, loss), math.sqrt(self.rows * _ROWS))
+    def successor(self, loss: float) -> WindowState:
+        """The state of a new window that follows this one, and starts with some loss."""
+        return WindowState(min(iteration.POLICY.first_damping, loss), math.sqrt(self.rows * POLICY.rows))
 
 
-def _gain(losses: list[float], steps: int) -> float:
+def _reduction(losses: list[float], steps: int) -> float:
     """The share of the loss that the last few steps have left, or 0 if there have been too few."""
     earlier = min(losses[:-steps], default=math.inf)
     return min(losses[-steps:], default=0.0) / earlier if earlier else 1.0
@@ -75,70 +85,81 @@ def _gain(losses: list[float], steps: int) -> float:
 
 @dataclass
 class Sweeps:
-    """Where training stands.
+    """Where the training of all the time windows stands.
 
     Attributes:
-        efforts: One for each window.
-        index: The window that is being trained.
-        target: The loss at which it is left, but for its leeway.
-        losses: Its losses on fresh points, since it was entered or last changed.
-        fitted: Its loss on the points that it was last trained on.
-        totals: The sum of the windows' losses, each over its leeway, after each complete sweep.
+        states: The state of each window.
+        index: The number of the window that is being trained.
+        target: The loss at which a window is left, before its `target_scale`.
+        losses: The present window's losses on fresh points, since it was entered or last changed.
+        fitted: The present window's loss on the points that it was last trained on.
+        totals: The sum of the windows' losses, each over its `target_scale`, after each complete sweep.
         starting: Whether the first network is still being fitted to the initial data alone.
     """
 
-    efforts: list[Effort] = field(default_factory=lambda: [Effort()])
+    states: list[WindowState] = field(default_factory=lambda: [WindowState()])
     index: int = 0
-    target: float = _FIRST_TARGET
+    target: float = field(default_factory=lambda: POLICY.first_target)
     losses: list[float] = field(default_factory=list)
     fitted: float = math.inf
     totals: list[float] = field(default_factory=list)
     starting: bool = False
 
     @property
-    def effort(self) -> Effort:
-        """That of the present window."""
-        return self.efforts[self.index]
+    def present(self) -> WindowState:
+        """The state of the window that is being trained."""
+        return self.states[self.index]
 
     @property
-    def goal(self) -> float:
-        """The present window's own target."""
-        return self.target * self.effort.leeway
+    def is_first(self) -> bool:
+        """Whether no sweep is complete yet."""
+        return not self.totals
 
-    def judge(self, loss: float, haste: float, splits: bool, widens: bool) -> Action:
-        """What a loss on fresh points calls for. `haste` multiplies the target, and the rest say what is possible."""
-        effort, losses, splits = self.effort, self.losses, splits and not self.starting
-        effort.loss = loss
+    @property
+    def window_target(self) -> float:
+        """The target for the present window's loss."""
+        return self.target * self.present.target_scale
+
+    def judge(self, loss: float, target_multiplier: float, can_split: bool, can_widen: bool) -> Action:
+        """The action that a loss on fresh points calls for. A sweep that is late has a `target_multiplier` above 1."""
+        state, losses, can_split = self.present, self.losses, can_split and not self.starting
+        state.loss = loss
         losses.append(loss)
-        target = max(self.goal * haste, effort.floor, _STARTED * losses[0] * self.starting)
+        target = max(self.window_target * target_multiplier, state.floor)
+        if self.starting:
+            target = max(target, POLICY.initial_fit * losses[0])
         if loss <= target:
             return Action.LEAVE
-        if loss > _OVERFIT * self.fitted and loss > losses[-2] / _OVERFIT:
-            effort.rows = min(effort.rows * _MORE_ROWS, _MOST_ROWS)
-        steps, share = _IMPATIENT if splits else _PATIENT
-        gain = _gain(losses, steps)
-        if gain < share or (gain < _PATIENT[1] and min(losses) * gain <= target):
+        if loss > POLICY.overfit * self.fitted and loss > losses[-2] / POLICY.overfit:
+            state.rows = min(state.rows * POLICY.row_growth, POLICY.most_rows)
+        steps, share = POLICY.stall_before_split if can_split else POLICY.stall
+        reduction, best = _reduction(losses, steps), min(losses)
+        if reduction < share or (reduction < POLICY.stall[1] and best * reduction <= target):
             return Action.TRAIN
-        lost = not self.totals and min(losses) > _LOST * target
-        return self._remedy(min(losses), splits and (haste == 1 or lost), widens and haste == 1, lost)
+        lost, on_time = self.is_first and best > POLICY.lost * target, target_multiplier == 1
+        return self._adaptation(best, can_split and (on_time or lost), can_widen and on_time, lost)
 
-    def _remedy(self, loss: float, splits: bool, widens: bool, lost: bool) -> Action:
-        """Split while that pays. If halving the window's time did little, what it lacks is detail in space."""
-        effort, action = self.effort, Action.LEAVE
-        if loss > effort.widened_at / _WIDTH_GAIN:
-            effort.floor = _WIDTH_GAIN * loss
-        elif effort.remedies < (1 if self.totals else _FIRST_REMEDIES):
-            if splits and (lost or loss < effort.split_at / _SPLIT_GAIN or (self.totals and not widens)):
-                action, effort.split_at = Action.SPLIT, loss
-            elif widens and (self.totals or self.starting):  # the first sweep must be quick
-                action, effort.split_at = Action.WIDEN, math.inf
-        effort.widened_at = loss if action is Action.WIDEN and not self.starting else math.inf
-        effort.remedies += action is not Action.LEAVE
+    def _adaptation(self, loss: float, can_split: bool, can_widen: bool, lost: bool) -> Action:
+        """Split a stalled window while that pays. If halving its time did little, it lacks detail in space."""
+        state, action = self.present, Action.LEAVE
+        can_widen = can_widen and (self.starting or not self.is_first)  # the first sweep must be quick
+        if loss > state.widened_at / POLICY.width_gain:
+            state.floor = POLICY.width_gain * loss
+        elif state.adaptations < (POLICY.first_adaptations if self.is_first else 1):
+            if can_split and (lost or loss < state.split_at / POLICY.split_gain or not (self.is_first or can_widen)):
+                action, state.split_at = Action.SPLIT, loss
+            elif can_widen:
+                action, state.split_at = Action.WIDEN, math.inf
+        state.widened_at = loss if action is Action.WIDEN and not self.starting else math.inf
+        if action is not Action.LEAVE:
+            state.adaptations += 1
         return action
 
-    def growth(self) -> float:
-        """How much longer than the present window the next should be, by the steps that it took."""
-        return 1.0 if self.effort.remedies else min(math.sqrt(max(_USUAL_STEPS / len(self.losses), 0.5)), 2.0)
+    def length_ratio(self) -> float:
+        """The length of the next window over that of the present one, by the steps that this one took."""
+        least, most = POLICY.length_ratios
+        ratio = min(max(math.sqrt(POLICY.usual_steps / len(self.losses)), least), most)
+        return 1.0 if self.present.adaptations else ratio
 
     def enter(self, index: int) -> None:
         """Go to a window, or start afresh on one that has been changed."""
@@ -146,24 +167,25 @@ class Sweeps:
 
     def close(self) -> None:
         """End a sweep, and aim lower in the next."""
-        losses = [effort.loss / effort.leeway for effort in self.efforts]
+        losses = [state.loss / state.target_scale for state in self.states]
         self.totals.append(sum(losses))
-        self.target = min(self.target, max(losses)) / _FALL
-        for effort in self.efforts:
-            effort.remedies = 0
+        self.target = min(self.target, max(losses)) / POLICY.target_fall
+        for state in self.states:
+            state.adaptations = 0
         self.enter(0)
 
     @property
     def stalled(self) -> bool:
         """Whether the last few sweeps have gained next to nothing."""
-        return _gain(self.totals, _PATIENT[0]) >= _PATIENT[1]
+        sweeps, share = POLICY.stall
+        return _reduction(self.totals, sweeps) >= share
 
     def state(self) -> dict[str, Any]:
-        """All this as plain data."""
+        """The sweeps as plain data."""
         return asdict(self)
 
     @classmethod
     def restore(cls, state: Mapping[str, Any]) -> Sweeps:
-        """The sweeps whose `state` this is."""
-        efforts = [Effort(**effort) for effort in state["efforts"]]
-        return cls(**{**state, "efforts": efforts, "index": range(len(efforts)).index(state["index"])})
+        """The sweeps that a saved `state` describes."""
+        states = [WindowState(**each) for each in state["states"]]
+        return cls(**{**state, "states": states, "index": range(len(states)).index(state["index"])})

@@ -15,18 +15,20 @@ from ....loss import INITIAL, INTERIOR, OBSERVATIONS, Batch, Loss, Sample, Term
 from ....networks.jacobian import Leaves, jacobian
 from ....networks.neural import Neural
 from ....spaces.trial import Query, Trial, Values
+from ....work import spend
 from ...unknowns import Learnt
+from ..costs import count_residuals
 from .moments import Moments
 from .own_rows import OwnRows
 
-_BLOCK_NUMBERS = 2**22  # of the Jacobian at a time
+_BLOCK_NUMBERS = 2**22  # the most entries of the Jacobian that are made at a time
 _KEPT_NUMBERS = 2**25  # a larger Jacobian is made again each time that it is needed
 _STRIP = 160  # columns of JᵀJ in one product; narrower strips skip more of the upper triangle, but run slower
 
 
 @lru_cache(maxsize=8)
 def _signs(modes: int, device: torch.device) -> Tensor:
-    """The first mode, which is the mean over an interval, keeps its sign for the sake of the moments."""
+    """Fixed random signs (points, modes). The first mode, an interval's mean, keeps its sign for the moments' sake."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], size=(4093, modes))
     return torch.tensor(signs * signs[:, :1], device=device)
 
@@ -73,7 +75,7 @@ class LeastSquares:
         self._tests = [self._test(name, sample, moments) for name, sample in batch.items()]
 
     def _test(self, region: str, sample: Sample, moments: Moments | None) -> Tensor:
-        """What takes a term's rows to its moments: (modes, points). A row has the root of its weight already."""
+        """The matrix (modes, points) that takes a term's rows, each with the root of its weight, to its moments."""
         if moments is None or region not in (INTERIOR, INITIAL):
             return sample.x.new_zeros(0, len(sample.x) // self.loss.regions[region].group)
         weights = sample.weights * sample.step_sizes[:, 0]
@@ -81,7 +83,7 @@ class LeastSquares:
 
     @property
     def weights(self) -> Tensor:
-        """All that is to be found, as one vector."""
+        """The network's weights and then the problem's unknowns, as one vector."""
         return torch.cat([parameter.detach().flatten() for parameter in self._parameters])
 
     @weights.setter
@@ -95,6 +97,7 @@ class LeastSquares:
         """This rank's rows at the present weights, point by point."""
         regions: dict[str, list[Tensor]] = {name: [] for name in self.batch}
         self._leaves.asked.clear()
+        count_residuals(self.loss, self.batch, times=1.4)  # with the rows that are made of them
         for term, residual in self.loss.residuals(self._trial, self.batch, self.learnt.leaves()):
             group = self.loss.regions[term.region].group
             regions[term.region].append(_rows(term, residual, self.batch[term.region], group))
@@ -116,6 +119,7 @@ class LeastSquares:
         gram, self._kept = self._at.new_zeros(count, count), [] if rows * count <= _KEPT_NUMBERS else None
         strips = np.linspace(0, count, max(1, round(count / _STRIP)) + 1).astype(int)
         for block in self._blocks():
+            spend(calls=10 * len(strips), products=block.numel() * (count + _STRIP))  # strips run at half speed
             for first, last in pairwise(strips):
                 gram[first:, first:last].addmm_(block[:, first:].T, block[:, first:last])
             if self._kept is not None:
@@ -128,6 +132,7 @@ class LeastSquares:
             self.weights = self._at
         total, first = torch.zeros_like(self._at), 0
         for block in self._kept or self._blocks():
+            spend(calls=5, numbers=0.6 * block.numel())
             total.addmv_(block.T, residual[first : (first := first + len(block))])
         return self.average(total)
 
@@ -140,14 +145,15 @@ class LeastSquares:
         """
         totals, asked = [rows.sum(dim=0) for rows in self._rows], self._leaves.asked
         sources = {(k, d): value for k, (_, values) in enumerate(asked) for d, value in values.items()}
-        passes = []
+        count_residuals(self.loss, self.batch, times=max(map(len, totals)) + 2 * (~self.is_weight).sum().item())
+        by_row = []
         for row in range(max(map(len, totals))):
             outputs = [total[row] for total in totals if row < len(total)]
             gradients = grad(outputs, list(sources.values()), retain_graph=True, materialize_grads=True)
-            passes.append(dict(zip(sources, gradients, strict=True)))
+            by_row.append(dict(zip(sources, gradients, strict=True)))
 
         def seeds(k: int, rows: int) -> tuple[Query, Values]:
-            return asked[k][0], {d: torch.stack([p[k, d] for p in passes[:rows]]) for d in asked[k][1]}
+            return asked[k][0], {d: torch.stack([p[k, d] for p in by_row[:rows]]) for d in asked[k][1]}
 
         return [
             ([seeds(k, rows.shape[1]) for k in range(first, len(asked), len(totals))], self._by_unknowns(rows))
@@ -155,7 +161,7 @@ class LeastSquares:
         ]
 
     def _by_unknowns(self, rows: Tensor) -> Tensor:
-        """Jᵀv is linear in v, so its gradient with respect to v is a column of J."""
+        """The columns of J for the unknowns. Jᵀv is linear in v, so each entry's gradient by v is such a column."""
         columns, v = [rows.new_zeros(*rows.shape, 0)], torch.zeros_like(rows, requires_grad=True)
         for parameter in self.learnt.parameters():
             (pulled,) = grad(rows, parameter, v, create_graph=True, materialize_grads=True)
@@ -167,7 +173,7 @@ class LeastSquares:
         return jacobian(self.neural, some, {d: seed[:, part] for d, seed in seeds.items()})
 
     def _blocks(self) -> Iterator[Tensor]:
-        """J, some rows at a time."""
+        """The Jacobian J, some rows at a time."""
         count, moments = sum(self._sizes), []
         for name, (queries, by_unknowns), test in zip(self.batch, self._seeds, self._tests, strict=True):
             region, terms = self.loss.regions[name], by_unknowns.shape[1]

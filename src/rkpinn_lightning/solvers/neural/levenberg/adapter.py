@@ -1,8 +1,8 @@
-"""Carrying out the sweeps' decisions on the windows: opening, splitting, widening, refining and rescaling them."""
+"""Adapting the time windows: opening, splitting, widening, refining and rescaling them."""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import get_args
 
 import numpy as np
@@ -14,23 +14,34 @@ from ....problem import Scales
 from ....problem.sections.families import spread_over
 from ....schemes import Scheme, TimeGrid
 from ....spaces.trial import Query, Trial
+from ....work import spend
 from ..layout import Layout
 from .start import first_length
-from .sweeps import Effort, Sweeps
-
-_WIDER = 1.25  # which makes an iteration about three times as expensive
-MOST_GROWN = 3000  # weights; an iteration then takes seconds on a CPU
-_TIME_ERROR = 0.3  # the gap between û and the network that is allowed, as a share of the root of the loss
-_RESCALE = 2.0  # an amplitude is corrected if it is out by this factor
-_LEAST_AMPLITUDE = 1 / 30  # of the guess, for a state may still be at rest in the first window
-_PROBES = 512
-# By trial on the Kuramoto–Sivashinsky equation, whose error these cut thirtyfold.
-_MOST_GROWTH = 1e3  # of an error over the whole time span. Linear theory says more, but the growth saturates
-_USUAL_LEEWAY_AT = 0.6  # the share of the span at which a window has the sweep's own target
+from .sweeps import Sweeps, WindowState
 
 
-class Course:
-    """The windows, and where the sweeps stand. `agreed` gives the ranks' mean of a number that a decision rests on."""
+@dataclass(frozen=True)
+class AdaptationPolicy:
+    """How far a window is changed at a time. The values were chosen by trial on the gallery."""
+
+    widening: float = 1.25  # the factor on a network's width, which makes an iteration about three times as expensive
+    most_weights: int = 3000  # that widening may lead to. An iteration then takes seconds on a CPU
+    time_error: float = 0.3  # the gap between û and the network that is allowed, as a share of the root of the loss
+    amplitude_error: float = 2.0  # an amplitude is corrected if it is out by this factor,
+    least_amplitude: float = 1 / 30  # but to no less than this share of its guess, for a state may start at rest
+    probes: int = 512  # the points at which that gap and the amplitudes are measured
+    most_growth: float = 1e3  # of an error over the whole time span. Linear theory says more, but the growth saturates
+    usual_target_at: float = 0.6  # the share of the span at which a window has the sweep's own target
+
+
+POLICY = AdaptationPolicy()
+
+
+class WindowAdapter:
+    """Carries out on the windows what the `sweeps` decide.
+
+    `agreed` gives the ranks' mean of a number that a decision rests on.
+    """
 
     def __init__(
         self, windows: Windows, layout: Layout, scales: Scales, scheme: Scheme, agreed: Callable[[float], float]
@@ -40,10 +51,10 @@ class Course:
 
     @property
     def sweeps(self) -> Sweeps:
-        """They start afresh on any windows that have been loaded as bare weights."""
-        if (count := len(self.windows)) != len(self._sweeps.efforts):
-            laid = self.reached == 1
-            self._sweeps = Sweeps([Effort() for _ in range(count)], 0 if laid else count - 1, totals=[math.inf] * laid)
+        """Where training stands. It starts afresh on any windows that have been loaded as bare weights."""
+        if (count := len(self.windows)) != len(self._sweeps.states):
+            states = [WindowState() for _ in range(count)]
+            self._sweeps = Sweeps(states, totals=[math.inf]) if self.reached == 1 else Sweeps(states, count - 1)
         return self._sweeps
 
     @sweeps.setter
@@ -52,12 +63,12 @@ class Course:
 
     @property
     def window(self) -> Window:
-        """The one that is being trained."""
+        """The window that is being trained."""
         return self.windows[self.sweeps.index]
 
     @property
     def weights(self) -> int:
-        """How many its network has."""
+        """The number of weights in the present window's network."""
         return sum(weight.numel() for weight in self.window.neural.weights)
 
     @property
@@ -71,10 +82,13 @@ class Course:
         return float((self.layout.warp.at(time) - start) / (end - start))
 
     @property
-    def leeway(self) -> float:
-        """That of the window. If the equation amplifies errors, an early one must be fitted better than a late one."""
-        log_growth = min(self.scales.fastest_growth * self.scales.duration, math.log(_MOST_GROWTH))
-        return math.exp(2 * log_growth * (self.share(self.window.knots.mean()) - _USUAL_LEEWAY_AT))
+    def target_scale(self) -> float:
+        """The window's target over the sweep's. If errors grow, an early window must be fitted better than a late one.
+
+        On the Kuramoto–Sivashinsky equation this cut the error thirtyfold.
+        """
+        log_growth = min(self.scales.fastest_growth * self.scales.duration, math.log(POLICY.most_growth))
+        return math.exp(2 * log_growth * (self.share(self.window.knots.mean()) - POLICY.usual_target_at))
 
     @property
     def after_a_change(self) -> bool:
@@ -88,16 +102,16 @@ class Course:
 
     @property
     def can_widen(self) -> bool:
-        """Whether its network would still be small enough."""
-        return self.weights * _WIDER**2 <= MOST_GROWN
+        """Whether the window's network would still be small enough if it were widened."""
+        return self.weights * POLICY.widening**2 <= POLICY.most_weights
 
     def split(self) -> None:
-        """Make two windows of this one, both with its function. In the first sweep, a last half is left for later."""
+        """Halve the present window, keeping its function. In the first sweep, a last half is left for later."""
         window, sweeps, halves = self.window, self.sweeps, self.layout.halves(self.window.knots)
         assert halves
-        if sweeps.totals or window is not self.windows[-1]:
+        if not sweeps.is_first or window is not self.windows[-1]:
             self.windows.parts.insert(sweeps.index + 1, window.moved(halves[1], "continued"))
-            sweeps.efforts.insert(sweeps.index + 1, replace(sweeps.effort))
+            sweeps.states.insert(sweeps.index + 1, replace(sweeps.present))
         window.move(halves[0], "continued")
         sweeps.enter(sweeps.index)
 
@@ -106,24 +120,25 @@ class Course:
         network = self.window.network
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(seed)
-            self.window.neural.network = network.resized(round(network.width * _WIDER))
+            self.window.neural.network = network.resized(round(network.width * POLICY.widening))
         self.sweeps.enter(self.sweeps.index)
 
-    def open_next(self, loss_of: Callable[[Window], float], least_growth: float = 0.0) -> None:
-        """Add a window after the last, from whichever start has the least loss there."""
+    def open_next(self, loss_of: Callable[[Window], float], least_ratio: float = 0.0) -> None:
+        """Add a window after the last. Its network starts in whichever way gives the least loss there."""
         last, sweeps = self.window, self.sweeps
         afresh = last.knots[-1] in self.layout.warp.ends  # the length of a pulse says nothing of what follows it
-        length = first_length(self.scales) if afresh else last.length * max(sweeps.growth(), least_growth)
+        length = first_length(self.scales) if afresh else last.length * max(sweeps.length_ratio(), least_ratio)
         knots = self.layout.window(len(self.windows), last.knots[-1], length)
         starts = [last.moved(knots, start) for start in get_args(Start)]
         losses = np.nan_to_num([self._agreed(loss_of(start)) for start in starts], nan=np.inf)
         self.windows.parts.append(starts[int(losses.argmin())])
-        sweeps.efforts.append(sweeps.effort.successor(float(losses.min())))
+        sweeps.states.append(sweeps.present.successor(float(losses.min())))
         sweeps.enter(sweeps.index + 1)
 
     def _probes(self) -> Query:
         """Points all over the window, each at a time of its own."""
-        window, points = self.window, self.scales.problem.domain.interior(_PROBES, [3])
+        spend(calls=600)
+        window, points = self.window, self.scales.problem.domain.interior(POLICY.probes, [3])
         t, like = window.knots[0] + window.length * points.spare[:, None], window.neural.weights[0]
         return Query(
             like.new_tensor(spread_over(self.scales.problem.variables, points.x)),
@@ -139,7 +154,7 @@ class Course:
             return False
         gap = window([query])[0][VALUE] - window.reconstruct(query, TimeGrid(self.scheme, window.knots))[VALUE]
         size = self._agreed(float((gap / gap.new_tensor(window.neural.scaling.amplitudes)).square().mean().sqrt()))
-        if coarse := size > _TIME_ERROR * math.sqrt(max(self.sweeps.effort.loss, self.sweeps.goal)):
+        if coarse := size > POLICY.time_error * math.sqrt(max(self.sweeps.present.loss, self.sweeps.window_target)):
             window.knots = finer
         return coarse
 
@@ -150,9 +165,12 @@ class Course:
         trial = around(self.window) if problem.materials or problem.lumped else self.window
         evolving = [*problem.initial, *problem.lumped] if problem.initial else list(range(len(present)))
         peaks = np.abs(trial([self._probes()])[0][VALUE].cpu().numpy() - self.scales.offsets).max(axis=(0, 1))
-        least, amplitudes = present if self.sweeps.index else _LEAST_AMPLITUDE * self.scales.amplitudes, present.copy()
+        least, amplitudes = (
+            present if self.sweeps.index else POLICY.least_amplitude * self.scales.amplitudes,
+            present.copy(),
+        )
         amplitudes[evolving] = [self._agreed(peak) for peak in np.maximum(peaks, least)[evolving]]
-        if changed := bool(np.abs(np.log(amplitudes / present)).max() > math.log(_RESCALE)):
+        if changed := bool(np.abs(np.log(amplitudes / present)).max() > math.log(POLICY.amplitude_error)):
             for window in self.windows:
                 window.rescale(np.resize(amplitudes, problem.outputs))
         return changed
