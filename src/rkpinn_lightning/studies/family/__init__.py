@@ -1,1 +1,1 @@
-"""The direct solve of a family: passes at many values of the parameters, and a polynomial through them."""
+"""The direct solve of a family: marches at many values of the parameters, and a polynomial through them."""

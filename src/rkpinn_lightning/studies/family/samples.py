@@ -1,4 +1,4 @@
-"""The passes of a family so far, as combinations of a few shapes, and the polynomial through them."""
+"""The snapshots of a family so far, in a reduced basis of a few shapes, and the polynomial through them."""
 
 from __future__ import annotations
 
@@ -15,9 +15,10 @@ from ...language.variables import Array
 from ...schemes import TimeGrid
 from ...spaces.basis import Basis
 from ...spaces.expansion import Expansion
+from ...work import spend
 from .regression import Prior, regress
 
-_LISTS = ("amounts", "shares", "spreads", "misses")
+_LISTS = ("amounts", "shares", "spreads", "prediction_errors")
 _SMALLEST = 0.1  # the quantile of the members' spreads against which any smaller member's error is measured
 
 
@@ -26,17 +27,17 @@ class Samples:
     """Snapshots, each a sum of orthonormal `shapes` (coefficients relative to the amplitudes) times its `amounts`.
 
     Attributes:
-        shares: Where each lies in the parameters' ranges.
-        spreads: That of each of its judged fields.
-        misses: How far from each the fit was that had been made before it, for all but the first round.
-        prior: That of the last fit.
+        shares: Where each snapshot lies, in shares of the parameters' ranges.
+        spreads: The standard deviation of each judged field, in each snapshot.
+        prediction_errors: Each snapshot's distance from the fit that was made before it. The first round has none.
+        prior: The prior that the last fit learnt.
     """
 
     shapes: list[Tensor] = field(default_factory=list)
     amounts: list[Tensor] = field(default_factory=list)
     shares: list[Tensor] = field(default_factory=list)
     spreads: list[Tensor] = field(default_factory=list)
-    misses: list[Tensor] = field(default_factory=list)
+    prediction_errors: list[Tensor] = field(default_factory=list)
     prior: Prior | None = None
 
     def __len__(self) -> int:
@@ -44,6 +45,7 @@ class Samples:
 
     def add(self, shares: Array, scaled: Tensor, spread: Tensor, negligible: float) -> None:
         """Take a snapshot. It adds a shape unless the present ones leave a root mean square that is `negligible`."""
+        spend(calls=30 + 8 * len(self.shapes), numbers=(3 * len(self.shapes) + 4) * scaled.numel())
         rest, amounts = scaled.clone(), torch.zeros(len(self.shapes) + 1, dtype=torch.float64)
         for k, shape in (*enumerate(self.shapes), *enumerate(self.shapes)):  # Gram and Schmidt, twice against round-off
             amounts[k] += (part := float(shape.view(-1) @ rest.view(-1)))
@@ -55,17 +57,18 @@ class Samples:
         self.shares.append(torch.tensor(shares))
         self.spreads.append(spread)
 
-    def relative(self, misses: Tensor, spreads: Tensor) -> Tensor:
-        """Errors (members, fields) over each member's own spread, for its worst field. That may vanish at a point."""
-        return (misses / torch.maximum(spreads, torch.stack(self.spreads).quantile(_SMALLEST, dim=0))).amax(dim=-1)
+    def relative(self, errors: Tensor, spreads: Tensor) -> Tensor:
+        """Errors (members, fields) over each member's spread, for its worst field. Vanishing spreads get a floor."""
+        return (errors / torch.maximum(spreads, torch.stack(self.spreads).quantile(_SMALLEST, dim=0))).amax(dim=-1)
 
     def errors(self, count: int) -> Array:
-        """The last few misses, each relative to its sample."""
-        return self.relative(torch.stack(self.misses[-count:]), torch.stack(self.spreads[-count:])).numpy()
+        """The last few prediction errors, each relative to its snapshot's spread."""
+        return self.relative(torch.stack(self.prediction_errors[-count:]), torch.stack(self.spreads[-count:])).numpy()
 
     def fit(self, basis: Basis, grid: TimeGrid, amplitudes: Array) -> dict[str, Any]:
-        """The state of a `FamilyExpansion` that fits them all, each relative to its own size."""
+        """The state of a `FamilyExpansion` that fits all the snapshots, each relative to its own size."""
         count, spreads = len(self.shapes), torch.stack(self.spreads)
+        spend(calls=100 + 3 * len(self), numbers=8 * count * self.shapes[0].numel())
         coefficients = torch.stack(self.shapes, dim=2).mul_(torch.tensor(amplitudes))
         amounts = torch.stack([pad(row, (0, count - len(row))) for row in self.amounts])
         weights = self.relative(spreads.median(dim=0).values.expand_as(spreads), spreads)
@@ -74,7 +77,7 @@ class Samples:
         return Expansion(basis, grid, coefficients.flatten(2)).get_extra_state() | polynomial
 
     def state(self, published: int) -> dict[str, Any]:
-        """These as plain data, less the first shapes, which the trial function has `published`."""
+        """The samples as plain data, less the first shapes, which the trial function has `published`."""
         prior = self.prior and [
             torch.tensor(list(self.prior.variances)),
             list(self.prior.variances.values()),
@@ -87,7 +90,7 @@ class Samples:
 
     @classmethod
     def restore(cls, state: Mapping[str, Any], published: Tensor) -> Samples:
-        """Those whose `state` this is. `published` is (time nodes, basis functions, shapes, states)."""
+        """The samples that a saved `state` describes. `published` is (time nodes, basis functions, shapes, states)."""
         lists: dict[str, Any] = {name: list(state[name]) for name in ("shapes", *_LISTS)}
         samples = cls(**lists)
         samples.shapes[:0] = [shape.contiguous() for shape in published.unbind(2)]
