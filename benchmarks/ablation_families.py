@@ -45,8 +45,8 @@ RESONANCE = ODE | {
     "exact": {"y": "1 + sin(w*t)"},
 }
 PROBLEMS = {  # each with its tolerance, and the work that it may do
-    "spring": (SPRING, 1e-4, 5),
-    "layer": (LAYER, 1e-4, 5),
+    "spring": (SPRING, 1e-4, 4),
+    "layer": (LAYER, 1e-4, 4),
     "front": (shipped("front_family", vary={"nu": [0.1, 0.2], "s": [-0.5, 0.5]}, parameters={"a": 1}), 1e-3, 8),
     "switch": (SWITCH, 1e-2, 4),
     "resonance": (RESONANCE, 1e-4, 5),
@@ -56,24 +56,24 @@ PROBLEMS = {  # each with its tolerance, and the work that it may do
 
 FAMILY = "rkpinn_lightning.studies.family."
 SOLVER, MEMBERS, REGRESSION = FAMILY + "solver", FAMILY + "members", FAMILY + "regression"
-COMMON = "spring layer front "
+COMMON = "spring layer "
 OFF = {
-    "Pilot solves at the corners": Switch(SOLVER + ".corners", lambda _: [], COMMON + "corner"),
+    "Pilot solves at the corners": Switch(SOLVER + ".corners", lambda _: [], COMMON + "front corner"),
     "Ending the pilot solves early": policy(SOLVER, "front", piloting_share=math.inf),
     "Checking harder samples": policy(SOLVER, COMMON + "resonance", harder=1e100),
-    "Starting again in a finer discretisation": policy(SOLVER, "front resonance", restart_share=0),
-    "Repeating the pilot solves with more work": policy(SOLVER, "front resonance", restart_gain=math.inf),
+    "Starting again in a finer discretisation": policy(SOLVER, "layer resonance", restart_share=0),
+    "Repeating the pilot solves with more work": policy(SOLVER, "layer resonance", restart_gain=math.inf),
     "Searching for the worst residual": Switch(
         MEMBERS + ".Members.worst_residual",
         lambda self, *_: np.full(len(self.problem.variables.parameters), 0.5),
         "spring peak",
     ),
     "Counting the error at the pilot solves": policy(SOLVER, "spring corner peak", corner_slack=math.inf),
-    "Stopping where the discretisation dominates": policy(SOLVER, "front switch", outweighed=1e-100),
-    "Samples that crowd towards the ends": Switch(SOLVER + "._towards_the_ends", lambda shares: shares, COMMON),
+    "Stopping where the discretisation dominates": policy(SOLVER, "layer switch", outweighed=1e-100),
+    "Samples that crowd towards the ends": Switch(SOLVER + "._towards_the_ends", lambda shares: shares, COMMON + "front"),
     "Dropping negligible shapes": policy(SOLVER, COMMON, negligible=1e-6),
     "Short steps past a moving jump": policy(MEMBERS, "switch", steps_past_moving_jumps=1),
-    "A choice of first steps": policy(MEMBERS, "spring front resonance", first_steps=(1,)),
+    "A choice of first steps": policy(MEMBERS, "spring resonance", first_steps=(1,)),
     "Terms two degrees higher": policy(REGRESSION, COMMON + "resonance", new_variances=(0.1,)),
     "Keeping terms that are not yet seen": policy(REGRESSION, COMMON, least_share=0),
     "More terms than samples": policy(REGRESSION, COMMON, terms_per_sample=1),

@@ -64,6 +64,7 @@ ROD = {"fields": ["u"], "domain": {"box": [[0, 1]]}, "time": [0, 1], "boundary":
 PULSES = "u_t = 0.1*u_xx + cos(pi*x)*(1e2*(0.2 < t < 0.2001) + 1e4*(0.6 < t < 0.6001))"
 GROWTH = {"equations": "u_t = 0.02*u_xx + 8*u*(1 - u)", "initial": {"u": "0.01*(1.2 + cos(pi*x))"}}
 BUMP = {"equations": "u_t = 0.05*u_xx", "initial": {"u": "exp(-300*(x - 0.4)^2)"}}
+JUMP = {"equations": "u_t = 0.02*u_xx", "initial": {"u": "0.3 < x < 0.6"}}
 PACKET = {"packet": "exp(-100*(x - t - 0.4)^2)*sin(80*(x - t))"}
 SOAP = {"optimizer": "soap", "steps": 500, "width": 10, "depth": 2}
 PROBLEMS = {
@@ -74,7 +75,9 @@ PROBLEMS = {
     "chaos": (shipped("kuramoto_sivashinsky", time=[0, 35]), levenberg(14, 2)),
     "growth": (ROD | GROWTH, levenberg(6, 1, 1e-3)),
     "pulses": (ROD | {"equations": PULSES, "initial": {"u": 0}}, levenberg(6, 1, 3e-3)),
-    "jump": (ROD | {"equations": "u_t = 0.02*u_xx", "initial": {"u": "0.3 < x < 0.6"}}, levenberg(8, 1)),
+    "jump": (ROD | JUMP, levenberg(8, 1)),
+    "low_order": (ROD | BUMP, levenberg(4, 1, 3e-3) | {"stages": 1}),
+    "one_window": (ROD | JUMP, levenberg(6, 1) | {"windows": 1}),
     "burgers_soap": (shipped("burgers"), SOAP),
     "bump_soap": (ROD | BUMP, SOAP),
 }
@@ -95,14 +98,14 @@ OFF = {
     "Splitting windows": Switch(ADAPTER + ".WindowAdapter.can_split", False, COMMON + "string"),
     "Splitting early": policy(SWEEPS, COMMON + "string", stall_before_split=(3, 0.7)),
     "Splitting a lost window": policy(SWEEPS, COMMON + "string jump", lost=math.inf),
-    "Widening networks": policy(ADAPTER, COMMON + "jump", most_weights=0),
-    "A floor where widening fails": policy(SWEEPS, COMMON + "jump", width_gain=1e-9),
+    "Widening networks": policy(ADAPTER, COMMON + "jump one_window", most_weights=0),
+    "A floor where widening fails": policy(SWEEPS, COMMON + "jump one_window", width_gain=1e-9),
     "Adapting the length of windows": policy(SWEEPS, COMMON + "string", length_ratios=(1, 1)),
     "Choosing a window's start": Switch(ADAPTER + ".get_args", lambda _: ["held"], COMMON + "string"),
     "Inheriting damping and rows": Switch(
         SWEEPS + ".WindowState.successor", lambda *_: WindowState(), COMMON + "string"
     ),
-    "Refining intervals": policy(ADAPTER, COMMON + "growth", time_error=math.inf),
+    "Refining intervals": policy(ADAPTER, COMMON + "growth low_order", time_error=math.inf),
     "Correcting amplitudes": policy(ADAPTER, "inflow growth pulses", amplitude_error=math.inf),
     "Correcting amplitudes before a split": Switch(ADAPTER + ".WindowAdapter.after_a_change", False, "pulses"),
     "Lower targets where errors grow": policy(ADAPTER, "growth chaos", most_growth=1),

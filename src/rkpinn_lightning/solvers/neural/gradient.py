@@ -93,7 +93,7 @@ class GradientSolver(NetworkSolver):
 
     def begin(self, ranks: Ranks = Ranks()) -> None:  # noqa: B008  (it is frozen)
         super().begin(ranks)
-        self._run_began = self.steps_done, self.budget.spent
+        self._run_began, self._steps_that_fit = (self.steps_done, self.budget.spent), math.inf
         if self.settings.windows_together and len(windows := Windows.within(self.trial)) > 1:
             for window in windows:  # each of which gets another share of the points at every step
                 window.neural.fixed_sizes = False

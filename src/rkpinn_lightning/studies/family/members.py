@@ -137,7 +137,7 @@ class Members:
     def __init__(self, loss: Loss, settings: Settings, start: WarmStart | None = None) -> None:
         self.loss, self.settings, self.problem, self._start = loss, settings, loss.problem, start
         self.survey = Survey(self.problem, self.problem.domain.interior(POLICY.points[self.problem.dim > 1], [5]).x)
-        self._fitted = ~np.isin(self.survey.judged, self.problem.features.initial_jumps)
+        self._jumps = np.isin(self.survey.judged, self.problem.features.initial_jumps)
 
     def shared(self, pilots: Sequence[Pilot]) -> Discretisation:
         """The discretisation for all members. If a parameter moves a jump in time, most will have it within a step."""
@@ -149,7 +149,7 @@ class Members:
     def distance(self, values: Tensor, others: Tensor) -> Tensor:
         """The root mean square difference of each field. Initial values that jump are given, and not fitted."""
         difference = (values - others).numpy()
-        difference[:, 0] *= self._fitted
+        difference[:, 0, self._jumps] = 0
         return torch.tensor(np.sqrt(np.square(difference).mean(axis=(0, 1)))).nan_to_num(math.inf, math.inf)
 
     def _measured(self, function: Reconstruction, scales: Scales) -> tuple[Tensor, Tensor]:

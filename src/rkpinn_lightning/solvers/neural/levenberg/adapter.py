@@ -140,11 +140,8 @@ class WindowAdapter:
         spend(calls=600)
         window, points = self.window, self.scales.problem.domain.interior(POLICY.probes, [3])
         t, like = window.knots[0] + window.length * points.spare[:, None], window.neural.weights[0]
-        return Query(
-            like.new_tensor(spread_over(self.scales.problem.variables, points.x)),
-            like.new_tensor(t),
-            frozenset([VALUE]),
-        )
+        x = spread_over(self.scales.problem.variables, points.x)
+        return Query(like.new_tensor(x), like.new_tensor(t), frozenset([VALUE]))
 
     @torch.no_grad()
     def refine(self) -> bool:
@@ -165,10 +162,8 @@ class WindowAdapter:
         trial = around(self.window) if problem.materials or problem.lumped else self.window
         evolving = [*problem.initial, *problem.lumped] if problem.initial else list(range(len(present)))
         peaks = np.abs(trial([self._probes()])[0][VALUE].cpu().numpy() - self.scales.offsets).max(axis=(0, 1))
-        least, amplitudes = (
-            present if self.sweeps.index else POLICY.least_amplitude * self.scales.amplitudes,
-            present.copy(),
-        )
+        least = present if self.sweeps.index else POLICY.least_amplitude * self.scales.amplitudes
+        amplitudes = present.copy()
         amplitudes[evolving] = [self._agreed(peak) for peak in np.maximum(peaks, least)[evolving]]
         if changed := bool(np.abs(np.log(amplitudes / present)).max() > math.log(POLICY.amplitude_error)):
             for window in self.windows:

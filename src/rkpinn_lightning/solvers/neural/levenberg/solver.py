@@ -216,9 +216,8 @@ class LevenbergSolver(NetworkSolver):
 
     def _train(self, system: LeastSquares) -> None:
         sweeps, state = self.adapter.sweeps, self.adapter.sweeps.present
-        sweeps.fitted, state.damping = iteration.minimise(
-            system, state.damping, sweeps.window_target, self._out_of_work
-        )
+        target = sweeps.window_target
+        sweeps.fitted, state.damping = iteration.minimise(system, state.damping, target, self._out_of_work)
         if sweeps.is_first and not sweeps.starting:  # a new window's intervals may be far too long
             self.adapter.refine()
 
@@ -297,6 +296,7 @@ class LevenbergSolver(NetworkSolver):
                 estimate, distance = estimate_from(equation, equation.solve(), self.adapter.layout.given)
         self.budget.reserve, self._distance = self.budget.spent - began, self._agreed(distance)
         self._guessed_reserve = None
+        self._agreed_work_left()
         total, in_time, fit, later = map(self._agreed, (estimate.total, estimate.time, estimate.fit, estimate.later))
         worst = self._agreed(estimate.worst or math.inf) if self.problem.variables.parameters else None
         return Estimate(total, in_time, fit, later, worst=worst)
