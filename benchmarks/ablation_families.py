@@ -38,18 +38,20 @@ LAYER = LINE | {
     "exact": {"u": "A*(1 - cosh((x - 0.5)/k)/cosh(0.5/k))"},
 }
 SWITCH = ODE | {"vary": {"k": [0.3, 0.7]}, "equations": "y_t = t < k", "exact": {"y": "1 + min(t, k)"}}
-RESONANCE = ODE | {
-    "vary": {"k": [-1, 1]},
-    "define": {"w": "1 + 20*(1 - k^2)*(k + 1)^2*k^2"},
-    "equations": "y_t = w*cos(w*t)",
-    "exact": {"y": "1 + sin(w*t)"},
+THIN_INSIDE = LINE | {  # the layer is thinnest where no pilot solve is made
+    "vary": {"k": [0, 1]},
+    "define": {"d": "0.004 + 2*(k - 0.27)^2"},
+    "equations": "d^2*u_xx = u - 1",
+    "exact": {"u": "1 - cosh((x - 0.5)/d)/cosh(0.5/d)"},
 }
+FRONT = shipped("front_family", vary={"nu": [0.1, 0.2], "s": [-0.5, 0.5]}, parameters={"a": 1})
 PROBLEMS = {  # each with its tolerance, and the work that it may do
     "spring": (SPRING, 1e-4, 4),
     "layer": (LAYER, 1e-4, 4),
-    "front": (shipped("front_family", vary={"nu": [0.1, 0.2], "s": [-0.5, 0.5]}, parameters={"a": 1}), 1e-3, 8),
-    "switch": (SWITCH, 1e-2, 4),
-    "resonance": (RESONANCE, 1e-4, 5),
+    "front": (FRONT, 1e-3, 8),
+    "hurried_front": (FRONT, 1e-3, 2),
+    "fine_switch": (SWITCH, 1e-4, 4),
+    "thin_inside": (THIN_INSIDE, 1e-4, 4),
     "peak": (forced("exp(-1e5*(k - 1.33)^2)", k=[1, 2]), 1e-4, 2),
     "corner": (forced("where(a + b > 1.98, 1, 0)", a=[0, 1], b=[0, 1]), 1e-4, 2),
 }
@@ -59,22 +61,24 @@ SOLVER, MEMBERS, REGRESSION = FAMILY + "solver", FAMILY + "members", FAMILY + "r
 COMMON = "spring layer "
 OFF = {
     "Pilot solves at the corners": Switch(SOLVER + ".corners", lambda _: [], COMMON + "front corner"),
-    "Ending the pilot solves early": policy(SOLVER, "front", piloting_share=math.inf),
-    "Checking harder samples": policy(SOLVER, COMMON + "resonance", harder=1e100),
-    "Starting again in a finer discretisation": policy(SOLVER, "layer resonance", restart_share=0),
-    "Repeating the pilot solves with more work": policy(SOLVER, "layer resonance", restart_gain=math.inf),
+    "Ending the pilot solves early": policy(SOLVER, "hurried_front", piloting_share=math.inf),
+    "Checking harder samples": policy(SOLVER, "thin_inside", harder=1e100),
+    "Starting again in a finer discretisation": policy(SOLVER, "thin_inside", restart_share=0),
+    "Repeating the pilot solves with more work": policy(SOLVER, "thin_inside", restart_gain=math.inf),
     "Searching for the worst residual": Switch(
         MEMBERS + ".Members.worst_residual",
         lambda self, *_: np.full(len(self.problem.variables.parameters), 0.5),
         "spring peak",
     ),
     "Counting the error at the pilot solves": policy(SOLVER, "spring corner peak", corner_slack=math.inf),
-    "Stopping where the discretisation dominates": policy(SOLVER, "layer switch", outweighed=1e-100),
-    "Samples that crowd towards the ends": Switch(SOLVER + "._towards_the_ends", lambda shares: shares, COMMON + "front"),
+    "Stopping where the discretisation dominates": policy(SOLVER, "thin_inside fine_switch", outweighed=1e-100),
+    "Samples that crowd towards the ends": Switch(
+        SOLVER + "._towards_the_ends", lambda shares: shares, COMMON + "front"
+    ),
     "Dropping negligible shapes": policy(SOLVER, COMMON, negligible=1e-6),
-    "Short steps past a moving jump": policy(MEMBERS, "switch", steps_past_moving_jumps=1),
-    "A choice of first steps": policy(MEMBERS, "spring resonance", first_steps=(1,)),
-    "Terms two degrees higher": policy(REGRESSION, COMMON + "resonance", new_variances=(0.1,)),
+    "Short steps past a moving jump": policy(MEMBERS, "fine_switch", steps_past_moving_jumps=1),
+    "A choice of first steps": policy(MEMBERS, "hurried_front", first_steps=(1,)),
+    "Terms two degrees higher": policy(REGRESSION, COMMON, new_variances=(0.1,)),
     "Keeping terms that are not yet seen": policy(REGRESSION, COMMON, least_share=0),
     "More terms than samples": policy(REGRESSION, COMMON, terms_per_sample=1),
 }

@@ -89,7 +89,6 @@ OFF = {
     "Geodesic acceleration": Switch(ITERATION + ".NormalEquations._curvature", lambda _, at, v, __: 0 * v, COMMON),
     "Weight decay": policy(ITERATION, COMMON + "string", weight_decay=0),
     "Moments of the residual": policy(LM + "moments", "packet", worthwhile=math.inf),
-    "More rows with moments": policy(LM + "solver", "packet", moments_rows=1),
     "Aiming the first layer": Switch(LM + "solver.aim_units", lambda *_: None, COMMON + "packet"),
     "A short first window for waves": policy(LM + "start", "inflow string", phase=math.inf),
     "Fitting the initial data first": policy(SWEEPS, "burgers packet jump", initial_fit=1),

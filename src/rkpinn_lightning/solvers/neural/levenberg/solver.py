@@ -47,8 +47,7 @@ class LevenbergPolicy:
         26  # for this to be the default optimiser: the smallest network then has 2,500 weights. Not tuned
     )
     depths: tuple[int, ...] = (2, 3, 5, 3, 2)  # by dimension from 0 up. In a plane, depth gained far more than width
-    starting_rows: int = 4  # the factor on the number of residuals while only the initial points are used,
-    moments_rows: int = 2  # and while there are moments, which must be accurate
+    starting_rows: int = 4  # the factor on the number of residuals while only the initial points are used
     choosing_points: int = 256  # of each kind, on which the starts of a new window are compared
     error_per_loss: float = 1.0  # the first guess at the error over the root of the loss
     optimism: float = 0.6  # the factor on that ratio once it is measured, so that the next estimate is not made late
@@ -63,7 +62,7 @@ class LevenbergSolver(NetworkSolver):
     The work that has been counted decides when to stop, and whether a sweep must relax its target.
     """
 
-    traits = Traits("Levenberg–Marquardt", usual_work=220, uses_batches=True, steps_per_epoch=50, log_every=1)
+    traits = Traits("Levenberg–Marquardt", usual_work=250, uses_batches=True, steps_per_epoch=50, log_every=1)
     handover = 0.1  # on waves this left a third of the error of 1 or 0.01
 
     @staticmethod
@@ -153,8 +152,7 @@ class LevenbergSolver(NetworkSolver):
     @property
     def stage(self) -> Stage:
         sweeps = self.adapter.sweeps
-        more = POLICY.starting_rows if sweeps.starting else POLICY.moments_rows if self._moments else 1
-        rows = sweeps.present.rows * self.adapter.weights * more
+        rows = sweeps.present.rows * self.adapter.weights * (POLICY.starting_rows if sweeps.starting else 1)
         return self.stage_on(self.adapter.window)._replace(rows=int(rows), new=True)
 
     def prepare(self, optimizer: object, done: int, total: int | None) -> dict[str, float]:
