@@ -57,7 +57,7 @@ def answers(solution):
 
 
 def measure_otherwise(monkeypatch):
-    """Change the scales, the episodes in time, the prior, the distance functions and the order of the materials."""
+    """Change the scales, the segments in time, the prior, the distance functions and the order of the materials."""
     measure, inside, initialise = Scales.__init__, dirichlet._inside, rk.Problem.__init__
 
     def other_scales(scales, *args):
@@ -75,7 +75,7 @@ def measure_otherwise(monkeypatch):
 
     monkeypatch.setattr(Scales, "__init__", other_scales)
     monkeypatch.setattr(Scales, "units", property(lambda scales: np.full(1, 7.0)))
-    monkeypatch.setattr(construction, "episode_ends", lambda detail: detail.limits)
+    monkeypatch.setattr(construction, "segment_ends", lambda detail: detail.limits)
     monkeypatch.setattr(unknowns, "POLICY", replace(unknowns.POLICY, knee=0.5, correlation_length=0.1))
     monkeypatch.setattr(dirichlet, "_inside", lambda *args: 2 * inside(*args))
     monkeypatch.setattr(rk.Problem, "__init__", other_order)

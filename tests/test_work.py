@@ -73,19 +73,16 @@ def test_more_effort_gives_a_better_answer_and_most_of_it_is_used():
         assert 0.5 < solver.budget.spent / solver.budget.allowed < 1.05
 
 
-def test_effort_multiplies_the_steps_of_training_by_gradients(hasty):
-    assert (
-        main(["fit", "--config", write_config(model={"network": "mlp", "steps": 4, "effort": 1.5, "compile": False})])
-        == 0
-    )
-    assert summary()["steps"] == 6
-    assert main(["fit", "--ckpt_path", "last", "--model.effort", "2"]) == 0
-    assert summary()["steps"] == 8
+def test_effort_multiplies_the_default_steps_of_training_by_gradients(hasty, capsys):
+    assert main(["fit", "--config", write_config(model={"network": "mlp", "effort": 0.003, "compile": False})]) == 0
+    assert summary()["steps"] == 6 and "model.effort" not in "".join(capsys.readouterr())
 
 
-def test_effort_is_refused_where_the_trainer_sets_the_length(capsys):
-    assert main(["fit", "--config", write_config(model={"network": "mlp", "effort": 2}, trainer={"max_steps": 3})])
-    assert "model.effort" in capsys.readouterr().err
+@pytest.mark.parametrize(("model", "trainer"), [({"steps": 3}, {}), ({}, {"max_steps": 3})])
+def test_a_given_length_outweighs_effort_and_says_so(model, trainer, hasty, capsys):
+    model = model | {"network": "mlp", "effort": 2, "compile": False}
+    assert main(["fit", "--config", write_config(model=model, trainer=trainer)]) == 0
+    assert summary()["steps"] == 3 and "".join(capsys.readouterr()).count("model.effort has no effect") == 1
 
 
 @pytest.mark.parametrize("tick", [2e-5, 2e-4])

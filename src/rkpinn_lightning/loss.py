@@ -226,7 +226,7 @@ class Handover(Region):
         return super().residual(term, sample, {d: v - self._known[0][1][d] for d, v in values.items()}, unknowns)
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Loss:
     """The loss of a problem under a scheme.
 
@@ -345,7 +345,7 @@ class Loss:
         scheme, faces, expr = self.scheme, part.faces, posed
         if self.scales and part not in self.problem.integrals:
             capacity = algebra.ONE if faces else self.scales.capacity_weight(posed)
-            expr = posed * self.scales.emphasis(posed, faces) * capacity
+            expr = posed * self.scales.singularity_weight(posed, faces) * capacity
         parts: tuple[tuple[Expr, Rule], ...]
         if not has_rate([expr]):
             parts = ((expr, Rule.nodal(scheme.nodes)),)

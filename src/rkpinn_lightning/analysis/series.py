@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..errors import InputError
-from ..geometry.domain import lattice
+from ..geometry.interface import lattice
 from ..language import algebra
 from ..language.algebra import LAPLACIAN, VALUE, Derivative
 from ..language.evaluation import evaluate_on

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.domain import lattice
+from ..geometry.interface import lattice
 from ..language.variables import Array, Mask
 from ..problem import Problem
 

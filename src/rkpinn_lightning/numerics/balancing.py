@@ -29,7 +29,7 @@ def point_weights(blocks: Sequence[Block], leading: Sequence[Term], scales: Scal
     equations = torch.zeros(basis.count, dtype=torch.float64)
     for term in leading:
         # Thin cells weigh less, and so do points near a singularity. Where both hold, the lesser weight is enough.
-        near = evaluate_on(scales.emphasis(term.parts[0][0]), inner.points)[:, 0].numpy()
+        near = evaluate_on(scales.singularity_weight(term.parts[0][0]), inner.points)[:, 0].numpy()
         factors[term] = torch.tensor(1 / np.maximum(near, np.sqrt(basis.thin_cell_weights(inner.points.x)))).view(
             1, *inner.shape
         )

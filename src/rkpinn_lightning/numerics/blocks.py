@@ -14,7 +14,8 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from ..geometry.domain import Domain, lattice
+from ..geometry.domain import Domain
+from ..geometry.interface import lattice
 from ..language import algebra
 from ..language.algebra import VALUE, Constant, Derivative, Expr
 from ..language.variables import Array, Points

@@ -86,7 +86,7 @@ class Scales(Linearisation):
         rates = float(self.response(expr, faces, wavenumbers, rates_only=True) @ self.amplitudes)
         return math.sqrt(terms * (rates or terms)) or rms(self.evaluate(expr, self.points(faces))) or 1.0
 
-    def emphasis(self, expr: Expr, faces: Sequence[Face] = ()) -> Expr:
+    def singularity_weight(self, expr: Expr, faces: Sequence[Face] = ()) -> Expr:
         """The weight r^(order/2), at a distance r from a singularity, that makes a residual square-integrable."""
         order, singular = max(leaf.derivative.order for leaf in expr.fields), self.problem.singularities
         if not singular or order < (1 if faces else 2):

@@ -16,8 +16,8 @@ from ..networks.scaling import Scaling
 from ..networks.selection import Selection
 from ..networks.windows import Window, Windows
 from ..problem import Problem, Scales
-from ..problem.roughness.episodes import episode_ends
 from ..problem.roughness.features import ROUND_OFF, Detail
+from ..problem.roughness.segments import segment_ends
 from ..problem.transforms.regularisation import boundary_starts
 from ..schemes import TimeGrid, make_scheme, partition
 from ..schemes.scheme import BASELINES, STEADY
@@ -65,8 +65,8 @@ def time_detail(problem: Problem, s: Settings) -> Detail:
 
 
 def make_warp(problem: Problem, s: Settings) -> Warp:
-    """The time warp for the data's episodes. On given intervals it bends only at knots, so that û stays smooth."""
-    ends = episode_ends(time_detail(problem, s))
+    """The time warp for the data's segments. On given intervals it bends only at knots, so that û stays smooth."""
+    ends = segment_ends(time_detail(problem, s))
     if s.intervals is None or problem.steady:
         return Warp(ends)
     knots = _knots(problem, s)

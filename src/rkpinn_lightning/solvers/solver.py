@@ -69,8 +69,8 @@ class Stage(NamedTuple):
 class Solver(ABC):
     """Improves a trial function step by step, and reports a `result`.
 
-    A driver calls `begin`, and then `prepare`, `step` and `end_step` until `finished` or until `steps` is spent. With
-    an `optimizer`, the driver passes it the gradient of the step's terms, so that Lightning can see to precision,
+    A driver calls `begin`, and then `prepare`, `step` and `end_step` until `finished`, or for the planned steps.
+    With an `optimizer`, the driver passes it the gradient of the step's terms, so that Lightning can see to precision,
     clipping and several devices.
 
     Attributes:
@@ -112,11 +112,6 @@ class Solver(ABC):
         """Do one step's work, and give the value of each term of the loss."""
 
     # The course of a run
-
-    @property
-    def steps(self) -> int | None:
-        """The planned number of steps, if there is a plan and no driver sets another."""
-        return self.settings.steps
 
     def optimizer(self, parameters: Iterable[nn.Parameter]) -> Optimizer | None:
         """A new torch optimiser for the gradient of the terms' sum, unless `step` does all the work."""

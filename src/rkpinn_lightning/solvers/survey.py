@@ -10,7 +10,7 @@ from ..language.evaluation import evaluate_on
 from ..language.variables import GOLDEN, Array
 from ..problem import Problem, Scales
 from ..problem.roughness.features import NARROW
-from ..problem.sections.families import looked_at
+from ..problem.sections.families import validation_members
 from ..spaces.basis import Basis
 from ..spaces.trial import Reconstruction
 
@@ -102,7 +102,7 @@ def members_of(family: Reconstruction) -> tuple[list[Reconstruction], Array, Arr
 
     A solution may vanish at the end of a range. Its error there is to count against that least spread.
     """
-    places = looked_at(family.problem.variables)
+    places = validation_members(family.problem.variables)
     members = [family.at_parameters(values) for values, _ in places]
     survey, scales = Survey(family.problem, family.problem.domain.interior(_FEW_POINTS, [5]).x), Scales(family.problem)
     spreads = np.array([np.maximum(spread_of(v), survey.floor(v, scales, 1e-6)) for v in map(survey.of, members)])

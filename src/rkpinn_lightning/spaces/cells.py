@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ..geometry.domain import Domain, lattice
+from ..geometry.domain import Domain
+from ..geometry.interface import lattice
 from ..geometry.shapes import Face
 from ..language.variables import Array, Points
 from ..problem.materials import Partition

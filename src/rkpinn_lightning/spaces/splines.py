@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..errors import InputError
-from ..geometry.domain import Domain, accepted
+from ..geometry.domain import Domain
 from ..geometry.shapes import Face
-from ..geometry.sobol import Seed
+from ..geometry.sobol import Seed, accepted
 from ..language.algebra import Derivative
 from ..language.variables import Array, Points
 from ..problem import Problem

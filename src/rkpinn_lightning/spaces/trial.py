@@ -194,7 +194,7 @@ class Reconstruction:
             found = np.empty((len(x), t.shape[1]))
             for k, values in enumerate(rows):
                 member, own = self.at_parameters(values), which == k
-                fixed = cast(Integral, member.problem.present(leaf))
+                fixed = cast(Integral, member.problem.at_current_values(leaf))
                 found[own] = member._integral(fixed, x[:0, :0], t[own] if len(t) > 1 else t)
             return found
         knots = [detail.ends for detail in problem.features.space]

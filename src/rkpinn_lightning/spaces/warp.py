@@ -15,9 +15,9 @@ from ..language.variables import Array
 
 
 class Warp(nn.Module):
-    """A map of the time span onto itself, which is linear in each episode between some `ends`.
+    """A map of the time span onto itself, which is linear in each segment between some `ends`.
 
-    Half of the span is shared equally among the episodes, and half by their lengths. It is saved with the weights.
+    Half of the span is shared equally among the segments, and half by their lengths. It is saved with the weights.
     """
 
     def __init__(self, ends: Array) -> None:
@@ -46,12 +46,12 @@ class Warp(nn.Module):
         return float(warped if len(self.ends) == 2 else np.interp(warped, self.marks, self.ends))
 
     def get_extra_state(self) -> Any:
-        """The ends of the episodes, for a checkpoint."""
+        """The ends of the segments, for a checkpoint."""
         return torch.tensor(self.ends)
 
     def set_extra_state(self, state: Any) -> None:
-        """Take the saved ends of the episodes."""
+        """Take the saved ends of the segments."""
         ends = state.cpu().numpy()
         if ends.ndim != 1 or len(ends) < 2 or not (np.diff(ends) > 0).all():
-            raise RuntimeError("The times of its episodes do not increase.")
+            raise RuntimeError("The times of its segments do not increase.")
         self.ends = ends

@@ -75,7 +75,7 @@ def solve(
 
 def _run(solver: Solver, batches: Batches, began: float) -> None:
     optimizer = solver.optimizer([*solver.trial.parameters(), *solver.learnt.parameters()])
-    total = solver.steps
+    total = solver.settings.steps
 
     def evaluate(batch: Batch) -> Tensor:
         terms = solver.step(batch)

@@ -176,7 +176,7 @@ class ManagedModule(LightningModule):
             limits.append(
                 trainer.max_epochs * int(min(trainer.num_training_batches, self.solver.traits.steps_per_epoch))
             )
-        return (trainer.global_step, int(min(limits))) if limits else (self.steps_done, self.solver.steps)
+        return (trainer.global_step, int(min(limits))) if limits else (self.steps_done, self.solver.settings.steps)
 
     @property
     def total_steps(self) -> int | None:

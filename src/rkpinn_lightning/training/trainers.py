@@ -127,8 +127,6 @@ def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
         key, change = ("devices", "Use one device") if trainer.world_size > 1 else ("strategy", "Remove the setting")
         raise InputError(f"trainer.{key}: {solver.traits.title} runs in one process. {change}, {fix}")
     if solver.traits.uses_gradients:
-        if solver.settings.effort not in (None, 1) and (trainer.max_steps >= 0 or (trainer.max_epochs or -1) > 0):
-            raise InputError("model.effort: the Trainer's max_steps or max_epochs sets the length. Remove either.")
         if solver.settings.windows_in_turn and _averages_weights(trainer):
             raise InputError("trainer.callbacks: weights cannot be averaged over time windows. Remove either.")
         return

@@ -6,19 +6,18 @@ fails to converge. One that has stepped over it shows no sign.
 
 import itertools
 from collections.abc import Iterator
-from types import SimpleNamespace
-from typing import cast
 
 import numpy as np
 
 from ...language import algebra
 from ...language.algebra import Expr
 from ...language.intervals import Interval, enclose
-from ...language.variables import Array, Span, Variables
+from ...language.variables import Array, Span
 from ...problem import Problem
 from ...problem.roughness.bisection import sample
-from ...problem.roughness.episodes import episode_ends
-from ...problem.roughness.features import NARROW, Detail, Features
+from ...problem.roughness.features import NARROW
+from ...problem.roughness.segments import segment_ends
+from ...problem.transforms.substitution import isolate
 from ...spaces.trial import Reconstruction
 from .policy import POLICY
 
@@ -44,14 +43,6 @@ def _functions_of(field: Expr, expr: Expr) -> Iterator[Expr]:
         yield from (part for arg in expr.args for part in _functions_of(field, arg))
 
 
-def _detail_of(law: Expr, problem: Problem, span: Span) -> Detail:
-    """The jumps and narrow peaks of a function of t over a `span`, found as if it were a problem's only equation."""
-    kept = {name: getattr(problem, name) for name in ("domain", "dim", "coordinates", "states", "start_key")}
-    variables = Variables(problem.domain.bounds, span)
-    alone = SimpleNamespace(**kept, variables=variables, equations=[law], initial={}, boundary=[], integrals=[])
-    return Features(cast(Problem, alone)).time
-
-
 def _bands(problem: Problem, law: Expr, values: Array) -> Iterator[tuple[float, float]]:
     """The intervals, within the range of some `values`, in which a `law` that is written in t has a narrow peak.
 
@@ -59,8 +50,8 @@ def _bands(problem: Problem, law: Expr, values: Array) -> Iterator[tuple[float, 
     """
     if not 0 < np.ptp(values) < np.inf:
         return
-    detail = _detail_of(law, problem, Span(values.min(), values.max()))
-    ends, knots = episode_ends(detail), detail.knots()
+    detail = isolate(problem, law, Span(values.min(), values.max())).features.time
+    ends, knots = segment_ends(detail), detail.knots()
     for low, high in itertools.pairwise(ends[1:-1]):
         if high - low >= NARROW * np.ptp(values):
             continue

@@ -104,15 +104,19 @@ def _solver(old: State, given: list[float] | None) -> State:
 
 
 def _from_format_2(checkpoint: State, record: State) -> None:
-    """Format 2 knew neither a user's own losses nor warm starts, and always scheduled the learning rate.
-
-    Nor did it save a network's scaling. That takes the problem, so `released_scaling.py` adds it as the weights load.
-    """
+    """Format 2 knew neither a user's own losses nor warm starts, and always scheduled the learning rate."""
     record |= {"losses": {}, "start": []}
     if "window_began" in (solver := record["solver"]):
         solver["sets_learning_rate"] = True
-    if solver:
-        _seconds_as_work(solver)
+
+
+def _from_format_3(checkpoint: State, record: State) -> None:
+    """Format 3 went by the clock, and had other names for parts of a solver's state.
+
+    Nor did it save a network's scaling. That takes the problem, so `released_scaling.py` adds it as the weights load.
+    """
+    if solver := record["solver"]:
+        _seconds_as_work(solver, list(record["problem"].get("unknowns") or ()))
     if sweeps := solver.get("sweeps"):
         names = {"remedies": "adaptations", "leeway": "target_scale"}
         sweeps["states"] = [_renamed(window, **names) for window in sweeps.pop("efforts")]
@@ -126,8 +130,8 @@ def _from_format_2(checkpoint: State, record: State) -> None:
         solver["march"] = {"failed_at": None, "isolated": True} | _renamed(march, debt="excess")
 
 
-def _seconds_as_work(solver: State) -> None:
-    """Format 2 went by the clock. Each of its seconds becomes a unit of work."""
+def _seconds_as_work(solver: State, unknowns: list[str]) -> None:
+    """Make each second in a solver's state a unit of work."""
     seconds, reserve = solver.pop("seconds"), solver.pop("estimate_seconds", 0.0)
     solver["budget"] = {"spent": seconds, "elapsed": seconds, "reserve": reserve, "schedule": []}
     if "levels" in solver:
@@ -135,8 +139,10 @@ def _seconds_as_work(solver: State) -> None:
     if "progress" in solver:
         solver["progress"] = _renamed(solver["progress"], fit_seconds="fit_work")
     if search := solver.get("search"):
-        search.pop("pass_seconds", None)
+        marches = 3 if any("(" in name for name in unknowns) else 3 + 2 * len(unknowns)
+        if (each := search.pop("pass_seconds", 0.0)) and solver["levels"]:
+            solver["levels"][-1]["work_again"] = marches * each
         search.setdefault("passes", 1)
 
 
-MIGRATIONS = {1: _from_format_1, 2: _from_format_2}
+MIGRATIONS = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3}

@@ -23,7 +23,7 @@ from ...tables.paths import TABLES, with_tables
 from .migrations import MIGRATIONS
 from .unpickling import Source, unpickle
 
-FORMAT = 3
+FORMAT = 4
 KEY = "rkpinn"
 CALLABLE = "<Python callable>"
 SOLUTION, TRAINING = ("problem", "model"), ("problem", "model", "data", "losses")

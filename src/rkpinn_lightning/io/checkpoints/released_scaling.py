@@ -1,4 +1,4 @@
-"""Measuring again what formats 1 and 2 did not save: the scaling that their networks' weights are relative to.
+"""Measuring again what formats 1 to 3 did not save: the scaling that their networks' weights are relative to.
 
 This is the one place where an earlier release constrains the numerics. For the problems that those releases took,
 `measure_again` must go on giving the numbers that they measured, or their weights would stand for another function:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ...analysis.solution import Solution
-from ...geometry.domain import lattice
+from ...geometry.interface import lattice
 from ...language.variables import Array
 from ...problem.roughness.bisection import sample
 from ...problem.sections.functions import UnknownFunction

@@ -34,7 +34,7 @@ def read_range(entry: object, constants: Scope) -> tuple[Span, bool]:
     return Span(low, high), scale == "log"
 
 
-def looked_at(variables: Variables) -> list[tuple[Array, bool]]:
+def validation_members(variables: Variables) -> list[tuple[Array, bool]]:
     """The parameters of a family's validation members, and whether each is a corner. The two kinds alternate."""
     ends = corners(count := len(variables.parameters))
     pairs = itertools.zip_longest(ends, sobol(max(len(ends), _INNER_MEMBERS), count, [17]))

@@ -1,6 +1,7 @@
 """Training a network by gradients of the loss, on fresh points at every step."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,15 +9,16 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from ...errors import RunWarning
 from ...loss import Batch
 from ...networks.windows import Windows
-from ...problem import Scales
+from ...problem import Problem, Scales
 from ...spaces.trial import Trial
 from ...work import spend
 from .. import wording
 from ..ranks import Ranks
 from ..result import Result
-from ..settings import PAPER_INTERVALS, Settings
+from ..settings import PAPER_INTERVALS, RANGES, Settings
 from ..solver import Stage, Traits
 from .layout import Layout, fixed_intervals
 from .optimizers import make_optimizer, restart, set_learning_rate
@@ -43,6 +45,12 @@ class GradientPolicy:
 POLICY = GradientPolicy()
 
 
+def _usual_steps(problem: Problem, settings: Settings) -> int:
+    """The default length of a run, which `effort` multiplies."""
+    steps = POLICY.steps[problem.dim > POLICY.dgm_dimensions] * (settings.effort or 1)
+    return max(1, round(min(steps, RANGES["steps"][1])))
+
+
 class GradientSolver(NetworkSolver):
     """SOAP or any torch optimiser on the weights of a network, and on any unknowns.
 
@@ -62,7 +70,7 @@ class GradientSolver(NetworkSolver):
             grading=1.0 if scales.conservative or given.intervals is not None else POLICY.grading,
             width=POLICY.widths[network != "dgm"],
             depth=POLICY.depth,
-            steps=POLICY.steps[many_dimensions],
+            steps=_usual_steps(scales.problem, given),
             learning_rate=_LEARNING_RATES.get(str(given.optimizer)),
             schedule="constant" if given.optimizer == "lbfgs" else "linear",
         )
@@ -87,10 +95,6 @@ class GradientSolver(NetworkSolver):
             start.hand_over(trial)
         return trial
 
-    @property
-    def steps(self) -> int | None:
-        return max(1, round((self.settings.steps or 1) * min(self.settings.effort or 1, 1e9)))
-
     def begin(self, ranks: Ranks = Ranks()) -> None:  # noqa: B008  (it is frozen)
         super().begin(ranks)
         self._run_began, self._steps_that_fit = (self.steps_done, self.budget.spent), math.inf
@@ -112,7 +116,10 @@ class GradientSolver(NetworkSolver):
 
     def prepare(self, optimizer: Optimizer | None, done: int, total: int | None) -> dict[str, float]:
         assert optimizer is not None
-        total = total or 1
+        total, first = total or 1, self.steps_done == self._run_began[0]
+        if first and self.settings.effort and total != _usual_steps(self.problem, self.settings):
+            message = f"model.effort has no effect, since the run's length is set to {total} steps."
+            warnings.warn(f"{message} Change model.steps or the Trainer's limit instead.", RunWarning, stacklevel=1)
         self._steps_left = total - done - 1
         total = min(total, done + max(1, math.ceil(min(self._steps_that_fit, total))))
         if self._windows:

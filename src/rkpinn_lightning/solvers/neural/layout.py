@@ -22,7 +22,7 @@ class LayoutPolicy:
     """How many intervals a window gets, and how long it may be. The values were chosen by trial on the gallery."""
 
     window_intervals: int = 16  # in a new window. Each point takes one at random, so more cost training nothing
-    episode_intervals: int = 8  # the fewest in each of several episodes. Not tuned
+    segment_intervals: int = 8  # the fewest in each of several segments. Not tuned
     most_intervals: int = 1024  # a window with so many is not refined further
     grading: float = 2.0  # diffusion is fastest after a change, and shorter intervals there draw more of the points
     shortest: float = 1e-6  # the least length of a window, as a share of the warped time span
@@ -37,8 +37,8 @@ class Layout:
     """The rule for the knots of each time window.
 
     Windows share out the `knots` if those are `given`. Otherwise the knots are only the ends of the time span.
-    `count` is the number of windows, if that is given. If not, no window goes past the end of an episode of the `warp`.
-    New intervals resolve the `detail` of the data, and have a `grading` from the start of each episode.
+    `count` is the number of windows, if that is given. If not, no window goes past the end of a segment of the `warp`.
+    New intervals resolve the `detail` of the data, and have a `grading` from the start of each segment.
     """
 
     knots: Array
@@ -63,7 +63,7 @@ class Layout:
         for first, last in pairwise([start, *warp.ends[(start < warp.ends) & (warp.ends < end)], end]):
             share = (warp.at(last) - warp.at(first)) / (warp.at(end) - warp.at(start))
             grading = self.grading if first in warp.ends else 1.0
-            parts.append(partition(first, last, max(round(count * share), POLICY.episode_intervals), grading)[1:])
+            parts.append(partition(first, last, max(round(count * share), POLICY.segment_intervals), grading)[1:])
         return Detail(np.array([start, end]), np.concatenate(parts)[:-1], self.detail.patches).knots()
 
     def window(self, number: int, start: float, length: float = math.inf) -> Array:

@@ -14,7 +14,7 @@ from ...language.algebra import Expr
 from ...loss import Batch, Loss
 from ...networks.windows import Window
 from ...problem import Scales
-from ...problem.sections.families import looked_at
+from ...problem.sections.families import validation_members
 from ...problem.transforms.regularisation import Regularisation
 from ...problem.transforms.spreading import SPREAD, near_singularities, spread_sources
 from ...schemes import TimeGrid
@@ -38,7 +38,7 @@ class NetworkPolicy:
     stages: int = 3  # of the Runge–Kutta scheme
     condition_weight: float = 3.0  # the factor on the initial and boundary terms of a scaled loss
     widest_input: float = 4.0  # the largest `input_range`, which initial data with fine detail get
-    estimate_work: tuple[float, float] = (0.75, 3.0)  # usual for an estimate, by episode: on a line, and beyond
+    estimate_work: tuple[float, float] = (0.75, 3.0)  # usual for an estimate, by segment: on a line, and beyond
     most_reserve: float = 0.2  # of the budget, for an estimate whose work has not been counted yet
 
 
@@ -108,9 +108,9 @@ class NetworkSolver(Solver):
         form = self._viscosity.of(self._spread)
         self._form = near_singularities(form) if settings.follow_data else form
         self._starting_faces = starting_faces(problem) if settings.follow_data else ()
-        members = len(looked_at(problem.variables)) if problem.variables.parameters else 1
-        episodes = len(make_warp(problem, settings).ends) - 1
-        self._guessed_reserve: float | None = POLICY.estimate_work[problem.dim > 1] * episodes * members
+        members = len(validation_members(problem.variables)) if problem.variables.parameters else 1
+        segments = len(make_warp(problem, settings).ends) - 1
+        self._guessed_reserve: float | None = POLICY.estimate_work[problem.dim > 1] * segments * members
         if problem.inverse:
             self.learnt = Trainable(self.scales)
             if self.additions.start:
@@ -158,7 +158,7 @@ class NetworkSolver(Solver):
     def _make_loss(self, scales: Scales, built_in: Sequence[Expr] = ()) -> Loss:
         loss = super()._make_loss(scales, self.trial.built_in).for_form(self._form, scales)
         warp = getattr(self.trial, "warp", None)
-        loss.starting_faces = self._starting_faces
+        loss = replace(loss, starting_faces=self._starting_faces)
         return loss.warped(warp) if warp is not None and self.settings.scale else loss
 
     def stage_on(self, window: Window) -> Stage:

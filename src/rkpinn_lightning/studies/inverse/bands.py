@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import torch
 
-from ...geometry.domain import lattice
+from ...geometry.interface import lattice
 from ...language.interpolants import Gridded
 from ...language.variables import Array, Mask
 from ...problem.parts import Part

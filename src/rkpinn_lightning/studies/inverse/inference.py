@@ -113,9 +113,9 @@ class Inference:
     def jacobian(
         self, misfit_at: MisfitAt, values: Array, table: Array | None = None, known: Array | None = None
     ) -> Array:
-        """The Jacobian (measurements, constants), by differences for each column that `known` lacks, or has as NaN or 0.
+        """The Jacobian (measurements, constants), by differences where `known` has no column, or NaN or 0.
 
-        They are central, or else one-sided from `table`, which is the misfit at the `values`.
+        The differences are central, or else one-sided from `table`, which is the misfit at the `values`.
         With a `table`, a constant that the measurements do not feel may be out by orders of magnitude. If another order
         fits better, its column is the secant to there, which the next `step` follows.
         """

@@ -92,7 +92,7 @@ class WindowAdapter:
 
     @property
     def after_a_change(self) -> bool:
-        """Whether the window begins one of the data's later episodes."""
+        """Whether the window begins one of the data's later segments."""
         return self.window.knots[0] in self.layout.warp.ends[1:]
 
     @property

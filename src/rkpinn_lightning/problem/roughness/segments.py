@@ -6,7 +6,7 @@ from ...language.variables import Array
 from .features import NARROW, POLICY, Detail
 
 
-def episode_ends(detail: Detail) -> Array:
+def segment_ends(detail: Detail) -> Array:
     """The ends of the segments: the limits, the breaks, and either side of each narrow peak."""
     span = np.ptp(detail.limits)
     low, high, size = detail.patches[detail.patches[:, 2] < POLICY.flank * span].T
