@@ -44,7 +44,7 @@ def _first_level(count: int) -> str:
 
 
 def intervals() -> None:
-    """One pass of the direct solve on Burgers' equation, with the same features."""
+    """One march of the direct solve on Burgers' equation, with the same features."""
     for count in (100, 1000):
         print(isolated(_first_level, count), flush=True)
 

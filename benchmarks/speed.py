@@ -89,7 +89,7 @@ def cases() -> None:
 
 
 def _march(problem: rk.Problem, cells: int, steps: int) -> March:
-    """A pass on even cells and steps, of the degree and the stages that are usual in a box."""
+    """A march on even cells and steps, of the degree and the stages that are usual in a box."""
     scales, knots = Scales(problem), problem.variables.times(np.linspace(0, 1, steps + 1)).tolist()
     basis = Splines(tuple(np.linspace(*ends, cells + 1) for ends in problem.domain.bounds), 5, problem.periodic)
     scheme = make_scheme("gauss", 5) if scales.conservative else make_scheme("radau", 3)
@@ -110,7 +110,7 @@ def _heat_in_a_cube(functions: float) -> tuple[int, float, float, float]:
 
 
 def growth() -> None:
-    """One pass of eight steps on the heat equation in a cube."""
+    """One march of eight steps on the heat equation in a cube."""
     print("| Basis functions | Seconds | Added MB | Error |\n" + "|---" * 4 + "|")
     rows = [isolated(_heat_in_a_cube, functions) for functions in (1e4, 1e5, 1e6)]
     print(*("| {:,} | {:.1f} | {:.0f} | {:.1e} |".format(*row) for row in rows), sep="\n")
@@ -121,7 +121,7 @@ def growth() -> None:
 
 
 def solvers() -> None:
-    """One pass of twelve steps by each linear solver, and by the choice between them."""
+    """One march of twelve steps by each linear solver, and by the choice between them."""
     contrast = {"fields": ["u"], "domain": {"box": [[0, 1]] * 2}, "time": [0, 1], "boundary": {"all": "u = 0"}}
     contrast |= {"equations": "u_t = div(exp(4*sin(6*x)*y)*grad(u))/100", "initial": {"u": "sin(pi*x)*sin(pi*y)"}}
     problems = {f"`{name}`": from_config(name)[0].problem for name in ("steel_plate", "burgers_2d", "taylor_green")}

@@ -60,7 +60,7 @@ def make_scales(problem: Problem, s: Settings) -> Scales:
 
 
 def time_detail(problem: Problem, s: Settings) -> Detail:
-    """What a network is to follow of the data's course in time."""
+    """The breaks and narrow peaks in time that a network's intervals must follow."""
     return problem.features.time if s.follow_data else Detail(problem.features.time.limits)
 
 

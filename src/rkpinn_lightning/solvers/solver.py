@@ -111,7 +111,7 @@ class Solver(ABC):
     def step(self, batch: Batch) -> dict[str, Tensor]:
         """Do one step's work, and give the value of each term of the loss."""
 
-    # The course of a run
+    # What a driver calls
 
     def optimizer(self, parameters: Iterable[nn.Parameter]) -> Optimizer | None:
         """A new torch optimiser for the gradient of the terms' sum, unless `step` does all the work."""
