@@ -5,7 +5,7 @@ python benchmarks/ablation_networks.py [--only WORD ...] [--problems NAME ...] [
 Each heuristic is tried on a few common problems, and on the kind that it was written for. A cell gives the error and
 the counted work, each over the usual figure, or "=" if neither has changed. Runs repeat exactly, but training is
 chaotic: the row for other points shows how large a ratio must be to mean anything. Before removing a
-heuristic, try it with more effort and several seeds, whose figures are averaged geometrically.
+heuristic, try it with several seeds, whose figures are averaged geometrically, and on whole examples of the gallery.
 """
 
 import argparse
@@ -119,10 +119,15 @@ OFF = {
 }
 
 
+def case(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The problem and the settings of a quick case above, or else of an example as a user would run it."""
+    return PROBLEMS.get(name) or (shipped(name), {"optimizer": "levenberg_marquardt"})
+
+
 @cache
 def reference(name: str) -> tuple[Survey, Any]:
     """Where a problem's solutions are compared, and the direct solve's values there."""
-    problem = rk.Problem.from_dict(PROBLEMS[name][0])
+    problem = rk.Problem.from_dict(case(name)[0])
     survey = Survey(problem, problem.domain.survey())
     values = survey.of(solved(problem, None, {"tolerance": 1e-5, "effort": 0.05}, 0).function)
     survey.measure_against(values, Scales(problem))
@@ -139,7 +144,7 @@ def solved(problem: rk.Problem, network: str | None, settings: Mapping[str, Any]
 
 def run(name: str, effort: float, seed: int) -> dict[str, float]:
     """The error of a network and its counted work, with the problem's effort multiplied by a factor."""
-    (survey, values), settings = reference(name), PROBLEMS[name][1]
+    (survey, values), settings = reference(name), case(name)[1]
     solver = solved(survey.problem, "dgm", settings | {"effort": effort * settings.get("effort", 1)}, seed)
     return {"error": survey.size(survey.of(solver.function) - values), "work": solver.budget.spent}
 

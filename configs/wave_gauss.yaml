@@ -23,4 +23,4 @@ model:
   scheme: gauss
   exact_dirichlet: true
   tolerance: 5.0e-3
-  effort: 1.8
+  effort: 1.7

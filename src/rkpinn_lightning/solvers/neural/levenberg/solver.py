@@ -62,7 +62,7 @@ class LevenbergSolver(NetworkSolver):
     The work that has been counted decides when to stop, and whether a sweep must relax its target.
     """
 
-    traits = Traits("Levenberg–Marquardt", usual_work=250, uses_batches=True, steps_per_epoch=50, log_every=1)
+    traits = Traits("Levenberg–Marquardt", usual_work=200, uses_batches=True, steps_per_epoch=50, log_every=1)
     handover = 0.1  # on waves this left a third of the error of 1 or 0.01
 
     @staticmethod
