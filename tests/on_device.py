@@ -179,7 +179,7 @@ def main(kind, ranks, steps, names):
     iteration.POLICY = replace(iteration.POLICY, iterations=1)
     batches.POLICY = replace(batches.POLICY, refocus_every=1)  # so that a short run maps its residual too
     kronecker._LEAST_WORK = 3e4  # so that even a small lattice is cut into tiles
-    optimizers.LBFGS_ITERATIONS, trial._CHUNK = 3, 2**21  # each operation on the stand-in is slow
+    optimizers.LBFGS_ITERATIONS, trial._BATCH_VALUES = 3, 2**21  # each operation on the stand-in is slow
     compiling.log.addHandler(Refuse())  # or a failure of torch.compile would pass, by running uncompiled
     with strict_device.Rules() if kind == "strict" else nullcontext():
         for name in names:
