@@ -13,7 +13,7 @@ from scipy.special import erfc, erfcx
 import rkpinn_lightning as rk
 from rkpinn_lightning.dispatch import make_solver
 from rkpinn_lightning.errors import RunError
-from rkpinn_lightning.solvers.direct.breakdown import is_unstoppable
+from rkpinn_lightning.solvers.direct.breakdown import is_unstoppable, time_left
 from rkpinn_lightning.solvers.direct.stepping import AdaptiveSteps
 from rkpinn_lightning.solvers.settings import Settings
 
@@ -322,6 +322,19 @@ def test_a_latent_heat_that_the_steps_have_passed_over(capacity, band):
     problem = rod(**INSULATED | {"equations": f"(1 + {capacity})*u_t = u_xx + 1"})
     result = rk.Solution(problem, blind.trial, blind.grid, reported=blind.reported).result
     assert not result.trusted and ("narrow band near u = 0.42" in result.doubts()[0]) == band
+
+
+def test_a_ripple_that_overtakes_a_slowly_growing_peak_is_no_blow_up():
+    """These are the peaks of a population by age, in which a jump travels."""
+    times, peaks = 0.89 + 0.01 * np.arange(7), np.array([8.8892, 8.9068, 8.9246, 8.9424, 8.9603, 9.0665, 9.344])
+    problem = rod(**INSULATED | {"equations": "u_t = u_xx - u^2", "time": [0, 40]})
+    assert not is_unstoppable(problem, 0, times[-1], peaks[-1], time_left(times, peaks))
+
+
+@pytest.mark.parametrize("growth", [np.reciprocal, lambda left: left**-0.25, lambda left: -np.log(left)])
+def test_the_time_left_to_a_true_blow_up_is_found_to_within_a_half(growth):
+    left = 1e-8 * 0.8 ** np.arange(7)
+    assert time_left(1 - left, growth(left)) == pytest.approx(left[-1], rel=0.5)
 
 
 @pytest.mark.parametrize(("t", "blown"), [(0.400001, False), (0.7, True)])

@@ -26,6 +26,7 @@ class BlowUpPolicy:
     imminent: float = 1e-7  # ten times faster than the narrowest pulses that are promised
     near_a_switch: float = 1e-3  # ten of the widest layers, in which switched data may still be rising
     least_size: float = 3  # in amplitudes
+    least_doublings: float = 1e-2  # the time left, in present doubling times. It is about 0.07 for u_t = exp(u)
     decades: int = 7  # above the present value, over which a source is tried
     superlinear: float = 1.2  # the least rise in the rate of growth from one decade to the next: a power of 1.08
 
@@ -52,7 +53,9 @@ def time_left(times: Sequence[float], peaks: Array) -> float:
     doubling, middles = steps / growth, times[:-1] + steps / 2
     if not ((np.diff(doubling) < 0).all() and doubling[-1] < doubling[0] / 2):
         return math.inf
-    return max(0.0, doubling[-1] * (middles[-1] - middles[-3]) / (doubling[-3] - doubling[-1]) - steps[-1] / 2)
+    extrapolated = doubling[-1] * (middles[-1] - middles[-3]) / (doubling[-3] - doubling[-1]) - steps[-1] / 2
+    # A peak that barely moved and then rises a little, as a ripple beside a jump does, extrapolates to no time at all.
+    return max(0.0, extrapolated, POLICY.least_doublings * (doubling[-1] - steps[-1]))
 
 
 def is_unstoppable(problem: Problem, state: int, t: float, value: float, left: float) -> bool:
