@@ -132,7 +132,7 @@ class Region:
         return used if self.rates_from_network else frozenset(derivative.spatial for derivative in used)
 
     def changed(self, change: Callable[[Term], Term]) -> Region:
-        """This region with a change made to each term."""
+        """A copy of the region in which each term of the loss is replaced by `change(term)`."""
         return replace(self, terms=tuple(map(change, self.terms)))
 
     def query(self, sample: Sample) -> Query:

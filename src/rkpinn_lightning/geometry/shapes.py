@@ -40,7 +40,7 @@ class Face:
     side: Side | None = None
 
     def as_interface(self) -> "Face":
-        """This face of a region's shape, as an inner face of the domain."""
+        """A copy of the face that is marked as an interface between materials, and lies on no side of the box."""
         return replace(self, inner=True, side=None)
 
     @cached_property

@@ -58,7 +58,7 @@ class Scales(Linearisation):
         return self._with(amplitudes=amplitudes)
 
     def covering(self, members: Sequence["Scales"]) -> "Scales":
-        """These scales of a family, widened to hold the scales of some of its members."""
+        """Scales for a whole family: the mean offsets and wavenumbers of some `members`, and their pooled spread."""
         offsets, amplitudes = (np.array([getattr(m, name) for m in members]) for name in ("offsets", "amplitudes"))
         return self._with(
             offsets=offsets.mean(axis=0),
