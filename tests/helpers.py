@@ -19,6 +19,7 @@ from rkpinn_lightning.language.evaluation import evaluate_at
 from rkpinn_lightning.problem import Problem
 from rkpinn_lightning.sampling import Sampler
 from rkpinn_lightning.schemes import TimeGrid
+from rkpinn_lightning.solvers.neural.levenberg.solver import LevenbergSolver
 from rkpinn_lightning.spaces.trial import Formula
 from rkpinn_lightning.training.module import RKPINN
 
@@ -129,3 +130,8 @@ def at_step(monkeypatch, step, action):
         return begin(model, *args)
 
     monkeypatch.setattr(RKPINN, "on_train_batch_start", hook)
+
+
+def effort(work):
+    """The effort that allows Levenberg–Marquardt so much work."""
+    return work / LevenbergSolver.traits.usual_work

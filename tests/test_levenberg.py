@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import LAST, error_of, rod, shipped, summary, trainer, write_config
+from helpers import LAST, effort, error_of, rod, shipped, summary, trainer, write_config
 from torch import nn
 
 import rkpinn_lightning as rk
@@ -154,9 +154,9 @@ def trained(problem, **settings):
 
 def test_a_short_budget_is_shared_among_all_the_windows_and_an_ample_one_changes_nothing():
     small = {"width": 3, "depth": 1, "windows": 4}
-    hurried = trained(shipped("inflow"), **small, effort=0.004)
+    hurried = trained(shipped("inflow"), **small, effort=effort(1))
     assert hurried.milestones() and hurried.result.reached is None
-    first, second = (trained(rod(), **small, effort=effort, steps=4).trial.state_dict() for effort in (0.1, math.inf))
+    first, second = (trained(rod(), **small, effort=ample, steps=4).trial.state_dict() for ample in (0.1, math.inf))
     torch.testing.assert_close(first, second, rtol=0, atol=0)
 
 
@@ -175,7 +175,7 @@ def test_damaged_windows_or_sweeps_are_refused(damage):
 
 
 def test_a_network_that_is_too_small_gets_more_windows_and_goes_on_improving():
-    split = trained(rod(), depth=1, width=3, tolerance=1e-12, effort=0.006).adapter
+    split = trained(rod(), depth=1, width=3, tolerance=1e-12, effort=effort(1.5)).adapter
     assert len(split.windows) > 1 and split.sweeps.totals[-1] < split.sweeps.totals[0] / 5
 
 

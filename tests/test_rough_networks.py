@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from helpers import SMALL, rod, trainer
+from helpers import SMALL, effort, rod, trainer
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.analysis.parabolic import error_bound
@@ -17,7 +17,6 @@ from rkpinn_lightning.language.evaluation import evaluate_on
 from rkpinn_lightning.loss import INITIAL, INTERIOR
 from rkpinn_lightning.problem.transforms.spreading import spread_sources
 from rkpinn_lightning.solvers.batches import Batches
-from rkpinn_lightning.solvers.neural.levenberg.solver import LevenbergSolver
 from rkpinn_lightning.solvers.settings import Sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::rkpinn_lightning.errors.RunWarning")
@@ -35,11 +34,6 @@ def insulated(source, dim=1, **changes):
 
 def error(solution, truth):
     return np.sqrt(np.mean((solution(X, T)[..., 0] - truth) ** 2)) / truth.std()
-
-
-def effort(work):
-    """The effort that allows Levenberg–Marquardt so much work."""
-    return work / LevenbergSolver.traits.usual_work
 
 
 each_pulse = pytest.mark.parametrize("source", [PULSE, "1e5*exp(-pi*((t - 0.42)*1e5)^2)"])
