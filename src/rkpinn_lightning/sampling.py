@@ -69,6 +69,8 @@ class Sampler:
     def _with_parameters(self, region: str, sample: Sample, seed: Seed) -> Sample:
         """A sample with a family's parameters as further Sobol dimensions. The points of a group share theirs."""
         variables, group = self.loss.problem.variables, self.loss.regions[region].group
+        if not variables.parameters:  # which spares every step a copy of its points
+            return sample
         return sample._replace(x=torch.tensor(spread_over(variables, sample.x.numpy(), [*seed, 1], group)))
 
     def _in_space(self, faces: Sequence[Face], count: int, seed: Seed, focus: Focus | None = None) -> Points:

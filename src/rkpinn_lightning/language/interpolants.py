@@ -163,7 +163,7 @@ def interpolate(name: str, points: Array, values: Array, degree: int) -> Interpo
         grid = np.empty(shape)
         grid[where] = values
         return Gridded(name, list(axes), grid, degree)
-    if degree == 0 or len(axes) not in (2, 3):
+    if degree == 0 or len(axes) not in _TICKS:
         why = "'previous' needs a full grid" if degree == 0 else "scattered points may have at most 3 arguments"
         raise InputError(f"{why}. Give a row for every combination of the arguments' values.")
     if degree == 3 and len(values) > MOST_RADIAL:

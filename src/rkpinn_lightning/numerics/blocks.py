@@ -113,7 +113,9 @@ def make_blocks(domain: Domain, region: Region, basis: Basis, device: torch.devi
     if not region.faces:
         return [Lattice(domain, region, basis, rules, None, device)]
     blocks: list[Block] = []
-    for axis, end in (divmod(domain.shape.faces.index(face), 2) for face in region.faces):
+    for face in region.faces:
+        assert face.side
+        axis, end = face.side
         across = Line(np.full((1, 1), domain.bounds[axis, end]), np.ones((1, 1)))
         blocks.append(Lattice(domain, region, basis, [*rules[:axis], across, *rules[axis + 1 :]], (axis, end), device))
     return blocks

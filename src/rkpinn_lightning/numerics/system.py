@@ -13,6 +13,7 @@ from torch import Tensor
 from ..language.algebra import VALUE
 from ..loss import INITIAL, INTERIOR, Term
 from ..problem import Scales
+from ..problem.sections.reading import is_distributed
 from ..spaces import Splines
 from ..spaces.basis import Basis
 from .balancing import point_weights
@@ -103,7 +104,7 @@ class System:
 
     def is_distributed(self, term: Term) -> bool:
         """Whether a term holds a state that varies in space."""
-        return any(leaf.index not in self.lumped for leaf in term.parts[0][0].fields)
+        return is_distributed(term.parts[0][0], self.lumped)
 
     def is_scalar(self, form: Form) -> bool:
         """Whether a form has one residual at a time, for the whole domain."""

@@ -27,7 +27,7 @@ class Sensor(NamedTuple):
 class Source:
     """A table, as a config describes it."""
 
-    file: Path  # cSV or other text, .xlsx, .mat or .npz
+    file: Path  # CSV or other text, .xlsx, .mat or .npz
     sheet: str | None = None  # the name of a workbook's sheet. By default, the one that has the columns
     # The file's title for each of our names, where they differ. For t it may be two: date and clock time.
     columns: dict[str, list[str]] = field(default_factory=dict)

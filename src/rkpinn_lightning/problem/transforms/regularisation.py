@@ -17,7 +17,7 @@ from ...geometry.shapes import Face, Side
 from ...language import algebra
 from ...language.algebra import TIME, TIME_AXIS, VALUE, Derivative, Expr
 from ...language.evaluation import evaluate_on
-from ...language.variables import Array
+from ...language.variables import Array, Points
 from ..parts import Part
 from ..problem import Problem
 from ..roughness.features import ROUND_OFF, Detail
@@ -165,8 +165,8 @@ def _just_started(problem: Problem) -> float:
 def _disagreeing(problem: Problem, faces: tuple[Face, ...], value: Expr, initial: Expr) -> list[Face]:
     """The faces on which a boundary value does not start from the initial data."""
     domain, times = problem.domain, np.linspace(_just_started(problem), problem.end, 8)
-    on_each, inset = [domain.probes([face], 64) for face in faces], ROUND_OFF * np.abs(domain.bounds).max()
-    x, normals = (np.concatenate([getattr(points, key) for points in on_each]) for key in ("x", "normals"))
+    points = Points.joined([domain.probes([face], 64) for face in faces])
+    x, normals, inset = points.x, np.asarray(points.normals), ROUND_OFF * np.abs(domain.bounds).max()
     history = evaluate_on(value, x, times).nan_to_num(0, 0, 0).unflatten(0, (len(faces), -1))
     inner = evaluate_on(initial, x - inset * normals).unflatten(0, (len(faces), -1))
     usual = evaluate_on(initial, domain.interior(256, [1]).x).nan_to_num(0, 0, 0)
