@@ -15,7 +15,7 @@ from rkpinn_lightning.schemes.nodes import legendre
 from rkpinn_lightning.schemes.regularity import Relation
 
 # The roots of P_2 - P_1/2, shifted: of order 3, and algebraically stable, but neither Gauss nor Radau.
-BETWEEN = ((np.polynomial.legendre.legroots([0, -0.5, 1]) + 1) / 2).tolist()
+BETWEEN = ((np.polynomial.legendre.legroots([0, -0.5, 1]).real + 1) / 2).tolist()
 
 
 def pade(top, bottom, z):

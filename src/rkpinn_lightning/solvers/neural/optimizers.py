@@ -76,5 +76,7 @@ def make_optimizer(
 def restart(optimizer: torch.optim.Optimizer) -> None:
     """Have an optimiser forget the gradients so far."""
     optimizer.state.clear()
+    if isinstance(optimizer, torch.optim.Adagrad):  # whose state only the constructor makes, in PyTorch 2.11
+        optimizer.state.update(torch.optim.Adagrad(optimizer.param_groups, **optimizer.defaults).state)
     for group in optimizer.param_groups:
         group.update({"step": 0} if "step" in group else {})
