@@ -16,19 +16,13 @@ import numpy as np
 import race_meshes
 import torch
 from common import from_config, isolated, peak_megabytes
+from marches import even_march, heat_in_a_cube
 from race_problems import TASKS, Race
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.analysis.assessment import errors
 from rkpinn_lightning.analysis.reference import Truth
-from rkpinn_lightning.loss import Loss
 from rkpinn_lightning.numerics import banded
-from rkpinn_lightning.problem import Scales
-from rkpinn_lightning.schemes import make_scheme
-from rkpinn_lightning.solvers.direct.march import March, Plan
-from rkpinn_lightning.solvers.direct.stepping import GivenSteps
-from rkpinn_lightning.solvers.survey import state_sizes
-from rkpinn_lightning.spaces import Splines
 
 CASES = Path(__file__).parent / "cases"
 ROUNDS = 3
@@ -88,31 +82,10 @@ def cases() -> None:
         print(isolated(_case, path), flush=True)
 
 
-def _march(problem: rk.Problem, cells: int, steps: int) -> March:
-    """A march on even cells and steps, of the degree and the stages that are usual in a box."""
-    scales, knots = Scales(problem), problem.variables.times(np.linspace(0, 1, steps + 1)).tolist()
-    basis = Splines(tuple(np.linspace(*ends, cells + 1) for ends in problem.domain.bounds), 5, problem.periodic)
-    scheme = make_scheme("gauss", 5) if scales.conservative else make_scheme("radau", 3)
-    return March(Loss(problem, scheme, scales), scales, Plan(basis, state_sizes(scales), GivenSteps(1e-4, knots)))
-
-
-def _heat_in_a_cube(functions: float) -> tuple[int, float, float, float]:
-    mode = "cos(pi*x)*cos(2*pi*y)*cos(3*pi*z)"
-    problem = rk.Problem(
-        **{"fields": ["u"], "domain": {"box": [[0, 1]] * 3}, "time": [0, 1], "equations": "u_t = 0.02*laplace(u)"},
-        **{"initial": {"u": mode}, "boundary": {"all": "u_n = 0"}, "exact": {"u": f"{mode}*exp(-0.28*pi^2*t)"}},
-    )
-    before, began = peak_megabytes(), time.perf_counter()
-    march = _march(problem, round(functions ** (1 / 3)) - 5, 8).begin().finish()
-    solution, seconds = rk.Solution(problem, march.expansion, march.expansion.grid), time.perf_counter() - began
-    error = errors(solution, rk.RKPINN(problem).reference.truth)["error"]
-    return march.plan.basis.count, seconds, peak_megabytes() - before, error
-
-
 def growth() -> None:
     """One march of eight steps on the heat equation in a cube."""
     print("| Basis functions | Seconds | Added MB | Error |\n" + "|---" * 4 + "|")
-    rows = [isolated(_heat_in_a_cube, functions) for functions in (1e4, 1e5, 1e6)]
+    rows = [isolated(heat_in_a_cube, functions) for functions in (1e4, 1e5, 1e6)]
     print(*("| {:,} | {:.1f} | {:.0f} | {:.1e} |".format(*row) for row in rows), sep="\n")
     powers = np.diff(np.log(rows), axis=0)
     print(
@@ -131,7 +104,7 @@ def solvers() -> None:
         seconds = []
         for room, excess in ((0, 0.0), (math.inf, math.inf), (banded.MAX_BAND_BYTES, 0.0)):
             with mock.patch.object(banded, "MAX_BAND_BYTES", room):
-                began, march = time.perf_counter(), _march(problem, cells, 12).begin()
+                began, march = time.perf_counter(), even_march(problem, cells, 12).begin()
                 march.solver.excess = excess
                 march.finish()
                 seconds.append(f"{time.perf_counter() - began:.2g} s")
