@@ -342,17 +342,11 @@ class Loss:
         return tuple(self._term(name, region, c, part) for name, c in zip(names, part.conditions, strict=False))
 
     def _term(self, name: str, region: str, posed: Expr, part: Part = _WHOLE) -> Term:
-        scheme, faces, expr = self.scheme, part.faces, posed
+        faces, expr = part.faces, posed
         if self.scales and part not in self.problem.integrals:
             capacity = algebra.ONE if faces else self.scales.capacity_weight(posed)
             expr = posed * self.scales.singularity_weight(posed, faces) * capacity
-        parts: tuple[tuple[Expr, Rule], ...]
-        if not has_rate([expr]):
-            parts = ((expr, Rule.nodal(scheme.nodes)),)
-        elif scheme.source is scheme.operator:
-            parts = ((expr, scheme.operator),)
-        else:
-            parts = tuple(zip(algebra.split_source(expr), (scheme.operator, scheme.source), strict=True))
+        parts = parts_in_time(expr, self.scheme, has_rate([expr]))
         if self.scales is None:
             return Term(name, region, parts, 1.0)
         measure = part.measure(self.problem.domain) * self.problem.variables.duration
@@ -402,6 +396,15 @@ class Loss:
             square = self.regions[term.region].summed(residual).square().sum()
             totals[term.name] = totals.get(term.name, 0) + term.factor * square
         return totals
+
+
+def parts_in_time(expr: Expr, scheme: Scheme, evolves: bool) -> tuple[tuple[Expr, Rule], ...]:
+    """A residual's operator and any source, each with its rule. One that does not evolve holds at the nodes."""
+    if not evolves:
+        return ((expr, Rule.nodal(scheme.nodes)),)
+    if scheme.source is scheme.operator:
+        return ((expr, scheme.operator),)
+    return tuple(zip(algebra.split_source(expr), (scheme.operator, scheme.source), strict=True))
 
 
 def _weighted(regions: list[Region], weights: Mapping[str, float]) -> dict[str, Region]:

@@ -64,6 +64,7 @@ def report(summary: dict[str, Any], folder: Path, checkpoint: Path) -> str:
         claim = f"{claim}, up to the error of quadrature in space" if claim else "nothing"
         rows.append(("maximal regularity", f"for this scheme the theory gives {claim}"))
         rows += [(f"  {key}", f"{regularity[key]:<9.2e} {note}") for key, note in TERMS.items()]
+    rows += [("form", summary["form"].replace("_", " "))] if "form" in summary else []
     if "member" in summary:
         rows.append(("member", f"{summary['member']} (that of the pictures and the monitors)"))
     rows.append(("to improve it", summary["advice"]))

@@ -58,7 +58,7 @@ def bandwidth(basis: Basis, domain: Domain) -> tuple[int, bool]:
     return 1 + int((numbers.amax(dim=1) - numbers.amin(dim=1)).max()), len(numbers) == 1
 
 
-def band_bytes(basis: Basis, domain: Domain, directions: int) -> int:
+def band_bytes(basis: Basis, domain: Domain, directions: float) -> float:
     """About the memory that a factor would take, with so many unknowns for each basis function."""
     width, dense = bandwidth(basis, domain)
     return 8 * basis.count * width * directions**2 * (_DENSE_TABLES if dense else 1)
@@ -193,7 +193,7 @@ class BandedCholesky:
                 used[(row[:, None] - row).abs()] = True
         return used.nonzero()[:, 0], used.cumsum(0) - 1
 
-    def bytes(self, directions: int) -> int:
+    def bytes(self, directions: float) -> float:
         """The memory that a factor takes."""
         return 8 * self.count * self._bandwidth * directions**2
 
@@ -201,7 +201,7 @@ class BandedCholesky:
         """About the number of iterations with a factor that take as long as making another."""
         return 2 + self._bandwidth * directions // COSTS.diagonals_per_solve
 
-    def costs(self, directions: int) -> Costs:
+    def costs(self, directions: float) -> Costs:
         """The costs for a system on lattices. They are infinite if a factor would not fit in memory."""
         if self.bytes(directions) > MAX_BAND_BYTES:
             return Costs(math.inf, math.inf, 0.0)

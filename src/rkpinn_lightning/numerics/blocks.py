@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 from torch import Tensor
 
 from ..geometry.domain import Domain
@@ -22,7 +22,7 @@ from ..language.variables import Array, Points
 from ..loss import INITIAL, Region
 from ..spaces.basis import Basis, Design, ProductBasis
 from ..work import check_work, spend
-from .kronecker import Banded, Orders, multiply, multiply_transposed
+from .kronecker import Banded, Key, Orders, multiply, multiply_transposed
 
 CPU = torch.device("cpu")
 _ROUND_OFF = 1e-11
@@ -116,7 +116,7 @@ def make_blocks(domain: Domain, region: Region, basis: Basis, device: torch.devi
     for face in region.faces:
         assert face.side
         axis, end = face.side
-        across = Line(np.full((1, 1), domain.bounds[axis, end]), np.ones((1, 1)))
+        across = Line.at(domain.bounds[axis, end])
         blocks.append(Lattice(domain, region, basis, [*rules[:axis], across, *rules[axis + 1 :]], (axis, end), device))
     return blocks
 
@@ -241,6 +241,11 @@ class Line(NamedTuple):
     x: Array
     weights: Array
 
+    @classmethod
+    def at(cls, place: float) -> Line:
+        """The rule that takes the value at one place."""
+        return cls(np.full((1, 1), place), np.ones((1, 1)))
+
     def weigh(self, table: csr_array) -> csr_array:
         """A table with a row for each point, times the weights."""
         data = table.data * np.repeat(self.weights.ravel(), np.diff(table.indptr))
@@ -270,21 +275,23 @@ class Lattice(Block):
         self.domain, self.region, self.basis, self.lines = domain, region, basis, lines
         spend(calls=250 * len(lines))
         self.side, self.device, self.shape = side, device, tuple(line.x.size for line in lines)
+        self.measure = math.prod(float(line.weights.sum()) for line in lines)
+        self._products: dict[tuple[int, tuple[int, int], int], csc_array] = {}
         self.orders = {d: _orders(d, domain.dim) for d in sorted(region.derivatives | {VALUE})}
-        self.geometry, self.constants, self.tables, positions = {}, {}, [], []
+        self.geometry, self.constants, self.tables, self.positions = {}, {}, [], []
         for axis, line in enumerate(lines):
             shape = [-1 if other == axis else 1 for other in range(-1, domain.dim)]
             self.geometry[algebra.coordinate(axis)] = torch.tensor(line.x, device=device).view(shape)
             if side:
                 self.constants[algebra.normal(axis)] = algebra.constant(2 * side[1] - 1 if axis == side[0] else 0)
             alive, tables = basis.tables(axis, line.x.ravel(), {o[axis] for r in self.orders.values() for o in r})
-            positions.append(alive)
+            self.positions.append(alive)
             self.tables.append(tables)
-        self.index = torch.tensor(basis.numbering[np.ix_(*positions)].ravel(), device=device)
+        self.index = torch.tensor(basis.numbering[np.ix_(*self.positions)].ravel(), device=device)
 
-    def _banded(self, matrices: Sequence[Mapping[int, csr_array]], columns: int) -> list[dict[int, Banded]]:
+    def _banded(self, matrices: Sequence[Mapping[Key, csr_array]], columns: int) -> list[dict[Key, Banded]]:
         """Matrices for each axis, ready to be applied in turn to an array of so many `columns`."""
-        rows, used = zip(*(along[0].shape for along in matrices), strict=True)
+        rows, used = zip(*(next(iter(along.values())).shape for along in matrices), strict=True)
         others = [columns * math.prod(rows[:axis]) * math.prod(used[axis + 1 :]) for axis in range(len(rows))]
         return [{k: Banded(m, n, self.device) for k, m in ms.items()} for ms, n in zip(matrices, others, strict=True)]
 
@@ -302,10 +309,54 @@ class Lattice(Block):
         return self._banded([{0: line.by_cell()} for line in self.lines], 1)
 
     @cached_property
-    def _masses(self) -> list[dict[int, Banded]]:
-        pairs = zip(self.lines, self.tables, strict=True)
-        masses = [{0: (tables[0].T @ line.weigh(tables[0]) / line.weights.sum()).tocsr()} for line, tables in pairs]
-        return self._banded(masses, _USUAL_COLUMNS)
+    def _grams(self) -> list[dict[tuple[int, int], Banded]]:
+        """For each axis, the integrals of the products of two derivatives of its functions, up to the first order."""
+        grams = [
+            {(a, b): (tables[a].T @ line.weigh(tables[b])).tocsr() for a in tables for b in tables if max(a, b) < 2}
+            for line, tables in zip(self.lines, self.tables, strict=True)
+        ]
+        return self._banded(grams, _USUAL_COLUMNS)
+
+    def pairs(self, test: Derivative, trial: Derivative) -> tuple[tuple[int, int], ...]:
+        """The orders of two derivatives along each axis."""
+        return tuple(zip(self.orders[test][0], self.orders[trial][0], strict=True))
+
+    def tested(self, coefficients: Mapping[tuple[Derivative, Derivative], Tensor]) -> Tensor:
+        """The sum of `moments(values({trial: c}), [test])` for each (test, trial) and c, with no work at the points."""
+        return multiply(self._grams, {self.pairs(*key): c for key, c in coefficients.items()}).T
+
+    @cached_property
+    def _overlaps(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each axis, the pairs (2, pairs) of functions that overlap, and the pair of each two at each point."""
+        found = []
+        for table in (tables[0] for tables in self.tables):
+            own = table.indices.reshape(table.shape[0], -1).astype(int)
+            keys, places = np.unique(own[:, :, None] * table.shape[1] + own[:, None], return_inverse=True)
+            found.append((np.array(np.divmod(keys, table.shape[1])), places.ravel()))
+        return found
+
+    @cached_property
+    def pattern(self) -> np.ndarray:
+        """The numbers (2, entries) of each two basis functions that overlap."""
+        index = self.index.cpu().numpy().reshape([tables[0].shape[1] for tables in self.tables])
+        return np.array([index[np.ix_(*(pairs[k] for pairs, _ in self._overlaps))].ravel() for k in range(2)])
+
+    def entries(self, test: Derivative, trial: Derivative, factor: Array) -> Array:
+        """For each entry of the `pattern`, the integrals (entries, columns) of two derivatives times a `factor`.
+
+        That factor broadcasts to (columns, *shape). The sums go one axis at a time.
+        """
+        array = np.moveaxis(factor, 0, -1)
+        for axis, orders in enumerate(self.pairs(test, trial)):
+            if (key := (axis, orders, len(array))) not in self._products:
+                line, (pairs, places) = self.lines[axis], self._overlaps[axis]
+                left, right = (self.tables[axis][order].data.reshape(line.x.size, -1) for order in orders)
+                data = (line.weights.reshape(-1, 1, 1) * left[:, :, None] * right[:, None]).ravel()
+                starts = np.linspace(0, len(data), len(array) + 1).round().astype(int)  # a constant takes all at once
+                self._products[key] = csc_array((data, places, starts), (pairs.shape[1], len(array)))
+            spend(calls=15, numbers=2 * self._products[key].nnz * array[0].size)
+            array = (self._products[key] @ array.reshape(len(array), -1)).T.reshape(*array.shape[1:], -1)
+        return array.reshape(len(factor), -1).T
 
     def shares_rule(self, inner: Lattice) -> bool:
         """Whether its points line up with those inside the box."""
@@ -364,7 +415,7 @@ class Lattice(Block):
 
     def mean_squares(self, c: Tensor) -> Tensor:
         local = self.take(c)
-        return (multiply(self._masses, {self.orders[VALUE][0]: local}) * local.T).sum(dim=1)
+        return (self.tested({(VALUE, VALUE): local}) * local).sum(dim=0) / self.measure
 
     def products(self, functions: Sequence[Tensor], columns: int) -> Tensor:
         """The integral of each product of two, among 1 and some `functions` (columns or 1, *shape), column by column.

@@ -138,11 +138,14 @@ class Form:
         return timed
 
     def residuals(
-        self, c: Tensor, start: float, size: float, linearise: bool
+        self, c: Tensor, start: float, size: float, linearise: bool, uniform: bool = True
     ) -> Iterator[tuple[Block, Tensor, dict[Field, Tensor]]]:
-        """Each slab, with the residual there (samples, *shape) and, if asked for, the slopes that vary."""
+        """Each slab, with the residual there (samples, *shape) and, if asked for, the slopes that vary.
+
+        Unless `uniform`, the terms whose slopes are plain numbers are left out, and there may be nothing to give.
+        """
         time, ones = self.in_time(size), [1] * (1 + len(self.block.shape))
-        for slab in self.block.slabs:
+        for slab in self.block.slabs if uniform or self._sources or self._rest is not algebra.ZERO else ():
             spend(
                 calls=10 + self._operations,
                 numbers=(1 + self._operations / 3) * len(self.rule.at) * math.prod(slab.shape),
@@ -150,7 +153,7 @@ class Form:
             local = slab.take(c)
             field = partial(self._field, slab, local, size, self.base and self.base(slab, start, size))
             rest, *varying = self._stages.finish(self._data(slab, start, size), field, linearise)
-            if time.uniform:
+            if time.uniform and uniform:
                 residual = slab.values({d: local @ matrix for d, matrix in time.uniform.items()})
                 residual = residual if self._rest is algebra.ZERO else residual.add_(rest)
             else:

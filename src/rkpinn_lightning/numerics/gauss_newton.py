@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .conjugate_gradients import dot
-from .inverses import Inverses
+from .inverses import NormalInverses
 from .iterative import Accuracy, FactorIteration
 from .newton import LinearSolver, LineSearch, Step, newton
 from .system import Interval, Linearisation, Squares, Weights
@@ -49,11 +49,11 @@ class GaussNewton(LinearSolver[Linearisation, Tensor]):
 
     policy = NewtonPolicy()
 
-    def __init__(self, inverses: Inverses, interval: Interval, tolerance: float) -> None:
+    def __init__(self, inverses: NormalInverses, interval: Interval, tolerance: float) -> None:
         self.inverses, self.system, self.interval, self.tolerance = inverses, inverses.system, interval, tolerance
         self.moves = interval.directions.flatten(1)
         self.converged = self.negligible = False
-        self.length = math.inf
+        self.length, self.iterations = math.inf, 0
 
     @property
     @abstractmethod
@@ -146,9 +146,9 @@ class QuasiNewton(GaussNewton):
 class InexactNewton(GaussNewton):
     """Steps by conjugate gradients with fast diagonalisation, which take at `most` so many `iterations` in all."""
 
-    def __init__(self, inverses: Inverses, interval: Interval, tolerance: float, most: int) -> None:
+    def __init__(self, inverses: NormalInverses, interval: Interval, tolerance: float, most: int) -> None:
         super().__init__(inverses, interval, tolerance)
-        self._iteration, self._most, self.iterations = inverses.modal(interval), most, 0
+        self._iteration, self._most = inverses.modal(interval), most
 
     @property
     def weights(self) -> Weights:
@@ -189,7 +189,7 @@ class SteadyNewton(GaussNewton):
     Conjugate gradients apply J itself, and find each such mode in an iteration or two.
     """
 
-    def __init__(self, inverses: Inverses, interval: Interval, tolerance: float) -> None:
+    def __init__(self, inverses: NormalInverses, interval: Interval, tolerance: float) -> None:
         super().__init__(inverses, interval, tolerance)
         self._break_even = 2 * inverses.band.break_even(len(self.moves))
         self._refinements = self.policy.steady_refinements if self.system.blocks[0].domain.dim == 1 else 0

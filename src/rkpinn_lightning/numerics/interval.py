@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,10 +12,12 @@ from torch import Tensor
 from .banded import MAX_BAND_BYTES
 from .forms import Jacobian
 from .gauss_newton import GaussNewton, InexactNewton, Minimum, QuasiNewton
-from .inverses import Inverses, LinearisationPoint
+from .inverses import Inverses, LinearisationPoint, NormalInverses
 from .iterative import Accuracy, FactorIteration, ModalIteration, can_iterate
 from .sensitivity import IntervalDerivative, LeastSquaresDerivative, Unknowns
 from .system import Interval, Squares, System
+
+Kept = TypeVar("Kept", bound=Inverses[Any, Any])
 
 
 class IntervalSolver(ABC):
@@ -55,21 +57,36 @@ class LinearSolverPolicy:
     most_iterated_columns: int = 16  # for more constants, or for a function, a fresh factor solves all columns at once
 
 
-class LeastSquaresSolver(IntervalSolver):
-    """Minimises the loss by Gauss–Newton. The steps come from conjugate gradients or, `by_factors`, from a factor.
+class Method(Protocol):
+    """One run of an iteration on an interval, which counts its `iterations`."""
 
-    On a lattice it starts with conjugate gradients. `excess` counts the iterations that those have cost beyond what
-    factors would have. Once it is infinite, or off a lattice, factors take over. That is the rule for renting skis: it
-    never costs much more than the better choice would have, and it needs no forecast of the number of iterations.
+    iterations: int
+
+    def minimise(self, c: Tensor) -> Minimum:
+        """Iterate from some coefficients."""
+
+
+class RentingSolver(IntervalSolver, Generic[Kept]):
+    """Takes its steps by fast diagonalisation or by factors, which its `inverses` keep.
+
+    If it `can_iterate` it starts with the first. `excess` counts the iterations that this has cost beyond what factors
+    would have. Once that is infinite, factors take over. That is the rule for renting skis: it never costs much more
+    than the better choice would have, and it needs no forecast of the number of iterations.
     """
 
     policy = LinearSolverPolicy()
 
-    def __init__(self, system: System, by_factors: type[GaussNewton] = QuasiNewton) -> None:
-        super().__init__(system)
-        factors, self._by_factors = [form.term.factor for form in system.forms], by_factors
-        self.excess = 0.0 if can_iterate(system.blocks[0].domain, system.basis, factors, system.lumped) else math.inf
-        self.inverses = Inverses(system)
+    def __init__(self, inverses: Kept, can_iterate: bool) -> None:
+        super().__init__(inverses.system)
+        self.inverses, self.excess = inverses, 0.0 if can_iterate else math.inf
+
+    @abstractmethod
+    def _method(self, interval: Interval, tolerance: float, most: int | None) -> Method:
+        """The iteration by fast diagonalisation, of at `most` so many steps, or by factors if there is no such number."""
+
+    @abstractmethod
+    def shift(self, c: Tensor, share: float) -> None:
+        """From now on, take a share of a steady problem's residuals at `c` off all others."""
 
     def _prepared(self, c: Tensor, interval: Interval) -> tuple[Tensor, Interval]:
         c, interval = c.to(self.system.device), interval._replace(directions=interval.directions.to(self.system.device))
@@ -79,11 +96,11 @@ class LeastSquaresSolver(IntervalSolver):
     def minimise(self, c: Tensor, interval: Interval, tolerance: float) -> Minimum:
         c, interval = self._prepared(c, interval)
         if self.excess < math.inf:
-            costs = self.inverses.band.costs(len(interval.directions))
+            costs = self.inverses.band.costs(self.inverses.fill * len(interval.directions))
             credit = costs.interval + (limit := self.policy.most_excess * costs.factorisation) - self.excess
             if costs.modes < limit:  # which they are not along a very long axis
                 most = math.ceil(min(max(credit, 1), self.policy.most_iterations))
-                minimum = (method := InexactNewton(self.inverses, interval, tolerance, most)).minimise(c)
+                minimum = (method := self._method(interval, tolerance, most)).minimise(c)
                 if minimum.converged or method.iterations < most or credit == math.inf:
                     self.excess = max(0.0, self.excess + method.iterations - costs.interval)
                     return minimum._replace(c=minimum.c.cpu())
@@ -91,8 +108,32 @@ class LeastSquaresSolver(IntervalSolver):
                 del method
             self.excess = math.inf
             self.inverses.drop_modal()
-        minimum = self._by_factors(self.inverses, interval, tolerance).minimise(c)
+        minimum = self._method(interval, tolerance, None).minimise(c)
         return minimum._replace(c=minimum.c.cpu())
+
+    def state(self) -> dict[str, Any]:
+        points = {size: (start, c.cpu()) for size, (start, c) in self.inverses.points.items()}
+        return {"points": points, "excess": self.excess}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.inverses.points = {size: LinearisationPoint(*point) for size, point in state["points"].items()}
+        self.excess = state.get("excess", self.excess)
+
+
+class LeastSquaresSolver(RentingSolver[NormalInverses]):
+    """Minimises the loss by Gauss–Newton. The steps come from conjugate gradients or, `by_factors`, from a factor."""
+
+    def __init__(self, system: System, by_factors: type[GaussNewton] = QuasiNewton) -> None:
+        factors, self._by_factors = [form.term.factor for form in system.forms], by_factors
+        iterates = can_iterate(system.blocks[0].domain, system.basis, factors, system.lumped)
+        super().__init__(NormalInverses(system), iterates)
+
+    def _method(self, interval: Interval, tolerance: float, most: int | None) -> GaussNewton:
+        arguments = self.inverses, interval, tolerance
+        return self._by_factors(*arguments) if most is None else InexactNewton(*arguments, most)
+
+    def shift(self, c: Tensor, share: float) -> None:
+        self.system.shift(c, share)
 
     def iteration(self, interval: Interval) -> ModalIteration | FactorIteration:
         """Conjugate gradients for an interval, with the preconditioner that is in use."""
@@ -142,11 +183,3 @@ class LeastSquaresSolver(IntervalSolver):
                 iteration.factor = self.inverses.factor(interval)
         solved = iteration.solve(jacobians, right, accuracy)
         return solved.x if solved.accurate else solved.x * math.nan
-
-    def state(self) -> dict[str, Any]:
-        points = {size: (start, c.cpu()) for size, (start, c) in self.inverses.points.items()}
-        return {"points": points, "excess": self.excess}
-
-    def restore(self, state: Mapping[str, Any]) -> None:
-        self.inverses.points = {size: LinearisationPoint(*point) for size, point in state["points"].items()}
-        self.excess = state.get("excess", self.excess)

@@ -1,7 +1,8 @@
-"""The factors and the preconditioners of a system's JᵀJ, which are kept from one interval to the next."""
+"""The factors and the preconditioners of a system's Jacobian, which are kept from one interval to the next."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from torch import Tensor
 
@@ -13,7 +14,14 @@ from .system import Interval, System
 
 _CACHE_BYTES = 2**30
 
-Inverse = TypeVar("Inverse", bound=Factor | Bordered | ModalIteration)
+
+class _Sized(Protocol):
+    @property
+    def bytes(self) -> int: ...
+
+
+Exact = TypeVar("Exact", bound=_Sized)
+Modal = TypeVar("Modal", bound=_Sized)
 
 
 class LinearisationPoint(NamedTuple):
@@ -23,23 +31,21 @@ class LinearisationPoint(NamedTuple):
     c: Tensor
 
 
-class Inverses:
+class Inverses(ABC, Generic[Exact, Modal]):
     """Keeps a linearisation point for each step size, among `points`, and what has been made from it."""
+
+    fill = 1.0  # the factor on the number of directions, in the forecast of what a factor costs
 
     def __init__(self, system: System) -> None:
         self.system = system
         self.points: dict[float, LinearisationPoint] = {}
-        self._factors: dict[float, Factor | Bordered] = {}
-        self._modal: dict[float, ModalIteration] = {}
+        self._factors: dict[float, Exact] = {}
+        self._modal: dict[float, Modal] = {}
 
     @cached_property
     def band(self) -> BandedCholesky:
-        """What makes the factors, and knows their cost."""
+        """What makes banded factors, and forecasts the cost of any factor."""
         return BandedCholesky(self.system)
-
-    @cached_property
-    def _axes(self) -> Axes:
-        return Axes(self.system)
 
     def prepare(self, interval: Interval, c: Tensor) -> None:
         """Get ready for an interval. If its size is new, it is linearised at `c`."""
@@ -53,36 +59,53 @@ class Inverses:
         return point.c is c and point.start == interval.start
 
     def renew(self, interval: Interval, c: Tensor) -> None:
-        """Have the next factor for an interval's size made at `c`."""
+        """Have the next inverse for an interval's size made at `c`."""
         self.points[interval.size] = LinearisationPoint(interval.start, c)
         self._factors.pop(interval.size, None)
+        self._modal.pop(interval.size, None)
 
-    def factor(self, interval: Interval) -> Factor | Bordered:
+    def factor(self, interval: Interval) -> Exact:
         """The factor for an interval's size."""
         if (size := interval.size) not in self._factors:
             _make_room(self._factors)
-            start, c = self.points[size]
-            arguments = self.system.jacobians(c, start, size), interval.directions
-            self._factors[size] = (
-                Bordered(self.band, *arguments) if self.system.lumped else self.band.factorise(*arguments)
-            )
+            self._factors[size] = self._new_factor(interval, *self.points[size])
         return self._factors[size]
 
-    def modal(self, interval: Interval) -> ModalIteration:
-        """The iteration with fast diagonalisation for an interval's size."""
+    def modal(self, interval: Interval) -> Modal:
+        """Fast diagonalisation for an interval's size."""
         if (size := interval.size) not in self._modal:
             _make_room(self._modal)
-            start, c = self.points[size]
-            jacobians = self.system.jacobians(c, start, size)
-            self._modal[size] = ModalIteration(self.system, self._axes, jacobians, interval.directions)
+            self._modal[size] = self._new_modal(interval, *self.points[size])
         return self._modal[size]
+
+    @abstractmethod
+    def _new_factor(self, interval: Interval, start: float, c: Tensor) -> Exact: ...
+
+    @abstractmethod
+    def _new_modal(self, interval: Interval, start: float, c: Tensor) -> Modal: ...
 
     def drop_modal(self) -> None:
         """Free the memory of fast diagonalisation, once factors have taken over."""
         self._modal.clear()
 
 
-def _make_room(cache: dict[float, Inverse]) -> None:
+class NormalInverses(Inverses[Factor | Bordered, ModalIteration]):
+    """The inverses of JᵀJ."""
+
+    @cached_property
+    def _axes(self) -> Axes:
+        return Axes(self.system)
+
+    def _new_factor(self, interval: Interval, start: float, c: Tensor) -> Factor | Bordered:
+        arguments = self.system.jacobians(c, start, interval.size), interval.directions
+        return Bordered(self.band, *arguments) if self.system.lumped else self.band.factorise(*arguments)
+
+    def _new_modal(self, interval: Interval, start: float, c: Tensor) -> ModalIteration:
+        jacobians = self.system.jacobians(c, start, interval.size)
+        return ModalIteration(self.system, self._axes, jacobians, interval.directions)
+
+
+def _make_room(cache: dict[float, Exact]) -> None:
     """Drop the oldest entries until another like them would fit."""
     while cache and (len(cache) + 1) * next(iter(cache.values())).bytes > _CACHE_BYTES:
         del cache[next(iter(cache))]

@@ -9,7 +9,7 @@ import itertools
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from ..work import spend
 
 Orders = tuple[int, ...]
 """Which matrix to take on each axis. Usually that is the order of a derivative."""
+Key = TypeVar("Key")
 
 # From timing products of 1e4 to 1e6 numbers on one core.
 _TILE = 4  # so many rows or columns, whichever are fewer, make the fastest tile
@@ -75,7 +76,8 @@ class Banded:
             return x.T @ self._dense.T if total is None else total.addmm_(x.T, self._dense.T)
         result = x.new_empty(x.shape[1], self.shape[0]) if total is None else total
         for rows, columns, step, tiles in self._tiles:
-            product = torch.bmm(x[columns].unfold(0, tiles.shape[2], step), tiles.mT).transpose(0, 1)
+            windows, flat = x[columns].unfold(0, tiles.shape[2], step), tiles.shape[1] < tiles.shape[2]
+            product = (torch.bmm(tiles, windows.mT).mT if flat else torch.bmm(windows, tiles.mT)).transpose(0, 1)
             (Tensor.copy_ if total is None else Tensor.add_)(result[:, rows].view(product.shape), product)
         return result
 
@@ -143,14 +145,14 @@ def _cut_straight(matrix: csr_array, device: torch.device) -> list[Tiles]:
     return [Tiles(slice(0, count), gathered, width, torch.tensor(tiles, device=device))]
 
 
-def multiply(axes: Sequence[Mapping[int, Banded]], arrays: Mapping[Orders, Tensor]) -> Tensor:
+def multiply(axes: Sequence[Mapping[Key, Banded]], arrays: Mapping[tuple[Key, ...], Tensor]) -> Tensor:
     """The sum of each of some `arrays` (n₁ ⋯ n_d, columns) times its own product of matrices: (columns, m₁ ⋯ m_d).
 
     As in Horner's rule, arrays are added as soon as their remaining matrices agree.
     """
     columns = next(iter(arrays.values())).shape[1]
     for matrices in axes:
-        sums: dict[Orders, Tensor] = {}
+        sums: dict[tuple[Key, ...], Tensor] = {}
         for orders, array in arrays.items():
             matrix, rest = matrices[orders[0]], orders[1:]
             sums[rest] = matrix.on_first_axis(array.reshape(matrix.shape[1], -1), sums.get(rest))

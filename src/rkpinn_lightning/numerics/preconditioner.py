@@ -88,7 +88,7 @@ class Mean(NamedTuple):
                 yield list(map(Pair, left, right, ends)), self.time[a, b]
 
 
-def _outer_sum(factors: Sequence[Tensor]) -> Tensor:
+def outer_sum(factors: Sequence[Tensor]) -> Tensor:
     """The sum over rows of the outer product of some `factors`, each (rows, its own size), flattened."""
     head = factors[0]
     for factor in factors[1:-1]:
@@ -186,7 +186,7 @@ class Axes:
         """The sum of each term's array, flattened, times the outer product of its integrals."""
         spend(calls=20 + 5 * len(terms))
         rows = [[a.ravel(), *map(self._diagonal, itertools.count(), pairs, *kinds)] for pairs, a in terms]
-        return _outer_sum([self._tensor(np.array(factor)) for factor in zip(*rows, strict=True)])
+        return outer_sum([self._tensor(np.array(factor)) for factor in zip(*rows, strict=True)])
 
     def diagonal(self, mean: Mean) -> Tensor:
         """The diagonal of a form's mean JᵀJ in the basis itself, summed over the directions: (basis functions,)."""

@@ -13,7 +13,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import torch
@@ -25,7 +25,7 @@ from ..language.evaluation import evaluate
 from ..problem import Problem
 from ..work import check_work, spend
 from .blocks import Block
-from .forms import Jacobian
+from .forms import Form, Jacobian
 from .system import Interval, Weights
 
 _NUMBERS = 2**21  # values at the points, or gathered coefficients, at a time
@@ -93,9 +93,9 @@ class Unknowns:
         A constant's slope may be NaN, as that of sqrt(k*t) is at t = 0. Its derivatives then are too.
         """
         found = []
-        for node, partial in self._slopes(expr):
-            slope = value(partial)
-            spend(calls=8 + len(partial.nodes), numbers=3 * len(partial.nodes) * slope.numel())
+        for node, derivative in self._slopes(expr):
+            slope = value(derivative)
+            spend(calls=8 + len(derivative.nodes), numbers=3 * len(derivative.nodes) * slope.numel())
             if isinstance(node, Spline):
                 places = list(map(value, node.args[:-1]))
                 found.append(Dependence(self._firsts[node.coefficients.index], slope.nan_to_num(0, 0, 0), node, places))
@@ -116,12 +116,21 @@ class IntervalDerivative(ABC):
         """∂φ/∂h and ∂φ/∂θ, given the `load` λ (basis functions, nodes · states)."""
 
 
-class _Source(NamedTuple):
+class Source(NamedTuple):
     """R for one part of a term on a slab: its `dependences` at so many `times`, and the map from those to samples."""
 
     dependences: list[Dependence]
     times: int
     to_samples: Tensor | None
+
+
+def sources_of(form: Form, slab: Block, c: Tensor, interval: Interval, unknowns: Unknowns) -> list[Source]:
+    """R for each part of a form that holds an unknown, on one of its slabs."""
+    sources = []
+    for expr, leaf, times, to_samples in form.parts(slab, c.flatten(1), interval.start, interval.size):
+        if found := unknowns.dependences(expr, partial(evaluate, leaf=leaf)):
+            sources.append(Source(found, times, to_samples))
+    return sources
 
 
 @dataclass
@@ -135,15 +144,11 @@ class LeastSquaresDerivative(IntervalDerivative):
     weights: Weights
     solve: Callable[[Tensor], Tensor]
 
-    def _slabs(self) -> Iterator[tuple[Jacobian, Block, dict[Field, Tensor], list[_Source]]]:
+    def _slabs(self) -> Iterator[tuple[Jacobian, Block, dict[Field, Tensor], list[Source]]]:
         """Each term's J and R, a slab at a time."""
         for jacobian in self.jacobians:
             for slab, slopes in zip(jacobian.form.block.slabs, jacobian.slopes, strict=True):
-                sources = []
-                for expr, leaf, times, to_samples in jacobian.form.parts(slab, self.c.flatten(1), *self.interval[:2]):
-                    if found := self.unknowns.dependences(expr, lambda e, leaf=leaf: evaluate(e, leaf)):  # type: ignore[misc]
-                        sources.append(_Source(found, times, to_samples))
-                yield jacobian, slab, slopes, sources
+                yield jacobian, slab, slopes, sources_of(jacobian.form, slab, self.c, self.interval, self.unknowns)
 
     def _projected(self, gradients: Tensor) -> Tensor:
         """P times some columns (basis functions, columns, nodes · states)."""

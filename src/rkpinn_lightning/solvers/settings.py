@@ -14,6 +14,7 @@ from ..schemes.scheme import MAX_STAGES
 from ..work import Budget
 
 DIRECT, LEVENBERG = "gauss_newton", "levenberg_marquardt"
+GALERKIN, LEAST_SQUARES = "galerkin", "least_squares"
 NETWORKS = ("dgm", "mlp", "separable")
 OWN_NETWORK = OWN_OPTIMIZER = "custom"
 PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
@@ -57,6 +58,7 @@ class Settings:
         effort: The work that a run may do, as a multiple of the default. Work is counted, so runs repeat exactly.
         time_budget: The seconds within which a run stops. It takes the place of the default limit on work.
         work_schedule: Repeats a run that had a time budget, in place of the clock. Copy it from summary.json.
+        form: Whether the direct solve tests the residual against its basis, or minimises its square.
         basis: The direct solve's basis in space: splines or modes.
         degree: The degree of the direct solve's splines.
         width: The width of the network.
@@ -105,6 +107,7 @@ class Settings:
     derivatives: Literal["forward", "autograd"] = "forward"
     compile: bool = True
     windows_together: bool | None = None
+    form: Literal["galerkin", "least_squares"] | None = None
 
     def __post_init__(self) -> None:
         _check(self, RANGES)

@@ -193,6 +193,11 @@ class Solver(ABC):
         """What was chosen, in one line."""
         return f"Solving by {self.settings.optimizer}; {wording.in_time(self.settings, self.grid)}."
 
+    @property
+    def form(self) -> str | None:
+        """For a direct solve, the form that gave the present solution."""
+        return None
+
     def milestones(self) -> list[str]:
         """A line for each stage of the work that is done so far."""
         return []

@@ -120,11 +120,16 @@ class Splines(ProductBasis):
         )
         plain = problem.dim > 2 or (problem.dim == 2 and problem.domain.is_box and len(problem.states) == 1)
         balanced = bool(problem.singularities or problem.materials) or (problem.steady and not plain)
-        repeats = degree + 1 - max(1, problem.order)
+        repeats = degree - cls.continuity(problem)
         splines = cls(tuple(knots), degree, problem.periodic, (), repeats, singular if balanced else ())
         size = POLICY.singular_cell[problem.dim - 1] * sides.min()
         pairs = zip(problem.features.space, singular, strict=True)
         return splines.resolving([detail.joined(at, [[a, a, size] for a in at]) for detail, at in pairs])
+
+    @staticmethod
+    def continuity(problem: Problem) -> int:
+        """The order of the derivatives that stay continuous at a break."""
+        return max(problem.order - 1, 0)
 
     @property
     def balanced(self) -> bool:
@@ -272,7 +277,8 @@ class Splines(ProductBasis):
         return np.array([np.diff(knots).max() for knots in self.knots])
 
     def refined(self, problem: Problem, c: Tensor, residuals: Residuals, growth: float) -> Splines:
-        shares = self._roughness(c) if problem.domain.is_box and not self.balanced else np.ones(problem.dim)
+        weighted = self.balanced or self._graded
+        shares = self._roughness(c) if problem.domain.is_box and not weighted else np.ones(problem.dim)
         needs, patches = [], [list[list[float]]() for _ in self.knots]
         for axis, knots in enumerate(self.knots):
             error = np.zeros(len(knots) - 1)
@@ -280,9 +286,9 @@ class Splines(ProductBasis):
                 cells = np.searchsorted(knots[1:-1], x[:, axis].numpy(), side="right")
                 error += np.bincount(cells, squares.numpy(), len(error))
             # The error that a residual leaves is smaller by the cell's size, or by its square under second derivatives.
-            if not self.balanced:  # where the residual has been weighted for that already
+            if not weighted:  # where the residual has been weighted for that already
                 error /= self.axis_weights(axis, (knots[1:] + knots[:-1]) / 2)
-                error = error * np.diff(knots) ** (2 if problem.order < 2 else 4)
+                error = error * np.diff(knots) ** (2 if self._order(problem) < 2 else 4)
             error += 1e-300
             needs.append((shares[axis] * error / error.sum()) ** (1 / (POLICY.error_order + 1)))
             for place in self.singular[axis] if self.singular else ():
@@ -300,6 +306,10 @@ class Splines(ProductBasis):
             middle = math.sqrt(low * high)
             low, high = (middle, high) if split(middle).count < growth * self.count else (low, middle)
         return split(high)
+
+    def _order(self, problem: Problem) -> int:
+        """The derivatives that lie between the residual and the error."""
+        return problem.order
 
     def _roughness(self, c: Tensor) -> Array:
         """The squared error due to each axis, judged by the jumps of the highest derivative along it."""

@@ -50,6 +50,7 @@ class Summary(Recorder):
         summary: dict[str, Any] = {"steps": model.steps_done, **self.state_dict()}
         budget = model.solver.budget
         summary |= {"work": budget.spent} | ({"work_schedule": budget.schedule} if budget.seconds < math.inf else {})
+        summary |= {"form": model.solver.form} if model.solver.form else {}
         losses = [value for key, value in trainer.callback_metrics.items() if key in ("val/loss", "test/loss")]
         summary["loss"] = float(losses[-1]) if losses else model.held_out_loss()
         if model.reference.truth is not None:

@@ -99,7 +99,7 @@ def read_start(
         else:
             raise InputError("give a checkpoint's path, or a solution such as model.solution.")
         warm = WarmStart(earlier, earlier.reported.estimate.total, name, problem)
-    wants_direct = settings.get("optimizer") == DIRECT or settings.get("basis") is not None
+    wants_direct = settings.get("optimizer") == DIRECT or settings.get("basis") or settings.get("form")
     return warm.network if network is None and not wants_direct else network, warm
 
 

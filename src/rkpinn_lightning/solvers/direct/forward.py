@@ -110,7 +110,7 @@ class ForwardSolve:
                 try:
                     yield
                 except Breakdown:
-                    if not (self._march and self._back_off(self._march)):
+                    if not (self._march and (self._back_off(self._march) or self._leave_galerkin(self._march))):
                         raise
         except OutOfWork:
             self._stop_short()
@@ -124,7 +124,7 @@ class ForwardSolve:
         march, part = self._march, min(self._part + 1, PARTS)
         while march.progress < part / PARTS:
             if remedy := self._recovery.remedy(march, first=not self.levels):
-                self._start_again(remedy)
+                self._start_again(remedy, bool(march.weak) and not remedy.mixed)
                 return None
             march.attempt()
             self.terms = dict(march.totals)
@@ -135,11 +135,17 @@ class ForwardSolve:
         """Put another complete march in place of the present one, and take its unknowns for the levels to come."""
         self._march, self.posed = march, march.posed
 
-    def _start_again(self, regularisation: Regularisation) -> None:
+    def _start_again(self, regularisation: Regularisation, weak: bool) -> None:
         """Drop the levels so far, which the problem in its new form cannot be compared with."""
-        self._plan = self._refiner.first(*self.posed, regularisation)
+        self._plan = self._refiner.first(*self.posed, regularisation, weak)
         self._march, self._part, self.levels = None, 0, []
         self.result = Result.of(Status.NO_SOLUTION, self.settings)
+
+    def _leave_galerkin(self, march: March) -> bool:
+        """After a failure, start again by least squares, unless the Galerkin form was asked for or has been working."""
+        if leaves := bool(march.weak) and self.settings.form is None and not any(each.reliable for each in self.levels):
+            self._start_again(march.plan.regularisation, weak=False)
+        return leaves
 
     def _back_off(self, march: March) -> bool:
         """A scheme that is not A-stable blows up in too fine a basis. Keep the last level, or start more coarsely."""
@@ -164,6 +170,8 @@ class ForwardSolve:
         A study says whether its unknowns have `settled`, and what share of this level's work it would need again.
         """
         self._march, self._part, levels = None, 0, self.levels
+        if self.problem.steady and (march.failed_at is not None or not march.isolated) and self._leave_galerkin(march):
+            return
         level, sizes = measure(march, self.function, levels, self.settings.tolerance)
         stable = level.residual < self.policy.blow_up * (levels[-1].residual if levels else 1)
         if not stable and self._back_off(march):

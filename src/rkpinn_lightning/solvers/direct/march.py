@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,22 +13,26 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...language import algebra
 from ...language.algebra import VALUE
 from ...language.variables import Array
-from ...loss import INITIAL, Loss
+from ...loss import INITIAL, Loss, Region, Term
 from ...numerics.blocks import CPU, Block, make_blocks
 from ...numerics.collocation import Collocation
 from ...numerics.forms import Base
-from ...numerics.gauss_newton import Minimum
+from ...numerics.galerkin.solver import GalerkinSolver
+from ...numerics.galerkin.system import WeakSystem
+from ...numerics.gauss_newton import Minimum, QuasiNewton, SteadyNewton
 from ...numerics.interval import IntervalSolver, LeastSquaresSolver
 from ...numerics.system import Interval, Squares, System, on_block
 from ...problem import Scales
 from ...problem.transforms.regularisation import Regularisation
-from ...schemes import Scheme, TimeGrid
+from ...schemes import Rule, Scheme, TimeGrid
 from ...schemes.nodes import lagrange, to_legendre
 from ...spaces.basis import Basis, Residuals
+from ...spaces.conforming import Conforming
 from ...spaces.expansion import Expansion
-from ...spaces.trial import Reconstruction
+from ...spaces.trial import Reconstruction, has_rate
 from ..warm_start import WarmStart
 from . import breakdown
 from .constraints import Constraints, constraints, kinematic_terms, steady_constraints
@@ -107,6 +111,18 @@ def fit_initial(
     return minimum, block
 
 
+def _indicators(loss: Loss) -> Iterator[Region]:
+    """The strong residuals that guide the refinement of the Galerkin form. One time in each step is enough for that."""
+    nodes, stages = loss.scheme.nodes, loss.scheme.collocation
+
+    def sampled(term: Term) -> Term:
+        whole = algebra.add(expr for expr, _ in term.parts)
+        at = stages[[len(stages) // 2]] if stages is not None and has_rate([whole]) else nodes[-1:]
+        return replace(term, parts=((whole, Rule.of(nodes, at, np.ones((1, 1)))),))
+
+    return (region.changed(sampled) for region in loss.evolving if region.group == 1 and not region.integral)
+
+
 def _origin(scales: Scales, basis: Basis, base: Base | None) -> Tensor:
     """The coefficients from which sizes are measured: the mean state, or zero for a correction to a `base`."""
     rest = at_rest(scales, basis)
@@ -154,9 +170,14 @@ class March:
         self.controller = replace(plan.controller).start(loss)  # a copy, so that the plan can be used again
         self.plan = plan._replace(controller=self.controller)
         device = CPU if self.problem.lumped else device
-        blocks = [b for region in loss.evolving for b in make_blocks(self.problem.domain, region, plan.basis, device)]
+        weak = isinstance(plan.basis, Conforming)  # so a saved march goes on in its own form
+        regions = list(_indicators(loss)) if weak else loss.evolving
+        blocks = [b for region in regions for b in make_blocks(self.problem.domain, region, plan.basis, device)]
         sizes = pad(plan.sizes, (0, len(scales.offsets) - len(plan.sizes)), value=math.inf)
-        self.system = System(plan.basis, blocks, sizes, base, kinematic_terms(loss), scales)
+        exact = {term.name for term in kinematic_terms(loss)}
+        kinematic = [term for term in regions[0].terms if term.name in exact]
+        self.system = System(plan.basis, blocks, sizes, base, kinematic, scales)
+        self.weak = WeakSystem(self.system, loss, scales) if weak else None
         self._constraints: dict[tuple[float, tuple[int, ...]], Constraints] = {}
         self.solver = self._new_solver(self.system)
         self._modes = torch.tensor(to_legendre(self.scheme.nodes))
@@ -176,6 +197,8 @@ class March:
             start, system = self._rest, self.system
             if system.base is None and not system.linear:
                 start = starting_point(self.scales, self.plan.basis, earlier)
+                for state in self.weak.form.multipliers if self.weak else ():  # a projection is not in their subgrid
+                    start[..., state] = self._rest[..., state]
             self.pieces, self.misfit = [start], (system.blocks[0].centres[:0], torch.zeros(0, dtype=torch.float64))
             return self
         fit, block = fit_initial(self.loss, self.scales, self.plan.basis, self.system.base, self.system.device)
@@ -199,7 +222,8 @@ class March:
         self._growth = self._scale()
         if self.problem.steady:
             interval = self.interval(0, 1.0)[1]
-            minimum, self.solver, self.isolated = continued(self.system, self.pieces[0], interval, self._tolerance)
+            new_solver: Any = partial(self._new_solver, self.system)
+            minimum, self.solver, self.isolated = continued(new_solver, self.pieces[0], interval, self._tolerance)
             self._accept(minimum, self._end)
             return True
         minimum = self._solve(size := self.controller.propose(self.knots))
@@ -213,7 +237,7 @@ class March:
         """The solver of the interval with some number and size, the interval, and the projection of its constraints."""
         solver, held = (self.solver, self._all_states) if number or self.problem.steady else self._first
         if (key := (size, held)) not in self._constraints:
-            kinematic = () if self.system.base else self.system.kinematic
+            kinematic = () if self.system.base else kinematic_terms(self.loss)
             self._constraints[key] = (
                 steady_constraints(self.scales)
                 if self.problem.steady
@@ -227,7 +251,9 @@ class March:
         return tuple(range(len(self.problem.states)))
 
     def _new_solver(self, system: System) -> IntervalSolver:
-        return LeastSquaresSolver(system) if self.problem.dim else Collocation(system)
+        if self.weak or not self.problem.dim:
+            return GalerkinSolver(self.weak) if self.weak else Collocation(system)
+        return LeastSquaresSolver(system, SteadyNewton if self.problem.steady else QuasiNewton)
 
     @property
     def _first(self) -> tuple[IntervalSolver, tuple[int, ...]]:

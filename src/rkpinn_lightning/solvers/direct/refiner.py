@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from ...language.variables import Array
 from ...loss import Loss
 from ...numerics.banded import MAX_BAND_BYTES, band_bytes
 from ...numerics.blocks import CPU, has_lattice
+from ...numerics.galerkin.inverses import WeakInverses
 from ...numerics.iterative import MAX_LATTICE_BYTES, can_iterate, lattice_bytes
 from ...numerics.system import on_block
 from ...problem import Problem, Scales
@@ -20,6 +21,7 @@ from ...problem.roughness.features import Detail
 from ...problem.transforms.regularisation import Regularisation
 from ...spaces import Modes, Splines
 from ...spaces.basis import BASES, Basis, Constant
+from ...spaces.conforming import Conforming
 from ...spaces.piecewise import Piecewise
 from ...spaces.splines import FIRST_CELLS
 from ...work import OutOfWork
@@ -27,6 +29,7 @@ from ..settings import Settings
 from ..survey import state_sizes
 from ..warm_start import WarmStart
 from .constraints import kinematic_terms
+from .form import chooses_galerkin
 from .levels import POLICY as ESTIMATES, START_SHARE, Level, is_costly, tail
 from .march import LEAST_TOLERANCE, March, Plan, at_rest, fit_initial, regularised
 from .pacing import Pacing
@@ -128,16 +131,23 @@ class Refiner:
         ball = not (problem.domain.is_box or problem.domain.holes)
         return [Modes, Splines] if problem.dim == 3 and varied and ball else [Splines]
 
-    def first(self, loss: Loss, scales: Scales, regularisation: Regularisation | None = None) -> Plan:
-        """Refine on the initial data alone, which is cheap. The first kind of basis to resolve them wins."""
+    def first(
+        self, loss: Loss, scales: Scales, regularisation: Regularisation | None = None, weak: bool = True
+    ) -> Plan:
+        """Refine on the initial data alone, which is cheap. The first kind of basis to resolve them wins.
+
+        The Galerkin form is taken where it serves, if it may be `weak`. It needs no states for the fluxes.
+        """
+        weak = weak and chooses_galerkin(scales, self.settings)
         regularisation = regularisation or Regularisation.first(loss.problem)
+        regularisation = replace(regularisation, mixed=False) if weak else regularisation
         sizes, (loss, scales) = state_sizes(scales), regularised(loss, scales, regularisation)
         problem = loss.problem
         if not problem.dim and self.knots is None:
             return Plan(
                 Constant(), sizes, AdaptiveSteps(POLICY.ode_target, allowance=POLICY.ode_steps, finest=_ODE_HALVINGS)
             )
-        for kind in self._kinds(problem):
+        for kind in [Conforming] if weak else self._kinds(problem):
             basis = kind.coarsest(problem, self.settings.degree or 0)
             basis = basis.resolving(_at_the_walls(scales)) if problem.steady else basis
             basis, target = self._warmed(basis, problem, regularisation)
@@ -296,9 +306,10 @@ def _memory(loss: Loss, basis: Basis, intervals: int) -> float:
     """About the memory of a level, as a share of what is allowed. The level before had so many `intervals`."""
     tied = sum(loss.problem.is_distributed(term.parts[0][0]) for term in kinematic_terms(loss))
     directions = max(1, loss.scheme.stages) * (len(loss.problem.states) - len(loss.problem.lumped) - tied)
+    weak = isinstance(basis, Conforming)
     if can_iterate(loss.problem.domain, basis, loss.factors, loss.problem.lumped):
         return lattice_bytes(loss, basis, directions, intervals) / MAX_LATTICE_BYTES
-    return band_bytes(basis, loss.problem.domain, directions) / MAX_BAND_BYTES
+    return band_bytes(basis, loss.problem.domain, directions * (WeakInverses.fill if weak else 1)) / MAX_BAND_BYTES
 
 
 def _scaled(scales: Scales, basis: Basis, c: Tensor) -> Tensor:

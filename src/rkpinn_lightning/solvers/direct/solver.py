@@ -11,15 +11,16 @@ from ...errors import InputError, check_names, located
 from ...loss import OBSERVATIONS, Batch
 from ...problem import Problem, Scales
 from ...schemes.scheme import BASELINES
-from ...spaces import Splines
+from ...spaces import Conforming, Splines
 from ...spaces.basis import BASES
 from ...spaces.expansion import Expansion
 from ...spaces.piecewise import Piecewise
 from ...spaces.trial import has_rate
 from ..result import Result
-from ..settings import PAPER_INTERVALS, Settings
+from ..settings import GALERKIN, LEAST_SQUARES, PAPER_INTERVALS, Settings
 from ..solver import Solver, Traits
 from . import wording
+from .form import chooses_galerkin
 from .forward import PARTS, ForwardSolve
 
 _ORDERS = {0: (2, 5), 1: (7, 5), 2: (5, 3), 3: (4, 3)}
@@ -27,6 +28,9 @@ _ORDERS = {0: (2, 5), 1: (7, 5), 2: (5, 3), 3: (4, 3)}
 
 _ORDERS_ON_A_LATTICE = {False: (5, 3), True: (5, 5)}
 """The degree and the stages on a box, where higher orders cost little. The key says whether short waves go undamped."""
+
+_COUPLED_DEGREES = {2: 4, 3: 3}
+"""The degree by dimension for a steady system in the Galerkin form, whose cost is that of a sparse factor."""
 
 _GRADIENTS_ONLY = (
     *("windows", "windows_together", "width", "depth", "input_range", "exact_dirichlet"),
@@ -67,10 +71,15 @@ class ExpansionSolver(Solver):
             raise InputError(f"{found[0]}: this choice needs training by gradients. {advice}")
         if given.degree is not None and given.degree <= problem.order:
             raise InputError(f"degree: the equations are of order {problem.order}. Give {problem.order + 1} or more.")
-        if problem.materials and (problem.dim > 3 or given.basis not in (None, Splines.name, Piecewise.name)):
+        if problem.materials and (
+            problem.dim > 3 or given.basis not in (None, Splines.name, Piecewise.name, Conforming.name)
+        ):
             raise InputError("basis: materials need splines, which serve up to three dimensions. Try 'network: dgm'.")
         lattice = problem.domain.is_box and problem.dim in (2, 3) and given.basis in (None, Splines.name)
         orders = default_orders(scales, lattice and not (problem.materials or problem.lumped))
+        coupled = problem.steady and problem.dim > 1 and len(problem.states) - len(problem.lumped) > 1
+        if (given.form or coupled) and chooses_galerkin(scales, given.filled(**orders)) and coupled:
+            orders["degree"] = _COUPLED_DEGREES[problem.dim]
         if given.basis is not None and problem.dim:
             with located("basis"):
                 check_names([given.basis], BASES, "basis")
@@ -87,6 +96,10 @@ class ExpansionSolver(Solver):
     @result.setter
     def result(self, result: Result) -> None:
         self._result, self._judged = result, self.trial.coefficients
+
+    @property
+    def form(self) -> str | None:
+        return (GALERKIN if isinstance(self.trial.basis, Conforming) else LEAST_SQUARES) if self.problem.dim else None
 
     def forward_solve(self) -> ForwardSolve:
         """A new forward solve of the problem, within this solver's budget."""

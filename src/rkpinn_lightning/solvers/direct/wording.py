@@ -7,7 +7,7 @@ from ..solver import Solver
 from .forward import ForwardSolve
 
 
-def description(solver: Solver, method: str = "Direct solve (Gauss-Newton) in a separable expansion") -> str:
+def description(solver: Solver, method: str = "Direct solve in a separable expansion") -> str:
     """One line on a solver that works by a method."""
     origin = ", from a warm start" if solver.additions.start else ""
     return f"{method}{origin}; {wording.in_time(solver.settings, solver.grid)}; {wording.goal(solver.settings)}."

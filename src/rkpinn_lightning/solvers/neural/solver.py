@@ -71,8 +71,8 @@ class NetworkSolver(Solver):
             given = replace(given, windows=1, intervals=1, grading=None)
         if network == "separable" and given.scheme in BASELINES:
             raise InputError("scheme: a separable network needs a Runge–Kutta scheme. Choose one, or 'network: dgm'.")
-        if given.basis is not None:
-            raise InputError("basis: only the direct solve has one. Remove it, or what asks for training by gradients.")
+        for key in (key for key in ("basis", "form") if getattr(given, key) is not None):
+            raise InputError(f"{key}: only the direct solve has one. Remove it, or what asks for a network.")
         if (given.windows or 1) > 1 and network in ("separable", OWN_NETWORK):
             raise InputError("windows: only dgm and mlp can be handed from one window to the next. Remove the setting.")
         if given.windows_in_turn and problem.inverse:
