@@ -10,7 +10,7 @@ from torch import nn
 from .errors import InputError, RunWarning, check_names, located
 from .plain import plain
 from .problem import Problem, Scales
-from .schemes.scheme import BASELINES
+from .schemes import BASELINES
 from .solvers.additions import NO_ADDITIONS, Additions
 from .solvers.construction import make_scales
 from .solvers.direct import solver as direct

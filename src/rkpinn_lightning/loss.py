@@ -21,19 +21,17 @@ import torch
 from torch import Tensor
 
 from .errors import InputError, check_names, located
-from .geometry.shapes import Face
-from .language import algebra
+from .geometry import Face
+from .language import Array, Points, algebra
 from .language.algebra import VALUE, Coordinate, Derivative, Expr, Field, Normal
 from .language.evaluation import evaluate, parameters_in
-from .language.variables import Array, Points
 from .problem import Problem, Scales
 from .problem.parts import Part
 from .problem.roughness.features import ROUND_OFF
 from .problem.sections.inverse import Observations
 from .schemes import Rule, Scheme, TimeGrid
+from .spaces import Query, Reconstruction, Trial, Values, Warp, derivatives_in, has_rate, lagrange_weights
 from .spaces.differentiable import integral_rule
-from .spaces.trial import Query, Reconstruction, Trial, Values, derivatives_in, has_rate, lagrange_weights
-from .spaces.warp import Warp
 
 INTERIOR, INITIAL, OBSERVATIONS, INTERFACE = "interior", "initial", "observations", "interface"
 KINDS = ("equation", "initial", "boundary")

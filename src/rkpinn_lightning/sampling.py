@@ -7,17 +7,16 @@ from functools import lru_cache, reduce
 import numpy as np
 import torch
 
-from .geometry.shapes import Face
+from .geometry import Face
 from .geometry.sobol import Seed, sobol
-from .language import algebra
-from .language.variables import Array, Points
+from .language import Array, Points, algebra
 from .loss import INITIAL, INTERIOR, Batch, Loss, Sample, Unknowns
 from .problem.focus import CELLS, Focus, detail_map, importance_map
 from .problem.roughness.features import NARROW, Detail
 from .problem.sections.families import spread_over
 from .schemes import TimeGrid
 from .schemes.scheme import BASELINE_TIMES
-from .spaces.trial import Reconstruction, Trial
+from .spaces import Reconstruction, Trial
 
 FRESH_POINTS = (2048, 2048, 256)
 """Interior, initial and boundary points for measuring a loss that was minimised on others."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..language.variables import Array
+from ..language import Array
 from ..networks.windows import Windows
 from ..problem import Problem, Scales
 from ..solvers.direct.correction import FAILURES, Correction, ErrorEquation
@@ -18,7 +18,7 @@ from ..solvers.estimate import estimate_from, estimate_over_range
 from ..solvers.neural.fronts import estimate_at_fronts
 from ..solvers.result import Estimate, Result
 from ..solvers.survey import Survey
-from ..spaces.trial import Reconstruction
+from ..spaces import Reconstruction
 from ..studies.inverse.bands import report
 from ..studies.inverse.inference import Inference
 from ..studies.inverse.marches import jacobian_by_functions, tangent_at_measurements

@@ -5,10 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..language import algebra
-from ..language.algebra import Expr, Place
+from ..language import Array, Expr, Place, algebra
 from ..language.evaluation import evaluate_on
-from ..language.variables import Array
 from ..problem import Problem
 from ..problem.integrals import part_of
 from .solution import Solution
@@ -40,7 +38,11 @@ def _initial_integrals(problem: Problem, name: str) -> tuple[float, float] | Non
         return None
     data = {leaf: algebra.take(problem.initial[leaf.index], leaf.derivative, problem.dim) for leaf in expr.fields}
     rule = problem.domain.interior(2**20 if problem.dim <= 3 else 2**14, [0])  # Sobol copes best with jumps
-    values = evaluate_on(algebra.substitute(expr, data), rule, problem.variables.times([0]))[:, 0].nan_to_num().numpy()
+    values = (
+        evaluate_on(algebra.substitute(expr, data) * problem.variables.metric, rule, problem.variables.times([0]))[:, 0]
+        .nan_to_num()
+        .numpy()
+    )
     return float(rule.weights @ values), float(rule.weights @ np.abs(values))
 
 
@@ -68,9 +70,9 @@ def histories(solution: Solution, points: int = 2**15, times: int = 41) -> dict[
     if problem.materials or problem.steady:
         rule = solution.trial.integration(domain, part_of(Place(), domain), [d.ends for d in problem.features.space])
     values = solution.table(list(problem.monitors.values()), rule.x, t[None])
-    result = {}
+    result, metric = {}, evaluate_on(variables.metric, rule)[:, 0].numpy()
     for (name, expr), integrand in zip(problem.monitors.items(), np.moveaxis(values, -1, 0), strict=True):
-        weights = rule.weights / (rule.weights.sum() if _is_scalar(problem, expr) else 1)
+        weights = rule.weights / rule.weights.sum() if _is_scalar(problem, expr) else rule.weights * metric
         history, moduli = weights @ integrand, weights @ np.abs(integrand)
         initial, modulus = _initial_integrals(problem, name) or (float(history[first]), float(moduli[first]))
         modulus = float(moduli.max()) if _is_scalar(problem, expr) else modulus

@@ -9,12 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError, check_names
-from ..language.algebra import VALUE
+from ..language import SLACK, VALUE
 from ..language.evaluation import evaluate_at
-from ..language.variables import SLACK
 from ..networks.neural import Neural
 from ..networks.windows import Windows
-from ..spaces.trial import GivenStart, Query, Reconstruction, Trial, on_their_scales
+from ..spaces import GivenStart, Query, Reconstruction, Trial, on_their_scales
 
 
 def _network_weights(solution: Reconstruction, names: Sequence[str]) -> list[Tensor]:

@@ -8,15 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..language import algebra
-from ..language.algebra import VALUE, Derivative, Expr
+from ..language import VALUE, Array, Derivative, Expr, Points, algebra
 from ..language.evaluation import evaluate_on
-from ..language.variables import Array, Points
 from ..problem import Problem
-from ..schemes import Rule
-from ..schemes.nodes import gauss, gauss_weights
+from ..schemes import Rule, gauss, gauss_weights
 from ..schemes.regularity import Relation
-from ..spaces.trial import Reconstruction
+from ..spaces import Reconstruction
 
 TERMS = {
     "energy": "|A^(1/2) u(T)|^2",

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..language import algebra
+from ..language import Array, algebra
 from ..language.evaluation import evaluate_on
-from ..language.variables import Array
 from ..problem import Problem
 from ..problem.sections.families import spread_over
 from ..tables import Table

@@ -8,11 +8,10 @@ import numpy as np
 import torch
 
 from ..errors import InputError
-from ..geometry.interface import lattice
-from ..language import algebra
+from ..geometry import lattice
+from ..language import Array, algebra
 from ..language.algebra import LAPLACIAN, VALUE, Derivative
 from ..language.evaluation import evaluate_on
-from ..language.variables import Array
 from ..problem import Problem
 
 _MODES = {1: 4096, 2: 256}  # along each axis, by dimension
@@ -75,6 +74,7 @@ class Series:
 def check_series(problem: Problem) -> None:
     """Refuse a problem that has no such series."""
     separable = problem.domain.is_box and problem.dim in _MODES and not problem.lumped
+    separable = separable and not problem.spec.get("vectors")
     if not separable or len(problem.initial) != len(problem.states):
         raise InputError(_NEEDS)
     _is_dirichlet(problem)

@@ -13,15 +13,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..errors import InputError, RunWarning, check_names
-from ..language import algebra
-from ..language.algebra import Expr
-from ..language.variables import Array
+from ..language import Array, Expr, algebra
 from ..networks.windows import Windows
 from ..problem import Problem
 from ..schemes import TimeGrid
 from ..solvers.result import Estimate, Result, Status
+from ..spaces import GivenStart, Query, Reconstruction, Trial, Values, checksum
 from ..spaces.points import Given, places
-from ..spaces.trial import GivenStart, Query, Reconstruction, Trial, Values, checksum
 from ..studies.inverse.bands import Band, band_at
 from ..work import limited
 from .module import SolutionModule

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import InputError, check_names, located
-from ..language.variables import Array
+from ..language import Array
 from ..problem import Problem
 
 

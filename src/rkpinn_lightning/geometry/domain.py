@@ -11,9 +11,7 @@ from functools import cached_property, lru_cache, partial, reduce
 import numpy as np
 
 from ..errors import InputError, check_names, located
-from ..language.algebra import Expr
-from ..language.expressions import Scope
-from ..language.variables import Array, Mask, Points
+from ..language import Array, Expr, Mask, Points, Scope
 from .interface import POLICY, Geometry, lattice
 from .shapes import Ball, Box, Face, Polygon, Shape, within
 from .sobol import Seed, accepted, sobol

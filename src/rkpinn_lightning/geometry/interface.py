@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..language.variables import Array, Mask, Points
+from ..language import Array, Mask, Points
 from .shapes import Face
 from .sobol import Seed
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..language.variables import Array, Mask
+from ..language import Array, Mask
 from .shapes import Box, Face, Shape
 
 _WORTHWHILE = 1 / 8  # what would keep a larger share of itself is left whole, and costs at most 8 draws for each point

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.interface import lattice
-from ..language.variables import Array, Mask
+from ..geometry import lattice
+from ..language import Array, Mask
 from ..problem import Problem
 
 MAX_GRID_POINTS = 2**24

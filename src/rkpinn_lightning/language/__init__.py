@@ -1,1 +1,21 @@
 """The language of expressions: typed nodes, the parser, the variables, and evaluation on tensors or intervals."""
+
+from .algebra import (
+    ONE,
+    TIME,
+    TIME_AXIS,
+    VALUE,
+    ZERO,
+    Coordinate,
+    Deferred,
+    Derivative,
+    Expr,
+    Field,
+    Integral,
+    Place,
+    apply,
+    coordinate,
+)
+from .expressions import Scope
+from .tensors import Value
+from .variables import GOLDEN, SLACK, Array, Mask, Points, Span, Variables

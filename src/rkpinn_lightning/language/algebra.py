@@ -62,6 +62,7 @@ class Derivative(NamedTuple):
 VALUE = Derivative()
 LAPLACIAN = Derivative(laplacian=True)
 TIME_AXIS = -1
+BEYOND = 1000  # is added to the index of a state, for its value on the other side of an interface
 MAX_NODES = 50_000
 JUMPS = ("<", "<=", "==", "sign", "floor", "ceil", "mod")
 ADJUSTABLE = ("unknown", "parameter")
@@ -255,6 +256,7 @@ class Place(NamedTuple):
 
     faces: tuple[int, ...] = ()
     point: tuple[float, ...] = ()
+    maximum: bool = False  # whether the greatest value there is meant, and not the integral
 
 
 @dataclass(eq=False, repr=False)

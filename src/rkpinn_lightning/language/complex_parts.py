@@ -41,7 +41,7 @@ def split(expr: Expr) -> Pair:
     return done[expr]
 
 
-def joined(real: Expr, imaginary: Expr) -> Expr:
+def joined(real: Expr, imaginary: Expr = ZERO) -> Expr:
     """The expression real + i·imaginary."""
     return real + IMAGINARY * imaginary
 

@@ -10,22 +10,23 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
-from typing import TYPE_CHECKING, Any
+from functools import partial, reduce
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
 
 from ..errors import InputError, suggest
-from . import algebra, complex_parts
+from . import algebra, complex_parts, tensors
 from .algebra import ONE, TIME_AXIS, ZERO, Constant, Coordinate, Expr, Parameter, Place, apply, constant, number_in
 from .syntax import DISGUISE, MAX_NESTING, MAX_NODES, MAX_ORDER, check_brackets, check_size, parse, short
+from .tensors import Value, components, each, rank
 from .variables import Variables
 
 if TYPE_CHECKING:
     from .interpolants import Interpolant
 
-Value = Expr | tuple[Expr, ...]
-"""A scalar, or a vector with one component a coordinate."""
-
 _ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
+_OVER_A_PART = ("integral", "mean", "maximum", "minimum")
 _EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
 _BINARY: dict[type[ast.operator], str] = {ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow", ast.Mod: "mod"}
 _COMPARISONS: dict[type[ast.cmpop], Callable[[Expr, Expr], Expr]] = {
@@ -53,6 +54,7 @@ class Scope:
     faces: Sequence[Sequence[str]] = ()  # the names of each face of the boundary
     lumped: frozenset[int] = frozenset()  # the states that do not vary in space
     imaginary: bool = False  # whether `i` is the imaginary unit
+    two_sided: bool = False  # whether this is on an interface, where `other` gives the values beyond it
 
     def define(self, name: object, value: Value) -> Scope:
         """This scope with one more name."""
@@ -60,7 +62,7 @@ class Scope:
             raise InputError(f"'{name}' is not a name. Use letters and digits, starting with a letter.")
         name = unicodedata.normalize("NFKC", name)
         base, _, subscript = name.rpartition("_")
-        is_derivative = base in self.names and _scalars(self.names[base])[0].fields and self.directions(subscript)
+        is_derivative = base in self.names and components(self.names[base])[0].fields and self.directions(subscript)
         if is_derivative or name in (*self.names, *self.variables.leaves, "pi"):
             raise InputError(f"the name '{name}' is already in use. Choose another.")
         return replace(self, names={**self.names, name: value})
@@ -75,8 +77,8 @@ class Scope:
         """Read a scalar or a vector from a number, a text, a list or a Python callable."""
         if isinstance(source, numbers.Real) and not isinstance(source, bool):
             source = repr(source) if isinstance(source, int) else repr(float(source))
-        if isinstance(source, list | tuple) and self.variables.dim and not any(isinstance(s, list) for s in source):
-            return _Reader(self).vector([self.scalar(part) for part in source])
+        if isinstance(source, list | tuple) and self.variables.dim and not _is_deeply_nested(source):
+            return _Reader(self).listed([self.value(part) for part in source])
         if callable(source):
             return self._function(source)
         if not isinstance(source, str) or not source.strip():
@@ -84,7 +86,7 @@ class Scope:
             raise InputError(f"expected a number or an expression, found {found}.")
         with algebra.limited():
             result = _Reader(self).read(parse(source))
-        for part in _scalars(result):
+        for part in components(result):
             check_size(part)
             if not all(math.isfinite(node.value) for node in part.find(Constant)):
                 raise InputError(f"'{short(source)}' is NaN or infinite. Look for a zero divisor or an overflow.")
@@ -111,7 +113,7 @@ class Scope:
         return expr.value
 
     def equation(self, source: object) -> list[Expr]:
-        """Read `left = right` as left - right, or as its two parts. A callable gives that difference itself."""
+        """Read `left = right` as left - right, or as its components or two parts. A callable gives that difference."""
         if callable(source):
             return self.parts(source)
         if not isinstance(source, str):
@@ -120,7 +122,8 @@ class Scope:
         sides = _EQUALS.split(source)
         if len(sides) != 2:
             raise InputError(f"'{short(source)}' needs exactly one '=', as in 'u_t = u_xx' or 'u = 0'.")
-        return _parts(self.scalar(sides[0]) - self.scalar(sides[1]))
+        difference = each(Expr.__sub__, *tensors.alike(list(map(self.value, sides))))
+        return [part for component in components(difference) for part in _parts(component)]
 
     def _function(self, function: Callable[..., Any]) -> Expr:
         """The node for a callable. It gets what its arguments' names stand for, and `*x` gets every coordinate."""
@@ -150,14 +153,12 @@ def _parts(expr: Expr) -> list[Expr]:
     return [real] if imaginary is ZERO else [real, imaginary]
 
 
-def _scalars(value: Value) -> tuple[Expr, ...]:
-    return value if isinstance(value, tuple) else (value,)
+def _is_deeply_nested(rows: Sequence[Any]) -> bool:
+    return any(isinstance(entry, list) for row in rows if isinstance(row, list) for entry in row)
 
 
 def _scalar(value: Value) -> Expr:
-    if isinstance(value, tuple):
-        raise InputError("a vector stands where a scalar is needed. Use div(...) or dot(..., ...).")
-    return value
+    return cast(Expr, tensors.of_rank(value, 0))
 
 
 def _check_no_jump_in_time(expr: Expr) -> None:
@@ -174,7 +175,8 @@ class _Reader:
 
     def __init__(self, scope: Scope) -> None:
         self.scope, self.dim = scope, scope.variables.dim
-        self.leaves = scope.variables.leaves
+        self.leaves, self.revolved = scope.variables.leaves, scope.variables.axisymmetric
+        self.size = 3 if self.revolved else self.dim  # of a tensor
         self.index: int | None = None  # the axis that `i` stands for, inside sum or prod
         self.nesting = self.visits = 0
         self.on_face: dict[str, Expr] = {}  # whether each name of a part holds, while a part is being read
@@ -191,11 +193,18 @@ class _Reader:
     def scalar(self, node: ast.expr) -> Expr:
         return _scalar(self.read(node))
 
-    def vector(self, value: Value | list[Expr]) -> tuple[Expr, ...]:
-        parts = (value,) if isinstance(value, Expr) else tuple(value)
-        if len(parts) != self.dim:
-            raise InputError(f"a vector of {self.dim} components is needed here, such as grad(u) or [a, b].")
-        return parts
+    def indexed(self, value: Value) -> Any:
+        """A vector or a tensor. On a line a scalar serves as a vector."""
+        return value if rank(value) else (value,) if self.dim == 1 else tensors.of_rank(value, 1)
+
+    def listed(self, parts: list[Value]) -> Value:
+        """The vector with some components, or the tensor with some rows."""
+        shapes = {(rank(part), len(components(part))) for part in parts}
+        if (len(parts), shapes) not in ((self.dim, {(0, 1)}), (self.size, {(1, self.size)}), (self.size, {(0, 1)})):
+            raise InputError(
+                f"a vector of {self.dim} components is needed here, such as grad(u) or [a, b], or {self.size} rows of {self.size}."
+            )
+        return tuple(parts)
 
     def _dispatch(self, node: ast.expr) -> Value:
         match node:
@@ -210,10 +219,7 @@ class _Reader:
             case ast.UnaryOp(op=ast.Not(), operand=operand):
                 return apply("==", self.scalar(operand), algebra.ZERO)
             case ast.BinOp(op=ast.Add() | ast.Sub()):
-                terms = list(self._terms(node))[::-1]
-                if all(isinstance(term, Expr) for term in terms):
-                    return algebra.add(map(_scalar, terms))
-                return tuple(map(algebra.add, zip(*map(self.vector, terms), strict=True)))
+                return tensors.total(list(self._terms(node))[::-1])
             case ast.BinOp(op=op, left=left, right=right) if type(op) in _BINARY:
                 return self._combine(_BINARY[type(op)], self.read(left), self.read(right))
             case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as op, left=left, right=right):
@@ -224,7 +230,7 @@ class _Reader:
                 sides = [self.scalar(side) for side in (left, *rest)]
                 return algebra.product([_COMPARISONS[type(op)](*sides[i : i + 2]) for i, op in enumerate(ops)])
             case ast.List(elts=parts):
-                return self.vector([self.scalar(part) for part in parts])
+                return self.listed(list(map(self.read, parts)))
             case ast.Subscript(value=base, slice=index):
                 return self._component(base, index)
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
@@ -265,7 +271,7 @@ class _Reader:
             return complex_parts.power(a, b) if op == "pow" else apply(op, a, b)
         if op == "mul" and isinstance(a, Expr):
             a, b = b, a
-        return tuple(apply(op, part, _scalar(b)) for part in self.vector(a))
+        return each(partial(apply, op), a, _scalar(b))
 
     def _name(self, name: str) -> Value:
         if name == "i" and self.index is not None:
@@ -280,12 +286,14 @@ class _Reader:
             return self.leaves[name]
         normal = tuple(algebra.normal(i) for i in range(self.dim))
         built_in: dict[str, Value] = {"pi": constant(math.pi), "e": constant(math.e), "normal": normal}
+        if name == "identity" and self.dim:
+            return tensors.identity(self.size)
         if name in built_in:
             return built_in[name]
         base, _, subscript = name.rpartition("_")
         directions = self.scope.directions(subscript)
         if base in self.scope.names and directions:
-            return self._derivative(_scalar(self.scope.names[base]), directions)
+            return each(partial(self._derivative, directions=directions), self.scope.names[base])
         self._explain_missing_variable(name, base, subscript)
         have = ", ".join(self.scope.variables.columns[: min(self.dim, 12)])
         if self.dim and re.fullmatch(r"[xyz]|x\d+", name):
@@ -337,15 +345,28 @@ class _Reader:
         else:
             derivative = self.scope.without_lumped_slopes(algebra.differentiate(check_size(expr), axis, self.dim))
         for leaf in expr.find(algebra.Integral) if axis not in range(self.dim) else ():
+            if leaf.place.maximum:
+                raise InputError("a maximum or a minimum cannot be differentiated. Follow it as a monitor instead.")
             rate = algebra.integral(algebra.differentiate(leaf.operand, axis, self.dim), leaf.place)
             derivative += algebra.partial(expr, leaf) * rate if derivative.op != "deferred" else ZERO
         return check_size(-derivative if axis == TIME_AXIS and self.scope.variables.backwards else derivative)
 
-    def _integral(self, args: list[ast.expr]) -> Expr:
+    def _over_a_part(self, name: str, args: list[ast.expr]) -> Value:
+        """An integral, a mean or an extreme, over the domain or a part of its boundary."""
         if len(args) not in (1, 2):
-            raise InputError("write integral(u) for the domain, or integral(u, x_min) for a part of the boundary.")
-        if len(args) == 1:
-            return self._nonlocal(args[0], {Place(): ONE})
+            raise InputError(f"write {name}(u) for the domain, or {name}(u, x_min) for a part of the boundary.")
+        places, inner = self._places(args) if args[1:] else {Place(): ONE}, self._integrand(args[0])
+        if name in ("maximum", "minimum"):
+            sign, lowest = 1 if name == "maximum" else -1, constant(-np.finfo(float).max)
+            within = {
+                p: apply("where", test, sign * complex_parts.real(_scalar(inner)), lowest) for p, test in places.items()
+            }
+            extremes = (algebra.integral(part, place._replace(maximum=True)) for place, part in within.items())
+            return sign * reduce(partial(apply, "max"), extremes)
+        integral = partial(self._nonlocal, places=places, weight=self.scope.variables.metric)
+        return each(lambda part: integral(part) / (integral(ONE) if name == "mean" else ONE), inner)
+
+    def _places(self, args: list[ast.expr]) -> dict[Place, Expr]:
         if isinstance(args[1], ast.Name) and args[1].id in self.leaves:
             raise InputError(
                 f"an integral along {args[1].id} alone is not supported. Write integral(u) for the whole domain, or add"
@@ -355,10 +376,9 @@ class _Reader:
         names = {node.id for node in ast.walk(args[1]) if isinstance(node, ast.Name)}
         if names <= {*self.scope.names, *self.leaves}:
             raise InputError("name a part of the boundary, as in integral(u, x_min). For a region, integral(u*name).")
-        places = {Place(tuple(face for face in tests if tests[face] is test)): test for test in tests.values()}
-        return self._nonlocal(args[0], places)
+        return {Place(tuple(face for face in tests if tests[face] is test)): test for test in tests.values()}
 
-    def _at(self, args: list[ast.expr]) -> Expr:
+    def _at(self, args: list[ast.expr]) -> Value:
         point = [self.scalar(arg) for arg in args[1:]]
         if len(point) != self.dim:
             raise InputError(
@@ -367,41 +387,48 @@ class _Reader:
             )
         if any(part.op != "constant" for part in point):
             raise InputError("at(...) needs a fixed point, and one that moves is not supported. Give constants.")
-        return self._nonlocal(args[0], {Place(point=tuple(map(number_in, point))): ONE})
+        return each(
+            partial(self._nonlocal, places={Place(point=tuple(map(number_in, point))): ONE}), self._integrand(args[0])
+        )
 
-    def _nonlocal(self, node: ast.expr, places: Mapping[Place, Expr]) -> Expr:
-        """The sum of an expression's integrals over some places, each where its test holds."""
+    def _integrand(self, node: ast.expr) -> Value:
         if not self.dim:
             raise InputError("integral(...) and at(...) need a 'domain'. For one over time, add a field: q_t = u.")
         outer, self.scope = self.scope, self.scope.deferring or self.scope
-        inner, self.scope = self.scalar(node), outer
+        inner, self.scope = self.read(node), outer
+        return inner
+
+    def _nonlocal(self, inner: Expr, places: Mapping[Place, Expr], weight: Expr = ONE) -> Expr:
+        """The sum of an expression's weighted integrals over some places, each where its test holds."""
         if inner.uses("normal") and not all(place.faces for place in places):
             raise InputError("the normal exists only on the boundary. Name a part, as in integral(u_n, x_min).")
         real, imaginary = (
             algebra.add(algebra.integral(apply("where", test, part, ZERO), place) for place, test in places.items())
-            for part in complex_parts.split(inner)
+            for part in complex_parts.split(inner * weight)
         )
         return complex_parts.joined(real, imaginary)
 
-    def _component(self, base: ast.expr, index: ast.expr) -> Expr:
-        """`x[i]`, `u_x[i]`, `u_xx[i]` or a component of a vector, counted from 1."""
+    def _component(self, base: ast.expr, index: ast.expr) -> Value:
+        """`x[i]`, `u_x[i]` or `u_xx[i]` of a scalar, or a component such as `v[1]` or `s[1, 2]`, counted from 1."""
+        name = base.id if isinstance(base, ast.Name) and base.id not in self.scope.names else ""
+        if (found := re.fullmatch(r"(.+)_(x+)", name)) and not rank(scalar := self._name(found[1])):
+            return self._derivative(_scalar(scalar), [f"x{self._axis(index, self.dim) + 1}"] * len(found[2]))
+        value = tuple(map(algebra.coordinate, range(self.dim))) if name == "x" else self.read(base)
+        for own in index.elts if isinstance(index, ast.Tuple) else [index]:
+            value = self.indexed(value)[self._axis(own, len(self.indexed(value)))]
+        return value[: self.dim] if isinstance(value, tuple) else value
+
+    def _axis(self, index: ast.expr, count: int) -> int:
         if isinstance(index, ast.Name) and index.id == "i" and self.index is None:
             raise InputError("[i] has a meaning only inside sum(...) or prod(...).")
-        number = number_in(self.scalar(index))
-        if number not in range(1, self.dim + 1):
-            raise InputError(f"an index must be i or a whole number from 1 to {self.dim}.")
-        axis = int(number) - 1
-        name = base.id if isinstance(base, ast.Name) and base.id not in self.scope.names else ""
-        if name == "x":
-            return algebra.coordinate(axis)
-        if found := re.fullmatch(r"(.+)_(x+)", name):
-            return self._derivative(_scalar(self._name(found[1])), [f"x{axis + 1}"] * len(found[2]))
-        return self.vector(self.read(base))[axis]
+        if (number := number_in(self.scalar(index))) not in range(1, count + 1):
+            raise InputError(f"an index must be i or a whole number from 1 to {count}.")
+        return int(number) - 1
 
     def _call(self, name: str, args: list[ast.expr]) -> Value:
         name = name if name in (*self.scope.tables, *self.scope.functions) else _ALIASES.get(name, name)
         arities = {name: f.arity for name, f in algebra.FUNCTIONS.items()}
-        arities |= {name: n for name, (n, _) in _OPERATORS.items()}
+        arities |= {name: n for name, (n, _) in (_OPERATORS | tensors.FUNCTIONS).items()}
         arities |= dict.fromkeys(complex_parts.FUNCTIONS, 1) | {n: len(f.axes) for n, f in self.scope.tables.items()}
         if name in self.scope.functions:
             if list(map(self.scalar, args)) != list(self.scope.functions[name]):
@@ -410,14 +437,14 @@ class _Reader:
                 )
             return self.scope.names[name]
         if name not in arities:
-            if name in ("integral", "at"):
-                return self._integral(args) if name == "integral" else self._at(args)
-            if name in self.scope.names and _scalars(self.scope.names[name])[0].fields:
+            if name in _OVER_A_PART or name == "at":
+                return self._at(args) if name == "at" else self._over_a_part(name, args)
+            if name in self.scope.names and components(self.scope.names[name])[0].fields:
                 raise InputError(
                     f"'{name}' takes no arguments, and delays are not supported. Write {name} alone, or"
                     f" at({name}, ...) for its value at a fixed point."
                 )
-            raise InputError(f"unknown function '{name}'. {suggest(name, [*arities, 'integral', 'at'])}")
+            raise InputError(f"unknown function '{name}'. {suggest(name, [*arities, *_OVER_A_PART, 'at'])}")
         if len(args) != arities[name]:
             raise InputError(f"{name}(...) takes {arities[name]} argument(s), not {len(args)}.")
         if name in self.scope.tables:
@@ -426,6 +453,10 @@ class _Reader:
             return complex_parts.FUNCTIONS[name](self.scalar(args[0]))
         if name in _OPERATORS:
             return _OPERATORS[name][1](self, *args)
+        if name in tensors.FUNCTIONS:
+            return tensors.FUNCTIONS[name][1](*map(self.read, args))
+        if name == "where":
+            return each(partial(apply, name, self.scalar(args[0])), *tensors.alike(list(map(self.read, args[1:]))))
         operands = list(map(self.scalar, args))
         modulus = name == "abs" and complex_parts.is_complex(operands[0])
         return complex_parts.modulus(*operands) if modulus else apply(name, *operands)
@@ -439,33 +470,59 @@ class _Reader:
         self.index = outer
         return parts
 
-    def diff(self, node: ast.expr, by: ast.expr) -> Expr:
+    def diff(self, node: ast.expr, by: ast.expr) -> Value:
         variable = self.scalar(by)
         if not isinstance(variable, Coordinate | Parameter) and variable is not self.leaves.get("t"):
             raise InputError("the second argument of diff must be a variable such as x or t, as in diff(u^2/2, x).")
-        return self._by_variable(self.scalar(node), variable)
+        return each(partial(self._by_variable, variable=variable), self.read(node))
 
-    def laplace(self, node: ast.expr) -> Expr:
-        operand = self.scalar(node)
-        if self.scope.deferring:
-            return algebra.add(self._along(self._along(operand, i), i) for i in range(self.dim))
-        return check_size(self.scope.without_lumped_slopes(algebra.laplace(check_size(operand), self.dim)))
+    def laplace(self, node: ast.expr) -> Value:
+        if self.revolved or self.scope.deferring:
+            return self.div(self.grad(self.read(node)))
+        laplacians = each(lambda part: algebra.laplace(check_size(part), self.dim), self.read(node))
+        return each(lambda part: check_size(self.scope.without_lumped_slopes(part)), laplacians)
 
-    def grad(self, node: ast.expr) -> Value:
-        operand = self.scalar(node)
-        return tuple(self._along(operand, i) for i in range(self.dim))
+    def grad(self, value: Any) -> Value:
+        if not rank(value):
+            return tuple(self._along(value, axis) for axis in range(self.dim))
+        hoop = {(2, 2): tensors.of_rank(value, 1)[0] / algebra.coordinate(0)} if self.revolved else {}
+        slopes = {(i, j): self._along(value[i], j) for i in range(self.dim) for j in range(self.dim)} | hoop
+        return tensors.square(self.size, lambda i, j: slopes.get((i, j), ZERO))
 
-    def div(self, node: ast.expr) -> Expr:
-        return algebra.add(self._along(part, i) for i, part in enumerate(self.vector(self.read(node))))
+    def div(self, value: Value) -> Value:
+        rows, radius = self.indexed(value), algebra.coordinate(0)
+        if rank(rows) == 2:
+            hoop = [rows[2][2] / radius if self.revolved and not axis else ZERO for axis in range(self.dim)]
+            return tuple(_scalar(self.div(row)) - own for row, own in zip(rows, hoop, strict=False))
+        spreading = rows[0] / radius if self.revolved else ZERO
+        return algebra.add([*(self._along(rows[axis], axis) for axis in range(self.dim)), spreading])
 
-    def dot(self, *nodes: ast.expr) -> Expr:
-        return algebra.add(a * b for a, b in zip(*(self.vector(self.read(node)) for node in nodes), strict=True))
+    def dot(self, *nodes: ast.expr) -> Value:
+        product: Any = tensors.dot(*(self.indexed(self.read(node)) for node in nodes))
+        return product[: self.dim] if rank(product) == 1 else product  # type: ignore[no-any-return]
+
+    def other(self, node: ast.expr) -> Value:
+        if not self.scope.two_sided:
+            raise InputError("other(...) has a meaning only under 'interfaces'. Move the condition there.")
+        return each(lambda part: self.scope.variables.across(part, algebra.BEYOND), self.read(node))
+
+    def cross(self, *nodes: ast.expr) -> Value:
+        """The cross product of two vectors, or the curl of one."""
+        if self.revolved:
+            raise InputError("cross and curl are not supported on a body of revolution. Write the components out.")
+        vectors = [tensors.of_rank(self.read(node), 1) for node in nodes]
+        if len(vectors) == 2:
+            return tensors.cross(*vectors)
+        return tensors.cross(range(self.dim), vectors[0], lambda axis, part: self._along(part, axis))
 
 
 _OPERATORS: dict[str, tuple[int, Callable[..., Value]]] = {
     "laplace": (1, _Reader.laplace),
-    "grad": (1, _Reader.grad),
-    "div": (1, _Reader.div),
+    "grad": (1, lambda reader, node: reader.grad(reader.read(node))),
+    "div": (1, lambda reader, node: reader.div(reader.read(node))),
+    "other": (1, _Reader.other),
+    "curl": (1, _Reader.cross),
+    "cross": (2, _Reader.cross),
     "dot": (2, _Reader.dot),
     "sum": (1, lambda reader, node: algebra.add(reader.over_axes(node))),
     "prod": (1, lambda reader, node: algebra.product(reader.over_axes(node))),

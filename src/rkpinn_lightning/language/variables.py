@@ -15,6 +15,7 @@ from .arrays import SLACK, Array, Mask
 
 Times = TypeVar("Times")
 
+_ACROSS = 1e-10  # of the largest coordinate: a step over an interface, whose points lie a hundred times nearer to it
 GOLDEN = 0.618034
 """A fraction of the time span that falls on no regular grid, and so in no special phase of periodic data."""
 
@@ -52,6 +53,7 @@ class Variables:
     backwards: bool = False
     # The parameters on whose logarithms a trial function depends. `x` still holds their own values.
     logarithmic: frozenset[str] = frozenset()
+    axisymmetric: bool = False  # whether the domain is turned about the line on which the first coordinate is zero
 
     @property
     def dim(self) -> int:
@@ -71,7 +73,20 @@ class Variables:
     @cached_property
     def axes(self) -> dict[str, int]:
         """Every name of a coordinate, with its axis."""
-        return axis_names(self.dim)
+        return axis_names(self.dim) | (dict(zip("rz", range(self.dim), strict=False)) if self.axisymmetric else {})
+
+    def across(self, expr: Expr, offset: int = 0) -> Expr:
+        """An expression a short way along the normal, with an `offset` added to the index of each state."""
+        step, axes = _ACROSS * float(np.abs(self.space).max()), range(self.dim)
+        moved: dict[Expr, Expr] = {
+            algebra.coordinate(k): algebra.coordinate(k) + step * algebra.normal(k) for k in axes
+        }
+        return algebra.substitute(expr, moved | {n: algebra.field(n.index + offset, n.derivative) for n in expr.fields})
+
+    @property
+    def metric(self) -> Expr:
+        """The volume that a unit of the domain stands for."""
+        return 2 * np.pi * algebra.coordinate(0) if self.axisymmetric else algebra.ONE
 
     @cached_property
     def leaves(self) -> dict[str, Expr]:

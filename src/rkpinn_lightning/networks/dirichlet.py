@@ -4,10 +4,8 @@ import numpy as np
 from torch import Tensor
 
 from ..errors import InputError, located
-from ..language import algebra
-from ..language.algebra import TIME_AXIS, Expr
+from ..language import TIME_AXIS, Array, Expr, algebra
 from ..language.evaluation import evaluate_on
-from ..language.variables import Array
 from ..problem import Problem
 from ..problem.parts import Part, dirichlet_value
 from ..spaces.trial import Formula, Trial

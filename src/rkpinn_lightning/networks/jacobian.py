@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, jvp, vjp, vmap
 
-from ..language.algebra import Derivative
-from ..spaces.trial import Query, Trial, Values
+from ..language import Derivative
+from ..spaces import Query, Trial, Values
 from ..work import spend
 from . import jets
 from .neural import Neural

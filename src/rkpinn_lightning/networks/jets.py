@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..language.algebra import TIME_AXIS, Derivative
+from ..language import TIME_AXIS, Derivative
 
 Jet = list[Tensor]
 SparseJet = Sequence[Tensor | None]

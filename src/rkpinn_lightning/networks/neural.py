@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..language.algebra import VALUE, Derivative
+from ..language import VALUE, Derivative
 from ..problem import Problem
-from ..spaces.trial import Query, Trial, Values
+from ..spaces import Query, Trial, Values
 from ..work import spend
 from . import jets
 from .compiling import CompiledLayer

@@ -11,10 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..language.algebra import TIME_AXIS, Derivative
-from ..language.variables import Array, Variables
-from ..spaces.trial import Query, on_their_scales
-from ..spaces.warp import Warp
+from ..language import TIME_AXIS, Array, Derivative, Variables
+from ..spaces import Query, Warp, on_their_scales
 from .jets import EVERY_AXIS, Index, Plan
 from .measured import Measurements
 

@@ -6,12 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from ..language import algebra
-from ..language.algebra import VALUE
+from ..language import VALUE, algebra
 from ..problem import Problem
 from ..problem.materials import Partition
 from ..schemes import TimeGrid
-from ..spaces.trial import Query, Trial, Values
+from ..spaces import Query, Trial, Values
 from .measured import Measured, Measurements
 
 

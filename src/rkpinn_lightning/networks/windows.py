@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..language.variables import Array
+from ..language import Array
 from ..schemes import TimeGrid
-from ..spaces.trial import Query, Trial, Values
+from ..spaces import Query, Trial, Values
 from .dense import JetNetwork
 from .neural import Neural, copy_weights
 

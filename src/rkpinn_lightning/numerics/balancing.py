@@ -10,13 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..language import algebra
-from ..language.algebra import VALUE
+from ..language import GOLDEN, VALUE, algebra
 from ..language.evaluation import evaluate_on
-from ..language.variables import GOLDEN
 from ..loss import Term
 from ..problem import Scales
-from ..spaces.basis import Basis
+from ..spaces import Basis
 from ..work import check_work, spend
 from .blocks import Block, Scattered
 

@@ -15,10 +15,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..geometry.domain import Domain
-from ..language.algebra import VALUE, Derivative
-from ..language.variables import Array
-from ..spaces.basis import Basis
+from ..geometry import Domain
+from ..language import VALUE, Array, Derivative
+from ..spaces import Basis
 from ..work import check_work, spend
 from .blocks import Lattice, Scattered
 from .forms import Form, Jacobian
@@ -209,9 +208,7 @@ class BandedCholesky:
         axes, points = inner.basis.numbering.shape, math.prod(inner.shape)
         local = math.prod(line.x.shape[1] for line in inner.lines)  # a cell has about as many functions as points
         residual = np.dot(COSTS.at_points, [len(forms), points * directions])
-        iteration = np.dot(COSTS.in_modes, [1, self.count * directions * sum(axes)])
-        if any(form.varying for form in forms if form.block is inner):
-            iteration += residual
+        iteration = residual + np.dot(COSTS.in_modes, [1, self.count * directions * sum(axes)])
         once = np.dot(COSTS.assembly, [len(forms), points * local**2])
         once += np.dot(COSTS.factorisation, [entries, entries * self._bandwidth * directions])
         counts = COSTS.constant_interval if self.system.constant_jacobian else COSTS.varying_interval

@@ -14,11 +14,9 @@ import torch
 from scipy.sparse import csc_array, csr_array
 from torch import Tensor
 
-from ..geometry.domain import Domain
-from ..geometry.interface import lattice
-from ..language import algebra
+from ..geometry import Domain, lattice
+from ..language import Array, Points, algebra
 from ..language.algebra import VALUE, Constant, Derivative, Expr
-from ..language.variables import Array, Points
 from ..loss import INITIAL, Region
 from ..spaces.basis import Basis, Design, ProductBasis
 from ..work import check_work, spend
@@ -357,10 +355,6 @@ class Lattice(Block):
             spend(calls=15, numbers=2 * self._products[key].nnz * array[0].size)
             array = (self._products[key] @ array.reshape(len(array), -1)).T.reshape(*array.shape[1:], -1)
         return array.reshape(len(factor), -1).T
-
-    def shares_rule(self, inner: Lattice) -> bool:
-        """Whether its points line up with those inside the box."""
-        return all(own in (1, other) for own, other in zip(self.shape, inner.shape, strict=True))
 
     @cached_property
     def slabs(self) -> Sequence[Lattice]:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..language.variables import GOLDEN
+from ..language import GOLDEN
 from .banded import BandedCholesky
 from .forms import Jacobian
 from .system import System, Weights

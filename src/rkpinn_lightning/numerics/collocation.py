@@ -14,10 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..language import algebra
-from ..language.algebra import VALUE, Expr, Field
+from ..language import VALUE, Array, Expr, Field, algebra
 from ..language.evaluation import evaluate_numbers
-from ..language.variables import Array
 from ..schemes.scheme import Rule
 from ..work import spend
 from .gauss_newton import Minimum

@@ -16,12 +16,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..language import algebra
-from ..language.algebra import Derivative, Expr, Field
+from ..language import Array, Derivative, Expr, Field, algebra
 from ..language.evaluation import Stages, evaluate
-from ..language.variables import Array
 from ..loss import Term
-from ..spaces.trial import Values
+from ..spaces import Values
 from ..work import spend
 from .blocks import Block
 

@@ -1,16 +1,15 @@
 """Conjugate gradients on JᵀJ, with either of two preconditioners: fast diagonalisation, or a banded factor."""
 
-import itertools
 import math
 from collections.abc import Collection, Iterable, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
-from ..geometry.domain import Domain
+from ..geometry import Domain
 from ..loss import INTERIOR, Loss
-from ..spaces.basis import Basis, ProductBasis
+from ..spaces import Basis, ProductBasis
 from .banded import Factor
 from .blocks import has_lattice, make_lines
 from .bordered import Bordered
@@ -66,17 +65,12 @@ class ModalIteration:
         self.weights: Weights = system.weights(zip((j.form for j in jacobians), map(axes.diagonal, means), strict=True))
         means = [m._replace(time=m.time * self.weights[j.form.term]) for m, j in zip(means, jacobians, strict=True)]
         self.preconditioner = FastDiagonalisation(axes, means, directions)
-        # Terms with constant coefficients are their own means, so they can be applied without leaving the modes.
-        kinds = self.preconditioner.shared
-        exact = (not j.form.varying and m.block.shares_rule(axes.inner) for m, j in zip(means, jacobians, strict=True))
-        self._in_modes = [bool(kinds) and each for each in exact]
-        self._operator = kinds and axes.operator(list(itertools.compress(means, self._in_modes)), kinds)
         self._to_norms = (directions / system.sizes).flatten(1) / math.sqrt(axes.inner.domain.volume)
 
     @property
     def bytes(self) -> int:
         """The memory that it holds on to."""
-        return self.preconditioner.inverses.nbytes + (self._operator.bytes if self._operator else 0)
+        return self.preconditioner.inverses.nbytes
 
     def _weighted(self, jacobians: Sequence[Jacobian]) -> list[Jacobian]:
         return [jacobian.along(self.moves, self.weights[jacobian.form.term]) for jacobian in jacobians]
@@ -86,11 +80,8 @@ class ModalIteration:
         self.preconditioner.refresh(list(map(Mean.of, self._weighted(jacobians))))
 
     def _normal(self, jacobians: Sequence[Jacobian], x: Tensor) -> Tensor:
-        """JᵀJ x in the modes. The `jacobians` are those that must be applied at the points."""
-        parts = [self._operator(x)] if self._operator else []
-        if jacobians:
-            parts.append(self.preconditioner.analyse(normal_product(jacobians, self.preconditioner.synthesise(x))))
-        return reduce(Tensor.add_, parts)
+        """JᵀJ x in the modes."""
+        return self.preconditioner.analyse(normal_product(jacobians, self.preconditioner.synthesise(x)))
 
     def _norm(self, x: Tensor) -> float:
         """`System.norms` at its largest, for coefficients (directions, modes) of the orthonormal modes."""
@@ -98,7 +89,6 @@ class ModalIteration:
 
     def solve(self, jacobians: Sequence[Jacobian], right: Tensor, accuracy: Accuracy) -> Solved:
         """Solve JᵀJ x = `right`, which is (basis functions, directions)."""
-        at_points = self._weighted([j for j, done in zip(jacobians, self._in_modes, strict=True) if not done])
         absolute, relative, most, loss = accuracy
 
         def is_accurate(now: Iterate) -> bool:
@@ -107,7 +97,7 @@ class ModalIteration:
                 return False
             return now.longest * self._norm(now.correction) <= max(absolute, relative and relative * self._norm(now.x))
 
-        operator, right = partial(self._normal, at_points), self.preconditioner.analyse(right)
+        operator, right = partial(self._normal, self._weighted(jacobians)), self.preconditioner.analyse(right)
         solved = conjugate_gradients(operator, self.preconditioner.solve, right, is_accurate, most)
         return solved._replace(x=self.preconditioner.synthesise(solved.x))
 

@@ -7,16 +7,16 @@ ever transposed in memory, and after one for each axis the array (n₁, ..., n_d
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from functools import cached_property, reduce
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from ..language.variables import Array
+from ..language import Array
 from ..work import spend
 
 Orders = tuple[int, ...]
@@ -29,7 +29,6 @@ _LEAST_WORK = 1e6  # multiplications in a dense product, below which tiles cost 
 _READING = 40  # reading an entry takes as long as multiplying so many columns by it
 _MOST_STRETCHES = 16  # with more, the calls cost more than wide tiles do
 _MOST_PADDING = 16  # entries of the tiles for each of a large matrix. With more, each row is a tile of its own
-_SAME = 1e-12  # numbers that differ by this share differ by round-off
 
 
 class Tiles(NamedTuple):
@@ -172,72 +171,3 @@ def multiply_transposed(
             for matrix in [matrices[orders[0]]]
         }
     return {orders: result.view(-1, len(array)) for orders, result in arrays.items()}
-
-
-Factors = tuple[tuple[int, Hashable], ...]
-"""A Kronecker product, as the axis and the name of each of its matrices that is not the identity."""
-
-
-class KroneckerSum:
-    """A sum of terms  left ∘ T ∘ right,  applied to arrays (directions, n₁ ⋯ n_d) of some `shape`.
-
-    `terms` gives the small matrix T for each pair of Kronecker products, and `matrix` looks up their dense factors.
-    Each product is applied once, however many terms it is in.
-    """
-
-    def __init__(
-        self,
-        terms: Mapping[tuple[Factors, Factors], Array],
-        matrix: Callable[[int, Any], Array],
-        shape: Sequence[int],
-        device: torch.device,
-    ) -> None:
-        lefts, rights = (list(dict.fromkeys(keys)) for keys in zip(*terms, strict=True))
-        size = len(next(iter(terms.values())))
-        table = np.zeros((len(lefts), size, len(rights), size))
-        for (left, right), small in terms.items():
-            table[lefts.index(left), :, rights.index(right)] = small
-        sides = []
-        for keys in (lefts, rights):
-            products, kept = _merged([{axis: matrix(axis, name) for axis, name in key} for key in keys], table)
-            sides.append([{a: torch.tensor(m, device=device) for a, m in product.items()} for product in products])
-            table = table[kept].transpose(2, 3, 0, 1)
-        (self._lefts, self._rights), self._shape = sides, shape
-        self._mixing = torch.tensor(table.reshape(len(self._lefts) * size, -1), device=device)
-
-    @property
-    def bytes(self) -> int:
-        """The memory that it takes."""
-        return sum(matrix.nbytes for product in self._lefts + self._rights for matrix in product.values())
-
-    def _apply(self, product: Mapping[int, Tensor], x: Tensor, out: Tensor | None = None) -> Tensor:
-        for remaining, (axis, matrix) in reversed(list(enumerate(product.items()))):
-            spend(calls=8, numbers=4 * x.numel(), products=1.5 * x.numel() * len(matrix))
-            result, after = torch.empty_like(x) if remaining or out is None else out, math.prod(self._shape[axis + 1 :])
-            if after > 1:
-                torch.matmul(matrix, x.view(-1, len(matrix), after), out=result.view(-1, len(matrix), after))
-            else:
-                torch.mm(x.view(-1, len(matrix)), matrix.T, out=result.view(-1, len(matrix)))
-            x = result
-        return x if product or out is None else out.copy_(x)
-
-    def __call__(self, x: Tensor) -> Tensor:
-        products = x.new_empty(len(self._rights), *x.shape)
-        for right, out in zip(self._rights, products, strict=True):
-            self._apply(right, x, out)
-        mixed = (self._mixing @ products.flatten(0, 1)).split(len(x))
-        return reduce(Tensor.add_, map(self._apply, self._lefts, mixed))
-
-
-def _merged(products: list[dict[int, Array]], table: Array) -> tuple[list[dict[int, Array]], list[int]]:
-    """Add up matrices on one axis whose rows of a `table` are proportional. Gives what is left, and its rows."""
-    kept: list[int] = []
-    for k, (product, row) in enumerate(zip(products, table, strict=True)):
-        for other in (other for other in kept if len(product) == 1 and product.keys() == products[other].keys()):
-            ratio, (axis,) = np.vdot(row, table[other]) / np.vdot(table[other], table[other]), product
-            if (np.abs(row - ratio * table[other]) <= _SAME * (np.abs(row) + _SAME**0.25 * np.abs(row).max())).all():
-                products[other] = {axis: products[other][axis] + ratio * product[axis]}
-                break
-        else:
-            kept.append(k)
-    return [products[k] for k in kept], kept

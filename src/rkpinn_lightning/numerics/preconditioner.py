@@ -18,11 +18,11 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from ..language.variables import Array
+from ..language import Array
 from ..work import spend
 from .blocks import Lattice
 from .forms import Jacobian
-from .kronecker import Banded, Factors, KroneckerSum, multiply, multiply_transposed
+from .kronecker import Banded, multiply, multiply_transposed
 from .system import System
 
 _LEAST_PIVOT = 1e-14  # a few dozen roundings of the diagonal
@@ -119,7 +119,6 @@ class Axes:
         self.numbers = torch.tensor(self.inner.basis.numbering.ravel(), device=self.device)
         self._modes: dict[Kind, tuple[Array, Banded]] = {}
         self._table, self._diagonal = cache(self._tabulate), cache(self._integrate)
-        self._gram = cache(self._integrate_all)
 
     def kinds(self, means: Sequence[Mean], directions: slice) -> tuple[Kind, ...]:
         """The kind of modes on each axis that suits some directions."""
@@ -178,10 +177,6 @@ class Axes:
         tables = self._table(axis, pair.end, pair.left, left), self._table(axis, pair.end, pair.right, right)
         return np.asarray(np.einsum("pj,pj->j", *tables))
 
-    def _integrate_all(self, kind: Kind, pair: Pair) -> Array:
-        """A pair's integral for each mode with every other."""
-        return self._table(kind.axis, pair.end, pair.left, kind).T @ self._table(kind.axis, pair.end, pair.right, kind)
-
     def _sum(self, terms: Sequence[tuple[list[Pair], Array]], *kinds: Sequence[Kind | None]) -> Tensor:
         """The sum of each term's array, flattened, times the outer product of its integrals."""
         spend(calls=20 + 5 * len(terms))
@@ -200,19 +195,6 @@ class Axes:
         terms = [(pairs, time[rows, columns]) for mean in means for pairs, time in mean.pairs()]
         return self._sum(terms, left, right).view(*terms[0][1].shape, -1)
 
-    def operator(self, means: Sequence[Mean], kinds: Sequence[Kind]) -> KroneckerSum | None:
-        """The whole of the mean JᵀJ in some modes, in which the mass matrix of each axis is the identity."""
-        terms: dict[tuple[Factors, Factors], Array] = {}
-        for pairs, time in (term for mean in means for term in mean.pairs()):
-            factors = [(axis, pair) for axis, pair in enumerate(pairs) if pair != (0, 0, None)]
-            left = tuple((axis, pair) for axis, pair in factors if (pair.right, pair.end) == (0, None))
-            key = left, tuple(factor for factor in factors if factor not in left)
-            terms[key] = terms.get(key, 0) + time
-        shape = self.inner.basis.numbering.shape
-        if not terms:
-            return None
-        return KroneckerSum(terms, lambda axis, pair: self._gram(kinds[axis], pair), shape, self.device)
-
     def _tensor(self, array: Array) -> Tensor:
         return torch.from_numpy(array).to(self.device)
 
@@ -220,8 +202,7 @@ class Axes:
 class FastDiagonalisation:
     """The preconditioner, for changes along `directions` (directions, nodes, states).
 
-    States that no direction ties together have modes of their own, since their boundary conditions may differ. If
-    all have the same, `shared` is their kind on each axis.
+    States that no direction ties together have modes of their own, since their boundary conditions may differ.
     """
 
     def __init__(self, axes: Axes, means: Sequence[Mean], directions: Tensor) -> None:
@@ -231,7 +212,6 @@ class FastDiagonalisation:
         self.axes, self._runs = axes, [(run, kinds[run.start]) for run in _runs(kinds)]
         self._matrices = [[{0: axes.modes(kind)[1]} for kind in each] for _, each in self._runs]
         self._plain = (0,) * len(kinds[0])
-        self.shared = kinds[0] if len(self._runs) == 1 else None
         self.refresh(means)
 
     def refresh(self, means: Sequence[Mean]) -> None:

@@ -6,8 +6,7 @@ The chain rule makes u_t + diff(u^2/2, x) and u_t + u*u_x one expression. Across
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..language import algebra
-from ..language.algebra import TIME, TIME_AXIS, VALUE, Deferred, Expr
+from ..language import TIME, TIME_AXIS, VALUE, Deferred, Expr, algebra
 
 
 class Law(NamedTuple):

@@ -4,12 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 from ..errors import InputError, located
-from ..language import algebra
-from ..language.algebra import Derivative, Expr, Field, Place
+from ..language import Derivative, Expr, Field, Place, algebra
 from .integrals import defining_parts, integral_states
-from .interfaces import find_interfaces
+from .interfaces import find_interfaces, with_given
 from .parts import Part
 from .sections.boundary import read_boundary
+from .sections.by_region import read_interfaces
 from .sections.reading import Reader, first_order, is_distributed
 from .statement import Statement
 from .states import Reduction
@@ -37,13 +37,14 @@ def read_problem(spec: dict[str, Any], reference: object, observations: object) 
     lumped += [state.index for state in integrals.values()]
 
     with located("problem.equations"):
-        reduction = Reduction(fields, velocities, integrals, domain, reader.scope, reader.deferred_equations())
+        reduction = Reduction(fields, velocities, integrals, domain, reader.scope, reader.written)
     equations = list(map(reduction.in_states, equations))
     equations += [algebra.field(u, Derivative(time=1)) - algebra.field(v) for u, v in velocities.items()]  # u_t = v
     boundary = [part.changed(reduction.in_states) for part in boundary]
+    given = list(read_interfaces(reader))
     with located("problem.equations"):
-        found = find_interfaces(reduction.written, domain, reader.scope, reader.regions)
-        jumps = tuple(jump for jump in map(reduction.in_states, found.conditions) if is_distributed(jump, lumped))
+        found = find_interfaces(reduction.written, domain, reader.scope, reader.regions, given)
+    jumps = map(reduction.in_states, with_given(found, given, domain, reader.scope))
 
     leaves = [algebra.unknown(index, unknown.guess) for index, unknown in enumerate(reader.unknowns.values())]
     # The remaining sections are read in this order, which decides the fault that is reported first.
@@ -67,7 +68,10 @@ def read_problem(spec: dict[str, Any], reference: object, observations: object) 
         floating=floating,
         equations=equations,
         boundary=boundary,
-        interfaces=[Part("interface", found.faces, jumps)] if found.faces else [],
+        interfaces=[Part("interface", found.faces, tuple(c for c in jumps if is_distributed(c, lumped)))]
+        if found.faces
+        else [],
+        on_interfaces=[condition for each in given for condition in each.conditions],
         integrals=integral_parts,
         materials=found.materials,
         conserving=list(found.equations),

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..geometry.interface import Geometry
+from ..geometry import Geometry
 from ..geometry.sobol import Seed, accepted, sobol
+from ..language import Array, Points
 from ..language.evaluation import evaluate_on
-from ..language.variables import Array, Points
 from .problem import Problem
 
 CELLS = {1: 2048, 2: 128, 3: 24}

@@ -9,12 +9,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.interface import Geometry
-from ..geometry.shapes import Face
-from ..language import algebra
-from ..language.algebra import Expr, Field, Integral, Place
+from ..geometry import Face, Geometry
+from ..language import SLACK, Expr, Field, Integral, Place, Points, algebra
 from ..language.evaluation import evaluate_on
-from ..language.variables import SLACK, Points
 from .parts import Part
 
 MAX_INTEGRALS = 50
@@ -52,7 +49,7 @@ def fold_integrals(expr: Expr, domain: Geometry) -> Expr:
         if place.point and not integrand.uses("field", "integral"):
             coordinates = {algebra.coordinate(k): algebra.constant(value) for k, value in enumerate(place.point)}
             return algebra.substitute(integrand, coordinates)
-        if integrand.uses("field", "integral", "time", *algebra.ADJUSTABLE):
+        if place.maximum or integrand.uses("field", "integral", "time", *algebra.ADJUSTABLE):
             return algebra.integral(integrand, place)
         rule = part_of(place, domain).quadrature(domain, _POINTS)
         return algebra.constant(rule.weights @ evaluate_on(integrand, rule)[:, 0].numpy())

@@ -4,21 +4,22 @@ No derivative may make a delta function. So whatever is differentiated twice is 
 component of what each equation takes the divergence of. For div(k*grad(T)) those are T and k*T_n.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from ..geometry.interface import Geometry
-from ..geometry.shapes import Face, Shape
-from ..language import algebra
-from ..language.algebra import TIME_AXIS, Deferred, Expr, Field
+from ..errors import InputError, located
+from ..geometry import Face, Geometry, Shape
+from ..language import GOLDEN, ONE, TIME_AXIS, ZERO, Deferred, Derivative, Expr, Field, Points, Scope, algebra
+from ..language.algebra import BEYOND
 from ..language.evaluation import evaluate_on
-from ..language.expressions import Scope
-from ..language.variables import GOLDEN, Points
 from .materials import POLICY, Partition, find_materials
 from .roughness.bisection import jumps_between
+
+Jumps = dict[Expr, tuple[bool, int | None]]
+"""Conditions on an interface, each with whether it is on a flux, and the field that it is for."""
 
 
 class Interfaces(NamedTuple):
@@ -29,12 +30,44 @@ class Interfaces(NamedTuple):
 
     materials: Partition | None = None
     faces: tuple[Face, ...] = ()
-    conditions: Sequence[Expr] = ()
+    conditions: Jumps = {}  # noqa: RUF012
     equations: Sequence[int] = ()
 
 
+class GivenInterface(NamedTuple):
+    """A user's `conditions` under some `key`, between the places where a `first` test holds and where a `second` does."""
+
+    key: str
+    first: Expr
+    second: Expr
+    conditions: Sequence[Expr]
+
+
+def pair_equations(equations: Sequence[Expr], lumped: Collection[int], dim: int) -> dict[int, int]:
+    """The field for each equation in space: the one that it diffuses, or else the one whose rate or value it holds."""
+    from scipy.optimize import linear_sum_assignment  # here, so that a saved solution loads without it
+
+    fields = sorted({leaf.index for equation in equations for leaf in equation.fields} - set(lumped))
+    numbers = [k for k, equation in enumerate(equations) if any(leaf.index in fields for leaf in equation.fields)]
+    scores = np.zeros((len(numbers), len(fields)))
+    for (row, number), (column, field) in product(enumerate(numbers), enumerate(fields)):
+        own = [leaf.derivative for leaf in equations[number].fields if leaf.index == field]
+        scores[row, column] = 10 * len(fields) * diffuses(own, dim) + bool(own) + any(each.time for each in own)
+    return {numbers[row]: fields[k] for row, k in zip(*linear_sum_assignment(scores, maximize=True), strict=True)}
+
+
+def diffuses(derivatives: Iterable[Derivative], dim: int) -> bool:
+    """Whether some derivatives of a field include the second along every axis."""
+    spatial = {derivative.spatial for derivative in derivatives}
+    return algebra.LAPLACIAN in spatial or {Derivative((axis, axis)) for axis in range(dim)} <= spatial
+
+
 def find_interfaces(
-    written: Sequence[Expr], domain: Geometry, scope: Scope, regions: Mapping[str, Shape]
+    written: Sequence[Expr],
+    domain: Geometry,
+    scope: Scope,
+    regions: Mapping[str, Shape],
+    given: Sequence[GivenInterface],
 ) -> Interfaces:
     """Where the coefficients of some equations, whose derivatives are deferred, jump inside a derivative."""
     equations, dim, time = list(map(time_first, written)), domain.dim, float(scope.variables.times(GOLDEN))
@@ -42,7 +75,8 @@ def find_interfaces(
         path = np.column_stack([domain.interior(POLICY.pairs, [12]).x, np.full(POLICY.pairs, time)])
         if jumps_between(data, [*map(algebra.coordinate, range(dim)), algebra.TIME], path):
             raise InputError("a flux holds the derivative of data that jump, which is infinite. Smooth the jump.")
-    if not (found := find_materials(rough_operands(equations, dim), domain, regions)):
+    cuts = [(side, axis) for each in given for side in (each.first, each.second) for axis in range(dim)]
+    if not (found := find_materials([*rough_operands(equations, dim), *cuts], domain, regions)):
         return Interfaces()
     materials, faces = found
     numbers = [
@@ -52,6 +86,34 @@ def find_interfaces(
     ]
     pairs = domain.sample(faces, POLICY.pairs, [0])
     return Interfaces(materials, faces, jump_conditions(equations, pairs, time, scope.lumped), numbers)
+
+
+def with_given(found: Interfaces, given: Sequence[GivenInterface], domain: Geometry, scope: Scope) -> list[Expr]:
+    """The conditions on all the interfaces. One of the user's replaces a value's if it holds `other`, or else a flux's."""
+    shares, own, across = dict.fromkeys(found.conditions, ONE), [], scope.variables.across
+    backwards = {algebra.normal(axis): -algebra.normal(axis) for axis in range(domain.dim)}
+    for key, first, second, conditions in given:
+        near, far, pairs = first * across(second), second * across(first), domain.sample(found.faces, POLICY.pairs, [0])
+        with located(f"problem.interfaces.{key}"):
+            if not (found.faces and evaluate_on(near, pairs).any()):
+                raise InputError("there is no such interface inside the domain. Check the regions or the place.")
+            for condition in conditions:
+                mine, theirs = ([n for n in condition.fields if (n.index >= BEYOND) == side] for side in (False, True))
+                if any(set(algebra.partial(condition, leaf).fields) & set(mine) for leaf in theirs):
+                    raise InputError("each term may hold the fields of one side only. Write it as a sum of such terms.")
+                kinds = [(not theirs, leaf.index % BEYOND) for leaf in theirs or mine]
+                free = (
+                    c for c in shares if found.conditions[c] in kinds and evaluate_on(shares[c] * near, pairs).any()
+                )
+                if (replaced := next(free, None)) is None:
+                    raise InputError(
+                        "there are too many conditions. Give a field one with other(...), and one without."
+                    )
+                shares[replaced] -= near + far
+                here, there = (algebra.substitute(condition, dict.fromkeys(some, ONE)) for some in (theirs, mine))
+                there = algebra.substitute(there - algebra.substitute(here, dict.fromkeys(mine, ONE)), backwards)
+                own.append(near * here + (far * across(there, -BEYOND) if theirs else ZERO))
+    return [share * condition for condition, share in shares.items()] + own
 
 
 def derivatives_in_space(expr: Expr) -> list[Deferred]:
@@ -86,7 +148,7 @@ def steps_within_fluxes(equations: Sequence[Expr], dim: int) -> list[Expr]:
     return [operand for operand in inner if not operand.uses("field", "integral")]
 
 
-def jump_conditions(equations: Sequence[Expr], pairs: Points, time: float, lumped: Collection[int]) -> list[Expr]:
+def jump_conditions(equations: Sequence[Expr], pairs: Points, time: float, lumped: Collection[int]) -> Jumps:
     """Expressions whose sums over the two sides of an interface must vanish. `pairs` are points on those sides."""
     dim = pairs.x.shape[1]
     outer = [leaf for equation in equations for leaf in derivatives_in_space(equation)]
@@ -103,18 +165,20 @@ def jump_conditions(equations: Sequence[Expr], pairs: Points, time: float, lumpe
         return operand in inner or (smooth and all(k in lumped or algebra.field(k) in inner for k in states))
 
     side = algebra.apply("sign", algebra.add(algebra.normal(axis) * POLICY.aslant**axis for axis in range(dim)))
-    conditions = [side * operand for operand in inner]
-    for equation in equations:
+    conditions: Jumps = {side * operand: (False, next((n.index for n in operand.fields), None)) for operand in inner}
+    fields = pair_equations([algebra.expand(equation, dim) for equation in equations], lumped, dim)
+    for number, equation in enumerate(equations):
         leaves = [leaf for leaf in derivatives_in_space(equation) if not is_continuous(leaf.operand)]
         factors = [algebra.expand(algebra.partial(equation, leaf), dim) for leaf in leaves]
         if any(_jumps(factor, pairs, time) for factor in factors):  # as a heat capacity that divides it all does
             factors = [factor / factors[0] for factor in factors]
         if any(_jumps(factor, pairs, time) for factor in factors):
-            conditions += [side * leaf.operand for leaf in leaves]
+            conditions |= {side * leaf.operand: (True, fields.get(number)) for leaf in leaves}
         elif leaves:
             terms = zip(factors, leaves, strict=True)
-            conditions.append(algebra.add(algebra.normal(leaf.axis) * f * leaf.operand for f, leaf in terms))
-    return list(dict.fromkeys(algebra.expand(condition, dim) for condition in conditions))
+            flux = algebra.add(algebra.normal(leaf.axis) * f * leaf.operand for f, leaf in terms)
+            conditions[flux] = True, fields.get(number)
+    return {algebra.expand(condition, dim): kind for condition, kind in conditions.items()}
 
 
 def _nested(expr: Expr) -> Iterator[Expr]:

@@ -15,13 +15,12 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..geometry.interface import Geometry
+from ..geometry import Geometry
 from ..geometry.shapes import Ball, Face, Shape, plane
 from ..geometry.sobol import sobol
-from ..language import algebra
+from ..language import Array, algebra
 from ..language.algebra import Expr, Indicator, apply, coordinate
 from ..language.evaluation import evaluate
-from ..language.variables import Array
 from .roughness.bisection import bisect, sample, switch_of, switches
 
 MAX_MATERIALS = 256

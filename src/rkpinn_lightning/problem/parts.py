@@ -5,11 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.interface import Geometry
-from ..geometry.shapes import Face
-from ..language import algebra
-from ..language.algebra import ONE, VALUE, Expr
-from ..language.variables import Array, Points
+from ..geometry import Face, Geometry
+from ..language import ONE, VALUE, Array, Expr, Points, algebra
 
 
 class Part(NamedTuple):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..language.algebra import Coordinate, Expr
+from ..language import Coordinate, Expr
 from ..language.evaluation import evaluate
 from .problem import Problem
 

@@ -10,9 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, RunWarning, check_names, located
-from ..language import complex_parts
-from ..language.algebra import Expr
-from ..language.variables import Array
+from ..language import Array, Expr, complex_parts
 from ..plain import keys_that_require_grad, plain
 from ..tables import Source as TableSource, Table
 from ..tables.paths import resolve_paths
@@ -32,7 +30,18 @@ Data = str | os.PathLike[str] | Mapping[str, Any] | Table
 
 _SPEC_KEYS = (
     *("fields", "complex", "domain", "regions", "time", "parameters", "vary", "unknowns", "tables", "define"),
-    *("equations", "initial", "terminal", "guess", "boundary", "monitor", "exact"),
+    *(
+        "vectors",
+        "axisymmetric",
+        "equations",
+        "initial",
+        "terminal",
+        "guess",
+        "boundary",
+        "interfaces",
+        "monitor",
+        "exact",
+    ),
 )
 """The sections that are not tables, in the order in which they are saved."""
 
@@ -51,7 +60,7 @@ class Problem(Statement):
         fields: The name of each unknown function, or `w(t)` for one of time alone.
         domain: A `box`, `cube`, `ball` or `polygon`, with any `holes`. Ordinary differential equations have none.
         time: The start and the end. A steady problem has none.
-        equations: One equation for each field, and any scalar conditions.
+        equations: One equation for each field, and any scalar conditions. Or those of each region, and of the `rest`.
         initial: The initial value of each field, and of each velocity, such as `u_t`.
         boundary: For each part of the boundary its conditions, or `periodic` or `free`.
         parameters: Named constants.
@@ -67,6 +76,9 @@ class Problem(Statement):
         regions: Named shapes, each 1 inside and 0 outside.
         tables: Tabulated functions, as in `{"air(t)": "air.csv"}`.
         vary: Parameters that become inputs of the solution, each with its range, as in `{"nu": [0.01, 0.1]}`.
+        vectors: The fields that have a component along each axis. `fields` then has those, as `u.x` and `u.y`.
+        axisymmetric: Whether the domain is the section of a body of revolution, with the radius `r` and the axis `z`.
+        interfaces: Conditions between regions, as in `{"steel to rest": "-k*T_n = (T - other(T))/R"}`, or at `x == 0`.
 
     Raises:
         InputError: If anything is wrong, naming the key and the fix.
@@ -90,7 +102,7 @@ class Problem(Statement):
         fields: Sequence[str],
         domain: Mapping[str, Any] | None = None,
         time: Sequence[float | str] | None = None,
-        equations: Source | Sequence[Source],
+        equations: Source | Sequence[Source] | Mapping[str, Source | Sequence[Source]],
         initial: Mapping[str, Source] | None = None,
         boundary: Mapping[str, Source | Sequence[Source]] | None = None,
         parameters: Mapping[str, float | str] | None = None,
@@ -106,6 +118,9 @@ class Problem(Statement):
         regions: Mapping[str, Any] | None = None,
         tables: Mapping[str, Any] | None = None,
         vary: Mapping[str, Any] | None = None,
+        vectors: Sequence[str] | None = None,
+        axisymmetric: bool | None = None,
+        interfaces: Mapping[str, Source | Sequence[Source]] | None = None,
     ) -> None:
         arguments = locals()
         given = {key: arguments[key] for key in _SPEC_KEYS}
@@ -184,7 +199,7 @@ class Problem(Statement):
         return list(map(self._observable, self.scope.parts(source)))
 
     def _observable(self, expr: Expr) -> Expr:
-        return self.at_current_values(observable(expr, self.domain, self.fields, self.velocities))
+        return self.at_current_values(observable(expr, self.domain, self.variables, self.fields, self.velocities))
 
     def read_points(
         self, path: Path | Mapping[str, Any], optional: Sequence[str] | Mapping[str, Sequence[str]] = ()

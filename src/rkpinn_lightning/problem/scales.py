@@ -13,11 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.shapes import Face
-from ..language import algebra
-from ..language.algebra import VALUE, Expr
+from ..geometry import Face
+from ..language import VALUE, Array, Expr, algebra
 from ..language.evaluation import evaluate_on
-from ..language.variables import Array
 from .problem import Problem
 from .roughness.singularities import nearness
 from .sizing import POLICY, Linearisation, conditions_of, coupled_amplitudes, measure, rms

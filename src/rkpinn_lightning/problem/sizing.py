@@ -11,12 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry.interface import Geometry
-from ..geometry.shapes import Face
-from ..language import algebra
-from ..language.algebra import Expr
+from ..geometry import Face, Geometry
+from ..language import Array, Expr, Points, algebra
 from ..language.evaluation import evaluate_on
-from ..language.variables import Array, Points
 from .parts import Part
 from .problem import Problem
 from .roughness.features import NARROW

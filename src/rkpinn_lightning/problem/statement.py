@@ -9,11 +9,8 @@ from typing import Any, dataclass_transform
 
 import numpy as np
 
-from ..geometry.domain import Domain
-from ..language import algebra
-from ..language.algebra import Expr
-from ..language.expressions import Scope
-from ..language.variables import Array, Variables
+from ..geometry import Domain
+from ..language import Array, Expr, Scope, Variables, algebra
 from ..tables import Table
 from .conservation import Law
 from .materials import Partition
@@ -53,6 +50,7 @@ class Statement(_Record):
     equations: list[Expr]  # the user's, then any that set those means, and then u_t - v for each velocity v
     boundary: list[Part]  # the parts of the boundary that have conditions
     interfaces: list[Part]  # the part that joins the materials, if there are any
+    on_interfaces: list[Expr]  # the user's own conditions among those, as they were written
     integrals: list[Part]  # the part that defines each state that is an integral
     initial: dict[int, Expr]  # the initial value of each state that has one
     guess: dict[int, Expr]  # where the iteration for a steady problem starts, by state

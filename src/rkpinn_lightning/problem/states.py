@@ -4,10 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from ..geometry.interface import Geometry
-from ..language import algebra
-from ..language.algebra import Expr, Field, Integral
-from ..language.expressions import Scope
+from ..geometry import Geometry
+from ..language import Expr, Field, Integral, Scope, algebra
 from .conservation import Law, read_law
 from .integrals import fold_integrals
 from .sections.reading import first_order

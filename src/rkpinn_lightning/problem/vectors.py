@@ -3,8 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import count
 
-from ..language import algebra
-from ..language.algebra import Derivative, Expr
+from ..language import Derivative, Expr, algebra
 from .problem import Problem
 
 

@@ -12,16 +12,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from ..errors import InputError
-from ..geometry.shapes import Face
-from ..language import algebra
-from ..language.algebra import ONE, TIME, VALUE, ZERO, Derivative, Expr, Field
+from ..geometry import Face
+from ..language import ONE, TIME, VALUE, ZERO, Array, Derivative, Expr, Field, algebra
 from ..language.evaluation import evaluate_on
-from ..language.variables import Array
-from .interfaces import derivatives_in_space, time_first
+from .interfaces import derivatives_in_space, diffuses, pair_equations, time_first
 from .parts import Part
+from .problem import Problem
 from .scales import Scales
 
 WHOLE = Part("", (), ())
@@ -46,8 +44,8 @@ class Integrand(NamedTuple):
     essential: bool = False
 
 
-def flux_and_rest(equation: Expr, dim: int) -> tuple[list[Expr], Expr]:
-    """An equation whose derivatives are deferred, as div(flux) + rest, by the rule a·f' = (a·f)' - a'·f."""
+def flux_and_rest(equation: Expr, weight: Expr, dim: int) -> tuple[list[Expr], Expr]:
+    """A `weight` times an equation with deferred derivatives, as div(flux) + rest, by the rule a·f' = (a·f)' - a'·f."""
     factors = {leaf: algebra.expand(algebra.partial(equation, leaf), dim) for leaf in derivatives_in_space(equation)}
     fluxes, flux, rest, divisor = {}, [ZERO] * dim, [], ONE
     for leaf, factor in factors.items():
@@ -60,10 +58,10 @@ def flux_and_rest(equation: Expr, dim: int) -> tuple[list[Expr], Expr]:
         factor = ONE if factors[leaf] is divisor else factors[leaf] / divisor  # as a heat capacity may divide them all
         if divisor is not ONE and factor.uses("coordinate") and not _is_multiple(factors[leaf], divisor):
             raise NoWeakForm("its derivatives have different factors that jump")
-        flux[leaf.axis] += factor * operand
-        rest.append(-algebra.differentiate(factor, leaf.axis, dim) * operand)
+        flux[leaf.axis] += weight * factor * operand
+        rest.append(-algebra.differentiate(weight * factor, leaf.axis, dim) * operand)
     others = algebra.expand(algebra.substitute(equation, dict.fromkeys(fluxes, ZERO)), dim)
-    return flux, algebra.add([*rest, others / divisor])
+    return flux, algebra.add([*rest, weight * others / divisor])
 
 
 def _is_multiple(a: Expr, b: Expr) -> bool:
@@ -79,11 +77,13 @@ class WeakForm:
         integrands: All the terms.
     """
 
-    def __init__(self, scales: Scales) -> None:
-        self._scales, self._problem = scales, (problem := scales.problem)
+    def __init__(self, problem: Problem, scales: Scales) -> None:
+        self._problem, self._scales = problem, scales
         self._field_of = {velocity: field for field, velocity in problem.velocities.items()}
         if not (problem.dim in (1, 2, 3) and problem.domain.is_box and problem.order == 2):
             raise NoWeakForm("it needs equations of second order in space, on a box of up to three dimensions")
+        if problem.on_interfaces:
+            raise NoWeakForm("it takes no conditions on interfaces")
         self._pair()
         self._fluxes, self.integrands = dict[int, list[Expr]](), list[Integrand]()
         for number, equation in enumerate(problem.equations):
@@ -106,22 +106,23 @@ class WeakForm:
         return self._field_of.get(leaf.index, leaf.index)
 
     def _pair(self) -> None:
-        """Give each equation the field that it diffuses, or else the one whose rate or value it holds."""
+        """Find the state that each equation is for."""
         problem, written = self._problem, len(self._problem.reduction.written)
-        numbers = [k for k in range(written) if problem.is_distributed(problem.equations[k])]
-        fields = [index for index in range(len(problem.fields)) if index not in problem.lumped]
-        diffuses, holds = np.zeros((2, len(numbers), len(problem.states)))
-        for row, leaves in enumerate(problem.equations[number].fields for number in numbers):
-            for field in set(map(self._field, leaves)):
-                own = {leaf.derivative.spatial for leaf in leaves if self._field(leaf) == field}
-                pure = {Derivative((axis, axis)) for axis in range(problem.dim)}
-                diffuses[row, field] = algebra.LAPLACIAN in own or pure <= own
-                holds[row, field] = 1 + any(leaf.derivative.time for leaf in leaves if leaf.index == field)
-        if len(numbers) > len(fields):
+        # A velocity counts as its field, whose rate it is.
+        rates = [
+            {
+                n: algebra.field(self._field(n), n.derivative._replace(time=1))
+                for n in e.fields
+                if n.index in self._field_of
+            }
+            for e in problem.equations
+        ]
+        equations = list(map(algebra.substitute, problem.equations[:written], rates))
+        self.states = pair_equations(equations, problem.lumped, problem.dim)
+        if len(numbers := list(self.states)) < sum(map(problem.is_distributed, equations)):
             raise NoWeakForm("there are more equations than fields")
-        rows, columns = linear_sum_assignment((10 * len(fields) * diffuses + holds)[:, fields], maximize=True)
-        self.states = {numbers[row]: fields[column] for row, column in zip(rows, columns, strict=True)}
-        self._diffusing = {s: k for row, (k, s) in enumerate(self.states.items()) if diffuses[row, s]}
+        own = {k: [n.derivative for n in equations[k].fields if n.index == s] for k, s in self.states.items()}
+        self._diffusing = {s: k for k, s in self.states.items() if diffuses(own[k], problem.dim)}
         sloped = [{self._field(n) for n in equation.fields if n.derivative.order} for equation in problem.equations]
         self.multipliers = [s for k, s in self.states.items() if s not in self._diffusing and sloped[k]]
         self.multipliers = [state for state in self.multipliers if any(state in each for each in sloped)]
@@ -142,7 +143,7 @@ class WeakForm:
 
     def _by_parts(self, number: int) -> Iterator[Integrand]:
         problem = self._problem
-        flux, rest = flux_and_rest(time_first(problem.reduction.written[number]), problem.dim)
+        flux, rest = flux_and_rest(time_first(problem.reduction.written[number]), problem.variables.metric, problem.dim)
         rest, *self._fluxes[number] = (problem.at_current_values(problem.reduction.in_states(e)) for e in (rest, *flux))
         yield Integrand(number, WHOLE, VALUE, rest)
         yield from (Integrand(number, WHOLE, Derivative((a,)), -part) for a, part in enumerate(self._fluxes[number]))

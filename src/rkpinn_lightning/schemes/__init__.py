@@ -2,6 +2,5 @@
 
 from .facts import Facts, scheme_facts
 from .grid import TimeGrid, partition
-from .scheme import Rule, Scheme, make_scheme
-
-__all__ = ["Facts", "Rule", "Scheme", "TimeGrid", "make_scheme", "partition", "scheme_facts"]
+from .nodes import gauss, gauss_weights, lagrange, to_legendre
+from .scheme import BASELINES, STEADY, Rule, Scheme, make_scheme

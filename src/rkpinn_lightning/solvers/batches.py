@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ..errors import InputError
-from ..language.variables import Array
+from ..language import Array
 from ..loss import Batch
 from ..problem.focus import CELLS, Focus, initial_detail
 from ..sampling import FRESH_POINTS, Sampler, detail_at

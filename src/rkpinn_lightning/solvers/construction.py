@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from torch import nn
 
 from ..errors import InputError
-from ..geometry.shapes import Face
-from ..language.variables import Array
+from ..geometry import Face
+from ..language import Array
 from ..networks import DGM, MLP
 from ..networks.dirichlet import Lifted
 from ..networks.neural import Neural, TrainedSeparable, check_network
@@ -19,10 +19,8 @@ from ..problem import Problem, Scales
 from ..problem.roughness.features import ROUND_OFF, Detail
 from ..problem.roughness.segments import segment_ends
 from ..problem.transforms.regularisation import boundary_starts
-from ..schemes import TimeGrid, make_scheme, partition
-from ..schemes.scheme import BASELINES, STEADY
-from ..spaces.trial import Trial
-from ..spaces.warp import Warp
+from ..schemes import BASELINES, STEADY, TimeGrid, make_scheme, partition
+from ..spaces import Trial, Warp
 from .settings import LEVENBERG, OWN_NETWORK, Settings
 
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..language.variables import Array
+from ..language import Array
 from ..loss import INTERIOR, Loss
 from ..problem import Scales
 from ..sampling import Sampler
 from ..schemes import TimeGrid, make_scheme
-from ..spaces.trial import Reconstruction
+from ..spaces import Reconstruction
 from ..work import OutOfWork
 from .direct.correction import FAILURES, POLICY as ERROR_EQUATION, Correction, ErrorEquation
 from .neural.fronts import estimate_at_fronts

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, located
-from ..spaces.differentiable import DifferentiableSolution
+from ..spaces import DifferentiableSolution
 
 Residuals = Callable[[DifferentiableSolution], Tensor]
 

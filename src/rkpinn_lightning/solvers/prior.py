@@ -7,7 +7,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from ..language.algebra import Coordinate
+from ..language import Coordinate
 from ..problem import Problem
 from ..problem.sections.functions import UnknownFunction
 

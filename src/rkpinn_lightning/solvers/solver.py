@@ -15,12 +15,11 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..errors import InputError
-from ..language.algebra import Expr
+from ..language import Expr
 from ..loss import KINDS, Batch, Loss
 from ..problem import Scales
 from ..schemes import TimeGrid
-from ..spaces.differentiable import DifferentiableSolution
-from ..spaces.trial import Reconstruction, Trial
+from ..spaces import DifferentiableSolution, Reconstruction, Trial
 from . import wording
 from .additions import NO_ADDITIONS, Additions
 from .construction import make_grid

@@ -6,13 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..language import GOLDEN, Array
 from ..language.evaluation import evaluate_on
-from ..language.variables import GOLDEN, Array
 from ..problem import Problem, Scales
 from ..problem.roughness.features import NARROW
 from ..problem.sections.families import validation_members
-from ..spaces.basis import Basis
-from ..spaces.trial import Reconstruction
+from ..spaces import Basis, Reconstruction
 
 _FRACTIONS = np.union1d(np.linspace(0, 1, 11), np.arange(1, 6) * GOLDEN % 1)
 """The shares of the time span at which functions are compared: those of the metric `error`, and some off any grid."""

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..language.variables import Array
+from ..language import Array
 from ..loss import Unknowns
 from ..networks.measured import Measured, Measurements
 from ..problem import Problem, Scales

@@ -7,16 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..language.algebra import VALUE
-from ..language.variables import Array
+from ..language import VALUE, Array
 from ..networks import DGM, MLP
 from ..networks.neural import Neural, TrainedSeparable, copy_weights
 from ..networks.windows import Window
 from ..problem import Problem
 from ..problem.sections.inverse import bounds_of
-from ..spaces.basis import Basis
-from ..spaces.expansion import Expansion
-from ..spaces.trial import Query, Reconstruction, Trial
+from ..spaces import Basis, Expansion, Query, Reconstruction, Trial
 
 _NAMES: dict[type, str] = {DGM: "dgm", MLP: "mlp"}
 _PROBES = 4

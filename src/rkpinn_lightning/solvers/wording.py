@@ -1,7 +1,6 @@
 """The phrases that all solvers share, in describing a run and in advising on it."""
 
-from ..schemes import TimeGrid
-from ..schemes.scheme import STEADY
+from ..schemes import STEADY, TimeGrid
 from .result import Result
 from .settings import Settings
 

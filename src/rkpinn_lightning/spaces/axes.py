@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..language.variables import Array
+from ..language import Array
 
 
 class Axis:

@@ -13,12 +13,8 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..geometry.domain import Domain
-from ..geometry.shapes import Face
-from ..geometry.sobol import Seed
-from ..language import algebra
-from ..language.algebra import Derivative, Expr
-from ..language.variables import Array, Points
+from ..geometry import Domain, Face, Seed
+from ..language import Array, Derivative, Expr, Points, algebra
 from ..problem import Problem
 from ..problem.parts import Part
 from ..problem.roughness.features import Detail

@@ -11,13 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ..geometry.domain import Domain
-from ..geometry.interface import lattice
-from ..geometry.shapes import Face
-from ..language.variables import Array, Points
+from ..geometry import Domain, Face, lattice
+from ..language import Array, Points
 from ..problem.materials import Partition
 from ..problem.parts import Part
-from ..schemes.nodes import gauss, gauss_weights
+from ..schemes import gauss, gauss_weights
 
 
 @dataclass(frozen=True)

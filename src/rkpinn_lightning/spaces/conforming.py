@@ -9,8 +9,7 @@ from itertools import pairwise
 import numpy as np
 from torch import Tensor
 
-from ..language.algebra import Derivative, Expr
-from ..language.variables import Array
+from ..language import Array, Derivative, Expr
 from ..problem import Problem
 from ..problem.materials import POLICY as MATERIALS, Partition
 from ..problem.roughness.features import Detail

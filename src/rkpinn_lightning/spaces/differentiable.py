@@ -6,10 +6,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ..language import algebra
-from ..language.algebra import VALUE, Expr, Integral
+from ..language import VALUE, Expr, Integral, Points, algebra
 from ..language.evaluation import evaluate_at
-from ..language.variables import Points
 from ..problem import Problem
 from ..problem.integrals import part_of
 from ..problem.parts import Part
@@ -67,4 +65,5 @@ class DifferentiableSolution:
         points = torch.cat([x.new_tensor(rule.x).repeat(count, 1), each[:, :-1]], dim=1)
         normals = None if rule.normals is None else x.new_tensor(rule.normals).repeat(count, 1)
         values = self._table([leaf.operand], points, each[:, -1:], normals)
-        return values.view(count, -1) @ x.new_tensor(rule.weights[:, None])
+        values = values.view(count, -1)
+        return values.amax(dim=1, keepdim=True) if leaf.place.maximum else values @ x.new_tensor(rule.weights[:, None])

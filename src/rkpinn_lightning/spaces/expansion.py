@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from ..geometry.domain import Domain
-from ..language.variables import Array, Points
+from ..geometry import Domain
+from ..language import Array, Points
 from ..problem.parts import Part
 from ..schemes import TimeGrid
 from ..work import spend

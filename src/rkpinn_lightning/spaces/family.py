@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..language.algebra import Derivative
-from ..language.variables import Array, Variables
+from ..language import Array, Derivative, Variables
 from ..schemes import TimeGrid
 from .basis import Constant
 from .expansion import Expansion

@@ -14,10 +14,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..language import algebra
-from ..language.algebra import Derivative
+from ..language import GOLDEN, Array, Derivative, algebra
 from ..language.evaluation import evaluate_at
-from ..language.variables import GOLDEN, Array
 from ..problem import Problem
 from .basis import Basis, Design, Residuals
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..errors import InputError
-from ..language.algebra import Expr
+from ..language import Expr
 from ..problem import Problem
 from ..problem.sections.data import outside
 

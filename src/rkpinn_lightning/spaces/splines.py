@@ -15,11 +15,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..errors import InputError
-from ..geometry.domain import Domain
-from ..geometry.shapes import Face
-from ..geometry.sobol import Seed, accepted
-from ..language.algebra import Derivative
-from ..language.variables import Array, Points
+from ..geometry import Domain, Face, Seed, accepted
+from ..language import Array, Derivative, Points
 from ..problem import Problem
 from ..problem.focus import initial_detail
 from ..problem.materials import Partition

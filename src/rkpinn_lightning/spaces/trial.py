@@ -10,17 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..geometry.domain import Domain
-from ..language import algebra
-from ..language.algebra import Derivative, Expr, Integral
+from ..geometry import Domain
+from ..language import Array, Derivative, Expr, Integral, Points, Variables, algebra
 from ..language.evaluation import evaluate_at
-from ..language.variables import Array, Points, Variables
 from ..problem import Problem
 from ..problem.integrals import part_of
 from ..problem.parts import Part
 from ..problem.roughness.features import ROUND_OFF
-from ..schemes import TimeGrid
-from ..schemes.nodes import lagrange
+from ..schemes import TimeGrid, lagrange
 
 Values = dict[Derivative, Tensor]
 """Derivatives of all the states, each (points, times, states), in float64 and in the user's units."""
@@ -29,6 +26,7 @@ _AT_A_NODE = 1e-13
 """Within this share of a step a time counts as a node, so that the other nodes have a weight of exactly zero."""
 
 _BATCH_VALUES = 2**15  # points × times × derivatives that are evaluated at once, which bounds the memory
+_SEARCH_POINTS = 2**14  # from the best of which the search for a maximum starts
 _BATCH_TIMES = 64  # times at which an integral is evaluated at once
 
 
@@ -200,9 +198,25 @@ class Reconstruction:
         knots = [detail.ends for detail in problem.features.space]
         rule = self.trial.integration(problem.domain, part_of(leaf.place, problem.domain), knots)
         times, which = np.unique(t, return_inverse=True)
+        if leaf.place.maximum:
+            return np.array([self._maximum(leaf, time) for time in times[:, None]])[which].reshape(t.shape)
         runs = np.array_split(times, math.ceil(len(times) / _BATCH_TIMES))
         values = [rule.weights @ self.at_points([leaf.operand], rule, run)[..., 0] for run in runs]
         return np.asarray(np.concatenate(values)[which].reshape(t.shape))
+
+    def _maximum(self, leaf: Integral, time: Array) -> float:
+        """The greatest value on a part of the boundary or, by a search that closes in on it, in the domain."""
+        domain, faces = self.problem.domain, part_of(leaf.place, self.problem.domain).faces
+        points = self.problem.features.points(faces, _SEARCH_POINTS, [16])
+        if faces:
+            return float(self.at_points([leaf.operand], points, time).max())
+        x, around = np.vstack([points.x, domain.sample(domain.faces, _SEARCH_POINTS, [16]).x]), points.x[:256]
+        for share in np.geomspace(1e-1, 1e-9, 16):
+            values = self.table([leaf.operand], x, time[None]).ravel()
+            best = x[np.nanargmax(values)]
+            x = np.clip([best, *best + share * (around - around.mean(axis=0))], *domain.bounds.T)
+            x = np.vstack([best, x[domain.contains(x)]])
+        return float(np.nanmax(values))
 
     @torch.no_grad()
     def _table(self, exprs: Sequence[Expr], x: Array, t: Array, normals: Array | None = None) -> Array:

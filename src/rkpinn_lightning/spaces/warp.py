@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..language.variables import Array
+from ..language import Array
 
 
 class Warp(nn.Module):

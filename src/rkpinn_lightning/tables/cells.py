@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..language.variables import Array
+from ..language import Array
 from .times import is_time
 from .titles import COMPANION, Layout, Wanted
 

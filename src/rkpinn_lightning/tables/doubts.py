@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..language.variables import Array, Mask
+from ..language import Array, Mask
 from .cells import GROUPED, Sheet, is_number
 from .titles import UNIT
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError, RunWarning, located
-from ..language.variables import Array
+from ..language import Array
 from ..text_files import read_bytes
 from . import doubts
 from .arrays import read_mat, read_npz

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError, located
-from ..language.variables import Array
+from ..language import Array
 from .source import DATE_ORDERS, SECONDS, Source
 
 _DAY = SECONDS["day"]

@@ -19,7 +19,7 @@ from ..schemes import TimeGrid
 from ..solvers.safeguards import check_finite
 from ..solvers.settings import SETTING_NAMES, Settings
 from ..solvers.solver import Solver
-from ..spaces.differentiable import DifferentiableSolution
+from ..spaces import DifferentiableSolution
 from ..spaces.points import Given
 from .arguments import Losses, Start, read_arguments
 from .logs import log_figures

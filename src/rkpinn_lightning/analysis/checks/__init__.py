@@ -13,7 +13,7 @@ from ...problem.integrals import places_of
 from ...problem.sections.tabulated import out_of_range
 from ...solvers.result import UNTRUSTED, Result
 from ...solvers.survey import members_of
-from ...spaces.trial import Reconstruction
+from ...spaces import Reconstruction
 from .balance import imbalance
 from .bands import skipped_bands
 from .continuity import lost_impulses

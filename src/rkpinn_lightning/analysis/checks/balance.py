@@ -11,14 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...geometry.shapes import Face
+from ...geometry import Face
 from ...geometry.sobol import sobol
-from ...language import algebra
-from ...language.algebra import Expr
+from ...language import Array, Expr, algebra
 from ...language.evaluation import evaluate_at
-from ...language.variables import Array
 from ...problem import Problem, Scales
-from ...spaces.trial import Query, Reconstruction, derivatives_in
+from ...spaces import Query, Reconstruction, derivatives_in
 from .policy import POLICY
 
 

@@ -9,16 +9,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...language import algebra
-from ...language.algebra import Expr
+from ...language import Array, Expr, Span, algebra
 from ...language.intervals import Interval, enclose
-from ...language.variables import Array, Span
 from ...problem import Problem
 from ...problem.roughness.bisection import sample
 from ...problem.roughness.features import NARROW
 from ...problem.roughness.segments import segment_ends
 from ...problem.transforms.substitution import isolate
-from ...spaces.trial import Reconstruction
+from ...spaces import Reconstruction
 from .policy import POLICY
 
 

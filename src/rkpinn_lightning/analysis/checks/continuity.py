@@ -7,12 +7,10 @@ two phases, or the impulse of a step in the data. Its place may be known only af
 import numpy as np
 import torch
 
-from ...language import algebra
-from ...language.algebra import TIME_AXIS, Expr
-from ...language.variables import Array
+from ...language import TIME_AXIS, Array, Expr, algebra
 from ...problem.roughness.bisection import halvings
 from ...problem.sections.reading import first_order
-from ...spaces.trial import Reconstruction
+from ...spaces import Reconstruction
 from .policy import POLICY
 
 

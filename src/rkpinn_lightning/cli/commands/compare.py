@@ -18,7 +18,7 @@ from ...io.files import csv_text, file_name, write_bytes, write_figure
 from ...io.pictures.comparison import misfit_figure, profile_figure
 from ...io.pictures.solutions import history_figure
 from ...io.runs import LAST, LOGS, SUMMARY
-from ...schemes.scheme import BASELINES
+from ...schemes import BASELINES
 from ...solvers.settings import DIRECT
 from ...threads import shared_cores
 from ..options import COMPARED_SCHEMES

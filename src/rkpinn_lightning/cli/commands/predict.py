@@ -12,8 +12,7 @@ from ...analysis.solution import Solution
 from ...errors import InputError, located
 from ...io.grids import MAX_GRID_POINTS, Grid
 from ...io.output.predictions import MAX_TIMES, SERIES_SUFFIX, Columns, export_grid, export_points
-from ...language.algebra import ZERO
-from ...language.expressions import Value
+from ...language import ZERO, Value
 from ...problem import Problem
 from ...problem.sections.data import points_in_pieces
 from ...problem.vectors import vector_fields

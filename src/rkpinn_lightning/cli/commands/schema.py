@@ -19,7 +19,7 @@ from ...language import interpolants
 from ...problem.sections import families, functions, inverse, keys
 from ...schemes.scheme import NAMES
 from ...solvers import settings
-from ...spaces.basis import BASES
+from ...spaces import BASES
 from ...tables import source
 from ..options import GENERAL_HELP, TRAINER_HELP, documented
 from ..request import TOP_LEVEL, TRAINER_NAMES
@@ -107,13 +107,16 @@ def _table(*more: str) -> Schema:
 def _problem() -> Schema:
     pair, bounds = _list(_SCALAR, 2), _list({"type": ["string", "number", "null"]}, 2)
     unknown = {"guess": _SCALAR, "bounds": bounds, "cells": _one_or_more(_SCALAR), "range": _named(pair)}
-    forms = dict.fromkeys(("initial", "terminal", "guess", "parameters", "monitor", "exact"), _named(_SCALAR))
-    forms |= dict.fromkeys(("fields", "equations", "complex"), _one_or_more(_TEXT))
+    forms = dict.fromkeys(("initial", "terminal", "guess", "exact"), _named(_one_or_more(_SCALAR)))
+    forms |= dict.fromkeys(("parameters", "monitor"), _named(_SCALAR))
+    forms |= dict.fromkeys(("fields", "complex", "vectors"), _one_or_more(_TEXT))
+    forms |= dict.fromkeys(("boundary", "interfaces"), _named(_one_or_more(_TEXT)))
     forms |= {
         "domain": _shape("holes"),
         "time": pair,
-        "boundary": _named(_one_or_more(_TEXT)),
-        "define": _named(_one_or_more(_SCALAR)),
+        "axisymmetric": {"type": "boolean"},
+        "equations": _either(_one_or_more(_TEXT), forms["boundary"]),
+        "define": _named(_either(_SCALAR, _list(_one_or_more(_SCALAR)))),
         "regions": _named({"$ref": "#/definitions/shape"}),
         "vary": _named(_either(pair, _keys(families.OPTIONS, {"range": pair, "scale": _choice(families.SCALES)}))),
         "unknowns": _named(_either(_SCALAR, _keys(dict.fromkeys([*inverse.OPTIONS, *functions.OPTIONS]), unknown))),

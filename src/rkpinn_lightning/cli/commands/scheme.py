@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from ...language.expressions import Scope
+from ...language import Scope
 from ...schemes import scheme_facts
 from ...text_files import parse_yaml
 

@@ -19,9 +19,8 @@ from ...solvers.result import Result, Status
 from ...solvers.settings import DIRECT, OWN_NETWORK, Settings
 from ...solvers.unknowns import Assigned, Learnt, Parametrised
 from ...solvers.warm_start import WarmStart
-from ...spaces.expansion import Expansion
+from ...spaces import Expansion, Trial
 from ...spaces.family import FamilyExpansion
-from ...spaces.trial import Trial
 from . import record
 from .released_scaling import with_measurements
 

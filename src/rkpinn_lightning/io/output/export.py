@@ -18,7 +18,7 @@ from torch.export import Dim, ExportedProgram
 
 from ...analysis.solution import Solution
 from ...errors import InputError, RunError
-from ...language.variables import Array
+from ...language import Array
 from ...problem.sections.families import spread_over
 from ..files import write_bytes
 from .portable import InOrder

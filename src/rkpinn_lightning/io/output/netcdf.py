@@ -10,7 +10,7 @@ import numpy as np
 
 from ...analysis.solution import Solution
 from ...errors import InputError
-from ...language.variables import Array
+from ...language import Array
 from ..files import write_bytes
 
 SUFFIX = ".nc"

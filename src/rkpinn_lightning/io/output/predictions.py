@@ -11,9 +11,7 @@ import numpy as np
 
 from ...analysis.solution import Solution
 from ...errors import InputError
-from ...language.algebra import Expr
-from ...language.expressions import Value
-from ...language.variables import Array
+from ...language import Array, Expr, Value
 from ...tables import Table
 from ..files import replace, write_bytes, write_chunks, writing
 from ..grids import Grid

@@ -7,9 +7,8 @@ from matplotlib.figure import Figure
 
 from ...analysis.reference import Reference
 from ...analysis.solution import Solution
-from ...language import algebra
+from ...language import Array, algebra
 from ...language.evaluation import evaluate_on
-from ...language.variables import Array
 from ...problem import Problem
 from .solutions import caption, colour_bar, label_plane, panel_row, picture_grid
 

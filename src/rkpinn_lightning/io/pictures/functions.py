@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ...analysis.solution import Solution
-from ...geometry.interface import lattice
-from ...language.variables import Array
+from ...geometry import lattice
+from ...language import Array
 from ...problem.roughness.bisection import sample
 from ...problem.sections.functions import UnknownFunction
 from ...studies.inverse.bands import COVERAGE

@@ -14,8 +14,7 @@ from PIL import Image
 from ...analysis.histories import History
 from ...analysis.reference import Reference
 from ...analysis.solution import Solution
-from ...language import algebra
-from ...language.variables import GOLDEN, Array
+from ...language import GOLDEN, Array, algebra
 from ...problem import Problem
 from ..files import atomic
 from ..grids import Grid

@@ -11,8 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from ...language.algebra import ONE
-from ...language.variables import Array
+from ...language import ONE, Array
 from ...work import check_work, spend
 from ..blocks import Lattice
 from ..inverses import Inverses

@@ -88,6 +88,10 @@ class Anderson(LinearSolver[Iterate, Tensor]):
 
     def solve(self, at: Iterate, damping: float) -> Step[Tensor]:
         spend(calls=10 + 8 * len(self._history), numbers=(4 + 8 * len(self._history)) * at.correction.numel())
+        if self._system.constant_jacobian and not (self._modal and at.residual[self._inverses.weak.held].any()):
+            self._error = self.policy.probe_margin * self._inexactness(at) * self._norm(at.correction)
+            if self._error <= self._tolerance and self._inexactness(at) < self.policy.probe_margin**-2:
+                return Step(at.correction, final=True)
         step, self._from = at.correction.clone(), at
         for change, move in self._history:
             step.sub_(move, alpha=dot(change, at.correction))
@@ -99,8 +103,6 @@ class Anderson(LinearSolver[Iterate, Tensor]):
         self._error = self._length * self._contraction
         if self._modal:  # which may understate an error many times, as it does the bending of a slender body
             self._error = self._amplification * max(self._length, self._norm(at.correction))
-        if self._system.constant_jacobian and not (self._modal and at.residual[self._inverses.weak.held].any()):
-            self._error = min(self._error, self.policy.probe_margin * self._inexactness(at) * self._length)
         return Step(step, not self._error > self._tolerance)
 
     def _inexactness(self, at: Iterate) -> float:

@@ -9,16 +9,14 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ...language.algebra import VALUE, ZERO, Derivative
+from ...language import VALUE, ZERO, Array, Derivative
 from ...language.evaluation import evaluate
-from ...language.variables import Array
 from ...loss import INTERIOR, Loss, Region, Term, parts_in_time
 from ...problem import Scales
 from ...problem.parts import Part
 from ...problem.weak_form import Integrand, WeakForm
-from ...schemes.nodes import gauss, gauss_weights
-from ...spaces.conforming import Conforming
-from ...spaces.trial import has_rate
+from ...schemes import gauss, gauss_weights
+from ...spaces import Conforming, has_rate
 from ...work import check_work, spend
 from ..blocks import Lattice, Line
 from ..forms import Form
@@ -61,7 +59,7 @@ class WeakSystem:
 
     def __init__(self, system: System, loss: Loss, scales: Scales) -> None:
         assert isinstance(system.basis, Conforming)
-        self.system, self.basis, self.form, problem = system, system.basis, WeakForm(scales), scales.problem
+        self.system, self.basis, self.form, problem = system, system.basis, WeakForm(loss.problem, scales), loss.problem
         self._problem, self._modes, self.shift = problem, max(1, loss.scheme.stages), torch.zeros(())
         # Kinematic equations are met by the directions, which are grouped by the states that those equations link.
         exact = [] if system.base else [system.blocks[0].region.terms.index(term) for term in system.kinematic]

@@ -12,11 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...language import algebra
-from ...language.algebra import Expr, apply
+from ...language import Array, Expr, Mask, algebra, apply
 from ...language.evaluation import evaluate
 from ...language.intervals import Interval, enclose
-from ...language.variables import Array, Mask
 from ..sections.tabulated import kinks, staircase
 
 

@@ -13,12 +13,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ...geometry.interface import Geometry
-from ...geometry.shapes import Face
+from ...geometry import Face, Geometry
 from ...geometry.sobol import Seed, accepted, sobol
-from ...language import algebra
-from ...language.algebra import TIME, VALUE, Expr
-from ...language.variables import Array, Points
+from ...language import TIME, VALUE, Array, Expr, Points, algebra
 from ..statement import Statement
 from .bisection import POLICY as SEARCH, Found, jumps_between, sample, scan, search, switch_of, switches
 
@@ -201,6 +198,8 @@ class _Search:
         problem = self.problem
         places = [("equations", equation, self._box) for equation in problem.equations]
         places += [("equations", c, self._box) for part in problem.integrals if not part.point for c in part.conditions]
+        timed = (data for c in problem.on_interfaces for data in algebra.data_in(c) if not data.uses("coordinate"))
+        places += [("interfaces", data, self._box) for data in timed]
         for index, value in problem.initial.items():
             places.append((f"{problem.start_key}.{problem.states[index]}", value, self._box))
         for part in problem.boundary:

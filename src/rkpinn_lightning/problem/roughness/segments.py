@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...language.variables import Array
+from ...language import Array
 from .features import NARROW, POLICY, Detail
 
 

@@ -8,10 +8,8 @@ import numpy as np
 import torch
 
 from ...errors import RunError
-from ...language import algebra
-from ...language.algebra import VALUE, Derivative, Expr
+from ...language import VALUE, Array, Derivative, Expr, algebra
 from ...language.evaluation import evaluate_at
-from ...language.variables import Array
 from ..problem import Problem
 
 

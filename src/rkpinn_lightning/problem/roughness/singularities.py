@@ -13,12 +13,10 @@ from functools import cache, partial
 import numpy as np
 import torch
 
-from ...geometry.interface import Geometry
+from ...geometry import Geometry
 from ...geometry.shapes import Face, within
-from ...language import algebra
-from ...language.algebra import Expr
+from ...language import GOLDEN, Array, Expr, Points, algebra
 from ...language.evaluation import evaluate_on
-from ...language.variables import GOLDEN, Array, Points
 from ..materials import Partition
 from ..parts import Part, dirichlet_value
 from ..statement import Statement

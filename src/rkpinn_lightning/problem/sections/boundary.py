@@ -6,9 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...errors import InputError, check_names, located
-from ...geometry.shapes import Face
-from ...language import algebra
-from ...language.algebra import ONE, ZERO, Expr
+from ...geometry import Face
+from ...language import ONE, SLACK, ZERO, Expr, algebra
 from ...language.evaluation import evaluate_on
 from ..parts import Part
 from .naming import listed
@@ -24,6 +23,8 @@ def read_boundary(reader: Reader) -> tuple[list[Part], tuple[int, ...]]:
     """
     entries, domain = dict(reader.entries("boundary")), reader.domain
     tests = {name: _tests(reader, name) for name in entries}
+    if reader.variables.axisymmetric and not domain.bounds[0, 0] and not entries.keys() & {"x_min", "r_min"}:
+        entries["axis"], tests["axis"] = _on_the_axis(reader), _tests(reader, f"r < {SLACK * domain.shortest}")
     ranks = {name: ("all" in name.split(), set(tests[name].values()) <= {ONE}) for name in entries}
     left, claims = dict.fromkeys(domain.faces, ONE), list[tuple[str, Face, Expr]]()
     parts, periodic = list[Part](), set[int]()
@@ -56,10 +57,20 @@ def read_boundary(reader: Reader) -> tuple[list[Part], tuple[int, ...]]:
     return parts, tuple(sorted(periodic))
 
 
+def _on_the_axis(reader: Reader) -> list[str] | str:
+    """What symmetry asks on the axis of a body of revolution, of each field that is differentiated twice."""
+    leaves = [leaf for equation in reader.equations() for leaf in equation.fields]
+    diffused, conditions = {leaf.index for leaf in leaves if leaf.derivative.order > 1}, []
+    for name in (name for name, indices in reader.parts.items() if diffused & set(indices)):
+        vector = [f"{name}[1] = 0", f"{name}_r[2] = 0"][: reader.domain.dim]
+        conditions += vector if isinstance(reader.scope.names[name], tuple) else [f"{name}_r = 0"]
+    return conditions or "free"
+
+
 def _tests(reader: Reader, name: str) -> dict[Face, Expr]:
     """The faces that a key names, each with a test that is 1 where the key holds on it."""
     faces, axes = reader.domain.faces, reader.variables.axes
-    known = ["all", *(each for face in faces for each in face.names), *axes]
+    known = ["all", *(each for face in faces for each in reader.names_of(face)), *axes]
     if name not in known and re.search(r"\b(and|or|not)\b|[<>]", name):
         with located(f"problem.boundary.{name}"):
             tests = reader.scope.part_of_boundary(name)
@@ -67,7 +78,9 @@ def _tests(reader: Reader, name: str) -> dict[Face, Expr]:
     with located("problem.boundary"):
         check_names([name], known, "part")
     names = [f"{name}_min", f"{name}_max"] if name in axes else [name]
-    return dict.fromkeys(sorted((face for each in names for face in reader.domain.part(each)), key=faces.index), ONE)
+    own = {alias: face.names[0] for face in faces for alias in reader.names_of(face)[len(face.names) :]}
+    named = (face for each in names for face in reader.domain.part(own.get(each, each)))
+    return dict.fromkeys(sorted(named, key=faces.index), ONE)
 
 
 def _holds(reader: Reader, face: Face, test: Expr) -> bool:

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, RunWarning
-from ...geometry.domain import read_domain
-from ...geometry.interface import Geometry
-from ...language.expressions import Scope
-from ...language.variables import SLACK, Array, Mask, Variables
+from ...geometry import Geometry, read_domain
+from ...language import SLACK, Array, Mask, Scope, Variables
 from ...plain import plain
 from ...tables import MissingColumn, Sensor, Source, Table
 from ...tables.pieces import sheets_in_pieces

@@ -7,8 +7,7 @@ import numpy as np
 
 from ...errors import InputError, check_names
 from ...geometry.sobol import Seed, sobol
-from ...language.expressions import Scope
-from ...language.variables import Array, Span, Variables
+from ...language import Array, Scope, Span, Variables
 
 MAX_PARAMETERS = 20
 OPTIONS, SCALES = ("range", "scale"), ("linear", "log")

@@ -12,11 +12,8 @@ import numpy as np
 
 from ...errors import InputError, check_names, located
 from ...geometry.sobol import sobol
-from ...language import algebra
-from ...language.algebra import Expr, Field
+from ...language import Array, Expr, Field, Scope, Span, algebra
 from ...language.cardinal import Cardinal
-from ...language.expressions import Scope
-from ...language.variables import Array, Span
 from ..roughness.bisection import sample
 from .inverse import read_bounds
 from .tabulated import check_signature

@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...errors import InputError, check_names
-from ...language.expressions import Scope
-from ...language.variables import Array
+from ...language import Array, Scope
 from ...tables import Table
 
 MAX_UNKNOWNS = 50

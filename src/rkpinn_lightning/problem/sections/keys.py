@@ -15,8 +15,8 @@ _EXAMPLES = {
 }
 KEYS = (
     *_EXAMPLES,
-    *("terminal", "guess", "parameters", "vary", "define", "complex", "regions", "tables"),
-    *("monitor", "exact", "reference", "unknowns", "observations"),
+    *("terminal", "guess", "parameters", "vary", "define", "complex", "vectors", "regions", "tables"),
+    *("axisymmetric", "interfaces", "monitor", "exact", "reference", "unknowns", "observations"),
 )
 _NEEDS = {"initial": "time", "terminal": "time", "boundary": "domain", "domain": "boundary"}
 

@@ -5,15 +5,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from ...errors import InputError, check_names, located
+from ...geometry import Face, Shape
 from ...geometry.domain import MAX_HOLES, Domain, read_domain, read_shape
-from ...geometry.shapes import Shape
-from ...language import algebra, complex_parts
-from ...language.expressions import Scope
+from ...language import Array, Scope, Span, Variables, algebra, complex_parts
 from ...language.syntax import COMMA_ADVICE
-from ...language.variables import Array, Span, Variables
 from ...tables import Table
 from .families import MAX_PARAMETERS, read_range
 from .functions import MAX_COEFFICIENTS, UnknownFunction, read_unknown_function
@@ -31,7 +30,7 @@ class Names(ABC):
     """Reads the sections of a `spec` that define names, into a `scope` for its other sections.
 
     Attributes:
-        fields: The name of each real field. A complex one has two, as in `psi.re` and `psi.im`.
+        fields: The name of each real field. A complex one or a vector has several, as in `psi.re` and `u.x`.
         parts: The fields that each of the user's names stands for.
         unknowns: The constants that are to be learnt.
         unknown_functions: The functions that are to be learnt.
@@ -52,14 +51,19 @@ class Names(ABC):
             self.domain = read_domain(spec.get("domain"), constants)
         with located("problem.time"), self._fixed("Give the longest time span."):
             span = None if spec.get("time") is None else _read_span(spec["time"], constants)
-        self.variables = self._varying(Variables(self.domain.bounds, span, backwards="terminal" in spec), constants)
+        if (revolved := spec.get("axisymmetric", False)) is not False and (
+            revolved is not True or self.domain.dim not in (1, 2) or self.domain.bounds[0, 0] < 0
+        ):
+            raise InputError("problem.axisymmetric: give true or false. It needs one or two dimensions, with x >= 0.")
+        variables = Variables(self.domain.bounds, span, backwards="terminal" in spec, axisymmetric=revolved)
+        self.variables = self._varying(variables, constants)
         self.fields: list[str] = []
         self.parts: dict[str, list[int]] = {}
         self.unknowns: dict[str, Unknown] = {}
         self.unknown_functions: dict[str, UnknownFunction] = {}
         self.regions: dict[str, Shape] = {}
         self.tables: dict[str, Table] = {}
-        scope = Scope(self.variables, faces=[face.names for face in self.domain.faces], imaginary=constants.imaginary)
+        scope = Scope(self.variables, faces=list(map(self.names_of, self.domain.faces)), imaginary=constants.imaginary)
         self._given = self._tables(self._regions(self._constants(self._fields(scope), constants), constants))
         self.scope = self._defined(self._given)
 
@@ -77,10 +81,18 @@ class Names(ABC):
                 raise InputError(f"problem.{key}: an expression was cut before '{name}'. {COMMA_ADVICE}")
         return list(section.items())
 
-    def deferred_equations(self) -> list[algebra.Expr]:
-        """The equations with their derivatives deferred, so that they stay in the form in which they were written."""
-        scope = self._defined(replace(self._given, deferring=self.scope))
-        return [part for source in listed(self.spec["equations"]) for part in scope.equation(source)]
+    def names_of(self, face: Face) -> list[str]:
+        """The names of a face of the boundary. On a body of revolution, r and z name the sides as x and y do."""
+        aliases = self.variables.axisymmetric and str.maketrans("xy", "rz")
+        return [
+            *face.names,
+            *(n[0].translate(aliases) + n[1:] for n in face.names if aliases and n[:2] in ("x_", "y_")),
+        ]
+
+    @cached_property
+    def deferring(self) -> Scope:
+        """The scope that defers derivatives, so that an equation stays in the form in which it was written."""
+        return self._defined(replace(self._given, deferring=self.scope))
 
     def _fixed(self, fix: str) -> AbstractContextManager[None]:
         """A context in which only constants are known. It explains the refusal of a parameter that varies."""
@@ -110,12 +122,16 @@ class Names(ABC):
             declared = list(map(self._field, entries))
         with located("problem.complex"):
             check_names(paired := listed(self.spec.get("complex")), [name for name, _ in declared], "field")
+        with located("problem.vectors"):
+            real = [name for name, _ in declared if name not in paired and self.domain.dim]
+            check_names(vectors := listed(self.spec.get("vectors")), real, "real field")
         with located("problem.fields"):
             for name, uniform in declared:
-                names = [f"{name}.re", f"{name}.im"] if name in paired else [name]
+                suffixes = self.variables.columns[: self.domain.dim] if name in vectors else ["re", "im"]
+                names = [f"{name}.{suffix}" for suffix in suffixes] if name in (*paired, *vectors) else [name]
                 indices = list(range(len(self.fields), len(self.fields) + len(names)))
-                real, imaginary, *_ = *map(algebra.field, indices), algebra.ZERO
-                scope = scope.define(name, complex_parts.joined(real, imaginary))
+                leaves = tuple(map(algebra.field, indices))
+                scope = scope.define(name, leaves if name in vectors else complex_parts.joined(*leaves))
                 self.fields, self.parts[name] = self.fields + names, indices
                 lumped.update(indices if uniform else ())
         return replace(scope, lumped=frozenset(lumped))

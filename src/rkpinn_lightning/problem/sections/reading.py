@@ -2,23 +2,22 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError, check_names, located
-from ...geometry.interface import Geometry
-from ...geometry.shapes import Face
+from ...geometry import Face, Geometry
 from ...geometry.sobol import sobol
-from ...language import algebra, complex_parts
-from ...language.algebra import TIME, Expr
+from ...language import TIME, Array, Expr, Points, Variables, algebra, complex_parts
 from ...language.evaluation import evaluate_on
-from ...language.variables import Array, Points
+from ...language.tensors import alike, components, each, rank
 from ...tables import Table, long_form
 from ...tables.paths import SERIES, with_tables
 from ..integrals import fold_integrals, places_of
+from .by_region import joined_by_region
 from .data import read_values
 from .inverse import Observations, deviation_columns
 from .naming import Names, listed
@@ -39,7 +38,10 @@ class Reader(Names):
         self.spec |= with_tables(self.spec, lambda key, given: given.path if isinstance(given, Table) else given)
 
     def equations(self) -> list[Expr]:
-        """The equations as they were written, a complex one as its two parts."""
+        """The equations as they were written, a complex one or a vector as its parts."""
+        if isinstance(self.spec["equations"], dict):
+            with located("problem.equations"):
+                return [self.condition(interior(algebra.expand(own, self.domain.dim))) for own in self.written]
         equations = []
         for number, source in enumerate(listed(self.spec.get("equations")), start=1):
             with located(f"problem.equations[{number}]"):
@@ -50,6 +52,13 @@ class Reader(Names):
                             "it varies in space, but none of its fields does. Use integral(...) or at(...)."
                         )
         return equations
+
+    @cached_property
+    def written(self) -> list[Expr]:
+        """The equations with their derivatives deferred. Those of several regions are joined, field by field."""
+        if isinstance(self.spec["equations"], dict):
+            return joined_by_region(self, self.spec["equations"])
+        return [part for source in listed(self.spec["equations"]) for part in self.deferring.equation(source)]
 
     def orders_in_time(self, equations: Sequence[Expr], conditions: Sequence[Expr]) -> list[int]:
         """The order in time of each field, after checking that there are enough equations.
@@ -105,7 +114,10 @@ class Reader(Names):
         monitors: dict[str, Expr] = {}
         for name, source in self.entries("monitor"):
             with located(f"problem.monitor.{name}"):
-                parts = [observable(part, self.domain, self.fields, velocities) for part in self.scope.parts(source)]
+                parts = [
+                    observable(part, self.domain, self.variables, self.fields, velocities)
+                    for part in self.scope.parts(source)
+                ]
                 for part in parts:
                     self.check_tables(part)
                 monitors |= zip([f"{name}.re", f"{name}.im"] if parts[1:] else [name], parts, strict=True)
@@ -173,13 +185,11 @@ class Reader(Names):
         for name, source in (entry for entry in self.entries(key) if entry[0] not in skipped):
             with located(f"problem.{key}.{name}"):
                 check_names([name], names, "field")
-                value = interior(self.scope.scalar(source))
-                if value.find_nested(algebra.Field):
-                    raise InputError("this cannot depend on a field. Use coordinates, t and parameters.")
-                if len(fractions) == 1:
-                    value = algebra.throughout(value, partial(algebra.substitute, replacements=instant))
-                parts = complex_parts.split(value) if len(names[name]) == 2 else [complex_parts.real(value)]
-                for index, part in zip(names[name], parts, strict=True):
+                for index, part in zip(names[name], self._parts_of(name, source, len(names[name])), strict=True):
+                    if interior(part).find_nested(algebra.Field):
+                        raise InputError("this cannot depend on a field. Use coordinates, t and parameters.")
+                    if len(fractions) == 1:
+                        part = algebra.throughout(part, partial(algebra.substitute, replacements=instant))
                     functions[index] = part = fold_integrals(part, self.domain)
                     if part.uses("integral"):
                         raise InputError(
@@ -192,10 +202,19 @@ class Reader(Names):
                     self.check_tables(part)
         return functions
 
+    def _parts_of(self, name: str, source: object, count: int) -> Sequence[Expr]:
+        """The real expressions that a value gives the parts of a field, or of its velocity."""
+        if not rank(field := self.scope.names[name.removesuffix("_t")]):
+            value = self.scope.scalar(source)
+            return complex_parts.split(value) if count == 2 else [complex_parts.real(value)]
+        return components(each(lambda _, part: complex_parts.real(part), *alike([field, self.scope.value(source)])))
+
     def condition(self, expr: Expr, faces: Sequence[Face] = ()) -> Expr:
         """An equation in the interior or on some faces, checked, and with its integrals of data worked out."""
         if not (leaves := expr.find_nested(algebra.Field)):
             raise InputError(f"the equation holds no field. Write it in terms of {', '.join(self.parts)}.")
+        if any(leaf.place.maximum for leaf in expr.find_nested(algebra.Integral)):
+            raise InputError("a maximum or a minimum is known only after the solve. Give it under 'monitor'.")
         if any(axis >= self.domain.dim for leaf in leaves for axis in leaf.derivative.axes):
             raise InputError("a field's derivative by a parameter is known only after the solve. Remove it here.")
         self.check_tables(expr, faces)
@@ -229,7 +248,7 @@ class Reader(Names):
             points = self._over_the_range(points)
 
             def values(exprs: list[Expr], points: Points = points) -> np.ndarray:
-                return np.stack([evaluate_on(each, points, times).numpy() for each in exprs], axis=-1)
+                return np.stack([evaluate_on(own, points, times).numpy() for own in exprs], axis=-1)
 
             if fault := out_of_range(whole, values, fields=False):
                 raise InputError(fault)
@@ -251,9 +270,20 @@ def first_order(expr: Expr, fields: Sequence[str], velocities: Mapping[int, int]
     return algebra.throughout(expr, change)
 
 
-def observable(expr: Expr, domain: Geometry, fields: Sequence[str], velocities: Mapping[int, int]) -> Expr:
+def observable(
+    expr: Expr, domain: Geometry, variables: Variables, fields: Sequence[str], velocities: Mapping[int, int]
+) -> Expr:
     """A user's expression in the solution, made ready to evaluate inside the domain. Integrals of fields remain."""
-    return first_order(fold_integrals(interior(expr), domain), fields, velocities)
+
+    def on_the_axis(whole: Expr) -> Expr:  # l'Hôpital's rule for f/r
+        radius = algebra.coordinate(0)
+        ratios = (
+            node for node in whole.nodes if variables.axisymmetric and node.op == "div" and node.args[1] is radius
+        )
+        limits = {n: algebra.apply("where", radius, n, algebra.differentiate(n.args[0], 0, domain.dim)) for n in ratios}
+        return algebra.substitute(whole, limits)
+
+    return first_order(algebra.throughout(fold_integrals(interior(expr), domain), on_the_axis), fields, velocities)
 
 
 def is_distributed(expr: Expr, lumped: Collection[int]) -> bool:

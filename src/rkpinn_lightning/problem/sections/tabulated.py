@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, check_names, located
-from ...language import algebra
-from ...language.algebra import Expr
+from ...language import SLACK, Array, Expr, Variables, algebra
 from ...language.interpolants import DEGREES, Gridded, Interpolant, interpolate
-from ...language.variables import SLACK, Array, Variables
 from ...tables import Source, Table, long_form, read_table
 from ...tables.source import KEYS
 

@@ -14,10 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...geometry.shapes import Face, Side
-from ...language import algebra
-from ...language.algebra import TIME, TIME_AXIS, VALUE, Derivative, Expr
+from ...language import TIME, TIME_AXIS, VALUE, Array, Derivative, Expr, Points, algebra
 from ...language.evaluation import evaluate_on
-from ...language.variables import Array, Points
 from ..parts import Part
 from ..problem import Problem
 from ..roughness.features import ROUND_OFF, Detail

@@ -11,10 +11,8 @@ from itertools import product
 
 import numpy as np
 
-from ...language import algebra
-from ...language.algebra import Expr
+from ...language import Array, Expr, algebra
 from ...language.evaluation import evaluate_on
-from ...language.variables import Array
 from ..problem import Problem
 from ..roughness.features import ROUND_OFF, Detail
 from ..roughness.segments import segment_ends

@@ -5,9 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
-from ...language import algebra
-from ...language.algebra import Expr
-from ...language.variables import Array, Span, Variables
+from ...language import Array, Expr, Span, Variables, algebra
 from ..statement import Statement
 
 Posed = TypeVar("Posed", bound=Statement)

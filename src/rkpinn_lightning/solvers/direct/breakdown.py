@@ -7,10 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import RunError
-from ...language import algebra
-from ...language.algebra import VALUE, Derivative
+from ...language import VALUE, Array, Derivative, algebra
 from ...language.evaluation import evaluate_on
-from ...language.variables import Array
 from ...problem import Problem
 from ...schemes import Facts, Scheme
 

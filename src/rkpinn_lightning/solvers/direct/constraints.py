@@ -8,16 +8,13 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from ...language import algebra
-from ...language.algebra import VALUE
-from ...language.variables import Array
+from ...language import VALUE, Array, algebra
 from ...loss import INTERIOR, Loss, Term
 from ...numerics.forms import slopes
 from ...numerics.preconditioner import families
 from ...problem import Scales
-from ...schemes import Scheme
-from ...schemes.nodes import to_legendre
-from ...spaces.trial import has_rate
+from ...schemes import Scheme, to_legendre
+from ...spaces import has_rate
 from ...work import spend
 
 

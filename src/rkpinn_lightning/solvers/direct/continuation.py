@@ -14,8 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...language import algebra
-from ...language.algebra import VALUE
+from ...language import VALUE, algebra
 from ...language.evaluation import evaluate_on
 from ...loss import Region, Term
 from ...numerics.blocks import Block, make_blocks
@@ -23,10 +22,8 @@ from ...numerics.gauss_newton import Minimum
 from ...numerics.interval import LeastSquaresSolver, RentingSolver
 from ...numerics.system import Interval, System
 from ...problem import Scales
-from ...schemes.scheme import STEADY
-from ...spaces.basis import Basis
-from ...spaces.expansion import Expansion
-from ...spaces.trial import Query
+from ...schemes import STEADY
+from ...spaces import Basis, Expansion, Query
 from ..warm_start import WarmStart
 
 

@@ -15,9 +15,7 @@ import torch
 from torch import Tensor
 
 from ...errors import RunError
-from ...language import algebra
-from ...language.algebra import VALUE
-from ...language.variables import Array
+from ...language import VALUE, Array, algebra
 from ...loss import Loss
 from ...numerics.banded import band_bytes
 from ...numerics.blocks import Block
@@ -27,12 +25,8 @@ from ...problem import Scales
 from ...problem.focus import initial_detail
 from ...problem.transforms.regularisation import Regularisation
 from ...sampling import Sampler
-from ...schemes import Scheme, make_scheme
-from ...schemes.scheme import STEADY
-from ...spaces import Modes, Splines
-from ...spaces.basis import Basis, Constant
-from ...spaces.piecewise import Piecewise
-from ...spaces.trial import Query, Reconstruction, Trial, Values, interpolation
+from ...schemes import STEADY, Scheme, make_scheme
+from ...spaces import Basis, Constant, Modes, Piecewise, Query, Reconstruction, Splines, Trial, Values, interpolation
 from ...work import OutOfWork, check_work
 from ..survey import Survey, state_sizes
 from .march import March, Plan

@@ -12,13 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...language import algebra
+from ...language import Array, algebra
 from ...language.algebra import VALUE, Call, Unknown
-from ...language.variables import Array
 from ...numerics.interval import LeastSquaresSolver
 from ...numerics.sensitivity import IntervalDerivative, Unknowns, chunks
 from ...problem.transforms.regularisation import Regularisation
-from ...spaces.trial import lagrange_weights
+from ...spaces import lagrange_weights
 from ...work import spend
 from .march import March, initial_system
 from .stepping import GivenSteps

@@ -6,7 +6,7 @@ from ...errors import InputError
 from ...problem import Scales
 from ...problem.transforms.regularisation import boundary_starts
 from ...problem.weak_form import NoWeakForm, WeakForm
-from ...spaces.conforming import Conforming
+from ...spaces import Conforming
 from ...spaces.splines import Splines
 from ..settings import GALERKIN, LEAST_SQUARES, Settings
 
@@ -17,7 +17,7 @@ def chooses_galerkin(scales: Scales, settings: Settings) -> bool:
     if settings.form == LEAST_SQUARES:
         return False
     try:
-        form = WeakForm(scales)
+        form = WeakForm(problem, scales)
         if settings.basis not in (None, Splines.name, Conforming.name) or set(settings.weights.values()) - {1}:
             raise NoWeakForm("it needs splines, and has no terms to weigh")
         if problem.materials and not Conforming.coarsest(problem, settings.degree or 0).follows(problem):
@@ -35,8 +35,9 @@ def _favours_least_squares(scales: Scales, form: WeakForm) -> bool:
         return False
     # A constraint or an unknown would take a new sparse factor at every step, where least squares can iterate.
     factors = problem.dim > 1 and bool(form.multipliers or problem.inverse)
-    # The Galerkin form keeps every short wave that rough data start. If those are ever faster, so must the steps be.
+    # The Galerkin form keeps every short wave that rough data start, as a driven edge does. Least squares damps them.
+    driven = any(each.essential and each.expr.uses("time") for each in form.integrands) and problem.dim > 1
     slow, fast = (np.abs(scales.growth_rates(factor * scales.wavenumbers)).max(initial=0) for factor in (1e3, 1e4))
-    dispersive = scales.conservative and fast > 30 * slow
+    ringing = scales.conservative and (driven or fast > 30 * slow)  # ever faster waves would need ever shorter steps
     # A boundary that starts from a value of its own needs a thin layer, which only least squares keeps resolved.
-    return factors or dispersive or any(start.evolves for start in boundary_starts(problem))
+    return factors or ringing or any(start.evolves for start in boundary_starts(problem))

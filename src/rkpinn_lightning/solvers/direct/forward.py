@@ -14,8 +14,7 @@ from ...numerics.blocks import CPU
 from ...problem import Scales
 from ...problem.transforms.regularisation import Regularisation
 from ...schemes import Facts, TimeGrid
-from ...spaces.expansion import Expansion
-from ...spaces.trial import Reconstruction
+from ...spaces import Expansion, Reconstruction
 from ...work import OVERRUN, Budget, OutOfWork
 from ..result import Estimate, Result, Status
 from ..settings import Settings
@@ -124,7 +123,7 @@ class ForwardSolve:
         march, part = self._march, min(self._part + 1, PARTS)
         while march.progress < part / PARTS:
             if remedy := self._recovery.remedy(march, first=not self.levels):
-                self._start_again(remedy, bool(march.weak) and not remedy.mixed)
+                self._start_again(remedy, bool(march.weak))
                 return None
             march.attempt()
             self.terms = dict(march.totals)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...loss import INITIAL, INTERIOR
 from ...problem import Scales
 from ...sampling import FRESH_POINTS, Sampler
-from ...spaces.trial import Reconstruction
+from ...spaces import Reconstruction
 from ..survey import Survey, lasting, spread_of, state_sizes
 from .march import March
 from .stepping import SHORTFALL, AdaptiveSteps

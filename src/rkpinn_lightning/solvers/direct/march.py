@@ -13,9 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...language import algebra
-from ...language.algebra import VALUE
-from ...language.variables import Array
+from ...language import VALUE, Array, algebra
 from ...loss import INITIAL, Loss, Region, Term
 from ...numerics.blocks import CPU, Block, make_blocks
 from ...numerics.collocation import Collocation
@@ -27,12 +25,9 @@ from ...numerics.interval import IntervalSolver, LeastSquaresSolver
 from ...numerics.system import Interval, Squares, System, on_block
 from ...problem import Scales
 from ...problem.transforms.regularisation import Regularisation
-from ...schemes import Rule, Scheme, TimeGrid
-from ...schemes.nodes import lagrange, to_legendre
+from ...schemes import Rule, Scheme, TimeGrid, lagrange, to_legendre
+from ...spaces import Conforming, Expansion, Reconstruction, has_rate
 from ...spaces.basis import Basis, Residuals
-from ...spaces.conforming import Conforming
-from ...spaces.expansion import Expansion
-from ...spaces.trial import Reconstruction, has_rate
 from ..warm_start import WarmStart
 from . import breakdown
 from .constraints import Constraints, constraints, kinematic_terms, steady_constraints

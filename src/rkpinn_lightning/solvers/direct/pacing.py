@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from ...numerics.blocks import has_lattice
 from ...problem import Problem
-from ...spaces.basis import Basis
+from ...spaces import Basis
 from ...work import Budget
 from .levels import Level
 from .march import Plan

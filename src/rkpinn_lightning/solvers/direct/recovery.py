@@ -7,8 +7,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from ...language.algebra import VALUE, Derivative
-from ...language.variables import Array
+from ...language import VALUE, Array, Derivative
 from ...problem import Problem
 from ...problem.roughness.shocks import Characteristics
 from ...problem.transforms.regularisation import SHOCK_WIDTH, WIDE_LAYER, Regularisation, can_be_mixed, has_jumps
@@ -35,7 +34,7 @@ class Recovery:
         if march.controller.failures >= _FAILURES:
             if not present.width and self._jumps:
                 return replace(present, width=WIDE_LAYER)
-            if not present.mixed and can_be_mixed(self._problem):
+            if not (present.mixed or march.weak) and can_be_mixed(self._problem):
                 return replace(present, mixed=True)
         return _viscous(march, self._jumps) if self._hyperbolic and (first or not present.shock) else None
 

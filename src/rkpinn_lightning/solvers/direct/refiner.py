@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...language.variables import Array
+from ...language import Array
 from ...loss import Loss
 from ...numerics.banded import MAX_BAND_BYTES, band_bytes
 from ...numerics.blocks import CPU, has_lattice
@@ -19,10 +19,7 @@ from ...numerics.system import on_block
 from ...problem import Problem, Scales
 from ...problem.roughness.features import Detail
 from ...problem.transforms.regularisation import Regularisation
-from ...spaces import Modes, Splines
-from ...spaces.basis import BASES, Basis, Constant
-from ...spaces.conforming import Conforming
-from ...spaces.piecewise import Piecewise
+from ...spaces import BASES, Basis, Conforming, Constant, Modes, Piecewise, Splines
 from ...spaces.splines import FIRST_CELLS
 from ...work import OutOfWork
 from ..settings import Settings

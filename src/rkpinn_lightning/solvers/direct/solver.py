@@ -10,12 +10,8 @@ from torch import Tensor, nn
 from ...errors import InputError, check_names, located
 from ...loss import OBSERVATIONS, Batch
 from ...problem import Problem, Scales
-from ...schemes.scheme import BASELINES
-from ...spaces import Conforming, Splines
-from ...spaces.basis import BASES
-from ...spaces.expansion import Expansion
-from ...spaces.piecewise import Piecewise
-from ...spaces.trial import has_rate
+from ...schemes import BASELINES
+from ...spaces import BASES, Conforming, Expansion, Piecewise, Splines, has_rate
 from ..result import Result
 from ..settings import GALERKIN, LEAST_SQUARES, PAPER_INTERVALS, Settings
 from ..solver import Solver, Traits

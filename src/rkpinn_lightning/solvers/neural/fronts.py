@@ -11,7 +11,7 @@ from ...loss import Loss
 from ...problem import Problem, Scales
 from ...problem.roughness.shocks import Characteristics
 from ...problem.transforms.regularisation import Regularisation
-from ...spaces.trial import Reconstruction
+from ...spaces import Reconstruction
 from ...work import Budget, OutOfWork, work_left
 from ..construction import make_grid
 from ..direct.forward import ForwardSolve

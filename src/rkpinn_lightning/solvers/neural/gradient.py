@@ -13,7 +13,7 @@ from ...errors import RunWarning
 from ...loss import Batch
 from ...networks.windows import Windows
 from ...problem import Problem, Scales
-from ...spaces.trial import Trial
+from ...spaces import Trial
 from ...work import spend
 from .. import wording
 from ..ranks import Ranks

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...language.algebra import VALUE
+from ...language import VALUE
 from ...language.evaluation import evaluate_on
 from ...problem import Scales
 from ...problem.sections.families import spread_over
-from ...spaces.trial import Query, Reconstruction, Trial
+from ...spaces import Query, Reconstruction, Trial
 from ..warm_start import WarmStart
 from .soap import SOAP
 

@@ -8,11 +8,11 @@ from itertools import pairwise, zip_longest
 import numpy as np
 
 from ...errors import InputError
-from ...language.variables import Array
+from ...language import Array
 from ...problem import Problem
 from ...problem.roughness.features import Detail
 from ...schemes import partition
-from ...spaces.warp import Warp
+from ...spaces import Warp
 from ..construction import make_warp, time_detail
 from ..settings import PAPER_INTERVALS, Settings
 

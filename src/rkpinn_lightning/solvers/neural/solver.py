@@ -10,16 +10,15 @@ import torch
 from torch import Tensor, nn
 
 from ...errors import InputError, RunError
-from ...language.algebra import Expr
+from ...language import Expr
 from ...loss import Batch, Loss
 from ...networks.windows import Window
 from ...problem import Scales
 from ...problem.sections.families import validation_members
 from ...problem.transforms.regularisation import Regularisation
 from ...problem.transforms.spreading import SPREAD, near_singularities, spread_sources
-from ...schemes import TimeGrid
-from ...schemes.scheme import BASELINES
-from ...spaces.trial import Trial
+from ...schemes import BASELINES, TimeGrid
+from ...spaces import Trial
 from ..additions import NO_ADDITIONS, Additions
 from ..construction import has_rough_data, make_network, make_warp, starting_faces
 from ..ranks import Ranks

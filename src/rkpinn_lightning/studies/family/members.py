@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ...errors import RunError
-from ...language.variables import Array
+from ...language import Array
 from ...loss import Loss
 from ...problem import Scales
 from ...problem.transforms.regularisation import Regularisation
@@ -28,9 +28,7 @@ from ...solvers.result import Status
 from ...solvers.settings import Settings
 from ...solvers.survey import Survey, spread_of, state_sizes
 from ...solvers.warm_start import WarmStart
-from ...spaces.basis import Basis
-from ...spaces.expansion import Expansion
-from ...spaces.trial import Reconstruction, Trial, interpolation, on_their_scales
+from ...spaces import Basis, Expansion, Reconstruction, Trial, interpolation, on_their_scales
 from ...work import Budget, OutOfWork, spend, work_left
 
 

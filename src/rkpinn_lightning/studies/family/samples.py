@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...language.variables import Array
+from ...language import Array
 from ...schemes import TimeGrid
-from ...spaces.basis import Basis
-from ...spaces.expansion import Expansion
+from ...spaces import Basis, Expansion
 from ...work import spend
 from .regression import Prior, regress
 

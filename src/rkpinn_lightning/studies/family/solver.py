@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from ...geometry.sobol import sobol
-from ...language.variables import Array
+from ...language import Array
 from ...loss import Batch
 from ...problem.sections.families import corners
 from ...schemes import TimeGrid

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import torch
 
-from ...geometry.interface import lattice
+from ...geometry import lattice
+from ...language import Array, Mask
 from ...language.interpolants import Gridded
-from ...language.variables import Array, Mask
 from ...problem.parts import Part
 from ...problem.sections.functions import UnknownFunction
-from ...spaces.trial import Reconstruction
+from ...spaces import Reconstruction
 
 if TYPE_CHECKING:  # so that a saved solution loads without SciPy
     from .posterior import Choices, Posterior

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import RunError
 from ...geometry.sobol import sobol
-from ...language.variables import Array
+from ...language import Array
 from ...numerics.newton import Damping, Step, newton
 from ...solvers.direct.march import March
 from ...solvers.direct.stepping import AdaptiveSteps

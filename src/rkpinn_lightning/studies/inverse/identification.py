@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...language.variables import Array
+from ...language import Array
 from ...numerics.newton import LineSearch, Step, newton
 from ...solvers.direct.march import March
 from .bands import report

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from ...errors import RunError
-from ...language.variables import Array
+from ...language import Array
 from ...problem import Scales
 from ...problem.sections.inverse import bounds_of
 

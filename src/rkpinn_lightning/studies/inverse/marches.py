@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import RunError
-from ...language.variables import Array
+from ...language import Array
 from ...loss import Loss
 from ...numerics.banded import band_bytes
 from ...numerics.blocks import CPU

@@ -14,7 +14,7 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from ...language.variables import Array
+from ...language import Array
 from ...problem import Scales
 from ...solvers.prior import SMOOTHNESSES, correlation_root
 from ...work import check_work, spend

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...language.variables import Array
+from ...language import Array
 from ...numerics.newton import LinearSolver
 from ...solvers.direct.levels import fresh_residual
 from ...solvers.direct.march import March

@@ -14,7 +14,7 @@ from ...solvers.direct import wording
 from ...solvers.direct.solver import ExpansionSolver, as_tensors
 from ...solvers.ranks import Ranks
 from ...solvers.result import Result
-from ...spaces.expansion import Expansion
+from ...spaces import Expansion
 from .calibration import Calibration
 from .identification import Identification
 from .marches import Marches

@@ -8,12 +8,12 @@ from typing import get_args
 import numpy as np
 import torch
 
-from ....language.algebra import VALUE
+from ....language import VALUE
 from ....networks.windows import Start, Window, Windows
 from ....problem import Scales
 from ....problem.sections.families import spread_over
 from ....schemes import Scheme, TimeGrid
-from ....spaces.trial import Query, Trial
+from ....spaces import Query, Trial
 from ....work import spend
 from ..layout import Layout
 from .start import first_length

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....language.variables import Array
+from ....language import Array
 from ....problem import Scales
 
 

@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.autograd import grad
 
 from ....errors import InputError
-from ....language.algebra import Derivative
+from ....language import Derivative
 from ....networks.jacobian import Leaves, jacobian
 from ....networks.neural import Neural
-from ....spaces.trial import Query, Trial
+from ....spaces import Query, Trial
 from ....work import spend
 
 _BLOCK_NUMBERS = 2**22  # the most numbers of any derivative that are held at a time

@@ -15,7 +15,7 @@ from ....loss import INITIAL, Batch
 from ....networks.windows import Window, Windows
 from ....problem import Problem, Scales
 from ....sampling import Sampler
-from ....spaces.trial import Trial, checksum
+from ....spaces import Trial, checksum
 from ....work import OVERRUN, spend
 from ... import wording
 from ...direct.correction import FAILURES, ErrorEquation

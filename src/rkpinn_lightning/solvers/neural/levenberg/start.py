@@ -9,7 +9,7 @@ from ....networks.windows import Window
 from ....problem import Scales
 from ....problem.focus import CELLS, Focus, initial_detail
 from ....problem.sections.families import spread_over
-from ....spaces.trial import Query
+from ....spaces import Query
 
 
 @dataclass(frozen=True)

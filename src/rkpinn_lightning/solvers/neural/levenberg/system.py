@@ -14,7 +14,7 @@ from torch.autograd import grad
 from ....loss import INITIAL, INTERIOR, OBSERVATIONS, Batch, Loss, Sample, Term
 from ....networks.jacobian import Leaves, jacobian
 from ....networks.neural import Neural
-from ....spaces.trial import Query, Trial, Values
+from ....spaces import Query, Trial, Values
 from ....work import spend
 from ...unknowns import Learnt
 from ..costs import count_residuals
