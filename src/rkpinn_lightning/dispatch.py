@@ -11,6 +11,7 @@ from .errors import InputError, RunWarning, check_names, located
 from .plain import plain
 from .problem import Problem, Scales
 from .schemes import BASELINES
+from .solvers import Solver, WarmStart
 from .solvers.additions import NO_ADDITIONS, Additions
 from .solvers.construction import make_scales
 from .solvers.direct import solver as direct
@@ -18,8 +19,6 @@ from .solvers.neural.gradient import WARM_RATES, GradientSolver
 from .solvers.neural.levenberg.solver import LevenbergSolver
 from .solvers.neural.optimizers import TORCH_OPTIMIZERS
 from .solvers.settings import DIRECT, LEVENBERG, NETWORKS, OWN_NETWORK, OWN_OPTIMIZER, Settings
-from .solvers.solver import Solver
-from .solvers.warm_start import WarmStart
 from .studies.family.solver import FamilyStudy
 from .studies.inverse.study import InverseStudy
 from .threads import shared_cores

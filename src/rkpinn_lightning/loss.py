@@ -25,10 +25,7 @@ from .geometry import Face
 from .language import Array, Points, algebra
 from .language.algebra import VALUE, Coordinate, Derivative, Expr, Field, Normal
 from .language.evaluation import evaluate, parameters_in
-from .problem import Problem, Scales
-from .problem.parts import Part
-from .problem.roughness.features import ROUND_OFF
-from .problem.sections.inverse import Observations
+from .problem import ROUND_OFF, Observations, Part, Problem, Scales
 from .schemes import Rule, Scheme, TimeGrid
 from .spaces import Query, Reconstruction, Trial, Values, Warp, derivatives_in, has_rate, lagrange_weights
 from .spaces.differentiable import integral_rule

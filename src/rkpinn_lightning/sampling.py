@@ -11,8 +11,8 @@ from .geometry import Face
 from .geometry.sobol import Seed, sobol
 from .language import Array, Points, algebra
 from .loss import INITIAL, INTERIOR, Batch, Loss, Sample, Unknowns
+from .problem import NARROW, Detail
 from .problem.focus import CELLS, Focus, detail_map, importance_map
-from .problem.roughness.features import NARROW, Detail
 from .problem.sections.families import spread_over
 from .schemes import TimeGrid
 from .schemes.scheme import BASELINE_TIMES

@@ -9,15 +9,14 @@ import numpy as np
 import torch
 
 from ..language import Array
-from ..networks.windows import Windows
+from ..networks import Windows
 from ..problem import Problem, Scales
+from ..solvers import Estimate, Result, Survey
 from ..solvers.direct.correction import FAILURES, Correction, ErrorEquation
 from ..solvers.direct.march import March
 from ..solvers.direct.stepping import GivenSteps
 from ..solvers.estimate import estimate_from, estimate_over_range
 from ..solvers.neural.fronts import estimate_at_fronts
-from ..solvers.result import Estimate, Result
-from ..solvers.survey import Survey
 from ..spaces import Reconstruction
 from ..studies.inverse.bands import report
 from ..studies.inverse.inference import Inference

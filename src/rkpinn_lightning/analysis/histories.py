@@ -7,8 +7,7 @@ import numpy as np
 
 from ..language import Array, Expr, Place, algebra
 from ..language.evaluation import evaluate_on
-from ..problem import Problem
-from ..problem.integrals import part_of
+from ..problem import Problem, part_of
 from .solution import Solution
 
 _ODE_TIMES = 401  # of a history where there is no domain, and times are cheap

@@ -11,8 +11,7 @@ from torch import Tensor, nn
 from ..errors import InputError, check_names
 from ..language import SLACK, VALUE
 from ..language.evaluation import evaluate_at
-from ..networks.neural import Neural
-from ..networks.windows import Windows
+from ..networks import Neural, Windows
 from ..spaces import GivenStart, Query, Reconstruction, Trial, on_their_scales
 
 

@@ -10,8 +10,7 @@ from ..language import Array, algebra
 from ..language.evaluation import evaluate_on
 from ..problem import Problem
 from ..problem.sections.families import spread_over
-from ..tables import Table
-from ..tables.paths import SERIES
+from ..tables import SERIES, Table
 from .series import Series
 
 _ERROR_TIMES = (1001, 11)  # at which errors are measured: without a domain, and with one

@@ -14,10 +14,10 @@ from torch import Tensor, nn
 
 from ..errors import InputError, RunWarning, check_names
 from ..language import Array, Expr, algebra
-from ..networks.windows import Windows
+from ..networks import Windows
 from ..problem import Problem
 from ..schemes import TimeGrid
-from ..solvers.result import Estimate, Result, Status
+from ..solvers import Estimate, Result, Status
 from ..spaces import GivenStart, Query, Reconstruction, Trial, Values, checksum
 from ..spaces.points import Given, places
 from ..studies.inverse.bands import Band, band_at

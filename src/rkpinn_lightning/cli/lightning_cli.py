@@ -21,8 +21,8 @@ from lightning.pytorch.strategies import ParallelStrategy
 from ..errors import InputError, RunError, located
 from ..io import runs
 from ..io.config import merged
-from ..solvers.settings import LEVENBERG
-from ..tables.paths import with_tables
+from ..solvers import LEVENBERG
+from ..tables import with_tables
 from ..training import slurm
 from ..training.callbacks import MonitorHistory, Pictures, model_of
 from ..training.checkpoints import AtomicIO, Checkpoints

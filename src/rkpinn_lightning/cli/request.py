@@ -15,7 +15,7 @@ from ..io.checkpoints import record
 from ..io.config import merged, read_config
 from ..problem import Problem
 from ..solvers.settings import DATA_NAMES, PRECISIONS, SETTING_NAMES, Settings
-from ..tables.paths import SERIES, resolve_paths
+from ..tables import SERIES, resolve_paths
 from ..text_files import parse_yaml
 from .options import named_option
 

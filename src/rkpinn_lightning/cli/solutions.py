@@ -18,7 +18,7 @@ from ..io import runs
 from ..io.checkpoints import record
 from ..io.checkpoints.loading import completed, solution_in
 from ..io.config import find_config
-from ..solvers.settings import Settings, check_device
+from ..solvers import Settings, check_device
 from .options import refuse
 from .request import Request, read_request
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, located, suggest
-from ..tables.paths import resolve_paths
+from ..tables import resolve_paths
 from ..text_files import read_yaml
 from .checkpoints.migrations import drop_idle_weight
 

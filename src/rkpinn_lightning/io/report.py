@@ -6,7 +6,7 @@ from typing import Any
 
 from ..analysis.assessment import ERRORS
 from ..analysis.parabolic import TERMS
-from ..solvers.result import Result
+from ..solvers import Result
 
 _NOTES = {
     "loss": "on points that training never saw",

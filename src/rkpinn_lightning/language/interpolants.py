@@ -3,8 +3,6 @@
 Past a table's range its last values hold. That only keeps an iteration going: `tabulated.py` reports any such use.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from abc import ABC, abstractmethod

@@ -1,5 +1,5 @@
 """Neural networks as trial functions, and their derivatives."""
 
 from .dense import DGM, MLP
-
-__all__ = ["DGM", "MLP"]
+from .neural import Neural
+from .windows import Window, Windows

@@ -7,8 +7,7 @@ import numpy as np
 import torch
 
 from ..language import VALUE, algebra
-from ..problem import Problem
-from ..problem.materials import Partition
+from ..problem import Partition, Problem
 from ..schemes import TimeGrid
 from ..spaces import Query, Trial, Values
 from .measured import Measured, Measurements

@@ -1,7 +1,5 @@
 """The loss on one interval, as a function of the coefficients in a basis: its value, its gradient and its Jacobians."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -3,8 +3,6 @@
 A solution is a smooth function in each piece, and `interfaces.py` says what joins them.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass

@@ -12,8 +12,7 @@ from typing import Any
 from ..errors import InputError, RunWarning, check_names, located
 from ..language import Array, Expr, complex_parts
 from ..plain import keys_that_require_grad, plain
-from ..tables import Source as TableSource, Table
-from ..tables.paths import resolve_paths
+from ..tables import Source as TableSource, Table, resolve_paths
 from ..text_files import read_yaml
 from .construction import read_problem
 from .roughness.features import Features

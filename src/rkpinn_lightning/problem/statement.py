@@ -1,7 +1,5 @@
 """The frozen record of a problem, and the facts that follow from it directly."""
 
-from __future__ import annotations
-
 import warnings
 from functools import cached_property
 from itertools import accumulate

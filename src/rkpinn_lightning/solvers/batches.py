@@ -9,7 +9,7 @@ import torch
 from ..errors import InputError
 from ..language import Array
 from ..loss import Batch
-from ..problem.focus import CELLS, Focus, initial_detail
+from ..problem import CELLS, Focus, initial_detail
 from ..sampling import FRESH_POINTS, Sampler, detail_at
 from ..work import spend
 from .settings import Sampling

@@ -9,16 +9,13 @@ from torch import nn
 from ..errors import InputError
 from ..geometry import Face
 from ..language import Array
-from ..networks import DGM, MLP
+from ..networks import DGM, MLP, Window, Windows
 from ..networks.dirichlet import Lifted
 from ..networks.neural import Neural, TrainedSeparable, check_network
 from ..networks.scaling import Scaling
 from ..networks.selection import Selection
-from ..networks.windows import Window, Windows
-from ..problem import Problem, Scales
-from ..problem.roughness.features import ROUND_OFF, Detail
+from ..problem import ROUND_OFF, Detail, Problem, Scales, boundary_starts
 from ..problem.roughness.segments import segment_ends
-from ..problem.transforms.regularisation import boundary_starts
 from ..schemes import BASELINES, STEADY, TimeGrid, make_scheme, partition
 from ..spaces import Trial, Warp
 from .settings import LEVENBERG, OWN_NETWORK, Settings

@@ -1,7 +1,5 @@
 """What RKPINN and `solve` need of a way to minimise the loss."""
 
-from __future__ import annotations
-
 import math
 import sys
 from abc import ABC, abstractmethod

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from ..language import GOLDEN, Array
 from ..language.evaluation import evaluate_on
-from ..problem import Problem, Scales
-from ..problem.roughness.features import NARROW
+from ..problem import NARROW, Problem, Scales
 from ..problem.sections.families import validation_members
 from ..spaces import Basis, Reconstruction
 

@@ -9,8 +9,7 @@ from torch import Tensor, nn
 from ..language import Array
 from ..loss import Unknowns
 from ..networks.measured import Measured, Measurements
-from ..problem import Problem, Scales
-from ..problem.sections.inverse import bounds_of
+from ..problem import Problem, Scales, bounds_of
 from .prior import correlation_root
 
 

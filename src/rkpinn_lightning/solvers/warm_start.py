@@ -8,11 +8,9 @@ from torch import Tensor, nn
 
 from ..errors import InputError
 from ..language import VALUE, Array
-from ..networks import DGM, MLP
+from ..networks import DGM, MLP, Window
 from ..networks.neural import Neural, TrainedSeparable, copy_weights
-from ..networks.windows import Window
-from ..problem import Problem
-from ..problem.sections.inverse import bounds_of
+from ..problem import Problem, bounds_of
 from ..spaces import Basis, Expansion, Query, Reconstruction, Trial
 
 _NAMES: dict[type, str] = {DGM: "dgm", MLP: "mlp"}

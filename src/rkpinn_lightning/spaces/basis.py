@@ -15,9 +15,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..geometry import Domain, Face, Seed
 from ..language import Array, Derivative, Expr, Points, algebra
-from ..problem import Problem
-from ..problem.parts import Part
-from ..problem.roughness.features import Detail
+from ..problem import Detail, Part, Problem
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

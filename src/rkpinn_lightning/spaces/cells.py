@@ -13,8 +13,7 @@ import torch
 
 from ..geometry import Domain, Face, lattice
 from ..language import Array, Points
-from ..problem.materials import Partition
-from ..problem.parts import Part
+from ..problem import Part, Partition
 from ..schemes import gauss, gauss_weights
 
 

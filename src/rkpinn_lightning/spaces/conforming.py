@@ -10,9 +10,8 @@ import numpy as np
 from torch import Tensor
 
 from ..language import Array, Derivative, Expr
-from ..problem import Problem
+from ..problem import Detail, Problem
 from ..problem.materials import POLICY as MATERIALS, Partition
-from ..problem.roughness.features import Detail
 from .basis import Basis, Design
 from .piecewise import Piecewise
 from .splines import Splines

@@ -8,9 +8,7 @@ from torch import Tensor
 
 from ..language import VALUE, Expr, Integral, Points, algebra
 from ..language.evaluation import evaluate_at
-from ..problem import Problem
-from ..problem.integrals import part_of
-from ..problem.parts import Part
+from ..problem import Part, Problem, part_of
 from ..schemes import TimeGrid
 from .points import Given, places
 from .trial import Query, Trial, derivatives_in, integrals_in

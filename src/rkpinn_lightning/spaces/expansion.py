@@ -11,7 +11,7 @@ from torch.nn.functional import embedding_bag
 
 from ..geometry import Domain
 from ..language import Array, Points
-from ..problem.parts import Part
+from ..problem import Part
 from ..schemes import TimeGrid
 from ..work import spend
 from .basis import Basis, Constant

@@ -1,7 +1,5 @@
 """The direct solve's trial function for a family: a reduced basis in space and time, mixed by polynomials."""
 
-from __future__ import annotations
-
 from functools import reduce
 from typing import Any
 

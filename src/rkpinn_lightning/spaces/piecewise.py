@@ -1,7 +1,5 @@
 """Splines that may jump between materials: each one that an interface cuts has a copy for each side."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,10 +12,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..geometry import Domain, Face, Seed
 from ..language import Array, Derivative, Expr, Points
-from ..problem import Problem
-from ..problem.materials import Partition
-from ..problem.parts import Part
-from ..problem.roughness.features import Detail
+from ..problem import Detail, Part, Partition, Problem
 from .basis import Basis, Design, Residuals
 from .cells import cells_between, materials_in_cells
 from .splines import Splines

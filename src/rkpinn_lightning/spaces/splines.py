@@ -17,11 +17,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..geometry import Domain, Face, Seed, accepted
 from ..language import Array, Derivative, Points
-from ..problem import Problem
-from ..problem.focus import initial_detail
-from ..problem.materials import Partition
-from ..problem.parts import Part
-from ..problem.roughness.features import Detail
+from ..problem import Detail, Part, Partition, Problem, initial_detail
 from .axes import Axis, make_axis
 from .basis import Basis, Design, ProductBasis, Residuals
 from .cells import CellRules, axis_rule

@@ -13,10 +13,7 @@ from torch import Tensor, nn
 from ..geometry import Domain
 from ..language import Array, Derivative, Expr, Integral, Points, Variables, algebra
 from ..language.evaluation import evaluate_at
-from ..problem import Problem
-from ..problem.integrals import part_of
-from ..problem.parts import Part
-from ..problem.roughness.features import ROUND_OFF
+from ..problem import ROUND_OFF, Part, Problem, part_of
 from ..schemes import TimeGrid, lagrange
 
 Values = dict[Derivative, Tensor]

@@ -3,8 +3,6 @@
 û takes only a network's values at the time nodes, so any increasing function of time will do as its input.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -4,8 +4,7 @@
 titles mean, and what the cells hold, is then the same for all formats.
 """
 
+from .paths import SERIES, resolve_paths, with_tables
 from .reader import Table, read_table
 from .source import Sensor, Source, long_form
 from .titles import MissingColumn
-
-__all__ = ["MissingColumn", "Sensor", "Source", "Table", "long_form", "read_table"]

@@ -1,7 +1,5 @@
 """The cells below a header, and the numbers in them."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """What the titles in a header mean: which column holds which of our names, and at which place or time."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress

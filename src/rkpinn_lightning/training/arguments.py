@@ -12,7 +12,7 @@ from ..errors import InputError, located
 from ..io.checkpoints.loading import read_start
 from ..plain import conform
 from ..problem import Problem
-from ..solvers.additions import Additions
+from ..solvers import Additions
 from ..solvers.neural.optimizers import TORCH_OPTIMIZERS
 from ..solvers.own_losses import OwnLosses, Residuals
 from ..solvers.settings import OWN_OPTIMIZER

@@ -13,10 +13,9 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch.optim import Optimizer
 
 from ..errors import RunWarning
+from ..solvers import Ranks, Solver
 from ..solvers.neural.gradient import GradientSolver
-from ..solvers.ranks import Ranks
 from ..solvers.safeguards import check_gradients, warn_if_unstable
-from ..solvers.solver import Solver
 from ..threads import shared_cores
 from .logs import log_figures
 from .trainers import gather_from_ranks, mean_over_ranks, overridden

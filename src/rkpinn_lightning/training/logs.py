@@ -20,7 +20,7 @@ from ..console import encodable
 from ..errors import InputError, RunWarning
 from ..io.report import entries
 from ..io.runs import SUMMARY
-from ..solvers.solver import Solver
+from ..solvers import Solver
 
 
 def _loggable(trainer: Trainer, values: Mapping[str, float]) -> dict[str, float]:

@@ -15,10 +15,10 @@ from ..errors import InputError, RunWarning, check_names
 from ..loss import Batch
 from ..networks.precision import full_float32
 from ..problem import Problem
+from ..solvers import Solver
 from ..solvers.batches import Batches
 from ..solvers.safeguards import check_finite, check_gradients, warn_if_unstable
 from ..solvers.settings import DATA_NAMES, SETTING_NAMES, Sampling, Settings
-from ..solvers.solver import Solver
 from ..threads import shared_cores
 from .arguments import Losses, Start, read_arguments
 

@@ -20,12 +20,9 @@ from ..io.checkpoints.released_scaling import with_measurements
 from ..io.checkpoints.unpickling import Source
 from ..plain import plain
 from ..problem import Problem
-from ..solvers.additions import Additions
+from ..solvers import DIRECT, LEVENBERG, Additions, Result, Settings, Solver, check_device
 from ..solvers.construction import make_scales
 from ..solvers.neural.gradient import GradientSolver
-from ..solvers.result import Result
-from ..solvers.settings import DIRECT, LEVENBERG, Settings, check_device
-from ..solvers.solver import Solver
 from . import slurm
 from .data import SobolDataModule
 from .driver import Driver

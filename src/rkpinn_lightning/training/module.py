@@ -16,9 +16,8 @@ from ..loss import Batch
 from ..networks.precision import full_float32
 from ..problem import Problem
 from ..schemes import TimeGrid
+from ..solvers import SETTING_NAMES, Settings, Solver
 from ..solvers.safeguards import check_finite
-from ..solvers.settings import SETTING_NAMES, Settings
-from ..solvers.solver import Solver
 from ..spaces import DifferentiableSolution
 from ..spaces.points import Given
 from .arguments import Losses, Start, read_arguments

@@ -16,8 +16,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..errors import InputError, RunWarning
+from ..solvers import Solver
 from ..solvers.settings import PRECISIONS, check_device
-from ..solvers.solver import Solver
 from .checkpoints import Checkpoints
 from .resuming import Resuming
 

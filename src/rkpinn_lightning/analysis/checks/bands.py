@@ -11,9 +11,8 @@ import numpy as np
 
 from ...language import Array, Expr, Span, algebra
 from ...language.intervals import Interval, enclose
-from ...problem import Problem
+from ...problem import NARROW, Problem
 from ...problem.roughness.bisection import sample
-from ...problem.roughness.features import NARROW
 from ...problem.roughness.segments import segment_ends
 from ...problem.transforms.substitution import isolate
 from ...spaces import Reconstruction

@@ -19,7 +19,7 @@ from ...io.pictures.comparison import misfit_figure, profile_figure
 from ...io.pictures.solutions import history_figure
 from ...io.runs import LAST, LOGS, SUMMARY
 from ...schemes import BASELINES
-from ...solvers.settings import DIRECT
+from ...solvers import DIRECT
 from ...threads import shared_cores
 from ..options import COMPARED_SCHEMES
 from ..request import read_request

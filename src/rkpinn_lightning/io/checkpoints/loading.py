@@ -14,11 +14,9 @@ from ...analysis.solution import Solution
 from ...errors import InputError, located
 from ...networks.measured import is_measurement
 from ...problem import Problem
+from ...solvers import DIRECT, OWN_NETWORK, Result, Settings, Status, WarmStart
 from ...solvers.construction import blank_network, make_grid, make_scales
-from ...solvers.result import Result, Status
-from ...solvers.settings import DIRECT, OWN_NETWORK, Settings
 from ...solvers.unknowns import Assigned, Learnt, Parametrised
-from ...solvers.warm_start import WarmStart
 from ...spaces import Expansion, Trial
 from ...spaces.family import FamilyExpansion
 from . import record

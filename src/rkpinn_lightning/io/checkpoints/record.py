@@ -16,8 +16,7 @@ from ...errors import InputError, check_names, located
 from ...plain import conform, plain
 from ...problem import Problem
 from ...problem.probing import POINTS, called_values
-from ...solvers.result import Result
-from ...solvers.settings import DATA_NAMES, NETWORKS, OWN_NETWORK, SETTING_NAMES, Settings
+from ...solvers import DATA_NAMES, NETWORKS, OWN_NETWORK, SETTING_NAMES, Result, Settings
 from ...tables import Table
 from ...tables.paths import TABLES, with_tables
 from .migrations import MIGRATIONS

@@ -22,8 +22,8 @@ from torch import nn
 
 from ...networks.measured import is_measurement
 from ...problem import Problem
+from ...solvers import DIRECT, Settings
 from ...solvers.construction import make_network, make_scales
-from ...solvers.settings import DIRECT, Settings
 from ...solvers.unknowns import Trainable
 
 

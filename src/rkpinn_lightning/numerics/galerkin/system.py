@@ -12,8 +12,7 @@ from torch import Tensor
 from ...language import VALUE, ZERO, Array, Derivative
 from ...language.evaluation import evaluate
 from ...loss import INTERIOR, Loss, Region, Term, parts_in_time
-from ...problem import Scales
-from ...problem.parts import Part
+from ...problem import Part, Scales
 from ...problem.weak_form import Integrand, WeakForm
 from ...schemes import gauss, gauss_weights
 from ...spaces import Conforming, has_rate

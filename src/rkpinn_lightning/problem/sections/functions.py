@@ -1,7 +1,5 @@
 """Unknown functions: a first guess, changed by a cubic spline whose coefficients are to be learnt."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence

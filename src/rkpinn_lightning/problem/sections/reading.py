@@ -14,8 +14,7 @@ from ...geometry.sobol import sobol
 from ...language import TIME, Array, Expr, Points, Variables, algebra, complex_parts
 from ...language.evaluation import evaluate_on
 from ...language.tensors import alike, components, each, rank
-from ...tables import Table, long_form
-from ...tables.paths import SERIES, with_tables
+from ...tables import SERIES, Table, long_form, with_tables
 from ..integrals import fold_integrals, places_of
 from .by_region import joined_by_region
 from .data import read_values

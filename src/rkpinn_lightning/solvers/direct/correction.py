@@ -21,9 +21,7 @@ from ...numerics.banded import band_bytes
 from ...numerics.blocks import Block
 from ...numerics.gauss_newton import Minimum
 from ...numerics.system import on_block
-from ...problem import Scales
-from ...problem.focus import initial_detail
-from ...problem.transforms.regularisation import Regularisation
+from ...problem import Regularisation, Scales, initial_detail
 from ...sampling import Sampler
 from ...schemes import STEADY, Scheme, make_scheme
 from ...spaces import Basis, Constant, Modes, Piecewise, Query, Reconstruction, Splines, Trial, Values, interpolation

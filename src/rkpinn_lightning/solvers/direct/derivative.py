@@ -16,7 +16,7 @@ from ...language import Array, algebra
 from ...language.algebra import VALUE, Call, Unknown
 from ...numerics.interval import LeastSquaresSolver
 from ...numerics.sensitivity import IntervalDerivative, Unknowns, chunks
-from ...problem.transforms.regularisation import Regularisation
+from ...problem import Regularisation
 from ...spaces import lagrange_weights
 from ...work import spend
 from .march import March, initial_system

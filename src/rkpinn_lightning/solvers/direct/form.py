@@ -3,8 +3,7 @@
 import numpy as np
 
 from ...errors import InputError
-from ...problem import Scales
-from ...problem.transforms.regularisation import boundary_starts
+from ...problem import Scales, boundary_starts
 from ...problem.weak_form import NoWeakForm, WeakForm
 from ...spaces import Conforming
 from ...spaces.splines import Splines

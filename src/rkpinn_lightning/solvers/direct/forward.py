@@ -11,8 +11,7 @@ import torch
 
 from ...loss import Loss
 from ...numerics.blocks import CPU
-from ...problem import Scales
-from ...problem.transforms.regularisation import Regularisation
+from ...problem import Regularisation, Scales
 from ...schemes import Facts, TimeGrid
 from ...spaces import Expansion, Reconstruction
 from ...work import OVERRUN, Budget, OutOfWork

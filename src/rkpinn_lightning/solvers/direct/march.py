@@ -23,8 +23,7 @@ from ...numerics.galerkin.system import WeakSystem
 from ...numerics.gauss_newton import Minimum, QuasiNewton, SteadyNewton
 from ...numerics.interval import IntervalSolver, LeastSquaresSolver
 from ...numerics.system import Interval, Squares, System, on_block
-from ...problem import Scales
-from ...problem.transforms.regularisation import Regularisation
+from ...problem import Regularisation, Scales
 from ...schemes import Rule, Scheme, TimeGrid, lagrange, to_legendre
 from ...spaces import Conforming, Expansion, Reconstruction, has_rate
 from ...spaces.basis import Basis, Residuals

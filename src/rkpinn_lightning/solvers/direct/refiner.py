@@ -16,9 +16,7 @@ from ...numerics.blocks import CPU, has_lattice
 from ...numerics.galerkin.inverses import WeakInverses
 from ...numerics.iterative import MAX_LATTICE_BYTES, can_iterate, lattice_bytes
 from ...numerics.system import on_block
-from ...problem import Problem, Scales
-from ...problem.roughness.features import Detail
-from ...problem.transforms.regularisation import Regularisation
+from ...problem import Detail, Problem, Regularisation, Scales
 from ...spaces import BASES, Basis, Conforming, Constant, Modes, Piecewise, Splines
 from ...spaces.splines import FIRST_CELLS
 from ...work import OutOfWork

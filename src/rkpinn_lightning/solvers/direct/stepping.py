@@ -9,7 +9,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from ...loss import Loss
-from ...problem.roughness.features import ROUND_OFF
+from ...problem import ROUND_OFF
 
 _MOST_HALVINGS = 36  # so that the number of the shortest steps in the time span is exact in float64
 _LEAST_STEP = 1e-12  # of the time itself, where more halvings are allowed: a shorter step would be lost in rounding

@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ...loss import Loss
-from ...problem import Problem, Scales
+from ...problem import Problem, Regularisation, Scales
 from ...problem.roughness.shocks import Characteristics
-from ...problem.transforms.regularisation import Regularisation
 from ...spaces import Reconstruction
 from ...work import Budget, OutOfWork, work_left
 from ..construction import make_grid

@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 
 from ...errors import RunWarning
 from ...loss import Batch
-from ...networks.windows import Windows
+from ...networks import Windows
 from ...problem import Problem, Scales
 from ...spaces import Trial
 from ...work import spend

@@ -9,8 +9,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...language import Array
-from ...problem import Problem
-from ...problem.roughness.features import Detail
+from ...problem import Detail, Problem
 from ...schemes import partition
 from ...spaces import Warp
 from ..construction import make_warp, time_detail

@@ -12,10 +12,9 @@ from torch import Tensor, nn
 from ...errors import InputError, RunError
 from ...language import Expr
 from ...loss import Batch, Loss
-from ...networks.windows import Window
-from ...problem import Scales
+from ...networks import Window
+from ...problem import Regularisation, Scales
 from ...problem.sections.families import validation_members
-from ...problem.transforms.regularisation import Regularisation
 from ...problem.transforms.spreading import SPREAD, near_singularities, spread_sources
 from ...schemes import BASELINES, TimeGrid
 from ...spaces import Trial

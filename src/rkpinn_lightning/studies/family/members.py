@@ -16,18 +16,15 @@ from torch import Tensor
 from ...errors import RunError
 from ...language import Array
 from ...loss import Loss
-from ...problem import Scales
-from ...problem.transforms.regularisation import Regularisation
+from ...problem import Regularisation, Scales
 from ...sampling import Sampler
 from ...schemes import TimeGrid
+from ...solvers import Settings, Status, WarmStart
 from ...solvers.construction import make_grid
 from ...solvers.direct.forward import ForwardSolve
 from ...solvers.direct.march import March, Plan
 from ...solvers.direct.stepping import GivenSteps
-from ...solvers.result import Status
-from ...solvers.settings import Settings
 from ...solvers.survey import Survey, spread_of, state_sizes
-from ...solvers.warm_start import WarmStart
 from ...spaces import Basis, Expansion, Reconstruction, Trial, interpolation, on_their_scales
 from ...work import Budget, OutOfWork, spend, work_left
 

@@ -19,10 +19,9 @@ from ...language import Array
 from ...loss import Batch
 from ...problem.sections.families import corners
 from ...schemes import TimeGrid
+from ...solvers import Estimate, Ranks, Result, Status
 from ...solvers.direct import wording
 from ...solvers.direct.solver import ExpansionSolver, as_tensors
-from ...solvers.ranks import Ranks
-from ...solvers.result import Estimate, Result, Status
 from ...solvers.solver import Traits
 from ...spaces.family import FamilyExpansion
 from ...work import OutOfWork, spend

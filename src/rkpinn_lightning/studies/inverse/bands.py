@@ -12,7 +12,7 @@ import torch
 from ...geometry import lattice
 from ...language import Array, Mask
 from ...language.interpolants import Gridded
-from ...problem.parts import Part
+from ...problem import Part
 from ...problem.sections.functions import UnknownFunction
 from ...spaces import Reconstruction
 

@@ -10,8 +10,7 @@ from scipy.optimize import lsq_linear
 
 from ...errors import RunError
 from ...language import Array
-from ...problem import Scales
-from ...problem.sections.inverse import bounds_of
+from ...problem import Scales, bounds_of
 
 MisfitAt = Callable[[Array], Array]
 """Takes values of the unknowns to the misfit (rows, fields) of the loss's measurements."""

@@ -10,8 +10,7 @@ from ...language import Array
 from ...loss import Loss
 from ...numerics.banded import band_bytes
 from ...numerics.blocks import CPU
-from ...problem import Scales
-from ...problem.sections.inverse import Observations
+from ...problem import Observations, Scales
 from ...solvers.direct.derivative import MarchDerivative, differentiable
 from ...solvers.direct.forward import ForwardSolve
 from ...solvers.direct.march import March

@@ -10,10 +10,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from ...loss import OBSERVATIONS, Batch
+from ...solvers import Ranks, Result
 from ...solvers.direct import wording
 from ...solvers.direct.solver import ExpansionSolver, as_tensors
-from ...solvers.ranks import Ranks
-from ...solvers.result import Result
 from ...spaces import Expansion
 from .calibration import Calibration
 from .identification import Identification

@@ -8,8 +8,8 @@ from torch.autograd import grad
 
 from ....errors import InputError
 from ....language import Derivative
+from ....networks import Neural
 from ....networks.jacobian import Leaves, jacobian
-from ....networks.neural import Neural
 from ....spaces import Query, Trial
 from ....work import spend
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ....errors import InputError
 from ....loss import INITIAL, Batch
-from ....networks.windows import Window, Windows
+from ....networks import Window, Windows
 from ....problem import Problem, Scales
 from ....sampling import Sampler
 from ....spaces import Trial, checksum

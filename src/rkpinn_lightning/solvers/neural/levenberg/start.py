@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ....networks.windows import Window
-from ....problem import Scales
-from ....problem.focus import CELLS, Focus, initial_detail
+from ....networks import Window
+from ....problem import CELLS, Focus, Scales, initial_detail
 from ....problem.sections.families import spread_over
 from ....spaces import Query
 

@@ -1,7 +1,5 @@
 """The loss on some fixed points as a least-squares problem in a network's weights."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from functools import lru_cache, reduce
 from itertools import pairwise
@@ -12,8 +10,8 @@ from torch import Tensor
 from torch.autograd import grad
 
 from ....loss import INITIAL, INTERIOR, OBSERVATIONS, Batch, Loss, Sample, Term
+from ....networks import Neural
 from ....networks.jacobian import Leaves, jacobian
-from ....networks.neural import Neural
 from ....spaces import Query, Trial, Values
 from ....work import spend
 from ...unknowns import Learnt
