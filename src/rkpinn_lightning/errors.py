@@ -1,6 +1,7 @@
 """The failures that are reported to the user as a short message, without a traceback."""
 
 import signal
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -29,6 +30,11 @@ class RunWarning(UserWarning):
 
 class UnstableSchemeWarning(RunWarning):
     """The time scheme is stable only on short enough intervals, or on none."""
+
+
+def warn(message: str) -> None:
+    """Give a RunWarning, as coming from the line that calls this."""
+    warnings.warn(message, RunWarning, stacklevel=2)
 
 
 @contextmanager

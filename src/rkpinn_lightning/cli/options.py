@@ -7,13 +7,12 @@ command's name first. Those that it leaves to `read_request` are in the `argumen
 import ast
 import re
 import sys
-import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from ..errors import InputError, RunWarning, check_range
+from ..errors import InputError, check_range, warn
 
 PROGRAM = "rkpinn" if Path(sys.argv[0]).stem == "rkpinn" else "python -m rkpinn_lightning"
 COMMANDS = {
@@ -136,8 +135,7 @@ def read_predict(arguments: Sequence[str]) -> Namespace:
     if options.points and on_a_grid:
         raise InputError("--points names its own places and times. Leave out --grid, --times and --slice.")
     if suffix in (".xlsx", ".xls", ".mat", ".h5"):
-        message = f"{options.output} will hold CSV. The other formats are .tsv, .npz, .nc and .pvd."
-        warnings.warn(message, RunWarning, stacklevel=1)
+        warn(f"{options.output} will hold CSV. The other formats are .tsv, .npz, .nc and .pvd.")
     if suffix in (".vtk", ".vtu", ".vti", ".xdmf"):
         raise InputError(f"--output: a series for ParaView is named {options.output.with_suffix('.pvd')}.")
     return options

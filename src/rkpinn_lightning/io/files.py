@@ -12,7 +12,6 @@ import shutil
 import tempfile
 import time
 import unicodedata
-import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -21,7 +20,7 @@ from typing import IO, TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
-from ..errors import RunError, RunWarning
+from ..errors import RunError, warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -116,7 +115,7 @@ def write_or_spare(path: Path, write: Callable[[Path], None]) -> None:
     try:
         write(path)
     except FileInUse as error:
-        warnings.warn(f"{error} Meanwhile the newer version is {spare.name}.", RunWarning, stacklevel=1)
+        warn(f"{error} Meanwhile the newer version is {spare.name}.")
         with suppress(FileInUse):
             write(spare)
     else:

@@ -3,13 +3,12 @@
 import hashlib
 import os
 import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, RunWarning
+from ..errors import InputError, warn
 from .checkpoints import record
 from .files import write_bytes, writing
 
@@ -149,7 +148,7 @@ def newest(root: Path, wanted: Sequence[Mapping[str, Any]] = (), candidates: lis
             changes = min((record.differences(saved, run, tuple(run)) for run in wanted), key=len, default=[])
         except InputError as error:
             changes = [str(error).rstrip(".")]
-            warnings.warn(f"a checkpoint was passed over. {error}", RunWarning, stacklevel=1)
+            warn(f"a checkpoint was passed over. {error}")
         if not changes:
             return path
         reasons.append(f"In the newest, {path.parent.parent}, {changes[0]}")

@@ -1,7 +1,6 @@
 """From a file's cells to named columns of numbers, with one row for each point and time."""
 
 import io
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -9,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError, RunWarning, located
+from ..errors import InputError, located, warn
 from ..language import Array
 from ..text_files import read_bytes
 from . import doubts
@@ -60,7 +59,7 @@ def tables_of(sheets: Sheets, wanted: Wanted) -> Iterator[Table]:
             table = _table(sheet, wanted)
             advice = {doubt: doubt.rpartition(". ")[2] for doubt in table.doubts}
             for doubt in (doubt for doubt in advice if advice[doubt] not in advised):
-                warnings.warn(doubt, RunWarning, stacklevel=1)
+                warn(doubt)
             advised.update(advice.values())
             yield table
 

@@ -5,7 +5,6 @@ import os
 import signal
 import threading
 import time
-import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from ..errors import RunError, RunWarning, Stopped
+from ..errors import RunError, Stopped, warn
 from ..io.checkpoints.record import read_checkpoint
 from ..io.files import FileInUse, write_bytes
 from ..io.runs import LAST
@@ -164,7 +163,7 @@ class Checkpoints(Checkpoint):
             if final:
                 trainer.strategy.save_checkpoint(checkpoint, spare := self._path.with_stem("last.new"))
                 raise RunError(f"{error} The run is saved as {spare}: resume from that.") from None
-            warnings.warn(f"{error} The run goes on, and will try again.", RunWarning, stacklevel=1)
+            warn(f"{error} The run goes on, and will try again.")
         if final:
             trainer.strategy.barrier()
         self.last_model_path = str(self._path)

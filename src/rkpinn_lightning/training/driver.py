@@ -1,7 +1,6 @@
 """The callback that runs a model's solver under a Trainer."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
@@ -12,7 +11,7 @@ from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 from lightning.pytorch.utilities import rank_zero_info
 from torch.optim import Optimizer
 
-from ..errors import RunWarning
+from ..errors import warn
 from ..solvers import Ranks, Solver
 from ..solvers.neural.gradient import GradientSolver
 from ..solvers.safeguards import check_gradients, warn_if_unstable
@@ -41,7 +40,7 @@ class Driver(Callback):
             model.train()._left_evaluating = False  # Lightning trains a model in whichever mode it finds it
         if stage == "fit" and not model.solver.traits.uses_gradients and overridden(model, "configure_optimizers"):
             message = f"configure_optimizers has no effect: {model.solver.traits.title} takes its own steps."
-            warnings.warn(f"{message} Set optimizer='adam' to train a network by yours.", RunWarning, stacklevel=1)
+            warn(f"{message} Set optimizer='adam' to train a network by yours.")
 
     def teardown(self, trainer: Trainer, model: Any, stage: str) -> None:  # type: ignore[override]
         self._stack.close()
@@ -67,7 +66,7 @@ class Driver(Callback):
             trainer.should_stop = True
             if not trainer.ckpt_path:
                 more = "" if solver.finished else " To train it further, give a new Trainer max_steps."
-                warnings.warn(f"the model has finished training, and is left as it is.{more}", RunWarning, stacklevel=1)
+                warn(f"the model has finished training, and is left as it is.{more}")
 
     def on_train_batch_start(self, trainer: Trainer, model: Any, *args: Any) -> None:  # type: ignore[override]
         model._figures = model.solver.prepare(trainer.optimizers[0], *model.schedule)
@@ -86,11 +85,9 @@ class Driver(Callback):
             model._figures["loss/total"] = returned  # with whatever a subclass has added
         elif self._step_is_idle and not _agree(returned, model._figures.get("loss/total")):
             self._step_is_idle = False
-            warnings.warn(
+            warn(
                 f"what training_step adds to the loss is NOT trained: {solver.traits.title} takes no gradient of it."
-                " Give the term under 'losses', or set optimizer='soap'.",
-                RunWarning,
-                stacklevel=1,
+                " Give the term under 'losses', or set optimizer='soap'."
             )
         log_figures(model, model._figures)
 

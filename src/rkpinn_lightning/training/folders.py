@@ -1,13 +1,12 @@
 """Which folder a Trainer's run writes to."""
 
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from lightning.pytorch import LightningModule, Trainer
 
-from ..errors import RunWarning
+from ..errors import warn
 from ..io import runs
 
 
@@ -62,8 +61,7 @@ def run_folder(trainer: Trainer) -> Path:
     else:
         while not runs.claim(folder := runs.new_folder(Path(trainer.default_root_dir, runs.LOGS).resolve()), wanted):
             continue
-        message = f"files in {usual} would be overwritten, so this run writes to {folder}."
-        warnings.warn(message, RunWarning, stacklevel=1)
+        warn(f"files in {usual} would be overwritten, so this run writes to {folder}.")
     if fitting:
         runs.register(Path(trainer.default_root_dir), folder)
     chosen[usual] = _Choice(folder, checkpoint)

@@ -5,7 +5,6 @@ The last two have the form that TensorBoard's table of runs compares.
 
 import locale
 import math
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict
@@ -17,7 +16,7 @@ from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 
 from ..analysis.assessment import ERRORS, errors
 from ..console import encodable
-from ..errors import InputError, RunWarning
+from ..errors import InputError, warn
 from ..io.report import entries
 from ..io.runs import SUMMARY
 from ..solvers import Solver
@@ -112,7 +111,7 @@ class Comparable(Callback):
             solution, truth = model.solution, model.reference.truth
             summary = entries(solution.result, math.inf) | ({} if truth is None else errors(solution, truth))
         except Exception as error:  # it evaluates the user's code in new ways, and must not cost a finished run
-            warnings.warn(f"the final error could not be logged: {error}", RunWarning, stacklevel=1)
+            warn(f"the final error could not be logged: {error}")
         else:
             log_summary(trainer, summary, model.steps_done)
 

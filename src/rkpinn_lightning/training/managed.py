@@ -1,7 +1,6 @@
 """What RKPINN needs of Lightning beyond the mathematics: a Trainer that fits it, default data, and checkpoints."""
 
 import inspect
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -12,7 +11,7 @@ from torch import nn
 from torch.optim import Optimizer
 
 from ..dispatch import choose, choose_optimizer, make_solver
-from ..errors import InputError, RunWarning, located
+from ..errors import InputError, located, warn
 from ..io.checkpoints import record
 from ..io.checkpoints.loading import load_weights, result_in
 from ..io.checkpoints.migrations import upgraded_weights
@@ -241,7 +240,7 @@ class ManagedModule(LightningModule):
             check_trainer(self.trainer, self.solver, fitting=True)
         record.check_same_run(saved, self.describe(), (*record.TRAINING, "trainer") if resuming else record.SOLUTION)
         if self._start and record.differences(saved, self.describe(), ("start",)):
-            warnings.warn("start has no effect, since the run goes on from a checkpoint.", RunWarning, stacklevel=1)
+            warn("start has no effect, since the run goes on from a checkpoint.")
         self._take_up(saved, checkpoint["state_dict"], self.strict_loading)
 
     def _take_up(self, saved: Mapping[str, Any], weights: Mapping[str, Any], strict: bool) -> None:

@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 from ..analysis.assessment import errors
 from ..analysis.reference import Reference
 from ..analysis.solution import Solution
-from ..errors import RunWarning, check_names, located
+from ..errors import RunWarning, check_names, located, warn
 from ..loss import Batch
 from ..networks.precision import full_float32
 from ..problem import Problem
@@ -111,8 +111,7 @@ class RKPINN(ManagedModule):
         if not self._is_differentiating:
             return self.solution
         if self.settings.windows_in_turn:
-            message = "gradients reach only the time window that is being trained. Set windows_together=True for all."
-            warnings.warn(message, RunWarning, stacklevel=1)
+            warn("gradients reach only the time window that is being trained. Set windows_together=True for all.")
         return self.solver.differentiable()
 
     # Training

@@ -2,12 +2,11 @@
 
 import os
 import subprocess
-import warnings
 from collections import Counter
 
 from lightning.pytorch.plugins.environments import ClusterEnvironment, TorchElasticEnvironment
 
-from ..errors import InputError, RunWarning
+from ..errors import InputError, warn
 
 _FITS: Counter[tuple[str | None, str]] = Counter()
 
@@ -43,9 +42,7 @@ def requeue() -> None:
     try:
         subprocess.run(["scontrol", "requeue", str(job())], check=True)
     except (OSError, subprocess.CalledProcessError) as error:
-        warnings.warn(
-            f"the job was not requeued ({error}). To resume, give a new job its checkpoint.", RunWarning, stacklevel=1
-        )
+        warn(f"the job was not requeued ({error}). To resume, give a new job its checkpoint.")
 
 
 def check_tasks(plugins: object = None) -> None:

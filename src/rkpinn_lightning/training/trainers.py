@@ -1,7 +1,6 @@
 """Fitting a user's Trainer to the model: what is refused, and what is filled in."""
 
 import atexit
-import warnings
 from functools import cache
 from typing import Any
 
@@ -15,7 +14,7 @@ from lightning.pytorch.trainer.connectors.accelerator_connector import _Accelera
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..errors import InputError, RunWarning
+from ..errors import InputError, warn
 from ..solvers import Solver
 from ..solvers.settings import PRECISIONS, check_device
 from .checkpoints import Checkpoints
@@ -101,8 +100,7 @@ def _leave_apple_gpu(trainer: Trainer) -> None:
         connector._accelerator_flag, strategy._root_device = "cpu", torch.device("cpu")
         connector.accelerator = strategy.accelerator = CPUAccelerator()
         connector.precision_plugin = strategy.precision_plugin = connector._check_and_init_precision()
-        message = "Apple's GPUs lack float64, so this Trainer runs on the CPU. Set its accelerator to cpu to hide this."
-        warnings.warn(message, RunWarning, stacklevel=1)
+        warn("Apple's GPUs lack float64, so this Trainer runs on the CPU. Set its accelerator to cpu to hide this.")
 
 
 def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
