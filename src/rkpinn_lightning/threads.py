@@ -6,18 +6,16 @@ sleep instead cost half as much again when the machine is quiet. So they spin on
 themselves. Their number never changes, and therefore neither does any result.
 """
 
-from __future__ import annotations
-
 import ctypes
 import os
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from threadpoolctl import ThreadpoolController
 
@@ -54,7 +52,7 @@ class Load(NamedTuple):
     own: float
 
     @classmethod
-    def now(cls, cores: set[int]) -> Load:
+    def now(cls, cores: set[int]) -> Self:
         """The present load on some `cores`, from Linux's /proc/stat."""
         names, ticks = {f"cpu{core}" for core in cores}, 0
         for name, *counts in map(str.split, Path("/proc/stat").read_text().splitlines()):
@@ -62,7 +60,7 @@ class Load(NamedTuple):
                 ticks += sum(map(int, counts[:3] + counts[5:8]))
         return cls(time.monotonic(), ticks / os.sysconf("SC_CLK_TCK"), time.process_time())
 
-    def others_since(self, earlier: Load) -> float:
+    def others_since(self, earlier: Self) -> float:
         """How many cores other programs have kept busy."""
         return (self.everyone - earlier.everyone - (self.own - earlier.own)) / (self.clock - earlier.clock)
 
@@ -76,30 +74,39 @@ def _quota() -> float:
 
 
 @contextmanager
+def _in_background(name: str, work: Callable[[threading.Event], None]) -> Iterator[None]:
+    """Do some work in a thread that ends with the block. The work is given the event that tells it to stop."""
+    stop = threading.Event()
+    thread = threading.Thread(target=work, args=(stop,), name=name, daemon=True)
+    try:
+        thread.start()
+        yield
+    finally:
+        stop.set()
+        thread.join()
+
+
+@contextmanager
 def sleeping_waits(runtimes: list[Any], cores: int) -> Iterator[None]:
     """Make GNU OpenMP's threads sleep as they wait.
 
     It reads its policy only as it is loaded. But it all but stops spinning while it has more threads than there are
     cores (see GOMP_SPINCOUNT in its manual), so a second team, which is started here and does nothing, is the switch.
     """
-    started, done = threading.Event(), threading.Event()
+    started = threading.Event()
 
-    def hold() -> None:
+    def hold(stop: threading.Event) -> None:
         try:
             for runtime in runtimes:
                 harmless = ctypes.cast(runtime.dynlib.omp_get_thread_num, ctypes.c_void_p)
                 runtime.dynlib.GOMP_parallel(harmless, None, cores + 1, 0)
         finally:
             started.set()
-        done.wait()  # a team lasts as long as the thread that started it
+        stop.wait()  # a team lasts as long as the thread that started it
 
-    (owner := threading.Thread(target=hold, name="rkpinn idle team", daemon=True)).start()
-    try:
+    with _in_background("rkpinn idle team", hold):
         started.wait()
         yield
-    finally:
-        done.set()
-        owner.join()
 
 
 def _watch(runtimes: list[Any], threads: int, stop: threading.Event) -> None:
@@ -119,22 +126,6 @@ def _watch(runtimes: list[Any], threads: int, stop: threading.Event) -> None:
 
 
 @contextmanager
-def _watched(runtimes: list[Any], threads: int) -> Iterator[None]:
-    if not _watching.acquire(blocking=False):  # an outer call is watching already
-        yield
-        return
-    stop = threading.Event()
-    watcher = threading.Thread(target=_watch, args=(runtimes, threads, stop), name="rkpinn load", daemon=True)
-    try:
-        watcher.start()
-        yield
-    finally:
-        stop.set()
-        _watching.release()
-        watcher.join()
-
-
-@contextmanager
 def shared_cores() -> Iterator[None]:
     """Compute at a fair speed whatever else the machine is doing, and leave all settings as they were.
 
@@ -149,6 +140,8 @@ def shared_cores() -> Iterator[None]:
             stack.enter_context(libraries.select(internal_api="openblas").limit(limits=int(asked)))
         runtimes = libraries.select(prefix="libgomp").lib_controllers
         threads = max((runtime.num_threads for runtime in runtimes), default=1)
-        if threads > 1 and sys.platform == "linux" and not any(name in os.environ for name in _WAIT_SETTINGS):
-            stack.enter_context(_watched(runtimes, threads))
+        spinning = threads > 1 and sys.platform == "linux" and not any(name in os.environ for name in _WAIT_SETTINGS)
+        if spinning and _watching.acquire(blocking=False):  # an outer call may be watching already
+            stack.callback(_watching.release)
+            stack.enter_context(_in_background("rkpinn load", partial(_watch, runtimes, threads)))
         yield
