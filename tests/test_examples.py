@@ -11,8 +11,8 @@ from helpers import ROD, files, finish, write_config
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
+from rkpinn_lightning.cli.commands.examples import SCHEMA, examples
 from rkpinn_lightning.io.config import shipped_configs, shipped_folder
-from rkpinn_lightning.io.examples import SCHEMA, examples
 
 ROOT = Path(__file__).parents[1]
 VALIDATOR = jsonschema.Draft7Validator(json.loads((shipped_folder() / SCHEMA).read_text("utf-8")))

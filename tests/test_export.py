@@ -13,7 +13,7 @@ from torch import nn
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.io.output import export, portable
+from rkpinn_lightning.io.output import export
 
 pytestmark = pytest.mark.usefixtures("hasty")
 WITHOUT_TORCH = """
@@ -64,7 +64,7 @@ def test_a_program_of_a_network_takes_any_number_of_points():
 @pytest.mark.parametrize("count", [0, 1, 2, 7, 8])
 def test_the_portable_search_is_torchs(count, right):
     boundaries, values = torch.arange(count).double(), torch.arange(-2, 20).double().view(2, -1) / 2
-    assert torch.equal(portable._bucketize(values, boundaries, right), torch.bucketize(values, boundaries, right=right))
+    assert torch.equal(export._bucketize(values, boundaries, right), torch.bucketize(values, boundaries, right=right))
 
 
 def test_what_cannot_be_exported_is_refused_and_nothing_is_lost(monkeypatch):

@@ -21,14 +21,11 @@ from . import options
 from .options import COMMANDS, PROGRAM, named_option
 
 _INTERRUPTED = 128 + signal.SIGINT
-
-
-def _usage() -> str:
-    commands = "".join(f"  {name:<9} {summary}\n" for name, summary in COMMANDS.items())
-    return (
-        f"usage: {PROGRAM} COMMAND [options]\n\nSolve a time-dependent PDE with a Runge-Kutta PINN.\n\n{commands}\n"
-        f"COMMAND --help lists its options. To begin: {PROGRAM} examples"
-    )
+_SUMMARIES = "".join(f"  {name:<9} {summary}\n" for name, summary in COMMANDS.items())
+_USAGE = (
+    f"usage: {PROGRAM} COMMAND [options]\n\nSolve a time-dependent PDE with a Runge-Kutta PINN.\n\n{_SUMMARIES}\n"
+    f"COMMAND --help lists its options. To begin: {PROGRAM} examples"
+)
 
 
 def _tidy_output() -> None:
@@ -88,7 +85,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if not arguments or arguments[0] in ("-h", "--help"):
-        print(_usage())
+        print(_USAGE)
         return 0
     try:
         with warnings.catch_warnings(), _logger_failures():

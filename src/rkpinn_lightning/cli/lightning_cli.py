@@ -23,14 +23,13 @@ from ..io import runs
 from ..io.config import merged
 from ..solvers import LEVENBERG
 from ..tables import with_tables
-from ..training import slurm
+from ..training import checkpoints, slurm
 from ..training.callbacks import MonitorHistory, Pictures, model_of
-from ..training.checkpoints import AtomicIO, Checkpoints
+from ..training.checkpoints import AtomicIO, Checkpoints, Resuming
 from ..training.data import SobolDataModule
 from ..training.folders import assign_folder, run_folder
 from ..training.module import RKPINN
 from ..training.progress import Progress
-from ..training.resuming import Resuming, interrupted_run, near_folders, search, wanted_records
 from ..training.summary import Summary
 from ..training.trainers import check_trainer
 from .options import PROGRAM, refuse
@@ -220,21 +219,16 @@ class CommandLine(LightningCLI):
         if request.checkpoint not in (runs.NEWEST, runs.AUTO) and not slurm.requeued():
             return
         descriptions = [described | {"data": self.datamodule.settings} for described in self.model.descriptions()]
-        wanted = wanted_records(descriptions, trainer, fitting)
+        wanted = checkpoints.wanted_records(descriptions, trainer, fitting)
         root = Path(trainer.default_root_dir)
-        candidates = runs.checkpoints(root, near_folders(trainer))
-        if fitting and self.folder is None and (found := interrupted_run(root, wanted, candidates)):
+        candidates = runs.checkpoints(root, checkpoints.near_folders(trainer))
+        if fitting and self.folder is None and (found := checkpoints.interrupted_run(root, wanted, candidates)):
             request.checkpoint = str(found)  # it has got further than any checkpoint that it began from
         elif request.checkpoint == runs.NEWEST:
             request.checkpoint = str(runs.newest(root, wanted, candidates))
         elif request.checkpoint == runs.AUTO:
-            found = search(root, wanted, candidates)
+            found = checkpoints.search(root, wanted, candidates)
             request.checkpoint = str(found) if found else None
-
-    @property
-    def saves_checkpoints(self) -> bool:
-        """Whether the run keeps its `last.ckpt`."""
-        return any(isinstance(callback, Checkpoints) for callback in self.trainer.callbacks)  # type: ignore[attr-defined]
 
     def fingerprint(self) -> bytes:
         """Everything that decides the result: the problem with its tables, and every setting."""

@@ -90,9 +90,12 @@ def documented(file: str, name: str) -> dict[str, str]:
     return dict(re.findall(r"^    (\w+): (.+)", ast.get_docstring(found) or "", re.MULTILINE))
 
 
-def _training_help(command: str) -> Parser:
+def read_fit(arguments: Sequence[str]) -> Namespace:
+    """The options of fit, validate and test, which are all left to LightningCLI. Only the short help is given here."""
+    if not {"-h", "--help"} & set(arguments):
+        return Namespace(arguments=["--help" if word == FULL_HELP else word for word in arguments])
     solving = "Solve a PDE with a Runge-Kutta PINN, or resume a run."
-    parser = Parser(command, solving if command == "fit" else COMMANDS[command])
+    parser = Parser(arguments[0], solving if arguments[0] == "fit" else COMMANDS[arguments[0]])
     parser.usage = "%(prog)s [--config FILE] [--ckpt_path CHECKPOINT] [options]"
     parser.epilog = "A class_path in a config imports and runs that code, so read another person's config first."
     parser.add_argument(
@@ -102,14 +105,7 @@ def _training_help(command: str) -> Parser:
     data = {f"--data.{key}": text for key, text in documented("training/data.py", "SobolDataModule").items()}
     for flag, text in (GENERAL_HELP | model | data | TRAINER_HELP).items():
         parser.add_argument(flag, metavar="", help=text.replace("%", "%%"))
-    return parser
-
-
-def read_fit(arguments: Sequence[str]) -> Namespace:
-    """The options of fit, validate and test, which are all left to LightningCLI. Only the short help is given here."""
-    if {"-h", "--help"} & set(arguments):
-        _training_help(arguments[0]).parse_args(["--help"])
-    return Namespace(arguments=["--help" if word == FULL_HELP else word for word in arguments])
+    return parser.parse_args(["--help"])  # which prints the help, and exits
 
 
 def read_predict(arguments: Sequence[str]) -> Namespace:

@@ -1,11 +1,10 @@
 """Regular grids on a domain, or on a slice through it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -33,7 +32,7 @@ class Grid:
     origin: Array
 
     @classmethod
-    def of(cls, problem: Problem, counts: Sequence[int], fixed: Mapping[int, float], most_axes: int) -> Grid:
+    def of(cls, problem: Problem, counts: Sequence[int], fixed: Mapping[int, float], most_axes: int) -> Self:
         """A grid along the first axes that are not `fixed`. The rest are cut in the middle."""
         bounds, origin = problem.domain.bounds, problem.domain.bounds.mean(axis=1)
         origin[list(fixed)] = list(fixed.values())

@@ -129,10 +129,6 @@ def checkpoints(root: Path, more: Iterable[Path] = ()) -> list[Path]:
     return checkpoints_in([*root.glob("*/version_*"), *own, *_listed(root), *more])
 
 
-class NoSuchRun(InputError):
-    """There is no checkpoint that `last` could stand for."""
-
-
 def newest(root: Path, wanted: Sequence[Mapping[str, Any]] = (), candidates: list[Path] | None = None) -> Path:
     """The newest checkpoint under `root`, or the first of some `candidates`.
 
@@ -140,7 +136,7 @@ def newest(root: Path, wanted: Sequence[Mapping[str, Any]] = (), candidates: lis
     """
     candidates = checkpoints(root) if candidates is None else candidates
     if not candidates:
-        raise NoSuchRun(f"--ckpt_path last: there is no run in {root / LOGS}. Start one with fit.")
+        raise InputError(f"--ckpt_path last: there is no run in {root / LOGS}. Start one with fit.")
     reasons = []
     for path in candidates:
         try:
@@ -152,4 +148,4 @@ def newest(root: Path, wanted: Sequence[Mapping[str, Any]] = (), candidates: lis
         if not changes:
             return path
         reasons.append(f"In the newest, {path.parent.parent}, {changes[0]}")
-    raise NoSuchRun(f"--ckpt_path last: no run in {root / LOGS} has this config. {reasons[0]}.")
+    raise InputError(f"--ckpt_path last: no run in {root / LOGS} has this config. {reasons[0]}.")

@@ -4,7 +4,6 @@
 titles mean, and what the cells hold, is then the same for all formats.
 """
 
-from .paths import SERIES, resolve_paths, with_tables
 from .reader import Table, read_table
-from .source import Sensor, Source, long_form
+from .source import SERIES, Sensor, Source, long_form, resolve_paths, with_tables
 from .titles import MissingColumn

@@ -1,17 +1,17 @@
-"""What a config says about a table: its file, and how to read it."""
-
-from __future__ import annotations
+"""What a config says about a table, which is its file and how to read it, and where a `problem:` section says that."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from ..errors import InputError, check_names, located
 from ..plain import plain
 
 MAX_BYTES = 2**28  # text takes about ten times its size in memory while it is read
 MAX_ROWS = 2**24
+SERIES = "series"
+TABLES = ("reference", "observations")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 SECONDS = {"s": 1, "min": 60, "h": 3600, "day": 86400}
 
@@ -45,7 +45,7 @@ class Source:
         return len(self.columns.get("t", ())) == 2
 
     @classmethod
-    def of(cls, entry: object, number: Callable[[Any], float]) -> Source:
+    def of(cls, entry: object, number: Callable[[Any], float]) -> Self:
         """Read a path, or a mapping with its `file`. `number` reads a constant expression."""
         given = {key: value for key, value in long_form(plain(entry)).items() if value is not None}
         check_names(given, KEYS)
@@ -75,6 +75,40 @@ TIME_KEYS = ("date_order", "start", "time_unit")
 def long_form(entry: Any) -> dict[str, Any]:
     """Whatever stands for a table, as a mapping with its `file`."""
     return dict(entry) if isinstance(entry, Mapping) else {"file": entry}
+
+
+def with_tables(spec: Mapping[str, Any], change: Callable[[str, Any], Any]) -> dict[str, Any]:
+    """A `problem:` section with each table changed, whatever stands for it. `change` is given its key too."""
+    result = dict(spec)
+    for key in TABLES:
+        if spec.get(key) is not None and not (isinstance(spec[key], str) and (key, spec[key]) == ("reference", SERIES)):
+            result[key] = change(key, spec[key])
+    if isinstance(section := spec.get("tables"), Mapping):
+        result["tables"] = entries = dict(section)
+        for key, entry in ((key, long_form(entry)) for key, entry in section.items()):
+            if entry.get("file") is not None:
+                entries[key] = entry | {"file": change(f"tables.{key}", entry["file"])}
+    return result
+
+
+def resolve_paths(spec: Any, folder: Path) -> Any:
+    """A `problem:` section whose tables, given relative to `folder`, can be found from anywhere."""
+    if not isinstance(spec, dict):
+        return spec
+
+    def resolved(key: str, entry: Any) -> Any:
+        if isinstance(entry, dict) and "file" in entry:
+            return entry | {"file": resolved(key, entry["file"])}
+        return str((folder / Path(entry).expanduser()).resolve()) if isinstance(entry, str) else entry
+
+    return with_tables(spec, resolved)
+
+
+def table_files(spec: Mapping[str, Any]) -> list[str]:
+    """The file of each table, as it is written."""
+    files: list[str] = []
+    with_tables(spec, lambda _, entry: files.append(long_form(entry)["file"]))
+    return files
 
 
 def check_size(size: int, state: str = "") -> None:

@@ -33,17 +33,14 @@ def read_arguments(
         raise InputError("optimizer: the weights do not exist yet. Give its class, or functools.partial of that.")
     with located("weights"):
         weights = conform(settings.get("weights") or {}, dict[str, float])
-    own_losses = _read_losses({} if losses is None else losses, weights)
+    losses = {} if losses is None else losses
+    if not isinstance(losses, Mapping) or not all(isinstance(n, str) and callable(f) for n, f in losses.items()):
+        raise InputError("losses: give names with functions, as in {'pull': lambda u: u(0.5, 1.0) - 5}.")
+    own_weights = {name: weights.get(name, 1.0) for name in losses}
+    if not all(0 <= weight < math.inf for weight in own_weights.values()):
+        raise InputError("weights: give weights of 0 or more.")
+    own_losses = OwnLosses(dict(losses), own_weights)
     if own_losses:
         settings["weights"] = {name: weight for name, weight in weights.items() if name not in own_losses.functions}
     network, warm = read_start(problem, network, start, settings)
     return network, settings, Additions(own_losses, warm, own)
-
-
-def _read_losses(losses: object, weights: Mapping[str, float]) -> OwnLosses:
-    if not isinstance(losses, Mapping) or not all(isinstance(n, str) and callable(f) for n, f in losses.items()):
-        raise InputError("losses: give names with functions, as in {'pull': lambda u: u(0.5, 1.0) - 5}.")
-    own = {name: weights.get(name, 1.0) for name in losses}
-    if not all(0 <= weight < math.inf for weight in own.values()):
-        raise InputError("weights: give weights of 0 or more.")
-    return OwnLosses(dict(losses), own)

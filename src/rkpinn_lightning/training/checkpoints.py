@@ -1,4 +1,4 @@
-"""Checkpoints that survive pre-emption and full disks."""
+"""Checkpoints that survive pre-emption and full disks, and the search for the one that a run starts from."""
 
 import io
 import os
@@ -14,13 +14,14 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
 
-from ..errors import RunError, Stopped, warn
-from ..io.checkpoints.record import read_checkpoint
+from ..errors import InputError, RunError, Stopped, warn
+from ..io import runs
+from ..io.checkpoints import record
 from ..io.files import FileInUse, write_bytes
-from ..io.runs import LAST
 from . import slurm
-from .folders import run_folder
+from .folders import folders_of, run_folder, usual_folder
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
@@ -34,7 +35,7 @@ class AtomicIO(TorchCheckpointIO):
         write_bytes(Path(path), buffer.getbuffer())
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return read_checkpoint(path)
+        return record.read_checkpoint(path)
 
 
 def requeue_signal(trainer: Trainer) -> int | None:
@@ -57,7 +58,7 @@ class Checkpoints(Checkpoint):
         >>> trainer = lightning.Trainer(callbacks=[Checkpoints(every_seconds=300)])
     """
 
-    writes = (LAST.as_posix(),)
+    writes = (runs.LAST.as_posix(),)
 
     def __init__(self, every_seconds: float = 30.0) -> None:
         self.every_seconds = every_seconds
@@ -89,7 +90,7 @@ class Checkpoints(Checkpoint):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Take the signals over from Lightning, whose handlers neither save nor exit with an error."""
         writes = trainer.is_global_zero and not trainer.fast_dev_run  # type: ignore[attr-defined]
-        self._path = Path(trainer.strategy.broadcast(str(run_folder(trainer)) if writes else ""), LAST)
+        self._path = Path(trainer.strategy.broadcast(str(run_folder(trainer)) if writes else ""), runs.LAST)
         self._saved_at = -float("inf")
         self._take(*_STOP_SIGNALS)
 
@@ -146,9 +147,8 @@ class Checkpoints(Checkpoint):
         self._release(*self._handlers)
 
     def _release(self, *numbers: int) -> None:
-        for number in numbers:
-            if number in self._handlers:
-                signal.signal(number, self._handlers.pop(number) or signal.SIG_DFL)
+        for number in self._handlers.keys() & numbers:
+            signal.signal(number, self._handlers.pop(number) or signal.SIG_DFL)
 
     def _save(self, trainer: Trainer, module: LightningModule, final: bool) -> None:
         if not all(parameter.isfinite().all() for parameter in module.parameters()):
@@ -168,3 +168,72 @@ class Checkpoints(Checkpoint):
             trainer.strategy.barrier()
         self.last_model_path = str(self._path)
         self._saved_at = time.monotonic()
+
+
+def wanted_records(descriptions: list[dict[str, Any]], trainer: Trainer, fitting: bool) -> list[dict[str, Any]]:
+    """What the record of a checkpoint may say if a search is to take it for this run's."""
+    sections = (*(record.TRAINING if fitting else record.SOLUTION), "probe")
+    more = {"trainer": {"precision": trainer.precision}} if fitting else {}
+    if fitting and descriptions[0]["start"]:
+        more["start"] = descriptions[0]["start"]
+    return [{section: described[section] for section in sections} | more for described in descriptions]
+
+
+def near_folders(trainer: Trainer) -> list[Path]:
+    """The folders of earlier runs under such a Trainer: beside its usual one, or elsewhere if that was taken."""
+    usual = usual_folder(trainer)
+    folders = [usual, *(usual.parent.glob("version_*") if usual.name.startswith("version_") else ())]
+    if runs.occupied(usual):
+        folders += Path(trainer.default_root_dir, runs.LOGS).glob("version_*")
+    return folders
+
+
+def search(root: Path, wanted: list[dict[str, Any]], candidates: list[Path]) -> Path | None:
+    """The first of some checkpoints whose record is one of those `wanted`, if there is any."""
+    with suppress(InputError):
+        return runs.newest(root, wanted, candidates)
+    return None
+
+
+def interrupted_run(root: Path, wanted: list[dict[str, Any]], candidates: list[Path]) -> Path | None:
+    """The checkpoint that the next fit of this job left behind, if SLURM has requeued the job."""
+    of_this_job = [run | {"job": slurm.fit_name(ahead=1)} for run in wanted]
+    return search(root, of_this_job, candidates) if slurm.requeued() else None
+
+
+class Resuming(_CheckpointConnector):
+    """Lightning's reading of `ckpt_path`, for runs that `Checkpoints` saves.
+
+    Lightning's connector knows `last` only from a ModelCheckpoint, and under SLURM it silently loads any
+    `hpc_ckpt_N.ckpt` in the root folder, whichever run wrote that.
+    """
+
+    @classmethod
+    def install(cls, trainer: Trainer) -> None:
+        """Put one of these in place of the Trainer's checkpoint connector."""
+        connector = cls(trainer)
+        vars(connector).update(vars(trainer._checkpoint_connector))
+        trainer._checkpoint_connector = connector
+
+    @property
+    def _hpc_resume_path(self) -> None:
+        return None
+
+    def _parse_ckpt_path(self, state_fn: Any, ckpt_path: Any, model_provided: bool, model_connected: bool) -> Any:
+        fitting = state_fn == "fit"
+        if ckpt_path == "hpc":
+            ckpt_path = super()._hpc_resume_path or ckpt_path
+        elif ckpt_path in (runs.NEWEST, runs.AUTO) or (ckpt_path is None and fitting and slurm.requeued()):
+            ckpt_path = self._search(ckpt_path, fitting) or (runs.NEWEST if ckpt_path == runs.NEWEST else None)
+        elif ckpt_path == "best" or (ckpt_path is None and not model_provided):
+            monitoring: list[Any] = [c for c in self.trainer.checkpoint_callbacks if getattr(c, "monitor", None)]
+            ckpt_path = next((c.best_model_path for c in monitoring if c.best_model_path), ckpt_path)
+        if fitting:
+            slurm.count_fit()
+        return super()._parse_ckpt_path(state_fn, ckpt_path and str(ckpt_path), model_provided, model_connected)
+
+    def _search(self, word: str | None, fitting: bool) -> Path | None:
+        trainer, model = self.trainer, self.trainer.lightning_module
+        root, wanted = Path(trainer.default_root_dir), wanted_records(model.descriptions(), trainer, fitting)  # type: ignore[operator]
+        candidates = runs.checkpoints_in(folders_of(model)) + runs.checkpoints_in(near_folders(trainer))
+        return interrupted_run(root, wanted, candidates) if word is None else search(root, wanted, candidates)

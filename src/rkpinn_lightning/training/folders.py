@@ -1,7 +1,6 @@
 """Which folder a Trainer's run writes to."""
 
 from pathlib import Path
-from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from lightning.pytorch import LightningModule, Trainer
@@ -9,16 +8,11 @@ from lightning.pytorch import LightningModule, Trainer
 from ..errors import warn
 from ..io import runs
 
+_CHOSEN: WeakKeyDictionary[LightningModule, dict[Path, tuple[Path, str | None]]] = WeakKeyDictionary()
+"""For each model, what it writes to in place of each usual folder. Mostly that is the same folder.
 
-class _Choice(NamedTuple):
-    """A model's folder, and the checkpoint that its run there began from."""
-
-    folder: Path
-    checkpoint: str | None
-
-
-_CHOSEN: WeakKeyDictionary[LightningModule, dict[Path, _Choice]] = WeakKeyDictionary()
-"""For each model, what it writes to in place of each usual folder. Mostly that is the same folder."""
+Beside it stands the checkpoint that the run there began from.
+"""
 
 
 def usual_folder(trainer: Trainer) -> Path:
@@ -28,13 +22,13 @@ def usual_folder(trainer: Trainer) -> Path:
 
 def folders_of(model: LightningModule) -> list[Path]:
     """The folders that a model has written to in this process."""
-    return [choice.folder for choice in _CHOSEN.get(model, {}).values()]
+    return [folder for folder, _ in _CHOSEN.get(model, {}).values()]
 
 
 def assign_folder(model: LightningModule, folder: Path, checkpoint: str | None) -> None:
     """Give a model its logger's folder, with the results that are there."""
     runs.claim(folder, [], mine=True, held=runs.RESULTS)
-    _CHOSEN[model] = {folder.resolve(): _Choice(folder.resolve(), checkpoint)}
+    _CHOSEN[model] = {folder.resolve(): (folder.resolve(), checkpoint)}
 
 
 def run_folder(trainer: Trainer) -> Path:
@@ -46,11 +40,10 @@ def run_folder(trainer: Trainer) -> Path:
     chosen, usual = _CHOSEN.setdefault(trainer.lightning_module, {}), usual_folder(trainer)
     wanted = [name for callback in trainer.callbacks for name in getattr(callback, "writes", ())]  # type: ignore[attr-defined]
     checkpoint = str(trainer.ckpt_path) if trainer.ckpt_path else None
-    stage = str(trainer.state.fn and trainer.state.fn.value)
-    earlier, fitting = chosen.get(usual), stage == "fit"
-    goes_on = earlier and (not fitting or checkpoint in (None, earlier.checkpoint))
-    if earlier and goes_on and runs.claim(earlier.folder, wanted, mine=True):
-        return earlier.folder
+    stage, fitting = str(trainer.state.fn and trainer.state.fn.value), trainer.state.fn == "fit"
+    earlier, began_from = chosen.get(usual, (None, None))
+    if earlier and (not fitting or checkpoint in (None, began_from)) and runs.claim(earlier, wanted, mine=True):
+        return earlier
     resumes_here = fitting and checkpoint is not None and Path(checkpoint).resolve() == usual / runs.LAST
     if runs.claim(usual, wanted, resumes_here, [runs.LAST.as_posix()] if resumes_here else []):
         folder = usual
@@ -64,5 +57,5 @@ def run_folder(trainer: Trainer) -> Path:
         warn(f"files in {usual} would be overwritten, so this run writes to {folder}.")
     if fitting:
         runs.register(Path(trainer.default_root_dir), folder)
-    chosen[usual] = _Choice(folder, checkpoint)
+    chosen[usual] = folder, checkpoint
     return folder

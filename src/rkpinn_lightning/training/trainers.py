@@ -17,8 +17,7 @@ from torch.optim import Optimizer
 from ..errors import InputError, warn
 from ..solvers import Solver
 from ..solvers.settings import PRECISIONS, check_device
-from .checkpoints import Checkpoints
-from .resuming import Resuming
+from .checkpoints import Checkpoints, Resuming
 
 _LIBRARIES = (__name__.partition(".")[0], "lightning", "torch")
 _GRADIENT_HOOKS = """

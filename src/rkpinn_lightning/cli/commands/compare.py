@@ -68,7 +68,7 @@ def _plan(shared: list[str], schemes: list[str] | None, seeds: list[int], output
         raise InputError("problem.time: compare is for time schemes, and this problem is steady. Use fit.")
     if first.trainer.world_size > 1:
         raise InputError("trainer.devices: compare runs in one process. Use one device.")
-    if not first.saves_checkpoints:
+    if not first.trainer.checkpoint_callbacks:
         raise InputError("trainer.enable_checkpointing: compare draws from the checkpoints. Remove the setting.")
     if first.model.settings.optimizer == DIRECT:
         schemes = schemes or [scheme for scheme in COMPARED_SCHEMES if scheme not in BASELINES]
@@ -135,18 +135,16 @@ def run(options: Namespace) -> None:
     shared = ["fit", *(word for config in options.config for word in ("--config", config)), *options.arguments[1:]]
     name = "_".join(file_name(Path(config).stem) for config in options.config)
     output = options.output or Path(LOGS, f"compare_{name}")
-    _compare(_plan(shared, options.schemes, options.seeds, output), output)
-
-
-@shared_cores()
-def _compare(runs: Sequence[_Run], output: Path) -> None:
-    results = [run.result() for run in runs]
-    rows = _table(runs, results)
-    write_bytes(output / "comparison.csv", csv_text(rows))
-    print(f"\n{_aligned(rows)}")
-    drawn = [(run, r) for run, r in zip(runs, results, strict=True) if run.seed == runs[0].seed and "failed" not in r]
-    if not drawn:
-        raise RunError("every scheme failed. See the messages above.")
-    best = min(drawn, key=lambda pair: pair[1]["estimated_error"] or math.inf)[0].label
-    _draw({run.label: shown(load(run.folder / LAST)) for run, _ in drawn}, best, output)
-    print(f"\nThe table and the figures are in {output}.")
+    runs = _plan(shared, options.schemes, options.seeds, output)
+    with shared_cores():
+        results = [run.result() for run in runs]
+        rows = _table(runs, results)
+        write_bytes(output / "comparison.csv", csv_text(rows))
+        print(f"\n{_aligned(rows)}")
+        pairs = zip(runs, results, strict=True)
+        drawn = [(run, result) for run, result in pairs if run.seed == runs[0].seed and "failed" not in result]
+        if not drawn:
+            raise RunError("every scheme failed. See the messages above.")
+        best = min(drawn, key=lambda pair: pair[1]["estimated_error"] or math.inf)[0].label
+        _draw({run.label: shown(load(run.folder / LAST)) for run, _ in drawn}, best, output)
+        print(f"\nThe table and the figures are in {output}.")

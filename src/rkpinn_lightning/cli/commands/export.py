@@ -7,8 +7,7 @@ import torch
 from ...errors import check_names, located
 from ...io.output.export import check_format, export
 from ...threads import shared_cores
-from ..solutions import requested_solution, warn_if_unconverged
-from ..values import read_parameters
+from ..solutions import read_parameters, requested_solution, warn_if_unconverged
 
 
 @shared_cores()

@@ -16,8 +16,7 @@ from ...io.pictures.functions import function_figure
 from ...io.pictures.solutions import history_figure, picture_grid, solution_figure, write_animation
 from ...problem import Problem
 from ...threads import shared_cores
-from ..solutions import warn_if_unconverged
-from ..values import read_parameters, read_slice, read_times
+from ..solutions import read_parameters, read_slice, read_times, warn_if_unconverged
 
 
 def _slices(problem: Problem, fixed: dict[int, float]) -> dict[str, Grid | None]:

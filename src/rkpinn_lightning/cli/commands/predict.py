@@ -20,8 +20,7 @@ from ...tables import Source, Table, long_form
 from ...text_files import parse_yaml
 from ...threads import shared_cores
 from ..options import DEFAULT_TIMES
-from ..solutions import requested_solution, warn_if_unconverged
-from ..values import read_parameters, read_slice, read_times
+from ..solutions import read_parameters, read_slice, read_times, requested_solution, warn_if_unconverged
 
 _DEFAULT_COUNTS = {1: 201, 2: 101, 3: 31}  # points along each axis, by the number of free axes
 

@@ -18,7 +18,7 @@ from ...problem import Problem
 from ...problem.probing import POINTS, called_values
 from ...solvers import DATA_NAMES, NETWORKS, OWN_NETWORK, SETTING_NAMES, Result, Settings
 from ...tables import Table
-from ...tables.paths import TABLES, with_tables
+from ...tables.source import TABLES, with_tables
 from .migrations import MIGRATIONS
 from .unpickling import Source, unpickle
 

@@ -43,6 +43,5 @@ _NUMPY: list[Any] = [
 
 def unpickle(source: Source) -> Any:
     """What a file holds, on the CPU."""
-    with warnings.catch_warnings(), torch.serialization.safe_globals(_NUMPY):
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"), torch.serialization.safe_globals(_NUMPY):
         return torch.load(source, map_location="cpu", weights_only=True)

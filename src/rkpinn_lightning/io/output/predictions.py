@@ -4,7 +4,6 @@ import html
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
@@ -24,14 +23,8 @@ _ROWS = 2**16  # that are evaluated and written at once
 Columns = Mapping[str, Value]
 """What to write, by title. A vector is one array for ParaView, and elsewhere a column for each component."""
 
-
-class _Frame(NamedTuple):
-    """One time of a series: the points, the axes along which to draw them, and their cells, by VTK's kind."""
-
-    time: float
-    x: Array
-    axes: Sequence[int]
-    cells: dict[str, np.ndarray]
+_Frame = tuple[float, Array, dict[str, np.ndarray]]
+"""One time of a series, its points, and their cells, by VTK's kind."""
 
 
 def export_points(solution: Solution, columns: Columns, tables: Iterable[Table], path: Path) -> int:
@@ -60,9 +53,8 @@ def export_points(solution: Solution, columns: Columns, tables: Iterable[Table],
     if len(times := np.unique(t)) > MAX_TIMES:
         raise InputError(f"--output {path}: a series holds at most {MAX_TIMES} times. Write a .csv instead.")
     clouds = ((time, x[t == time]) for time in times)
-    axes = range(min(solution.problem.dim, 3))
-    frames = (_Frame(time, cloud, axes, {"vertex": np.arange(len(cloud))[:, None]}) for time, cloud in clouds)
-    _write_series(solution, columns, path, frames)
+    frames = ((time, cloud, {"vertex": np.arange(len(cloud))[:, None]}) for time, cloud in clouds)
+    _write_series(solution, columns, path, range(min(solution.problem.dim, 3)), frames)
     return len(t)
 
 
@@ -86,7 +78,7 @@ def export_grid(solution: Solution, columns: Columns, grid: Grid, times: Array, 
             raise InputError("no cell of the grid lies in the domain. Raise --grid.")
         kind = ("line", "quad", "hexahedron")[len(grid.axes) - 1]
         axes = range(len(names)) if len(names) <= 3 else grid.axes
-        _write_series(solution, columns, path, (_Frame(time, x, axes, {kind: cells}) for time in np.unique(times)))
+        _write_series(solution, columns, path, axes, ((time, x, {kind: cells}) for time in np.unique(times)))
     return len(x) * len(times)
 
 
@@ -129,10 +121,12 @@ def _spatial(vectors: Array, axes: Sequence[int]) -> Array:
     return np.pad(vectors[:, axes], ((0, 0), (0, 3 - len(axes))))
 
 
-def _write_series(solution: Solution, columns: Columns, path: Path, frames: Iterable[_Frame]) -> None:
+def _write_series(
+    solution: Solution, columns: Columns, path: Path, axes: Sequence[int], frames: Iterable[_Frame]
+) -> None:
     """Write a .vtu file for each time in a folder beside `path`, and `path` to list them.
 
-    The files are moved into place only when all are whole.
+    The points are drawn along some `axes`. The files are moved into place only when all are whole.
     """
     import meshio  # it takes a while to import, and only this needs it
 
@@ -141,22 +135,20 @@ def _write_series(solution: Solution, columns: Columns, path: Path, frames: Iter
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
     with writing(path), tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{folder.name}.") as staging:
-        for number, frame in enumerate(frames):
-            values = iter(solution.table(exprs, frame.x, np.array([[frame.time]]))[:, 0].T)
+        for number, (time, x, cells) in enumerate(frames):
+            values = iter(solution.table(exprs, x, np.array([[time]]))[:, 0].T)
             arrays = {
                 # meshio copies names into its XML as they are, and in the system's encoding.
                 html.escape(name).encode("ascii", "xmlcharrefreplace").decode(): (
-                    _spatial(np.column_stack([next(values) for _ in value]), frame.axes)
+                    _spatial(np.column_stack([next(values) for _ in value]), axes)
                     if isinstance(value, tuple)
                     else next(values)
                 )
                 for name, value in columns.items()
             }
-            mesh = meshio.Mesh(_spatial(frame.x, frame.axes), frame.cells, arrays)
+            mesh = meshio.Mesh(_spatial(x, axes), cells, arrays)
             mesh.write(Path(staging, name := f"{path.stem}_{number:04}.vtu"))
-            ElementTree.SubElement(
-                collection, "DataSet", timestep=repr(float(frame.time)), file=f"{folder.name}/{name}"
-            )
+            ElementTree.SubElement(collection, "DataSet", timestep=repr(float(time)), file=f"{folder.name}/{name}")
         folder.mkdir(exist_ok=True)
         for file in Path(staging).iterdir():
             replace(file, folder / file.name)
