@@ -82,9 +82,8 @@ def _finest_steps(partitions: Sequence[Array], longest: float) -> Array:
     if len(every) == max(map(len, partitions)) and longest == math.inf:
         return np.asarray(every)
     middles = (every[1:] + every[:-1]) / 2
-    allowed = np.min([np.diff(knots)[np.searchsorted(knots[1:-1], middles)] for knots in partitions], axis=0).clip(
-        max=longest
-    )
+    steps = [np.diff(knots)[np.searchsorted(knots[1:-1], middles)] for knots in partitions]
+    allowed = np.min(steps, axis=0).clip(max=longest)
 
     def halved(start: float, end: float) -> list[float]:
         first, last = np.searchsorted(every[1:-1], [start + (gap := 1e-6 * (end - start)), end - gap])
@@ -149,9 +148,8 @@ class Members:
 
     def _measured(self, function: Reconstruction, scales: Scales) -> tuple[Tensor, Tensor]:
         values = self.survey.of(function)
-        return torch.tensor(values), torch.tensor(
-            np.maximum(spread_of(values), self.survey.floor(values, scales, POLICY.least_spread))
-        )
+        spread = np.maximum(spread_of(values), self.survey.floor(values, scales, POLICY.least_spread))
+        return torch.tensor(values), torch.tensor(spread)
 
     def _member_at(self, shares: Array) -> tuple[Loss, Scales, WarmStart | None]:
         """The loss of the member at some shares of the ranges, its scales, and any warm start for it."""
@@ -191,9 +189,8 @@ class Members:
     def worst_residual(self, family: Trial, grid: TimeGrid, seed: int) -> Array:
         """The shares of the ranges at which a family's residual is largest, among far more members than are solved."""
         variables, device = self.problem.variables, next(family.parameters()).device
-        batch = {
-            name: s.to(device) for name, s in Sampler(self.loss, grid, *POLICY.search_points).batch([19, seed]).items()
-        }
+        samples = Sampler(self.loss, grid, *POLICY.search_points).batch([19, seed])
+        batch = {name: sample.to(device) for name, sample in samples.items()}
         sizes, points = [], []
         spend(calls=2000)
         for term, residual in self.loss.residuals(family, batch):

@@ -77,15 +77,11 @@ class Samples:
 
     def state(self, published: int) -> dict[str, Any]:
         """The samples as plain data, less the first shapes, which the trial function has `published`."""
-        prior = self.prior and [
-            torch.tensor(list(self.prior.variances)),
-            list(self.prior.variances.values()),
-            self.prior.noise,
-        ]
-        return {name: list(getattr(self, name)) for name in _LISTS} | {
-            "shapes": self.shapes[published:],
-            "prior": prior,
-        }
+        state: dict[str, Any] = {name: list(getattr(self, name)) for name in _LISTS}
+        state |= {"shapes": self.shapes[published:], "prior": None}
+        if prior := self.prior:
+            state["prior"] = [torch.tensor(list(prior.variances)), list(prior.variances.values()), prior.noise]
+        return state
 
     @classmethod
     def restore(cls, state: Mapping[str, Any], published: Tensor) -> Samples:

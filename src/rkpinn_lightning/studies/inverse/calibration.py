@@ -44,10 +44,7 @@ class Calibration(Search):
 
     def __init__(self, marches: Marches) -> None:
         super().__init__(marches, self.policy.first_damping)
-
-    @property
-    def marches_per_level(self) -> int:
-        return 3 + 2 * len(self.problem.unknowns)  # a few steps, and the Jacobian before and after them
+        self.marches_per_level = 3 + 2 * len(self.problem.unknowns)  # a few steps, and the Jacobian before and after
 
     @property
     def negligible(self) -> float:

@@ -58,10 +58,8 @@ class Identification(Search):
             self._choices = self._posterior.choose(self._choices, self.policy.noise_floor)
         change = self._posterior.within_bounds(self._posterior.gaussian(self._choices)) - problem.values
         self._noise, response = self._posterior.noise(self._choices), self.jacobian @ change
-        self._chosen, self._length = (
-            bool(np.square(response / self._noise).sum() < 1),
-            self.inference.relative(response),
-        )
+        self._chosen = bool(np.square(response / self._noise).sum() < 1)
+        self._length = self.inference.relative(response)
         if self._length <= self.negligible or self.must_stop(at):
             return Step(change, final=True)
         state.far, state.iterations = self._length > self.policy.long_step, state.iterations + 1

@@ -75,15 +75,11 @@ class Posterior:
         self._misfits = np.array([np.sqrt(np.square(cells / self._usual)[each].mean()) for each in own])
         self._least = np.array([1.0 if stated[each].all() else POLICY.least_noise for each in own])
         sizes = np.minimum(POLICY.size[0] * self._units, self.reaches)
-        medians = [
-            [
-                (math.log(size), POLICY.size[1]),
-                *[(math.log(POLICY.length[0]), POLICY.length[1])] * len(function.arguments),
-            ]
-            for function, size in zip(self.problem.functions.values(), sizes, strict=True)
-        ]
-        self._medians, self._widths = torch.tensor([pair for each in medians for pair in each], dtype=torch.float64).T
-        self._is_size = np.array([k == 0 for each in medians for k in range(len(each))])
+        arguments = [len(function.arguments) for function in self.problem.functions.values()]
+        self._is_size = np.concatenate([np.arange(1 + count) == 0 for count in arguments])
+        priors = np.full((len(self._is_size), 2), [math.log(POLICY.length[0]), POLICY.length[1]])
+        priors[self._is_size] = [(math.log(size), POLICY.size[1]) for size in sizes]
+        self._medians, self._widths = torch.tensor(priors).T
 
     def _root(self, choice: Tensor, smoothness: float) -> Tensor:
         """A square root of the prior covariance of all the unknowns."""
@@ -118,11 +114,8 @@ class Posterior:
         check_work()
         spend(calls=400, products=8 * len(self._grams) * self._grams.shape[1] ** 3)
         choice = torch.tensor(point, requires_grad=True)
-        root, log_noises, surprise = (
-            self._root(choice, smoothness),
-            choice[len(self._medians) :],
-            self._surprise(choice),
-        )
+        root, log_noises = self._root(choice, smoothness), choice[len(self._medians) :]
+        surprise = self._surprise(choice)
         with torch.no_grad():
             factor, data, cost = self._solved(root, log_noises)
             whitened = torch.linalg.solve_triangular(factor.T, data[:, None], upper=True)[:, 0]

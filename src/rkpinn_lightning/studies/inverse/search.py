@@ -67,6 +67,7 @@ class Search(LinearSolver[March, Array]):
     """
 
     policy = SearchPolicy()
+    marches_per_level: int  # about the work of the next level, in marches
 
     def __init__(self, marches: Marches, damping: float = 0.0) -> None:
         self.marches, self.problem, self.budget = marches, marches.problem, marches.forward.budget
@@ -76,11 +77,6 @@ class Search(LinearSolver[March, Array]):
     @abstractmethod
     def step(self, march: March) -> March | None:
         """The march to go on from after one step, or None if this level's search has ended with a `report`."""
-
-    @property
-    @abstractmethod
-    def marches_per_level(self) -> int:
-        """About the work of the next level, in marches."""
 
     def end_level(self) -> tuple[bool, float]:
         """Whether the unknowns have settled, and the share of this level's work that another like it should need."""

@@ -10,16 +10,15 @@ from typing import Any
 from torch import Tensor, nn
 
 from ...loss import OBSERVATIONS, Batch
-from ...solvers import Ranks, Result
-from ...solvers.direct import wording
-from ...solvers.direct.solver import ExpansionSolver, as_tensors
+from ...solvers import Ranks
+from ...solvers.direct.solver import DirectSolver, as_tensors
 from ...spaces import Expansion
 from .calibration import Calibration
 from .identification import Identification
 from .marches import Marches
 
 
-class InverseStudy(ExpansionSolver):
+class InverseStudy(DirectSolver):
     """After each level's march, further steps move the unknowns until the measurements are fitted."""
 
     def start(self, network: str | nn.Module) -> Expansion:
@@ -61,23 +60,12 @@ class InverseStudy(ExpansionSolver):
         super().end_step()
         return self.forward.posed[0].problem.constants
 
-    def describe(self, steps: int | None) -> str:
-        return wording.description(self)
-
-    def milestones(self) -> list[str]:
-        return wording.milestones(self.forward)
-
-    def advice(self, result: Result) -> str:
-        return wording.advice(self.forward, result)
-
     def state_dict(self) -> dict[str, Any]:
         values = {"values": self.forward.posed[0].problem.values.tolist()}
-        return super().state_dict() | self.forward.state() | self.search.state_dict() | values
+        return super().state_dict() | self.search.state_dict() | values
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        super().load_state_dict(state)
         self.search.load_state_dict(state)
         self.forward.posed, self.forward.values = self.marches.pose(state["values"]), self.learnt.values
         self._taken = self.result
-        self.forward.restore(state, self.result)
-        self._take_result()
+        super().load_state_dict(state)
