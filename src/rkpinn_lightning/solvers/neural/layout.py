@@ -57,7 +57,13 @@ class Layout:
         return cls(knots, settings.intervals is not None, settings.windows, *data, grading)
 
     def between(self, start: float, end: float, count: int = 0) -> Array:
-        """The knots of about `count` intervals, or the usual number, and as many more as the data need."""
+        """The knots of about `count` intervals, or the usual number, and as many more as the data need.
+
+        If the knots are given, it is those from the start to the one that is nearest to the end.
+        """
+        if self.given:
+            knots = self.knots[self.knots >= start]
+            return knots[: max(1, int(np.abs(knots - end).argmin())) + 1]
         warp, parts, count = self.warp, [], count or POLICY.window_intervals
         for first, last in pairwise([start, *warp.ends[(start < warp.ends) & (warp.ends < end)], end]):
             share = (warp.at(last) - warp.at(first)) / (warp.at(end) - warp.at(start))
@@ -76,7 +82,7 @@ class Layout:
         else:
             stop = warp.ends[warp.ends > start][0]
             end = stop if stop - start <= (1 + POLICY.sliver) * length else start + length
-        return self._given(start, end) if self.given else self.between(start, end)
+        return self.between(start, end)
 
     def spans(self, ends: Sequence[float], intervals: Sequence[int] = ()) -> list[Array]:
         """The knots of every window at once.
@@ -88,18 +94,9 @@ class Layout:
             spans.append(self.window(number, spans[-1][-1] if spans else start))
         for end, count in () if self.count else zip_longest(np.minimum(ends, stop), intervals, fillvalue=0):
             if end - start > POLICY.shortest * (stop - self.knots[0]):
-                chosen = (
-                    self._given(start, end)
-                    if self.given
-                    else self.between(start, end, max(count, POLICY.window_intervals))
-                )
+                chosen = self.between(start, end, max(count, POLICY.window_intervals))
                 spans, start = [*spans, chosen], chosen[-1]
         return spans
-
-    def _given(self, start: float, end: float) -> Array:
-        """The given knots from a start to the one that is nearest to an end."""
-        knots = self.knots[self.knots >= start]
-        return knots[: max(1, int(np.abs(knots - end).argmin())) + 1]
 
     def halves(self, knots: Array) -> tuple[Array, Array] | None:
         """The knots of two windows in place of one, unless it cannot be split."""

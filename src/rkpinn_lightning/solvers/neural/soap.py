@@ -28,16 +28,13 @@ class SOAP(torch.optim.Optimizer):
             loss = None if closure is None else closure()
         for group in self.param_groups:
             group["step"] += 1
+            decay, refresh = group["decay"], group["step"] % group["every"] == 0
+            rate = group["lr"] / (1 - decay ** group["step"]) ** 0.5  # with Adam's two bias corrections
             for parameter in group["params"]:
                 if parameter.grad is not None:
                     gradient = torch.atleast_2d(parameter.grad).flatten(1)
-                    direction = _direction(
-                        self.state[parameter], gradient, group["decay"], group["step"] % group["every"] == 0
-                    )
-                    # Adam's two bias corrections, which share one decay.
-                    parameter.sub_(
-                        direction.view_as(parameter), alpha=group["lr"] / (1 - group["decay"] ** group["step"]) ** 0.5
-                    )
+                    direction = _direction(self.state[parameter], gradient, decay, refresh)
+                    parameter.sub_(direction.view_as(parameter), alpha=rate)
         return loss
 
 

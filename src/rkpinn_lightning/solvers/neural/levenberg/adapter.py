@@ -1,4 +1,4 @@
-"""Adapting the time windows: opening, splitting, widening, refining and rescaling them."""
+"""Adapting the time windows: starting the first, and opening, splitting, widening, refining and rescaling them."""
 
 import math
 from collections.abc import Callable
@@ -10,13 +10,12 @@ import torch
 
 from ....language import VALUE
 from ....networks.windows import Start, Window, Windows
-from ....problem import Scales
+from ....problem import CELLS, Focus, Scales, initial_detail
 from ....problem.sections.families import spread_over
 from ....schemes import Scheme, TimeGrid
 from ....spaces import Query, Trial
 from ....work import spend
 from ..layout import Layout
-from .start import first_length
 from .sweeps import Sweeps, WindowState
 
 
@@ -33,8 +32,42 @@ class AdaptationPolicy:
     most_growth: float = 1e3  # of an error over the whole time span. Linear theory says more, but the growth saturates
     usual_target_at: float = 0.6  # the share of the span at which a window has the sweep's own target
 
+    # The first window. Later windows adapt, so these matter little.
+    phase: float = 4.0  # the first window's length, in radians of any waves in the initial data
+    gentlest: float = 0.5  # the least slope of a unit in the first layer, by the network's inputs
+    steepest: float = 0.5  # the greatest slope, as a share of the initial data's wavenumber
+    focus: float = 0.9  # the share of the units that are placed where the initial data have detail
+
 
 POLICY = AdaptationPolicy()
+
+
+def first_length(scales: Scales) -> float:
+    """The time that the first window is to cover."""
+    frequency = float(np.abs(scales.growth_rates(scales.wavenumbers).imag).max(initial=0))
+    return scales.duration / max(1.0, frequency * scales.duration / POLICY.phase)
+
+
+@torch.no_grad()
+def aim_units(window: Window, scales: Scales) -> None:
+    """Put the first layer's units where the initial data have detail, with slopes from gentle to as steep as theirs.
+
+    If all slopes are gentle, the gradient hardly shows a narrow wave packet, and the fit stays at zero.
+    """
+    problem, scaling, first = scales.problem, window.neural.scaling, window.network.first
+    if not problem.dim:
+        return
+    space = slice(problem.inputs - (not problem.steady))
+    where = (
+        Focus.blend(problem.domain, [initial_detail(problem)], POLICY.focus) if problem.dim in CELLS else problem.domain
+    )
+    x = torch.tensor(spread_over(problem.variables, where.interior(len(first), [5]).x))
+    start = torch.tensor(window.knots[None, :1])
+    centres = scaling.inputs(scaling.positions(Query(x, start, frozenset())))
+    steepest = max(1.0, POLICY.steepest * float((scales.wavenumbers / scaling.stretch[: problem.dim]).max()))
+    slopes = torch.tensor(np.geomspace(POLICY.gentlest, steepest, len(first)))[:, None]
+    first[:, space] *= slopes / first[:, space].norm(dim=1, keepdim=True)
+    first[:, -1] = -(first[:, :-1] * centres).sum(dim=1)
 
 
 class WindowAdapter:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,11 +28,10 @@ from ..costs import count_residuals
 from ..fronts import ShockReference
 from ..layout import Layout, fixed_intervals
 from ..solver import NetworkSolver
-from . import iteration, pacing
-from .adapter import POLICY as ADAPTATION, WindowAdapter
+from . import iteration
+from .adapter import POLICY as ADAPTATION, WindowAdapter, aim_units, first_length
 from .moments import Moments
-from .start import aim_units, first_length
-from .sweeps import Action, Sweeps, WindowState
+from .sweeps import POLICY as SWEEPS, Action, Sweeps, WindowState
 from .system import LeastSquares
 
 _OF_GRADIENTS = ("learning_rate", "schedule", "warmup")
@@ -43,14 +42,15 @@ class LevenbergPolicy:
     """The sizes of networks and batches, and when the error is estimated. Chosen by trial on the gallery."""
 
     most_weights: int = 8192  # of any network. JᵀJ and its factor then take 1 GB
-    most_inputs: int = (
-        26  # for this to be the default optimiser: the smallest network then has 2,500 weights. Not tuned
-    )
+    # For this to be the default optimiser: the smallest network then has 2,500 weights. Not tuned.
+    most_inputs: int = 26
     depths: tuple[int, ...] = (2, 3, 5, 3, 2)  # by dimension from 0 up. In a plane, depth gained far more than width
     starting_rows: int = 4  # the factor on the number of residuals while only the initial points are used
     choosing_points: int = 256  # of each kind, on which the starts of a new window are compared
     error_per_loss: float = 1.0  # the first guess at the error over the root of the loss
     optimism: float = 0.6  # the factor on that ratio once it is measured, so that the next estimate is not made late
+    # The growth of windows on rough data, once a sweep's target is fully relaxed. Set on the generator's cases.
+    leap: float = 8.0
 
 
 POLICY = LevenbergPolicy()
@@ -181,7 +181,7 @@ class LevenbergSolver(NetworkSolver):
         adapter, sweeps, decades = self.adapter, self.adapter.sweeps, self._decades_behind()
         sweeps.present.target_scale, self._estimated = adapter.target_scale, None
         # At a jump in the data, windows could be split for ever and never reach the end.
-        press_on = self.settings.follow_data and sweeps.is_first and decades == pacing.POLICY.most_decades
+        press_on = self.settings.follow_data and sweeps.is_first and decades == SWEEPS.most_decades
         match sweeps.judge(loss, 10**decades, adapter.can_split and not press_on, self._widens and adapter.can_widen):
             case Action.TRAIN:
                 self._train(self._least_squares(batch))
@@ -193,21 +193,17 @@ class LevenbergSolver(NetworkSolver):
             case Action.WIDEN:
                 adapter.widen(self.steps_done)
             case Action.LEAVE:
-                self._leave(pacing.POLICY.leap if press_on else 0.0)
+                self._leave(POLICY.leap if press_on else 0.0)
         if self._out_of_work() and not self.finished:
             self._conclude(Status.OUT_OF_TIME, self._estimated or self._estimate())
         elif not self.finished:
             self._conclude(Status.UNFINISHED)
 
-    @property
-    def _moments(self) -> Moments | None:
-        """The moments to add to the rows. They make the fit stiffer, so the first sweep does without."""
-        return None if self.adapter.sweeps.is_first else self._later_moments
-
     def _least_squares(self, batch: Batch) -> LeastSquares:
         neural, around = self.adapter.window.neural, self.trial.around
         own = self._own_rows if self.additions.losses and not self.adapter.sweeps.starting else None
-        return LeastSquares(self.stage.loss, around, neural, self.learnt, batch, self.ranks.average, self._moments, own)
+        moments = None if self.adapter.sweeps.is_first else self._later_moments  # which make the fit stiffer
+        return LeastSquares(self.stage.loss, around, neural, self.learnt, batch, self.ranks.average, moments, own)
 
     def _own_rows(self, trial: Trial) -> Tensor:
         return torch.cat(list(self.own_residuals(trial).values()))
@@ -253,7 +249,7 @@ class LevenbergSolver(NetworkSolver):
         used = taken / max(taken + left, 1e-9)
         if adapter.sweeps.is_first:
             used = max(used, self._share_of_steps)
-        return pacing.decades_behind(adapter.sweeps, used, adapter.share(adapter.window.knots[-1]))
+        return adapter.sweeps.decades_behind(used, adapter.share(adapter.window.knots[-1]))
 
     def _out_of_work(self) -> bool:
         return self._agreed_work_left() <= 0
@@ -328,7 +324,7 @@ class LevenbergSolver(NetworkSolver):
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {
-            "sweeps": self.adapter.sweeps.state(),
+            "sweeps": asdict(self.adapter.sweeps),
             "error_per_loss": self._error_per_loss,
             "distance": self._distance,
             "sweep_began": self._sweep_began,

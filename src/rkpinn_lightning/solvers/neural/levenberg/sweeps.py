@@ -2,15 +2,18 @@
 
 A sweep trains the windows in turn, each until its loss on fresh points meets a target. The first sweep also lays them
 out. Each later one has a lower target, so there is an answer early, and it improves for as long as the budget lasts.
+A sweep that is late relaxes its target, so that it still reaches the end of the time span.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
+
+import numpy as np
 
 from . import iteration
 
@@ -34,6 +37,12 @@ class SweepPolicy:
     most_rows: float = 12.0  # up to so many for each weight
     usual_steps: int = 5  # a window that takes fewer steps is followed by a longer one, and otherwise by a shorter
     length_ratios: tuple[float, float] = (math.sqrt(0.5), 2.0)  # the limits of a new window's length over the last's
+
+    # The schedule of a sweep, in shares of the work that was left when it began. Chosen by trial on the gallery.
+    first_schedule: tuple[float, float] = (0.2, 0.8)  # by which the first should leave the start, and reach the end
+    later_schedule: tuple[float, float] = (0.4, 1.0)  # by which any later sweep should do so
+    tenfold_delay: float = 0.03  # each such share behind the schedule relaxes the target tenfold,
+    most_decades: float = 2.0  # up to so many times
 
 
 POLICY = SweepPolicy()
@@ -120,6 +129,15 @@ class Sweeps:
         """The target for the present window's loss."""
         return self.target * self.present.target_scale
 
+    def decades_behind(self, used: float, reached: float) -> float:
+        """The powers of ten by which to relax the target of a sweep that has `used` some share of its work.
+
+        The present window ends at the share `reached` of the time span.
+        """
+        schedule = POLICY.first_schedule if self.is_first else POLICY.later_schedule
+        due = schedule[0] / 2 if self.starting else np.interp(reached, [0, 1], schedule)
+        return float(np.clip((used - due) / POLICY.tenfold_delay, 0, POLICY.most_decades))
+
     def judge(self, loss: float, target_multiplier: float, can_split: bool, can_widen: bool) -> Action:
         """The action that a loss on fresh points calls for. A sweep that is late has a `target_multiplier` above 1."""
         state, losses, can_split = self.present, self.losses, can_split and not self.starting
@@ -180,12 +198,8 @@ class Sweeps:
         sweeps, share = POLICY.stall
         return _reduction(self.totals, sweeps) >= share
 
-    def state(self) -> dict[str, Any]:
-        """The sweeps as plain data."""
-        return asdict(self)
-
     @classmethod
     def restore(cls, state: Mapping[str, Any]) -> Sweeps:
-        """The sweeps that a saved `state` describes."""
+        """The sweeps that a saved `state`, as `asdict` gives it, describes."""
         states = [WindowState(**each) for each in state["states"]]
         return cls(**{**state, "states": states, "index": range(len(states)).index(state["index"])})
