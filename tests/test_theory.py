@@ -10,9 +10,8 @@ from hypothesis import given, strategies as st
 import rkpinn_lightning as rk
 from rkpinn_lightning.analysis.histories import histories
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.schemes import make_scheme
+from rkpinn_lightning.schemes import Relation, make_scheme
 from rkpinn_lightning.schemes.nodes import legendre
-from rkpinn_lightning.schemes.regularity import Relation
 
 # The roots of P_2 - P_1/2, shifted: of order 3, and algebraically stable, but neither Gauss nor Radau.
 BETWEEN = ((np.polynomial.legendre.legroots([0, -0.5, 1]).real + 1) / 2).tolist()

@@ -11,8 +11,7 @@ from ..errors import InputError
 from ..language import VALUE, Array, Derivative, Expr, Points, algebra
 from ..language.evaluation import evaluate_on
 from ..problem import Problem
-from ..schemes import Rule, gauss, gauss_weights
-from ..schemes.regularity import Relation
+from ..schemes import Relation, gauss, gauss_weights
 from ..spaces import Reconstruction
 
 TERMS = {
@@ -47,15 +46,8 @@ class Parabolic:
         """The problem's equation in this form, if it has it."""
         dim, equation = problem.dim, problem.equations[0]
         mass = algebra.partial(equation, _RATE)
-        if (
-            len(problem.states) > 1
-            or len(problem.equations) > 1
-            or problem.materials
-            or problem.variables.parameters
-            or not dim
-            or not algebra.is_linear(equation)
-            or mass is algebra.ZERO
-        ):
+        single = len(problem.states) == len(problem.equations) == 1 and not problem.variables.parameters
+        if not (single and dim and algebra.is_linear(equation)) or problem.materials or mass is algebra.ZERO:
             return None
         if mass.uses("coordinate", "time") or any(leaf.derivative.order > 2 for leaf in equation.fields):
             return None
@@ -137,7 +129,9 @@ def maximal_regularity(solution: Reconstruction) -> dict[str, Any]:
     inside = problem.domain.quadrature(count)
     u, au = np.moveaxis(solution.table([algebra.field(0), parabolic.operator], inside.x, times), -1, 0)
     rate, operator = modes(u, inside, 1), modes(au, inside)
-    source = _source_modes(parabolic.source, scheme.source, inside, grid.knots)
+    samples = grid.knots[:-1, None] + step_sizes[:, None] * scheme.source.at
+    f = evaluate_on(parabolic.source, inside, samples.ravel()).numpy().reshape(-1, *samples.shape)
+    source = np.sqrt(inside.weights)[:, None, None] * f @ scheme.source.project.T
     first, last = inside.weights @ solution.table([parabolic.energy], inside.x, times[:, [0, -1]])[..., 0]
 
     edge = problem.domain.boundary(problem.domain.faces, 2 ** int(np.log2(count / 4)), [8])
@@ -153,12 +147,6 @@ def maximal_regularity(solution: Reconstruction) -> dict[str, Any]:
     residual = rate + operator - source
     more = {"source": total(source, source), "residual": total(residual, residual)}
     return {"relation": relation.kind, **left, **right, "gap": sum(right.values()) - sum(left.values()), **more}
-
-
-def _source_modes(source: Expr, rule: Rule, points: Points, knots: Array) -> Array:
-    times = knots[:-1, None] + np.diff(knots)[:, None] * rule.at
-    values = evaluate_on(source, points, times.ravel()).numpy()
-    return np.asarray(np.sqrt(points.weights)[:, None, None] * values.reshape(-1, *times.shape) @ rule.project.T)
 
 
 def error_bound(solution: Reconstruction, times: Array) -> Array | None:

@@ -1,6 +1,6 @@
 """Time discretisation: nodes, schemes and grids. NumPy only."""
 
-from .facts import Facts, scheme_facts
+from .facts import Facts, Relation, scheme_facts
 from .grid import TimeGrid, partition
 from .nodes import gauss, gauss_weights, lagrange, to_legendre
 from .scheme import BASELINES, STEADY, Rule, Scheme, make_scheme
