@@ -66,6 +66,7 @@ class Shape(Protocol):
 
     def spread(self, u: Array) -> Array:
         """Map uniform variates (points, dim + 1) to uniform points of a region that covers the shape."""
+        return _fill(self.bounds, u)
 
     def indicator(self) -> Expr:
         """1 in the shape and 0 outside it."""
@@ -110,7 +111,7 @@ def within(bounds: Array, x: Array, margin: float) -> Mask:
     return inside
 
 
-class Box:
+class Box(Shape):
     """A product of intervals."""
 
     def __init__(self, bounds: Array) -> None:
@@ -150,15 +151,12 @@ class Box:
     def covers(self, box: Array) -> bool:
         return bool(self.contains(box.T).all())
 
-    def spread(self, u: Array) -> Array:
-        return _fill(self.bounds, u)
-
     def indicator(self) -> Expr:
         sides = enumerate(self.bounds.tolist())
         return algebra.product([_at_most(a, coordinate(k)) * _at_most(coordinate(k), b) for k, (a, b) in sides])
 
 
-class Ball:
+class Ball(Shape):
     """The points within `radius` of `center`."""
 
     def __init__(self, center: Array, radius: float) -> None:
@@ -202,7 +200,7 @@ class Ball:
         return _at_most(0, self.faces[0].level)
 
 
-class Polygon:
+class Polygon(Shape):
     """A simple polygon, convex or not. Edge k runs from the k-th vertex to the next."""
 
     def __init__(self, vertices: Array) -> None:
@@ -268,6 +266,3 @@ class Polygon:
             if b != d:
                 crossings.append((_at_most(b, y) - _at_most(d, y)) * _at_most(x, a + (y - b) * ((c - a) / (d - b))))
         return algebra.add(crossings) * (1 if self.outline.exterior.is_ccw else -1)
-
-    def spread(self, u: Array) -> Array:
-        return _fill(self.bounds, u)

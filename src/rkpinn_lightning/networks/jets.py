@@ -97,25 +97,19 @@ def pick(jet: Sequence[Tensor], plan: Plan, derivatives: Iterable[Derivative]) -
     return {d: jet[-1] if d.laplacian else channels[i][d.axes[0] if EVERY_AXIS in i else 0] for d, i in indices.items()}
 
 
-def _total(terms: Terms, a: Jet, b: SparseJet) -> Tensor | None:
+def _channel(terms: Terms, a: Jet, b: SparseJet) -> Tensor:
     total = None
     for count, left, right in terms:
         if (factor := b[right]) is not None:
             term = a[left] * factor if count == 1 else count * a[left] * factor
             total = term if total is None else total + term
-    return total
+    return torch.zeros_like(a[0]) if total is None else total
 
 
 def _dot(plan: Plan, a: Jet, b: SparseJet) -> Tensor:
     """∇a · ∇b."""
-    total = _total(tuple([(1, k, k) for k in plan.gradient]), a, b)
-    assert total is not None
+    total = _channel(tuple([(1, k, k) for k in plan.gradient]), a, b)
     return total.sum(0) if total.dim() == 3 else total
-
-
-def _channel(terms: Terms, a: Jet, b: SparseJet) -> Tensor:
-    total = _total(terms, a, b)
-    return torch.zeros_like(a[0]) if total is None else total
 
 
 def multiply(plan: Plan, a: Jet, b: Jet) -> Jet:

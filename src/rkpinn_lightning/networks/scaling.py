@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +41,7 @@ class Scaling:
     offsets: Array
     amplitudes: Array
     warp: Warp | None = None
+    _known_terms: dict[Plan, tuple[InputTerm, ...]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, variables: Variables, offsets: Array, amplitudes: Array, reach: float | None) -> Scaling:
@@ -110,20 +110,13 @@ class Scaling:
     def input_terms(self, plan: Plan) -> tuple[InputTerm, ...]:
         """The jet of the network's inputs as a sparse linear map of them, under a plan that is not stacked."""
         if plan not in self._known_terms:
-            self._known_terms[plan] = self._input_terms(plan)
+            terms = [InputTerm(0, row, row, 1.0) for row in range(self.variables.inputs)]
+            for channel, index in enumerate(plan.indices):
+                terms += self._terms(channel, index[0], len(index)) if len(set(index)) == 1 else []
+            for axis in self.variables.periodic if plan.gradient else ():
+                terms += self._terms(len(plan.indices), axis, 2)
+            self._known_terms[plan] = tuple(terms)
         return self._known_terms[plan]
-
-    @cached_property
-    def _known_terms(self) -> dict[Plan, tuple[InputTerm, ...]]:
-        return {}
-
-    def _input_terms(self, plan: Plan) -> tuple[InputTerm, ...]:
-        terms = [InputTerm(0, row, row, 1.0) for row in range(self.variables.inputs)]
-        for channel, index in enumerate(plan.indices):
-            terms += self._terms(channel, index[0], len(index)) if len(set(index)) == 1 else []
-        for axis in self.variables.periodic if plan.gradient else ():
-            terms += self._terms(len(plan.indices), axis, 2)
-        return tuple(terms)
 
     def input_jet(self, inputs: Tensor, plan: Plan) -> list[Tensor | None]:
         """The jet of the network's inputs (points, inputs) as channels, with None for those that vanish."""

@@ -5,5 +5,3 @@ points at a time through all the layers and back instead.
 """
 
 from .kernel import Kernel, find_kernel, has_kernel
-
-__all__ = ["Kernel", "find_kernel", "has_kernel"]
