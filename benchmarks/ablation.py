@@ -76,7 +76,7 @@ IN_TIME = {
     "Modes: lone neighbours": policy(MODES, lone_neighbour=0),
 }
 STEADY = {
-    "Conjugate gradients around the factor": patched("solvers.direct.continuation.SteadyNewton", QuasiNewton),
+    "Conjugate gradients around the factor": patched("solvers.direct.march.SteadyNewton", QuasiNewton),
     "Refining a linear solve on a line": policy(NEWTON, steady_refinements=0),
     "A tighter tolerance for Newton's method": policy(MARCH, steady_share=3e-3),
     "Continuation": policy("solvers.direct.continuation.POLICY", most_stages=1),

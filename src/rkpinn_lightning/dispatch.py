@@ -1,13 +1,12 @@
 """Choosing the solver for a problem, and the settings that the user leaves open."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from torch import nn
 
-from .errors import InputError, RunWarning, check_names, located
+from .errors import InputError, check_names, located, warn
 from .plain import plain
 from .problem import Problem, Scales
 from .schemes import BASELINES
@@ -156,12 +155,12 @@ def make_solver(
     kind, name, settings = choose(scales, network, given, open_ended, additions=additions)
     for term in given.weights.keys() - settings.weights.keys():
         message = f"model.weights.{term} has no effect: {kind.traits.title} never trades the equations for the data."
-        warnings.warn(message, RunWarning, stacklevel=1)
+        warn(message)
     start = additions.start
     if (
         start
         and settings.optimizer == DIRECT
         and not (problem.inverse or problem.steady or (problem.dim and start.basis))
     ):
-        warnings.warn(_NOTHING_TO_TAKE, RunWarning, stacklevel=1)
+        warn(_NOTHING_TO_TAKE)
     return kind(scales, network if isinstance(network, nn.Module) else name, settings, additions), name

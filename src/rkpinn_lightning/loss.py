@@ -29,6 +29,7 @@ from .problem import ROUND_OFF, Observations, Part, Problem, Scales
 from .schemes import Rule, Scheme, TimeGrid
 from .spaces import Query, Reconstruction, Trial, Values, Warp, derivatives_in, has_rate, lagrange_weights
 from .spaces.differentiable import integral_rule
+from .work import spend
 
 INTERIOR, INITIAL, OBSERVATIONS, INTERFACE = "interior", "initial", "observations", "interface"
 KINDS = ("equation", "initial", "boundary")
@@ -391,6 +392,17 @@ class Loss:
             square = self.regions[term.region].summed(residual).square().sum()
             totals[term.name] = totals.get(term.name, 0) + term.factor * square
         return totals
+
+
+def count_residuals(loss: Loss, batch: Batch, times: float = 1) -> None:
+    """Count the work of forming a loss's residuals from the network's values, or of doing so several `times`."""
+    calls = numbers = 0
+    for name, sample in batch.items():
+        region = loss.regions[name]
+        operations = sum(len(expr.nodes) for term in region.terms for expr, _ in term.parts)
+        calls += 45 * len(region.terms) + 4 * operations
+        numbers += 4 * operations * len(sample.x) * sample.starts.shape[1] * len(region.nodes)
+    spend(times * calls, times * numbers)
 
 
 def parts_in_time(expr: Expr, scheme: Scheme, evolves: bool) -> tuple[tuple[Expr, Rule], ...]:

@@ -17,5 +17,5 @@ from .algebra import (
     coordinate,
 )
 from .expressions import Scope
-from .tensors import Value
+from .tensors import Value, components
 from .variables import GOLDEN, SLACK, Array, Mask, Points, Span, Variables

@@ -201,9 +201,8 @@ class _Reader:
         """The vector with some components, or the tensor with some rows."""
         shapes = {(rank(part), len(components(part))) for part in parts}
         if (len(parts), shapes) not in ((self.dim, {(0, 1)}), (self.size, {(1, self.size)}), (self.size, {(0, 1)})):
-            raise InputError(
-                f"a vector of {self.dim} components is needed here, such as grad(u) or [a, b], or {self.size} rows of {self.size}."
-            )
+            needed = f"a vector of {self.dim} components, or {self.size} rows of {self.size},"
+            raise InputError(f"{needed} is needed here, such as grad(u) or [a, b].")
         return tuple(parts)
 
     def _dispatch(self, node: ast.expr) -> Value:

@@ -13,19 +13,19 @@ import numpy as np
 import scipy.linalg
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..geometry import Domain
 from ..language import VALUE, Array, Derivative
 from ..spaces import Basis
 from ..work import check_work, spend
 from .blocks import Lattice, Scattered
-from .forms import Form, Jacobian
+from .forms import Form, Jacobian, normal_product
 from .system import System, Weights
 
 MAX_BAND_BYTES = 1.6 * 2**30  # for one factor, so that a run fits in 4 GB
-_CHUNK, _LEAST_BLOCK = 2**22, 64  # numbers that are assembled at a time; the fewest rows in a block of a factor
+_CHUNK = 2**22  # numbers that are assembled at a time
 _DAMPINGS = np.logspace(-14, 6, 11)  # shares of the diagonal that are added in turn. The least is a few dozen roundings
+_LOST = 0.5  # the share of a constant that a factor must fail to find, for that to count as a mode of its own
 _DENSE_TABLES = 4  # with a global basis, the tables of its values at the points are as large as the matrix again
 
 
@@ -80,6 +80,7 @@ class Factor(NamedTuple):
     lower: Array
     weights: Weights
     pinned: Tensor
+    slow: tuple[Tensor, Tensor] | None = None  # modes Z that it has lost to round-off, and (ZᵀJᵀJ Z)⁻¹Zᵀ
 
     @property
     def bytes(self) -> int:
@@ -87,29 +88,35 @@ class Factor(NamedTuple):
         return self.lower.nbytes
 
     def solve(self, right: Tensor) -> Tensor:
-        """Apply the inverse of the matrix."""
-        spend(calls=30, numbers=self.lower.size)
-        flat = scipy.linalg.cho_solve_banded((self.lower, True), right.cpu().numpy().ravel(), check_finite=False)
-        return torch.from_numpy(np.asarray(flat)).view(right.shape).to(right.device)
+        """Apply the inverse to one gradient, in any shape."""
+        return self.solve_each(right.reshape(-1, 1, 1)).reshape(right.shape)
 
     def solve_each(self, rights: Tensor) -> Tensor:
-        """Apply the inverse to (basis functions, columns, directions). LAPACK would take one column at a time."""
-        x, width = rights.transpose(1, 2).flatten(0, 1).clone(), max(len(self.lower), _LEAST_BLOCK)
-        size, band = len(x), torch.from_numpy(self.lower.T)
-        spend(calls=30 * size / width, numbers=4 * size * width, products=4 * x.numel() * width)
-        blocks = []
-        for first in range(0, size, width):  # L has a block on the diagonal and one below it, in each column of blocks
-            columns = pad(band[first : first + width], (0, 2 * width + 1 - band.shape[1]))
-            skewed = columns.flatten()[: 2 * width * len(columns)].view(len(columns), -1).T[: size - first]
-            blocks.append(
-                (slice(first, first + width), slice(first + width, first + 2 * width), skewed[:width], skewed[width:])
-            )
-        for own, below, diagonal, lower in blocks:
-            x[own] = torch.linalg.solve_triangular(diagonal, x[own], upper=False)
-            x[below] -= lower @ x[own]
-        for own, below, diagonal, lower in reversed(blocks):
-            x[own] = torch.linalg.solve_triangular(diagonal.T, x[own] - lower.T @ x[below], upper=True)
-        return x.unflatten(0, (len(rights), -1)).transpose(1, 2)
+        """Apply the inverse to many gradients (basis functions, columns, directions)."""
+        spend(calls=30, numbers=self.lower.size * rights.shape[1])
+        columns = rights.mT.flatten(0, 1).cpu().numpy()
+        x = torch.from_numpy(scipy.linalg.cho_solve_banded((self.lower, True), columns, check_finite=False))
+        x = x + self.slow[0] @ (self.slow[1] @ torch.from_numpy(columns)) if self.slow else x
+        return x.to(rights.device).unflatten(0, (len(rights), -1)).mT
+
+
+def deflated(factor: Factor, jacobians: Sequence[Jacobian], directions: Tensor, ones: Tensor) -> Factor:
+    """A factor with the slow modes put back that round-off in JᵀJ has hidden, as it hides the mean of a thin body.
+
+    They are what is left of a constant after it has been sought through the factor. J itself still resolves them.
+    """
+    weighted = [each.along(directions.flatten(1), factor.weights[each.form.term]) for each in jacobians]
+
+    def left_of(shares: Tensor) -> Tensor:
+        constant = ones.to(shares)[:, None] * shares
+        return constant - factor.solve(normal_product(weighted, constant))
+
+    if left_of(directions.new_ones(len(directions))).abs().max() < _LOST:
+        return factor
+    modes = [left_of(unit) for unit in torch.eye(len(directions)).to(directions)]
+    z, products = (torch.stack(each).flatten(1).cpu() for each in (modes, [normal_product(weighted, m) for m in modes]))
+    lost = z.abs().amax(dim=1) > _LOST
+    return factor._replace(slow=(z[lost].T, torch.linalg.pinv(z[lost] @ products[lost].T) @ z[lost]))
 
 
 class Pieces(NamedTuple):

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache, partial, reduce
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -219,35 +219,35 @@ class Jacobian(NamedTuple):
         uniform = {derivative: moves @ matrix for derivative, matrix in self.time.uniform.items()}
         return self._replace(time=InTime(leaves, uniform, weight * self.time.metric))
 
+    def pushed(self, slab: Block, varying: Mapping[Field, Tensor], x: Tensor) -> Tensor:
+        """J times `x` (basis functions, columns, directions), on one slab: (columns, samples, *shape)."""
+        local, (leaves, uniform, _), columns = slab.take(x), self.time, (x.shape[1], -1)
+        arrays = {d: (local @ matrix).flatten(1) for d, matrix in uniform.items()}
+        change = slab.values(arrays).unflatten(0, columns) if arrays else None
+        for leaf, slope in varying.items():
+            values = slab.values({leaf.derivative.spatial: (local @ leaves[leaf]).flatten(1)}).unflatten(0, columns)
+            change = values.mul_(slope) if change is None else change.addcmul_(values, slope)
+        return cast(Tensor, change)
+
+    def projected(self, slab: Block, residuals: Tensor) -> Tensor:
+        """Residuals (columns, samples, *shape), after the averaging in space and the projection in time of the term."""
+        residuals, project = slab.averaged(residuals.flatten(0, 1)).unflatten(0, residuals.shape[:2]), self.form.project
+        return residuals if project is None else torch.einsum("rs,ks...->kr...", project.T @ project, residuals)
+
+    def pulled(self, slab: Block, varying: Mapping[Field, Tensor], residuals: Tensor) -> Tensor:
+        """Jᵀ times `projected` residuals, for the slab's basis functions: (those, columns, directions)."""
+        (leaves, uniform, metric), layout = self.time, residuals.shape[:2]
+        pairs = [(moments, uniform[d]) for d, moments in slab.moments(residuals.flatten(0, 1), uniform).items()]
+        for leaf, slope in varying.items():
+            (moments,) = slab.moments((residuals * slope).flatten(0, 1), [leaf.derivative.spatial]).values()
+            pairs.append((moments, leaves[leaf]))
+        return reduce(Tensor.add_, (moments.unflatten(1, layout) @ (matrix * metric).T for moments, matrix in pairs))
+
     def add_normal(self, x: Tensor, total: Tensor) -> None:
         """Add JᵀJ x to a `total`. Both are (basis functions, directions)."""
-        leaves, uniform, _ = self.time
         for slab, varying in zip(self.form.block.slabs, self.slopes, strict=True):
-            local = slab.take(x)
-            change = slab.values({d: local @ matrix for d, matrix in uniform.items()}) if uniform else None
-            for leaf, slope in varying.items():
-                values = slab.values({leaf.derivative.spatial: local @ leaves[leaf]})
-                change = values.mul_(slope) if change is None else change.addcmul_(values, slope)
-            self.add_transposed(slab, varying, slab.averaged(cast(Tensor, change)), total)
-
-    def add_transposed(
-        self, slab: Block, varying: Mapping[Field, Tensor], residual: Tensor, total: Tensor, weight: float = 1.0
-    ) -> None:
-        """Add `weight` times Jᵀ r to a `total` (basis functions, directions), for the residual r on one slab."""
-        (leaves, uniform, metric), project = self.time, self.form.project
-        residual = residual if project is None else _mix(project.T @ project, residual)
-        pairs = [(moments, uniform[d]) for d, moments in slab.moments(residual, uniform).items()]
-        for leaf, slope in varying.items():
-            pairs += [
-                (moments, leaves[leaf])
-                for moments in slab.moments(residual * slope, [leaf.derivative.spatial]).values()
-            ]
-        if pairs:
-            (moments, matrix), *others = pairs
-            local = moments @ (matrix * metric).T
-            for moments, matrix in others:
-                local.addmm_(moments, (matrix * metric).T)
-            total.index_add_(0, slab.index, local, alpha=weight)
+            change = self.projected(slab, self.pushed(slab, varying, x[:, None]))
+            total.index_add_(0, slab.index, self.pulled(slab, varying, change)[:, 0])
 
     def rows(self, count: int) -> Tensor:
         """J itself (modes, basis functions, directions), for an integral in a basis of `count` functions."""

@@ -82,7 +82,7 @@ class RentingSolver(IntervalSolver, Generic[Kept]):
 
     @abstractmethod
     def _method(self, interval: Interval, tolerance: float, most: int | None) -> Method:
-        """The iteration by fast diagonalisation, of at `most` so many steps, or by factors if there is no such number."""
+        """The iteration by fast diagonalisation, of at `most` so many steps, or by factors if that is None."""
 
     @abstractmethod
     def shift(self, c: Tensor, share: float) -> None:

@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from torch import Tensor
 
-from .banded import BandedCholesky, Factor
+from .banded import BandedCholesky, Factor, deflated
 from .bordered import Bordered
 from .iterative import ModalIteration
 from .preconditioner import Axes
@@ -98,7 +98,10 @@ class NormalInverses(Inverses[Factor | Bordered, ModalIteration]):
 
     def _new_factor(self, interval: Interval, start: float, c: Tensor) -> Factor | Bordered:
         arguments = self.system.jacobians(c, start, interval.size), interval.directions
-        return Bordered(self.band, *arguments) if self.system.lumped else self.band.factorise(*arguments)
+        if self.system.lumped:
+            return Bordered(self.band, *arguments)
+        factor = self.band.factorise(*arguments)  # a steady problem's null modes are for the test of uniqueness to find
+        return deflated(factor, *arguments, self.system.basis.ones()) if c.shape[1] > 1 else factor
 
     def _new_modal(self, interval: Interval, start: float, c: Tensor) -> ModalIteration:
         jacobians = self.system.jacobians(c, start, interval.size)

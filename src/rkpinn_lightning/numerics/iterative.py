@@ -79,17 +79,13 @@ class ModalIteration:
         """Bring the preconditioner's mean coefficients up to date."""
         self.preconditioner.refresh(list(map(Mean.of, self._weighted(jacobians))))
 
-    def _normal(self, jacobians: Sequence[Jacobian], x: Tensor) -> Tensor:
-        """JᵀJ x in the modes."""
-        return self.preconditioner.analyse(normal_product(jacobians, self.preconditioner.synthesise(x)))
-
     def _norm(self, x: Tensor) -> float:
         """`System.norms` at its largest, for coefficients (directions, modes) of the orthonormal modes."""
         return math.sqrt(max(0.0, float((x @ x.T @ self._to_norms * self._to_norms).sum(dim=0).max())))
 
     def solve(self, jacobians: Sequence[Jacobian], right: Tensor, accuracy: Accuracy) -> Solved:
         """Solve JᵀJ x = `right`, which is (basis functions, directions)."""
-        absolute, relative, most, loss = accuracy
+        (absolute, relative, most, loss), weighted, modes = accuracy, self._weighted(jacobians), self.preconditioner
 
         def is_accurate(now: Iterate) -> bool:
             negligible = max(_LEFT * (2 * loss - now.gain), max(relative**2, _ROUND_OFF) * loss, absolute**2)
@@ -97,9 +93,11 @@ class ModalIteration:
                 return False
             return now.longest * self._norm(now.correction) <= max(absolute, relative and relative * self._norm(now.x))
 
-        operator, right = partial(self._normal, self._weighted(jacobians)), self.preconditioner.analyse(right)
-        solved = conjugate_gradients(operator, self.preconditioner.solve, right, is_accurate, most)
-        return solved._replace(x=self.preconditioner.synthesise(solved.x))
+        def operator(x: Tensor) -> Tensor:
+            return modes.analyse(normal_product(weighted, modes.synthesise(x)))
+
+        solved = conjugate_gradients(operator, modes.solve, modes.analyse(right), is_accurate, most)
+        return solved._replace(x=modes.synthesise(solved.x))
 
 
 class FactorIteration:

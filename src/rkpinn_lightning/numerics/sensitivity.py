@@ -13,7 +13,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, partial, reduce
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -165,14 +165,14 @@ class LeastSquaresDerivative(IntervalDerivative):
                 check_work()
                 residuals = held.new_zeros(columns.stop - columns.start, *shape)
                 if moved:
-                    residuals += _pushed(jacobian, slab, slopes, held[:, columns])
+                    residuals += jacobian.pushed(slab, slopes, held[:, columns])
                 for dependences, times, to_samples in sources:
                     part = residuals if to_samples is None else held.new_zeros(len(residuals), times, *slab.shape)
                     for dependence in dependences:
                         dependence.add_columns(part, columns)
                     if to_samples is not None:
                         residuals += torch.einsum("st,kt...->ks...", to_samples, part)
-                pulled = _pulled(jacobian, slab, slopes, _projected_in_time(jacobian, slab, residuals))
+                pulled = jacobian.pulled(slab, slopes, jacobian.projected(slab, residuals))
                 gradients[:, columns].index_add_(0, slab.index, pulled, alpha=self.weights[jacobian.form.term])
         return (held - self._projected(gradients)).cpu()
 
@@ -181,39 +181,12 @@ class LeastSquaresDerivative(IntervalDerivative):
         multiplier, by_unknowns = self._projected(by_held), load.new_zeros(self.unknowns.count)
         for jacobian, slab, slopes, sources in self._slabs():
             check_work()
-            rho = _projected_in_time(jacobian, slab, _pushed(jacobian, slab, slopes, multiplier))
+            rho = jacobian.projected(slab, jacobian.pushed(slab, slopes, multiplier))
             rho = rho * self.weights[jacobian.form.term]
-            by_held.index_add_(0, slab.index, _pulled(jacobian, slab, slopes, rho), alpha=-1)
+            by_held.index_add_(0, slab.index, jacobian.pulled(slab, slopes, rho), alpha=-1)
             for dependences, _, to_samples in sources:
                 weights = rho[0] * slab.weights * -jacobian.time.metric.view(-1, *[1] * len(slab.shape))
                 weights = weights if to_samples is None else torch.einsum("st,s...->t...", to_samples, weights)
                 for dependence in dependences:
                     dependence.add_transposed(by_unknowns, weights)
         return by_held[:, 0].cpu(), by_unknowns
-
-
-def _pushed(jacobian: Jacobian, slab: Block, slopes: dict[Field, Tensor], changes: Tensor) -> Tensor:
-    """J times some `changes` (basis functions, columns, nodes · states), on a slab: (columns, samples, *shape)."""
-    local, (leaves, uniform, _), columns = changes[slab.index], jacobian.time, changes.shape[1]
-    parts = [slab.values({d: (local @ matrix).flatten(1) for d, matrix in uniform.items()})] if uniform else []
-    parts = [part.unflatten(0, (columns, -1)) for part in parts]
-    for leaf, slope in slopes.items():
-        values = slab.values({leaf.derivative.spatial: (local @ leaves[leaf]).flatten(1)})
-        parts.append(values.unflatten(0, (columns, -1)) * slope)
-    return reduce(torch.add, parts)
-
-
-def _projected_in_time(jacobian: Jacobian, slab: Block, residuals: Tensor) -> Tensor:
-    """Such residuals after the averaging in space and the projection in time that their term's norm takes."""
-    residuals, project = slab.averaged(residuals.flatten(0, 1)).unflatten(0, residuals.shape[:2]), jacobian.form.project
-    return residuals if project is None else torch.einsum("rs,ks...->kr...", project.T @ project, residuals)
-
-
-def _pulled(jacobian: Jacobian, slab: Block, slopes: dict[Field, Tensor], residuals: Tensor) -> Tensor:
-    """Jᵀ times projected `residuals`, for the slab's basis functions: (those, columns, nodes · states)."""
-    (leaves, uniform, metric), layout = jacobian.time, residuals.shape[:2]
-    pairs = [(moments, uniform[d]) for d, moments in slab.moments(residuals.flatten(0, 1), uniform).items()]
-    for leaf, slope in slopes.items():
-        (moments,) = slab.moments((residuals * slope).flatten(0, 1), [leaf.derivative.spatial]).values()
-        pairs.append((moments, leaves[leaf]))
-    return reduce(torch.add, (moments.unflatten(1, layout) @ (matrix * metric).T for moments, matrix in pairs))

@@ -149,7 +149,9 @@ class System:
             for slab, residual, varying in form.residuals(flat, start, size, True):
                 parts.append(form.squares(slab, residual, size))
                 jacobian.slopes.append(varying)
-                jacobian.add_transposed(slab, varying, residual, gradient, weights[form.term])
+                if form in self._holding:
+                    pulled = jacobian.pulled(slab, varying, jacobian.projected(slab, residual[None]))
+                    gradient.index_add_(0, slab.index, pulled[:, 0], alpha=weights[form.term])
             squares[form] = _joined(parts)
         value = sum(weights[form.term] * float(square.sum()) for form, square in squares.items()) / 2
         return Linearisation(c, value, gradient, jacobians, squares)

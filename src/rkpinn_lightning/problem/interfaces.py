@@ -35,7 +35,7 @@ class Interfaces(NamedTuple):
 
 
 class GivenInterface(NamedTuple):
-    """A user's `conditions` under some `key`, between the places where a `first` test holds and where a `second` does."""
+    """A user's `conditions` under some `key`, between where a `first` test holds and where a `second` does."""
 
     key: str
     first: Expr
@@ -63,11 +63,7 @@ def diffuses(derivatives: Iterable[Derivative], dim: int) -> bool:
 
 
 def find_interfaces(
-    written: Sequence[Expr],
-    domain: Geometry,
-    scope: Scope,
-    regions: Mapping[str, Shape],
-    given: Sequence[GivenInterface],
+    written: Sequence[Expr], domain: Geometry, scope: Scope, regions: Mapping[str, Shape], given: list[GivenInterface]
 ) -> Interfaces:
     """Where the coefficients of some equations, whose derivatives are deferred, jump inside a derivative."""
     equations, dim, time = list(map(time_first, written)), domain.dim, float(scope.variables.times(GOLDEN))
@@ -85,11 +81,12 @@ def find_interfaces(
         if any(algebra.switches_in_space(operand) for operand, _ in rough_operands([equation], dim))
     ]
     pairs = domain.sample(faces, POLICY.pairs, [0])
-    return Interfaces(materials, faces, jump_conditions(equations, pairs, time, scope.lumped), numbers)
+    fields = pair_equations([algebra.expand(each, dim) for each in equations], scope.lumped, dim) if given else {}
+    return Interfaces(materials, faces, jump_conditions(equations, pairs, time, scope.lumped, fields), numbers)
 
 
 def with_given(found: Interfaces, given: Sequence[GivenInterface], domain: Geometry, scope: Scope) -> list[Expr]:
-    """The conditions on all the interfaces. One of the user's replaces a value's if it holds `other`, or else a flux's."""
+    """The conditions on all the interfaces. A user's replaces that on a value if it holds `other`, or on a flux."""
     shares, own, across = dict.fromkeys(found.conditions, ONE), [], scope.variables.across
     backwards = {algebra.normal(axis): -algebra.normal(axis) for axis in range(domain.dim)}
     for key, first, second, conditions in given:
@@ -102,13 +99,9 @@ def with_given(found: Interfaces, given: Sequence[GivenInterface], domain: Geome
                 if any(set(algebra.partial(condition, leaf).fields) & set(mine) for leaf in theirs):
                     raise InputError("each term may hold the fields of one side only. Write it as a sum of such terms.")
                 kinds = [(not theirs, leaf.index % BEYOND) for leaf in theirs or mine]
-                free = (
-                    c for c in shares if found.conditions[c] in kinds and evaluate_on(shares[c] * near, pairs).any()
-                )
-                if (replaced := next(free, None)) is None:
-                    raise InputError(
-                        "there are too many conditions. Give a field one with other(...), and one without."
-                    )
+                alike = (jump for jump, kind in found.conditions.items() if kind in kinds)
+                if not (replaced := next((c for c in alike if evaluate_on(shares[c] * near, pairs).any()), None)):
+                    raise InputError("too many conditions. Give a field at most one with other(...), and one without.")
                 shares[replaced] -= near + far
                 here, there = (algebra.substitute(condition, dict.fromkeys(some, ONE)) for some in (theirs, mine))
                 there = algebra.substitute(there - algebra.substitute(here, dict.fromkeys(mine, ONE)), backwards)
@@ -148,7 +141,9 @@ def steps_within_fluxes(equations: Sequence[Expr], dim: int) -> list[Expr]:
     return [operand for operand in inner if not operand.uses("field", "integral")]
 
 
-def jump_conditions(equations: Sequence[Expr], pairs: Points, time: float, lumped: Collection[int]) -> Jumps:
+def jump_conditions(
+    equations: Sequence[Expr], pairs: Points, time: float, lumped: Collection[int], fields: Mapping[int, int]
+) -> Jumps:
     """Expressions whose sums over the two sides of an interface must vanish. `pairs` are points on those sides."""
     dim = pairs.x.shape[1]
     outer = [leaf for equation in equations for leaf in derivatives_in_space(equation)]
@@ -166,7 +161,6 @@ def jump_conditions(equations: Sequence[Expr], pairs: Points, time: float, lumpe
 
     side = algebra.apply("sign", algebra.add(algebra.normal(axis) * POLICY.aslant**axis for axis in range(dim)))
     conditions: Jumps = {side * operand: (False, next((n.index for n in operand.fields), None)) for operand in inner}
-    fields = pair_equations([algebra.expand(equation, dim) for equation in equations], lumped, dim)
     for number, equation in enumerate(equations):
         leaves = [leaf for leaf in derivatives_in_space(equation) if not is_continuous(leaf.operand)]
         factors = [algebra.expand(algebra.partial(equation, leaf), dim) for leaf in leaves]

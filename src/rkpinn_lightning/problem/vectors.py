@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import count
 
-from ..language import Derivative, Expr, algebra
+from ..language import Derivative, Expr, algebra, components
 from .problem import Problem
 
 
@@ -16,7 +16,7 @@ def vector_fields(problem: Problem) -> dict[str, tuple[Expr, ...]]:
     found: dict[tuple[Expr, ...], str] = {}
     for name, value in problem.scope.names.items():
         if isinstance(value, tuple) and set(value) <= set(fields):
-            found.setdefault(value, name)
+            found.setdefault(tuple(components(value)), name)
     taken = {*problem.scope.names, *problem.quantities}
     names = (name for k in count(1) if (name := f"velocity{k if k > 1 else ''}") not in taken)
     for equation in problem.equations if problem.dim > 1 else ():

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import RunError
 from ..geometry import Face
 from ..language import ONE, TIME, VALUE, ZERO, Array, Derivative, Expr, Field, algebra
 from ..language.evaluation import evaluate_on
@@ -26,7 +26,7 @@ WHOLE = Part("", (), ())
 _PROBES = 64  # points on a face at which a coefficient is seen not to vanish
 
 
-class NoWeakForm(InputError):
+class NoWeakForm(RunError):
     """The Galerkin form cannot serve a problem. The message says why."""
 
 
@@ -47,25 +47,22 @@ class Integrand(NamedTuple):
 def flux_and_rest(equation: Expr, weight: Expr, dim: int) -> tuple[list[Expr], Expr]:
     """A `weight` times an equation with deferred derivatives, as div(flux) + rest, by the rule a·f' = (a·f)' - a'·f."""
     factors = {leaf: algebra.expand(algebra.partial(equation, leaf), dim) for leaf in derivatives_in_space(equation)}
-    fluxes, flux, rest, divisor = {}, [ZERO] * dim, [], ONE
+    fluxes, transport, flux, rest, divisor = {}, {}, [ZERO] * dim, [], ONE
     for leaf, factor in factors.items():
         operand = algebra.expand(leaf.operand, dim)
         if any(each.derivative.order for each in operand.fields) or algebra.switches_in_space(operand):
             fluxes[leaf], divisor = operand, factor if algebra.switches_in_space(factor) else divisor
         elif not factor.uses("field", "coordinate"):  # a flux of transport, which keeps the balance exact
-            fluxes[leaf] = operand
+            transport[leaf] = operand
+    fluxes |= transport if divisor is ONE else {}
     for leaf, operand in fluxes.items():
-        factor = ONE if factors[leaf] is divisor else factors[leaf] / divisor  # as a heat capacity may divide them all
-        if divisor is not ONE and factor.uses("coordinate") and not _is_multiple(factors[leaf], divisor):
+        if divisor not in (ONE, factors[leaf]):  # as a heat capacity does, a factor that jumps must divide them all
             raise NoWeakForm("its derivatives have different factors that jump")
-        flux[leaf.axis] += weight * factor * operand
-        rest.append(-algebra.differentiate(weight * factor, leaf.axis, dim) * operand)
+        factor = weight * (factors[leaf] if divisor is ONE else ONE)
+        flux[leaf.axis] += factor * operand
+        rest.append(-algebra.differentiate(factor, leaf.axis, dim) * operand)
     others = algebra.expand(algebra.substitute(equation, dict.fromkeys(fluxes, ZERO)), dim)
     return flux, algebra.add([*rest, weight * others / divisor])
-
-
-def _is_multiple(a: Expr, b: Expr) -> bool:
-    return {node for node in a.nodes if algebra.jumps(node)} == {node for node in b.nodes if algebra.jumps(node)}
 
 
 class WeakForm:
@@ -109,15 +106,9 @@ class WeakForm:
         """Find the state that each equation is for."""
         problem, written = self._problem, len(self._problem.reduction.written)
         # A velocity counts as its field, whose rate it is.
-        rates = [
-            {
-                n: algebra.field(self._field(n), n.derivative._replace(time=1))
-                for n in e.fields
-                if n.index in self._field_of
-            }
-            for e in problem.equations
-        ]
-        equations = list(map(algebra.substitute, problem.equations[:written], rates))
+        leaves = (leaf for each in problem.equations for leaf in each.fields if leaf.index in self._field_of)
+        rates = {leaf: algebra.field(self._field(leaf), leaf.derivative._replace(time=1)) for leaf in leaves}
+        equations = [algebra.substitute(equation, rates) for equation in problem.equations[:written]]
         self.states = pair_equations(equations, problem.lumped, problem.dim)
         if len(numbers := list(self.states)) < sum(map(problem.is_distributed, equations)):
             raise NoWeakForm("there are more equations than fields")

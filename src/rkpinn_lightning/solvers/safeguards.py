@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..errors import InputError, RunError, RunWarning, UnstableSchemeWarning
+from ..errors import InputError, RunError, UnstableSchemeWarning, warn
 from ..problem import Problem
 from ..problem.probing import called_values
 from ..schemes import Facts
@@ -63,11 +63,9 @@ def _check_callables(problem: Problem, trained: Iterable[Tensor], device: torch.
     """Warn if a callable in the problem holds a tensor that requires a gradient, and that is not `trained`."""
     known, called = set(map(id, trained)), called_values(problem, torch.Generator().manual_seed(0), device)
     if any(id(source) not in known for values in called for source in _sources(values)):
-        warnings.warn(
+        warn(
             "problem: a callable holds a network or a tensor that requires a gradient, which this run does not train."
-            " List what is to be learnt under 'unknowns', or freeze it with requires_grad_(False).",
-            RunWarning,
-            stacklevel=1,
+            " List what is to be learnt under 'unknowns', or freeze it with requires_grad_(False)."
         )
 
 
@@ -83,4 +81,4 @@ def _check_losses(residuals: Mapping[str, Tensor], trained: Iterable[Tensor]) ->
             )
         if any(isinstance(source, torch.nn.Parameter) and id(source) not in known for source in sources):
             message = f"losses.{name}: it holds parameters that this run does not train. Freeze them to silence this."
-            warnings.warn(message, RunWarning, stacklevel=1)
+            warn(message)

@@ -1,10 +1,9 @@
 """The splines of the Galerkin form, which are merely continuous wherever the data jump."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 from torch import Tensor
@@ -24,21 +23,18 @@ class Conforming(Splines):
     """Splines with a kink at each break. Any materials are the `Partition` with a given `label` and `codes`."""
 
     name = "conforming"
+    by_parts = 1
 
     label: Expr | None = None
     codes: Array | None = None
 
     @classmethod
-    def coarsest(cls, problem: Problem, degree: int) -> Splines:
+    def coarsest(cls, problem: Problem, degree: int) -> Self:
         pieces = problem.materials
         splines = replace(super().coarsest(problem, degree), **vars(pieces) if pieces else {})
         points = np.reshape([part.point for part in problem.integrals if part.point], (-1, problem.dim))
         sides = zip(problem.domain.bounds, points.T, _POINT_CELL * problem.domain.sides, strict=True)
         return splines.resolving([Detail(ends).joined((), [[a, a, size] for a in at]) for ends, at, size in sides])
-
-    @staticmethod
-    def continuity(problem: Problem) -> int:
-        return 0
 
     @property
     def balanced(self) -> bool:
@@ -75,8 +71,8 @@ class Conforming(Splines):
                 x = x + step * ((pieces(x - step) != own).double() - (pieces(x + step) != own).double())[:, None]
         return super().evaluate(x, derivatives)
 
-    def subgrid(self) -> Conforming:
-        """The splines on cells twice as long. As pressures they satisfy the inf-sup condition (Rüberg and Cirak, 2012)."""
+    def subgrid(self) -> Self:
+        """The splines on cells twice as long, which are stable as pressures: the subgrid element."""
         knots = []
         for own, breaks in zip(self.knots, self.breaks, strict=True):
             ends = [0, *np.searchsorted(own, breaks), len(own) - 1]

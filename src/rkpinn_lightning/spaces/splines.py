@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import torch
@@ -80,6 +80,7 @@ class Splines(ProductBasis):
 
     name = "splines"
     penalty = 1e3  # splines can meet a condition almost exactly
+    by_parts = 0  # the derivatives that are moved on to the test functions, and so need not be continuous at a break
 
     knots: tuple[Array, ...]
     degree: int
@@ -89,7 +90,7 @@ class Splines(ProductBasis):
     singular: tuple[Array, ...] = ()
 
     @classmethod
-    def coarsest(cls, problem: Problem, degree: int) -> Splines:
+    def coarsest(cls, problem: Problem, degree: int) -> Self:
         if problem.dim not in FIRST_CELLS:
             raise InputError("splines are out of reach above three dimensions. Choose modes.")
         cells = FIRST_CELLS[problem.dim]
@@ -99,7 +100,7 @@ class Splines(ProductBasis):
         return splines.resolving([_first_zones(problem, axis) for axis in range(problem.dim)])
 
     @classmethod
-    def guided(cls, problem: Problem, degree: int, cells: float, densities: Sequence[Array]) -> Splines:
+    def guided(cls, problem: Problem, degree: int, cells: float, densities: Sequence[Array]) -> Self:
         """Splines on about `cells` uniform cells along each axis, and more where gridded `densities` are large."""
         sides, knots = problem.domain.sides, []
         for axis, (low, high) in enumerate(problem.domain.bounds):
@@ -113,16 +114,11 @@ class Splines(ProductBasis):
         )
         plain = problem.dim > 2 or (problem.dim == 2 and problem.domain.is_box and len(problem.states) == 1)
         balanced = bool(problem.singularities or problem.materials) or (problem.steady and not plain)
-        repeats = degree - cls.continuity(problem)
+        repeats = degree + 1 - max(1, problem.order - cls.by_parts)
         splines = cls(tuple(knots), degree, problem.periodic, (), repeats, singular if balanced else ())
         size = POLICY.singular_cell[problem.dim - 1] * sides.min()
         pairs = zip(problem.features.space, singular, strict=True)
         return splines.resolving([detail.joined(at, [[a, a, size] for a in at]) for detail, at in pairs])
-
-    @staticmethod
-    def continuity(problem: Problem) -> int:
-        """The order of the derivatives that stay continuous at a break."""
-        return max(problem.order - 1, 0)
 
     @property
     def balanced(self) -> bool:
@@ -136,7 +132,7 @@ class Splines(ProductBasis):
     def _grading(self) -> float:
         return POLICY.singular_grading if self._graded else POLICY.grading
 
-    def resolving(self, details: Sequence[Detail]) -> Splines:
+    def resolving(self, details: Sequence[Detail]) -> Self:
         knots, breaks, most = list[Array](), list[Array](), POLICY.max_added_cells[len(self.knots) - 1]
         for axis, (own, detail) in enumerate(zip(self.knots, details, strict=True)):
             if len(detail.breaks) * self.repeats > most:  # too many to follow, as the check of the balance will show

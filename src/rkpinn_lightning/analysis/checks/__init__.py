@@ -7,9 +7,11 @@ from itertools import islice
 
 import numpy as np
 
-from ...language import algebra
+from ...language import GOLDEN, algebra
+from ...language.evaluation import evaluate_on
 from ...problem import Problem, Scales
 from ...problem.integrals import places_of
+from ...problem.interfaces import derivatives_in_space
 from ...problem.sections.tabulated import out_of_range
 from ...solvers.result import UNTRUSTED, Result
 from ...solvers.survey import members_of
@@ -31,7 +33,7 @@ def checked(solution: Reconstruction, result: Result) -> Result:
         f"the equations change in a narrow band near {name} = {value:.4g}, which the steps passed over. Widen it."
         for name, value in skipped_bands(solution)
     ][:1]
-    faults += lost_impulses(solution)[:1] + _tables_out_of_range(solution, estimate.later)[:1]
+    faults += _unjoined(problem)[:1] + lost_impulses(solution)[:1] + _tables_out_of_range(solution, estimate.later)[:1]
     if faults:
         estimate = replace(estimate, total=math.inf, fit=math.inf, later=math.inf)
     claimed = estimate.total if estimate.data is None else estimate.fit + estimate.time
@@ -110,6 +112,21 @@ def _undriven(problem: Problem) -> list[str]:
         "nothing drives this problem, so zero solves it. If another solution is fixed only up to a factor, add an"
         f" equation such as 'integral({name}) = 1'. A nonlinear problem may need a 'guess'."
     ]
+
+
+def _unjoined(problem: Problem) -> list[str]:
+    """A sentence for each equation whose flux is switched off in a region, where nothing makes it continuous."""
+    found, points = [], problem.domain.interior(1024, [9])
+    for number, equation in enumerate(problem.reduction.written, start=1):
+        for leaf in (leaf for leaf in derivatives_in_space(equation) if derivatives_in_space(leaf.operand)):
+            factor = algebra.partial(equation, leaf)
+            switched = algebra.switches_in_space(factor) and not factor.uses("field", "deferred", "integral")
+            if switched and not evaluate_on(factor, points, problem.variables.times([GOLDEN])).all():
+                found.append(
+                    f"equation {number} holds in a part of the domain only, and its flux is not continuous at the edge."
+                    " Give the equations by region, as in 'equations: {wall: ..., rest: ...}'."
+                )
+    return found
 
 
 def _nonconservative_forms(problem: Problem) -> list[str]:

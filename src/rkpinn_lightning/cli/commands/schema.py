@@ -19,7 +19,7 @@ from ...language import interpolants
 from ...problem.sections import families, functions, inverse, keys
 from ...schemes.scheme import NAMES
 from ...solvers import settings
-from ...spaces import BASES
+from ...spaces import BASES, Conforming
 from ...tables import source
 from ..options import GENERAL_HELP, TRAINER_HELP, documented
 from ..request import TOP_LEVEL, TRAINER_NAMES
@@ -132,7 +132,8 @@ def _problem() -> Schema:
 
 def config_schema() -> Schema:
     """The schema, in draft 7, which is the one that editors know best."""
-    choices: dict[str, Iterable[str]] = {"scheme": NAMES, "optimizer": optimizer_names(), "basis": list(BASES)}
+    bases = [name for name in BASES if name != Conforming.name]  # which the setting `form` chooses
+    choices: dict[str, Iterable[str]] = {"scheme": NAMES, "optimizer": optimizer_names(), "basis": bases}
     model = _settings(settings.Settings, settings.RANGES, choices | {"auxiliary_nodes": ["paper"]})
     imported = {"type": "object", "required": ["class_path"]}
     model["network"] = _either(_choice(settings.NETWORKS), imported, {"type": ["string", "null"], "pattern": r"\."})

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...analysis.solution import Solution
 from ...errors import InputError
-from ...language import Array, Expr, Value
+from ...language import Array, Expr, Value, components
 from ...tables import Table
 from ..files import replace, write_bytes, write_chunks, writing
 from ..grids import Grid
@@ -86,7 +86,7 @@ def _scalars(columns: Columns) -> dict[str, Expr]:
     scalars: dict[str, Expr] = {}
     for name, value in columns.items():
         if isinstance(value, tuple):
-            scalars |= {f"{name}[{k}]": part for k, part in enumerate(value, 1)}
+            scalars |= {f"{name}[{k}]": part for k, part in enumerate(components(value), 1)}
         else:
             scalars[name] = value
     return scalars
@@ -131,7 +131,7 @@ def _write_series(
     import meshio  # it takes a while to import, and only this needs it
 
     folder = path.with_name(f"{path.stem}_vtu")
-    exprs = [part for value in columns.values() for part in (value if isinstance(value, tuple) else [value])]
+    exprs = [part for value in columns.values() for part in components(value)]
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
     with writing(path), tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{folder.name}.") as staging:

@@ -1,8 +1,8 @@
 """Inverses of the Jacobian of a weak form: a sparse LU factor, and fast diagonalisation, which is approximate."""
 
-import itertools
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
+from itertools import count, product
 
 import numpy as np
 import scipy.linalg
@@ -15,16 +15,16 @@ from ...language import ONE, Array
 from ...work import check_work, spend
 from ..blocks import Lattice
 from ..inverses import Inverses
-from ..kronecker import Banded, multiply, multiply_transposed
+from ..kronecker import Banded, Orders, multiply, multiply_transposed
 from ..preconditioner import outer_sum
 from ..system import Interval
 from .system import Piece, WeakSystem
 
-_PIVOT = 1e-6  # of its column's largest entry, to keep a pivot on the diagonal. 1e-2 made a fast flow 15 times slower
+_PIVOT = 0.01  # of its column's largest entry: a pivot so large stays on the diagonal, as is usual, to limit the fill
 
 
 class SparseFactor:
-    """SuperLU's factor of a `matrix` within any `subspace`, after scaling each row and column to a largest entry of 1."""
+    """SuperLU's factor of a `matrix` within any `subspace`. Each row and column is scaled to a largest entry of 1."""
 
     inexactness: float | None = None
 
@@ -67,24 +67,20 @@ class Diagonalised:
     inexactness: float | None = None
 
     def __init__(self, inverses: "WeakInverses", pieces: Sequence[Piece], moves: Array) -> None:
-        weak, groups = inverses.weak, dict[frozenset[tuple[int, int]], list[int]]()
+        weak, groups = inverses.weak, dict[frozenset[tuple[int, int] | None], list[int]]()
         self._numbers, self._parts = torch.tensor(weak.basis.numbering.ravel(), device=weak.system.device), []
         for rows in weak.rows.values():
-            sides = frozenset(
-                p.slab.side for p in pieces if p.tested.essential and p.tested.rows == rows and p.slab.side
-            )
+            sides = frozenset(p.slab.side for p in pieces if p.tested.essential and p.tested.rows == rows)
             groups.setdefault(sides, []).extend(range(rows.start, rows.stop))
-        for (sides, own), essential in itertools.product(groups.items(), (False, True)):
+        for (sides, own), essential in product(groups.items(), (False, True)):
             ends = [tuple(end for end in (0, 1) if (axis, end) in sides) for axis in range(len(weak.basis.knots))]
             factors = []
             for (_, test, rows, _, kind), slab, trial, slope, time in pieces:
                 if kind == essential and rows.start in own:
                     small, means = np.zeros((len(moves), len(moves))), [_mean(slab, each) for each in slope]
                     small[rows] = np.tensordot(means, time, 1) @ moves.T
-                    keys = zip(itertools.count(), ends, slab.pairs(test, trial))
-                    factors.append(
-                        [small[np.ix_(own, own)].ravel(), *(inverses.diagonal(slab, essential, *k) for k in keys)]
-                    )
+                    along = map(partial(inverses.diagonal, slab, kind), count(), ends, slab.pairs(test, trial))
+                    factors.append([small[np.ix_(own, own)].ravel(), *along])
             if factors:
                 sums = outer_sum([weak.system.sizes.new_tensor(np.array(each)) for each in zip(*factors, strict=True)])
                 spend(calls=20 * len(factors), numbers=(10 + len(own)) * sums.numel())
@@ -159,9 +155,7 @@ class WeakInverses(Inverses[SparseFactor, Diagonalised]):
         modes[held, len(held) if essential else 0 :] = 0
         return modes, Banded(modes.T, 0, self.system.device)
 
-    def _integrate(
-        self, slab: Lattice, essential: bool, axis: int, ends: tuple[int, ...], orders: tuple[int, int]
-    ) -> Array:
+    def _integrate(self, slab: Lattice, essential: bool, axis: int, ends: tuple[int, ...], orders: Orders) -> Array:
         """The integral along one axis of a slab, for each mode, of the product of two of its derivatives."""
         modes = self.modes(axis, ends, essential)[0][slab.positions[axis]]
         left, right = (slab.tables[axis][order] @ modes for order in orders)

@@ -13,7 +13,7 @@ from torch import Tensor
 from ...work import check_work, spend
 from ..blocks import Block
 from ..conjugate_gradients import dot
-from ..gauss_newton import Minimum
+from ..gauss_newton import Minimum, NewtonPolicy
 from ..interval import RentingSolver
 from ..newton import LinearSolver, LineSearch, Step, newton
 from ..sensitivity import IntervalDerivative, Source, Unknowns, chunks, sources_of
@@ -23,16 +23,12 @@ from .system import Tested, WeakSystem
 
 
 @dataclass(frozen=True)
-class AndersonPolicy:
-    """The limits of the iteration. The values were chosen by trial on the gallery."""
+class AndersonPolicy(NewtonPolicy):
+    """What the iteration adds to the limits of Gauss–Newton. The values were chosen by trial on the gallery."""
 
     memory: int = 20  # the steps that are mixed, between two restarts
-    most_steps: int = 40  # with factors
-    shares: tuple[float, ...] = (1.0, 0.3, 0.05)  # of a step, which the line search tries in turn
     modal_rise: float = 3.0  # by which a step may raise the correction, if the inverse is only approximate
-    slow_contraction: float = 0.2  # an inverse is renewed, once that pays, if a step is over this share of the last
     probe_margin: float = 100  # on the error that an inverse is seen to make, before one step is taken to be enough
-    near_miss: float = 300  # an iteration that can get no further has converged if it is within so many tolerances
 
 
 class Iterate(NamedTuple):
@@ -52,6 +48,7 @@ class Anderson(LinearSolver[Iterate, Tensor]):
     """
 
     policy = AndersonPolicy()
+    _inverse: SparseFactor | Diagonalised
 
     def __init__(self, inverses: WeakInverses, interval: Interval, tolerance: float, most: int | None = None) -> None:
         self._inverses, self._system, self._interval, self._tolerance = inverses, inverses.system, interval, tolerance
@@ -69,13 +66,11 @@ class Anderson(LinearSolver[Iterate, Tensor]):
         return Minimum(c, self._system.squares(c, self._interval.start, self._interval.size), converged)
 
     def _begin(self, c: Tensor) -> Iterate:
-        self._inverse: SparseFactor | Diagonalised | None = None  # which frees the memory of an older one
         self._inverse = (self._inverses.modal if self._modal else self._inverses.factor)(self._interval)
         self._history, self._length, self._amplification = list[tuple[Tensor, Tensor]](), math.inf, 1.0
         return self._at(c)
 
     def _at(self, c: Tensor) -> Iterate:
-        assert self._inverse
         self.iterations += 1
         residual = self._inverses.weak.residual(c, self._interval.start, self._interval.size)
         correction = -self._inverse.solve(residual)
@@ -89,8 +84,9 @@ class Anderson(LinearSolver[Iterate, Tensor]):
     def solve(self, at: Iterate, damping: float) -> Step[Tensor]:
         spend(calls=10 + 8 * len(self._history), numbers=(4 + 8 * len(self._history)) * at.correction.numel())
         if self._system.constant_jacobian and not (self._modal and at.residual[self._inverses.weak.held].any()):
-            self._error = self.policy.probe_margin * self._inexactness(at) * self._norm(at.correction)
-            if self._error <= self._tolerance and self._inexactness(at) < self.policy.probe_margin**-2:
+            share = self.policy.probe_margin * self._inexactness(at)
+            if share < 1 / self.policy.probe_margin and share * self._norm(at.correction) <= self._tolerance:
+                self._error = 0.0
                 return Step(at.correction, final=True)
         step, self._from = at.correction.clone(), at
         for change, move in self._history:
@@ -107,7 +103,6 @@ class Anderson(LinearSolver[Iterate, Tensor]):
 
     def _inexactness(self, at: Iterate) -> float:
         """The share of a random change that the inverse fails to find again. It is measured once for each inverse."""
-        assert self._inverse
         if (inverse := self._inverse).inexactness is None:
             weak, (start, size, _) = self._inverses.weak, self._interval
             change = at.c.new_tensor(np.random.default_rng(0).random(weak.held.shape)) * ~weak.held
@@ -125,6 +120,7 @@ class Anderson(LinearSolver[Iterate, Tensor]):
         pays = len(self._history) >= (policy.memory if self._modal else inverses.band.break_even(len(self._moves)))
         slow = share < 1 or (pays and self._contraction > policy.slow_contraction)
         if slow and not (self._system.constant_jacobian or inverses.is_fresh(interval, at.c)):
+            del self._inverse  # which frees its memory for the next
             inverses.renew(interval, at.c)
             return self._begin(at.c)
         if share and len(self._history) == policy.memory:
@@ -163,7 +159,7 @@ class GalerkinSolver(RentingSolver[WeakInverses]):
 
 
 class GalerkinDerivative(IntervalDerivative):
-    """δc = h - Mᵀ(J Mᵀ)⁻¹(J h + R δθ), in the notation of `sensitivity.py`, where J is now that of the weak residual."""
+    """δc = h - Mᵀ(J Mᵀ)⁻¹(J h + R δθ), in the notation of `sensitivity.py`, where J is that of the weak residual."""
 
     def __init__(self, inverses: WeakInverses, c: Tensor, interval: Interval, unknowns: Unknowns) -> None:
         self._weak, self._c, self._interval, self._unknowns = inverses.weak, c, interval, unknowns
@@ -188,9 +184,7 @@ class GalerkinDerivative(IntervalDerivative):
                 values = project.new_zeros(some.stop - some.start, times, *slab.shape)
                 for dependence in dependences:
                     dependence.add_columns(values, some)
-                moments = (
-                    slab.moments(values.flatten(0, 1), [test])[test].unflatten(1, (-1, times)) * own[:, None, None]
-                )
+                moments = (slab.moments(values.flatten(0, 1), [test])[test] * own[:, None]).unflatten(1, (-1, times))
                 rights[:, rows, some].index_add_(0, slab.index.cpu(), (project @ moments.mT).cpu())
         solved = torch.from_numpy(self._factor.solve_each(rights.flatten(0, 1).numpy()))
         return held - solved.reshape(count, height, columns).mT @ self._moves

@@ -23,6 +23,7 @@ from ..preconditioner import families
 from ..system import System
 
 _NOISE = 1e-15  # of a state's size: an essential condition that is met so nearly is met exactly
+_STIFFEST = 1e7  # the ratio of the terms to the rate, up to which their round-off stays below about 1e-8
 _ROUND_OFF = 1e-11  # below which a coefficient of a subgrid spline is zero
 
 
@@ -62,11 +63,8 @@ class WeakSystem:
         self._problem, self._modes, self.shift = problem, max(1, loss.scheme.stages), torch.zeros(())
         # Kinematic equations are met by the directions, which are grouped by the states that those equations link.
         exact = [] if system.base else [system.blocks[0].region.terms.index(term) for term in system.kinematic]
-        links = [
-            [[any(n.index == s for n in problem.equations[k].fields) for s in range(len(scales.offsets))]]
-            for k in exact
-        ]
-        labels = families(np.reshape(links, (len(exact), 1, len(scales.offsets))))
+        states, linked = range(len(scales.offsets)), [[n.index for n in problem.equations[k].fields] for k in exact]
+        labels = families(np.reshape([np.isin(states, each) for each in linked], (len(exact), 1, len(states))))
         numbers = sorted(self.form.states.keys() - exact, key=lambda number: labels[self.form.states[number]])
         self.rows = {number: slice(k * self._modes, (k + 1) * self._modes) for k, number in enumerate(numbers)}
         self._noise = system.sizes.new_zeros(self.basis.count, len(numbers) * self._modes)  # of an essential condition
@@ -83,9 +81,10 @@ class WeakSystem:
         inner, self.held = system.blocks[0], self._noise > 0
         shares = inner.moments(self._noise.new_ones(1, *inner.shape), [VALUE])[VALUE]
         self.volumes = torch.zeros_like(self._noise[:, :1]).index_add_(0, inner.index, shares / shares.sum())
-        # On a line the points are cheap, and there the flux of a constant is exactly zero, which a thin body needs.
         self._uniform: dict[float, dict[tuple[Lattice, bool], dict[tuple[Derivative, Derivative], Tensor]]] = {}
-        self._by_grams = problem.dim > 1
+        # Gram matrices spare the points, but only there do the fluxes of a constant cancel, as a thin body needs.
+        stiffness = scales.stiffness(np.pi / self.basis.resolution(problem.domain))
+        self._by_grams = not problem.steady and stiffness < _STIFFEST
 
     def _on_part(self, part: Part, integrands: Sequence[Integrand], loss: Loss) -> Iterator[Tested]:
         problem, system, terms = self._problem, self.system, []
@@ -127,9 +126,8 @@ class WeakSystem:
             totals[int(essential)].index_add_(0, block.index, block.tested({k: local @ m for k, m in matrices.items()}))
         for form, test, rows, project, essential in self.terms:
             for slab, values, _ in form.residuals(flat, start, size, False, not self._by_grams):
-                totals[int(essential), :, rows].index_add_(
-                    0, slab.index, slab.moments(values, [test])[test] @ project.T
-                )
+                moments = slab.moments(values, [test])[test]
+                totals[int(essential), :, rows].index_add_(0, slab.index, moments @ project.T)
         return torch.where(self.held, totals[1] * (totals[1].abs() > self._noise), totals[0]) - self.shift
 
     def pieces(self, c: Tensor, start: float, size: float) -> Iterator[Piece]:
@@ -152,9 +150,7 @@ class WeakSystem:
         sums: dict[Lattice, Array] = {}
         for (_, test, rows, _, essential), slab, trial, slope, time in self.pieces(c, start, size):
             check_work()
-            total = (
-                sums[slab] if slab in sums else sums.setdefault(slab, np.zeros((slab.pattern.shape[1], height, width)))
-            )
+            total = sums.setdefault(slab, np.zeros((slab.pattern.shape[1], height, width)))
             entries = slab.entries(test, trial, slope) * (held[slab.pattern[0], rows.start, None] == essential)
             spend(calls=20, numbers=3 * total[:, rows].size)
             total[:, rows] += (entries @ (time @ moves.T).reshape(len(time), -1)).reshape(len(entries), -1, width)

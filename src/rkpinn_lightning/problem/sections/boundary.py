@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import InputError, check_names, located
 from ...geometry import Face
-from ...language import ONE, SLACK, ZERO, Expr, algebra
+from ...language import ONE, ZERO, Expr, algebra
 from ...language.evaluation import evaluate_on
 from ..parts import Part
 from .naming import listed
@@ -24,7 +24,7 @@ def read_boundary(reader: Reader) -> tuple[list[Part], tuple[int, ...]]:
     entries, domain = dict(reader.entries("boundary")), reader.domain
     tests = {name: _tests(reader, name) for name in entries}
     if reader.variables.axisymmetric and not domain.bounds[0, 0] and not entries.keys() & {"x_min", "r_min"}:
-        entries["axis"], tests["axis"] = _on_the_axis(reader), _tests(reader, f"r < {SLACK * domain.shortest}")
+        entries["axis"], tests["axis"] = _on_the_axis(reader), _tests(reader, "r <= 0")
     ranks = {name: ("all" in name.split(), set(tests[name].values()) <= {ONE}) for name in entries}
     left, claims = dict.fromkeys(domain.faces, ONE), list[tuple[str, Face, Expr]]()
     parts, periodic = list[Part](), set[int]()

@@ -19,7 +19,7 @@ def joined_by_region(reader: Names, entries: Mapping[str, Any]) -> list[Expr]:
 
     So the fluxes, as they are written, are continuous. Where regions overlap, the first that is listed holds.
     """
-    dim, left, scalar, joined = reader.domain.dim, ONE, list[Expr](), dict[int, list[Expr]]()
+    dim, left, scalar, joined = reader.domain.dim, ONE, list[Expr](), dict[int, list[list[Expr]]]()
     for name in sorted(entries, key=lambda name: name not in reader.regions):
         check_names([name], [*reader.regions, REST], "region")
         with located(name):
@@ -33,18 +33,14 @@ def joined_by_region(reader: Names, entries: Mapping[str, Any]) -> list[Expr]:
                     " supported: give it an equation such as 'u = 0' in the others."
                 )
             for number, field in pairs.items():
-                parts = zip(
-                    joined.get(field, [ZERO] * (dim + 1)), _oriented(reader, written[number], field), strict=True
-                )
-                joined[field] = [others + apply("where", test, own, ZERO) for others, own in parts]
+                own = [apply("where", test, part, ZERO) for part in _oriented(reader, written[number], field)]
+                joined.setdefault(field, []).append(own)
             left = left - test
     if evaluate_on(left, reader.domain.interior(2**14, [0])).any():
         raise InputError(f"some of the domain has no equation. Add '{REST}'.")
-    sums = (
-        [rest, *(algebra.deferred(f, k) for k, f in enumerate(flux) if f is not ZERO)]
-        for rest, *flux in joined.values()
-    )
-    return [*map(algebra.add, sums), *scalar]
+    sums = (map(algebra.add, zip(*regions, strict=True)) for regions in joined.values())
+    whole = [[rest, *(algebra.deferred(f, k) for k, f in enumerate(flux) if f is not ZERO)] for rest, *flux in sums]
+    return [*map(algebra.add, whole), *scalar]
 
 
 def _oriented(reader: Names, equation: Expr, field: int) -> list[Expr]:

@@ -11,13 +11,13 @@ from ..settings import GALERKIN, LEAST_SQUARES, Settings
 
 
 def chooses_galerkin(scales: Scales, settings: Settings) -> bool:
-    """Whether a solve is to be in the Galerkin form. If the settings ask for that and it cannot be, they are refused."""
+    """Whether a solve is to be in the Galerkin form. Settings that ask for it where it cannot serve are refused."""
     problem = scales.problem
     if settings.form == LEAST_SQUARES:
         return False
     try:
         form = WeakForm(problem, scales)
-        if settings.basis not in (None, Splines.name, Conforming.name) or set(settings.weights.values()) - {1}:
+        if settings.basis not in (None, Splines.name) or set(settings.weights.values()) - {1}:
             raise NoWeakForm("it needs splines, and has no terms to weigh")
         if problem.materials and not Conforming.coarsest(problem, settings.degree or 0).follows(problem):
             raise NoWeakForm("its interfaces must be planes across an axis, and not too many")

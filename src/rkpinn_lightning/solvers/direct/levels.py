@@ -205,7 +205,9 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
         difference[:, 0] *= fitted
         level.change, level.moved = survey.size(difference), survey.size(difference[:, 1:])
         level.at_start = survey.size(fitted * survey.misfit(values))  # which any layers add to
-        _estimate(march, level, levels, tolerance, max(_round_off(scales, survey), regularisation.least_error))
+        # A residual is relative to the amplitudes, which a thin body's slow change can far outgrow.
+        grown = 1.0 if loss.problem.steady else max(1.0, (survey.spread / scales.amplitudes[survey.judged]).min())
+        _estimate(march, level, levels, tolerance * grown, max(_round_off(scales, survey), regularisation.least_error))
     return level, sizes
 
 

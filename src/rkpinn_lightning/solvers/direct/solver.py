@@ -25,8 +25,7 @@ _ORDERS = {0: (2, 5), 1: (7, 5), 2: (5, 3), 3: (4, 3)}
 _ORDERS_ON_A_LATTICE = {False: (5, 3), True: (5, 5)}
 """The degree and the stages on a box, where higher orders cost little. The key says whether short waves go undamped."""
 
-_COUPLED_DEGREES = {2: 4, 3: 3}
-"""The degree by dimension for a steady system in the Galerkin form, whose cost is that of a sparse factor."""
+_COUPLED_DEGREE = 3  # for a steady system in the Galerkin form, whose cost is a sparse factor's. By trial on flows
 
 _GRADIENTS_ONLY = (
     *("windows", "windows_together", "width", "depth", "input_range", "exact_dirichlet"),
@@ -67,18 +66,16 @@ class ExpansionSolver(Solver):
             raise InputError(f"{found[0]}: this choice needs training by gradients. {advice}")
         if given.degree is not None and given.degree <= problem.order:
             raise InputError(f"degree: the equations are of order {problem.order}. Give {problem.order + 1} or more.")
-        if problem.materials and (
-            problem.dim > 3 or given.basis not in (None, Splines.name, Piecewise.name, Conforming.name)
-        ):
+        if problem.materials and (problem.dim > 3 or given.basis not in (None, Splines.name, Piecewise.name)):
             raise InputError("basis: materials need splines, which serve up to three dimensions. Try 'network: dgm'.")
         lattice = problem.domain.is_box and problem.dim in (2, 3) and given.basis in (None, Splines.name)
         orders = default_orders(scales, lattice and not (problem.materials or problem.lumped))
         coupled = problem.steady and problem.dim > 1 and len(problem.states) - len(problem.lumped) > 1
         if (given.form or coupled) and chooses_galerkin(scales, given.filled(**orders)) and coupled:
-            orders["degree"] = _COUPLED_DEGREES[problem.dim]
+            orders["degree"] = _COUPLED_DEGREE
         if given.basis is not None and problem.dim:
             with located("basis"):
-                check_names([given.basis], BASES, "basis")
+                check_names([given.basis], [name for name in BASES if name != Conforming.name], "basis")
                 BASES[given.basis].coarsest(problem, orders["degree"])  # which refuses a problem that it cannot serve
         if given.weights.get(OBSERVATIONS, 1) != 1:
             given = replace(given, weights={name: w for name, w in given.weights.items() if name != OBSERVATIONS})

@@ -1,7 +1,6 @@
 """Training a network by gradients of the loss, on fresh points at every step."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from ...errors import RunWarning
+from ...errors import warn
 from ...loss import Batch
 from ...networks import Windows
 from ...problem import Problem, Scales
@@ -119,7 +118,7 @@ class GradientSolver(NetworkSolver):
         total, first = total or 1, self.steps_done == self._run_began[0]
         if first and self.settings.effort and total != _usual_steps(self.problem, self.settings):
             message = f"model.effort has no effect, since the run's length is set to {total} steps."
-            warnings.warn(f"{message} Change model.steps or the Trainer's limit instead.", RunWarning, stacklevel=1)
+            warn(f"{message} Change model.steps or the Trainer's limit instead.")
         self._steps_left = total - done - 1
         total = min(total, done + max(1, math.ceil(min(self._steps_that_fit, total))))
         if self._windows:

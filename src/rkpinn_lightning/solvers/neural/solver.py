@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ...errors import InputError, RunError
 from ...language import Expr
-from ...loss import Batch, Loss
+from ...loss import Batch, Loss, count_residuals
 from ...networks import Window
 from ...problem import Regularisation, Scales
 from ...problem.sections.families import validation_members
@@ -24,7 +24,6 @@ from ..ranks import Ranks
 from ..settings import OWN_NETWORK, Settings
 from ..solver import Solver, Stage
 from ..unknowns import Trainable
-from .costs import count_residuals
 from .fronts import viscous_form
 from .guess import fit_guess, fit_start
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ....errors import InputError
-from ....loss import INITIAL, Batch
+from ....loss import INITIAL, Batch, count_residuals
 from ....networks import Window, Windows
 from ....problem import Problem, Scales
 from ....sampling import Sampler
@@ -24,7 +24,6 @@ from ...result import Estimate, Result, Status
 from ...settings import OWN_NETWORK, Settings
 from ...solver import Stage, Traits
 from ...warm_start import WarmStart
-from ..costs import count_residuals
 from ..fronts import ShockReference
 from ..layout import Layout, fixed_intervals
 from ..solver import NetworkSolver

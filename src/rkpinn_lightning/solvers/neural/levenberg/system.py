@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 from torch.autograd import grad
 
-from ....loss import INITIAL, INTERIOR, OBSERVATIONS, Batch, Loss, Sample, Term
+from ....loss import INITIAL, INTERIOR, OBSERVATIONS, Batch, Loss, Sample, Term, count_residuals
 from ....networks import Neural
 from ....networks.jacobian import Leaves, jacobian
 from ....spaces import Query, Trial, Values
 from ....work import spend
 from ...unknowns import Learnt
-from ..costs import count_residuals
 from .moments import Moments
 from .own_rows import OwnRows
 
