@@ -37,11 +37,8 @@ def _initial_integrals(problem: Problem, name: str) -> tuple[float, float] | Non
         return None
     data = {leaf: algebra.take(problem.initial[leaf.index], leaf.derivative, problem.dim) for leaf in expr.fields}
     rule = problem.domain.interior(2**20 if problem.dim <= 3 else 2**14, [0])  # Sobol copes best with jumps
-    values = (
-        evaluate_on(algebra.substitute(expr, data) * problem.variables.metric, rule, problem.variables.times([0]))[:, 0]
-        .nan_to_num()
-        .numpy()
-    )
+    integrand = algebra.substitute(expr, data) * problem.variables.metric
+    values = evaluate_on(integrand, rule, problem.variables.times([0]))[:, 0].nan_to_num().numpy()
     return float(rule.weights @ values), float(rule.weights @ np.abs(values))
 
 

@@ -357,9 +357,8 @@ class _Reader:
         places, inner = self._places(args) if args[1:] else {Place(): ONE}, self._integrand(args[0])
         if name in ("maximum", "minimum"):
             sign, lowest = 1 if name == "maximum" else -1, constant(-np.finfo(float).max)
-            within = {
-                p: apply("where", test, sign * complex_parts.real(_scalar(inner)), lowest) for p, test in places.items()
-            }
+            signed = sign * complex_parts.real(_scalar(inner))
+            within = {place: apply("where", test, signed, lowest) for place, test in places.items()}
             extremes = (algebra.integral(part, place._replace(maximum=True)) for place, part in within.items())
             return sign * reduce(partial(apply, "max"), extremes)
         integral = partial(self._nonlocal, places=places, weight=self.scope.variables.metric)
@@ -386,9 +385,8 @@ class _Reader:
             )
         if any(part.op != "constant" for part in point):
             raise InputError("at(...) needs a fixed point, and one that moves is not supported. Give constants.")
-        return each(
-            partial(self._nonlocal, places={Place(point=tuple(map(number_in, point))): ONE}), self._integrand(args[0])
-        )
+        place = Place(point=tuple(map(number_in, point)))
+        return each(partial(self._nonlocal, places={place: ONE}), self._integrand(args[0]))
 
     def _integrand(self, node: ast.expr) -> Value:
         if not self.dim:

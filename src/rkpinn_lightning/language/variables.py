@@ -77,10 +77,8 @@ class Variables:
 
     def across(self, expr: Expr, offset: int = 0) -> Expr:
         """An expression a short way along the normal, with an `offset` added to the index of each state."""
-        step, axes = _ACROSS * float(np.abs(self.space).max()), range(self.dim)
-        moved: dict[Expr, Expr] = {
-            algebra.coordinate(k): algebra.coordinate(k) + step * algebra.normal(k) for k in axes
-        }
+        step, axes = _ACROSS * float(np.abs(self.space).max()), [algebra.coordinate(k) for k in range(self.dim)]
+        moved: dict[Expr, Expr] = {x: x + step * algebra.normal(k) for k, x in enumerate(axes)}
         return algebra.substitute(expr, moved | {n: algebra.field(n.index + offset, n.derivative) for n in expr.fields})
 
     @property

@@ -28,19 +28,8 @@ Source = str | float | Callable[..., Any]
 Data = str | os.PathLike[str] | Mapping[str, Any] | Table
 
 _SPEC_KEYS = (
-    *("fields", "complex", "domain", "regions", "time", "parameters", "vary", "unknowns", "tables", "define"),
-    *(
-        "vectors",
-        "axisymmetric",
-        "equations",
-        "initial",
-        "terminal",
-        "guess",
-        "boundary",
-        "interfaces",
-        "monitor",
-        "exact",
-    ),
+    *("fields", "vectors", "complex", "domain", "axisymmetric", "regions", "time", "parameters", "vary", "unknowns"),
+    *("tables", "define", "equations", "initial", "terminal", "guess", "boundary", "interfaces", "monitor", "exact"),
 )
 """The sections that are not tables, in the order in which they are saved."""
 

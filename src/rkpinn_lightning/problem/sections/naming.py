@@ -51,9 +51,9 @@ class Names(ABC):
             self.domain = read_domain(spec.get("domain"), constants)
         with located("problem.time"), self._fixed("Give the longest time span."):
             span = None if spec.get("time") is None else _read_span(spec["time"], constants)
-        if (revolved := spec.get("axisymmetric", False)) is not False and (
-            revolved is not True or self.domain.dim not in (1, 2) or self.domain.bounds[0, 0] < 0
-        ):
+        revolved = spec.get("axisymmetric", False)
+        revolves = self.domain.dim in (1, 2) and self.domain.bounds[0, 0] >= 0
+        if not isinstance(revolved, bool) or (revolved and not revolves):
             raise InputError("problem.axisymmetric: give true or false. It needs one or two dimensions, with x >= 0.")
         variables = Variables(self.domain.bounds, span, backwards="terminal" in spec, axisymmetric=revolved)
         self.variables = self._varying(variables, constants)
@@ -83,11 +83,8 @@ class Names(ABC):
 
     def names_of(self, face: Face) -> list[str]:
         """The names of a face of the boundary. On a body of revolution, r and z name the sides as x and y do."""
-        aliases = self.variables.axisymmetric and str.maketrans("xy", "rz")
-        return [
-            *face.names,
-            *(n[0].translate(aliases) + n[1:] for n in face.names if aliases and n[:2] in ("x_", "y_")),
-        ]
+        sides = [name for name in face.names if self.variables.axisymmetric and name[:2] in ("x_", "y_")]
+        return [*face.names, *({"x": "r", "y": "z"}[name[0]] + name[1:] for name in sides)]
 
     @cached_property
     def deferring(self) -> Scope:

@@ -275,14 +275,12 @@ def observable(
     """A user's expression in the solution, made ready to evaluate inside the domain. Integrals of fields remain."""
 
     def on_the_axis(whole: Expr) -> Expr:  # l'Hôpital's rule for f/r
-        radius = algebra.coordinate(0)
-        ratios = (
-            node for node in whole.nodes if variables.axisymmetric and node.op == "div" and node.args[1] is radius
-        )
+        ratios = (node for node in whole.nodes if node.op == "div" and node.args[1] is radius)
         limits = {n: algebra.apply("where", radius, n, algebra.differentiate(n.args[0], 0, domain.dim)) for n in ratios}
         return algebra.substitute(whole, limits)
 
-    return first_order(algebra.throughout(fold_integrals(interior(expr), domain), on_the_axis), fields, velocities)
+    expr, radius = fold_integrals(interior(expr), domain), algebra.coordinate(0)
+    return first_order(algebra.throughout(expr, on_the_axis) if variables.axisymmetric else expr, fields, velocities)
 
 
 def is_distributed(expr: Expr, lumped: Collection[int]) -> bool:

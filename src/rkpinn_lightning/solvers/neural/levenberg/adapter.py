@@ -58,9 +58,8 @@ def aim_units(window: Window, scales: Scales) -> None:
     if not problem.dim:
         return
     space = slice(problem.inputs - (not problem.steady))
-    where = (
-        Focus.blend(problem.domain, [initial_detail(problem)], POLICY.focus) if problem.dim in CELLS else problem.domain
-    )
+    domain = problem.domain
+    where = Focus.blend(domain, [initial_detail(problem)], POLICY.focus) if problem.dim in CELLS else domain
     x = torch.tensor(spread_over(problem.variables, where.interior(len(first), [5]).x))
     start = torch.tensor(window.knots[None, :1])
     centres = scaling.inputs(scaling.positions(Query(x, start, frozenset())))
