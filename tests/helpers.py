@@ -52,7 +52,7 @@ def write_config(path="rod.yaml", problem=None, **sections):
 
 
 def write_problem(spec, **sections):
-    Path("problem.yaml").write_text(yaml.safe_dump({"problem": spec, **sections}))
+    Path("problem.yaml").write_text(yaml.safe_dump({"problem": spec, **sections}, sort_keys=False))
     return "problem.yaml"
 
 

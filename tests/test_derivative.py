@@ -13,7 +13,7 @@ from rkpinn_lightning.solvers.direct.derivative import MarchDerivative, differen
 from rkpinn_lightning.solvers.direct.march import March, Plan
 from rkpinn_lightning.solvers.direct.stepping import GivenSteps
 from rkpinn_lightning.solvers.survey import state_sizes
-from rkpinn_lightning.spaces import Splines
+from rkpinn_lightning.spaces import Conforming, Splines
 from rkpinn_lightning.spaces.basis import Constant
 from rkpinn_lightning.work import Budget
 
@@ -59,7 +59,7 @@ CASES = {
 }
 
 
-def marcher(spec, scheme="radau", cells=12, weights=None):
+def marcher(spec, scheme="radau", cells=12, weights=None, splines=Splines):
     """The problem, and what makes its march on a fixed discretisation for any values of the unknowns."""
     rng, dim = np.random.default_rng(0), len(spec.get("domain", {}).get("box", []))
     columns = {name: rng.random(7) for name in "xy"[:dim]} | ({"t": rng.random(7) / 2} if spec["time"] else {})
@@ -68,7 +68,7 @@ def marcher(spec, scheme="radau", cells=12, weights=None):
     problem = rk.Problem(**spec, observations="seen.csv")
     scales = Scales(problem)
     loss = Loss(problem, STEADY if problem.steady else make_scheme(scheme, 4), scales, weights or {})
-    basis = Splines((np.linspace(0, 1, cells + 1),) * dim, 7, problem.periodic) if dim else Constant()
+    basis = splines((np.linspace(0, 1, cells + 1),) * dim, 7, problem.periodic) if dim else Constant()
     knots = [0.0, 1.0] if problem.steady else [0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5]
     plan = Plan(basis, state_sizes(scales), GivenSteps(1e-9, knots))
     return problem, lambda values: March(loss.given(values, scales), scales, plan).begin().finish()
@@ -95,6 +95,11 @@ def check_against_differences(problem, march_at):
 @pytest.mark.parametrize("name", CASES)
 def test_the_tangent_and_the_adjoint_agree_with_differences(name):
     check_against_differences(*marcher(CASES[name], cells=8 if name == "square" else 24))
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "stiff"])
+def test_the_galerkin_form_is_differentiated(name):
+    check_against_differences(*marcher(CASES[name], cells=4, splines=Conforming))
 
 
 @pytest.mark.parametrize("scheme", ["gauss", "lobatto", "cg", "dg"])

@@ -15,6 +15,7 @@ from rkpinn_lightning.schemes import make_scheme
 
 SQUARE = {"box": [[0, 1], [0, 1]]}
 STEADY = {"time": None, "initial": None, "boundary": {"all": "u = g"}, "exact": {"u": "g"}}
+IN_A_CALLABLE = {"define": {"k": lambda x: torch.where(x < 0.4, 0.1, 1.0)}, "equations": "u_t = diff(k*u_x, x)"}
 SOLVED = {
     "a film": STEADY
     | {
@@ -61,18 +62,23 @@ def test_value_and_flux_are_continuous(name):
 
 
 @pytest.mark.parametrize(
-    "changes",
+    ("changes", "form"),
     [
-        {"define": {"k": lambda x: torch.where(x < 0.4, 0.1, 1.0)}, "equations": "u_t = diff(k*u_x, x)"},
-        {"equations": "diff(u + (u > 0.5), t) = 0.1*u_xx"},
-        {"define": {"step": "t > 0.5"}, "equations": "u_t = 0.1*u_xx + step_t"},
-        {"define": {"strain": "x < 0.5"}, "equations": "u_t = 0.1*u_xx - strain_x"},
+        (IN_A_CALLABLE, "least_squares"),
+        ({"equations": "diff(u + (u > 0.5), t) = 0.1*u_xx"}, None),
+        ({"define": {"step": "t > 0.5"}, "equations": "u_t = 0.1*u_xx + step_t"}, None),
+        ({"define": {"strain": "x < 0.5"}, "equations": "u_t = 0.1*u_xx - strain_x"}, None),
     ],
     ids=["in a callable", "latent heat", "a step in time", "a step in space"],
 )
-def test_a_jump_that_makes_no_materials_ends_all_trust(changes):
-    result = quietly(rod(**changes), **QUICK | {"tolerance": 0.5}).result
+def test_a_jump_that_makes_no_materials_ends_all_trust(changes, form):
+    result = quietly(rod(**changes), **QUICK | {"tolerance": 0.5, "form": form}).result
     assert not result.trusted and "differentiates something that jumps" in " ".join(result.faults)
+
+
+def test_the_weak_form_keeps_the_flux_continuous_at_a_jump_in_a_callable():
+    wall = STEADY | {"define": IN_A_CALLABLE["define"] | {"g": "9*min(x, 0.4) + x"}, "equations": "diff(k*u_x, x) = 0"}
+    assert error_in(rk.solve(rod(**wall))) < 1e-4
 
 
 def test_a_wave_is_reflected_and_transmitted():

@@ -38,6 +38,7 @@ SOLVED = {
         "(1e5/5.67e-8 + 3^4)^0.25 + 250*(1 - x^2)",
     ),
     "a small Biot number": lambda: cooled(1e-3),
+    "a tiny Biot number": lambda: cooled(1e-6),
     "cantilever": lambda: steady(
         "u_xxxx = 0", {"x_min": ["u = 0", "u_x = 0"], "x_max": ["u_xx = 0", "u_xxx = -1"]}, "x^2/2 - x^3/6"
     ),
@@ -73,7 +74,7 @@ def test_a_steady_problem_meets_the_tolerance(name):
 
 def test_a_level_that_round_off_decides_is_not_trusted():
     with pytest.warns(rk.RunWarning) as caught:
-        assert not rk.solve(cooled(1e-6), time_budget=5).result.trusted
+        assert not rk.solve(cooled(1e-6), form="least_squares", time_budget=5).result.trusted
     assert any("too weakly" in str(warning.message) for warning in caught)
 
 

@@ -29,6 +29,8 @@ class AndersonPolicy(NewtonPolicy):
     memory: int = 20  # the steps that are mixed, between two restarts
     modal_rise: float = 3.0  # by which a step may raise the correction, if the inverse is only approximate
     probe_margin: float = 100  # on the error that an inverse is seen to make, before one step is taken to be enough
+    steady_reduction: float = 1e-5  # of the first correction, which a 500:1 cantilever needs to show its bending
+    round_off: float = 1e-13
 
 
 class Iterate(NamedTuple):
@@ -54,13 +56,17 @@ class Anderson(LinearSolver[Iterate, Tensor]):
         self._inverses, self._system, self._interval, self._tolerance = inverses, inverses.system, interval, tolerance
         self._modal, self._most, self._moves = most is not None, most, interval.directions.flatten(1)
         self._to_norms = (interval.directions / self._system.sizes).flatten(1)
-        self.iterations, self._error, self._contraction = 0, math.inf, 1.0
+        self.iterations, self._error, self._contraction, self._aim = 0, math.inf, 1.0, tolerance
 
     def minimise(self, c: Tensor) -> Minimum:
         """Iterate from some coefficients."""
         most = self._most or self.policy.most_steps
         with suppress(np.linalg.LinAlgError):  # a singular Jacobian
-            at, step = newton(self._begin(c), self, self._move, LineSearch(self.policy.shares), most)
+            at = self._begin(c)
+            if self._modal and c.shape[1] == 1:  # with no mass matrix to bound them, soft modes show only as a plateau
+                relative = max(self.policy.steady_reduction * self._norm(at.correction), self.policy.round_off)
+                self._aim = min(self._aim, relative)
+            at, step = newton(at, self, self._move, LineSearch(self.policy.shares), most)
             c = at.c + (step.change @ self._moves).view_as(c) if step.final else at.c
         converged = self._error <= self._tolerance * (1 if self._modal else self.policy.near_miss)
         return Minimum(c, self._system.squares(c, self._interval.start, self._interval.size), converged)
@@ -99,7 +105,7 @@ class Anderson(LinearSolver[Iterate, Tensor]):
         self._error = self._length * self._contraction
         if self._modal:  # which may understate an error many times, as it does the bending of a slender body
             self._error = self._amplification * max(self._length, self._norm(at.correction))
-        return Step(step, not self._error > self._tolerance)
+        return Step(step, not self._error > self._aim)
 
     def _inexactness(self, at: Iterate) -> float:
         """The share of a random change that the inverse fails to find again. It is measured once for each inverse."""

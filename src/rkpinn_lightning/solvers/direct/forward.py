@@ -212,9 +212,8 @@ class ForwardSolve:
             stuck = Status.OUT_OF_MEMORY if last.residual < BLOWN_UP else Status.DIVERGED
             return stuck if self._a_stable else Status.UNSTABLE
         if len(levels) > policy.stall_after and last.estimate < policy.unresolved:
-            earlier, later = np.split(
-                np.array([(each.estimate, each.change) for each in levels]), [-policy.stall_levels]
-            )
+            history = np.array([(each.estimate, each.change) for each in levels])
+            earlier, later = np.split(history, [-policy.stall_levels])
             if (later.min(axis=0) > earlier.min(axis=0)).all():
                 return Status.STALLED
         return Status.UNFINISHED if self._pacing.allows(self._plan) else Status.OUT_OF_TIME
@@ -273,21 +272,14 @@ class ForwardSolve:
     def state(self) -> dict[str, Any]:
         """What resuming needs besides the trial function and the result, as plain data."""
         marches = {"march": self._march and self._march.state(), "plan": self._plan and self._plan.state()}
-        return {
-            "levels": list(map(asdict, self.levels)),
-            "level_began": self._level_began,
-            "part": self._part,
-        } | marches
+        progress = {"level_began": self._level_began, "part": self._part}
+        return {"levels": list(map(asdict, self.levels))} | progress | marches
 
     def restore(self, state: Mapping[str, Any], result: Result) -> None:
         """Go on from a `state` and its `result`. A tighter tolerance or a larger budget extends a finished solve."""
         self.levels, self.finished = [Level(**level) for level in state["levels"]], False
-        self.result, self._notes, self._level_began, self._part = (
-            result,
-            result.notes,
-            state["level_began"],
-            state["part"],
-        )
+        self.result, self._notes = result, result.notes
+        self._level_began, self._part = state["level_began"], state["part"]
         self._plan = state["plan"] and Plan.restore(state["plan"])
         self._march = state["march"] and March.restore(state["march"], *self.posed, self.device)
         if self.levels and not self._march:

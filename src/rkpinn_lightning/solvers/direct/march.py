@@ -259,10 +259,8 @@ class March:
         system, held = self.system, tuple(sorted(self.problem.initial))
         if self.loss.weighted and self.problem.dim:
             initial = make_blocks(self.problem.domain, self.loss.regions[INITIAL], system.basis, system.device)
-            system = System(
-                system.basis, system.blocks + initial, system.sizes, system.base, system.kinematic, self.scales
-            )
-            held = ()
+            blocks, held = system.blocks + initial, ()
+            system = System(system.basis, blocks, system.sizes, system.base, system.kinematic, self.scales)
         return self.solver if held == self._all_states else self._new_solver(system), held
 
     def _solve(self, size: float) -> Minimum:
@@ -332,9 +330,8 @@ class March:
         self._add_to_totals(minimum.squares)
         self.totals |= {term.name: 0.0 for term in self.system.kinematic if term.name not in self.totals}
         lost = end <= self.knots[-1] or not minimum.c.isfinite().all()
-        broken = [
-            form.term.name for form in self.system.forms if lost or not math.isfinite(self.totals[form.term.name])
-        ]
+        names = (form.term.name for form in self.system.forms)
+        broken = [name for name in names if lost or not math.isfinite(self.totals[name])]
         self._check_growth()
         if broken:
             raise breakdown.failure(broken[0], self.problem, self.knots[-1], self.scheme)

@@ -1,0 +1,70 @@
+"""Equations by region, and conditions on the interfaces between regions."""
+
+import pytest
+from helpers import error_in, quietly
+
+import rkpinn_lightning as rk
+
+WALL = {
+    "fields": ["T"],
+    "domain": {"box": [[0, 1]]},
+    "regions": {"steel": {"box": [[0, 0.4]]}},
+    "define": {"k": "where(steel, 2, 6)"},
+    "equations": "div(k*grad(T)) = 0",
+    "boundary": {"x_min": "T = 1", "x_max": "T = 0"},
+}
+IN_SERIES = {"T": "where(steel, 1 - x/0.6, (1 - x)/1.8)"}
+SOLVED = {
+    "an equation for each": {"equations": {"steel": "2*T_xx = 0", "rest": "div(6*grad(T)) = 0"}, "exact": IN_SERIES},
+    "with opposite signs": {"equations": {"rest": "0 = 6*T_xx", "steel": "2*T_xx = 0"}, "exact": IN_SERIES},
+    "a source in one": {
+        "equations": {"steel": "2*T_xx + 30 = 0", "rest": "6*T_xx = 0"},
+        "boundary": {"x_min": "T_n = 0", "x_max": "T = 0"},
+        "exact": {"T": "where(steel, 2.4 - 7.5*x^2, 2*(1 - x))"},
+    },
+    "a contact resistance": {
+        "interfaces": {"steel to rest": "-k*T_n = (T - other(T))/0.2"},
+        "exact": {"T": "where(steel, 1 - x, (1 - x)/3)"},
+    },
+    "the same from the other side": {
+        "interfaces": {"rest to steel": "-k*T_n = (T - other(T))/0.2"},
+        "exact": {"T": "where(steel, 1 - x, (1 - x)/3)"},
+    },
+    "a partition coefficient": {
+        "interfaces": {"steel to rest": "T = 3*other(T)"},
+        "exact": {"T": "where(steel, 1 - x, (1 - x)/3)"},
+    },
+    "a value that is held inside": {
+        "interfaces": {"x == 0.4": "T = 2"},
+        "exact": {"T": "where(steel, 1 + x/0.4, (1 - x)/0.3)"},
+    },
+}
+
+
+@pytest.mark.parametrize("name", SOLVED)
+def test_two_layers_are_joined_as_written(name):
+    solution = rk.solve(rk.Problem(**WALL | SOLVED[name]))
+    assert solution.result.trusted and error_in(solution) < 1e-5
+
+
+def test_equations_that_are_switched_by_hand_are_not_trusted():
+    result = quietly(rk.Problem(**WALL | {"equations": ["steel*2*T_xx = 0", "(1 - steel)*6*T_xx = 0"]})).result
+    assert not result.trusted and "by region" in " ".join(result.faults)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"equations": {"steel": "T_xx = 0"}}, r"problem\.equations.*Add 'rest'"),
+        ({"equations": {"stele": "T_xx = 0", "rest": "T_xx = 0"}}, r"problem\.equations.*steel"),
+        ({"equations": {"steel": "(1 + x)*T_xx = 0", "rest": "T_xx = 0"}}, "as a flux"),
+        ({"fields": ["T", "c"], "equations": {"steel": "T_xx = 0", "rest": ["T_xx = 0", "c_xx = 0"]}}, "each field"),
+        ({"interfaces": {"steel": "T = 1"}}, r"problem\.interfaces\.steel.*steel to rest"),
+        ({"interfaces": {"x == 3": "T = 1"}}, "no such interface"),
+        ({"interfaces": {"steel to rest": ["T = 1", "T_n = 0"]}}, "too many conditions"),
+        ({"boundary": {"all": "T = other(T)"}}, r"problem\.boundary\.all.*other"),
+    ],
+)
+def test_a_mistake_names_its_key_and_the_fix(changes, words):
+    with pytest.raises(rk.InputError, match=words):
+        rk.Problem(**WALL | changes)
