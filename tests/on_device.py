@@ -27,7 +27,7 @@ import rkpinn_lightning as rk
 from rkpinn_lightning.io.files import atomic
 from rkpinn_lightning.networks import compiling
 from rkpinn_lightning.numerics import kronecker
-from rkpinn_lightning.numerics.interval import LeastSquaresSolver
+from rkpinn_lightning.numerics.interval import RentingSolver
 from rkpinn_lightning.solvers import batches
 from rkpinn_lightning.solvers.neural import optimizers
 from rkpinn_lightning.solvers.neural.levenberg import iteration
@@ -78,6 +78,13 @@ LAYERS = {
     "tables": {"f(t)": Table({"t": np.array([0.0, 1]), "f": np.array([1.0, 2])}, np.ones(2))},
 }
 STEADY = PLATE | {"time": None, "initial": None, "equations": "laplace(u) + y = u^2"}
+SOLID = STEADY | {
+    "vectors": ["u"],
+    "equations": "div(where(y < 0.5, 1, 2)*sym(grad(u))) = [0, 1]",
+    "boundary": {"x_min": "u = [0, 0]", "all": "dot(sym(grad(u)), normal) = [0, 0]"},
+    "exact": {"u": "[x, y]"},
+    "monitor": {},
+}
 LOSSES = {"own": lambda u: u.evaluate("u_x - integral(u)", torch.rand(2), 0.3)}
 WINDOWS = Path(__file__).parent / "released/format_2/levenberg_windows/last.ckpt"
 COARSE = {"degree": 3, "tolerance": 0.9}
@@ -103,13 +110,20 @@ WAYS = {
     "direct": Way(CALLABLES, QUICK | {"intervals": 4}, summarised=True),
     "direct_lattice": Way(PLATE, TWO_STEPS),
     "direct_steady": Way(STEADY, COARSE),
+    "direct_squares": Way(PLATE, TWO_STEPS | {"form": "least_squares"}),
+    "direct_solid": Way(SOLID, COARSE),
     "direct_modes": Way(CUBE, {"stages": 1}),
     "direct_inverse": Way(INVERSE, QUICK, summarised=True),
     "direct_family": Way(FAMILY, TWO_STEPS),
     "compiled": Way({}, SMALL | {"network": "mlp", "depth": 2, "compile": True}),  # a first layer is not compiled
 }
 """All but the last run on the stand-in, which has no compiler."""
-_OWN_STEPS = {"direct": 12, "direct_steady": 1, "levenberg": 6}  # before the break, by a way's name or its first word
+_OWN_STEPS = {
+    "direct": 12,
+    "direct_steady": 1,
+    "direct_solid": 1,
+    "levenberg": 6,
+}  # before the break, by a way's name or its first word
 
 
 def life_of_a_run(name, kind, steps, options):
@@ -138,13 +152,11 @@ def life_of_a_run(name, kind, steps, options):
 
     runner(steps).fit(make(), rk.SobolDataModule(32))
     model, last = make(), runner(-1 if direct else 2 * steps, rk.MonitorHistory(0))
-    with mock.patch.object(
-        LeastSquaresSolver, "minimise", autospec=True, side_effect=LeastSquaresSolver.minimise
-    ) as minimise:
+    with mock.patch.object(RentingSolver, "minimise", autospec=True, side_effect=RentingSolver.minimise) as minimise:
         last.fit(model, rk.SobolDataModule(32), ckpt_path="last")
     device = last.strategy.root_device
     assert device.type == kind and last.ckpt_path, "the run did not resume on the device"
-    if name in ("direct_lattice", "direct_steady"):
+    if name in ("direct_lattice", "direct_steady", "direct_squares", "direct_solid"):
         assert device in {call.args[0].system.device for call in minimise.call_args_list}, "it solved on the CPU"
     tester = runner(1, rk.MonitorHistory(), *([rk.Summary()] if way.summarised else []))
     (metrics,) = tester.test(model, verbose=False)

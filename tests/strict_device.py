@@ -21,6 +21,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 aten = torch.ops.aten
 _is_composite = cache(lambda func: func._can_decompose())
 _COPIES = (aten.copy_, aten._to_copy)
+_LOGIC = (aten.logical_and, aten.logical_or)  # which the gradient of a power uses
 _INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
 
 
@@ -100,6 +101,7 @@ def _check_devices(func, args, kwargs):
     for position, tensor in enumerate(_tensors((*args, *kwargs.values()))):
         if not isinstance(tensor, OnDevice):
             numbers_allowed = torch.Tag.pointwise in func.tags or func.overloadpacket in (*_INDEXING, aten.fill_)
+            numbers_allowed &= func.overloadpacket not in _LOGIC
             if tensor.dim() or not numbers_allowed or (position == 0 and func._schema.is_mutable):
                 raise RuntimeError(f"Expected all tensors to be on the same device, but {func} got one on the CPU.")
 

@@ -18,10 +18,14 @@ def _scalar(value: float | tuple[float, ...]) -> Tensor:
     return torch.tensor(value, dtype=torch.float64, device="cpu")
 
 
+def _on_one_device(args: Sequence[Tensor]) -> list[Tensor]:
+    """Constants are on the CPU. A GPU takes them from there in arithmetic, but not in a power's gradient, for one."""
+    device = next((arg.device for arg in args if not arg.is_cpu), None)
+    return [arg.to(device) for arg in args] if device else list(args)
+
+
 def _side_by_side(args: Sequence[Tensor]) -> Sequence[Tensor]:
-    """Tensors in one shape and on one device. Constants are on the CPU, which a GPU allows only for single numbers."""
-    device = next((arg.device for arg in args if not arg.is_cpu), "cpu")
-    return torch.broadcast_tensors(*(arg.to(device) for arg in args)) if args else []
+    return torch.broadcast_tensors(*_on_one_device(args)) if args else []
 
 
 def _call(function: Callable[..., Tensor], taken: tuple[int, ...], args: Sequence[Tensor]) -> Tensor:
@@ -48,7 +52,7 @@ def _evaluate_into(values: dict[Expr, Tensor], nodes: Iterable[Expr], leaf: Call
         if node.op == "pow" and isinstance(exponent := node.args[1], Constant):
             values[node] = args[0] ** exponent.value
         elif args and type(node) is Expr:  # the commonest case, so it is tested early
-            values[node] = compute(torch, node.op, args)
+            values[node] = compute(torch, node.op, args if node.op in ("add", "mul", "div") else _on_one_device(args))
         elif isinstance(node, VALUED):
             values[node] = _scalar(node.value)
         elif isinstance(node, algebra.Spline):

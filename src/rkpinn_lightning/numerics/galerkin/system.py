@@ -132,10 +132,11 @@ class WeakSystem:
 
     def pieces(self, c: Tensor, start: float, size: float) -> Iterator[Piece]:
         """The Jacobian at some coefficients, in parts."""
+        flat = c.to(self.system.device).flatten(1)
         for tested in self.terms:
             form, time = tested.form, tested.form.in_time(size)
             one, project = np.ones([1] * (1 + len(form.block.shape))), form.rule.project
-            found = (s for *_, s in form.residuals(c.flatten(1), start, size, True, False)) if form.varying else None
+            found = (s for *_, s in form.residuals(flat, start, size, True, False)) if form.varying else None
             for slab, slopes in zip(form.block.slabs, found or [{}] * len(form.block.slabs), strict=True):
                 parts = [(d, one, matrix) for d, matrix in time.uniform.items()]
                 parts += [(leaf.derivative.spatial, s.cpu().numpy(), time.leaves[leaf]) for leaf, s in slopes.items()]
