@@ -102,7 +102,7 @@ def test_shipped_configs_parse_and_take_any_scheme(name, capsys):
         ("fit --config rod.yaml --model.intervals many", "model.intervals"),
         ("fit --config rod.yaml --problem.initial.u=q", "rod.yaml: problem.initial.u: unknown name 'q'"),
         ("fit --config rod.yaml --trainer.precision bf16-mixed", "works in float64"),
-        ("fit --config rod.yaml --trainer.devices 2", "runs in one process"),
+        ("fit --config rod.yaml --trainer.accelerator cpu --trainer.devices 2", "runs in one process"),
         ("fit --config rod.yaml --trainer.default_root_dir rod.yaml/logs", "rod.yaml/logs"),
         ("test --config rod.yaml", "needs a trained model"),
         ("test --ckpt_path nowhere.ckpt", "nowhere.ckpt: no such checkpoint"),
@@ -137,7 +137,7 @@ def test_damaged_foreign_newer_and_hostile_checkpoints(hasty_or_whole, capsys):
 
 def test_a_float64_checkpoint_loses_no_bit(hasty_or_whole):
     main(["fit", "--config", write_config(model=SMALL | {"steps": 3}, trainer={"precision": "64-true"})])
-    saved = torch.load(LAST, weights_only=True)["state_dict"]
+    saved = torch.load(LAST, map_location="cpu", weights_only=True)["state_dict"]
     assert all(value.dtype == torch.float64 for value in saved.values())
     weights = [value for key, value in saved.items() if key.startswith("trial.network.")]
     assert weights and not any(torch.equal(value, value.float().double()) for value in weights)

@@ -260,7 +260,12 @@ def test_compare_gives_every_scheme_the_same_network_and_steps(hasty_or_whole):
 def test_compare_checks_every_scheme_before_it_trains_any(capsys):
     assert main(["compare", "--config", write_config(), "--schemes", "gauss", "radua"]) == 2
     assert "Did you mean 'radau'" in capsys.readouterr().err and not Path("lightning_logs").exists()
-    assert main(["compare", "--config", write_config(model=SMALL), "--trainer.devices", "2"]) == 2
+    assert (
+        main(
+            ["compare", "--config", write_config(model=SMALL, trainer={"accelerator": "cpu"}), "--trainer.devices", "2"]
+        )
+        == 2
+    )
     assert "compare runs in one process" in capsys.readouterr().err
 
 

@@ -107,7 +107,7 @@ def test_a_new_solver_runs_under_solve_a_trainer_and_the_command_line(request, m
     model, runner = rk.RKPINN(rod(), **settings), trainer(max_steps=1)
     runner.fit(model, rk.SobolDataModule(**data))
     runner.save_checkpoint("first.ckpt")
-    config = write_config(model=settings, data=data, trainer={"max_steps": -1})
+    config = write_config(model=settings, data=data, trainer={"max_steps": -1, "accelerator": "cpu"})
     assert main(["fit", "--config", config, "--ckpt_path", "first.ckpt"]) == 0
     assert summary()["steps"] == 3 and Path(LAST).is_file()
     assert rk.load(LAST)(0.5, 1.0) == pytest.approx(solution(0.5, 1.0), abs=1e-9)

@@ -160,7 +160,11 @@ def test_no_thread_of_gloo_is_left_to_abort_a_rank_as_python_shuts_down(start):
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGTERM])
 def test_a_blow_to_one_slurm_task_ends_the_whole_job(blow, start):
-    fit = ["fit", "--config", write_config(model=SMALL | {"steps": 10**6}, trainer={"devices": 2})]
+    fit = [
+        "fit",
+        "--config",
+        write_config(model=SMALL | {"steps": 10**6}, trainer={"accelerator": "cpu", "devices": 2}),
+    ]
     job = {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2", "SLURM_NODEID": "0", "SLURM_JOB_NAME": "rod"}
     job |= {"SLURM_NODELIST": "127.0.0.1", "MASTER_PORT": free_port()}
     tasks = [start(*fit, **job, SLURM_PROCID=rank, SLURM_LOCALID=rank) for rank in "01"]

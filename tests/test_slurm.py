@@ -124,7 +124,7 @@ def test_tasks_that_do_not_fit_the_devices_get_one_line(variables, message, monk
     monkeypatch.delenv("SLURM_NTASKS_PER_NODE")
     for name, value in variables.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    assert main(["fit", "--config", write_config(model=SMALL), "--trainer.devices", "2"]) == 2
+    assert main(["fit", "--config", write_config(model=SMALL, trainer={"accelerator": "cpu", "devices": 2})]) == 2
     assert re.fullmatch(rf"error: .*{message}.*\n", capsys.readouterr().err)
 
 
