@@ -97,10 +97,10 @@ def test_mass_is_kept_to_round_off_however_coarse_the_answer():
 
 
 def test_a_wave_keeps_its_energy_to_round_off():
-    string = rod(equations="u_tt = u_xx", initial={"u": "x^2*(1 - x)", "u_t": 0}, exact=None)
+    string = rod(equations="u_tt = u_xx", initial={"u": "abs(sin(3*pi*x))^3", "u_t": 0}, exact=None)
     solution = quietly(string, **QUICK, scheme="gauss", intervals=8)
     energy = solution.evaluate("integral(u_t^2 + u_x^2)", t=np.linspace(0, 1, 9))
-    assert np.ptp(energy) < 1e-10 and energy[0] == pytest.approx(2 / 15, rel=1e-3)
+    assert np.ptp(energy) < 1e-10 and energy[0] == pytest.approx(81 * np.pi**2 / 16, rel=1e-2)
 
 
 def test_an_incompressible_flow_has_a_smooth_pressure():

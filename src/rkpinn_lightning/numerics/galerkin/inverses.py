@@ -86,19 +86,19 @@ class Diagonalised:
                 spend(calls=20 * len(factors), numbers=(10 + len(own)) * sums.numel())
                 inverse = torch.linalg.inv_ex(sums.view(len(own), len(own), -1).permute(2, 0, 1)).inverse
                 modes = [{0: inverses.modes(axis, each, essential)[1]} for axis, each in enumerate(ends)]
-                mask = (weak.held[:, own] == essential)[self._numbers]
-                self._parts.append((own, mask, modes, inverse.nan_to_num(0, 0, 0).permute(2, 1, 0).contiguous()))
+                mask, choice = (weak.held[:, own] == essential)[self._numbers], torch.eye(len(moves))[own].to(sums)
+                self._parts.append((choice, mask, modes, inverse.nan_to_num(0, 0, 0).permute(2, 1, 0).contiguous()))
         self.bytes = sum(part[-1].nbytes for part in self._parts)
 
     def solve(self, right: Tensor) -> Tensor:
         """The change (basis functions, directions) that about makes a residual."""
         table, total = right.index_select(0, self._numbers), torch.zeros_like(right)
-        for own, mask, modes, inverse in self._parts:
-            spend(calls=12 + len(own), numbers=6 * mask.numel() + inverse.numel())
-            if (some := table[:, own] * mask).any():
+        for choice, mask, modes, inverse in self._parts:  # a product chooses columns faster than an index does
+            spend(calls=12 + len(choice), numbers=6 * mask.numel() + inverse.numel())
+            if (some := (table @ choice.T).mul_(mask)).count_nonzero():
                 plain = (0,) * len(modes)
                 solved = sum(column * row for column, row in zip(inverse, multiply(modes, {plain: some}), strict=True))
-                total[:, own] += multiply_transposed(modes, solved, [plain])[plain]  # type: ignore[arg-type]
+                total.addmm_(multiply_transposed(modes, solved, [plain])[plain], choice)  # type: ignore[arg-type]
         return torch.empty_like(total).index_copy_(0, self._numbers, total)
 
 

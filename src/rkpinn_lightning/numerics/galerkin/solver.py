@@ -89,9 +89,11 @@ class Anderson(LinearSolver[Iterate, Tensor]):
 
     def solve(self, at: Iterate, damping: float) -> Step[Tensor]:
         spend(calls=10 + 8 * len(self._history), numbers=(4 + 8 * len(self._history)) * at.correction.numel())
-        if self._system.constant_jacobian and not (self._modal and at.residual[self._inverses.weak.held].any()):
-            share = self.policy.probe_margin * self._inexactness(at)
-            if share < 1 / self.policy.probe_margin and share * self._norm(at.correction) <= self._tolerance:
+        if self._system.constant_jacobian:
+            # Fast diagonalisation leaves out what a change on the boundary does inside.
+            unmet, margin = self._inverses.weak.unmet(at.residual) if self._modal else 0.0, self.policy.probe_margin
+            share = margin * self._inexactness(at)
+            if share < 1 / margin and share * self._norm(at.correction) + margin * unmet <= self._tolerance:
                 self._error = 0.0
                 return Step(at.correction, final=True)
         step, self._from = at.correction.clone(), at

@@ -130,6 +130,10 @@ class WeakSystem:
                 totals[int(essential), :, rows].index_add_(0, slab.index, moments @ project.T)
         return torch.where(self.held, totals[1] * (totals[1].abs() > self._noise), totals[0]) - self.shift
 
+    def unmet(self, residual: Tensor) -> float:
+        """The most by which a residual misses an essential condition, relative to the size of its state."""
+        return _NOISE * float((residual / self._noise).nan_to_num(0, 0, 0).abs().max())
+
     def pieces(self, c: Tensor, start: float, size: float) -> Iterator[Piece]:
         """The Jacobian at some coefficients, in parts."""
         flat = c.to(self.system.device).flatten(1)

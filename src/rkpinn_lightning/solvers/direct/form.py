@@ -34,9 +34,7 @@ def _favours_least_squares(scales: Scales, form: WeakForm) -> bool:
         return False
     # A constraint or an unknown would take a new sparse factor at every step, where least squares can iterate.
     factors = problem.dim > 1 and bool(form.multipliers or problem.inverse)
-    # The Galerkin form keeps every short wave that rough data start, as a driven edge does. Least squares damps them.
-    driven = any(each.essential and each.expr.uses("time") for each in form.integrands) and problem.dim > 1
     slow, fast = (np.abs(scales.growth_rates(factor * scales.wavenumbers)).max(initial=0) for factor in (1e3, 1e4))
-    ringing = scales.conservative and (driven or fast > 30 * slow)  # ever faster waves would need ever shorter steps
+    ringing = scales.conservative and fast > 30 * slow  # ever faster waves would need ever shorter steps
     # A boundary that starts from a value of its own needs a thin layer, which only least squares keeps resolved.
     return factors or ringing or any(start.evolves for start in boundary_starts(problem))

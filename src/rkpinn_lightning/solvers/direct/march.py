@@ -44,6 +44,7 @@ class MarchPolicy:
     fit_tolerance: float = 1e-11  # for the initial data, whose fit is linear and cheap
     newton_share: float = 3e-3  # the tolerance of Newton's method, as a share of the step controller's target
     steady_share: float = 1e-4  # as `newton_share`, without time, where a factor understates the smooth modes
+    instant: float = 1e-7  # of the time span: a step that does nothing but meet the conditions. Its error is its square
     usual_size: float = 5  # a state's amplitude, in its `sizes`. One that grows past that is judged against itself
     forgetting: float = 16  # an error that is damped counts in full only if its step is over 1/16 of the time span
     extrapolates: bool = True  # whether a nonlinear interval may start from the polynomial of the one before
@@ -177,7 +178,7 @@ class March:
         self._modes = torch.tensor(to_legendre(self.scheme.nodes))
         self._rest = _origin(scales, plan.basis, base)
         self._start, self._end = self.problem.start, 1.0 if self.problem.steady else self.problem.end
-        self.knots, self.largest_error = [self._start], 0.0
+        self.knots, self.largest_error, self._growth = [self._start], 0.0, 1.0
         self.pieces: list[Tensor] = []
         self.isolated = True  # whether a steady solution has no others beside it
         self.failed_at: float | None = None
@@ -198,6 +199,11 @@ class March:
         fit, block = fit_initial(self.loss, self.scales, self.plan.basis, self.system.base, self.system.device)
         self.pieces, self.misfit = [fit.c], (block.centres, on_block(block, fit.squares))
         self._add_to_totals(fit.squares)
+        if self.weak and self.problem.velocities and not self.system.base and self.weak.held.any():
+            # A fit misses the essential conditions a little, and the velocity would ring with that jump for good.
+            end = self._solve(instant := self.policy.instant * self.problem.duration).c[:, -1]
+            for field, velocity in self.problem.velocities.items():
+                fit.c[:, 0, field] = end[:, field] - instant * fit.c[:, 0, velocity]
         return self
 
     def finish(self) -> Self:

@@ -176,7 +176,7 @@ class Refiner:
         if not last and len(levels) > 1 and affordable < refinements + 1:
             refinements = most  # no level would fit after this one, so it takes all the work that is left
         wanted = growth = usual ** min(refinements, most)
-        if self._limited_by_time(level):
+        if self._limited_by_time(march, level):
             growth = min(growth, POLICY.checking_growth**march.problem.dim)
         while growth > POLICY.least_growth and level.residual < BLOWN_UP:
             finer = basis.refined(march.problem, scaled, march.residuals(), growth)
@@ -204,10 +204,11 @@ class Refiner:
         refinements = math.log(fall) / order / math.log(march.plan.basis.growth(fitting=False))
         return max(refinements, Pacing.policy.least_refinements if is_costly(march) and fall > 1 else 1.0), last
 
-    def _limited_by_time(self, level: Level) -> bool:
+    def _limited_by_time(self, march: March, level: Level) -> bool:
         """Whether the steps make nearly all of an error that is too large, and could be shorter."""
-        spatial = max(level.residual / POLICY.space_share, level.misfit)
-        return self.knots is None and max(spatial, self.settings.tolerance) < level.later < POLICY.predictable
+        adding_up = march.scales.conservative and level.intervals * level.step_error > level.later  # as nothing damps
+        spatial = max(0 if adding_up else level.residual / POLICY.space_share, level.misfit)
+        return self.knots is None and max(spatial, self.settings.tolerance) < level.later and level.moved < POLICY.predictable
 
     def _fitted(self, march: March, level: Level, basis: Basis, most: float) -> Basis:
         """Refine further, to at `most` so many functions, if only the misfit at the start could need another level.
@@ -250,10 +251,11 @@ class Refiner:
         # A rough wave stays so. Its shortest parts are too weak for the controller to see, but they make up the error,
         # and they need steps that shrink with the cells.
         shrinking = level.intervals * max(POLICY.step_rounding * growth ** (1 / dim), POLICY.step_margin)
+        shrinking = max(shrinking, 2 * level.intervals) if self._limited_by_time(march, level) else shrinking
         if foreseen and known and level.order * dim < march.scheme.stages:
             return controller.following(controller.target, level.intervals, shrinking)
         fall = max(2.0, growth**level.order) if known and is_costly(march) else 2.0
-        if self._limited_by_time(level):
+        if self._limited_by_time(march, level):
             fall = min(max(level.later / tolerance, POLICY.time_falls[0]), POLICY.time_falls[1])
         lower = min(controller.target / 2, max(march.largest_error / fall, POLICY.time_share * tolerance / 2))
         target = max(min(lower, max(POLICY.time_share * level.estimate, tolerance)), LEAST_TOLERANCE)
