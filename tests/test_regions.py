@@ -58,7 +58,7 @@ def test_equations_that_are_switched_by_hand_are_not_trusted():
         ({"equations": {"steel": "T_xx = 0"}}, r"problem\.equations.*Add 'rest'"),
         ({"equations": {"stele": "T_xx = 0", "rest": "T_xx = 0"}}, r"problem\.equations.*steel"),
         ({"equations": {"steel": "(1 + x)*T_xx = 0", "rest": "T_xx = 0"}}, "as a flux"),
-        ({"fields": ["T", "c"], "equations": {"steel": "T_xx = 0", "rest": ["T_xx = 0", "c_xx = 0"]}}, "each field"),
+        ({"fields": ["T", "c"], "equations": {"steel": "T_xx = c", "rest": ["T_xx = 0", "c_xx = 0"]}}, "each field"),
         ({"interfaces": {"steel": "T = 1"}}, r"problem\.interfaces\.steel.*steel to rest"),
         ({"interfaces": {"x == 3": "T = 1"}}, "no such interface"),
         ({"interfaces": {"steel to rest": ["T = 1", "T_n = 0"]}}, "too many conditions"),
@@ -68,3 +68,52 @@ def test_equations_that_are_switched_by_hand_are_not_trusted():
 def test_a_mistake_names_its_key_and_the_fix(changes, words):
     with pytest.raises(rk.InputError, match=words):
         rk.Problem(**WALL | changes)
+
+
+CHANNEL = {
+    "fields": ["T", "u", "p"],
+    "vectors": ["u"],
+    "domain": {"box": [[0, 1], [0, 2]]},
+    "regions": {"wall": {"box": [[0, 1], [0, 1]]}},
+    "equations": {
+        "wall": "5*laplace(T) = 0",
+        "rest": ["laplace(T) + 12*u[1] = 0", "laplace(u) + [2, 0] = grad(p)", "div(u) = 0"],
+    },
+    "interfaces": {"rest to wall": "u = 0"},
+    "boundary": {"x": "periodic", "y_min": "T = 0", "y_max": ["T_n = 0", "u = 0", "p = 0"]},
+    "exact": {"u": "[(y - 1)*(2 - y), 0]", "T": "where(wall, 0.4*y, 0.4 + 2*(y - 1) - 2*(y - 1)^3 + (y - 1)^4)"},
+}
+IN_ONE_REGION = {
+    "held in by default": WALL
+    | {
+        "fields": ["T", "c"],
+        "time": [0, 1e3],
+        "equations": {"steel": "T_t = T_xx", "rest": ["T_t = T_xx", "c_t = 1e-5*c_xx"]},
+        "initial": {"T": "1 - x", "c": "2 + cos(pi*(x - 0.4)/0.6)"},
+        "boundary": {"all": ["T = 1 - x", "c_n = 0"]},
+        "exact": {"c": "2 + cos(pi*(x - 0.4)/0.6)*exp(-1e-5*(pi/0.6)^2*t)"},
+    },
+    "given at its edge": WALL
+    | {
+        "fields": ["T", "c"],
+        "equations": {"steel": "2*T_xx = 0", "rest": ["6*T_xx = 0", "1e-9*c_xx = 0"]},
+        "interfaces": {"rest to steel": "c = 3*T"},
+        "boundary": {"all": ["T = 1 - x", "c = 2"]},
+        "exact": IN_SERIES | {"c": "1 + (x - 0.4)/0.6"},
+    },
+    "one on each side": WALL
+    | {
+        "fields": ["a", "b"],
+        "equations": {"steel": "2*a_xx = 0", "rest": "6*b_xx = 0"},
+        "interfaces": {"steel to rest": "-2*a_n = (a - other(b))/0.2", "rest to steel": "-6*b_n = (b - other(a))/0.2"},
+        "boundary": {"x_min": "a = 1", "x_max": "b = 0"},
+        "exact": {"a": "1 - x", "b": "(1 - x)/3"},
+    },
+    "a flow beside a wall": CHANNEL,
+}
+
+
+@pytest.mark.parametrize("spec", IN_ONE_REGION.values(), ids=IN_ONE_REGION)
+def test_a_field_lives_where_it_has_an_equation_and_is_zero_elsewhere(spec):
+    solution = rk.solve(rk.Problem(**spec))
+    assert solution.result.trusted and error_in(solution) < 1e-4

@@ -85,10 +85,19 @@ def find_interfaces(
     return Interfaces(materials, faces, jump_conditions(equations, pairs, time, scope.lumped, fields), numbers)
 
 
-def with_given(found: Interfaces, given: Sequence[GivenInterface], domain: Geometry, scope: Scope) -> list[Expr]:
+def habitat_of(condition: Expr, habitats: Mapping[int, Expr]) -> Expr:
+    """The test for where all the fields of a condition live."""
+    return algebra.product([habitats[index] for index in {n.index for n in condition.fields} & habitats.keys()])
+
+
+def with_given(
+    found: Interfaces, given: Sequence[GivenInterface], domain: Geometry, scope: Scope, habitats: Mapping[int, Expr]
+) -> list[Expr]:
     """The conditions on all the interfaces. A user's replaces that on a value if it holds `other`, or on a flux."""
     shares, own, across = dict.fromkeys(found.conditions, ONE), [], scope.variables.across
     backwards = {algebra.normal(axis): -algebra.normal(axis) for axis in range(domain.dim)}
+    for jump in (jump for jump in shares if not any(leaf.derivative.order for leaf in jump.fields)):
+        shares[jump] = (lives := habitat_of(jump, habitats)) * across(lives)  # no value is continuous where it ends
     for key, first, second, conditions in given:
         near, far, pairs = first * across(second), second * across(first), domain.sample(found.faces, POLICY.pairs, [0])
         with located(f"problem.interfaces.{key}"):
@@ -98,8 +107,12 @@ def with_given(found: Interfaces, given: Sequence[GivenInterface], domain: Geome
                 mine, theirs = ([n for n in condition.fields if (n.index >= BEYOND) == side] for side in (False, True))
                 if any(set(algebra.partial(condition, leaf).fields) & set(mine) for leaf in theirs):
                     raise InputError("each term may hold the fields of one side only. Write it as a sum of such terms.")
+                mine.sort(
+                    key=lambda leaf: -leaf.derivative.order
+                )  # it is for the field of its derivative, or the first
                 kinds = [(not theirs, leaf.index % BEYOND) for leaf in theirs or mine]
-                alike = (jump for jump, kind in found.conditions.items() if kind in kinds)
+                kinds += [(True, leaf.index) for leaf in mine if leaf.index in habitats]
+                alike = (jump for kind in kinds for jump in shares if found.conditions[jump] == kind)
                 if not (replaced := next((c for c in alike if evaluate_on(shares[c] * near, pairs).any()), None)):
                     raise InputError("too many conditions. Give a field at most one with other(...), and one without.")
                 shares[replaced] -= near + far

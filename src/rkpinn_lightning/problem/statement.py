@@ -48,7 +48,7 @@ class Statement(_Record):
     equations: list[Expr]  # the user's, then any that set those means, and then u_t - v for each velocity v
     boundary: list[Part]  # the parts of the boundary that have conditions
     interfaces: list[Part]  # the part that joins the materials, if there are any
-    on_interfaces: list[Expr]  # the user's own conditions among those, as they were written
+    on_interfaces: list[Expr]  # the user's own conditions among those, and the tests for where fields live
     integrals: list[Part]  # the part that defines each state that is an integral
     initial: dict[int, Expr]  # the initial value of each state that has one
     guess: dict[int, Expr]  # where the iteration for a steady problem starts, by state

@@ -80,7 +80,7 @@ class WeakForm:
         if not (problem.dim in (1, 2, 3) and problem.domain.is_box and problem.order == 2):
             raise NoWeakForm("it needs equations of second order in space, on a box of up to three dimensions")
         if problem.on_interfaces:
-            raise NoWeakForm("it takes no conditions on interfaces")
+            raise NoWeakForm("it takes no conditions on interfaces, and no field that ends at one")
         self._pair()
         self._fluxes, self.integrands = dict[int, list[Expr]](), list[Integrand]()
         for number, equation in enumerate(problem.equations):

@@ -9,6 +9,7 @@ from ...errors import InputError, check_names, located
 from ...geometry import Face
 from ...language import ONE, ZERO, Expr, algebra
 from ...language.evaluation import evaluate_on
+from ..interfaces import habitat_of
 from ..parts import Part
 from .naming import listed
 from .reading import Reader
@@ -94,7 +95,8 @@ def _holds(reader: Reader, face: Face, test: Expr) -> bool:
 def _parts(reader: Reader, name: str, entry: object, shares: dict[Expr, list[Face]]) -> Iterator[Part]:
     conditions = [part for source in listed(entry) or [None] for part in reader.scope.equation(source)]
     for number, (test, faces) in enumerate(sorted(shares.items(), key=lambda share: share[0] is not ONE)):
-        checked = (reader.condition(algebra.apply("where", test, c, ZERO), faces) for c in conditions)
+        held = (algebra.apply("where", test * habitat_of(c, reader.habitats), c, ZERO) for c in conditions)
+        checked = (reader.condition(each, faces) for each in held)
         yield Part(f"{name} ({number + 1})" if number else name, tuple(faces), tuple(checked), test)
 
 

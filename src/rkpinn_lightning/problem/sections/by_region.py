@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from ...errors import InputError, check_names, located
-from ...language import ONE, ZERO, Expr, Field, algebra, apply
+from ...language import ONE, ZERO, Derivative, Expr, Field, algebra, apply
 from ...language.evaluation import evaluate_on
 from ..interfaces import GivenInterface, derivatives_in_space, pair_equations, time_first
 from .naming import Names, listed
@@ -17,30 +17,46 @@ REST = "rest"
 def joined_by_region(reader: Names, entries: Mapping[str, Any]) -> list[Expr]:
     """One equation for each field, whose derivatives are deferred. Its flux is that of each region in turn.
 
-    So the fluxes, as they are written, are continuous. Where regions overlap, the first that is listed holds.
+    So the fluxes, as they are written, are continuous. Where regions overlap, the first that is listed holds. A field
+    is zero where it has no equation, and the reader learns its `habitats`.
     """
-    dim, left, scalar, joined = reader.domain.dim, ONE, list[Expr](), dict[int, list[list[Expr]]]()
+    dim, left, scalar, joined = reader.domain.dim, ONE, list[Expr](), dict[int, dict[Expr, list[Expr]]]()
     for name in sorted(entries, key=lambda name: name not in reader.regions):
         check_names([name], [*reader.regions, REST], "region")
         with located(name):
             test = left * (reader.scope.scalar(name) if name in reader.regions else ONE)
             written = [time_first(e) for source in listed(entries[name]) for e in reader.deferring.equation(source)]
+            held = [{n.index for n in algebra.expand(each, dim).fields} - set(reader.scope.lumped) for each in written]
+            if sum(map(bool, held)) != len(set().union(*held)):
+                raise InputError("a region needs one equation for each field that its equations hold. Change them.")
             pairs = pair_equations([algebra.expand(each, dim) for each in written], reader.scope.lumped, dim)
             scalar += [each for number, each in enumerate(written) if number not in pairs]
-            if len(pairs) != len(reader.fields) - len(reader.scope.lumped):
-                raise InputError(
-                    "each region needs one equation for each field. A field that lives in one region only is not"
-                    " supported: give it an equation such as 'u = 0' in the others."
-                )
             for number, field in pairs.items():
-                own = [apply("where", test, part, ZERO) for part in _oriented(reader, written[number], field)]
-                joined.setdefault(field, []).append(own)
+                joined.setdefault(field, {})[test] = _oriented(reader, written[number], field)
             left = left - test
     if evaluate_on(left, reader.domain.interior(2**14, [0])).any():
         raise InputError(f"some of the domain has no equation. Add '{REST}'.")
-    sums = (map(algebra.add, zip(*regions, strict=True)) for regions in joined.values())
-    whole = [[rest, *(algebra.deferred(f, k) for k, f in enumerate(flux) if f is not ZERO)] for rest, *flux in sums]
-    return [*map(algebra.add, whole), *scalar]
+    whole = []
+    for field, regions in joined.items():
+        own = ([apply("where", test, part, ZERO) for part in parts] for test, parts in regions.items())
+        rest, *flux = map(algebra.add, zip(*own, strict=True))
+        whole.append(algebra.add([rest, *(algebra.deferred(f, k) for k, f in enumerate(flux) if f is not ZERO)]))
+        if len(regions) < len(entries):
+            reader.habitats[field] = algebra.add(regions)
+            size = _leading(reader, whole[-1], field)[0]  # so that the equation is of one size everywhere
+            whole[-1] += apply("where", reader.habitats[field], ZERO, size * algebra.field(field))
+    return [*whole, *scalar]
+
+
+def _leading(reader: Names, equation: Expr, field: int) -> tuple[float, Derivative]:
+    """The size, with its sign, of a field's highest derivative in an equation, and that derivative."""
+    whole = algebra.expand(equation, reader.domain.dim)
+    own = [leaf for leaf in whole.fields if leaf.index == field] or whole.fields
+    highest = max(own, key=lambda leaf: (leaf.derivative.order > 1, leaf.derivative.time))
+    slope = algebra.partial(whole, highest)
+    slope = algebra.substitute(slope, dict.fromkeys([*slope.fields, *slope.find(algebra.Integral)], ONE))
+    mean = float(evaluate_on(slope, reader.domain.interior(1024, [0])).nanmean().nan_to_num()) or 1.0
+    return mean * highest.derivative.size(1 / reader.domain.sides, reader.variables.duration), highest.derivative
 
 
 def _oriented(reader: Names, equation: Expr, field: int) -> list[Expr]:
@@ -51,13 +67,8 @@ def _oriented(reader: Names, equation: Expr, field: int) -> list[Expr]:
     if any(factor.uses("field", "deferred", "coordinate") for factor in factors.values()):
         raise InputError("a factor that varies stands outside a derivative. Write it as a flux, as in div(k*grad(T)).")
     flux = [algebra.add(f * leaf.operand for leaf, f in factors.items() if leaf.axis == axis) for axis in range(dim)]
-    whole = algebra.expand(equation, dim)
-    own = [leaf for leaf in whole.fields if leaf.index == field] or whole.fields
-    highest = max(own, key=lambda leaf: (leaf.derivative.order > 1, leaf.derivative.time))
-    slope = algebra.partial(whole, highest)
-    slope = algebra.substitute(slope, dict.fromkeys([*slope.fields, *slope.find(algebra.Integral)], ONE))
-    sign = float(evaluate_on(slope, reader.domain.interior(64, [0])).nansum().sign()) or 1.0
-    sign *= -1 if highest.derivative.order > 1 else 1
+    size, highest = _leading(reader, equation, field)
+    sign = -1 if (size > 0) == (highest.order > 1) else 1
     return [sign * part for part in (algebra.substitute(equation, dict.fromkeys(factors, ZERO)), *flux)]
 
 

@@ -11,7 +11,7 @@ from typing import Any
 from ...errors import InputError, check_names, located
 from ...geometry import Face, Shape
 from ...geometry.domain import MAX_HOLES, Domain, read_domain, read_shape
-from ...language import Array, Scope, Span, Variables, algebra, complex_parts
+from ...language import Array, Expr, Scope, Span, Variables, algebra, complex_parts
 from ...language.syntax import COMMA_ADVICE
 from ...tables import Table
 from .families import MAX_PARAMETERS, read_range
@@ -35,6 +35,7 @@ class Names(ABC):
         unknowns: The constants that are to be learnt.
         unknown_functions: The functions that are to be learnt.
         tables: Every table that has been read, by its key in the `spec`.
+        habitats: For each field that has equations in some regions only, the test that holds there.
     """
 
     def __init__(self, spec: dict[str, Any]) -> None:
@@ -63,6 +64,7 @@ class Names(ABC):
         self.unknown_functions: dict[str, UnknownFunction] = {}
         self.regions: dict[str, Shape] = {}
         self.tables: dict[str, Table] = {}
+        self.habitats: dict[int, Expr] = {}
         scope = Scope(self.variables, faces=list(map(self.names_of, self.domain.faces)), imaginary=constants.imaginary)
         self._given = self._tables(self._regions(self._constants(self._fields(scope), constants), constants))
         self.scope = self._defined(self._given)

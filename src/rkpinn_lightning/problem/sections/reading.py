@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ...errors import InputError, check_names, located
 from ...geometry import Face, Geometry
 from ...geometry.sobol import sobol
-from ...language import TIME, Array, Expr, Points, Variables, algebra, complex_parts
+from ...language import ONE, TIME, ZERO, Array, Expr, Points, Variables, algebra, complex_parts
 from ...language.evaluation import evaluate_on
 from ...language.tensors import alike, components, each, rank
 from ...tables import SERIES, Table, long_form, with_tables
@@ -189,7 +189,10 @@ class Reader(Names):
                         raise InputError("this cannot depend on a field. Use coordinates, t and parameters.")
                     if len(fractions) == 1:
                         part = algebra.throughout(part, partial(algebra.substitute, replacements=instant))
-                    functions[index] = part = fold_integrals(part, self.domain)
+                    part = algebra.apply(
+                        "where", self.habitats.get(index, ONE), fold_integrals(part, self.domain), ZERO
+                    )
+                    functions[index] = part
                     if part.uses("integral"):
                         raise InputError(
                             "an integral here may not depend on t, on an unknown or on a parameter that varies. Work it"

@@ -208,7 +208,11 @@ class Refiner:
         """Whether the steps make nearly all of an error that is too large, and could be shorter."""
         adding_up = march.scales.conservative and level.intervals * level.step_error > level.later  # as nothing damps
         spatial = max(0 if adding_up else level.residual / POLICY.space_share, level.misfit)
-        return self.knots is None and max(spatial, self.settings.tolerance) < level.later and level.moved < POLICY.predictable
+        return (
+            self.knots is None
+            and max(spatial, self.settings.tolerance) < level.later
+            and level.moved < POLICY.predictable
+        )
 
     def _fitted(self, march: March, level: Level, basis: Basis, most: float) -> Basis:
         """Refine further, to at `most` so many functions, if only the misfit at the start could need another level.
