@@ -66,7 +66,11 @@ def section(config: dict) -> str:
 
 def entry(name: str) -> str:
     path = EXAMPLES[name]
-    lines = " \\\\\n".join(map(equation, read_yaml(path)["problem"]["equations"]))
+    if isinstance(given := read_yaml(path)["problem"]["equations"], dict):
+        rows = [rf"{equation(source)} \quad \text{{in the {region}}}" for region, source in given.items()]
+    else:
+        rows = list(map(equation, given))
+    lines = " \\\\\n".join(rows)
     config = re.sub(r"\A(#.*\n)*", "", path.read_text("utf-8"))
     return (
         f"### {name}\n\n{description(path)}\n\n$$\n\\begin{{aligned}}\n{lines}\n\\end{{aligned}}\n$$\n\n"

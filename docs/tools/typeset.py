@@ -4,7 +4,7 @@ import ast
 
 from rkpinn_lightning.language.syntax import parse
 
-_GREEK = ("alpha", "nu", "pi", "psi", "rho")
+_GREEK = ("alpha", "nu", "pi", "psi", "rho", "sigma")
 _PREFIXES = {"laplace": r"\Delta ", "grad": r"\nabla ", "div": r"\nabla\cdot ", "sum": r"\sum_i ", "integral": r"\int "}
 _SUM, _PRODUCT, _ATOM = range(3)  # how tightly a formula binds
 
@@ -27,7 +27,7 @@ def _within(node: ast.expr, least: int) -> str:
 
 def _typeset(node: ast.expr) -> tuple[str, int]:
     match node:
-        case ast.Constant(value) if 0 < value < 1e-3:
+        case ast.Constant(value) if 0 < value < 1e-3 or value >= 1e6:
             digits, power = f"{value:e}".split("e")
             return rf"{float(digits):g}\cdot 10^{{{int(power)}}}".removeprefix(r"1\cdot "), _PRODUCT
         case ast.Constant(value):
