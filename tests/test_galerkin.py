@@ -154,3 +154,15 @@ def test_a_march_through_two_materials_resumes_to_the_same_answer():
     x = np.linspace(0, 1, 11)
     assert models[0].steps_done > 3
     assert models[2].solution(x, 0.7) == pytest.approx(models[0].solution(x, 0.7), abs=1e-12)
+
+
+def test_a_slope_does_not_fix_a_flux_that_holds_a_rate():
+    wave = {"define": {"g": "sin(2*x + t)"}, "initial": {"u": "g"}, "exact": {"u": "g"}}
+    wave |= {"equations": "u_t - u_xxt = g_t - g_xxt", "boundary": {"x_min": "u = g", "x_max": "u_x = g_x"}}
+    assert error_in(rk.solve(rod(**wave))) < 1e-5
+
+
+def test_a_layer_too_thin_for_the_galerkin_form_is_not_called_inconsistent():
+    layer = {"equations": "u_x = 1e-6*u_xx + 1", "boundary": {"all": "u = 0"}, "exact": {"u": "x - exp(1e6*(x - 1))"}}
+    solution = rk.solve(rk.Problem(fields=["u"], domain={"box": [[0, 1]]}, **layer))
+    assert solution.result.converged and error_in(solution) < 1e-4

@@ -146,3 +146,13 @@ def test_extremes_and_means_over_the_domain_and_its_parts():
         "mean(u)": 2 / np.pi * decay,
     }
     assert {source: solution.evaluate(source, t=0.5).item() for source in expected} == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_sleeve_is_shrunk_onto_a_solid_shaft():
+    fit = {"domain": SQUARE, "regions": {"shaft": {"box": [[0, 0.4], [0, 1]]}}, "monitor": {}}
+    fit["interfaces"] = {"shaft to rest": "other(u[1]) - u[1] = 1e-3"}
+    del (spec := pipe(0) | fit)["boundary"]["r_min"]
+    solution = rk.solve(rk.Problem(**spec), tolerance=1e-2)
+    pressure = 1000 * 1e-3 * (1 - 0.4**2) / (2 * 0.4)
+    assert solution.evaluate("at(sigma[1, 1], 0.2, 0.5)") == pytest.approx(-pressure, rel=1e-2)
+    assert solution.result.trusted

@@ -340,7 +340,7 @@ class Loss:
     def _term(self, name: str, region: str, posed: Expr, part: Part = _WHOLE) -> Term:
         faces, expr = part.faces, posed
         if self.scales and part not in self.problem.integrals:
-            capacity = algebra.ONE if faces else self.scales.capacity_weight(posed)
+            capacity = algebra.ONE if faces else self.scales.capacity_weight(posed) * self.scales.axis_weight
             expr = posed * self.scales.singularity_weight(posed, faces) * capacity
         parts = parts_in_time(expr, self.scheme, has_rate([expr]))
         if self.scales is None:

@@ -54,6 +54,7 @@ class Scope:
     faces: Sequence[Sequence[str]] = ()  # the names of each face of the boundary
     lumped: frozenset[int] = frozenset()  # the states that do not vary in space
     imaginary: bool = False  # whether `i` is the imaginary unit
+    flux_mark: Expr = ONE  # a factor that `div` gives to a field that is its own flux
     two_sided: bool = False  # whether this is on an interface, where `other` gives the values beyond it
 
     def define(self, name: object, value: Value) -> Scope:
@@ -236,6 +237,8 @@ class _Reader:
                 return self._call(name.removeprefix(DISGUISE), args)
             case ast.Constant(value=complex()):
                 raise InputError("write the imaginary unit as i, as in 2*i, and list the complex fields as 'complex'.")
+            case ast.Attribute(attr="x" | "y" | "z" | "r"):
+                raise InputError("in an expression a component has an index. Write u[1] for u.x.")
             case ast.Tuple():
                 raise InputError("a comma stands outside a function. Write decimals with a point, as in 0.5.")
         raise InputError("only numbers, names, arithmetic, comparisons and the listed functions are allowed.")
@@ -301,7 +304,7 @@ class _Reader:
             raise InputError(f"'{name}' names a coordinate that the domain lacks. Its coordinates are {have}.")
         if self.on_face:
             raise InputError(f"unknown part or name '{name}'. {suggest(name, [*self.on_face, *self.scope.names])}")
-        known = [*self.scope.names, *self.scope.variables.columns, *self.leaves.keys() & {"t"}, "pi"]
+        known = [*self.scope.names, *self.scope.variables.columns, *self.leaves.keys() & {"t"}, "pi", "identity"]
         raise InputError(f"unknown name '{name}'. Give it under 'parameters' or 'define'. {suggest(name, known)}")
 
     def _explain_missing_variable(self, name: str, base: str, subscript: str) -> None:
@@ -443,7 +446,8 @@ class _Reader:
                 )
             raise InputError(f"unknown function '{name}'. {suggest(name, [*arities, *_OVER_A_PART, 'at'])}")
         if len(args) != arities[name]:
-            raise InputError(f"{name}(...) takes {arities[name]} argument(s), not {len(args)}.")
+            extreme = f" Over the domain, write {name}imum(...)." if name in ("min", "max") else ""
+            raise InputError(f"{name}(...) takes {arities[name]} argument(s), not {len(args)}.{extreme}")
         if name in self.scope.tables:
             return algebra.tabulated(self.scope.tables[name], list(map(self.scalar, args)))
         if name in complex_parts.FUNCTIONS:
@@ -492,7 +496,8 @@ class _Reader:
             hoop = [rows[2][2] / radius if self.revolved and not axis else ZERO for axis in range(self.dim)]
             return tuple(_scalar(self.div(row)) - own for row, own in zip(rows, hoop, strict=False))
         spreading = rows[0] / radius if self.revolved else ZERO
-        return algebra.add([*(self._along(rows[axis], axis) for axis in range(self.dim)), spreading])
+        fluxes = (row * self.scope.flux_mark if isinstance(row, algebra.Field) else row for row in rows[: self.dim])
+        return algebra.add([*map(self._along, fluxes, range(self.dim)), spreading])
 
     def dot(self, *nodes: ast.expr) -> Value:
         product: Any = tensors.dot(*(self.indexed(self.read(node)) for node in nodes))
@@ -501,7 +506,10 @@ class _Reader:
     def other(self, node: ast.expr) -> Value:
         if not self.scope.two_sided:
             raise InputError("other(...) has a meaning only under 'interfaces'. Move the condition there.")
-        return each(lambda part: self.scope.variables.across(part, algebra.BEYOND), self.read(node))
+        inner = self.read(node)
+        if any(leaf.index >= algebra.BEYOND for part in components(inner) for leaf in part.fields):
+            raise InputError("other(...) stands inside another. Remove one.")
+        return each(lambda part: self.scope.variables.across(part, algebra.BEYOND), inner)
 
     def cross(self, *nodes: ast.expr) -> Value:
         """The cross product of two vectors, or the curl of one."""

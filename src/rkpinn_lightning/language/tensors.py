@@ -14,7 +14,11 @@ Value: TypeAlias = "Expr | tuple[Value, ...]"
 """A scalar, a vector with one component for each coordinate, or a tensor as its rows."""
 
 KINDS = ("a scalar", "a vector", "a tensor")
-_EXAMPLES = ("u[1], div(u), trace(s) or dot(a, b)", "grad(T), dot(s, normal) or [a, b]", "grad(u) or a*identity")
+_EXAMPLES = (
+    "u[1], div(u), trace(s) or dot(a, b)",
+    "grad(T), [a, b] or a field under 'vectors'",
+    "grad(u) or a*identity",
+)
 
 
 def rank(value: Value) -> int:
@@ -46,7 +50,8 @@ def alike(values: list[Value]) -> list[Value]:
     """Values that are to be added or compared. A lone 0 has any shape, and so has a scalar on a line."""
     ranks = sorted({rank(value) for value in values if value is not ZERO})
     if ranks[1:] and any(len(components(value)) > 1 for value in values):
-        fix = "Multiply the scalar by identity." if ranks == [0, 2] else "Give each term the same number of indices."
+        by = "identity" if ranks[-1] == 2 else "a direction, such as normal"
+        fix = "Give each term the same number of indices." if ranks[0] else f"Multiply the scalar by {by}."
         raise InputError(f"{KINDS[ranks[0]]} and {KINDS[ranks[-1]]} cannot be added or set equal. {fix}")
     return values
 

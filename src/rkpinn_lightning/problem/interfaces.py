@@ -4,7 +4,7 @@ No derivative may make a delta function. So whatever is differentiated twice is 
 component of what each equation takes the divergence of. For div(k*grad(T)) those are T and k*T_n.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -35,12 +35,15 @@ class Interfaces(NamedTuple):
 
 
 class GivenInterface(NamedTuple):
-    """A user's `conditions` under some `key`, between where a `first` test holds and where a `second` does."""
+    """A user's `conditions` under some `key`, between where a `first` test holds and where a `second` does.
+
+    Each condition comes with whether it was written with `other`.
+    """
 
     key: str
     first: Expr
     second: Expr
-    conditions: Sequence[Expr]
+    conditions: Mapping[Expr, bool]
 
 
 def pair_equations(equations: Sequence[Expr], lumped: Collection[int], dim: int) -> dict[int, int]:
@@ -93,33 +96,63 @@ def habitat_of(condition: Expr, habitats: Mapping[int, Expr]) -> Expr:
 def with_given(
     found: Interfaces, given: Sequence[GivenInterface], domain: Geometry, scope: Scope, habitats: Mapping[int, Expr]
 ) -> list[Expr]:
-    """The conditions on all the interfaces. A user's replaces that on a value if it holds `other`, or on a flux."""
+    """The conditions on all the interfaces. Each of the user's replaces one on a value or on a flux."""
     shares, own, across = dict.fromkeys(found.conditions, ONE), [], scope.variables.across
+    wanted: dict[tuple[str, int], Expr] = {}  # by key and field: where one that ends is coupled, and needs a condition
     backwards = {algebra.normal(axis): -algebra.normal(axis) for axis in range(domain.dim)}
-    for jump in (jump for jump in shares if not any(leaf.derivative.order for leaf in jump.fields)):
-        shares[jump] = (lives := habitat_of(jump, habitats)) * across(lives)  # no value is continuous where it ends
+    on_both_sides = {index: test * across(test) for index, test in habitats.items()}
+
+    def size(expr: Expr) -> float:
+        typical = algebra.substitute(expr, dict.fromkeys(expr.fields, ONE))
+        return float(evaluate_on(typical, domain.sample(found.faces, POLICY.pairs, [0])).abs().nansum())
+
+    def open_to(kinds: Iterable[tuple[bool, int]], near: Expr) -> Expr | None:
+        alike = (jump for kind in kinds for jump in shares if found.conditions[jump] == kind)
+        return next((jump for jump in alike if size(shares[jump] * near)), None)
+
     for key, first, second, conditions in given:
-        near, far, pairs = first * across(second), second * across(first), domain.sample(found.faces, POLICY.pairs, [0])
+        near, far = first * across(second), second * across(first)
         with located(f"problem.interfaces.{key}"):
-            if not (found.faces and evaluate_on(near, pairs).any()):
+            if not (found.faces and size(near)):
                 raise InputError("there is no such interface inside the domain. Check the regions or the place.")
-            for condition in conditions:
+            ending = {index for index, test in on_both_sides.items() if size(near * (1 - test))}
+            for condition, crosses in conditions.items():
+                if not (replaced := open_to(_replaceable(condition, crosses, ending, near, size), near)):
+                    raise InputError("too many conditions. Give a field at most one on its value, and one on its flux.")
+                shares[replaced] -= near + far
                 mine, theirs = ([n for n in condition.fields if (n.index >= BEYOND) == side] for side in (False, True))
                 if any(set(algebra.partial(condition, leaf).fields) & set(mine) for leaf in theirs):
-                    raise InputError("each term may hold the fields of one side only. Write it as a sum of such terms.")
-                mine.sort(
-                    key=lambda leaf: -leaf.derivative.order
-                )  # it is for the field of its derivative, or the first
-                kinds = [(not theirs, leaf.index % BEYOND) for leaf in theirs or mine]
-                kinds += [(True, leaf.index) for leaf in mine if leaf.index in habitats]
-                alike = (jump for kind in kinds for jump in shares if found.conditions[jump] == kind)
-                if not (replaced := next((c for c in alike if evaluate_on(shares[c] * near, pairs).any()), None)):
-                    raise InputError("too many conditions. Give a field at most one with other(...), and one without.")
-                shares[replaced] -= near + far
+                    raise InputError("a term holds both sides. Solve for the jump, as in T - other(T) = asinh(T_n).")
+                wanted |= {(key, leaf.index - BEYOND): near for leaf in theirs if leaf.index - BEYOND in ending}
                 here, there = (algebra.substitute(condition, dict.fromkeys(some, ONE)) for some in (theirs, mine))
                 there = algebra.substitute(there - algebra.substitute(here, dict.fromkeys(mine, ONE)), backwards)
                 own.append(near * here + (far * across(there, -BEYOND) if theirs else ZERO))
-    return [share * condition for condition, share in shares.items()] + own
+    for jump in (jump for jump in shares if not any(leaf.derivative.order for leaf in jump.fields)):
+        shares[jump] *= habitat_of(jump, on_both_sides)  # no value is continuous where its field ends
+    for key, _ in (each for each, near in wanted.items() if open_to([(True, each[1])], near)):
+        raise InputError(f"problem.interfaces.{key}: the field in other(...) ends here. Give it a condition too.")
+    return [algebra.apply("where", share, share * condition, ZERO) for condition, share in shares.items()] + own
+
+
+def _replaceable(
+    condition: Expr, crosses: bool, ending: Collection[int], near: Expr, size: Callable[[Expr], float]
+) -> list[tuple[bool, int]]:
+    """The kinds of jump condition that a user's may replace, the likeliest first. Some fields are `ending` here.
+
+    A condition that `crosses` the interface is on a value, unless it takes only slopes from beyond or a field ends.
+    """
+
+    def is_normal(leaf: Field) -> bool:
+        normals = algebra.add(map(algebra.normal, leaf.derivative.axes))
+        return bool(size(near * normals * algebra.partial(condition, leaf)))
+
+    leaves = sorted(
+        condition.fields, key=lambda n: (not is_normal(n), n.index % BEYOND not in ending, n.index >= BEYOND)
+    )
+    theirs = [leaf for leaf in leaves if leaf.index >= BEYOND]
+    only_slopes = theirs and all(leaf.derivative.order for leaf in theirs)
+    on_flux = bool(not crosses or only_slopes or any(leaf.index % BEYOND in ending for leaf in leaves))
+    return [(on_flux, leaf.index % BEYOND) for leaf in (leaves if on_flux else theirs or leaves)]
 
 
 def derivatives_in_space(expr: Expr) -> list[Deferred]:

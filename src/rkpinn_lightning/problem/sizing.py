@@ -81,12 +81,19 @@ class Linearisation:
         times = self.times if at_rest and self.problem.dim <= 3 else self.times[::32]
         return evaluate_on(self.frozen(expr, at_rest), points, times)
 
+    @property
+    def axis_weight(self) -> Expr:
+        """r/R in a body of revolution that reaches its axis, where terms in 1/r and 1/r² cancel. Otherwise it is 1."""
+        reaches = self.problem.variables.axisymmetric and not self.problem.domain.bounds[0, 0]
+        return algebra.coordinate(0) / self.problem.domain.sides[0] if reaches else algebra.ONE
+
     def response(self, expr: Expr, faces: Sequence[Face], wavenumbers: Array, rates_only: bool = False) -> Array:
         """How much `expr` changes for a wave of unit height in each state, or how much its time derivatives do."""
         response, points = np.zeros(len(self.problem.states)), self.points(faces)
+        weight = algebra.ONE if faces else self.axis_weight**2
         for leaf in expr.fields:
             if leaf.derivative.time or not rates_only:
-                coefficient = rms(self.evaluate(algebra.partial(expr, leaf), points))
+                coefficient = rms(self.evaluate(weight * algebra.partial(expr, leaf), points))
                 response[leaf.index] += coefficient * leaf.derivative.size(wavenumbers, self.problem.duration)
         return response
 
@@ -202,7 +209,8 @@ def _boundary_amplitudes(about: Linearisation) -> Array:
 def _forced_amplitudes(about: Linearisation, narrow: bool) -> Array:
     """How far the sources and the boundary values would drive each state from rest."""
     problem, amplitudes = about.problem, np.zeros_like(about.offsets)
-    for expr, faces in conditions_of(problem.equations, problem.boundary):
+    parts = problem.boundary + (problem.interfaces if problem.on_interfaces else [])
+    for expr, faces in conditions_of(problem.equations, parts):
         response = about.response(expr, faces, 2 / problem.domain.sides)
         driven = {leaf.index for leaf in expr.fields if leaf.derivative.time} or set(np.flatnonzero(response))
         if len(driven) == 1 and response[index := driven.pop()] > 0:

@@ -23,6 +23,7 @@ from .problem import Problem
 from .scales import Scales
 
 WHOLE = Part("", (), ())
+_CANCELLED = 1e-9  # the share of a coefficient that round-off may leave
 _PROBES = 64  # points on a face at which a coefficient is seen not to vanish
 
 
@@ -175,6 +176,7 @@ class WeakForm:
                 raise NoWeakForm(f"the edge of boundary.{part.name} moves, or does not run along an axis")
             fluxes = {number: (2 * end - 1) * flux[axis] for number, flux in self._fluxes.items()}
             conditions = [algebra.substitute(algebra.substitute(c, {part.test: ONE}), normal) for c in part.conditions]
+            conditions = [each for each in conditions if each is not ZERO]  # as one part of a cross product is
             conditions.sort(key=lambda condition: any(leaf.derivative.order for leaf in condition.fields))
             waiting = dict(self._diffusing)  # the equations that lack a condition, by state
             while conditions:
@@ -189,11 +191,13 @@ class WeakForm:
                     condition = condition / float(self._probe(slope, face, place.test).mean())
                     yield Integrand(number, place, VALUE, algebra.apply("where", place.test, condition, ZERO), True)
                     del fluxes[number]
-            for state, number in waiting.items():
-                across = algebra.partial(fluxes[number], algebra.field(state, Derivative((axis,))))
-                if self._probe(across, face, place.test).any():  # a diffusivity that vanishes there needs none
-                    raise NoWeakForm(f"'{problem.states[state]}' has no condition on {face.names[0]}")
             for number, flux in fluxes.items():
+                own = (n for n in flux.fields if self._field(n) == self.states[number] and axis in n.derivative.axes)
+                for leaf in own:  # which needs no condition only if its coefficient vanishes, as a diffusivity may
+                    left = self._probe(algebra.partial(flux, leaf), face, place.test)
+                    whole = self._probe(algebra.partial(self._fluxes[number][axis], leaf), face, place.test)
+                    if np.abs(left).max() > _CANCELLED * np.abs(whole).max():
+                        raise NoWeakForm(f"the conditions on {face.names[0]} do not fix the flux through it")
                 yield Integrand(number, place, VALUE, algebra.apply("where", place.test, flux, ZERO))
 
     def _pivot(self, condition: Expr, place: Part, waiting: dict[int, int], name: str) -> tuple[Field, Expr]:

@@ -44,7 +44,10 @@ def _jump(solution: Reconstruction, expr: Expr, axis: int) -> str | None:
         return np.nan_to_num(solution.table([of], rows[:, :-1], rows[:, -1:])[:, 0, 0])
 
     inside = problem.domain.contains(first[:, :-1])
-    least, segments = POLICY.least_jump * np.abs(values(first)[inside]).max(initial=0), halvings(values, first, last)
+    terms = algebra.add(
+        algebra.apply("abs", each) for each in (expr, *(algebra.partial(expr, n) * n for n in expr.fields))
+    )
+    least, segments = POLICY.least_jump * values(first, terms)[inside].max(initial=0), halvings(values, first, last)
     for _ in range(POLICY.jump_bisections):
         first, last, changes = next(segments)
         if not (changes > least)[inside].any():

@@ -95,7 +95,10 @@ def _holds(reader: Reader, face: Face, test: Expr) -> bool:
 def _parts(reader: Reader, name: str, entry: object, shares: dict[Expr, list[Face]]) -> Iterator[Part]:
     conditions = [part for source in listed(entry) or [None] for part in reader.scope.equation(source)]
     for number, (test, faces) in enumerate(sorted(shares.items(), key=lambda share: share[0] is not ONE)):
-        held = (algebra.apply("where", test * habitat_of(c, reader.habitats), c, ZERO) for c in conditions)
+        lives = [test * habitat_of(c, reader.habitats) for c in conditions]
+        if reader.habitats and not all(any(_holds(reader, face, each) for face in faces) for each in lives):
+            raise InputError("a condition holds a field that has no equation there. Remove it, or name the faces.")
+        held = (algebra.apply("where", each, c, ZERO) for each, c in zip(lives, conditions, strict=True))
         checked = (reader.condition(each, faces) for each in held)
         yield Part(f"{name} ({number + 1})" if number else name, tuple(faces), tuple(checked), test)
 

@@ -91,7 +91,10 @@ class Names(ABC):
     @cached_property
     def deferring(self) -> Scope:
         """The scope that defers derivatives, so that an equation stays in the form in which it was written."""
-        return self._defined(replace(self._given, deferring=self.scope))
+        mark = (
+            algebra.WEIGHT if isinstance(self.spec["equations"], dict) else algebra.ONE
+        )  # by region, div(u) is no u_x
+        return self._defined(replace(self._given, deferring=self.scope, flux_mark=mark))
 
     def _fixed(self, fix: str) -> AbstractContextManager[None]:
         """A context in which only constants are known. It explains the refusal of a parameter that varies."""

@@ -34,7 +34,7 @@ class ContinuationPolicy:
     most_stages: int = 60
     shortest_stage: float = 2.0**-12  # one that still fails is at a fold, past which this branch has no solution
     tolerance_on_the_way: float = 1e-3  # of Newton's method before the last stage
-    nudge: float = 1e-2  # of each field's size: a solution is isolated if Newton's method comes back from so far,
+    nudges: tuple[float, ...] = (1e-2, 1e-4)  # of each field: it is isolated if Newton's method comes back from one,
     lost_change: float = 0.05  # to within this share of the way
 
 
@@ -91,12 +91,13 @@ def continued(
             break
     solver.shift(start, 0.0)
     assert best is not None
-    return best, solver, not best.converged or bool(solver.system.base) or _is_isolated(solver, best.c, interval)
+    returns = (_comes_back(solver, best.c, interval, nudge) for nudge in POLICY.nudges)
+    return best, solver, not best.converged or bool(solver.system.base) or any(returns)
 
 
-def _is_isolated(solver: RentingSolver[Any], c: Tensor, interval: Interval) -> bool:
+def _comes_back(solver: RentingSolver[Any], c: Tensor, interval: Interval, nudge: float) -> bool:
     """Whether a solution `c` is found again after a small constant has been added to each field."""
-    system, allowed = solver.system, POLICY.lost_change * POLICY.nudge
+    system, allowed = solver.system, POLICY.lost_change * nudge
     sizes = system.sizes.cpu().nan_to_num(posinf=0) * torch.linspace(1, 0.5, len(system.sizes))
-    found = solver.minimise(c + POLICY.nudge * system.basis.ones()[:, None, None] * sizes, interval, allowed / 100).c
+    found = solver.minimise(c + nudge * system.basis.ones()[:, None, None] * sizes, interval, allowed / 100).c
     return bool(system.norms(found - c) <= allowed)

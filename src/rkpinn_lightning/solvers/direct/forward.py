@@ -182,7 +182,8 @@ class ForwardSolve:
             levels.append(level)
             self._keep(march)
             self._plan = self._refiner.finer(march, levels, sizes, self._pacing.affordable())
-        self.decide()
+        if not (march.weak and self._status(levels) is Status.INCONSISTENT and self._leave_galerkin(march)):
+            self.decide()
 
     @property
     def _pacing(self) -> Pacing:
