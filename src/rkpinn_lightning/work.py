@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import Any
 
 # In units of work. `benchmarks/effort.py` compares the counts that they give with measured times.
 _CALL = 4e-6  # the overhead of one operation on small arrays
@@ -88,8 +88,7 @@ class Budget:
     @contextmanager
     def counting(self, share: float = 1.0) -> Iterator[None]:
         """Within this, work is added to the budget, and `check_work` raises once a share of it is spent."""
-        others = tuple(limit for limit in _LIMITS.get() if limit.budget is not self)
-        token = _LIMITS.set((*others, _Limit(self, share)))
+        token = _LIMITS.set(_LIMITS.get({}) | {self: share})
         try:
             yield
         finally:
@@ -117,12 +116,7 @@ class Budget:
             self._revise()
 
 
-class _Limit(NamedTuple):
-    budget: Budget
-    share: float
-
-
-_LIMITS: ContextVar[tuple[_Limit, ...]] = ContextVar("limits", default=())
+_LIMITS: ContextVar[dict[Budget, float]] = ContextVar("limits")  # each budget that is counting, with its share
 
 
 def cost(calls: float = 0, numbers: float = 0, products: float = 0) -> float:
@@ -132,13 +126,13 @@ def cost(calls: float = 0, numbers: float = 0, products: float = 0) -> float:
 
 def spend(calls: float = 0, numbers: float = 0, products: float = 0) -> None:
     """Add the `cost` of some work to every budget that is counting."""
-    for limit in _LIMITS.get():
-        limit.budget.add(cost(calls, numbers, products))
+    for budget in _LIMITS.get({}):
+        budget.add(cost(calls, numbers, products))
 
 
 def work_left() -> float:
     """The work that may be done before `check_work` raises."""
-    return min((share * budget.allowed - budget.spent for budget, share in _LIMITS.get()), default=math.inf)
+    return min((share * budget.allowed - budget.spent for budget, share in _LIMITS.get({}).items()), default=math.inf)
 
 
 def check_work() -> None:
