@@ -7,6 +7,9 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from ..errors import RunError
+from ..work import OutOfWork
+
 Item = TypeVar("Item")
 Found = TypeVar("Found")
 
@@ -37,8 +40,14 @@ class Ranks:
     average: Callable[[Tensor], Tensor] = _average_alone
 
     def map(self, work: Callable[[Item], Found], items: Sequence[Item]) -> list[Found]:
-        """The result for each item, which only one rank works out."""
-        shares = self.gather([work(item) for item in items[self.rank :: self.count]])
+        """The result for each item, which only one rank works out. If one fails, every rank raises its error."""
+        try:
+            mine: object = [work(item) for item in items[self.rank :: self.count]]
+        except (RunError, OutOfWork) as error:
+            mine = error
+        shares = self.gather(mine)
+        for failure in (share for share in shares if isinstance(share, Exception)):
+            raise failure
         return [shares[k % self.count][k // self.count] for k in range(len(items))]
 
     def first(self, mine: Found) -> Found:

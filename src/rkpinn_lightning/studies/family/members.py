@@ -126,7 +126,7 @@ class Snapshot(NamedTuple):
 
 
 class Members:
-    """Solves members of the family with a given `loss`. A failure is returned, so that every rank can raise it."""
+    """Solves members of the family with a given `loss`."""
 
     def __init__(self, loss: Loss, settings: Settings, start: WarmStart | None = None) -> None:
         self.loss, self.settings, self.problem, self._start = loss, settings, loss.problem, start
@@ -157,7 +157,7 @@ class Members:
         scales = Scales(member := self.problem.member_at(shares))
         return self.loss.for_form(member, scales), scales, self._start and self._start.for_member(member)
 
-    def pilot(self, shares: Array, work: float) -> Pilot | Exception:
+    def pilot(self, shares: Array, work: float) -> Pilot:
         """Solve a member adaptively within some `work`, or with more if the two levels of an estimate need it."""
         loss, scales, start = self._member_at(shares)
         member, tolerance = scales.problem, POLICY.tolerance_share * self.settings.tolerance
@@ -175,11 +175,11 @@ class Members:
                         forward.budget.ceiling = min(forward.budget.ceiling, work)
                         forward.decide()
         except RunError as error:
-            return RunError(f"with {member.setting}: {error}")
+            raise RunError(f"with {member.setting}: {error}") from None
         if not levels:
-            return OutOfWork()
+            raise OutOfWork
         if (result := forward.result).status is Status.INCONSISTENT:
-            return RunError(f"with {member.setting}: {result.message} Narrow the ranges under problem.vary.")
+            raise RunError(f"with {member.setting}: {result.message} Narrow the ranges under problem.vary.")
         needs = levels[-2] if len(levels) > 1 and forward.levels[-1].change <= tolerance else levels[-1]
         values, spread = self._measured(forward.function, scales)
         warnings = [f"with {member.setting}, {warning}" for warning in result.warnings]
@@ -201,7 +201,7 @@ class Members:
         return np.asarray((torch.cat(points)[torch.cat(sizes).argmax()].cpu().numpy() - low) / (high - low))
 
     @np.errstate(over="ignore", invalid="ignore")
-    def snapshot(self, shares: Array, shared: Discretisation) -> Snapshot | Exception:
+    def snapshot(self, shares: Array, shared: Discretisation) -> Snapshot:
         """Make one march. If a parameter moves a jump in the data, its steps end there too."""
         loss, scales, start = self._member_at(shares)
         member = scales.problem
@@ -211,8 +211,6 @@ class Members:
         plan = Plan(shared.basis, state_sizes(scales), steps, shared.regularisation)
         try:
             march = March(loss, scales, plan).begin(start).finish()
-        except OutOfWork as error:
-            return error
         except (RunError, np.linalg.LinAlgError):
             return Snapshot(None, torch.empty(0), torch.empty(0), (math.inf, math.inf), {})
         grid, c = TimeGrid(march.scheme, shared.knots), march.expansion.coefficients[..., : len(member.states)]

@@ -5,10 +5,10 @@ predicts the new ones well enough.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,10 +25,8 @@ from ...solvers.direct.solver import ExpansionSolver, as_tensors
 from ...solvers.solver import Traits
 from ...spaces.family import FamilyExpansion
 from ...work import OutOfWork, spend
-from .members import Discretisation, Members, Pilot, Snapshot
+from .members import Discretisation, Members, Pilot
 from .samples import Samples
-
-Found = TypeVar("Found")
 
 _NO_SAMPLE = "NO SOLUTION: the budget ran out before the first sample. Raise {} and resume."
 
@@ -145,15 +143,8 @@ class FamilyStudy(ExpansionSolver):
         terms = self._terms or dict.fromkeys(self.loss.names, 0.0)
         return as_tensors(terms, self.ranks.device)
 
-    def _each(self, solve: Callable[[Array], Found | Exception], points: Sequence[Array]) -> list[Found]:
-        """Share some solves among the ranks. If one fails, every rank raises its error."""
-        found = self.ranks.map(solve, points)
-        for failure in (each for each in found if isinstance(each, Exception)):
-            raise failure
-        return [each for each in found if not isinstance(each, Exception)]
-
     def _pilots_at(self, points: Sequence[Array]) -> list[Pilot]:
-        return self._each(lambda shares: self._members.pilot(shares, self._pilot_work), points)
+        return self.ranks.map(lambda shares: self._members.pilot(shares, self._pilot_work), points)
 
     def _add_pilots(self) -> None:
         """One pilot solve on each rank: the middle, then opposite corners. The hardest member is seldom elsewhere."""
@@ -169,7 +160,7 @@ class FamilyStudy(ExpansionSolver):
         progress, samples, members = self._progress, self._samples, self._members
         last, amplitudes = min(progress.goal, progress.drawn + self.ranks.count), torch.tensor(self.scales.amplitudes)
         points = list(_towards_the_ends(sobol(last, self._count, [16])[progress.drawn :]))
-        snapshots: list[Snapshot] = self._each(lambda shares: members.snapshot(shares, shared), points)
+        snapshots = self.ranks.map(lambda shares: members.snapshot(shares, shared), points)
         aim = max(self.settings.tolerance, min(POLICY.roughest, *(pilot.estimate for pilot in self._pilots)))
         for shares, snapshot in zip(points, snapshots, strict=True):
             if self._is_hardest(snapshot.indicators):
