@@ -80,30 +80,24 @@ def make_network(scales: Scales, network: str | nn.Module, s: Settings) -> Trial
     """The trial function for training a network, scaled to the problem. `network` is a name, or a user's own."""
     # A plain PINN takes its time derivative from the network, so its time is never warped.
     problem, warps = scales.problem, s.follow_data and s.scheme not in BASELINES
-    warp = make_warp(problem, s) if warps else _no_warp(problem)
-    if not s.scale:
-        return _assembled(problem, network, s, warp)
-    return _assembled(problem, network, s, warp, scales.offsets, scales.amplitudes)
+    warp = make_warp(problem, s) if warps else None
+    offsets, amplitudes = (scales.offsets, scales.amplitudes) if s.scale else (0.0, 1.0)
+    return assemble_network(problem, network, s, warp, offsets, amplitudes)
 
 
-def blank_network(problem: Problem, network: str | nn.Module, s: Settings) -> Trial:
-    """A trial function to load a checkpoint into. The problem is not measured, since the checkpoint has the scaling."""
-    return _assembled(problem, network, s, _no_warp(problem))
-
-
-def _no_warp(problem: Problem) -> Warp:
-    return Warp(np.array(problem.variables.time or (0, 1), dtype=float))
-
-
-def _assembled(
+def assemble_network(
     problem: Problem,
     network: str | nn.Module,
     s: Settings,
-    warp: Warp,
+    warp: Warp | None = None,
     offsets: ArrayLike = 0.0,
     amplitudes: ArrayLike = 1.0,
 ) -> Trial:
-    """The network, inside its time windows, its selection of outputs and its built-in Dirichlet conditions."""
+    """The network, inside its time windows, its selection of outputs and its built-in Dirichlet conditions.
+
+    The defaults give one to load a checkpoint into. The problem is not measured, since the checkpoint has the scaling.
+    """
+    warp = warp or Warp(np.array(problem.variables.time or (0, 1), dtype=float))
     if s.optimizer == LEVENBERG:
         s = s.filled(width=first_width(problem))
     if not (s.width and s.depth and s.input_range):

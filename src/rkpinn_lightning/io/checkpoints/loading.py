@@ -14,8 +14,8 @@ from ...analysis.solution import Solution
 from ...errors import InputError, located
 from ...networks.measured import is_measurement
 from ...problem import Problem
-from ...solvers import DIRECT, OWN_NETWORK, Result, Settings, Status, WarmStart
-from ...solvers.construction import blank_network, make_grid, make_scales
+from ...solvers import DIRECT, OWN_NETWORK, Additions, Result, Settings, Status, WarmStart
+from ...solvers.construction import assemble_network, make_grid, make_scales
 from ...solvers.unknowns import Assigned, Learnt, Parametrised
 from ...spaces import Expansion, Trial
 from ...spaces.family import FamilyExpansion
@@ -66,7 +66,8 @@ def solution_in(
         trial: Trial
         learnt: Learnt = Assigned(problem)
         if "trial._extra_state" not in state:
-            trial = blank_network(problem, network if name == OWN_NETWORK else name, replace(settings, compile=False))
+            network = network if name == OWN_NETWORK else name
+            trial = assemble_network(problem, network, replace(settings, compile=False))
             learnt = Parametrised(problem) if "learnt.change" in state else learnt
             state = with_measurements(state, problem, name, settings)
         elif problem.variables.parameters:
@@ -103,7 +104,6 @@ def read_start(
 def completed(problem: Problem, given: Mapping[str, Any], open_ended: bool = False) -> tuple[str, Settings]:
     """The network's name and the settings that a run with this `model:` section has."""
     from ...dispatch import choose  # the solvers are slow to import, and seldom needed here
-    from ...solvers.additions import Additions
 
     settings = Settings(**{name: value for name, value in given.items() if name not in ("network", "start")})
     network, start = read_start(problem, given.get("network"), given.get("start"), given)
