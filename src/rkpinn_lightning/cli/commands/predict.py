@@ -12,11 +12,11 @@ from ...analysis.solution import Solution
 from ...errors import InputError, located
 from ...io.grids import MAX_GRID_POINTS, Grid
 from ...io.output.predictions import MAX_TIMES, SERIES_SUFFIX, Columns, export_grid, export_points
-from ...language import ZERO, Value
+from ...language import ZERO, Array, Value
 from ...problem import Problem
 from ...problem.sections.data import points_in_pieces
 from ...problem.vectors import vector_fields
-from ...tables import Source, Table, long_form
+from ...tables import Source, long_form
 from ...text_files import parse_yaml
 from ...threads import shared_cores
 from ..options import DEFAULT_TIMES
@@ -55,14 +55,14 @@ def _write_grid(solution: Solution, columns: Columns, options: Namespace) -> int
     counts = options.grid or [_DEFAULT_COUNTS[min(max(problem.dim - len(fixed), 1), 3)]]
     if not problem.dim:
         times = read_times(options.times or [f"{span}:{counts[0]}"], problem, MAX_GRID_POINTS)
-        return export_points(solution, columns, [Table({"t": times}, times)], options.output)
+        return export_points(solution, columns, [{"t": times}], options.output)
     times = np.zeros(1)
     if options.times or not problem.steady:
         times = read_times(options.times or [f"{span}:{DEFAULT_TIMES}"], problem, MAX_TIMES)
     return export_grid(solution, columns, Grid.of(problem, counts, fixed, 3), times, options.output)
 
 
-def _read_points(problem: Problem, points: object, given: dict[str, float]) -> Iterator[Table]:
+def _read_points(problem: Problem, points: object, given: dict[str, float]) -> Iterator[dict[str, Array]]:
     """The pieces of a table with a column for each variable. Columns for the `given` parameters are added."""
     rest = {name: span for name, span in problem.variables.parameters.items() if name not in given}
     with located("--points"):
@@ -71,7 +71,7 @@ def _read_points(problem: Problem, points: object, given: dict[str, float]) -> I
     for table in points_in_pieces(source, problem.domain, variables, problem.fields, list(given)):
         if both := [name for name in given if name in table.columns]:
             raise InputError(f"{source.file}: it has a column '{both[0]}', which --set gives too. Remove one of them.")
-        yield replace(table, columns=table.columns | {name: np.full(len(table.rows), v) for name, v in given.items()})
+        yield table.columns | {name: np.full(len(table.rows), value) for name, value in given.items()}
 
 
 def _columns(problem: Problem, texts: Sequence[str], with_velocities: bool) -> Columns:

@@ -11,7 +11,6 @@ import numpy as np
 from ...analysis.solution import Solution
 from ...errors import InputError
 from ...language import Array, Expr, Value, components
-from ...tables import Table
 from ..files import replace, write_bytes, write_chunks, writing
 from ..grids import Grid
 from . import netcdf
@@ -27,15 +26,15 @@ _Frame = tuple[float, Array, dict[str, np.ndarray]]
 """One time of a series, its points, and their cells, by VTK's kind."""
 
 
-def export_points(solution: Solution, columns: Columns, tables: Iterable[Table], path: Path) -> int:
+def export_points(solution: Solution, columns: Columns, tables: Iterable[Mapping[str, Array]], path: Path) -> int:
     """Write `columns` at the rows of a table that comes in pieces, after its own. Gives the number of rows."""
     counts = list[int]()
 
     def pieces() -> Iterator[dict[str, Array]]:
         for table in tables:
-            counts.append(len(table.rows))
+            counts.append(len(next(iter(table.values()))))
             for start in range(0, counts[-1], _ROWS):
-                yield {name: column[start : start + _ROWS] for name, column in table.columns.items()}
+                yield {name: column[start : start + _ROWS] for name, column in table.items()}
 
     if path.suffix.lower() not in (netcdf.SUFFIX, SERIES_SUFFIX):
         write_chunks(path, (_with_values(solution, columns, piece) for piece in pieces()))
@@ -63,16 +62,12 @@ def export_grid(solution: Solution, columns: Columns, grid: Grid, times: Array, 
     x, names, steady = grid.x, solution.problem.coordinates, solution.problem.steady
     if not len(x):
         raise InputError("no point of the grid lies in the domain. Raise --grid, or move --slice.")
-
-    def pieces() -> Iterator[dict[str, Array]]:
-        for time in times:
-            for part in np.split(x, range(_ROWS, len(x), _ROWS)):
-                yield ({} if steady else {"t": np.full(len(part), time)}) | dict(zip(names, part.T, strict=True))
-
     if path.suffix.lower() == netcdf.SUFFIX:
         _grid_to_netcdf(solution, _scalars(columns), grid, times := np.unique(times), path)
     elif path.suffix.lower() != SERIES_SUFFIX:
-        write_chunks(path, (_with_values(solution, columns, piece) for piece in pieces()))
+        places = dict(zip(names, x.T, strict=True))
+        tables = (places if steady else {"t": np.broadcast_to(time, len(x))} | places for time in times)
+        export_points(solution, columns, tables, path)
     else:
         if not len(cells := grid.cells()):
             raise InputError("no cell of the grid lies in the domain. Raise --grid.")
