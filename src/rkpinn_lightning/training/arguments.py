@@ -12,9 +12,8 @@ from ..errors import InputError, located
 from ..io.checkpoints.loading import read_start
 from ..plain import conform
 from ..problem import Problem
-from ..solvers import Additions
+from ..solvers.additions import Additions, OwnLosses, Residuals
 from ..solvers.neural.optimizers import TORCH_OPTIMIZERS
-from ..solvers.own_losses import OwnLosses, Residuals
 from ..solvers.settings import OWN_OPTIMIZER
 
 Losses = Mapping[str, Residuals] | None
