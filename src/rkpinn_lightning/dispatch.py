@@ -154,8 +154,7 @@ def make_solver(
     scales = make_scales(problem, given)
     kind, name, settings = choose(scales, network, given, open_ended, additions=additions)
     for term in given.weights.keys() - settings.weights.keys():
-        message = f"model.weights.{term} has no effect: {kind.traits.title} never trades the equations for the data."
-        warn(message)
+        warn(f"model.weights.{term} has no effect: {kind.traits.title} never trades the equations for the data.")
     start = additions.start
     if (
         start

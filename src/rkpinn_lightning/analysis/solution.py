@@ -25,10 +25,6 @@ from ..work import limited
 from .module import SolutionModule
 
 
-def _array(given: Given) -> Array:
-    return np.asarray(given.detach().cpu() if isinstance(given, Tensor) else given, dtype=float)
-
-
 def _qualified(result: Result, problem: Problem, trial: Trial, grid: TimeGrid) -> Result:
     """A result that says so if the time windows do not reach the end, whatever trained or loaded them."""
     end = min((part[-1].knots[-1] for part in trial.modules() if isinstance(part, Windows)), default=np.inf)
@@ -145,7 +141,8 @@ class Solution(Reconstruction):
         function = self.problem.functions[name]
         if len(arguments) != len(function.arguments):
             raise InputError(f"give a value for each argument of {function.signature}.")
-        points = np.stack(np.broadcast_arrays(*map(_array, arguments)), axis=-1)
+        arrays = (np.asarray(a.detach().cpu() if isinstance(a, Tensor) else a, dtype=float) for a in arguments)
+        points = np.stack(np.broadcast_arrays(*arrays), axis=-1)
         for argument, values in zip(function.arguments, points.T, strict=True):
             if not argument.squeezed and argument.span.misses(values).any():
                 raise InputError("{} must lie in [{:g}, {:g}].".format(argument.name, *argument.span))

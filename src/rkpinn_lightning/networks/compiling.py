@@ -49,8 +49,7 @@ class CompiledLayer:
             return self.layer
         logging.getLogger("torch.utils.cpp_extension").addFilter(_not_about_cuda)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # about torch's own internals
+            with warnings.catch_warnings(action="ignore"):  # about torch's own internals
                 # Pattern matching would merge additions into the products, at the price of a copy each.
                 compiled = self._run or torch.compile(self.layer, dynamic=False, options={"pattern_matcher": False})
                 total = torch.stack([channel.sum() for channel in compiled(*args)]).sum()

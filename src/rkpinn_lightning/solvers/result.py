@@ -90,11 +90,8 @@ class Estimate:
 
     def of_a_member(self) -> Estimate:
         """What a family's estimate says of any one member."""
-        return (
-            self
-            if self.worst is None
-            else replace(self, total=self.worst, fit=self.worst, later=self.worst, worst=None)
-        )
+        worst = self.worst
+        return self if worst is None else replace(self, total=worst, fit=worst, later=worst, worst=None)
 
     @property
     def improve(self) -> str:

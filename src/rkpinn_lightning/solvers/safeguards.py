@@ -43,8 +43,8 @@ def check_finite(solver: Solver, terms: Mapping[str, float], first: str = "Lower
 @torch.enable_grad()
 def check_gradients(solver: Solver, optimizers: Iterable[Optimizer]) -> None:
     """Say where the user's own code holds something trainable that the run will not train."""
-    trained = [p for each in optimizers for group in each.param_groups for p in group["params"]]
-    trained += [*solver.trial.parameters(), *solver.learnt.parameters()]
+    trained = {id(p) for each in optimizers for group in each.param_groups for p in group["params"]}
+    trained |= {id(p) for p in (*solver.trial.parameters(), *solver.learnt.parameters())}
     _check_callables(solver.problem, trained, solver.function.device)
     _check_losses(solver.own_residuals(), trained)
 
@@ -59,26 +59,24 @@ def _sources(tensor: Tensor) -> list[Tensor]:
     return [node.variable for node in seen if hasattr(node, "variable")]
 
 
-def _check_callables(problem: Problem, trained: Iterable[Tensor], device: torch.device | str) -> None:
+def _check_callables(problem: Problem, trained: set[int], device: torch.device | str) -> None:
     """Warn if a callable in the problem holds a tensor that requires a gradient, and that is not `trained`."""
-    known, called = set(map(id, trained)), called_values(problem, torch.Generator().manual_seed(0), device)
-    if any(id(source) not in known for values in called for source in _sources(values)):
+    called = called_values(problem, torch.Generator().manual_seed(0), device)
+    if any(id(source) not in trained for values in called for source in _sources(values)):
         warn(
             "problem: a callable holds a network or a tensor that requires a gradient, which this run does not train."
             " List what is to be learnt under 'unknowns', or freeze it with requires_grad_(False)."
         )
 
 
-def _check_losses(residuals: Mapping[str, Tensor], trained: Iterable[Tensor]) -> None:
+def _check_losses(residuals: Mapping[str, Tensor], trained: set[int]) -> None:
     """Refuse residuals that no gradient leads back from, and warn of parameters in them that are not `trained`."""
-    known = set(map(id, trained))
     for name, residual in residuals.items():
         sources = _sources(residual)
-        if not any(id(source) in known for source in sources):
+        if not any(id(source) in trained for source in sources):
             raise InputError(
                 f"losses.{name}: no gradient leads from its residuals to the weights. Compute them from its argument"
                 " with torch, and do not detach them."
             )
-        if any(isinstance(source, torch.nn.Parameter) and id(source) not in known for source in sources):
-            message = f"losses.{name}: it holds parameters that this run does not train. Freeze them to silence this."
-            warn(message)
+        if any(isinstance(source, torch.nn.Parameter) and id(source) not in trained for source in sources):
+            warn(f"losses.{name}: it holds parameters that this run does not train. Freeze them to silence this.")

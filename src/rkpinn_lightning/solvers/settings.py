@@ -18,6 +18,7 @@ GALERKIN, LEAST_SQUARES = "galerkin", "least_squares"
 NETWORKS = ("dgm", "mlp", "separable")
 OWN_NETWORK = OWN_OPTIMIZER = "custom"
 PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
+RATE_SETTINGS = ("learning_rate", "schedule", "warmup")
 MAX_POINTS, MAX_WINDOWS = 2**24, 1000
 PAPER_INTERVALS = 40  # the paper's number, for a run whose intervals do not adapt
 RANGES: dict[str, tuple[float, float]] = {

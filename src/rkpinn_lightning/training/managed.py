@@ -22,6 +22,7 @@ from ..problem import Problem
 from ..solvers import DIRECT, LEVENBERG, Additions, Result, Settings, Solver, check_device
 from ..solvers.construction import make_scales
 from ..solvers.neural.gradient import GradientSolver
+from ..solvers.settings import RATE_SETTINGS
 from . import slurm
 from .data import SobolDataModule
 from .driver import Driver
@@ -29,7 +30,6 @@ from .logs import Comparable, hyperparameters
 from .trainers import adapt_trainer, check_trainer, why_gradients
 
 _LEFT_OPEN = ("optimizer", "stages", "degree", "follow_data")
-_OF_THE_SCHEDULE = ("learning_rate", "schedule", "warmup")
 
 
 def _layers_in_a_window(weights: Mapping[str, Any]) -> int:
@@ -64,7 +64,7 @@ class ManagedModule(LightningModule):
         self._losses = additions.losses.weights  # a checkpoint adds those whose functions are not given
         self._why_gradients: str | None = None
         self._default_optimizer: Optimizer | None = None
-        self._schedule_is_given = any(getattr(given, name) is not None for name in _OF_THE_SCHEDULE)
+        self._schedule_is_given = any(getattr(given, name) is not None for name in RATE_SETTINGS)
         self._left_evaluating, self._returns_to_parent, self._log_hyperparams = False, False, True
         # What the settings come to with and without a limit from the Trainer. They differ for a plain `dgm`.
         self._choices = [solver.settings, choose(solver.scales, network, given, True, additions=additions)[2]]
@@ -321,7 +321,7 @@ class ManagedModule(LightningModule):
             model = cls(problem or Problem.from_dict(record.problem_spec(saved)), **arguments)
             if "weights" not in settings:
                 model._losses.update({name: saved["losses"][name] for name in model._losses.keys() & saved["losses"]})
-            model._schedule_is_given = any(name in settings for name in _OF_THE_SCHEDULE)
+            model._schedule_is_given = any(name in settings for name in RATE_SETTINGS)
             model.strict_loading = strict is not False
             model.on_load_checkpoint(checkpoint)
             result_in(saved)

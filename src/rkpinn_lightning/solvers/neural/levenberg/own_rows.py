@@ -24,7 +24,9 @@ class OwnRows:
     autograd differentiates the rows by the network's values, and `jacobian` differentiates those by the weights.
     """
 
-    def __init__(self, residuals: Callable[[Trial], Tensor], neural: Neural, parameters: Sequence[Tensor]) -> None:
+    def __init__(
+        self, residuals: Callable[[Trial], dict[str, Tensor]], neural: Neural, parameters: Sequence[Tensor]
+    ) -> None:
         self._residuals, self._neural, self._parameters = residuals, neural, parameters
 
     @torch.enable_grad()
@@ -32,7 +34,7 @@ class OwnRows:
         """The user's residuals at the present weights."""
         spend(calls=500)
         self._leaves = Leaves(self._neural)
-        self._rows = self._residuals(self._leaves)
+        self._rows = torch.cat(list(self._residuals(self._leaves).values()))
         if any(query.x.requires_grad for query, _ in self._leaves.asked):
             raise InputError(
                 "losses: Levenberg–Marquardt cannot follow autograd through the points. Take derivatives as in"

@@ -21,7 +21,7 @@ from ... import wording
 from ...direct.correction import FAILURES, ErrorEquation
 from ...estimate import estimate_from, estimate_over_range
 from ...result import Estimate, Result, Status
-from ...settings import OWN_NETWORK, Settings
+from ...settings import OWN_NETWORK, RATE_SETTINGS, Settings
 from ...solver import Stage, Traits
 from ...warm_start import WarmStart
 from ..fronts import ShockReference
@@ -32,8 +32,6 @@ from .adapter import POLICY as ADAPTATION, WindowAdapter, aim_units, first_lengt
 from .moments import Moments
 from .sweeps import POLICY as SWEEPS, Action, Sweeps, WindowState
 from .system import LeastSquares
-
-_OF_GRADIENTS = ("learning_rate", "schedule", "warmup")
 
 
 @dataclass(frozen=True)
@@ -67,7 +65,7 @@ class LevenbergSolver(NetworkSolver):
     @staticmethod
     def obstacles(problem: Problem, network: str | None, given: Settings, start: WarmStart | None) -> list[str]:
         """The reasons to train by gradients instead, if a run names no optimiser. Setting a size or a length is one."""
-        named = ("width", "depth", "steps", "windows_together", *_OF_GRADIENTS)
+        named = ("width", "depth", "steps", "windows_together", *RATE_SETTINGS)
         reasons = {f"model.{name} is set": getattr(given, name) is not None for name in named}
         reasons["the network is not a plain dgm"] = network != "dgm"
         reasons["model.scale is off"] = not given.scale
@@ -81,7 +79,7 @@ class LevenbergSolver(NetworkSolver):
     @classmethod
     def complete_network(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
         advice, problem = "Remove it, or set 'optimizer: soap'.", scales.problem
-        for name in _OF_GRADIENTS:
+        for name in RATE_SETTINGS:
             if getattr(given, name) is not None:
                 raise InputError(f"{name}: {cls.traits.title} has no learning rate. {advice}")
         if network == "separable":
@@ -200,12 +198,9 @@ class LevenbergSolver(NetworkSolver):
 
     def _least_squares(self, batch: Batch) -> LeastSquares:
         neural, around = self.adapter.window.neural, self.trial.around
-        own = self._own_rows if self.additions.losses and not self.adapter.sweeps.starting else None
+        own = self.own_residuals if self.additions.losses and not self.adapter.sweeps.starting else None
         moments = None if self.adapter.sweeps.is_first else self._later_moments  # which make the fit stiffer
         return LeastSquares(self.stage.loss, around, neural, self.learnt, batch, self.ranks.average, moments, own)
-
-    def _own_rows(self, trial: Trial) -> Tensor:
-        return torch.cat(list(self.own_residuals(trial).values()))
 
     def _train(self, system: LeastSquares) -> None:
         sweeps, state = self.adapter.sweeps, self.adapter.sweeps.present

@@ -60,7 +60,7 @@ class LeastSquares:
         batch: Batch,
         average: Callable[[Tensor], Tensor],
         moments: Moments | None,
-        own: Callable[[Trial], Tensor] | None = None,
+        own: Callable[[Trial], dict[str, Tensor]] | None = None,
     ) -> None:
         self.loss, self.neural, self.learnt, self.batch, self._leaves = loss, neural, learnt, batch, Leaves(neural)
         self._trial = around(self._leaves)
