@@ -156,10 +156,7 @@ def make_solver(
     for term in given.weights.keys() - settings.weights.keys():
         warn(f"model.weights.{term} has no effect: {kind.traits.title} never trades the equations for the data.")
     start = additions.start
-    if (
-        start
-        and settings.optimizer == DIRECT
-        and not (problem.inverse or problem.steady or (problem.dim and start.basis))
-    ):
+    takes_something = start and (problem.inverse or problem.steady or (problem.dim and start.basis))
+    if start and settings.optimizer == DIRECT and not takes_something:
         warn(_NOTHING_TO_TAKE)
     return kind(scales, network if isinstance(network, nn.Module) else name, settings, additions), name

@@ -51,9 +51,8 @@ class Parabolic:
             return None
         if mass.uses("coordinate", "time") or any(leaf.derivative.order > 2 for leaf in equation.fields):
             return None
-        partials = {
-            leaf.derivative: algebra.partial(equation, leaf) / mass for leaf in equation.fields if leaf is not _RATE
-        }
+        others = (leaf for leaf in equation.fields if leaf is not _RATE)
+        partials = {leaf.derivative: algebra.partial(equation, leaf) / mass for leaf in others}
         if any(derivative.time or coefficient.uses("time") for derivative, coefficient in partials.items()):
             return None
         conductivity: dict[tuple[int, int], Expr] = {}
@@ -78,9 +77,8 @@ class Parabolic:
         if not (size and self_adjoint and np.linalg.eigvalsh(matrix).min() >= 0 and sampled(reaction).min() >= 0):
             return None
         gradient = [algebra.field(0, Derivative((i,))) for i in range(dim)]
-        flux = tuple(
-            algebra.add(k * gradient[j] for (row, j), k in conductivity.items() if row == i) for i in range(dim)
-        )
+        rows = ([k * gradient[j] for (row, j), k in conductivity.items() if row == i] for i in range(dim))
+        flux = tuple(map(algebra.add, rows))
         return cls(
             algebra.add(coefficient * algebra.field(0, derivative) for derivative, coefficient in partials.items()),
             -algebra.without_fields(equation) / mass,

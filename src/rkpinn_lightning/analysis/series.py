@@ -86,9 +86,8 @@ def _is_dirichlet(problem: Problem) -> bool:
     for dirichlet, suffix in ((True, ""), (False, "_n")):
         wanted = {part for name in names for part in problem.scope.parts(name.partition(".")[0] + suffix)}
         implied = {algebra.field(velocity) for velocity in problem.velocities.values() if dirichlet}
-        if all(set(part.conditions) - implied == wanted for part in problem.boundary) and (
-            sum(len(part.faces) for part in problem.boundary) == 2 * problem.dim
-        ):
+        everywhere = sum(len(part.faces) for part in problem.boundary) == 2 * problem.dim
+        if everywhere and all(set(part.conditions) - implied == wanted for part in problem.boundary):
             return dirichlet
     raise InputError(_NEEDS)
 

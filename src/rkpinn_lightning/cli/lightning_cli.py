@@ -186,9 +186,8 @@ class CommandLine(LightningCLI):
             (Summary(), Summary, True),
             (_SaveConfig(self._whole_config()), _SaveConfig, True),
         ]
-        self.trainer_defaults["callbacks"] = [
-            callback for callback, kind, on in wanted if on is not False and not any(isinstance(c, kind) for c in own)
-        ]
+        missing = [each for each, kind, on in wanted if on is not False and not any(isinstance(c, kind) for c in own)]
+        self.trainer_defaults["callbacks"] = missing
         # The default logger is made in `execute`, so that a request that is only checked takes no folder.
         self._own_logger = self.folder is not None or settings.logger in (None, True)
         slurm.check_tasks(settings.plugins)

@@ -163,9 +163,8 @@ class Domain(Geometry):
     def reentrant_edges(self) -> Iterator[Mapping[int, float]]:
         """The edges of any boxes that are cut from a box."""
         for hole in (each for each in self.holes.values() if isinstance(each, Box) and isinstance(self.shape, Box)):
-            inner = [
-                ends[(low < ends) & (ends < high)] for ends, (low, high) in zip(hole.bounds, self.bounds, strict=True)
-            ]
+            by_axis = zip(hole.bounds, self.bounds, strict=True)
+            inner = [ends[(low < ends) & (ends < high)] for ends, (low, high) in by_axis]
             for a, b in itertools.combinations(range(self.dim), 2):
                 yield from ({a: first, b: second} for first in inner[a] for second in inner[b])
 

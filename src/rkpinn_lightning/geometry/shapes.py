@@ -211,11 +211,8 @@ class Polygon(Shape):
         shapely.prepare(outline)
         self.outline, self.volume = outline, float(outline.area)
         self.bounds = np.stack([vertices.min(axis=0), vertices.max(axis=0)], axis=1)
-        self.faces = [
-            self._edge(k + 1, a, b)
-            for k, (a, b) in enumerate(zip(vertices, np.roll(vertices, -1, axis=0), strict=True))
-            if (a != b).any()
-        ]
+        edges = zip(vertices, np.roll(vertices, -1, axis=0), strict=True)
+        self.faces = [self._edge(number, a, b) for number, (a, b) in enumerate(edges, start=1) if (a != b).any()]
 
     def _edge(self, number: int, a: Array, b: Array) -> Face:
         length = float(np.linalg.norm(b - a))

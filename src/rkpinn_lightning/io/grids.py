@@ -62,9 +62,8 @@ class Grid:
     @property
     def place(self) -> str:
         """Where the slice lies, in words. Empty if the grid spans the domain."""
-        cuts = [
-            f"{name} = {self.origin[a]:.4g}" for a, name in enumerate(self.problem.coordinates) if a not in self.axes
-        ]
+        names = self.problem.coordinates
+        cuts = [f"{name} = {self.origin[axis]:.4g}" for axis, name in enumerate(names) if axis not in self.axes]
         return ", ".join([*cuts[:6], "…"] if len(cuts) > 6 else cuts)
 
     def _placed(self, ticks: Sequence[Array]) -> Array:
@@ -95,8 +94,7 @@ class Grid:
     def cells(self) -> np.ndarray:
         """The cells whose corners and centre lie in the domain, as rows of indices into `x`."""
         number = np.where(self.inside, np.cumsum(self.inside) - 1, -1).reshape(self.shape)
-        windows = [
-            tuple(slice(k, n - 1 + k) for k, n in zip(c, self.shape, strict=True)) for c in _CORNERS[len(self.axes)]
-        ]
+        offsets = _CORNERS[len(self.axes)]
+        windows = [tuple(slice(k, n - 1 + k) for k, n in zip(corner, self.shape, strict=True)) for corner in offsets]
         corners = np.column_stack([number[window].ravel() for window in windows])
         return np.asarray(corners[(corners >= 0).all(axis=1) & self._holds([(t[1:] + t[:-1]) / 2 for t in self.ticks])])

@@ -619,6 +619,11 @@ def jumps(node: Expr) -> bool:
     return node.op in JUMPS or (isinstance(node, Tabulated) and len(node.taken) >= node.function.degree)
 
 
+def tests_in(expr: Expr) -> list[Expr]:
+    """The test of each `where` in an expression, and each node that can jump."""
+    return [node.args[0] if node.op == "where" else node for node in expr.nodes if node.op == "where" or jumps(node)]
+
+
 def switches_along(expr: Expr, *variables: Expr) -> list[Expr]:
     """The nodes of an expression that may jump as any of some variables changes."""
     return [node for node in expr.nodes if jumps(node) and not set(variables).isdisjoint(node.nodes)]

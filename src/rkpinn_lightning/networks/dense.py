@@ -116,9 +116,8 @@ class DGM(JetNetwork):
     layer = staticmethod(_dgm_layer)
 
     def __init__(self, inputs: int, outputs: int, width: int = 20, depth: int = 4) -> None:
-        super().__init__(
-            inputs, outputs, width, [_weights(width, width, inputs, gates=4, gain=0.5) for _ in range(depth)]
-        )
+        layers = [_weights(width, width, inputs, gates=4, gain=0.5) for _ in range(depth)]
+        super().__init__(inputs, outputs, width, layers)
 
     def forward(self, y: Tensor) -> Tensor:
         """(points, inputs) -> (points, outputs)."""

@@ -71,11 +71,8 @@ def _prescribed_values(problem: Problem) -> dict[int, list[tuple[Part, Expr]]]:
     prescribed: dict[int, list[tuple[Part, Expr]]] = {}
     for part in problem.boundary:
         given = dict(filter(None, map(dirichlet_value, _on_whole_faces(part, problem))))
-        rates = {
-            v: algebra.differentiate(given[u], TIME_AXIS, problem.dim)
-            for u, v in problem.velocities.items()
-            if u in given
-        }
+        held = {v: given[u] for u, v in problem.velocities.items() if u in given}
+        rates = {v: algebra.differentiate(value, TIME_AXIS, problem.dim) for v, value in held.items()}
         for index, value in (rates | given).items():
             prescribed.setdefault(index, []).append((part, value))
     return prescribed

@@ -128,9 +128,8 @@ def tanh(plan: Plan, a: SparseJet) -> Jet:
     for k in range(1, len(plan.indices)):
         result.append(_channel(plan.chain[k], prime, a))
         if k < plan.outer:
-            prime.append(
-                -2 * value * result[k] if len(plan.indices[k]) == 1 else -_channel(plan.leibniz[k], result, result)
-            )
+            first_order = len(plan.indices[k]) == 1
+            prime.append(-2 * value * result[k] if first_order else -_channel(plan.leibniz[k], result, result))
     if plan.gradient:
         curvature = _dot(plan, prime, a)
         result.append(curvature if a[-1] is None else curvature + prime[0] * a[-1])

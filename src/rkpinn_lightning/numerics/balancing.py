@@ -28,9 +28,8 @@ def point_weights(blocks: Sequence[Block], leading: Sequence[Term], scales: Scal
     for term in leading:
         # Thin cells weigh less, and so do points near a singularity. Where both hold, the lesser weight is enough.
         near = evaluate_on(scales.singularity_weight(term.parts[0][0]), inner.points)[:, 0].numpy()
-        factors[term] = torch.tensor(1 / np.maximum(near, np.sqrt(basis.thin_cell_weights(inner.points.x)))).view(
-            1, *inner.shape
-        )
+        lesser = 1 / np.maximum(near, np.sqrt(basis.thin_cell_weights(inner.points.x)))
+        factors[term] = torch.tensor(lesser).view(1, *inner.shape)
         equations += _diagonal(inner, _holds(term, inner, scales) * factors[term][0, ..., None] ** 2, basis.count)
     for block in (block.scattered for block in blocks if not block.region.integral):
         for term in (t for t in block.region.terms if t not in leading and problem.is_distributed(t.parts[0][0])):
@@ -52,9 +51,8 @@ def _holds(term: Term, block: Scattered, scales: Scales) -> Tensor:
         check_work()
         spend(calls=50, numbers=6 * holds.numel())
         state, derivative = leaf.index, leaf.derivative
-        slope = evaluate_on(algebra.substitute(algebra.partial(expr, leaf), frozen), block.points, time).nan_to_num(
-            0, 0, 0
-        )
+        coefficient = algebra.substitute(algebra.partial(expr, leaf), frozen)
+        slope = evaluate_on(coefficient, block.points, time).nan_to_num(0, 0, 0)
         size = scales.amplitudes[state] / scales.duration**derivative.time
         holds += (size * slope.reshape(*block.shape, 1) * block.design[derivative.spatial]).square_()
     return holds.mul_(term.weight)

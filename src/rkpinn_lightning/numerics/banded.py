@@ -150,9 +150,8 @@ class Pieces(NamedTuple):
         for factors, changes in zip(groups.values(), changing, strict=True):
             by_sample = root.T[:, :, None] * jacobian.time.leaves[next(iter(factors))].T.cpu()[:, None]
             for k in range(len(by_sample)) if changes and not in_runs else [None]:
-                space.append(
-                    [(leaf.derivative.spatial, f if k is None else f[k % len(f), None]) for leaf, f in factors.items()]
-                )
+                sampled = {leaf: f if k is None else f[k % len(f), None] for leaf, f in factors.items()}
+                space.append([(leaf.derivative.spatial, factor) for leaf, factor in sampled.items()])
                 time.append(by_sample if in_runs else by_sample[k, None] if changes else by_sample.sum(0, keepdim=True))
         return cls(form, block, space, torch.stack(time, dim=1))
 
@@ -228,9 +227,8 @@ class BandedCholesky:
         for index, products in pieces.products():
             check_work()
             offset = index[:, :, None] - index[:, None]
-            places = torch.where(
-                offset >= 0, index[:, None] * len(offsets) + slot[offset.abs()], self.count * len(offsets)
-            )
+            discarded = self.count * len(offsets)
+            places = torch.where(offset >= 0, index[:, None] * len(offsets) + slot[offset.abs()], discarded)
             yield places.flatten(), products
 
     def _part(self, pieces: Pieces) -> tuple[Tensor, Tensor]:

@@ -163,10 +163,8 @@ class Scattered(Block):
             usual = basis.evaluate(torch.tensor(domain.interior(64, [3]).x), values.keys()).values
             values = {d: v if v.abs().max() > _ROUND_OFF * usual[d].abs().max() else 0 * v for d, v in values.items()}
         if self.paired:
-            numbers, sides = (
-                numbers.view(len(x) // 2, -1).repeat_interleave(2, dim=0),
-                torch.eye(2).repeat(len(x) // 2, 1),
-            )
+            numbers = numbers.view(len(x) // 2, -1).repeat_interleave(2, dim=0)
+            sides = torch.eye(2).repeat(len(x) // 2, 1)
             values = {d: (sides[:, :, None] * v[:, None]).flatten(1) for d, v in values.items()}
         self.numbers, self.design = numbers[::size].clone(), {d: v.unflatten(0, self.shape) for d, v in values.items()}
         self.index, self.roots = self.numbers.flatten(), self._weights.sqrt()
@@ -181,9 +179,8 @@ class Scattered(Block):
 
     def averaged(self, values: Tensor) -> Tensor:
         if self.region.integral:
-            return ((values * self._weights).sum(dim=(1, 2), keepdim=True) / self._weights.sum()).expand(
-                -1, *self.shape
-            )
+            means = (values * self._weights).sum(dim=(1, 2), keepdim=True) / self._weights.sum()
+            return means.expand(-1, *self.shape)
         return values.unflatten(2, (-1, 2)).mean(dim=3).repeat_interleave(2, dim=2) if self.paired else values
 
     @property
@@ -208,11 +205,8 @@ class Scattered(Block):
     def _spend(self, tables: int, columns: int) -> None:
         """Count the work of applying so many of the tables in `design` to so many columns."""
         entries = tables * self.design[VALUE].numel()
-        spend(
-            calls=10 + 10 * tables,
-            numbers=entries + 2 * columns * self._weights.numel(),
-            products=8 * entries * columns,
-        )
+        numbers = entries + 2 * columns * self._weights.numel()
+        spend(calls=10 + 10 * tables, numbers=numbers, products=8 * entries * columns)
 
     def values(self, coefficients: Mapping[Derivative, Tensor]) -> Tensor:
         self._spend(len(coefficients), next(iter(coefficients.values())).shape[1])
@@ -372,9 +366,8 @@ class Lattice(Block):
 
     @property
     def weights(self) -> Tensor:
-        return torch.tensor(
-            reduce(np.multiply.outer, [line.weights.ravel() for line in self.lines]), device=self.device
-        )
+        along_axes = [line.weights.ravel() for line in self.lines]
+        return torch.tensor(reduce(np.multiply.outer, along_axes), device=self.device)
 
     @property
     def centres(self) -> Tensor:
@@ -419,10 +412,8 @@ class Lattice(Block):
         middles = (slice(line.x.shape[1] // 2, None, line.x.shape[1]) for line in self.lines)
         volumes = reduce(np.multiply.outer, [line.weights.sum(axis=1) for line in self.lines])
         roots, chosen = torch.tensor(np.sqrt(volumes), device=self.device), (slice(None), *middles)
-        rows = [
-            roots.expand(columns, *roots.shape),
-            *(f.expand(columns, *self.shape)[chosen] * roots for f in functions),
-        ]
+        rows = [roots.expand(columns, *roots.shape)]
+        rows += [function.expand(columns, *self.shape)[chosen] * roots for function in functions]
         table = torch.cat(rows).flatten(1)
         return table @ table.T
 

@@ -57,9 +57,8 @@ class Bordered:
                 if any(leaf.index in system.lumped for leaf in jacobian.time.leaves):
                     jacobian.add_normal(self._ones[:, None] * unit, total)
         count = len(rows)
-        rows += [
-            row * self.weights[j.form.term] ** 0.5 for j, each in zip(integrals, sums, strict=True) for row in each
-        ]
+        for jacobian, own in zip(integrals, sums, strict=True):
+            rows += list(own * self.weights[jacobian.form.term] ** 0.5)
         border, first = self._split(_stacked(rows, moves.new_zeros(len(self._ones), len(moves))))
         unpinning = border.new_zeros(len(pins), border.shape[1])
         unpinning[range(len(pins)), pins] = self._factor.pinned.sqrt()

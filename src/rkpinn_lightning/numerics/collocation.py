@@ -79,9 +79,8 @@ class Collocation(IntervalSolver):
             blocks.append(block := np.zeros((len(rule.project), rule.basis[0].shape[1], len(self.system.sizes))))
             for leaf, slope in slopes.items():
                 order = leaf.derivative.time
-                block[:, :, leaf.index] += (
-                    rule.project * evaluate_numbers(slope, values) @ rule.basis[order] / size**order
-                )
+                weighted = rule.project * evaluate_numbers(slope, values)
+                block[:, :, leaf.index] += weighted @ rule.basis[order] / size**order
         rows = np.concatenate(blocks)
         return np.nan_to_num(rows.reshape(len(rows), -1), posinf=0, neginf=0)
 
@@ -103,16 +102,14 @@ class Collocation(IntervalSolver):
         jacobian, moves = self.jacobian(terms, interval.size), interval.directions.flatten(1).numpy()
         inverse = moves.T @ _solve(jacobian @ moves.T, np.eye(len(jacobian)))
         by_unknowns = np.concatenate([sum(_by_unknowns(part, unknowns) for part in parts) for parts in terms])
-        return _DenseDerivative(
-            torch.tensor(np.eye(len(inverse)) - inverse @ jacobian), torch.tensor(-inverse @ by_unknowns)
-        )
+        by_held = np.eye(len(inverse)) - inverse @ jacobian
+        return _DenseDerivative(torch.tensor(by_held), torch.tensor(-inverse @ by_unknowns))
 
 
 def _residual(parts: list[Part]) -> Array:
     """The Legendre coefficients (modes,) of a term's residual."""
-    return np.asarray(
-        sum(rule.project @ (evaluate_numbers(expr, values) + 0 * rule.at) for expr, rule, values in parts)
-    )
+    projected = (rule.project @ (evaluate_numbers(expr, values) + 0 * rule.at) for expr, rule, values in parts)
+    return np.asarray(sum(projected))
 
 
 def _by_unknowns(part: Part, unknowns: Unknowns) -> Array:
@@ -137,9 +134,8 @@ class _DenseSolver(LinearSolver[Array, Array]):
         if not (np.isfinite(residual).all() and np.isfinite(matrix).all()):
             return Step(np.zeros_like(at), final=True)
         change, before = (_solve(matrix, -residual[:, None])[:, 0] @ self._moves).reshape(at.shape), self._length
-        self._length = (
-            0.0 if collocation.system.linear else float(np.abs(change / collocation.sizes(at + change)).max())
-        )
+        exact = collocation.system.linear
+        self._length = 0.0 if exact else float(np.abs(change / collocation.sizes(at + change)).max())
         contraction = min(1.0, self._length / before) if before < math.inf else 1.0
         self.converged = self._length * contraction <= self._tolerance
         return Step(change, self.converged)

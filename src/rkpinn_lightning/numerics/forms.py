@@ -32,9 +32,7 @@ _KEPT_VALUES = 2**24  # the most values of data that are kept, rather than worke
 @lru_cache(maxsize=256)
 def slopes(expr: Expr) -> tuple[dict[Field, float], dict[Field, Expr]]:
     """The partial derivatives of `expr` by the fields' derivatives: those that are plain numbers, and the others."""
-    tests = [
-        node.args[0] if node.op == "where" else node for node in expr.nodes if node.op == "where" or algebra.jumps(node)
-    ]
+    tests = algebra.tests_in(expr)
     tested, uniform, varying = {leaf for test in tests for leaf in test.fields}, {}, {}
     for leaf in expr.fields:
         slope = algebra.partial(expr, leaf)
@@ -127,9 +125,8 @@ class Form:
             start = size = 0.0
         if slab in self._timed and self._timed[slab][0] == (start, size):
             return self._timed[slab][1]
-        fixed = (
-            self._fixed[slab] if slab in self._fixed else self._stages.fixed((slab.geometry | self._factor).__getitem__)
-        )
+        leaves = slab.geometry | self._factor
+        fixed = self._fixed[slab] if slab in self._fixed else self._stages.fixed(leaves.__getitem__)
         timed = self._stages.in_time(fixed, self._times(start, size, self.rule.at))
         if self._keeps:
             self._fixed[slab], self._timed[slab] = fixed, ((start, size), timed)
@@ -144,10 +141,8 @@ class Form:
         """
         time, ones = self.in_time(size), [1] * (1 + len(self.block.shape))
         for slab in self.block.slabs if uniform or self._sources or self._rest is not algebra.ZERO else ():
-            spend(
-                calls=10 + self._operations,
-                numbers=(1 + self._operations / 3) * len(self.rule.at) * math.prod(slab.shape),
-            )
+            numbers = (1 + self._operations / 3) * len(self.rule.at) * math.prod(slab.shape)
+            spend(calls=10 + self._operations, numbers=numbers)
             local = slab.take(c)
             field = partial(self._field, slab, local, size, self.base and self.base(slab, start, size))
             rest, *varying = self._stages.finish(self._data(slab, start, size), field, linearise)

@@ -117,6 +117,5 @@ class FactorIteration:
         def is_accurate(now: Iterate) -> bool:
             return max(now.longest, 1) * norm(now.correction) <= max(absolute / _UNDERSTATED, relative * norm(now.x))
 
-        return conjugate_gradients(
-            partial(normal_product, weighted), self.factor.solve, right.clone(), is_accurate, most
-        )
+        operator = partial(normal_product, weighted)
+        return conjugate_gradients(operator, self.factor.solve, right.clone(), is_accurate, most)

@@ -95,11 +95,8 @@ class Banded:
 def _cut(matrix: csr_array, device: torch.device) -> list[Tiles]:
     """Tiles for each stretch of rows whose band runs straight. It jumps at a repeated knot."""
     jumps = np.diff(matrix.indices[matrix.indptr[:-1]].astype(int))
-    ends = [
-        0,
-        *1 + np.flatnonzero(jumps > np.median(np.append(jumps[jumps > 0], 1).astype(float)) + 0.5),
-        matrix.shape[0],
-    ]
+    usual = np.median(np.append(jumps[jumps > 0], 1).astype(float))
+    ends = [0, *1 + np.flatnonzero(jumps > usual + 0.5), matrix.shape[0]]
     if not 2 < len(ends) <= _MOST_STRETCHES:
         return _cut_straight(matrix, device)
     return [

@@ -10,7 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -150,9 +150,8 @@ class Axes:
             modes = scipy.linalg.solve_triangular(np.linalg.cholesky(mass.T @ mass).T, np.eye(mass.shape[1]))
             free = len(modes)
             if kind.conditions:
-                rows = [
-                    sum(c * self._table(kind.axis, e, k, None) for k, c in enumerate(cs)) for e, cs in kind.conditions
-                ]
+                at_an_end = partial(self._table, kind.axis)
+                rows = [sum(c * at_an_end(end, k, None) for k, c in enumerate(cs)) for end, cs in kind.conditions]
                 held = np.vstack(rows) @ modes
                 _, strengths, turn = np.linalg.svd(held / np.linalg.norm(held, axis=1, keepdims=True))
                 modes, free = modes @ turn[::-1].T, free - int((strengths > _INDEPENDENT).sum())

@@ -72,10 +72,8 @@ class Unknowns:
     """A problem's unknown constants, and then the coefficients of its unknown functions: `count` in all."""
 
     def __init__(self, problem: Problem) -> None:
-        self.count, self._firsts = (
-            len(problem.values),
-            [at if isinstance(at, int) else at.start for at in problem.places],
-        )
+        self.count = len(problem.values)
+        self._firsts = [at if isinstance(at, int) else at.start for at in problem.places]
         self.has_functions, self._slopes = bool(problem.functions), cache(self._differentiate)
 
     @staticmethod

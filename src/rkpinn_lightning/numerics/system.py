@@ -84,17 +84,12 @@ class System:
         self.basis, self.blocks, self.base, self.kinematic = basis, blocks, base, kinematic
         self.lumped: Sequence[int] = scales.problem.lumped if scales else ()
         timed = [block for block in blocks if block.region.name != INITIAL]
-        factors = (
-            point_weights(timed, self.leading(), scales, basis) if scales and basis.balanced and self.leading() else {}
-        )
+        balances = basis.balanced and self.leading()
+        factors = point_weights(timed, self.leading(), scales, basis) if scales and balances else {}
         self.device, layout = blocks[0].index.device, (len(blocks[0].region.nodes), len(sizes))
         self.sizes = sizes.to(self.device)
-        self.forms = [
-            Form(t, b, *layout, base, factors.get(t))
-            for b in blocks
-            for t in b.region.terms
-            if base or t not in kinematic
-        ]
+        terms = [(term, block) for block in blocks for term in block.region.terms if base or term not in kinematic]
+        self.forms = [Form(term, block, *layout, base, factors.get(term)) for term, block in terms]
         self._holding = [form for form in self.forms if form.uniform or form.varying]  # n_x * u holds nothing on top
         self.switching = scales is not None and any(part.test.uses("time") for part in scales.problem.boundary)
         self.linear = all(form.linear for form in self.forms)
@@ -183,9 +178,8 @@ class System:
 
     def leading(self) -> list[Term]:
         """The equations that evolve, or else those of the highest order."""
-        inner = [
-            term for term in self.blocks[0].region.terms if term not in self.kinematic and self.is_distributed(term)
-        ]
+        terms = self.blocks[0].region.terms
+        inner = [term for term in terms if term not in self.kinematic and self.is_distributed(term)]
         derivatives = {term: [leaf.derivative for leaf in term.parts[0][0].fields] for term in inner}
         order = max((d.order for each in derivatives.values() for d in each), default=0)
         evolving = [term for term in inner if any(d.time for d in derivatives[term])]

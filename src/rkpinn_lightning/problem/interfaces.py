@@ -78,11 +78,8 @@ def find_interfaces(
     if not (found := find_materials([*rough_operands(equations, dim), *cuts], domain, regions)):
         return Interfaces()
     materials, faces = found
-    numbers = [
-        number
-        for number, equation in enumerate(equations, start=1)
-        if any(algebra.switches_in_space(operand) for operand, _ in rough_operands([equation], dim))
-    ]
+    cut = [any(algebra.switches_in_space(part) for part, _ in rough_operands([each], dim)) for each in equations]
+    numbers = [number for number, is_cut in enumerate(cut, start=1) if is_cut]
     pairs = domain.sample(faces, POLICY.pairs, [0])
     fields = pair_equations([algebra.expand(each, dim) for each in equations], scope.lumped, dim) if given else {}
     return Interfaces(materials, faces, jump_conditions(equations, pairs, time, scope.lumped, fields), numbers)
@@ -146,9 +143,8 @@ def _replaceable(
         normals = algebra.add(map(algebra.normal, leaf.derivative.axes))
         return bool(size(near * normals * algebra.partial(condition, leaf)))
 
-    leaves = sorted(
-        condition.fields, key=lambda n: (not is_normal(n), n.index % BEYOND not in ending, n.index >= BEYOND)
-    )
+    ranks = {n: (not is_normal(n), n.index % BEYOND not in ending, n.index >= BEYOND) for n in condition.fields}
+    leaves = sorted(ranks, key=ranks.__getitem__)
     theirs = [leaf for leaf in leaves if leaf.index >= BEYOND]
     only_slopes = theirs and all(leaf.derivative.order for leaf in theirs)
     on_flux = bool(not crosses or only_slopes or any(leaf.index % BEYOND in ending for leaf in leaves))

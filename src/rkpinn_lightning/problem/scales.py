@@ -58,11 +58,9 @@ class Scales(Linearisation):
     def covering(self, members: Sequence["Scales"]) -> "Scales":
         """Scales for a whole family: the mean offsets and wavenumbers of some `members`, and their pooled spread."""
         offsets, amplitudes = (np.array([getattr(m, name) for m in members]) for name in ("offsets", "amplitudes"))
-        return self._with(
-            offsets=offsets.mean(axis=0),
-            amplitudes=np.sqrt((amplitudes**2 + (offsets - offsets.mean(axis=0)) ** 2).mean(axis=0)),
-            wavenumbers=np.mean([m.wavenumbers for m in members], axis=0),
-        )
+        pooled = np.sqrt((amplitudes**2 + (offsets - offsets.mean(axis=0)) ** 2).mean(axis=0))
+        wavenumbers = np.mean([member.wavenumbers for member in members], axis=0)
+        return self._with(offsets=offsets.mean(axis=0), amplitudes=pooled, wavenumbers=wavenumbers)
 
     def for_form(self, problem: Problem) -> "Scales":
         """These scales for another form of the problem, which may have more states."""

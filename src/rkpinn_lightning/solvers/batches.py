@@ -88,10 +88,8 @@ class Batches:
         if not stage.rows:
             return given
         conditions = sum(len(region.terms) for region in stage.loss.evolving[1:])
-        initial, boundary = (
-            stage.rows * POLICY.initial_share,
-            stage.rows * POLICY.boundary_shares[min(problem.dim, 3) - 1],
-        )
+        initial = stage.rows * POLICY.initial_share
+        boundary = stage.rows * POLICY.boundary_shares[min(problem.dim, 3) - 1]
         return replace(
             given,
             points=max(given.points, int((stage.rows - initial - boundary) / len(problem.equations))),

@@ -43,9 +43,8 @@ def starting_faces(problem: Problem) -> tuple[Face, ...]:
 
 def has_rough_data(problem: Problem) -> bool:
     """Whether the setting `follow_data` makes any difference."""
-    return problem.features.narrow or bool(
-        len(problem.features.time.breaks) or starting_faces(problem) or problem.singularities
-    )
+    sudden = len(problem.features.time.breaks) > 0
+    return bool(problem.features.narrow or sudden or starting_faces(problem) or problem.singularities)
 
 
 def make_scales(problem: Problem, s: Settings) -> Scales:

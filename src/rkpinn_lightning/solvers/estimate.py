@@ -43,9 +43,8 @@ def estimate_from(
     solution, safety = equation.solution, ERROR_EQUATION.safety
     survey = Survey(solution.problem, solution.problem.domain.survey())
     values, better = survey.of(solution), survey.of(correction.corrected())
-    survey.measure_against(
-        np.concatenate([better[:, :1] - survey.misfit(better), better[:, 1:]], axis=1), equation.scales
-    )
+    exact_start = better[:, :1] - survey.misfit(better)
+    survey.measure_against(np.concatenate([exact_start, better[:, 1:]], axis=1), equation.scales)
     survey.spread = np.maximum(survey.spread, least_spread)
     # The residual that the basis misses is taken to be as harmful as the part that it explains.
     later = safety * survey.size((better - values)[:, 1:]) / max(correction.explained, POLICY.least_explained)

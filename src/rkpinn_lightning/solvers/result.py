@@ -188,10 +188,8 @@ class Result:
         if self.failed:
             return [*self.warnings, "DO NOT TRUST this answer: the solve failed, whatever the estimate says."]
         if (self.estimate.worst or 0) > UNTRUSTED:
-            return [
-                *self.warnings,
-                f"DO NOT TRUST this answer: at some parameters its error may be over {UNTRUSTED:.0%}.",
-            ]
+            doubt = f"DO NOT TRUST this answer: at some parameters its error may be over {UNTRUSTED:.0%}."
+            return [*self.warnings, doubt]
         start = f"the initial data are poorly fitted. After the start the estimate is {later:.1e}."
         return [*self.warnings, start] if total > UNTRUSTED else list(self.warnings)
 

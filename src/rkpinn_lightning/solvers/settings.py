@@ -113,9 +113,8 @@ class Settings:
     def __post_init__(self) -> None:
         _check(self, RANGES)
         pairs = self.work_schedule or []
-        if any(len(pair) != 2 or not (pair[0] >= 0 and pair[1] > 0) for pair in pairs) or pairs != sorted(
-            pairs, key=lambda pair: pair[0]
-        ):
+        malformed = any(len(pair) != 2 or not (pair[0] >= 0 and pair[1] > 0) for pair in pairs)
+        if malformed or pairs != sorted(pairs, key=lambda pair: pair[0]):
             raise InputError("work_schedule: give pairs of the work spent and allowed, as summary.json lists them.")
 
     def budget(self, usual_work: float) -> Budget:

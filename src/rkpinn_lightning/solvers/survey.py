@@ -47,10 +47,8 @@ def lasting(scales: Scales, basis: Basis) -> float:
 def spread_of(values: Array) -> Array:
     """The standard deviation of each field's values (points, times, fields), without a narrow spike at the start."""
     limits = np.quantile(values[:, :1], [NARROW / 2, 1 - NARROW / 2], axis=(0, 1))
-    low, high = (
-        np.minimum(limits[0], values[:, 1:].min(axis=(0, 1))),
-        np.maximum(limits[1], values[:, 1:].max(axis=(0, 1))),
-    )
+    low = np.minimum(limits[0], values[:, 1:].min(axis=(0, 1)))
+    high = np.maximum(limits[1], values[:, 1:].max(axis=(0, 1)))
     return np.asarray(np.clip(values, low, high).std(axis=(0, 1)))
 
 

@@ -138,11 +138,8 @@ class Modes(Basis):
             return {tuple(row) for row in (rows[:, None] + moves).reshape(-1, axes).tolist()} - size_of.keys()
 
         def expected_size(mode: tuple[int, ...]) -> float:
-            below = [
-                max(size_of.get((*mode[:axis], degree - k, *mode[axis + 1 :]), 0.0) for k in (1, 2))
-                for axis, degree in enumerate(mode)
-                if degree
-            ]
+            splits = [(mode[:axis], degree, mode[axis + 1 :]) for axis, degree in enumerate(mode) if degree]
+            below = [max(size_of.get((*head, degree - k, *rest), 0.0) for k in (1, 2)) for head, degree, rest in splits]
             lone = POLICY.lone_neighbour * max(below) / 2 ** sum(mode)
             return float(min(below) * POLICY.decay_per_axis ** len(below) + lone)
 

@@ -109,9 +109,8 @@ class Splines(ProductBasis):
             counts = cells * stretch * (1 / size + sum(POLICY.density_share * m / (m.sum() or 1) for m in marginals))
             grid = make_axis(np.linspace(low, high, size + 1), degree, axis in problem.periodic)
             knots.append(_equidistribute(grid.knots, counts, grid.least_cells, (), POLICY.grading))
-        singular = tuple(
-            np.unique([each[k] for each in problem.singularities if k in each]) for k in range(problem.dim)
-        )
+        places = ([each[axis] for each in problem.singularities if axis in each] for axis in range(problem.dim))
+        singular = tuple(map(np.unique, places))
         plain = problem.dim > 2 or (problem.dim == 2 and problem.domain.is_box and len(problem.states) == 1)
         balanced = bool(problem.singularities or problem.materials) or (problem.steady and not plain)
         repeats = degree + 1 - max(1, problem.order - cls.by_parts)

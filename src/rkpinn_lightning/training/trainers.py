@@ -118,9 +118,8 @@ def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
             raise InputError(f"trainer.{key}: give 1 or more. For no validation, set 'limit_val_batches: 0'.")
     if trainer.accumulate_grad_batches != 1:
         raise InputError("trainer.accumulate_grad_batches: this is not supported. Raise 'data.points' instead.")
-    if not (solver.traits.uses_batches or solver.traits.shares_solves) and not isinstance(
-        trainer.strategy, SingleDeviceStrategy
-    ):
+    alone = not (solver.traits.uses_batches or solver.traits.shares_solves)
+    if alone and not isinstance(trainer.strategy, SingleDeviceStrategy):
         key, change = ("devices", "Use one device") if trainer.world_size > 1 else ("strategy", "Remove the setting")
         raise InputError(f"trainer.{key}: {solver.traits.title} runs in one process. {change}, {fix}")
     if solver.traits.uses_gradients:

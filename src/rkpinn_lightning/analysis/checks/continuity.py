@@ -44,9 +44,8 @@ def _jump(solution: Reconstruction, expr: Expr, axis: int) -> str | None:
         return np.nan_to_num(solution.table([of], rows[:, :-1], rows[:, -1:])[:, 0, 0])
 
     inside = problem.domain.contains(first[:, :-1])
-    terms = algebra.add(
-        algebra.apply("abs", each) for each in (expr, *(algebra.partial(expr, n) * n for n in expr.fields))
-    )
+    parts = [expr, *(algebra.partial(expr, leaf) * leaf for leaf in expr.fields)]  # which may cancel to round-off
+    terms = algebra.add(algebra.apply("abs", part) for part in parts)
     least, segments = POLICY.least_jump * values(first, terms)[inside].max(initial=0), halvings(values, first, last)
     for _ in range(POLICY.jump_bisections):
         first, last, changes = next(segments)

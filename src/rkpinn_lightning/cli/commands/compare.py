@@ -91,9 +91,8 @@ def _plan(shared: list[str], schemes: list[str] | None, seeds: list[int], output
 
 def _table(runs: Sequence[_Run], results: Sequence[dict[str, Any]]) -> list[list[Any]]:
     keys = dict.fromkeys(key for result in results for key in result)
-    columns = [
-        key for key in (*_COLUMNS, *(k for k in keys if k.startswith("drift/")), "steps", "seconds") if key in keys
-    ]
+    drifts = [key for key in keys if key.startswith("drift/")]
+    columns = [key for key in (*_COLUMNS, *drifts, "steps", "seconds") if key in keys]
     unknowns = list(next((result["unknowns"] for result in results if "unknowns" in result), {}))
     rows = [["scheme", "seed", *columns, *unknowns, "status", "folder"]]
     for run, result in zip(runs, results, strict=True):

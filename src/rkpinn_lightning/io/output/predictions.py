@@ -102,13 +102,11 @@ def _grid_to_netcdf(solution: Solution, columns: Mapping[str, Expr], grid: Grid,
     for k, time in enumerate(times):
         at_points = solution.table(list(columns.values()), grid.x, np.array([[time]]))[:, 0]
         values[:, k] = np.moveaxis(grid.filled(at_points), -1, 0)
-    places: netcdf.Coordinates = {
-        name: ((), at) for name, at in zip(solution.problem.coordinates, grid.origin, strict=True)
-    }
+    origin = zip(solution.problem.coordinates, grid.origin, strict=True)
+    places: netcdf.Coordinates = {name: ((), at) for name, at in origin}
     places |= {name: ((name,), along) for name, along in ticks.items()}
-    netcdf.write_netcdf(
-        solution, path, sizes, places, dict(zip(columns, values.reshape(-1, *sizes.values()), strict=True))
-    )
+    arrays = dict(zip(columns, values.reshape(-1, *sizes.values()), strict=True))
+    netcdf.write_netcdf(solution, path, sizes, places, arrays)
 
 
 def _spatial(vectors: Array, axes: Sequence[int]) -> Array:

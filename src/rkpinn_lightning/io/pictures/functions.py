@@ -21,10 +21,8 @@ _BAND, _UNINFORMED = f"{COVERAGE:.0%} band", "the measurements say nothing"
 def function_table(solution: Solution, name: str) -> dict[str, Array]:
     """An unknown function and its band on a grid of its arguments. One that is a field spans the values it takes."""
     function, report = solution.problem.functions[name], solution.result.functions.get(name)
-    spans = [
-        report["ranges"][k] if report and argument.squeezed else argument.span
-        for k, argument in enumerate(function.arguments)
-    ]
+    arguments = enumerate(function.arguments)
+    spans = [report["ranges"][k] if report and argument.squeezed else argument.span for k, argument in arguments]
     points = lattice([np.linspace(low, high, _TICKS[len(spans)]) for low, high in spans])
     columns = {argument.name: column for argument, column in zip(function.arguments, points.T, strict=True)}
     band = solution.band(name, *points.T)
@@ -60,9 +58,8 @@ def _curve(solution: Solution, function: UnknownFunction, table: dict[str, Array
         axes.plot(*known, "k:", label="exact")
     if not informed.all():
         style: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.6", "hatch": "//", "linewidth": 0}
-        axes.fill_between(
-            along, 0, 1, where=informed == 0, transform=axes.get_xaxis_transform(), label=_UNINFORMED, **style
-        )
+        whole_height = axes.get_xaxis_transform()
+        axes.fill_between(along, 0, 1, where=informed == 0, transform=whole_height, label=_UNINFORMED, **style)
     axes.set(xlabel=function.arguments[0].name, ylabel=function.signature)
     axes.legend(fontsize=9)
     return figure

@@ -186,9 +186,8 @@ def _snapshots(grid: Grid, times: Array, layers: dict[str, Array], scattered: _T
     for (row, column), panel in np.ndenumerate(panels):
         if row < len(layers):
             title, values = list(layers.items())[row]
-            drawn = panel.pcolormesh(
-                *grid.ticks, grid.filled(values[:, column]).T, **colours(values[:, column], row > 0)
-            )
+            snapshot = values[:, column]
+            drawn = panel.pcolormesh(*grid.ticks, grid.filled(snapshot).T, **colours(snapshot, row > 0))
             panel.set_title(title if steady else f"{title}, t = {times[column]:.4g}", fontsize=10)
         else:
             assert scattered is not None

@@ -79,9 +79,8 @@ def _changes(domain: Geometry, face: Face, marks: Callable[[Points], np.ndarray]
     cells = np.flatnonzero((values[1:] != values[:-1]).any(axis=1))[: POLICY.most]
     if not len(cells):
         return []
-    _, high = bisect(
-        lambda at: (marks(_along(face, at)) == values[cells]).all(axis=1), u[cells], u[cells + 1], SEARCH.halvings
-    )
+    ends = u[cells], u[cells + 1]
+    _, high = bisect(lambda at: (marks(_along(face, at)) == values[cells]).all(axis=1), *ends, SEARCH.halvings)
     points = _along(face, high)
     return list(points.x[domain.exposed(face, points.x, np.asarray(points.normals)) | (not exposed)])
 

@@ -97,14 +97,11 @@ def _sign(reader: Names, coefficients: Sequence[Expr]) -> Expr:
 def _size(reader: Names, equation: Expr) -> float:
     """About the largest coefficient of an equation, with each derivative taken over the whole domain or time span."""
     whole, sizes = algebra.expand(equation, reader.domain.dim), [0.0]
+    ones = dict.fromkeys([*whole.fields, *whole.find(algebra.Integral)], ONE)
     for leaf in whole.fields:
-        slope = algebra.substitute(algebra.partial(whole, leaf), dict.fromkeys(whole.find(algebra.Integral), ONE))
-        values = evaluate_on(
-            algebra.substitute(slope, dict.fromkeys(slope.fields, ONE)), reader.domain.interior(256, [0])
-        )
-        sizes.append(
-            float(values.abs().nanmean()) * leaf.derivative.size(1 / reader.domain.sides, reader.variables.duration)
-        )
+        slope = algebra.substitute(algebra.partial(whole, leaf), ones)
+        mean = float(evaluate_on(slope, reader.domain.interior(256, [0])).abs().nanmean())
+        sizes.append(mean * leaf.derivative.size(1 / reader.domain.sides, reader.variables.duration))
     return max(sizes) or 1.0
 
 

@@ -91,9 +91,8 @@ class Names(ABC):
     @cached_property
     def deferring(self) -> Scope:
         """The scope that defers derivatives, so that an equation stays in the form in which it was written."""
-        mark = (
-            algebra.WEIGHT if isinstance(self.spec["equations"], dict) else algebra.ONE
-        )  # by region, div(u) is no u_x
+        by_region = isinstance(self.spec["equations"], dict)  # where div(u) must be told from u_x
+        mark = algebra.WEIGHT if by_region else algebra.ONE
         return self._defined(replace(self._given, deferring=self.scope, flux_mark=mark))
 
     def _fixed(self, fix: str) -> AbstractContextManager[None]:

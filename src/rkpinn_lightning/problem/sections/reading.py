@@ -113,10 +113,8 @@ class Reader(Names):
         monitors: dict[str, Expr] = {}
         for name, source in self.entries("monitor"):
             with located(f"problem.monitor.{name}"):
-                parts = [
-                    observable(part, self.domain, self.variables, self.fields, velocities)
-                    for part in self.scope.parts(source)
-                ]
+                given = self.scope.parts(source)
+                parts = [observable(part, self.domain, self.variables, self.fields, velocities) for part in given]
                 for part in parts:
                     self.check_tables(part)
                 monitors |= zip([f"{name}.re", f"{name}.im"] if parts[1:] else [name], parts, strict=True)
@@ -189,10 +187,8 @@ class Reader(Names):
                         raise InputError("this cannot depend on a field. Use coordinates, t and parameters.")
                     if len(fractions) == 1:
                         part = algebra.throughout(part, partial(algebra.substitute, replacements=instant))
-                    part = algebra.apply(
-                        "where", self.habitats.get(index, ONE), fold_integrals(part, self.domain), ZERO
-                    )
-                    functions[index] = part
+                    lives = self.habitats.get(index, ONE)
+                    functions[index] = part = algebra.apply("where", lives, fold_integrals(part, self.domain), ZERO)
                     if part.uses("integral"):
                         raise InputError(
                             "an integral here may not depend on t, on an unknown or on a parameter that varies. Work it"

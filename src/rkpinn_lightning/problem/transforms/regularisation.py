@@ -224,11 +224,8 @@ def with_viscosity(problem: Problem, viscosity: float) -> Problem:
     parts = []
     for part in [*problem.boundary, Part("free", free, ())] if free else problem.boundary:
         held = {leaf.index for condition in part.conditions for leaf in condition.fields}
-        slopes = [
-            algebra.add(algebra.normal(axis) * algebra.field(state, Derivative((axis,))) for axis in range(dim))
-            for state in problem.initial
-            if state not in held
-        ]
+        gradients = ([algebra.field(k, Derivative((a,))) for a in range(dim)] for k in problem.initial if k not in held)
+        slopes = [algebra.add(algebra.normal(a) * slope for a, slope in enumerate(each)) for each in gradients]
         parts.append(part._replace(conditions=(*part.conditions, *slopes)))
     return modified(problem, equations=equations, boundary=parts)
 

@@ -74,9 +74,8 @@ def is_unstoppable(problem: Problem, state: int, t: float, value: float, left: f
     if len(equations) != 1:
         return False
     level = {leaf: algebra.ZERO for leaf in equations[0].fields if leaf.derivative != VALUE}
-    growth = (
-        -algebra.substitute(equations[0], level) / algebra.substitute(algebra.partial(equations[0], rate), level) / own
-    )
+    source, capacity = (algebra.substitute(each, level) for each in (equations[0], algebra.partial(equations[0], rate)))
+    growth = -source / capacity / own
     x, trials = problem.domain.interior(256, [1]).x, (algebra.constant(value * 10.0**k) for k in range(POLICY.decades))
     times = t + left * np.linspace(0, 2, 9)  # the source may be switched off before the end
     rates = np.stack([evaluate_on(algebra.substitute(growth, {own: trial}), x, times).numpy() for trial in trials])

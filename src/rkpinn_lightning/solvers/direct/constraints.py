@@ -63,9 +63,8 @@ def constraints(
     for expr, rule in (term.parts[0] for term in kinematic):
         more = np.zeros((len(rule.project), *rows.shape[1:]))
         for leaf, slope in slopes(expr)[0].items():
-            more[:, :, leaf.index] += (
-                slope * rule.project @ rule.basis[leaf.derivative.time] / size**leaf.derivative.time
-            )
+            order = leaf.derivative.time
+            more[:, :, leaf.index] += slope * rule.project @ rule.basis[order] / size**order
         rows = np.concatenate([rows, more])
     family = np.tile(families(rows), nodes)
     rows, units = rows.reshape(len(rows), nodes * len(amplitudes)), np.tile(amplitudes, nodes)

@@ -104,11 +104,8 @@ class Correction(March):
     """A march that finds e. Its intervals resolve û + e to a small part of e."""
 
     def __init__(self, equation: ErrorEquation, loss: Loss, knots: list[float] | None) -> None:
-        controller = (
-            AdaptiveSteps(POLICY.target, POLICY.first_steps, depth=1)
-            if knots is None
-            else GivenSteps(POLICY.target, knots)
-        )
+        adaptive = AdaptiveSteps(POLICY.target, POLICY.first_steps, depth=1)
+        controller = adaptive if knots is None else GivenSteps(POLICY.target, knots)
         self._base, self._solution, self._largest, self._before = equation.base, equation.solution, 1e-9, 0.0
         plan = Plan(equation.basis, state_sizes(equation.scales), controller)
         super().__init__(loss, equation.scales, plan, self._base)
@@ -167,19 +164,15 @@ class ErrorEquation:
         if not problem.dim:
             return Constant()
         if problem.dim > len(POLICY.cells):
-            return (
-                Piecewise.coarsest(problem, POLICY.material_degree)
-                if problem.materials
-                else Modes.lowest(problem, POLICY.modes)
-            )
+            if problem.materials:
+                return Piecewise.coarsest(problem, POLICY.material_degree)
+            return Modes.lowest(problem, POLICY.modes)
         sampler = Sampler(Loss(problem, solution.grid.scheme, self.scales), solution.grid, 1, 1, 1)
         residual = sampler.residual_map(solution.trial, [7], solution.device)
         degree = max(POLICY.degree, problem.order + 3)
         cells = POLICY.steady_cells if problem.steady and problem.dim > 1 else POLICY.cells[problem.dim - 1]
-        while (
-            cells > POLICY.fewest_cells
-            and self.scales.stiffness(2 * np.pi * cells / problem.domain.sides) > POLICY.stiffest
-        ):
+        sides = problem.domain.sides
+        while cells > POLICY.fewest_cells and self.scales.stiffness(2 * np.pi * cells / sides) > POLICY.stiffest:
             cells = int(POLICY.shrinkage * cells)
         splines = Splines.guided(self._form, degree, cells, [initial_detail(problem), residual])
         return Piecewise.of(splines, problem.materials)

@@ -32,9 +32,7 @@ def differentiable(march: March) -> np.ndarray:
     """
     problem, terms = march.problem, [term for region in march.loss.regions.values() for term in region.terms]
     nodes = {node for term in terms for expr, _ in term.parts for node in expr.nodes}
-    jumps = [
-        node.args[0] if node.op == "where" else node for node in nodes if node.op == "where" or algebra.jumps(node)
-    ]
+    jumps = [test for term in terms for expr, _ in term.parts for test in algebra.tests_in(expr)]
     opaque = [*jumps, *(node for node in nodes if isinstance(node, Call))]
     opaque += [expr for term in march.system.kinematic for expr, _ in term.parts]
     hidden, found = {leaf.index for expr in opaque for leaf in expr.find(Unknown)}, np.ones(len(problem.values), bool)

@@ -103,9 +103,8 @@ class Level:
 
     def with_start(self, later: float) -> float:
         """An error after the start, combined with that at the start."""
-        return max(
-            later, math.hypot(POLICY.safety * START_SHARE * self.at_start, math.sqrt(1 - START_SHARE**2) * later)
-        )
+        combined = math.hypot(POLICY.safety * START_SHARE * self.at_start, math.sqrt(1 - START_SHARE**2) * later)
+        return max(later, combined)
 
     def __str__(self) -> str:
         change = f", change {self.change:.1e}" if math.isfinite(self.change) else ""
@@ -153,9 +152,8 @@ def _extrapolated(march: March, level: Level, levels: Sequence[Level]) -> float 
         return POLICY.safety * level.moved * math.sqrt(thinning := last.width / level.width) / (thinning - 1)
     if not (last.reliable and level.order and level.moved < POLICY.asymptotic and is_costly(march)):
         return None
-    factor = min(
-        max(POLICY.least_tail, POLICY.safety * tail(level.functions / last.functions, level.order)), POLICY.most_tail
-    )
+    left = POLICY.safety * tail(level.functions / last.functions, level.order)
+    factor = min(max(POLICY.least_tail, left), POLICY.most_tail)
     # That rule is for space. The steps may have made as much of the change as all their errors add up to.
     return max(factor * level.moved, min(level.moved, level.intervals * level.step_error), level.local)
 

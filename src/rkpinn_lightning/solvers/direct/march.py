@@ -238,11 +238,8 @@ class March:
         solver, held = (self.solver, self._all_states) if number or self.problem.steady else self._first
         if (key := (size, held)) not in self._constraints:
             kinematic = () if self.system.base else kinematic_terms(self.loss)
-            self._constraints[key] = (
-                steady_constraints(self.scales)
-                if self.problem.steady
-                else constraints(self.scales, self.scheme, kinematic, size, held)
-            )
+            timed = partial(constraints, self.scales, self.scheme, kinematic, size, held)
+            self._constraints[key] = steady_constraints(self.scales) if self.problem.steady else timed()
         projection, directions = self._constraints[key]
         return solver, Interval(self.knots[number], size, directions), projection
 

@@ -139,9 +139,8 @@ class Refiner:
         sizes, (loss, scales) = state_sizes(scales), regularised(loss, scales, regularisation)
         problem = loss.problem
         if not problem.dim and self.knots is None:
-            return Plan(
-                Constant(), sizes, AdaptiveSteps(POLICY.ode_target, allowance=POLICY.ode_steps, finest=_ODE_HALVINGS)
-            )
+            steps = AdaptiveSteps(POLICY.ode_target, allowance=POLICY.ode_steps, finest=_ODE_HALVINGS)
+            return Plan(Constant(), sizes, steps)
         for kind in [Conforming] if weak else self._kinds(problem):
             basis = kind.coarsest(problem, self.settings.degree or 0)
             basis = basis.resolving(_at_the_walls(scales)) if problem.steady else basis
@@ -153,10 +152,8 @@ class Refiner:
                 if squares.sum() <= POLICY.first_misfit**2 * variance + 1e-20:
                     return Plan(basis, sizes, self._controller(target), regularisation)
                 finer = basis.refined(problem, scaled, [(block.centres, squares)], basis.growth(fitting=True))
-                if (
-                    _memory(loss, finer, 0) > POLICY.first_memory
-                    or finer.count > POLICY.first_functions * problem.dim**2
-                ):
+                most = POLICY.first_functions * problem.dim**2
+                if _memory(loss, finer, 0) > POLICY.first_memory or finer.count > most:
                     break
                 basis = finer
         return Plan(basis, sizes, self._controller(target), regularisation)
@@ -208,11 +205,8 @@ class Refiner:
         """Whether the steps make nearly all of an error that is too large, and could be shorter."""
         adding_up = march.scales.conservative and level.intervals * level.step_error > level.later  # as nothing damps
         spatial = max(0 if adding_up else level.residual / POLICY.space_share, level.misfit)
-        return (
-            self.knots is None
-            and max(spatial, self.settings.tolerance) < level.later
-            and level.moved < POLICY.predictable
-        )
+        too_large = level.later > max(spatial, self.settings.tolerance)
+        return self.knots is None and too_large and level.moved < POLICY.predictable
 
     def _fitted(self, march: March, level: Level, basis: Basis, most: float) -> Basis:
         """Refine further, to at `most` so many functions, if only the misfit at the start could need another level.
@@ -220,11 +214,8 @@ class Refiner:
         A fit costs far less than a march, and its error is known.
         """
         tolerance, known = self.settings.tolerance, ESTIMATES.safety * START_SHARE * level.misfit
-        if (
-            known <= POLICY.aim * tolerance
-            or level.estimate <= tolerance
-            or ESTIMATES.least_tail**2 * level.moved > tolerance
-        ):
+        far_from_last = ESTIMATES.least_tail**2 * level.moved > tolerance
+        if known <= POLICY.aim * tolerance or level.estimate <= tolerance or far_from_last:
             return basis
         usual, count, squares = basis.growth(fitting=False), level.functions, float(march.misfit[1].sum())
         aim = squares * (POLICY.aim**2 * tolerance / known) ** 2  # which leaves room for the error after the start
@@ -233,9 +224,8 @@ class Refiner:
             before, squares = squares, float((where := on_block(block, fit.squares)).sum())
             if not aim < squares < before:
                 return basis
-            wanted = (basis.count / count) ** min(
-                math.log(squares / aim) / math.log(before / squares), POLICY.most_refinements
-            )
+            repeats = min(math.log(squares / aim) / math.log(before / squares), POLICY.most_refinements)
+            wanted = (basis.count / count) ** repeats
             growth = min(wanted, usual, most / basis.count)
             finer = basis.refined(march.problem, _scaled(march.scales, basis, fit.c), [(block.centres, where)], growth)
             if growth <= 1 or finer.count <= basis.count or _memory(march.loss, finer, level.intervals) > 1:
@@ -266,9 +256,8 @@ class Refiner:
         shortening = POLICY.step_margin * max(1.0, march.largest_error / target) ** (1 / (march.scheme.stages + 1))
         fewest = shrinking if level.slow and level.moved < POLICY.predictable else 0
         fewest = level.intervals * shortening if foreseen else fewest
-        if (longest := np.diff(march.knots).max()) >= np.diff(
-            march.problem.features.time.ends
-        ).max() * POLICY.whole_piece:
+        longest, longest_piece = np.diff(march.knots).max(), np.diff(march.problem.features.time.ends).max()
+        if longest >= longest_piece * POLICY.whole_piece:
             # Steps that run from break to break would be the same again, and so would their error.
             fewest = max(fewest, STEPS.least_shortening * march.problem.duration / longest)
         return controller.following(target, level.intervals, fewest)
@@ -294,9 +283,8 @@ def _thinner(march: March, level: Level, plan: Plan, growth: float, most: float)
     A front moves, so thinning it costs as much as growing the basis, of which the budget allows at `most` so much.
     """
     fronts = min(growth**2, most) if level.residual < POLICY.resolved_front else growth
-    thinner = march.plan.regularisation.thinner(
-        (fronts if level.width else growth**POLICY.layer_power) ** (1 / march.problem.dim)
-    )
+    factor = (fronts if level.width else growth**POLICY.layer_power) ** (1 / march.problem.dim)
+    thinner = march.plan.regularisation.thinner(factor)
     if not thinner.width:
         return plan._replace(regularisation=thinner)
     details = thinner.of(march.posed[0].problem).features.space

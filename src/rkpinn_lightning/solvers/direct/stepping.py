@@ -141,9 +141,8 @@ class AdaptiveSteps(StepController):
             self.failures, self._in_a_row = (self.failures, 0) if converged else (self.failures + 1, self._in_a_row + 1)
             halvings = math.ceil(math.log2(error / target) / order) if target < error < math.inf else 1
             halvings = max(halvings, self._in_a_row)
-            tried = math.floor(
-                math.log2(self._duration / self.base / size) + POLICY.stretch
-            )  # deeper, if it was cut short
+            # A step that was cut short counts as deeper.
+            tried = math.floor(math.log2(self._duration / self.base / size) + POLICY.stretch)
             self.depth = min(self.finest, max(self.depth, tried) + min(halvings, POLICY.halvings_at_once))
             return None
         self._in_a_row = 0
@@ -166,14 +165,8 @@ class AdaptiveSteps(StepController):
         base = min(POLICY.bases, key=lambda base: math.log2(base / wanted) % 1)
         least = max(0, math.ceil(math.log2(wanted / base))) if fewest else 0
         depth = max(least, self.first_depth - (base > self.base))
-        return type(self)(
-            target,
-            base,
-            depth,
-            max(self.allowance, POLICY.allowance_growth * steps),
-            least_depth=least,
-            finest=self.finest,
-        )
+        allowance = max(self.allowance, POLICY.allowance_growth * steps)
+        return type(self)(target, base, depth, allowance, least_depth=least, finest=self.finest)
 
 
 def restore_controller(state: Mapping[str, Any]) -> StepController:

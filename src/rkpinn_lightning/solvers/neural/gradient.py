@@ -157,10 +157,8 @@ class GradientSolver(NetworkSolver):
         return constants
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {
-            "window_began": self._window_began,
-            "sets_learning_rate": self.sets_learning_rate,
-        }
+        own = {"window_began": self._window_began, "sets_learning_rate": self.sets_learning_rate}
+        return super().state_dict() | own
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         super().load_state_dict(state)

@@ -67,10 +67,8 @@ def fit_start(function: Reconstruction, scales: Scales, start: WarmStart) -> flo
     problem, trial, nodes = scales.problem, function.trial, function.grid.times
     points, nodes = problem.features.points((), POLICY.points, [8]), nodes[: max(1, (nodes <= start.end).sum())]
     at, times = spread_over(problem.variables, points.x), nodes[(points.spare * len(nodes)).astype(int)]
-    x, t, wanted, sizes = (
-        torch.tensor(a, device=function.device)
-        for a in (at, times[:, None], start.values(at, times), scales.amplitudes)
-    )
+    arrays = at, times[:, None], start.values(at, times), scales.amplitudes
+    x, t, wanted, sizes = (torch.tensor(array, device=function.device) for array in arrays)
 
     def misfit(rows: slice) -> Tensor:
         values = trial([Query(x[rows], t[rows], frozenset([VALUE]))])[0][VALUE][:, 0]

@@ -74,9 +74,8 @@ class NetworkSolver(Solver):
             raise InputError("windows: only dgm and mlp can be handed from one window to the next. Remove the setting.")
         if given.windows_in_turn and problem.inverse:
             raise InputError("windows: unknowns must fit the measurements of all times at once. Remove the setting.")
-        if given.windows_together and (
-            network == "separable" or ((given.windows or 1) > 1 and given.scheme in BASELINES)
-        ):
+        plain_windows = (given.windows or 1) > 1 and given.scheme in BASELINES
+        if given.windows_together and (network == "separable" or plain_windows):
             raise InputError("windows_together: this needs a Runge–Kutta scheme, and dgm or mlp. Remove the setting.")
         # The finer the initial data, the wider the range of inputs, so that the first layer can resolve them.
         detail = float((scales.wavenumbers * problem.domain.sides).max(initial=0)) / 2

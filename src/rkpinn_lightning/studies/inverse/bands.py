@@ -106,9 +106,8 @@ def report(solution: Reconstruction, posterior: Posterior, choices: Choices, mis
         _scales(function, values[place], gaussian.root[place], points, reach)
         for (function, place), points, reach in zip(functions, used, posterior.reaches, strict=True)
     ]
-    bumps, tall = (
-        posterior.for_bumps([k * size for size, _ in scales], POLICY.bump, choices).root for k in (1, POLICY.tall)
-    )
+    heights = ([k * size for size, _ in scales] for k in (1, POLICY.tall))
+    bumps, tall = (posterior.for_bumps(each, POLICY.bump, choices).root for each in heights)
     for (function, place), points, (size, spread) in zip(functions, used, scales, strict=True):
         free = _free_change(function, tall[place], points, size)
         entry = _tables(function, np.column_stack([gaussian.root[place], unsettled[place], free]), bumps[place], size)

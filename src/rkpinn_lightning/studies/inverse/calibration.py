@@ -96,9 +96,8 @@ class Calibration(Search):
         """Find the Jacobian. A `rough` one may have one-sided differences and secants, and is then not kept."""
         marches, inference, (loss, scales) = self.marches, self.inference, march.posed
         columns = [column + 0 * self._misfit for column in np.moveaxis(tangent_at_measurements(march), 2, 0)]
-        known = np.array(
-            [(self._cumulative(c) if self.state.summed else c)[inference.data.measured] for c in columns]
-        ).T
+        tables = map(self._cumulative, columns) if self.state.summed else columns
+        known = np.array([table[inference.data.measured] for table in tables]).T
         marches.count += np.isfinite(known).all(axis=0).sum().item()  # a column costs about as much as a march
 
         def misfit_at(near: Array) -> Array:

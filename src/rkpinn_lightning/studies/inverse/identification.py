@@ -72,9 +72,8 @@ class Identification(Search):
         assert self.jacobian is not None
         if (trial := self.marches.at(at, at.problem.values + share * change, adapt=self.state.far)) is None:
             return None
-        before, after = (
-            table[self.inference.data.measured] / self._noise for table in (self._misfit, self.misfit(trial))
-        )
+        measured = self.inference.data.measured
+        before, after = (table[measured] / self._noise for table in (self._misfit, self.misfit(trial)))
         foreseen = share * self.jacobian @ change / self._noise
         linear = np.linalg.norm(after - before - foreseen) <= self.policy.forecast_error * np.linalg.norm(foreseen)
         return trial if linear or after @ after < before @ before else None

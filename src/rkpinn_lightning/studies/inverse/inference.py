@@ -50,9 +50,8 @@ class Inference:
         self._leaps: dict[int, float] = {}  # the far end of each column of the last Jacobian that is a secant
         self.data = problem.observations.earliest(share, 4 + 2 * len(self.names))
         self.bounds = bounds_of(problem.unknowns)
-        self._least_sizes = scales.units[: len(self.names)] * [
-            0.1 if unknown.guess else 0.3 for unknown in problem.unknowns.values()
-        ]
+        shares = [0.1 if unknown.guess else 0.3 for unknown in problem.unknowns.values()]
+        self._least_sizes = scales.units[: len(self.names)] * shares
         measured = self.data.measured
         self.field = np.nonzero(measured)[1]
         values, self.stated = self.data.values[measured], self.data.deviations[measured]

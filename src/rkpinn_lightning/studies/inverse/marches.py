@@ -83,7 +83,6 @@ def jacobian_by_functions(march: March, inference: Inference) -> Array:
     jacobian = tangent_at_measurements(own)[inference.data.measured]
     if count:
         misfit = loss.measurements.misfit
-        jacobian[:, :count] = inference.jacobian(
-            lambda near: misfit(again(near).function()), values[:count], known=jacobian[:, :count]
-        )
+        known = jacobian[:, :count]
+        known[:] = inference.jacobian(lambda near: misfit(again(near).function()), values[:count], known=known)
     return jacobian

@@ -173,9 +173,8 @@ class Posterior:
             costs.append(cost + self._surprise(choice))
         weights = (-torch.stack(costs)).softmax(0).numpy()
         mean = weights @ np.array([part.mean for part in parts])
-        roots = [
-            np.sqrt(w) * np.column_stack([part.root, part.mean - mean]) for w, part in zip(weights, parts, strict=True)
-        ]
+        spreads = (np.column_stack([part.root, part.mean - mean]) for part in parts)
+        roots = [np.sqrt(weight) * spread for weight, spread in zip(weights, spreads, strict=True)]
         return Gaussian(mean, np.hstack(roots))
 
     def within_bounds(self, gaussian: Gaussian) -> Array:

@@ -69,9 +69,8 @@ class OwnRows:
         units = torch.eye(channels, dtype=slopes.dtype, device=slopes.device).chunk(len(derivatives), dim=1)
         used = slopes.any(dim=2).any(dim=0).nonzero()[:, 0]
         for points in filter(len, used.split(max(1, _BLOCK_NUMBERS // (channels * block.shape[1])))):
-            seeds = {
-                d: e[:, None, None].expand(-1, len(points), 1, -1) for d, e in zip(derivatives, units, strict=True)
-            }
+            shape = (-1, len(points), 1, -1)
+            seeds = {d: unit[:, None, None].expand(shape) for d, unit in zip(derivatives, units, strict=True)}
             by_weights = jacobian(self._neural, Query(x[points], t[points], query.derivatives), seeds).flatten(0, 1)
             spend(products=len(block) * by_weights.numel())
             block[:, : by_weights.shape[1]] += slopes[:, points].flatten(1) @ by_weights

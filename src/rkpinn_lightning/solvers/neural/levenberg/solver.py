@@ -71,9 +71,8 @@ class LevenbergSolver(NetworkSolver):
         reasons["model.scale is off"] = not given.scale
         reasons[f"the network has over {POLICY.most_inputs} inputs"] = problem.inputs > POLICY.most_inputs
         reasons["the problem has unknowns"] = bool(problem.functions or (problem.unknowns and problem.dim))
-        reasons["the start's network is large"] = bool(
-            start and start.sizes(network) and start.weights > ADAPTATION.most_weights
-        )
+        large = start and start.sizes(network) and start.weights > ADAPTATION.most_weights
+        reasons["the start's network is large"] = bool(large)
         return [reason for reason, holds in reasons.items() if holds]
 
     @classmethod
@@ -90,19 +89,17 @@ class LevenbergSolver(NetworkSolver):
             raise InputError(f"scale: {cls.traits.title} judges a loss by its natural size. {advice}")
         if given.intervals is None and given.grading is not None:
             given = given.filled(intervals=fixed_intervals(problem, given))
-        return network or "dgm", given.filled(
-            windows=1 if network == OWN_NETWORK or problem.inverse else None,
-            depth=POLICY.depths[min(problem.dim, len(POLICY.depths) - 1)],
-        )
+        windows = 1 if network == OWN_NETWORK or problem.inverse else None
+        depth = POLICY.depths[min(problem.dim, len(POLICY.depths) - 1)]
+        return network or "dgm", given.filled(windows=windows, depth=depth)
 
     def start(self, network: str | nn.Module) -> Trial:
         self.trial, settings, self._ours = super().start(network).double(), self.settings, isinstance(network, str)
         self.learnt.double()
         self._widens = self._ours and settings.width is None and not self.problem.inverse  # lest it fit their noise
         layout = Layout.of(self.problem, settings, self.given_grid.knots, graded=not self.scales.conservative)
-        self.adapter = WindowAdapter(
-            Windows.within(self.trial), layout, self.scales, self.given_grid.scheme, self._agreed
-        )
+        windows = Windows.within(self.trial)
+        self.adapter = WindowAdapter(windows, layout, self.scales, self.given_grid.scheme, self._agreed)
         if start := self.additions.start:
             self._take_up(start)
         else:
