@@ -166,3 +166,18 @@ def test_a_layer_too_thin_for_the_galerkin_form_is_not_called_inconsistent():
     layer = {"equations": "u_x = 1e-6*u_xx + 1", "boundary": {"all": "u = 0"}, "exact": {"u": "x - exp(1e6*(x - 1))"}}
     solution = rk.solve(rk.Problem(fields=["u"], domain={"box": [[0, 1]]}, **layer))
     assert solution.result.converged and error_in(solution) < 1e-4
+
+
+def test_a_wave_with_a_kink_is_trusted():
+    pushed = {"equations": "u_tt = u_xx", "initial": {"u": 0, "u_t": 0}, "exact": {"u": "max(t - 0.25 - x, 0)"}}
+    solution = quietly(
+        rod(**pushed, boundary={"x_min": "u_n = (t > 0.25)", "x_max": "u_n = 0"}), tolerance=1e-2, effort=0.1
+    )
+    assert solution.result.trusted and error_in(solution) < 1e-2
+
+
+def test_a_front_whose_place_is_lost_in_round_off_is_not_trusted():
+    ends = {"x_min": "u = tanh(1.3/0.08)", "x_max": "u = -tanh(0.7/0.08)"}
+    front = rk.Problem(fields=["u"], domain={"box": [[-1, 1]]}, equations="u*u_x = 0.04*u_xx", boundary=ends)
+    solution = quietly(front, effort=0.1)
+    assert not solution.result.trusted or abs(solution(0.3).item()) < 0.1

@@ -37,8 +37,13 @@ def lattice_bytes(loss: Loss, basis: Basis, directions: int, intervals: int) -> 
     parts = [term.parts[0] for term in loss.regions[INTERIOR].terms]
     found = [(slope, len(rule.at)) for expr, rule in parts for slope in slopes(expr)[1].values()]
     varying = sum(samples for slope, samples in found if slope.uses("field", "coordinate"))
-    solution = intervals * len(loss.scheme.nodes) * len(loss.problem.states)
-    return 8.0 * (basis.count * (_VECTORS * directions + 2 * directions**2 + _COPIES * solution) + 2 * points * varying)
+    vectors = basis.count * (_VECTORS * directions + 2 * directions**2) + 2 * points * varying
+    return 8.0 * vectors + solution_bytes(loss, basis, intervals)
+
+
+def solution_bytes(loss: Loss, basis: Basis, intervals: int) -> float:
+    """About the memory that the solution of a march takes, after one of so many `intervals`."""
+    return 8.0 * _COPIES * basis.count * intervals * len(loss.scheme.nodes) * len(loss.problem.states)
 
 
 class Accuracy(NamedTuple):

@@ -35,7 +35,7 @@ class ContinuationPolicy:
     shortest_stage: float = 2.0**-12  # one that still fails is at a fold, past which this branch has no solution
     tolerance_on_the_way: float = 1e-3  # of Newton's method before the last stage
     nudges: tuple[float, ...] = (1e-2, 1e-4)  # of each field: it is isolated if Newton's method comes back from one,
-    lost_change: float = 0.05  # to within this share of the way
+    lost_change: float = 5e-3  # to within this share of the way
 
 
 POLICY = ContinuationPolicy()
@@ -99,5 +99,5 @@ def _comes_back(solver: RentingSolver[Any], c: Tensor, interval: Interval, nudge
     """Whether a solution `c` is found again after a small constant has been added to each field."""
     system, allowed = solver.system, POLICY.lost_change * nudge
     sizes = system.sizes.cpu().nan_to_num(posinf=0) * torch.linspace(1, 0.5, len(system.sizes))
-    found = solver.minimise(c + nudge * system.basis.ones()[:, None, None] * sizes, interval, allowed / 100).c
+    found = solver.minimise(c + nudge * system.basis.ones()[:, None, None] * sizes, interval, allowed / 10).c
     return bool(system.norms(found - c) <= allowed)

@@ -40,6 +40,7 @@ class StoppingPolicy:
     unresolved: float = 1e-2  # unless the error is above this, when the basis may yet have to resolve the solution
     failed_levels: int = 3  # so many in a row show that there is no solution, or no isolated one
     round_off_rise: float = 2  # of the residual at a singularity, by which a level shows that round-off has won
+    early_work: float = 3  # up to which a wave may still start again by least squares
     step_error_slack: float = 10  # on given intervals: the most tolerances that the error of one step may be,
     time_error_slack: float = 2  # and that the whole error in time may be
 
@@ -182,7 +183,11 @@ class ForwardSolve:
             levels.append(level)
             self._keep(march)
             self._plan = self._refiner.finer(march, levels, sizes, self._pacing.affordable())
-        if not (march.weak and self._status(levels) is Status.INCONSISTENT and self._leave_galerkin(march)):
+        # The Galerkin form keeps the short waves of a kink, which leave a residual that vouches for nothing.
+        rings = march.scales.conservative and len(levels) > 1 and settled and not level.reliable
+        if march.weak and self.settings.form is None and rings and self.budget.spent < self.policy.early_work:
+            self._start_again(march.plan.regularisation, weak=False)
+        elif not (march.weak and self._status(levels) is Status.INCONSISTENT and self._leave_galerkin(march)):
             self.decide()
 
     @property

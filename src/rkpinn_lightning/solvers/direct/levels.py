@@ -240,4 +240,5 @@ def _is_reliable(march: March, level: Level, levels: Sequence[Level], tolerance:
     if not (residual < max(falling, small) and (residual < tolerance or all(march.loss.factors))):
         return False  # no refinement lowers a term of no weight
     shrinking = not problem.singularities or level.moved < max(POLICY.falling * levels[-1].moved, tolerance)
-    return not problem.steady or (shrinking and not failed)
+    # One level may pass the test of uniqueness by chance.
+    return not problem.steady or (shrinking and not failed and (levels[-1].isolated or not level.isolated))

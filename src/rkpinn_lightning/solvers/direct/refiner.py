@@ -14,7 +14,7 @@ from ...loss import Loss
 from ...numerics.banded import MAX_BAND_BYTES, band_bytes
 from ...numerics.blocks import CPU, has_lattice
 from ...numerics.galerkin.inverses import WeakInverses
-from ...numerics.iterative import MAX_LATTICE_BYTES, can_iterate, lattice_bytes
+from ...numerics.iterative import MAX_LATTICE_BYTES, can_iterate, lattice_bytes, solution_bytes
 from ...numerics.system import on_block
 from ...problem import Detail, Problem, Regularisation, Scales
 from ...spaces import BASES, Basis, Conforming, Constant, Modes, Piecewise, Splines
@@ -298,7 +298,8 @@ def _memory(loss: Loss, basis: Basis, intervals: int) -> float:
     weak = isinstance(basis, Conforming)
     if can_iterate(loss.problem.domain, basis, loss.factors, loss.problem.lumped):
         return lattice_bytes(loss, basis, directions, intervals) / MAX_LATTICE_BYTES
-    return band_bytes(basis, loss.problem.domain, directions * (WeakInverses.fill if weak else 1)) / MAX_BAND_BYTES
+    factor = band_bytes(basis, loss.problem.domain, directions * (WeakInverses.fill if weak else 1))
+    return max(factor / MAX_BAND_BYTES, solution_bytes(loss, basis, intervals) / MAX_LATTICE_BYTES)
 
 
 def _scaled(scales: Scales, basis: Basis, c: Tensor) -> Tensor:
