@@ -181,3 +181,9 @@ def test_a_front_whose_place_is_lost_in_round_off_is_not_trusted():
     front = rk.Problem(fields=["u"], domain={"box": [[-1, 1]]}, equations="u*u_x = 0.04*u_xx", boundary=ends)
     solution = quietly(front, effort=0.1)
     assert not solution.result.trusted or abs(solution(0.3).item()) < 0.1
+
+
+def test_a_nonlinear_flux_may_be_switched_on():
+    ends = {"x_min": "exp(u)*u_n = (t > 0.5)", "x_max": "u_n = 0"}
+    heated = rod(equations="diff(exp(u), t) = diff(exp(u)*u_x, x)", initial={"u": 0}, boundary=ends, exact=None)
+    assert quietly(heated, tolerance=1e-3).evaluate("integral(exp(u))", t=1) == pytest.approx(1.5, rel=1e-3)

@@ -135,7 +135,10 @@ class Refiner:
         """
         weak = weak and chooses_galerkin(scales, self.settings)
         regularisation = regularisation or Regularisation.first(loss.problem)
-        regularisation = replace(regularisation, mixed=False) if weak else regularisation
+        plain = replace(regularisation, mixed=False)
+        if weak and plain.width:  # layers change the conditions, from which the weak form is derived
+            weak = chooses_galerkin(regularised(loss, scales, plain)[1], self.settings)
+        regularisation = plain if weak else regularisation
         sizes, (loss, scales) = state_sizes(scales), regularised(loss, scales, regularisation)
         problem = loss.problem
         if not problem.dim and self.knots is None:
