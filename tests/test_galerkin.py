@@ -1,8 +1,12 @@
 """The Galerkin form of the direct solve, against closed forms and the balances that it keeps."""
 
+import math
+
 import numpy as np
 import pytest
-from helpers import QUICK, error_in, quietly, rod, summary, trainer, write_config
+import torch
+from helpers import QUICK, error_in, quietly, rod, shipped, summary, trainer, write_config
+from marches import even_march
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
@@ -187,3 +191,10 @@ def test_a_nonlinear_flux_may_be_switched_on():
     ends = {"x_min": "exp(u)*u_n = (t > 0.5)", "x_max": "u_n = 0"}
     heated = rod(equations="diff(exp(u), t) = diff(exp(u)*u_x, x)", initial={"u": 0}, boundary=ends, exact=None)
     assert quietly(heated, tolerance=1e-3).evaluate("integral(exp(u))", t=1) == pytest.approx(1.5, rel=1e-3)
+
+
+def test_least_squares_leaves_the_free_constant_of_a_pressure_alone():
+    with torch.no_grad():
+        march = even_march(shipped("taylor_green"), 8, 2).begin()
+        march.solver.excess = math.inf  # so that it takes a factor
+        assert march.finish().failed_at is None and march.expansion.coefficients.abs().max() < 10

@@ -26,6 +26,7 @@ MAX_BAND_BYTES = 1.6 * 2**30  # for one factor, so that a run fits in 4 GB
 _CHUNK = 2**22  # numbers that are assembled at a time
 _DAMPINGS = np.logspace(-14, 6, 11)  # shares of the diagonal that are added in turn. The least is a few dozen roundings
 _LOST = 0.5  # the share of a constant that a factor must fail to find, for that to count as a mode of its own
+_SLOW = 1e-29, 1e-14  # its Rayleigh quotient: above the round-off in J, as no free pressure is, and below that in JᵀJ
 _DENSE_TABLES = 4  # with a global basis, the tables of its values at the points are as large as the matrix again
 
 
@@ -106,16 +107,18 @@ def deflated(factor: Factor, jacobians: Sequence[Jacobian], directions: Tensor, 
     They are what is left of a constant after it has been sought through the factor. J itself still resolves them.
     """
     weighted = [each.along(directions.flatten(1), factor.weights[each.form.term]) for each in jacobians]
+    seen = torch.from_numpy(factor.lower[0] != 1).view(len(ones), -1)  # which no function deep in a hole is
 
     def left_of(shares: Tensor) -> Tensor:
-        constant = ones.to(shares)[:, None] * shares
+        constant = (ones[:, None] * seen).to(shares) * shares
         return constant - factor.solve(normal_product(weighted, constant))
 
     if left_of(directions.new_ones(len(directions))).abs().max() < _LOST:
         return factor
     modes = [left_of(unit) for unit in torch.eye(len(directions)).to(directions)]
     z, products = (torch.stack(each).flatten(1).cpu() for each in (modes, [normal_product(weighted, m) for m in modes]))
-    lost = z.abs().amax(dim=1) > _LOST
+    quotients = (z * products).sum(dim=1) / (z.square() @ torch.from_numpy(np.einsum("ij,ij->j", *[factor.lower] * 2)))
+    lost = (z.abs().amax(dim=1) > _LOST) & (quotients > _SLOW[0]) & (quotients < _SLOW[1])
     return factor._replace(slow=(z[lost].T, torch.linalg.pinv(z[lost] @ products[lost].T) @ z[lost]))
 
 
