@@ -32,8 +32,7 @@ _KEPT_VALUES = 2**24  # the most values of data that are kept, rather than worke
 @lru_cache(maxsize=256)
 def slopes(expr: Expr) -> tuple[dict[Field, float], dict[Field, Expr]]:
     """The partial derivatives of `expr` by the fields' derivatives: those that are plain numbers, and the others."""
-    tests = algebra.tests_in(expr)
-    tested, uniform, varying = {leaf for test in tests for leaf in test.fields}, {}, {}
+    tested, uniform, varying = {leaf for test in algebra.tests_in(expr) for leaf in test.fields}, {}, {}
     for leaf in expr.fields:
         slope = algebra.partial(expr, leaf)
         if leaf in tested or slope.uses("field", "coordinate", "normal", "time", "weight"):

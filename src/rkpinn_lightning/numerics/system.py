@@ -84,8 +84,8 @@ class System:
         self.basis, self.blocks, self.base, self.kinematic = basis, blocks, base, kinematic
         self.lumped: Sequence[int] = scales.problem.lumped if scales else ()
         timed = [block for block in blocks if block.region.name != INITIAL]
-        balances = basis.balanced and self.leading()
-        factors = point_weights(timed, self.leading(), scales, basis) if scales and balances else {}
+        leading = self.leading() if basis.balanced else []
+        factors = point_weights(timed, leading, scales, basis) if scales and leading else {}
         self.device, layout = blocks[0].index.device, (len(blocks[0].region.nodes), len(sizes))
         self.sizes = sizes.to(self.device)
         terms = [(term, block) for block in blocks for term in block.region.terms if base or term not in kinematic]

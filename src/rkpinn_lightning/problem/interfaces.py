@@ -32,6 +32,7 @@ class Interfaces(NamedTuple):
     faces: tuple[Face, ...] = ()
     conditions: Jumps = {}  # noqa: RUF012
     equations: Sequence[int] = ()
+    pairs: Points | None = None  # points on the two sides of the faces
 
 
 class GivenInterface(NamedTuple):
@@ -82,7 +83,7 @@ def find_interfaces(
     numbers = [number for number, is_cut in enumerate(cut, start=1) if is_cut]
     pairs = domain.sample(faces, POLICY.pairs, [0])
     fields = pair_equations([algebra.expand(each, dim) for each in equations], scope.lumped, dim) if given else {}
-    return Interfaces(materials, faces, jump_conditions(equations, pairs, time, scope.lumped, fields), numbers)
+    return Interfaces(materials, faces, jump_conditions(equations, pairs, time, scope.lumped, fields), numbers, pairs)
 
 
 def habitat_of(condition: Expr, habitats: Mapping[int, Expr]) -> Expr:
@@ -101,7 +102,7 @@ def with_given(
 
     def size(expr: Expr) -> float:
         typical = algebra.substitute(expr, dict.fromkeys(expr.fields, ONE))
-        return float(evaluate_on(typical, domain.sample(found.faces, POLICY.pairs, [0])).abs().nansum())
+        return float(evaluate_on(typical, found.pairs).abs().nansum()) if found.pairs else 0.0
 
     def open_to(kinds: Iterable[tuple[bool, int]], near: Expr) -> Expr | None:
         alike = (jump for kind in kinds for jump in shares if found.conditions[jump] == kind)
@@ -110,7 +111,7 @@ def with_given(
     for key, first, second, conditions in given:
         near, far = first * across(second), second * across(first)
         with located(f"problem.interfaces.{key}"):
-            if not (found.faces and size(near)):
+            if not size(near):
                 raise InputError("there is no such interface inside the domain. Check the regions or the place.")
             ending = {index for index, test in on_both_sides.items() if size(near * (1 - test))}
             for condition, crosses in conditions.items():
@@ -126,8 +127,9 @@ def with_given(
                 own.append(near * here + (far * across(there, -BEYOND) if theirs else ZERO))
     for jump in (jump for jump in shares if not any(leaf.derivative.order for leaf in jump.fields)):
         shares[jump] *= habitat_of(jump, on_both_sides)  # no value is continuous where its field ends
-    for key, _ in (each for each, near in wanted.items() if open_to([(True, each[1])], near)):
-        raise InputError(f"problem.interfaces.{key}: the field in other(...) ends here. Give it a condition too.")
+    for (key, index), near in wanted.items():
+        if open_to([(True, index)], near):
+            raise InputError(f"problem.interfaces.{key}: the field in other(...) ends here. Give it a condition too.")
     return [algebra.apply("where", share, share * condition, ZERO) for condition, share in shares.items()] + own
 
 

@@ -31,9 +31,9 @@ def differentiable(march: March) -> np.ndarray:
     A function has too many coefficients for differences, so it always counts. Its derivative leaves such effects out.
     """
     problem, terms = march.problem, [term for region in march.loss.regions.values() for term in region.terms]
-    nodes = {node for term in terms for expr, _ in term.parts for node in expr.nodes}
-    jumps = [test for term in terms for expr, _ in term.parts for test in algebra.tests_in(expr)]
-    opaque = [*jumps, *(node for node in nodes if isinstance(node, Call))]
+    exprs = [expr for term in terms for expr, _ in term.parts]
+    jumps = [test for expr in exprs for test in algebra.tests_in(expr)]
+    opaque = [*jumps, *(call for expr in exprs for call in expr.find(Call))]
     opaque += [expr for term in march.system.kinematic for expr, _ in term.parts]
     hidden, found = {leaf.index for expr in opaque for leaf in expr.find(Unknown)}, np.ones(len(problem.values), bool)
     smooth = not any(jump.fields for jump in jumps) and march.plan.regularisation == Regularisation()

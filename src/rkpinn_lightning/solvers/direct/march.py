@@ -237,9 +237,11 @@ class March:
         """The solver of the interval with some number and size, the interval, and the projection of its constraints."""
         solver, held = (self.solver, self._all_states) if number or self.problem.steady else self._first
         if (key := (size, held)) not in self._constraints:
-            kinematic = () if self.system.base else kinematic_terms(self.loss)
-            timed = partial(constraints, self.scales, self.scheme, kinematic, size, held)
-            self._constraints[key] = steady_constraints(self.scales) if self.problem.steady else timed()
+            if self.problem.steady:
+                self._constraints[key] = steady_constraints(self.scales)
+            else:
+                kinematic = () if self.system.base else kinematic_terms(self.loss)
+                self._constraints[key] = constraints(self.scales, self.scheme, kinematic, size, held)
         projection, directions = self._constraints[key]
         return solver, Interval(self.knots[number], size, directions), projection
 

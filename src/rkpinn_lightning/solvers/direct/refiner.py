@@ -248,11 +248,12 @@ class Refiner:
         # A rough wave stays so. Its shortest parts are too weak for the controller to see, but they make up the error,
         # and they need steps that shrink with the cells.
         shrinking = level.intervals * max(POLICY.step_rounding * growth ** (1 / dim), POLICY.step_margin)
-        shrinking = max(shrinking, 2 * level.intervals) if self._limited_by_time(march, level) else shrinking
+        if limited := self._limited_by_time(march, level):
+            shrinking = max(shrinking, 2 * level.intervals)
         if foreseen and known and level.order * dim < march.scheme.stages:
             return controller.following(controller.target, level.intervals, shrinking)
         fall = max(2.0, growth**level.order) if known and is_costly(march) else 2.0
-        if self._limited_by_time(march, level):
+        if limited:
             fall = min(max(level.later / tolerance, POLICY.time_falls[0]), POLICY.time_falls[1])
         lower = min(controller.target / 2, max(march.largest_error / fall, POLICY.time_share * tolerance / 2))
         target = max(min(lower, max(POLICY.time_share * level.estimate, tolerance)), LEAST_TOLERANCE)
