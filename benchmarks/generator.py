@@ -31,6 +31,7 @@ class Case(NamedTuple):
     label: str
     spec: dict[str, Any]
     exact: Field  # fast for points that share their times
+    instants: tuple[float, ...] = ()  # early times, and times shortly after the pulses and switches
 
 
 class Axis(NamedTuple):
@@ -131,6 +132,7 @@ class Draft(random.Random):
         self.amplitude = self.decades(-4, 4)
         self.offset = self.choice([0, 0, 293 if self.amplitude > 0.1 else -5 * self.amplitude])
         self.axes, self.words, self.boundary = [self.x], [], {}
+        self.events: list[tuple[float, float]] = []  # the time and the duration of each sudden change
         self.define, self.initial = {"w": f"u - {self.offset}"}, {}
         self.inverse, self.equation = "{0}", f"w_t = {self.diffusivity * length**2 / duration}*"
 
@@ -161,6 +163,8 @@ class Draft(random.Random):
             return self.gentle(axis)
         kind, width = self.pick("top hat", "Gaussian", *["train", "switch"] * (axis is self.t)), self.width
         centre = self.place(axis)
+        if axis is self.t and kind != "train":
+            self.events.append((centre, 1e-4 if kind == "switch" else width))
         if kind == "Gaussian":
             return gaussian(axis, centre, width)
         if kind == "switch":
@@ -173,6 +177,7 @@ class Draft(random.Random):
             centres, each = np.arange(self.uniform(0.2, 0.8) * period, 1.1, period), min(width, period / 3)
             if np.abs(centres[:, None] - TIMES).min() > 2e-3:
                 text = f"mod({axis.since(centres[0] - each / 2)}, {period * axis.length}) < {each * axis.length}"
+                self.events += [(centre, each) for centre in centres[centres < 1][[0, -1]]]
                 return hats(text, centres.tolist(), each, period / each)
 
     def ends(self, axis: Axis, kinds: list[str], first: list[str] | None = None, data: str = "0") -> Array:
@@ -194,6 +199,14 @@ class Draft(random.Random):
         phase, last = np.pi / 2 * (rows[0, 0] == 0), np.pi / 2 * (rows[1, 2] == 0)
         k = 2 * np.pi if rows[0, 2] else abs(last - phase) or np.pi
         return f"sin({k / axis.length}*{axis.since(0)} + {phase})", k, phase
+
+    def instants(self) -> tuple[float, ...]:
+        """Times after each event, and from when a pulse in space has spread over two of the cells of `error`."""
+        width = max(self.width, 2e-3 if len(self.axes) == 1 else 2.5e-2)
+        times = np.geomspace(0.1 * width**2 / self.diffusivity, 0.05, 5).tolist()
+        for time, duration in self.events:
+            times += (time + np.geomspace(duration, max(0.01, 2 * duration), 4)).tolist()
+        return tuple(float(self.t.start + self.t.length * time) for time in sorted(times) if time < 1)
 
     def parabolic(self, family: str) -> Field:
         """Linear equations and their Kirchhoff transforms. In a box, the solution is a product."""
@@ -286,6 +299,7 @@ class Draft(random.Random):
         x, t, rate, step = self.x, self.t, self.uniform(0.5, 3), self.uniform(0.5, 1.5)
         centre, width = self.place(t), 0.5 if self.smooth else self.width
         self.words.append("source in time")
+        self.events.append((centre, width))
         mode, k, phase = self.mode(x, self.ends(x, ["Dirichlet", "Neumann"]))
         self.define["ramp"] = f"tanh({t.since(centre)}/{width * t.length / 2})"
         self.define["v"] = f"(1 + {step / 2}*ramp)*{mode}"
@@ -315,7 +329,7 @@ def generate(seed: int, width: float | None = None) -> Case:
         return draft.offset + draft.amplitude * solution(unit[:, :-1], unit[:, -1])
 
     size = "smooth" if draft.smooth else "jump" if {"switch", "mismatch"} & {*draft.words} else f"{draft.width:.0e}"
-    return Case(f"{family} {len(box)}-D, {size}: {', '.join(draft.words)}", spec, exact)
+    return Case(f"{family} {len(box)}-D, {size}: {', '.join(draft.words)}", spec, exact, draft.instants())
 
 
 def error(case: Case, solution: Field) -> float:
