@@ -692,13 +692,18 @@ SHARES = WELL_POSED | ILL_POSED
 DIMENSIONS = {0: 28, 1: 50, 2: 24}  # their weights, among those that a family has
 
 
+def pulse(seed: int) -> Case:
+    """The problem that generator.py gives for a seed."""
+    case = generator.generate(seed)
+    return Case(f"pulse {case.label}", case.spec, lambda x, t: case.exact(x, t)[:, None], case.instants)
+
+
 def generate(seed: int) -> Case:
     """The problem of a seed. The first word of its label is its family."""
     draft = Draft(seed)
     (family,) = draft.choices(list(SHARES), list(SHARES.values()))
     if family == "pulse":
-        case = generator.generate(seed)
-        return Case(f"pulse {case.label}", case.spec, lambda x, t: case.exact(x, t)[:, None], case.instants)
+        return pulse(seed)
     kinds = FAMILIES[family]
     dims = sorted({dim for dims in kinds.values() for dim in dims})
     (draft.dim,) = draft.choices(dims, [DIMENSIONS[dim] for dim in dims])

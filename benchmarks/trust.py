@@ -1,67 +1,94 @@
-"""How far the direct solve's verdict can be trusted, on random problems with narrow pulses and known solutions.
+"""How far the verdict can be trusted, on random problems that have known solutions or are ill-posed.
 
-python benchmarks/trust.py [FIRST [COUNT]]
+python benchmarks/trust.py [FIRST [COUNT]] [--pulses] [--network NAME] [--effort EFFORT]
 
-The seeds below 3000 have been used to set constants. Each problem is solved with no settings.
+Each problem is solved with no other setting. They are those of hard_problems.py, whose seeds below 200 have been used
+to set constants, or with `--pulses` those of generator.py, whose seeds below 3200 have.
 """
 
+import argparse
+import math
 import statistics
-import sys
 import time
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from generator import error, generate
+import hard_problems
 
 import rkpinn_lightning as rk
+from rkpinn_lightning.solvers.survey import INSTANT_SHARE
 
-FIRST, COUNT = 3000, 200
+GOOD = 1e-3
 
 
 class Run(NamedTuple):
-    status: str
-    trusted: bool
-    error: float
-    estimate: float
-    seconds: float
+    """The outcome of a solve, with its true `error` and the `peak` of that in time."""
 
-    @property
-    def ratio(self) -> float:
-        return self.estimate / self.error
+    well_posed: bool
+    status: str = "failed"
+    trusted: bool = False
+    error: float = math.nan
+    peak: float = math.nan
+    estimate: float = math.nan
+    estimated_peak: float = math.nan
+    seconds: float = math.nan
 
 
-def run(seed: int) -> Run:
-    case, began = generate(seed), time.monotonic()
+def run(seed: int, pulses: bool, settings: dict[str, Any]) -> Run:
+    case, began = (hard_problems.pulse if pulses else hard_problems.generate)(seed), time.monotonic()
+    found = Run(case.exact is not None)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rk.RunWarning)
-            solution = rk.solve(rk.Problem(**case.spec))
+            solution = rk.solve(rk.Problem(**case.spec), **settings)
     except rk.RunError:
-        found = Run("failed", False, float("nan"), float("nan"), time.monotonic() - began)
+        pass
     else:
         result, seconds = solution.result, time.monotonic() - began
-        found = Run(result.status.value, result.trusted, error(case, solution), result.estimate.total, seconds)
-    figures = f"error {found.error:.1e} × {found.ratio:<7.2g} {found.seconds:5.1f} s"
-    print(f"{seed} {found.status:<11} {'' if found.trusted else 'not'} trusted {figures} {case.label}", flush=True)
+        errors = hard_problems.errors(case, solution) if found.well_posed else (math.nan, math.nan)
+        estimates = result.estimate.total, result.estimate.peak or result.estimate.total
+        found = Run(found.well_posed, result.status.value, result.trusted, *errors, *estimates, seconds)
+    figures = " ".join(f"{name} {value:.1e}" for name, value in zip(Run._fields[3:], found[3:], strict=True))
+    print(f"{seed} {found.status:<13} {'' if found.trusted else 'not'} trusted {figures} {case.label}", flush=True)
     return found
 
 
-def main(first: int = FIRST, count: int = COUNT) -> None:
-    runs = [run(seed) for seed in range(first, first + count)]
-    answered, trusted = [r for r in runs if r.status != "failed"], [r for r in runs if r.trusted]
-    rows = {
-        "Converged": sum(r.status == "converged" for r in runs),
-        "Trusted": len(trusted),
-        "Failed with an error": len(runs) - len(answered),
-        "The estimate covers the error": sum(r.ratio >= 1 for r in answered),
-        "Median of estimate / error": f"{statistics.median(r.ratio for r in answered):.1f}",
-        "Least estimate / error of a trusted run": f"{min(r.ratio for r in trusted):.2f}",
-        "Median error": f"{statistics.median(r.error for r in answered):.1e}",
-        "Median time": f"{statistics.median(r.seconds for r in runs):.1f} s",
-        "Longest time": f"{max(r.seconds for r in runs):.0f} s",
+def table(runs: list[Run]) -> dict[str, object]:
+    ill, trusted = [r for r in runs if not r.well_posed], [r for r in runs if r.well_posed and r.trusted]
+    good = [r for r in runs if r.error <= GOOD]
+    ratios = {
+        "estimate / error": [r.estimate / r.error for r in trusted],
+        "the same with the worst time as one of the eleven": [
+            r.estimate / max(r.error, INSTANT_SHARE * r.peak) for r in trusted
+        ],
+        "the same at the worst time": [r.estimated_peak / r.peak for r in trusted],
     }
-    print(f"\n| Of {count} runs | |\n|---|---|", *(f"| {name} | {value} |" for name, value in rows.items()), sep="\n")
+    return {
+        "Ill-posed, and trusted": f"{sum(r.trusted for r in ill)} of {len(ill)}",
+        "Well-posed, and converged": f"{sum(r.status == 'converged' for r in trusted)} of {len(runs) - len(ill)}",
+        "Within 1e-3, and trusted": f"{sum(r.trusted for r in good)} of {len(good)}",
+        **{
+            f"Trusted runs: {name}": f"median {statistics.median(each):.1f}, least {min(each):.2g},"
+            f" {sum(ratio < 1 / 3 for ratio in each)} below 1/3"
+            for name, each in ratios.items()
+        },
+        "Median time": f"{statistics.median(r.seconds for r in runs if r.status != 'failed'):.1f} s",
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first", nargs="?", type=int, default=5000)
+    parser.add_argument("count", nargs="?", type=int, default=300)
+    parser.add_argument("--pulses", action="store_true")
+    parser.add_argument("--network")
+    parser.add_argument("--effort", type=float)
+    options = parser.parse_args()
+    settings = {name: value for name in ("network", "effort") if (value := getattr(options, name))}
+    runs = [run(seed, options.pulses, settings) for seed in range(options.first, options.first + options.count)]
+    rows = (f"| {name} | {value} |" for name, value in table(runs).items())
+    print(f"\n| Of {len(runs)} runs | |\n|---|---|", *rows, sep="\n")
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main()

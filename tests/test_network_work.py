@@ -17,7 +17,7 @@ import rkpinn_lightning as rk
 from rkpinn_lightning.dispatch import make_solver
 from rkpinn_lightning.solvers.batches import Batches
 from rkpinn_lightning.solvers.direct.correction import Correction
-from rkpinn_lightning.solvers.neural.fronts import estimate_at_fronts
+from rkpinn_lightning.solvers.neural.fronts import DirectReference
 from rkpinn_lightning.solvers.neural.gradient import GradientSolver
 from rkpinn_lightning.solvers.ranks import Ranks
 from rkpinn_lightning.solvers.settings import Sampling, Settings
@@ -73,7 +73,7 @@ def test_a_second_estimate_at_a_shock_does_the_same_work_as_the_first():
     solution, found = rk.RKPINN(rod(**SHOCK), **SMALL).solver.function, []
     for _ in range(2):
         with (budget := Budget(0.6)).counting():
-            found.append((estimate_at_fronts(solution), budget.spent))
+            found.append((DirectReference(solution.problem).estimate(solution), budget.spent))
     assert found[0] == found[1] and 0.1 < found[0][1] < 0.6
 
 

@@ -12,23 +12,25 @@ from ..language import Array
 from ..networks import Windows
 from ..problem import Problem, Scales
 from ..solvers import Estimate, Result, Survey
+from ..solvers.direct.breakdown import not_isolated
 from ..solvers.direct.correction import FAILURES, Correction, ErrorEquation
 from ..solvers.direct.march import March
 from ..solvers.direct.stepping import GivenSteps
 from ..solvers.estimate import estimate_from, estimate_over_range
-from ..solvers.neural.fronts import estimate_at_fronts
-from ..spaces import Reconstruction
+from ..solvers.neural.fronts import DirectReference
+from ..spaces import Expansion, Reconstruction
 from ..studies.inverse.bands import report
 from ..studies.inverse.inference import Inference
 from ..studies.inverse.marches import jacobian_by_functions, tangent_at_measurements
 from ..studies.inverse.posterior import Posterior
+from ..studies.inverse.rivals import second_fit
 from ..threads import shared_cores
 from ..work import OutOfWork, check_work
 from .checks import checked, checked_over_range
 from .parabolic import error_bound
 
 _FEW_KNOTS = 65  # on these the error equation takes seconds at most
-_NEWTON_TARGET = 1e-4  # of the pass that is differentiated by unknown functions
+_NEWTON_TARGET = 1e-4  # of the march that is differentiated by unknown functions, or tried at other constants
 _AT_THE_GUESS = "the run ended with the unknowns still at their first guess, so none is reported. Resume it."
 _NO_TIME = (
     "the effort or the time budget ended before the error was estimated. Raise model.effort or model.time_budget, or"
@@ -45,14 +47,17 @@ def assess(solution: Reconstruction, result: Result) -> Result:
     late, problem = False, solution.problem
     if _has_not_moved(problem, result):
         return replace(result, estimate=Estimate(), unknowns={}, faults=[*result.faults, _AT_THE_GUESS])
-    if not (math.isfinite(result.estimate.fit) or result.failed or result.unresolved):
-        try:
+    try:
+        if not (math.isfinite(result.estimate.fit) or result.failed or result.unresolved):
             check_work()
             result = _estimated(solution, result)
-        except OutOfWork:
-            late = True
-        except FAILURES:
-            pass
+        unchecked = problem.steady and not (isinstance(solution.trial, Expansion) or problem.variables.parameters)
+        if unchecked and result.trusted and (mode := ErrorEquation(solution, Scales(problem)).open_mode()):
+            result = replace(result, faults=[*result.faults, not_isolated(mode)])
+    except OutOfWork:
+        late = True
+    except FAILURES:
+        result = replace(result, estimate=Estimate())
     if problem.variables.parameters:
         result = checked_over_range(solution, result)
     else:
@@ -79,7 +84,7 @@ def _estimated(solution: Reconstruction, result: Result) -> Result:
     problem = solution.problem
     if problem.variables.parameters:
         return replace(result, estimate=estimate_over_range(solution))
-    if estimate := estimate_at_fronts(solution):
+    if estimate := DirectReference(problem).estimate(solution):
         return replace(result, estimate=estimate)
     correction = (equation := ErrorEquation(solution, Scales(problem))).solve()
     windowed = any(isinstance(part, Windows) for part in solution.trial.modules())
@@ -96,9 +101,9 @@ def _infer(equation: ErrorEquation, correction: Correction) -> dict[str, Any]:
     problem, measurements = equation.solution.problem, correction.loss.measurements
     inference = Inference(scales := Scales(problem.given(_guesses(problem))))
     values, misfit = problem.values, measurements.misfit(correction.corrected())
+    plan = correction.plan._replace(controller=GivenSteps(_NEWTON_TARGET, correction.knots))
+    march = March(correction.loss, equation.scales, plan).begin().finish()
     if problem.functions:
-        plan = correction.plan._replace(controller=GivenSteps(_NEWTON_TARGET, correction.knots))
-        march = March(correction.loss, equation.scales, plan).begin().finish()
         posterior = Posterior(inference, scales, values, misfit, jacobian_by_functions(march, inference))
         return report(equation.solution, posterior, posterior.choose(None), misfit)
 
@@ -106,7 +111,8 @@ def _infer(equation: ErrorEquation, correction: Correction) -> dict[str, Any]:
         return measurements.misfit(equation.solve(knots=correction.knots, values=near).corrected())
 
     jacobian = inference.jacobian(misfit_at, values, known=tangent_at_measurements(correction)[inference.data.measured])
-    return inference.report(values, misfit, jacobian, inference.step(values, misfit, jacobian) - values)
+    unsettled = inference.step(values, misfit, jacobian) - values
+    return inference.report(values, misfit, jacobian, unsettled, second_fit(march, inference))
 
 
 def _bound(solution: Reconstruction) -> float | None:

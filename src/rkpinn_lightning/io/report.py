@@ -16,6 +16,7 @@ _NOTES = {
     "estimated_error/fit": "from the fit",
     "estimated_error/worst": "for the worst of the members that were looked at",
     "estimated_error/data": "from what the measurements leave open",
+    "estimated_error/peak": "at the worst time, t = {peak_time:.3g}",
     "error_bound": "a bound, by the energy estimate",
     "data_misfit": "against the spread of the measurements",
 }
@@ -28,7 +29,8 @@ def entries(result: Result, loss: float) -> dict[str, Any]:
     found |= {"verdict": result.message or None, "unknowns": result.unknowns or None, "error_bound": estimate.bound}
     found |= {"estimated_error": estimate.total, "estimated_error/time": estimate.time}
     found |= {"estimated_error/fit": estimate.fit, "estimated_error/worst": estimate.worst}
-    found["estimated_error/data"] = estimate.data
+    found |= {"estimated_error/data": estimate.data, "estimated_error/peak": estimate.peak}
+    found |= {"peak_time": estimate.peak_time, "monitor_errors": estimate.monitors or None}
     keys = ("uncertainty", "uninformed")
     found["functions"] = {name: {key: each[key] for key in keys} for name, each in result.functions.items()} or None
     if result.standard_errors or result.functions:
@@ -52,8 +54,12 @@ def report(summary: dict[str, Any], folder: Path, checkpoint: Path) -> str:
         return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
 
     notes = _NOTES | {key: "largest relative change of the monitor" for key in summary if key.startswith("drift/")}
-    rows = [(key, f"{summary[key]:<9.2e} {note}") for key, note in notes.items() if key in summary]
-    rows += [(name, f"{value:.7g}") for name, value in summary.get("values", {}).items()]
+    rows = [(key, f"{summary[key]:<9.2e} {note.format_map(summary)}") for key, note in notes.items() if key in summary]
+    values, errors = summary.get("values", {}), summary.get("monitor_errors", {})
+    rows += [
+        (name, f"{value:.7g}" + f" +- {errors.get(name, 0):.1g}" * (name in errors)) for name, value in values.items()
+    ]
+    rows += [(name, f"+- {error:.1g} (the monitor's estimated error)") for name, error in errors.items() if not values]
     for name, value in summary.get("unknowns", {}).items():
         error = summary.get("standard_errors", {}).get(name, math.inf)
         rows.append((name, f"{value:.6g} +- {error:.2g} (one standard error)"))

@@ -54,6 +54,8 @@ class LinearSolverPolicy:
     most_iterations: int = 1000  # on one interval, where there is no room for a factor
     derivative_accuracy: float = 1e-6  # the relative error of a linear solve for a tangent or an adjoint
     derivative_iterations: int = 12  # such a solve renews its factor if it needs more than so many, plus the break-even
+    response_accuracy: float = 1e-2  # the same for the response to a load, which is only compared between levels,
+    response_iterations: int = 60  # and the most iterations for it
     most_iterated_columns: int = 16  # for more constants, or for a function, a fresh factor solves all columns at once
 
 
@@ -87,6 +89,10 @@ class RentingSolver(IntervalSolver, Generic[Kept]):
     @abstractmethod
     def shift(self, c: Tensor, share: float) -> None:
         """From now on, take a share of a steady problem's residuals at `c` off all others."""
+
+    @abstractmethod
+    def response(self, c: Tensor, interval: Interval, load: Tensor) -> Tensor:
+        """The change of a steady solution `c` that a `load` (basis functions, states) makes, to first order."""
 
     def _prepared(self, c: Tensor, interval: Interval) -> tuple[Tensor, Interval]:
         c, interval = c.to(self.system.device), interval._replace(directions=interval.directions.to(self.system.device))
@@ -134,6 +140,12 @@ class LeastSquaresSolver(RentingSolver[NormalInverses]):
 
     def shift(self, c: Tensor, share: float) -> None:
         self.system.shift(c, share)
+
+    def response(self, c: Tensor, interval: Interval, load: Tensor) -> Tensor:
+        c, interval = self._prepared(c, interval)
+        accuracy = Accuracy(0.0, self.policy.response_accuracy, self.policy.response_iterations)
+        solved = self.iteration(interval).solve(self.system.jacobians(c, 0.0, 1.0), load, accuracy)
+        return (solved.x @ interval.directions.flatten(1)).view_as(c).cpu()
 
     def iteration(self, interval: Interval) -> ModalIteration | FactorIteration:
         """Conjugate gradients for an interval, with the preconditioner that is in use."""

@@ -151,6 +151,12 @@ class Scales(Linearisation):
         return bool(_growth(fast) > 5 * max(slow.real.max(initial=0), 1 / self.duration))
 
     @cached_property
+    def time_scale(self) -> float:
+        """The shortest time in which the data change, or in which the equations change waves as long as theirs."""
+        fastest = np.abs(self.growth_rates(self.wavenumbers)).max(initial=1 / self.duration)
+        return float(min(1 / fastest, self.problem.features.time.finest * self.duration))
+
+    @cached_property
     def fastest_growth(self) -> float:
         """The rate of the most unstable wave, from some longer than the data's to some far shorter. 0 if none grows."""
         return _growth(self.growth_rates(np.geomspace(0.1, 100, 19)[:, None] * self.wavenumbers))

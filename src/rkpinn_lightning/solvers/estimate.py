@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,9 +14,10 @@ from ..schemes import TimeGrid, make_scheme
 from ..spaces import Reconstruction
 from ..work import OutOfWork
 from .direct.correction import FAILURES, POLICY as ERROR_EQUATION, Correction, ErrorEquation
-from .neural.fronts import estimate_at_fronts
+from .monitors import monitor_errors
+from .neural.fronts import DirectReference
 from .result import Estimate
-from .survey import Survey, lasting, members_of
+from .survey import INSTANT_SHARE, Survey, instants, lasting, members_of
 
 
 @dataclass(frozen=True)
@@ -40,37 +41,41 @@ def estimate_from(
     runs out, the gap between û and the network stands for the error in time. That suits intervals that were halved
     until û followed the network.
     """
-    solution, safety = equation.solution, ERROR_EQUATION.safety
-    survey = Survey(solution.problem, solution.problem.domain.survey())
-    values, better = survey.of(solution), survey.of(correction.corrected())
+    solution, corrected, problem = equation.solution, correction.corrected(), equation.solution.problem
+    survey = Survey(problem, problem.domain.survey())
+    values, better = survey.of(solution), survey.of(corrected)
     exact_start = better[:, :1] - survey.misfit(better)
     survey.measure_against(np.concatenate([exact_start, better[:, 1:]], axis=1), equation.scales)
     survey.spread = np.maximum(survey.spread, least_spread)
     # The residual that the basis misses is taken to be as harmful as the part that it explains.
-    later = safety * survey.size((better - values)[:, 1:]) / max(correction.explained, POLICY.least_explained)
+    safety = ERROR_EQUATION.safety
+    factor = safety / max(correction.explained, POLICY.least_explained)
+    later = factor * survey.size((better - values)[:, 1:])
     # The basis may miss some of the initial error too, or fit it and then fail to carry it forward.
     missed, initial = (survey.size(survey.misfit(v)) for v in (better, values))
     later += lasting(equation.scales, equation.basis) * max(missed, (1 - correction.explained) * initial)
+    known = Estimate(monitors=monitor_errors(solution, corrected, factor))
+    if problem.steady:
+        return replace(known, total=later, time=0.0, fit=later, later=later), later
+    times, errors, settled = instants(corrected, solution, equation.scales, survey.spread)
+    peak, worst = max(later, factor * float(errors.max())), problem.variables.mirrored(float(times[errors.argmax()]))
+    later = max(later, INSTANT_SHARE * factor * float(errors[settled].max()))
     total = math.hypot(POLICY.initial_weight * initial, later)
-    if solution.problem.steady:
-        return Estimate(total, 0.0, total, total), total
-    if not solution.grid.scheme.reconstructs:
+    known, grid = replace(known, total=total, fit=total, later=later, peak=peak, peak_time=worst), solution.grid
+    if not grid.scheme.reconstructs:
         fit = total * _share_on_the_grid(solution, equation.scales)
-        return Estimate(total, total - fit, fit, later), fit
-    grid = solution.grid
+        return replace(known, time=total - fit, fit=fit), fit
     try:
         discrete = survey.of(equation.solve(grid.scheme, grid.knots.tolist()).corrected()) if repeat else None
     except OutOfWork:
         discrete = None
     except FAILURES:  # an unstable scheme
-        return Estimate(total, total, total, later), total
+        return replace(known, time=total), total
     if discrete is None:
-        plain = TimeGrid(make_scheme("sobol"), grid.knots)
-        network = Reconstruction(solution.problem, solution.trial, plain, solution.device)
-        gap = safety * survey.size(survey.of(network) - values)
-        return Estimate(total, min(total, gap), total, later), total
+        network = Reconstruction(problem, solution.trial, TimeGrid(make_scheme("sobol"), grid.knots), solution.device)
+        return replace(known, time=min(total, safety * survey.size(survey.of(network) - values))), total
     time, distance = min(total, safety * survey.size(better - discrete)), safety * survey.size(discrete - values)
-    return Estimate(total, time, min(total, max(distance, total - time)), later), distance
+    return replace(known, time=time, fit=min(total, max(distance, total - time))), distance
 
 
 def estimate_over_range(family: Reconstruction) -> Estimate:
@@ -78,7 +83,7 @@ def estimate_over_range(family: Reconstruction) -> Estimate:
     found, (members, _, least) = [], members_of(family)
     with suppress(OutOfWork):
         for member in members:
-            if (estimate := estimate_at_fronts(member)) is None:
+            if (estimate := DirectReference(member.problem).estimate(member)) is None:
                 equation = ErrorEquation(member, Scales(member.problem))
                 lost = (correction := equation.solve()).failed_at is not None and member.problem.steady
                 estimate = Estimate() if lost else estimate_from(equation, correction, False, least)[0]

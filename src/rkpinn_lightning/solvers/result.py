@@ -29,6 +29,7 @@ class Status(StrEnum):
         DIVERGED: The scheme is stable, yet the residual is too large to guide any refinement.
         INTERVALS_TOO_LONG: Space is resolved, but the given intervals leave too large an error.
         INCONSISTENT: The residual of a steady problem does not fall, so there may be no solution.
+        TOO_SENSITIVE: The problem amplifies round-off past the tolerance.
     """
 
     CONVERGED = auto()
@@ -42,6 +43,7 @@ class Status(StrEnum):
     DIVERGED = auto()
     INTERVALS_TOO_LONG = auto()
     INCONSISTENT = auto()
+    TOO_SENSITIVE = auto()
 
 
 _FAILED = (Status.NO_SOLUTION, Status.DIVERGED, Status.INCONSISTENT)
@@ -57,6 +59,7 @@ _MESSAGES = {
     Status.UNSTABLE: _MISSED + ": the scheme is unstable in a finer basis. Add intervals, or choose 'radau'.",
     Status.DIVERGED: _MISSED + ": the residual grows without bound. Check the signs and the boundary conditions.",
     Status.INTERVALS_TOO_LONG: _MISSED + ": the given intervals are too long. Add more, or unset them.",
+    Status.TOO_SENSITIVE: _MISSED + ": the problem amplifies errors too strongly.",
     Status.INCONSISTENT: "NOT CONVERGED: the residual does not fall as the basis is refined. The conditions may"
     " contradict each other, or there may be no steady state near the guess.",
 }
@@ -77,6 +80,8 @@ class Estimate:
         inference: What `Result` says of any unknowns, by name, if they were assessed along with the error.
         data: For unknown functions, what the measurements leave open of the worst. It is part of the total.
         worst: For a family, the largest error of any member that was looked at. The others are over the whole range.
+        peak: The error at the worst time, which is `peak_time`.
+        monitors: For each monitor, the largest error of its value, in its own units.
     """
 
     total: float = math.inf
@@ -87,6 +92,9 @@ class Estimate:
     inference: dict[str, Any] = field(default_factory=dict)
     data: float | None = None
     worst: float | None = None
+    peak: float | None = None
+    peak_time: float | None = None
+    monitors: dict[str, float] = field(default_factory=dict)
 
     def of_a_member(self) -> Estimate:
         """What a family's estimate says of any one member."""

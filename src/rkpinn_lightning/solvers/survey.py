@@ -1,16 +1,17 @@
 """Comparing functions without the exact solution: where, at what times, and against what size."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..language import GOLDEN, Array
+from ..language import GOLDEN, Array, Mask
 from ..language.evaluation import evaluate_on
 from ..problem import NARROW, Problem, Scales
 from ..problem.sections.families import validation_members
-from ..spaces import Basis, Reconstruction
+from ..spaces import Basis, Reconstruction, has_rate
 
 _FRACTIONS = np.union1d(np.linspace(0, 1, 11), np.arange(1, 6) * GOLDEN % 1)
 """The shares of the time span at which functions are compared: those of the metric `error`, and some off any grid."""
@@ -18,17 +19,21 @@ _FRACTIONS = np.union1d(np.linspace(0, 1, 11), np.arange(1, 6) * GOLDEN % 1)
 _DENSE = np.union1d(_FRACTIONS, np.arange(1, 512) * GOLDEN % 1)
 """The shares for ordinary differential equations, which have no other points to be compared at."""
 
-_FEW_POINTS = 512
+INSTANT_SHARE = 11**-0.5
+"""The weight of the error at one time, such as the start or the worst, among the 11 of the metric `error`."""
+
+_FEW_POINTS, _INSTANTS = 512, 48
+_SETTLING = 1e-2  # of the shortest time scale: so soon after the start or a switch, a jump is still a jump
 _USUAL_SPREAD = 0.2  # of the amplitude, until a solution shows its own
 _MOST_DECAY = 3  # the rates are those of mean coefficients, so no more decay than exp(-3) is counted on
 
 
 def judged_fields(problem: Problem) -> list[int]:
-    """The fields that have initial values, if some such field varies in space. Any other may then be a pressure."""
-    given = [index for index in problem.initial if index < len(problem.fields)]
-    if problem.dim and set(given) - set(problem.lumped):
-        return given + [k for k in problem.lumped if k < len(problem.fields) and k not in given]
-    return list(range(len(problem.fields)))
+    """All fields but a multiplier, such as a pressure in time: it has no initial value, and no constraint holds it."""
+    constraints = (each for each in problem.equations if not has_rate([each]))
+    known = {*problem.initial, *problem.lumped, *(leaf.index for each in constraints for leaf in each.fields)}
+    evolves = problem.initial.keys() - problem.lumped
+    return [index for index in range(len(problem.fields)) if index in known or not (problem.dim and evolves)]
 
 
 def state_sizes(scales: Scales, spreads: Array | None = None) -> Tensor:
@@ -91,6 +96,36 @@ class Survey:
         """The relative root mean square of the worst field."""
         size = float((np.sqrt(np.square(difference).mean(axis=(0, 1))) / self.spread).max())
         return size if math.isfinite(size) else math.inf
+
+
+class Instants(NamedTuple):
+    """The `distances` between two functions at some `times`, and whether each time is `settled` after any jump."""
+
+    times: Array
+    distances: Array
+    settled: Mask
+
+
+def instants(function: Reconstruction, other: Reconstruction, scales: Scales, spread: Array) -> Instants:
+    """The distance of a function from an `other`, at times that follow its steps through every transient.
+
+    That is relative to the `spread` of each judged field, or to its spread at that time if that is larger.
+    """
+    problem, knots, ends = function.problem, function.grid.knots, function.problem.features.time.ends
+    times = np.append(knots[:-1] + GOLDEN * np.diff(knots), knots[-1])
+    ages = times - ends[np.searchsorted(ends[1:-1], times)]
+    chosen = np.union1d(np.argsort(ages)[:: math.ceil(len(times) / _INSTANTS)], [len(times) - 1])
+    points = problem.features.points((), 2 * _FEW_POINTS, [20])
+    survey = Survey(problem, points.x)
+    survey.times, settled = times[chosen], ages[chosen] >= min(_SETTLING * scales.time_scale, ages[chosen].max())
+    weights, values = points.weights[: len(survey.x)], survey.of(function)
+
+    def rms(table: Array) -> Array:
+        return np.sqrt(np.average(table**2, axis=0, weights=weights))
+
+    sizes = np.maximum(spread, rms(values - np.average(values, axis=0, weights=weights)))
+    distances = np.nan_to_num(rms(values - survey.of(other)) / sizes, nan=np.inf).max(axis=1)
+    return Instants(survey.times, distances, settled)
 
 
 def members_of(family: Reconstruction) -> tuple[list[Reconstruction], Array, Array]:

@@ -13,6 +13,7 @@ from ...problem import Problem, Scales
 from ...problem.integrals import places_of
 from ...problem.interfaces import derivatives_in_space
 from ...problem.sections.tabulated import out_of_range
+from ...solvers.posedness import ill_posedness
 from ...solvers.result import UNTRUSTED, Result
 from ...solvers.survey import members_of
 from ...spaces import Reconstruction
@@ -25,7 +26,7 @@ from .policy import POLICY
 def checked(solution: Reconstruction, result: Result) -> Result:
     """A result with the verdict of the integral balance, and with what is known of the problem's data."""
     problem, estimate, features = solution.problem, result.estimate, solution.problem.features
-    faults = [
+    faults = result.faults + [
         f"problem.{key} has detail that is too fine to follow. Widen it, or replace it by its mean."
         for key in dict.fromkeys(features.missed)
     ]
@@ -33,12 +34,13 @@ def checked(solution: Reconstruction, result: Result) -> Result:
         f"the equations change in a narrow band near {name} = {value:.4g}, which the steps passed over. Widen it."
         for name, value in skipped_bands(solution)
     ][:1]
-    faults += _unjoined(problem)[:1] + lost_impulses(solution)[:1] + _tables_out_of_range(solution, estimate.later)[:1]
+    faults += ill_posedness(solution, scales := Scales(problem)) + _unjoined(problem)[:1]
+    faults += lost_impulses(solution)[:1] + _tables_out_of_range(solution, estimate.later)[:1]
     if faults:
         estimate = replace(estimate, total=math.inf, fit=math.inf, later=math.inf)
     claimed = estimate.total if estimate.data is None else estimate.fit + estimate.time
     limit = max(POLICY.contradiction * claimed, POLICY.negligible_error)
-    if estimate.later <= UNTRUSTED and (found := imbalance(solution, Scales(problem), limit)):
+    if estimate.later <= UNTRUSTED and (found := imbalance(solution, scales, limit)):
         faults.append(
             f"the integral of {found.key} does not balance, which shows an error of about {found.error:.0e} or more."
             " Some of the data may have fallen between the solver's points."

@@ -21,6 +21,8 @@ from ..system import Interval
 from .inverses import Diagonalised, SparseFactor, WeakInverses
 from .system import Tested, WeakSystem
 
+_LINEAR = 1e-4  # of a state's size: a response so small is linear in its load
+
 
 @dataclass(frozen=True)
 class AndersonPolicy(NewtonPolicy):
@@ -158,6 +160,15 @@ class GalerkinSolver(RentingSolver[WeakInverses]):
         weak = self.inverses.weak
         weak.shift = torch.zeros(())
         weak.shift = share * weak.residual(c.to(self.system.device), 0.0, 1.0) if share else weak.shift
+
+    def response(self, c: Tensor, interval: Interval, load: Tensor) -> Tensor:
+        weak, (at, prepared) = self.inverses.weak, self._prepared(c, interval)
+        load = load[:, [weak.form.states[number] for number in weak.rows]] * weak.row_sizes * ~weak.held
+        inverse = (self.inverses.modal if self.excess < math.inf else self.inverses.factor)(prepared)
+        share = _LINEAR / float(self.system.norms((inverse.solve(load) @ prepared.directions[:, 0])[:, None]))
+        weak.shift = weak.residual(at, 0.0, 1.0) + share * load
+        found, weak.shift = self.minimise(c, interval, self.policy.response_accuracy * _LINEAR).c, torch.zeros(())
+        return (found - c) / share
 
     def derivative(self, c: Tensor, interval: Interval, unknowns: Unknowns, columns: int) -> IntervalDerivative:
         c, interval = self._prepared(c, interval)

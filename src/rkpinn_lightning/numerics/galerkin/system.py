@@ -68,6 +68,8 @@ class WeakSystem:
         numbers = sorted(self.form.states.keys() - exact, key=lambda number: labels[self.form.states[number]])
         self.rows = {number: slice(k * self._modes, (k + 1) * self._modes) for k, number in enumerate(numbers)}
         self._noise = system.sizes.new_zeros(self.basis.count, len(numbers) * self._modes)  # of an essential condition
+        self._equations = [*problem.equations, *(part.conditions[0] for part in problem.integrals)]
+        self.row_sizes = system.sizes.new_tensor([scales.residual(self._equations[number]) for number in numbers])
         self._sizes = _NOISE * (np.abs(scales.offsets) + scales.amplitudes)
         # Reduced quadrature saves much where there are many points, and costs only an exact balance of energy.
         reduced = problem.dim + (not problem.steady) > 2 and not scales.conservative
@@ -88,9 +90,8 @@ class WeakSystem:
 
     def _on_part(self, part: Part, integrands: Sequence[Integrand], loss: Loss) -> Iterator[Tested]:
         problem, system, terms = self._problem, self.system, []
-        equations = [*problem.equations, *(each.conditions[0] for each in problem.integrals)]
         for each in integrands:
-            evolves = has_rate([each.expr if each.essential else equations[each.equation]])
+            evolves = has_rate([each.expr if each.essential else self._equations[each.equation]])
             terms.append(Term("", "", parts_in_time(each.expr, loss.scheme, evolves), 1.0))
         region = Region(loss.scheme.nodes, tuple(terms), inset=loss.regions[INTERIOR].inset)
         for side in [face.side for face in part.faces] or [None]:

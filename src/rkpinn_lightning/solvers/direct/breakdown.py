@@ -31,11 +31,6 @@ class BlowUpPolicy:
 
 POLICY = BlowUpPolicy()
 
-NOT_ISOLATED = (
-    "the equations do not fix one solution, or do so too weakly for this solver, as in a slender body. If it is free"
-    " up to a constant, a factor or a shift, add a condition such as 'integral(u) = 0' or 'at(u, ...) = 1'."
-)
-
 
 class Breakdown(RunError):
     """A march cannot go on."""
@@ -87,6 +82,23 @@ def blow_up(state: str, problem: Problem, t: float, left: float) -> Breakdown:
     return Breakdown(
         f"'{state}' grows without bound{problem.variables.after(t)}, and ever faster. The solution seems to blow up at"
         f" about t = {problem.variables.mirrored(t + left):.3g}: shorten problem.time, or check the signs."
+    )
+
+
+def not_isolated(mode: str) -> str:
+    """The warning for a steady solution to which a `mode` may be added."""
+    return (
+        f"the equations do not fix one solution, or do so too weakly for this solver. They leave open {mode}. That is a"
+        " resonance, or a missing condition: 'free' imposes nothing. If the solution is free up to a constant, a factor"
+        " or a shift, add a condition such as 'integral(u) = 0' or 'at(u, ...) = 1'."
+    )
+
+
+def too_sensitive(problem: Problem, t: float) -> str:
+    """The warning for a problem that amplifies the least errors that can be made."""
+    return (
+        f"the problem is too sensitive: from about t = {problem.variables.mirrored(t):.3g} it has amplified errors that"
+        " no refinement removes, such as round-off, past the tolerance. Shorten problem.time, or seed what grows."
     )
 
 

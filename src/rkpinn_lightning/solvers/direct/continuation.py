@@ -5,7 +5,7 @@ boundary values up together, so for a flow it raises the Reynolds number. It nee
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -14,16 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...language import VALUE, algebra
+from ...language import GOLDEN, VALUE, algebra
 from ...language.evaluation import evaluate_on
 from ...loss import Region, Term
 from ...numerics.blocks import Block, make_blocks
 from ...numerics.gauss_newton import Minimum
 from ...numerics.interval import LeastSquaresSolver, RentingSolver
 from ...numerics.system import Interval, System
-from ...problem import Scales
-from ...schemes import STEADY
-from ...spaces import Basis, Expansion, Query
+from ...problem import Problem, Scales
+from ...schemes import STEADY, TimeGrid
+from ...spaces import Basis, Expansion, Query, Reconstruction
 from ..warm_start import WarmStart
 
 
@@ -34,8 +34,10 @@ class ContinuationPolicy:
     most_stages: int = 60
     shortest_stage: float = 2.0**-12  # one that still fails is at a fold, past which this branch has no solution
     tolerance_on_the_way: float = 1e-3  # of Newton's method before the last stage
-    nudges: tuple[float, ...] = (1e-2, 1e-4)  # of each field: it is isolated if Newton's method comes back from one,
+    nudges: tuple[float, ...] = (1e-2, 1e-4)  # along the weakest mode: Newton's method must come back from one,
     lost_change: float = 5e-3  # to within this share of the way
+    settled_gain: float = 2  # the factor within which the gain must repeat in a finer basis,
+    huge_gain: float = 1e9  # and do so twice if it is above this, where round-off could make it repeat by chance
 
 
 POLICY = ContinuationPolicy()
@@ -75,8 +77,8 @@ def starting_point(scales: Scales, basis: Basis, earlier: Expansion | WarmStart 
 
 def continued(
     new_solver: Callable[[], RentingSolver[Any]], start: Tensor, interval: Interval, tolerance: float
-) -> tuple[Minimum, RentingSolver[Any], bool]:
-    """The steady solution that is reached from some coefficients, its solver, and whether it is isolated."""
+) -> tuple[Minimum, RentingSolver[Any]]:
+    """The steady solution that is reached from some coefficients, and its solver."""
     c, done, length, best = start, 0.0, 1.0, None
     for _ in range(POLICY.most_stages):
         share, solver = min(1.0, done + length), new_solver()
@@ -91,13 +93,58 @@ def continued(
             break
     solver.shift(start, 0.0)
     assert best is not None
-    returns = (_comes_back(solver, best.c, interval, nudge) for nudge in POLICY.nudges)
-    return best, solver, not best.converged or bool(solver.system.base) or any(returns)
+    return best, solver
 
 
-def _comes_back(solver: RentingSolver[Any], c: Tensor, interval: Interval, nudge: float) -> bool:
-    """Whether a solution `c` is found again after a small constant has been added to each field."""
-    system, allowed = solver.system, POLICY.lost_change * nudge
-    sizes = system.sizes.cpu().nan_to_num(posinf=0) * torch.linspace(1, 0.5, len(system.sizes))
-    found = solver.minimise(c + nudge * system.basis.ones()[:, None, None] * sizes, interval, allowed / 10).c
-    return bool(system.norms(found - c) <= allowed)
+def weakest_mode(solver: RentingSolver[Any], c: Tensor, interval: Interval, scales: Scales) -> tuple[float, str]:
+    """One step of inverse iteration at a steady solution: its gain, and in words the mode that it leads to.
+
+    The load has no symmetry and is the same in every basis. So the gain settles under refinement if the linearised
+    problem has one solution, and otherwise grows until round-off ends that. It is then given as infinite, which is seen
+    by Newton's method not coming back from a nudge along the mode.
+    """
+    system, domain = solver.system, scales.problem.domain
+    load, slopes = system.sizes.new_zeros(len(c), 1), 2 * GOLDEN ** np.arange(domain.dim) / domain.sides
+    for slab in system.blocks[0].slabs:
+        values = load.new_tensor(np.exp((slab.points.x - domain.bounds.mean(axis=1)) @ slopes / domain.dim**0.5))
+        load.index_add_(0, slab.index, slab.moments(values.view(1, *slab.shape), [VALUE])[VALUE])
+    leaves = [leaf for term in system.leading() for leaf in term.parts[0][0].fields]
+    loaded = [leaf.index for leaf in leaves if leaf.derivative.order == scales.problem.order]  # and no pressure
+    shares = load.new_tensor(GOLDEN ** np.arange(c.shape[2]) * np.isin(range(c.shape[2]), loaded or range(c.shape[2])))
+    try:
+        response = solver.response(c, interval, load * shares)
+    except np.linalg.LinAlgError:
+        response = math.nan * c
+    gain = float(system.norms(response, torch.tensor(scales.amplitudes)))
+    mode = (response / system.norms(response).cpu()).nan_to_num(0, 0, 0)
+    words = _described(mode, system, scales.problem) if mode.any() else "some change"
+    for nudge in POLICY.nudges if 0 < gain < math.inf else ():
+        allowed = POLICY.lost_change * nudge
+        if system.norms(solver.minimise(c + nudge * mode, interval, allowed / 10).c - c) <= allowed:
+            return gain, words
+    return math.inf, words
+
+
+def gain_has_settled(gains: Sequence[float]) -> bool:
+    """Whether the gains in ever finer bases show that a steady solution is isolated."""
+    latest = gains[-(count := 3 if gains[-1] > POLICY.huge_gain else 2) :]
+    return len(latest) == count and max(latest) <= POLICY.settled_gain * min(latest) < math.inf
+
+
+def _described(mode: Tensor, system: System, problem: Problem) -> str:
+    """Which field a mode is largest in, where, and how often it changes its sign along each axis from there."""
+    expansion, x = (
+        Expansion(system.basis, TimeGrid(STEADY, np.arange(2.0)), mode.transpose(0, 1)),
+        problem.domain.interior(512, [3]).x,
+    )
+    function = Reconstruction(problem, expansion, expansion.grid)
+    values = np.abs(function.values(x, np.zeros((1, 1)))[:, 0]) / system.sizes[: len(problem.fields)].cpu().numpy()
+    point, field = np.unravel_index(values.argmax(), values.shape)
+    counts = []
+    for axis, (name, limits) in enumerate(zip(problem.coordinates[:3], problem.domain.bounds, strict=False)):
+        line = np.where(np.arange(problem.dim) == axis, np.linspace(*limits, 200)[:, None], x[point])
+        along = function.values(line[problem.domain.contains(line)], np.zeros((1, 1)))[:, 0, field]
+        signs = np.sign(along[np.abs(along) > 0.05 * np.abs(along).max()])
+        counts.append(f"{np.count_nonzero(np.diff(signs))} along {name}")
+    place = ", ".join(f"{name} = {value:.2g}" for name, value in zip(problem.coordinates[:3], x[point], strict=False))
+    return f"a mode of {problem.fields[field]} that peaks near {place}, with changes of sign: {', '.join(counts)}"

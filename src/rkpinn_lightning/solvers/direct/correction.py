@@ -27,6 +27,7 @@ from ...schemes import STEADY, Scheme, make_scheme
 from ...spaces import Basis, Constant, Modes, Piecewise, Query, Reconstruction, Splines, Trial, Values, interpolation
 from ...work import OutOfWork, check_work
 from ..survey import Survey, state_sizes
+from .continuation import gain_has_settled
 from .march import March, Plan
 from .stepping import AdaptiveSteps, GivenSteps
 
@@ -183,6 +184,13 @@ class ErrorEquation:
         """Solve it, with a scheme and intervals of its own unless they are given, or with other unknowns."""
         problem = self._form if values is None else self._regularisation.of(self.solution.problem.given(values))
         return Correction(self, Loss(problem, scheme or self.scheme, self.scales), knots).begin().finish()
+
+    def open_mode(self) -> str | None:
+        """In words, a mode that a steady problem leaves open, unless its gain is the same in a coarser basis."""
+        coarser = self.basis.coarsened(int(POLICY.shrinkage**2 * self.basis.count))
+        equations = ErrorEquation(self.solution, self.scales, coarser), self
+        (before, _), (gain, mode) = (each.solve().weakest_mode() for each in equations)
+        return None if gain_has_settled([before, gain]) else mode
 
 
 @torch.inference_mode(False)  # Lightning's `test` runs in inference mode, and a user's function needs autograd

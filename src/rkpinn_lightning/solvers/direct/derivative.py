@@ -72,9 +72,17 @@ class MarchDerivative:
 
     def adjoint(self, weights: Array) -> Array:
         """The gradient (unknowns,) of the sum of the states times some `weights` (rows, states)."""
+        gradient = torch.zeros(self._unknowns.count, dtype=torch.float64)
+        for by_start, by_unknowns in self.backwards(weights):  # noqa: B007  (the last is needed)
+            gradient += by_unknowns
+        if start := self._at_the_start(1):
+            gradient += start.adjoint(by_start)[1]
+        return np.asarray(gradient.numpy() + self._unknowable)
+
+    def backwards(self, weights: Array) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each interval from the last, that sum's gradient by its start, and its part of that by the unknowns."""
         functions, nodes, states = self._march.pieces[1].shape
         by_end = torch.zeros(functions, states, dtype=torch.float64)
-        gradient = by_end.new_zeros(self._unknowns.count)
         for number in reversed(range(1 + self._interval_of.max())):
             load = by_end.new_zeros(functions, nodes, states)
             load[:, -1] = by_end
@@ -83,10 +91,8 @@ class MarchDerivative:
                 load.index_add_(0, self._numbers[rows].flatten(), parts.flatten(0, 1))
             derivative, projection = self._on_interval(number, 1)
             by_held, by_unknowns = derivative.adjoint(load.flatten(1))
-            by_end, gradient = (by_held @ projection.T).view_as(load).sum(dim=1), gradient + by_unknowns
-        if start := self._at_the_start(1):
-            gradient += start.adjoint(by_end)[1]
-        return np.asarray(gradient.numpy() + self._unknowable)
+            by_end = (by_held @ projection.T).view_as(load).sum(dim=1)
+            yield by_end, by_unknowns
 
     def _on_interval(self, number: int, columns: int) -> tuple[IntervalDerivative, Tensor]:
         """The derivative of one interval's solution, and the projection that makes h from the last one's end."""

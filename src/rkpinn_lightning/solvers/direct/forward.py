@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -15,16 +16,21 @@ from ...problem import Regularisation, Scales
 from ...schemes import Facts, TimeGrid
 from ...spaces import Expansion, Reconstruction
 from ...work import OVERRUN, Budget, OutOfWork
-from ..result import Estimate, Result, Status
+from ..monitors import monitor_errors
+from ..posedness import ill_posedness
+from ..result import UNTRUSTED, Estimate, Result, Status
 from ..settings import Settings
 from ..warm_start import WarmStart
-from .breakdown import NOT_ISOLATED, Breakdown, newton_failure
+from .amplification import amplification, before_breakdown
+from .breakdown import Breakdown, newton_failure, not_isolated, too_sensitive
+from .continuation import POLICY as GAINS
 from .correction import error_in_time
-from .levels import Level, measure
+from .levels import POLICY as ESTIMATES, Level, measure
 from .march import March, Plan
 from .pacing import Pacing
 from .recovery import Recovery
 from .refiner import BLOWN_UP, Refiner
+from .stepping import Amplification
 
 PARTS = 10
 """A march is made in so many parts, after each of which a run can be logged, saved or stopped."""
@@ -40,6 +46,10 @@ class StoppingPolicy:
     unresolved: float = 1e-2  # unless the error is above this, when the basis may yet have to resolve the solution
     failed_levels: int = 3  # so many in a row show that there is no solution, or no isolated one
     round_off_rise: float = 2  # of the residual at a singularity, by which a level shows that round-off has won
+    same_solution: float = (
+        1e-2  # a smaller change leaves the growth of errors as it was, and is itself a sign of convergence
+    )
+    near_round_off: float = 10  # an estimate within this factor of the amplified round-off cannot be bettered
     early_work: float = 3  # up to which a wave may still start again by least squares
     step_error_slack: float = 10  # on given intervals: the most tolerances that the error of one step may be,
     time_error_slack: float = 2  # and that the whole error in time may be
@@ -76,6 +86,7 @@ class ForwardSolve:
         self._level_began, self._part = 0.0, 0
         self._march: March | None = None
         self._plan: Plan | None = None
+        self._before: Reconstruction | None = None  # the solution of the last level but one
 
     @property
     def function(self) -> Reconstruction:
@@ -86,6 +97,11 @@ class ForwardSolve:
     def regularisation(self) -> Regularisation:
         """The regularisation of the next march."""
         return self._plan.regularisation if self._plan else Regularisation()
+
+    @property
+    def amplification(self) -> Amplification:
+        """What became of errors in the last march."""
+        return self._plan.amplification if self._plan else Amplification()
 
     def to(self, device: torch.device) -> None:
         """Work on a device from now on."""
@@ -109,7 +125,8 @@ class ForwardSolve:
                 try:
                     yield
                 except Breakdown:
-                    if not (self._march and (self._back_off(self._march) or self._leave_galerkin(self._march))):
+                    remedies = self._back_off, self._explain, self._leave_galerkin
+                    if not any(self._march and remedy(self._march) for remedy in remedies):
                         raise
         except OutOfWork:
             self._stop_short()
@@ -156,8 +173,26 @@ class ForwardSolve:
             self.decide()
         return True
 
+    def _explain(self, march: March) -> bool:
+        """Deal with a breakdown that comes from an ill-posed problem or from amplified errors."""
+        if self.problem.steady or march.scales.ill_posed:
+            return False
+        if ill_posedness(self.function if self.levels else march.function(), self.posed[1]):
+            self._stop_short(Status.DIVERGED)
+            return True
+        if (growth := before_breakdown(march, self.settings.tolerance)) is None:
+            return False
+        if growth.round_off < self.settings.tolerance and (plan := self._refiner.after_breakdown(march)):
+            self._march, self._part, self._plan = None, 0, plan._replace(amplification=growth)
+        else:
+            self.levels, since = [], march.knots[-1] if growth.since is None else growth.since
+            self._stop_short(Status.TOO_SENSITIVE)
+            self.result = replace(self.result, warnings=[too_sensitive(self.problem, since)])
+        return True
+
     def _keep(self, march: March) -> None:
         """Make a march the answer."""
+        self._before = Reconstruction(self.function.problem, copy(self.trial), self.trial.grid)
         self.trial.set_extra_state(march.function().trial.get_extra_state())
         self.values, self._notes = march.problem.values, march.plan.regularisation.notes(self.problem)
 
@@ -169,9 +204,9 @@ class ForwardSolve:
         A study says whether its unknowns have `settled`, and what share of this level's work it would need again.
         """
         self._march, self._part, levels = None, 0, self.levels
-        if self.problem.steady and (march.failed_at is not None or not march.isolated) and self._leave_galerkin(march):
-            return
         level, sizes = measure(march, self.function, levels, self.settings.tolerance)
+        if self.problem.steady and march.failed_at is not None and self._leave_galerkin(march):
+            return
         stable = level.residual < self.policy.blow_up * (levels[-1].residual if levels else 1)
         if not stable and self._back_off(march):
             return
@@ -182,7 +217,13 @@ class ForwardSolve:
             level.work_again = share_again and share_again * level.work
             levels.append(level)
             self._keep(march)
-            self._plan = self._refiner.finer(march, levels, sizes, self._pacing.affordable())
+            plan, growth = (
+                self._refiner.finer(march, levels, sizes, self._pacing.affordable()),
+                march.plan.amplification,
+            )
+            if level.moved > self.policy.same_solution or np.any(growth.logarithms):
+                growth = amplification(march, sizes, self.settings.tolerance)
+            self._plan = plan and plan._replace(amplification=growth)
         # The Galerkin form keeps the short waves of a kink, which leave a residual that vouches for nothing.
         rings = march.scales.conservative and len(levels) > 1 and settled and not level.reliable
         if march.weak and self.settings.form is None and rings and self.budget.spent < self.policy.early_work:
@@ -206,12 +247,14 @@ class ForwardSolve:
 
     def _status(self, levels: Sequence[Level]) -> Status:
         policy, last = self.policy, levels[-1]
-        if last.estimate <= self.settings.tolerance and last.reliable:
+        if max(last.estimate, self.amplification.round_off) <= self.settings.tolerance and last.reliable:
             return self._status_in_time() if last.isolated else Status.STALLED
+        if max(self.settings.tolerance, last.estimate / policy.near_round_off) < self.amplification.round_off:
+            return Status.TOO_SENSITIVE
         recent = levels[-policy.failed_levels :]
         agree_on_a_residual = all(not level.reliable and level.change < level.residual for level in recent)
         if self.problem.steady and len(levels) > len(recent) and agree_on_a_residual:
-            return Status.INCONSISTENT
+            return Status.STALLED if last.gain > GAINS.huge_gain else Status.INCONSISTENT  # which round-off may feign
         if last.final or (len(recent) == policy.failed_levels and not any(level.isolated for level in recent)):
             return Status.STALLED
         if self._plan is None:
@@ -241,35 +284,46 @@ class ForwardSolve:
         last.time_error = error if math.isfinite(error) or self.budget.left > 0 else None
         return error
 
+    def _estimate(self) -> Estimate:
+        """The estimate of the levels, if they are seen to converge. Given intervals add their error in time to it."""
+        *earlier, last = self.levels
+        fit, later = (max(error, self.amplification.round_off) for error in (last.estimate, last.later))
+        shrinking = len(earlier) > 1 and last.moved < ESTIMATES.falling * earlier[-1].moved
+        converging = shrinking or last.moved < self.policy.same_solution
+        if not (math.isfinite(fit) and (self.adaptive or self.finished) and (converging or later > UNTRUSTED)):
+            return Estimate()
+        monitors = monitor_errors(self.function, self._before) if self.finished and self._before else {}
+        if not self.adaptive:
+            return Estimate(fit + (in_time := self._time_error()), in_time, fit, later + in_time, monitors=monitors)
+        estimate = Estimate(fit, min(last.step_error, fit), fit, later, monitors=monitors)
+        if self.problem.steady or last.peak == math.inf:
+            return estimate
+        return replace(estimate, peak=last.peak, peak_time=self.problem.variables.mirrored(last.peak_time))
+
     def _conclude(self, status: Status) -> None:
-        """Report a status. The estimate is that of the levels, and given intervals add their error in time to it."""
-        last, estimate, self.finished = self.levels[-1], Estimate(), status is not Status.UNFINISHED
-        if math.isfinite(fit := last.estimate) and self.adaptive:
-            closer = status is Status.CONVERGED and last.likely < last.later
-            fit, later = (last.with_start(last.likely), last.likely) if closer else (fit, last.later)
-            estimate = Estimate(fit, min(last.step_error, fit), fit, later)
-        elif math.isfinite(fit) and self.finished:
-            estimate = Estimate(fit + (in_time := self._time_error()), in_time, fit, last.later + in_time)
-        warnings = []
+        """Report a status."""
+        last, warnings, self.finished = self.levels[-1], [], status is not Status.UNFINISHED
         if last.failed_at is not None and status is not Status.CONVERGED:
             warnings.append(newton_failure(self.problem, last.failed_at))
-        if not last.isolated:
-            warnings.append(NOT_ISOLATED)
+        if self.amplification.since is not None and self.finished:
+            warnings.append(too_sensitive(self.problem, self.amplification.since))
+        if not last.isolated or (last.gain > GAINS.huge_gain and not last.reliable):
+            warnings.append(not_isolated(last.mode or "some change"))
         unresolved = self.problem.steady and (bool(warnings) or (len(self.levels) > 1 and not last.reliable))
-        result = Result.of(status, self.settings, Estimate() if unresolved else estimate)
+        result = Result.of(status, self.settings, Estimate() if unresolved else self._estimate())
         self.result = replace(result, warnings=warnings, notes=self._notes, unresolved=unresolved)
 
-    def _stop_short(self) -> None:
-        """End as the budget does, with the last complete level or else with as much of the first as there is."""
+    def _stop_short(self, status: Status = Status.OUT_OF_TIME) -> None:
+        """End early, with the last complete level or else with as much of the first as there is."""
         if self.levels:
-            self._conclude(Status.OUT_OF_TIME)
+            self._conclude(status)
         elif self.problem.steady:
             self.finished, self.result = True, Result.of(Status.NO_SOLUTION, self.settings)
         else:
             if self._march:
                 self._keep(self._march)
             reached, self.finished = self._march.knots[-1] if self._march else self.problem.start, True
-            self.result = replace(Result.of(Status.OUT_OF_TIME, self.settings), notes=self._notes)
+            self.result = replace(Result.of(status, self.settings), notes=self._notes)
             if reached < self.problem.end:
                 self.result = self.result.ending_at(self.problem.variables.mirrored(reached))
 
@@ -283,10 +337,13 @@ class ForwardSolve:
 
     def restore(self, state: Mapping[str, Any], result: Result) -> None:
         """Go on from a `state` and its `result`. A tighter tolerance or a larger budget extends a finished solve."""
-        self.levels, self.finished = [Level(**level) for level in state["levels"]], False
+        self.levels, self.finished = list(map(Level.restore, state["levels"])), False
         self.result, self._notes = result, result.notes
         self._level_began, self._part = state["level_began"], state["part"]
         self._plan = state["plan"] and Plan.restore(state["plan"])
         self._march = state["march"] and March.restore(state["march"], *self.posed, self.device)
         if self.levels and not self._march:
             self.decide()
+            self.result = replace(
+                self.result, estimate=replace(self.result.estimate, monitors=result.estimate.monitors)
+            )

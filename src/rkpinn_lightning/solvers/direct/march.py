@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache, partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
@@ -30,11 +30,11 @@ from ...spaces.basis import Basis, Residuals
 from ..warm_start import WarmStart
 from . import breakdown
 from .constraints import Constraints, constraints, kinematic_terms, steady_constraints
-from .continuation import continued, starting_point
-from .stepping import StepController, restore_controller
+from .continuation import continued, starting_point, weakest_mode
+from .stepping import Amplification, StepController, restore_controller
 
 LEAST_TOLERANCE = 1e-13  # round-off
-_SAVED = ("knots", "pieces", "squares", "misfit", "totals", "largest_error", "failed_at", "isolated")
+_SAVED = ("knots", "pieces", "squares", "misfit", "totals", "largest_error", "failed_at")
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,9 @@ class MarchPolicy:
     steady_share: float = 1e-4  # as `newton_share`, without time, where a factor understates the smooth modes
     instant: float = 1e-7  # of the time span: a step that does nothing but meet the conditions. Its error is its square
     usual_size: float = 5  # a state's amplitude, in its `sizes`. One that grows past that is judged against itself
-    forgetting: float = 16  # an error that is damped counts in full only if its step is over 1/16 of the time span
+    forgetting: float = 16  # a damped error counts in full only if its step is over 1/16 of the problem's time scale
+    most_growth: float = 0.6  # of a mode's logarithm in a step, for each stage. Radau's first pole is at 1 or more
+    finest_share: float = 1e-12  # of a state's values: however its errors grow, a step is not held to less
     extrapolates: bool = True  # whether a nonlinear interval may start from the polynomial of the one before
 
 
@@ -57,17 +59,20 @@ class Plan(NamedTuple):
     sizes: Tensor
     controller: StepController
     regularisation: Regularisation = Regularisation()
+    amplification: Amplification = Amplification()
 
     def state(self) -> dict[str, Any]:
         """This plan as plain data."""
         choices = {"controller": asdict(self.controller), "regularisation": asdict(self.regularisation)}
-        return {"basis": self.basis.state(), "sizes": self.sizes, **choices}
+        return {"basis": self.basis.state(), "sizes": self.sizes, "amplification": [*self.amplification], **choices}
 
     @classmethod
     def restore(cls, state: Mapping[str, Any]) -> Plan:
         """The plan whose `state` this is."""
         choices = restore_controller(state["controller"]), Regularisation(**state["regularisation"])
-        return cls(Basis.restore(state["basis"]), state["sizes"], *choices)
+        return cls(
+            Basis.restore(state["basis"]), state["sizes"], *choices, Amplification(*state.get("amplification", ()))
+        )
 
 
 def regularised(loss: Loss, scales: Scales, regularisation: Regularisation) -> tuple[Loss, Scales]:
@@ -168,7 +173,7 @@ class March:
         weak = isinstance(plan.basis, Conforming)  # so a saved march goes on in its own form
         regions = list(_indicators(loss)) if weak else loss.evolving
         blocks = [b for region in regions for b in make_blocks(self.problem.domain, region, plan.basis, device)]
-        sizes = pad(plan.sizes, (0, len(scales.offsets) - len(plan.sizes)), value=math.inf)
+        self._sizes = sizes = pad(plan.sizes, (0, len(scales.offsets) - len(plan.sizes)), value=math.inf)
         exact = {term.name for term in kinematic_terms(loss)}
         kinematic = [term for term in regions[0].terms if term.name in exact]
         self.system = System(plan.basis, blocks, sizes, base, kinematic, scales)
@@ -180,7 +185,6 @@ class March:
         self._start, self._end = self.problem.start, 1.0 if self.problem.steady else self.problem.end
         self.knots, self.largest_error, self._growth = [self._start], 0.0, 1.0
         self.pieces: list[Tensor] = []
-        self.isolated = True  # whether a steady solution has no others beside it
         self.failed_at: float | None = None
         self._whole: Expansion | None = None
         self.totals: dict[str, float] = {}
@@ -223,12 +227,21 @@ class March:
         if self.problem.steady:
             interval = self.interval(0, 1.0)[1]
             new_solver: Any = partial(self._new_solver, self.system)
-            minimum, self.solver, self.isolated = continued(new_solver, self.pieces[0], interval, self._tolerance)
+            minimum, self.solver = continued(new_solver, self.pieces[0], interval, self._tolerance)
             self._accept(minimum, self._end)
             return True
-        minimum = self._solve(size := self.controller.propose(self.knots))
-        error = self._error_in_time(minimum.c, size)
-        if (end := self.controller.judge(self.knots, error, minimum.converged)) is not None:
+        size, target, amplification = (
+            self.controller.propose(self.knots),
+            self.controller.target,
+            self.plan.amplification,
+        )
+        least = self.policy.finest_share / target * self.pieces[-1][:, -1].abs().amax(dim=0)
+        weighted = self._sizes / torch.tensor(amplification.factors(self.knots[-1] + size))
+        self.system.sizes = weighted.maximum(least).minimum(self._sizes).to(self.system.device)
+        error = self._error_in_time((minimum := self._solve(size)).c, size)
+        excess = amplification.growth(self.knots[-1], size) / (self.policy.most_growth * self.scheme.stages)
+        judged = max(error, target * excess ** (self.scheme.stages + 1))
+        if (end := self.controller.judge(self.knots, judged, minimum.converged)) is not None:
             self._accept(minimum, end)
             self.largest_error = max(self.largest_error, error)
         return end is not None
@@ -292,25 +305,27 @@ class March:
         """A solution that has grown far beyond its usual size is judged against its present one."""
         if not self.problem.dim:  # as is every state of an ordinary differential equation
             return 1.0
-        return max(1.0, float(self.system.norms(self.pieces[-1][:, -1:] - self._rest)) / self.policy.usual_size)
+        present = float(self.system.norms(self.pieces[-1][:, -1:] - self._rest, self._sizes))
+        return max(1.0, present / self.policy.usual_size)
 
     def _last_modes(self, c: Tensor, size: float) -> Tensor:
         """The sizes of the last four Legendre modes of the solution on the next interval."""
         if isinstance(self.solver, Collocation):
             return (self._modes[-4:] @ c[0] / torch.from_numpy(self.solver.sizes(c[0].numpy()))).abs().amax(dim=1)
-        return self.system.norms(_in_time(self._modes[-4:], c - self._rest)).cpu() / self._growth
+        return self.system.norms(_in_time(self._modes[-4:], c - c[:, :1])).cpu() / self._growth
 
     def _error_in_time(self, c: Tensor, size: float) -> float:
         """The local error of a step that has been tried, discounted for damping."""
         undamped = self.scales.conservative or not self.problem.dim
-        lasting = 1.0 if undamped else min(1.0, math.sqrt(self.policy.forgetting * size / self.scales.duration))
+        lasting = 1.0 if undamped else min(1.0, math.sqrt(self.policy.forgetting * size / self.scales.time_scale))
         return _missing_mode(self._last_modes(c, size)) * lasting
 
-    def local_error(self, times: Array, sizes: Tensor) -> float:
-        """The root mean square error of the polynomials in time that serve at some times, relative to some `sizes`."""
-        pieces = (self.pieces[1 + interval] for interval in np.searchsorted(self.knots[1:-1], times))
-        modes = (self.system.norms(_in_time(self._modes[-4:], c - self._rest), sizes).cpu() for c in pieces)
-        return math.sqrt(np.mean([_missing_mode(each) ** 2 for each in modes]))
+    def local_errors(self, times: Array, sizes: Tensor) -> Array:
+        """The error of the polynomial in time that serves at each of some times, relative to some `sizes`."""
+        intervals, which = np.unique(np.searchsorted(self.knots[1:-1], times), return_inverse=True)
+        pieces = (self.pieces[1 + interval] for interval in intervals)
+        modes = (self.system.norms(_in_time(self._modes[-4:], c - c[:, :1]), sizes).cpu() for c in pieces)
+        return np.array(list(map(_missing_mode, modes)))[which]
 
     def _add_to_totals(self, squares: Squares) -> None:
         for term, square in ((form.term, square) for form, square in squares.items()):
@@ -348,6 +363,10 @@ class March:
             self.pieces[0] = minimum.c[:, :1]
         self.pieces.append(minimum.c)
         self.knots.append(end)
+
+    def weakest_mode(self) -> tuple[float, str]:
+        """The gain of a steady solution, and in words its weakest mode."""
+        return weakest_mode(cast(Any, self.solver), self.pieces[1], self.interval(0, 1.0)[1], self.scales)
 
     def residuals(self) -> Residuals:
         """Where the loss has been large."""

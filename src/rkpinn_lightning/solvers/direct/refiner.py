@@ -21,17 +21,16 @@ from ...spaces import BASES, Basis, Conforming, Constant, Modes, Piecewise, Spli
 from ...spaces.splines import FIRST_CELLS
 from ...work import OutOfWork
 from ..settings import Settings
-from ..survey import state_sizes
+from ..survey import INSTANT_SHARE, state_sizes
 from ..warm_start import WarmStart
 from .constraints import kinematic_terms
 from .form import chooses_galerkin
-from .levels import POLICY as ESTIMATES, START_SHARE, Level, is_costly, tail
+from .levels import POLICY as ESTIMATES, Level
 from .march import LEAST_TOLERANCE, March, Plan, at_rest, fit_initial, regularised
 from .pacing import Pacing
 from .stepping import POLICY as STEPS, AdaptiveSteps, GivenSteps, StepController
 
 BLOWN_UP = 1e30  # a residual that cannot guide refinement
-_ODE_HALVINGS = 64  # of a step without space, for chemical kinetics span so many scales
 
 
 @dataclass(frozen=True)
@@ -55,6 +54,8 @@ class RefinementPolicy:
     least_growth: float = 1.2  # below which there is no finer level
     growth_cut: float = 0.75  # a growth that would not fit in memory is raised to this power
     aim: float = 0.8  # the share of the tolerance that the estimate of the last level is planned to be
+    within_reach: float = 25  # tolerances: after a larger error, the next level is unlikely to be the last
+    costly: float = 5e5  # coefficients in a march, about half a unit of work: below this, a smaller level saves little
     trusted_order: float = 0.9  # the share of the last two orders that is counted on. Some came from moving the knots
     predictable: float = 0.03  # above this change, the order so far says little of the levels to come
     checking_growth: float = 1.25  # of an axis that is resolved: enough for the change to show it if it is not
@@ -69,6 +70,7 @@ class RefinementPolicy:
     time_falls: tuple[float, float] = (4, 100)  # the range of the planned fall, if all of the error is in time
     step_margin: float = 1.15  # times the number of steps that seems enough, since a miss would double it
     step_rounding: float = 0.87  # that number is then rounded up, on average by the reciprocal of this
+    last_retry: float = 1e-8  # a march that breaks down at a lower target than this is not tried again
     whole_piece: float = 0.5  # a step of this share of the longest piece between breaks was set by those breaks
 
     # Without space, where steps are cheap
@@ -142,8 +144,7 @@ class Refiner:
         sizes, (loss, scales) = state_sizes(scales), regularised(loss, scales, regularisation)
         problem = loss.problem
         if not problem.dim and self.knots is None:
-            steps = AdaptiveSteps(POLICY.ode_target, allowance=POLICY.ode_steps, finest=_ODE_HALVINGS)
-            return Plan(Constant(), sizes, steps)
+            return Plan(Constant(), sizes, AdaptiveSteps(POLICY.ode_target, allowance=POLICY.ode_steps))
         for kind in [Conforming] if weak else self._kinds(problem):
             basis = kind.coarsest(problem, self.settings.degree or 0)
             basis = basis.resolving(_at_the_walls(scales)) if problem.steady else basis
@@ -172,7 +173,8 @@ class Refiner:
         snapshots = int(np.clip(POLICY.snapshot_values / c[0].numel(), *POLICY.snapshots))
         scaled = _scaled(march.scales, basis, c[:: max(1, len(c) // snapshots)].transpose(0, 1))
         usual, most = basis.growth(fitting=False), min(affordable, POLICY.most_refinements)
-        refinements, last = self._refinements(march, levels)
+        refinements = self._refinements(march, levels)
+        last = refinements <= most and level.later < POLICY.within_reach * self.settings.tolerance
         if not last and len(levels) > 1 and affordable < refinements + 1:
             refinements = most  # no level would fit after this one, so it takes all the work that is left
         wanted = growth = usual ** min(refinements, most)
@@ -188,21 +190,14 @@ class Refiner:
             wanted = growth = growth**POLICY.growth_cut
         return None
 
-    def _refinements(self, march: March, levels: Sequence[Level]) -> tuple[float, bool]:
-        """The refinements that the convergence so far calls for, and whether they may well be the last.
-
-        A level is judged by its change from the one before. So the last can be accepted only if the one before is
-        within a few tolerances already, and until then that is the aim.
-        """
+    def _refinements(self, march: March, levels: Sequence[Level]) -> float:
+        """The refinements that should reach the tolerance, by the order of convergence so far."""
         level, tolerance = levels[-1], self.settings.tolerance
-        if not level.order or level.moved > POLICY.predictable or level.later <= tolerance:
-            return 1.0, level.later <= tolerance / ESTIMATES.least_tail**2
-        error = level.moved * tail(level.functions / levels[-2].functions, level.order)
-        last = ESTIMATES.least_tail * error <= tolerance
-        fall = (ESTIMATES.safety if last else ESTIMATES.least_tail) * error / (POLICY.aim * tolerance)
+        if not level.order or level.moved > POLICY.predictable or not tolerance < level.later < math.inf:
+            return 1.0
         order = POLICY.trusted_order * (level.order + (levels[-2].order or level.order)) / 2
-        refinements = math.log(fall) / order / math.log(march.plan.basis.growth(fitting=False))
-        return max(refinements, Pacing.policy.least_refinements if is_costly(march) and fall > 1 else 1.0), last
+        needed = math.log(level.later / (POLICY.aim * tolerance), march.plan.basis.growth(fitting=False)) / order
+        return max(needed, Pacing.policy.least_refinements if _is_costly(march) else 1.0)
 
     def _limited_by_time(self, march: March, level: Level) -> bool:
         """Whether the steps make nearly all of an error that is too large, and could be shorter."""
@@ -216,8 +211,8 @@ class Refiner:
 
         A fit costs far less than a march, and its error is known.
         """
-        tolerance, known = self.settings.tolerance, ESTIMATES.safety * START_SHARE * level.misfit
-        far_from_last = ESTIMATES.least_tail**2 * level.moved > tolerance
+        tolerance, known = self.settings.tolerance, ESTIMATES.safety * INSTANT_SHARE * level.misfit
+        far_from_last = level.moved > POLICY.within_reach * tolerance
         if known <= POLICY.aim * tolerance or level.estimate <= tolerance or far_from_last:
             return basis
         usual, count, squares = basis.growth(fitting=False), level.functions, float(march.misfit[1].sum())
@@ -252,7 +247,7 @@ class Refiner:
             shrinking = max(shrinking, 2 * level.intervals)
         if foreseen and known and level.order * dim < march.scheme.stages:
             return controller.following(controller.target, level.intervals, shrinking)
-        fall = max(2.0, growth**level.order) if known and is_costly(march) else 2.0
+        fall = max(2.0, growth**level.order) if known and _is_costly(march) else 2.0
         if limited:
             fall = min(max(level.later / tolerance, POLICY.time_falls[0]), POLICY.time_falls[1])
         lower = min(controller.target / 2, max(march.largest_error / fall, POLICY.time_share * tolerance / 2))
@@ -266,10 +261,26 @@ class Refiner:
             fewest = max(fewest, STEPS.least_shortening * march.problem.duration / longest)
         return controller.following(target, level.intervals, fewest)
 
+    def after_breakdown(self, march: March) -> Plan | None:
+        """A finer plan than that of a march whose errors grew until it broke down, unless it was fine already."""
+        basis, controller = march.plan.basis, march.controller.restarted()
+        start = _scaled(march.scales, basis, march.pieces[0])
+        finer = basis.refined(march.problem, start, march.residuals(), basis.growth(fitting=False))
+        if controller.target < POLICY.last_retry or _memory(march.loss, finer, len(march.knots)) > 1:
+            return None
+        return march.plan._replace(
+            basis=finer, controller=replace(controller, target=controller.target / POLICY.ode_fall)
+        )
+
     def coarser(self, plan: Plan) -> Plan | None:
         """A first level with a third fewer basis functions, if there can be one."""
         fewer = plan.basis.coarsened(2 * plan.basis.count // 3)
         return plan._replace(basis=fewer, controller=self._controller()) if fewer.count < plan.basis.count else None
+
+
+def _is_costly(march: March) -> bool:
+    """Whether a complete march was work enough for the next to be planned closely."""
+    return march.expansion.coefficients.numel() > POLICY.costly
 
 
 def _at_the_walls(scales: Scales) -> list[Detail]:

@@ -4,15 +4,17 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
+from ...language import Array
 from ...loss import Loss
 from ...problem import ROUND_OFF
 
-_MOST_HALVINGS = 36  # so that the number of the shortest steps in the time span is exact in float64
-_LEAST_STEP = 1e-12  # of the time itself, where more halvings are allowed: a shorter step would be lost in rounding
+_MOST_HALVINGS = 64  # of the first step. Chemical kinetics, and a span far longer than a decay, need so many
+_LEAST_STEP = 1e-12  # of the time itself: a shorter step would be lost in rounding
+EPSILON = 1e-15  # a few units in the last place
 SHORTFALL = 2e-11  # of a step that ends at a break: the most that rounding its size takes off it
 
 
@@ -32,6 +34,31 @@ class StepPolicy:
 
 
 POLICY = StepPolicy()
+
+
+class Amplification(NamedTuple):
+    """What became of errors in a march, at each of its `knots`. By default, none grew.
+
+    Attributes:
+        logarithms: For each state, those of the factors by which its errors are to count more.
+        rates: Those of the fastest growing mode, which a long step would damp.
+        round_off: The error that round-off grows to.
+        since: The time from which that exceeds the tolerance, if it does.
+    """
+
+    knots: Sequence[float] = (0.0,)
+    logarithms: Sequence[Sequence[float]] = ((0.0,),)
+    rates: Sequence[float] = (0.0,)
+    round_off: float = 0.0
+    since: float | None = None
+
+    def factors(self, t: float) -> Array:
+        """By how much more the error of each state counts at a time."""
+        return np.exp([np.interp(t, self.knots, each) for each in self.logarithms])
+
+    def growth(self, start: float, size: float) -> float:
+        """About the logarithm of the factor by which a mode grows in a step."""
+        return size * float(np.interp(start + size * np.array([0.2, 0.8]), self.knots, self.rates).mean())
 
 
 @dataclass
@@ -113,7 +140,7 @@ class AdaptiveSteps(StepController):
         return self
 
     def _may_shorten(self, knots: Sequence[float]) -> bool:
-        seen = self.finest == _MOST_HALVINGS or self._next(knots)[0] > _LEAST_STEP * abs(knots[-1])
+        seen = self._next(knots)[0] > _LEAST_STEP * abs(knots[-1])
         return self.depth < self.finest and len(knots) < 2 * self._most and seen
 
     def _next(self, knots: Sequence[float]) -> tuple[float, float]:

@@ -32,6 +32,7 @@ class BandPolicy:
     tall: float = 10.0  # times the spread: the size of the changes among which free ones are looked for
     free_variance: float = 0.9  # a free change has this share of the variance that is left, over 0.99 in the cases,
     free_size: float = 0.25  # and this share of the function's size: 0.8 in the cases, where others have 0.06
+    jump_margin: float = 1.0  # on the uncertainty of a rough function. At a jump, the error is 1.5 to 2 deviations
     worth_a_warning: float = 0.02  # the share of the places where the function is used
     points: int = 256  # in space, at which its use is looked for,
     times: int = 17  # at so many times
@@ -113,6 +114,7 @@ def report(solution: Reconstruction, posterior: Posterior, choices: Choices, mis
         entry = _tables(function, np.column_stack([gaussian.root[place], unsettled[place], free]), bumps[place], size)
         band = band_at(function, values[place], entry, points)
         width = float(np.sqrt(np.square(band.high - band.low).mean())) / (2 * _DEVIATIONS)
+        width *= 1 + POLICY.jump_margin * gaussian.roughness
         entry |= {"uncertainty": np.nan_to_num(width / spread, nan=np.inf, posinf=np.inf).item()}
         entry |= {"uninformed": float(1 - band.informed.mean()), "ranges": np.c_[points.min(0), points.max(0)].tolist()}
         entries["functions"][function.name] = entry

@@ -1,12 +1,14 @@
 """Least-squares inference of a problem's unknowns, from any way of finding the misfit to the measurements."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.optimize import lsq_linear
+from scipy.spatial import KDTree
 
 from ...errors import RunError
 from ...language import Array
@@ -30,6 +32,9 @@ class InferencePolicy:
     leap: float = 100.0  # the factor between the values that are then tried,
     most_leaps: int = 12  # and their number to either side
     significant: float = 9.0  # a change of the objective by three standard deviations
+    fewest_for_a_pattern: int = 12  # measurements of a field
+    pattern_share: float = 0.4  # of the misfit's variance, that neighbours must have in common
+    least_pattern: float = 2e-3  # of the spread. A smaller one may be the solver's own error, or that of rounding
 
 
 POLICY = InferencePolicy()
@@ -78,7 +83,7 @@ class Inference:
         responses = sizes * [self.relative(column) for column in jacobian.T]
         return np.maximum(np.abs(values), sizes / np.maximum(responses, 1))
 
-    def _with_noise(self, table: Array) -> tuple[Array, Array]:
+    def with_noise(self, table: Array) -> tuple[Array, Array]:
         """The misfit and the standard deviation of each measurement, from the misfit (rows, fields)."""
         misfit = table[self.data.measured]
         freedom = max(len(misfit) - len(self.names), 1) / len(misfit)
@@ -89,7 +94,7 @@ class Inference:
 
     def objective(self, table: Array) -> float:
         """Twice the negative log-likelihood, up to a constant."""
-        misfit, noise = self._with_noise(table)
+        misfit, noise = self.with_noise(table)
         return float(np.where(np.isnan(self.stated), 2 * np.log(noise), (misfit / noise) ** 2).sum())
 
     def relative(self, cells: Array) -> float:
@@ -98,7 +103,7 @@ class Inference:
 
     def faults(self, table: Array, slack: float = 0.5) -> list[str]:
         """How the misfit exceeds the stated deviations, or where none are stated, `slack` of the spread."""
-        (misfit, noise), unstated, faults = self._with_noise(table), np.isnan(self.stated), []
+        (misfit, noise), unstated, faults = self.with_noise(table), np.isnan(self.stated), []
         if len(squares := np.square(misfit / noise)[~unstated]) and squares.mean() > 2 + 6 / np.sqrt(len(squares)):
             faults.append(
                 f"the misfit is {np.sqrt(squares.mean()):.2g} times the stated deviations, so the standard errors are"
@@ -106,7 +111,25 @@ class Inference:
             )
         if unstated.any() and np.square(misfit / self.spread)[unstated].mean() > slack**2:
             faults.append("the solution explains little of the data. Try other first guesses, or check the equations.")
-        return faults
+        return faults or list(self._patterns(misfit / noise, noise / self.spread))[:1]
+
+    def _patterns(self, scaled: Array, noise: Array) -> Iterator[str]:
+        """A sentence for each field whose misfit, in units of its relative `noise`, is alike at neighbouring points."""
+        places = np.column_stack([self.data.x, self.data.t])[np.nonzero(self.data.measured)[0]]
+        places = (places - places.min(axis=0)) / np.where(np.ptp(places, axis=0) > 0, np.ptp(places, axis=0), 1)
+        for field in np.flatnonzero(np.bincount(self.field) >= POLICY.fewest_for_a_pattern):
+            tree, own = KDTree(places[self.field == field]), scaled[self.field == field]
+            shared = float((own[:, None] * own[tree.query(tree.data, [2, 3])[1]]).mean())  # 0 for independent noise
+            least = max(POLICY.pattern_share, math.sqrt(POLICY.significant / len(own))) * max(1, np.square(own).mean())
+            if (
+                shared > least
+                and (size := math.sqrt(shared) * noise[self.field == field].mean()) > POLICY.least_pattern
+            ):
+                yield (
+                    f"the misfit of {self._problem.fields[field]} is no noise: it has a pattern, of {size:.1%} of the"
+                    " spread. The equations lack something, or the measurements drift, and the standard errors are too"
+                    " small."
+                )
 
     def jacobian(
         self, misfit_at: MisfitAt, values: Array, table: Array | None = None, known: Array | None = None
@@ -166,7 +189,7 @@ class Inference:
 
     def step(self, values: Array, table: Array, jacobian: Array, damping: float = LEAST_DAMPING) -> Array:
         """Where a Levenberg–Marquardt step leads, within the bounds."""
-        (misfit, noise), bounds = self._with_noise(table), self.bounds.copy()
+        (misfit, noise), bounds = self.with_noise(table), self.bounds.copy()
         sizes = self._capped(self.sizes(values), values, jacobian)
         for index, end in self._leaps.items():  # a secant holds only between its ends
             sizes[index], bounds[:, index] = abs(end - values[index]), sorted([values[index], end])
@@ -178,9 +201,14 @@ class Inference:
             target[index] = values[index] * (end / values[index]) ** abs(change[index])
         return np.asarray(np.clip(target, *bounds))
 
-    def report(self, values: Array, table: Array, jacobian: Array, unsettled: Array) -> dict[str, Any]:
-        """What a `Result` says of the unknowns. `unsettled` is how far the solver may have left each."""
-        (misfit, noise), sizes = self._with_noise(table), self._capped(self.fitted_sizes(values), values, jacobian)
+    def report(
+        self, values: Array, table: Array, jacobian: Array, unsettled: Array, second: list[float] | None = None
+    ) -> dict[str, Any]:
+        """What a `Result` says of the unknowns. `unsettled` is how far the solver may have left each.
+
+        Any `second` set of values fits as well.
+        """
+        (misfit, noise), sizes = self.with_noise(table), self._capped(self.fitted_sizes(values), values, jacobian)
         scaled = jacobian * sizes / noise[:, None]
         _, strengths, directions = np.linalg.svd(np.vstack([scaled, np.zeros((len(values),) * 2)]), full_matrices=False)
         # The Jacobian is good to about five digits, so a direction that is weaker than that is not seen at all.
@@ -189,7 +217,17 @@ class Inference:
         scatter = sizes * np.linalg.norm(directions[strengths >= floor].T / strengths[strengths >= floor], axis=1)
         no_noise_level = len(misfit) <= len(values) and np.isnan(self.stated).any()
         errors = np.where(blind | no_noise_level, np.inf, np.hypot(scatter, unsettled))
-        return self.entries(values, table, errors, blind | (scatter > sizes / 2))
+        if second is None:
+            return self.entries(values, table, errors, blind | (scatter > sizes / 2))
+        gaps, others = (
+            np.abs(second - values),
+            ", ".join(f"{n} = {v:.4g}" for n, v in zip(self.names, second, strict=True)),
+        )
+        entries = self.entries(values, table, np.hypot(errors, gaps), gaps > np.minimum(errors, np.abs(values) / 50))
+        entries["warnings"].insert(
+            0, f"{others} fit the data as well. Bounds on a constant can choose between the two."
+        )
+        return entries
 
     def entries(self, values: Array, table: Array, errors: Array, vague: np.ndarray) -> dict[str, Any]:
         """The entries of a `Result`, given the constants' standard errors and which are too `vague` to be of use."""

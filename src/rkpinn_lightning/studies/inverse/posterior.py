@@ -45,10 +45,14 @@ Choices = list[list[float]]
 
 
 class Gaussian(NamedTuple):
-    """A `mean` of the unknowns, and a matrix whose product with its transpose is their covariance."""
+    """A `mean` of the unknowns, and a matrix whose product with its transpose is their covariance.
+
+    `roughness` is the share of the evidence that is for a function with no derivative.
+    """
 
     mean: Array
     root: Array
+    roughness: float = 0.0
 
 
 class Posterior:
@@ -175,7 +179,7 @@ class Posterior:
         mean = weights @ np.array([part.mean for part in parts])
         spreads = (np.column_stack([part.root, part.mean - mean]) for part in parts)
         roots = [np.sqrt(weight) * spread for weight, spread in zip(weights, spreads, strict=True)]
-        return Gaussian(mean, np.hstack(roots))
+        return Gaussian(mean, np.hstack(roots), float(weights[0]))
 
     def within_bounds(self, gaussian: Gaussian) -> Array:
         """The mean, given that each constant which would pass a bound lies on it."""

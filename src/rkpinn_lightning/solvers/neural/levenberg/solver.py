@@ -24,7 +24,7 @@ from ...result import Estimate, Result, Status
 from ...settings import OWN_NETWORK, RATE_SETTINGS, Settings
 from ...solver import Stage, Traits
 from ...warm_start import WarmStart
-from ..fronts import ShockReference
+from ..fronts import DirectReference
 from ..layout import Layout, fixed_intervals
 from ..solver import NetworkSolver
 from . import iteration
@@ -114,7 +114,7 @@ class LevenbergSolver(NetworkSolver):
             )
         self._error_per_loss, self._share_of_steps = POLICY.error_per_loss, 0.0
         self._sweep_began = 0.0  # the work that had been done by then
-        self._shock_reference = ShockReference(self.problem)
+        self._reference = DirectReference(self.problem)
         self._later_moments = Moments.of(self.scales)
         self._distance = math.inf  # from the scheme's own solution, at the last estimate
         self._estimated: Estimate | None = None  # if the present step has made one
@@ -274,17 +274,15 @@ class LevenbergSolver(NetworkSolver):
         with suppress(*FAILURES), self.budget.counting(OVERRUN):
             if self.problem.variables.parameters:
                 distance = (estimate := estimate_over_range(self.function)).total
-            elif at_fronts := self._shock_reference.estimate(self.function):
-                estimate, distance = at_fronts, at_fronts.total
+            elif compared := self._reference.estimate(self.function):
+                estimate, distance = compared, compared.total
             else:
                 equation = ErrorEquation(self.function, self.scales)
                 estimate, distance = estimate_from(equation, equation.solve(), self.adapter.layout.given)
         self.budget.reserve, self._distance = self.budget.spent - began, self._agreed(distance)
         self._guessed_reserve = None
         self._agreed_work_left()
-        total, in_time, fit, later = map(self._agreed, (estimate.total, estimate.time, estimate.fit, estimate.later))
-        worst = self._agreed(estimate.worst or math.inf) if self.problem.variables.parameters else None
-        return Estimate(total, in_time, fit, later, worst=worst)
+        return self.ranks.first(estimate)
 
     def _conclude(self, status: Status, estimate: Estimate = Estimate()) -> None:  # noqa: B008  (it is frozen)
         """Take a status, unless an estimate gives a better. Noise, or a user's own term, sets a floor to the loss."""

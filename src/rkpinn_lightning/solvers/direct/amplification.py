@@ -1,0 +1,68 @@
+"""How strongly a problem amplifies errors: by the adjoint of a march, for a random average of the solution.
+
+Two levels that make the same small error agree, however large it grows. So later marches are held to less wherever an
+error would grow, and round-off, which no refinement lowers, sets a floor under the estimate.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...language import GOLDEN
+from ...spaces import Reconstruction
+from ..symbol import growth_rates
+from .derivative import MarchDerivative
+from .march import March, at_rest
+from .stepping import EPSILON, Amplification
+
+
+@dataclass(frozen=True)
+class AmplificationPolicy:
+    """When growth counts. The values were set on seeds below 200 of benchmarks/hard_problems.py."""
+
+    harmless: float = 30  # errors that grow by less are left to the change between levels
+    times: int = 64  # the most steps in which the rate of growth is looked at
+    samples: int = 128  # of the solution, in the average
+    calm: float = 3  # amplitudes, within which a solution shows no sign of blowing up
+    coarse_error: float = 1e-4  # about the relative error of a march that broke down, in place of round-off
+
+
+POLICY = AmplificationPolicy()
+
+
+def amplification(march: March, sizes: Tensor, tolerance: float, steps: int | None = None) -> Amplification:
+    """What becomes of errors in the first `steps` of a march, relative to the `sizes` of its states."""
+    knots, problem = np.array(march.knots[: None if steps is None else steps + 1]), march.problem
+    if problem.steady or len(knots) < 2:
+        return Amplification()
+    ends = np.union1d(knots[:: math.ceil(len(knots) / POLICY.times)], knots[-1])
+    within, expansion = ends[:-1] + GOLDEN * np.diff(ends), march.expansion
+    possible = growth_rates(Reconstruction(problem, expansion, expansion.grid), march.scales, within)
+    mean, worst = (each * (each @ np.diff(ends) > math.log(POLICY.harmless)) for each in possible)
+    if not worst.any():
+        return Amplification()
+
+    points, random = problem.domain.interior(POLICY.samples, [19]), np.random.default_rng(0)
+    times = np.minimum(knots[0] + 2 * points.spare * np.ptp(knots), knots[-1])  # of which half are at the end
+    sizes = torch.nn.functional.pad(sizes, (0, len(problem.states) - len(sizes)), value=math.inf)
+    weights = random.uniform(-1, 2, (POLICY.samples, len(sizes))) / sizes.numpy() / POLICY.samples
+    adjoints = [each.abs().sum(dim=0) for each, _ in MarchDerivative(march, points.x, times).backwards(weights)]
+    norms = torch.stack([*adjoints[::-1], torch.zeros_like(sizes)]).nan_to_num(0, 1e300)
+    peaks = torch.stack([piece[:, -1].abs().amax(dim=0) for piece in march.pieces[: len(knots)]])
+    factors, round_off = (norms * sizes.nan_to_num(posinf=0)).clamp(min=1), EPSILON * (norms * peaks).sum(dim=1)
+    spoilt = round_off.cummax(dim=0).values / factors.amax(dim=1) > tolerance
+    since = float(knots[int(spoilt.int().argmax())]) if spoilt.any() else None
+    logarithms, rates = factors.log().T * (factors.max() > POLICY.harmless), np.interp(knots, within, mean)
+    return Amplification(knots.tolist(), logarithms.tolist(), rates.tolist(), float(round_off.norm()), since)
+
+
+def before_breakdown(march: March, tolerance: float) -> Amplification | None:
+    """What became of errors while a march that broke down was of its usual size, if they could have caused that."""
+    scales, ends = march.scales, torch.stack([piece[:, -1] for piece in march.pieces])
+    calm = (ends - at_rest(scales, march.plan.basis)[:, 0]).abs().numpy() <= POLICY.calm * scales.amplitudes
+    growth = amplification(march, march.plan.sizes, tolerance, int(calm[1:].all(axis=(1, 2)).cumprod().sum()))
+    unheeded = np.max(growth.logarithms) > np.max(march.plan.amplification.logarithms) + math.log(POLICY.harmless)
+    return growth if unheeded or growth.round_off * POLICY.coarse_error > EPSILON else None
