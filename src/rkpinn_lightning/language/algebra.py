@@ -53,6 +53,10 @@ class Derivative(NamedTuple):
         """Whether this derivative is taken along any coordinate. Axes from `dim` on are those of parameters."""
         return self.laplacian or any(axis < dim for axis in self.axes)
 
+    def summands(self, dim: int) -> list[tuple[int, ...]]:
+        """The axes of each partial derivative in this one: one for each coordinate in a Laplacian, or else just one."""
+        return [(axis, axis) for axis in range(dim)] if self.laplacian else [self.axes + (TIME_AXIS,) * self.time]
+
     def size(self, wavenumbers: np.ndarray, duration: float) -> float:
         """The size of this derivative for a wave of unit height, with some wavenumbers and a time scale."""
         space = (wavenumbers**2).sum() if self.laplacian else math.prod(wavenumbers[list(self.axes)])
@@ -579,7 +583,7 @@ def differentiate(expr: Expr, axis: int, dim: int) -> Expr:
         if not isinstance(node, Field):
             return ONE if node is variable else ZERO
         index, derivative = node.index, node.derivative
-        parts = [Derivative((i, i)) for i in range(dim)] if derivative.laplacian else [derivative]
+        parts = [Derivative(axes) for axes in derivative.summands(dim)] if derivative.laplacian else [derivative]
         if axis == TIME_AXIS:
             return add(field(index, part._replace(time=part.time + 1)) for part in parts)
         return add(field(index, part._replace(axes=tuple(sorted((*part.axes, axis))))) for part in parts)

@@ -77,5 +77,5 @@ class _Derivatives(nn.Module):
 
         take = partial(reduce, along)
         outputs: Callable[[Tensor], Tensor] = lambda at: neural.network(neural.scaling.inputs(at))  # noqa: E731
-        terms = {d: jets.summands(d, dim) for d in sorted(self.wanted)}
+        terms = {d: d.summands(dim) for d in sorted(self.wanted)}
         return {d: reduce(torch.add, (take(axes, outputs)(positions) for axes in sums)) for d, sums in terms.items()}

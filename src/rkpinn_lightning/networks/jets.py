@@ -48,13 +48,6 @@ class Plan(NamedTuple):
         return len(self.indices) + bool(self.gradient)
 
 
-def summands(derivative: Derivative, dim: int) -> list[Index]:
-    """The axes of each partial derivative in a derivative: one for each coordinate in a Laplacian, or else just one."""
-    if derivative.laplacian:
-        return [(axis, axis) for axis in range(dim)]
-    return [derivative.axes + (TIME_AXIS,) * derivative.time]
-
-
 def _index(derivative: Derivative, stacked: int) -> Index:
     if len(set(derivative.axes)) == 1 and not derivative.time and derivative.axes[0] < stacked:
         return (EVERY_AXIS,) * len(derivative.axes)

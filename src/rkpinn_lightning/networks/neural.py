@@ -165,7 +165,7 @@ class Neural(Scaled):
                 return gradients[state, axes[:-1]][:, axes[-1]]
 
             def column(state: int, d: Derivative) -> Tensor:
-                return torch.stack([take(state, axes) for axes in jets.summands(d, self.scaling.variables.dim)]).sum(0)
+                return torch.stack([take(state, axes) for axes in d.summands(self.scaling.variables.dim)]).sum(0)
 
             states = range(outputs.shape[1])
             values = {d: torch.stack([column(s, d) for s in states], dim=1) for d in sorted(query.derivatives)}

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..language import TIME_AXIS, Array, Derivative, Variables
+from ..language import Array, Derivative, Variables
 from ..spaces import Query, Warp, on_their_scales
 from .jets import EVERY_AXIS, Index, Plan
 from .measured import Measurements
@@ -141,7 +141,7 @@ class Scaling:
 
     def unit(self, derivative: Derivative) -> Array:
         """The factor from a derivative of each output to the same derivative of its field."""
-        axes = [0, 0] if derivative.laplacian else [*derivative.axes, *[TIME_AXIS] * derivative.time]
+        axes = list(derivative.summands(self.variables.dim)[0])  # all coordinates have the same unit
         return np.asarray(self.amplitudes / self.units[axes].prod())
 
     def unscale(self, outputs: Tensor, derivative: Derivative) -> Tensor:

@@ -36,6 +36,9 @@ class Block(ABC):
     Attributes:
         geometry: The coordinates, and any normals that vary, in shapes that broadcast to (1, *shape).
         constants: The normals that do not.
+        points: All the points, in a row.
+        weights: The quadrature weights (*shape).
+        centres: The places (cells, dim) that stand for the parts of an integral.
     """
 
     domain: Domain
@@ -44,26 +47,14 @@ class Block(ABC):
     index: Tensor
     geometry: dict[Expr, Tensor]
     constants: dict[Expr, Constant]
+    points: Points
+    weights: Tensor
+    centres: Tensor
 
     @property
     def slabs(self) -> Sequence[Block]:
         """The parts in which to work through it."""
         return [self]
-
-    @property
-    @abstractmethod
-    def points(self) -> Points:
-        """All the points, in a row."""
-
-    @property
-    @abstractmethod
-    def weights(self) -> Tensor:
-        """The quadrature weights (*shape)."""
-
-    @property
-    @abstractmethod
-    def centres(self) -> Tensor:
-        """The places (cells, dim) that stand for the parts of an integral."""
 
     @property
     @abstractmethod
@@ -155,9 +146,9 @@ class Scattered(Block):
     """
 
     def __init__(self, domain: Domain, region: Region, basis: Basis, points: Points, size: int) -> None:
-        self.domain, self.region, self._points, self.constants = domain, region, points, {}
-        self.shape = (len(points.x) // size, size)
-        x, self._weights = torch.tensor(points.x), torch.tensor(points.weights).view(self.shape)
+        self.domain, self.region, self.points, self.constants = domain, region, points, {}
+        self.shape, self.centres = (len(points.x) // size, size), torch.from_numpy(points.x)
+        x, self.weights = torch.tensor(points.x), torch.tensor(points.weights).view(self.shape)
         numbers, values = _evaluate_in_chunks(basis, x, region.derivatives | {VALUE})
         if region.faces:  # a condition that the basis meets by itself leaves round-off, which a penalty would magnify
             usual = basis.evaluate(torch.tensor(domain.interior(64, [3]).x), values.keys()).values
@@ -167,7 +158,7 @@ class Scattered(Block):
             sides = torch.eye(2).repeat(len(x) // 2, 1)
             values = {d: (sides[:, :, None] * v[:, None]).flatten(1) for d, v in values.items()}
         self.numbers, self.design = numbers[::size].clone(), {d: v.unflatten(0, self.shape) for d, v in values.items()}
-        self.index, self.roots = self.numbers.flatten(), self._weights.sqrt()
+        self.index, self.roots = self.numbers.flatten(), self.weights.sqrt()
         self.geometry = {algebra.coordinate(axis): x[:, axis].reshape(1, *self.shape) for axis in range(domain.dim)}
         for axis, column in enumerate([] if points.normals is None else points.normals.T):
             self.geometry[algebra.normal(axis)] = torch.tensor(column).reshape(1, *self.shape)
@@ -179,21 +170,9 @@ class Scattered(Block):
 
     def averaged(self, values: Tensor) -> Tensor:
         if self.region.integral:
-            means = (values * self._weights).sum(dim=(1, 2), keepdim=True) / self._weights.sum()
+            means = (values * self.weights).sum(dim=(1, 2), keepdim=True) / self.weights.sum()
             return means.expand(-1, *self.shape)
         return values.unflatten(2, (-1, 2)).mean(dim=3).repeat_interleave(2, dim=2) if self.paired else values
-
-    @property
-    def points(self) -> Points:
-        return self._points
-
-    @property
-    def weights(self) -> Tensor:
-        return self._weights
-
-    @property
-    def centres(self) -> Tensor:
-        return torch.from_numpy(self._points.x)
 
     @property
     def scattered(self) -> Scattered:
@@ -205,7 +184,7 @@ class Scattered(Block):
     def _spend(self, tables: int, columns: int) -> None:
         """Count the work of applying so many of the tables in `design` to so many columns."""
         entries = tables * self.design[VALUE].numel()
-        numbers = entries + 2 * columns * self._weights.numel()
+        numbers = entries + 2 * columns * self.weights.numel()
         spend(calls=10 + 10 * tables, numbers=numbers, products=8 * entries * columns)
 
     def values(self, coefficients: Mapping[Derivative, Tensor]) -> Tensor:
@@ -215,16 +194,16 @@ class Scattered(Block):
 
     def moments(self, values: Tensor, derivatives: Collection[Derivative]) -> dict[Derivative, Tensor]:
         self._spend(len(derivatives), len(values))
-        weighted = (values * self._weights).permute(1, 2, 0).contiguous()
+        weighted = (values * self.weights).permute(1, 2, 0).contiguous()
         return {d: torch.bmm(self.design[d].mT, weighted).view(len(self.index), -1) for d in derivatives}
 
     def integrals(self, values: Tensor) -> Tensor:
-        return (values * self._weights).flatten()
+        return (values * self.weights).flatten()
 
     def mean_squares(self, c: Tensor) -> Tensor:
         self._spend(1, c.shape[1])
         values = torch.bmm(self.design[VALUE], self.take(c).view(*self.numbers.shape, -1)).flatten(0, 1)
-        return self._weights.flatten() @ values.square_() / self._weights.sum()
+        return self.weights.flatten() @ values.square_() / self.weights.sum()
 
 
 class Line(NamedTuple):
@@ -359,18 +338,18 @@ class Lattice(Block):
         return [Lattice(self.domain, self.region, self.basis, [p, *others], self.side, self.device) for p in parts]
 
     @cached_property
-    def points(self) -> Points:
+    def points(self) -> Points:  # type: ignore[override]
         x, weights = (lattice([part.ravel() for part in parts]) for parts in zip(*self.lines, strict=True))
         normal = [value.value for value in self.constants.values()]
         return Points(x, weights.prod(axis=1), np.empty(0), np.tile(normal, (len(x), 1)) if self.side else None)
 
     @property
-    def weights(self) -> Tensor:
+    def weights(self) -> Tensor:  # type: ignore[override]
         along_axes = [line.weights.ravel() for line in self.lines]
         return torch.tensor(reduce(np.multiply.outer, along_axes), device=self.device)
 
     @property
-    def centres(self) -> Tensor:
+    def centres(self) -> Tensor:  # type: ignore[override]
         return torch.from_numpy(lattice([line.x.mean(axis=1) for line in self.lines]))
 
     @cached_property
@@ -420,5 +399,4 @@ class Lattice(Block):
 
 def _orders(derivative: Derivative, dim: int) -> list[Orders]:
     """A derivative as a sum of products of derivatives along the axes."""
-    terms = [(axis, axis) for axis in range(dim)] if derivative.laplacian else [derivative.axes]
-    return [tuple(term.count(axis) for axis in range(dim)) for term in terms]
+    return [tuple(term.count(axis) for axis in range(dim)) for term in derivative.summands(dim)]

@@ -1,14 +1,15 @@
 """Newton's method, for every nonlinear solve and fit in the package.
 
-A variant is a `LinearSolver`, which turns a point into a step, and a `StepRule`, which says what to try when that step
-is too bold. Gauss–Newton with a line search and Levenberg–Marquardt differ only in those two.
+A variant is a `LinearSolver`, which turns a point into a step, and a step rule, which says what to try when that step
+is too bold. Gauss–Newton and Levenberg–Marquardt differ only in those two. A rule's `trials` are pairs of a damping and
+the share of the step to take, in the order in which to try them. `accept` tells it that the last of them succeeded.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from ..work import check_work
 
@@ -40,16 +41,6 @@ class LinearSolver(ABC, Generic[Point, Change]):
     def update(self, at: Point, share: float) -> Point | None:
         """The point to go on from, or None to give up. A `share` of the last step led to `at`: 0 if it was rejected."""
         return at if share else None
-
-
-class StepRule(Protocol):
-    """Chooses the damping of each trial step, and the share of it that is taken."""
-
-    def trials(self) -> Iterator[tuple[float, float]]:
-        """Each damping and share, in the order in which to try them."""
-
-    def accept(self) -> None:
-        """Learn that the last of the trials was accepted."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +83,7 @@ def newton(
     at: Point,
     solver: LinearSolver[Point, Change],
     move: Callable[[Point, Change, float], Point | None],
-    rule: StepRule,
+    rule: LineSearch | Damping,
     most: int,
 ) -> Outcome[Point, Change]:
     """Take at `most` so many steps from a point, until the `solver` calls one final or gives up.

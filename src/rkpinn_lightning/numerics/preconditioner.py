@@ -23,7 +23,7 @@ from ..work import spend
 from .blocks import Lattice
 from .forms import Jacobian
 from .kronecker import Banded, multiply, multiply_transposed
-from .system import System
+from .system import System, joined
 
 _LEAST_PIVOT = 1e-14  # a few dozen roundings of the diagonal
 _CANCELLED = 1e-13  # a sum that is this share of its terms is zero
@@ -215,13 +215,13 @@ class FastDiagonalisation:
 
     def refresh(self, means: Sequence[Mean]) -> None:
         """Take other mean coefficients, in the same modes."""
-        rows = [_joined([self.axes.blocks(means, a, b) for b in self._runs], dim=1) for a in self._runs]
-        self.inverses = _invert(_joined(rows, dim=0))
+        rows = [joined([self.axes.blocks(means, a, b) for b in self._runs], dim=1) for a in self._runs]
+        self.inverses = _invert(joined(rows, dim=0))
 
     def analyse(self, moments: Tensor) -> Tensor:
         """Integrals against the basis functions (basis functions, directions), as those against the modes."""
         table, pairs = moments.index_select(0, self.axes.numbers), zip(self._runs, self._matrices, strict=True)
-        return _joined([multiply(matrices, {self._plain: table[:, run]}) for (run, _), matrices in pairs], dim=0)
+        return joined([multiply(matrices, {self._plain: table[:, run]}) for (run, _), matrices in pairs], dim=0)
 
     def solve(self, right: Tensor) -> Tensor:
         """Apply the inverse to `right` (directions, modes)."""
@@ -234,7 +234,7 @@ class FastDiagonalisation:
     def synthesise(self, x: Tensor) -> Tensor:
         """Coefficients of the modes (directions, modes), as those of the basis (basis functions, directions)."""
         pairs = zip(self._runs, self._matrices, strict=True)
-        table = _joined([multiply_transposed(m, x[run], [self._plain])[self._plain] for (run, _), m in pairs], dim=1)
+        table = joined([multiply_transposed(m, x[run], [self._plain])[self._plain] for (run, _), m in pairs], dim=1)
         return torch.empty_like(table).index_copy_(0, self.axes.numbers, table)
 
 
@@ -242,10 +242,6 @@ def _runs(labels: Iterable[object]) -> list[slice]:
     """The stretches over which a label stays the same."""
     ends = itertools.accumulate((len(list(run)) for _, run in itertools.groupby(labels)), initial=0)
     return list(itertools.starmap(slice, itertools.pairwise(ends)))
-
-
-def _joined(parts: list[Tensor], dim: int) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
 
 
 def _invert(matrices: Tensor) -> Tensor:

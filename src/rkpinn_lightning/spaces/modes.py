@@ -163,7 +163,7 @@ class Modes(Basis):
 def _chain_rule(derivative: Derivative, directions: Array) -> dict[tuple[int, ...], float]:
     """A derivative along the coordinates, as a weighted sum of derivatives along `directions` (axes, dim)."""
     terms: dict[tuple[int, ...], float] = defaultdict(float)
-    for term in [(a, a) for a in range(directions.shape[1])] if derivative.laplacian else [derivative.axes]:
+    for term in derivative.spatial.summands(directions.shape[1]):
         for axes in itertools.product(*(np.flatnonzero(directions[:, a]).tolist() for a in term)):
             terms[tuple(sorted(axes))] += float(directions[list(axes), list(term)].prod())
     return terms

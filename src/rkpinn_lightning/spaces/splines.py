@@ -234,7 +234,7 @@ class Splines(ProductBasis):
 
     def evaluate(self, x: Tensor, derivatives: Iterable[Derivative]) -> Design:
         axes = range(len(self.knots))
-        terms = {d: [(axis, axis) for axis in axes] if d.laplacian else [d.axes] for d in derivatives}
+        terms = {d: d.summands(len(axes)) for d in derivatives}
         orders = [{term.count(axis) for row in terms.values() for term in row} for axis in axes]
         positions, tables = zip(*(self._axes[k].evaluate(x[:, k], orders[k]) for k in axes), strict=True)
         flat = positions[0]
