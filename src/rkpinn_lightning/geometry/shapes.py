@@ -10,7 +10,8 @@ import numpy as np
 import torch
 
 from ..errors import InputError
-from ..language import Expr, algebra, apply, coordinate
+from ..language import Expr, algebra
+from ..language.algebra import apply, coordinate
 from ..language.variables import Array, Mask, axis_names
 
 _ROUNDING = 1e-15  # of the largest coordinate

@@ -526,11 +526,6 @@ def restore(rows: Iterable[Sequence[Any]]) -> Expr:
     return nodes[-1]
 
 
-def at_first_guesses(expr: Expr) -> Expr:
-    """`expr` with each unknown function as it was guessed."""
-    return substitute(expr, dict.fromkeys(expr.find(Spline), ZERO))
-
-
 def without_fields(expr: Expr) -> Expr:
     """What is left of `expr` where every field is zero: its source, if it is an equation."""
     return substitute(expr, dict.fromkeys(expr.fields, ZERO))

@@ -14,10 +14,6 @@ from .algebra import VALUED, Constant, Coordinate, Derivative, Expr, Field, Norm
 from .variables import Array, Points
 
 
-def _scalar(value: float | tuple[float, ...]) -> Tensor:
-    return torch.tensor(value, dtype=torch.float64, device="cpu")
-
-
 def _on_one_device(args: Sequence[Tensor]) -> list[Tensor]:
     """Constants are on the CPU. A GPU takes them from there in arithmetic, but not in a power's gradient, for one."""
     device = next((arg.device for arg in args if not arg.is_cpu), None)
@@ -54,7 +50,7 @@ def _evaluate_into(values: dict[Expr, Tensor], nodes: Iterable[Expr], leaf: Call
         elif args and type(node) is Expr:  # the commonest case, so it is tested early
             values[node] = compute(torch, node.op, args if node.op in ("add", "mul", "div") else _on_one_device(args))
         elif isinstance(node, VALUED):
-            values[node] = _scalar(node.value)
+            values[node] = torch.tensor(node.value, dtype=torch.float64, device="cpu")
         elif isinstance(node, algebra.Spline):
             values[node] = node.basis(args[:-1], args[-1], node.taken)
         elif isinstance(node, algebra.Call):

@@ -11,8 +11,7 @@ from .parts import Part
 from .sections.boundary import read_boundary
 from .sections.by_region import read_interfaces
 from .sections.reading import Reader, first_order, is_distributed
-from .statement import Statement
-from .states import Reduction
+from .statement import Reduction, Statement
 
 
 def read_problem(spec: dict[str, Any], reference: object, observations: object) -> Statement:

@@ -5,24 +5,25 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, RunWarning, check_names, located
-from ..language import Array, Expr, complex_parts
+from ..language import Array, Expr, algebra, complex_parts
 from ..plain import keys_that_require_grad, plain
 from ..tables import Source as TableSource, Table, resolve_paths
+from ..tables.source import TABLES
 from ..text_files import read_yaml
 from .construction import read_problem
 from .roughness.features import Features
 from .roughness.singularities import Singularity, find_singularities
 from .sections.data import compare_origins, read_points
 from .sections.families import corners
-from .sections.keys import KEYS, check_keys
 from .sections.reading import observable
 from .statement import Statement
-from .transforms.substitution import with_parameters, with_unknowns
+from .transforms.substitution import with_leaves
 
 Source = str | float | Callable[..., Any]
 Data = str | os.PathLike[str] | Mapping[str, Any] | Table
@@ -32,6 +33,17 @@ _SPEC_KEYS = (
     *("tables", "define", "equations", "initial", "terminal", "guess", "boundary", "interfaces", "monitor", "exact"),
 )
 """The sections that are not tables, in the order in which they are saved."""
+
+_EXAMPLES = {
+    "fields": "[u]",
+    "domain": "{box: [[0, 1]]}",
+    "time": "[0, 1]",
+    "equations": "[u_t = u_xx]",
+    "initial": "{u: sin(pi*x)}",
+    "boundary": "{all: u = 0}",
+}
+KEYS = list(dict.fromkeys([*_EXAMPLES, *_SPEC_KEYS, *TABLES]))  # the usual ones first
+_NEEDS = {"initial": "time", "terminal": "time", "boundary": "domain", "domain": "boundary"}
 
 
 class Problem(Statement):
@@ -114,7 +126,7 @@ class Problem(Statement):
         given = {key: arguments[key] for key in _SPEC_KEYS}
         spec = {key: plain(value) for key, value in given.items() if value is not None}
         with located("problem"):
-            check_keys(spec)
+            _check_keys(spec)
         for key in keys_that_require_grad(given, "problem"):
             advice = "only its value is used, and no gradient reaches it. To learn it, list it under 'unknowns'."
             warnings.warn(f"{key}: {advice}", RunWarning, stacklevel=2)
@@ -133,7 +145,7 @@ class Problem(Statement):
         """
         with located("problem"):
             if not isinstance(spec, Mapping):
-                raise InputError(f"expected keys such as {', '.join(KEYS[:6])}.")
+                raise InputError(f"expected keys such as {', '.join(_EXAMPLES)}.")
             check_names(spec, KEYS)
         return cls(**{"fields": None, "equations": None, **spec})
 
@@ -161,12 +173,14 @@ class Problem(Statement):
         return Features(self)
 
     def given(self, values: Array) -> Problem:
-        """This problem with other values for its unknowns."""
-        return with_unknowns(self, values)
+        """This problem with other values for its unknowns, in the order of its `values`."""
+        leaves = [algebra.unknown(index, values[place]) for index, place in enumerate(self.places)]
+        return with_leaves(self, leaves=leaves) if leaves else self
 
     def member(self, values: Array) -> Problem:
-        """The member of this family in which the parameters have some values."""
-        return with_parameters(self, values)
+        """The member of this family in which the parameters have some values. They are `fixed` in it."""
+        variables = replace(self.variables, parameters={}, logarithmic=frozenset())
+        return with_leaves(self, fixed=self.variables.parameter_leaves(values), variables=variables, reference=None)
 
     def member_at(self, shares: Array) -> Problem:
         """The member of this family in which the parameters are at some shares of their ranges."""
@@ -194,3 +208,25 @@ class Problem(Statement):
     ) -> Table:
         """Read a table with a column for each variable, all of whose points lie in the problem's range."""
         return read_points(TableSource.of(path, self.scope.number), self.domain, self.variables, self.fields, optional)
+
+
+def _check_keys(spec: Mapping[str, Any]) -> None:
+    """Refuse a problem that lacks a key which its others call for, or that has two which clash."""
+    needed = {"fields": "", "equations": ""}
+    needed |= {other: f" Without it there can be no '{key}'." for key, other in _NEEDS.items() if key in spec}
+    if "time" not in spec and "domain" not in spec:
+        needed |= {"time": " Or, for a steady problem, add 'domain'."}
+    if "time" in spec and "terminal" not in spec:
+        needed |= {"initial": " For a steady problem, leave out 'time'."}
+    for key, example in _EXAMPLES.items():
+        if key in needed and key not in spec:
+            raise InputError(f"'{key}' is missing. Add it, as in '{key}: {example}'.{needed[key]}")
+    if "initial" in spec and "terminal" in spec:
+        raise InputError(
+            "values at both ends of the time span are not supported. Keep 'initial' or 'terminal', or write the"
+            " problem as a steady one with time as a coordinate."
+        )
+    if spec.get("vary") and spec.get("unknowns"):
+        raise InputError("a family cannot have unknowns. Learn them first, then give them under 'parameters'.")
+    if "guess" in spec and "time" in spec:
+        raise InputError("'guess' is for a steady problem. Remove it, or leave out 'time' and 'initial'.")

@@ -9,10 +9,13 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..errors import InputError, RunError, UnstableSchemeWarning, warn
+from ..language import Coordinate, Expr
+from ..language.evaluation import evaluate
 from ..problem import Problem
-from ..problem.probing import called_values
 from ..schemes import Facts
 from .solver import Solver
+
+PROBES = 16  # the arbitrary inputs at which a user's code is tried
 
 
 def warn_if_unstable(solver: Solver) -> None:
@@ -57,6 +60,19 @@ def _sources(tensor: Tensor) -> list[Tensor]:
             seen.add(node)
             nodes += [earlier for earlier, _ in node.next_functions]
     return [node.variable for node in seen if hasattr(node, "variable")]
+
+
+def called_values(problem: Problem, random: torch.Generator, device: torch.device | str = "cpu") -> list[Tensor]:
+    """Each condition that holds a callable, at points of the domain and the time span, and at random fields."""
+    x = torch.tensor(problem.domain.interior(PROBES, [0]).x)
+
+    def leaf(node: Expr) -> Tensor:
+        if isinstance(node, Coordinate):
+            return x[:, node.axis].to(device)
+        drawn = torch.rand(PROBES, generator=random, dtype=torch.float64, device="cpu")
+        return (torch.tensor(problem.variables.times(drawn.numpy())) if node.op == "time" else drawn).to(device)
+
+    return [evaluate(expr, leaf) for expr in problem.conditions if expr.uses("call")]
 
 
 def _check_callables(problem: Problem, trained: set[int], device: torch.device | str) -> None:

@@ -16,7 +16,8 @@ from ...dispatch import optimizer_names
 from ...geometry import domain
 from ...io.files import write_bytes
 from ...language import interpolants
-from ...problem.sections import families, functions, inverse, keys
+from ...problem.problem import KEYS
+from ...problem.sections import families, functions, inverse
 from ...schemes.scheme import NAMES
 from ...solvers import settings
 from ...spaces import BASES, Conforming
@@ -125,9 +126,7 @@ def _problem() -> Schema:
         "observations": _table(),
     }
     # A config that is laid over another may have only some of the keys.
-    return _keys(keys.KEYS, forms, documented("problem/problem.py", "Problem")) | {
-        "dependencies": {"fields": ["equations"]}
-    }
+    return _keys(KEYS, forms, documented("problem/problem.py", "Problem")) | {"dependencies": {"fields": ["equations"]}}
 
 
 def config_schema() -> Schema:

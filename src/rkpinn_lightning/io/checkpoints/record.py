@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from ...errors import InputError, check_names, located
 from ...plain import conform, plain
 from ...problem import Problem
-from ...problem.probing import POINTS, called_values
 from ...solvers import DATA_NAMES, NETWORKS, OWN_NETWORK, SETTING_NAMES, Result, Settings
+from ...solvers.safeguards import PROBES, called_values
 from ...tables import Table
 from ...tables.source import TABLES, with_tables
 from .migrations import MIGRATIONS
@@ -84,7 +84,7 @@ def probe(problem: Problem, network: object) -> list[float]:
             for tensor in itertools.chain(twin.parameters(), twin.buffers()):
                 if tensor.is_floating_point():
                     tensor.copy_((2 * drawn(*tensor.shape) - 1) / max(tensor.shape, default=1) ** 0.5)
-            results.append(twin(drawn(POINTS, problem.inputs)))
+            results.append(twin(drawn(PROBES, problem.inputs)))
     return [value for result in results for value in result.flatten().tolist()]
 
 

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...language import Array, Expr, Mask, algebra, apply
+from ...language import Array, Expr, Mask, algebra
+from ...language.algebra import apply
 from ...language.evaluation import evaluate
 from ...language.intervals import Interval, enclose
 from ..sections.tabulated import kinks, staircase

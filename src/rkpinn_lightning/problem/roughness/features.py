@@ -93,6 +93,15 @@ class Detail:
             cells = np.column_stack([cells[:, 0], middles, middles, cells[:, 1]]).reshape(-1, 2)
         return np.sort(np.concatenate(knots))
 
+    def segment_ends(self) -> Array:
+        """The limits, the breaks and the sides of narrow peaks. Each segment is smooth and slow, or is one peak."""
+        span = np.ptp(self.limits)
+        low, high, size = self.patches[self.patches[:, 2] < POLICY.flank * span].T
+        peaks = _merged(np.column_stack([low - size, high + size]))
+        peaks = peaks[np.unique(np.searchsorted(peaks[:, 1], high[size < NARROW * span]))].clip(*self.limits)
+        apart = np.abs(peaks[..., None] - self.ends).min(axis=2) > POLICY.sliver * np.diff(peaks)
+        return np.union1d(self.ends, peaks[apart])
+
     @cached_property
     def _shares(self) -> tuple[Array, Array]:
         knots = self.knots()
@@ -206,7 +215,8 @@ class _Search:
             sides = [self._on(face) for face in part.faces]
             for box, normals in {tuple(side[1].items()): side for side in sides}.values():  # most faces are alike
                 places += [(f"boundary.{part.name}", algebra.substitute(c, normals), box) for c in part.conditions]
-        for key, expr, box in ((key, algebra.at_first_guesses(expr), box) for key, expr, box in places):
+        for key, posed, box in places:
+            expr = algebra.substitute(posed, dict.fromkeys(posed.find(algebra.Spline), algebra.ZERO))  # as guessed
             # What a callable or a slanted normal does to the data shows at any value of the fields or the normal.
             opaque = expr.find(algebra.Call)
             for data in dict.fromkeys([*algebra.data_in(expr, guarded=True), *opaque]):

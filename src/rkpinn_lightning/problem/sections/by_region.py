@@ -7,7 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from ...errors import InputError, check_names, located
-from ...language import ONE, ZERO, Derivative, Expr, Field, algebra, apply
+from ...language import ONE, ZERO, Derivative, Expr, Field, algebra
+from ...language.algebra import apply
 from ...language.evaluation import evaluate_on
 from ..interfaces import GivenInterface, derivatives_in_space, pair_equations, time_first
 from .naming import Names, listed

@@ -1,11 +1,10 @@
 """The basic transforms, from which the others are built: copies with other parts, expressions or values."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
-from ...language import Array, Expr, Span, Variables, algebra
+from ...language import Expr, Span, Variables, algebra
 from ..statement import Statement
 
 Posed = TypeVar("Posed", bound=Statement)
@@ -37,19 +36,7 @@ def map_expressions(problem: Posed, change: Callable[[Expr], Expr], **changes: A
     return modified(problem, **changes)
 
 
-def with_unknowns(problem: Posed, values: Array) -> Posed:
-    """A problem with other values for its unknowns, in the order of its `values`."""
-    leaves = [algebra.unknown(index, values[place]) for index, place in enumerate(problem.places)]
-    return _with_leaves(problem, leaves=leaves) if leaves else problem
-
-
-def with_parameters(problem: Posed, values: Array) -> Posed:
-    """The member of a family in which the parameters have some values. They are `fixed` in it, and no longer vary."""
-    variables = replace(problem.variables, parameters={}, logarithmic=frozenset())
-    return _with_leaves(problem, fixed=problem.variables.parameter_leaves(values), variables=variables, reference=None)
-
-
-def _with_leaves(problem: Posed, **changes: Any) -> Posed:
+def with_leaves(problem: Posed, **changes: Any) -> Posed:
     """A problem with other `leaves` or `fixed` throughout. Features that were found are kept, unless they may move."""
     data = (part for condition in problem.conditions for part in algebra.data_in(condition, guarded=True))
     may_move = (part.uses(*algebra.ADJUSTABLE) and part.uses("coordinate", "time") for part in data)
