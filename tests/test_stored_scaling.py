@@ -12,9 +12,9 @@ import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.networks import dirichlet
 from rkpinn_lightning.networks.measured import is_measurement
-from rkpinn_lightning.problem import Detail, Scales
+from rkpinn_lightning.problem import Scales
 from rkpinn_lightning.problem.roughness.features import Features
-from rkpinn_lightning.solvers import unknowns
+from rkpinn_lightning.solvers import construction, unknowns
 
 pytestmark = [pytest.mark.usefixtures("hasty"), pytest.mark.filterwarnings("ignore:Be aware that when using")]
 RELEASED = Path(__file__).parent / "released"
@@ -75,7 +75,7 @@ def measure_otherwise(monkeypatch):
 
     monkeypatch.setattr(Scales, "__init__", other_scales)
     monkeypatch.setattr(Scales, "units", property(lambda scales: np.full(1, 7.0)))
-    monkeypatch.setattr(Detail, "segment_ends", lambda detail: detail.limits)
+    monkeypatch.setattr(construction, "segment_ends", lambda detail: detail.limits)
     monkeypatch.setattr(unknowns, "POLICY", replace(unknowns.POLICY, knee=0.5, correlation_length=0.1))
     monkeypatch.setattr(dirichlet, "_inside", lambda *args: 2 * inside(*args))
     monkeypatch.setattr(rk.Problem, "__init__", other_order)

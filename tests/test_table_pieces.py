@@ -10,7 +10,7 @@ from helpers import LAST, QUICK, rod, write_config
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.problem.sections.data import points_in_pieces
-from rkpinn_lightning.tables import Source, pieces, source as limits
+from rkpinn_lightning.tables import Source, reader, source as limits
 
 T, X = np.arange(1000) / 1000, np.arange(1000) % 8 / 8
 TEXT = "t,x,note\n" + "".join(f'{t},{x},"é\nb"\n' for t, x in zip(T, X, strict=True))
@@ -29,8 +29,8 @@ FORMS = {
 
 @pytest.fixture(autouse=True)
 def _small_limits(monkeypatch):
-    monkeypatch.setattr(pieces, "BLOCK_BYTES", 4999)
-    monkeypatch.setattr(pieces, "PIECE_CELLS", 600)
+    monkeypatch.setattr(reader, "BLOCK_BYTES", 4999)
+    monkeypatch.setattr(reader, "PIECE_CELLS", 600)
     monkeypatch.setattr(limits, "MAX_BYTES", 6000)
     monkeypatch.setattr(limits, "MAX_ROWS", 600)
 

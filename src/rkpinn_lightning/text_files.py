@@ -1,6 +1,10 @@
 """Reading users' text files, however they were saved."""
 
 import codecs
+import io
+import json
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +14,7 @@ from .errors import InputError
 
 MAX_CONFIG_BYTES = 2**20
 MAX_CONFIG_VALUES = 100_000
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+PADDING = "\x1a\0"  # what some programs put at the end of a file
 
 
 def read_bytes(path: Path, most: int) -> bytes:
@@ -27,19 +26,19 @@ def read_bytes(path: Path, most: int) -> bytes:
         raise InputError(f"cannot read the file ({error.strerror}). Check the path.") from None
 
 
-def decoded(raw: bytes) -> str:
-    """A file's text, with plain line ends, from UTF-8, UTF-16, UTF-32 or a legacy code page."""
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if encoding is None and 8 * (top := raw[:200].rstrip(b"\0")).count(0) > len(top):
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+def decoded(head: bytes, rest: Iterable[bytes] = ()) -> Iterator[str]:
+    """Each block of a text, with plain line ends. The first shows if it is UTF-8, UTF-16, UTF-32 or a legacy code."""
+    encoding: str = json.detect_encoding(head)  # by a byte order mark, or by zero bytes in the first letters
+    if encoding == "utf-8" and 8 * (top := head[:200].rstrip(b"\0")).count(0) > len(top):
+        encoding = "utf-16-le" if head[1:200:2].count(0) > head[:200:2].count(0) else "utf-16-be"
     try:
-        text = raw.decode(encoding or "utf-8-sig")
+        codecs.getincrementaldecoder(encoding)().decode(head)
     except UnicodeDecodeError:
-        if encoding:
+        if not encoding.startswith("utf-8"):
             raise InputError("this is not a text file. Save it as UTF-8.") from None
-        # Numbers and built-in names are ASCII, on which all legacy code pages agree.
-        text = raw.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\u00a0", " ").rstrip("\x1a\0")
+        encoding = "cp1252"  # numbers and built-in names are ASCII, on which all legacy code pages agree
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("replace"), translate=True)
+    return (decoder.decode(block).replace("\u00a0", " ") for block in chain([head], rest))
 
 
 class _Loader(yaml.SafeLoader):
@@ -96,7 +95,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     """A config file as plain data."""
     if len(raw := read_bytes(path, MAX_CONFIG_BYTES + 1)) > MAX_CONFIG_BYTES:
         raise InputError(f"a config may hold at most {MAX_CONFIG_BYTES} bytes. Is this the right file?")
-    data = parse_yaml(decoded(raw))
+    data = parse_yaml(next(decoded(raw)).rstrip(PADDING))
     if not isinstance(data, dict):
         raise InputError("expected keys and values, starting with 'problem:'.")
     return data

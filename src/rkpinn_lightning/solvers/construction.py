@@ -15,6 +15,7 @@ from ..networks.neural import Neural, TrainedSeparable, check_network
 from ..networks.scaling import Scaling
 from ..networks.selection import Selection
 from ..problem import ROUND_OFF, Detail, Problem, Scales, boundary_starts
+from ..problem.roughness.features import segment_ends
 from ..schemes import BASELINES, STEADY, TimeGrid, make_scheme, partition
 from ..spaces import Trial, Warp
 from .settings import LEVENBERG, OWN_NETWORK, Settings
@@ -59,7 +60,7 @@ def time_detail(problem: Problem, s: Settings) -> Detail:
 
 def make_warp(problem: Problem, s: Settings) -> Warp:
     """The time warp for the data's segments. On given intervals it bends only at knots, so that û stays smooth."""
-    ends = time_detail(problem, s).segment_ends()
+    ends = segment_ends(time_detail(problem, s))
     if s.intervals is None or problem.steady:
         return Warp(ends)
     knots = _knots(problem, s)

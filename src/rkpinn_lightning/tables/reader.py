@@ -1,10 +1,12 @@
 """From a file's cells to named columns of numbers, with one row for each point and time."""
 
 import io
+import math
 import zipfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,18 +14,19 @@ from ..errors import InputError, located, warn
 from ..language import Array
 from ..text_files import read_bytes
 from . import doubts
-from .arrays import read_mat, read_npz
+from .arrays import npz_arrays, read_mat, read_npz, sheet_of
 from .cells import Sheet, has_decimal_commas, numbers
 from .source import MAX_BYTES, TIME_KEYS, Source, check_rows, check_size
-from .text import read_text
+from .text import decoded_lines, read_lines, read_text
 from .times import day_numbers, elapsed, is_time, joined, steps_back
 from .titles import COMPANION, Wanted
 from .workbook import read_workbook
 
 _OLD_EXCEL, _ZIP, _MAT = bytes.fromhex("d0cf11e0"), b"PK\3\4", (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")
 
-Sheets = Callable[[Wanted], Iterator[Sheet]]
-"""A way to read a file: whole, or in pieces."""
+
+BLOCK_BYTES = 2**22  # a text that is shorter is read whole
+PIECE_CELLS = 2**18  # about 20 MiB, as Python's strings
 
 
 @dataclass(frozen=True)
@@ -42,20 +45,14 @@ class Table:
     notes: tuple[str, ...] = ()
 
 
-def read_table(source: Source, required: Mapping[str, Sequence[str]], optional: Sequence[str]) -> Table:
-    """Read a table in any of the formats, ignoring the columns that are not asked for.
+def read_tables(wanted: Wanted, in_pieces: bool = False) -> Iterator[Table]:
+    """Read the `wanted` columns of a file in any of the formats, as one table or, at any size, a piece at a time.
 
-    `required` maps each column that must be there, with no empty cell, to its accepted spellings. An empty cell of an
-    `optional` column becomes NaN.
+    An empty cell of an optional column becomes NaN. A warning about one piece is not repeated for the later ones.
     """
-    return next(tables_of(whole_sheet, Wanted(required, optional, (), source)))
-
-
-def tables_of(sheets: Sheets, wanted: Wanted) -> Iterator[Table]:
-    """A table for each of a file's `sheets`. A warning about one sheet is not repeated for the later ones."""
     advised = set[str]()
     with located(wanted.source.file):
-        for sheet in sheets(wanted):
+        for sheet in _sheets_in_pieces(wanted) if in_pieces else _whole_sheet(wanted):
             table = _table(sheet, wanted)
             advice = {doubt: doubt.rpartition(". ")[2] for doubt in table.doubts}
             for doubt in (doubt for doubt in advice if advice[doubt] not in advised):
@@ -64,7 +61,7 @@ def tables_of(sheets: Sheets, wanted: Wanted) -> Iterator[Table]:
             yield table
 
 
-def whole_sheet(wanted: Wanted, raw: bytes | None = None) -> Iterator[Sheet]:
+def _whole_sheet(wanted: Wanted, raw: bytes | None = None) -> Iterator[Sheet]:
     """All of a file as one sheet. `raw` is its content, if that has been read."""
     source = wanted.source
     check_size(source.file.stat().st_size if source.file.is_file() else 0)
@@ -77,6 +74,46 @@ def whole_sheet(wanted: Wanted, raw: bytes | None = None) -> Iterator[Sheet]:
             members = zipfile.ZipFile(io.BytesIO(raw)).infolist()
         check_size(sum(member.file_size for member in members), " once unpacked")
     yield adapter(raw, wanted)
+
+
+def _sheets_in_pieces(wanted: Wanted) -> Iterator[Sheet]:
+    """Text and NumPy's columns as several sheets. Other forms come whole, as do dates, which only all rows settle."""
+    source = wanted.source
+    try:
+        with source.file.open("rb") as stream:
+            head = stream.read(BLOCK_BYTES)
+            adapter = adapter_for(head, source)
+            if adapter is read_npz and stream.seekable():
+                yield from _array_pieces(wanted)
+            elif adapter is read_text and len(head) == BLOCK_BYTES and not _has_dates(head, wanted):
+                blocks, commas = iter(partial(stream.read, BLOCK_BYTES), b""), False
+                for sheet in read_lines(decoded_lines(head, blocks), wanted, PIECE_CELLS):
+                    commas = commas or has_decimal_commas([sheet.columns[k] for k in sheet.layout.names], False)
+                    yield replace(sheet, decimal_commas=sheet.decimal_commas or commas)
+            else:
+                yield from _whole_sheet(wanted, head + stream.read(MAX_BYTES))
+    except OSError as error:
+        raise InputError(f"cannot read the file ({error.strerror}). Check the path.") from None
+
+
+def _has_dates(head: bytes, wanted: Wanted) -> bool:
+    *whole_lines, _ = decoded_lines(head)
+    sheet = next(read_lines(iter(whole_lines), wanted, cells=1))
+    return len(sheet.rows) > 0 and _clock_column(sheet, wanted.source) is not None
+
+
+def _array_pieces(wanted: Wanted) -> Iterator[Sheet]:
+    """An archive's columns are held whole, as compactly as in the file, and only their pieces are worked on."""
+    arrays = npz_arrays(wanted.source.file)
+    layout = wanted.layout(titles := list(arrays))
+    used = {titles[k]: arrays[titles[k]] for k in layout.names}
+    shapes, kinds = {array.squeeze().shape for array in used.values()}, {array.dtype.kind for array in used.values()}
+    if layout.lacking or len(shapes) != 1 or kinds - set("iuf"):  # a grid, or dates
+        yield from _whole_sheet(wanted)
+        return
+    for start in range(0, max(1, math.prod(shapes.pop())), PIECE_CELLS):
+        sheet = sheet_of({title: a.flat[start : start + PIECE_CELLS] for title, a in used.items()}, wanted, "C")
+        yield replace(sheet, rows=sheet.rows + start)
 
 
 def adapter_for(head: bytes, source: Source) -> Callable[[bytes, Wanted], Sheet]:
@@ -97,7 +134,7 @@ def _table(sheet: Sheet, wanted: Wanted) -> Table:
     if not len(rows):
         raise InputError(f"the table has no rows: {next(doubts.marked_rows(sheet), 'add some below the header.')}")
     check_rows(len(rows) * len(layout.groups))
-    clocked = clock_column(sheet, source)
+    clocked = _clock_column(sheet, source)
     names = {k: name for k, name in layout.names.items() if name != COMPANION and k != clocked}
     commas = has_decimal_commas([sheet.columns[k] for k in names], sheet.decimal_commas)
     values, found, origin = dict[int, Array](), list(sheet.doubts), ""
@@ -133,7 +170,7 @@ def _table(sheet: Sheet, wanted: Wanted) -> Table:
     return Table(columns, rows.repeat(len(groups)), str(source.file.resolve()), origin, warned, noted)
 
 
-def clock_column(sheet: Sheet, source: Source) -> int | None:
+def _clock_column(sheet: Sheet, source: Source) -> int | None:
     """The position of the column of t, if it holds dates or clock times."""
     for position, name in sheet.layout.names.items():
         if name == "t" and (is_time(first := sheet.columns[position][0]) or ":" in str(first)):

@@ -3,10 +3,7 @@
 The csv module splits the cells. pandas is not used, since a message must name a bad cell's row in the file.
 """
 
-import codecs
 import csv
-import io
-import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -14,7 +11,7 @@ from functools import partial
 from itertools import chain, islice
 
 from ..errors import InputError
-from ..text_files import decoded
+from ..text_files import PADDING, decoded
 from .cells import COMMENT, HEADER_WITHIN, Cell, Header, Row, Sheet, find_header, gather, is_comment, may_be_label
 from .source import check_size
 from .titles import UNIT, Wanted
@@ -27,7 +24,7 @@ _TAIL = rf"(?:{UNIT})*(?:{_SETTINGS})?(?!\S)"
 
 def read_text(raw: bytes, wanted: Wanted) -> Sheet:
     """The cells of a text file, however it was encoded and whatever separates them."""
-    return next(read_lines(iter(decoded(raw).split("\n")), wanted))
+    return next(read_lines(decoded_lines(raw), wanted))
 
 
 def read_lines(lines: Iterator[str], wanted: Wanted, cells: int | None = None) -> Iterator[Sheet]:
@@ -48,18 +45,13 @@ def read_lines(lines: Iterator[str], wanted: Wanted, cells: int | None = None) -
 
 
 def decoded_lines(head: bytes, rest: Iterable[bytes] = ()) -> Iterator[str]:
-    """The lines of a text that comes in blocks of bytes. The first block decides the encoding."""
-    encoding: str = json.detect_encoding(head)  # by a byte order mark, or by where the zero bytes are
-    try:
-        codecs.getincrementaldecoder(encoding)().decode(head)
-    except UnicodeDecodeError:
-        encoding = "cp1252"
-    decoder, last = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("replace"), translate=True), ""
-    for block in chain([head], rest):
-        *lines, last = (last + decoder.decode(block)).replace("\u00a0", " ").split("\n")
+    """The lines of a text that comes in blocks of bytes."""
+    last = ""
+    for text in decoded(head, rest):
+        *lines, last = (last + text).split("\n")
         check_size(len(last), " in one line")
         yield from lines
-    yield last.rstrip("\x1a\0")
+    yield last.rstrip(PADDING)
 
 
 def _records(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:

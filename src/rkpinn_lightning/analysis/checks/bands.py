@@ -13,7 +13,7 @@ from ...language import Array, Expr, Span, algebra
 from ...language.intervals import Interval, enclose
 from ...problem import NARROW, Problem
 from ...problem.roughness.bisection import sample
-from ...problem.roughness.segments import segment_ends
+from ...problem.roughness.features import segment_ends
 from ...problem.transforms.substitution import isolate
 from ...spaces import Reconstruction
 from .policy import POLICY

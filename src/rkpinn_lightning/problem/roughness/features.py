@@ -93,15 +93,6 @@ class Detail:
             cells = np.column_stack([cells[:, 0], middles, middles, cells[:, 1]]).reshape(-1, 2)
         return np.sort(np.concatenate(knots))
 
-    def segment_ends(self) -> Array:
-        """The limits, the breaks and the sides of narrow peaks. Each segment is smooth and slow, or is one peak."""
-        span = np.ptp(self.limits)
-        low, high, size = self.patches[self.patches[:, 2] < POLICY.flank * span].T
-        peaks = _merged(np.column_stack([low - size, high + size]))
-        peaks = peaks[np.unique(np.searchsorted(peaks[:, 1], high[size < NARROW * span]))].clip(*self.limits)
-        apart = np.abs(peaks[..., None] - self.ends).min(axis=2) > POLICY.sliver * np.diff(peaks)
-        return np.union1d(self.ends, peaks[apart])
-
     @cached_property
     def _shares(self) -> tuple[Array, Array]:
         knots = self.knots()
@@ -113,6 +104,16 @@ class Detail:
         knots, shares = self._shares
         cell = np.searchsorted(shares[1:-1], u)
         return np.interp(u, shares, knots), (np.diff(knots) / np.diff(shares))[cell] / np.ptp(knots)
+
+
+def segment_ends(detail: Detail) -> Array:
+    """The limits, the breaks and the sides of narrow peaks. Each segment is smooth and slow, or is one peak."""
+    span = np.ptp(detail.limits)
+    low, high, size = detail.patches[detail.patches[:, 2] < POLICY.flank * span].T
+    peaks = _merged(np.column_stack([low - size, high + size]))
+    peaks = peaks[np.unique(np.searchsorted(peaks[:, 1], high[size < NARROW * span]))].clip(*detail.limits)
+    apart = np.abs(peaks[..., None] - detail.ends).min(axis=2) > POLICY.sliver * np.diff(peaks)
+    return np.union1d(detail.ends, peaks[apart])
 
 
 class Features:

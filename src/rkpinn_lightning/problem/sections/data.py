@@ -11,10 +11,7 @@ from ...errors import InputError, RunWarning
 from ...geometry import Geometry, read_domain
 from ...language import SLACK, Array, Mask, Scope, Variables
 from ...plain import plain
-from ...tables import MissingColumn, Sensor, Source, Table
-from ...tables.pieces import sheets_in_pieces
-from ...tables.reader import Sheets, tables_of, whole_sheet
-from ...tables.titles import Wanted
+from ...tables import MissingColumn, Sensor, Source, Table, Wanted, read_tables
 from .naming import Names
 
 
@@ -22,22 +19,17 @@ def read_points(
     source: Source, domain: Geometry, variables: Variables, fields: Sequence[str], optional: Any = ()
 ) -> Table:
     """Read a table with a column for each variable, and `optional` ones. All its points must be in range."""
-    return next(points_in_pieces(source, domain, variables, fields, optional, whole_sheet))
+    return next(points_in_pieces(source, domain, variables, fields, optional, whole=True))
 
 
 def points_in_pieces(
-    source: Source,
-    domain: Geometry,
-    variables: Variables,
-    fields: Sequence[str],
-    optional: Any,
-    sheets: Sheets = sheets_in_pieces,
+    source: Source, domain: Geometry, variables: Variables, fields: Sequence[str], optional: Any, whole: bool = False
 ) -> Iterator[Table]:
-    """The table that `read_points` gives, as one piece for each of the file's `sheets`."""
+    """The table that `read_points` gives, a piece at a time unless it is wanted `whole`."""
     leaves = variables.leaves
     spellings = {"t": ["t", "time"]} if variables.time else {}
     spellings |= {name: [s for s in leaves if leaves[s] is leaves[name]] for name in variables.columns}
-    for table in tables_of(sheets, Wanted(spellings, optional, fields, source)):
+    for table in read_tables(Wanted(spellings, optional, fields, source), in_pieces=not whole):
         if not len(rows := np.flatnonzero(outside(domain, variables, *variables.points_of(table.columns)))):
             yield table
             continue

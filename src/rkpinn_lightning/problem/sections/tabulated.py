@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import InputError, check_names, located
 from ...language import SLACK, Array, Expr, Variables, algebra
 from ...language.interpolants import DEGREES, Gridded, Interpolant, interpolate
-from ...tables import Source, Table, long_form, read_table
+from ...tables import Source, Table, Wanted, long_form, read_tables
 from ...tables.source import KEYS
 
 MAX_ROWS, MAX_ARGUMENTS = 10**6, 4
@@ -66,7 +66,8 @@ def read_function(
 
 
 def _read(source: Source, arguments: list[str], name: str) -> Table:
-    table = read_table(source, {each: ["t", "time"] if each == "t" else [each] for each in arguments}, [name])
+    required = {each: ["t", "time"] if each == "t" else [each] for each in arguments}
+    table = next(read_tables(Wanted(required, [name], (), source)))
     if name not in table.columns:
         raise InputError(f"{source.file}: no column '{name}'. Name it so, or give its title in 'columns'.")
     if len(table.rows) > MAX_ROWS:

@@ -14,7 +14,7 @@ import numpy as np
 from ...language import Array, Expr, algebra
 from ...language.evaluation import evaluate_on
 from ..problem import Problem
-from ..roughness.features import ROUND_OFF, Detail
+from ..roughness.features import ROUND_OFF, Detail, segment_ends
 from .substitution import isolate, modified
 
 SPREAD = 0.01
@@ -78,7 +78,7 @@ def _stretches(problem: Problem, source: Expr) -> Stretches:
 
 def _thin_runs(detail: Detail) -> list[Array]:
     """The knots of each run of short segments that holds narrow data."""
-    ends, knots, width = detail.segment_ends(), detail.knots(), SPREAD * np.ptp(detail.limits)
+    ends, knots, width = segment_ends(detail), detail.knots(), SPREAD * np.ptp(detail.limits)
     gaps = np.flatnonzero(np.diff(ends) > POLICY.longest * width / 2)
     runs = zip(ends[np.append(0, gaps + 1)], ends[np.append(gaps, -1)], strict=True)
     found = [np.union1d([a, b], knots[(a < knots) & (knots < b)]) for a, b in runs if a < b]
