@@ -15,7 +15,7 @@ from PIL import Image
 from rkpinn_lightning.analysis.reference import Reference
 from rkpinn_lightning.analysis.solution import Solution
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.io.output import netcdf, predictions
+from rkpinn_lightning.io.output import predictions
 from rkpinn_lightning.io.pictures.solutions import solution_figure
 from rkpinn_lightning.problem.vectors import vector_fields
 from rkpinn_lightning.schemes import TimeGrid, make_scheme
@@ -94,7 +94,7 @@ def test_slices_and_points_go_to_netcdf(saved, monkeypatch, capsys):
     u = xarray.load_dataset("dots.nc").u
     assert xarray.load_dataset("dots.nc").status == "unfinished"  # the run had one epoch
     assert u.x.values.tolist() == [0.5, 0.25] and u.values == pytest.approx(u.x.values**2 + 2 * u.t.values)
-    monkeypatch.setattr(netcdf, "MAX_VALUES", 54)
+    monkeypatch.setattr(predictions, "MAX_NETCDF_VALUES", 54)
     assert saved("predict", 1, "--grid 5 --output big.nc") == 2 and "not 55" in capsys.readouterr().err
 
 

@@ -1,7 +1,5 @@
 """Writing results so that a failure never leaves half a file."""
 
-from __future__ import annotations
-
 import csv
 import errno
 import glob
@@ -16,16 +14,12 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 
 from ..errors import RunError, warn
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from ..language.variables import Array
+from ..language import Array
 
 _PAUSES = (0, 0.05, 0.2)
 """The seconds before each attempt to replace a file. A virus scanner lets go of one within a moment."""
@@ -127,12 +121,6 @@ def write_bytes(path: Path, content: bytes | memoryview) -> None:
     """Write a file whole or not at all."""
     with atomic(path) as stream:
         stream.write(content)
-
-
-def write_figure(path: Path, figure: Figure) -> None:
-    """Write a figure as PNG."""
-    with atomic(path) as stream:
-        figure.savefig(stream, format="png", dpi=110)
 
 
 def write_table(path: Path, columns: Mapping[str, Array]) -> None:

@@ -8,7 +8,6 @@ import torch
 
 from ..language import VALUE, algebra
 from ..problem import Partition, Problem
-from ..schemes import TimeGrid
 from ..spaces import Query, Trial, Values
 from .measured import Measured, Measurements
 
@@ -23,9 +22,6 @@ class Selection(Trial, Measured):
         super().__init__()
         self.inner, self._problem, self._materials = inner, problem, materials
         self._uniform = np.isin(range(len(problem.states)), problem.lumped)
-
-    def grid_or(self, given: TimeGrid) -> TimeGrid:
-        return self.inner.grid_or(given)
 
     def around(self, inner: Trial) -> Trial:
         return Selection(inner, self._problem, self._materials)

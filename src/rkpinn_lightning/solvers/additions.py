@@ -16,20 +16,20 @@ Residuals = Callable[[DifferentiableSolution], Tensor]
 
 
 @dataclass(frozen=True)
-class OwnLosses:
-    """Terms of the loss that a user writes in Python, as functions of the differentiable solution.
+class Additions:
+    """Further terms of the loss, an earlier solution to start from, and what makes the user's own optimiser.
 
-    Each of the `functions` gives residuals, whose mean square times its entry in `weights` is a term.
+    Each of the `losses` is a function of the differentiable solution, which a user writes in Python. It gives
+    residuals, whose mean square times its entry in `weights` is a term.
     """
 
-    functions: Mapping[str, Residuals] = field(default_factory=dict)
+    losses: Mapping[str, Residuals] = field(default_factory=dict)
     weights: dict[str, float] = field(default_factory=dict)
-
-    def __bool__(self) -> bool:
-        return bool(self.functions)
+    start: WarmStart | None = None
+    optimizer: MakeOptimizer | None = None
 
     def residuals(self, solution: DifferentiableSolution, seed: int) -> dict[str, Tensor]:
-        """For each name, a vector whose sum of squares is the term.
+        """For each of the losses, a vector whose sum of squares is the term.
 
         The `seed` fixes whatever the functions draw from torch's generators. A line search then compares like with
         like, all ranks agree, and a resumed run goes on as an unbroken one does.
@@ -38,7 +38,7 @@ class OwnLosses:
         with torch.random.fork_rng(gpus):
             for generator in (torch.default_generator, *(torch.cuda.default_generators[gpu.index] for gpu in gpus)):
                 generator.manual_seed(seed)
-            for name, function in self.functions.items():
+            for name, function in self.losses.items():
                 with located(f"losses.{name}"):
                     if not isinstance(values := function(solution), Tensor):
                         raise InputError(f"it gave a {type(values).__name__}. Return a tensor of residuals.")
@@ -46,15 +46,6 @@ class OwnLosses:
                 scale = (self.weights[name] / max(1, values.numel())) ** 0.5
                 found[name] = parts.flatten().to(solution.device, torch.float64) * scale
         return found
-
-
-@dataclass(frozen=True)
-class Additions:
-    """Further terms of the loss, an earlier solution to start from, and what makes the user's own optimiser."""
-
-    losses: OwnLosses = OwnLosses()
-    start: WarmStart | None = None
-    optimizer: MakeOptimizer | None = None
 
 
 NO_ADDITIONS = Additions()

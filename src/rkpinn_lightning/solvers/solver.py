@@ -90,7 +90,7 @@ class Solver(ABC):
         self.learnt: Learnt = Assigned(self.problem)
         self.steps_done, self.finished = 0, False
         self.trial = self.start(network)
-        for name in additions.losses.functions.keys() & {"total", *KINDS, *self.loss.regions, *self.loss.names}:
+        for name in additions.losses.keys() & {"total", *KINDS, *self.loss.regions, *self.loss.names}:
             raise InputError(f"losses.{name}: a term of the loss has this name already. Choose another.")
 
     # What every solver writes
@@ -175,7 +175,7 @@ class Solver(ABC):
         if not self.additions.losses:
             return {}
         with torch.inference_mode(False), torch.enable_grad():  # in validation too, for they may use autograd
-            residuals = self.additions.losses.residuals(self.differentiable(trial), self.steps_done)
+            residuals = self.additions.residuals(self.differentiable(trial), self.steps_done)
         return residuals if torch.is_grad_enabled() else {name: each.detach() for name, each in residuals.items()}
 
     def terms(self, batch: Batch, stage: Stage | None = None) -> dict[str, Tensor]:

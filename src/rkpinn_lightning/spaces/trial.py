@@ -102,8 +102,9 @@ class Trial(nn.Module):
         raise NotImplementedError
 
     def grid_or(self, given: TimeGrid) -> TimeGrid:
-        """The grid that this function lives on: the `given` one, unless it has one of its own."""
-        return given
+        """The grid that this function lives on: the `given` one, unless it or one inside it has its own."""
+        inner = next((part for part in self.children() if isinstance(part, Trial)), None)
+        return given if inner is None else inner.grid_or(given)
 
     def integration(self, domain: Domain, part: Part, knots: list[Array]) -> Points:
         """A rule that integrates this function over a part, where the data jump at some `knots`."""
@@ -151,9 +152,6 @@ class Member(Trial):
 
     def reconstruct(self, query: Query, grid: TimeGrid) -> Values:
         return self.family.reconstruct(self._whole(query), grid)
-
-    def grid_or(self, given: TimeGrid) -> TimeGrid:
-        return self.family.grid_or(given)
 
     def integration(self, domain: Domain, part: Part, knots: list[Array]) -> Points:
         return self.family.integration(domain, part, knots)
@@ -268,9 +266,6 @@ class Formula(Trial):
         super().__init__()
         self.states, self.dim, self.inner = list(states), dim, inner
         self._derivatives: dict[Derivative, list[Expr]] = {}
-
-    def grid_or(self, given: TimeGrid) -> TimeGrid:
-        return given if self.inner is None else self.inner.grid_or(given)
 
     def around(self, inner: Trial) -> Trial:
         other = Formula(self.states, self.dim, inner if self.inner is None else self.inner.around(inner))

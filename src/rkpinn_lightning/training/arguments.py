@@ -12,7 +12,7 @@ from ..errors import InputError, located
 from ..io.checkpoints.loading import read_start
 from ..plain import conform
 from ..problem import Problem
-from ..solvers.additions import Additions, OwnLosses, Residuals
+from ..solvers.additions import Additions, Residuals
 from ..solvers.neural.optimizers import TORCH_OPTIMIZERS
 from ..solvers.settings import OWN_OPTIMIZER
 
@@ -38,8 +38,7 @@ def read_arguments(
     own_weights = {name: weights.get(name, 1.0) for name in losses}
     if not all(0 <= weight < math.inf for weight in own_weights.values()):
         raise InputError("weights: give weights of 0 or more.")
-    own_losses = OwnLosses(dict(losses), own_weights)
-    if own_losses:
-        settings["weights"] = {name: weight for name, weight in weights.items() if name not in own_losses.functions}
+    if losses:
+        settings["weights"] = {name: weight for name, weight in weights.items() if name not in losses}
     network, warm = read_start(problem, network, start, settings)
-    return network, settings, Additions(own_losses, warm, own)
+    return network, settings, Additions(dict(losses), own_weights, warm, own)

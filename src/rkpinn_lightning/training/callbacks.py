@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from ..analysis.histories import History, histories
 from ..analysis.reference import Reference
 from ..analysis.solution import shown
-from ..io.files import file_name, write_figure, write_or_spare, write_table
+from ..io.files import file_name, write_or_spare, write_table
 from ..io.pictures.functions import function_figure, function_table
-from ..io.pictures.solutions import history_figure, solution_figure
+from ..io.pictures.solutions import history_figure, solution_figure, write_figure
 from ..io.runs import HISTORIES, PICTURES
 from .folders import run_folder
 from .logs import log_now

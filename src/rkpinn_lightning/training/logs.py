@@ -56,7 +56,7 @@ def log_figures(model: Any, figures: Mapping[str, Any]) -> None:
 def hyperparameters(solver: Solver, network: str, data: Mapping[str, Any]) -> dict[str, Any]:
     """The settings as they were completed, and the problem's parameters, as one flat mapping of plain values."""
     settings, problem, start = asdict(solver.settings), solver.problem, solver.additions.start
-    weights = settings.pop("weights") | dict(solver.additions.losses.weights)
+    weights = settings.pop("weights") | solver.additions.weights
     found = {
         "network": network,
         **settings,

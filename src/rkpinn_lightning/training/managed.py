@@ -16,7 +16,6 @@ from ..io.checkpoints import record
 from ..io.checkpoints.loading import load_weights, result_in
 from ..io.checkpoints.migrations import upgraded_weights
 from ..io.checkpoints.released_scaling import with_measurements
-from ..io.checkpoints.unpickling import Source
 from ..plain import plain
 from ..problem import Problem
 from ..solvers import DIRECT, LEVENBERG, Additions, Result, Settings, Solver, check_device
@@ -61,7 +60,7 @@ class ManagedModule(LightningModule):
         self._asked = (None if network is None else self.network_name, given)
         self._probe, self._first_weights = record.probe(problem, network), self._weight_sums()
         self._start = additions.start.probe() if additions.start else []
-        self._losses = additions.losses.weights  # a checkpoint adds those whose functions are not given
+        self._losses = additions.weights  # a checkpoint adds those whose functions are not given
         self._why_gradients: str | None = None
         self._default_optimizer: Optimizer | None = None
         self._schedule_is_given = any(getattr(given, name) is not None for name in RATE_SETTINGS)
@@ -134,7 +133,7 @@ class ManagedModule(LightningModule):
 
     def _check_losses_are_given(self) -> None:
         """Refuse to train a loaded model further without the losses that it was trained with."""
-        for name in self._losses.keys() - self.solver.additions.losses.functions.keys():
+        for name in self._losses.keys() - self.solver.additions.losses.keys():
             raise InputError(f"losses.{name}: the run was trained with it, and it is not stored. Give 'losses' again.")
 
     # The Trainer
@@ -280,7 +279,7 @@ class ManagedModule(LightningModule):
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
         cls,
-        checkpoint_path: Source,
+        checkpoint_path: record.Source,
         map_location: Any = None,
         *,
         problem: Problem | None = None,

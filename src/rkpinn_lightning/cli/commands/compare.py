@@ -14,9 +14,9 @@ from ...analysis.reference import Reference
 from ...analysis.solution import Solution, shown
 from ...errors import InputError, RunError, located
 from ...io.checkpoints.loading import load
-from ...io.files import csv_text, file_name, write_bytes, write_figure
+from ...io.files import csv_text, file_name, write_bytes
 from ...io.pictures.comparison import misfit_figure, profile_figure
-from ...io.pictures.solutions import history_figure
+from ...io.pictures.solutions import history_figure, write_figure
 from ...io.runs import LAST, LOGS, SUMMARY
 from ...schemes import BASELINES
 from ...solvers import DIRECT

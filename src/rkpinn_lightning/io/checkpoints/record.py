@@ -2,11 +2,13 @@
 
 import copy
 import itertools
+import os
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import torch
@@ -20,7 +22,6 @@ from ...solvers.safeguards import PROBES, called_values
 from ...tables import Table
 from ...tables.source import TABLES, with_tables
 from .migrations import MIGRATIONS
-from .unpickling import Source, unpickle
 
 FORMAT = 4
 KEY = "rkpinn"
@@ -35,6 +36,8 @@ _MAY_CHANGE = {
 }
 TRAINER = {"precision": str, "max_steps": int, "max_epochs": int | None}
 """The Trainer's settings that a record keeps, with their types."""
+
+Source = str | os.PathLike[str] | IO[bytes]
 
 
 def _without_code(value: Any) -> Any:
@@ -95,13 +98,45 @@ def problem_spec(record: Mapping[str, Any]) -> dict[str, Any]:
     return spec
 
 
+class _NumpyType:
+    """Stands in for a NumPy dtype."""
+
+    def __init__(self, code: str, *flags: bool) -> None:
+        self.code = code
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self.code = state[1] + self.code  # the order of the bytes
+
+    def read(self, raw: bytes) -> Any:
+        return np.frombuffer(raw, self.code)  # which refuses to make objects
+
+
+class _NumpyArray(list[Any]):
+    """Stands in for a NumPy array, as a list."""
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        _, shape, kind, _, raw = state
+        self[:] = kind.read(raw).reshape(shape or 1).tolist()
+
+
+# Format 1 may hold settings as the NumPy values that they were given as. NumPy's own unpicklers are not safe to
+# allow, so these read the numbers instead.
+_NUMPY: list[Any] = [
+    (_NumpyType, "numpy.dtype"),
+    (_NumpyArray, "numpy.ndarray"),
+    (lambda kind, raw: kind.read(raw).item(), "numpy._core.multiarray.scalar"),
+    (lambda *_: _NumpyArray(), "numpy._core.multiarray._reconstruct"),
+]
+
+
 def read_checkpoint(source: Source) -> dict[str, Any]:
-    """A checkpoint's contents. Nothing that it names is imported, opened or run."""
+    """A checkpoint's contents, as plain data on the CPU. Nothing that it names is imported, opened or run."""
     with located(source):
         if not (hasattr(source, "read") or Path(source).is_file()):
             raise InputError("no such checkpoint. A run keeps one in lightning_logs/version_N/checkpoints/last.ckpt.")
         try:
-            checkpoint = unpickle(source)
+            with warnings.catch_warnings(action="ignore"), torch.serialization.safe_globals(_NUMPY):
+                checkpoint = torch.load(source, map_location="cpu", weights_only=True)
         except Exception:  # a damaged file can fail anywhere in the unpickler
             raise InputError(
                 "the file is cut short, damaged or not a checkpoint. Copy it again, or use another."

@@ -1,6 +1,9 @@
 """A solution's values, written a piece at a time to a table, to NetCDF or to a time series for ParaView."""
 
 import html
+import io
+import math
+import re
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -13,10 +16,10 @@ from ...errors import InputError
 from ...language import Array, Expr, Value, components
 from ..files import replace, write_bytes, write_chunks, writing
 from ..grids import Grid
-from . import netcdf
 
-SERIES_SUFFIX = ".pvd"
+NETCDF_SUFFIX, SERIES_SUFFIX = ".nc", ".pvd"
 MAX_TIMES = 10_000
+MAX_NETCDF_VALUES = 2**26  # SciPy holds the whole file in memory, about three times over
 _ROWS = 2**16  # that are evaluated and written at once
 
 Columns = Mapping[str, Value]
@@ -24,6 +27,10 @@ Columns = Mapping[str, Value]
 
 _Frame = tuple[float, Array, dict[str, np.ndarray]]
 """One time of a series, its points, and their cells, by VTK's kind."""
+
+
+_Coordinates = dict[str, tuple[tuple[str, ...], Array]]
+"""For each coordinate, its dimensions and its values. A coordinate that is fixed has no dimension."""
 
 
 def export_points(solution: Solution, columns: Columns, tables: Iterable[Mapping[str, Array]], path: Path) -> int:
@@ -36,17 +43,17 @@ def export_points(solution: Solution, columns: Columns, tables: Iterable[Mapping
             for start in range(0, counts[-1], _ROWS):
                 yield {name: column[start : start + _ROWS] for name, column in table.items()}
 
-    if path.suffix.lower() not in (netcdf.SUFFIX, SERIES_SUFFIX):
+    if path.suffix.lower() not in (NETCDF_SUFFIX, SERIES_SUFFIX):
         write_chunks(path, (_with_values(solution, columns, piece) for piece in pieces()))
         return sum(counts)
     held = list(pieces())  # NetCDF and ParaView's series are not written row by row
     points = {name: np.concatenate([piece.pop(name) for piece in held]) for name in list(held[0])}
-    if path.suffix.lower() == netcdf.SUFFIX:
-        netcdf.check_size(path, [sum(counts)], len(_scalars(columns)) + len(points))
+    if path.suffix.lower() == NETCDF_SUFFIX:
+        _check_netcdf_size(path, [sum(counts)], len(_scalars(columns)) + len(points))
         values = _with_values(solution, columns, points)
         along = "point" if len(points) > 1 else next(iter(points))
-        places: netcdf.Coordinates = {name: ((along,), values.pop(name)) for name in points}
-        netcdf.write_netcdf(solution, path, {along: sum(counts)}, places, values)
+        places: _Coordinates = {name: ((along,), values.pop(name)) for name in points}
+        _write_netcdf(solution, path, {along: sum(counts)}, places, values)
         return sum(counts)
     x, t = solution.problem.variables.points_of(points)
     if len(times := np.unique(t)) > MAX_TIMES:
@@ -62,7 +69,7 @@ def export_grid(solution: Solution, columns: Columns, grid: Grid, times: Array, 
     x, names, steady = grid.x, solution.problem.coordinates, solution.problem.steady
     if not len(x):
         raise InputError("no point of the grid lies in the domain. Raise --grid, or move --slice.")
-    if path.suffix.lower() == netcdf.SUFFIX:
+    if path.suffix.lower() == NETCDF_SUFFIX:
         _grid_to_netcdf(solution, _scalars(columns), grid, times := np.unique(times), path)
     elif path.suffix.lower() != SERIES_SUFFIX:
         places = dict(zip(names, x.T, strict=True))
@@ -97,16 +104,70 @@ def _grid_to_netcdf(solution: Solution, columns: Mapping[str, Expr], grid: Grid,
     """Write each column as an array over t and the grid's axes, with NaN outside the domain."""
     ticks = ({} if solution.problem.steady else {"t": times}) | dict(zip(grid.names, grid.ticks, strict=True))
     sizes = {name: len(along) for name, along in ticks.items()}
-    netcdf.check_size(path, list(sizes.values()), len(columns))
+    _check_netcdf_size(path, list(sizes.values()), len(columns))
     values = np.empty((len(columns), len(times), *grid.shape))
     for k, time in enumerate(times):
         at_points = solution.table(list(columns.values()), grid.x, np.array([[time]]))[:, 0]
         values[:, k] = np.moveaxis(grid.filled(at_points), -1, 0)
     origin = zip(solution.problem.coordinates, grid.origin, strict=True)
-    places: netcdf.Coordinates = {name: ((), at) for name, at in origin}
+    places: _Coordinates = {name: ((), at) for name, at in origin}
     places |= {name: ((name,), along) for name, along in ticks.items()}
     arrays = dict(zip(columns, values.reshape(-1, *sizes.values()), strict=True))
-    netcdf.write_netcdf(solution, path, sizes, places, arrays)
+    _write_netcdf(solution, path, sizes, places, arrays)
+
+
+def _check_netcdf_size(path: Path, shape: Sequence[int], columns: int) -> None:
+    """Refuse a file that would be too large, before any of it is computed."""
+    if (count := math.prod(shape) * columns) > MAX_NETCDF_VALUES:
+        raise InputError(
+            f"--output {path}: NetCDF holds up to {MAX_NETCDF_VALUES:,} values here, not {count:,}. Ask for fewer, or"
+            " write a .npz or a .pvd."
+        )
+
+
+def _write_netcdf(
+    solution: Solution, path: Path, sizes: Mapping[str, int], places: _Coordinates, values: Mapping[str, Array]
+) -> None:
+    """Write `values` on the dimensions in `sizes`, with a family member's parameters and what the solver reported.
+
+    SciPy writes the classic format, which xarray opens with nothing else installed.
+    """
+    from scipy.io import netcdf_file  # it takes a while to import, and only this needs it
+
+    coordinates = places | {name: ((), np.array(leaf.value)) for name, leaf in solution.problem.fixed.items()}
+    result = solution.reported
+    with netcdf_file(stream := io.BytesIO(), "w", version=2) as dataset:
+
+        def add(title: str, dimensions: Iterable[str], array: Array, **notes: str) -> None:
+            name = _netcdf_name(title)
+            while name in dataset.variables:
+                name += "_"
+            variable = dataset.createVariable(name, "d", tuple(dimensions))
+            variable.data[...] = array
+            for key, text in ({"long_name": title} | notes).items():
+                setattr(variable, key, text.encode())
+
+        for dimension, size in sizes.items():
+            dataset.createDimension(dimension, size)
+        for title, (dimensions, array) in coordinates.items():
+            add(title, dimensions, array)
+        others = " ".join(_netcdf_name(title) for title in coordinates if title not in sizes)
+        for title, array in values.items():
+            add(title, sizes, array, **({"coordinates": others} if others else {}))
+        dataset.source, dataset.status = b"rkpinn_lightning", result.status.value.encode()
+        if math.isfinite(result.estimate.total):
+            dataset.estimated_error = np.float64(result.estimate.total)
+        if result.known_doubts:
+            dataset.warnings = "\n".join(result.known_doubts).encode()
+        dataset.flush()
+        with stream.getbuffer() as whole:
+            write_bytes(path, whole)
+
+
+def _netcdf_name(title: str) -> str:
+    """A title as a variable's name, which starts with a letter and has no slash. SciPy reads no UTF-8 in it."""
+    name = "".join(c if c.isascii() else f"u{ord(c):04x}" for c in title.replace("/", "_over_"))
+    return name if re.match(r"\w", name) else f"value{name}"
 
 
 def _spatial(vectors: Array, axes: Sequence[int]) -> Array:

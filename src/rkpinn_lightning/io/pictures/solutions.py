@@ -200,6 +200,12 @@ def _snapshots(grid: Grid, times: Array, layers: dict[str, Array], scattered: _T
     return figure
 
 
+def write_figure(path: Path, figure: Figure) -> None:
+    """Write a figure as PNG."""
+    with atomic(path) as stream:
+        figure.savefig(stream, format="png", dpi=110)
+
+
 def write_animation(path: Path, solution: Solution, reference: Reference, field: int, grid: Grid, frames: int) -> None:
     """Write a GIF of one field on a plane, and of its error if that is known, each on one colour scale."""
     times = solution.problem.variables.times(np.linspace(0, 1, frames))

@@ -16,8 +16,7 @@ from torch import Tensor, nn
 from ..dense import DGM, MLP, JetNetwork
 from ..jets import Plan
 from ..scaling import InputTerm
-from .build import BuildError, load_library
-from .source import kernel_source
+from .build import BuildError, kernel_source, load_library
 
 log = logging.getLogger(__name__)
 

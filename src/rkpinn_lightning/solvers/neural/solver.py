@@ -138,7 +138,7 @@ class NetworkSolver(Solver):
         """What the result says of changes to the problem or to its loss."""
         spread = f"thin sources were spread over {SPREAD:.0%} of the domain, which limits a network's accuracy."
         notes = [] if self._spread is self.problem else [f"{spread} The error estimate is for the sources as given."]
-        if names := ", ".join(self.additions.losses.functions):
+        if names := ", ".join(self.additions.losses):
             notes.append(
                 f"the loss has terms of your own ({names}). The error estimate is for the problem without them."
             )
