@@ -16,11 +16,11 @@ from rkpinn_lightning.analysis.reference import Reference
 from rkpinn_lightning.io.config import find_config
 from rkpinn_lightning.language import algebra
 from rkpinn_lightning.language.evaluation import evaluate_at
+from rkpinn_lightning.networks.dirichlet import Formula
 from rkpinn_lightning.problem import Problem
 from rkpinn_lightning.sampling import Sampler
 from rkpinn_lightning.schemes import TimeGrid
 from rkpinn_lightning.solvers.neural.levenberg.solver import LevenbergSolver
-from rkpinn_lightning.spaces.trial import Formula
 from rkpinn_lightning.training.module import RKPINN
 
 ROD = {
@@ -89,7 +89,7 @@ def formula(problem, *sources):
     """A trial function from an expression for each field."""
     fields = [problem.scope.scalar(source) for source in sources]
     rates = [algebra.differentiate(fields[index], algebra.TIME_AXIS, problem.dim) for index in problem.velocities]
-    return Formula(fields + rates, problem.dim)
+    return Formula(fields + rates, problem.dim, inner=lambda queries: [{} for _ in queries])
 
 
 def full_batch(loss, edges, points=64):

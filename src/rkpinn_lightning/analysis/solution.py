@@ -19,7 +19,7 @@ from ..problem import Problem
 from ..schemes import TimeGrid
 from ..solvers import Estimate, Result, Status
 from ..spaces import GivenStart, Query, Reconstruction, Trial, Values, checksum
-from ..spaces.points import Given, places
+from ..spaces.differentiable import Given, places
 from ..studies.inverse.bands import Band, band_at
 from ..work import limited
 from .module import SolutionModule

@@ -15,7 +15,6 @@ from ..language import Array, Expr, Mask, Points, Scope
 from .interface import POLICY, Geometry, lattice
 from .shapes import Ball, Box, Face, Polygon, Shape, within
 from .sobol import Seed, accepted, sobol
-from .trimming import meets, trimmed_face, trimmed_solid
 
 MAX_DIMENSION = 200
 MAX_VERTICES = 1000
@@ -23,6 +22,11 @@ MAX_HOLES = 100
 OPTIONS = {"cube": ("dim", "bounds"), "ball": ("center", "radius")}
 SHAPES = ("box", "cube", "ball", "polygon")
 _MITRE = 5  # Shapely's limit: a polygon that is grown by a margin reaches at most so many margins further
+
+# A hole that is drawn far past the body is trimmed, so that points which are spread over it seldom miss the body.
+_WORTHWHILE = 1 / 8  # what would keep a larger share of itself is left whole, and costs at most 8 draws for each point
+_CELLS = 8  # along each variate, among which a face's window is narrowed in one round
+_ROUNDS = 16  # at most. With those cells they are enough to reach 1e-9 of a face
 
 
 @lru_cache(maxsize=4)
@@ -90,7 +94,7 @@ class Domain(Geometry):
         The scaling of a network in an old checkpoint is measured again when it is loaded, so these rougher numbers must
         never change. If they miss a face altogether, the domain itself is given.
         """
-        solids_whole = all(trimmed_solid(hole, self.bounds) is hole for hole in self.holes.values())
+        solids_whole = all(_trimmed_solid(hole, self.bounds) is hole for hole in self.holes.values())
         if solids_whole and all(patch is face for face, patch in self._patches.items()):
             return self
         whole = replace(self, trim=False)
@@ -109,7 +113,7 @@ class Domain(Geometry):
     def _patches(self) -> dict[Face, Face]:
         """For each face of a hole that may be cut, the patch of it over which points are spread."""
         cut = (pair for pair in self.owners.items() if pair[1] is not self.shape and pair[0] not in self._uncut)
-        return {face: trimmed_face(face, self.bounds, isinstance(hole, Ball)) for face, hole in cut if self.trim}
+        return {face: _trimmed_face(face, self.bounds, isinstance(hole, Ball)) for face, hole in cut if self.trim}
 
     @cached_property
     def _exposed_shares(self) -> dict[Face, float]:
@@ -118,7 +122,7 @@ class Domain(Geometry):
 
     def _holes_near(self, box: Array, reach: float = 0.0) -> list[Shape]:
         """The holes whose bounding boxes come within some reach of a box, in order."""
-        near = meets(self._hole_bounds, box + np.array([-1, 1]) * (reach + POLICY.nudge * self.shortest))
+        near = _meets(self._hole_bounds, box + np.array([-1, 1]) * (reach + POLICY.nudge * self.shortest))
         return list(itertools.compress(self.holes.values(), near.tolist()))
 
     def _is_uncut(self, face: Face, owner: Shape) -> bool:
@@ -132,7 +136,7 @@ class Domain(Geometry):
         near = self._holes_near(hole.bounds)
         if not (earlier := near[: near.index(hole)]) and self.shape.covers(hole.bounds):
             return hole.volume
-        region = trimmed_solid(hole, self.bounds) if self.trim else hole
+        region = _trimmed_solid(hole, self.bounds) if self.trim else hole
         x = region.spread(_pilot(16 * POLICY.pilot if self.dim <= 3 else POLICY.pilot, self.dim + 1))
         in_hole = hole.contains(x)
         taken = in_hole & self.shape.contains(x)
@@ -231,6 +235,54 @@ class Domain(Geometry):
         x, normals = face.place(np.pad(u, ((0, 0), (0, 1))))
         kept = self.exposed(face, x, normals)
         return Points(x[kept], face.measure * weights[kept], np.zeros(kept.sum()), normals[kept])
+
+
+def _meets(boxes: Array, box: Array) -> Mask:
+    """Which of some boxes (boxes, dim, 2) touch another (dim, 2)."""
+    return np.asarray(((boxes[..., 0] <= box[:, 1]) & (boxes[..., 1] >= box[:, 0])).all(axis=-1))
+
+
+def _trimmed_solid(hole: Shape, bounds: Array) -> Shape:
+    """The box that a hole's bounding box shares with some bounds, or the hole itself unless that is far smaller."""
+    common = np.clip(hole.bounds, bounds[:, :1], bounds[:, 1:])
+    return Box(common) if 0 < np.ptp(common, axis=1).prod() < _WORTHWHILE * hole.volume else hole
+
+
+def _trimmed_face(face: Face, bounds: Array, closed: bool) -> Face:
+    """A patch of a face that holds all of it within some bounds, or the face itself unless that is far smaller.
+
+    A `closed` face goes round with its first variate, so the patch may lie across the seam.
+    """
+    if len(bounds) not in (2, 3):
+        return face
+    windows = (_window(face, bounds, start) for start in ((0.0, 0.5) if closed else (0.0,)))
+    low, size = min(windows, key=lambda window: window[1].prod())
+    if not 0 < size.prod() < _WORTHWHILE:
+        return face
+    return replace(face, measure=face.measure * size.prod(), place=partial(_in_window, face, low, size))
+
+
+def _in_window(face: Face, low: Array, size: Array, u: Array) -> tuple[Array, Array]:
+    return face.place(np.pad(low + size * u[:, : len(low)], ((0, 0), (0, 1))))
+
+
+def _window(face: Face, bounds: Array, start: float) -> tuple[Array, Array]:
+    """The lowest corner and the sides of a box of variates, outside which a face lies beyond some bounds."""
+    count = len(bounds) - 1
+    low, size = start * np.eye(count)[0], np.ones(count)
+    cells = np.indices([_CELLS] * count).reshape(count, -1).T
+    probes = (cells[:, None] + list(itertools.product([0, 0.5, 1], repeat=count))) / _CELLS
+    for _ in range(_ROUNDS):
+        x = _in_window(face, low, size, probes.reshape(-1, count))[0].reshape(len(cells), -1, len(bounds))
+        bulge = np.ptp(x, axis=1) / 4  # the most by which a sphere passes its probes
+        kept = cells[_meets(np.stack([x.min(axis=1) - bulge, x.max(axis=1) + bulge], axis=-1), bounds)]
+        if not len(kept):
+            return low, 0 * size
+        shares = (np.ptp(kept, axis=0) + 1) / _CELLS
+        low, size = low + size * kept.min(axis=0) / _CELLS, size * shares
+        if shares.min() > 0.5:
+            break
+    return low, size
 
 
 def read_domain(spec: object, scope: Scope) -> Domain:

@@ -1,15 +1,47 @@
 """Dirichlet conditions built into the trial function: u = g + Φ · network, with Φ = 0 where u = g."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..errors import InputError, located
-from ..language import TIME_AXIS, Array, Expr, algebra
-from ..language.evaluation import evaluate_on
+from ..language import TIME_AXIS, Array, Derivative, Expr, algebra
+from ..language.evaluation import evaluate_at, evaluate_on
 from ..problem import Problem
 from ..problem.parts import Part, dirichlet_value
-from ..spaces.trial import Formula, Trial
+from ..spaces import Query, Trial, Values, derivatives_in
 from .measured import Measured, Measurements
+
+
+class Formula(Trial):
+    """States given by expressions. These use the states of an `inner` trial function."""
+
+    def __init__(self, states: Sequence[Expr], dim: int, inner: Trial) -> None:
+        super().__init__()
+        self.states, self.dim, self.inner = list(states), dim, inner
+        self._derivatives: dict[Derivative, list[Expr]] = {}
+
+    def around(self, inner: Trial) -> Trial:
+        other = Formula(self.states, self.dim, self.inner.around(inner))
+        other._derivatives = self._derivatives
+        return other
+
+    def _exprs(self, query: Query) -> Mapping[Derivative, list[Expr]]:
+        for derivative in query.derivatives - self._derivatives.keys():
+            self._derivatives[derivative] = [algebra.take(state, derivative, self.dim) for state in self.states]
+        return {derivative: self._derivatives[derivative] for derivative in sorted(query.derivatives)}
+
+    def forward(self, queries: Sequence[Query]) -> list[Values]:
+        """The values for each query."""
+        wanted = [self._exprs(query) for query in queries]
+        needs = [derivatives_in(expr for row in exprs.values() for expr in row) for exprs in wanted]
+        inner = self.inner([q._replace(derivatives=need) for q, need in zip(queries, needs, strict=True)])
+        return [
+            {d: torch.stack([evaluate_at(e, q.x, q.t, values) for e in row], dim=-1) for d, row in exprs.items()}
+            for q, exprs, values in zip(queries, wanted, inner, strict=True)
+        ]
 
 
 class Lifted(Formula, Measured):

@@ -1,8 +1,10 @@
 """A network as a trial function: scaling in and out, and derivatives by jets or by autograd."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,10 +21,34 @@ from .dense import DGM, MLP, JetNetwork, Layer
 from .fused import Kernel, find_kernel, has_kernel
 from .jets import Index, Plan
 from .measured import Measured, Measurements, is_measurement
-from .precision import full_float32
 from .scaling import Scaling
 
 _LARGE_QUERY = 8192  # points × times from which a query is worth a pass of its own
+
+_BACKENDS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+
+
+@contextmanager
+def full_float32() -> Iterator[None]:
+    """Suspend TF32 and the like, which Lightning advises on recent GPUs.
+
+    They keep three digits of each factor. A network's values are differenced in time and divided by the step size,
+    which turns that rounding into a residual that no training removes.
+    """
+    chosen = [backend.fp32_precision for backend in _BACKENDS]
+    if set(chosen) <= {"ieee", "none"}:
+        yield
+        return
+    overall = "highest"
+    with suppress(RuntimeError):  # PyTorch has two ways to choose, and refuses to answer for the other one
+        overall = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(overall)
+        for backend, precision in zip(_BACKENDS, chosen, strict=True):
+            backend.fp32_precision = precision
 
 
 class Scaled(Trial, Measured):

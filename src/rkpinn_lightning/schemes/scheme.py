@@ -1,4 +1,4 @@
-"""Time-stepping schemes as a few small matrices.
+"""Time-stepping schemes as a few small matrices, and laid over a partition of the time span.
 
 =========  ======================================  ===========  ============
 Scheme     Residual is made a polynomial by        Nodal order  R(-inf)
@@ -25,6 +25,7 @@ from ..errors import InputError, check_names, check_range, located
 from .nodes import Array, gauss, gauss_weights, lagrange, legendre, lobatto, radau, to_legendre
 
 MAX_STAGES = 16
+MAX_INTERVALS = 100_000
 BASELINES = ("uniform", "sobol")
 NAMES = ("radau", "gauss", "lobatto", "cg", "dg", *BASELINES)
 BASELINE_TIMES = 4
@@ -157,3 +158,41 @@ def _checked(given: Sequence[float], limit: int = MAX_STAGES) -> Array:
     if not (1 <= len(nodes) <= limit and nodes[0] >= 0 and nodes[-1] <= 1 and (np.diff(nodes) > 1e-6).all()):
         raise InputError(f"give 1 to {limit} distinct nodes in [0, 1].")
     return nodes
+
+
+def partition(start: float, end: float, intervals: int | Sequence[float], grading: float = 1.0) -> Array:
+    """The ends of the intervals: the given ones, or t_n = start + (end - start) (n/N)^grading."""
+    check_range("grading", grading, 0.1, 10)
+    if isinstance(intervals, int):
+        check_range("intervals", intervals, 1, MAX_INTERVALS)
+        knots = start + (end - start) * np.linspace(0, 1, intervals + 1) ** grading
+    else:
+        knots = np.array(intervals, dtype=float)
+        count_fits = 2 <= len(knots) <= MAX_INTERVALS + 1
+        if not (count_fits and (abs(knots[[0, -1]] - [start, end]) <= 1e-5 * (end - start)).all()):
+            raise InputError(f"intervals: list up to {MAX_INTERVALS + 1} times from {start:g} to {end:g}.")
+    knots[[0, -1]] = start, end
+    if not (np.diff(knots) > 0).all():
+        raise InputError("intervals: the times must increase. Sort them, or lower the grading.")
+    return knots
+
+
+@dataclass(frozen=True, eq=False)
+class TimeGrid:
+    """N intervals between the `knots`, with q + 1 nodes each. Neighbours share a node, so there are Nq + 1 times."""
+
+    scheme: Scheme
+    knots: Array
+
+    @property
+    def step_sizes(self) -> Array:
+        """The length of each interval."""
+        return np.diff(self.knots)
+
+    edges, widths = property(lambda self: self.knots), step_sizes  # released names
+
+    @property
+    def times(self) -> Array:
+        """Every node, once."""
+        inner = self.knots[:-1, None] + self.step_sizes[:, None] * self.scheme.nodes[:-1]
+        return np.append(inner.ravel(), self.knots[-1])

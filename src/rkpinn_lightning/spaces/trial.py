@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial, reduce
 from typing import NamedTuple, cast
 
@@ -257,34 +257,3 @@ class GivenStart:
             gap = (evaluate_at(value, query.x, query.t) - states[index]).detach()
             states[index] = states[index] + torch.where((query.t <= self.start) & gap.isfinite(), gap, 0)
         return values | {algebra.VALUE: torch.stack(states, dim=-1)}
-
-
-class Formula(Trial):
-    """States given by expressions. These may use the states of an `inner` trial function."""
-
-    def __init__(self, states: Sequence[Expr], dim: int, inner: Trial | None = None) -> None:
-        super().__init__()
-        self.states, self.dim, self.inner = list(states), dim, inner
-        self._derivatives: dict[Derivative, list[Expr]] = {}
-
-    def around(self, inner: Trial) -> Trial:
-        other = Formula(self.states, self.dim, inner if self.inner is None else self.inner.around(inner))
-        other._derivatives = self._derivatives
-        return other
-
-    def _exprs(self, query: Query) -> Mapping[Derivative, list[Expr]]:
-        for derivative in query.derivatives - self._derivatives.keys():
-            self._derivatives[derivative] = [algebra.take(state, derivative, self.dim) for state in self.states]
-        return {derivative: self._derivatives[derivative] for derivative in sorted(query.derivatives)}
-
-    def forward(self, queries: Sequence[Query]) -> list[Values]:
-        """The values for each query."""
-        wanted = [self._exprs(query) for query in queries]
-        inner: Sequence[Values | None] = [None] * len(queries)
-        if self.inner is not None:
-            needs = [derivatives_in(expr for row in exprs.values() for expr in row) for exprs in wanted]
-            inner = self.inner([q._replace(derivatives=need) for q, need in zip(queries, needs, strict=True)])
-        return [
-            {d: torch.stack([evaluate_at(e, q.x, q.t, values) for e in row], dim=-1) for d, row in exprs.items()}
-            for q, exprs, values in zip(queries, wanted, inner, strict=True)
-        ]

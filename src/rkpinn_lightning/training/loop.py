@@ -1,8 +1,10 @@
-"""Solving in one call: a solver's steps in a plain loop, without Lightning."""
+"""Solving in one call, by a plain loop without Lightning; and the arguments that `RKPINN` shares with that call."""
 
+import math
+import os
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,16 +13,46 @@ from torch import Tensor, nn
 
 from ..analysis.solution import Solution
 from ..dispatch import make_solver
-from ..errors import InputError, RunWarning, check_names
+from ..errors import InputError, RunWarning, check_names, located
+from ..io.checkpoints.loading import read_start
 from ..loss import Batch
-from ..networks.precision import full_float32
+from ..networks.neural import full_float32
+from ..plain import conform
 from ..problem import Problem
 from ..solvers import Solver
+from ..solvers.additions import Additions, Residuals
 from ..solvers.batches import Batches
+from ..solvers.neural.optimizers import TORCH_OPTIMIZERS
 from ..solvers.safeguards import check_finite, check_gradients, warn_if_unstable
-from ..solvers.settings import DATA_NAMES, SETTING_NAMES, Sampling, Settings
+from ..solvers.settings import DATA_NAMES, OWN_OPTIMIZER, SETTING_NAMES, Sampling, Settings
 from ..threads import shared_cores
-from .arguments import Losses, Start, read_arguments
+
+Losses = Mapping[str, Residuals] | None
+Start = Solution | str | os.PathLike[str] | None
+
+
+def read_arguments(
+    problem: Problem, network: str | nn.Module | None, losses: Losses, start: Start, settings: Mapping[str, Any]
+) -> tuple[str | nn.Module | None, dict[str, Any], Additions]:
+    """The network, the settings as plain values, and the arguments that are Python objects."""
+    settings, own = dict(settings), None
+    if callable(optimizer := settings.get("optimizer")):
+        name = next((name for name, kind in TORCH_OPTIMIZERS.items() if kind is optimizer), OWN_OPTIMIZER)
+        settings["optimizer"], own = name, optimizer if name == OWN_OPTIMIZER else None
+    elif hasattr(optimizer, "param_groups"):
+        raise InputError("optimizer: the weights do not exist yet. Give its class, or functools.partial of that.")
+    with located("weights"):
+        weights = conform(settings.get("weights") or {}, dict[str, float])
+    losses = {} if losses is None else losses
+    if not isinstance(losses, Mapping) or not all(isinstance(n, str) and callable(f) for n, f in losses.items()):
+        raise InputError("losses: give names with functions, as in {'pull': lambda u: u(0.5, 1.0) - 5}.")
+    own_weights = {name: weights.get(name, 1.0) for name in losses}
+    if not all(0 <= weight < math.inf for weight in own_weights.values()):
+        raise InputError("weights: give weights of 0 or more.")
+    if losses:
+        settings["weights"] = {name: weight for name, weight in weights.items() if name not in losses}
+    network, warm = read_start(problem, network, start, settings)
+    return network, settings, Additions(dict(losses), own_weights, warm, own)
 
 
 @shared_cores()

@@ -13,15 +13,15 @@ from ..analysis.reference import Reference
 from ..analysis.solution import Solution
 from ..errors import RunWarning, check_names, located, warn
 from ..loss import Batch
-from ..networks.precision import full_float32
+from ..networks.neural import full_float32
 from ..problem import Problem
 from ..schemes import TimeGrid
 from ..solvers import SETTING_NAMES, Settings, Solver
 from ..solvers.safeguards import check_finite
 from ..spaces import DifferentiableSolution
-from ..spaces.points import Given
-from .arguments import Losses, Start, read_arguments
+from ..spaces.differentiable import Given
 from .logs import log_figures
+from .loop import Losses, Start, read_arguments
 from .managed import ManagedModule
 from .trainers import StepCounter
 

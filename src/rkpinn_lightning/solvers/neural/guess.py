@@ -15,7 +15,7 @@ from ...problem import Scales
 from ...problem.sections.families import spread_over
 from ...spaces import Query, Reconstruction, Trial
 from ..warm_start import WarmStart
-from .soap import SOAP
+from .optimizers import SOAP
 
 
 @dataclass(frozen=True)
