@@ -9,12 +9,10 @@ average their residual over a group of points before they square it: the two sid
 A term's weight is its natural one, which makes it a mean square of order one, times the user's factor for it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
@@ -53,18 +51,18 @@ class Sample(NamedTuple):
     rows: Tensor
 
     @classmethod
-    def of(cls, points: Points, starts: Array, step_sizes: Array) -> Sample:
+    def of(cls, points: Points, starts: Array, step_sizes: Array) -> Self:
         """The sample with these points and intervals."""
         normals = None if points.normals is None else torch.tensor(points.normals)
         x, weights = torch.tensor(points.x), torch.tensor(points.weights)
         times = (torch.tensor(np.atleast_2d(part)) for part in (starts, step_sizes))
         return cls._make([x, weights, normals, *times, torch.arange(len(x))])
 
-    def to(self, device: torch.device | str) -> Sample:
+    def to(self, device: torch.device | str) -> "Sample":
         """This sample on a device."""
         return Sample._make(part if part is None else part.to(device) for part in self)
 
-    def share(self, rows: slice | Tensor, factor: float = 1.0) -> Sample:
+    def share(self, rows: slice | Tensor, factor: float = 1.0) -> "Sample":
         """Some of the points, with their weights multiplied by `factor`."""
         normals = None if self.normals is None else self.normals[rows]
         starts, step_sizes = (part[rows] if len(part) > 1 else part for part in (self.starts, self.step_sizes))
@@ -127,7 +125,7 @@ class Region:
         used = derivatives_in(expr for term in self.terms for expr, _ in term.parts)
         return used if self.rates_from_network else frozenset(derivative.spatial for derivative in used)
 
-    def changed(self, change: Callable[[Term], Term]) -> Region:
+    def changed(self, change: Callable[[Term], Term]) -> Self:
         """A copy of the region in which each term of the loss is replaced by `change(term)`."""
         return replace(self, terms=tuple(map(change, self.terms)))
 
@@ -290,18 +288,18 @@ class Loss:
         """The regions whose terms hold throughout time: the interior, then the boundary and any others."""
         return [region for name, region in self.regions.items() if name not in (INITIAL, OBSERVATIONS)]
 
-    def given(self, values: Array, scales: Scales | None) -> Loss:
+    def given(self, values: Array, scales: Scales | None) -> Self:
         """This loss with other values for the problem's unknowns."""
         return self._rebuilt(self.problem.given(values), scales)
 
-    def for_form(self, problem: Problem, scales: Scales) -> Loss:
+    def for_form(self, problem: Problem, scales: Scales) -> Self:
         """This loss for another form of the problem."""
         return self if problem is self.problem else self._rebuilt(problem, self.scales and scales)
 
-    def _rebuilt(self, problem: Problem, scales: Scales | None) -> Loss:
+    def _rebuilt(self, problem: Problem, scales: Scales | None) -> Self:
         return replace(self, problem=problem, scales=scales, starting_faces=(), regions={})
 
-    def on_window(self, start: float, end: float, earlier: Trial, handover: float = 1.0) -> Loss:
+    def on_window(self, start: float, end: float, earlier: Trial, handover: float = 1.0) -> Self:
         """This loss on a time window, which goes on from an `earlier` function unless it is the first.
 
         In a later window the initial terms are multiplied by `handover`. An evolution equation's residual adds up over
@@ -325,7 +323,7 @@ class Loss:
             regions[INITIAL] = Handover(_INSTANT, tuple(terms), earlier=earlier)
         return replace(self, regions=regions)
 
-    def warped(self, warp: Warp) -> Loss:
+    def warped(self, warp: Warp) -> Self:
         """This loss for the problem as it is in a warped time τ, where each residual is dt/dτ times as large.
 
         A residual does harm by its integral. Over t, its square in a pulse would outweigh all the rest.

@@ -1,12 +1,11 @@
 """The geometry that a problem's `domain` describes: a box, ball or polygon, less any holes."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial, reduce
+from typing import Self
 
 import numpy as np
 
@@ -59,7 +58,7 @@ class Domain(Geometry):
     trim: bool = True  # whether a hole that reaches far past the shape is trimmed to it before it is sampled
 
     @classmethod
-    def of(cls, shape: Shape, holes: Mapping[str, Shape] | None = None) -> Domain:
+    def of(cls, shape: Shape, holes: Mapping[str, Shape] | None = None) -> Self:
         """A shape less some named holes. It is refused if too little is left."""
         if not 1e-250 < shape.volume < 1e250:
             raise InputError("the domain's volume is beyond floating point. Use units that bring its sides nearer 1.")
@@ -88,7 +87,7 @@ class Domain(Geometry):
         return isinstance(self.shape, Box) and not self.holes
 
     @cached_property
-    def untrimmed(self) -> Domain:
+    def untrimmed(self) -> Self:
         """A copy that samples the whole of each hole, however little of it is in the body, for `Scales` to measure.
 
         The scaling of a network in an old checkpoint is measured again when it is loaded, so these rougher numbers must

@@ -1,10 +1,8 @@
 """How the variables become a network's inputs, and its outputs become fields."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -44,7 +42,7 @@ class Scaling:
     _known_terms: dict[Plan, tuple[InputTerm, ...]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def of(cls, variables: Variables, offsets: Array, amplitudes: Array, reach: float | None) -> Scaling:
+    def of(cls, variables: Variables, offsets: Array, amplitudes: Array, reach: float | None) -> Self:
         """Map each coordinate to [-reach, reach] and each other variable to [-1, 1]. With no `reach`, leave them be."""
         low, high = variables.bounds.T
         spans, in_space = high - low, np.arange(len(low)) < variables.dim
@@ -60,11 +58,11 @@ class Scaling:
         """The coefficients of the affine maps, by name."""
         return {name: getattr(self, name) for name in ("center", "stretch", "units", "offsets", "amplitudes")}
 
-    def with_arrays(self, arrays: Measurements) -> Scaling:
+    def with_arrays(self, arrays: Measurements) -> Self:
         """A copy with other coefficients of the same shapes."""
         return replace(self, **{name: arrays[name].reshape(own.shape) for name, own in self.arrays.items()})  # type: ignore[arg-type]
 
-    def is_compatible(self, other: Scaling) -> bool:
+    def is_compatible(self, other: Self) -> bool:
         """Whether a network that was trained under another scaling has the same inputs and outputs as under this."""
         mine, theirs = ((v.columns, v.periodic, v.logarithmic, v.backwards) for v in (self.variables, other.variables))
         own, others = (each.stretch[list(each.variables.periodic)] for each in (self, other))
@@ -74,7 +72,7 @@ class Scaling:
         """A time after any warp."""
         return t if self.warp is None else self.warp.at(t)
 
-    def during(self, start: float, end: float) -> Scaling:
+    def during(self, start: float, end: float) -> Self:
         """A copy that maps the times from `start` to `end` to [-1, 1]."""
         start, end = self.warped(start), self.warped(end)
         time = {"center": (start + end) / 2, "stretch": 2 / (end - start), "units": end - start}

@@ -1,12 +1,10 @@
 """Time windows: a network for each run of intervals, and the one trial function that they make together."""
 
-from __future__ import annotations
-
 import copy
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Literal, cast
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 import torch
@@ -46,7 +44,7 @@ class Window(Trial):
         return float(self.knots[-1] - self.knots[0])
 
     @torch.no_grad()
-    def move(self, knots: Array, start: Start) -> Window:
+    def move(self, knots: Array, start: Start) -> Self:
         """Change the window's intervals in place, and adapt the weights as `start` says."""
         old, self.knots = self.neural.scaling, knots
         if not old.variables.time:
@@ -59,12 +57,12 @@ class Window(Trial):
                 matrix[:, -2] *= 0 if start == "held" else old.stretch[-1] / new.stretch[-1]
         return self
 
-    def moved(self, knots: Array, start: Start) -> Window:
+    def moved(self, knots: Array, start: Start) -> Self:
         """A copy on other intervals."""
         return self._copy().move(knots, start)
 
     @torch.no_grad()
-    def take(self, other: Window) -> None:
+    def take(self, other: Self) -> None:
         """Take the weights and the scaling of another window's network, if the two are of one kind."""
         mine, theirs = self.neural, other.neural
         if type(mine.network) is not type(theirs.network) or not mine.scaling.is_compatible(theirs.scaling):
@@ -75,10 +73,10 @@ class Window(Trial):
             if movable:
                 self.move(self.knots, "continued")
 
-    def _copy(self) -> Window:
+    def _copy(self) -> Self:
         return copy.deepcopy(self, {id(self.neural.scaling): self.neural.scaling})
 
-    def frozen(self) -> Window:
+    def frozen(self) -> Self:
         """A copy that gets no gradients."""
         return self._copy().requires_grad_(False)
 
@@ -128,7 +126,7 @@ class Windows(Trial):
         return cast(Window, self.parts[index])
 
     @staticmethod
-    def within(trial: Trial) -> Windows:
+    def within(trial: Trial) -> "Windows":
         """The windows that a trial function is, or is built on."""
         return next(module for module in trial.modules() if isinstance(module, Windows))
 

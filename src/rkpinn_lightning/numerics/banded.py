@@ -1,13 +1,11 @@
 """The linear solver that factorises: the Gauss–Newton matrix JᵀJ as a band, and its Cholesky factor, on the CPU."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import NamedTuple, cast
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 import scipy.linalg
@@ -136,7 +134,7 @@ class Pieces(NamedTuple):
     time: Tensor
 
     @classmethod
-    def of(cls, jacobian: Jacobian) -> Pieces:
+    def of(cls, jacobian: Jacobian) -> Self:
         """Derivatives of the same state, and of the same order in time, share their pieces."""
         form, root, space, time = jacobian.form, jacobian.root.cpu(), [], []
         block, groups = form.block.scattered, {}  # type: ignore[var-annotated]

@@ -5,12 +5,10 @@ operator in space applied to the basis, times a small matrix in time. The pieces
 added up on the coefficients, before any work is done at the points.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, lru_cache, partial, reduce
-from typing import NamedTuple, cast
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 import torch
@@ -207,7 +205,7 @@ class Jacobian(NamedTuple):
     time: InTime
     slopes: list[dict[Field, Tensor]]
 
-    def along(self, moves: Tensor, weight: float = 1.0) -> Jacobian:
+    def along(self, moves: Tensor, weight: float = 1.0) -> Self:
         """The Jacobian of `weight` times the term, for changes along `moves` (directions, nodes · states) only."""
         leaves = {leaf: moves @ matrix for leaf, matrix in self.time.leaves.items()}
         uniform = {derivative: moves @ matrix for derivative, matrix in self.time.uniform.items()}

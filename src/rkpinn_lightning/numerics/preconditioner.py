@@ -5,13 +5,11 @@ and cosines, in which its matrices are nearly diagonal. What is left is a small 
 modes, and the preconditioner is made of the inverses of those.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, partial
-from typing import NamedTuple, cast
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 import scipy.linalg
@@ -58,7 +56,7 @@ class Mean(NamedTuple):
     time: Array
 
     @classmethod
-    def of(cls, jacobian: Jacobian) -> Mean:
+    def of(cls, jacobian: Jacobian) -> Self:
         """Products of slopes are averaged, not the slopes, so that one which changes sign still counts."""
         block, (leaves, uniform, _), root = cast(Lattice, jacobian.form.block), jacobian.time, jacobian.root
         varying, samples = list(jacobian.form.varying), root.shape[1]

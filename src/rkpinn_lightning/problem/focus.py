@@ -1,10 +1,9 @@
 """Importance sampling: more points where something happens, weighted to give the same integral."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -26,7 +25,7 @@ class Focus:
     mass: Array
 
     @classmethod
-    def blend(cls, domain: Geometry, importances: list[Array], share: float) -> Focus:
+    def blend(cls, domain: Geometry, importances: list[Array], share: float) -> Self:
         """Draw `share` of the points in proportion to some importance maps, and the rest evenly."""
         even = np.full((CELLS[domain.dim],) * domain.dim, float(CELLS[domain.dim]) ** -domain.dim)
         maps = [each / each.sum() for each in importances if each.sum() > 0]

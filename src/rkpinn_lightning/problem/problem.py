@@ -1,14 +1,12 @@
 """A differential equation with its domain and data, checked and put in first-order form."""
 
-from __future__ import annotations
-
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from ..errors import InputError, RunWarning, check_names, located
 from ..language import Array, Expr, algebra, complex_parts
@@ -134,7 +132,7 @@ class Problem(Statement):
         compare_origins(self.tables)
 
     @classmethod
-    def from_dict(cls, spec: object) -> Problem:
+    def from_dict(cls, spec: object) -> Self:
         """The problem that a config's `problem:` section describes.
 
         Args:
@@ -150,7 +148,7 @@ class Problem(Statement):
         return cls(**{"fields": None, "equations": None, **spec})
 
     @classmethod
-    def from_file(cls, path: str | os.PathLike[str]) -> Problem:
+    def from_file(cls, path: str | os.PathLike[str]) -> Self:
         """The problem in a config file. Its other sections are not read.
 
         Args:
@@ -172,21 +170,21 @@ class Problem(Statement):
         """Where the data jump or are narrow."""
         return Features(self)
 
-    def given(self, values: Array) -> Problem:
+    def given(self, values: Array) -> Self:
         """This problem with other values for its unknowns, in the order of its `values`."""
         leaves = [algebra.unknown(index, values[place]) for index, place in enumerate(self.places)]
         return with_leaves(self, leaves=leaves) if leaves else self
 
-    def member(self, values: Array) -> Problem:
+    def member(self, values: Array) -> Self:
         """The member of this family in which the parameters have some values. They are `fixed` in it."""
         variables = replace(self.variables, parameters={}, logarithmic=frozenset())
         return with_leaves(self, fixed=self.variables.parameter_leaves(values), variables=variables, reference=None)
 
-    def member_at(self, shares: Array) -> Problem:
+    def member_at(self, shares: Array) -> Self:
         """The member of this family in which the parameters are at some shares of their ranges."""
         return self.member(self.variables.parameters_at(shares))
 
-    def corner_members(self) -> list[Problem]:
+    def corner_members(self) -> list[Self]:
         """The members at up to eight corners of the parameters' ranges. There are none unless this is a family."""
         return [self.member_at(corner) for corner in corners(len(self.variables.parameters)) if len(corner)]
 

@@ -1,13 +1,11 @@
 """What the classical theory says of a collocation scheme: its order, its stability and its maximal regularity."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -30,7 +28,7 @@ class Facts:
     c: Array
 
     @classmethod
-    def of(cls, scheme: Scheme) -> Facts:
+    def of(cls, scheme: Scheme) -> Self:
         """The method that a scheme equals on linear problems with no source."""
         return cls(scheme.name, *scheme.tableau())
 
@@ -169,7 +167,7 @@ class Relation:
     norm: Array
 
     @classmethod
-    def of(cls, scheme: Scheme) -> Relation:
+    def of(cls, scheme: Scheme) -> Self:
         """The relation that the scheme's nodes give it, whatever it is called."""
         facts = Facts.of(scheme)
         q = len(facts.c)

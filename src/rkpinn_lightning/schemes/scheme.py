@@ -14,10 +14,9 @@ dg         as radau, but the source is projected   2q - 1       0
 `uniform` and `sobol` are plain PINNs, which take the time derivative from the network.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -46,23 +45,23 @@ class Rule:
     project: Array
 
     @classmethod
-    def of(cls, nodes: Array, at: Array, project: Array) -> Rule:
+    def of(cls, nodes: Array, at: Array, project: Array) -> Self:
         """The rule that samples the interpolant through `nodes`."""
         return cls(at, (lagrange(nodes, at), lagrange(nodes, at, 1)), project)
 
     @classmethod
-    def interpolation(cls, nodes: Array, at: Array) -> Rule:
+    def interpolation(cls, nodes: Array, at: Array) -> Self:
         """The rule that interpolates at the times `at`. In an orthonormal basis the integral is exact for any nodes."""
         return cls.of(nodes, at, to_legendre(at))
 
     @classmethod
-    def projection(cls, nodes: Array, modes: int, samples: int) -> Rule:
+    def projection(cls, nodes: Array, modes: int, samples: int) -> Self:
         """The rule that projects in L² onto `modes` polynomials, with a Gauss rule of `samples` points."""
         at = gauss(samples)
         return cls.of(nodes, at, legendre(at, modes).T * gauss_weights(samples))
 
     @classmethod
-    def nodal(cls, nodes: Array) -> Rule:
+    def nodal(cls, nodes: Array) -> Self:
         """The rule that samples each node but the first, which is the last of the interval before."""
         if len(nodes) == 1:
             return cls.of(nodes, nodes, np.ones((1, 1)))

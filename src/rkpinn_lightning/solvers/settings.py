@@ -1,12 +1,10 @@
 """The settings of the model and of its points, with their types and ranges."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Literal, get_type_hints
+from typing import Any, Literal, Self, get_type_hints
 
 from ..errors import InputError, check_range, located
 from ..plain import conform
@@ -151,7 +149,7 @@ class Settings:
         """Whether a given number of time windows are trained one after another."""
         return (self.windows or 1) > 1 and not self.windows_together
 
-    def filled(self, **defaults: Any) -> Settings:
+    def filled(self, **defaults: Any) -> Self:
         """These settings, with defaults for those that are unset."""
         return replace(self, **{name: value for name, value in defaults.items() if getattr(self, name) is None})
 

@@ -1,9 +1,7 @@
 """The trial function of the direct solve: basis functions in space, times coefficients at the time nodes."""
 
-from __future__ import annotations
-
 from functools import reduce
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -30,7 +28,7 @@ class Expansion(Trial):
         self.basis, self.grid, self.coefficients = basis, grid, coefficients
 
     @classmethod
-    def constant(cls, grid: TimeGrid, values: Array) -> Expansion:
+    def constant(cls, grid: TimeGrid, values: Array) -> Self:
         """The function that takes `values` (states,) everywhere."""
         return cls(Constant(), grid, torch.tensor(values).expand(len(grid.times), 1, -1))
 

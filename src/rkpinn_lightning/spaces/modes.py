@@ -1,13 +1,12 @@
 """A sparse set of Legendre and Fourier modes: a global basis for three dimensions and more."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Self
 
 import numpy as np
 import torch
@@ -59,11 +58,11 @@ class Modes(Basis):
     ridges: tuple[Array, ...] = ()
 
     @classmethod
-    def coarsest(cls, problem: Problem, degree: int) -> Modes:
+    def coarsest(cls, problem: Problem, degree: int) -> Self:
         return cls.lowest(problem, POLICY.first_count)
 
     @classmethod
-    def lowest(cls, problem: Problem, count: int) -> Modes:
+    def lowest(cls, problem: Problem, count: int) -> Self:
         """Every mode up to the highest total degree that `count` allows, at least 2, and higher ones along ridges."""
         dim, bounds = problem.dim, problem.domain.bounds
         if math.comb(dim + 2, 2) > 4 * count:  # too many products even so: each coordinate by itself
@@ -121,7 +120,7 @@ class Modes(Basis):
             values[derivative] = result.T
         return Design(torch.arange(self.count, device=x.device)[None], values)
 
-    def refined(self, problem: Problem, c: Tensor, residuals: Residuals, growth: float) -> Modes:
+    def refined(self, problem: Problem, c: Tensor, residuals: Residuals, growth: float) -> Self:
         """Add the missing modes whose lower neighbours are largest, and more along ridges.
 
         Neighbours are one or two degrees away, because symmetry often makes every other coefficient zero.
@@ -156,7 +155,7 @@ class Modes(Basis):
             return super().joined(other)
         return replace(self, degrees=np.array(list(dict.fromkeys(map(tuple, [*self.degrees, *other.degrees])))))
 
-    def coarsened(self, count: int) -> Modes:
+    def coarsened(self, count: int) -> Self:
         return replace(self, degrees=self.degrees[:count])
 
 

@@ -4,12 +4,11 @@ Narrowness enters an expression at a nonlinear function whose argument sweeps qu
 function changes. So each such node is searched by itself, in its own variables, where its bounds are sharp.
 """
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from typing import Self
 
 import numpy as np
 
@@ -61,13 +60,13 @@ class Detail:
     # The zones where they are narrow, as rows of a start, an end and the size of a cell that resolves them.
     patches: Array = field(default_factory=lambda: np.empty((0, 3)))
 
-    def joined(self, breaks: Sequence[float] | Array = (), patches: Sequence[Sequence[float]] | Array = ()) -> Detail:
+    def joined(self, breaks: Sequence[float] | Array = (), patches: Sequence[Sequence[float]] | Array = ()) -> Self:
         """A copy with further breakpoints and refinement zones."""
         gap, (start, end) = ROUND_OFF / 2 * np.abs(self.limits).max(), self.limits
         places = np.sort(np.append(self.breaks, breaks))
         places = places[(np.diff(places, prepend=start) > gap) & (places < end - gap)]
         rows = np.unique(np.vstack([self.patches, np.reshape(patches, (-1, 3))]), axis=0)
-        return Detail(self.limits, places, rows[rows[:, 2] < end - start])
+        return replace(self, breaks=places, patches=rows[rows[:, 2] < end - start])
 
     @cached_property
     def ends(self) -> Array:
@@ -129,7 +128,7 @@ class Features:
         self.problem, found = problem, _Search(problem)
         self.details, self.sampled, self.missed = found.details, found.sampled, found.missed
 
-    def with_patches(self, axis: int, patches: Sequence[Sequence[float]]) -> Features:
+    def with_patches(self, axis: int, patches: Sequence[Sequence[float]]) -> Self:
         """A copy with further refinement zones along an axis."""
         other = copy.copy(self)
         other.details = [each.joined(patches=patches) if k == axis else each for k, each in enumerate(self.details)]

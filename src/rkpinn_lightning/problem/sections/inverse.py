@@ -1,10 +1,9 @@
 """The two halves of an inverse problem: constants to be learnt, and the measurements that fix them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -76,7 +75,7 @@ class Observations:
     deviations: Array
 
     @classmethod
-    def of(cls, table: Table, x: Array, t: Array, fields: Sequence[str]) -> Observations:
+    def of(cls, table: Table, x: Array, t: Array, fields: Sequence[str]) -> Self:
         """The measurements in a table, less the rows that have none."""
         absent = np.full(len(t), np.nan)
         values = np.column_stack([table.columns.get(name, absent) for name in fields])
@@ -94,7 +93,7 @@ class Observations:
         kept = np.isfinite(values).any(axis=1)
         return cls(x[kept], t[kept], values[kept], deviations[kept])
 
-    def earliest(self, share: float, least: int) -> Observations:
+    def earliest(self, share: float, least: int) -> Self:
         """A copy in which only the earliest `share` of the rows, and at least `least` rows, count as measured."""
         last = np.sort(self.t)[min(len(self.t), max(least, math.ceil(share * len(self.t)))) - 1]
         return replace(self, values=np.where((self.t <= last)[:, None], self.values, np.nan))

@@ -4,12 +4,10 @@ A jump in the data becomes a thin layer, and a shock a viscous front. Both are a
 one level of a solve to the next, so the change between levels shows the error that they make.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import compress, product
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -55,7 +53,7 @@ class Regularisation:
     shock: bool = False  # whether a shock has been seen
 
     @classmethod
-    def first(cls, problem: Problem) -> Regularisation:
+    def first(cls, problem: Problem) -> Self:
         """The regularisation that a problem's data call for, before anything is solved.
 
         Beyond one dimension a layer costs more than it saves, unless the problem has no meaning without it.
@@ -64,7 +62,7 @@ class Regularisation:
         mixed = any(condition.uses("table") for condition in problem.equations) and can_be_mixed(problem, _has_kinks)
         return cls(POLICY.layer_width if needed and has_jumps(problem) else 0.0, mixed=mixed)
 
-    def thinner(self, factor: float) -> Regularisation:
+    def thinner(self, factor: float) -> Self:
         """A copy with the width divided by a factor, as far as the least width allows."""
         return replace(self, width=self.width and max(self.width / factor, POLICY.least_width))
 

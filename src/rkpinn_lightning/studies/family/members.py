@@ -1,13 +1,11 @@
 """Solving one member of a family: by an adaptive pilot solve, or by one march in a discretisation that all share."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import reduce
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -63,12 +61,12 @@ class Discretisation(NamedTuple):
         return {"basis": self.basis.state(), "knots": torch.tensor(self.knots), "form": asdict(self.regularisation)}
 
     @classmethod
-    def restore(cls, state: Mapping[str, Any]) -> Discretisation:
+    def restore(cls, state: Mapping[str, Any]) -> Self:
         """The discretisation that a saved `state` describes."""
         return cls(Basis.restore(state["basis"]), state["knots"].numpy(), Regularisation(**state["form"]))
 
     @classmethod
-    def joining(cls, all_of: Sequence[Discretisation], longest: float) -> Discretisation:
+    def joining(cls, all_of: Sequence[Self], longest: float) -> Self:
         """A discretisation that is everywhere about as fine as the finest of some, with no step over the `longest`."""
         bases, knots, forms = zip(*all_of, strict=True)
         width = min((form.width for form in forms if form.width), default=0.0)

@@ -4,9 +4,8 @@ Each term has a prior variance, which is learnt from the samples. So there may b
 that the samples do not call for fade away. New terms are tried above the largest.
 """
 
-from __future__ import annotations
-
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -40,7 +39,7 @@ class Prior:
     variances: dict[tuple[int, ...], float]
     noise: float
 
-    def grown(self, count: int) -> Prior:
+    def grown(self, count: int) -> Self:
         """A prior with further terms of higher degree, which keeps the `count` that have the largest variances."""
         variances = dict(self.variances)
         spend(calls=sum(map(len, variances)) * len(POLICY.new_variances) / 3)
@@ -51,7 +50,7 @@ class Prior:
                     least = share * variance * (POLICY.least_share if above in self.variances else 1)
                     variances[above] = max(variances.get(above, 0.0), least)
         kept = sorted(variances, key=variances.__getitem__, reverse=True)[:count]
-        return Prior({degrees: variances[degrees] for degrees in kept}, self.noise)
+        return replace(self, variances={degrees: variances[degrees] for degrees in kept})
 
 
 def _posterior(design: Tensor, values: Tensor, prior: Prior) -> tuple[Tensor, Prior]:

@@ -1,10 +1,8 @@
 """The snapshots of a family so far, in a reduced basis of a few shapes, and the polynomial through them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -84,7 +82,7 @@ class Samples:
         return state
 
     @classmethod
-    def restore(cls, state: Mapping[str, Any], published: Tensor) -> Samples:
+    def restore(cls, state: Mapping[str, Any], published: Tensor) -> Self:
         """The samples that a saved `state` describes. `published` is (time nodes, basis functions, shapes, states)."""
         lists: dict[str, Any] = {name: list(state[name]) for name in ("shapes", *_LISTS)}
         samples = cls(**lists)

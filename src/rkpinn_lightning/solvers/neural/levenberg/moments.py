@@ -5,11 +5,9 @@ waves are short, plain least squares leaves far too much of them, and the soluti
 the residual, so they do not change what is being solved.
 """
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -39,7 +37,7 @@ class Moments(NamedTuple):
     weights: Array
 
     @classmethod
-    def of(cls, scales: Scales) -> Moments | None:
+    def of(cls, scales: Scales) -> Self | None:
         """The longest modes, each weighted by its wavelength over the initial data's. None if no weight is large."""
         domain, corner = scales.problem.domain, scales.problem.variables.bounds[: scales.problem.dim, 0]
         if not domain.dim:

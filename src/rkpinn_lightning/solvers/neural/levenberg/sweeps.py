@@ -5,13 +5,11 @@ out. Each later one has a lower target, so there is an answer early, and it impr
 A sweep that is late relaxes its target, so that it still reaches the end of the time span.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -81,7 +79,7 @@ class WindowState:
     adaptations: int = 0
     target_scale: float = 1.0
 
-    def successor(self, loss: float) -> WindowState:
+    def successor(self, loss: float) -> "WindowState":
         """The state of a new window that follows this one, and starts with some loss."""
         return WindowState(min(iteration.POLICY.first_damping, loss), math.sqrt(self.rows * POLICY.rows))
 
@@ -199,7 +197,7 @@ class Sweeps:
         return _reduction(self.totals, sweeps) >= share
 
     @classmethod
-    def restore(cls, state: Mapping[str, Any]) -> Sweeps:
+    def restore(cls, state: Mapping[str, Any]) -> Self:
         """The sweeps that a saved `state`, as `asdict` gives it, describes."""
         states = [WindowState(**each) for each in state["states"]]
         return cls(**{**state, "states": states, "index": range(len(states)).index(state["index"])})
