@@ -102,17 +102,16 @@ def test_other_widths_of_vector_give_the_same(size, monkeypatch, calls):
     assert calls and fused.kernel(make_plan(query.derivatives, 1))._lanes == size // 4
 
 
-def test_neither_threads_nor_keeping_the_forward_pass_changes_a_bit(monkeypatch, calls):
+def test_the_number_of_threads_changes_no_bit(calls):
     (fused, _, query), threads = case("single", points=500), torch.get_num_threads()
     results = []
     try:
-        for count, room in ((1, 2**30), (3, 2**30), (2, 0)):
+        for count in (1, 3, 2):
             torch.set_num_threads(count)
-            monkeypatch.setattr(kernel, "POLICY", kernel.KernelPolicy(max_kept_bytes=room))
             results.append(values_and_gradient(fused, query))
     finally:
         torch.set_num_threads(threads)
-    assert [(job.next_thread, bool(job.kept)) for job in calls[1::2]] == [(1, True), (3, True), (2, False)]
+    assert [job.next_thread for job in calls[1::2]] == [1, 3, 2]
     for other in results[1:]:
         torch.testing.assert_close(other, results[0], rtol=0, atol=0)
 
@@ -124,7 +123,7 @@ def test_passes_that_overlap_or_are_repeated_keep_their_own_work():
     for neural in (fused, nested):
         totals = [neural([query])[0][LAPLACIAN].square().sum() for query in (first, second)]
         gradients.append([torch.autograd.grad(totals[0], neural.weights, retain_graph=True)[0]])
-        neural([second])  # which takes the memory that the first has given back
+        neural([second])
         gradients[-1] += [torch.autograd.grad(total, neural.weights)[0] for total in totals]
     assert_alike(*gradients, torch.float32)
 

@@ -3,7 +3,7 @@
 // A block of points goes through every layer and back while it is still in cache. Each lane of a vector is one point.
 // The gradient is summed lane by lane, so the same pass gives the rows of a Jacobian or, added up, a gradient.
 //
-// source.py puts these before this file:
+// build.py puts these before this file:
 //   REAL, GATED, INPUTS, OUTPUTS, CHANNELS
 //   PRODUCT(T), SQUARE(T)   the terms T(channel, count, left, right) of the jets of a * b and of a * a
 //   TANH(CHAIN, PRIME)      the same for tanh(a), with those of tanh'(a) where the chain rule first needs them
@@ -41,7 +41,6 @@ struct Job {
   const Real *factors;  // one for each term of INPUT
   const Real *seeds;    // (seed_count, points, CHANNELS, OUTPUTS), or null for the forward pass alone
   Real *results;        // (points, CHANNELS, OUTPUTS), (runs, seed_count, size) or, if summed, (tasks, size)
-  Vector *kept;         // null, or kept_vectors(job) that the forward pass fills to spare the backward one work
   Vector *scratch;      // scratch_vectors(job) for each thread
   Long width, depth, size, points, run, seed_count, summed, next_task, next_thread;
 };
@@ -199,7 +198,6 @@ struct Affine {
 struct Pass {
   const Real *weights;
   Vector *gradient;
-  bool recalled;  // whether the results of each tanh are known already
   Input y[BLOCK];
 };
 
@@ -259,9 +257,9 @@ INLINE Affine hidden(Long first, Long n) { return {first, 4 * n, n, true}; }
 INLINE void layer(const Pass &pass, Long first, Long n, Unit *s, Unit *g) {
   Unit *z = g + n, *r = z + n, *h = r + n, *sr = s + n, *next = sr + n;
   const Affine gates = {first, 3 * n, n, true}, candidate = {gates.end(), n, n, true};
-  if (!pass.recalled) apply(pass, gates, s, g), activate(g, 3 * n);
+  apply(pass, gates, s, g), activate(g, 3 * n);
   EACH(n) sr[i].at[b] = product(s[i].at[b], r[i].at[b]);
-  if (!pass.recalled) apply(pass, candidate, sr, h), activate(h, n);
+  apply(pass, candidate, sr, h), activate(h, n);
   EACH(n) next[i].at[b] = product(one_minus(g[i].at[b]), h[i].at[b], product(z[i].at[b], s[i].at[b]));
 }
 
@@ -289,7 +287,7 @@ constexpr int TAPE = 1, KEPT = 1, SPARE = 1;
 INLINE Affine hidden(Long first, Long n) { return {first, n, n, false}; }
 
 INLINE void layer(const Pass &pass, Long first, Long n, Unit *s, Unit *next) {
-  if (!pass.recalled) apply(pass, hidden(first, n), s, next), activate(next, n);
+  apply(pass, hidden(first, n), s, next), activate(next, n);
   EACH(n) s[n + i].at[b] = next[i].at[b];
 }
 
@@ -359,9 +357,7 @@ APART void do_task(const Job &job, Long task, Vector *scratch) {
   Vector *gradients = scratch + network.units * COLUMNS;
   clear(gradients, job.seed_count * job.size * sizeof(Vector));
   for (Long offset = 0; offset < job.run; offset += BLOCK) {
-    Pass pass = {job.weights, gradients, job.seeds && job.kept, {}};
-    const Long block = task * divide_up(job.run, BLOCK) + offset / BLOCK;
-    if (job.kept) kept = reinterpret_cast<Unit *>(job.kept) + block * network.kept_units;
+    Pass pass = {job.weights, gradients, {}};
     each_point(job, task, offset, [&](int b, int lane, Long point) {
       for (int k = 0; k < INPUTS; k++) pass.y[b].value[k][lane] = job.inputs[point * INPUTS + k];
     });
@@ -396,10 +392,6 @@ int lanes() { return LANES; }
 Long tasks(const Job *job) { return divide_up(job->points, LANES * job->run); }
 
 Long scratch_vectors(const Job *job) { return Network(*job).units * COLUMNS + job->seed_count * job->size; }
-
-Long kept_vectors(const Job *job) {
-  return tasks(job) * divide_up(job->run, BLOCK) * Network(*job).kept_units * COLUMNS;
-}
 
 // Any number of threads call this at once. Each task has results of its own, so it matters not who takes which.
 void work(Job *job) {

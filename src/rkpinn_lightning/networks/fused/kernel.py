@@ -4,8 +4,6 @@ import ctypes
 import logging
 import math
 import os
-from collections import deque
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, TypeGuard
@@ -30,26 +28,21 @@ class KernelPolicy:
         task_points: The least points in a task. It ends by adding up its gradient, which costs as much as six points.
         max_tasks: The most tasks in a call.
         max_gradient_values: The most numbers in the tasks' gradients together, which bounds their memory.
-        max_kept_bytes: Keeping each tanh for the backward pass saves a fifth of the time. Past this it is recomputed.
     """
 
     max_width: int = 192
     task_points: int = 256
     max_tasks: int = 128
     max_gradient_values: int = 2**24
-    max_kept_bytes: int = 192 * 2**20
 
 
 POLICY = KernelPolicy()
-
-_spare_memory: deque[Tensor] = deque(maxlen=2)
-"""Workspaces of the last step, for reuse. Fresh memory from the system would cost more than keeping results saves."""
 
 
 class _Job(ctypes.Structure):
     """`Job` in kernel.cpp."""
 
-    _POINTERS = ("weights", "inputs", "factors", "seeds", "results", "kept", "scratch")
+    _POINTERS = ("weights", "inputs", "factors", "seeds", "results", "scratch")
     _COUNTS = ("width", "depth", "size", "points", "run", "seed_count", "summed", "next_task", "next_thread")
     _fields_ = [(name, ctypes.c_void_p) for name in _POINTERS] + [(name, ctypes.c_longlong) for name in _COUNTS]
 
@@ -70,7 +63,7 @@ def _library(compiler: str | None, *specification: Any) -> ctypes.CDLL | None:
     except BuildError as error:
         _warn_once(f"{error}, so training runs uncompiled, several times slower.", compiler)
         return None
-    library.tasks.restype = library.scratch_vectors.restype = library.kept_vectors.restype = ctypes.c_longlong
+    library.tasks.restype = library.scratch_vectors.restype = ctypes.c_longlong
     return library
 
 
@@ -94,30 +87,20 @@ class Kernel:
             return _Function.apply(self._weights, inputs, self)  # type: ignore[no-any-return]
         return self.jet(inputs)
 
-    def jet(self, inputs: Tensor, kept: Tensor | None = None) -> Tensor:
-        """The jet, outside autograd, with its intermediate results in any `kept` workspace."""
-        return self._work(self._job(inputs), inputs.new_empty(len(inputs), *self._shape), inputs=inputs, kept=kept)
+    def jet(self, inputs: Tensor) -> Tensor:
+        """The jet, outside autograd."""
+        return self._work(self._job(inputs), inputs.new_empty(len(inputs), *self._shape), inputs=inputs)
 
-    def gradient(self, inputs: Tensor, seed: Tensor, kept: Tensor | None = None) -> Tensor:
-        """The gradient (weights,) of the sum of the jet times a seed."""
+    def gradient(self, inputs: Tensor, seed: Tensor) -> Tensor:
+        """The gradient (weights,) of the sum of the jet times a seed. The forward pass is made again, in cache."""
         job = self._job(inputs, seed_count=1, summed=True)
         parts = inputs.new_empty(self._library.tasks(ctypes.byref(job)), job.size)
-        return self._work(job, parts, inputs=inputs, seeds=seed, kept=kept).sum(dim=0)
+        return self._work(job, parts, inputs=inputs, seeds=seed).sum(dim=0)
 
     def jacobian(self, inputs: Tensor, seeds: Tensor, run: int) -> Tensor:
         """Gradients (runs, seeds, weights) of the jet times each seed, summed over each `run` of adjacent points."""
         job = self._job(inputs, run=run, seed_count=len(seeds))
         return self._work(job, inputs.new_empty(len(inputs) // run, len(seeds), job.size), inputs=inputs, seeds=seeds)
-
-    def workspace(self, inputs: Tensor) -> Tensor | None:
-        """Memory in which `jet` can keep its work for `gradient`, unless that would take too much."""
-        size = self._library.kept_vectors(ctypes.byref(self._job(inputs))) * self._lanes * inputs.element_size()
-        if size > POLICY.max_kept_bytes:
-            return None
-        with suppress(IndexError):
-            if len(spare := _spare_memory.pop()) >= size:
-                return spare
-        return inputs.new_empty(size, dtype=torch.uint8)
 
     def _job(self, inputs: Tensor, **counts: int) -> _Job:
         """The sizes of a call. By default its runs of points have an even length, and make an even number of tasks."""
@@ -125,13 +108,13 @@ class Kernel:
         run = 2 * max(1, math.ceil(len(inputs) / (4 * max(1, round(tasks / 2)) * self._lanes)))
         return _Job(**self._sizes | {"points": len(inputs), "run": run} | counts)
 
-    def _work(self, job: _Job, results: Tensor, **given: Tensor | None) -> Tensor:
+    def _work(self, job: _Job, results: Tensor, **given: Tensor) -> Tensor:
         library, pointer = self._library, ctypes.byref(job)
         threads = max(1, min(torch.get_num_threads(), library.tasks(pointer))) if _parallel() else 1
         # PyTorch aligns its memory to 64 bytes, which suits the widest vectors.
         scratch = results.new_empty(threads, library.scratch_vectors(pointer), self._lanes)
         given |= {"weights": self._weights, "factors": self._factors, "results": results, "scratch": scratch}
-        tensors = {name: tensor.contiguous() for name, tensor in given.items() if tensor is not None}
+        tensors = {name: tensor.contiguous() for name, tensor in given.items()}
         for name, tensor in tensors.items():
             setattr(job, name, tensor.data_ptr())
         if threads > 1:
@@ -144,18 +127,14 @@ class Kernel:
 class _Function(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, weights: Tensor, inputs: Tensor, kernel: Kernel) -> Tensor:
-        context.kernel, context.kept = kernel, kernel.workspace(inputs)
+        context.kernel = kernel
         context.save_for_backward(inputs)
-        return kernel.jet(inputs, context.kept)
+        return kernel.jet(inputs)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(context: Any, seed: Tensor) -> tuple[Tensor, None, None]:
-        kept, context.kept = context.kept, None
-        gradient = context.kernel.gradient(context.saved_tensors[0], seed, kept)
-        if kept is not None:
-            _spare_memory.append(kept)
-        return gradient, None, None
+        return context.kernel.gradient(context.saved_tensors[0], seed), None, None
 
 
 def has_kernel(network: nn.Module) -> TypeGuard[JetNetwork]:
