@@ -188,7 +188,6 @@ class BandedCholesky:
     def __init__(self, system: System) -> None:
         self.system, self.count = system, system.basis.count
         self._bandwidth, _ = bandwidth(system.basis, system.blocks[0].domain)
-        self._kept: dict[Form, tuple[Tensor, Tensor]] = {}
 
     @cached_property
     def _offsets(self) -> tuple[Tensor, Tensor]:
@@ -233,14 +232,8 @@ class BandedCholesky:
             yield places.flatten(), products
 
     def _part(self, pieces: Pieces) -> tuple[Tensor, Tensor]:
-        """A form's JᵀJ: some places, and the matrix (directions, directions) at each.
-
-        If its coefficients are steady, the work in space is done once, and serves every step size.
-        """
-        form, in_time = pieces.form, pieces.in_time
-        if form in self._kept:
-            places, sums = self._kept[form]
-            return places, sums @ in_time.flatten(1)
+        """A form's JᵀJ: some places, and the matrix (directions, directions) at each."""
+        in_time = pieces.in_time
         late = len(in_time) <= in_time[0].numel()  # the sum comes first, unless that would take more memory
         sums = in_time.new_zeros(self.count * len(self._offsets[0]) + 1, len(in_time) if late else in_time[0].numel())
         used = torch.zeros(len(sums), dtype=torch.bool)
@@ -248,8 +241,6 @@ class BandedCholesky:
             sums.index_add_(0, places, products if late else products @ in_time.flatten(1))
             used[places] = True
         sums = sums[places := used[:-1].nonzero()[:, 0]]
-        if late and not any(slope.uses("time", "field") for slope in form.varying.values()):
-            self._kept[form] = places, sums
         return places, sums @ in_time.flatten(1) if late else sums
 
     def _diagonal(self, places: Tensor, matrices: Tensor) -> Tensor:

@@ -187,20 +187,11 @@ class Splines(ProductBasis):
     def ones(self) -> Tensor:
         return torch.ones(self.count, dtype=torch.float64)
 
-    @cached_property
-    def _local(self) -> dict[tuple[int, bytes, int], tuple[Array, Array]]:
-        """A cache of B-spline values for `tables`, since the faces of a box ask for the same points as its inside."""
-        return {}
-
     def tables(self, axis: int, x: Array, orders: Iterable[int]) -> tuple[np.ndarray, dict[int, csr_array]]:
         from scipy.sparse import csr_array  # here, so that a saved solution loads without it
 
-        local = {}
-        for order in orders:
-            if (key := (axis, x.tobytes(), order)) not in self._local:
-                positions, values = self._axes[axis].evaluate(torch.tensor(x), [order])
-                self._local[key] = positions[:, :1].numpy(), values[order].numpy()
-            cells, local[order] = self._local[key]
+        positions, evaluated = self._axes[axis].evaluate(torch.tensor(x), orders)
+        cells, local = positions[:, :1].numpy(), {order: values.numpy() for order, values in evaluated.items()}
         # At the end of an axis only a few splines are not zero.
         alive = np.flatnonzero(np.any([values.any(axis=0) for values in local.values()], axis=0))
         places = cells + alive  # not wrapped round on a periodic axis, so that the tables stay banded

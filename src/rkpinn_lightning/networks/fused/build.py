@@ -9,7 +9,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import lru_cache
@@ -37,14 +36,6 @@ def _sum(macro: str, channel: int, terms: Terms) -> str:
     return _calls(macro, ((channel, *term) for term in terms))
 
 
-def _symmetric(terms: Terms) -> Terms:
-    """The terms of a square, with each product taken once."""
-    counts: Counter[tuple[int, int]] = Counter()
-    for count, left, right in terms:
-        counts[min(left, right), max(left, right)] += count
-    return tuple((count, *pair) for pair, count in counts.items())
-
-
 def kernel_source(plan: Plan, terms: Terms, inputs: int, outputs: int, gated: bool, double: bool) -> str:
     """The source for a network of any width and depth: tables of a plan's terms, and then `kernel.cpp`.
 
@@ -56,8 +47,7 @@ def kernel_source(plan: Plan, terms: Terms, inputs: int, outputs: int, gated: bo
         laplacian = len(plan.indices)
         leibniz.append(((1, 0, laplacian), (1, laplacian, 0), *((2, k, k) for k in plan.gradient)))
         chain.append(((1, 0, laplacian), *((1, k, k) for k in plan.gradient)))
-    squares = list(map(_symmetric, leibniz))
-    tanh = (_sum("CHAIN", k, chain[k] if k else ()) + _sum("PRIME", k, squares[k]) for k in range(len(chain)))
+    tanh = (_sum("CHAIN", k, chain[k] if k else ()) + _sum("PRIME", k, leibniz[k]) for k in range(len(chain)))
     macros = {
         "REAL": "double" if double else "float",
         "GATED": f"{gated:d}",
@@ -65,7 +55,6 @@ def kernel_source(plan: Plan, terms: Terms, inputs: int, outputs: int, gated: bo
         "OUTPUTS": f"{outputs:d}",
         "CHANNELS": f"{len(leibniz):d}",
         "PRODUCT(T)": "".join(_sum("T", k, row) for k, row in enumerate(leibniz)),
-        "SQUARE(T)": "".join(_sum("T", k, row) for k, row in enumerate(squares)),
         "TANH(CHAIN, PRIME)": "".join(tanh),
         "INPUT(T)": _calls("T", ((k, *term) for k, term in enumerate(terms))),
     }

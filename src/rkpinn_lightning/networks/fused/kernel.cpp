@@ -5,7 +5,7 @@
 //
 // build.py puts these before this file:
 //   REAL, GATED, INPUTS, OUTPUTS, CHANNELS
-//   PRODUCT(T), SQUARE(T)   the terms T(channel, count, left, right) of the jets of a * b and of a * a
+//   PRODUCT(T)              the terms T(channel, count, left, right) of the jet of a * b
 //   TANH(CHAIN, PRIME)      the same for tanh(a), with those of tanh'(a) where the chain rule first needs them
 //   INPUT(T)                the terms T(number, channel, input, source) of the jet of the network's input
 // No header is included, so that it compiles in a second or two.
@@ -85,12 +85,7 @@ INLINE Jet one_minus(const Jet &a) {
 }
 
 // The gradient with respect to the argument of a = tanh(.), whose derivative is the jet of 1 - a * a.
-INLINE Jet through_tanh(const Jet &e, const Jet &a) {
-  const Jet &b = a;
-  Jet r = {};
-  SQUARE(TERM)
-  return pull(e, one_minus(r));
-}
+INLINE Jet through_tanh(const Jet &e, const Jet &a) { return pull(e, one_minus(product(a, a))); }
 
 // tanh x = 1 - 2 / (exp(2x) + 1), to a few units of round-off of 1. A NaN stays one.
 INLINE Vector tanh_of(Vector x) {

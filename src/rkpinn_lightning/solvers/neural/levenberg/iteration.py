@@ -43,12 +43,6 @@ class Iterate(NamedTuple):
         return cls(system.weights, residual, system.size(residual))
 
 
-def _solve(factor: Tensor, vector: Tensor) -> Tensor:
-    """Solve L Lᵀ x = vector. `cholesky_solve` would spend most of its time copying L."""
-    half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
-    return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]  # type: ignore[no-any-return]
-
-
 class NormalEquations(LinearSolver[Iterate, Tensor | None]):
     """Solves (JᵀJ + D + λI) v = -(Jᵀr + Dw) by Cholesky's method, where wᵀDw is a penalty on the weights w.
 
@@ -79,8 +73,8 @@ class NormalEquations(LinearSolver[Iterate, Tensor | None]):
         factor, failed = torch.linalg.cholesky_ex(self._gram)
         if self._system.average(failed.to(factor.dtype)):
             return Step(None)
-        velocity = -_solve(factor, self._gradient)
-        correction = -_solve(factor, self._curvature(at, velocity, damping))
+        velocity = -torch.cholesky_solve(self._gradient[:, None], factor)[:, 0]
+        correction = -torch.cholesky_solve(self._curvature(at, velocity, damping)[:, None], factor)[:, 0]
         # All ranks take the same step, even if their processors round differently.
         velocity, correction = self._system.average(torch.stack([velocity, correction]))
         return Step(torch.stack([velocity, correction]) if correction.norm() <= velocity.norm() else None)
