@@ -25,7 +25,7 @@ from torch import nn
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.io.files import atomic
-from rkpinn_lightning.networks import compiling
+from rkpinn_lightning.networks import neural as neural_module
 from rkpinn_lightning.numerics import kronecker
 from rkpinn_lightning.numerics.interval import RentingSolver
 from rkpinn_lightning.solvers import batches
@@ -192,7 +192,7 @@ def main(kind, ranks, steps, names):
     batches.POLICY = replace(batches.POLICY, refocus_every=1)  # so that a short run maps its residual too
     kronecker._LEAST_WORK = 3e4  # so that even a small lattice is cut into tiles
     optimizers.LBFGS_ITERATIONS, trial._BATCH_VALUES = 3, 2**21  # each operation on the stand-in is slow
-    compiling.log.addHandler(Refuse())  # or a failure of torch.compile would pass, by running uncompiled
+    neural_module.log.addHandler(Refuse())  # or a failure of torch.compile would pass, by running uncompiled
     with strict_device.Rules() if kind == "strict" else nullcontext():
         for name in names:
             started = time.monotonic()

@@ -15,7 +15,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.networks import compiling
 from rkpinn_lightning.training import trainers
 
 ON_THE_STAND_IN = [way for way in WAYS if way != "compiled"]
@@ -196,7 +195,7 @@ def test_compiling_for_the_cpu_does_not_remark_on_cuda(unfused, monkeypatch):
         return layer
 
     monkeypatch.setattr(log, "callHandlers", lambda record: shown.append(record.getMessage()))
-    monkeypatch.setattr(compiling.torch, "compile", compile_noisily)
+    monkeypatch.setattr(torch, "compile", compile_noisily)
     monkeypatch.setenv("CXX", sys.executable)
     loss_and_gradient(rk.RKPINN(rod(), **SMALL | {"compile": True}))
     assert shown == ["Something else"]

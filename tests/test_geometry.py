@@ -12,7 +12,7 @@ from rkpinn_lightning.geometry.sobol import accepted, sobol
 from rkpinn_lightning.language import algebra
 from rkpinn_lightning.language.expressions import Scope
 from rkpinn_lightning.language.variables import Points
-from rkpinn_lightning.problem.integrals import fold_integrals
+from rkpinn_lightning.problem.parts import fold_integrals
 
 L_SHAPE = {"polygon": [[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]]}
 PLATE = {"box": [[0, 4], [0, 2]], "holes": {"pipe": {"ball": {"center": [1, 1], "radius": 0.5}}}}

@@ -1,9 +1,8 @@
 """What is to be solved: the `Problem`, its data and their `Scales`."""
 
 from .focus import CELLS, Focus, initial_detail
-from .integrals import part_of
 from .materials import Partition
-from .parts import Part
+from .parts import Part, part_of
 from .problem import Problem
 from .roughness.features import NARROW, ROUND_OFF, Detail
 from .scales import Scales

@@ -5,9 +5,8 @@ from typing import Any
 
 from ..errors import InputError, located
 from ..language import Derivative, Expr, Field, Place, algebra
-from .integrals import defining_parts, integral_states
 from .interfaces import find_interfaces, with_given
-from .parts import Part
+from .parts import Part, defining_parts, integral_states
 from .sections.boundary import read_boundary
 from .sections.by_region import read_interfaces
 from .sections.reading import Reader, first_order, is_distributed

@@ -1,24 +1,59 @@
 """The frozen record of a problem as a system in its states: the fields, their velocities and their integrals."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
-from typing import Any, dataclass_transform
+from typing import Any, NamedTuple, dataclass_transform
 
 import numpy as np
 
 from ..geometry import Domain, Geometry
-from ..language import Array, Expr, Field, Integral, Scope, Variables, algebra
+from ..language import TIME, TIME_AXIS, VALUE, Array, Deferred, Expr, Field, Integral, Scope, Variables, algebra
 from ..tables import Table
-from .conservation import Law, read_law
-from .integrals import fold_integrals
 from .materials import Partition
-from .parts import Part
+from .parts import Part, fold_integrals
 from .sections.functions import UnknownFunction
 from .sections.inverse import Observations, Unknown
 from .sections.reading import first_order, is_distributed
+
+
+class Law(NamedTuple):
+    """The equation ∂density/∂t + div(flux) + rest = 0, in the form in which the user wrote it.
+
+    The chain rule makes u_t + diff(u^2/2, x) and u_t + u*u_x one expression. Across a shock only the first has a
+    meaning.
+    """
+
+    density: Expr
+    flux: tuple[Expr, ...]
+    rest: Expr
+
+    def changed(self, change: Callable[[Expr], Expr]) -> "Law":
+        """This law with a change made to each of its expressions."""
+        return Law(change(self.density), tuple(map(change, self.flux)), change(self.rest))
+
+    @property
+    def conservative(self) -> bool:
+        """Whether every derivative of a field stands inside the divergence, or is the density's rate."""
+        return all(leaf.derivative == VALUE for leaf in (*self.density.fields, *self.rest.fields))
+
+
+def read_law(equation: Expr, dim: int) -> Law:
+    """The conservation law in an equation whose derivatives have been deferred."""
+    inside: dict[int, list[Expr]] = {axis: [] for axis in (TIME_AXIS, *range(dim))}
+    taken, rest = {}, []
+    for leaf in equation.find(Deferred):
+        operand, axis, factor = algebra.expand(leaf.operand, dim), leaf.axis, algebra.partial(equation, leaf)
+        variable = TIME if axis == TIME_AXIS else algebra.coordinate(axis)
+        jumps = algebra.switches_along(factor, variable)
+        if not (jumps or factor.uses("field", "deferred")):  # then a·f' = (a·f)' - a'·f
+            inside[axis].append(factor * operand)
+            rest.append(-algebra.differentiate(factor, axis, dim) * operand)
+            taken[leaf] = algebra.ZERO
+    density, *flux = map(algebra.add, inside.values())
+    return Law(density, tuple(flux), algebra.add([*rest, algebra.expand(algebra.substitute(equation, taken), dim)]))
 
 
 @dataclass(frozen=True, eq=False)

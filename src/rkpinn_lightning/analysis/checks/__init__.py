@@ -10,8 +10,8 @@ import numpy as np
 from ...language import GOLDEN, algebra
 from ...language.evaluation import evaluate_on
 from ...problem import Problem, Scales
-from ...problem.integrals import places_of
 from ...problem.interfaces import derivatives_in_space
+from ...problem.parts import places_of
 from ...problem.sections.tabulated import out_of_range
 from ...solvers.result import UNTRUSTED, Result
 from ...solvers.survey import members_of

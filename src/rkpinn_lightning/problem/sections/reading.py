@@ -15,7 +15,7 @@ from ...language import ONE, TIME, ZERO, Array, Expr, Points, Variables, algebra
 from ...language.evaluation import evaluate_on
 from ...language.tensors import alike, components, each, rank
 from ...tables import SERIES, Table, long_form, with_tables
-from ..integrals import fold_integrals, places_of
+from ..parts import fold_integrals, places_of
 from .by_region import joined_by_region
 from .data import read_values
 from .inverse import Observations, deviation_columns
