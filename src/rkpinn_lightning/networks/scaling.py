@@ -1,16 +1,14 @@
 """How the variables become a network's inputs, and its outputs become fields."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..language import TIME_AXIS, Array, Derivative, Variables
+from ..language import Array, Derivative, Variables
 from ..spaces import Query, Warp, on_their_scales
 from .jets import EVERY_AXIS, Index, Plan
 from .measured import Measurements
@@ -44,7 +42,7 @@ class Scaling:
     _known_terms: dict[Plan, tuple[InputTerm, ...]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def of(cls, variables: Variables, offsets: Array, amplitudes: Array, reach: float | None) -> Scaling:
+    def of(cls, variables: Variables, offsets: Array, amplitudes: Array, reach: float | None) -> Self:
         """Map each coordinate to [-reach, reach] and each other variable to [-1, 1]. With no `reach`, leave them be."""
         low, high = variables.bounds.T
         spans, in_space = high - low, np.arange(len(low)) < variables.dim
@@ -60,11 +58,11 @@ class Scaling:
         """The coefficients of the affine maps, by name."""
         return {name: getattr(self, name) for name in ("center", "stretch", "units", "offsets", "amplitudes")}
 
-    def with_arrays(self, arrays: Measurements) -> Scaling:
+    def with_arrays(self, arrays: Measurements) -> Self:
         """A copy with other coefficients of the same shapes."""
         return replace(self, **{name: arrays[name].reshape(own.shape) for name, own in self.arrays.items()})  # type: ignore[arg-type]
 
-    def is_compatible(self, other: Scaling) -> bool:
+    def is_compatible(self, other: Self) -> bool:
         """Whether a network that was trained under another scaling has the same inputs and outputs as under this."""
         mine, theirs = ((v.columns, v.periodic, v.logarithmic, v.backwards) for v in (self.variables, other.variables))
         own, others = (each.stretch[list(each.variables.periodic)] for each in (self, other))
@@ -74,7 +72,7 @@ class Scaling:
         """A time after any warp."""
         return t if self.warp is None else self.warp.at(t)
 
-    def during(self, start: float, end: float) -> Scaling:
+    def during(self, start: float, end: float) -> Self:
         """A copy that maps the times from `start` to `end` to [-1, 1]."""
         start, end = self.warped(start), self.warped(end)
         time = {"center": (start + end) / 2, "stretch": 2 / (end - start), "units": end - start}
@@ -141,7 +139,7 @@ class Scaling:
 
     def unit(self, derivative: Derivative) -> Array:
         """The factor from a derivative of each output to the same derivative of its field."""
-        axes = [0, 0] if derivative.laplacian else [*derivative.axes, *[TIME_AXIS] * derivative.time]
+        axes = list(derivative.summands(self.variables.dim)[0])  # all coordinates have the same unit
         return np.asarray(self.amplitudes / self.units[axes].prod())
 
     def unscale(self, outputs: Tensor, derivative: Derivative) -> Tensor:

@@ -15,7 +15,7 @@ from ..networks.neural import Neural, TrainedSeparable, check_network
 from ..networks.scaling import Scaling
 from ..networks.selection import Selection
 from ..problem import ROUND_OFF, Detail, Problem, Scales, boundary_starts
-from ..problem.roughness.segments import segment_ends
+from ..problem.roughness.features import segment_ends
 from ..schemes import BASELINES, STEADY, TimeGrid, make_scheme, partition
 from ..spaces import Trial, Warp
 from .settings import LEVENBERG, OWN_NETWORK, Settings

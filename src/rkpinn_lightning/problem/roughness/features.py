@@ -4,12 +4,11 @@ Narrowness enters an expression at a nonlinear function whose argument sweeps qu
 function changes. So each such node is searched by itself, in its own variables, where its bounds are sharp.
 """
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from typing import Self
 
 import numpy as np
 
@@ -61,13 +60,13 @@ class Detail:
     # The zones where they are narrow, as rows of a start, an end and the size of a cell that resolves them.
     patches: Array = field(default_factory=lambda: np.empty((0, 3)))
 
-    def joined(self, breaks: Sequence[float] | Array = (), patches: Sequence[Sequence[float]] | Array = ()) -> Detail:
+    def joined(self, breaks: Sequence[float] | Array = (), patches: Sequence[Sequence[float]] | Array = ()) -> Self:
         """A copy with further breakpoints and refinement zones."""
         gap, (start, end) = ROUND_OFF / 2 * np.abs(self.limits).max(), self.limits
         places = np.sort(np.append(self.breaks, breaks))
         places = places[(np.diff(places, prepend=start) > gap) & (places < end - gap)]
         rows = np.unique(np.vstack([self.patches, np.reshape(patches, (-1, 3))]), axis=0)
-        return Detail(self.limits, places, rows[rows[:, 2] < end - start])
+        return replace(self, breaks=places, patches=rows[rows[:, 2] < end - start])
 
     @cached_property
     def ends(self) -> Array:
@@ -106,6 +105,16 @@ class Detail:
         return np.interp(u, shares, knots), (np.diff(knots) / np.diff(shares))[cell] / np.ptp(knots)
 
 
+def segment_ends(detail: Detail) -> Array:
+    """The limits, the breaks and the sides of narrow peaks. Each segment is smooth and slow, or is one peak."""
+    span = np.ptp(detail.limits)
+    low, high, size = detail.patches[detail.patches[:, 2] < POLICY.flank * span].T
+    peaks = _merged(np.column_stack([low - size, high + size]))
+    peaks = peaks[np.unique(np.searchsorted(peaks[:, 1], high[size < NARROW * span]))].clip(*detail.limits)
+    apart = np.abs(peaks[..., None] - detail.ends).min(axis=2) > POLICY.sliver * np.diff(peaks)
+    return np.union1d(detail.ends, peaks[apart])
+
+
 class Features:
     """Where a problem's sources, coefficients, initial values and boundary conditions jump or are narrow.
 
@@ -119,7 +128,7 @@ class Features:
         self.problem, found = problem, _Search(problem)
         self.details, self.sampled, self.missed = found.details, found.sampled, found.missed
 
-    def with_patches(self, axis: int, patches: Sequence[Sequence[float]]) -> Features:
+    def with_patches(self, axis: int, patches: Sequence[Sequence[float]]) -> Self:
         """A copy with further refinement zones along an axis."""
         other = copy.copy(self)
         other.details = [each.joined(patches=patches) if k == axis else each for k, each in enumerate(self.details)]
@@ -206,7 +215,8 @@ class _Search:
             sides = [self._on(face) for face in part.faces]
             for box, normals in {tuple(side[1].items()): side for side in sides}.values():  # most faces are alike
                 places += [(f"boundary.{part.name}", algebra.substitute(c, normals), box) for c in part.conditions]
-        for key, expr, box in ((key, algebra.at_first_guesses(expr), box) for key, expr, box in places):
+        for key, posed, box in places:
+            expr = algebra.substitute(posed, dict.fromkeys(posed.find(algebra.Spline), algebra.ZERO))  # as guessed
             # What a callable or a slanted normal does to the data shows at any value of the fields or the normal.
             opaque = expr.find(algebra.Call)
             for data in dict.fromkeys([*algebra.data_in(expr, guarded=True), *opaque]):

@@ -14,8 +14,7 @@ import numpy as np
 from ...language import Array, Expr, algebra
 from ...language.evaluation import evaluate_on
 from ..problem import Problem
-from ..roughness.features import ROUND_OFF, Detail
-from ..roughness.segments import segment_ends
+from ..roughness.features import ROUND_OFF, Detail, segment_ends
 from .substitution import isolate, modified
 
 SPREAD = 0.01
