@@ -14,11 +14,12 @@ from rkpinn_lightning.training.module import RKPINN
 
 
 @pytest.mark.parametrize(("growth", "order"), [(2, 1), (1.5, 2.5), (3, 0.7)])
-def test_richardsons_rule_gives_the_rest_of_an_orthogonal_series(growth, order):
+def test_richardsons_rule_gives_the_rest_of_an_orthogonal_series(growth, order, monkeypatch):
+    monkeypatch.setattr(levels, "POLICY", levels.LevelEstimatePolicy(fall_power=1))
     terms = np.arange(1.0, 1e6) ** -(order + 0.5)  # cut off after n terms, it is out by n^-order
     coarse, fine = 200, round(200 * growth)
     change, error = np.linalg.norm(terms[coarse:fine]), np.linalg.norm(terms[fine:])
-    assert levels.tail(growth, order) * change == pytest.approx(error, rel=0.01)
+    assert levels.tail(growth**-order) * change == pytest.approx(error, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -37,8 +38,7 @@ def test_rough_data_converge_in_few_levels_with_a_close_estimate(name, tolerance
     assert len(model.solver.forward.levels) in counts and model.solver.forward.levels[-1].change > tolerance
 
 
-def test_an_error_that_many_steps_add_up_to_is_not_extrapolated_away(monkeypatch):
-    monkeypatch.setattr(levels, "POLICY", levels.LevelEstimatePolicy(costly=0))
+def test_an_error_that_many_steps_add_up_to_is_not_extrapolated_away():
     exact = "exp(-0.002*pi^2*t)*sin(pi*(x - t))*sin(pi*(y - 3*t))"
     drift = {"equations": "u_t + u_x + 3*u_y = 0.001*laplace(u)", "boundary": dict.fromkeys("xy", "periodic")}
     problem = rod(domain={"box": [[-1, 1]] * 2}, time=[0, 5], initial={"u": exact}, exact={"u": exact}, **drift)

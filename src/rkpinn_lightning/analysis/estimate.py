@@ -23,7 +23,7 @@ from ..studies.inverse.bands import report
 from ..studies.inverse.inference import Inference
 from ..studies.inverse.marches import jacobian_by_functions, tangent_at_measurements
 from ..studies.inverse.posterior import Posterior
-from ..studies.inverse.rivals import second_fit
+from ..studies.inverse.rivals import second_fit, with_second_fit
 from ..threads import shared_cores
 from ..work import OutOfWork, check_work
 from .checks import checked, checked_over_range
@@ -111,8 +111,8 @@ def _infer(equation: ErrorEquation, correction: Correction) -> dict[str, Any]:
         return measurements.misfit(equation.solve(knots=correction.knots, values=near).corrected())
 
     jacobian = inference.jacobian(misfit_at, values, known=tangent_at_measurements(correction)[inference.data.measured])
-    unsettled = inference.step(values, misfit, jacobian) - values
-    return inference.report(values, misfit, jacobian, unsettled, second_fit(march, inference))
+    entries = inference.report(values, misfit, jacobian, inference.step(values, misfit, jacobian) - values)
+    return with_second_fit(entries, second_fit(march, inference, entries))
 
 
 def _bound(solution: Reconstruction) -> float | None:

@@ -92,9 +92,9 @@ class Estimate:
     inference: dict[str, Any] = field(default_factory=dict)
     data: float | None = None
     worst: float | None = None
-    peak: float | None = None
-    peak_time: float | None = None
-    monitors: dict[str, float] = field(default_factory=dict)
+    peak: float | None = field(default=None, repr=False)
+    peak_time: float | None = field(default=None, repr=False)
+    monitors: dict[str, float] = field(default_factory=dict, repr=False)
 
     def of_a_member(self) -> Estimate:
         """What a family's estimate says of any one member."""

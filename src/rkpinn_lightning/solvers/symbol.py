@@ -31,7 +31,7 @@ class Symbol:
             for axis in leaf.derivative.axes:
                 polynomial = np.convolve(polynomial, factors[axis])
             if leaf.derivative.laplacian:
-                polynomial = sum(np.convolve(each, each) for each in factors)
+                polynomial = np.sum([np.convolve(each, each) for each in factors], axis=0)
             found[..., leaf.derivative.time, : len(polynomial), row, leaf.index] += slopes[..., k, None] * polynomial
         return found
 

@@ -86,7 +86,7 @@ def _result(old: State) -> State:
 def _solver(old: State, given: list[float] | None) -> State:
     def plan(features: State, sizes: Any, control: State) -> State:
         controller = {key: value for key, value in control.items() if key not in ("largest_error", "totals")}
-        controller = controller if given is None else {"target": control["target"], "knots": given}
+        controller = controller | {"finest": 36} if given is None else {"target": control["target"], "knots": given}
         return {"basis": _basis(features), "sizes": sizes, "controller": controller}
 
     seconds, began, part, reliable, step_error = old["counters"]
@@ -127,7 +127,7 @@ def _from_format_3(checkpoint: State, record: State) -> None:
     for plan in filter(None, (solver.get("plan"), march := solver.get("march"))):
         plan.setdefault("regularisation", {})  # format 1 lacks these
     if march:
-        solver["march"] = {"failed_at": None, "isolated": True} | _renamed(march, debt="excess")
+        solver["march"] = {"failed_at": None} | _renamed(march, debt="excess")
 
 
 def _seconds_as_work(solver: State, unknowns: list[str]) -> None:

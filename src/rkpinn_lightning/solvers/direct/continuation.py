@@ -142,7 +142,7 @@ def _described(mode: Tensor, system: System, problem: Problem) -> str:
     point, field = np.unravel_index(values.argmax(), values.shape)
     counts = []
     for axis, (name, limits) in enumerate(zip(problem.coordinates[:3], problem.domain.bounds, strict=False)):
-        line = np.where(np.arange(problem.dim) == axis, np.linspace(*limits, 200)[:, None], x[point])
+        line = np.where(np.arange(problem.dim) == axis, np.linspace(limits[0], limits[1], 200)[:, None], x[point])
         along = function.values(line[problem.domain.contains(line)], np.zeros((1, 1)))[:, 0, field]
         signs = np.sign(along[np.abs(along) > 0.05 * np.abs(along).max()])
         counts.append(f"{np.count_nonzero(np.diff(signs))} along {name}")

@@ -18,14 +18,14 @@ from ...spaces import Expansion, Reconstruction
 from ...work import OVERRUN, Budget, OutOfWork
 from ..monitors import monitor_errors
 from ..posedness import ill_posedness
-from ..result import UNTRUSTED, Estimate, Result, Status
+from ..result import Estimate, Result, Status
 from ..settings import Settings
 from ..warm_start import WarmStart
 from .amplification import amplification, before_breakdown
 from .breakdown import Breakdown, newton_failure, not_isolated, too_sensitive
 from .continuation import POLICY as GAINS
 from .correction import error_in_time
-from .levels import POLICY as ESTIMATES, Level, measure
+from .levels import Level, measure
 from .march import March, Plan
 from .pacing import Pacing
 from .recovery import Recovery
@@ -46,9 +46,7 @@ class StoppingPolicy:
     unresolved: float = 1e-2  # unless the error is above this, when the basis may yet have to resolve the solution
     failed_levels: int = 3  # so many in a row show that there is no solution, or no isolated one
     round_off_rise: float = 2  # of the residual at a singularity, by which a level shows that round-off has won
-    same_solution: float = (
-        1e-2  # a smaller change leaves the growth of errors as it was, and is itself a sign of convergence
-    )
+    same_solution: float = 1e-2  # after a smaller change, errors are taken to grow as they did
     near_round_off: float = 10  # an estimate within this factor of the amplified round-off cannot be bettered
     early_work: float = 3  # up to which a wave may still start again by least squares
     step_error_slack: float = 10  # on given intervals: the most tolerances that the error of one step may be,
@@ -285,12 +283,10 @@ class ForwardSolve:
         return error
 
     def _estimate(self) -> Estimate:
-        """The estimate of the levels, if they are seen to converge. Given intervals add their error in time to it."""
-        *earlier, last = self.levels
+        """The estimate of the levels. Given intervals add their error in time to it."""
+        last = self.levels[-1]
         fit, later = (max(error, self.amplification.round_off) for error in (last.estimate, last.later))
-        shrinking = len(earlier) > 1 and last.moved < ESTIMATES.falling * earlier[-1].moved
-        converging = shrinking or last.moved < self.policy.same_solution
-        if not (math.isfinite(fit) and (self.adaptive or self.finished) and (converging or later > UNTRUSTED)):
+        if not (math.isfinite(fit) and (self.adaptive or self.finished)):
             return Estimate()
         monitors = monitor_errors(self.function, self._before) if self.finished and self._before else {}
         if not self.adaptive:

@@ -35,6 +35,7 @@ class LevelEstimatePolicy:
     negligible_residual: float = 1e-4  # of the change. In the gallery, errors in space are up to 300 residuals
     noise: float = 3  # a change may be all round-off, and the error so many times as large,
     most_noise: float = 1e-9  # up to this
+    asymptotic: float = 1e-2  # after a larger change, the other signs say little
     falling: float = 0.9  # a residual or a change below this share of the last one is still falling
     slow: float = 0.25  # a change over this share of the last one has fallen at the second order or less
 
@@ -145,7 +146,9 @@ def tail(fall: float) -> float:
 
 def _tails(march: March, level: Level, last: Level) -> tuple[float, float]:
     """That multiple if the change was all from space, and if it was all from time, by the sign that fell least."""
-    problem, in_space = march.posed[0].problem, [level.moved]  # a large change says little of the order
+    problem, in_space = march.posed[0].problem, [level.moved]
+    if level.moved > min(POLICY.asymptotic, POLICY.falling * last.moved):  # only a fall of the change shows convergence
+        in_space.append(level.moved / last.moved if 0 < last.moved < math.inf else 1.0)
     if problem.steady or (problem.dim and level.residual > POLICY.negligible_residual * level.moved):
         # The error in space is a fairly steady multiple of the residual times the size of a cell.
         in_space.append(level.residual / (last.residual or 1) * (last.functions / level.functions) ** (1 / problem.dim))
@@ -216,14 +219,10 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
         times, changes, settled = instants(march.function(), before, scales, survey.spread)
         errors = np.append(error(changes, march.local_errors(times, sizes) if adaptive else 0.0), at_start)
         level.peak, level.peak_time = float(errors.max()), float(np.append(times, problem.start)[errors.argmax()])
-        DEBUG.update(rms=level.later, pk=float(errors[:-1][settled].max()), at_start=at_start)
         level.later = max(level.later, INSTANT_SHARE * float(errors[:-1][settled].max()))
     start = POLICY.safety * INSTANT_SHARE * at_start * (not problem.steady)
     level.estimate = max(level.later, math.hypot(start, math.sqrt(1 - INSTANT_SHARE**2) * level.later))
     return level, sizes
-
-
-DEBUG = {}
 
 
 def _is_reliable(march: March, level: Level, levels: Sequence[Level], tolerance: float, undamped: bool) -> bool:

@@ -46,7 +46,7 @@ def _pilot_solve(problem: Problem, settings: Settings) -> ForwardSolve:
     pilot = ForwardSolve(Loss(problem, grid.scheme, scales), scales, settings, grid, Budget(), None)
     while not (pilot.levels or pilot.finished):
         pilot.step()
-    if pilot.result.status is Status.OUT_OF_TIME:
+    if not pilot.levels and pilot.result.status is Status.OUT_OF_TIME:
         raise OutOfWork
     return pilot
 

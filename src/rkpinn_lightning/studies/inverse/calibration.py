@@ -15,7 +15,7 @@ from ...solvers.direct.march import March
 from ...solvers.direct.stepping import AdaptiveSteps
 from .inference import LEAST_DAMPING, Inference
 from .marches import Marches, tangent_at_measurements
-from .rivals import second_fit
+from .rivals import second_fit, with_second_fit
 from .search import Attempt, Search, SearchPolicy
 
 
@@ -82,8 +82,6 @@ class Calibration(Search):
                 return better
         if not state.found and (state.rival or not cut_short) and (other := self._next_attempt(march, misfit)):
             return other
-        if not (state.found or cut_short or inference.faults(misfit)):
-            state.second = second_fit(march, inference)
         state.far, state.found = cut_short, state.found or not cut_short
         state.damping = policy.first_damping if cut_short else LEAST_DAMPING
         if self.jacobian is None:
@@ -91,8 +89,13 @@ class Calibration(Search):
         unsettled = np.abs(inference.step(values, misfit, self.jacobian) - values)
         if state.report:
             unsettled += np.abs(values - list(state.report["unknowns"].values()))
-        state.report = inference.report(values, misfit, self.jacobian, unsettled, state.second)
-        self.settled, self.jacobian = not cut_short, None if cut_short else self.jacobian
+        report, self.settled = inference.report(values, misfit, self.jacobian, unsettled), not cut_short
+        if self.settled and state.second is None:
+            state.second = second_fit(march, inference, report)
+        state.report, self.jacobian = (
+            with_second_fit(report, state.second or []),
+            self.jacobian if self.settled else None,
+        )
         return None
 
     def _linearise(self, march: March, rough: bool) -> None:

@@ -111,20 +111,19 @@ class Inference:
             )
         if unstated.any() and np.square(misfit / self.spread)[unstated].mean() > slack**2:
             faults.append("the solution explains little of the data. Try other first guesses, or check the equations.")
-        return faults or list(self._patterns(misfit / noise, noise / self.spread))[:1]
+        return faults
 
-    def _patterns(self, scaled: Array, noise: Array) -> Iterator[str]:
-        """A sentence for each field whose misfit, in units of its relative `noise`, is alike at neighbouring points."""
+    def _patterns(self, table: Array) -> Iterator[str]:
+        """A sentence for each field whose misfit is alike at neighbouring points, as no independent noise is."""
+        misfit, noise = self.with_noise(table)
         places = np.column_stack([self.data.x, self.data.t])[np.nonzero(self.data.measured)[0]]
         places = (places - places.min(axis=0)) / np.where(np.ptp(places, axis=0) > 0, np.ptp(places, axis=0), 1)
         for field in np.flatnonzero(np.bincount(self.field) >= POLICY.fewest_for_a_pattern):
-            tree, own = KDTree(places[self.field == field]), scaled[self.field == field]
+            tree, own = KDTree(places[self.field == field]), (misfit / noise)[self.field == field]
             shared = float((own[:, None] * own[tree.query(tree.data, [2, 3])[1]]).mean())  # 0 for independent noise
             least = max(POLICY.pattern_share, math.sqrt(POLICY.significant / len(own))) * max(1, np.square(own).mean())
-            if (
-                shared > least
-                and (size := math.sqrt(shared) * noise[self.field == field].mean()) > POLICY.least_pattern
-            ):
+            size = math.sqrt(abs(shared)) * (noise / self.spread)[self.field == field].mean()
+            if shared > least and size > POLICY.least_pattern:
                 yield (
                     f"the misfit of {self._problem.fields[field]} is no noise: it has a pattern, of {size:.1%} of the"
                     " spread. The equations lack something, or the measurements drift, and the standard errors are too"
@@ -201,13 +200,8 @@ class Inference:
             target[index] = values[index] * (end / values[index]) ** abs(change[index])
         return np.asarray(np.clip(target, *bounds))
 
-    def report(
-        self, values: Array, table: Array, jacobian: Array, unsettled: Array, second: list[float] | None = None
-    ) -> dict[str, Any]:
-        """What a `Result` says of the unknowns. `unsettled` is how far the solver may have left each.
-
-        Any `second` set of values fits as well.
-        """
+    def report(self, values: Array, table: Array, jacobian: Array, unsettled: Array) -> dict[str, Any]:
+        """What a `Result` says of the unknowns. `unsettled` is how far the solver may have left each."""
         (misfit, noise), sizes = self.with_noise(table), self._capped(self.fitted_sizes(values), values, jacobian)
         scaled = jacobian * sizes / noise[:, None]
         _, strengths, directions = np.linalg.svd(np.vstack([scaled, np.zeros((len(values),) * 2)]), full_matrices=False)
@@ -217,22 +211,12 @@ class Inference:
         scatter = sizes * np.linalg.norm(directions[strengths >= floor].T / strengths[strengths >= floor], axis=1)
         no_noise_level = len(misfit) <= len(values) and np.isnan(self.stated).any()
         errors = np.where(blind | no_noise_level, np.inf, np.hypot(scatter, unsettled))
-        if second is None:
-            return self.entries(values, table, errors, blind | (scatter > sizes / 2))
-        gaps, others = (
-            np.abs(second - values),
-            ", ".join(f"{n} = {v:.4g}" for n, v in zip(self.names, second, strict=True)),
-        )
-        entries = self.entries(values, table, np.hypot(errors, gaps), gaps > np.minimum(errors, np.abs(values) / 50))
-        entries["warnings"].insert(
-            0, f"{others} fit the data as well. Bounds on a constant can choose between the two."
-        )
-        return entries
+        return self.entries(values, table, errors, blind | (scatter > sizes / 2))
 
     def entries(self, values: Array, table: Array, errors: Array, vague: np.ndarray) -> dict[str, Any]:
         """The entries of a `Result`, given the constants' standard errors and which are too `vague` to be of use."""
         undetermined = [name for name, unsure in zip(self.names, vague, strict=True) if unsure]
-        warnings, faults = [], self.faults(table)
+        warnings, faults = [], self.faults(table) or list(self._patterns(table))[:1]
         if undetermined and faults:  # the sensitivities at a poor fit say little of those at the best one
             warnings.append(f"this poor fit leaves {', '.join(undetermined)} open. A better one may not.")
         elif undetermined:

@@ -1,7 +1,9 @@
 """Looking for a second set of constants that fits the measurements as well. Standard errors cannot show one."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -30,8 +32,24 @@ class RivalPolicy:
 POLICY = RivalPolicy()
 
 
-def second_fit(march: March, inference: Inference) -> list[float] | None:
-    """Other constants, of the same signs, that fit as well as those of a march do, with a worse fit in between."""
+def with_second_fit(report: dict[str, Any], second: Sequence[float]) -> dict[str, Any]:
+    """A report that says so if a `second` set of constants fits as well. Their errors then reach to it."""
+    if not second:
+        return report
+    others = dict(zip(report["unknowns"], second, strict=True))
+    gaps = {name: abs(others[name] - value) for name, value in report["unknowns"].items()}
+    listed = ", ".join(f"{name} = {value:.4g}" for name, value in others.items())
+    return report | {
+        "standard_errors": {name: max(error, gaps[name]) for name, error in report["standard_errors"].items()},
+        "undetermined": [name for name, gap in gaps.items() if gap > POLICY.distinct / 2 * abs(others[name])],
+        "warnings": [*report["warnings"], f"{listed} fit the data as well. Bounds can choose between the two fits."],
+    }
+
+
+def second_fit(march: March, inference: Inference, report: dict[str, Any]) -> list[float]:
+    """Any other constants, of the same signs, that fit as well as those of a march do, with a worse fit in between."""
+    if report["undetermined"] or not report["fits_data"]:
+        return []
     (loss, scales), values = march.posed, march.problem.values
     plan = march.plan._replace(controller=GivenSteps(POLICY.least_noise, march.knots))
     misfit, noise = inference.with_noise(loss.measurements.misfit(march.function()))
@@ -55,4 +73,4 @@ def second_fit(march: March, inference: Inference) -> list[float] | None:
                 and np.square(residuals(fit.x / 2)).sum() > good
             ):
                 return np.clip(values * np.exp(fit.x), *inference.bounds).tolist()  # type: ignore[no-any-return]
-    return None
+    return []

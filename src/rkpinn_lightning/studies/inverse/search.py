@@ -50,7 +50,7 @@ class SearchState:
     screened: bool = False  # whether other first guesses have been drawn
     found: bool = False  # whether the search has come to rest on some level
     residual: float = math.inf  # the least on this level
-    second: list[float] | None = None  # other constants that fit as well
+    second: list[float] | None = None  # any other constants that fit as well, once they have been looked for
     report: dict[str, Any] = field(default_factory=dict)
 
     @property
