@@ -36,7 +36,7 @@ POLICY = AmplificationPolicy()
 def amplification(march: March, sizes: Tensor, tolerance: float, steps: int | None = None) -> Amplification:
     """What becomes of errors in the first `steps` of a march, relative to the `sizes` of its states."""
     knots, problem = np.array(march.knots[: None if steps is None else steps + 1]), march.problem
-    if problem.steady or len(knots) < 2:
+    if problem.steady or len(knots) < 2 or march.plan.regularisation.speed:  # a shock only gathers errors
         return Amplification()
     ends = np.union1d(knots[:: math.ceil(len(knots) / POLICY.times)], knots[-1])
     within, expansion = ends[:-1] + GOLDEN * np.diff(ends), march.expansion
