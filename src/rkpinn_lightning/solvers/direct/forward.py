@@ -23,9 +23,8 @@ from ..settings import Settings
 from ..warm_start import WarmStart
 from .amplification import amplification, before_breakdown
 from .breakdown import Breakdown, newton_failure, not_isolated, too_sensitive
-from .continuation import POLICY as GAINS
 from .correction import error_in_time
-from .levels import Level, measure
+from .levels import Level, measure, seems_singular
 from .march import March, Plan
 from .pacing import Pacing
 from .recovery import Recovery
@@ -252,7 +251,7 @@ class ForwardSolve:
         recent = levels[-policy.failed_levels :]
         agree_on_a_residual = all(not level.reliable and level.change < level.residual for level in recent)
         if self.problem.steady and len(levels) > len(recent) and agree_on_a_residual:
-            return Status.STALLED if last.gain > GAINS.huge_gain else Status.INCONSISTENT  # which round-off may feign
+            return Status.STALLED if seems_singular(levels) else Status.INCONSISTENT
         if last.final or (len(recent) == policy.failed_levels and not any(level.isolated for level in recent)):
             return Status.STALLED
         if self._plan is None:
@@ -299,11 +298,11 @@ class ForwardSolve:
     def _conclude(self, status: Status) -> None:
         """Report a status."""
         last, warnings, self.finished = self.levels[-1], [], status is not Status.UNFINISHED
-        if last.failed_at is not None and status is not Status.CONVERGED:
+        if last.failed_at is not None and last.isolated and status is not Status.CONVERGED:
             warnings.append(newton_failure(self.problem, last.failed_at))
         if self.amplification.since is not None and self.finished:
             warnings.append(too_sensitive(self.problem, self.amplification.since))
-        if not last.isolated or (last.gain > GAINS.huge_gain and not last.reliable):
+        if seems_singular(self.levels):
             warnings.append(not_isolated(last.mode or "some change"))
         unresolved = self.problem.steady and (bool(warnings) or (len(self.levels) > 1 and not last.reliable))
         result = Result.of(status, self.settings, Estimate() if unresolved else self._estimate())

@@ -14,7 +14,7 @@ from ...problem import Scales
 from ...sampling import FRESH_POINTS, Sampler
 from ...spaces import Reconstruction
 from ..survey import INSTANT_SHARE, Survey, instants, lasting, spread_of, state_sizes
-from .continuation import gain_has_settled
+from .continuation import POLICY as GAINS, gain_has_settled
 from .march import March
 from .stepping import EPSILON, SHORTFALL, AdaptiveSteps
 
@@ -36,6 +36,7 @@ class LevelEstimatePolicy:
     noise: float = 3  # a change may be all round-off, and the error so many times as large,
     most_noise: float = 1e-9  # up to this
     asymptotic: float = 1e-2  # after a larger change, the other signs say little
+    rising_gain: float = 1.2  # with a residual that is stuck, such a rise shows a weak problem and not a conflict
     falling: float = 0.9  # a residual or a change below this share of the last one is still falling
     slow: float = 0.25  # a change over this share of the last one has fallen at the second order or less
 
@@ -184,6 +185,8 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
         level.local = float(np.sqrt(np.square(march.local_errors(survey.times[1:], sizes)).mean()))
     if march.problem.steady and march.failed_at is None:
         level.gain, level.mode = march.weakest_mode()
+    elif march.problem.steady and march.system.linear:  # on which Newton's method fails only if it is singular
+        level.gain, level.mode = math.inf, levels[-1].mode if levels else ""
     if not levels:
         return level, sizes
 
@@ -236,3 +239,10 @@ def _is_reliable(march: March, level: Level, levels: Sequence[Level], tolerance:
     shrinking = not problem.singularities or level.moved < max(POLICY.falling * levels[-1].moved, tolerance)
     unique = not level.isolated or gain_has_settled([each.gain or level.gain for each in (*levels, level)])
     return not problem.steady or (shrinking and not failed and unique)
+
+
+def seems_singular(levels: Sequence[Level]) -> bool:
+    """Whether the last level of a steady problem is not isolated, or is unsound with a gain that is huge or rising."""
+    last, before = levels[-1], levels[max(0, len(levels) - 2)]
+    weak = last.gain > min(GAINS.huge_gain, POLICY.rising_gain * before.gain or math.inf)
+    return not last.isolated or (weak and not last.reliable)
