@@ -53,7 +53,8 @@ def amplification(march: March, sizes: Tensor, tolerance: float, steps: int | No
     norms = torch.stack([*adjoints[::-1], torch.zeros_like(sizes)]).nan_to_num(0, 1e300)
     peaks = torch.stack([piece[:, -1].abs().amax(dim=0) for piece in march.pieces[: len(knots)]])
     factors, round_off = (norms * sizes.nan_to_num(posinf=0)).clamp(min=1), EPSILON * (norms * peaks).sum(dim=1)
-    spoilt = round_off.cummax(dim=0).values / factors.amax(dim=1) > tolerance
+    so_far = (peaks / sizes).amax(dim=1).cummax(dim=0).values.clamp(max=1)  # the sizes may be those of a later error
+    spoilt = round_off.cummax(dim=0).values / factors.amax(dim=1) > tolerance * so_far
     since = float(knots[int(spoilt.int().argmax())]) if spoilt.any() else None
     logarithms, rates = factors.log().T * (factors.max() > POLICY.harmless), np.interp(knots, within, mean)
     return Amplification(knots.tolist(), logarithms.tolist(), rates.tolist(), float(round_off.norm()), since)
