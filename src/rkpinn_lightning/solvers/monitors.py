@@ -1,5 +1,7 @@
 """The values of a solution's monitors, and their errors. A flux or a stress is often the answer that is wanted."""
 
+import math
+
 import numpy as np
 
 from ..language import Array, Expr, Place
@@ -8,6 +10,8 @@ from ..problem import Problem, part_of
 from ..spaces import Reconstruction
 
 _ROUND_OFF = 1e-13  # of the integral of a monitor's modulus
+# A monitor that still changes by such a share of itself may have no limit, as at a corner. Past that, it is all noise.
+_UNSETTLED = (0.1, 0.6)
 
 
 def is_scalar(problem: Problem, expr: Expr) -> bool:
@@ -40,7 +44,8 @@ def monitor_errors(solution: Reconstruction, other: Reconstruction, safety: floa
         return {}
     t = np.unique(problem.variables.times(np.linspace(0.1, 1, 10 if problem.dim else 100)))
     own, others = monitored(solution, t, 2**15), monitored(other, t, 2**14)
-    return {
-        name: float((safety * np.abs(values - others[name][0]) + _ROUND_OFF * moduli).max())
-        for name, (values, moduli) in own.items()
-    }
+    errors = {}
+    for name, (values, moduli) in own.items():
+        error = float((safety * np.abs(values - others[name][0]) + _ROUND_OFF * moduli).max())
+        errors[name] = math.inf if _UNSETTLED[0] * moduli.max() < error < _UNSETTLED[1] * moduli.max() else error
+    return errors

@@ -16,7 +16,7 @@ from ..language.evaluation import evaluate_on
 from ..problem import Problem, Scales
 from ..problem.sizing import rms
 from ..spaces import Reconstruction
-from .symbol import Symbol
+from .symbol import Symbol, distributed
 
 
 @dataclass(frozen=True)
@@ -88,8 +88,8 @@ def _miscounted_faces(solution: Reconstruction, scales: Scales) -> Iterator[str]
 
 
 def _holds(solution: Reconstruction, condition: Expr, points: Points, times: Array) -> Array:
-    """Whether a condition holds a field, at each point and time."""
-    slopes = [algebra.partial(condition, leaf) for leaf in condition.fields if solution.problem.is_distributed(leaf)]
+    """Whether a condition holds anything, at each point and time."""
+    slopes = [algebra.partial(condition, leaf) for leaf in condition.fields]
     return np.asarray(solution.at_points([algebra.ZERO, *slopes], points, times).any(axis=-1))
 
 
@@ -99,8 +99,7 @@ def _decaying_modes(solution: Reconstruction, scales: Scales, points: Points, ti
     The fewest are counted on the face, where a diffusivity may vanish, and the most just inside it.
     """
     problem, sides, normals = solution.problem, solution.problem.domain.sides, cast(Array, points.normals)
-    rows = [row for row, equation in enumerate(problem.equations) if problem.is_distributed(equation)]
-    states = np.setdiff1d(range(len(problem.states)), problem.lumped)
+    rows, states = distributed(problem)
     inward = (replace(points, x=points.x - share * sides * normals) for share in (0, POLICY.just_inside))
     counts = np.zeros((2, len(points.x), len(times))) + np.reshape([0, np.inf], (2, 1, 1))
     for inside, symbol in enumerate(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..language import Array, Points, algebra
-from ..problem import Scales
+from ..problem import Problem, Scales
 from ..spaces import Reconstruction
 from ..work import spend
 
@@ -61,7 +61,26 @@ def growth_rates(solution: Reconstruction, scales: Scales, times: Array) -> tupl
     The second is far too high where the place is narrow, as in a front. So it shows only that growth is possible.
     """
     domain = solution.problem.domain
-    symbol = Symbol(solution, scales, domain.interior(domain.distinct(_POINTS), [17]), times)
-    longest, means = 1j * np.pi / domain.sides, symbol.slopes.mean(axis=0)
+    points = solution.problem.features.points((), domain.distinct(_POINTS), [17])
+    symbol = Symbol(solution, scales, points, times)
+    longest, means = 1j * np.pi / domain.sides, np.average(symbol.slopes, axis=0, weights=points.weights)
     mean = np.max([symbol.growth(means, factor * longest) for factor in (1e-3, *_SHORTER)[: 1 + 7 * domain.dim]], 0)
     return mean, np.maximum(mean, symbol.growth(symbol.slopes, 1e-3 * longest).max(axis=0))
+
+
+def has_shorter_waves(solution: Reconstruction, scales: Scales, wavenumbers: Array) -> bool:
+    """Whether a steady problem carries waves beyond some wavenumbers: its symbol then changes its sign further out."""
+    problem = solution.problem
+    symbol = Symbol(solution, scales, problem.domain.interior(_POINTS, [17]), np.zeros(1))
+    rows, states = distributed(problem)
+    near, far = (
+        symbol.matrices(symbol.slopes, 1j * k * wavenumbers)[:, 0, 0, 0][:, rows][..., states] for k in (1, 1e3)
+    )
+    turns = np.linalg.slogdet(near)[0] * np.linalg.slogdet(far)[0].conj() if len(rows) == len(states) else 1
+    return bool(np.median(np.real(turns)) < -0.9)
+
+
+def distributed(problem: Problem) -> tuple[list[int], list[int]]:
+    """The equations and the states that vary in space."""
+    rows = [row for row, equation in enumerate(problem.equations) if problem.is_distributed(equation)]
+    return rows, [state for state in range(len(problem.states)) if state not in problem.lumped]

@@ -9,7 +9,7 @@ class CheckPolicy:
 
     # The verdict
     contradiction: float = 5  # an error that the balance shows to be this many times the estimate discredits it
-    negligible_error: float = 1e-4  # the balance is too rough a measure to discredit an answer by less than this
+    negligible_error: float = 3e-4  # the balance is too rough a measure to discredit an answer by less than this
     members: int = 6  # how many members of a family are checked
     vanishing_member: float = 0.3  # a member is skipped if its spread is below this share of the least in the ranges
     settling_time: float = 1e-3  # the share of the span that is not checked, as a fit to a sudden start may overshoot

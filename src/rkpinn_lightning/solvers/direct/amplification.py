@@ -26,8 +26,9 @@ class AmplificationPolicy:
     harmless: float = 30  # errors that grow by less are left to the change between levels
     times: int = 64  # the most steps in which the rate of growth is looked at
     samples: int = 128  # of the solution, in the average
+    linear: float = 1e-2  # an amplified error above this may have led to another solution altogether, and counts as 1
     calm: float = 3  # amplitudes, within which a solution shows no sign of blowing up
-    coarse_error: float = 1e-4  # about the relative error of a march that broke down, in place of round-off
+    suspect: float = 1e-10  # of round-off, 1e4 times its usual effect: a coarse march's errors would then reach 1
 
 
 POLICY = AmplificationPolicy()
@@ -45,19 +46,22 @@ def amplification(march: March, sizes: Tensor, tolerance: float, steps: int | No
     if not worst.any():
         return Amplification()
 
-    points, random = problem.domain.interior(POLICY.samples, [19]), np.random.default_rng(0)
+    points, random = problem.features.points((), POLICY.samples, [19]), np.random.default_rng(0)
     times = np.minimum(knots[0] + 2 * points.spare * np.ptp(knots), knots[-1])  # of which half are at the end
     sizes = torch.nn.functional.pad(sizes, (0, len(problem.states) - len(sizes)), value=math.inf)
     weights = random.uniform(-1, 2, (POLICY.samples, len(sizes))) / sizes.numpy() / POLICY.samples
     adjoints = [each.abs().sum(dim=0) for each, _ in MarchDerivative(march, points.x, times).backwards(weights)]
     norms = torch.stack([*adjoints[::-1], torch.zeros_like(sizes)]).nan_to_num(0, 1e300)
     peaks = torch.stack([piece[:, -1].abs().amax(dim=0) for piece in march.pieces[: len(knots)]])
-    factors, round_off = (norms * sizes.nan_to_num(posinf=0)).clamp(min=1), EPSILON * (norms * peaks).sum(dim=1)
-    so_far = (peaks / sizes).amax(dim=1).cummax(dim=0).values.clamp(max=1)  # the sizes may be those of a later error
-    spoilt = round_off.cummax(dim=0).values / factors.amax(dim=1) > tolerance * so_far
+    factors = (norms * sizes.nan_to_num(posinf=0)).clamp(min=1)
+    # The average's weights add up to 1, and it is their squares that must, for a root mean square.
+    round_off = EPSILON * math.sqrt(POLICY.samples) * (norms * peaks).sum(dim=1)
+    so_far = (peaks.maximum(torch.tensor(march.scales.amplitudes)) / sizes).amax(dim=1).cummax(dim=0).values
+    spoilt = round_off.cummax(dim=0).values / factors.amax(dim=1) > tolerance * so_far.clamp(max=1)
     since = float(knots[int(spoilt.int().argmax())]) if spoilt.any() else None
     logarithms, rates = factors.log().T * (factors.max() > POLICY.harmless), np.interp(knots, within, mean)
-    return Amplification(knots.tolist(), logarithms.tolist(), rates.tolist(), float(round_off.norm()), since)
+    error = max(total := float(round_off.norm()), float(total > POLICY.linear))
+    return Amplification(knots.tolist(), logarithms.tolist(), rates.tolist(), error, since)
 
 
 def before_breakdown(march: March, tolerance: float) -> Amplification | None:
@@ -66,4 +70,4 @@ def before_breakdown(march: March, tolerance: float) -> Amplification | None:
     calm = (ends - at_rest(scales, march.plan.basis)[:, 0]).abs().numpy() <= POLICY.calm * scales.amplitudes
     growth = amplification(march, march.plan.sizes, tolerance, int(calm[1:].all(axis=(1, 2)).cumprod().sum()))
     unheeded = np.max(growth.logarithms) > np.max(march.plan.amplification.logarithms) + math.log(POLICY.harmless)
-    return growth if unheeded or growth.round_off * POLICY.coarse_error > EPSILON else None
+    return growth if unheeded or growth.round_off > POLICY.suspect else None

@@ -21,7 +21,7 @@ class BlowUpPolicy:
 
     steps: int = 7  # that a trend must last
     suspect: float = 3e-3  # a blow-up that is further off is not yet believed
-    imminent: float = 1e-7  # ten times faster than the narrowest pulses that are promised
+    imminent: float = 1e-10  # a hundred of the shortest steps. A thermal explosion may be over in 1e-8
     near_a_switch: float = 1e-3  # ten of the widest layers, in which switched data may still be rising
     least_size: float = 3  # in amplitudes
     least_doublings: float = 1e-2  # the time left, in present doubling times. It is about 0.07 for u_t = exp(u)

@@ -14,6 +14,7 @@ from ...problem import Scales
 from ...sampling import FRESH_POINTS, Sampler
 from ...spaces import Reconstruction
 from ..survey import INSTANT_SHARE, Survey, instants, lasting, spread_of, state_sizes
+from ..symbol import has_shorter_waves
 from .continuation import POLICY as GAINS, gain_has_settled
 from .march import March
 from .stepping import EPSILON, SHORTFALL, AdaptiveSteps
@@ -238,7 +239,11 @@ def _is_reliable(march: March, level: Level, levels: Sequence[Level], tolerance:
         return False  # no refinement lowers a term of no weight
     shrinking = not problem.singularities or level.moved < max(POLICY.falling * levels[-1].moved, tolerance)
     unique = not level.isolated or gain_has_settled([each.gain or level.gain for each in (*levels, level)])
-    return not problem.steady or (shrinking and not failed and unique)
+    if not (problem.steady and shrinking and unique) or failed:
+        return not problem.steady
+    # A basis that cannot hold a wave would not show that it resonates.
+    finest = np.pi * march.plan.basis.count ** (1 / problem.dim) / problem.domain.sides / math.sqrt(problem.dim)
+    return problem.dim > 3 or not has_shorter_waves(march.function(), march.posed[1], finest)
 
 
 def seems_singular(levels: Sequence[Level]) -> bool:

@@ -32,8 +32,12 @@ class InferencePolicy:
     leap: float = 100.0  # the factor between the values that are then tried,
     most_leaps: int = 12  # and their number to either side
     significant: float = 9.0  # a change of the objective by three standard deviations
-    fewest_for_a_pattern: int = 12  # measurements of a field
-    pattern_share: float = 0.4  # of the misfit's variance, that neighbours must have in common
+    fewest_for_a_pattern: int = 8  # measurements of a field
+    # The share of the misfit's variance that a pattern has in common with the nearest neighbours, or with those further
+    # off. Filtered or rounded noise has much of the first.
+    pattern_shares: tuple[float, float] = (0.9, 0.4)
+    far_neighbours: int = 25  # those further off are beyond one in so many of the measurements
+    pattern_deviations: float = 2.6  # by which that share must exceed what chance gives, once in 200
     least_pattern: float = 2e-3  # of the spread. A smaller one may be the solver's own error, or that of rounding
 
 
@@ -120,10 +124,13 @@ class Inference:
         places = (places - places.min(axis=0)) / np.where(np.ptp(places, axis=0) > 0, np.ptp(places, axis=0), 1)
         for field in np.flatnonzero(np.bincount(self.field) >= POLICY.fewest_for_a_pattern):
             tree, own = KDTree(places[self.field == field]), (misfit / noise)[self.field == field]
-            shared = float((own[:, None] * own[tree.query(tree.data, [2, 3])[1]]).mean())  # 0 for independent noise
-            least = max(POLICY.pattern_share, math.sqrt(POLICY.significant / len(own))) * max(1, np.square(own).mean())
-            size = math.sqrt(abs(shared)) * (noise / self.spread)[self.field == field].mean()
-            if shared > least and size > POLICY.least_pattern:
+            some, far = slice(None, None, 1 + len(own) // 500), 2 + len(own) // POLICY.far_neighbours
+            neighbours = own[tree.query(tree.data[some], [2, 3, far, far + 1])[1]].reshape(-1, 2, 2)
+            # What a measurement shares with the nearest two, and with two further off, is 0 for independent noise.
+            shared = (own[some, None, None] * neighbours).mean(axis=(0, 2))
+            least = np.maximum(POLICY.pattern_shares, POLICY.pattern_deviations / math.sqrt(len(own)))
+            size = math.sqrt(abs(shared[0])) * (noise / self.spread)[self.field == field].mean()
+            if (shared > least * max(1, np.square(own).mean())).any() and size > POLICY.least_pattern:
                 yield (
                     f"the misfit of {self._problem.fields[field]} is no noise: it has a pattern, of {size:.1%} of the"
                     " spread. The equations lack something, or the measurements drift, and the standard errors are too"

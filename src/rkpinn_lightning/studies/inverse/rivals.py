@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,8 @@ def second_fit(march: March, inference: Inference, report: dict[str, Any]) -> li
 
     good = np.square(misfit / noise).sum() + INFERENCE.significant
     starts = np.log(POLICY.reach) * (2 * sobol(POLICY.starts * (1 + len(values)), len(values), [21]) - 1)
+    for i, j in combinations(np.flatnonzero(values), 2):  # rates often fit as well with their places exchanged
+        starts = np.vstack([np.log(abs(values[j] / values[i])) * np.subtract(*np.eye(len(values))[[i, j]]), starts])
     with suppress(OutOfWork), limited(min(POLICY.work[0], POLICY.work[1] * work_left())):
         for start in starts:
             fit = least_squares(residuals, start, diff_step=1e-3, xtol=1e-3, ftol=1e-3, max_nfev=POLICY.steps)
