@@ -61,6 +61,32 @@ def test_a_long_step_does_not_damp_a_mode_that_grows():
     assert solution(t=1)[1] == pytest.approx(1 / inverse, rel=1e-4) and solution.result.trusted
 
 
+def test_nor_does_it_damp_a_fast_spiral_about_a_state_that_drifts():
+    spiral = {"fields": ["x", "y"], "time": [0, 20], "initial": {"x": "1 + 1e-7", "y": 0}}
+    spiral["define"] = {"a": "x - 1 - t/10", "rate": "1 - a^2 - y^2"}
+    solution = solve(ODE | spiral | {"equations": ["x_t = rate*a - 20*y + 0.1", "y_t = rate*y + 20*a"]})
+    assert solution(t=20)[1] == pytest.approx(math.sin(400) / math.sqrt(1 + 1e14 * math.exp(-40)), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"equations": "u_t = t*(u - 3) - (u - 3)^3", "time": [-10, 12], "initial": {"u": 3.5}},
+        {"equations": "u_tt = -sin(u)", "time": [0, 40], "initial": {"u": 0, "u_t": 2}},
+    ],
+    ids=["delayed bifurcation", "separatrix"],
+)
+def test_a_path_that_round_off_has_chosen_is_not_trusted(changes):
+    result = solve(ODE | changes).result
+    assert result.status == "too_sensitive" and not result.trusted
+
+
+def test_a_thermal_explosion_that_runs_out_of_fuel_is_no_blow_up():
+    burning = {"fields": ["T", "c"], "initial": {"T": 0, "c": 1}, "define": {"rate": "c*exp(T/(1 + 0.02*T))"}}
+    solution = solve(ODE | burning | {"equations": ["T_t = 30*rate", "c_t = -rate"]})
+    assert solution.result.trusted and solution(t=1)[0] == pytest.approx(30, rel=1e-5)
+
+
 def test_a_decay_beside_a_growing_mode_is_too_sensitive_and_the_time_is_given():
     """The solution is exp(-t), and the least error adds a multiple of exp(t)."""
     result = solve(ODE | {"equations": "u_t = u - 2*exp(-t)", "time": [0, 60], "initial": {"u": 1}}).result
@@ -152,6 +178,12 @@ def test_a_near_resonance_is_solved():
     assert solution.result.trusted and solution([0.5, 0.5]).item() == pytest.approx(1 / 16.001 / math.pi**2, rel=1e-5)
 
 
+def test_a_short_wave_that_smooth_data_barely_drive_is_still_resolved():
+    k = 201 * math.pi + 1e-4
+    solution = solve(STEADY | {"equations": f"u_xx + {k}^2*u = x*(1 - x)"})
+    assert solution(0.5).item() == pytest.approx((0.25 + 2 / k**2 * (1 - 1 / math.cos(k / 2))) / k**2, rel=1e-4)
+
+
 def test_a_network_is_not_trusted_at_a_resonance():
     at, beside = (
         solve(STEADY | {"equations": f"u_xx + {square}*pi^2*u = sin(pi*x)"}, network="dgm", tolerance=1e-2).result
@@ -190,6 +222,13 @@ def test_each_monitor_has_an_error_of_its_own_in_the_summary(capsys):
         assert abs(summary["values"][name] - right) < summary["monitor_errors"][name] < 0.2 * right
 
 
+def test_a_flux_that_has_no_limit_has_an_infinite_error():
+    lid = {"domain": SQUARE, "equations": "laplace(u) = 0", "boundary": {"y_max": "u = 1", "all": "u = 0"}}
+    monitors = {"lid": "integral(u_n, y_max)", "floor": "integral(u_n, y_min)"}
+    found = solve(STEADY | lid | {"monitor": monitors}).result.estimate.monitors
+    assert found["lid"] == math.inf and found["floor"] < 1e-3
+
+
 def test_the_summary_gives_the_worst_time():
     assert main(["fit", "--config", write_config(model={"tolerance": 1e-3})]) == 0
     summary = json.loads(Path("lightning_logs/version_0/summary.json").read_text())
@@ -211,6 +250,14 @@ def test_a_misfit_with_a_pattern_is_a_wrong_model():
     decay = {"equations": "u_t = -k*u", "initial": {"u": 1}, "unknowns": {"k": 1}}
     right, wrong = fitted(np.exp(-0.3 * TIMES), **decay), fitted((1 + TIMES / 20) ** -6, **decay)
     assert right.trusted and not wrong.trusted and "pattern" in said(wrong)
+
+
+def test_filtered_noise_is_no_wrong_model():
+    t, white = np.linspace(0, 10, 400), np.random.default_rng(1).standard_normal(402)
+    values = np.exp(-0.3 * t) + 0.01 * np.convolve(white, [1, 1, 1], "valid")
+    np.savetxt("data.csv", np.c_[t, values], delimiter=",", header="t,u", comments="")
+    decay = {"equations": "u_t = -k*u", "initial": {"u": 1}, "unknowns": {"k": 1}, "observations": "data.csv"}
+    assert solve(ODE | decay | {"time": [0, 10]}).result.trusted
 
 
 def test_a_second_fit_is_reported_and_bounds_choose_between_them():

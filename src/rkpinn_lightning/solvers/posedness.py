@@ -105,7 +105,7 @@ def _decaying_modes(solution: Reconstruction, scales: Scales, points: Points, ti
     for inside, symbol in enumerate(
         Symbol(solution, scales, each, times) for each in inward if len(rows) == len(states)
     ):
-        local = 0 if problem.steady else symbol.growth(symbol.slopes, 1j / sides).max()
+        local = 0 if problem.steady else symbol.growth(symbol.slopes, 1j / sides).real.max()
         rate = 0 if problem.steady else 10 * max(1 / problem.duration, scales.fastest_growth, local)  # past any growth
         thinnest = POLICY.thinnest_modes[all(map(algebra.is_linear, problem.equations))]
         for k, (slopes, normal) in enumerate(zip(symbol.slopes, normals, strict=True)):

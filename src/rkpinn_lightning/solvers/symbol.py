@@ -35,8 +35,8 @@ class Symbol:
             found[..., leaf.derivative.time, : len(polynomial), row, leaf.index] += slopes[..., k, None] * polynomial
         return found
 
-    def growth(self, slopes: Array, wave: np.ndarray) -> Array:
-        """The largest real part (...) of any λ, or 0 if no mode grows. Constraints are solved for their own states."""
+    def growth(self, slopes: Array, wave: np.ndarray) -> np.ndarray:
+        """The λ (...) with the largest real part, or 0 if no mode grows. Constraints are solved for their own states."""
         rows, states = np.transpose([(row, leaf.index) for row, leaf in self.leaves if leaf.derivative.time])
         distinct, which = np.unique(np.nan_to_num(slopes, posinf=0).reshape(-1, len(self.leaves)), False, True, axis=0)
         spend(calls=100 + 10 * len(self.leaves), numbers=3000 * distinct.size)
@@ -46,7 +46,7 @@ class Symbol:
         reduced = upper[..., given] - upper[..., ~given] @ _inverse(lower[..., ~given]) @ lower[..., given]
         rates = np.linalg.eigvals(np.nan_to_num(-_inverse(mass) @ reduced, posinf=0, neginf=0))
         noise = 1e-7 * np.abs(rates).max(axis=1, keepdims=True)  # what round-off makes of a double eigenvalue
-        return np.asarray((rates.real * (rates.real > noise)).max(axis=1)[which].reshape(slopes.shape[:-1]))
+        return np.asarray((rates * (rates.real > noise)).max(axis=1)[which].reshape(slopes.shape[:-1]))
 
 
 def _inverse(matrices: np.ndarray) -> np.ndarray:
@@ -55,17 +55,17 @@ def _inverse(matrices: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.pinv(matrices / sizes) / sizes.swapaxes(-1, -2))
 
 
-def growth_rates(solution: Reconstruction, scales: Scales, times: Array) -> tuple[Array, Array]:
-    """The rate at which a disturbance may grow at each time: under the mean coefficients, and at the worst place.
+def growth_rates(solution: Reconstruction, scales: Scales, times: Array) -> tuple[np.ndarray, Array]:
+    """The complex rate at which a disturbance may grow at each time: under the mean coefficients, and at the worst place.
 
-    The second is far too high where the place is narrow, as in a front. So it shows only that growth is possible.
+    The second is real, and far too high where the place is narrow, as in a front. So it shows only that growth is possible.
     """
     domain = solution.problem.domain
     points = solution.problem.features.points((), domain.distinct(_POINTS), [17])
     symbol = Symbol(solution, scales, points, times)
     longest, means = 1j * np.pi / domain.sides, np.average(symbol.slopes, axis=0, weights=points.weights)
     mean = np.max([symbol.growth(means, factor * longest) for factor in (1e-3, *_SHORTER)[: 1 + 7 * domain.dim]], 0)
-    return mean, np.maximum(mean, symbol.growth(symbol.slopes, 1e-3 * longest).max(axis=0))
+    return mean, np.maximum(mean, symbol.growth(symbol.slopes, 1e-3 * longest).max(axis=0)).real
 
 
 def has_shorter_waves(solution: Reconstruction, scales: Scales, wavenumbers: Array) -> bool:

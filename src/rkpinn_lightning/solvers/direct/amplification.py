@@ -25,7 +25,8 @@ class AmplificationPolicy:
 
     harmless: float = 30  # errors that grow by less are left to the change between levels
     times: int = 64  # the most steps in which the rate of growth is looked at
-    samples: int = 128  # of the solution, in the average
+    samples: int = 2048  # of the solution, in the average, which is its mean plus noise
+    noise: float = 0.1  # that shows about this share of any error's root mean square
     linear: float = 1e-2  # an amplified error above this may have led to another solution altogether, and counts as 1
     calm: float = 3  # amplitudes, within which a solution shows no sign of blowing up
     suspect: float = 1e-10  # of round-off, 1e4 times its usual effect: a coarse march's errors would then reach 1
@@ -42,21 +43,22 @@ def amplification(march: March, sizes: Tensor, tolerance: float, steps: int | No
     ends = np.union1d(knots[:: math.ceil(len(knots) / POLICY.times)], knots[-1])
     within, expansion = ends[:-1] + GOLDEN * np.diff(ends), march.expansion
     possible = growth_rates(Reconstruction(problem, expansion, expansion.grid), march.scales, within)
-    mean, worst = (each * (each @ np.diff(ends) > math.log(POLICY.harmless)) for each in possible)
+    mean, worst = (np.abs(each) * (each.real @ np.diff(ends) > math.log(POLICY.harmless)) for each in possible)
     if not worst.any():
         return Amplification()
 
     points, random = problem.features.points((), POLICY.samples, [19]), np.random.default_rng(0)
     times = np.minimum(knots[0] + 2 * points.spare * np.ptp(knots), knots[-1])  # of which half are at the end
     sizes = torch.nn.functional.pad(sizes, (0, len(problem.states) - len(sizes)), value=math.inf)
-    weights = random.uniform(-1, 2, (POLICY.samples, len(sizes))) / sizes.numpy() / POLICY.samples
+    noise = random.normal(0, POLICY.noise / math.sqrt(POLICY.samples), (POLICY.samples, len(sizes)))
+    weights = (1 / POLICY.samples + noise) / sizes.numpy()
     adjoints = [each.abs().sum(dim=0) for each, _ in MarchDerivative(march, points.x, times).backwards(weights)]
     norms = torch.stack([*adjoints[::-1], torch.zeros_like(sizes)]).nan_to_num(0, 1e300)
     peaks = torch.stack([piece[:, -1].abs().amax(dim=0) for piece in march.pieces[: len(knots)]])
-    factors = (norms * sizes.nan_to_num(posinf=0)).clamp(min=1)
-    # The average's weights add up to 1, and it is their squares that must, for a root mean square.
-    round_off = EPSILON * math.sqrt(POLICY.samples) * (norms * peaks).sum(dim=1)
-    so_far = (peaks.maximum(torch.tensor(march.scales.amplitudes)) / sizes).amax(dim=1).cummax(dim=0).values
+    amplitudes = torch.tensor(march.scales.amplitudes)
+    factors = (norms * sizes.where(sizes.isfinite(), amplitudes)).clamp(min=1)
+    round_off = EPSILON / POLICY.noise * (norms * peaks).sum(dim=1)
+    so_far = (peaks.maximum(amplitudes) / sizes).amax(dim=1).cummax(dim=0).values
     spoilt = round_off.cummax(dim=0).values / factors.amax(dim=1) > tolerance * so_far.clamp(max=1)
     since = float(knots[int(spoilt.int().argmax())]) if spoilt.any() else None
     logarithms, rates = factors.log().T * (factors.max() > POLICY.harmless), np.interp(knots, within, mean)

@@ -251,7 +251,9 @@ class ForwardSolve:
         recent = levels[-policy.failed_levels :]
         agree_on_a_residual = all(not level.reliable and level.change < level.residual for level in recent)
         if self.problem.steady and len(levels) > len(recent) and agree_on_a_residual:
-            return Status.STALLED if seems_singular(levels) else Status.INCONSISTENT
+            residuals = [level.residual for level in levels[1:]]  # which round-off makes rise, and a conflict holds up
+            stays_put = last.failed_at is not None or max(residuals) < policy.blow_up * min(residuals)
+            return Status.INCONSISTENT if stays_put and not seems_singular(levels) else Status.STALLED
         if last.final or (len(recent) == policy.failed_levels and not any(level.isolated for level in recent)):
             return Status.STALLED
         if self._plan is None:

@@ -149,13 +149,17 @@ def tail(fall: float) -> float:
 def _tails(march: March, level: Level, last: Level) -> tuple[float, float]:
     """That multiple if the change was all from space, and if it was all from time, by the sign that fell least."""
     problem, in_space = march.posed[0].problem, [level.moved]
-    if level.moved > min(POLICY.asymptotic, POLICY.falling * last.moved):  # only a fall of the change shows convergence
+    if level.moved > min(POLICY.asymptotic, POLICY.slow * last.moved):  # only a fall of the change shows convergence
         in_space.append(level.moved / last.moved if 0 < last.moved < math.inf else 1.0)
     if problem.steady or (problem.dim and level.residual > POLICY.negligible_residual * level.moved):
         # The error in space is a fairly steady multiple of the residual times the size of a cell.
         in_space.append(level.residual / (last.residual or 1) * (last.functions / level.functions) ** (1 / problem.dim))
     if problem.steady and problem.singularities:  # which leave an error that goes with the loss
         in_space.append(level.loss / (last.loss or math.inf))
+    if (
+        growth := march.plan.amplification.factors(problem.start).max()
+    ) > 1 and growth * last.misfit > level.moved / 10:
+        in_space.append(level.misfit / last.misfit)  # which may have grown to make the change
     if last.width:  # the squared error of a viscous front goes with its width
         in_space.append(math.sqrt(level.width / last.width))
     in_time = max(level.step_error / (last.step_error or math.inf), level.local / (last.local or math.inf))

@@ -47,7 +47,7 @@ class MarchPolicy:
     instant: float = 1e-7  # of the time span: a step that does nothing but meet the conditions. Its error is its square
     usual_size: float = 5  # a state's amplitude, in its `sizes`. One that grows past that is judged against itself
     forgetting: float = 16  # a damped error counts in full only if its step is over 1/16 of the problem's time scale
-    most_growth: float = 0.6  # of a mode's logarithm in a step, for each stage. Radau's first pole is at 1 or more
+    most_growth: float = 0.6  # the most |λk| of a growing mode, for each stage. Radau's first pole is at 1 or more
     finest_share: float = 1e-12  # of a state's values: however its errors grow, a step is not held to less
     extrapolates: bool = True  # whether a nonlinear interval may start from the polynomial of the one before
 

@@ -41,7 +41,7 @@ class Amplification(NamedTuple):
 
     Attributes:
         logarithms: For each state, those of the factors by which its errors are to count more.
-        rates: Those of the fastest growing mode, which a long step would damp.
+        rates: The moduli of those of the fastest growing mode, which a long step would damp.
         round_off: The error that round-off grows to.
         since: The time from which that exceeds the tolerance, if it does.
     """
@@ -57,7 +57,7 @@ class Amplification(NamedTuple):
         return np.exp([np.interp(t, self.knots, each) for each in self.logarithms])
 
     def growth(self, start: float, size: float) -> float:
-        """About the logarithm of the factor by which a mode grows in a step."""
+        """About |λk|, for a step k and the rate λ of that mode."""
         return size * float(np.interp(start + size * np.array([0.2, 0.8]), self.knots, self.rates).mean())
 
 
