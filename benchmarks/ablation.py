@@ -18,7 +18,7 @@ import numpy as np
 from common import from_config
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.analysis.metrics import errors
 from rkpinn_lightning.analysis.reference import Reference
 from rkpinn_lightning.numerics.gauss_newton import QuasiNewton
 from rkpinn_lightning.work import Budget
@@ -88,7 +88,7 @@ STEADY = {
     "A lighter penalty on a constraint inside": policy(PENALTIES, balanced_inside=1e2),
     "Penalty on scalar equations": policy(PENALTIES, scalar=1),
     "Raising that penalty with the stiffness": patched(
-        "numerics.bordered.Bordered._with_scalar_weights", lambda self, *_: self._factor.weights
+        "numerics.banded.Bordered._with_scalar_weights", lambda self, *_: self._factor.weights
     ),
 }
 

@@ -12,7 +12,7 @@ import numpy as np
 from ablation_networks import Switch, ablate, policy, shipped, solved
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.analysis.metrics import errors
 from rkpinn_lightning.analysis.reference import Reference
 from rkpinn_lightning.analysis.solution import Solution
 from rkpinn_lightning.studies.family.solver import FamilyStudy
@@ -57,7 +57,7 @@ PROBLEMS = {  # each with its tolerance, and the work that it may do
 }
 
 FAMILY = "rkpinn_lightning.studies.family."
-SOLVER, MEMBERS, REGRESSION = FAMILY + "solver", FAMILY + "members", FAMILY + "regression"
+SOLVER, MEMBERS, REGRESSION = FAMILY + "solver", FAMILY + "members", FAMILY + "samples"
 COMMON = "spring layer "
 OFF = {
     "Pilot solves at the corners": Switch(SOLVER + ".corners", lambda _: [], COMMON + "front corner"),

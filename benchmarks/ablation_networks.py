@@ -88,7 +88,7 @@ OFF = {
     "Nothing, but with other points": Switch(SOLVERS + "batches._TRAINING", 9, " ".join(PROBLEMS)),
     "Geodesic acceleration": Switch(ITERATION + ".NormalEquations._curvature", lambda _, at, v, __: 0 * v, COMMON),
     "Weight decay": policy(ITERATION, COMMON + "string", weight_decay=0),
-    "Moments of the residual": policy(LM + "moments", "packet", worthwhile=math.inf),
+    "Moments of the residual": policy(LM + "system", "packet", worthwhile=math.inf),
     "Aiming the first layer": Switch(LM + "solver.aim_units", lambda *_: None, COMMON + "packet"),
     "A short first window for waves": policy(ADAPTER, "inflow string", phase=math.inf),
     "Fitting the initial data first": policy(SWEEPS, "burgers packet jump", initial_fit=1),

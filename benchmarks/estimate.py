@@ -15,7 +15,7 @@ from lightning.pytorch import seed_everything
 from scipy.optimize import brentq
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.analysis.metrics import errors
 from rkpinn_lightning.io.config import read_config
 
 RESULTS = Path(__file__).parent / "results"

@@ -12,7 +12,7 @@ import warnings
 import numpy as np
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.analysis.metrics import errors
 from rkpinn_lightning.analysis.reference import Reference
 
 RANGES = {"k": [0.01, 0.1], "c": [0, 0.5], "a1": [0.5, 1], "r": [0.1, 1], "p1": [0, 1]}

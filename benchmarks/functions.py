@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.analysis.metrics import errors
 from rkpinn_lightning.analysis.reference import Reference
 from rkpinn_lightning.geometry.domain import lattice
 from rkpinn_lightning.problem.roughness.bisection import sample

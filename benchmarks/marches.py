@@ -7,7 +7,7 @@ import torch
 from common import peak_megabytes
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.analysis.metrics import errors
 from rkpinn_lightning.loss import Loss
 from rkpinn_lightning.problem import Scales
 from rkpinn_lightning.schemes import make_scheme

@@ -15,7 +15,7 @@ import torch
 from common import StepTimer, from_config, isolated, peak_megabytes, quiet_trainer
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.analysis.metrics import errors
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.io.files import write_table
 

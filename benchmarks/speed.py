@@ -20,7 +20,7 @@ from marches import even_march, heat_in_a_cube
 from race_problems import TASKS, Race
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.analysis.metrics import errors
 from rkpinn_lightning.analysis.reference import Truth
 from rkpinn_lightning.numerics import banded
 

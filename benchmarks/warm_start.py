@@ -11,7 +11,7 @@ from common import quiet_trainer
 from lightning.pytorch import seed_everything
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.analysis.metrics import errors
 from rkpinn_lightning.io.config import read_config
 
 ROD = {

@@ -11,12 +11,12 @@ import yaml
 from lightning.pytorch import Trainer
 
 from rkpinn_lightning import RunWarning, solve
-from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.analysis.metrics import errors
 from rkpinn_lightning.analysis.reference import Reference
 from rkpinn_lightning.io.config import find_config
 from rkpinn_lightning.language import algebra
 from rkpinn_lightning.language.evaluation import evaluate_at
-from rkpinn_lightning.networks.dirichlet import Formula
+from rkpinn_lightning.networks.wrappers import Formula
 from rkpinn_lightning.problem import Problem
 from rkpinn_lightning.sampling import Sampler
 from rkpinn_lightning.schemes import TimeGrid

@@ -16,7 +16,7 @@ from rkpinn_lightning.analysis.reference import Reference
 from rkpinn_lightning.analysis.solution import Solution
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.io.output import predictions
-from rkpinn_lightning.io.pictures.solutions import solution_figure
+from rkpinn_lightning.io.pictures import solution_figure
 from rkpinn_lightning.problem.vectors import vector_fields
 from rkpinn_lightning.schemes import TimeGrid, make_scheme
 from rkpinn_lightning.training.module import RKPINN

@@ -9,7 +9,7 @@ from hypothesis import given, strategies as st
 
 from rkpinn_lightning.errors import InputError
 from rkpinn_lightning.language import algebra
-from rkpinn_lightning.language.algebra import FUNCTIONS, LAPLACIAN, Derivative
+from rkpinn_lightning.language.algebra import ARITIES, FUNCTIONS, LAPLACIAN, Derivative
 from rkpinn_lightning.language.expressions import Scope
 from rkpinn_lightning.language.variables import Span, Variables
 from rkpinn_lightning.spaces.trial import derivatives_in
@@ -58,7 +58,7 @@ def test_any_text_is_read_or_refused_in_words(text):
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_every_function_has_the_right_slope(name):
-    arguments = ["1.5 + x" if name == "acosh" else "x", "0.2 + x^2", "x^3"][: FUNCTIONS[name].arity]
+    arguments = ["1.5 + x" if name == "acosh" else "x", "0.2 + x^2", "x^3"][: ARITIES[name]]
     expr = PLANE.scalar(f"{name}({', '.join(arguments)})")
     difference = (at(expr, [0.4 + 1e-6, 0]) - at(expr, [0.4 - 1e-6, 0])) / 2e-6
     assert at(algebra.differentiate(expr, 0, 2), [0.4, 0]) == pytest.approx(difference, abs=1e-7)

@@ -18,9 +18,9 @@ from rkpinn_lightning.loss import Loss
 from rkpinn_lightning.problem.sections.families import corners
 from rkpinn_lightning.schemes import make_scheme
 from rkpinn_lightning.spaces import Splines
-from rkpinn_lightning.spaces.family import chebyshev
+from rkpinn_lightning.spaces.expansion import chebyshev
 from rkpinn_lightning.studies.family.members import _finest_steps
-from rkpinn_lightning.studies.family.regression import regress
+from rkpinn_lightning.studies.family.samples import regress
 
 RODS = {
     "vary": {"k": [0.02, 0.2], "A": [0, 2]},

@@ -282,7 +282,7 @@ sys.exit(max(map(main, json.loads(sys.argv[1]))))
 
 def test_the_callbacks_escape_what_the_console_lacks(monkeypatch):
     monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
-    monkeypatch.setattr("rkpinn_lightning.training.progress._LOG_SECONDS", -1)
+    monkeypatch.setattr("rkpinn_lightning.training.callbacks._LOG_SECONDS", -1)
     Path("sensors.csv").write_text("t,x,θ\n1,0.5,0.37\n", "utf-8")
     problem = rod(**THETA | {"parameters": None, "unknowns": {"κ": 0.1}, "observations": "sensors.csv"})
     callbacks = [rk.Progress(), rk.MonitorHistory(), rk.Summary()]

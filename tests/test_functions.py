@@ -12,7 +12,7 @@ from scipy.interpolate import BSpline
 from scipy.stats import multivariate_normal
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.analysis.metrics import errors
 from rkpinn_lightning.analysis.reference import Reference
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.language.cardinal import Cardinal
@@ -22,14 +22,14 @@ from rkpinn_lightning.schemes import make_scheme
 from rkpinn_lightning.schemes.scheme import STEADY
 from rkpinn_lightning.solvers.direct.march import March, Plan
 from rkpinn_lightning.solvers.direct.stepping import GivenSteps
-from rkpinn_lightning.solvers.prior import SMOOTHNESSES
 from rkpinn_lightning.solvers.survey import state_sizes
+from rkpinn_lightning.solvers.unknowns import SMOOTHNESSES
 from rkpinn_lightning.spaces import Splines
 from rkpinn_lightning.spaces.basis import Constant
 from rkpinn_lightning.spaces.piecewise import Piecewise
 from rkpinn_lightning.studies.inverse.inference import Inference
-from rkpinn_lightning.studies.inverse.marches import tangent_at_measurements
 from rkpinn_lightning.studies.inverse.posterior import Posterior
+from rkpinn_lightning.studies.inverse.search import tangent_at_measurements
 from rkpinn_lightning.tables import Table
 
 RANDOM = np.random.default_rng(0)

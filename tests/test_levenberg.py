@@ -14,8 +14,8 @@ import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.sampling import Sampler
 from rkpinn_lightning.solvers.neural.levenberg import iteration, sweeps, system
-from rkpinn_lightning.solvers.neural.levenberg.moments import Moments
 from rkpinn_lightning.solvers.neural.levenberg.sweeps import Sweeps
+from rkpinn_lightning.solvers.neural.levenberg.system import Moments
 
 LM = {"network": "dgm", "optimizer": "levenberg_marquardt", "time_budget": 300}
 TINY = LM | {"width": 3, "depth": 1}

@@ -298,7 +298,7 @@ def test_the_command_to_resume_is_quoted_for_the_shell(hasty, monkeypatch, capsy
 
 
 def test_progress_says_which_step_an_error_belongs_to(monkeypatch, capsys):
-    monkeypatch.setattr("rkpinn_lightning.training.progress._LOG_SECONDS", -1)
+    monkeypatch.setattr("rkpinn_lightning.training.callbacks._LOG_SECONDS", -1)
     options = {"enable_progress_bar": True, "limit_val_batches": 1, "val_check_interval": 2}
     trainer(max_steps=4, callbacks=[rk.Progress()], **options).fit(rk.RKPINN(rod(), **SMALL))
     lines = capsys.readouterr().out.splitlines()[1:]

@@ -127,16 +127,20 @@ def test_ranks_that_count_different_work_decide_alike(kind):
             return make_solver(rk.Problem(**DECAY), None, Settings(tolerance=1e-12, effort=0.003))[0]
         return make_solver(rod(), "dgm", Settings(**LM, windows=2, effort=0.002))[0]
 
-    def run(rank, solver):
-        def gather(mine):
-            slots[rank] = mine
+    class Threads(Ranks):
+        def gather(self, mine):
+            slots[self.rank] = mine
             barrier.wait()
             both = list(slots)
             barrier.wait()
-            spend(calls=0 if rank else 50)
+            spend(calls=0 if self.rank else 50)
             return both
 
-        solver.begin(Ranks(rank=rank, count=2, gather=gather, average=lambda tensor: sum(gather(tensor)) / 2))
+        def average(self, tensor):
+            return sum(self.gather(tensor)) / 2
+
+    def run(rank, solver):
+        solver.begin(Threads(rank=rank, count=2))
         batches = Batches(Sampling(32), solver, rank, 2)
         while not solver.finished:
             solver.step(batches.at(solver.steps_done))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from rkpinn_lightning.numerics.conjugate_gradients import conjugate_gradients
+from rkpinn_lightning.numerics.iterative import conjugate_gradients
 from rkpinn_lightning.numerics.newton import Damping, LinearSolver, LineSearch, Step, newton
 
 

@@ -10,7 +10,7 @@ from helpers import ROD, SMALL, trainer
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
-from rkpinn_lightning.networks import dirichlet
+from rkpinn_lightning.networks import wrappers
 from rkpinn_lightning.networks.measured import is_measurement
 from rkpinn_lightning.problem import Scales
 from rkpinn_lightning.problem.roughness.features import Features
@@ -58,7 +58,7 @@ def answers(solution):
 
 def measure_otherwise(monkeypatch):
     """Change the scales, the segments in time, the prior, the distance functions and the order of the materials."""
-    measure, inside, initialise = Scales.__init__, dirichlet._inside, rk.Problem.__init__
+    measure, inside, initialise = Scales.__init__, wrappers._inside, rk.Problem.__init__
 
     def other_scales(scales, *args):
         measure(scales, *args)
@@ -77,7 +77,7 @@ def measure_otherwise(monkeypatch):
     monkeypatch.setattr(Scales, "units", property(lambda scales: np.full(1, 7.0)))
     monkeypatch.setattr(construction, "segment_ends", lambda detail: detail.limits)
     monkeypatch.setattr(unknowns, "POLICY", replace(unknowns.POLICY, knee=0.5, correlation_length=0.1))
-    monkeypatch.setattr(dirichlet, "_inside", lambda *args: 2 * inside(*args))
+    monkeypatch.setattr(wrappers, "_inside", lambda *args: 2 * inside(*args))
     monkeypatch.setattr(rk.Problem, "__init__", other_order)
 
 

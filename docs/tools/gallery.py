@@ -19,8 +19,7 @@ import rkpinn_lightning as rk
 from rkpinn_lightning.analysis.reference import Reference
 from rkpinn_lightning.analysis.solution import shown
 from rkpinn_lightning.cli.commands.examples import description, examples
-from rkpinn_lightning.io.pictures.functions import function_figure
-from rkpinn_lightning.io.pictures.solutions import solution_figure
+from rkpinn_lightning.io.pictures import function_figure, solution_figure
 from rkpinn_lightning.text_files import read_yaml
 
 DOCS = Path(__file__).parents[1]

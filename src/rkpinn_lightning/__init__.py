@@ -22,13 +22,11 @@ _MODULES = {
     "problem": ("Problem",),
     "schemes": ("scheme_facts",),
     "solvers.result": ("Result", "Status"),
-    "training.callbacks": ("MonitorHistory", "Pictures"),
+    "training.callbacks": ("MonitorHistory", "Pictures", "Progress", "Summary"),
     "training.checkpoints": ("Checkpoints",),
     "training.data": ("SobolDataModule",),
     "training.loop": ("solve",),
     "training.module": ("RKPINN",),
-    "training.progress": ("Progress",),
-    "training.summary": ("Summary",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
@@ -45,13 +43,16 @@ if TYPE_CHECKING:
     from .problem import Problem as Problem
     from .schemes import scheme_facts as scheme_facts
     from .solvers.result import Result as Result, Status as Status
-    from .training.callbacks import MonitorHistory as MonitorHistory, Pictures as Pictures
+    from .training.callbacks import (
+        MonitorHistory as MonitorHistory,
+        Pictures as Pictures,
+        Progress as Progress,
+        Summary as Summary,
+    )
     from .training.checkpoints import Checkpoints as Checkpoints
     from .training.data import SobolDataModule as SobolDataModule
     from .training.loop import solve as solve
     from .training.module import RKPINN as RKPINN
-    from .training.progress import Progress as Progress
-    from .training.summary import Summary as Summary
 else:
     __all__ = sorted([*_HOMES, "InputError", "RunError", "RunWarning", "UnstableSchemeWarning"])
 

@@ -11,13 +11,13 @@ from .plain import plain
 from .problem import Problem, Scales
 from .schemes import BASELINES
 from .solvers import Solver, WarmStart
-from .solvers.additions import NO_ADDITIONS, Additions
 from .solvers.construction import make_scales
 from .solvers.direct import solver as direct
 from .solvers.neural.gradient import WARM_RATES, GradientSolver
 from .solvers.neural.levenberg.solver import LevenbergSolver
 from .solvers.neural.optimizers import TORCH_OPTIMIZERS
 from .solvers.settings import DIRECT, LEVENBERG, NETWORKS, OWN_NETWORK, OWN_OPTIMIZER, Settings
+from .solvers.solver import NO_ADDITIONS, Additions
 from .studies.family.solver import FamilyStudy
 from .studies.inverse.study import InverseStudy
 from .threads import shared_cores

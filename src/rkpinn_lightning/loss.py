@@ -160,11 +160,10 @@ class Region:
 
         The user's factor is left out.
         """
-        modes = [
-            self.evaluate(expr, rule, sample, values, unknowns).expand(-1, -1, len(rule.at))
-            @ sample.x.new_tensor(rule.project.T)
-            for expr, rule in term.parts
-        ]
+        modes = []
+        for expr, rule in term.parts:
+            samples = self.evaluate(expr, rule, sample, values, unknowns).expand(-1, -1, len(rule.at))
+            modes.append(samples @ sample.x.new_tensor(rule.project.T))
         measure = term.measure(sample)
         if self.group > 1:
             measure = measure**2 / self.summed(measure).repeat_interleave(self.group, dim=0)

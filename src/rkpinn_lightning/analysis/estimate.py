@@ -21,9 +21,9 @@ from ..solvers.neural.fronts import DirectReference
 from ..spaces import Expansion, Reconstruction
 from ..studies.inverse.bands import report
 from ..studies.inverse.inference import Inference
-from ..studies.inverse.marches import jacobian_by_functions, tangent_at_measurements
 from ..studies.inverse.posterior import Posterior
 from ..studies.inverse.rivals import second_fit, with_second_fit
+from ..studies.inverse.search import jacobian_by_functions, tangent_at_measurements
 from ..threads import shared_cores
 from ..work import OutOfWork, check_work
 from .checks import checked, checked_over_range

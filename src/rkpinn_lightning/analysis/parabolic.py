@@ -1,9 +1,7 @@
 """What the theory of parabolic equations adds: maximal regularity, and a true bound on the error."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -42,7 +40,7 @@ class Parabolic:
     energy: Expr
 
     @classmethod
-    def of(cls, problem: Problem) -> Parabolic | None:
+    def of(cls, problem: Problem) -> Self | None:
         """The problem's equation in this form, if it has it."""
         dim, equation = problem.dim, problem.equations[0]
         mass = algebra.partial(equation, _RATE)
@@ -79,12 +77,9 @@ class Parabolic:
         gradient = [algebra.field(0, Derivative((i,))) for i in range(dim)]
         rows = ([k * gradient[j] for (row, j), k in conductivity.items() if row == i] for i in range(dim))
         flux = tuple(map(algebra.add, rows))
-        return cls(
-            algebra.add(coefficient * algebra.field(0, derivative) for derivative, coefficient in partials.items()),
-            -algebra.without_fields(equation) / mass,
-            flux,
-            algebra.add(f * g for f, g in zip(flux, gradient, strict=True)) + reaction * algebra.field(0) ** 2,
-        )
+        operator = algebra.add(factor * algebra.field(0, derivative) for derivative, factor in partials.items())
+        energy = algebra.add(f * g for f, g in zip(flux, gradient, strict=True)) + reaction * algebra.field(0) ** 2
+        return cls(operator, -algebra.without_fields(equation) / mass, flux, energy)
 
 
 def maximal_regularity(solution: Reconstruction) -> dict[str, Any]:

@@ -24,13 +24,11 @@ from ..io.config import merged
 from ..solvers import LEVENBERG
 from ..tables import with_tables
 from ..training import checkpoints, slurm
-from ..training.callbacks import MonitorHistory, Pictures, model_of
+from ..training.callbacks import MonitorHistory, Pictures, Progress, Summary, model_of
 from ..training.checkpoints import AtomicIO, Checkpoints, Resuming
 from ..training.data import SobolDataModule
 from ..training.folders import assign_folder, run_folder
 from ..training.module import RKPINN
-from ..training.progress import Progress
-from ..training.summary import Summary
 from ..training.trainers import check_trainer
 from .options import PROGRAM, refuse
 from .request import Request
@@ -120,9 +118,8 @@ class CommandLine(LightningCLI):
         """Add the arguments of the Trainer, the model and the data. The problem has a section of its own."""
         parser.add_lightning_class_args(Trainer, "trainer")
         parser.set_defaults({f"trainer.{key}": value for key, value in self.trainer_defaults.items()})
-        parser.add_class_arguments(
-            RKPINN, "model", skip={"problem", "losses", "start"}, instantiate=False, sub_configs=True
-        )
+        objects = {"problem", "losses", "start"}
+        parser.add_class_arguments(RKPINN, "model", skip=objects, instantiate=False, sub_configs=True)
         parser.add_argument("--model.start", type=str | None, help="A checkpoint to begin a new run from, or last.")
         parser.add_class_arguments(SobolDataModule, "data", instantiate=False, sub_configs=True)
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from ..analysis.series import check_series
+from ..analysis.reference import check_series
 from ..errors import InputError, check_names, located
 from ..io import runs
 from ..io.checkpoints import record

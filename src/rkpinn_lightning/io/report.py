@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from ..analysis.assessment import ERRORS
+from ..analysis.metrics import ERRORS
 from ..analysis.parabolic import TERMS
 from ..solvers import Result
 
@@ -56,9 +56,8 @@ def report(summary: dict[str, Any], folder: Path, checkpoint: Path) -> str:
     notes = _NOTES | {key: "largest relative change of the monitor" for key in summary if key.startswith("drift/")}
     rows = [(key, f"{summary[key]:<9.2e} {note.format_map(summary)}") for key, note in notes.items() if key in summary]
     values, errors = summary.get("values", {}), summary.get("monitor_errors", {})
-    rows += [
-        (name, f"{value:.7g}" + f" +- {errors.get(name, 0):.1g}" * (name in errors)) for name, value in values.items()
-    ]
+    margins = {name: f" +- {error:.1g}" for name, error in errors.items()}
+    rows += [(name, f"{value:.7g}{margins.get(name, '')}") for name, value in values.items()]
     rows += [(name, f"+- {error:.1g} (the monitor's estimated error)") for name, error in errors.items() if not values]
     for name, value in summary.get("unknowns", {}).items():
         error = summary.get("standard_errors", {}).get(name, math.inf)

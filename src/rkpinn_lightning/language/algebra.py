@@ -6,6 +6,7 @@ Equal subexpressions are one object, so they are compared by identity and evalua
 from __future__ import annotations
 
 import dataclasses
+import inspect
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -375,54 +376,51 @@ def _wrap(value: Expr | float) -> Expr:
     return value if isinstance(value, Expr) else constant(value)
 
 
-class Operation(NamedTuple):
-    """An operation's partial derivative with respect to each operand."""
-
-    partials: Callable[..., Sequence[Expr]]
-    arity: int = 1
-
+Operation = Callable[..., Sequence[Expr]]
+"""From an operation's operands, its partial derivative with respect to each."""
 
 FUNCTIONS: dict[str, Operation] = {
-    "sin": Operation(lambda a: [apply("cos", a)]),
-    "cos": Operation(lambda a: [-apply("sin", a)]),
-    "tan": Operation(lambda a: [1 + apply("tan", a) ** 2]),
-    "asin": Operation(lambda a: [(1 - a**2) ** -0.5]),
-    "acos": Operation(lambda a: [-((1 - a**2) ** -0.5)]),
-    "atan": Operation(lambda a: [1 / (1 + a**2)]),
-    "sinh": Operation(lambda a: [apply("cosh", a)]),
-    "cosh": Operation(lambda a: [apply("sinh", a)]),
-    "tanh": Operation(lambda a: [apply("sech", a) ** 2]),
-    "sech": Operation(lambda a: [-apply("sech", a) * apply("tanh", a)]),
-    "asinh": Operation(lambda a: [(a**2 + 1) ** -0.5]),
-    "acosh": Operation(lambda a: [(a**2 - 1) ** -0.5]),
-    "atanh": Operation(lambda a: [1 / (1 - a**2)]),
-    "exp": Operation(lambda a: [apply("exp", a)]),
-    "log": Operation(lambda a: [1 / a]),
-    "log10": Operation(lambda a: [1 / (math.log(10) * a)]),
-    "sqrt": Operation(lambda a: [0.5 / apply("sqrt", a)]),
-    "erf": Operation(lambda a: [2 / math.sqrt(math.pi) * apply("exp", -(a**2))]),
-    "erfc": Operation(lambda a: [-2 / math.sqrt(math.pi) * apply("exp", -(a**2))]),
-    "abs": Operation(lambda a: [apply("sign", a)]),
-    "sign": Operation(lambda a: [ZERO]),
-    "floor": Operation(lambda a: [ZERO]),
-    "ceil": Operation(lambda a: [ZERO]),
-    "atan2": Operation(lambda a, b: [b / (a**2 + b**2), -a / (a**2 + b**2)], 2),
-    "mod": Operation(lambda a, b: [ONE, -apply("floor", a / b)], 2),
-    "min": Operation(lambda a, b: [apply("<=", a, b), apply("<", b, a)], 2),
-    "max": Operation(lambda a, b: [apply("<=", b, a), apply("<", a, b)], 2),
+    "sin": lambda a: [apply("cos", a)],
+    "cos": lambda a: [-apply("sin", a)],
+    "tan": lambda a: [1 + apply("tan", a) ** 2],
+    "asin": lambda a: [(1 - a**2) ** -0.5],
+    "acos": lambda a: [-((1 - a**2) ** -0.5)],
+    "atan": lambda a: [1 / (1 + a**2)],
+    "sinh": lambda a: [apply("cosh", a)],
+    "cosh": lambda a: [apply("sinh", a)],
+    "tanh": lambda a: [apply("sech", a) ** 2],
+    "sech": lambda a: [-apply("sech", a) * apply("tanh", a)],
+    "asinh": lambda a: [(a**2 + 1) ** -0.5],
+    "acosh": lambda a: [(a**2 - 1) ** -0.5],
+    "atanh": lambda a: [1 / (1 - a**2)],
+    "exp": lambda a: [apply("exp", a)],
+    "log": lambda a: [1 / a],
+    "log10": lambda a: [1 / (math.log(10) * a)],
+    "sqrt": lambda a: [0.5 / apply("sqrt", a)],
+    "erf": lambda a: [2 / math.sqrt(math.pi) * apply("exp", -(a**2))],
+    "erfc": lambda a: [-2 / math.sqrt(math.pi) * apply("exp", -(a**2))],
+    "abs": lambda a: [apply("sign", a)],
+    "sign": lambda a: [ZERO],
+    "floor": lambda a: [ZERO],
+    "ceil": lambda a: [ZERO],
+    "atan2": lambda a, b: [b / (a**2 + b**2), -a / (a**2 + b**2)],
+    "mod": lambda a, b: [ONE, -apply("floor", a / b)],
+    "min": lambda a, b: [apply("<=", a, b), apply("<", b, a)],
+    "max": lambda a, b: [apply("<=", b, a), apply("<", a, b)],
     # `_derive` differentiates each branch by itself, so that NaN in the other one does no harm.
-    "where": Operation(lambda *_: [], 3),
+    "where": lambda test, a, b: [],
 }
+ARITIES = {name: len(inspect.signature(partials).parameters) for name, partials in FUNCTIONS.items()}
 _OPERATIONS: dict[str, Operation] = {
     **FUNCTIONS,
-    "add": Operation(lambda *terms: [ONE] * len(terms)),
-    "mul": Operation(lambda a, b: [b, a]),
-    "div": Operation(lambda a, b: [1 / b, -(a / b) / b]),
-    "pow": Operation(lambda a, b: [b * a ** (b - 1), a**b * apply("log", a)]),
-    "region": Operation(lambda a: [ZERO]),
-    "<": Operation(lambda a, b: [ZERO, ZERO]),
-    "<=": Operation(lambda a, b: [ZERO, ZERO]),
-    "==": Operation(lambda a, b: [ZERO, ZERO]),
+    "add": lambda *terms: [ONE] * len(terms),
+    "mul": lambda a, b: [b, a],
+    "div": lambda a, b: [1 / b, -(a / b) / b],
+    "pow": lambda a, b: [b * a ** (b - 1), a**b * apply("log", a)],
+    "region": lambda a: [ZERO],
+    "<": lambda a, b: [ZERO, ZERO],
+    "<=": lambda a, b: [ZERO, ZERO],
+    "==": lambda a, b: [ZERO, ZERO],
 }
 _ARRAY_NAMES = {"mul": "multiply", "div": "divide", "mod": "remainder", "min": "minimum", "max": "maximum"}
 _TESTS = {"<": operator.lt, "<=": operator.le, "==": operator.eq}
@@ -556,7 +554,7 @@ def _partials(node: Expr) -> Sequence[Expr]:
         return [ZERO]
     if isinstance(node, Call | Tabulated):
         return [_node(type(node), node.op, node.args, node.function, (*node.taken, i)) for i in range(len(node.args))]
-    (first, *others), base = _OPERATIONS[node.op].partials(*node.args), node.args[0]
+    (first, *others), base = _OPERATIONS[node.op](*node.args), node.args[0]
     root = node.op == "sqrt" or (node.op == "pow" and 0 < number_in(node.args[1]) < 1)
     if root and base.fields and base.uses("min", "max"):  # where the base rests at 0, the chain rule gives ∞ · 0
         first = apply("where", base, first, ZERO)

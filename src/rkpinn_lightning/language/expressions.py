@@ -427,8 +427,7 @@ class _Reader:
 
     def _call(self, name: str, args: list[ast.expr]) -> Value:
         name = name if name in (*self.scope.tables, *self.scope.functions) else _ALIASES.get(name, name)
-        arities = {name: f.arity for name, f in algebra.FUNCTIONS.items()}
-        arities |= {name: n for name, (n, _) in (_OPERATORS | tensors.FUNCTIONS).items()}
+        arities = algebra.ARITIES | {name: n for name, (n, _) in (_OPERATORS | tensors.FUNCTIONS).items()}
         arities |= dict.fromkeys(complex_parts.FUNCTIONS, 1) | {n: len(f.axes) for n, f in self.scope.tables.items()}
         if name in self.scope.functions:
             if list(map(self.scalar, args)) != list(self.scope.functions[name]):

@@ -48,8 +48,7 @@ def parse(source: str) -> ast.expr:
     check_brackets(source)
     text = " ".join(source.translate(_TYPOGRAPHY).replace("^", "**").split())
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             return ast.parse(_KEYWORDS.sub(rf"{DISGUISE}\1", text), mode="eval").body
     except (RecursionError, MemoryError):
         raise InputError(f"the expression is nested over {MAX_NESTING} deep. Simplify it.") from None

@@ -84,8 +84,9 @@ class CompiledLayer:
     def _try_compiling(self, weight: Tensor, args: tuple[Any, ...]) -> Layer:
         """The compiled layer if a trial pass forward and back works, which compiles both, and else the plain one."""
         compiler = os.environ.get("CXX") or {"darwin": "clang++", "win32": "cl"}.get(sys.platform, "g++")
+        slower = "so training runs uncompiled, at about half speed."
         if weight.is_cpu and not shutil.which(compiler):
-            log.warning(f"No C++ compiler ({compiler}) was found, so training runs uncompiled, at about half speed.")
+            log.warning(f"No C++ compiler ({compiler}) was found, {slower}")
             return self.layer
         logging.getLogger("torch.utils.cpp_extension").addFilter(_not_about_cuda)
         try:
@@ -97,9 +98,7 @@ class CompiledLayer:
                     leaves = [weight] if weight.requires_grad else [c for c in args[2] if c.requires_grad]
                     torch.autograd.grad(total, leaves, allow_unused=True)
         except Exception as error:  # a compiler can fail in many ways, and none should end the run
-            log.warning(
-                f"torch.compile failed ({type(error).__name__}), so training runs uncompiled, at about half speed."
-            )
+            log.warning(f"torch.compile failed ({type(error).__name__}), {slower}")
             return self.layer
         return compiled
 
@@ -240,12 +239,10 @@ class Neural(Scaled):
                 if not axes:
                     return outputs[:, state]  # type: ignore[no-any-return]
                 if (state, axes[:-1]) not in gradients:
-                    total = take(state, axes[:-1]).sum()
-                    gradients[state, axes[:-1]] = (
-                        torch.autograd.grad(total, positions, create_graph=True, materialize_grads=True)[0]
-                        if total.requires_grad
-                        else torch.zeros_like(positions)
-                    )
+                    if not (total := take(state, axes[:-1]).sum()).requires_grad:
+                        return positions.new_zeros(len(positions))
+                    (gradient,) = torch.autograd.grad(total, positions, create_graph=True, materialize_grads=True)
+                    gradients[state, axes[:-1]] = gradient
                 return gradients[state, axes[:-1]][:, axes[-1]]
 
             def column(state: int, d: Derivative) -> Tensor:

@@ -100,10 +100,8 @@ class Scaling:
             return [InputTerm(channel, axis % variables.inputs, variables.inputs, rate)] if order == 1 else []
         pair = (axis, len(variables.columns) + variables.periodic.index(axis))
         turns = [(order - k) % 4 for k in range(2)]  # the sine is a quarter turn behind the cosine
-        return [
-            InputTerm(channel, row, pair[turn % 2], rate**order * (-1 if turn in (1, 2) else 1))
-            for row, turn in zip(pair, turns, strict=True)
-        ]
+        factors = rate**order, -(rate**order), -(rate**order), rate**order  # of the cosine or sine, after each turn
+        return [InputTerm(channel, row, pair[turn % 2], factors[turn]) for row, turn in zip(pair, turns, strict=True)]
 
     def input_terms(self, plan: Plan) -> tuple[InputTerm, ...]:
         """The jet of the network's inputs as a sparse linear map of them, under a plan that is not stacked."""

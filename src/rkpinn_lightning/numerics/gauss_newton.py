@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .conjugate_gradients import dot
 from .inverses import NormalInverses
-from .iterative import Accuracy, FactorIteration
+from .iterative import Accuracy, FactorIteration, dot
 from .newton import LinearSolver, LineSearch, Step, newton
 from .system import Interval, Linearisation, Squares, Weights
 

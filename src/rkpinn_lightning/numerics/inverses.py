@@ -6,8 +6,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from torch import Tensor
 
-from .banded import BandedCholesky, Factor, deflated
-from .bordered import Bordered
+from .banded import BandedCholesky, Bordered, Factor, deflated
 from .iterative import ModalIteration
 from .preconditioner import Axes
 from .system import Interval, System

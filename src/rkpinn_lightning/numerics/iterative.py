@@ -1,28 +1,82 @@
-"""Conjugate gradients on JᵀJ, with either of two preconditioners: fast diagonalisation, or a banded factor."""
+"""Preconditioned conjugate gradients, and their use on JᵀJ with fast diagonalisation or with a banded factor."""
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..geometry import Domain
 from ..loss import INTERIOR, Loss
 from ..spaces import Basis, ProductBasis
-from .banded import Factor
+from ..work import check_work
+from .banded import Bordered, Factor
 from .blocks import has_lattice, make_lines
-from .bordered import Bordered
-from .conjugate_gradients import Iterate, Solved, conjugate_gradients
 from .forms import Jacobian, normal_product, slopes
 from .preconditioner import Axes, FastDiagonalisation, Mean
 from .system import System, Weights
 
+Operator = Callable[[Tensor], Tensor]
 MAX_LATTICE_BYTES = 3.2 * 2**30  # so that a run fits in 4 GB
 _VECTORS, _COPIES = 30, 3  # as measured: arrays of the unknowns in an iteration, and of the last level's solution
 _LEFT = 0.01  # the iteration goes on while it could still take this share off the loss
 _ROUND_OFF = 1e-26  # of the loss at the start
 _UNDERSTATED = 100  # the least factor by which round-off in a banded factor is suspected of understating an error
+
+
+class Iterate(NamedTuple):
+    """Where the iteration for Ax = b stands, with the residual r = b - Ax and the preconditioner M.
+
+    Attributes:
+        x: The solution so far.
+        correction: M⁻¹r.
+        product: rᵀM⁻¹r.
+        longest: The largest step length so far. It approaches 1 / λ, for the least eigenvalue λ of M⁻¹A, so
+            `longest` times `correction` estimates the error of `x`.
+        gain: How far xᵀAx - 2bᵀx has fallen.
+    """
+
+    x: Tensor
+    correction: Tensor
+    product: float
+    longest: float
+    gain: float
+
+
+class Solved(NamedTuple):
+    """A solution `x`, the `iterations` that it took, and whether it is `accurate`."""
+
+    x: Tensor
+    iterations: int
+    accurate: bool
+
+
+def dot(a: Tensor, b: Tensor) -> float:
+    """The sum of the products of two arrays' entries."""
+    return float(a.flatten() @ b.flatten())
+
+
+def conjugate_gradients(
+    operator: Operator, precondition: Operator, right: Tensor, is_accurate: Callable[[Iterate], bool], most: int
+) -> Solved:
+    """Solve Ax = b from x = 0, in at `most` so many iterations. This overwrites `right`, which is b."""
+    x, residual, direction = torch.zeros_like(right), right, precondition(right)
+    product, longest, gain, count = dot(residual, direction), 0.0, 0.0, 0
+    while count < most and product > 0:
+        check_work()
+        count, image = count + 1, operator(direction)
+        if not (curvature := dot(direction, image)) > 0:
+            break
+        x.add_(direction, alpha=(length := product / curvature))
+        gain, longest = gain + length * product, max(longest, length)
+        correction = precondition(residual.sub_(image, alpha=length))
+        before, product = product, dot(residual, correction)
+        if is_accurate(Iterate(x, correction, product, longest, gain)):
+            return Solved(x, count, True)
+        direction = correction.add_(direction, alpha=product / before)
+    return Solved(x if math.isfinite(product) else x * math.nan, count, product <= 0)
 
 
 def can_iterate(domain: Domain, basis: Basis, factors: Iterable[float], lumped: Collection[int]) -> bool:

@@ -178,7 +178,7 @@ class Axes:
         """The sum of each term's array, flattened, times the outer product of its integrals."""
         spend(calls=20 + 5 * len(terms))
         rows = [[a.ravel(), *map(self._diagonal, itertools.count(), pairs, *kinds)] for pairs, a in terms]
-        return outer_sum([self._tensor(np.array(factor)) for factor in zip(*rows, strict=True)])
+        return outer_sum([torch.from_numpy(np.array(factor)).to(self.device) for factor in zip(*rows, strict=True)])
 
     def diagonal(self, mean: Mean) -> Tensor:
         """The diagonal of a form's mean JᵀJ in the basis itself, summed over the directions: (basis functions,)."""
@@ -191,9 +191,6 @@ class Axes:
         (rows, left), (columns, right) = sides
         terms = [(pairs, time[rows, columns]) for mean in means for pairs, time in mean.pairs()]
         return self._sum(terms, left, right).view(*terms[0][1].shape, -1)
-
-    def _tensor(self, array: Array) -> Tensor:
-        return torch.from_numpy(array).to(self.device)
 
 
 class FastDiagonalisation:

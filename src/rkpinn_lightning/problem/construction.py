@@ -43,6 +43,7 @@ def read_problem(spec: dict[str, Any], reference: object, observations: object) 
     with located("problem.equations"):
         found = find_interfaces(reduction.written, domain, reader.scope, reader.regions, given)
     jumps = map(reduction.in_states, with_given(found, given, domain, reader.scope, reader.habitats))
+    interface = Part("interface", found.faces, tuple(jump for jump in jumps if is_distributed(jump, lumped)))
 
     leaves = [algebra.unknown(index, unknown.guess) for index, unknown in enumerate(reader.unknowns.values())]
     # The remaining sections are read in this order, which decides the fault that is reported first.
@@ -66,9 +67,7 @@ def read_problem(spec: dict[str, Any], reference: object, observations: object) 
         floating=floating,
         equations=equations,
         boundary=boundary,
-        interfaces=[Part("interface", found.faces, tuple(c for c in jumps if is_distributed(c, lumped)))]
-        if found.faces
-        else [],
+        interfaces=[interface] if found.faces else [],
         on_interfaces=[condition for each in given for condition in each.conditions] + [*reader.habitats.values()],
         integrals=integral_parts,
         materials=found.materials,

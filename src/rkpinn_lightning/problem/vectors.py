@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import count
 
-from ..language import Derivative, Expr, algebra, components
+from ..language import Expr, algebra, components
 from .problem import Problem
 
 
@@ -28,10 +28,8 @@ def vector_fields(problem: Problem) -> dict[str, tuple[Expr, ...]]:
 
 def _velocities(equation: Expr, fields: Sequence[Expr], dim: int) -> Iterator[tuple[Expr, ...]]:
     # The coefficient of each first derivative in space, by field and axis.
-    factors = {
-        field: [algebra.partial(equation, algebra.field(index, Derivative((axis,)))) for axis in range(dim)]
-        for index, field in enumerate(fields)
-    }
+    gradients = {field: [algebra.differentiate(field, axis, dim) for axis in range(dim)] for field in fields}
+    factors = {field: [algebra.partial(equation, slope) for slope in slopes] for field, slopes in gradients.items()}
     # In a divergence each component is differentiated along its own axis alone.
     along_one = {field: row for field, row in factors.items() if row.count(algebra.ZERO) == dim - 1}
     yield from _alike(along_one, dim)

@@ -44,10 +44,8 @@ class Batches:
         self.sampler = Sampler(solver.loss, solver.grid, points, initial, boundary, every, POLICY.measurements)
         if min(points, initial, boundary) < ranks:
             raise InputError(f"data: {ranks} ranks need at least {ranks} points of each kind. Raise the numbers.")
-        if every and points * len(solver.grid.times) > POLICY.most_evaluations:
-            raise InputError(
-                f"data: points times time nodes is over {POLICY.most_evaluations}. Set 'intervals_per_point: one'."
-            )
+        if every and points * len(solver.grid.times) > (most := POLICY.most_evaluations):
+            raise InputError(f"data: points times time nodes is over {most}. Set 'intervals_per_point: one'.")
         focused = sampling.focus and solver.problem.dim in CELLS and solver.traits.uses_batches
         self._detail = initial_detail(solver.problem) if focused else None
         self._first_focus = self._blend([self._detail])

@@ -10,10 +10,9 @@ from ..errors import InputError
 from ..geometry import Face
 from ..language import Array
 from ..networks import DGM, MLP, Window, Windows
-from ..networks.dirichlet import Lifted
 from ..networks.neural import Neural, TrainedSeparable, check_network
 from ..networks.scaling import Scaling
-from ..networks.selection import Selection
+from ..networks.wrappers import Lifted, Selection
 from ..problem import ROUND_OFF, Detail, Problem, Scales, boundary_starts
 from ..problem.roughness.features import segment_ends
 from ..schemes import BASELINES, STEADY, TimeGrid, make_scheme, partition

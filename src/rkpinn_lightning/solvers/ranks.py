@@ -14,14 +14,6 @@ Item = TypeVar("Item")
 Found = TypeVar("Found")
 
 
-def _gather_alone(mine: Any) -> list[Any]:
-    return [mine]
-
-
-def _average_alone(tensor: Tensor) -> Tensor:
-    return tensor
-
-
 @dataclass(frozen=True)
 class Ranks:
     """This process among those of a run. All of them must make every call together.
@@ -29,15 +21,25 @@ class Ranks:
     Attributes:
         device: Where the driver would have the work done. It has moved any weights there itself.
         rank: The number of this process, of `count`.
-        gather: Gives each rank's object to all.
-        average: Gives the mean of a tensor over the ranks. It may change its argument.
     """
 
     device: torch.device = torch.device("cpu")  # noqa: RUF009  (it is immutable)
     rank: int = 0
     count: int = 1
-    gather: Callable[[Any], list[Any]] = _gather_alone
-    average: Callable[[Tensor], Tensor] = _average_alone
+
+    def gather(self, mine: Any) -> list[Any]:
+        """The object that each rank gives, in the order of the ranks."""
+        everyone = [mine] * self.count
+        if self.count > 1:
+            torch.distributed.all_gather_object(everyone, mine)
+        return everyone
+
+    def average(self, tensor: Tensor) -> Tensor:
+        """The mean of a tensor over the ranks. It may be changed in place."""
+        if self.count > 1:
+            torch.distributed.all_reduce(tensor)
+            tensor.div_(self.count)
+        return tensor
 
     def map(self, work: Callable[[Item], Found], items: Sequence[Item]) -> list[Found]:
         """The result for each item, which only one rank works out. If one fails, every rank raises its error."""

@@ -135,6 +135,11 @@ class Settings:
         return " and ".join(self._limits.values())
 
     @property
+    def goal(self) -> str:
+        """The tolerance and the budget, in words."""
+        return f"tolerance {self.tolerance:g} within {self.limit}"
+
+    @property
     def limit_keys(self) -> str:
         """The settings to raise for a longer run."""
         return " and ".join(self._limits)

@@ -1,10 +1,10 @@
-"""What RKPINN and `solve` need of a way to minimise the loss."""
+"""What RKPINN and `solve` need of a way to minimise the loss, and what they give it."""
 
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,19 +12,57 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from ..errors import InputError
+from ..errors import InputError, located
 from ..language import Expr
 from ..loss import KINDS, Batch, Loss
 from ..problem import Scales
-from ..schemes import TimeGrid
+from ..schemes import STEADY, TimeGrid
 from ..spaces import DifferentiableSolution, Reconstruction, Trial
-from . import wording
-from .additions import NO_ADDITIONS, Additions
 from .construction import make_grid
 from .ranks import Ranks
 from .result import Result
 from .settings import Settings
 from .unknowns import Assigned, Learnt
+from .warm_start import WarmStart
+
+MakeOptimizer = Callable[[list[nn.Parameter]], Optimizer]
+Residuals = Callable[[DifferentiableSolution], Tensor]
+
+
+@dataclass(frozen=True)
+class Additions:
+    """Further terms of the loss, an earlier solution to start from, and what makes the user's own optimiser.
+
+    They are Python objects, so a checkpoint cannot hold them. Each of the `losses` is a function of the differentiable
+    solution. It gives residuals, whose mean square times its entry in `weights` is a term.
+    """
+
+    losses: Mapping[str, Residuals] = field(default_factory=dict)
+    weights: dict[str, float] = field(default_factory=dict)
+    start: WarmStart | None = None
+    optimizer: MakeOptimizer | None = None
+
+    def residuals(self, solution: DifferentiableSolution, seed: int) -> dict[str, Tensor]:
+        """For each of the losses, a vector whose sum of squares is the term.
+
+        The `seed` fixes whatever the functions draw from torch's generators. A line search then compares like with
+        like, all ranks agree, and a resumed run goes on as an unbroken one does.
+        """
+        gpus, found = [solution.device] if solution.device.type == "cuda" else [], {}
+        with torch.random.fork_rng(gpus):
+            for generator in (torch.default_generator, *(torch.cuda.default_generators[gpu.index] for gpu in gpus)):
+                generator.manual_seed(seed)
+            for name, function in self.losses.items():
+                with located(f"losses.{name}"):
+                    if not isinstance(values := function(solution), Tensor):
+                        raise InputError(f"it gave a {type(values).__name__}. Return a tensor of residuals.")
+                parts = torch.view_as_real(values) if values.is_complex() else values
+                scale = (self.weights[name] / max(1, values.numel())) ** 0.5
+                found[name] = parts.flatten().to(solution.device, torch.float64) * scale
+        return found
+
+
+NO_ADDITIONS = Additions()
 
 
 @dataclass(frozen=True)
@@ -188,7 +226,15 @@ class Solver(ABC):
 
     def describe(self, steps: int | None) -> str:
         """What was chosen, in one line."""
-        return f"Solving by {self.settings.optimizer}; {wording.in_time(self.settings, self.grid)}."
+        return f"Solving by {self.settings.optimizer}; {self._in_time}."
+
+    @property
+    def _in_time(self) -> str:
+        """The scheme and the intervals, in words."""
+        if (scheme := self.grid.scheme) is STEADY:
+            return "steady"
+        name = f"{scheme.name} with {scheme.stages} stages" if scheme.reconstructs else f"plain PINN ({scheme.name})"
+        return f"{name}, {'adaptive' if self.settings.intervals is None else len(self.grid.step_sizes)} intervals"
 
     @property
     def form(self) -> str | None:
@@ -201,4 +247,13 @@ class Solver(ABC):
 
     def advice(self, result: Result) -> str:
         """What to change for a better answer."""
-        return wording.advice(result, self.grid, "raise model.steps, then model.width or data.points")
+        return self._by_what_limits(result, "raise model.steps, then model.width or data.points")
+
+    def _by_what_limits(self, result: Result, for_the_fit: str) -> str:
+        """What to change, by whether the data, the fit in space or the given intervals limit the accuracy."""
+        if result.estimate.improve == "data" and result.converged is not False:
+            return "the measurements limit the accuracy: add more, or more exact ones"
+        if result.estimate.fit > result.estimate.time:
+            return f"the fit in space limits the accuracy: {for_the_fit}"
+        keys = "model.intervals or model.stages" if self.grid.scheme.reconstructs else "model.intervals"
+        return f"the time intervals limit the accuracy: raise {keys}"

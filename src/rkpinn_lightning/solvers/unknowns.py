@@ -1,16 +1,45 @@
-"""The present values of a problem's unknowns, as a module, so that they are saved with the weights."""
+"""A problem's unknowns as a module that is saved with the weights, and the Gaussian prior of an unknown function."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..language import Array
+from ..language import Array, Coordinate
 from ..loss import Unknowns
 from ..networks.measured import Measured, Measurements
 from ..problem import Problem, Scales, bounds_of
-from .prior import correlation_root
+from ..problem.sections.functions import UnknownFunction
+
+SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
+"""Matérn's: only continuous, once differentiable, twice, and analytic. The first widens the band of a jump."""
+
+_JITTER = 1e-10
+
+
+def _correlation(distance: Tensor, smoothness: float) -> Tensor:
+    if smoothness == math.inf:
+        return (-distance.square() / 2).exp()
+    r = math.sqrt(2 * smoothness) * distance
+    return (1 + r * (smoothness > 1) + r.square() / 3 * (smoothness > 2)) * (-r).exp()
+
+
+def correlation_root(
+    problem: Problem, function: UnknownFunction, lengths: Sequence[Tensor | float], smoothness: float = 2.5
+) -> Tensor:
+    """L with L Lᵀ the correlation of a function's coefficients, a priori. `lengths` are shares of its ranges."""
+    roots = []
+    for argument, centres, length in zip(function.arguments, function.spline.centres, lengths, strict=True):
+        distance = torch.tensor(abs(centres[:, None] - centres))
+        if isinstance(argument.expr, Coordinate) and argument.expr.axis in problem.periodic:
+            distance = (math.pi * distance).sin().abs() / math.pi
+        correlation = _correlation(distance / length, smoothness)
+        roots.append(torch.linalg.cholesky(correlation + _JITTER * torch.eye(len(centres))).contiguous())
+    return reduce(torch.kron, roots)
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,8 @@ _MEMORY = 2**32  # bytes: sixteen times the largest file. A damaged size could o
 def load(raw: bytes) -> dict[str, np.ndarray]:
     """The arrays in a MAT-file, by name. Raises a CalledProcessError if the reader fails or crashes."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
-    child = subprocess.run(
-        [sys.executable, "-P", __file__], input=raw, env=environment, capture_output=True, check=True
-    )
+    command = [sys.executable, "-P", __file__]
+    child = subprocess.run(command, input=raw, env=environment, capture_output=True, check=True)
     stream = io.BytesIO(child.stdout)
     return {name: np.load(stream) for name in np.load(stream).tolist()}
 

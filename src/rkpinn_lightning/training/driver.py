@@ -17,7 +17,7 @@ from ..solvers.neural.gradient import GradientSolver
 from ..solvers.safeguards import check_gradients, warn_if_unstable
 from ..threads import shared_cores
 from .logs import log_figures
-from .trainers import gather_from_ranks, mean_over_ranks, overridden
+from .trainers import overridden
 
 
 class Driver(Callback):
@@ -58,8 +58,7 @@ class Driver(Callback):
         if trainer.is_global_zero:
             warn_if_unstable(solver)
         check_gradients(solver, trainer.optimizers)
-        several = Ranks(model.device, trainer.global_rank, trainer.world_size, gather_from_ranks, mean_over_ranks)
-        solver.begin(several if several.count > 1 else Ranks(model.device))
+        solver.begin(Ranks(model.device, trainer.global_rank, trainer.world_size))
         if not getattr(trainer.progress_bar_callback, "announces", False):
             rank_zero_info(model._announcement)
         if model.finished:

@@ -14,7 +14,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 
-from ..analysis.assessment import ERRORS, errors
+from ..analysis.metrics import ERRORS, errors
 from ..console import encodable
 from ..errors import InputError, warn
 from ..io.report import entries
@@ -57,12 +57,8 @@ def hyperparameters(solver: Solver, network: str, data: Mapping[str, Any]) -> di
     """The settings as they were completed, and the problem's parameters, as one flat mapping of plain values."""
     settings, problem, start = asdict(solver.settings), solver.problem, solver.additions.start
     weights = settings.pop("weights") | solver.additions.weights
-    found = {
-        "network": network,
-        **settings,
-        **(data if solver.traits.uses_batches else {}),
-        "start": start and start.name,
-    }
+    sampling = data if solver.traits.uses_batches else {}
+    found = {"network": network, **settings, **sampling, "start": start and start.name}
     found |= {f"weights/{name}": weight for name, weight in weights.items()}
     for name, written in problem.spec.get("parameters", {}).items():
         found[f"parameters/{name}"] = str(written)

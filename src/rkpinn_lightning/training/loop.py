@@ -20,11 +20,11 @@ from ..networks.neural import full_float32
 from ..plain import conform
 from ..problem import Problem
 from ..solvers import Solver
-from ..solvers.additions import Additions, Residuals
 from ..solvers.batches import Batches
 from ..solvers.neural.optimizers import TORCH_OPTIMIZERS
 from ..solvers.safeguards import check_finite, check_gradients, warn_if_unstable
 from ..solvers.settings import DATA_NAMES, OWN_OPTIMIZER, SETTING_NAMES, Sampling, Settings
+from ..solvers.solver import Additions, Residuals
 from ..threads import shared_cores
 
 Losses = Mapping[str, Residuals] | None

@@ -168,9 +168,8 @@ class ManagedModule(LightningModule):
         trainer = self.trainer
         limits = [trainer.max_steps] if trainer.max_steps >= 0 else []
         if trainer.max_epochs is not None and trainer.max_epochs >= 0:
-            limits.append(
-                trainer.max_epochs * int(min(trainer.num_training_batches, self.solver.traits.steps_per_epoch))
-            )
+            epoch = int(min(trainer.num_training_batches, self.solver.traits.steps_per_epoch))
+            limits.append(trainer.max_epochs * epoch)
         return (trainer.global_step, int(min(limits))) if limits else (self.steps_done, self.solver.settings.steps)
 
     @property

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from ..analysis.assessment import errors
+from ..analysis.metrics import errors
 from ..analysis.reference import Reference
 from ..analysis.solution import Solution
 from ..errors import RunWarning, check_names, located, warn
@@ -76,10 +76,8 @@ class RKPINN(ManagedModule):
     def solution(self) -> Solution:
         """The present solution, as a function of x and t. No gradient flows through it."""
         if self._is_differentiating:
-            message = (
-                "self.solution carries no gradient. To train on its values call self(x, t); or use torch.no_grad()."
-            )
-            warnings.warn(message, RunWarning, stacklevel=2)
+            advice = "To train on its values call self(x, t); or use torch.no_grad()."
+            warnings.warn(f"self.solution carries no gradient. {advice}", RunWarning, stacklevel=2)
         problem, left = self.solver.function.problem, self.solver.budget.remainder()
         return Solution(problem, self.trial, self.grid, self.device, self.solver.result, *left)
 
@@ -103,9 +101,8 @@ class RKPINN(ManagedModule):
 
     @property
     def _is_differentiating(self) -> bool:
-        return (
-            self._current_fx_name == "training_step" and torch.is_grad_enabled() and self.solver.traits.uses_gradients
-        )
+        in_a_step = self._current_fx_name == "training_step"
+        return in_a_step and torch.is_grad_enabled() and self.solver.traits.uses_gradients
 
     def _callable_solution(self) -> Solution | DifferentiableSolution:
         if not self._is_differentiating:

@@ -11,7 +11,6 @@ from lightning.pytorch.accelerators import CPUAccelerator, MPSAccelerator
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.trainer.connectors.accelerator_connector import _AcceleratorConnector
-from torch import Tensor
 from torch.optim import Optimizer
 
 from ..errors import InputError, warn
@@ -40,28 +39,14 @@ def why_gradients(trainer: Trainer, model: LightningModule, solver: Solver) -> s
     """Why a run needs an optimiser that works by gradients for a given number of steps, if it does."""
     known = {id(parameter) for part in (solver.trial, solver.learnt) for parameter in part.parameters()}
     reasons = {f"the model overrides {hook}": True for hook in overridden(model, *_GRADIENT_HOOKS)}
-    reasons["the model has parameters of its own"] = any(
-        parameter.requires_grad and id(parameter) not in known for parameter in model.parameters()
-    )
+    trainable = {id(parameter) for parameter in model.parameters() if parameter.requires_grad}
+    reasons["the model has parameters of its own"] = not trainable <= known
     reasons["the Trainer has max_steps"] = trainer.max_steps >= 0
     reasons["the Trainer has max_epochs"] = trainer.max_epochs is not None and trainer.max_epochs >= 0
     reasons["the Trainer has mixed precision"] = "mixed" in trainer.precision
     reasons["the Trainer clips gradients"] = bool(trainer.gradient_clip_val)
     reasons["the Trainer averages weights"] = _averages_weights(trainer)
     return next((reason for reason, holds in reasons.items() if holds), None)
-
-
-def mean_over_ranks(tensor: Tensor) -> Tensor:
-    """The mean of a tensor over the ranks. It may be changed in place."""
-    torch.distributed.all_reduce(tensor)
-    return tensor.div_(torch.distributed.get_world_size())
-
-
-def gather_from_ranks(mine: object) -> list[Any]:
-    """The object that each rank gives, in the order of the ranks."""
-    everyone: list[Any] = [None] * torch.distributed.get_world_size()
-    torch.distributed.all_gather_object(everyone, mine)
-    return everyone
 
 
 @cache

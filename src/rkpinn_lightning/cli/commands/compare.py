@@ -15,7 +15,7 @@ from ...analysis.solution import Solution, shown
 from ...errors import InputError, RunError, located
 from ...io.checkpoints.loading import load
 from ...io.files import csv_text, file_name, write_bytes
-from ...io.pictures.solutions import history_figure, misfit_figure, profile_figure, write_figure
+from ...io.pictures import history_figure, misfit_figure, profile_figure, write_figure
 from ...io.runs import LAST, LOGS, SUMMARY
 from ...schemes import BASELINES
 from ...solvers import DIRECT

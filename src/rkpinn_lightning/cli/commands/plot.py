@@ -12,8 +12,7 @@ from ...io import runs
 from ...io.checkpoints.loading import load
 from ...io.files import file_name, write_table
 from ...io.grids import Grid
-from ...io.pictures.functions import function_figure
-from ...io.pictures.solutions import history_figure, picture_grid, solution_figure, write_animation, write_figure
+from ...io.pictures import function_figure, history_figure, picture_grid, solution_figure, write_animation, write_figure
 from ...problem import Problem
 from ...threads import shared_cores
 from ..solutions import read_parameters, read_slice, read_times, warn_if_unconverged

@@ -30,6 +30,7 @@ Schema = dict[str, Any]
 _TYPES = {bool: "boolean", int: "integer", float: "number", str: "string", type(None): "null"}
 _TEXT: Schema = {"type": "string"}
 _SCALAR: Schema = {"type": ["string", "number"]}
+_SHAPE: Schema = {"$ref": "#/definitions/shape"}
 _EXPONENT: Schema = {"type": "string", "pattern": r"^[-+]?[0-9.]+[eE][-+]?[0-9]+$"}  # YAML 1.1 reads 1e-3 as text
 
 
@@ -87,11 +88,7 @@ def _settings(kind: type, ranges: Mapping[str, Any], choices: Mapping[str, Itera
 
 def _shape(*more: str) -> Schema:
     pair = _list(_SCALAR, 2)
-    forms = {
-        "box": _either(_list(pair), pair),
-        "polygon": _list(pair),
-        "holes": _named({"$ref": "#/definitions/shape"}),
-    }
+    forms = {"box": _either(_list(pair), pair), "polygon": _list(pair), "holes": _named(_SHAPE)}
     forms["cube"] = _keys(domain.OPTIONS["cube"], {"dim": _SCALAR, "bounds": pair})
     forms["ball"] = _keys(domain.OPTIONS["ball"], {"center": _list(_SCALAR), "radius": _SCALAR})
     return _keys([*domain.SHAPES, *more], forms)
@@ -118,7 +115,7 @@ def _problem() -> Schema:
         "axisymmetric": {"type": "boolean"},
         "equations": _either(_one_or_more(_TEXT), forms["boundary"]),
         "define": _named(_either(_SCALAR, _list(_one_or_more(_SCALAR)))),
-        "regions": _named({"$ref": "#/definitions/shape"}),
+        "regions": _named(_SHAPE),
         "vary": _named(_either(pair, _keys(families.OPTIONS, {"range": pair, "scale": _choice(families.SCALES)}))),
         "unknowns": _named(_either(_SCALAR, _keys(dict.fromkeys([*inverse.OPTIONS, *functions.OPTIONS]), unknown))),
         "tables": _named(_table("interpolation")),

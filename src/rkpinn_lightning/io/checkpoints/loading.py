@@ -18,7 +18,7 @@ from ...solvers import DIRECT, OWN_NETWORK, Additions, Result, Settings, Status,
 from ...solvers.construction import assemble_network, make_grid, make_scales
 from ...solvers.unknowns import Assigned, Learnt, Parametrised
 from ...spaces import Expansion, Trial
-from ...spaces.family import FamilyExpansion
+from ...spaces.expansion import FamilyExpansion
 from . import record
 from .released_scaling import with_measurements
 

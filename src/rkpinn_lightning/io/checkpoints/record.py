@@ -153,14 +153,12 @@ def upgrade(checkpoint: Any) -> dict[str, Any]:
     record = checkpoint.get(KEY) if isinstance(checkpoint, dict) else None
     if not isinstance(record, dict) or not isinstance(record.get("format"), int):
         raise InputError("this checkpoint was not written by rkpinn_lightning. Give one that was.")
-    if record["format"] > FORMAT:
-        raise InputError(
-            f"it has format {record['format']}, and this release reads up to {FORMAT}. Upgrade rkpinn_lightning."
-        )
+    if (saved := record["format"]) > FORMAT:
+        raise InputError(f"it has format {saved}, and this release reads up to {FORMAT}. Upgrade rkpinn_lightning.")
     with undamaged():
         if not isinstance(checkpoint["state_dict"], dict) or not isinstance(record["sampling"], dict):
             raise TypeError
-        for number in range(record["format"], FORMAT):
+        for number in range(saved, FORMAT):
             MIGRATIONS[number](checkpoint, record)
         with_tables(record["problem"], _table)
         Result.restore(record["result"])

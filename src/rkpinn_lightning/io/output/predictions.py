@@ -186,21 +186,17 @@ def _write_series(
 
     folder = path.with_name(f"{path.stem}_vtu")
     exprs = [part for value in columns.values() for part in components(value)]
+    # meshio copies names into its XML as they are, and in the system's encoding.
+    titles = [html.escape(name).encode("ascii", "xmlcharrefreplace").decode() for name in columns]
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
     with writing(path), tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{folder.name}.") as staging:
         for number, (time, x, cells) in enumerate(frames):
             values = iter(solution.table(exprs, x, np.array([[time]]))[:, 0].T)
-            arrays = {
-                # meshio copies names into its XML as they are, and in the system's encoding.
-                html.escape(name).encode("ascii", "xmlcharrefreplace").decode(): (
-                    _spatial(np.column_stack([next(values) for _ in value]), axes)
-                    if isinstance(value, tuple)
-                    else next(values)
-                )
-                for name, value in columns.items()
-            }
-            mesh = meshio.Mesh(_spatial(x, axes), cells, arrays)
+            mesh = meshio.Mesh(_spatial(x, axes), cells)
+            for title, value in zip(titles, columns.values(), strict=True):
+                parts = np.column_stack([next(values) for _ in components(value)])
+                mesh.point_data[title] = _spatial(parts, axes) if isinstance(value, tuple) else parts[:, 0]
             mesh.write(Path(staging, name := f"{path.stem}_{number:04}.vtu"))
             ElementTree.SubElement(collection, "DataSet", timestep=repr(float(time)), file=f"{folder.name}/{name}")
         folder.mkdir(exist_ok=True)

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ...work import check_work, spend
 from ..blocks import Block
-from ..conjugate_gradients import dot
 from ..gauss_newton import Minimum, NewtonPolicy
 from ..interval import RentingSolver
+from ..iterative import dot
 from ..newton import LinearSolver, LineSearch, Step, newton
 from ..sensitivity import IntervalDerivative, Source, Unknowns, chunks, sources_of
 from ..system import Interval

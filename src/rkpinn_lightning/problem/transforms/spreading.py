@@ -126,10 +126,8 @@ class _Stretch:
         self.places = (knots[:-1, None] + halves * (1 + nodes)).ravel()
         centres, weights = np.linspace(low, high, int((high - low) / width) + 2), (halves * weights).ravel()
         self.shares = np.array([weights * np.interp(self.places, centres, hat) for hat in np.eye(len(centres))])
-        self.kernels = [
-            algebra.apply("sech", (x - centre) / width) ** 2 / (width * np.ptp(np.tanh((limits - centre) / width)))
-            for centre in centres
-        ]
+        integrals = {centre: width * np.ptp(np.tanh((limits - centre) / width)) for centre in centres}
+        self.kernels = [algebra.apply("sech", (x - c) / width) ** 2 / integral for c, integral in integrals.items()]
 
 
 def _masses(source: Expr, box: list[_Stretch], dim: int) -> list[Expr]:

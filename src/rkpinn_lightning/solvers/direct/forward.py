@@ -25,10 +25,10 @@ from .amplification import amplification, before_breakdown
 from .breakdown import Breakdown, newton_failure, not_isolated, too_sensitive
 from .continuation import POLICY as GAINS
 from .correction import error_in_time
+from .form import Recovery
 from .levels import Level, measure
 from .march import March, Plan
 from .pacing import Pacing
-from .recovery import Recovery
 from .refiner import BLOWN_UP, Refiner
 from .stepping import Amplification
 

@@ -12,10 +12,9 @@ from ...loss import OBSERVATIONS, Batch
 from ...problem import Problem, Scales
 from ...schemes import BASELINES
 from ...spaces import BASES, Conforming, Expansion, Piecewise, Splines, has_rate
-from ..result import Result
+from ..result import Result, Status
 from ..settings import GALERKIN, LEAST_SQUARES, PAPER_INTERVALS, Settings
 from ..solver import Solver, Traits
-from . import wording
 from .form import chooses_galerkin
 from .forward import PARTS, ForwardSolve
 
@@ -94,9 +93,10 @@ class ExpansionSolver(Solver):
     def form(self) -> str | None:
         return (GALERKIN if isinstance(self.trial.basis, Conforming) else LEAST_SQUARES) if self.problem.dim else None
 
-    def forward_solve(self) -> ForwardSolve:
-        """A new forward solve of the problem, within this solver's budget."""
-        return ForwardSolve(self.loss, self.scales, self.settings, self.given_grid, self.budget, self.additions.start)
+    def _description(self, method: str) -> str:
+        """One line on this solver, which works by a method."""
+        origin = ", from a warm start" if self.additions.start else ""
+        return f"{method}{origin}; {self._in_time}; {self.settings.goal}."
 
 
 def as_tensors(terms: Mapping[str, float], device: torch.device | None = None) -> dict[str, Tensor]:
@@ -108,9 +108,9 @@ class DirectSolver(ExpansionSolver):
     """One forward solve. An epoch of steps makes a level."""
 
     def start(self, network: str | nn.Module) -> Expansion:
-        self.forward = self.forward_solve()
-        self.trial = self.forward.trial
-        self._take_result()
+        start = self.additions.start
+        self.forward = ForwardSolve(self.loss, self.scales, self.settings, self.given_grid, self.budget, start)
+        self.trial, self.result = self.forward.trial, self.forward.result
         return self.trial
 
     def _take_result(self) -> None:
@@ -123,13 +123,29 @@ class DirectSolver(ExpansionSolver):
         return as_tensors(self.forward.terms)
 
     def describe(self, steps: int | None) -> str:
-        return wording.description(self)
+        return self._description("Direct solve in a separable expansion")
 
     def milestones(self) -> list[str]:
-        return wording.milestones(self.forward)
+        return [f"level {number}: {level}" for number, level in enumerate(self.forward.levels, start=1)]
 
     def advice(self, result: Result) -> str:
-        return wording.advice(self.forward, result)
+        forward, problem, more_work = self.forward, self.problem, f"raise {self.settings.limit_keys}"
+        if not forward.levels and result.status in (Status.OUT_OF_TIME, Status.NO_SOLUTION):
+            return more_work if forward.finished else "resume the run"
+        if result.status is Status.DIVERGED:
+            return "check the signs, the conditions and the time span"
+        if result.status is Status.INCONSISTENT:
+            return "check the conditions, or give another problem.guess"
+        if not (forward.adaptive and forward.levels) or (result.converged and result.estimate.improve == "data"):
+            found = self._by_what_limits(result, f"lower model.tolerance or {more_work}")
+        elif result.status in (Status.STALLED, Status.OUT_OF_MEMORY):  # more work would change nothing
+            found = _beyond_more_work(problem, result.status)
+        else:
+            refined = " and ".join(name for name, has in (("space", problem.dim), ("time", not problem.steady)) if has)
+            found = f"{'lower model.tolerance' if result.converged else more_work}, which refines {refined}"
+        if problem.dim > 3 and result.estimate.later > forward.policy.unresolved:
+            return f"{found}; if few modes cannot describe the solution, try model.network: mlp"
+        return found
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | self.forward.state()
@@ -138,3 +154,14 @@ class DirectSolver(ExpansionSolver):
         super().load_state_dict(state)
         self.forward.restore(state, self.result)
         self._take_result()
+
+
+def _beyond_more_work(problem: Problem, status: Status) -> str:
+    """Advice for a solve that more work would not help. It names only what the problem is known to have."""
+    if problem.singularities:
+        where = ", ".join(f"{problem.coordinates[axis]} = {at:g}" for axis, at in problem.singularities[0].items())
+        return f"the solution may be singular at {where}: round the shape or blend the conditions there"
+    if any(len(detail.breaks) for detail in (*problem.features.space, problem.features.time)):
+        return "smooth the jumps and kinks in the data, or try another model.degree"
+    limit = "memory" if status is Status.OUT_OF_MEMORY else "round-off"
+    return f"{limit} may limit the accuracy: raise model.tolerance, or try another model.degree"

@@ -14,7 +14,6 @@ from ...networks import Windows
 from ...problem import Problem, Scales
 from ...spaces import Trial
 from ...work import spend
-from .. import wording
 from ..ranks import Ranks
 from ..result import Result
 from ..settings import PAPER_INTERVALS, RANGES, Settings
@@ -62,7 +61,8 @@ class GradientSolver(NetworkSolver):
     sets_learning_rate = True  # a driver that has a schedule of its own says no
 
     @classmethod
-    def complete_network(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
+    def complete(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
+        given = cls._with_shared_defaults(scales, network, given)
         many_dimensions = scales.problem.dim > POLICY.dgm_dimensions
         network = network or ("mlp" if many_dimensions else "dgm")
         settings = given.filled(
@@ -170,5 +170,4 @@ class GradientSolver(NetworkSolver):
         count = len(Windows.within(self.trial)) if self.settings.windows_together else self.settings.windows or 1
         what = f"{self.network_name} ({size:,} weights)" + (f" in {count} windows" if count > 1 else "")
         within = f", or as many as fit in {self.settings.time_budget:g} s" if self.settings.time_budget else ""
-        in_time = wording.in_time(self.settings, self.grid)
-        return f"Training {what}{self.origin} by {self.optimizer_name}; {in_time}; {steps} steps{within}."
+        return f"Training {what}{self.origin} by {self.optimizer_name}; {self._in_time}; {steps} steps{within}."

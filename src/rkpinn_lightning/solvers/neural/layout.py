@@ -101,11 +101,8 @@ class Layout:
     def halves(self, knots: Array) -> tuple[Array, Array] | None:
         """The knots of two windows in place of one, unless it cannot be split."""
         middle, span = len(knots) // 2, self.knots[-1] - self.knots[0]
-        if (
-            self.count
-            or len(knots) < 3
-            or self.warp.at(knots[middle]) - self.warp.at(knots[0]) < POLICY.shortest * span
-        ):
+        too_short = self.warp.at(knots[middle]) - self.warp.at(knots[0]) < POLICY.shortest * span
+        if self.count or len(knots) < 3 or too_short:
             return None
         first, second = knots[: middle + 1], knots[middle:]
         if self.given or middle >= POLICY.window_intervals:

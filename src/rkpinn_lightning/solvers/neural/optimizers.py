@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ...errors import InputError
-from ..additions import MakeOptimizer
 from ..settings import OWN_OPTIMIZER, Settings
+from ..solver import MakeOptimizer
 
 LBFGS_ITERATIONS = 20
 """L-BFGS needs one objective for a while, so a step makes this many iterations on the same points."""

@@ -1,7 +1,6 @@
 """What the solvers that train a network have in common: defaults, the network, and the loss on a time window."""
 
 import math
-from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -18,11 +17,10 @@ from ...problem.sections.families import validation_members
 from ...problem.transforms.spreading import SPREAD, near_singularities, spread_sources
 from ...schemes import BASELINES, TimeGrid
 from ...spaces import Trial
-from ..additions import NO_ADDITIONS, Additions
 from ..construction import has_rough_data, make_network, make_warp, starting_faces
 from ..ranks import Ranks
 from ..settings import OWN_NETWORK, Settings
-from ..solver import Solver, Stage
+from ..solver import NO_ADDITIONS, Additions, Solver, Stage
 from ..unknowns import Trainable
 from .fronts import viscous_form
 from .guess import fit_guess, fit_start
@@ -62,7 +60,8 @@ class NetworkSolver(Solver):
             fit_guess(self.trial, scales)
 
     @classmethod
-    def complete(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
+    def _with_shared_defaults(cls, scales: Scales, network: str | None, given: Settings) -> Settings:
+        """The settings with the defaults of all networks. Refuses what none of them can honour."""
         problem = scales.problem
         if problem.steady:  # whatever a config says of time has no bearing
             given = replace(given, windows=1, intervals=1, grading=None)
@@ -84,12 +83,7 @@ class NetworkSolver(Solver):
         if settings.scale:
             weights = dict.fromkeys(("initial", "boundary"), POLICY.condition_weight)
             settings = replace(settings, weights=weights | settings.weights)
-        return cls.complete_network(scales, network, settings)
-
-    @classmethod
-    @abstractmethod
-    def complete_network(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
-        """The network's name, and the settings with this solver's own defaults. Refuses what it cannot honour."""
+        return settings
 
     def start(self, network: str | nn.Module) -> Trial:
         self.network_name = network if isinstance(network, str) else OWN_NETWORK
@@ -139,9 +133,8 @@ class NetworkSolver(Solver):
         spread = f"thin sources were spread over {SPREAD:.0%} of the domain, which limits a network's accuracy."
         notes = [] if self._spread is self.problem else [f"{spread} The error estimate is for the sources as given."]
         if names := ", ".join(self.additions.losses):
-            notes.append(
-                f"the loss has terms of your own ({names}). The error estimate is for the problem without them."
-            )
+            own = f"the loss has terms of your own ({names})."
+            notes.append(f"{own} The error estimate is for the problem without them.")
         return notes + self._viscosity.notes(self.problem, refined=False)
 
     @property

@@ -20,10 +20,9 @@ from ...loss import Batch
 from ...problem.sections.families import corners
 from ...schemes import TimeGrid
 from ...solvers import Estimate, Ranks, Result, Status
-from ...solvers.direct import wording
 from ...solvers.direct.solver import ExpansionSolver, as_tensors
 from ...solvers.solver import Traits
-from ...spaces.family import FamilyExpansion
+from ...spaces.expansion import FamilyExpansion
 from ...work import OutOfWork, spend
 from .members import Discretisation, Members, Pilot
 from .samples import Samples
@@ -301,7 +300,7 @@ class FamilyStudy(ExpansionSolver):
 
     def describe(self, steps: int | None) -> str:
         names = ", ".join(self.problem.variables.parameters)
-        return wording.description(self, f"Direct solves (Gauss-Newton) and a sparse polynomial in {names}")
+        return self._description(f"Direct solves (Gauss-Newton) and a sparse polynomial in {names}")
 
     def milestones(self) -> list[str]:
         return [f"round {number}: {line}" for number, line in enumerate(self._lines, start=1)]

@@ -71,10 +71,8 @@ def band_at(function: UnknownFunction, coefficients: Array, tables: Mapping[str,
     if tables is None:
         edges = np.full((len(points), 2), [function.low, function.high]).T
         return Band(function.values(points, change), edges[0], edges[1], np.zeros(len(points), dtype=bool))
-    deviation, ignorance = (
-        Gridded("", [np.linspace(0, 1, count) for count in table.shape], table, 1)(_by_axis(places)).numpy()
-        for table in (np.array(tables["deviation"]), np.array(tables["ignorance"]))
-    )
+    ticks, at = [np.linspace(0, 1, count) for count in np.shape(tables["deviation"])], _by_axis(places)
+    deviation, ignorance = (Gridded("", ticks, np.array(tables[k]), 1)(at).numpy() for k in ("deviation", "ignorance"))
     edges = np.sort([function.values(points, change + sign * _DEVIATIONS * deviation) for sign in (-1, 1)], axis=0)
     return Band(function.values(points, change), edges[0], edges[1], ignorance < POLICY.uninformed)
 

@@ -14,9 +14,8 @@ from ...numerics.newton import Damping, Step, newton
 from ...solvers.direct.march import March
 from ...solvers.direct.stepping import AdaptiveSteps
 from .inference import LEAST_DAMPING, Inference
-from .marches import Marches, tangent_at_measurements
 from .rivals import second_fit, with_second_fit
-from .search import Attempt, Search, SearchPolicy
+from .search import Attempt, Marches, Search, SearchPolicy, tangent_at_measurements
 
 
 @dataclass(frozen=True)

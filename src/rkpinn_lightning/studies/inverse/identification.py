@@ -10,9 +10,8 @@ from ...language import Array
 from ...numerics.newton import LineSearch, Step, newton
 from ...solvers.direct.march import March
 from .bands import report
-from .marches import Marches, jacobian_by_functions
 from .posterior import Choices, Posterior
-from .search import Search, SearchPolicy
+from .search import Marches, Search, SearchPolicy, jacobian_by_functions
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ...language import Array
 from ...problem import Scales
-from ...solvers.prior import SMOOTHNESSES, correlation_root
+from ...solvers.unknowns import SMOOTHNESSES, correlation_root
 from ...work import check_work, spend
 from .inference import Inference
 

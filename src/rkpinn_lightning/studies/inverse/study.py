@@ -15,19 +15,17 @@ from ...solvers.direct.solver import DirectSolver, as_tensors
 from ...spaces import Expansion
 from .calibration import Calibration
 from .identification import Identification
-from .marches import Marches
+from .search import Marches
 
 
 class InverseStudy(DirectSolver):
     """After each level's march, further steps move the unknowns until the measurements are fitted."""
 
     def start(self, network: str | nn.Module) -> Expansion:
-        self.forward = self.forward_solve()
-        self.marches = Marches(self.forward)
+        trial = super().start(network)
+        self.marches, self._taken = Marches(self.forward), self.forward.result
         self.search = (Identification if self.problem.functions else Calibration)(self.marches)
-        self.trial, self._taken = self.forward.trial, self.forward.result
-        self.result = self._taken
-        return self.trial
+        return trial
 
     def begin(self, ranks: Ranks = Ranks()) -> None:  # noqa: B008  (it is frozen)
         super().begin(ranks)

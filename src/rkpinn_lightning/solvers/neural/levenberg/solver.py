@@ -17,7 +17,6 @@ from ....problem import Problem, Scales
 from ....sampling import Sampler
 from ....spaces import Trial, checksum
 from ....work import OVERRUN, spend
-from ... import wording
 from ...direct.correction import FAILURES, ErrorEquation
 from ...estimate import estimate_from, estimate_over_range
 from ...result import Estimate, Result, Status
@@ -29,9 +28,8 @@ from ..layout import Layout, fixed_intervals
 from ..solver import NetworkSolver
 from . import iteration
 from .adapter import POLICY as ADAPTATION, WindowAdapter, aim_units, first_length
-from .moments import Moments
 from .sweeps import POLICY as SWEEPS, Action, Sweeps, WindowState
-from .system import LeastSquares
+from .system import LeastSquares, Moments
 
 
 @dataclass(frozen=True)
@@ -76,7 +74,8 @@ class LevenbergSolver(NetworkSolver):
         return [reason for reason, holds in reasons.items() if holds]
 
     @classmethod
-    def complete_network(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
+    def complete(cls, scales: Scales, network: str | None, given: Settings) -> tuple[str, Settings]:
+        given = cls._with_shared_defaults(scales, network, given)
         advice, problem = "Remove it, or set 'optimizer: soap'.", scales.problem
         for name in RATE_SETTINGS:
             if getattr(given, name) is not None:
@@ -298,10 +297,8 @@ class LevenbergSolver(NetworkSolver):
         self.result = replace(Result.of(status, self.settings, estimate if self.finished else None), notes=self.notes)
 
     def describe(self, steps: int | None) -> str:
-        goal = wording.goal(self.settings)
-        windows = "" if self.problem.steady else " in time windows"
-        in_time = wording.in_time(self.settings, self.grid)
-        return f"Training {self.network_name}{self.origin} by {self.traits.title}{windows}; {in_time}; {goal}."
+        method = self.traits.title if self.problem.steady else f"{self.traits.title} in time windows"
+        return f"Training {self.network_name}{self.origin} by {method}; {self._in_time}; {self.settings.goal}."
 
     def milestones(self) -> list[str]:
         return [f"sweep {number}: {line}" for number, line in enumerate(self._lines, start=1)]
@@ -309,7 +306,7 @@ class LevenbergSolver(NetworkSolver):
     def advice(self, result: Result) -> str:
         more = "lower model.tolerance" if result.converged else f"raise {self.settings.limit_keys}"
         more = "raise model.width, or try the direct solve" if self.finished and self.adapter.sweeps.stalled else more
-        return wording.advice(result, self.grid, more) if self.adapter.layout.given else more
+        return self._by_what_limits(result, more) if self.adapter.layout.given else more
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {

@@ -1,8 +1,10 @@
 """The loss on some fixed points as a least-squares problem in a network's weights."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import lru_cache, reduce
-from itertools import pairwise
+from itertools import pairwise, product
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -10,19 +12,62 @@ from torch import Tensor
 from torch.autograd import grad
 
 from ....errors import InputError
-from ....language import Derivative
+from ....language import Array, Derivative
 from ....loss import INITIAL, INTERIOR, OBSERVATIONS, Batch, Loss, Sample, Term, count_residuals
 from ....networks import Neural
 from ....networks.jacobian import Leaves, jacobian
+from ....problem import Scales
 from ....spaces import Query, Trial, Values
 from ....work import spend
 from ...unknowns import Learnt
-from .moments import Moments
 
 _BLOCK_NUMBERS = 2**22  # the most entries of the Jacobian, or of any derivative, that are made at a time
 _KEPT_NUMBERS = 2**25  # a larger Jacobian is made again each time that it is needed
 _STRIP = 160  # columns of JᵀJ in one product; narrower strips skip more of the upper triangle, but run slower
 _BLOCK_ROWS = 128  # of a user's: so few that rows which each depend on one point leave most points out of a block
+
+
+@dataclass(frozen=True)
+class MomentsPolicy:
+    """Which moments are added. Chosen by trial on a packet of short waves, where they leave a 30th of the error."""
+
+    modes: int = 8  # the number of cosines
+    weight: float = 1.5  # of a mode as long as the data's waves
+    worthwhile: float = 30.0  # the least weight of the mean for any to be added. At 13 they cost more than they gained
+
+
+POLICY = MomentsPolicy()
+
+
+class Moments(NamedTuple):
+    """Further rows, with large weights: the residual's means against the longest cosines on the box around the domain.
+
+    A residual does more harm the longer its waves are, for those neither cancel nor diffuse away. If the solution's own
+    waves are short, plain least squares leaves far too much of them, and the solution's mean drifts. These rows vanish
+    with the residual, so they do not change what is being solved. The `waves` (modes, dim) start at the box's `corner`.
+    """
+
+    corner: Array
+    waves: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, scales: Scales) -> Self | None:
+        """The longest modes, each weighted by its wavelength over the initial data's. None if no weight is large."""
+        domain, corner = scales.problem.domain, scales.problem.variables.bounds[: scales.problem.dim, 0]
+        if not domain.dim:
+            return None
+        orders = product(range(POLICY.modes if domain.dim <= 3 else 1), repeat=domain.dim)
+        waves = np.pi * np.array(list(orders)) / domain.sides
+        wavenumbers = np.linalg.norm(waves, axis=1) + np.pi / domain.sides.max()
+        weights = POLICY.weight * np.linalg.norm(scales.wavenumbers) / wavenumbers
+        chosen = np.argsort(-weights, kind="stable")[: POLICY.modes]
+        return cls(corner, waves[chosen], weights[chosen]) if weights.max() >= POLICY.worthwhile else None
+
+    def at(self, x: Tensor) -> Tensor:
+        """The weighted modes at some points: (points, modes)."""
+        angles = (x[:, : len(self.corner)] - x.new_tensor(self.corner))[:, None] * x.new_tensor(self.waves)
+        return torch.cos(angles).prod(dim=2) * x.new_tensor(self.weights)
 
 
 class OwnRows:

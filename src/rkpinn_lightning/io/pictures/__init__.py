@@ -1,1 +1,0 @@
-"""Pictures of solutions, of unknown functions, and of several solutions side by side."""
