@@ -11,7 +11,7 @@ from helpers import write_config
 from scipy.integrate import quad
 
 import rkpinn_lightning as rk
-from rkpinn_lightning.analysis.assessment import errors
+from rkpinn_lightning.analysis.metrics import errors
 from rkpinn_lightning.analysis.reference import Reference
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.problem import Scales
