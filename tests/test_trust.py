@@ -123,6 +123,12 @@ ILL_POSED = {
     "inflow": (TRANSPORT | {"boundary": {"x_min": "free", "x_max": "u = 0"}}, "boundary.x_min lacks a condition"),
     "outflow": (TRANSPORT, "boundary.x_max has more conditions"),
     "value and flux": ({"boundary": {"x_min": "u = 0", "x_max": ["u = 0", "u_x = 1"]}}, "x_max has more conditions"),
+    "backwards along y": ({"domain": SQUARE, "equations": "u_t = 1e-3*(u_xx - u_yy/5)"}, "ever shorter waves"),
+    "dependent": (
+        ODE
+        | {"fields": ["u", "b", "c"], "equations": ["u_t = -u", "b + c = u", "2*b + 2*c = 2*u"], "initial": {"u": 1}},
+        "not independent",
+    ),
     "start": (
         ODE | {"fields": ["u", "v"], "equations": ["u_t = v", "u = sin(t)"], "initial": {"u": 0.5}},
         "problem.initial contradicts equation 2",
@@ -152,8 +158,18 @@ def test_a_network_is_told_the_same(name):
         {"equations": "u_t = x*u_xx + (1 - x)*u_x", "boundary": {"x_min": "free", "x_max": "u = 0"}},
         {"equations": "u_t = 0.1*(u_xx + 2*u_x/x)", "boundary": {"x_min": "free", "x_max": "u = 0"}},
         HALF_FREE | {"equations": ["u_t = 0.1*u_xx", "integral(u) = 2/pi"]},
+        {"fields": ["u", "q"], "equations": ["u_t + q_x = 0", "q_t + diff(q^2/u + u^2/2, x) = 0"], "time": [0, 0.02]}
+        | {"initial": {"u": 1, "q": "2*sin(2*pi*x)"}, "boundary": {"x": "periodic"}},
     ],
-    ids=["outflow", "consistent outflow", "Legendre", "square-root process", "sphere", "integral"],
+    ids=[
+        "outflow",
+        "consistent outflow",
+        "Legendre",
+        "square-root process",
+        "sphere",
+        "integral",
+        "fast shallow water",
+    ],
 )
 def test_a_face_that_needs_no_condition_or_meets_a_spare_one_is_no_fault(changes):
     solution = solve(changes, effort=0.02)
@@ -190,6 +206,12 @@ def test_a_network_is_not_trusted_at_a_resonance():
         for square in (4, 2)
     )
     assert not at.trusted and beside.trusted
+
+
+def test_a_singularity_too_strong_for_the_thinnest_cells_is_not_trusted():
+    """The solution is x^0.1, of which a fifth rises within the first cell."""
+    result = solve(STEADY | {"equations": "diff(x^0.9*u_x, x) = 0", "boundary": {"all": "u = x"}}).result
+    assert result.status == "stalled" and not result.trusted
 
 
 def test_a_deep_well_is_badly_conditioned_but_not_inconsistent():

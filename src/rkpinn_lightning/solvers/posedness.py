@@ -7,6 +7,7 @@ That is the count of Lopatinskii and Shapiro. It needs no solver, so it holds fo
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import chain, islice
 from typing import cast
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..language.evaluation import evaluate_on
 from ..problem import Problem, Scales
 from ..problem.sizing import rms
 from ..spaces import Reconstruction
-from .symbol import Symbol, distributed
+from .symbol import Symbol
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,13 @@ class PosednessPolicy:
 
     broken_constraint: float = 1e-2  # the share of a constraint's terms by which a start must miss it
     conflict: float = 0.1  # the same for the equations and conditions on a face that has too many
-    face_points: int = 48  # on all faces together,
-    face_times: int = 12  # and the times at which conditions are counted there
+    dependent: float = 1e-13  # the least singular value of a balanced symbol, below which it is round-off
+    # Short waves must grow by such a share of the fastest rate, in a nonlinear and in a linear problem,
+    backward_shares: tuple[float, float] = (2e-2, 1e-6)
+    backward_places: float = 0.05  # at this share of the places,
+    directions: int = 12  # in one of so many directions
+    points: int = 48  # inside, and on all faces together
+    face_times: int = 12  # at which conditions are counted
     just_inside: float = 1e-3  # of the side
     steady_wave: float = 100  # the wavenumber along a face, times the side: so short that the highest derivatives lead
     neutral: float = 1e-6  # a mode that decays by less than this over a wave, or over the domain, may count either way
@@ -36,17 +42,38 @@ class PosednessPolicy:
 
 POLICY = PosednessPolicy()
 
-_BACKWARDS = (
-    "ever shorter waves grow ever faster, so the solution does not depend continuously on the data. Check the signs:"
-    " diffusion runs only forwards from initial values."
-)
-
 
 def ill_posedness(solution: Reconstruction, scales: Scales) -> list[str]:
     """A sentence for the first reason, if any, why the problem has no solution or many."""
-    if scales.ill_posed:
-        return [_BACKWARDS]
-    return [*_broken_constraints(solution.problem, scales), *_miscounted_faces(solution, scales)][:1]
+    problem = solution.problem
+    reasons = (
+        _faults_inside(solution, scales),
+        _broken_constraints(problem, scales),
+        _miscounted_faces(solution, scales),
+    )
+    return list(islice(chain(*reasons), 1))
+
+
+def _faults_inside(solution: Reconstruction, scales: Scales) -> Iterator[str]:
+    """A sentence if the equations are dependent, or if time runs the wrong way for them."""
+    problem, domain, random = solution.problem, solution.problem.domain, np.random.default_rng(0)
+    times = problem.variables.times([0, 0.2, 0.6])
+    symbol = Symbol(solution, scales, domain.interior(domain.distinct(POLICY.points), [17]), times)
+    waves = 1j * scales.wavenumbers * random.standard_normal((POLICY.directions if problem.dim > 1 else 1, problem.dim))
+    rest, mass = symbol.of_fields(np.nan_to_num(symbol.slopes, posinf=0, neginf=0), waves[0]).transpose(
+        2, 0, 1, 3, 4, 5
+    )
+    pencils = np.array([rest + GOLDEN * rate / problem.duration * mass for rate in (1, 1e8, 1e16)])
+    if symbol.square and np.linalg.svd(_balanced(pencils), compute_uv=False)[..., -1].max() < POLICY.dependent:
+        yield "the equations are not independent, so the problem has many solutions or none. Replace one of them."
+    least = POLICY.backward_shares[all(map(algebra.is_linear, problem.equations))]
+    for wave in waves if problem.dim and not problem.steady else ():
+        slow, fast = (symbol.growth(symbol.slopes, factor * wave, least).real for factor in (1e3, 1e4))
+        if (fast > 5 * np.maximum(slow, 1 / problem.duration)).mean() > POLICY.backward_places:
+            yield (
+                "ever shorter waves grow ever faster, so the solution does not depend continuously on the data. Check"
+                " the signs: diffusion runs only forwards from initial values."
+            )
 
 
 def _broken_constraints(problem: Problem, scales: Scales) -> Iterator[str]:
@@ -68,7 +95,7 @@ def _miscounted_faces(solution: Reconstruction, scales: Scales) -> Iterator[str]
     spare = len(problem.equations) + len(problem.integrals) - len(problem.states)  # as on an integral
     for face in faces if problem.order and problem.dim > problem.steady else ():  # a steady line may use either end
         name = f"boundary.{face.names[0] if face.names else 'all'}"
-        points = domain.boundary([face], POLICY.face_points // len(faces) + 1 if problem.dim > 1 else 1, [18])
+        points = domain.boundary([face], POLICY.points // len(faces) + 1 if problem.dim > 1 else 1, [18])
         conditions = [each for part in problem.boundary if face in part.faces for each in part.conditions]
         given = sum(_holds(solution, condition, points, times) for condition in conditions)
         fewest, most = _decaying_modes(solution, scales, points, times)
@@ -99,25 +126,29 @@ def _decaying_modes(solution: Reconstruction, scales: Scales, points: Points, ti
     The fewest are counted on the face, where a diffusivity may vanish, and the most just inside it.
     """
     problem, sides, normals = solution.problem, solution.problem.domain.sides, cast(Array, points.normals)
-    rows, states = distributed(problem)
     inward = (replace(points, x=points.x - share * sides * normals) for share in (0, POLICY.just_inside))
     counts = np.zeros((2, len(points.x), len(times))) + np.reshape([0, np.inf], (2, 1, 1))
-    for inside, symbol in enumerate(
-        Symbol(solution, scales, each, times) for each in inward if len(rows) == len(states)
-    ):
+    for inside, symbol in enumerate(Symbol(solution, scales, each, times) for each in inward):
         local = 0 if problem.steady else symbol.growth(symbol.slopes, 1j / sides).real.max()
         rate = 0 if problem.steady else 10 * max(1 / problem.duration, scales.fastest_growth, local)  # past any growth
         thinnest = POLICY.thinnest_modes[all(map(algebra.is_linear, problem.equations))]
-        for k, (slopes, normal) in enumerate(zip(symbol.slopes, normals, strict=True)):
+        for k, (slopes, normal) in enumerate(zip(symbol.slopes, normals, strict=True) if symbol.square else ()):
             along = (POLICY.steady_wave if problem.steady else 1) * GOLDEN ** np.arange(problem.dim) / sides
-            matrices = symbol.matrices(slopes, 1j * (along - along @ normal * normal), normal / (sides @ abs(normal)))
-            for j, (rest, mass) in enumerate(matrices[..., rows, :][..., states]):
+            matrices = symbol.of_fields(slopes, 1j * (along - along @ normal * normal), normal / (sides @ abs(normal)))
+            for j, (rest, mass) in enumerate(matrices):
                 if np.isfinite(polynomial := rest + rate * mass).all():  # it is not on the axis of a cylinder
-                    roots = _roots(polynomial.tobytes(), len(states))
+                    roots = _roots(_balanced(polynomial).tobytes(), polynomial.shape[-1])
                     doubt = POLICY.neutral * (1 + np.abs(roots))
                     certain = (roots.real > doubt) & (np.abs(roots) < 1 / thinnest)
                     counts[inside, k, j] = (roots.real > -doubt if inside else certain).sum()
     return counts
+
+
+def _balanced(matrices: np.ndarray) -> np.ndarray:
+    """Matrices (..., powers, rows, columns) with a largest entry of 1 in each row and in each column."""
+    for axes in ((-3, -1), (-3, -2)):
+        matrices = matrices / np.maximum(np.abs(matrices).max(axis=axes, keepdims=True), 1e-300)
+    return matrices
 
 
 @lru_cache(maxsize=64)
@@ -125,8 +156,7 @@ def _roots(coefficients: bytes, size: int) -> np.ndarray:
     """The finite μ at which Σ μᵏ Aₖ is singular, for square matrices Aₖ of some size, by the companion pencil."""
     import scipy.linalg  # here, so that a saved solution loads without it
 
-    matrices = np.frombuffer(coefficients, dtype=complex).reshape(-1, size, size)
-    *lower, leading = matrices / np.maximum(np.abs(matrices).max(axis=(0, 2), keepdims=True), 1e-300)
+    *lower, leading = np.frombuffer(coefficients, dtype=complex).reshape(-1, size, size)
     left, right = np.eye(size * len(lower), k=size, dtype=complex), np.eye(size * len(lower), dtype=complex)
     left[-size:], right[-size:, -size:] = -np.hstack(lower), leading
     roots = scipy.linalg.eigvals(left, right)

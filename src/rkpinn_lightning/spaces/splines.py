@@ -324,6 +324,11 @@ class Splines(ProductBasis):
     def growth(self, fitting: bool) -> float:
         return 1.7 + 0.1 * len(self.knots)
 
+    @property
+    def at_its_thinnest(self) -> bool:
+        """Whether some cell could not be halved."""
+        return any(np.diff(knots).min() < 2 * POLICY.min_cell * np.ptp(knots) for knots in self.knots)
+
     def resolution(self, domain: Domain) -> Array:
         return np.array([np.diff(knots).max() for knots in self.knots])
 

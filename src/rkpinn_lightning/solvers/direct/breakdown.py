@@ -21,7 +21,7 @@ class BlowUpPolicy:
 
     steps: int = 7  # that a trend must last
     suspect: float = 3e-3  # a blow-up that is further off is not yet believed
-    imminent: float = 1e-10  # a hundred of the shortest steps. A thermal explosion may be over in 1e-8
+    imminent: float = 3e-11  # of the time itself: thirty of the shortest steps. An explosion may be over in 1e-9
     near_a_switch: float = 1e-3  # ten of the widest layers, in which switched data may still be rising
     least_size: float = 3  # in amplitudes
     least_doublings: float = 1e-2  # the time left, in present doubling times. It is about 0.07 for u_t = exp(u)
@@ -58,7 +58,7 @@ def is_unstoppable(problem: Problem, state: int, t: float, value: float, left: f
     """
     if left > min(POLICY.suspect * problem.duration, (problem.end - t) / 2):
         return False
-    if left < POLICY.imminent * problem.duration:
+    if left < POLICY.imminent * max(abs(t), t - problem.start):
         low, high, size = problem.features.time.patches.T
         switch = (np.abs(problem.features.time.breaks - t) < POLICY.near_a_switch * problem.duration).any()
         pulse = switch or ((low - size <= t) & (t <= high + size)).any()
@@ -90,7 +90,7 @@ def not_isolated(mode: str) -> str:
     return (
         f"the equations do not fix one solution, or do so too weakly for this solver. They leave open {mode}. That is a"
         " resonance, or a missing condition: 'free' imposes nothing. If the solution is free up to a constant, a factor"
-        " or a shift, add a condition such as 'integral(u) = 0' or 'at(u, ...) = 1'."
+        " or a shift, add a condition such as 'integral(u) = 0' or 'at(u, ...) = 1'. If it is nonlinear, try a 'guess'."
     )
 
 

@@ -23,9 +23,10 @@ from ..settings import Settings
 from ..warm_start import WarmStart
 from .amplification import amplification, before_breakdown
 from .breakdown import Breakdown, newton_failure, not_isolated, too_sensitive
+from .continuation import POLICY as GAINS
 from .correction import error_in_time
 from .form import Recovery
-from .levels import Level, measure, seems_singular
+from .levels import Level, measure
 from .march import March, Plan
 from .pacing import Pacing
 from .refiner import BLOWN_UP, Refiner
@@ -47,6 +48,7 @@ class StoppingPolicy:
     round_off_rise: float = 2  # of the residual at a singularity, by which a level shows that round-off has won
     same_solution: float = 1e-2  # after a smaller change, errors are taken to grow as they did
     near_round_off: float = 10  # an estimate within this factor of the amplified round-off cannot be bettered
+    rising_gain: float = 1.2  # of a steady problem, by which a level shows that it is weak and not inconsistent
     early_work: float = 3  # up to which a wave may still start again by least squares
     step_error_slack: float = 10  # on given intervals: the most tolerances that the error of one step may be,
     time_error_slack: float = 2  # and that the whole error in time may be
@@ -250,10 +252,12 @@ class ForwardSolve:
             return Status.TOO_SENSITIVE
         recent = levels[-policy.failed_levels :]
         agree_on_a_residual = all(not level.reliable and level.change < level.residual for level in recent)
-        if self.problem.steady and len(levels) > len(recent) and agree_on_a_residual:
-            residuals = [level.residual for level in levels[1:]]  # which round-off makes rise, and a conflict holds up
-            stays_put = last.failed_at is not None or max(residuals) < policy.blow_up * min(residuals)
-            return Status.INCONSISTENT if stays_put and not seems_singular(levels) else Status.STALLED
+        settled = last.failed_at is not None or last.change < policy.unresolved
+        if self.problem.steady and len(levels) > len(recent) and agree_on_a_residual and settled:
+            # A conflict holds the residual up. Round-off makes it rise, and in a weak problem the gain rises.
+            held_up = last.residual < policy.blow_up * min(level.residual for level in levels[1:])
+            firm = last.gain <= min(GAINS.huge_gain, policy.rising_gain * levels[-2].gain)
+            return Status.INCONSISTENT if firm and (held_up or not last.gain) else Status.STALLED
         if last.final or (len(recent) == policy.failed_levels and not any(level.isolated for level in recent)):
             return Status.STALLED
         if self._plan is None:
@@ -304,7 +308,7 @@ class ForwardSolve:
             warnings.append(newton_failure(self.problem, last.failed_at))
         if self.amplification.since is not None and self.finished:
             warnings.append(too_sensitive(self.problem, self.amplification.since))
-        if seems_singular(self.levels):
+        if not last.isolated or (last.gain > GAINS.huge_gain and not last.reliable):
             warnings.append(not_isolated(last.mode or "some change"))
         unresolved = self.problem.steady and (bool(warnings) or (len(self.levels) > 1 and not last.reliable))
         result = Result.of(status, self.settings, Estimate() if unresolved else self._estimate())

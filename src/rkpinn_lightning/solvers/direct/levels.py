@@ -12,10 +12,10 @@ from ...language import Array
 from ...loss import INITIAL, INTERIOR
 from ...problem import Scales
 from ...sampling import FRESH_POINTS, Sampler
-from ...spaces import Reconstruction
+from ...spaces import Reconstruction, Splines
 from ..survey import INSTANT_SHARE, Survey, instants, lasting, spread_of, state_sizes
 from ..symbol import has_shorter_waves
-from .continuation import POLICY as GAINS, gain_has_settled
+from .continuation import gain_has_settled
 from .march import March
 from .stepping import EPSILON, SHORTFALL, AdaptiveSteps
 
@@ -37,7 +37,7 @@ class LevelEstimatePolicy:
     noise: float = 3  # a change may be all round-off, and the error so many times as large,
     most_noise: float = 1e-9  # up to this
     asymptotic: float = 1e-2  # after a larger change, the other signs say little
-    rising_gain: float = 1.2  # with a residual that is stuck, such a rise shows a weak problem and not a conflict
+    strong: float = 0.5  # a singularity is strong if the change keeps this share from level to level
     falling: float = 0.9  # a residual or a change below this share of the last one is still falling
     slow: float = 0.25  # a change over this share of the last one has fallen at the second order or less
 
@@ -71,7 +71,8 @@ class Level:
         slow: Whether waves go undamped and the changes fall slowly, as where a kink travels.
         gain: The response of a steady solution to a fixed load. It is infinite if the solution is not isolated.
         mode: Where that response is largest, in words.
-        final: Whether a finer level has been tried, and lost to round-off.
+        final: Whether a finer level would be no better, through round-off.
+        thinnest: Whether some cell is as thin as a cell may be.
         loss: The loss on the march's own points.
     """
 
@@ -98,6 +99,7 @@ class Level:
     gain: float = 0.0
     mode: str = ""
     final: bool = False
+    thinnest: bool = False
     loss: float = 0.0
 
     @classmethod
@@ -156,9 +158,8 @@ def _tails(march: March, level: Level, last: Level) -> tuple[float, float]:
         in_space.append(level.residual / (last.residual or 1) * (last.functions / level.functions) ** (1 / problem.dim))
     if problem.steady and problem.singularities:  # which leave an error that goes with the loss
         in_space.append(level.loss / (last.loss or math.inf))
-    if (
-        growth := march.plan.amplification.factors(problem.start).max()
-    ) > 1 and growth * last.misfit > level.moved / 10:
+    growth = march.plan.amplification.factors(problem.start).max()
+    if growth > 1 and growth * last.misfit > level.moved / 10:
         in_space.append(level.misfit / last.misfit)  # which may have grown to make the change
     if last.width:  # the squared error of a viscous front goes with its width
         in_space.append(math.sqrt(level.width / last.width))
@@ -181,7 +182,7 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
     survey.spread = np.maximum(spread_of(values), survey.floor(values, scales, POLICY.least_spread))
     sizes = state_sizes(scales, survey.spread)
     level = Level(basis.count, len(march.knots) - 1, residual, step_error=march.largest_error)
-    level.loss = sum(march.totals.values())
+    level.loss, level.thinnest = sum(march.totals.values()), isinstance(basis, Splines) and basis.at_its_thinnest
     level.width, level.failed_at = regularisation.width if regularisation.speed else 0.0, march.failed_at
     # Fitting a jump takes cells so thin that round-off spoils the later steps, and the answer does not use that fit.
     fitted = ~np.isin(survey.judged, loss.problem.features.initial_jumps)
@@ -212,6 +213,10 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
     shared.append(level.misfit * lasting(march.scales, basis))
     if not level.reliable:  # a steady problem may then have no solution at all
         shared.append(math.inf if problem.steady else residual)
+    free = [each for each in levels if not each.thinnest]
+    if problem.steady and level.thinnest and len(free) > 2 and free[-1].moved > POLICY.strong * free[-2].moved:
+        shared.append(free[-1].later)  # the changes stop only because a strong singularity can get no thinner cells
+        level.final = level.moved < POLICY.slow * free[-1].later
     in_space, in_time = _tails(march, level, last)
 
     def error(change: Array | float, local: Array | float) -> Array:
@@ -219,9 +224,8 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
         return np.asarray(np.hypot(local, np.maximum(in_space * change, from_steps)).clip(min=max(shared)))
 
     # A field with no initial value is extrapolated to the start, where only its change shows its error.
-    at_start = survey.size(
-        fitted * survey.misfit(values) + difference[:, :1] * ~np.isin(survey.judged, [*problem.initial])
-    )
+    extrapolated = ~np.isin(survey.judged, [*problem.initial])
+    at_start = survey.size(fitted * survey.misfit(values) + extrapolated * difference[:, :1])
     level.later = float(error(level.moved, level.local))
     if not problem.steady:
         times, changes, settled = instants(march.function(), before, scales, survey.spread)
@@ -248,10 +252,3 @@ def _is_reliable(march: March, level: Level, levels: Sequence[Level], tolerance:
     # A basis that cannot hold a wave would not show that it resonates.
     finest = np.pi * march.plan.basis.count ** (1 / problem.dim) / problem.domain.sides / math.sqrt(problem.dim)
     return problem.dim > 3 or not has_shorter_waves(march.function(), march.posed[1], finest)
-
-
-def seems_singular(levels: Sequence[Level]) -> bool:
-    """Whether the last level of a steady problem is not isolated, or is unsound with a gain that is huge or rising."""
-    last, before = levels[-1], levels[max(0, len(levels) - 2)]
-    weak = last.gain > min(GAINS.huge_gain, POLICY.rising_gain * before.gain or math.inf)
-    return not last.isolated or (weak and not last.reliable)
