@@ -19,6 +19,7 @@ from ..language.evaluation import evaluate_on
 from .problem import Problem
 from .roughness.singularities import nearness
 from .sizing import POLICY, Linearisation, conditions_of, coupled_amplitudes, measure, rms
+from .symbol import Symbol, eigenvalues
 
 
 def _growth(rates: np.ndarray) -> float:
@@ -166,24 +167,15 @@ class Scales(Linearisation):
 
         Each coefficient is replaced by its mean on the initial data. What does not vary in space is held fixed.
         """
-        import scipy.linalg  # here, so that a saved solution loads without it
-
-        problem, waves = self.problem, np.atleast_2d(wavenumbers)
-        equations = list(filter(problem.is_distributed, problem.equations))
-        symbols = np.zeros((len(waves), 2, len(equations), len(problem.states)), dtype=complex)
-        if not (states := len(problem.states) - len(problem.lumped)) or problem.steady:
+        if self.problem.steady:
             return np.zeros(0, dtype=complex)
-        for row, equation in enumerate(equations):
-            residual = self.residual(equation)
-            for leaf in equation.fields:
-                index, derivative = leaf.index, leaf.derivative
-                slope = float(self.evaluate(algebra.partial(equation, leaf), self.inside).nan_to_num(0, 0, 0).mean())
-                sizes = np.array([derivative.size(wave, self.duration) for wave in waves])
-                sizes = sizes * self.amplitudes[index] / residual
-                symbols[:, derivative.time, row, index] += slope * 1j**derivative.order * sizes
-        symbols = np.delete(symbols, problem.lumped, axis=3)
-        rates = np.concatenate([scipy.linalg.eigvals(-symbol[0, -states:], symbol[1, -states:]) for symbol in symbols])
-        return np.asarray(rates[np.isfinite(rates)] / self.duration)
+
+        def means(exprs: list[Expr]) -> Array:
+            return np.array([float(self.evaluate(expr, self.inside).nan_to_num(0, 0, 0).mean()) for expr in exprs])
+
+        symbol = Symbol(self.problem, self.amplitudes, means)
+        matrices = [symbol.of_fields(symbol.slopes, 1j * wave) for wave in np.atleast_2d(wavenumbers)]
+        return eigenvalues(np.array(matrices)).ravel()
 
     @cached_property
     def conservative(self) -> bool:

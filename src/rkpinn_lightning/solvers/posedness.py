@@ -16,8 +16,8 @@ from ..language import GOLDEN, TIME_AXIS, Array, Derivative, Expr, Points, algeb
 from ..language.evaluation import evaluate_on
 from ..problem import Problem, Scales
 from ..problem.sizing import rms
+from ..problem.symbol import Symbol
 from ..spaces import Reconstruction
-from .symbol import Symbol
 
 
 @dataclass(frozen=True)
@@ -54,11 +54,23 @@ def ill_posedness(solution: Reconstruction, scales: Scales) -> list[str]:
     return list(islice(chain(*reasons), 1))
 
 
+def frozen(solution: Reconstruction, scales: Scales, points: Points, times: Array) -> Symbol:
+    """The symbol about a solution, at some points and times."""
+    return Symbol(solution.problem, scales.amplitudes, lambda exprs: solution.at_points(exprs, points, times))
+
+
+def has_shorter_waves(solution: Reconstruction, scales: Scales, wavenumbers: Array) -> bool:
+    """Whether a steady problem carries waves beyond some wavenumbers: its symbol then changes its sign further out."""
+    symbol = frozen(solution, scales, solution.problem.domain.interior(POLICY.points, [17]), np.zeros(1))
+    near, far = (symbol.of_fields(symbol.slopes, 1j * k * wavenumbers)[:, 0, 0, 0] for k in (1, 1e3))
+    return symbol.square and np.median((np.linalg.slogdet(near)[0] * np.linalg.slogdet(far)[0].conj()).real) < -0.9
+
+
 def _faults_inside(solution: Reconstruction, scales: Scales) -> Iterator[str]:
     """A sentence if the equations are dependent, or if time runs the wrong way for them."""
     problem, domain, random = solution.problem, solution.problem.domain, np.random.default_rng(0)
     times = problem.variables.times([0, 0.2, 0.6])
-    symbol = Symbol(solution, scales, domain.interior(domain.distinct(POLICY.points), [17]), times)
+    symbol = frozen(solution, scales, domain.interior(domain.distinct(POLICY.points), [17]), times)
     waves = 1j * scales.wavenumbers * random.standard_normal((POLICY.directions if problem.dim > 1 else 1, problem.dim))
     rest, mass = symbol.of_fields(np.nan_to_num(symbol.slopes, posinf=0, neginf=0), waves[0]).transpose(
         2, 0, 1, 3, 4, 5
@@ -128,7 +140,7 @@ def _decaying_modes(solution: Reconstruction, scales: Scales, points: Points, ti
     problem, sides, normals = solution.problem, solution.problem.domain.sides, cast(Array, points.normals)
     inward = (replace(points, x=points.x - share * sides * normals) for share in (0, POLICY.just_inside))
     counts = np.zeros((2, len(points.x), len(times))) + np.reshape([0, np.inf], (2, 1, 1))
-    for inside, symbol in enumerate(Symbol(solution, scales, each, times) for each in inward):
+    for inside, symbol in enumerate(frozen(solution, scales, each, times) for each in inward):
         local = 0 if problem.steady else symbol.growth(symbol.slopes, 1j / sides).real.max()
         rate = 0 if problem.steady else 10 * max(1 / problem.duration, scales.fastest_growth, local)  # past any growth
         thinnest = POLICY.thinnest_modes[all(map(algebra.is_linear, problem.equations))]

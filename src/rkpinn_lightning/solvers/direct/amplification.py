@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...language import GOLDEN
+from ...language import GOLDEN, Array
+from ...problem import Scales
 from ...spaces import Reconstruction
-from ..symbol import growth_rates
+from ..posedness import frozen
 from .derivative import MarchDerivative
 from .march import March, at_rest
 from .stepping import EPSILON, Amplification
@@ -25,6 +26,7 @@ class AmplificationPolicy:
 
     harmless: float = 30  # errors that grow by less are left to the change between levels
     times: int = 64  # the most steps in which the rate of growth is looked at
+    points: int = 32  # and the places
     samples: int = 2048  # of the solution, in the average, which is its mean plus noise
     noise: float = 0.1  # that shows about this share of any error's root mean square
     linear: float = 1e-2  # an amplified error above this may have led to another solution altogether, and counts as 1
@@ -33,6 +35,18 @@ class AmplificationPolicy:
 
 
 POLICY = AmplificationPolicy()
+
+
+def growth_rates(solution: Reconstruction, scales: Scales, times: Array) -> tuple[np.ndarray, Array]:
+    """The rate at which a disturbance may grow at each time: under the mean coefficients, and at the worst place.
+
+    The first is complex. The second is far too high where the place is narrow, so it shows only that growth may occur.
+    """
+    domain, shorter = solution.problem.domain, np.geomspace(1, 100, 7 if solution.problem.dim else 0)
+    symbol = frozen(solution, scales, points := solution.problem.features.points((), POLICY.points, [17]), times)
+    longest, means = 1j * np.pi / domain.sides, np.average(symbol.slopes, axis=0, weights=points.weights)
+    mean = np.max([symbol.growth(means, factor * longest) for factor in (1e-3, *shorter)], axis=0)
+    return mean, np.maximum(mean, symbol.growth(symbol.slopes, 1e-3 * longest).max(axis=0)).real
 
 
 def amplification(march: March, sizes: Tensor, tolerance: float, steps: int | None = None) -> Amplification:

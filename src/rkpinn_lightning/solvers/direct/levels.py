@@ -13,8 +13,8 @@ from ...loss import INITIAL, INTERIOR
 from ...problem import Scales
 from ...sampling import FRESH_POINTS, Sampler
 from ...spaces import Reconstruction, Splines
+from ..posedness import has_shorter_waves
 from ..survey import INSTANT_SHARE, Survey, instants, lasting, spread_of, state_sizes
-from ..symbol import has_shorter_waves
 from .continuation import gain_has_settled
 from .march import March
 from .stepping import EPSILON, SHORTFALL, AdaptiveSteps

@@ -17,12 +17,12 @@ from ...problem.roughness.shocks import Characteristics
 from ...spaces import Reconstruction
 from ...work import Budget, OutOfWork, work_left
 from ..construction import make_grid
+from ..direct.amplification import growth_rates
 from ..direct.forward import ForwardSolve
 from ..monitors import monitor_errors
 from ..result import Estimate, Status
 from ..settings import DIRECT, Settings
 from ..survey import Survey
-from ..symbol import growth_rates
 
 
 @dataclass(frozen=True)
