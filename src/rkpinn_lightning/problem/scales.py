@@ -37,8 +37,8 @@ class Scales(Linearisation):
     amplitudes: Array
     wavenumbers: Array
 
-    def __init__(self, problem: Problem, evenly: bool = False) -> None:
-        about, amplitudes, wavenumbers = measure(problem, evenly)
+    def __init__(self, problem: Problem, evenly: bool = False, as_released: bool = False) -> None:
+        about, amplitudes, wavenumbers = measure(problem, evenly, as_released)
         vars(self).update(vars(about), amplitudes=amplitudes, wavenumbers=wavenumbers)
 
     def _with(self, **changes: Any) -> "Scales":

@@ -98,13 +98,15 @@ class Linearisation:
         return response
 
 
-def measure(problem: Problem, evenly: bool) -> tuple[Linearisation, Array, Array]:
+def measure(problem: Problem, evenly: bool, as_released: bool) -> tuple[Linearisation, Array, Array]:
     """A problem's linearisation, which holds the offsets, and its amplitudes and wavenumbers.
 
-    Narrow data count by their integrals, unless they are to be sampled `evenly` like any others.
+    Narrow data count by their integrals, unless they are to be sampled `evenly` like any others. Formats 1 to 3
+    took a mean that cancels for an offset, and its round-off for a source, and so does `as_released`.
     """
     narrow = problem.features.narrow and not evenly
     offsets, amplitudes, wavenumbers = _initial_sizes(problem, narrow)
+    offsets[np.abs(offsets) < (0 if as_released else POLICY.round_off) * amplitudes] = 0
     domain = problem.domain.untrimmed
     times = problem.variables.times(np.linspace(0.002, 1, 1 if problem.steady else 257))
     inside = domain.interior(domain.distinct(2048), [1])

@@ -46,10 +46,10 @@ def has_rough_data(problem: Problem) -> bool:
     return bool(problem.features.narrow or sudden or starting_faces(problem) or problem.singularities)
 
 
-def make_scales(problem: Problem, s: Settings) -> Scales:
+def make_scales(problem: Problem, s: Settings, as_released: bool = False) -> Scales:
     """The scales of a run with these settings."""
-    scales, members = Scales(problem, evenly := s.follow_data is False), problem.corner_members()
-    return scales.covering([scales, *(Scales(member, evenly) for member in members)]) if members else scales
+    scales, *members = (Scales(p, s.follow_data is False, as_released) for p in (problem, *problem.corner_members()))
+    return scales.covering([scales, *members]) if members else scales
 
 
 def time_detail(problem: Problem, s: Settings) -> Detail:

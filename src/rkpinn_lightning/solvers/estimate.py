@@ -25,7 +25,8 @@ class EstimatePolicy:
     """How a solution of the error equation becomes an estimate. Set on the problems of benchmarks/estimate.py."""
 
     initial_weight: float = 0.35  # of the initial error, which the metric `error` takes at one time in eleven
-    least_explained: float = 0.4  # the correction is taken to account for at least this share of the residual
+    least_explained: tuple[float, float] = (0.4, 0.05)  # the share of the residual that a correction is credited with,
+    large: float = 1e-2  # and that for a steady problem's correction of over this size
     least_members: int = 4  # of a family, for an estimate over its range
 
 
@@ -48,9 +49,9 @@ def estimate_from(
     survey.measure_against(np.concatenate([exact_start, better[:, 1:]], axis=1), equation.scales)
     survey.spread = np.maximum(survey.spread, least_spread)
     # The residual that the basis misses is taken to be as harmful as the part that it explains.
-    safety = ERROR_EQUATION.safety
-    factor = safety / max(correction.explained, POLICY.least_explained)
-    later = factor * survey.size((better - values)[:, 1:])
+    safety, size = ERROR_EQUATION.safety, survey.size((better - values)[:, 1:])
+    unexplained = problem.steady and size > POLICY.large  # a correction that is large and of no use shows nothing
+    later = size * (factor := safety / max(correction.explained, POLICY.least_explained[unexplained]))
     # The basis may miss some of the initial error too, or fit it and then fail to carry it forward.
     missed, initial = (survey.size(survey.misfit(v)) for v in (better, values))
     later += lasting(equation.scales, equation.basis) * max(missed, (1 - correction.explained) * initial)

@@ -40,7 +40,7 @@ def with_measurements(weights: Mapping[str, Any], problem: Problem, network: str
 
 def measure_again(problem: Problem, network: str, s: Settings, with_unknowns: bool) -> dict[str, Any]:
     """The measurements in the `state_dict` of a new run, which are the same for every network but a separable one."""
-    scales, stand_in = make_scales(problem, s), "separable" if network == "separable" else "mlp"
+    scales, stand_in = make_scales(problem, s, as_released=True), "separable" if network == "separable" else "mlp"
     with torch.random.fork_rng([]):
         model = nn.ModuleDict({"trial": make_network(scales, stand_in, replace(s, compile=False))})
     if with_unknowns:

@@ -128,7 +128,7 @@ def weakest_mode(solver: RentingSolver[Any], c: Tensor, interval: Interval, scal
 def gain_has_settled(gains: Sequence[float]) -> bool:
     """Whether the gains in ever finer bases show that a steady solution is isolated."""
     latest = gains[-(count := 3 if gains[-1] > POLICY.huge_gain else 2) :]
-    return len(latest) == count and max(latest) <= POLICY.settled_gain * min(latest) < math.inf
+    return len(latest) == count and 0 < max(latest) <= POLICY.settled_gain * min(latest) < math.inf
 
 
 def _described(mode: Tensor, system: System, problem: Problem) -> str:

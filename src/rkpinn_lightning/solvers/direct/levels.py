@@ -246,7 +246,7 @@ def _is_reliable(march: March, level: Level, levels: Sequence[Level], tolerance:
     if not (residual < max(falling, small) and (residual < tolerance or all(march.loss.factors))):
         return False  # no refinement lowers a term of no weight
     shrinking = not problem.singularities or level.moved < max(POLICY.falling * levels[-1].moved, tolerance)
-    unique = not level.isolated or gain_has_settled([each.gain or level.gain for each in (*levels, level)])
+    unique = not level.isolated or gain_has_settled([each.gain for each in (*levels, level)])
     if not (problem.steady and shrinking and unique) or failed:
         return not problem.steady
     # A basis that cannot hold a wave would not show that it resonates.

@@ -78,7 +78,8 @@ class DirectReference:
     @cached_property
     def _for_growth(self) -> ForwardSolve | None:
         pilot = _pilot_solve(self.problem, _FOR_GROWTH)
-        return pilot if not pilot.levels or np.max(pilot.amplification.logarithms) > POLICY.growth else None
+        grows = np.max(pilot.amplification.logarithms) > POLICY.growth or any(pilot.amplification.rates)
+        return pilot if grows or not pilot.levels else None
 
     def _may_grow(self, solution: Reconstruction) -> bool:
         problem, times = self.problem, self.problem.variables.times(np.arange(1, 64) * GOLDEN % 1)

@@ -38,7 +38,7 @@ class InferencePolicy:
     pattern_shares: tuple[float, float] = (0.9, 0.4)
     far_neighbours: int = 25  # those further off are beyond one in so many of the measurements
     pattern_deviations: float = 2.6  # by which that share must exceed what chance gives, once in 200
-    least_pattern: float = 2e-3  # of the spread. A smaller one may be the solver's own error, or that of rounding
+    least_pattern: float = 2e-3  # of the spread. A smaller one may be the solver's own error
 
 
 POLICY = InferencePolicy()
@@ -123,16 +123,17 @@ class Inference:
         places = np.column_stack([self.data.x, self.data.t])[np.nonzero(self.data.measured)[0]]
         places = (places - places.min(axis=0)) / np.where(np.ptp(places, axis=0) > 0, np.ptp(places, axis=0), 1)
         for field in np.flatnonzero(np.bincount(self.field) >= POLICY.fewest_for_a_pattern):
-            tree, own = KDTree(places[self.field == field]), (misfit / noise)[self.field == field]
+            tree, own = KDTree(places[rows := self.field == field]), (misfit / noise)[rows]
             some, far = slice(None, None, 1 + len(own) // 500), 2 + len(own) // POLICY.far_neighbours
             neighbours = own[tree.query(tree.data[some], [2, 3, far, far + 1])[1]].reshape(-1, 2, 2)
             # What a measurement shares with the nearest two, and with two further off, is 0 for independent noise.
             shared = (own[some, None, None] * neighbours).mean(axis=(0, 2))
             least = np.maximum(POLICY.pattern_shares, POLICY.pattern_deviations / math.sqrt(len(own)))
-            size = math.sqrt(abs(shared[0])) * (noise / self.spread)[self.field == field].mean()
-            if (shared > least * max(1, np.square(own).mean())).any() and size > POLICY.least_pattern:
+            size, spread = math.sqrt(abs(shared[0])) * noise[rows].mean(), self.spread[rows][0]
+            rounding = np.diff(np.unique(self.data.values[self.data.measured][rows])).min(initial=spread) / 2
+            if (shared > least * max(1, np.mean(own**2))).any() and size > max(POLICY.least_pattern * spread, rounding):
                 yield (
-                    f"the misfit of {self._problem.fields[field]} is no noise: it has a pattern, of {size:.1%} of the"
+                    f"the misfit of {self._problem.fields[field]} is no noise: it has a pattern, of {size / spread:.1%} of the"
                     " spread. The equations lack something, or the measurements drift, and the standard errors are too"
                     " small."
                 )
