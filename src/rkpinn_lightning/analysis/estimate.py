@@ -20,9 +20,9 @@ from ..solvers.estimate import estimate_from, estimate_over_range
 from ..solvers.neural.fronts import DirectReference
 from ..spaces import Expansion, Reconstruction
 from ..studies.inverse.bands import report
+from ..studies.inverse.calibration import second_fit, with_second_fit
 from ..studies.inverse.inference import Inference
 from ..studies.inverse.posterior import Posterior
-from ..studies.inverse.rivals import second_fit, with_second_fit
 from ..studies.inverse.search import jacobian_by_functions, tangent_at_measurements
 from ..threads import shared_cores
 from ..work import OutOfWork, check_work

@@ -8,7 +8,7 @@ import numpy as np
 from ..language import Array, algebra
 from ..language.evaluation import evaluate_on
 from ..problem import Problem
-from ..solvers.monitors import is_scalar, monitored
+from ..solvers.survey import is_scalar, monitored
 from .solution import Solution
 
 _ODE_TIMES = 401  # of a history where there is no domain, and times are cheap

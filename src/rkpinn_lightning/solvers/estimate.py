@@ -14,10 +14,9 @@ from ..schemes import TimeGrid, make_scheme
 from ..spaces import Reconstruction
 from ..work import OutOfWork
 from .direct.correction import FAILURES, POLICY as ERROR_EQUATION, Correction, ErrorEquation
-from .monitors import monitor_errors
 from .neural.fronts import DirectReference
 from .result import Estimate
-from .survey import INSTANT_SHARE, Survey, instants, lasting, members_of
+from .survey import INSTANT_SHARE, Survey, instants, lasting, members_of, monitor_errors
 
 
 @dataclass(frozen=True)

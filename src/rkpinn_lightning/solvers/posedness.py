@@ -45,13 +45,8 @@ POLICY = PosednessPolicy()
 
 def ill_posedness(solution: Reconstruction, scales: Scales) -> list[str]:
     """A sentence for the first reason, if any, why the problem has no solution or many."""
-    problem = solution.problem
-    reasons = (
-        _faults_inside(solution, scales),
-        _broken_constraints(problem, scales),
-        _miscounted_faces(solution, scales),
-    )
-    return list(islice(chain(*reasons), 1))
+    constraints = _broken_constraints(solution.problem, scales)
+    return list(islice(chain(_faults_inside(solution, scales), constraints, _miscounted_faces(solution, scales)), 1))
 
 
 def frozen(solution: Reconstruction, scales: Scales, points: Points, times: Array) -> Symbol:
@@ -72,9 +67,7 @@ def _faults_inside(solution: Reconstruction, scales: Scales) -> Iterator[str]:
     times = problem.variables.times([0, 0.2, 0.6])
     symbol = frozen(solution, scales, domain.interior(domain.distinct(POLICY.points), [17]), times)
     waves = 1j * scales.wavenumbers * random.standard_normal((POLICY.directions if problem.dim > 1 else 1, problem.dim))
-    rest, mass = symbol.of_fields(np.nan_to_num(symbol.slopes, posinf=0, neginf=0), waves[0]).transpose(
-        2, 0, 1, 3, 4, 5
-    )
+    rest, mass = np.moveaxis(symbol.of_fields(np.nan_to_num(symbol.slopes, posinf=0, neginf=0), waves[0]), 2, 0)
     pencils = np.array([rest + GOLDEN * rate / problem.duration * mass for rate in (1, 1e8, 1e16)])
     if symbol.square and np.linalg.svd(_balanced(pencils), compute_uv=False)[..., -1].max() < POLICY.dependent:
         yield "the equations are not independent, so the problem has many solutions or none. Replace one of them."

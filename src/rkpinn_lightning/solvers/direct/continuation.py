@@ -133,11 +133,8 @@ def gain_has_settled(gains: Sequence[float]) -> bool:
 
 def _described(mode: Tensor, system: System, problem: Problem) -> str:
     """Which field a mode is largest in, where, and how often it changes its sign along each axis from there."""
-    expansion, x = (
-        Expansion(system.basis, TimeGrid(STEADY, np.arange(2.0)), mode.transpose(0, 1)),
-        problem.domain.interior(512, [3]).x,
-    )
-    function = Reconstruction(problem, expansion, expansion.grid)
+    grid, x = TimeGrid(STEADY, np.arange(2.0)), problem.domain.interior(512, [3]).x
+    function = Reconstruction(problem, Expansion(system.basis, grid, mode.transpose(0, 1)), grid)
     values = np.abs(function.values(x, np.zeros((1, 1)))[:, 0]) / system.sizes[: len(problem.fields)].cpu().numpy()
     point, field = np.unravel_index(values.argmax(), values.shape)
     counts = []

@@ -16,10 +16,10 @@ from ...problem import Regularisation, Scales
 from ...schemes import Facts, TimeGrid
 from ...spaces import Expansion, Reconstruction
 from ...work import OVERRUN, Budget, OutOfWork
-from ..monitors import monitor_errors
 from ..posedness import ill_posedness
 from ..result import Estimate, Result, Status
 from ..settings import Settings
+from ..survey import monitor_errors
 from ..warm_start import WarmStart
 from .amplification import amplification, before_breakdown
 from .breakdown import Breakdown, newton_failure, not_isolated, too_sensitive
@@ -209,17 +209,14 @@ class ForwardSolve:
         stable = level.residual < self.policy.blow_up * (levels[-1].residual if levels else 1)
         if not stable and self._back_off(march):
             return
+        level.work, level.reliable = self.budget.spent - self._level_began, level.reliable and settled
+        level.work_again, growth = share_again and share_again * level.work, march.plan.amplification
         if self.problem.steady and self.problem.singularities and self._lost_to_round_off(level):
             self._plan, levels[-1].final = None, True
         else:
-            level.work, level.reliable = self.budget.spent - self._level_began, level.reliable and settled
-            level.work_again = share_again and share_again * level.work
             levels.append(level)
             self._keep(march)
-            plan, growth = (
-                self._refiner.finer(march, levels, sizes, self._pacing.affordable()),
-                march.plan.amplification,
-            )
+            plan = self._refiner.finer(march, levels, sizes, self._pacing.affordable())
             if level.moved > self.policy.same_solution or np.any(growth.logarithms):
                 growth = amplification(march, sizes, self.settings.tolerance)
             self._plan = plan and plan._replace(amplification=growth)
@@ -310,7 +307,8 @@ class ForwardSolve:
             warnings.append(too_sensitive(self.problem, self.amplification.since))
         if not last.isolated or (last.gain > GAINS.huge_gain and not last.reliable):
             warnings.append(not_isolated(last.mode or "some change"))
-        unresolved = self.problem.steady and (bool(warnings) or (len(self.levels) > 1 and not last.reliable))
+        unsound = len(self.levels) > 1 and not (last.reliable and last.estimate < math.inf)
+        unresolved = self.problem.steady and (bool(warnings) or unsound)
         result = Result.of(status, self.settings, Estimate() if unresolved else self._estimate())
         self.result = replace(result, warnings=warnings, notes=self._notes, unresolved=unresolved)
 
@@ -345,6 +343,5 @@ class ForwardSolve:
         self._march = state["march"] and March.restore(state["march"], *self.posed, self.device)
         if self.levels and not self._march:
             self.decide()
-            self.result = replace(
-                self.result, estimate=replace(self.result.estimate, monitors=result.estimate.monitors)
-            )
+            estimate = replace(self.result.estimate, monitors=result.estimate.monitors)  # which took two solutions
+            self.result = replace(self.result, estimate=estimate)

@@ -230,11 +230,8 @@ class March:
             minimum, self.solver = continued(new_solver, self.pieces[0], interval, self._tolerance)
             self._accept(minimum, self._end)
             return True
-        size, target, amplification = (
-            self.controller.propose(self.knots),
-            self.controller.target,
-            self.plan.amplification,
-        )
+        size = self.controller.propose(self.knots)
+        target, amplification = self.controller.target, self.plan.amplification
         least = self.policy.finest_share / target * self.pieces[-1][:, -1].abs().amax(dim=0)
         weighted = self._sizes / torch.tensor(amplification.factors(self.knots[-1] + size))
         self.system.sizes = weighted.maximum(least).minimum(self._sizes).to(self.system.device)

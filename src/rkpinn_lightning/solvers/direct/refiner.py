@@ -268,9 +268,8 @@ class Refiner:
         finer = basis.refined(march.problem, start, march.residuals(), basis.growth(fitting=False))
         if controller.target < POLICY.last_retry or _memory(march.loss, finer, len(march.knots)) > 1:
             return None
-        return march.plan._replace(
-            basis=finer, controller=replace(controller, target=controller.target / POLICY.ode_fall)
-        )
+        controller.target /= POLICY.ode_fall
+        return march.plan._replace(basis=finer, controller=controller)
 
     def coarser(self, plan: Plan) -> Plan | None:
         """A first level with a third fewer basis functions, if there can be one."""

@@ -19,10 +19,9 @@ from ...work import Budget, OutOfWork, work_left
 from ..construction import make_grid
 from ..direct.amplification import growth_rates
 from ..direct.forward import ForwardSolve
-from ..monitors import monitor_errors
 from ..result import Estimate, Status
 from ..settings import DIRECT, Settings
-from ..survey import Survey
+from ..survey import Survey, monitor_errors
 
 
 @dataclass(frozen=True)

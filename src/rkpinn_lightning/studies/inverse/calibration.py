@@ -1,20 +1,23 @@
-"""The search for unknown constants: Levenberg–Marquardt, with other attempts if a fit may be a false minimum."""
+"""The search for unknown constants: Levenberg–Marquardt, with other attempts at a false minimum or a second fit."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import cast
+from itertools import combinations
+from typing import Any, cast
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from ...errors import RunError
 from ...geometry.sobol import sobol
 from ...language import Array
 from ...numerics.newton import Damping, Step, newton
 from ...solvers.direct.march import March
-from ...solvers.direct.stepping import AdaptiveSteps
-from .inference import LEAST_DAMPING, Inference
-from .rivals import second_fit, with_second_fit
+from ...solvers.direct.stepping import AdaptiveSteps, GivenSteps
+from ...work import OutOfWork, limited, work_left
+from .inference import LEAST_DAMPING, POLICY as INFERENCE, Inference
 from .search import Attempt, Marches, Search, SearchPolicy, tangent_at_measurements
 
 
@@ -91,10 +94,8 @@ class Calibration(Search):
         report, self.settled = inference.report(values, misfit, self.jacobian, unsettled), not cut_short
         if self.settled and state.second is None:
             state.second = second_fit(march, inference, report)
-        state.report, self.jacobian = (
-            with_second_fit(report, state.second or []),
-            self.jacobian if self.settled else None,
-        )
+        state.report = with_second_fit(report, state.second or [])
+        self.jacobian = self.jacobian if self.settled else None
         return None
 
     def _linearise(self, march: March, rough: bool) -> None:
@@ -188,3 +189,61 @@ class Calibration(Search):
                     scores.append((np.nan_to_num(self.inference.objective(table), nan=np.inf), values.tolist()))
         pairs = zip(sorted(summed), sorted(plain)[: policy.followed_guesses], strict=False)
         return [attempt for (_, a), (_, b) in pairs for attempt in ((a, 1.0, True), (b, 1.0, False))]
+
+
+@dataclass(frozen=True)
+class RivalPolicy:
+    """How far the search goes. Chosen by trial on chains of decay, and on the cases of benchmarks/inverse.py."""
+
+    starts: int = 2  # for each constant, and as many more
+    reach: float = 10  # the factor around the fit, within which they lie
+    steps: int = 25  # from each
+    work: tuple[float, float] = (10, 0.2)  # the most for all, and the most as a share of what is left
+    least_noise: float = 2e-4  # of the spread: a coarse march cannot tell fits apart by less
+    distinct: float = 0.03  # the change of a logarithm that makes another fit
+
+
+RIVALS = RivalPolicy()
+
+
+def with_second_fit(report: dict[str, Any], second: Sequence[float]) -> dict[str, Any]:
+    """A report that says so if a `second` set of constants fits as well. Their errors then reach to it."""
+    if not second:
+        return report
+    others = dict(zip(report["unknowns"], second, strict=True))
+    gaps = {name: abs(others[name] - value) for name, value in report["unknowns"].items()}
+    listed = ", ".join(f"{name} = {value:.4g}" for name, value in others.items())
+    return report | {
+        "standard_errors": {name: max(error, gaps[name]) for name, error in report["standard_errors"].items()},
+        "undetermined": [name for name, gap in gaps.items() if gap > RIVALS.distinct / 2 * abs(others[name])],
+        "warnings": [*report["warnings"], f"{listed} fit the data as well. Bounds can choose between the two fits."],
+    }
+
+
+def second_fit(march: March, inference: Inference, report: dict[str, Any]) -> list[float]:
+    """Any other constants, of the same signs, that fit as well as those of a march do, with a worse fit in between."""
+    if report["undetermined"] or not report["fits_data"]:
+        return []
+    (loss, scales), values = march.posed, march.problem.values
+    plan = march.plan._replace(controller=GivenSteps(RIVALS.least_noise, march.knots))
+    misfit, noise = inference.with_noise(loss.measurements.misfit(march.function()))
+    noise = np.maximum(noise, RIVALS.least_noise * inference.spread)
+
+    def residuals(logarithms: Array) -> Array:
+        other = loss.given(np.clip(values * np.exp(logarithms), *inference.bounds), loss.scales)
+        with suppress(RunError, np.linalg.LinAlgError):
+            table = loss.measurements.misfit(March(other, scales, plan).begin(march.expansion).finish().function())
+            return np.asarray(np.clip(table[inference.data.measured] / noise, -1e20, 1e20))
+        return np.full(len(noise), 1e20)
+
+    good = np.square(misfit / noise).sum() + INFERENCE.significant
+    starts = np.log(RIVALS.reach) * (2 * sobol(RIVALS.starts * (1 + len(values)), len(values), [21]) - 1)
+    for i, j in combinations(np.flatnonzero(values), 2):  # rates often fit as well with their places exchanged
+        starts = np.vstack([np.log(abs(values[j] / values[i])) * np.subtract(*np.eye(len(values))[[i, j]]), starts])
+    with suppress(OutOfWork), limited(min(RIVALS.work[0], RIVALS.work[1] * work_left())):
+        for start in starts:
+            fit = least_squares(residuals, start, diff_step=1e-3, xtol=1e-3, ftol=1e-3, max_nfev=RIVALS.steps)
+            other = 2 * fit.cost < good and np.abs(fit.x).max() > RIVALS.distinct
+            if other and np.square(residuals(fit.x / 2)).sum() > good:
+                return np.clip(values * np.exp(fit.x), *inference.bounds).tolist()  # type: ignore[no-any-return]
+    return []

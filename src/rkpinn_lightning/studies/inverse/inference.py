@@ -133,9 +133,8 @@ class Inference:
             rounding = np.diff(np.unique(self.data.values[self.data.measured][rows])).min(initial=spread) / 2
             if (shared > least * max(1, np.mean(own**2))).any() and size > max(POLICY.least_pattern * spread, rounding):
                 yield (
-                    f"the misfit of {self._problem.fields[field]} is no noise: it has a pattern, of {size / spread:.1%} of the"
-                    " spread. The equations lack something, or the measurements drift, and the standard errors are too"
-                    " small."
+                    f"the misfit of {self._problem.fields[field]} has a pattern, of {size / spread:.1%} of the spread."
+                    " The equations lack something, or the measurements drift, and the standard errors are too small."
                 )
 
     def jacobian(
