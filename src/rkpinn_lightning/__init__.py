@@ -6,13 +6,14 @@ Each name is imported when it is first used, because PyTorch and Lightning take 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import (
-    InputError as InputError,
-    RunError as RunError,
-    RunWarning as RunWarning,
-    UnstableSchemeWarning as UnstableSchemeWarning,
-)
+from .errors import InputError, RunError, RunWarning, UnstableSchemeWarning
 
+__all__ = [
+    "DGM", "MLP", "RKPINN", "Checkpoints", "InputError", "InvariantDrift", "MaxError", "MonitorHistory", "Pictures",
+    "Problem", "Progress", "RelativeL2Error", "Result", "RunError", "RunWarning", "SobolDataModule", "Solution",
+    "Status", "Summary", "UnstableSchemeWarning", "estimate_error", "load", "maximal_regularity", "scheme_facts",
+    "solve",
+]  # fmt: skip
 _MODULES = {
     "analysis.metrics": ("InvariantDrift", "MaxError", "RelativeL2Error"),
     "analysis.parabolic": ("maximal_regularity",),
@@ -31,30 +32,20 @@ _MODULES = {
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
 if TYPE_CHECKING:
-    from .analysis.metrics import (
-        InvariantDrift as InvariantDrift,
-        MaxError as MaxError,
-        RelativeL2Error as RelativeL2Error,
-    )
-    from .analysis.parabolic import maximal_regularity as maximal_regularity
-    from .analysis.solution import Solution as Solution, estimate_error as estimate_error
-    from .io.checkpoints.loading import load as load
-    from .networks import DGM as DGM, MLP as MLP
-    from .problem import Problem as Problem
-    from .schemes import scheme_facts as scheme_facts
-    from .solvers.result import Result as Result, Status as Status
-    from .training.callbacks import (
-        MonitorHistory as MonitorHistory,
-        Pictures as Pictures,
-        Progress as Progress,
-        Summary as Summary,
-    )
-    from .training.checkpoints import Checkpoints as Checkpoints
-    from .training.data import SobolDataModule as SobolDataModule
-    from .training.loop import solve as solve
-    from .training.module import RKPINN as RKPINN
+    from .analysis.metrics import InvariantDrift, MaxError, RelativeL2Error
+    from .analysis.parabolic import maximal_regularity
+    from .analysis.solution import Solution, estimate_error
+    from .io.checkpoints.loading import load
+    from .networks import DGM, MLP
+    from .problem import Problem
+    from .schemes import scheme_facts
+    from .solvers.result import Result, Status
+    from .training.callbacks import MonitorHistory, Pictures, Progress, Summary
+    from .training.checkpoints import Checkpoints
+    from .training.data import SobolDataModule
+    from .training.loop import solve
+    from .training.module import RKPINN
 else:
-    __all__ = sorted([*_HOMES, "InputError", "RunError", "RunWarning", "UnstableSchemeWarning"])
 
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:

@@ -18,8 +18,7 @@ from ...solvers.result import UNTRUSTED, Result
 from ...solvers.survey import members_of
 from ...spaces import Reconstruction
 from .balance import imbalance
-from .bands import skipped_bands
-from .continuity import lost_impulses
+from .passed_over import lost_impulses, skipped_bands
 from .policy import POLICY
 
 

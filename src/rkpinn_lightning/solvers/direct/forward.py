@@ -28,8 +28,7 @@ from .correction import error_in_time
 from .form import Recovery
 from .levels import Level, measure
 from .march import March, Plan
-from .pacing import Pacing
-from .refiner import BLOWN_UP, Refiner
+from .refiner import BLOWN_UP, Pacing, Refiner
 from .stepping import Amplification
 
 PARTS = 10
