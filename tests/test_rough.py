@@ -337,11 +337,11 @@ def test_the_time_left_to_a_true_blow_up_is_found_to_within_a_half(growth):
     assert time_left(1 - left, growth(left)) == pytest.approx(left[-1], rel=0.5)
 
 
-@pytest.mark.parametrize(("t", "blown"), [(0.400001, False), (0.7, True)])
-def test_sudden_growth_at_a_switch_is_no_evidence_of_a_blow_up(t, blown):
+@pytest.mark.parametrize(("t", "left", "blown"), [(0.400001, 1e-9, False), (0.7, 1e-12, True)])
+def test_sudden_growth_at_a_switch_is_no_evidence_of_a_blow_up(t, left, blown):
     flux = {"x_min": "u_n = 1e6*(0.4 < t < 0.400004)", "x_max": "u_n = 0"}
     problem = rod(**INSULATED | {"equations": "(1 + u^2)*u_t = u_xx", "boundary": flux})
-    assert is_unstoppable(problem, 0, t, 100.0, 1e-9) == blown
+    assert is_unstoppable(problem, 0, t, 100.0, left) == blown
 
 
 def test_a_pole_in_a_coefficient_is_no_band():

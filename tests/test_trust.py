@@ -219,6 +219,12 @@ def test_a_soliton_that_may_be_anywhere_is_not_trusted():
     assert not solve(STEADY | soliton, effort=0.03).result.trusted
 
 
+def test_a_flux_from_a_thin_pipe_is_trusted():
+    pipe = {"domain": {"box": [[0.01, 1]]}, "axisymmetric": True, "equations": "laplace(u) = 0"}
+    solution = solve(STEADY | pipe | {"boundary": {"x_min": "u_x = -100", "x_max": "u = 0"}})
+    assert solution.result.trusted and solution(0.1).item() == pytest.approx(math.log(10), rel=1e-4)
+
+
 def test_a_field_that_a_cosine_drives_from_rest_is_not_measured_by_round_off():
     pair = {"fields": ["u", "v"], "equations": ["u_t = 0.01*u_xx - v", "v_t = 0.01*v_xx + u"]}
     solution = solve(pair | {"initial": {"u": "cos(pi*x)", "v": 0}, "boundary": {"all": ["u_x = 0", "v_x = 0"]}})

@@ -1,7 +1,6 @@
 """Comparing functions and their monitors without the exact solution: where, at what times, and against what size."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -100,34 +99,25 @@ class Survey:
         return size if math.isfinite(size) else math.inf
 
 
-class Instants(NamedTuple):
-    """The `distances` between two functions at some `times`, and whether each time is `settled` after any jump."""
+def instants(own: Reconstruction, other: Reconstruction, scales: Scales, spread: Array) -> tuple[Array, Array, Mask]:
+    """Times that follow a function's steps, its distance from an `other` at each, and which are settled after any jump.
 
-    times: Array
-    distances: Array
-    settled: Mask
-
-
-def instants(function: Reconstruction, other: Reconstruction, scales: Scales, spread: Array) -> Instants:
-    """The distance of a function from an `other`, at times that follow its steps through every transient.
-
-    That is relative to the `spread` of each judged field, or to its spread at that time if that is larger.
+    A distance is relative to the `spread` of each judged field, or to its spread at that time if that is larger.
     """
-    problem, knots, ends = function.problem, function.grid.knots, function.problem.features.time.ends
+    problem, knots, ends = own.problem, own.grid.knots, own.problem.features.time.ends
     times = np.append(knots[:-1] + GOLDEN * np.diff(knots), knots[-1])
     ages = times - ends[np.searchsorted(ends[1:-1], times)]
     chosen = np.union1d(np.argsort(ages)[:: math.ceil(len(times) / _INSTANTS)], [len(times) - 1])
     points = problem.features.points((), 2 * _FEW_POINTS, [20])
     survey = Survey(problem, points.x)
     survey.times, settled = times[chosen], ages[chosen] >= min(_SETTLING * scales.time_scale, ages[chosen].max())
-    weights, values = points.weights[: len(survey.x)], survey.of(function)
+    weights, values = points.weights[: len(survey.x)], survey.of(own)
 
     def rms(table: Array) -> Array:
         return np.sqrt(np.average(table**2, axis=0, weights=weights))
 
     sizes = np.maximum(spread, rms(values - np.average(values, axis=0, weights=weights)))
-    distances = np.nan_to_num(rms(values - survey.of(other)) / sizes, nan=np.inf).max(axis=1)
-    return Instants(survey.times, distances, settled)
+    return survey.times, np.nan_to_num(rms(values - survey.of(other)) / sizes, nan=np.inf).max(axis=1), settled
 
 
 def members_of(family: Reconstruction) -> tuple[list[Reconstruction], Array, Array]:

@@ -36,7 +36,7 @@ def checked(solution: Reconstruction, result: Result) -> Result:
     faults += ill_posedness(solution, scales := Scales(problem)) + _unjoined(problem)[:1]
     faults += lost_impulses(solution)[:1] + _tables_out_of_range(solution, estimate.later)[:1]
     if faults:
-        estimate = replace(estimate, total=math.inf, fit=math.inf, later=math.inf)
+        estimate = replace(estimate, total=math.inf, fit=math.inf, later=math.inf, peak=None, monitors={})
     claimed = estimate.total if estimate.data is None else estimate.fit + estimate.time
     limit = max(POLICY.contradiction * claimed, POLICY.negligible_error)
     if estimate.later <= UNTRUSTED and (found := imbalance(solution, scales, limit)):

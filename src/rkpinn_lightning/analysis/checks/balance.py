@@ -95,6 +95,8 @@ def _errors(solution: Reconstruction, condition: _Condition, spreads: Array, siz
     for leaf in expr.fields:
         coefficient = integral(algebra.partial(expr, leaf), absolute=True).sum()
         response += coefficient * leaf.derivative.size(wavenumbers, problem.duration) * spreads[leaf.index]
+        if condition.faces and leaf.derivative.order:  # which may be far steeper than that, as on a thin wire
+            response += integral(algebra.partial(expr, leaf) * leaf, absolute=True).sum()
     return np.asarray((times <= _balance_times(problem)[1:, None]) @ integral(expr) / (response or math.inf))
 
 

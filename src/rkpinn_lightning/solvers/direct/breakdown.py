@@ -22,7 +22,6 @@ class BlowUpPolicy:
     steps: int = 7  # that a trend must last
     suspect: float = 3e-3  # a blow-up that is further off is not yet believed
     imminent: float = 3e-11  # of the time itself: thirty of the shortest steps. An explosion may be over in 1e-9
-    near_a_switch: float = 1e-3  # ten of the widest layers, in which switched data may still be rising
     least_size: float = 3  # in amplitudes
     least_doublings: float = 1e-2  # the time left, in present doubling times. It is about 0.07 for u_t = exp(u)
     decades: int = 7  # above the present value, over which a source is tried
@@ -59,11 +58,8 @@ def is_unstoppable(problem: Problem, state: int, t: float, value: float, left: f
     if left > min(POLICY.suspect * problem.duration, (problem.end - t) / 2):
         return False
     if left < POLICY.imminent * max(abs(t), t - problem.start):
-        low, high, size = problem.features.time.patches.T
-        switch = (np.abs(problem.features.time.breaks - t) < POLICY.near_a_switch * problem.duration).any()
-        pulse = switch or ((low - size <= t) & (t <= high + size)).any()
         pole = any(node.op in _POLES and node.uses("time") for c in problem.conditions for node in c.nodes)
-        return not pulse and (pole or not all(map(algebra.is_linear, problem.conditions)))
+        return pole or not all(map(algebra.is_linear, problem.conditions))
     rate, own = algebra.field(state, Derivative(time=1)), algebra.field(state)
     equations = [e for e in problem.equations if rate in e.fields and all(leaf.index == state for leaf in e.fields)]
     if len(equations) != 1:

@@ -13,7 +13,7 @@ from ...loss import INITIAL, INTERIOR
 from ...problem import Scales
 from ...sampling import FRESH_POINTS, Sampler
 from ...spaces import Reconstruction, Splines
-from ..posedness import has_shorter_waves
+from ..posedness import has_shorter_waves, ill_posedness
 from ..survey import INSTANT_SHARE, Survey, instants, lasting, spread_of, state_sizes
 from .continuation import gain_has_settled
 from .march import March
@@ -38,6 +38,7 @@ class LevelEstimatePolicy:
     most_noise: float = 1e-9  # up to this
     asymptotic: float = 1e-2  # after a larger change, the other signs say little
     strong: float = 0.5  # a singularity is strong if the change keeps this share from level to level
+    ill_posed_levels: int = 3  # after so many, an ill-posed problem gets only one more
     falling: float = 0.9  # a residual or a change below this share of the last one is still falling
     slow: float = 0.25  # a change over this share of the last one has fallen at the second order or less
 
@@ -71,7 +72,7 @@ class Level:
         slow: Whether waves go undamped and the changes fall slowly, as where a kink travels.
         gain: The response of a steady solution to a fixed load. It is infinite if the solution is not isolated.
         mode: Where that response is largest, in words.
-        final: Whether a finer level would be no better, through round-off.
+        final: Whether a finer level would be no better, through round-off or because the problem is ill-posed.
         thinnest: Whether some cell is as thin as a cell may be.
         loss: The loss on the march's own points.
     """
@@ -213,10 +214,11 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
     shared.append(level.misfit * lasting(march.scales, basis))
     if not level.reliable:  # a steady problem may then have no solution at all
         shared.append(math.inf if problem.steady else residual)
+    level.final = len(levels) == POLICY.ill_posed_levels and bool(ill_posedness(march.function(), scales))
     free = [each for each in levels if not each.thinnest]
     if problem.steady and level.thinnest and len(free) > 2 and free[-1].moved > POLICY.strong * free[-2].moved:
         shared.append(free[-1].later)  # the changes stop only because a strong singularity can get no thinner cells
-        level.final = level.moved < POLICY.slow * free[-1].later
+        level.final |= level.moved < POLICY.slow * free[-1].later
     in_space, in_time = _tails(march, level, last)
 
     def error(change: Array | float, local: Array | float) -> Array:

@@ -183,9 +183,7 @@ class AdaptiveSteps(StepController):
         return end
 
     def restarted(self) -> Self:
-        return type(self)(
-            self.target, self.base, self.first_depth, self.allowance, least_depth=self.least_depth, finest=self.finest
-        )
+        return replace(self, depth=self.first_depth, ticks=0, first_depth=0, failures=0, origin=None)
 
     def following(self, target: float, steps: int, fewest: float) -> Self:
         wanted = (fewest or self.base * POLICY.least_shortening) * (1 - 1e-9)
