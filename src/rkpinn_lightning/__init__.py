@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from .errors import InputError, RunError, RunWarning, UnstableSchemeWarning
 
-__all__ = [
-    "DGM", "MLP", "RKPINN", "Checkpoints", "InputError", "InvariantDrift", "MaxError", "MonitorHistory", "Pictures",
-    "Problem", "Progress", "RelativeL2Error", "Result", "RunError", "RunWarning", "SobolDataModule", "Solution",
+__all__ = [  # noqa: RUF022  (it is sorted as Python sorts)
+    "Checkpoints", "DGM", "InputError", "InvariantDrift", "MLP", "MaxError", "MonitorHistory", "Pictures", "Problem",
+    "Progress", "RKPINN", "RelativeL2Error", "Result", "RunError", "RunWarning", "SobolDataModule", "Solution",
     "Status", "Summary", "UnstableSchemeWarning", "estimate_error", "load", "maximal_regularity", "scheme_facts",
     "solve",
 ]  # fmt: skip

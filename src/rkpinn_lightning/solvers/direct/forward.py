@@ -47,7 +47,7 @@ class StoppingPolicy:
     round_off_rise: float = 2  # of the residual at a singularity, by which a level shows that round-off has won
     same_solution: float = 1e-2  # after a smaller change, errors are taken to grow as they did
     near_round_off: float = 10  # an estimate within this factor of the amplified round-off cannot be bettered
-    rising_gain: float = 1.2  # of a steady problem, by which a level shows that it is weak and not inconsistent
+    weak_gain: float = 1e4  # a steady problem with more is badly conditioned, which may feign a conflict
     early_work: float = 3  # up to which a wave may still start again by least squares
     step_error_slack: float = 10  # on given intervals: the most tolerances that the error of one step may be,
     time_error_slack: float = 2  # and that the whole error in time may be
@@ -250,9 +250,9 @@ class ForwardSolve:
         agree_on_a_residual = all(not level.reliable and level.change < level.residual for level in recent)
         settled = last.failed_at is not None or last.change < policy.unresolved
         if self.problem.steady and len(levels) > len(recent) and agree_on_a_residual and settled:
-            # A conflict holds the residual up. Round-off makes it rise, and in a weak problem the gain rises.
+            # A conflict holds the residual up. Round-off makes it rise, and a weak problem has a large gain.
             held_up = last.residual < policy.blow_up * min(level.residual for level in levels[1:])
-            firm = last.gain <= min(GAINS.huge_gain, policy.rising_gain * levels[-2].gain)
+            firm = last.gain <= policy.weak_gain
             return Status.INCONSISTENT if firm and (held_up or not last.gain) else Status.STALLED
         if last.final or (len(recent) == policy.failed_levels and not any(level.isolated for level in recent)):
             return Status.STALLED
