@@ -171,6 +171,7 @@ def test_a_network_is_told_the_same(name):
         "fast shallow water",
     ],
 )
+@np.errstate(all="ignore")
 def test_a_face_that_needs_no_condition_or_meets_a_spare_one_is_no_fault(changes):
     solution = solve(changes, effort=0.02)
     assert not ill_posedness(solution, Scales(solution.problem))
@@ -230,6 +231,22 @@ def test_a_field_that_a_cosine_drives_from_rest_is_not_measured_by_round_off():
     solution = solve(pair | {"initial": {"u": "cos(pi*x)", "v": 0}, "boundary": {"all": ["u_x = 0", "v_x = 0"]}})
     assert solution.result.converged and solution.result.trusted
     assert solution(0, 1)[1] == pytest.approx(math.sin(1) * math.exp(-0.01 * math.pi**2), rel=1e-4)
+
+
+@pytest.mark.parametrize("offset", [0, 0.1])
+def test_the_velocity_of_a_wave_whose_mean_cancels_is_not_measured_by_round_off(offset):
+    wave = {"equations": f"u_tt = u_xx - (u - {offset})", "initial": {"u": f"{offset} + cos(pi*x)", "u_t": 0}}
+    solution = solve(wave | INSULATED)
+    assert solution.result.trusted
+    assert solution(0, 1).item() - offset == pytest.approx(math.cos(math.sqrt(1 + math.pi**2)), abs=1e-4)
+
+
+def test_a_condition_that_begins_later_makes_no_layer_at_the_start():
+    """The outflow of this gas turns subsonic at t = 0.5."""
+    gas = {"fields": ["r", "v"], "equations": ["r_t + diff(r*v, x) = 0", "v_t + v*v_x + r_x/r = 0"]}
+    gas["boundary"] = {"x_min": "v = 0", "x_max and t > 0.5": "r = 1/(1 + 2*t)", "x_max": "free"}
+    solution = solve(gas | {"initial": {"r": 1, "v": "2*x"}})
+    assert solution.result.trusted and solution(0.5, 1) == pytest.approx([1 / 3, 1 / 3], rel=1e-4)
 
 
 def test_a_deep_well_is_badly_conditioned_but_not_inconsistent():

@@ -25,6 +25,7 @@ class ScalesPolicy:
     """How a problem is measured. No tuning is recorded unless a field says so."""
 
     round_off: float = 1e-11  # a state that varies by less than this share of its offset is constant
+    negligible: float = 1e-7  # a state whose terms are below this share of all its equations has been sized by accident
     # The points on which narrow initial data are measured. Narrow sources get a sixteenth as many.
     narrow_points: int = 2**14
     root_rounds: int = 8  # the rounds of the search for a state's resting level, which are enough to reach round-off
@@ -102,18 +103,18 @@ def measure(problem: Problem, evenly: bool, as_released: bool) -> tuple[Linearis
     """A problem's linearisation, which holds the offsets, and its amplitudes and wavenumbers.
 
     Narrow data count by their integrals, unless they are to be sampled `evenly` like any others. Formats 1 to 3
-    took a mean that cancels for an offset, and its round-off for a source, and so does `as_released`.
+    kept an amplitude that came from round-off, as of a mean that cancels, and so does `as_released`.
     """
     narrow = problem.features.narrow and not evenly
     offsets, amplitudes, wavenumbers = _initial_sizes(problem, narrow)
-    offsets[np.abs(offsets) < (0 if as_released else POLICY.round_off) * amplitudes] = 0
     domain = problem.domain.untrimmed
     times = problem.variables.times(np.linspace(0.002, 1, 1 if problem.steady else 257))
     inside = domain.interior(domain.distinct(2048), [1])
     about = _with_resting_levels(Linearisation(problem, offsets, domain, inside, times))
     if not evenly:
         amplitudes = np.maximum(amplitudes, _boundary_amplitudes(about))
-    amplitudes = coupled_amplitudes(about, np.maximum(amplitudes, _forced_amplitudes(about, narrow)), wavenumbers)
+    amplitudes = np.maximum(amplitudes, _forced_amplitudes(about, narrow))
+    amplitudes = coupled_amplitudes(about, amplitudes, wavenumbers, 0 if as_released else POLICY.negligible)
     return about, _measured_amplitudes(about, amplitudes, wavenumbers), wavenumbers
 
 
@@ -234,16 +235,19 @@ def _forcing(about: Linearisation, expr: Expr, faces: Sequence[Face], narrow: bo
     return math.sqrt(mean * min(sizes.max(), mean / NARROW))
 
 
-def coupled_amplitudes(about: Linearisation, amplitudes: Array, wavenumbers: Array) -> Array:
+def coupled_amplitudes(about: Linearisation, amplitudes: Array, wavenumbers: Array, negligible: float = 0) -> Array:
     """Amplitudes with each zero replaced by the size at which that state balances the other terms of its equations.
 
-    One equation gives a velocity as u/T and the other as c²κ²uT: their geometric mean is right.
+    One equation gives a velocity as u/T and the other as c²κ²uT: their geometric mean is right. An amplitude counts as
+    zero if its terms are a `negligible` share of every equation.
     """
     problem, amplitudes = about.problem, amplitudes.copy()
     on_faces = conditions_of([], problem.boundary)
     conditions = conditions_of(problem.equations, problem.integrals)
     conditions += [(c, faces) for c, faces in on_faces if any(leaf.index in problem.lumped for leaf in c.fields)]
     responses = np.array([about.response(expr, faces, wavenumbers) for expr, faces in conditions])
+    lost = responses * amplitudes <= negligible * (responses @ amplitudes)[:, None]
+    amplitudes[lost.all(axis=0) & responses.any(axis=0)] = 0
     for _ in problem.states:
         others = responses @ amplitudes
         for index in np.flatnonzero(amplitudes == 0):

@@ -43,7 +43,8 @@ class Symbol:
 
     def growth(self, slopes: Array, wave: np.ndarray, least: float = 0.0) -> np.ndarray:
         """The λ (...) with the largest real part, or 0 if that is below a `least` share of the largest |λ| anywhere."""
-        distinct, which = np.unique(np.nan_to_num(slopes, posinf=0).reshape(-1, len(self._leaves)), False, True, axis=0)
+        finite = np.nan_to_num(slopes, posinf=0, neginf=0).reshape(-1, len(self._leaves))
+        distinct, which = np.unique(finite, return_inverse=True, axis=0)
         spend(calls=100 + 10 * len(self._leaves), numbers=3000 * distinct.size)
         found = eigenvalues(self.matrices(distinct, wave))
         sizes = np.abs(found).max(axis=1, keepdims=True, initial=0)

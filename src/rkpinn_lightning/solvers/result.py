@@ -199,8 +199,6 @@ class Result:
             doubt = f"DO NOT TRUST this answer: at some parameters its error may be over {UNTRUSTED:.0%}."
             return [*self.warnings, doubt]
         start = f"the initial data are poorly fitted. After the start the estimate is {later:.1e}."
-        if (self.estimate.peak or 0) > UNTRUSTED >= total:
-            return [*self.warnings, f"for a moment near t = {self.estimate.peak_time:.3g} the error may be over 10%."]
         return [*self.warnings, start] if total > UNTRUSTED else list(self.warnings)
 
     @property

@@ -163,10 +163,10 @@ def _disagreeing(problem: Problem, faces: tuple[Face, ...], value: Expr, initial
     domain, times = problem.domain, np.linspace(_just_started(problem), problem.end, 8)
     points = Points.joined([domain.probes([face], 64) for face in faces])
     x, normals, inset = points.x, np.asarray(points.normals), ROUND_OFF * np.abs(domain.bounds).max()
-    history = evaluate_on(value, x, times).nan_to_num(0, 0, 0).unflatten(0, (len(faces), -1))
+    history = evaluate_on(value, x, times).unflatten(0, (len(faces), -1))  # NaN where the condition does not hold
     inner = evaluate_on(initial, x - inset * normals).unflatten(0, (len(faces), -1))
     usual = evaluate_on(initial, domain.interior(256, [1]).x).nan_to_num(0, 0, 0)
-    sizes = usual.std() + POLICY.least_jump * (usual.abs().max() + history.abs().amax(dim=(1, 2), keepdim=True))
+    sizes = usual.std() + POLICY.least_jump * (usual.abs().max() + history.nan_to_num(0, 0, 0).abs().amax((1, 2), True))
     apart = (history[..., :1] - inner).abs() > POLICY.least_jump * sizes
     return list(compress(faces, apart.flatten(1).any(dim=1).tolist()))
 

@@ -36,8 +36,10 @@ class ContinuationPolicy:
     tolerance_on_the_way: float = 1e-3  # of Newton's method before the last stage
     nudges: tuple[float, ...] = (1e-2, 1e-4)  # along the weakest mode: Newton's method must come back from one,
     lost_change: float = 5e-3  # to within this share of the way
-    settled_gain: float = 2  # the factor within which the gain must repeat in a finer basis,
-    huge_gain: float = 1e9  # and do so twice if it is above this, where round-off could make it repeat by chance
+    # The gain must repeat in so many bases to within a factor. The second pair is for one that round-off may hold,
+    settled_gains: tuple[tuple[int, float], ...] = ((2, 2.0), (3, 1.2))
+    huge_gain: float = 1e9  # because it is above this,
+    risen_gain: float = 100  # or has risen so many times
 
 
 POLICY = ContinuationPolicy()
@@ -127,8 +129,9 @@ def weakest_mode(solver: RentingSolver[Any], c: Tensor, interval: Interval, scal
 
 def gain_has_settled(gains: Sequence[float]) -> bool:
     """Whether the gains in ever finer bases show that a steady solution is isolated."""
-    latest = gains[-(count := 3 if gains[-1] > POLICY.huge_gain else 2) :]
-    return len(latest) == count and 0 < max(latest) <= POLICY.settled_gain * min(latest) < math.inf
+    suspect = gains[-1] > min(POLICY.huge_gain, POLICY.risen_gain * min(gains) or math.inf)
+    count, factor = POLICY.settled_gains[suspect]
+    return len(gains) >= count and 0 < max(gains[-count:]) <= factor * min(gains[-count:]) < math.inf
 
 
 def _described(mode: Tensor, system: System, problem: Problem) -> str:
@@ -136,8 +139,7 @@ def _described(mode: Tensor, system: System, problem: Problem) -> str:
     grid, x = TimeGrid(STEADY, np.arange(2.0)), problem.domain.interior(512, [3]).x
     function = Reconstruction(problem, Expansion(system.basis, grid, mode.transpose(0, 1)), grid)
     values = np.abs(function.values(x, np.zeros((1, 1)))[:, 0]) / system.sizes[: len(problem.fields)].cpu().numpy()
-    point, field = np.unravel_index(values.argmax(), values.shape)
-    counts = []
+    (point, field), counts = np.unravel_index(values.argmax(), values.shape), []
     for axis, (name, limits) in enumerate(zip(problem.coordinates[:3], problem.domain.bounds, strict=False)):
         line = np.where(np.arange(problem.dim) == axis, np.linspace(limits[0], limits[1], 200)[:, None], x[point])
         along = function.values(line[problem.domain.contains(line)], np.zeros((1, 1)))[:, 0, field]

@@ -45,7 +45,6 @@ class StoppingPolicy:
     unresolved: float = 1e-2  # unless the error is above this, when the basis may yet have to resolve the solution
     failed_levels: int = 3  # so many in a row show that there is no solution, or no isolated one
     round_off_rise: float = 2  # of the residual at a singularity, by which a level shows that round-off has won
-    same_solution: float = 1e-2  # after a smaller change, errors are taken to grow as they did
     near_round_off: float = 10  # an estimate within this factor of the amplified round-off cannot be bettered
     weak_gain: float = 1e4  # a steady problem with more is badly conditioned, which may feign a conflict
     early_work: float = 3  # up to which a wave may still start again by least squares
@@ -216,7 +215,7 @@ class ForwardSolve:
             levels.append(level)
             self._keep(march)
             plan = self._refiner.finer(march, levels, sizes, self._pacing.affordable())
-            if level.moved > self.policy.same_solution or np.any(growth.logarithms):
+            if level.moved > self.policy.unresolved or np.any(growth.logarithms):
                 growth = amplification(march, sizes, self.settings.tolerance)
             self._plan = plan and plan._replace(amplification=growth)
         # The Galerkin form keeps the short waves of a kink, which leave a residual that vouches for nothing.
@@ -252,8 +251,8 @@ class ForwardSolve:
         if self.problem.steady and len(levels) > len(recent) and agree_on_a_residual and settled:
             # A conflict holds the residual up. Round-off makes it rise, and a weak problem has a large gain.
             held_up = last.residual < policy.blow_up * min(level.residual for level in levels[1:])
-            firm = last.gain <= policy.weak_gain
-            return Status.INCONSISTENT if firm and (held_up or not last.gain) else Status.STALLED
+            firm = max(level.gain for level in levels) <= policy.weak_gain and (held_up or not last.gain)
+            return Status.INCONSISTENT if firm else Status.STALLED
         if last.final or (len(recent) == policy.failed_levels and not any(level.isolated for level in recent)):
             return Status.STALLED
         if self._plan is None:

@@ -252,5 +252,5 @@ def _is_reliable(march: March, level: Level, levels: Sequence[Level], tolerance:
     if not (problem.steady and shrinking and unique) or failed:
         return not problem.steady
     # A basis that cannot hold a wave would not show that it resonates.
-    finest = np.pi * march.plan.basis.count ** (1 / problem.dim) / problem.domain.sides / math.sqrt(problem.dim)
+    finest = np.pi / 2 * march.plan.basis.count ** (1 / problem.dim) / problem.domain.sides / math.sqrt(problem.dim)
     return problem.dim > 3 or not has_shorter_waves(march.function(), march.posed[1], finest)

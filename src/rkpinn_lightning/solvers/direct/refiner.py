@@ -178,11 +178,6 @@ class Refiner:
         target = POLICY.warm_target * max(self.settings.tolerance, self.start.error)
         return joined.resolving(problem.features.space), min(POLICY.first_target, target)
 
-    def _for_odes(self, march: March, level: Level, sizes: Tensor) -> Plan:
-        """With nothing to refine in space, only the steps shorten."""
-        target = max(march.controller.target / POLICY.ode_fall, LEAST_TOLERANCE)
-        return Plan(march.plan.basis, sizes, march.plan.controller.following(target, level.intervals, 0))
-
     def _kinds(self, problem: Problem) -> list[type[Basis]]:
         """The kinds of basis that suit a problem, in order of preference.
 
@@ -239,8 +234,9 @@ class Refiner:
         It takes no more than the `affordable` refinements.
         """
         basis, level, c = march.plan.basis, levels[-1], march.expansion.coefficients
-        if not march.problem.dim:
-            return self._for_odes(march, level, sizes)
+        if not march.problem.dim:  # with nothing to refine in space, only the steps shorten
+            target = max(march.controller.target / POLICY.ode_fall, LEAST_TOLERANCE)
+            return Plan(basis, sizes, march.plan.controller.following(target, level.intervals, 0))
         snapshots = int(np.clip(POLICY.snapshot_values / c[0].numel(), *POLICY.snapshots))
         scaled = _scaled(march.scales, basis, c[:: max(1, len(c) // snapshots)].transpose(0, 1))
         usual, most = basis.growth(fitting=False), min(affordable, POLICY.most_refinements)

@@ -32,7 +32,7 @@ class BandPolicy:
     tall: float = 10.0  # times the spread: the size of the changes among which free ones are looked for
     free_variance: float = 0.9  # a free change has this share of the variance that is left, over 0.99 in the cases,
     free_size: float = 0.25  # and this share of the function's size: 0.8 in the cases, where others have 0.06
-    jump_margin: float = 1.0  # on the uncertainty of a rough function. At a jump, the error is 1.5 to 2 deviations
+    jump_margin: float = 1.5  # on the uncertainty of a rough function. At a jump, the error is 1.5 to 2 deviations
     worth_a_warning: float = 0.02  # the share of the places where the function is used
     points: int = 256  # in space, at which its use is looked for,
     times: int = 17  # at so many times

@@ -47,7 +47,7 @@ Choices = list[list[float]]
 class Gaussian(NamedTuple):
     """A `mean` of the unknowns, and a matrix whose product with its transpose is their covariance.
 
-    `roughness` is the share of the evidence that is for a function with no derivative.
+    `roughness` is the lead of a function with no derivative, in its share of the evidence.
     """
 
     mean: Array
@@ -179,7 +179,7 @@ class Posterior:
         mean = weights @ np.array([part.mean for part in parts])
         spreads = (np.column_stack([part.root, part.mean - mean]) for part in parts)
         roots = [np.sqrt(weight) * spread for weight, spread in zip(weights, spreads, strict=True)]
-        return Gaussian(mean, np.hstack(roots), float(weights[0]))
+        return Gaussian(mean, np.hstack(roots), max(0.0, float(weights[0] - weights[1:].max())))
 
     def within_bounds(self, gaussian: Gaussian) -> Array:
         """The mean, given that each constant which would pass a bound lies on it."""
