@@ -240,12 +240,11 @@ class ForwardSolve:
         self._conclude(self._status(self.levels))
 
     def _status(self, levels: Sequence[Level]) -> Status:
-        policy, last = self.policy, levels[-1]
+        policy, last, recent = self.policy, levels[-1], levels[-self.policy.failed_levels :]
         if max(last.estimate, self.amplification.round_off) <= self.settings.tolerance and last.reliable:
             return self._status_in_time() if last.isolated else Status.STALLED
         if max(self.settings.tolerance, last.estimate / policy.near_round_off) < self.amplification.round_off:
             return Status.TOO_SENSITIVE
-        recent = levels[-policy.failed_levels :]
         agree_on_a_residual = all(not level.reliable and level.change < level.residual for level in recent)
         settled = last.failed_at is not None or last.change < policy.unresolved
         if self.problem.steady and len(levels) > len(recent) and agree_on_a_residual and settled:
