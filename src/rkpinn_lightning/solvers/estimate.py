@@ -59,7 +59,7 @@ def estimate_from(
         return replace(known, total=later, time=0.0, fit=later, later=later), later
     times, errors, settled = instants(corrected, solution, equation.scales, survey.spread)
     peak, worst = max(later, factor * float(errors.max())), problem.variables.mirrored(float(times[errors.argmax()]))
-    later = max(later, INSTANT_SHARE * factor * float(errors[settled].max()))
+    later = max(later, INSTANT_SHARE * factor * float(errors[settled].max()), 0 if problem.dim else initial)
     total = math.hypot(POLICY.initial_weight * initial, later)
     known, grid = replace(known, total=total, fit=total, later=later, peak=peak, peak_time=worst), solution.grid
     if not grid.scheme.reconstructs:
