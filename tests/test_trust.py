@@ -119,6 +119,7 @@ ILL_POSED = {
     "rod": (HALF_FREE, "boundary.x_max lacks a condition"),
     "string": (WAVE | HALF_FREE, "boundary.x_max lacks a condition"),
     "beam": (BEAM, "boundary.x_max lacks a condition"),
+    "steady beam": (STEADY | BEAM | {"equations": "u_xxxx = 1"}, "boundary lacks a condition"),
     "plate": (PLATE, "boundary.y_max lacks a condition"),
     "inflow": (TRANSPORT | {"boundary": {"x_min": "free", "x_max": "u = 0"}}, "boundary.x_min lacks a condition"),
     "outflow": (TRANSPORT, "boundary.x_max has more conditions"),
@@ -143,7 +144,7 @@ def test_an_ill_posed_problem_runs_and_its_fault_is_named(name):
     assert not result.trusted and words in said(result)
 
 
-@pytest.mark.parametrize("name", ["rod", "plate", "outflow"])
+@pytest.mark.parametrize("name", ["rod", "steady beam", "plate", "outflow"])
 def test_a_network_is_told_the_same(name):
     changes, words = ILL_POSED[name]
     assert words in said(solve(changes, network="dgm", effort=0.005).result)
@@ -158,6 +159,8 @@ def test_a_network_is_told_the_same(name):
         {"equations": "u_t = x*u_xx + (1 - x)*u_x", "boundary": {"x_min": "free", "x_max": "u = 0"}},
         {"equations": "u_t = 0.1*(u_xx + 2*u_x/x)", "boundary": {"x_min": "free", "x_max": "u = 0"}},
         HALF_FREE | {"equations": ["u_t = 0.1*u_xx", "integral(u) = 2/pi"]},
+        STEADY | {"equations": "diff(x*(1 - x)*u_x, x) = u - x", "boundary": {"all": "free"}},
+        STEADY | {"equations": "u_xx = u", "boundary": {"x_min": ["u = 1", "u_x = 0"], "x_max": "free"}},
         {"fields": ["u", "q"], "equations": ["u_t + q_x = 0", "q_t + diff(q^2/u + u^2/2, x) = 0"], "time": [0, 0.02]}
         | {"initial": {"u": 1, "q": "2*sin(2*pi*x)"}, "boundary": {"x": "periodic"}},
     ],

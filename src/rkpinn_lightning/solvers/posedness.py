@@ -98,18 +98,19 @@ def _miscounted_faces(solution: Reconstruction, scales: Scales) -> Iterator[str]
     faces = [face for face in domain.faces if not (face.side and face.side.axis in problem.periodic)]
     times = problem.variables.times(np.arange(1, 2 if problem.steady else POLICY.face_times) * GOLDEN % 1)
     spare = len(problem.equations) + len(problem.integrals) - len(problem.states)  # as on an integral
-    for face in faces if problem.order and problem.dim > problem.steady else ():  # a steady line may use either end
-        name = f"boundary.{face.names[0] if face.names else 'all'}"
+    line = problem.steady and problem.dim == 1  # on which a condition may stand at either end
+    for face in faces if problem.order and not (line and problem.materials) else ():
+        name = "boundary" if line else f"boundary.{face.names[0] if face.names else 'all'}"
         points = domain.boundary([face], POLICY.points // len(faces) + 1 if problem.dim > 1 else 1, [18])
-        conditions = [each for part in problem.boundary if face in part.faces for each in part.conditions]
-        given = sum(_holds(solution, condition, points, times) for condition in conditions)
+        conditions = [c for part in problem.boundary for f in part.faces if line or f == face for c in part.conditions]
+        given = len(conditions) if line else sum(_holds(solution, each, points, times) for each in conditions)
         fewest, most = _decaying_modes(solution, scales, points, times)
-        if (given + spare * (problem.dim == 1) < fewest).any():
+        if (given + spare * (problem.dim == 1) < fewest).any() and not (line and (fewest < most).any()):
             yield (
                 f"{name} lacks a condition, so the problem has many solutions. 'free' imposes nothing: for no flux,"
                 f" write '{problem.fields[0]}_n = 0'."
             )
-        elif (given > most).any():
+        elif (given > most).any() and not line:
             exprs = [equation / scales.residual(equation) for equation in problem.equations]
             exprs += [condition / scales.residual(condition, [face]) for condition in conditions]
             if (np.abs(solution.at_points(exprs, points, times))[given > most] > POLICY.conflict).any():
@@ -143,6 +144,7 @@ def _decaying_modes(solution: Reconstruction, scales: Scales, points: Points, ti
             for j, (rest, mass) in enumerate(matrices):
                 if np.isfinite(polynomial := rest + rate * mass).all():  # it is not on the axis of a cylinder
                     roots = _roots(_balanced(polynomial).tobytes(), polynomial.shape[-1])
+                    roots = 1 + np.abs(roots) if problem.steady and problem.dim == 1 else roots  # where all count
                     doubt = POLICY.neutral * (1 + np.abs(roots))
                     certain = (roots.real > doubt) & (np.abs(roots) < 1 / thinnest)
                     counts[inside, k, j] = (roots.real > -doubt if inside else certain).sum()

@@ -264,7 +264,8 @@ class Refiner:
             return 1.0
         order = POLICY.trusted_order * (level.order + (levels[-2].order or level.order)) / 2
         needed = math.log(level.later / (POLICY.aim * tolerance), march.plan.basis.growth(fitting=False)) / order
-        return max(needed, Pacing.policy.least_refinements if _is_costly(march) else 1.0)
+        costly = march.expansion.coefficients.numel() > POLICY.costly
+        return max(needed, Pacing.policy.least_refinements if costly else 1.0)
 
     def _limited_by_time(self, march: March, level: Level) -> bool:
         """Whether the steps make nearly all of an error that is too large, and could be shorter."""
@@ -314,7 +315,7 @@ class Refiner:
             shrinking = max(shrinking, 2 * level.intervals)
         if foreseen and known and level.order * dim < march.scheme.stages:
             return controller.following(controller.target, level.intervals, shrinking)
-        fall = max(2.0, growth**level.order) if known and _is_costly(march) else 2.0
+        fall = max(2.0, growth**level.order) if known and march.expansion.coefficients.numel() > POLICY.costly else 2.0
         if limited:
             fall = min(max(level.later / tolerance, POLICY.time_falls[0]), POLICY.time_falls[1])
         lower = min(controller.target / 2, max(march.largest_error / fall, POLICY.time_share * tolerance / 2))
@@ -342,11 +343,6 @@ class Refiner:
         """A first level with a third fewer basis functions, if there can be one."""
         fewer = plan.basis.coarsened(2 * plan.basis.count // 3)
         return plan._replace(basis=fewer, controller=self._controller()) if fewer.count < plan.basis.count else None
-
-
-def _is_costly(march: March) -> bool:
-    """Whether a complete march was work enough for the next to be planned closely."""
-    return march.expansion.coefficients.numel() > POLICY.costly
 
 
 def _at_the_walls(scales: Scales) -> list[Detail]:
