@@ -171,6 +171,8 @@ def test_a_network_is_told_the_same(name):
         "square-root process",
         "sphere",
         "integral",
+        "steady Legendre",
+        "one end",
         "fast shallow water",
     ],
 )
