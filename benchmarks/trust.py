@@ -78,7 +78,7 @@ def table(runs: list[Run]) -> dict[str, object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("first", nargs="?", type=int, default=5000)
+    parser.add_argument("first", nargs="?", type=int, default=6000)
     parser.add_argument("count", nargs="?", type=int, default=300)
     parser.add_argument("--pulses", action="store_true")
     parser.add_argument("--network")
