@@ -35,7 +35,6 @@ class LevelEstimatePolicy:
     fall_power: float = 0.8  # an error falls by this power of the fall of its signs
     negligible_residual: float = 1e-4  # of the change. In the gallery, errors in space are up to 300 residuals
     noise: tuple[float, float] = (3, 1e-9)  # if a change is all round-off, the error is so many times it, up to this
-    stuck: tuple[float, float] = (300, 10)  # a residual within so many changes, as at a jump, counts as up to so many
     asymptotic: float = 1e-2  # after a larger change, the other signs say little
     strong: float = 0.5  # a singularity is strong if the change keeps this share from level to level
     ill_posed_levels: int = 3  # after so many, an ill-posed problem gets only one more
@@ -213,8 +212,7 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
     shared.append(min(POLICY.noise[0] * max(level.moved, EPSILON * level.gain), POLICY.noise[1]))
     shared.append(level.misfit * lasting(march.scales, basis))
     if not level.reliable:  # a steady problem may then have no solution at all
-        cap = math.inf if residual > POLICY.stuck[0] * level.moved else POLICY.stuck[1] * level.moved
-        shared.append(math.inf if problem.steady else min(residual, cap))
+        shared.append(math.inf if problem.steady else residual)
     level.final = len(levels) == POLICY.ill_posed_levels and bool(ill_posedness(march.function(), scales))
     free = [each for each in levels if not each.thinnest]
     if problem.steady and level.thinnest and len(free) > 2 and free[-1].moved > POLICY.strong * free[-2].moved:
