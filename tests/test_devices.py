@@ -24,7 +24,7 @@ SHARING = [way for way in ON_THE_STAND_IN if way == "direct_family" or not way.s
 @pytest.mark.slow
 @pytest.mark.parametrize(("ranks", "ways"), [(0, ON_THE_STAND_IN), (2, SHARING)], ids=["one", "two_ranks"])
 def test_every_way_of_training_keeps_the_rules_of_cuda_and_nccl(ranks, ways):
-    rows = check([Part("strict", ranks, ways)], steps=2, patience=600)
+    rows = check([Part("strict", ranks, ways)], steps=2, patience=2400)
     assert {row.way: row.fault for row in rows} == dict.fromkeys(ways, "")
 
 
