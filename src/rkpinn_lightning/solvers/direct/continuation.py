@@ -119,7 +119,7 @@ def weakest_mode(solver: RentingSolver[Any], c: Tensor, interval: Interval, scal
         response = math.nan * c
     gain = float(system.norms(response, torch.tensor(scales.amplitudes)))
     mode = (response / system.norms(response).cpu()).nan_to_num(0, 0, 0)
-    words = _described(mode, system, scales.problem) if mode.any() else ""
+    words = _described(mode, system, scales.problem) if mode.any() else "some change"
     for nudge in POLICY.nudges if 0 < gain < math.inf else ():
         allowed = POLICY.lost_change * nudge
         if system.norms(solver.minimise(c + nudge * mode, interval, allowed / 10).c - c) <= allowed:
