@@ -171,7 +171,7 @@ class Problem(Statement):
         return Features(self)
 
     def given(self, values: Array) -> Self:
-        """This problem with other values for its unknowns, in the order of its `values`."""
+        """A copy of the problem whose unknown constants, and then its unknown functions' coefficients, are `values`."""
         leaves = [algebra.unknown(index, values[place]) for index, place in enumerate(self.places)]
         return with_leaves(self, leaves=leaves) if leaves else self
 

@@ -31,7 +31,7 @@ class Law(NamedTuple):
     rest: Expr
 
     def changed(self, change: Callable[[Expr], Expr]) -> "Law":
-        """This law with a change made to each of its expressions."""
+        """A copy of the conservation law, with `change` applied to each of its expressions."""
         return Law(change(self.density), tuple(map(change, self.flux)), change(self.rest))
 
     @property

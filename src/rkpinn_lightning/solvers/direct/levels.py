@@ -104,7 +104,7 @@ class Level:
 
     @classmethod
     def restore(cls, state: Mapping[str, Any]) -> "Level":
-        """The level whose fields these are. Earlier releases had others too, and kept no gain."""
+        """A level from its saved fields. Earlier releases had others too, and kept no gain."""
         own = {name: value for name, value in state.items() if name in cls.__dataclass_fields__}
         return cls(**own if state.get("isolated", True) else own | {"gain": math.inf})
 
@@ -149,7 +149,10 @@ def tail(fall: float) -> float:
 
 
 def _tails(march: March, level: Level, last: Level) -> tuple[float, float]:
-    """That multiple if the change was all from space, and if it was all from time, by the sign that fell least."""
+    """The ratios of a level's error to its change from the `last` level, in space and in time, by Richardson's rule.
+
+    Each takes the error indicator that has fallen least, such as the residual or the largest error of a step.
+    """
     problem, in_space = march.posed[0].problem, [level.moved]
     if level.moved > min(POLICY.asymptotic, POLICY.slow * last.moved):  # only a fall of the change shows convergence
         in_space.append(level.moved / last.moved if 0 < last.moved < math.inf else 1.0)

@@ -40,10 +40,10 @@ class Amplification(NamedTuple):
     """What became of errors in a march, at each of its `knots`. By default, none grew.
 
     Attributes:
-        logarithms: For each state, those of the factors by which its errors are to count more.
-        rates: The moduli of those of the fastest growing mode, which a long step would damp.
+        logarithms: For each state, the logarithms of the factors by which its errors are weighted.
+        rates: The modulus |λ| of the rate of the fastest growing mode, which a long step would damp.
         round_off: The error that round-off grows to.
-        since: The time from which that exceeds the tolerance, if it does.
+        since: The time from which the amplified round-off exceeds the tolerance, if it does.
     """
 
     knots: Sequence[float] = (0.0,)
@@ -57,7 +57,7 @@ class Amplification(NamedTuple):
         return np.exp([np.interp(t, self.knots, each) for each in self.logarithms])
 
     def growth(self, start: float, size: float) -> float:
-        """About |λk|, for a step k and the rate λ of that mode."""
+        """About |λk|, for a step k and the rate λ of the fastest growing mode."""
         return size * float(np.interp(start + size * np.array([0.2, 0.8]), self.knots, self.rates).mean())
 
 
