@@ -727,14 +727,16 @@ def errors(case: Case, solution: Callable[..., Any]) -> tuple[float, float]:
     """The error of a solution, and its peak, each for the worst field.
 
     The error is the rms over space and 11 times (401 with no domain), over the standard deviation of the truth. The
-    peak is the largest rms over space at one of those times after the start, or at one of the instants. It is relative
-    to that standard deviation, or to the truth's over space at that time if that is larger.
+    peak is the largest rms over space at one of those times after the start, at one of the instants, or at one of 60
+    times off any grid, since a collocation scheme is at its best at the ends of its steps. It is relative to that
+    standard deviation, or to the truth's over space at that time if that is larger.
     """
     if case.exact is None:
         raise ValueError(f"An ill-posed problem has no error: {case.label}")
     domain, span = case.spec.get("domain"), case.spec.get("time")
     even = np.linspace(*span, 11 if domain else 401) if span else np.zeros(1)
-    places, times = cell_centres(domain), np.r_[even, case.instants]
+    between = even[0] + np.ptp(even) * (np.arange(1, 61 if span else 1) * (5**0.5 - 1) / 2 % 1)
+    places, times = cell_centres(domain), np.r_[even, case.instants, between]
     x, t = np.tile(places, (len(times), 1)), np.repeat(times, len(places))
     found = solution(x) if not span else solution(x, t) if domain else solution(t=t)
     truth = case.exact(x, t).reshape(len(times), len(places), -1)

@@ -85,7 +85,7 @@ COUPLED = {
 @pytest.mark.parametrize("name", COUPLED)
 def test_a_field_of_time_alone_beside_a_pde(name):
     solution = rk.solve(rod(fields=["u", "w(t)"], **COUPLED[name]))
-    assert solution.result.converged and error_in(solution) < 1e-4
+    assert solution.result.converged and solution.result.trusted and error_in(solution) < 1e-4
     assert np.ptp(solution(np.linspace(0, 1, 5), 0.7)[:, 1]) < 1e-12
 
 

@@ -97,7 +97,7 @@ def _miscounted_faces(solution: Reconstruction, scales: Scales) -> Iterator[str]
     problem, domain = solution.problem, solution.problem.domain
     faces = [face for face in domain.faces if not (face.side and face.side.axis in problem.periodic)]
     times = problem.variables.times(np.arange(1, 2 if problem.steady else POLICY.face_times) * GOLDEN % 1)
-    spare = len(problem.equations) + len(problem.integrals) - len(problem.states)  # as on an integral
+    spare = max(0, len(problem.equations) + len(problem.integrals) - len(problem.states))  # as on an integral
     line = problem.steady and problem.dim == 1  # on which a condition may stand at either end
     for face in faces if problem.order and not (line and problem.materials) else ():
         name = "boundary" if line else f"boundary.{face.names[0] if face.names else 'all'}"

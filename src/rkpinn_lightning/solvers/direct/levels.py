@@ -17,7 +17,7 @@ from ..posedness import has_shorter_waves, ill_posedness
 from ..survey import INSTANT_SHARE, Survey, instants, lasting, spread_of, state_sizes
 from .continuation import gain_has_settled
 from .march import March
-from .stepping import EPSILON, SHORTFALL, AdaptiveSteps
+from .stepping import EPSILON, SHORTFALL
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,9 @@ class LevelEstimatePolicy:
     least_spread: float = 1e-3  # of the amplitude
     safety: float = 1.25  # on the misfit at the start, as in Roache's grid convergence index
     falls: tuple[float, float] = (0.02, 0.97)  # the range in which the fall of an error is believed
-    fall_power: float = 0.8  # an error falls by this power of the fall of its signs
+    fall_power: float = 0.8  # an error in space falls by this power of the fall of its signs
     negligible_residual: float = 1e-4  # of the change. In the gallery, errors in space are up to 300 residuals
-    noise: tuple[float, float] = (3, 1e-9)  # if a change is all round-off, the error is so many times it, up to this
+    noise: tuple[float, float, float] = (15, 1e-12, 1e-9)  # round-off is so many ε times any gain, within these limits
     asymptotic: float = 1e-2  # after a larger change, the other signs say little
     strong: float = 0.5  # a singularity is strong if the change keeps this share from level to level
     ill_posed_levels: int = 3  # after so many, an ill-posed problem gets only one more
@@ -67,7 +67,7 @@ class Level:
         order: The power of `functions` with which the error has just fallen, or 0 if nothing shows that it has.
         width: The width of a captured shock, as a share of the domain, or 0 if there is none.
         failed_at: The time from which Newton's method failed, if it did.
-        local: On adaptive steps, the error of the polynomials in time, without what earlier steps have handed on.
+        local: On adaptive steps, the largest error of a polynomial in time, without what earlier steps have handed on.
         slow: Whether waves go undamped and the changes fall slowly, as where a kink travels.
         gain: The response of a steady solution to a fixed load. It is infinite if the solution is not isolated.
         mode: Where that response is largest, in words.
@@ -140,34 +140,33 @@ def fresh_residual(march: March) -> float:
 
 
 def tail(fall: float) -> float:
-    """Richardson's rule: the error that is left, as a multiple of the change, once its signs have had some `fall`.
+    """Richardson's rule: the error that is left, as a multiple of the change, once the error has had some `fall`.
 
     A finer level takes away a part of the error and leaves the rest, as a projection does, so their squares add up.
     """
-    share = float(np.clip(fall**POLICY.fall_power, *POLICY.falls))
+    share = float(np.clip(fall, *POLICY.falls))
     return share / math.sqrt(1 - share**2)
 
 
-def _tails(march: March, level: Level, last: Level) -> tuple[float, float]:
-    """The ratios of a level's error to its change from the `last` level, in space and in time, by Richardson's rule.
+def _fall_in_space(march: March, level: Level, last: Level, change: float) -> float:
+    """The fall of the error in space since the `last` level, by the indicator that has fallen least.
 
-    Each takes the error indicator that has fallen least, such as the residual or the largest error of a step.
+    An indicator counts only if it could explain the `change` between the two.
     """
     problem, in_space = march.posed[0].problem, [level.moved]
     if level.moved > min(POLICY.asymptotic, POLICY.slow * last.moved):  # only a fall of the change shows convergence
         in_space.append(level.moved / last.moved if 0 < last.moved < math.inf else 1.0)
-    if problem.steady or (problem.dim and level.residual > POLICY.negligible_residual * level.moved):
+    if problem.steady or (problem.dim and level.residual > POLICY.negligible_residual * change):
         # The error in space is a fairly steady multiple of the residual times the size of a cell.
         in_space.append(level.residual / (last.residual or 1) * (last.functions / level.functions) ** (1 / problem.dim))
     if problem.steady and problem.singularities:  # which leave an error that goes with the loss
         in_space.append(level.loss / (last.loss or math.inf))
     growth = march.plan.amplification.factors(problem.start).max()
-    if growth > 1 and growth * last.misfit > level.moved / 10:
+    if growth > 1 and growth * last.misfit > change / 10:
         in_space.append(level.misfit / last.misfit)  # which may have grown to make the change
     if last.width:  # the squared error of a viscous front goes with its width
         in_space.append(math.sqrt(level.width / last.width))
-    in_time = max(level.step_error / (last.step_error or math.inf), level.local / (last.local or math.inf))
-    return tail(max(in_space)), tail(in_time)
+    return float(max(in_space) ** POLICY.fall_power)
 
 
 def _round_off(scales: Scales, survey: Survey) -> float:
@@ -190,8 +189,10 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
     # Fitting a jump takes cells so thin that round-off spoils the later steps, and the answer does not use that fit.
     fitted = ~np.isin(survey.judged, loss.problem.features.initial_jumps)
     level.misfit = survey.size(fitted * survey.misfit(values, march.problem))
-    if adaptive := isinstance(march.controller, AdaptiveSteps):
-        level.local = float(np.sqrt(np.square(march.local_errors(survey.times[1:], sizes)).mean()))
+    if not march.problem.steady:
+        times, changes, settled = instants(march.function(), before, scales, survey.spread)
+        local = march.local_errors(times, sizes)
+        level.local = float(local[settled].max())
     if march.problem.steady and march.failed_at is None:
         level.gain, level.mode = march.weakest_mode()
     elif march.problem.steady and march.system.linear:  # on which Newton's method fails only if it is singular
@@ -212,7 +213,7 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
 
     # What the two levels share, no change shows: round-off, layers, and detail of the initial data while it lasts.
     shared = [_round_off(scales, survey), march.plan.amplification.round_off, regularisation.least_error]
-    shared.append(min(POLICY.noise[0] * max(level.moved, EPSILON * level.gain), POLICY.noise[1]))
+    shared.append(np.clip(POLICY.noise[0] * EPSILON * level.gain, *POLICY.noise[1:]))
     shared.append(level.misfit * lasting(march.scales, basis))
     if not level.reliable:  # a steady problem may then have no solution at all
         shared.append(math.inf if problem.steady else residual)
@@ -221,22 +222,24 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
     if problem.steady and level.thinnest and len(free) > 2 and free[-1].moved > POLICY.strong * free[-2].moved:
         shared.append(free[-1].later)  # the changes stop only because a strong singularity can get no thinner cells
         level.final |= level.moved < POLICY.slow * free[-1].later
-    in_space, in_time = _tails(march, level, last)
+    change = level.moved if problem.steady else max(level.moved, INSTANT_SHARE * float(changes[settled].max()))
+    in_space, in_time = tail(_fall_in_space(march, level, last, change)), tail(level.local / (last.local or math.inf))
 
     def error(change: Array | float, local: Array | float) -> Array:
         from_steps = np.minimum(in_time * change, level.intervals * level.step_error)  # they can add up to no more
         return np.asarray(np.hypot(local, np.maximum(in_space * change, from_steps)).clip(min=max(shared)))
 
+    usual = np.sqrt(np.mean(march.local_errors(survey.times[1:], sizes) ** 2))
+    level.estimate = level.later = float(error(level.moved, usual))
+    if problem.steady:
+        return level, sizes
     # A field with no initial value is extrapolated to the start, where only its change shows its error.
-    extrapolated = ~np.isin(survey.judged, [*problem.initial])
+    extrapolated = max(in_space, in_time) * ~np.isin(survey.judged, [*problem.initial])
     at_start = survey.size(fitted * survey.misfit(values) + extrapolated * difference[:, :1])
-    level.later = float(error(level.moved, level.local))
-    if not problem.steady:
-        times, changes, settled = instants(march.function(), before, scales, survey.spread)
-        errors = np.append(error(changes, march.local_errors(times, sizes) if adaptive else 0.0), at_start)
-        level.peak, level.peak_time = float(errors.max()), float(np.append(times, problem.start)[errors.argmax()])
-        level.later = max(level.later, INSTANT_SHARE * float(errors[:-1][settled].max()))
-    start = POLICY.safety * INSTANT_SHARE * at_start * (not problem.steady)
+    errors = np.append(error(changes, local), at_start)
+    level.peak, level.peak_time = float(errors.max()), float(np.append(times, problem.start)[errors.argmax()])
+    level.later = max(level.later, INSTANT_SHARE * float(errors[:-1][settled].max()))
+    start = POLICY.safety * INSTANT_SHARE * at_start
     level.estimate = max(level.later, math.hypot(start, math.sqrt(1 - INSTANT_SHARE**2) * level.later))
     return level, sizes
 

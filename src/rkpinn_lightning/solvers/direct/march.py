@@ -31,7 +31,7 @@ from ..warm_start import WarmStart
 from . import breakdown
 from .constraints import Constraints, constraints, kinematic_terms, steady_constraints
 from .continuation import continued, starting_point, weakest_mode
-from .stepping import Amplification, StepController, restore_controller
+from .stepping import AdaptiveSteps, Amplification, StepController, restore_controller
 
 LEAST_TOLERANCE = 1e-13  # round-off
 _SAVED = ("knots", "pieces", "squares", "misfit", "totals", "largest_error", "failed_at")
@@ -319,9 +319,12 @@ class March:
 
     def local_errors(self, times: Array, sizes: Tensor) -> Array:
         """The error of the polynomial in time that serves at each of some times, relative to some `sizes`."""
+        if not isinstance(self.controller, AdaptiveSteps):  # on given intervals the error equation finds it
+            return np.zeros_like(times)
+        last = self._modes[-4 if len(self._modes) > 4 else -2 :]  # the mean is no part of their decay
         intervals, which = np.unique(np.searchsorted(self.knots[1:-1], times), return_inverse=True)
         pieces = (self.pieces[1 + interval] for interval in intervals)
-        modes = (self.system.norms(_in_time(self._modes[-4:], c - c[:, :1]), sizes).cpu() for c in pieces)
+        modes = (self.system.norms(_in_time(last, c - c[:, :1]), sizes).cpu() for c in pieces)
         return np.array(list(map(_missing_mode, modes)))[which]
 
     def _add_to_totals(self, squares: Squares) -> None:
