@@ -17,7 +17,7 @@ from rkpinn_lightning.language.algebra import LAPLACIAN, VALUE, Derivative
 from rkpinn_lightning.language.variables import Span, Variables
 from rkpinn_lightning.networks import DGM, MLP
 from rkpinn_lightning.networks.fused import build, kernel
-from rkpinn_lightning.networks.jacobian import jacobian
+from rkpinn_lightning.networks.jacobian import jacobians
 from rkpinn_lightning.networks.jets import make_plan
 from rkpinn_lightning.networks.neural import Neural
 from rkpinn_lightning.networks.scaling import Scaling
@@ -90,7 +90,7 @@ def test_a_jacobians_rows_match_autograd(name, way, calls):
     expected = torch.stack([torch.cat([part.flatten() for part in row]) for row in rows]).view(5, 2, -1)
     neural = {"fused": fused, "forward": Neural(fused.network, fused.scaling), "autograd": nested}[way]
     with torch.no_grad():
-        assert_alike([jacobian(neural, query, seeds)], [expected], torch.float64)
+        assert_alike(jacobians(neural, [(query, seeds)]), [expected], torch.float64)
     assert len(calls) == (way == "fused")
 
 
@@ -140,8 +140,8 @@ def test_saturated_units_stay_finite_and_a_nan_shows(name):
 
 def test_a_subclass_is_not_taken_for_its_parent():
     class Doubled(MLP):
-        def carry(self, *arguments):
-            return [2 * channel for channel in super().carry(*arguments)]
+        def forward(self, y):
+            return 2 * super().forward(y)
 
     assert kernel.has_kernel(MLP(2, 1)) and not kernel.has_kernel(Doubled(2, 1))
 

@@ -1,16 +1,11 @@
-"""The DGM network and a plain multilayer perceptron, both able to carry derivatives forward."""
+"""The DGM network and a plain multilayer perceptron, which can both be widened and moved in time."""
 
 import copy
-from collections.abc import Callable
 from typing import Self
 
 import torch
 from torch import Tensor, nn
-
-from . import jets
-from .jets import Jet, Plan, SparseJet
-
-Layer = Callable[[Plan, Tensor, Jet, SparseJet, torch.dtype | None], Jet]
+from torch.nn.functional import linear
 
 
 def _weights(rows: int, *blocks: int, gates: int = 1, gain: float = 1.0) -> nn.Parameter:
@@ -31,19 +26,13 @@ def _resized(old: Tensor, gates: int, state: int, width: int, kept: int) -> nn.P
     return nn.Parameter(new.flatten(0, 1))
 
 
-def _affine(weight: Tensor, *parts: Tensor) -> Tensor:
-    return torch.cat(parts, dim=-1) @ weight[:, :-1].T + weight[:, -1]
-
-
-def _affine_jet(weight: Tensor, state: Jet, low: torch.dtype | None) -> Jet:
-    value, *derivatives = jets.linear(weight[:, :-1], state, low)
-    return [value + weight[:, -1:], *derivatives]
+def _affine(weight: Tensor, y: Tensor) -> Tensor:
+    matrix, bias = weight.split(y.shape[-1], dim=1)
+    return linear(y, matrix, bias.squeeze(1))
 
 
 class JetNetwork(nn.Module):
     """A tanh input layer, some hidden layers of one kind, and a linear output layer."""
-
-    layer: Layer
 
     def __init__(self, inputs: int, outputs: int, width: int, hidden: list[nn.Parameter]) -> None:
         super().__init__()
@@ -77,25 +66,6 @@ class JetNetwork(nn.Module):
         new.last = nn.Parameter(torch.cat(columns, dim=1))
         return new
 
-    def carry(self, plan: Plan, y: SparseJet, layer: Layer, low: torch.dtype | None) -> Jet:
-        """The jet of the output, given that of the input. `layer` is `self.layer`, compiled or not."""
-        state = jets.tanh(plan, jets.inject(self.first, y))
-        for weight in self.hidden:
-            state = layer(plan, weight, state, y, low)
-        return _affine_jet(self.last, state, None)
-
-
-def _dgm_layer(plan: Plan, weight: Tensor, s: Jet, y: SparseJet, low: torch.dtype | None) -> Jet:
-    width = len(weight) // 4
-
-    def gate(rows: Tensor, state: Jet) -> Jet:
-        return jets.tanh(plan, jets.plus(jets.linear(rows[:, :width], state, low), jets.inject(rows[:, width:], y)))
-
-    for_g, for_z, for_r, for_h = weight.chunk(4)
-    g, z, r = gate(for_g, s), gate(for_z, s), gate(for_r, s)
-    h = gate(for_h, jets.multiply(plan, s, r))
-    return [a - b + c for a, b, c in zip(h, jets.multiply(plan, g, h), jets.multiply(plan, z, s), strict=True)]
-
 
 class DGM(JetNetwork):
     """The network of Sirignano and Spiliopoulos, with tanh in all four gates.
@@ -113,8 +83,6 @@ class DGM(JetNetwork):
         torch.Size([5, 1])
     """
 
-    layer = staticmethod(_dgm_layer)
-
     def __init__(self, inputs: int, outputs: int, width: int = 20, depth: int = 4) -> None:
         layers = [_weights(width, width, inputs, gates=4, gain=0.5) for _ in range(depth)]
         super().__init__(inputs, outputs, width, layers)
@@ -123,15 +91,13 @@ class DGM(JetNetwork):
         """(points, inputs) -> (points, outputs)."""
         s = torch.tanh(_affine(self.first, y))
         for weight in self.hidden:
-            for_g, for_z, for_r, for_h = weight.chunk(4)
-            g, z, r = (torch.tanh(_affine(rows, s, y)) for rows in (for_g, for_z, for_r))
-            h = torch.tanh(_affine(for_h, s * r, y))
-            s = (1 - g) * h + z * s
+            of_state, of_input = weight.split([self.width, y.shape[-1] + 1], dim=1)
+            for_gates, for_h = of_state.split(3 * self.width)
+            to_gates, to_h = _affine(of_input, y).split(3 * self.width, dim=-1)
+            g, z, r = torch.tanh(linear(s, for_gates) + to_gates).chunk(3, dim=-1)
+            h = torch.tanh(linear(s * r, for_h) + to_h)
+            s = h - g * h + z * s
         return _affine(self.last, s)
-
-
-def _mlp_layer(plan: Plan, weight: Tensor, s: Jet, y: SparseJet, low: torch.dtype | None) -> Jet:
-    return jets.tanh(plan, _affine_jet(weight, s, low))
 
 
 class MLP(JetNetwork):
@@ -147,8 +113,6 @@ class MLP(JetNetwork):
         >>> MLP(2, 1, width=8)(torch.zeros(5, 2)).shape
         torch.Size([5, 1])
     """
-
-    layer = staticmethod(_mlp_layer)
 
     def __init__(self, inputs: int, outputs: int, width: int = 64, depth: int = 4) -> None:
         super().__init__(inputs, outputs, width, [_weights(width, width) for _ in range(depth - 1)])

@@ -1,160 +1,279 @@
-"""Derivatives carried forward through a network, beside the values.
+"""Derivatives carried forward through any network, beside the values.
 
-A jet is a list of channels: the value, then one tensor for each derivative in a `Plan`. Channels
-are (width, points), which keeps pointwise kernels vectorised and lets a compiler fuse them all.
-Two rules move a jet through any network here: Leibniz's, and tanh' = 1 - tanh².
+A `Jet` stands in for a tensor in the network's own `forward`. It stacks the value and its derivatives as channels, so
+an operation of the network is a few operations here, however many derivatives there are. Products follow Leibniz's
+rule, and elementwise functions that of Faà di Bruno.
 """
 
+import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from functools import lru_cache
-from itertools import combinations
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial, partialmethod, reduce
+from itertools import product
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from ..language import TIME_AXIS, Derivative
 
-Jet = list[Tensor]
-SparseJet = Sequence[Tensor | None]
-"""A jet in which None stands for zero, and a channel that is the same at every point has one column."""
-
 Index = tuple[int, ...]
-Terms = tuple[tuple[int, int, int], ...]
-"""A sum of products, each given as (multiplicity, left channel, right channel)."""
 
-EVERY_AXIS = -2
-"""In a stacked plan, one channel (dim, width, points) holds a derivative along each axis in turn."""
+_ELEMENTWISE = """
+    tanh sin cos exp log log1p sqrt rsqrt reciprocal square pow sigmoid erf atan sinh cosh abs
+    relu leaky_relu elu silu gelu mish softplus
+""".split()  # noqa: SIM905
+_LINEAR = """
+    __getitem__ cat concat stack split chunk unbind view reshape flatten unflatten squeeze unsqueeze transpose permute
+    expand contiguous clone sum mean neg to float double
+""".split()  # noqa: SIM905
 
 
-class Plan(NamedTuple):
-    """Which channels a jet has, and the terms of each in a product and in a composition.
+@dataclass(frozen=True)
+class Plan:
+    """The channels of a jet.
 
-    `indices` lists each channel's axes, by rising order. If `gradient` is not empty, it names the
-    channels of the gradient, and one more channel at the end holds the Laplacian.
+    `indices` lists each channel's axes, by rising order. If `gradient` is not empty, it names the channels of the
+    gradient, and one more channel at the end holds the Laplacian.
     """
 
     indices: tuple[Index, ...]
     gradient: tuple[int, ...]
-    leibniz: tuple[Terms, ...]
-    chain: tuple[Terms, ...]
-    outer: int  # how many channels of the outer function's derivative the chain rule needs
-    stacked: int  # how many axes EVERY_AXIS stands for, if it is used
 
     @property
     def channels(self) -> int:
         """The number of channels."""
         return len(self.indices) + bool(self.gradient)
 
+    @cached_property
+    def order(self) -> int:
+        """The highest order of any derivative."""
+        return max(len(self.indices[-1]), 2 * bool(self.gradient))
 
-def _index(derivative: Derivative, stacked: int) -> Index:
-    if len(set(derivative.axes)) == 1 and not derivative.time and derivative.axes[0] < stacked:
-        return (EVERY_AXIS,) * len(derivative.axes)
+    def shared(self, index: Index, factors: int) -> Iterator[tuple[int, ...]]:
+        """The channels of some factors, for every way to share the derivatives in an `index` among them."""
+        for owners in product(range(factors), repeat=len(index)):
+            parts = ((axis for axis, owner in zip(index, owners, strict=True) if owner == k) for k in range(factors))
+            yield tuple(self.indices.index(tuple(part)) for part in parts)
+
+    def terms(self, factors: int) -> list[Counter[tuple[int, ...]]]:
+        """For each channel of a product of some factors, how often each product of their channels occurs in it."""
+        found = [Counter(self.shared(index, factors)) for index in self.indices]
+        of_one = [tuple(each) for each in (len(self.indices) * np.eye(factors, dtype=int)).tolist()]
+        of_two = [each for k in self.gradient for each in product((0, k), repeat=factors) if sum(each) == 2 * k]
+        return [*found, Counter(of_one + 2 * of_two)] if self.gradient else found
+
+    def pick(self, channels: Sequence[Tensor], derivatives: Iterable[Derivative]) -> dict[Derivative, Tensor]:
+        """The channels that hold some derivatives."""
+        return {d: channels[-1 if d.laplacian else self.indices.index(_index(d))] for d in sorted(derivatives)}
+
+
+def _index(derivative: Derivative) -> Index:
     return (TIME_AXIS,) * derivative.time + derivative.axes
 
 
-def _splits(index: Index) -> Iterable[tuple[Index, Index]]:
-    """Every way to share the derivatives in `index` between two factors."""
-    for size in range(len(index) + 1):
-        for left in combinations(range(len(index)), size):
-            yield tuple(index[k] for k in left), tuple(axis for k, axis in enumerate(index) if k not in left)
-
-
 @lru_cache(maxsize=64)
-def make_plan(derivatives: frozenset[Derivative], dim: int, stack: bool = True) -> Plan:
-    """The smallest plan that yields the derivatives. Above three dimensions it may `stack` the axes."""
-    stacked = dim if stack and dim > 3 else 0
-    gradient: list[Index] = []
-    if any(derivative.laplacian for derivative in derivatives):
-        gradient = [(EVERY_AXIS,)] if stacked else [(axis,) for axis in range(dim)]
-    wanted = {(), *gradient, *(_index(derivative, stacked) for derivative in derivatives)}
-    indices = sorted({left for index in wanted for left, _ in _splits(index)}, key=lambda index: (len(index), index))
-    channel = {index: k for k, index in enumerate(indices)}
-
-    def terms(pairs: Iterable[tuple[Index, Index]]) -> Terms:
-        return tuple((count, channel[left], channel[right]) for (left, right), count in Counter(pairs).items())
-
-    leibniz = tuple(terms(_splits(index)) for index in indices)
-    # f(a)_x = f'(a) a_x, and Leibniz's rule takes the remaining derivatives of that product.
-    chain = tuple(terms((left, right + index[-1:]) for left, right in _splits(index[:-1])) for index in indices)
-    needed = [left for row in chain for _, left, _ in row] + [channel[index] for index in gradient]
-    return Plan(tuple(indices), tuple(channel[index] for index in gradient), leibniz, chain, max(needed) + 1, stacked)
+def make_plan(derivatives: frozenset[Derivative], dim: int) -> Plan:
+    """The smallest plan that yields the derivatives."""
+    gradient = [(axis,) for axis in range(dim) if any(derivative.laplacian for derivative in derivatives)]
+    wanted = {(), *gradient, *map(_index, derivatives)}
+    parts = {part for index in wanted for kept in product(*(((), (axis,)) for axis in index)) for part in [sum(kept, ())]}
+    indices = sorted(parts, key=lambda index: (len(index), index))
+    return Plan(tuple(indices), tuple(map(indices.index, gradient)))
 
 
-def pick(jet: Sequence[Tensor], plan: Plan, derivatives: Iterable[Derivative]) -> dict[Derivative, Tensor]:
-    """The channels of a jet that hold some derivatives, each in the shape of the value's."""
-    # One unbind, because the backward pass of each separate slice would fill a whole channel.
-    channels = {i: c.unbind() if EVERY_AXIS in i else [c] for i, c in zip(plan.indices, jet, strict=False)}
-    indices = {d: _index(d, plan.stacked) for d in sorted(derivatives)}
-    return {d: jet[-1] if d.laplacian else channels[i][d.axes[0] if EVERY_AXIS in i else 0] for d, i in indices.items()}
+@lru_cache(maxsize=256)
+def _cross_terms(plan: Plan, factors: int) -> tuple[list[slice | list[int]], np.ndarray]:
+    """The terms of a product in which every factor is differentiated.
 
-
-def _channel(terms: Terms, a: Jet, b: SparseJet) -> Tensor:
-    total = None
-    for count, left, right in terms:
-        if (factor := b[right]) is not None:
-            term = a[left] * factor if count == 1 else count * a[left] * factor
-            total = term if total is None else total + term
-    return torch.zeros_like(a[0]) if total is None else total
-
-
-def _dot(plan: Plan, a: Jet, b: SparseJet) -> Tensor:
-    """∇a · ∇b."""
-    total = _channel(tuple([(1, k, k) for k in plan.gradient]), a, b)
-    return total.sum(0) if total.dim() == 3 else total
-
-
-def multiply(plan: Plan, a: Jet, b: Jet) -> Jet:
-    """The jet of a product."""
-    product = [_channel(terms, a, b) for terms in plan.leibniz]
-    if plan.gradient:
-        product.append(a[0] * b[-1] + a[-1] * b[0] + 2 * _dot(plan, a, b))
-    return product
-
-
-def tanh(plan: Plan, a: SparseJet) -> Jet:
-    """The jet of tanh(a)."""
-    assert a[0] is not None
-    value = 2 * torch.sigmoid(2 * a[0]) - 1  # compiled for a CPU, this is much faster than tanh
-    result, prime = [value], [1 - value * value]
-    for k in range(1, len(plan.indices)):
-        result.append(_channel(plan.chain[k], prime, a))
-        if k < plan.outer:
-            first_order = len(plan.indices[k]) == 1
-            prime.append(-2 * value * result[k] if first_order else -_channel(plan.leibniz[k], result, result))
-    if plan.gradient:
-        curvature = _dot(plan, prime, a)
-        result.append(curvature if a[-1] is None else curvature + prime[0] * a[-1])
-    return result
-
-
-def linear(weight: Tensor, a: Jet, low: torch.dtype | None) -> Jet:
-    """The jet of weight @ a.
-
-    Under mixed precision the derivative channels are multiplied in the type `low`. The values never
-    are: they get differenced in time and divided by the step, which half precision cannot bear.
+    They are given as each factor's channels, and a matrix that adds their products up into the channels.
     """
-    if low is None:
-        return [weight @ channel for channel in a]
-    return [weight @ a[0]] + [_lowered_product(weight, channel, low) for channel in a[1:]]
+    terms = plan.terms(factors)
+    crossed = sorted({each for channel in terms for each in channel if all(each)})
+    columns = [[each[k] for each in crossed] for k in range(factors)]
+    views = [slice(own[0], own[-1] + 1) if (np.diff(own) == 1).all() else own for own in columns]
+    higher = terms[sum(len(index) < 2 for index in plan.indices) :]
+    return views, np.array([[channel[each] for each in crossed] for channel in higher], float)
 
 
-def _lowered_product(weight: Tensor, channel: Tensor, low: torch.dtype) -> Tensor:
-    if low != torch.float16:
-        return (weight.to(low) @ channel.to(low)).to(weight.dtype)
-    # float16 ends at 65504, which a fourth derivative soon passes, so each point's channel is scaled to at most 1.
-    size = channel.detach().abs().amax(dim=-2, keepdim=True).clamp(min=1)
-    return (weight.to(low) @ (channel / size).to(low)).to(weight.dtype) * size
+class Rules(NamedTuple):
+    """What the jets of one pass share: their `plan`, any `low` type for mixed precision, and constants on their device.
+
+    `unit` (channels,) is the jet of 1. `cross` has the `_cross_terms` of two factors, of three, and so on.
+    """
+
+    plan: Plan
+    low: torch.dtype | None
+    unit: Tensor
+    cross: list[tuple[list[Any], Tensor]]
+
+    @classmethod
+    def of(cls, plan: Plan, like: Tensor, low: torch.dtype | None = None) -> Self:
+        """The rules for jets of the type and on the device of some tensor."""
+        tables, index = (_cross_terms(plan, k) for k in range(2, plan.order + 1)), partial(torch.tensor, device=like.device)
+        cross = [([c if isinstance(c, slice) else index(c) for c in own], like.new_tensor(sums)) for own, sums in tables]
+        return cls(plan, low, like.new_tensor(np.eye(plan.channels)[0]), cross)
+
+    def crossed(self, *stacks: Tensor) -> Tensor:
+        """The terms of a product in which every factor is differentiated. Only its channels of higher order have any."""
+        channels, sums = self.cross[len(stacks) - 2]
+        terms = reduce(torch.mul, (stack[own] for stack, own in zip(stacks, channels, strict=True)))
+        return torch.tensordot(sums.to(terms.dtype), terms, dims=1)
+
+    def joined(self, value: Tensor, derivatives: Tensor, higher: list[Tensor]) -> "Jet":
+        """The jet of a value and its derivatives, to whose channels of higher order some terms are added."""
+        first, last = derivatives.split([len(derivatives) - (count := len(higher[0]) if higher else 0), count])
+        return Jet(torch.cat([value, first, sum(higher, last)]), self)
 
 
-def inject(weight: Tensor, y: SparseJet) -> list[Tensor | None]:
-    """The jet of an affine map of the network's input. The last column of `weight` is the bias."""
-    assert y[0] is not None
-    matrix = weight[:, :-1]
-    return [torch.addmm(weight[:, -1:], matrix, y[0])] + [None if c is None else matrix @ c for c in y[1:]]
+class Jet:
+    """A tensor and its derivatives, as a `stack` (channels, ...). What it cannot follow raises NotImplementedError."""
+
+    def __init__(self, stack: Tensor, rules: Rules) -> None:
+        self.stack, self.rules = stack, rules
+
+    @classmethod
+    def of_variables(cls, positions: Tensor, rules: Rules) -> Self:
+        """The jet of the variables (points, variables) themselves."""
+        slopes = np.zeros((rules.plan.channels, 1, positions.shape[1]))
+        for channel, index in enumerate(rules.plan.indices):
+            slopes[channel, 0, index] = len(index) == 1
+        return plus(cls(positions.new_tensor(slopes), rules), positions)  # type: ignore[return-value]
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, args: Sequence[Any], options: Any = None) -> Any:
+        return _apply(function.__name__, function, *args, **options or {})
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("shape", "ndim", "dtype", "device", "size", "dim", "new_tensor", "new_ones", "new_zeros"):
+            return getattr(self.stack[0], name)
+        return partial(self._method, name)
+
+    def _method(self, name: str, *args: Any, **options: Any) -> Any:
+        return _apply(name, getattr(Tensor, name), self, *args, **options)
+
+    __add__ = __radd__ = partialmethod(_method, "add")
+    __mul__ = __rmul__ = partialmethod(_method, "mul")
+    __sub__, __rsub__ = partialmethod(_method, "sub"), partialmethod(_method, "__rsub__")
+    __truediv__, __rtruediv__ = partialmethod(_method, "div"), partialmethod(_method, "__rdiv__")
+    __neg__, __pow__ = partialmethod(_method, "neg"), partialmethod(_method, "pow")
+    __matmul__, __getitem__ = partialmethod(_method, "matmul"), partialmethod(_method, "__getitem__")
 
 
-def plus(a: Jet, b: SparseJet) -> Jet:
-    """The jet of a sum."""
-    return [p if q is None else p + q for p, q in zip(a, b, strict=True)]
+def _padded(jet: Jet, other: Any) -> Tensor:
+    """A jet's stack, with its channels ahead of all the axes of whatever it is to be broadcast against."""
+    return jet.stack[(slice(None), *[None] * (getattr(other, "ndim", 0) - jet.ndim))]
+
+
+def plus(a: Any, b: Any, alpha: float = 1) -> Jet:
+    """The jet of a + alpha · b."""
+    if not isinstance(a, Jet):
+        return plus(b if alpha == 1 else b * alpha, a)
+    if isinstance(b, Jet):
+        return Jet(_padded(a, b).add(_padded(b, a), alpha=alpha), a.rules)
+    unit = a.rules.unit.view(-1, *[1] * ((stack := _padded(a, b)).ndim - 1))
+    return Jet(stack.addcmul(unit, b, value=alpha) if isinstance(b, Tensor) else stack.add(unit, alpha=alpha * b), a.rules)
+
+
+def multiply(a: Any, b: Any) -> Jet:
+    """The jet of a product."""
+    if not isinstance(a, Jet):
+        return multiply(b, a)
+    if not isinstance(b, Jet):
+        return Jet(_padded(a, b) * b, a.rules)
+    left, right, rules = _padded(a, b), _padded(b, a), a.rules
+    (a0, da), (b0, db) = (stack.split([1, len(stack) - 1]) for stack in (left, right))
+    return rules.joined(a0 * b0, torch.addcmul(a0 * db, b0, da), [rules.crossed(left, right)] if rules.cross else [])
+
+
+def linear(a: Any, weight: Any, bias: Tensor | None = None) -> Jet:
+    """The jet of `torch.nn.functional.linear`.
+
+    Under mixed precision the derivatives are multiplied in the low type. The values never are: they get differenced in
+    time and divided by the step, which half precision cannot bear.
+    """
+    if isinstance(weight, Jet) or weight.ndim != 2:
+        raise NotImplementedError("a product of two jets, or with a batch of matrices")
+    if (low := a.rules.low) is None:
+        stack = a.stack @ weight.T
+    else:  # float16 ends at 65504, which a fourth derivative soon passes, so each point's channel is scaled to 1
+        value, rest = a.stack.split([1, len(a.stack) - 1])
+        size = rest.detach().abs().amax(dim=-1, keepdim=True).clamp(min=1) if low == torch.float16 else 1
+        stack = torch.cat([value @ weight.T, ((rest / size).to(low) @ weight.T.to(low)).to(weight.dtype) * size])
+    return Jet(stack, a.rules) if bias is None else plus(Jet(stack, a.rules), bias)
+
+
+def _slopes(name: str, function: Callable[[Tensor], Tensor], x: Tensor, order: int) -> list[Tensor]:
+    """An elementwise function and its derivatives up to some order. The commonest have closed forms."""
+    if name == "tanh" and order <= 2:
+        return [y := x.tanh(), slope := 1 - y * y, -2 * y * slope][: order + 1]
+    if name in ("sin", "cos"):
+        pair = (x.sin(), x.cos())
+        return [pair[k % 2] if k % 4 < 2 else -pair[k % 2] for k in range(name == "cos", order + 1 + (name == "cos"))]
+    slope = torch.func.grad(lambda at: function(at).sum())
+    return [function(x), *(_slopes("", slope, x, order - 1) if order else ())]
+
+
+def compose(name: str, function: Callable[[Tensor], Tensor], a: Jet) -> Jet:
+    """The jet of an elementwise function, by its Taylor series in the derivatives of its argument."""
+    value, derivatives = a.stack.split([1, len(a.stack) - 1])
+    slopes = _slopes(name, function, value, order := a.rules.plan.order)
+    higher = [slopes[k] / math.factorial(k) * a.rules.crossed(*[a.stack] * k) for k in range(2, order + 1)]
+    return a.rules.joined(slopes[0], slopes[min(order, 1)] * derivatives, higher)
+
+
+def _channel_by_channel(function: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
+    """The jet of a function that is linear in all its jets together. Tensors in a list beside them are constants."""
+    first, *rest = args
+    jets = [each for each in first if isinstance(each, Jet)] if isinstance(first, list | tuple) else [first]
+    rules = jets[0].rules
+    if isinstance(first, list | tuple):
+        lifted = (each if isinstance(each, Jet) else plus(Jet(0 * rules.unit, rules), each) for each in first)
+        stacks: Any = [each.stack for each in lifted]
+    found = torch.vmap(lambda own: function(own, *rest, **options))(first.stack if jets[0] is first else stacks)
+    return tree_map_only(Tensor, partial(Jet, rules=rules), found)
+
+
+_ARITHMETIC: dict[str, Callable[..., Jet]] = {
+    "add": plus,
+    "sub": lambda a, b: plus(a, b, -1),
+    "__rsub__": lambda a, b: plus(b, a, -1),
+    "mul": multiply,
+    "div": lambda a, b: multiply(a, b.reciprocal() if isinstance(b, Jet) else 1 / b),
+    "__rdiv__": lambda a, b: multiply(a.reciprocal(), b),
+    "linear": linear,
+    "matmul": lambda a, b: linear(a, b if isinstance(b, Jet) else b.T),
+}
+
+
+def _apply(name: str, function: Any, *args: Any, **options: Any) -> Any:
+    """The jet of one of PyTorch's operations."""
+    if name in _ARITHMETIC:
+        return _ARITHMETIC[name](*args, **options)
+    if options.pop("inplace", False) or any(isinstance(each, Jet) for each in (*args[1:], *options.values())):
+        raise NotImplementedError(f"{name}, in place or of several jets")
+    if name in _ELEMENTWISE:
+        return compose(name, lambda x: function(x, *args[1:], **options), args[0])
+    if name in _LINEAR:
+        return _channel_by_channel(function, args, options)
+    raise NotImplementedError(name)
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def follows(network: nn.Module, inputs: int) -> bool:
+    """Whether a jet gets through a network with the values that a tensor has, and with their gradients."""
+    like, found = next(network.parameters(), torch.empty(0, dtype=torch.float64)), []
+    y = like.new_tensor(np.sin(np.arange(3 * inputs)).reshape(3, -1))
+    trained = [weight for weight in network.parameters() if weight.requires_grad]
+    rules = Rules.of(make_plan(frozenset([Derivative((0, 0))]), 1), y)
+    try:
+        for values in (network(Jet.of_variables(y, rules)).stack[0], network(y)):
+            slopes = torch.autograd.grad(values.sum(), trained, materialize_grads=True) if trained else ()
+            found.append(torch.cat([each.flatten() for each in (values, *slopes)]))
+    except Exception:  # a user's code can fail in any way on what is not a tensor
+        return False
+    return bool((found[0] - found[1]).norm() <= torch.finfo(y.dtype).eps ** 0.5 * found[1].norm())

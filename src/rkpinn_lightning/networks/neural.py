@@ -6,7 +6,7 @@ import os
 import shutil
 import sys
 import warnings
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
@@ -14,16 +14,16 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.func import functional_call
 
 from ..errors import InputError
 from ..language import VALUE, Derivative
 from ..problem import Problem
 from ..spaces import Query, Trial, Values
 from ..work import spend
-from . import jets
-from .dense import DGM, MLP, JetNetwork, Layer
+from .dense import DGM, MLP, JetNetwork
 from .fused import Kernel, find_kernel, has_kernel
-from .jets import Index, Jet, Plan, SparseJet
+from .jets import Index, Jet, Plan, Rules, follows, make_plan
 from .measured import Measured, Measurements, is_measurement
 from .scaling import Scaling
 
@@ -35,20 +35,20 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def full_float32() -> Iterator[None]:
-    """Suspend TF32 and the like, which Lightning advises on recent GPUs.
+def float32_products(precision: str = "highest") -> Iterator[None]:
+    """Multiply float32 matrices at some precision. By default, suspend TF32 and the like, which Lightning advises.
 
     They keep three digits of each factor. A network's values are differenced in time and divided by the step size,
     which turns that rounding into a residual that no training removes.
     """
     chosen = [backend.fp32_precision for backend in _BACKENDS]
-    if set(chosen) <= {"ieee", "none"}:
+    if precision == "highest" and set(chosen) <= {"ieee", "none"}:
         yield
         return
     overall = "highest"
     with suppress(RuntimeError):  # PyTorch has two ways to choose, and refuses to answer for the other one
         overall = torch.get_float32_matmul_precision()
-    torch.set_float32_matmul_precision("highest")
+    torch.set_float32_matmul_precision(precision)
     try:
         yield
     finally:
@@ -57,50 +57,46 @@ def full_float32() -> Iterator[None]:
             backend.fp32_precision = precision
 
 
-class CompiledLayer:
-    """One layer, put through torch.compile for each kind of input at its first use, and shared by all depths.
+class Compiled:
+    """A network's pass on jets, traced and put through torch.compile for each kind of input at its first use.
 
-    Shapes are static, since every step has the same numbers of points. If compiling fails, the layer runs as it is.
+    Shapes are static, since every step has the same numbers of points. If compiling fails, the pass runs as it is.
     """
 
-    def __init__(self, layer: Layer) -> None:
-        self.layer = layer
-        self._run: Layer | None = None
-        self._tried: set[Hashable] = set()
+    def __init__(self) -> None:
+        self._passes: dict[Hashable, Callable[..., Tensor]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"layer": self.layer, "_run": None, "_tried": set()}
+        return {"_passes": {}}
 
-    def __call__(self, plan: Plan, weight: Tensor, state: Jet, y: SparseJet, low: torch.dtype | None) -> Jet:
-        args = (plan, weight, state, y, low)
-        layouts = tuple((channel.shape, channel.stride(), channel.requires_grad) for channel in state)
-        kind = (plan, low, weight.dtype, weight.device, layouts)
-        if self._run is not self.layer and kind not in self._tried:
-            self._run = self._try_compiling(weight, args)
-            self._tried.add(kind)
-        assert self._run is not None
-        return self._run(*args)
+    def __call__(self, network: nn.Module, y: Jet) -> Tensor:
+        weights = dict(network.named_parameters())
+        kind = (y.rules.plan, y.rules.low, y.shape, y.dtype, y.device, *(weight.shape for weight in weights.values()))
+        if kind not in self._passes:
+            plain = lambda weights, stack: functional_call(network, weights, (Jet(stack, y.rules),)).stack  # noqa: E731
+            self._passes[kind] = _try_compiling(plain, weights, y.stack)
+        return self._passes[kind](weights, y.stack)
 
-    def _try_compiling(self, weight: Tensor, args: tuple[Any, ...]) -> Layer:
-        """The compiled layer if a trial pass forward and back works, which compiles both, and else the plain one."""
-        compiler = os.environ.get("CXX") or {"darwin": "clang++", "win32": "cl"}.get(sys.platform, "g++")
-        slower = "so training runs uncompiled, at about half speed."
-        if weight.is_cpu and not shutil.which(compiler):
-            log.warning(f"No C++ compiler ({compiler}) was found, {slower}")
-            return self.layer
-        logging.getLogger("torch.utils.cpp_extension").addFilter(_not_about_cuda)
-        try:
-            with warnings.catch_warnings(action="ignore"):  # about torch's own internals
-                # Pattern matching would merge additions into the products, at the price of a copy each.
-                compiled = self._run or torch.compile(self.layer, dynamic=False, options={"pattern_matcher": False})
-                total = torch.stack([channel.sum() for channel in compiled(*args)]).sum()
-                if total.requires_grad:
-                    leaves = [weight] if weight.requires_grad else [c for c in args[2] if c.requires_grad]
-                    torch.autograd.grad(total, leaves, allow_unused=True)
-        except Exception as error:  # a compiler can fail in many ways, and none should end the run
-            log.warning(f"torch.compile failed ({type(error).__name__}), {slower}")
-            return self.layer
-        return compiled
+
+def _try_compiling(plain: Callable[..., Tensor], weights: Mapping[str, Tensor], stack: Tensor) -> Callable[..., Tensor]:
+    """The compiled function if a trial pass forward and back works, which compiles both, and else the plain one."""
+    from torch.fx.experimental.proxy_tensor import make_fx  # here, since it is slow to import
+
+    compiler = os.environ.get("CXX") or {"darwin": "clang++", "win32": "cl"}.get(sys.platform, "g++")
+    slower = "so training runs uncompiled, at about half speed."
+    if stack.is_cpu and not shutil.which(compiler):
+        log.warning(f"No C++ compiler ({compiler}) was found, {slower}")
+        return plain
+    logging.getLogger("torch.utils.cpp_extension").addFilter(_not_about_cuda)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about torch's own internals
+            compiled = torch.compile(make_fx(plain)(weights, stack), dynamic=False)
+            if (total := compiled(weights, stack).sum()).requires_grad:
+                torch.autograd.grad(total, [weight for weight in weights.values() if weight.requires_grad])
+    except Exception as error:  # a compiler can fail in many ways, and none should end the run
+        log.warning(f"torch.compile failed ({type(error).__name__}), {slower}")
+        return plain
+    return compiled
 
 
 def _not_about_cuda(record: logging.LogRecord) -> bool:
@@ -121,7 +117,7 @@ class Scaled(Trial, Measured):
 
 
 class Neural(Scaled):
-    """A network from (x, t) to the states. Derivatives are carried forward if it can do that.
+    """A network from (x, t) to the states. Derivatives are carried forward if its operations allow that.
 
     torch.compile is used only while the queries have `fixed_sizes`, since it compiles each size afresh.
     """
@@ -131,8 +127,8 @@ class Neural(Scaled):
     def __init__(self, network: nn.Module, scaling: Scaling, forward_mode: bool = True, compile: bool = False) -> None:
         super().__init__()
         self.network, self.scaling = network, scaling
-        self.forward_mode = forward_mode and isinstance(network, JetNetwork)
-        self._compiled = CompiledLayer(network.layer) if compile and isinstance(network, JetNetwork) else None
+        self.forward_mode = forward_mode and (has_kernel(network) or follows(network, scaling.variables.inputs))
+        self._compiled = Compiled() if compile and isinstance(network, JetNetwork) else None
 
     @property
     def dtype(self) -> torch.dtype:
@@ -151,7 +147,7 @@ class Neural(Scaled):
         return [weight for weight in network.parameters() if weight.requires_grad]
 
     def kernel(self, plan: Plan) -> Kernel | None:
-        """The fused kernel for a plan that is not stacked, if there is one and it is wanted."""
+        """The fused kernel for a plan, if there is one and it is wanted."""
         if self._compiled and self.forward_mode and has_kernel(self.network):
             return find_kernel(self.network, plan, self.scaling.input_terms(plan))
         return None
@@ -164,7 +160,7 @@ class Neural(Scaled):
             self._count(queries, only_values)
         mixed = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
         low = torch.get_autocast_dtype(device) if mixed and self.dtype == torch.float32 else None
-        with torch.autocast(device if mixed else "cpu", enabled=False), full_float32():
+        with torch.autocast(device if mixed else "cpu", enabled=False), float32_products():
             if only_values:
                 inputs = (self.scaling.inputs(self.scaling.positions(query).to(self.dtype)) for query in queries)
                 raw = [{VALUE: self.network(y)} for y in inputs]
@@ -182,7 +178,7 @@ class Neural(Scaled):
         """
         wanted, weights = frozenset().union(*(query.derivatives for query in queries)), self.weights
         values = sum(len(query.x) * query.t.shape[1] for query in queries) * self.dtype.itemsize / 8
-        values *= jets.make_plan(wanted, self.scaling.variables.dim, stack=False).channels
+        values *= make_plan(wanted, self.scaling.variables.dim).channels
         units, entries = sum(math.prod(w.shape[:1]) for w in weights), sum(w.numel() for w in weights)
         if only_values:  # by PyTorch's own tanh, which is far slower than the kernel's
             spend(calls=150, numbers=16 * values * units, products=values * entries)
@@ -201,31 +197,16 @@ class Neural(Scaled):
     def _one_pass(self, queries: Sequence[Query], low: torch.dtype | None) -> list[Values]:
         wanted = frozenset().union(*(query.derivatives for query in queries))
         positions = [self.scaling.positions(query) for query in queries]
-        inputs, sizes = self.scaling.inputs(torch.cat(positions).to(self.dtype)), [len(part) for part in positions]
-        picked = {d: channel.split(sizes) for d, channel in self._derivatives(inputs, wanted, low).items()}
-        return [{d: picked[d][k] for d in sorted(query.derivatives)} for k, query in enumerate(queries)]
-
-    def _derivatives(self, inputs: Tensor, wanted: frozenset[Derivative], low: torch.dtype | None) -> Values:
-        """Derivatives of the network's outputs, each (points, outputs), by the fused kernel or a compiled layer."""
-        plan = jets.make_plan(wanted, self.scaling.variables.dim, stack=False)
-        fusable = has_kernel(self.network) and low is None and not inputs.requires_grad
+        plan, whole = make_plan(wanted, self.scaling.variables.dim), torch.cat(positions).to(self.dtype)
+        fusable = has_kernel(self.network) and low is None and not whole.requires_grad
         if fusable and (kernel := self.kernel(plan)):
-            return jets.pick(kernel(inputs).unbind(1), plan, wanted)
-        # Rows whose length is a multiple of a large power of two would all compete for the same cache sets.
-        padded = torch.cat([inputs, inputs.new_zeros((16 - len(inputs)) % 32, inputs.shape[1])])
-        # A compiled layer can be differentiated only once, and a gradient by the points is usually the first of two.
-        compiles = self._learning and self.fixed_sizes and not (fusable or inputs.requires_grad)
-        layer = self._compiled if compiles else None
-        return {d: value[: len(inputs)] for d, value in self.carried(padded, wanted, layer, low).items()}
-
-    def carried(
-        self, inputs: Tensor, wanted: frozenset[Derivative], layer: Layer | None = None, low: torch.dtype | None = None
-    ) -> Values:
-        """Derivatives of the outputs in forward mode by PyTorch's operations, with any compiled `layer`."""
-        assert isinstance(self.network, JetNetwork)
-        plan = jets.make_plan(wanted, self.scaling.variables.dim)
-        jet = self.network.carry(plan, self.scaling.input_jet(inputs, plan), layer or self.network.layer, low)
-        return {d: channel.T for d, channel in jets.pick(jet, plan, wanted).items()}
+            stack = kernel(self.scaling.inputs(whole)).transpose(0, 1)
+        else:  # a compiled pass can be differentiated only once, and a gradient by the points is the first of two
+            compiles = self._learning and self.fixed_sizes and not (fusable or whole.requires_grad)
+            y = self.scaling.inputs(Jet.of_variables(whole, Rules.of(plan, whole, low)))
+            stack = self._compiled(self.network, y) if compiles and self._compiled else self.network(y).stack
+        parts = stack.split([len(part) for part in positions], dim=1)
+        return [plan.pick(part.unbind(), query.derivatives) for query, part in zip(queries, parts, strict=True)]
 
     def _by_autograd(self, query: Query) -> Values:
         keep_graph = torch.is_grad_enabled()
@@ -278,7 +259,7 @@ class TrainedSeparable(Scaled):
                 times, which = query.t.unique(return_inverse=True)
             times = times if scaling.warp is None else scaling.warp(times)
             times = (times[:, None] - scaling.center[-1]) * scaling.stretch[-1]
-            with torch.autocast("cpu" if times.is_meta else times.device.type, enabled=False), full_float32():
+            with torch.autocast("cpu" if times.is_meta else times.device.type, enabled=False), float32_products():
                 c = self.coefficients(times.to(self.features.dtype)).double().unflatten(1, (-1, len(scaling.offsets)))
             c = c[which] * c.new_tensor(scaling.amplitudes / math.sqrt(c.shape[1]))
             values = {d: torch.einsum("pj,pwjs->pws", value[:, 0], c) for d, value in phi.items()}

@@ -1,8 +1,7 @@
 """How the variables become a network's inputs, and its outputs become fields."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from ..language import Array, Derivative, Variables
 from ..spaces import Query, Warp, on_their_scales
-from .jets import EVERY_AXIS, Index, Plan
+from .jets import Plan
 from .measured import Measurements
 
 
@@ -84,14 +83,14 @@ class Scaling:
         table = torch.cat([x[:, None].expand(-1, t.shape[1], -1), t[..., None].expand(x.shape[0], -1, -1)], dim=2)
         return (table.flatten(0, 1)[:, : len(self.center)] - x.new_tensor(self.center)) / x.new_tensor(self.units)
 
-    def inputs(self, positions: Tensor) -> Tensor:
-        """The network's inputs: (points, inputs)."""
-        y, periodic = positions * positions.new_tensor(self.stretch * self.units), list(self.variables.periodic)
+    def inputs(self, positions: Any) -> Any:
+        """The network's inputs (points, inputs), as a tensor or a jet, whichever the positions are."""
+        y, periodic = positions * positions.new_tensor(self.stretch * self.units), self.variables.periodic
         if not periodic:
             return y
-        angles, columns = y[:, periodic], len(self.variables.columns)
-        y = y.index_copy(1, torch.tensor(periodic, device=y.device), angles.cos())
-        return torch.cat([y[:, :columns], angles.sin(), y[:, columns:]], dim=1)
+        own, columns = y.split(1, dim=1), len(self.variables.columns)
+        first = [each.cos() if axis in periodic else each for axis, each in enumerate(own[:columns])]
+        return torch.cat([*first, *(own[axis].sin() for axis in periodic), *own[columns:]], dim=1)
 
     def _terms(self, channel: int, axis: int, order: int) -> list[InputTerm]:
         """The terms of one derivative of the inputs along one axis."""
@@ -104,7 +103,7 @@ class Scaling:
         return [InputTerm(channel, row, pair[turn % 2], factors[turn]) for row, turn in zip(pair, turns, strict=True)]
 
     def input_terms(self, plan: Plan) -> tuple[InputTerm, ...]:
-        """The jet of the network's inputs as a sparse linear map of them, under a plan that is not stacked."""
+        """The jet of the network's inputs as a sparse linear map of them."""
         if plan not in self._known_terms:
             terms = [InputTerm(0, row, row, 1.0) for row in range(self.variables.inputs)]
             for channel, index in enumerate(plan.indices):
@@ -113,27 +112,6 @@ class Scaling:
                 terms += self._terms(len(plan.indices), axis, 2)
             self._known_terms[plan] = tuple(terms)
         return self._known_terms[plan]
-
-    def input_jet(self, inputs: Tensor, plan: Plan) -> list[Tensor | None]:
-        """The jet of the network's inputs (points, inputs) as channels, with None for those that vanish."""
-        y, periodic = inputs.T.contiguous(), self.variables.periodic
-
-        def along(axes: Sequence[int], order: int) -> Tensor:
-            matrix = np.zeros((len(y), len(y) + 1))
-            for term in (term for axis in axes for term in self._terms(0, axis, order)):
-                matrix[term.input, term.source] = term.factor
-            constant = y.new_tensor(matrix[:, -1:])
-            return y.new_tensor(matrix[:, :-1]) @ y + constant if matrix[:, :-1].any() else constant
-
-        def channel(index: Index) -> Tensor | None:
-            axes = range(self.variables.dim) if index[0] == EVERY_AXIS else index[:1]
-            if len(set(index)) > 1 or (len(index) > 1 and not set(axes) & set(periodic)):
-                return None
-            parts = torch.broadcast_tensors(*(along([axis], len(index)) for axis in axes))
-            return torch.stack(parts) if index[0] == EVERY_AXIS else parts[0]
-
-        jet = [y, *map(channel, plan.indices[1:])]
-        return [*jet, along(periodic, 2) if periodic else None] if plan.gradient else jet
 
     def unit(self, derivative: Derivative) -> Array:
         """The factor from a derivative of each output to the same derivative of its field."""

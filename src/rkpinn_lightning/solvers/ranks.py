@@ -36,7 +36,7 @@ class Ranks:
 
     def average(self, tensor: Tensor) -> Tensor:
         """The mean of a tensor over the ranks. It may be changed in place."""
-        if self.count > 1:
+        if self.count > 1 and tensor.numel():
             torch.distributed.all_reduce(tensor)
             tensor.div_(self.count)
         return tensor

@@ -16,7 +16,7 @@ from ..dispatch import make_solver
 from ..errors import InputError, RunWarning, check_names, located
 from ..io.checkpoints.loading import read_start
 from ..loss import Batch
-from ..networks.neural import full_float32
+from ..networks.neural import float32_products
 from ..plain import conform
 from ..problem import Problem
 from ..solvers import Solver
@@ -91,7 +91,7 @@ def solve(
     began = time.monotonic()
     check_names(settings, [*SETTING_NAMES, *DATA_NAMES, "losses", "start"], "setting")
     sampling = Sampling(**{name: settings.pop(name) for name in DATA_NAMES if name in settings})
-    with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng([]), full_float32():
+    with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng([]), float32_products():
         torch.default_generator.manual_seed(sampling.seed or 0)
         network, settings, additions = read_arguments(problem, network, losses, start, settings)
         solver, _ = make_solver(problem, network, Settings(**settings), open_ended=True, additions=additions)

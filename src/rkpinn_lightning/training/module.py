@@ -13,7 +13,7 @@ from ..analysis.reference import Reference
 from ..analysis.solution import Solution
 from ..errors import RunWarning, check_names, located, warn
 from ..loss import Batch
-from ..networks.neural import full_float32
+from ..networks.neural import float32_products
 from ..problem import Problem
 from ..schemes import TimeGrid
 from ..solvers import SETTING_NAMES, Settings, Solver
@@ -136,7 +136,7 @@ class RKPINN(ManagedModule):
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         """Take the step in full precision."""
-        with full_float32():  # for the backward pass too, whose terms cancel as the differences in time do
+        with float32_products():  # for the backward pass too, whose terms cancel as the differences in time do
             super().optimizer_step(*args, **kwargs)
 
     def _reduced(self, terms: dict[str, Tensor]) -> dict[str, float]:

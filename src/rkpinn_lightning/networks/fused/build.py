@@ -14,7 +14,10 @@ from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
-from ..jets import Plan, Terms
+from ..jets import Plan
+
+Terms = Sequence[tuple[int, int, int]]
+"""A sum of products, each given as (multiplicity, left channel, right channel)."""
 
 _FLAGS = ("-x", "c++", "-std=c++17", "-O2", "-ffp-contract=fast", "-fno-signed-zeros", "-fno-strict-aliasing", "-fPIC")
 _TARGETS = (("-march=native",), ("-mcpu=native",), ())  # a compiler knows one of the first two, as a rule
@@ -39,14 +42,15 @@ def _sum(macro: str, channel: int, terms: Terms) -> str:
 def kernel_source(plan: Plan, terms: Terms, inputs: int, outputs: int, gated: bool, double: bool) -> str:
     """The source for a network of any width and depth: tables of a plan's terms, and then `kernel.cpp`.
 
-    The plan is not stacked, and `terms` are its `InputTerm`s. Every table is formatted as integers, so nothing that a
-    user wrote can reach the compiler.
+    `terms` are the plan's `InputTerm`s. Every table is formatted as integers, so nothing that a user wrote can reach
+    the compiler.
     """
-    leibniz, chain = list(plan.leibniz), list(plan.chain)
+    leibniz = [[(count, left, right) for (left, right), count in terms.items()] for terms in plan.terms(2)]
+    # f(a)_x = f'(a) a_x, and Leibniz's rule takes the remaining derivatives of that product.
+    further = lambda channel, index: plan.indices.index(plan.indices[channel] + index[-1:])  # noqa: E731
+    chain = [[(n, k, further(j, index)) for n, k, j in leibniz[plan.indices.index(index[:-1])]] for index in plan.indices]
     if plan.gradient:
-        laplacian = len(plan.indices)
-        leibniz.append(((1, 0, laplacian), (1, laplacian, 0), *((2, k, k) for k in plan.gradient)))
-        chain.append(((1, 0, laplacian), *((1, k, k) for k in plan.gradient)))
+        chain.append([(1, 0, len(plan.indices)), *((1, k, k) for k in plan.gradient)])
     tanh = (_sum("CHAIN", k, chain[k] if k else ()) + _sum("PRIME", k, leibniz[k]) for k in range(len(chain)))
     macros = {
         "REAL": "double" if double else "float",

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ....numerics.newton import Damping, LinearSolver, Step, newton
-from ....work import spend
+from .normal import NormalMatrix
 from .system import LeastSquares
 
 
@@ -24,6 +24,10 @@ class IterationPolicy:
     tries: int = 12  # the most dampings that one iteration tries
     probe: float = 0.1  # the share of a step at which its curvature is measured, as Transtrum and Sethna advise
     weight_decay: float = 2.0  # the penalty on the weights, as a multiple of the loss
+    # The least damping at which JᵀJ may be formed in float32 or TF32. With it, one correction left under 1% of a step
+    # on Burgers' equation and on a wave. With a tenth of it, the matrix was seldom positive definite.
+    rounded_damping: float = 3e-5
+    rounded_products: float = 1e9  # the fewest multiplications in JᵀJ for float32 to be used without mixed precision
 
 
 POLICY = IterationPolicy()
@@ -36,63 +40,53 @@ class Iterate(NamedTuple):
     residual: Tensor
     loss: float
 
-    @classmethod
-    def of(cls, system: LeastSquares) -> "Iterate":
-        """The iterate at a system's present weights."""
-        residual = system.residual()
-        return cls(system.weights, residual, system.size(residual))
-
 
 class NormalEquations(LinearSolver[Iterate, Tensor | None]):
-    """Solves (JᵀJ + D + λI) v = -(Jᵀr + Dw) by Cholesky's method, where wᵀDw is a penalty on the weights w.
+    """Solves (JᵀJ + D + λI) v = -(Jᵀr + Dw), where wᵀDw is a penalty on the weights w.
 
     Without the penalty the weights grow from one window to the next, until the units saturate and stop learning.
     It is in proportion to the loss or its `target`, whichever is less, so it sets no floor and cannot outweigh the
-    data. The iteration ends early if `interrupted` says so.
+    data. The iteration ends early if `interrupted` says so. It waits for the device once in `solve` and once in `move`.
     """
 
-    def __init__(self, system: LeastSquares, target: float, interrupted: Callable[[], bool]) -> None:
-        self._system, self._target, self._interrupted = system, target, interrupted
+    def __init__(self, system: LeastSquares, target: float, interrupted: Callable[[], bool], mixed: bool) -> None:
+        self._system, self._target, self._interrupted, self._mixed = system, target, interrupted, mixed
         self._linearised_at: Iterate | None = None
 
-    def _linearise(self, at: Iterate) -> None:
-        system = self._system
+    def _linearise(self, at: Iterate, damping: float) -> None:
+        system, weights = self._system, len(at.weights)
         penalised = system.is_weight.to(at.weights)  # and not the problem's unknowns
-        squares, penalty = float(penalised @ at.weights.square()), POLICY.weight_decay * min(at.loss, self._target)
-        self._decay = penalised * (penalty / squares if squares else 0.0)
-        self._linearised_at, self._gram = at, system.linearise()
-        self._gradient = system.gradient(at.residual) + self._decay * at.weights
-        self._diagonal = self._gram.diagonal() + self._decay
+        squares, penalty = penalised @ at.weights.square(), POLICY.weight_decay * min(at.loss, self._target)
+        self._decay, self._linearised_at = penalised * torch.where(squares > 0, penalty / squares, 0.0), at
+        large = system.rows * weights * min(system.rows, weights) / 2 >= POLICY.rounded_products
+        rounded = ("high" if self._mixed else "highest" if large else None) if damping >= POLICY.rounded_damping else None
+        vars(self).pop("_matrix", None)  # so that two are never in memory
+        system.linearise()
+        self._matrix = NormalMatrix(system, at.residual, rounded)
 
     def solve(self, at: Iterate, damping: float) -> Step[Tensor | None]:
         """The step. Its change is None if the matrix is not positive definite, or the path is too curved."""
         if at is not self._linearised_at:
-            self._linearise(at)
-        spend(calls=150, numbers=12 * len(at.weights) ** 2, products=len(at.weights) ** 3 / 6)
-        self._gram.diagonal().copy_(self._diagonal + damping)
-        factor, failed = torch.linalg.cholesky_ex(self._gram)
-        if self._system.average(failed.to(factor.dtype)):
-            return Step(None)
-        velocity = -torch.cholesky_solve(self._gradient[:, None], factor)[:, 0]
-        correction = -torch.cholesky_solve(self._curvature(at, velocity, damping)[:, None], factor)[:, 0]
-        # All ranks take the same step, even if their processors round differently.
-        velocity, correction = self._system.average(torch.stack([velocity, correction]))
-        return Step(torch.stack([velocity, correction]) if correction.norm() <= velocity.norm() else None)
-
-    def _curvature(self, at: Iterate, velocity: Tensor, damping: float) -> Tensor:
-        """Jᵀ times half the residual's second derivative along v, by differences. The equations for v give JᵀJ v."""
-        system, probe = self._system, POLICY.probe
+            self._linearise(at, damping)
+        system, matrix, probe = self._system, self._matrix, POLICY.probe
+        failed = matrix.factorise(self._decay + damping)
+        velocity = -matrix.solve(matrix.gradient + self._decay * at.weights).nan_to_num(0, 0, 0) * (failed == 0)
+        # Half the residual's second derivative along v, by differences.
         system.weights = at.weights + probe * velocity
-        change = system.gradient(system.residual() - at.residual)
-        return (change + probe * (self._gradient + (damping + self._decay) * velocity)) / probe**2
+        correction = -matrix.solve(matrix.transposed(system.residual() - at.residual, probe * velocity) / probe**2)
+        # All ranks take the same step, even if their processors round differently.
+        change = system.ranks.average(torch.stack([velocity, correction.masked_fill(failed != 0, torch.nan)]))
+        return Step(change if change[1].norm() <= change[0].norm() else None)
 
     def move(self, at: Iterate, change: Tensor | None, share: float) -> Iterate | None:
         """The iterate at w + s v + s² a for a `share` s of a `change` (v, a), if that lowers the penalised loss."""
         if change is None:
             return None
         self._system.weights = at.weights + share * change[0] + share**2 * change[1]
-        moved = Iterate.of(self._system)
-        return moved if moved.loss + self._decay @ (moved.weights.square() - at.weights.square()) < at.loss else None
+        weights, residual = self._system.weights, self._system.residual()
+        rise = self._decay @ (weights.square() - at.weights.square())
+        loss, penalty = torch.stack([self._system.size(residual), rise]).tolist()
+        return Iterate(weights, residual, loss) if loss + penalty < at.loss else None
 
     def update(self, at: Iterate, share: float) -> Iterate | None:
         return at if share and not self._interrupted() else None
@@ -100,11 +94,16 @@ class NormalEquations(LinearSolver[Iterate, Tensor | None]):
 
 @torch.no_grad()
 def minimise(
-    system: LeastSquares, damping: float, target: float, interrupted: Callable[[], bool] = lambda: False
+    system: LeastSquares,
+    damping: float,
+    target: float,
+    interrupted: Callable[[], bool] = lambda: False,
+    mixed: bool = False,
 ) -> tuple[float, float]:
     """Lower a system's loss by a few iterations. Gives the loss that remains, and the damping to try next."""
-    solver, factor = NormalEquations(system, target, interrupted), POLICY.damping_factor
+    solver, factor, residual = NormalEquations(system, target, interrupted, mixed), POLICY.damping_factor, system.residual()
     rule = Damping(damping, factor, factor, *POLICY.damping_limits, POLICY.tries)
-    best = newton(Iterate.of(system), solver, solver.move, rule, POLICY.iterations).at
+    first = Iterate(system.weights, residual, float(system.size(residual)))
+    best = newton(first, solver, solver.move, rule, POLICY.iterations).at
     system.weights = best.weights
     return best.loss, rule.value

@@ -196,7 +196,7 @@ class LevenbergSolver(NetworkSolver):
         neural, around = self.adapter.window.neural, self.trial.around
         own = self.own_residuals if self.additions.losses and not self.adapter.sweeps.starting else None
         moments = None if self.adapter.sweeps.is_first else self._later_moments  # which make the fit stiffer
-        return LeastSquares(self.stage.loss, around, neural, self.learnt, batch, self.ranks.average, moments, own)
+        return LeastSquares(self.stage.loss, around, neural, self.learnt, batch, self.ranks, moments, own)
 
     def _train(self, system: LeastSquares) -> None:
         sweeps, state = self.adapter.sweeps, self.adapter.sweeps.present

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
-from itertools import pairwise, product
+from functools import cached_property, lru_cache, reduce
+from itertools import islice, product
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,15 +15,16 @@ from ....errors import InputError
 from ....language import Array, Derivative
 from ....loss import INITIAL, INTERIOR, OBSERVATIONS, Batch, Loss, Sample, Term, count_residuals
 from ....networks import Neural
-from ....networks.jacobian import Leaves, jacobian
+from ....networks.jacobian import Leaves, count_jacobian, jacobians
 from ....problem import Scales
 from ....spaces import Query, Trial, Values
 from ....work import spend
+from ...ranks import Ranks
 from ...unknowns import Learnt
 
-_BLOCK_NUMBERS = 2**22  # the most entries of the Jacobian, or of any derivative, that are made at a time
+_BLOCK_NUMBERS = 2**22  # the most entries of the Jacobian, or of any derivative, that a CPU makes at a time
 _KEPT_NUMBERS = 2**25  # a larger Jacobian is made again each time that it is needed
-_STRIP = 160  # columns of JᵀJ in one product; narrower strips skip more of the upper triangle, but run slower
+_ROOM = 2**6  # a GPU takes so many times either, in which a block and its backward pass need about 10 GB
 _BLOCK_ROWS = 128  # of a user's: so few that rows which each depend on one point leave most points out of a block
 
 
@@ -124,7 +125,8 @@ class OwnRows:
         for points in filter(len, used.split(max(1, _BLOCK_NUMBERS // (channels * block.shape[1])))):
             shape = (-1, len(points), 1, -1)
             seeds = {d: unit[:, None, None].expand(shape) for d, unit in zip(derivatives, units, strict=True)}
-            by_weights = jacobian(self._neural, Query(x[points], t[points], query.derivatives), seeds).flatten(0, 1)
+            count_jacobian(self._neural, some := Query(x[points], t[points], query.derivatives), channels)
+            by_weights = jacobians(self._neural, [(some, seeds)])[0].flatten(0, 1)
             spend(products=len(block) * by_weights.numel())
             block[:, : by_weights.shape[1]] += slopes[:, points].flatten(1) @ by_weights
 
@@ -150,7 +152,7 @@ def _rows(term: Term, residual: Tensor, sample: Sample, group: int) -> Tensor:
 
 
 class LeastSquares:
-    """Residuals r and their Jacobian J, of which each rank has some rows. `average` takes a mean over the ranks.
+    """Residuals r and their Jacobian J, of which each of the `ranks` has some rows. Sums of rows are means over ranks.
 
     The trial function is `around(neural)`. Each point has one interval. The unknowns come after the weights.
     The last rows are the `moments` of the equations and the initial misfits, and then the user's `own` residuals
@@ -164,16 +166,17 @@ class LeastSquares:
         neural: Neural,
         learnt: Learnt,
         batch: Batch,
-        average: Callable[[Tensor], Tensor],
+        ranks: Ranks,
         moments: Moments | None,
         own: Callable[[Trial], dict[str, Tensor]] | None = None,
     ) -> None:
         self.loss, self.neural, self.learnt, self.batch, self._leaves = loss, neural, learnt, batch, Leaves(neural)
         self._trial = around(self._leaves)
-        self.average, self._parameters = average, [*neural.weights, *learnt.parameters()]
+        self.ranks, self._parameters = ranks, [*neural.weights, *learnt.parameters()]
         self._sizes = [parameter.numel() for parameter in self._parameters]
-        self.is_weight = torch.arange(sum(self._sizes)) < sum(self._sizes[: len(neural.weights)])
-        self._kept: list[Tensor] | None = None
+        self._count, self._unknowns = sum(self._sizes), sum(self._sizes[len(neural.weights) :])
+        self.is_weight = torch.arange(self._count, device=neural.weights[0].device) < self._count - self._unknowns
+        self._room = 1 if self.is_weight.is_cpu else _ROOM
         self._own = [OwnRows(lambda leaves: own(around(leaves)), neural, self._parameters)] if own else []
         self._tests = [self._test(name, sample, moments) for name, sample in batch.items()]
 
@@ -182,7 +185,7 @@ class LeastSquares:
         if moments is None or region not in (INTERIOR, INITIAL):
             return sample.x.new_zeros(0, len(sample.x) // self.loss.regions[region].group)
         weights = sample.weights * sample.step_sizes[:, 0]
-        return moments.at(sample.x).T * (weights / self.average(weights.sum())).sqrt()
+        return moments.at(sample.x).T * (weights / self.ranks.average(weights.sum())).sqrt()
 
     @property
     def weights(self) -> Tensor:
@@ -207,37 +210,36 @@ class LeastSquares:
         self._rows = [torch.cat(rows, dim=1) for rows in regions.values()]
         plain = [self.loss.regions[name].summed(rows.detach()) for name, rows in zip(regions, self._rows, strict=True)]
         moments = torch.cat([(test @ rows).flatten() for test, rows in zip(self._tests, plain, strict=True)])
-        return torch.cat([*map(torch.flatten, plain), self.average(moments), *(own.residual() for own in self._own)])
+        own = [own.residual() for own in self._own]
+        self._length = sum(map(Tensor.numel, [*plain, moments, *own]))
+        return torch.cat([*map(torch.flatten, plain), self.ranks.average(moments), *own])
 
-    def size(self, residual: Tensor) -> float:
+    def size(self, residual: Tensor) -> Tensor:
         """The sum of squares over all ranks."""
-        return float(self.average(residual @ residual))
+        return self.ranks.average(residual @ residual)
 
-    def linearise(self) -> Tensor:
-        """The lower triangle of JᵀJ over all ranks. The last `residual` must have been at the present weights."""
-        self._at, self._seeds, count = self.weights, self._backward(), sum(self._sizes)
+    @cached_property
+    def rows(self) -> int:
+        """The number of rows over all ranks. There must have been a `residual`."""
+        return sum(self.ranks.gather(self._length))
+
+    def linearise(self) -> None:
+        """Take the Jacobian at the present weights, at which the last `residual` must have been."""
+        self._at, self._seeds, self._kept = self.weights, self._backward(), None
         self._own_blocks = [own.jacobian() for own in self._own]
         # The ranks must agree on keeping J, since they take part in making it again.
-        rows = self.average(self._at.new_tensor(sum(part.numel() for part in self._rows)))
-        gram, self._kept = self._at.new_zeros(count, count), [] if rows * count <= _KEPT_NUMBERS else None
-        strips = np.linspace(0, count, max(1, round(count / _STRIP)) + 1).astype(int)
-        for block in self._blocks():
-            spend(calls=10 * len(strips), products=block.numel() * (count + _STRIP))  # strips run at half speed
-            for first, last in pairwise(strips):
-                gram[first:, first:last].addmm_(block[:, first:].T, block[:, first:last])
-            if self._kept is not None:
-                self._kept.append(block)
-        return self.average(gram)
+        self._large = self.rows / self.ranks.count * self._count / _KEPT_NUMBERS
 
-    def gradient(self, residual: Tensor) -> Tensor:
-        """Jᵀ times any vector of rows, over all ranks. J is that of `linearise`."""
-        if self._kept is None:
+    def blocks(self) -> Iterator[Tensor]:
+        """This rank's Jacobian, some rows at a time. It is kept if there is room, and counted as on a CPU."""
+        if self._kept is None or self._large > 1:
+            for query, seeds in (each for queries, _ in self._seeds for each in queries):
+                count_jacobian(self.neural, query, len(next(iter(seeds.values()))))
+        if self._kept is None and self._large <= self._room:
+            self._kept = list(self._blocks())
+        elif self._kept is None:
             self.weights = self._at
-        total, first = torch.zeros_like(self._at), 0
-        for block in self._kept or self._blocks():
-            spend(calls=5, numbers=0.6 * block.numel())
-            total.addmv_(block.T, residual[first : (first := first + len(block))])
-        return self.average(total)
+        return iter(self._kept or self._blocks())
 
     @torch.enable_grad()
     def _backward(self) -> list[tuple[list[tuple[Query, Values]], Tensor]]:
@@ -248,7 +250,7 @@ class LeastSquares:
         """
         totals, asked = [rows.sum(dim=0) for rows in self._rows], self._leaves.asked
         sources = {(k, d): value for k, (_, values) in enumerate(asked) for d, value in values.items()}
-        count_residuals(self.loss, self.batch, times=max(map(len, totals)) + 2 * (~self.is_weight).sum().item())
+        count_residuals(self.loss, self.batch, times=max(map(len, totals)) + 2 * self._unknowns)
         by_row = []
         for row in range(max(map(len, totals))):
             outputs = [total[row] for total in totals if row < len(total)]
@@ -271,22 +273,38 @@ class LeastSquares:
             columns += [grad(part, v, retain_graph=True, materialize_grads=True)[0][..., None] for part in pulled]
         return torch.cat(columns, dim=2)
 
-    def _jacobian(self, query: Query, seeds: Values, part: slice) -> Tensor:
-        some = query._replace(x=query.x[part], t=query.t[part] if len(query.t) > 1 else query.t)
-        return jacobian(self.neural, some, {d: seed[:, part] for d, seed in seeds.items()})
+    def _passes(self) -> Iterator[list[tuple[int, slice]]]:
+        """For each backward pass, the regions that share it, by their numbers, and the groups of points of each."""
+        most = max(1, self._room * _BLOCK_NUMBERS // self._count)
+        shared, left = list[tuple[int, slice]](), most
+        for number, (rows, test) in enumerate(zip(self._rows, self._tests, strict=True)):
+            first, each = 0, rows.numel() // test.shape[1]
+            while first < test.shape[1]:
+                groups = min(max(1, left // each), test.shape[1] - first)
+                shared.append((number, slice(first, first := first + groups)))
+                if (left := left - groups * each) < each:
+                    yield shared
+                    shared, left = [], most
+        yield from filter(None, [shared])
 
     def _blocks(self) -> Iterator[Tensor]:
-        """The Jacobian J, some rows at a time."""
-        count, moments = sum(self._sizes), []
-        for name, (queries, by_unknowns), test in zip(self.batch, self._seeds, self._tests, strict=True):
-            region, terms = self.loss.regions[name], by_unknowns.shape[1]
-            moments.append(test.new_zeros(len(test), terms * count))
-            groups = max(1, _BLOCK_NUMBERS // (count * terms * region.group))
-            for first in range(0, test.shape[1], groups):
-                part = slice(first * region.group, (first + groups) * region.group)
-                block = reduce(Tensor.add_, (self._jacobian(query, seeds, part) for query, seeds in queries))
-                block = region.summed(torch.cat([block, by_unknowns[part]], dim=2) if by_unknowns.numel() else block)
-                moments[-1].addmm_(test[:, first : first + groups], block.flatten(1))
+        regions = [self.loss.regions[name] for name in self.batch]
+        moments = [t.new_zeros(len(t), r.shape[1] * self._count) for t, r in zip(self._tests, self._rows, strict=True)]
+        for shared in self._passes():
+            points = [slice(part.start * regions[k].group, part.stop * regions[k].group) for k, part in shared]
+            seeded = [_some(*each, own) for (k, _), own in zip(shared, points, strict=True) for each in self._seeds[k][0]]
+            found = iter(jacobians(self.neural, seeded))
+            for (k, part), own in zip(shared, points, strict=True):
+                queries, by_unknowns = self._seeds[k]
+                block = reduce(torch.add, islice(found, len(queries)))
+                block = regions[k].summed(torch.cat([block, by_unknowns[own]], dim=2) if self._unknowns else block)
+                moments[k].addmm_(self._tests[k][:, part], block.flatten(1))
                 yield block.flatten(0, 1)
-        yield self.average(torch.cat([part.view(-1, count) for part in moments]))
-        yield from self._own_blocks
+        last = [self.ranks.average(torch.cat([part.view(-1, self._count) for part in moments])), *self._own_blocks]
+        yield from filter(len, last)
+
+
+def _some(query: Query, seeds: Values, points: slice) -> tuple[Query, Values]:
+    """A query and its seeds, for some of the points."""
+    some = query._replace(x=query.x[points], t=query.t[points] if len(query.t) > 1 else query.t)
+    return some, {d: seed[:, points] for d, seed in seeds.items()}
