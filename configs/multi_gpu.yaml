@@ -2,10 +2,10 @@
 #   python -m rkpinn_lightning fit --config heat_radau.yaml --config multi_gpu.yaml
 # Cards older than Ampere have no bf16: add --trainer.precision 16-mixed.
 model:
-  optimizer: soap
+  network: dgm
 
 data:
-  points: 16384  # in all, over the GPUs
+  points: 16384  # at least so many in all, over the GPUs
 
 trainer:
   accelerator: gpu

@@ -13,7 +13,9 @@ from torch import nn
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
 from rkpinn_lightning.sampling import Sampler
-from rkpinn_lightning.solvers.neural.levenberg import iteration, sweeps, system
+from rkpinn_lightning.solvers import Ranks
+from rkpinn_lightning.solvers.neural.levenberg import iteration, normal, sweeps, system
+from rkpinn_lightning.solvers.neural.levenberg.normal import NormalMatrix
 from rkpinn_lightning.solvers.neural.levenberg.sweeps import Sweeps
 from rkpinn_lightning.solvers.neural.levenberg.system import Moments
 
@@ -49,12 +51,14 @@ def least_squares(changes, settings, points=6):
     ],
     ids=["system", "lifted", "plain", "own", "inverse", "moments"],
 )
+@pytest.mark.parametrize("points", [2, 30], ids=["by_residuals", "by_weights"])
 @pytest.mark.parametrize("in_blocks", [False, True])
-def test_the_normal_equations_match_differences(changes, settings, in_blocks, monkeypatch):
+def test_the_normal_equations_match_differences(changes, settings, points, in_blocks, monkeypatch):
     if in_blocks:
-        for name, value in {"_BLOCK_NUMBERS": 300, "_KEPT_NUMBERS": 300, "_STRIP": 7}.items():
-            monkeypatch.setattr(system, name, value)
-    problem, _ = least_squares(changes, settings)
+        monkeypatch.setattr(normal, "_STRIP", 7)
+        for name in ("_BLOCK_NUMBERS", "_KEPT_NUMBERS"):
+            monkeypatch.setattr(system, name, 300)
+    problem, _ = least_squares(changes, settings, points)
     at, directions, h = problem.weights, torch.randn(3, len(problem.weights), dtype=torch.float64), 1e-6
 
     def residual(weights):
@@ -62,39 +66,52 @@ def test_the_normal_equations_match_differences(changes, settings, in_blocks, mo
         return problem.residual()
 
     columns = torch.stack([(residual(at + h * d) - residual(at - h * d)) / (2 * h) for d in directions])
-    r, lower = residual(at), problem.linearise().tril()
+    r, _ = residual(at), problem.linearise()
+    matrix = NormalMatrix(problem, r)
+    assert not matrix.factorise(torch.full_like(at, 0.01))
     residual(at + 1)  # as an iteration's trials do
-    found = directions @ (lower + lower.tril(-1).T) @ directions.T, directions @ problem.gradient(r)
-    torch.testing.assert_close(found, (columns @ columns.T, columns @ r), rtol=1e-5, atol=1e-6)
+    images = torch.stack([matrix.transposed(column) for column in columns])
+    found = directions @ images.T, directions @ matrix.gradient, matrix.solve(images[0] + 0.01 * directions[0])
+    torch.testing.assert_close(found[:2], (columns @ columns.T, columns @ r), rtol=1e-5, atol=1e-6)
+    torch.testing.assert_close(found[2], directions[0], rtol=1e-4, atol=1e-4)
 
 
 class Linear:
-    """Four rows in five weights and one unknown."""
+    """Some rows in five weights and one unknown."""
 
-    is_weight, average = torch.arange(6) < 5, staticmethod(lambda tensor: tensor)
+    is_weight, ranks = torch.arange(6) < 5, Ranks()
 
-    def __init__(self):
-        numbers = torch.tensor(np.random.default_rng(0).normal(size=(5, 7)))
+    def __init__(self, rows=4):
+        numbers, self.rows = torch.tensor(np.random.default_rng(0).normal(size=(rows + 1, 7))), rows
         self.matrix, self.data, self.weights = numbers[1:, 1:], numbers[1:, 0], 3 * numbers[0, 1:]
 
     def residual(self):
         return self.matrix @ self.weights - self.data
 
     def size(self, residual):
-        return float(residual @ residual)
+        return residual @ residual
 
     def linearise(self):
-        return self.matrix.T @ self.matrix
+        pass
 
-    def gradient(self, residual):
-        return self.matrix.T @ residual
+    def blocks(self):
+        return self.matrix.split(3)
+
+
+@pytest.mark.parametrize("rows", [4, 9])
+def test_products_in_float32_still_give_the_step_of_float64(rows):
+    line, steps = Linear(rows), []
+    for rounded in (None, "highest"):
+        (matrix := NormalMatrix(line, line.residual(), rounded)).factorise(torch.full([6], 0.1, dtype=torch.float64))
+        steps.append(matrix.solve(matrix.gradient))
+    assert 0 < (steps[0] - steps[1]).norm() < 1e-9 * steps[0].norm()
 
 
 def test_an_iteration_is_ridge_regression_that_spares_the_unknowns(monkeypatch):
     monkeypatch.setattr(iteration, "POLICY", replace(iteration.POLICY, iterations=1))
-    line, goal = Linear(), 0.1
+    line, goal = Linear(8), 0.1
     ridge = 2 * goal / line.weights[:5].square().sum() * line.is_weight
-    expected = torch.linalg.solve(line.linearise() + ridge.diag(), line.matrix.T @ line.data)
+    expected = torch.linalg.solve(line.matrix.T @ line.matrix + ridge.diag(), line.matrix.T @ line.data)
     iteration.minimise(line, 1e-12, goal)
     torch.testing.assert_close(line.weights, expected)
     problem, _ = least_squares(INVERSE, TINY)
@@ -110,7 +127,7 @@ def test_the_penalty_on_the_weights_sets_no_floor_to_the_loss():
 
 def test_weights_that_no_step_improves_are_left_as_they_were():
     line = Linear()
-    line.gradient = lambda residual: -line.matrix.T @ residual  # so that every step goes uphill
+    line.blocks = lambda: [-line.matrix]  # so that every step goes uphill
     before, loss = line.weights, line.size(line.residual())
     found, damping = iteration.minimise(line, 1.0, 0.0)
     assert found == loss and damping > 1e3 and torch.equal(line.weights, before)
@@ -120,7 +137,7 @@ def test_the_rows_have_the_mean_square_of_the_loss():
     problem, stage = least_squares(STRING, TINY | {"intervals": 2, "windows": 1, "weights": {"boundary": 5}}, 4000)
     problem.weights = torch.randn_like(problem.weights)  # so that a residual varies within an interval
     loss = sum(stage.loss(stage.trial, problem.batch).values()).item()
-    assert problem.size(problem.residual()) == pytest.approx(loss, rel=0.1)
+    assert problem.size(problem.residual()).item() == pytest.approx(loss, rel=0.1)
 
 
 def test_short_waves_add_rows_that_are_the_misfits_cosine_moments():
@@ -213,10 +230,10 @@ def test_a_trainer_that_counts_steps_still_gets_soap_on_the_papers_network(optio
     assert model.settings.optimizer == "soap" and model.trial.network.width == 20
 
 
-@pytest.mark.parametrize("options", [{"precision": "bf16-mixed"}, {"gradient_clip_val": 1.0}, {}])
+@pytest.mark.parametrize("options", [{"precision": "bf16-mixed"}, {"gradient_clip_val": 1.0}, {}], ids=str)
 def test_only_a_trainer_that_needs_no_gradients_gets_levenberg_marquardt(options):
     (model := rk.RKPINN(rod(), "dgm")).settle(trainer(**options))
-    assert model.settings.optimizer == ("soap" if options else "levenberg_marquardt")
+    assert model.settings.optimizer == ("soap" if "gradient_clip_val" in options else "levenberg_marquardt")
 
 
 def test_a_subclass_with_its_own_step_or_a_model_whose_weights_were_changed_keeps_soap():
@@ -288,12 +305,11 @@ def test_an_unknown_is_found_with_a_network_of_ones_own():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"width": 64}, "up to 8,192 weights"),
+        ({"width": 128}, "up to 131,072 weights"),
         ({"learning_rate": 0.1}, "no learning rate"),
         ({"network": "separable"}, "is the direct solve"),
         ({"scale": False}, "natural size"),
         ({"windows": 5, "intervals": 4}, "only 4 intervals"),
-        ({"windows": 2, "network": own_network()}, "only dgm and mlp"),
     ],
 )
 def test_what_it_cannot_do_is_refused(changes, message):

@@ -61,7 +61,7 @@ def choose_optimizer(
         return given.optimizer, "model.optimizer asks for it"
     if not (direct.obstacles(problem, network, given) or additions.losses):
         return DIRECT, "nothing asks for a network"
-    reasons = [*filter(None, [needs_gradients]), *LevenbergSolver.obstacles(problem, network, given, additions.start)]
+    reasons = [*filter(None, [needs_gradients]), *LevenbergSolver.obstacles(problem, network, given, additions)]
     if additions.losses and (given.windows or 1) > 1:
         reasons.append("a loss of your own spans several windows")
     return ("soap", reasons[0]) if reasons else (LEVENBERG, "it is the most accurate, and nothing needs gradients")

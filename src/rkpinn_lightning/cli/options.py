@@ -37,11 +37,11 @@ GENERAL_HELP = {
     "--seed_everything": "The seed of the first weights and of the points. By default, 0.",
     "--print_config": "Print the config as it is understood, and exit.",
     "--model.start": "A checkpoint to begin a new run from, or last. Its problem and settings may differ.",
-    "--model.network": "dgm, mlp, separable, or the class_path of a module. By default, what suits the problem.",
+    "--model.network": "dgm, mlp, siren, fourier, piratenet, separable, or the class_path of a module.",
 }
 TRAINER_HELP = {
     "--trainer.max_steps": "The number of steps.",
-    "--trainer.accelerator": "cpu or gpu. By default, a GPU if CUDA has one.",
+    "--trainer.accelerator": "cpu or gpu. By default, a GPU if CUDA has one and the run would gain from it.",
     "--trainer.devices": "The number of devices on each node. By default, 1.",
     "--trainer.precision": "32-true, 64-true, bf16-mixed or 16-mixed.",
     "--trainer.default_root_dir": "Where lightning_logs is made.",

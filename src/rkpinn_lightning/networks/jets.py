@@ -80,7 +80,9 @@ def make_plan(derivatives: frozenset[Derivative], dim: int) -> Plan:
     """The smallest plan that yields the derivatives."""
     gradient = [(axis,) for axis in range(dim) if any(derivative.laplacian for derivative in derivatives)]
     wanted = {(), *gradient, *map(_index, derivatives)}
-    parts = {part for index in wanted for kept in product(*(((), (axis,)) for axis in index)) for part in [sum(kept, ())]}
+    parts = {
+        part for index in wanted for kept in product(*(((), (axis,)) for axis in index)) for part in [sum(kept, ())]
+    }
     indices = sorted(parts, key=lambda index: (len(index), index))
     return Plan(tuple(indices), tuple(map(indices.index, gradient)))
 
@@ -89,14 +91,15 @@ def make_plan(derivatives: frozenset[Derivative], dim: int) -> Plan:
 def _cross_terms(plan: Plan, factors: int) -> tuple[list[slice | list[int]], np.ndarray]:
     """The terms of a product in which every factor is differentiated.
 
-    They are given as each factor's channels, and a matrix that adds their products up into the channels.
+    They are given as each factor's channels, and a matrix that adds their products up into the channels of second and
+    higher order. It is divided by the factorial of the number of factors, as a Taylor series needs.
     """
     terms = plan.terms(factors)
     crossed = sorted({each for channel in terms for each in channel if all(each)})
     columns = [[each[k] for each in crossed] for k in range(factors)]
     views = [slice(own[0], own[-1] + 1) if (np.diff(own) == 1).all() else own for own in columns]
     higher = terms[sum(len(index) < 2 for index in plan.indices) :]
-    return views, np.array([[channel[each] for each in crossed] for channel in higher], float)
+    return views, np.array([[channel[each] for each in crossed] for channel in higher]) / math.factorial(factors)
 
 
 class Rules(NamedTuple):
@@ -113,20 +116,22 @@ class Rules(NamedTuple):
     @classmethod
     def of(cls, plan: Plan, like: Tensor, low: torch.dtype | None = None) -> Self:
         """The rules for jets of the type and on the device of some tensor."""
-        tables, index = (_cross_terms(plan, k) for k in range(2, plan.order + 1)), partial(torch.tensor, device=like.device)
-        cross = [([c if isinstance(c, slice) else index(c) for c in own], like.new_tensor(sums)) for own, sums in tables]
+        cross = []
+        for channels, sums in (_cross_terms(plan, k) for k in range(2, plan.order + 1)):
+            indices = [own if isinstance(own, slice) else torch.tensor(own, device=like.device) for own in channels]
+            cross.append((indices, like.new_tensor(sums)))
         return cls(plan, low, like.new_tensor(np.eye(plan.channels)[0]), cross)
 
     def crossed(self, *stacks: Tensor) -> Tensor:
-        """The terms of a product in which every factor is differentiated. Only its channels of higher order have any."""
+        """The `_cross_terms` of the product of some stacks."""
         channels, sums = self.cross[len(stacks) - 2]
         terms = reduce(torch.mul, (stack[own] for stack, own in zip(stacks, channels, strict=True)))
         return torch.tensordot(sums.to(terms.dtype), terms, dims=1)
 
-    def joined(self, value: Tensor, derivatives: Tensor, higher: list[Tensor]) -> "Jet":
-        """The jet of a value and its derivatives, to whose channels of higher order some terms are added."""
+    def joined(self, value: Tensor, derivatives: Tensor, higher: list[Tensor], weight: int = 1) -> "Jet":
+        """The jet of a value and its derivatives, to whose channels of higher order some terms add with a weight."""
         first, last = derivatives.split([len(derivatives) - (count := len(higher[0]) if higher else 0), count])
-        return Jet(torch.cat([value, first, sum(higher, last)]), self)
+        return Jet(torch.cat([value, first, reduce(partial(torch.add, alpha=weight), higher, last)]), self)
 
 
 class Jet:
@@ -175,7 +180,8 @@ def plus(a: Any, b: Any, alpha: float = 1) -> Jet:
     if isinstance(b, Jet):
         return Jet(_padded(a, b).add(_padded(b, a), alpha=alpha), a.rules)
     unit = a.rules.unit.view(-1, *[1] * ((stack := _padded(a, b)).ndim - 1))
-    return Jet(stack.addcmul(unit, b, value=alpha) if isinstance(b, Tensor) else stack.add(unit, alpha=alpha * b), a.rules)
+    total = stack.addcmul(unit, b, value=alpha) if isinstance(b, Tensor) else stack.add(unit, alpha=alpha * b)
+    return Jet(total, a.rules)
 
 
 def multiply(a: Any, b: Any) -> Jet:
@@ -186,7 +192,7 @@ def multiply(a: Any, b: Any) -> Jet:
         return Jet(_padded(a, b) * b, a.rules)
     left, right, rules = _padded(a, b), _padded(b, a), a.rules
     (a0, da), (b0, db) = (stack.split([1, len(stack) - 1]) for stack in (left, right))
-    return rules.joined(a0 * b0, torch.addcmul(a0 * db, b0, da), [rules.crossed(left, right)] if rules.cross else [])
+    return rules.joined(a0 * b0, torch.addcmul(a0 * db, b0, da), [rules.crossed(left, right)] if rules.cross else [], 2)
 
 
 def linear(a: Any, weight: Any, bias: Tensor | None = None) -> Jet:
@@ -213,15 +219,15 @@ def _slopes(name: str, function: Callable[[Tensor], Tensor], x: Tensor, order: i
     if name in ("sin", "cos"):
         pair = (x.sin(), x.cos())
         return [pair[k % 2] if k % 4 < 2 else -pair[k % 2] for k in range(name == "cos", order + 1 + (name == "cos"))]
-    slope = torch.func.grad(lambda at: function(at).sum())
-    return [function(x), *(_slopes("", slope, x, order - 1) if order else ())]
+    derivative = torch.func.grad(lambda at: function(at).sum())
+    return [function(x), *(_slopes("", derivative, x, order - 1) if order else ())]
 
 
 def compose(name: str, function: Callable[[Tensor], Tensor], a: Jet) -> Jet:
     """The jet of an elementwise function, by its Taylor series in the derivatives of its argument."""
     value, derivatives = a.stack.split([1, len(a.stack) - 1])
     slopes = _slopes(name, function, value, order := a.rules.plan.order)
-    higher = [slopes[k] / math.factorial(k) * a.rules.crossed(*[a.stack] * k) for k in range(2, order + 1)]
+    higher = [slopes[k] * a.rules.crossed(*[a.stack] * k) for k in range(2, order + 1)]
     return a.rules.joined(slopes[0], slopes[min(order, 1)] * derivatives, higher)
 
 

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -25,6 +25,7 @@ from .dense import DGM, MLP, JetNetwork
 from .fused import Kernel, find_kernel, has_kernel
 from .jets import Index, Jet, Plan, Rules, follows, make_plan
 from .measured import Measured, Measurements, is_measurement
+from .replay import replayed
 from .scaling import Scaling
 
 _LARGE_QUERY = 8192  # points × times from which a query is worth a pass of its own
@@ -146,11 +147,14 @@ class Neural(Scaled):
             return network.matrices
         return [weight for weight in network.parameters() if weight.requires_grad]
 
+    @property
+    def fused(self) -> bool:
+        """Whether the fused kernel is wanted, and serves this network where it is."""
+        return bool(self._compiled) and self.forward_mode and has_kernel(self.network)
+
     def kernel(self, plan: Plan) -> Kernel | None:
         """The fused kernel for a plan, if there is one and it is wanted."""
-        if self._compiled and self.forward_mode and has_kernel(self.network):
-            return find_kernel(self.network, plan, self.scaling.input_terms(plan))
-        return None
+        return find_kernel(cast(JetNetwork, self.network), plan, self.scaling.input_terms(plan)) if self.fused else None
 
     def forward(self, queries: Sequence[Query]) -> list[Values]:
         """The values for each query."""
@@ -204,7 +208,10 @@ class Neural(Scaled):
         else:  # a compiled pass can be differentiated only once, and a gradient by the points is the first of two
             compiles = self._learning and self.fixed_sizes and not (fusable or whole.requires_grad)
             y = self.scaling.inputs(Jet.of_variables(whole, Rules.of(plan, whole, low)))
-            stack = self._compiled(self.network, y) if compiles and self._compiled else self.network(y).stack
+            if compiles and self._compiled:
+                stack = self._compiled(self.network, y)
+            else:
+                stack = replayed(lambda stack: self.network(Jet(stack, y.rules)).stack, self.network, plan, y.stack)
         parts = stack.split([len(part) for part in positions], dim=1)
         return [plan.pick(part.unbind(), query.derivatives) for query, part in zip(queries, parts, strict=True)]
 

@@ -35,7 +35,7 @@ class Window(Trial):
 
     @property
     def network(self) -> JetNetwork:
-        """The network, which must be a `JetNetwork` to be moved, widened or rescaled."""
+        """The network, which must be a `JetNetwork` to be held, widened or rescaled."""
         return cast(JetNetwork, self.neural.network)
 
     @property
@@ -45,12 +45,17 @@ class Window(Trial):
 
     @torch.no_grad()
     def move(self, knots: Array, start: Start) -> Self:
-        """Change the window's intervals in place, and adapt the weights as `start` says."""
+        """Change the window's intervals in place, and adapt the weights as `start` says.
+
+        Nothing is known of another network's weights, so it is continued by keeping its scaling, and is never held.
+        """
         old, self.knots = self.neural.scaling, knots
         if not old.variables.time:
             return self
         new = self.neural.scaling = old.during(knots[0], knots[-1])
-        if start != "repeated":
+        if not isinstance(self.neural.network, JetNetwork):
+            self.neural.scaling = replace(old) if start == "continued" else new
+        elif start != "repeated":
             anchor = new.warped(knots[0]) if start == "held" else new.center[-1]
             for matrix in self.network.input_matrices:  # whose last two columns are for time and the bias
                 matrix[:, -1] += matrix[:, -2] * old.stretch[-1] * (anchor - old.center[-1])
@@ -70,8 +75,7 @@ class Window(Trial):
         movable = isinstance(mine.network, JetNetwork)
         if copy_weights(other.network.resized(self.network.width) if movable else theirs.network, mine.network):
             mine.scaling = mine.scaling.with_arrays(theirs.scaling.arrays)
-            if movable:
-                self.move(self.knots, "continued")
+            self.move(self.knots, "continued")
 
     def _copy(self) -> Self:
         return copy.deepcopy(self, {id(self.neural.scaling): self.neural.scaling})

@@ -1,6 +1,7 @@
 """Making the time grid and the network that some settings describe."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +10,7 @@ from torch import nn
 from ..errors import InputError
 from ..geometry import Face
 from ..language import Array
-from ..networks import DGM, MLP, Window, Windows
+from ..networks import ARCHITECTURES, Window, Windows
 from ..networks.neural import Neural, TrainedSeparable, check_network
 from ..networks.scaling import Scaling
 from ..networks.wrappers import Lifted, Selection
@@ -96,7 +97,7 @@ def assemble_network(
     The defaults give one to load a checkpoint into. The problem is not measured, since the checkpoint has the scaling.
     """
     warp = warp or Warp(np.array(problem.variables.time or (0, 1), dtype=float))
-    if s.optimizer == LEVENBERG:
+    if s.optimizer == LEVENBERG or isinstance(network, nn.Module):
         s = s.filled(width=first_width(problem))
     if not (s.width and s.depth and s.input_range):
         raise InputError("the record of the network is damaged or edited. Use a checkpoint that fit wrote.")
@@ -112,7 +113,7 @@ def assemble_network(
         elif network == OWN_NETWORK:
             raise InputError("network: a user's own network is not stored. Use load(path, network=...).")
         else:
-            network = {"dgm": DGM, "mlp": MLP}[network](problem.inputs, problem.outputs, s.width, s.depth)
+            network = cast(nn.Module, ARCHITECTURES[network](problem.inputs, problem.outputs, s.width, s.depth))
         trial = Neural(network, scaling, s.derivatives == "forward", s.compile)
         if s.windowed:
             trial = Windows(Window(trial, make_grid(problem, s).knots), bool(s.windows_together))

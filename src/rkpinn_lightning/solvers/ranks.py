@@ -13,6 +13,9 @@ from ..work import OutOfWork
 Item = TypeVar("Item")
 Found = TypeVar("Found")
 
+CPU_ROOM = 4
+_FAST_FLOAT64 = {(major, 0) for major in range(6, 11)}  # CUDA's compute capabilities
+
 
 @dataclass(frozen=True)
 class Ranks:
@@ -26,6 +29,18 @@ class Ranks:
     device: torch.device = torch.device("cpu")  # noqa: RUF009  (it is immutable)
     rank: int = 0
     count: int = 1
+
+    @property
+    def room(self) -> int:
+        """The GB of memory by which work on the device is sized."""
+        if self.device.type != "cuda":
+            return CPU_ROOM
+        return max(CPU_ROOM, int(torch.cuda.get_device_properties(self.device).total_memory) // 2**30)
+
+    @property
+    def on_a_large_gpu(self) -> bool:
+        """Whether the device is fast in float64, as P100, V100, A100, H100 and B200 are. Others are 30 times slower."""
+        return self.device.type == "cuda" and torch.cuda.get_device_capability(self.device) in _FAST_FLOAT64
 
     def gather(self, mine: Any) -> list[Any]:
         """The object that each rank gives, in the order of the ranks."""

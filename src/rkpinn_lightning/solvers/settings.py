@@ -13,7 +13,8 @@ from ..work import Budget
 
 DIRECT, LEVENBERG = "gauss_newton", "levenberg_marquardt"
 GALERKIN, LEAST_SQUARES = "galerkin", "least_squares"
-NETWORKS = ("dgm", "mlp", "separable")
+EXAMPLES = ("siren", "fourier", "piratenet")
+NETWORKS = ("dgm", "mlp", "separable", *EXAMPLES)
 OWN_NETWORK = OWN_OPTIMIZER = "custom"
 PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 RATE_SETTINGS = ("learning_rate", "schedule", "warmup")

@@ -28,10 +28,12 @@ from .warm_start import WarmStart
 MakeOptimizer = Callable[[list[nn.Parameter]], Optimizer]
 Residuals = Callable[[DifferentiableSolution], Tensor]
 
+_GPU_PRODUCTS = 3e7  # points times weights. For SOAP, an H100 lost to four threads at 4e6, and won at 1.3e8
+
 
 @dataclass(frozen=True)
 class Additions:
-    """Further terms of the loss, an earlier solution to start from, and what makes the user's own optimiser.
+    """Further terms of the loss, an earlier solution to start from, and the user's own optimiser and network.
 
     They are Python objects, so a checkpoint cannot hold them. Each of the `losses` is a function of the differentiable
     solution. It gives residuals, whose mean square times its entry in `weights` is a term.
@@ -41,6 +43,7 @@ class Additions:
     weights: dict[str, float] = field(default_factory=dict)
     start: WarmStart | None = None
     optimizer: MakeOptimizer | None = None
+    network: nn.Module | None = None
 
     def residuals(self, solution: DifferentiableSolution, seed: int) -> dict[str, Tensor]:
         """For each of the losses, a vector whose sum of squares is the term.
@@ -151,6 +154,11 @@ class Solver(ABC):
     def optimizer(self, parameters: Iterable[nn.Parameter]) -> Optimizer | None:
         """A new torch optimiser for the gradient of the terms' sum, unless `step` does all the work."""
         return None
+
+    def gains_from_a_gpu(self, points: int) -> bool:
+        """Whether a GPU would be faster than the CPU, with so many points in a batch. See docs/benchmarks.md."""
+        weights = sum(weight.numel() for weight in self.trial.parameters())
+        return points * weights > _GPU_PRODUCTS if self.traits.uses_batches else self.problem.dim > 2
 
     def begin(self, ranks: Ranks = Ranks()) -> None:  # noqa: B008  (it is frozen)
         """Get ready for a run of steps, among some ranks."""

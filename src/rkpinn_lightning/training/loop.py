@@ -23,7 +23,7 @@ from ..solvers import Solver
 from ..solvers.batches import Batches
 from ..solvers.neural.optimizers import TORCH_OPTIMIZERS
 from ..solvers.safeguards import check_finite, check_gradients, warn_if_unstable
-from ..solvers.settings import DATA_NAMES, OWN_OPTIMIZER, SETTING_NAMES, Sampling, Settings
+from ..solvers.settings import DATA_NAMES, LEVENBERG, OWN_OPTIMIZER, SETTING_NAMES, Sampling, Settings
 from ..solvers.solver import Additions, Residuals
 from ..threads import shared_cores
 
@@ -52,7 +52,9 @@ def read_arguments(
     if losses:
         settings["weights"] = {name: weight for name, weight in weights.items() if name not in losses}
     network, warm = read_start(problem, network, start, settings)
-    return network, settings, Additions(dict(losses), own_weights, warm, own)
+    if (module := network if isinstance(network, nn.Module) else None) is not None and optimizer == LEVENBERG:
+        module.double()  # as ever for those who ask for this optimiser
+    return network, settings, Additions(dict(losses), own_weights, warm, own, module)
 
 
 @shared_cores()

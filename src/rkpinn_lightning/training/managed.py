@@ -32,8 +32,9 @@ _LEFT_OPEN = ("optimizer", "stages", "degree", "follow_data")
 
 
 def _layers_in_a_window(weights: Mapping[str, Any]) -> int:
-    """The hidden layers of the first time window, which tell the weights of the two default optimisers apart."""
-    return sum(".parts.0.neural.network.hidden." in key for key in weights)
+    """The first time window's hidden layers, or -1 with no window. That tells the two default optimisers apart."""
+    found = [key for key in weights if ".parts.0.neural.network." in key]
+    return sum(".network.hidden." in key for key in found) if found else -1
 
 
 class ManagedModule(LightningModule):
@@ -65,7 +66,7 @@ class ManagedModule(LightningModule):
         self._default_optimizer: Optimizer | None = None
         self._schedule_is_given = any(getattr(given, name) is not None for name in RATE_SETTINGS)
         self._left_evaluating, self._returns_to_parent, self._log_hyperparams = False, False, True
-        # What the settings come to with and without a limit from the Trainer. They differ for a plain `dgm`.
+        # What the settings come to with and without a limit from the Trainer. They differ for most networks.
         self._choices = [solver.settings, choose(solver.scales, network, given, True, additions=additions)[2]]
         if solver.settings.optimizer == DIRECT:  # and what they came to in format 1, whose runs must still be taken up
             self._choices.append(choose(solver.scales, network, given, lattice=False)[2])
@@ -266,7 +267,8 @@ class ManagedModule(LightningModule):
             return self._take_up(saved, {key: value for key, value in state_dict.items() if key != record.KEY}, strict)
         optimizer, open_ended = self.solver.settings.optimizer, self._choices[1]
         if (layers := _layers_in_a_window(state_dict)) != _layers_in_a_window(super().state_dict()):
-            optimizer = self._choices[open_ended.optimizer == LEVENBERG and layers == open_ended.depth].optimizer
+            theirs = layers == open_ended.depth if self.network_name == "dgm" else layers >= 0
+            optimizer = self._choices[open_ended.optimizer == LEVENBERG and theirs].optimizer
         self._reconsider(optimizer=optimizer)
         self._reconsider(optimizer=optimizer, follow_data="trial.warp._extra_state" in state_dict)
         state_dict = upgraded_weights(state_dict)

@@ -31,7 +31,7 @@ class RKPINN(ManagedModule):
 
     Args:
         problem: The PDE.
-        network: dgm, mlp, separable, or any module from (points, problem.inputs) to (points, states).
+        network: dgm, mlp, siren, fourier, piratenet, separable, or a module from (points, inputs) to (points, outputs).
         losses: Terms of one's own, by name. Each is a function of the differentiable solution `u`, which it calls as
             `u(x, t)` or `u.evaluate("u_x", x, t)`. It returns residuals, whose mean square is the term.
         start: A solution or a checkpoint's path, which this run begins from. Its problem and settings may differ.

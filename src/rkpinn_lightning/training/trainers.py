@@ -11,11 +11,12 @@ from lightning.pytorch.accelerators import CPUAccelerator, MPSAccelerator
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.trainer.connectors.accelerator_connector import _AcceleratorConnector
+from lightning.pytorch.utilities import rank_zero_info
 from torch.optim import Optimizer
 
 from ..errors import InputError, warn
 from ..solvers import Solver
-from ..solvers.settings import PRECISIONS, check_device
+from ..solvers.settings import PRECISIONS, Sampling, check_device
 from .checkpoints import Checkpoints, Resuming
 
 _LIBRARIES = (__name__.partition(".")[0], "lightning", "torch")
@@ -43,7 +44,6 @@ def why_gradients(trainer: Trainer, model: LightningModule, solver: Solver) -> s
     reasons["the model has parameters of its own"] = not trainable <= known
     reasons["the Trainer has max_steps"] = trainer.max_steps >= 0
     reasons["the Trainer has max_epochs"] = trainer.max_epochs is not None and trainer.max_epochs >= 0
-    reasons["the Trainer has mixed precision"] = "mixed" in trainer.precision
     reasons["the Trainer clips gradients"] = bool(trainer.gradient_clip_val)
     reasons["the Trainer averages weights"] = _averages_weights(trainer)
     return next((reason for reason, holds in reasons.items() if holds), None)
@@ -69,27 +69,30 @@ def _record_requests() -> None:
     _AcceleratorConnector.__init__ = recording  # type: ignore[method-assign]
 
 
-if MPSAccelerator.is_available():
+if MPSAccelerator.is_available() or torch.cuda.device_count():
     _record_requests()
 
 
-def _leave_apple_gpu(trainer: Trainer) -> None:
-    """Move a Trainer from Apple's GPU to the CPU, and say so, unless the user is known to have asked for that GPU.
-
-    Lightning chooses it by default, although it lacks the float64 that solutions are computed in.
-    """
+def _leave_gpu(trainer: Trainer, solver: Solver, fitting: bool) -> None:
+    """Move a Trainer to the CPU, and say so, if Lightning itself chose a GPU that lacks float64 or would not pay."""
     connector, strategy = trainer._accelerator_connector, trainer.strategy
-    by_default = connector._accelerator_flag == "mps" and getattr(connector, "requested_accelerator", "auto") == "auto"
-    if by_default and isinstance(strategy, SingleDeviceStrategy):
+    apple, points = connector._accelerator_flag == "mps", getattr(trainer.datamodule, "sampling", Sampling).points  # type: ignore[attr-defined]
+    movable = connector._accelerator_flag == "cuda" and fitting and trainer.precision != "16-mixed"
+    idle = movable and not solver.gains_from_a_gpu(points)
+    by_default = getattr(connector, "requested_accelerator", "auto" if apple else None) == "auto"
+    if by_default and (apple or idle) and isinstance(strategy, SingleDeviceStrategy):
         connector._accelerator_flag, strategy._root_device = "cpu", torch.device("cpu")
         connector.accelerator = strategy.accelerator = CPUAccelerator()
         connector.precision_plugin = strategy.precision_plugin = connector._check_and_init_precision()
-        warn("Apple's GPUs lack float64, so this Trainer runs on the CPU. Set its accelerator to cpu to hide this.")
+        if apple:
+            warn("Apple's GPUs lack float64, so this Trainer runs on the CPU. Set its accelerator to cpu to hide this.")
+        else:
+            rank_zero_info("This run is too small to gain from a GPU, so it uses the CPU. Set accelerator to insist.")
 
 
 def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
     """Refuse a way of running that cannot work, before any time is spent."""
-    _leave_apple_gpu(trainer)
+    _leave_gpu(trainer, solver, fitting)
     check_device(trainer.strategy.root_device.type, "trainer.accelerator")
     if not fitting:
         return
@@ -111,7 +114,7 @@ def check_trainer(trainer: Trainer, solver: Solver, fitting: bool) -> None:
         if solver.settings.windows_in_turn and _averages_weights(trainer):
             raise InputError("trainer.callbacks: weights cannot be averaged over time windows. Remove either.")
         return
-    if "mixed" in trainer.precision:
+    if "mixed" in trainer.precision and not solver.traits.uses_batches:
         raise InputError(f"trainer.precision: {solver.traits.title} works in float64. Remove the setting, {fix}")
     if trainer.gradient_clip_val:
         raise InputError(f"trainer.gradient_clip_val: {solver.traits.title} has no gradient to clip. Remove it, {fix}")
@@ -124,6 +127,8 @@ def adapt_trainer(trainer: Trainer, solver: Solver, *first: type[Callback]) -> N
     _close_group_at_exit()
     if trainer.max_epochs is None:
         trainer.fit_loop.max_epochs = -1  # the model knows its length; Lightning would assume 1000 epochs
+    if not solver.traits.uses_gradients and getattr(trainer.precision_plugin, "scaler", None):
+        trainer.precision_plugin.scaler = None  # type: ignore[attr-defined]  # which would look for gradients
     trainer.log_every_n_steps = min(trainer.log_every_n_steps, solver.traits.log_every)  # type: ignore[attr-defined]
     every = getattr(trainer, "val_check_interval", None)
     limit, epoch = trainer.limit_train_batches, solver.traits.steps_per_epoch

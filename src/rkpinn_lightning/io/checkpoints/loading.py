@@ -12,9 +12,11 @@ from torch import Tensor, nn
 
 from ...analysis.solution import Solution
 from ...errors import InputError, located
+from ...networks import Windows
 from ...networks.measured import is_measurement
+from ...networks.neural import copy_weights
 from ...problem import Problem
-from ...solvers import DIRECT, OWN_NETWORK, Additions, Result, Settings, Status, WarmStart
+from ...solvers import DIRECT, LEVENBERG, OWN_NETWORK, Additions, Result, Settings, Status, WarmStart
 from ...solvers.construction import assemble_network, make_grid, make_scales
 from ...solvers.unknowns import Assigned, Learnt, Parametrised
 from ...spaces import Expansion, Trial
@@ -67,7 +69,8 @@ def solution_in(
         learnt: Learnt = Assigned(problem)
         if "trial._extra_state" not in state:
             network = network if name == OWN_NETWORK else name
-            trial = assemble_network(problem, network, replace(settings, compile=False))
+            own = copy.deepcopy(network) if settings.optimizer == LEVENBERG else network  # lest it become float64
+            trial = assemble_network(problem, own, replace(settings, compile=False))
             learnt = Parametrised(problem) if "learnt.change" in state else learnt
             state = with_measurements(state, problem, name, settings)
         elif problem.variables.parameters:
@@ -76,6 +79,8 @@ def solution_in(
             trial = Expansion.constant(grid, np.zeros(len(problem.states)))
     whole = nn.ModuleDict({"trial": trial, "learnt": learnt if problem.inverse else nn.Module()})  # as in RKPINN
     load_weights(whole, state)
+    if isinstance(network, nn.Module) and settings.optimizer == LEVENBERG:
+        copy_weights(Windows.within(trial)[0].network, network)
     whole.to(device).eval()
     return Solution(problem.given(learnt.values), trial, trial.grid_or(grid), device, result_in(saved))
 
@@ -107,7 +112,8 @@ def completed(problem: Problem, given: Mapping[str, Any], open_ended: bool = Fal
 
     settings = Settings(**{name: value for name, value in given.items() if name not in ("network", "start")})
     network, start = read_start(problem, given.get("network"), given.get("start"), given)
-    return choose(make_scales(problem, settings), network, settings, open_ended, additions=Additions(start=start))[1:]
+    additions = Additions(start=start, network=network if isinstance(network, nn.Module) else None)
+    return choose(make_scales(problem, settings), network, settings, open_ended, additions=additions)[1:]
 
 
 def result_in(saved: Mapping[str, Any]) -> Result:

@@ -47,8 +47,10 @@ def kernel_source(plan: Plan, terms: Terms, inputs: int, outputs: int, gated: bo
     """
     leibniz = [[(count, left, right) for (left, right), count in terms.items()] for terms in plan.terms(2)]
     # f(a)_x = f'(a) a_x, and Leibniz's rule takes the remaining derivatives of that product.
-    further = lambda channel, index: plan.indices.index(plan.indices[channel] + index[-1:])  # noqa: E731
-    chain = [[(n, k, further(j, index)) for n, k, j in leibniz[plan.indices.index(index[:-1])]] for index in plan.indices]
+    chain, channels = [], plan.indices
+    for index in channels:
+        rest = leibniz[channels.index(index[:-1])]
+        chain.append([(count, left, channels.index(channels[right] + index[-1:])) for count, left, right in rest])
     if plan.gradient:
         chain.append([(1, 0, len(plan.indices)), *((1, k, k) for k in plan.gradient)])
     tanh = (_sum("CHAIN", k, chain[k] if k else ()) + _sum("PRIME", k, leibniz[k]) for k in range(len(chain)))

@@ -69,8 +69,8 @@ class NetworkSolver(Solver):
             raise InputError("scheme: a separable network needs a Runge–Kutta scheme. Choose one, or 'network: dgm'.")
         for key in (key for key in ("basis", "form") if getattr(given, key) is not None):
             raise InputError(f"{key}: only the direct solve has one. Remove it, or what asks for a network.")
-        if (given.windows or 1) > 1 and network in ("separable", OWN_NETWORK):
-            raise InputError("windows: only dgm and mlp can be handed from one window to the next. Remove the setting.")
+        if (given.windows or 1) > 1 and network == "separable":
+            raise InputError("windows: a separable network cannot be handed to the next window. Remove the setting.")
         if given.windows_in_turn and problem.inverse:
             raise InputError("windows: unknowns must fit the measurements of all times at once. Remove the setting.")
         plain_windows = (given.windows or 1) > 1 and given.scheme in BASELINES

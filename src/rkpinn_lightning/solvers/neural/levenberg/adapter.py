@@ -60,11 +60,11 @@ def aim_units(window: Window, scales: Scales) -> None:
     space = slice(problem.inputs - (not problem.steady))
     domain = problem.domain
     where = Focus.blend(domain, [initial_detail(problem)], POLICY.focus) if problem.dim in CELLS else domain
-    x = torch.tensor(spread_over(problem.variables, where.interior(len(first), [5]).x))
-    start = torch.tensor(window.knots[None, :1])
+    x = first.new_tensor(spread_over(problem.variables, where.interior(len(first), [5]).x))
+    start = first.new_tensor(window.knots[None, :1])
     centres = scaling.inputs(scaling.positions(Query(x, start, frozenset())))
     steepest = max(1.0, POLICY.steepest * float((scales.wavenumbers / scaling.stretch[: problem.dim]).max()))
-    slopes = torch.tensor(np.geomspace(POLICY.gentlest, steepest, len(first)))[:, None]
+    slopes = first.new_tensor(np.geomspace(POLICY.gentlest, steepest, len(first)))[:, None]
     first[:, space] *= slopes / first[:, space].norm(dim=1, keepdim=True)
     first[:, -1] = -(first[:, :-1] * centres).sum(dim=1)
 
@@ -79,7 +79,7 @@ class WindowAdapter:
         self, windows: Windows, layout: Layout, scales: Scales, scheme: Scheme, agreed: Callable[[float], float]
     ) -> None:
         self.windows, self.layout, self.scales, self.scheme, self._agreed = windows, layout, scales, scheme, agreed
-        self._sweeps = Sweeps()
+        self._sweeps, self.most_weights = Sweeps(), POLICY.most_weights
 
     @property
     def sweeps(self) -> Sweeps:
@@ -135,7 +135,7 @@ class WindowAdapter:
     @property
     def can_widen(self) -> bool:
         """Whether the window's network would still be small enough if it were widened."""
-        return self.weights * POLICY.widening**2 <= POLICY.most_weights
+        return self.weights * POLICY.widening**2 <= self.most_weights
 
     def split(self) -> None:
         """Halve the present window, keeping its function. In the first sweep, a last half is left for later."""
@@ -147,12 +147,12 @@ class WindowAdapter:
         window.move(halves[0], "continued")
         sweeps.enter(sweeps.index)
 
-    def widen(self, seed: int) -> None:
+    def widen(self, seed: int, width: int = 0) -> None:
         """Give the window's network more units: the same on every rank, and after any resumption."""
         network = self.window.network
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(seed)
-            self.window.neural.network = network.resized(round(network.width * POLICY.widening))
+            self.window.neural.network = network.resized(width or round(network.width * POLICY.widening))
         self.sweeps.enter(self.sweeps.index)
 
     def open_next(self, loss_of: Callable[[Window], float], least_ratio: float = 0.0) -> None:

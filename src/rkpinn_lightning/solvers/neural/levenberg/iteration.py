@@ -59,10 +59,10 @@ class NormalEquations(LinearSolver[Iterate, Tensor | None]):
         squares, penalty = penalised @ at.weights.square(), POLICY.weight_decay * min(at.loss, self._target)
         self._decay, self._linearised_at = penalised * torch.where(squares > 0, penalty / squares, 0.0), at
         large = system.rows * weights * min(system.rows, weights) / 2 >= POLICY.rounded_products
-        rounded = ("high" if self._mixed else "highest" if large else None) if damping >= POLICY.rounded_damping else None
+        rounded = "high" if self._mixed else "highest" if large else None
         vars(self).pop("_matrix", None)  # so that two are never in memory
         system.linearise()
-        self._matrix = NormalMatrix(system, at.residual, rounded)
+        self._matrix = NormalMatrix(system, at.residual, rounded if damping >= POLICY.rounded_damping else None)
 
     def solve(self, at: Iterate, damping: float) -> Step[Tensor | None]:
         """The step. Its change is None if the matrix is not positive definite, or the path is too curved."""
@@ -101,9 +101,9 @@ def minimise(
     mixed: bool = False,
 ) -> tuple[float, float]:
     """Lower a system's loss by a few iterations. Gives the loss that remains, and the damping to try next."""
-    solver, factor, residual = NormalEquations(system, target, interrupted, mixed), POLICY.damping_factor, system.residual()
+    solver, factor = NormalEquations(system, target, interrupted, mixed), POLICY.damping_factor
     rule = Damping(damping, factor, factor, *POLICY.damping_limits, POLICY.tries)
-    first = Iterate(system.weights, residual, float(system.size(residual)))
+    first = Iterate(system.weights, residual := system.residual(), float(system.size(residual)))
     best = newton(first, solver, solver.move, rule, POLICY.iterations).at
     system.weights = best.weights
     return best.loss, rule.value

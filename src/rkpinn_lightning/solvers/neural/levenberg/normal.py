@@ -1,5 +1,6 @@
 """The damped normal equations, in the space of the weights or in that of the residuals, whichever is smaller."""
 
+import math
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
@@ -8,14 +9,21 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from ....errors import InputError
 from ....networks.neural import float32_products
 from ....work import spend
 from .system import LeastSquares
 
-MOST_WEIGHTS = 2**13  # for JᵀJ on a CPU. With its factor it then takes 1 GB
-MOST_ENTRIES = 2**28  # of a Jacobian that is held whole, which then takes 2 GB
+_MOST_ENTRIES = 2**24  # of JᵀJ or JJᵀ, for each GB of `Ranks.room`. J, if held whole, may have four times as many
+_SLACK = 1.3  # a batch can have so many times the rows that were asked of it
 _STRIP = 160  # columns in one product; narrower strips skip more of the upper triangle, but run slower
 _MOST_STRIPS = 8  # on a GPU, which needs large products
+
+
+def most_rows(weights: int, room: int) -> float:
+    """The most residuals for which there is `room`, in a network of so many weights."""
+    side = math.isqrt(entries := room * _MOST_ENTRIES)
+    return math.inf if weights <= side else min(side, 4 * entries // weights)
 
 
 def _gram(blocks: Iterable[Tensor], gram: Tensor) -> Tensor:
@@ -39,6 +47,8 @@ class NormalMatrix:
         self._system, self._ranks, self._rounded = system, system.ranks, rounded
         self._whole: Tensor | None = None
         rows, weights, dtype = system.rows, len(system.is_weight), torch.float32 if rounded else torch.float64
+        if rows > _SLACK * (most := most_rows(weights, self._ranks.room)):
+            raise InputError(f"data.points: {weights:,} weights leave memory for only {most:,} residuals. Lower it.")
         self._own_rows, side, self.gradient = slice(None), min(rows, weights), residual.new_zeros(weights)
         products = rows * weights * (side + _STRIP) / self._ranks.count  # strips run at half speed
         spend(calls=40 * side / _STRIP, products=products / (2 if rounded else 1))
@@ -46,7 +56,7 @@ class NormalMatrix:
             if rows < weights:
                 self._whole = self._gathered(len(residual))
                 columns = self._whole.T.tensor_split(self._ranks.count)[self._ranks.rank]
-                gram = _gram(columns.split(MOST_WEIGHTS), residual.new_zeros(side, side, dtype=dtype))
+                gram = _gram(columns.split(_MOST_ENTRIES // side), residual.new_zeros(side, side, dtype=dtype))
                 self._gram, self.gradient = self._ranks.average(gram), self.transposed(residual)
             else:  # the gradient shares the one pass through J, and the one sum over the ranks
                 gram = _gram(self._adding_to_gradient(residual), residual.new_zeros(side, side, dtype=dtype))
@@ -62,7 +72,8 @@ class NormalMatrix:
     def _gathered(self, rows: int) -> Tensor:
         """The whole Jacobian, of which this rank has so many `rows`."""
         first = sum(self._ranks.gather(rows)[: self._ranks.rank])
-        whole, self._own_rows = self.gradient.new_zeros(self._system.rows, len(self.gradient)), slice(first, first + rows)
+        self._own_rows = slice(first, first + rows)
+        whole = self.gradient.new_zeros(self._system.rows, len(self.gradient))
         for block, place in self._paired(whole[self._own_rows]):
             place.copy_(block)
         return whole if self._ranks.count == 1 else self._ranks.average(whole).mul_(self._ranks.count)

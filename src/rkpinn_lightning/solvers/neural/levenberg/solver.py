@@ -1,8 +1,9 @@
 """Levenberg–Marquardt as a `Solver`: a few iterations on each fresh batch, until the error or the budget is met."""
 
+import copy
 import math
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -13,21 +14,28 @@ from torch import Tensor, nn
 from ....errors import InputError
 from ....loss import INITIAL, Batch, count_residuals
 from ....networks import Window, Windows
+from ....networks.jacobian import is_pointwise
+from ....networks.neural import copy_weights
+from ....networks.replay import Replaying
 from ....problem import Problem, Scales
 from ....sampling import Sampler
-from ....spaces import Trial, checksum
+from ....spaces import Reconstruction, Trial, checksum
 from ....work import OVERRUN, spend
+from ...construction import first_width, make_network
 from ...direct.correction import FAILURES, ErrorEquation
 from ...estimate import estimate_from, estimate_over_range
+from ...ranks import Ranks
 from ...result import Estimate, Result, Status
-from ...settings import OWN_NETWORK, RATE_SETTINGS, Settings
-from ...solver import Stage, Traits
+from ...settings import EXAMPLES, OWN_NETWORK, RATE_SETTINGS, Settings
+from ...solver import Additions, Stage, Traits
 from ...warm_start import WarmStart
 from ..fronts import DirectReference
+from ..guess import POLICY as FITS, fit_start
 from ..layout import Layout, fixed_intervals
 from ..solver import NetworkSolver
 from . import iteration
 from .adapter import POLICY as ADAPTATION, WindowAdapter, aim_units, first_length
+from .normal import most_rows
 from .sweeps import POLICY as SWEEPS, Action, Sweeps, WindowState
 from .system import LeastSquares, Moments
 
@@ -36,7 +44,9 @@ from .system import LeastSquares, Moments
 class LevenbergPolicy:
     """The sizes of networks and batches, and when the error is estimated. Chosen by trial on the gallery."""
 
-    most_weights: int = 8192  # of any network. JᵀJ and its factor then take 1 GB
+    most_weights: tuple[int, int] = (2**16, 2**17)  # of a network for this to be its default optimiser, and of any
+    free_weights: int = 600  # for each dimension: a network that is given counts for no more in the number of rows
+    example_width: int = 20  # of siren, fourier and piratenet
     # For this to be the default optimiser: the smallest network then has 2,500 weights. Not tuned.
     most_inputs: int = 26
     depths: tuple[int, ...] = (2, 3, 5, 3, 2)  # by dimension from 0 up. In a plane, depth gained far more than width
@@ -46,6 +56,9 @@ class LevenbergPolicy:
     optimism: float = 0.6  # the factor on that ratio once it is measured, so that the next estimate is not made late
     # The growth of windows on rough data, once a sweep's target is fully relaxed. Set on the generator's cases.
     leap: float = 8.0
+    # On a large GPU, the factors on the width and on the work. They follow from counts, and have not been tuned on one.
+    gpu_widening: int = 2
+    gpu_work: float = 100.0
 
 
 POLICY = LevenbergPolicy()
@@ -61,11 +74,17 @@ class LevenbergSolver(NetworkSolver):
     handover = 0.1  # on waves this left a third of the error of 1 or 0.01
 
     @staticmethod
-    def obstacles(problem: Problem, network: str | None, given: Settings, start: WarmStart | None) -> list[str]:
-        """The reasons to train by gradients instead, if a run names no optimiser. Setting a size or a length is one."""
-        named = ("width", "depth", "steps", "windows_together", *RATE_SETTINGS)
+    def obstacles(problem: Problem, network: str | None, given: Settings, additions: Additions) -> list[str]:
+        """The reasons to train by gradients instead, if a run names no optimiser. Setting its length is one."""
+        sizes, start = ("width", "depth") if network == "dgm" else (), additions.start
+        named = (*sizes, "steps", "windows_together", *RATE_SETTINGS)
         reasons = {f"model.{name} is set": getattr(given, name) is not None for name in named}
-        reasons["the network is not a plain dgm"] = network != "dgm"
+        reasons[f"the network is {network or 'not named'}"] = network not in ("dgm", OWN_NETWORK, *EXAMPLES)
+        if (own := additions.network) is not None:
+            weights = sum(weight.numel() for weight in own.parameters() if weight.requires_grad)
+            reasons[f"the network has {weights:,} weights to train"] = not 0 < weights <= POLICY.most_weights[0]
+            reasons["a loss of your own may use the network's weights"] = bool(additions.losses)
+            reasons["the network cannot be differentiated point by point"] = not is_pointwise(own, problem.inputs)
         reasons["model.scale is off"] = not given.scale
         reasons[f"the network has over {POLICY.most_inputs} inputs"] = problem.inputs > POLICY.most_inputs
         reasons["the problem has unknowns"] = bool(problem.functions or (problem.unknowns and problem.dim))
@@ -88,12 +107,15 @@ class LevenbergSolver(NetworkSolver):
             raise InputError(f"scale: {cls.traits.title} judges a loss by its natural size. {advice}")
         if given.intervals is None and given.grading is not None:
             given = given.filled(intervals=fixed_intervals(problem, given))
-        windows = 1 if network == OWN_NETWORK or problem.inverse else None
+        windows, width = 1 if problem.inverse else None, POLICY.example_width if network in EXAMPLES else None
         depth = POLICY.depths[min(problem.dim, len(POLICY.depths) - 1)]
-        return network or "dgm", given.filled(windows=windows, depth=depth)
+        return network or "dgm", given.filled(windows=windows, depth=depth, width=width)
 
     def start(self, network: str | nn.Module) -> Trial:
-        self.trial, settings, self._ours = super().start(network).double(), self.settings, isinstance(network, str)
+        # A user's module keeps its type and spans all times, so windows train copies. Their losses may hold it, though.
+        self._given = network if isinstance(network, nn.Module) and not self.additions.losses else None
+        self.trial = super().start(network if self._given is None else copy.deepcopy(network)).double()
+        settings, self._ours = self.settings, network in ("dgm", "mlp")
         self.learnt.double()
         self._widens = self._ours and settings.width is None and not self.problem.inverse  # lest it fit their noise
         layout = Layout.of(self.problem, settings, self.given_grid.knots, graded=not self.scales.conservative)
@@ -102,14 +124,14 @@ class LevenbergSolver(NetworkSolver):
         if start := self.additions.start:
             self._take_up(start)
         else:
-            self.adapter.window.knots = knots = layout.window(0, layout.knots[0], first_length(self.scales))
+            self.adapter.window.move(layout.window(0, layout.knots[0], first_length(self.scales)), "repeated")
             if self._ours:
-                aim_units(self.adapter.window.move(knots, "repeated"), self.scales)
+                aim_units(self.adapter.window, self.scales)
                 self.adapter.sweeps.starting = not self.problem.steady
-        if (weights := self.adapter.weights) > POLICY.most_weights:
+        if (weights := self.adapter.weights) > (most := POLICY.most_weights[1]):
             raise InputError(
-                f"optimizer: {self.traits.title} takes up to {POLICY.most_weights:,} weights, and this network has"
-                f" {weights:,}. Lower 'width' or 'depth', or set 'optimizer: soap'."
+                f"optimizer: {self.traits.title} takes up to {most:,} weights, and this network has {weights:,}."
+                " Lower 'width' or 'depth', or set 'optimizer: soap'."
             )
         self._error_per_loss, self._share_of_steps = POLICY.error_per_loss, 0.0
         self._sweep_began = 0.0  # the work that had been done by then
@@ -117,9 +139,19 @@ class LevenbergSolver(NetworkSolver):
         self._later_moments = Moments.of(self.scales)
         self._distance = math.inf  # from the scheme's own solution, at the last estimate
         self._estimated: Estimate | None = None  # if the present step has made one
-        self._lines: list[str] = []
+        self._lines, self._replaying = list[str](), Replaying()
         self.result = Result()
         return self.trial
+
+    def begin(self, ranks: Ranks = Ranks()) -> None:  # noqa: B008  (it is frozen)
+        """On a large GPU, a network whose width is left open starts wider, may grow further, and gets more work."""
+        if self._widens and ranks.first(ranks.on_a_large_gpu):
+            self.budget.ceiling = self.settings.budget(POLICY.gpu_work * self.traits.usual_work).ceiling
+            self.adapter.most_weights = POLICY.gpu_widening**2 * ADAPTATION.most_weights
+            if not (self.steps_done or self.additions.start):
+                self.adapter.widen(0, POLICY.gpu_widening * first_width(self.problem))
+                aim_units(self.adapter.window, self.scales)
+        super().begin(ranks)
 
     def _take_up(self, start: WarmStart) -> None:
         """Begin with a warm start's windows, and aim for the tolerance in the first sweep through them."""
@@ -144,8 +176,9 @@ class LevenbergSolver(NetworkSolver):
 
     @property
     def stage(self) -> Stage:
-        sweeps = self.adapter.sweeps
-        rows = sweeps.present.rows * self.adapter.weights * (POLICY.starting_rows if sweeps.starting else 1)
+        sweeps, weights, dim = self.adapter.sweeps, self.adapter.weights, min(max(self.problem.dim, 1), 3)
+        rows = sweeps.present.rows * (weights if self._widens else min(weights, POLICY.free_weights * dim))
+        rows = min(rows * (POLICY.starting_rows if sweeps.starting else 1), most_rows(weights, self.ranks.room))
         return self.stage_on(self.adapter.window)._replace(rows=int(rows), new=True)
 
     def prepare(self, optimizer: object, done: int, total: int | None) -> dict[str, float]:
@@ -201,7 +234,9 @@ class LevenbergSolver(NetworkSolver):
     def _train(self, system: LeastSquares) -> None:
         sweeps, state = self.adapter.sweeps, self.adapter.sweeps.present
         target = sweeps.window_target
-        sweeps.fitted, state.damping = iteration.minimise(system, state.damping, target, self._out_of_work)
+        mixed = torch.is_autocast_enabled(self.ranks.device.type)
+        with nullcontext() if system.neural.fused else self._replaying:
+            sweeps.fitted, state.damping = iteration.minimise(system, state.damping, target, self._out_of_work, mixed)
         if sweeps.is_first and not sweeps.starting:  # a new window's intervals may be far too long
             self.adapter.refine()
 
@@ -295,6 +330,23 @@ class LevenbergSolver(NetworkSolver):
             status = Status.TRAINED
         self.finished = status is not Status.UNFINISHED
         self.result = replace(Result.of(status, self.settings, estimate if self.finished else None), notes=self.notes)
+        self._replaying = Replaying() if self.finished else self._replaying  # which frees the memory of its graphs
+        if self._given is not None:
+            self._hand_back(self._given, self.finished and whole)
+
+    def _hand_back(self, module: nn.Module, final: bool) -> None:
+        """Give the user's module the first window's weights. If there are more, it is in the end fitted to them all."""
+        copy_weights(self.adapter.windows[0].network, module)
+        if final and (count := len(self.adapter.windows)) > 1:
+            whole = make_network(self.scales, module, replace(self.settings, optimizer=None, windows=None))
+            function = Reconstruction(self.problem, whole, self.grid, next(module.parameters()).device)
+            solution = WarmStart(self.function, math.inf, "", self.problem)
+            misfit = fit_start(function, self.scales, solution) or FITS.near_enough
+            note = f"the solution is {count} copies of your module, and the module is a fit to it, to {misfit:.0e}."
+            self.result = replace(self.result, notes=[*self.notes, note])
+
+    def gains_from_a_gpu(self, points: int) -> bool:
+        return self.adapter.weights > ADAPTATION.most_weights or (self._widens and self.problem.dim > 1)
 
     def describe(self, steps: int | None) -> str:
         method = self.traits.title if self.problem.steady else f"{self.traits.title} in time windows"

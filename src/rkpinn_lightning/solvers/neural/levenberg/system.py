@@ -19,12 +19,11 @@ from ....networks.jacobian import Leaves, count_jacobian, jacobians
 from ....problem import Scales
 from ....spaces import Query, Trial, Values
 from ....work import spend
-from ...ranks import Ranks
+from ...ranks import CPU_ROOM, Ranks
 from ...unknowns import Learnt
 
-_BLOCK_NUMBERS = 2**22  # the most entries of the Jacobian, or of any derivative, that a CPU makes at a time
-_KEPT_NUMBERS = 2**25  # a larger Jacobian is made again each time that it is needed
-_ROOM = 2**6  # a GPU takes so many times either, in which a block and its backward pass need about 10 GB
+_BLOCK_NUMBERS = 2**20  # the most entries of the Jacobian that are made at a time, for each GB of `Ranks.room`
+_KEPT_NUMBERS = 2**23  # in each GB of `Ranks.room`. A larger Jacobian is made again each time that it is needed
 _BLOCK_ROWS = 128  # of a user's: so few that rows which each depend on one point leave most points out of a block
 
 
@@ -99,7 +98,7 @@ class OwnRows:
     def jacobian(self) -> Tensor:
         """The Jacobian (rows, parameters) at the weights of the last `residual`."""
         values = sum(value.numel() for _, answer in self._leaves.asked for value in answer.values())
-        size = min(_BLOCK_ROWS, max(1, _BLOCK_NUMBERS // max(1, values)))
+        size = min(_BLOCK_ROWS, max(1, CPU_ROOM * _BLOCK_NUMBERS // max(1, values)))
         numbers = torch.arange(len(self._rows), device=self._rows.device)
         return torch.cat([self._block((rows[:, None] == numbers).double()) for rows in numbers.split(size)])
 
@@ -122,7 +121,7 @@ class OwnRows:
         x, t = query.x.repeat_interleave(times, dim=0), query.t.expand(len(query.x), times).reshape(-1, 1)
         units = torch.eye(channels, dtype=slopes.dtype, device=slopes.device).chunk(len(derivatives), dim=1)
         used = slopes.any(dim=2).any(dim=0).nonzero()[:, 0]
-        for points in filter(len, used.split(max(1, _BLOCK_NUMBERS // (channels * block.shape[1])))):
+        for points in filter(len, used.split(max(1, CPU_ROOM * _BLOCK_NUMBERS // (channels * block.shape[1])))):
             shape = (-1, len(points), 1, -1)
             seeds = {d: unit[:, None, None].expand(shape) for d, unit in zip(derivatives, units, strict=True)}
             count_jacobian(self._neural, some := Query(x[points], t[points], query.derivatives), channels)
@@ -176,7 +175,6 @@ class LeastSquares:
         self._sizes = [parameter.numel() for parameter in self._parameters]
         self._count, self._unknowns = sum(self._sizes), sum(self._sizes[len(neural.weights) :])
         self.is_weight = torch.arange(self._count, device=neural.weights[0].device) < self._count - self._unknowns
-        self._room = 1 if self.is_weight.is_cpu else _ROOM
         self._own = [OwnRows(lambda leaves: own(around(leaves)), neural, self._parameters)] if own else []
         self._tests = [self._test(name, sample, moments) for name, sample in batch.items()]
 
@@ -225,19 +223,19 @@ class LeastSquares:
 
     def linearise(self) -> None:
         """Take the Jacobian at the present weights, at which the last `residual` must have been."""
-        self._at, self._seeds, self._kept = self.weights, self._backward(), None
+        self._at, self._seeds, self._kept = self.weights, self._backward(), list[Tensor]()
         self._own_blocks = [own.jacobian() for own in self._own]
         # The ranks must agree on keeping J, since they take part in making it again.
         self._large = self.rows / self.ranks.count * self._count / _KEPT_NUMBERS
 
     def blocks(self) -> Iterator[Tensor]:
         """This rank's Jacobian, some rows at a time. It is kept if there is room, and counted as on a CPU."""
-        if self._kept is None or self._large > 1:
+        if not self._kept or self._large > CPU_ROOM:
             for query, seeds in (each for queries, _ in self._seeds for each in queries):
                 count_jacobian(self.neural, query, len(next(iter(seeds.values()))))
-        if self._kept is None and self._large <= self._room:
+        if not self._kept and self._large <= self.ranks.room:
             self._kept = list(self._blocks())
-        elif self._kept is None:
+        elif not self._kept:
             self.weights = self._at
         return iter(self._kept or self._blocks())
 
@@ -275,7 +273,7 @@ class LeastSquares:
 
     def _passes(self) -> Iterator[list[tuple[int, slice]]]:
         """For each backward pass, the regions that share it, by their numbers, and the groups of points of each."""
-        most = max(1, self._room * _BLOCK_NUMBERS // self._count)
+        most = max(1, self.ranks.room * _BLOCK_NUMBERS // self._count)
         shared, left = list[tuple[int, slice]](), most
         for number, (rows, test) in enumerate(zip(self._rows, self._tests, strict=True)):
             first, each = 0, rows.numel() // test.shape[1]
@@ -291,10 +289,10 @@ class LeastSquares:
         regions = [self.loss.regions[name] for name in self.batch]
         moments = [t.new_zeros(len(t), r.shape[1] * self._count) for t, r in zip(self._tests, self._rows, strict=True)]
         for shared in self._passes():
-            points = [slice(part.start * regions[k].group, part.stop * regions[k].group) for k, part in shared]
-            seeded = [_some(*each, own) for (k, _), own in zip(shared, points, strict=True) for each in self._seeds[k][0]]
+            parts = [(k, g, slice(g.start * regions[k].group, g.stop * regions[k].group)) for k, g in shared]
+            seeded = [_some(*each, own) for k, _, own in parts for each in self._seeds[k][0]]
             found = iter(jacobians(self.neural, seeded))
-            for (k, part), own in zip(shared, points, strict=True):
+            for k, part, own in parts:
                 queries, by_unknowns = self._seeds[k]
                 block = reduce(torch.add, islice(found, len(queries)))
                 block = regions[k].summed(torch.cat([block, by_unknowns[own]], dim=2) if self._unknowns else block)
