@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from functions import CASES, measured
-from helpers import write_config
+from helpers import rod, write_config
 from scipy.integrate import quad
 
 import rkpinn_lightning as rk
@@ -336,3 +336,18 @@ def test_an_unknown_function_with_a_step_is_not_trusted_beyond_its_error():
     solution = rk.solve(measured(CASES["step"], 0))
     error = errors(solution, Reference(solution.problem).truth)["error/f"]
     assert 0.1 < error < 1.5 * solution.result.estimate.total and not solution.result.trusted
+
+
+def test_a_field_far_below_its_guessed_amplitude_is_judged_against_its_own_spread():
+    equations = ["u_t = 0.1*u_xx - 3e7*u", "v_t = 0.1*v_xx + 3e7*u - 4*v"]
+    initial, boundary = {"u": "sin(pi*x)", "v": "0.3*sin(pi*x)"}, {"all": ["u = 0", "v = 0"]}
+    problem = rod(fields=["u", "v"], equations=equations, initial=initial, boundary=boundary, exact=None)
+    solution, t = rk.solve(problem, stages=3, tolerance=1e-6), np.linspace(0.05, 1, 20)
+    right = (0.3 + 3e7 / (3e7 - 4)) * np.exp(-(4 + 0.1 * np.pi**2) * t)
+    assert np.std(solution(0.5, t)[:, 1] - right) / right.std() < 3 * solution.result.estimate.total < 3e-6
+
+
+def test_an_algebraic_field_far_from_its_guess_is_right_at_the_start():
+    equations = ["u_t = -17*u*(v - 5)", "exp(v - 5) = u"]
+    solution = rk.solve(rk.Problem(fields=["u", "v"], time=[0, 1], equations=equations, initial={"u": 1e-9}))
+    assert solution.result.trusted and solution(t=0.0)[1] == pytest.approx(5 + np.log(1e-9), rel=1e-4)

@@ -32,7 +32,8 @@ Part = tuple[Expr, Rule, dict[Expr, Any]]
 class CollocationPolicy:
     """The limits of the iteration. The values were chosen by trial on stiff chemical kinetics and on epidemics."""
 
-    most_steps: int = 10  # a shorter interval is a better remedy than more
+    most_steps: int = 10  # a shorter interval is a better remedy than more,
+    most_first_steps: int = 100  # unless some state has no initial value, and is found from a mere guess
     least_singular_value: float = 1e-14  # a weaker direction, once rows and columns are scaled, is left alone
     absolute_below: float = 1e-6  # of its usual size: a smaller state is judged by its absolute error
 
@@ -92,7 +93,8 @@ class Collocation(IntervalSolver):
     @np.errstate(all="ignore")
     def minimise(self, c: Tensor, interval: Interval, tolerance: float) -> Minimum:
         solver = _DenseSolver(self, interval, tolerance)
-        y, step = newton(c.numpy()[0], solver, lambda y, change, _: y + change, LineSearch(), self.policy.most_steps)
+        most = self.policy.most_first_steps if interval.directions[:, 0].any() else self.policy.most_steps
+        y, step = newton(c.numpy()[0], solver, lambda y, change, _: y + change, LineSearch(), most)
         c = torch.from_numpy((y + step.change if step.final else y)[None])
         return Minimum(c, self.squares(c, interval.start, interval.size), solver.converged)
 

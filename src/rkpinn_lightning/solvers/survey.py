@@ -110,7 +110,8 @@ def instants(own: Reconstruction, other: Reconstruction, scales: Scales, spread:
     chosen = np.union1d(np.argsort(ages)[:: math.ceil(len(times) / _INSTANTS)], [len(times) - 1])
     points = problem.features.points((), 2 * _FEW_POINTS, [20])
     survey = Survey(problem, points.x)
-    survey.times, settled = times[chosen], ages[chosen] >= min(_SETTLING * scales.time_scale, ages[chosen].max())
+    settling = min(_SETTLING * scales.time_scale, ages[chosen].max()) if problem.dim else 0.0
+    survey.times, settled = times[chosen], ages[chosen] >= settling
     weights, values = points.weights[: len(survey.x)], survey.of(own)
 
     def rms(table: Array) -> Array:

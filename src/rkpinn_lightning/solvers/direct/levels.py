@@ -30,6 +30,7 @@ class LevelEstimatePolicy:
 
     points: int = 2**13  # at which levels are compared
     least_spread: float = 1e-3  # of the amplitude
+    least_real_spread: float = 1e-6  # of its own largest value, for a field on which two levels agree
     safety: float = 1.25  # on the misfit at the start, as in Roache's grid convergence index
     falls: tuple[float, float] = (0.02, 0.97)  # the range in which the fall of an error is believed
     fall_power: float = 0.8  # an error in space falls by this power of the fall of its signs
@@ -181,7 +182,11 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
     (loss, scales), basis, regularisation = march.posed, march.plan.basis, march.plan.regularisation
     survey = Survey(loss.problem, march.problem.domain.interior(POLICY.points, [5, len(levels)]).x)
     values, residual = survey.of(march.function()), fresh_residual(march)
-    survey.spread = np.maximum(spread_of(values), survey.floor(values, scales, POLICY.least_spread))
+    # A field that is far smaller than its amplitude may be all noise, until two levels agree on it.
+    difference, spread = values - survey.of(before), spread_of(values)
+    real = np.sqrt(np.square(difference).mean(axis=(0, 1))) < POLICY.asymptotic * spread
+    floor = np.where(real, POLICY.least_real_spread * np.abs(values).max(axis=(0, 1)), np.inf)
+    survey.spread = np.maximum(spread, np.minimum(floor, survey.floor(values, scales, POLICY.least_spread)))
     sizes = state_sizes(scales, survey.spread)
     level = Level(basis.count, len(march.knots) - 1, residual, step_error=march.largest_error)
     level.loss, level.thinnest = sum(march.totals.values()), isinstance(basis, Splines) and basis.at_its_thinnest
@@ -200,7 +205,7 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
     if not levels:
         return level, sizes
 
-    difference, last, problem = values - survey.of(before), levels[-1], loss.problem
+    last, problem = levels[-1], loss.problem
     difference[:, 0] *= fitted
     level.change, level.moved = survey.size(difference), survey.size(difference[:, 1:])
     undamped = march.scales.conservative or problem.steady
