@@ -53,9 +53,9 @@ def levenberg(device: str) -> None:
         model, _ = from_config("heat_radau.yaml", optimizer="levenberg_marquardt", width=width)
         model.solver.adapter.sweeps.starting, times = False, []
 
-        def timed(system: LeastSquares, linearise=LeastSquares.linearise, times=times) -> torch.Tensor:
+        def timed(system: LeastSquares, linearise=LeastSquares.linearise, times=times) -> None:
             times.append(time.perf_counter())
-            return linearise(system)
+            linearise(system)
 
         with mock.patch.object(LeastSquares, "linearise", timed):
             quiet_trainer(max_steps=1, accelerator=device).fit(model)

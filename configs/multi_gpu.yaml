@@ -2,7 +2,7 @@
 #   python -m rkpinn_lightning fit --config heat_radau.yaml --config multi_gpu.yaml
 # Cards older than Ampere have no bf16: add --trainer.precision 16-mixed.
 model:
-  network: dgm
+  optimizer: network  # Levenberg–Marquardt, unless some setting needs gradients
 
 data:
   points: 16384  # at least so many in all, over the GPUs

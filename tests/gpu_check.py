@@ -27,7 +27,7 @@ DEADLINE = 450  # seconds, which with this program's own imports keeps the comma
 PATIENCE = 150  # seconds for one way, after which it is taken to hang. A first torch.compile may need a minute
 
 EVERY_COLLECTIVE = ["soap", "lbfgs", "plain_pinn", "inverse", "fp16", "levenberg", "direct_family"]
-EVERY_COLLECTIVE += ["levenberg_losses", "warm_losses"]
+EVERY_COLLECTIVE += ["levenberg_own", "levenberg_losses", "warm_losses"]
 """The ways that between them make every kind of call across ranks."""
 MAIN = ["soap", "adam", "lbfgs", "levenberg", "fp64", "bf16", "fp16"]
 MAIN += ["direct_lattice", "direct_steady", "direct_inverse", "direct_family"]
@@ -44,6 +44,7 @@ float32 and mixed ways by at most 1e-4, and L-BFGS by 1e-3. One step too few mov
 """
 OWN_GPU_TOLERANCES = {"lbfgs": 1e-2}
 OWN_GPU_TOLERANCES |= {way: 1e-5 for way in WAYS if way.startswith(("direct", "levenberg", "fp64"))}  # all in float64
+OWN_GPU_TOLERANCES["levenberg_bf16"] = GPU_TOLERANCE
 
 _LAUNCHERS = re.compile(r"SLURM_|TORCHELASTIC_|MASTER_|(LOCAL_|NODE_|GROUP_)?RANK$|WORLD_SIZE$")
 """Variables by which Lightning would take a worker for one task of a larger job."""
@@ -172,7 +173,7 @@ def plan():
         return parts, 1, ["NO GPU WAS USED. PyTorch finds none, so this ran on a stand-in that computes on the CPU."]
     gpus, ways, notes = torch.cuda.device_count(), [way for way in WAYS if way != "compiled"], []
     if min(torch.cuda.get_device_properties(index).major for index in range(gpus)) < AMPERE:
-        ways.remove("bf16")
+        ways = [way for way in ways if not way.endswith("bf16")]
         notes.append("bf16-mixed was left out: cards older than Ampere lack it.")
     parts = [Part("cuda", 0, ways)]
     if torch.distributed.is_available() and torch.distributed.is_nccl_available():

@@ -25,7 +25,7 @@ from torch import nn
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.io.files import atomic
-from rkpinn_lightning.networks import neural as neural_module
+from rkpinn_lightning.networks import neural as neural_module, replay
 from rkpinn_lightning.numerics import kronecker
 from rkpinn_lightning.numerics.interval import RentingSolver
 from rkpinn_lightning.solvers import batches
@@ -105,6 +105,8 @@ WAYS = {
     "bf16": Way({}, SMALL, "bf16-mixed"),
     "fp16": Way({}, SMALL, "16-mixed"),
     "levenberg": Way({}, SMALL | {"optimizer": "levenberg_marquardt", "width": 2}),
+    "levenberg_own": Way({}, {"network": "siren", "optimizer": "levenberg_marquardt", "width": 16, "depth": 2}),
+    "levenberg_bf16": Way({}, SMALL | {"optimizer": "levenberg_marquardt", "width": 2}, "bf16-mixed"),
     "levenberg_losses": Way({}, SMALL | {"optimizer": "levenberg_marquardt", "width": 2, "losses": LOSSES}),
     "warm_losses": Way({}, {"start": WINDOWS, "losses": LOSSES, "compile": False}),
     "direct": Way(CALLABLES, QUICK | {"intervals": 4}, summarised=True),
@@ -115,7 +117,7 @@ WAYS = {
     "direct_modes": Way(CUBE, {"stages": 1}),
     "direct_inverse": Way(INVERSE, QUICK, summarised=True),
     "direct_family": Way(FAMILY, TWO_STEPS),
-    "compiled": Way({}, SMALL | {"network": "mlp", "depth": 2, "compile": True}),  # a first layer is not compiled
+    "compiled": Way({}, SMALL | {"network": "mlp", "depth": 2, "compile": True}),
 }
 """All but the last run on the stand-in, which has no compiler."""
 _OWN_STEPS = {
@@ -192,7 +194,8 @@ def main(kind, ranks, steps, names):
     batches.POLICY = replace(batches.POLICY, refocus_every=1)  # so that a short run maps its residual too
     kronecker._LEAST_WORK = 3e4  # so that even a small lattice is cut into tiles
     optimizers.LBFGS_ITERATIONS, trial._BATCH_VALUES = 3, 2**21  # each operation on the stand-in is slow
-    neural_module.log.addHandler(Refuse())  # or a failure of torch.compile would pass, by running uncompiled
+    for module in (neural_module, replay):  # or a failure of torch.compile or of a CUDA graph would pass unseen
+        module.log.addHandler(Refuse())
     with strict_device.Rules() if kind == "strict" else nullcontext():
         for name in names:
             started = time.monotonic()

@@ -17,6 +17,7 @@ from torch.nn import functional
 
 import rkpinn_lightning as rk
 from rkpinn_lightning.cli import main
+from rkpinn_lightning.io.config import read_config
 from rkpinn_lightning.language.algebra import LAPLACIAN, VALUE, Derivative
 from rkpinn_lightning.networks import ARCHITECTURES, Windows, replay
 from rkpinn_lightning.networks.jacobian import jacobians
@@ -235,3 +236,15 @@ def test_a_run_too_small_for_a_gpu_leaves_it_unless_it_was_asked_for(asked, dim,
     connector._accelerator_flag, connector.requested_accelerator = "cuda", asked
     trainers.check_trainer(runner, solver, fitting=True)
     assert isinstance(runner.accelerator, CUDAAccelerator if stays else CPUAccelerator)
+
+
+@pytest.mark.parametrize(
+    ("settings", "network", "optimizer"),
+    [({}, "dgm", LEVENBERG), ({"network": "mlp"}, "mlp", "soap"), ({"learning_rate": 0.01}, "dgm", "soap")],
+)
+def test_the_config_for_several_gpus_keeps_the_network_and_the_accurate_optimiser(settings, network, optimizer):
+    overlay = read_config("multi_gpu.yaml")
+    (model := rk.RKPINN(rod(), **settings | overlay["model"])).settle(
+        trainer(precision=overlay["trainer"]["precision"])
+    )
+    assert (model.network_name, model.settings.optimizer) == (network, optimizer)

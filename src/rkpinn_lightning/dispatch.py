@@ -1,6 +1,7 @@
 """Choosing the solver for a problem, and the settings that the user leaves open."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ class Route(NamedTuple):
     takes: Callable[[Problem], bool] = lambda problem: True
 
 
+_ANY_NETWORK = "network"  # in place of an optimiser: train a network, by whichever suits it
 _BY_GRADIENTS = ("soap", *TORCH_OPTIMIZERS, OWN_OPTIMIZER)
 
 ROUTES = [
@@ -50,16 +52,19 @@ _NOTHING_TO_TAKE = (
 
 def optimizer_names() -> list[str]:
     """The choices for the setting `optimizer` in a config."""
-    return list(dict.fromkeys(name for route in ROUTES for name in route.optimizers if name != OWN_OPTIMIZER))
+    names = (name for route in ROUTES for name in route.optimizers if name != OWN_OPTIMIZER)
+    return [*dict.fromkeys(names), _ANY_NETWORK]
 
 
 def choose_optimizer(
     problem: Problem, network: str | None, given: Settings, additions: Additions, needs_gradients: str | None
 ) -> tuple[str, str]:
     """The setting `optimizer`, and the reason for it. A driver that `needs_gradients` says why it does."""
-    if given.optimizer is not None:
+    if given.optimizer == _ANY_NETWORK:
+        network = network or "dgm"
+    elif given.optimizer is not None:
         return given.optimizer, "model.optimizer asks for it"
-    if not (direct.obstacles(problem, network, given) or additions.losses):
+    elif not (direct.obstacles(problem, network, given) or additions.losses):
         return DIRECT, "nothing asks for a network"
     reasons = [*filter(None, [needs_gradients]), *LevenbergSolver.obstacles(problem, network, given, additions)]
     if additions.losses and (given.windows or 1) > 1:
@@ -126,7 +131,7 @@ def choose(
     if isinstance(settings.auxiliary_nodes, list) and settings.scheme not in BASELINES:
         settings = settings.filled(stages=max(1, len(settings.auxiliary_nodes) - 1))
     optimizer, _ = choose_optimizer(problem, network, settings, additions, None if open_ended else "of the driver")
-    settings = settings.filled(optimizer=optimizer)
+    settings = replace(settings, optimizer=optimizer)
     if settings.optimizer == DIRECT and settings.follow_data is not None:
         raise InputError("follow_data: the direct solve always follows the data. Remove it, or set 'network: dgm'.")
     if settings.optimizer == DIRECT and not lattice:

@@ -54,6 +54,7 @@ class Settings:
         windows_together: Train all the windows at once by gradients, and not one after another.
         auxiliary_nodes: The q + 1 nodes in [0, 1] at which the network is evaluated, or paper.
         optimizer: gauss_newton is the direct solve. Others train a network: levenberg_marquardt, soap, adam, lbfgs.
+            network is whichever of those suits it.
         tolerance: The relative error at which the direct solve and levenberg_marquardt stop.
         effort: The work that a run may do, as a multiple of the default. Work is counted, so runs repeat exactly.
         time_budget: The seconds within which a run stops. It takes the place of the default limit on work.
