@@ -192,7 +192,7 @@ def main(kind, ranks, steps, names):
 
     iteration.POLICY = replace(iteration.POLICY, iterations=1)
     batches.POLICY = replace(batches.POLICY, refocus_every=1)  # so that a short run maps its residual too
-    kronecker._LEAST_WORK = 3e4  # so that even a small lattice is cut into tiles
+    kronecker._CALL, kronecker._NARROWEST = 6e3, 4  # so that even a small lattice is cut into tiles
     optimizers.LBFGS_ITERATIONS, trial._BATCH_VALUES = 3, 2**21  # each operation on the stand-in is slow
     for module in (neural_module, replay):  # or a failure of torch.compile or of a CUDA graph would pass unseen
         module.log.addHandler(Refuse())

@@ -127,7 +127,8 @@ def test_either_solver_finds_the_least_squares_step(name):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_a_product_of_tiled_bands_is_the_dense_kronecker_product(seed, monkeypatch):
-    monkeypatch.setattr(kronecker, "_LEAST_WORK", 0)
+    monkeypatch.setattr(kronecker, "_CALL", 1)
+    monkeypatch.setattr(kronecker, "_NARROWEST", 2)
     rng, dense = np.random.default_rng(seed), []
     for cells in rng.integers(1, 24, 1 + seed % 2):
         points, width = rng.integers(1, 4), rng.integers(1, 5)
@@ -140,6 +141,12 @@ def test_a_product_of_tiled_bands_is_the_dense_kronecker_product(seed, monkeypat
     assert_close(product := kronecker.multiply(axes, arrays), sum(whole[o] @ arrays[o] for o in whole).T)
     for orders, back in kronecker.multiply_transposed(axes, product, whole).items():
         assert_close(back, whole[orders].T @ product.T)
+
+
+def test_a_tile_without_entries_gives_zeros():
+    banded = kronecker.Banded(csr_array((3, 2)), 1, CPU)
+    assert_close(banded.on_first_axis(torch.ones(2, 4).double()), torch.zeros(4, 3).double())
+    assert_close(banded.transposed_on_last_axis(torch.ones(4, 3).double()), torch.zeros(2, 4).double())
 
 
 def march(changes, cells, graded=True):

@@ -47,7 +47,7 @@ def test_many_kinks_leave_the_matrix_of_a_basis_sparse():
     banded, x, y = Banded(matrix, 4, torch.device("cpu")), *(random.random((n, 3)) for n in matrix.shape[::-1])
     np.testing.assert_allclose(banded.on_first_axis(torch.tensor(x)).T, matrix @ x)
     np.testing.assert_allclose(banded.transposed_on_last_axis(torch.tensor(y.T)), matrix.T @ y)
-    assert sum(run.tiles.numel() for run in banded._tiles + banded._transposed) < 8 * matrix.nnz
+    assert sum(tile.numel() for *_, tile in banded._tiles) < 8 * matrix.nnz
 
 
 @pytest.mark.parametrize("seed", range(3))
