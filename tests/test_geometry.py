@@ -8,7 +8,7 @@ import pytest
 
 from rkpinn_lightning.geometry.domain import read_domain
 from rkpinn_lightning.geometry.interface import Geometry
-from rkpinn_lightning.geometry.sobol import accepted, sobol
+from rkpinn_lightning.geometry.sobol import accepted
 from rkpinn_lightning.language import algebra
 from rkpinn_lightning.language.expressions import Scope
 from rkpinn_lightning.language.variables import Points
@@ -24,36 +24,12 @@ def domain_of(spec):
     return read_domain(spec, Scope())
 
 
-@pytest.mark.parametrize(
-    ("spec", "point", "distance"),
-    [
-        ({"box": [[0, 3]]}, [2], 1),
-        ({"box": [[0, 4], [0, 2]]}, [1, 0.25], 0.25),
-        ({"box": [[0, 4], [0, 2]]}, [7, 6], -5),
-        ({"cube": {"dim": 10, "bounds": [-1, 1]}}, [0.3] * 9 + [-0.9], 0.1),
-        (SPHERE, [1, 2.3, 3.4], 1.5),
-        (SPHERE, [4, 6, 3], -3),
-        (L_SHAPE, [0.7, 0.6], 0.5),
-        (L_SHAPE, [1.5, 1.25], -0.25),
-        (PLATE, [1.6, 1], 0.1),
-        (PLATE, [1, 1.1], -0.4),
-        (PLATE, [3.8, 1], 0.2),
-        (NOTCHED, [0.7, 0.6, 1], 0.5),
-        (None, [], math.inf),
-    ],
-)
-def test_the_distance_to_the_boundary(spec, point, distance):
-    assert domain_of(spec).distance(np.array([point], dtype=float)) == pytest.approx([distance], abs=1e-14)
-
-
 @pytest.mark.parametrize("spec", [L_SHAPE, PLATE, NOTCHED, SPHERE])
-def test_the_distance_vanishes_on_the_boundary_and_has_the_sign_of_containment(spec):
+def test_the_normals_of_the_boundary_lead_out_of_the_domain(spec):
     domain = domain_of(spec)
     edge = domain.boundary(domain.faces, 256, [0])
-    np.testing.assert_allclose(domain.distance(edge.x), 0, atol=1e-14)
-    np.testing.assert_allclose(domain.distance(edge.x - 1e-6 * edge.normals), 1e-6, rtol=1e-6)
-    x = domain.bounds[:, 0] + domain.sides * (1.4 * sobol(1024, domain.dim, [0]) - 0.2)
-    np.testing.assert_array_equal(domain.distance(x) > 0, domain.contains(x))
+    assert domain.contains(edge.x - 1e-12 * edge.normals).all()
+    assert not domain.contains(edge.x + 1e-12 * edge.normals).any()
 
 
 @pytest.mark.parametrize(
@@ -92,10 +68,7 @@ class Diamond(Geometry):
     bounds, volume, faces = np.array([[-1.0, 1.0]] * 2), 2.0, ()
 
     def contains(self, x, margin=0.0):
-        return self.distance(x) >= -margin
-
-    def distance(self, x):
-        return (1 - np.abs(x).sum(axis=1)) / math.sqrt(2)
+        return np.abs(x).sum(axis=1) <= 1 + math.sqrt(2) * margin
 
     def interior(self, count, seed):
         u, _ = accepted(count, 3, seed, lambda u: self.contains(2 * u[:, :2] - 1))

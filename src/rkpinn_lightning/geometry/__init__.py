@@ -1,4 +1,4 @@
-"""Geometry: what contains a point, how far the boundary is, and quadrature inside and on the named parts."""
+"""Geometry: what contains a point, and quadrature inside and on the named parts."""
 
 from .domain import Domain, read_domain
 from .interface import Geometry, lattice

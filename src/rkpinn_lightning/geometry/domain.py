@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial, reduce
+from functools import cached_property, lru_cache, partial
 from typing import Self
 
 import numpy as np
@@ -159,9 +159,6 @@ class Domain(Geometry):
                 rows = np.flatnonzero(within(hole.bounds, columns.T, reach))
                 inside[rows] &= ~hole.contains(x[rows], -margin)
         return inside
-
-    def distance(self, x: Array) -> Array:
-        return reduce(np.minimum, (-hole.distance(x) for hole in self.holes.values()), self.shape.distance(x))
 
     def reentrant_edges(self) -> Iterator[Mapping[int, float]]:
         """The edges of any boxes that are cut from a box."""

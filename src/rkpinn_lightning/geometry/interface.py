@@ -67,10 +67,6 @@ class Geometry(ABC):
         """Which points lie in the region, or within `margin` of it."""
 
     @abstractmethod
-    def distance(self, x: Array) -> Array:
-        """The distance from each point inside to the boundary. Outside it is negative, and may be too small in size."""
-
-    @abstractmethod
     def measure(self, faces: Sequence[Face]) -> float:
         """The length or area of some faces. A point counts as 1."""
 

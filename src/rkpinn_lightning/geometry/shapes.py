@@ -59,9 +59,6 @@ class Shape(Protocol):
     def contains(self, x: Array, margin: float = 0.0) -> Mask:
         """Which points lie in the shape, grown by `margin`."""
 
-    def distance(self, x: Array) -> Array:
-        """The signed distance from each point to the boundary, which is positive inside."""
-
     def covers(self, box: Array) -> bool:
         """Whether a box (dim, 2) lies wholly in the shape."""
 
@@ -145,10 +142,6 @@ class Box(Shape):
     def contains(self, x: Array, margin: float = 0.0) -> Mask:
         return within(self.bounds, x, margin)
 
-    def distance(self, x: Array) -> Array:
-        past = np.maximum(self.bounds[:, 0] - x, x - self.bounds[:, 1])
-        return np.asarray(-past.max(axis=1, initial=-np.inf).clip(max=0) - np.linalg.norm(past.clip(min=0), axis=1))
-
     def covers(self, box: Array) -> bool:
         return bool(self.contains(box.T).all())
 
@@ -186,9 +179,6 @@ class Ball(Shape):
 
     def contains(self, x: Array, margin: float = 0.0) -> Mask:
         return np.asarray(np.linalg.norm(x - self.center, axis=1) <= self.radius + margin)
-
-    def distance(self, x: Array) -> Array:
-        return np.asarray(self.radius - np.linalg.norm(x - self.center, axis=1))
 
     def covers(self, box: Array) -> bool:
         return bool(np.linalg.norm(np.abs(box.T - self.center).max(axis=0)) <= self.radius)
@@ -241,12 +231,6 @@ class Polygon(Shape):
 
         outline = self.outline.buffer(margin, join_style="mitre") if margin else self.outline
         return np.asarray(shapely.intersects_xy(outline, x[:, 0], x[:, 1]))
-
-    def distance(self, x: Array) -> Array:
-        import shapely
-
-        distance = shapely.distance(self.outline.exterior, shapely.points(x))
-        return np.where(self.contains(x), distance, -distance)
 
     def covers(self, box: Array) -> bool:
         import shapely
