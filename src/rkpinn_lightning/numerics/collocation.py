@@ -153,8 +153,8 @@ class _DenseDerivative(IntervalDerivative):
     def tangent(self, held: Tensor) -> Tensor:
         return held @ self.by_held.T + self.by_unknowns.T
 
-    def adjoint(self, load: Tensor) -> tuple[Tensor, Tensor]:
-        return load @ self.by_held, load[0] @ self.by_unknowns
+    def adjoint(self, load: Tensor) -> Tensor:
+        return load @ self.by_held
 
 
 def _solve(matrix: Array, rights: Array) -> Array:

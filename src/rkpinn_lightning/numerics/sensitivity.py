@@ -4,14 +4,14 @@ The minimum c obeys Jᵀr = 0, where r is the weighted residual. Write δc = h +
 end of the interval before, and the rows of M are the free directions. With P = Mᵀ(M JᵀJ Mᵀ)⁻¹M and R = ∂r/∂θ,
 
     the tangent is   δc = h - P Jᵀ(J h + R δθ),
-    the adjoint is   ρ = J P λ,   ∂φ/∂h = λ - Jᵀρ,   ∂φ/∂θ = -Rᵀρ,   for any φ with ∂φ/∂c = λ.
+    the adjoint is   ρ = J P λ,   ∂φ/∂h = λ - Jᵀρ,   for any φ with ∂φ/∂c = λ.
 
 As in Gauss–Newton, terms in r times a second derivative are left out. They vanish as the basis is refined.
 """
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import NamedTuple
@@ -20,12 +20,12 @@ import torch
 from torch import Tensor
 
 from ..language import algebra
-from ..language.algebra import Expr, Field, Spline, Unknown
+from ..language.algebra import Expr, Spline, Unknown
 from ..language.evaluation import evaluate
 from ..problem import Problem
 from ..work import check_work, spend
 from .blocks import Block
-from .forms import Form, Jacobian
+from .forms import Form, Jacobian, normal_product
 from .system import Interval, Weights
 
 _NUMBERS = 2**21  # values at the points, or gathered coefficients, at a time
@@ -55,17 +55,6 @@ class Dependence(NamedTuple):
             total += self.spline.basis.design(places, self.spline.taken, wanted) * self.slope
         elif 0 in wanted:
             total[-wanted.start] += self.slope
-
-    def add_transposed(self, total: Tensor, weights: Tensor) -> None:
-        """Add the sum of the derivatives, times some `weights` (*shape), to a `total` (unknowns,) on the CPU."""
-        weighted, spline = weights * self.slope, self.spline
-        if spline is None:
-            total[self.first] += float(weighted.sum())
-            return
-        spend(calls=60 * 4 ** len(self.places), numbers=20 * 4 ** len(self.places) * weighted.numel())
-        zeros = weighted.new_zeros(spline.basis.count)
-        values, pull_back = torch.func.vjp(lambda c: spline.basis(self.places, c, spline.taken), zeros)[:2]
-        total[self.first : self.first + len(zeros)] += pull_back(weighted.sum_to_size(values.shape).to(values))[0].cpu()
 
 
 class Unknowns:
@@ -103,15 +92,15 @@ class Unknowns:
 
 
 class IntervalDerivative(ABC):
-    """The linear map from h and δθ to δc, and its transpose. Arguments and results are on the CPU."""
+    """The linear map from h and δθ to δc, and its transpose in h. Arguments and results are on the CPU."""
 
     @abstractmethod
     def tangent(self, held: Tensor) -> Tensor:
         """δc for a unit change of each unknown, given its h. Both are (basis functions, unknowns, nodes · states)."""
 
     @abstractmethod
-    def adjoint(self, load: Tensor) -> tuple[Tensor, Tensor]:
-        """∂φ/∂h and ∂φ/∂θ, given the `load` λ (basis functions, nodes · states)."""
+    def adjoint(self, load: Tensor) -> Tensor:
+        """∂φ/∂h, given the `load` λ (basis functions, nodes · states)."""
 
 
 class Source(NamedTuple):
@@ -142,12 +131,6 @@ class LeastSquaresDerivative(IntervalDerivative):
     weights: Weights
     solve: Callable[[Tensor], Tensor]
 
-    def _slabs(self) -> Iterator[tuple[Jacobian, Block, dict[Field, Tensor], list[Source]]]:
-        """Each term's J and R, a slab at a time."""
-        for jacobian in self.jacobians:
-            for slab, slopes in zip(jacobian.form.block.slabs, jacobian.slopes, strict=True):
-                yield jacobian, slab, slopes, sources_of(jacobian.form, slab, self.c, self.interval, self.unknowns)
-
     def _projected(self, gradients: Tensor) -> Tensor:
         """P times some columns (basis functions, columns, nodes · states)."""
         moves = self.interval.directions.flatten(1)
@@ -156,7 +139,9 @@ class LeastSquaresDerivative(IntervalDerivative):
     def tangent(self, held: Tensor) -> Tensor:
         held, moved = held.to(self.c.device), bool(held.any())
         gradients = torch.zeros_like(held)
-        for jacobian, slab, slopes, sources in self._slabs():
+        slabs = ((j, *pair) for j in self.jacobians for pair in zip(j.form.block.slabs, j.slopes, strict=True))
+        for jacobian, slab, slopes in slabs:
+            sources = sources_of(jacobian.form, slab, self.c, self.interval, self.unknowns)
             shape = (len(jacobian.form.rule.at), *slab.shape)
             each = max(math.prod(shape), len(slab.index) * held.shape[2])
             for columns in chunks(self.unknowns.count, each) if sources or moved else ():
@@ -174,17 +159,8 @@ class LeastSquaresDerivative(IntervalDerivative):
                 gradients[:, columns].index_add_(0, slab.index, pulled, alpha=self.weights[jacobian.form.term])
         return (held - self._projected(gradients)).cpu()
 
-    def adjoint(self, load: Tensor) -> tuple[Tensor, Tensor]:
-        by_held = load.to(self.c.device, copy=True)[:, None]
-        multiplier, by_unknowns = self._projected(by_held), load.new_zeros(self.unknowns.count)
-        for jacobian, slab, slopes, sources in self._slabs():
-            check_work()
-            rho = jacobian.projected(slab, jacobian.pushed(slab, slopes, multiplier))
-            rho = rho * self.weights[jacobian.form.term]
-            by_held.index_add_(0, slab.index, jacobian.pulled(slab, slopes, rho), alpha=-1)
-            for dependences, _, to_samples in sources:
-                weights = rho[0] * slab.weights * -jacobian.time.metric.view(-1, *[1] * len(slab.shape))
-                weights = weights if to_samples is None else torch.einsum("st,s...->t...", to_samples, weights)
-                for dependence in dependences:
-                    dependence.add_transposed(by_unknowns, weights)
-        return by_held[:, 0].cpu(), by_unknowns
+    def adjoint(self, load: Tensor) -> Tensor:
+        moves = self.interval.directions.flatten(1)
+        multiplier, whole = self._projected(load.to(moves.device)[:, None])[:, 0], torch.eye(moves.shape[1]).to(moves)
+        weighted = [jacobian.along(whole, self.weights[jacobian.form.term]) for jacobian in self.jacobians]
+        return load - normal_product(weighted, multiplier).cpu()

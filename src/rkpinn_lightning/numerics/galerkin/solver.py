@@ -208,12 +208,6 @@ class GalerkinDerivative(IntervalDerivative):
         solved = torch.from_numpy(self._factor.solve_each(rights.flatten(0, 1).numpy()))
         return held - solved.reshape(count, height, columns).mT @ self._moves
 
-    def adjoint(self, load: Tensor) -> tuple[Tensor, Tensor]:
+    def adjoint(self, load: Tensor) -> Tensor:
         solved = self._factor.solve_each((load @ self._moves.T).reshape(-1, 1).numpy(), transposed=True)
-        multiplier, by_unknowns = self._c.new_tensor(solved).view(len(load), -1), load.new_zeros(self._unknowns.count)
-        for (_, test, rows, project, _), slab, own, (dependences, _, to_samples) in self._sources():
-            project = project if to_samples is None else project @ to_samples
-            weights = slab.values({test: (slab.take(multiplier)[:, rows] * own[:, None]) @ project}) * -slab.weights
-            for dependence in dependences:
-                dependence.add_transposed(by_unknowns, weights)
-        return load - torch.from_numpy(self._matrix.T @ solved).view_as(load), by_unknowns
+        return load - torch.from_numpy(self._matrix.T @ solved).view_as(load)

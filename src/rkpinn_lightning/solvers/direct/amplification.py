@@ -66,7 +66,7 @@ def amplification(march: March, sizes: Tensor, tolerance: float, steps: int | No
     sizes = torch.nn.functional.pad(sizes, (0, len(problem.states) - len(sizes)), value=math.inf)
     noise = random.normal(0, POLICY.noise / math.sqrt(POLICY.samples), (POLICY.samples, len(sizes)))
     weights = (1 / POLICY.samples + noise) / sizes.numpy()
-    adjoints = [each.abs().sum(dim=0) for each, _ in MarchDerivative(march, points.x, times).backwards(weights)]
+    adjoints = [each.abs().sum(dim=0) for each in MarchDerivative(march, points.x, times).adjoint(weights)]
     norms = torch.stack([*adjoints[::-1], torch.zeros_like(sizes)]).nan_to_num(0, 1e300)
     peaks = torch.stack([piece[:, -1].abs().amax(dim=0) for piece in march.pieces[: len(knots)]])
     amplitudes = torch.tensor(march.scales.amplitudes)

@@ -1,9 +1,9 @@
-"""The tangent and the adjoint of a march: how its values at some points move with its unknowns.
+"""The tangent and the adjoint of a march: how its values at some points move with its unknowns, and with its states.
 
-Both serve constants and the coefficients of functions alike. The tangent goes forwards in time with a column for each
-unknown, and gives the whole Jacobian. The adjoint goes backwards with one column, and gives the gradient of one number,
-at a cost that does not grow with the number of unknowns. Neither keeps a tape: each interval is linearised again from
-the solution, so the memory beyond the march's own is that of one interval.
+The tangent goes forwards in time with a column for each constant and each coefficient of a function, and gives the
+whole Jacobian. The adjoint goes backwards with one column, and gives the gradient of one number by the states at the
+start of each interval. Neither keeps a tape: each interval is linearised again from the solution, so the memory beyond
+the march's own is that of one interval.
 """
 
 from collections.abc import Iterator
@@ -42,10 +42,7 @@ def differentiable(march: March) -> np.ndarray:
 
 
 class MarchDerivative:
-    """The derivative of a complete march's states, at points `x` (rows, dim) and the solvers' times `t` (rows,).
-
-    It is NaN by a constant that is not `differentiable` or has no finite slope. The caller must then take differences.
-    """
+    """The derivative of a complete march's states, at points `x` (rows, dim) and the solvers' times `t` (rows,)."""
 
     def __init__(self, march: March, x: Array, t: Array) -> None:
         self._march, self._unknowns, self._t = march, Unknowns(march.problem), t
@@ -53,13 +50,18 @@ class MarchDerivative:
         self._numbers, self._design = numbers.expand(len(t), -1), design[VALUE]
         self._interval_of = np.searchsorted(march.knots[1:-1], t)
         self._steps = GivenSteps(march.plan.controller.target, march.knots).start(march.loss)
-        self._unknowable = np.where(differentiable(march), 0, np.nan)
 
     def tangent(self) -> Array:
-        """The Jacobian (rows, states, unknowns)."""
-        count, (functions, nodes, states) = self._unknowns.count, self._march.pieces[1].shape
+        """The Jacobian (rows, states, unknowns).
+
+        It is NaN by a constant that is not `differentiable` or has no finite slope. The caller must take differences.
+        """
+        march, count = self._march, self._unknowns.count
+        functions, nodes, states = march.pieces[1].shape
         end = torch.zeros(functions, count, states, dtype=torch.float64)
-        end = start.tangent(end) if (start := self._at_the_start(count)) else end
+        if any(value.find(Unknown) for value in march.problem.initial.values()):  # which moves their fit
+            system, interval = initial_system(march.loss, march.scales, march.plan.basis, march.system.base)
+            end = LeastSquaresSolver(system).derivative(march.pieces[0], interval, self._unknowns, count).tangent(end)
         found = end.new_zeros(len(self._t), states, count)
         for number in range(1 + self._interval_of.max()):
             derivative, projection = self._on_interval(number, count)
@@ -68,19 +70,13 @@ class MarchDerivative:
                 at_nodes = torch.einsum("pj,pjkns->pkns", self._design[rows], changes[self._numbers[rows]])
                 found[rows] = torch.einsum("pn,pkns->psk", in_time, at_nodes)
             end = changes[:, :, -1]
-        return np.asarray(found.numpy() + self._unknowable)
+        return np.asarray(found.numpy() + np.where(differentiable(march), 0, np.nan))
 
-    def adjoint(self, weights: Array) -> Array:
-        """The gradient (unknowns,) of the sum of the states times some `weights` (rows, states)."""
-        gradient = torch.zeros(self._unknowns.count, dtype=torch.float64)
-        for by_start, by_unknowns in self.backwards(weights):  # noqa: B007  (the last is needed)
-            gradient += by_unknowns
-        if start := self._at_the_start(1):
-            gradient += start.adjoint(by_start)[1]
-        return np.asarray(gradient.numpy() + self._unknowable)
+    def adjoint(self, weights: Array) -> Iterator[Tensor]:
+        """The gradient (basis functions, states) of a sum by the start of each interval, from the last to the first.
 
-    def backwards(self, weights: Array) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each interval from the last, that sum's gradient by its start, and its part of that by the unknowns."""
+        It is the sum of the states times some `weights` (rows, states).
+        """
         functions, nodes, states = self._march.pieces[1].shape
         by_end = torch.zeros(functions, states, dtype=torch.float64)
         for number in reversed(range(1 + self._interval_of.max())):
@@ -90,23 +86,14 @@ class MarchDerivative:
                 parts = torch.einsum("pj,pn,ps->pjns", self._design[rows], in_time, torch.tensor(weights[rows]))
                 load.index_add_(0, self._numbers[rows].flatten(), parts.flatten(0, 1))
             derivative, projection = self._on_interval(number, 1)
-            by_held, by_unknowns = derivative.adjoint(load.flatten(1))
-            by_end = (by_held @ projection.T).view_as(load).sum(dim=1)
-            yield by_end, by_unknowns
+            by_end = (derivative.adjoint(load.flatten(1)) @ projection.T).view_as(load).sum(dim=1)
+            yield by_end
 
     def _on_interval(self, number: int, columns: int) -> tuple[IntervalDerivative, Tensor]:
         """The derivative of one interval's solution, and the projection that makes h from the last one's end."""
         march = self._march
         solver, interval, projection = march.interval(number, self._steps.size_of(number))
         return solver.derivative(march.pieces[1 + number], interval, self._unknowns, columns), projection
-
-    def _at_the_start(self, columns: int) -> IntervalDerivative | None:
-        """The derivative of the fit to the initial data, if those hold an unknown."""
-        march = self._march
-        if not any(value.find(Unknown) for value in march.problem.initial.values()):
-            return None
-        system, interval = initial_system(march.loss, march.scales, march.plan.basis, march.system.base)
-        return LeastSquaresSolver(system).derivative(march.pieces[0], interval, self._unknowns, columns)
 
     def _rows_in(self, number: int, each: int) -> Iterator[tuple[np.ndarray, Tensor]]:
         """The rows in an interval, some at a time, with the weights (rows, nodes) that interpolate to their times."""
