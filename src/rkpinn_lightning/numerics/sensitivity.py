@@ -103,21 +103,29 @@ class IntervalDerivative(ABC):
         """∂φ/∂h, given the `load` λ (basis functions, nodes · states)."""
 
 
-class Source(NamedTuple):
-    """R for one part of a term on a slab: its `dependences` at so many `times`, and the map from those to samples."""
+class Sources:
+    """R for a form on one of its slabs, at coefficients `c`. It is false if the form holds no unknown."""
 
-    dependences: list[Dependence]
-    times: int
-    to_samples: Tensor | None
+    def __init__(self, form: Form, slab: Block, c: Tensor, interval: Interval, unknowns: Unknowns) -> None:
+        self._c, self.shape, self._parts = c, (len(form.rule.at), *slab.shape), []
+        for expr, leaf, times, to_samples in form.parts(slab, c.flatten(1), interval.start, interval.size):
+            if dependences := unknowns.dependences(expr, partial(evaluate, leaf=leaf)):
+                self._parts.append((dependences, times, to_samples))
 
+    def __bool__(self) -> bool:
+        return bool(self._parts)
 
-def sources_of(form: Form, slab: Block, c: Tensor, interval: Interval, unknowns: Unknowns) -> list[Source]:
-    """R for each part of a form that holds an unknown, on one of its slabs."""
-    sources = []
-    for expr, leaf, times, to_samples in form.parts(slab, c.flatten(1), interval.start, interval.size):
-        if found := unknowns.dependences(expr, partial(evaluate, leaf=leaf)):
-            sources.append(Source(found, times, to_samples))
-    return sources
+    def columns(self, some: slice) -> Tensor:
+        """The derivatives (columns, samples, *shape) of the form's residual by some of the unknowns."""
+        check_work()
+        total = self._c.new_zeros(some.stop - some.start, *self.shape)
+        for dependences, times, to_samples in self._parts:
+            part = total if to_samples is None else total.new_zeros(len(total), times, *self.shape[1:])
+            for dependence in dependences:
+                dependence.add_columns(part, some)
+            if to_samples is not None:
+                total += torch.einsum("st,kt...->ks...", to_samples, part)
+        return total
 
 
 @dataclass
@@ -139,24 +147,16 @@ class LeastSquaresDerivative(IntervalDerivative):
     def tangent(self, held: Tensor) -> Tensor:
         held, moved = held.to(self.c.device), bool(held.any())
         gradients = torch.zeros_like(held)
-        slabs = ((j, *pair) for j in self.jacobians for pair in zip(j.form.block.slabs, j.slopes, strict=True))
-        for jacobian, slab, slopes in slabs:
-            sources = sources_of(jacobian.form, slab, self.c, self.interval, self.unknowns)
-            shape = (len(jacobian.form.rule.at), *slab.shape)
-            each = max(math.prod(shape), len(slab.index) * held.shape[2])
-            for columns in chunks(self.unknowns.count, each) if sources or moved else ():
-                check_work()
-                residuals = held.new_zeros(columns.stop - columns.start, *shape)
-                if moved:
-                    residuals += jacobian.pushed(slab, slopes, held[:, columns])
-                for dependences, times, to_samples in sources:
-                    part = residuals if to_samples is None else held.new_zeros(len(residuals), times, *slab.shape)
-                    for dependence in dependences:
-                        dependence.add_columns(part, columns)
-                    if to_samples is not None:
-                        residuals += torch.einsum("st,kt...->ks...", to_samples, part)
-                pulled = jacobian.pulled(slab, slopes, jacobian.projected(slab, residuals))
-                gradients[:, columns].index_add_(0, slab.index, pulled, alpha=self.weights[jacobian.form.term])
+        for jacobian in self.jacobians:
+            for slab, slopes in zip(jacobian.form.block.slabs, jacobian.slopes, strict=True):
+                sources = Sources(jacobian.form, slab, self.c, self.interval, self.unknowns)
+                each = max(math.prod(sources.shape), len(slab.index) * held.shape[2])
+                for some in chunks(self.unknowns.count, each) if sources or moved else ():
+                    residuals = sources.columns(some)
+                    if moved:
+                        residuals += jacobian.pushed(slab, slopes, held[:, some])
+                    pulled = jacobian.pulled(slab, slopes, jacobian.projected(slab, residuals))
+                    gradients[:, some].index_add_(0, slab.index, pulled, alpha=self.weights[jacobian.form.term])
         return (held - self._projected(gradients)).cpu()
 
     def adjoint(self, load: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """Solving the Galerkin equations of one interval, and the derivative of that solution."""
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,16 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...work import check_work, spend
-from ..blocks import Block
+from ...work import spend
 from ..gauss_newton import Minimum, NewtonPolicy
 from ..interval import RentingSolver
 from ..iterative import dot
 from ..newton import LinearSolver, LineSearch, Step, newton
-from ..sensitivity import IntervalDerivative, Source, Unknowns, chunks, sources_of
+from ..sensitivity import IntervalDerivative, Sources, Unknowns, chunks
 from ..system import Interval
 from .inverses import Diagonalised, SparseFactor, WeakInverses
-from .system import Tested, WeakSystem
+from .system import WeakSystem
 
 _LINEAR = 1e-4  # of a state's size: a response so small is linear in its load
 
@@ -185,26 +183,17 @@ class GalerkinDerivative(IntervalDerivative):
         self._factor, self._moves = inverses.factor(interval), interval.directions.flatten(1).cpu()
         self._matrix = inverses.whole_matrix(interval, c)
 
-    def _sources(self) -> Iterator[tuple[Tested, Block, Tensor, Source]]:
-        """Each part of R, with its term, its slab, and whether each function there has a row for it."""
-        for tested in self._weak.terms:
-            for slab in tested.form.block.slabs:
-                check_work()
-                own = self._weak.held[slab.index, tested.rows.start] == tested.essential
-                for source in sources_of(tested.form, slab, self._c, self._interval, self._unknowns):
-                    yield tested, slab, own, source
-
     def tangent(self, held: Tensor) -> Tensor:
         (count, height), columns = self._weak.held.shape, held.shape[1]
         rights = torch.from_numpy(self._matrix @ held.mT.reshape(-1, columns).numpy()).view(count, height, columns)
-        for (_, test, rows, project, _), slab, own, (dependences, times, to_samples) in self._sources():
-            project = project if to_samples is None else project @ to_samples
-            for some in chunks(columns, times * math.prod(slab.shape)):
-                values = project.new_zeros(some.stop - some.start, times, *slab.shape)
-                for dependence in dependences:
-                    dependence.add_columns(values, some)
-                moments = (slab.moments(values.flatten(0, 1), [test])[test] * own[:, None]).unflatten(1, (-1, times))
-                rights[:, rows, some].index_add_(0, slab.index.cpu(), (project @ moments.mT).cpu())
+        for form, test, rows, project, essential in self._weak.terms:
+            for slab in form.block.slabs:
+                sources = Sources(form, slab, self._c, self._interval, self._unknowns)
+                own = self._weak.held[slab.index, rows.start, None] == essential  # the functions with a row for it
+                for some in chunks(columns, math.prod(sources.shape)) if sources else ():
+                    moments = slab.moments(sources.columns(some).flatten(0, 1), [test])[test] * own
+                    projected = project @ moments.unflatten(1, (-1, sources.shape[0])).mT
+                    rights[:, rows, some].index_add_(0, slab.index.cpu(), projected.cpu())
         solved = torch.from_numpy(self._factor.solve_each(rights.flatten(0, 1).numpy()))
         return held - solved.reshape(count, height, columns).mT @ self._moves
 
