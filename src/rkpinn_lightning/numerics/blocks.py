@@ -18,7 +18,8 @@ from ..geometry import Domain, lattice
 from ..language import Array, Points, algebra
 from ..language.algebra import VALUE, Constant, Derivative, Expr
 from ..loss import INITIAL, Region
-from ..spaces.basis import Basis, Design, ProductBasis
+from ..spaces.basis import Basis, Design
+from ..spaces.splines import Splines
 from ..work import check_work, spend
 from .kronecker import Banded, Key, Orders, multiply, multiply_transposed
 
@@ -96,7 +97,7 @@ def make_blocks(domain: Domain, region: Region, basis: Basis, device: torch.devi
     device = device if has_lattice(domain, basis) else CPU
     if region.integral:
         return [Scattered(domain, region, basis, *basis.integration(domain, region.integral))]
-    if not (isinstance(basis, ProductBasis) and domain.is_box) or basis.balanced or (region.faces and domain.dim == 1):
+    if not (isinstance(basis, Splines) and domain.is_box) or basis.balanced or (region.faces and domain.dim == 1):
         return [Scattered(domain, region, basis, *basis.quadrature(domain, region.faces, fine))]
     rules = make_lines(domain, region, basis)
     if not region.faces:
@@ -110,7 +111,7 @@ def make_blocks(domain: Domain, region: Region, basis: Basis, device: torch.devi
     return blocks
 
 
-def make_lines(domain: Domain, region: Region, basis: ProductBasis) -> list[Line]:
+def make_lines(domain: Domain, region: Region, basis: Splines) -> list[Line]:
     """The rule along each axis for a region of a box."""
     rough = any(algebra.may_be_rough(expr) for term in region.terms for expr, _ in term.parts)
     least = _ROUGH_FACE // (domain.dim - 1) if region.faces else 2
@@ -121,7 +122,7 @@ def make_lines(domain: Domain, region: Region, basis: ProductBasis) -> list[Line
 
 def has_lattice(domain: Domain, basis: Basis) -> bool:
     """Whether a solve can go one axis at a time. With a single axis that gains nothing, since a band is then narrow."""
-    return isinstance(basis, ProductBasis) and domain.is_box and domain.dim > 1 and not basis.balanced
+    return isinstance(basis, Splines) and domain.is_box and domain.dim > 1 and not basis.balanced
 
 
 def _evaluate_in_chunks(basis: Basis, x: Tensor, derivatives: Collection[Derivative]) -> Design:
@@ -238,7 +239,7 @@ class Lattice(Block):
         self,
         domain: Domain,
         region: Region,
-        basis: ProductBasis,
+        basis: Splines,
         lines: Sequence[Line],
         side: tuple[int, int] | None,
         device: torch.device,

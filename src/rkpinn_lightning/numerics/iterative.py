@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..geometry import Domain
 from ..loss import INTERIOR, Loss
-from ..spaces import Basis, ProductBasis
+from ..spaces import Basis, Splines
 from ..work import check_work
 from .banded import Bordered, Factor
 from .blocks import has_lattice, make_lines
@@ -86,7 +86,7 @@ def can_iterate(domain: Domain, basis: Basis, factors: Iterable[float], lumped: 
 
 def lattice_bytes(loss: Loss, basis: Basis, directions: int, intervals: int) -> float:
     """About the memory of a march, with so many unknowns for each basis function, after one of so many `intervals`."""
-    assert isinstance(basis, ProductBasis)
+    assert isinstance(basis, Splines)
     points = math.prod(line.x.size for line in make_lines(loss.problem.domain, loss.regions[INTERIOR], basis))
     parts = [term.parts[0] for term in loss.regions[INTERIOR].terms]
     found = [(slope, len(rule.at)) for expr, rule in parts for slope in slopes(expr)[1].values()]

@@ -1,6 +1,6 @@
 """Trial functions, and the bases that they may be expanded in."""
 
-from .basis import BASES, Basis, Constant, ProductBasis
+from .basis import BASES, Basis, Constant
 from .conforming import Conforming
 from .differentiable import DifferentiableSolution
 from .expansion import Expansion

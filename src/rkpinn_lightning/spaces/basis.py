@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -16,9 +16,6 @@ from ..errors import InputError
 from ..geometry import Domain, Face, Seed
 from ..language import Array, Derivative, Expr, Points, algebra
 from ..problem import Detail, Part, Problem
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 Residuals = Sequence[tuple[Tensor, Tensor]]
 """For each region, its points (points, dim) and the squared residual at each."""
@@ -173,43 +170,6 @@ class Constant(Basis):
 
     def quadrature(self, domain: Domain, faces: Sequence[Face], fine: bool) -> tuple[Points, int]:
         return domain.interior(1, [3]), 1
-
-
-@dataclass(frozen=True, eq=False)
-class ProductBasis(Basis):
-    """Every product of one function for each axis. On a box, operators on it are applied one axis at a time."""
-
-    @property
-    @abstractmethod
-    def numbering(self) -> np.ndarray:
-        """The number of each product, as a table with one dimension for each axis."""
-
-    @abstractmethod
-    def rule(self, axis: int, fine: bool, least: int = 0) -> tuple[Array, Array]:
-        """Points and weights along an axis, each (cells, points in each), as for `quadrature`.
-
-        Rough data ask for some `least` number in a cell. None is then at its middle, where symmetry may put a pole.
-        """
-
-    @abstractmethod
-    def axis_weights(self, axis: int, x: Array) -> Array:
-        """A factor, up to 1, for the weights of a residual at some places on an axis.
-
-        Derivatives are huge on thin cells, where they would leave the rest of JᵀJ below round-off. And where a solution
-        is singular, its residual there would pull all of it away. Weighing by a cell's size prevents both.
-        """
-
-    @abstractmethod
-    def tables(self, axis: int, x: Array, orders: Iterable[int]) -> tuple[np.ndarray, dict[int, csr_array]]:
-        """The indices of an axis's functions that are not zero at some rising `x`, and a sparse table for each order.
-
-        A table is (points, indices). An index may come twice, if that keeps the tables banded.
-        """
-
-    def dense(self, axis: int, x: Array, order: int) -> Array:
-        """One derivative of all of an axis's functions at some rising `x`, as a dense matrix (points, functions)."""
-        positions, tables = self.tables(axis, x, [order])
-        return np.asarray(tables[order] @ np.eye(self.numbering.shape[axis])[positions])
 
 
 def _stored(value: Any) -> Any:

@@ -19,7 +19,7 @@ from ..errors import InputError
 from ..geometry import Domain, Face, Seed, accepted
 from ..language import Array, Derivative, Points
 from ..problem import Detail, Part, Partition, Problem, initial_detail
-from .basis import Basis, Design, ProductBasis, Residuals
+from .basis import Basis, Design, Residuals
 from .cells import CellRules, axis_rule
 
 if TYPE_CHECKING:
@@ -142,8 +142,8 @@ POLICY = SplinePolicy()
 
 
 @dataclass(frozen=True, eq=False)
-class Splines(ProductBasis):
-    """Tensor products of B-splines, with the given `knots` along each axis.
+class Splines(Basis):
+    """Tensor products of B-splines, with the given `knots` along each axis. On a box they are applied axis by axis.
 
     The knots among an axis's `breaks` are where the data jump. They never move, and have the multiplicity `repeats`,
     which leaves the splines only as smooth there as the solution is. If the terms are to be `balanced`, `singular` has
@@ -260,6 +260,10 @@ class Splines(ProductBasis):
         return torch.ones(self.count, dtype=torch.float64)
 
     def tables(self, axis: int, x: Array, orders: Iterable[int]) -> tuple[np.ndarray, dict[int, csr_array]]:
+        """The indices of an axis's functions that are not zero at some rising `x`, and a sparse table for each order.
+
+        A table is (points, indices). An index may come twice, if that keeps the tables banded.
+        """
         from scipy.sparse import csr_array  # here, so that a saved solution loads without it
 
         positions, evaluated = self._axes[axis].evaluate(torch.tensor(x), orders)
@@ -271,10 +275,24 @@ class Splines(ProductBasis):
         tables = {order: csr_array((values[:, alive].ravel(), *layout)) for order, values in local.items()}
         return np.arange(places.min(), places.max() + 1) % self.shape[axis], tables
 
+    def dense(self, axis: int, x: Array, order: int) -> Array:
+        """One derivative of all of an axis's functions at some rising `x`, as a dense matrix (points, functions)."""
+        positions, tables = self.tables(axis, x, [order])
+        return np.asarray(tables[order] @ np.eye(self.shape[axis])[positions])
+
     def rule(self, axis: int, fine: bool, least: int = 0) -> tuple[Array, Array]:
+        """Gauss points and weights along an axis, each (cells, points in each), as for `quadrature`.
+
+        Rough data ask for some `least` number in a cell. None is then at its middle, where symmetry may put a pole.
+        """
         return axis_rule(self.knots, axis, self.degree, self.shape[axis], fine, least)
 
     def axis_weights(self, axis: int, x: Array) -> Array:
+        """A factor, up to 1, for the weights of a residual at some places on an axis.
+
+        Derivatives are huge on thin cells, where they would leave the rest of JᵀJ below round-off. And where a solution
+        is singular, its residual there would pull all of it away. Weighing by a cell's size prevents both.
+        """
         sizes = np.diff(knots := self.knots[axis])
         thin = POLICY.thin_cell * sizes.max()
         very_thin = (POLICY.very_thin_singular_cell if self._graded else POLICY.very_thin_cell) * sizes.sum()
