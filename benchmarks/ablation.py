@@ -42,7 +42,7 @@ STEPS, REFINER = "solvers.direct.stepping.POLICY", "solvers.direct.refiner.POLIC
 SPLINES, MODES, PENALTIES = "spaces.splines.POLICY", "spaces.modes.POLICY", "numerics.system.PENALTIES"
 
 IN_TIME = {
-    "L-BFGS updates": patched("numerics.gauss_newton.QuasiNewton._two_loops", lambda self, g: self._factor.solve(g)),
+    "L-BFGS updates": patched("numerics.gauss_newton.QuasiNewton._two_loops", lambda self, g: self.inverse.solve(g)),
     "Line search": policy(NEWTON, shares=(1.0,)),
     "Less polish on a flat loss": policy(NEWTON, flat_tolerance=1),
     "Accepting a near miss": policy(NEWTON, near_miss=1),

@@ -10,12 +10,12 @@ from helpers import rod
 from scipy.sparse import csr_array
 
 from rkpinn_lightning.loss import INITIAL, Loss, Sample
-from rkpinn_lightning.numerics import banded, blocks, kronecker
+from rkpinn_lightning.numerics import banded, blocks, gauss_newton, kronecker
 from rkpinn_lightning.numerics.banded import BandedCholesky, Pieces
 from rkpinn_lightning.numerics.blocks import CPU, make_blocks
 from rkpinn_lightning.numerics.interval import LeastSquaresSolver, LinearSolverPolicy
-from rkpinn_lightning.numerics.iterative import Accuracy, ModalIteration
-from rkpinn_lightning.numerics.preconditioner import Axes
+from rkpinn_lightning.numerics.iterative import Accuracy, solve_normal
+from rkpinn_lightning.numerics.preconditioner import Axes, FastDiagonalisation
 from rkpinn_lightning.numerics.system import System
 from rkpinn_lightning.problem.scales import Scales
 from rkpinn_lightning.schemes import TimeGrid, make_scheme
@@ -111,14 +111,15 @@ def test_either_solver_finds_the_least_squares_step(name):
     jacobians = system.jacobians(c, START, SIZE)
     solvers = [BandedCholesky(system).factorise(jacobians, directions)]
     if blocks.has_lattice(system.blocks[0].domain, system.basis):
-        solvers.append(ModalIteration(system, Axes(system), jacobians, directions))
+        solvers.append(FastDiagonalisation(system, Axes(system), jacobians, directions))
     for solver in solvers:
         (residual, jacobian), at = weighted(solver.weights), system.linearise(c, START, SIZE, solver.weights)
+        right = -at.gradient @ directions.flatten(1).T
         if solver is solvers[0]:
-            step = solver.solve(-at.gradient @ directions.flatten(1).T)
+            step = solver.solve(right)
         else:
-            step, _, accurate = solver.solve(
-                at.jacobians, -at.gradient @ directions.flatten(1).T, Accuracy(1e-10, 0.0, 5000, at.value)
+            step, _, accurate = solve_normal(
+                system, solver, directions, at.jacobians, right, Accuracy(1e-10, 0.0, 5000, at.value)
             )
             assert accurate
         expected = torch.linalg.lstsq(jacobian, -residual, driver="gelsd").solution
@@ -160,13 +161,13 @@ def march(changes, cells, graded=True):
 @pytest.fixture
 def iterations(monkeypatch):
     """Those of each call of conjugate gradients, where no factor would fit."""
-    counts, solve = [], ModalIteration.solve
+    counts = []
 
     def counted(*args):
-        counts.append((solved := solve(*args)).iterations)
+        counts.append((solved := solve_normal(*args)).iterations)
         return solved
 
-    monkeypatch.setattr(ModalIteration, "solve", counted)
+    monkeypatch.setattr(gauss_newton, "solve_normal", counted)
     monkeypatch.setattr(banded, "MAX_BAND_BYTES", 0)
     return counts
 

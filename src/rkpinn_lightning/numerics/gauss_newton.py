@@ -1,16 +1,16 @@
 """Gauss–Newton on one interval: the three ways in which Newton's method gets its step from JᵀJ δ = -Jᵀr."""
 
 import math
-from abc import abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from torch import Tensor
 
 from .inverses import NormalInverses
-from .iterative import Accuracy, FactorIteration, dot
+from .iterative import Accuracy, NormalInverse, Solved, dot, solve_normal
 from .newton import LinearSolver, LineSearch, Step, newton
-from .system import Interval, Linearisation, Squares, Weights
+from .preconditioner import FastDiagonalisation
+from .system import Interval, Linearisation, Squares
 
 _ROUND_OFF = 1e-9  # a loss that rises by less than this share has not risen
 
@@ -28,6 +28,7 @@ class NewtonPolicy:
     slow_contraction: float = 0.2  # a factor is renewed, once that pays, if a step is over this share of the last
     most_refinements: int = 36  # of a linear problem with an exact factor. Cells of 1e-6 need so many for round-off
     steady_iterations: int = 60  # the most iterations of conjugate gradients in one step of a steady problem
+    understated: float = 100  # the least factor by which round-off in its factor is suspected of understating an error
     steady_refinements: int = 3  # further steps of a linear steady problem on a line, which remove round-off
 
 
@@ -55,13 +56,13 @@ class GaussNewton(LinearSolver[Linearisation, Tensor]):
         self.length, self.iterations = math.inf, 0
 
     @property
-    @abstractmethod
-    def weights(self) -> Weights:
-        """The weight of each term, which the factor or the preconditioner has fixed."""
+    def inverse(self) -> NormalInverse:
+        """The inverse that gives the steps, and that has fixed the weight of each term. By default it is a factor."""
+        return self.inverses.factor(self.interval)
 
     def linearise(self, c: Tensor) -> Linearisation:
         """The loss, its gradient and its Jacobians at some coefficients."""
-        return self.system.linearise(c, self.interval.start, self.interval.size, self.weights)
+        return self.system.linearise(c, self.interval.start, self.interval.size, self.inverse.weights)
 
     def begin(self, c: Tensor) -> Linearisation:
         """The point from which the iteration starts."""
@@ -79,6 +80,11 @@ class GaussNewton(LinearSolver[Linearisation, Tensor]):
         """The point that a share of a change leads to, unless the loss is higher there."""
         trial = self.linearise(at.c + share * change)
         return trial if trial.value <= at.value * (1 + _ROUND_OFF) else None
+
+    def iterate(self, at: Linearisation, accuracy: Accuracy) -> Solved:
+        """The step from a point by conjugate gradients, which the `inverse` preconditions."""
+        right = at.gradient @ -self.moves.T
+        return solve_normal(self.system, self.inverse, self.interval.directions, at.jacobians, right, accuracy)
 
     def short_enough(self, at: Linearisation, change: Tensor) -> float:
         """Measure the `length` of a change, and give the most that it could be and still be the last."""
@@ -98,12 +104,8 @@ class GaussNewton(LinearSolver[Linearisation, Tensor]):
 class QuasiNewton(GaussNewton):
     """Steps by a banded factor, which may be from an earlier interval. L-BFGS updates make up for its age."""
 
-    @property
-    def weights(self) -> Weights:
-        return self._factor.weights
-
     def begin(self, c: Tensor) -> Linearisation:
-        self._factor, self._history = self.inverses.factor(self.interval), list[tuple[Tensor, Tensor, float]]()
+        self._history = list[tuple[Tensor, Tensor, float]]()
         return self.linearise(c)
 
     def solve(self, at: Linearisation, damping: float) -> Step[Tensor]:
@@ -118,7 +120,7 @@ class QuasiNewton(GaussNewton):
         for step, rise, curvature in reversed(self._history):
             shares.append((step * gradient).sum() / curvature)
             gradient = gradient - shares[-1] * rise
-        direction = self._factor.solve(gradient)
+        direction = self.inverse.solve(gradient)
         for (step, rise, curvature), share in zip(self._history, reversed(shares), strict=True):
             direction = direction + (share - (rise * direction).sum() / curvature) * step
         return direction
@@ -137,7 +139,6 @@ class QuasiNewton(GaussNewton):
             return at
         if self.inverses.is_fresh(self.interval, at.c):
             return None
-        del self._factor  # which frees its memory for the next
         self.inverses.renew(self.interval, at.c)
         return self.begin(at.c)
 
@@ -147,22 +148,22 @@ class InexactNewton(GaussNewton):
 
     def __init__(self, inverses: NormalInverses, interval: Interval, tolerance: float, most: int) -> None:
         super().__init__(inverses, interval, tolerance)
-        self._iteration, self._most = inverses.modal(interval), most
+        self._most = most
 
     @property
-    def weights(self) -> Weights:
-        return self._iteration.weights
+    def inverse(self) -> FastDiagonalisation:
+        return self.inverses.modal(self.interval)
 
     def begin(self, c: Tensor) -> Linearisation:
         at = self.linearise(c)
         if not self.system.constant_jacobian:
-            self._iteration.refresh(at.jacobians)
+            self.inverse.refresh(at.jacobians)
         return at
 
     def solve(self, at: Linearisation, damping: float) -> Step[Tensor]:
         forcing = 0.0 if self.system.linear else self.policy.forcing
         accuracy = Accuracy(self.tolerance, forcing, self._most - self.iterations, at.value)
-        step, count, accurate = self._iteration.solve(at.jacobians, at.gradient @ -self.moves.T, accuracy)
+        step, count, accurate = self.iterate(at, accuracy)
         change, before, self.iterations = (step @ self.moves).view_as(at.c), self.length, self.iterations + count
         if self.system.linear:
             self.converged = accurate
@@ -193,17 +194,12 @@ class SteadyNewton(GaussNewton):
         self._break_even = 2 * inverses.band.break_even(len(self.moves))
         self._refinements = self.policy.steady_refinements if self.system.blocks[0].domain.dim == 1 else 0
 
-    @property
-    def weights(self) -> Weights:
-        return self.inverses.factor(self.interval).weights
-
     def solve(self, at: Linearisation, damping: float) -> Step[Tensor]:
         linear, policy = self.system.linear, self.policy
         self._fresh = linear or self.inverses.is_fresh(self.interval, at.c)
-        iteration = FactorIteration(self.system, self.inverses.factor(self.interval), self.interval.directions)
         most = policy.steady_iterations if self._fresh else 2 * self._break_even
-        accuracy = Accuracy(self.tolerance, 0.0 if linear else policy.forcing, most)
-        step, self._iterations, _ = iteration.solve(at.jacobians, at.gradient @ -self.moves.T, accuracy)
+        accuracy = Accuracy(self.tolerance / policy.understated, 0.0 if linear else policy.forcing, most)
+        step, self._iterations, _ = self.iterate(at, accuracy)
         limit = self.short_enough(at, change := (step @ self.moves).view_as(at.c))
         final = not self.length > limit or (linear and not self._refinements)
         self.converged = final and math.isfinite(self.length)

@@ -4,16 +4,16 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from .banded import MAX_BAND_BYTES
-from .forms import Jacobian
 from .gauss_newton import GaussNewton, InexactNewton, Minimum, QuasiNewton
 from .inverses import Inverses, LinearisationPoint, NormalInverses
-from .iterative import Accuracy, FactorIteration, ModalIteration, can_iterate
+from .iterative import Accuracy, NormalInverse, can_iterate, solve_normal
 from .sensitivity import IntervalDerivative, LeastSquaresDerivative, Unknowns
 from .system import Interval, Squares, System
 
@@ -53,7 +53,6 @@ class LinearSolverPolicy:
     most_excess: float = 2  # factors take over once iterating has cost so many factorisations more than they would have
     most_iterations: int = 1000  # on one interval, where there is no room for a factor
     derivative_accuracy: float = 1e-6  # the relative error of a linear solve for a tangent or an adjoint
-    derivative_iterations: int = 12  # such a solve renews its factor if it needs more than so many, plus the break-even
     response_accuracy: float = 1e-2  # the same for the response to a load, which is only compared between levels,
     response_iterations: int = 60  # and the most iterations for it
     most_iterated_columns: int = 16  # for more constants, or for a function, a fresh factor solves all columns at once
@@ -144,54 +143,32 @@ class LeastSquaresSolver(RentingSolver[NormalInverses]):
     def response(self, c: Tensor, interval: Interval, load: Tensor) -> Tensor:
         c, interval = self._prepared(c, interval)
         accuracy = Accuracy(0.0, self.policy.response_accuracy, self.policy.response_iterations)
-        solved = self.iteration(interval).solve(self.system.jacobians(c, 0.0, 1.0), load, accuracy)
+        inverse = (self.inverses.modal if self.excess < math.inf else self.inverses.factor)(interval)
+        jacobians = self.system.jacobians(c, 0.0, 1.0)
+        solved = solve_normal(self.system, inverse, interval.directions, jacobians, load, accuracy)
         return (solved.x @ interval.directions.flatten(1)).view_as(c).cpu()
-
-    def iteration(self, interval: Interval) -> ModalIteration | FactorIteration:
-        """Conjugate gradients for an interval, with the preconditioner that is in use."""
-        if self.excess < math.inf:
-            return self.inverses.modal(interval)
-        return FactorIteration(self.system, self.inverses.factor(interval), interval.directions)
 
     def derivative(self, c: Tensor, interval: Interval, unknowns: Unknowns, columns: int) -> IntervalDerivative:
         c, interval = self._prepared(c, interval)
         jacobians = self.system.jacobians(c, interval.start, interval.size)
         many = columns > (1 if unknowns.has_functions else self.policy.most_iterated_columns)
-        if many and (self.excess == math.inf or self.inverses.band.bytes(len(interval.directions)) <= MAX_BAND_BYTES):
+        fits = self.inverses.band.bytes(len(interval.directions)) <= MAX_BAND_BYTES
+        inverse: NormalInverse
+        if self.excess == math.inf or (many and fits):
             if not self.system.constant_jacobian:
                 self.inverses.renew(interval, c)
-            factor = self.inverses.factor(interval)
-            return LeastSquaresDerivative(c, interval, unknowns, jacobians, factor.weights, factor.solve_each)
-        iteration = self.iteration(interval)
-        if isinstance(iteration, ModalIteration) and not self.system.constant_jacobian:
-            iteration.refresh(jacobians)
+            inverse = self.inverses.factor(interval)
+            if many:
+                return LeastSquaresDerivative(c, interval, unknowns, jacobians, inverse.weights, inverse.solve_each)
+        else:
+            inverse = self.inverses.modal(interval)
+            if not self.system.constant_jacobian:
+                inverse.refresh(jacobians)
+        accuracy = Accuracy(0.0, self.policy.derivative_accuracy, self.policy.most_iterations)
+        solve = partial(solve_normal, self.system, inverse, interval.directions, jacobians, accuracy=accuracy)
 
         def solve_each(rights: Tensor) -> Tensor:
-            return torch.stack([self._solve(iteration, c, interval, jacobians, r) for r in rights.unbind(1)], dim=1)
+            """(JᵀJ)⁻¹ times each column, or NaN where that cannot be found."""
+            return torch.stack([x if accurate else x * math.nan for x, _, accurate in map(solve, rights.unbind(1))], 1)
 
-        return LeastSquaresDerivative(c, interval, unknowns, jacobians, iteration.weights, solve_each)
-
-    def _solve(
-        self,
-        iteration: ModalIteration | FactorIteration,
-        c: Tensor,
-        interval: Interval,
-        jacobians: list[Jacobian],
-        right: Tensor,
-    ) -> Tensor:
-        """(JᵀJ)⁻¹ times a vector (basis functions, directions), or NaN if that cannot be found.
-
-        A factor that proves too old is renewed.
-        """
-        if not right.isfinite().all():
-            return right * math.nan
-        accuracy = Accuracy(0.0, self.policy.derivative_accuracy, self.policy.most_iterations)
-        if isinstance(iteration, FactorIteration) and not self.system.constant_jacobian:
-            most = self.policy.derivative_iterations + self.inverses.band.break_even(len(interval.directions))
-            if (solved := iteration.solve(jacobians, right, accuracy._replace(most=most))).accurate:
-                return solved.x
-            if not self.inverses.is_fresh(interval, c):
-                self.inverses.renew(interval, c)
-                iteration.factor = self.inverses.factor(interval)
-        solved = iteration.solve(jacobians, right, accuracy)
-        return solved.x if solved.accurate else solved.x * math.nan
+        return LeastSquaresDerivative(c, interval, unknowns, jacobians, inverse.weights, solve_each)

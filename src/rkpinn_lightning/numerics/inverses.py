@@ -7,8 +7,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 from torch import Tensor
 
 from .banded import BandedCholesky, Bordered, Factor, deflated
-from .iterative import ModalIteration
-from .preconditioner import Axes
+from .preconditioner import Axes, FastDiagonalisation
 from .system import Interval, System
 
 _CACHE_BYTES = 2**30
@@ -88,7 +87,7 @@ class Inverses(ABC, Generic[Exact, Modal]):
         self._modal.clear()
 
 
-class NormalInverses(Inverses[Factor | Bordered, ModalIteration]):
+class NormalInverses(Inverses[Factor | Bordered, FastDiagonalisation]):
     """The inverses of JᵀJ."""
 
     @cached_property
@@ -102,9 +101,9 @@ class NormalInverses(Inverses[Factor | Bordered, ModalIteration]):
         factor = self.band.factorise(*arguments)  # a steady problem's null modes are for the test of uniqueness to find
         return deflated(factor, *arguments, self.system.basis.ones()) if c.shape[1] > 1 else factor
 
-    def _new_modal(self, interval: Interval, start: float, c: Tensor) -> ModalIteration:
+    def _new_modal(self, interval: Interval, start: float, c: Tensor) -> FastDiagonalisation:
         jacobians = self.system.jacobians(c, start, interval.size)
-        return ModalIteration(self.system, self._axes, jacobians, interval.directions)
+        return FastDiagonalisation(self.system, self._axes, jacobians, interval.directions)
 
 
 def _make_room(cache: dict[float, Exact]) -> None:

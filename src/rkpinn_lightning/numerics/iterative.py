@@ -15,15 +15,15 @@ from ..work import check_work
 from .banded import Bordered, Factor
 from .blocks import has_lattice, make_lines
 from .forms import Jacobian, normal_product, slopes
-from .preconditioner import Axes, FastDiagonalisation, Mean
-from .system import System, Weights
+from .preconditioner import FastDiagonalisation
+from .system import System
 
 Operator = Callable[[Tensor], Tensor]
+NormalInverse = Factor | Bordered | FastDiagonalisation
 MAX_LATTICE_BYTES = 3.2 * 2**30  # so that a run fits in 4 GB
 _VECTORS, _COPIES = 30, 3  # as measured: arrays of the unknowns in an iteration, and of the last level's solution
 _LEFT = 0.01  # the iteration goes on while it could still take this share off the loss
 _ROUND_OFF = 1e-26  # of the loss at the start
-_UNDERSTATED = 100  # the least factor by which round-off in a banded factor is suspected of understating an error
 
 
 class Iterate(NamedTuple):
@@ -112,69 +112,28 @@ class Accuracy(NamedTuple):
     loss: float = math.inf
 
 
-class ModalIteration:
-    """Solves with JᵀJ on lattices, without a matrix, for changes along `directions` (directions, nodes, states).
+def solve_normal(
+    system: System,
+    inverse: NormalInverse,
+    directions: Tensor,
+    jacobians: Sequence[Jacobian],
+    right: Tensor,
+    accuracy: Accuracy,
+) -> Solved:
+    """Solve JᵀJ x = `right` (basis functions, directions) without a matrix, under the weights of an `inverse`.
 
-    The modes, and the `weights` of the terms, are those of the `jacobians` that it is made with.
+    That inverse is inexact: it has mean coefficients, or is old, or is spoilt by round-off.
     """
+    moves, (absolute, relative, most, loss) = directions.flatten(1), accuracy
+    weighted = [jacobian.along(moves, inverse.weights[jacobian.form.term]) for jacobian in jacobians]
 
-    def __init__(self, system: System, axes: Axes, jacobians: Sequence[Jacobian], directions: Tensor) -> None:
-        self.system, self.moves = system, directions.flatten(1)
-        means = [Mean.of(jacobian.along(self.moves)) for jacobian in jacobians]
-        self.weights: Weights = system.weights(zip((j.form for j in jacobians), map(axes.diagonal, means), strict=True))
-        means = [m._replace(time=m.time * self.weights[j.form.term]) for m, j in zip(means, jacobians, strict=True)]
-        self.preconditioner = FastDiagonalisation(axes, means, directions)
-        self._to_norms = (directions / system.sizes).flatten(1) / math.sqrt(axes.inner.domain.volume)
+    def norm(x: Tensor) -> float:
+        return float(system.norms((x @ moves).unflatten(1, directions.shape[1:])).max())
 
-    @property
-    def bytes(self) -> int:
-        """The memory that it holds on to."""
-        return self.preconditioner.inverses.nbytes
+    def is_accurate(now: Iterate) -> bool:
+        negligible = max(_LEFT * (2 * loss - now.gain), max(relative**2, _ROUND_OFF) * loss, absolute**2)
+        if now.longest * now.product > negligible:  # which is about what the loss could still fall by
+            return False
+        return max(now.longest, 1) * norm(now.correction) <= max(absolute, relative and relative * norm(now.x))
 
-    def _weighted(self, jacobians: Sequence[Jacobian]) -> list[Jacobian]:
-        return [jacobian.along(self.moves, self.weights[jacobian.form.term]) for jacobian in jacobians]
-
-    def refresh(self, jacobians: Sequence[Jacobian]) -> None:
-        """Bring the preconditioner's mean coefficients up to date."""
-        self.preconditioner.refresh(list(map(Mean.of, self._weighted(jacobians))))
-
-    def _norm(self, x: Tensor) -> float:
-        """`System.norms` at its largest, for coefficients (directions, modes) of the orthonormal modes."""
-        return math.sqrt(max(0.0, float((x @ x.T @ self._to_norms * self._to_norms).sum(dim=0).max())))
-
-    def solve(self, jacobians: Sequence[Jacobian], right: Tensor, accuracy: Accuracy) -> Solved:
-        """Solve JᵀJ x = `right`, which is (basis functions, directions)."""
-        (absolute, relative, most, loss), weighted, modes = accuracy, self._weighted(jacobians), self.preconditioner
-
-        def is_accurate(now: Iterate) -> bool:
-            negligible = max(_LEFT * (2 * loss - now.gain), max(relative**2, _ROUND_OFF) * loss, absolute**2)
-            if now.longest * now.product > negligible:  # which is about what the loss could still fall by
-                return False
-            return now.longest * self._norm(now.correction) <= max(absolute, relative and relative * self._norm(now.x))
-
-        def operator(x: Tensor) -> Tensor:
-            return modes.analyse(normal_product(weighted, modes.synthesise(x)))
-
-        solved = conjugate_gradients(operator, modes.solve, modes.analyse(right), is_accurate, most)
-        return solved._replace(x=modes.synthesise(solved.x))
-
-
-class FactorIteration:
-    """Solves with JᵀJ by a `factor` that is inexact, through its age or through round-off."""
-
-    def __init__(self, system: System, factor: Factor | Bordered, directions: Tensor) -> None:
-        self.system, self.factor, self.directions, self.weights = system, factor, directions, factor.weights
-
-    def solve(self, jacobians: Sequence[Jacobian], right: Tensor, accuracy: Accuracy) -> Solved:
-        """Solve JᵀJ x = `right`, which is (basis functions, directions)."""
-        moves, (absolute, relative, most, _) = self.directions.flatten(1), accuracy
-        weighted = [jacobian.along(moves, self.weights[jacobian.form.term]) for jacobian in jacobians]
-
-        def norm(x: Tensor) -> float:
-            return float(self.system.norms((x @ moves).unflatten(1, self.directions.shape[1:])).max())
-
-        def is_accurate(now: Iterate) -> bool:
-            return max(now.longest, 1) * norm(now.correction) <= max(absolute / _UNDERSTATED, relative * norm(now.x))
-
-        operator = partial(normal_product, weighted)
-        return conjugate_gradients(operator, self.factor.solve, right.clone(), is_accurate, most)
+    return conjugate_gradients(partial(normal_product, weighted), inverse.solve, right.clone(), is_accurate, most)

@@ -196,41 +196,40 @@ class Axes:
 class FastDiagonalisation:
     """The preconditioner, for changes along `directions` (directions, nodes, states).
 
-    States that no direction ties together have modes of their own, since their boundary conditions may differ.
+    The modes, and the `weights` of the terms, are those of the `jacobians` that it is made with. States that no
+    direction ties together have modes of their own, since their boundary conditions may differ.
     """
 
-    def __init__(self, axes: Axes, means: Sequence[Mean], directions: Tensor) -> None:
-        rows = directions.cpu().numpy()
+    def __init__(self, system: System, axes: Axes, jacobians: Sequence[Jacobian], directions: Tensor) -> None:
+        self._axes, self._moves, rows = axes, directions.flatten(1), directions.cpu().numpy()
+        means = [Mean.of(jacobian.along(self._moves)) for jacobian in jacobians]
+        self.weights = system.weights(zip((j.form for j in jacobians), map(axes.diagonal, means), strict=True))
+        means = [m._replace(time=m.time * self.weights[j.form.term]) for m, j in zip(means, jacobians, strict=True)]
         runs = _runs(families(rows)[np.abs(rows).sum(axis=1).argmax(axis=1)])
         kinds = [axes.kinds(means, run) for run in runs for _ in range(run.start, run.stop)]
-        self.axes, self._runs = axes, [(run, kinds[run.start]) for run in _runs(kinds)]
-        self._matrices = [[{0: axes.modes(kind)[1]} for kind in each] for _, each in self._runs]
-        self._plain = (0,) * len(kinds[0])
-        self.refresh(means)
+        self._runs = [(run, kinds[run.start]) for run in _runs(kinds)]
+        self._modes = [(run, [{0: axes.modes(kind)[1]} for kind in each]) for run, each in self._runs]
+        self._inverses = self._inverted(means)
+        self.bytes = self._inverses.nbytes
 
-    def refresh(self, means: Sequence[Mean]) -> None:
+    def _inverted(self, means: Sequence[Mean]) -> Tensor:
+        rows = [joined([self._axes.blocks(means, a, b) for b in self._runs], dim=1) for a in self._runs]
+        return _invert(joined(rows, dim=0))
+
+    def refresh(self, jacobians: Sequence[Jacobian]) -> None:
         """Take other mean coefficients, in the same modes."""
-        rows = [joined([self.axes.blocks(means, a, b) for b in self._runs], dim=1) for a in self._runs]
-        self.inverses = _invert(joined(rows, dim=0))
-
-    def analyse(self, moments: Tensor) -> Tensor:
-        """Integrals against the basis functions (basis functions, directions), as those against the modes."""
-        table, pairs = moments.index_select(0, self.axes.numbers), zip(self._runs, self._matrices, strict=True)
-        return joined([multiply(matrices, {self._plain: table[:, run]}) for (run, _), matrices in pairs], dim=0)
+        self._inverses = self._inverted([Mean.of(j.along(self._moves, self.weights[j.form.term])) for j in jacobians])
 
     def solve(self, right: Tensor) -> Tensor:
-        """Apply the inverse to `right` (directions, modes)."""
-        spend(calls=3 * len(right), numbers=2 * self.inverses.numel())
-        result = self.inverses[0] * right[0]
-        for inverses, row in zip(self.inverses[1:], right[1:], strict=True):
-            result.addcmul_(inverses, row)
-        return result
-
-    def synthesise(self, x: Tensor) -> Tensor:
-        """Coefficients of the modes (directions, modes), as those of the basis (basis functions, directions)."""
-        pairs = zip(self._runs, self._matrices, strict=True)
-        table = joined([multiply_transposed(m, x[run], [self._plain])[self._plain] for (run, _), m in pairs], dim=1)
-        return torch.empty_like(table).index_copy_(0, self.axes.numbers, table)
+        """Apply the inverse to a gradient (basis functions, directions): into the modes, mode by mode, and back."""
+        table, plain = right.index_select(0, self._axes.numbers), (0,) * len(self._axes.inner.lines)
+        moments = joined([multiply(modes, {plain: table[:, run]}) for run, modes in self._modes], dim=0)
+        spend(calls=3 * len(moments), numbers=2 * self._inverses.numel())
+        x = self._inverses[0] * moments[0]
+        for inverses, row in zip(self._inverses[1:], moments[1:], strict=True):
+            x.addcmul_(inverses, row)
+        table = joined([multiply_transposed(modes, x[run], [plain])[plain] for run, modes in self._modes], dim=1)
+        return torch.empty_like(table).index_copy_(0, self._axes.numbers, table)
 
 
 def _runs(labels: Iterable[object]) -> list[slice]:
