@@ -21,7 +21,7 @@ from ..work import spend
 from .gauss_newton import Minimum
 from .interval import IntervalSolver
 from .newton import LinearSolver, LineSearch, Step, newton
-from .sensitivity import IntervalDerivative, Unknowns
+from .sensitivity import IntervalDerivative, Sources, Unknowns
 from .system import Interval, Squares
 
 Part = tuple[Expr, Rule, dict[Expr, Any]]
@@ -103,7 +103,9 @@ class Collocation(IntervalSolver):
         terms = list(self.parts(c.numpy()[0], interval.start, interval.size))
         jacobian, moves = self.jacobian(terms, interval.size), interval.directions.flatten(1).numpy()
         inverse = moves.T @ _solve(jacobian @ moves.T, np.eye(len(jacobian)))
-        by_unknowns = np.concatenate([sum(_by_unknowns(part, unknowns) for part in parts) for parts in terms])
+        sources = ((form, Sources(form, form.block, c, interval, unknowns)) for form in self.system.forms)
+        every = slice(0, unknowns.count)
+        by_unknowns = np.vstack([form.rule.project @ own.columns(every)[..., 0, 0].numpy().T for form, own in sources])
         by_held = np.eye(len(inverse)) - inverse @ jacobian
         return _DenseDerivative(torch.tensor(by_held), torch.tensor(-inverse @ by_unknowns))
 
@@ -112,14 +114,6 @@ def _residual(parts: list[Part]) -> Array:
     """The Legendre coefficients (modes,) of a term's residual."""
     projected = (rule.project @ (evaluate_numbers(expr, values) + 0 * rule.at) for expr, rule, values in parts)
     return np.asarray(sum(projected))
-
-
-def _by_unknowns(part: Part, unknowns: Unknowns) -> Array:
-    """The derivatives (modes, unknowns) of one part of a residual."""
-    (expr, rule, values), columns = part, torch.zeros(unknowns.count, len(part[1].at), dtype=torch.float64)
-    for dependence in unknowns.dependences(expr, lambda each: torch.tensor(evaluate_numbers(each, values))):
-        dependence.add_columns(columns, slice(0, unknowns.count))
-    return np.asarray(rule.project @ columns.numpy().T)
 
 
 class _DenseSolver(LinearSolver[Array, Array]):

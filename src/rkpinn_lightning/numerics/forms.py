@@ -243,13 +243,10 @@ class Jacobian(NamedTuple):
 
     def rows(self, count: int) -> Tensor:
         """J itself (modes, basis functions, directions), for an integral in a basis of `count` functions."""
-        (slab,), (varying,), (leaves, uniform, _), root = self.form.block.slabs, self.slopes, self.time, self.root
-        ones = root.new_ones(root.shape[1], *slab.shape)
-        pieces = [(ones, d, matrix) for d, matrix in uniform.items()]
-        pieces += [(ones * slope, leaf.derivative.spatial, leaves[leaf]) for leaf, slope in varying.items()]
-        local = sum(torch.einsum("ms,js,ds->mjd", root, slab.moments(f, [d])[d], matrix) for f, d, matrix in pieces)
-        rows = root.new_zeros(len(root), count, cast(Tensor, local).shape[2])
-        return rows.index_add_(1, slab.index, cast(Tensor, local)) / math.sqrt(slab.points.weights.sum())
+        (slab,), (varying,), units = self.form.block.slabs, self.slopes, self.root / self.time.metric
+        local = self.pulled(slab, varying, units[..., None, None].expand(-1, -1, *slab.shape)).transpose(0, 1)
+        rows = local.new_zeros(len(local), count, local.shape[2])
+        return rows.index_add_(1, slab.index, local) / math.sqrt(slab.points.weights.sum())
 
     @property
     def root(self) -> Tensor:
