@@ -9,14 +9,12 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from ...geometry import Face
 from ...geometry.sobol import sobol
 from ...language import Array, Expr, algebra
-from ...language.evaluation import evaluate_at
 from ...problem import Problem, Scales
-from ...spaces import Query, Reconstruction, derivatives_in
+from ...spaces import Reconstruction
 from .policy import POLICY
 
 
@@ -82,22 +80,15 @@ def _errors(solution: Reconstruction, condition: _Condition, spreads: Array, siz
     times, lengths = problem.features.time.spread(sobol(size, 1, [11, size, seed])[:, 0])
     if condition.at_start or problem.steady:
         times, lengths = np.array([problem.start]), np.ones(1)
-    x, t = torch.tensor(points.x, device=solution.device), torch.tensor(times[None], device=solution.device)
-    normals = None if points.normals is None else torch.tensor(points.normals, device=solution.device)
-    values = solution.trial.reconstruct(Query(x, t, derivatives_in([expr])), solution.grid)
     weights = points.weights * (1 if condition.faces else _test_function(problem, points.x))
-
-    def integral(integrand: Expr, absolute: bool = False) -> Array:
-        table = evaluate_at(integrand, x, t, values, normals).nan_to_num(0, 0, 0).cpu().numpy()
-        return np.asarray(weights @ (np.abs(table) if absolute else table) * lengths)
-
-    response, wavenumbers = 0.0, math.pi / problem.domain.sides
-    for leaf in expr.fields:
-        coefficient = integral(algebra.partial(expr, leaf), absolute=True).sum()
-        response += coefficient * leaf.derivative.size(wavenumbers, problem.duration) * spreads[leaf.index]
-        if condition.faces and leaf.derivative.order:  # which may be far steeper than that, as on a thin wire
-            response += integral(algebra.partial(expr, leaf) * leaf, absolute=True).sum()
-    return np.asarray((times <= _balance_times(problem)[1:, None]) @ integral(expr) / (response or math.inf))
+    slopes, wavenumbers = {leaf: algebra.partial(expr, leaf) for leaf in expr.fields}, math.pi / problem.domain.sides
+    sizes = [leaf.derivative.size(wavenumbers, problem.duration) * spreads[leaf.index] for leaf in slopes]
+    # A flux through a face may be far steeper than the longest wave, as it is on a thin wire.
+    fluxes = [slope * leaf for leaf, slope in slopes.items() if condition.faces and leaf.derivative.order]
+    table = np.nan_to_num(solution.at_points([expr, *slopes.values(), *fluxes], points, times), posinf=0, neginf=0)
+    response = np.einsum("p,t,ptk->k", weights, lengths, np.abs(table[..., 1:])) @ (sizes + [1] * len(fluxes))
+    gained = (times <= _balance_times(problem)[1:, None]) @ (weights @ table[..., 0] * lengths)
+    return np.asarray(gained / (response or math.inf))
 
 
 def _test_function(problem: Problem, x: Array) -> Array:
