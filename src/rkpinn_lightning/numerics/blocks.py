@@ -223,11 +223,6 @@ class Line(NamedTuple):
         data = table.data * np.repeat(self.weights.ravel(), np.diff(table.indptr))
         return csr_array((data, table.indices, table.indptr), table.shape)
 
-    def by_cell(self) -> csr_array:
-        """The weights as a table (points, cells)."""
-        points = np.arange(self.x.size + 1)
-        return csr_array((self.weights.ravel(), points[:-1] // self.x.shape[1], points))
-
 
 class Lattice(Block):
     """The product of one of `lines` for each axis. On a face of the box, `side` is its axis and its end.
@@ -275,10 +270,6 @@ class Lattice(Block):
     def _weighted(self) -> list[dict[int, Banded]]:
         pairs = zip(self.lines, self.tables, strict=True)
         return self._banded([{k: line.weigh(t) for k, t in tables.items()} for line, tables in pairs], _USUAL_COLUMNS)
-
-    @cached_property
-    def _cells(self) -> list[dict[int, Banded]]:
-        return self._banded([{0: line.by_cell()} for line in self.lines], 1)
 
     @cached_property
     def _grams(self) -> list[dict[tuple[int, int], Banded]]:
@@ -377,8 +368,10 @@ class Lattice(Block):
         return {d: reduce(torch.add, (found[orders] for orders in self.orders[d])) for d in derivatives}
 
     def integrals(self, values: Tensor) -> Tensor:
-        (plain,) = self.orders[VALUE]
-        return multiply_transposed(self._cells, values[None], [plain])[plain][:, 0]
+        spend(calls=8 * len(self.lines), numbers=2 * values.numel())
+        for line in self.lines:  # each sum is over the first axis, and leaves its cells as the last
+            values = (values.new_tensor(line.weights[:, None]) @ values.reshape(*line.x.shape, -1))[:, 0].T
+        return values.flatten()
 
     def mean_squares(self, c: Tensor) -> Tensor:
         local = self.take(c)
