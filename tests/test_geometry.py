@@ -1,18 +1,13 @@
-"""The interface of a geometry, against closed forms."""
+"""Domains, against closed forms."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from rkpinn_lightning.geometry.domain import read_domain
-from rkpinn_lightning.geometry.interface import Geometry
-from rkpinn_lightning.geometry.sobol import accepted
-from rkpinn_lightning.language import algebra
 from rkpinn_lightning.language.expressions import Scope
-from rkpinn_lightning.language.variables import Points
-from rkpinn_lightning.problem.parts import fold_integrals
 
 L_SHAPE = {"polygon": [[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]]}
 PLATE = {"box": [[0, 4], [0, 2]], "holes": {"pipe": {"ball": {"center": [1, 1], "radius": 0.5}}}}
@@ -59,28 +54,3 @@ def test_joining_an_axis_makes_a_copy_with_the_same_faces():
     np.testing.assert_allclose(joined.wrapped(np.array([[4.5, 2.5]])), [[0.5, 2.5]])
     with pytest.raises(AttributeError):
         domain.periodic = (0,)
-
-
-@dataclass(frozen=True, eq=False)
-class Diamond(Geometry):
-    """|x| + |y| <= 1, with no faces."""
-
-    bounds, volume, faces = np.array([[-1.0, 1.0]] * 2), 2.0, ()
-
-    def contains(self, x, margin=0.0):
-        return np.abs(x).sum(axis=1) <= 1 + math.sqrt(2) * margin
-
-    def interior(self, count, seed):
-        u, _ = accepted(count, 3, seed, lambda u: self.contains(2 * u[:, :2] - 1))
-        return Points(2 * u[:, :2] - 1, np.full(count, self.volume / count), u[:, 2])
-
-    def quadrature(self, count, faces=(), knots=None):
-        return self.interior(count, [0])
-
-    measure = boundary = None
-
-
-def test_another_geometry_needs_only_the_abstract_members():
-    diamond, integral = Diamond(), algebra.integral(algebra.coordinate(0) ** 2, algebra.Place())
-    assert fold_integrals(integral, diamond).value == pytest.approx(1 / 3, rel=1e-3)
-    assert diamond.contains(diamond.survey()).all() and (diamond.dim, diamond.is_box) == (2, False)

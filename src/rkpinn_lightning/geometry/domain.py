@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from typing import Self
 
@@ -11,7 +11,6 @@ import numpy as np
 
 from ..errors import InputError, check_names, located
 from ..language import Array, Expr, Mask, Points, Scope
-from .interface import POLICY, Geometry, lattice
 from .shapes import Ball, Box, Face, Polygon, Shape, within
 from .sobol import Seed, accepted, sobol
 
@@ -26,6 +25,30 @@ _MITRE = 5  # Shapely's limit: a polygon that is grown by a margin reaches at mo
 _WORTHWHILE = 1 / 8  # what would keep a larger share of itself is left whole, and costs at most 8 draws for each point
 _CELLS = 8  # along each variate, among which a face's window is narrowed in one round
 _ROUNDS = 16  # at most. With those cells they are enough to reach 1e-9 of a face
+
+
+@dataclass(frozen=True)
+class GeometryPolicy:
+    """How a domain is probed, measured and integrated. No tuning is recorded for these."""
+
+    # How far from a face its two sides are tested, as a share of the shortest side of the bounding box.
+    nudge: float = 1e-9
+    # How far from an interface its pairs of points lie, as a share of the largest coordinate. It is a few thousand
+    # times round-off, so that rounding cannot move a point across.
+    beside: float = 1e-12
+    # The cells along each axis of the grid on which solutions are compared, in 1, 2 and 3 dimensions.
+    survey_cells: tuple[int, ...] = (1000, 80, 18)
+    survey_fill: float = 0.2  # the least share of that grid which must lie in the domain
+    survey_points: int = 4096  # the Sobol points that are used where there is no such grid
+    # The Sobol points that measure a face which a hole cuts. A hole's volume gets 16 times as many, in up to three
+    # dimensions. The scales of old checkpoints depend on it.
+    pilot: int = 2**14
+    gauss_points: int = 4  # the points along each axis of a cell of a composite Gauss rule
+    # The points tested against the holes at once: they stay in cache, and on a lattice are near few holes.
+    chunk: int = 2**16
+
+
+POLICY = GeometryPolicy()
 
 
 @lru_cache(maxsize=4)
@@ -44,11 +67,12 @@ def _negated_level(face: Face) -> Expr:
 
 
 @dataclass(frozen=True, eq=False)
-class Domain(Geometry):
+class Domain:
     """A `shape` less its `holes`, which may overlap each other and the outer boundary. `Domain.of` makes one.
 
     Measures are exact unless they do overlap; the part that is cut off is then found by quadrature. For ordinary
-    differential equations the shape is a box with no axes, which is one point.
+    differential equations the shape is a box with no axes, which is one point. Points are arrays (points, dim). Where a
+    method takes faces, they are the domain's own `faces` or inner faces, which lie between two materials.
     """
 
     shape: Shape
@@ -56,6 +80,8 @@ class Domain(Geometry):
     # The shape or the hole of every face, even of one that is wholly cut away. Normals point into the holes.
     owners: Mapping[Face, Shape]
     trim: bool = True  # whether a hole that reaches far past the shape is trimmed to it before it is sampled
+    periodic: tuple[int, ...] = ()  # the axes whose two ends are joined
+    _probes: dict[tuple[object, ...], Points] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, shape: Shape, holes: Mapping[str, Shape] | None = None) -> Self:
@@ -72,19 +98,51 @@ class Domain(Geometry):
 
     @property
     def bounds(self) -> Array:
+        """The bounding box, (dim, 2)."""
         return self.shape.bounds
 
     @cached_property
     def volume(self) -> float:
+        """The length, area or volume of the interior."""
         return self.shape.volume - sum(map(self._removed, self.holes))
 
     @cached_property
     def faces(self) -> list[Face]:
+        """The smooth pieces of the boundary. They are the same objects in a copy that differs only in `periodic`."""
         return [face for face in self.owners if self.measure([face]) > 0]
 
     @cached_property
     def is_box(self) -> bool:
+        """Whether the domain is the whole of its bounding box, so that tensor products of 1-D rules fit it."""
         return isinstance(self.shape, Box) and not self.holes
+
+    @cached_property
+    def dim(self) -> int:
+        """The dimension of space. It is 0 for ordinary differential equations, whose domain is one point."""
+        return len(self.bounds)
+
+    @cached_property
+    def sides(self) -> Array:
+        """The length of each side of the bounding box."""
+        return self.bounds[:, 1] - self.bounds[:, 0]
+
+    @cached_property
+    def shortest(self) -> float:
+        """The shortest side of the bounding box, or 1 for a point."""
+        return float(min(self.sides, default=1.0))
+
+    def distinct(self, count: int) -> int:
+        """How many of `count` interior points can differ: all of them, or one if the domain is a point."""
+        return count if self.dim else 1
+
+    def part(self, name: str) -> list[Face]:
+        """The faces that have a name. `all` names the whole boundary."""
+        return [face for face in self.faces if name == "all" or name in face.names]
+
+    def wrapped(self, x: Array) -> Array:
+        """Points, with those past the end of a periodic axis brought in at its other end."""
+        past = np.floor((x - self.bounds[:, 0]) / self.sides) * np.isin(range(self.dim), self.periodic)
+        return np.asarray(x - past * self.sides)
 
     @cached_property
     def untrimmed(self) -> Self:
@@ -146,9 +204,15 @@ class Domain(Geometry):
         return region.volume * float(taken.sum() / (in_hole.sum() if region is hole else len(x)))
 
     def exposed(self, face: Face, x: Array, normals: Array) -> Mask:
-        return super().exposed(face, x, normals) if self.holes or face.inner else np.ones(len(x), dtype=bool)
+        """Which points of a face count: those with the domain behind them, and ahead too if the face is inner."""
+        if not (self.holes or face.inner):
+            return np.ones(len(x), dtype=bool)
+        nudge = POLICY.nudge * self.shortest * normals
+        behind, ahead = (self.wrapped(y) if face.inner else y for y in (x - nudge, x + nudge))
+        return self.contains(behind) & (self.contains(ahead) == face.inner)
 
     def contains(self, x: Array, margin: float = 0.0) -> Mask:
+        """Which points lie in the domain, or within `margin` of it."""
         if self.holes and len(x) > (chunk := POLICY.chunk):
             return np.concatenate([self.contains(x[k : k + chunk], margin) for k in range(0, len(x), chunk)])
         inside = self.shape.contains(x, margin)
@@ -161,7 +225,7 @@ class Domain(Geometry):
         return inside
 
     def reentrant_edges(self) -> Iterator[Mapping[int, float]]:
-        """The edges of any boxes that are cut from a box."""
+        """The edges of any boxes that are cut from a box, each as its two fixed coordinates."""
         for hole in (each for each in self.holes.values() if isinstance(each, Box) and isinstance(self.shape, Box)):
             by_axis = zip(hole.bounds, self.bounds, strict=True)
             inner = [ends[(low < ends) & (ends < high)] for ends, (low, high) in by_axis]
@@ -169,6 +233,7 @@ class Domain(Geometry):
                 yield from ({a: first, b: second} for first in inner[a] for second in inner[b])
 
     def measure(self, faces: Sequence[Face]) -> float:
+        """The length or area of some faces. A point counts as 1."""
         shares = self._exposed_shares
         for face in (face for face in faces if face not in shares):
             x, normals = self._patches.get(face, face).place(_pilot(POLICY.pilot, self.dim))
@@ -176,11 +241,13 @@ class Domain(Geometry):
         return sum(self._patches.get(face, face).measure * shares[face] for face in faces)
 
     def interior(self, count: int, seed: Seed) -> Points:
+        """Uniformly spread points inside, whose weights sum to the volume."""
         u, _ = accepted(count, self.dim + 2, seed, lambda u: self.contains(self.shape.spread(u)))
         spare = u[:, self.dim + isinstance(self.shape, Ball)]
         return Points(self.shape.spread(u), np.full(count, self.volume / count), spare)
 
     def boundary(self, faces: Sequence[Face], count: int, seed: Seed) -> Points:
+        """Uniformly spread points on some faces, with their outward normals."""
         pieces = [self._patches.get(face, face) for face in faces]
         ends = np.cumsum([0.0, *(piece.measure for piece in pieces)])
 
@@ -203,7 +270,10 @@ class Domain(Geometry):
         return Points(x, np.full(count, self.measure(faces) / count), u[:, 1], normals)
 
     def quadrature(self, count: int, faces: Sequence[Face] = (), knots: Sequence[Array] | None = None) -> Points:
-        """A composite Gauss rule in a box and on faces, in up to three dimensions, and Sobol points elsewhere."""
+        """An accurate rule of about `count` points, inside or on some faces. Its cells may end at `knots`, by axis.
+
+        It is a composite Gauss rule in a box and on faces, in up to three dimensions, and Sobol points elsewhere.
+        """
         if faces:
             rule = Points.joined([self._on_face(face, max(1, count // len(faces)), knots) for face in faces])
             return replace(rule, spare=np.zeros(len(rule.x)))
@@ -231,6 +301,41 @@ class Domain(Geometry):
         x, normals = face.place(np.pad(u, ((0, 0), (0, 1))))
         kept = self.exposed(face, x, normals)
         return Points(x[kept], face.measure * weights[kept], np.zeros(kept.sum()), normals[kept])
+
+    def both_sides(self, points: Points) -> Points:
+        """A pair of points for each one on an inner face, just behind it and just ahead, with their outward normals."""
+        normals = np.stack([np.asarray(points.normals), -np.asarray(points.normals)], axis=1)
+        x = self.wrapped(points.x[:, None] - POLICY.beside * np.abs(self.bounds).max() * normals)
+        weights, spare = points.weights.repeat(2) / 2, points.spare.repeat(2)
+        return Points(x.reshape(-1, self.dim), weights, spare, normals.reshape(-1, self.dim))
+
+    def sample(self, faces: Sequence[Face], count: int, seed: Seed) -> Points:
+        """Uniformly spread points on some faces, or inside if none are given. Inner faces get as many pairs."""
+        points = self.boundary(faces, count, seed) if faces else self.interior(count, seed)
+        return self.both_sides(points) if faces and faces[0].inner else points
+
+    def probes(self, faces: Sequence[Face], count: int) -> Points:
+        """A small fixed sample, which is cached because a run measures its problem several times."""
+        if (key := (count, *faces)) not in self._probes:
+            self._probes[key] = self.sample(faces, count, [1])
+        return self._probes[key]
+
+    def survey(self) -> Array:
+        """The points at which solutions are compared: a cell-centred grid, or else Sobol points."""
+        if 0 < self.dim <= len(POLICY.survey_cells):
+            x = self.cell_centres(POLICY.survey_cells[self.dim - 1])
+            if (inside := self.contains(x)).mean() > POLICY.survey_fill:
+                return np.asarray(x[inside])
+        return self.interior(self.distinct(POLICY.survey_points), [2]).x
+
+    def cell_centres(self, count: int) -> Array:
+        """The centres of a regular grid on the bounding box, with `count` cells along each axis."""
+        return self.bounds[:, 0] + self.sides * lattice([(np.arange(count) + 0.5) / count] * self.dim)
+
+
+def lattice(axes: Sequence[Array]) -> Array:
+    """Every combination of the values on each axis, the last axis fastest: (points, dim)."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
 def _meets(boxes: Array, box: Array) -> Mask:

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from ..geometry import Geometry
+from ..geometry import Domain
 from ..geometry.sobol import Seed, accepted, sobol
 from ..language import Array, Points
 from ..language.evaluation import evaluate_on
@@ -21,11 +21,11 @@ CELLS = {1: 2048, 2: 128, 3: 24}
 class Focus:
     """A density that is constant on each cell of a grid over the domain's bounding box."""
 
-    domain: Geometry
+    domain: Domain
     mass: Array
 
     @classmethod
-    def blend(cls, domain: Geometry, importances: list[Array], share: float) -> Self:
+    def blend(cls, domain: Domain, importances: list[Array], share: float) -> Self:
         """Draw `share` of the points in proportion to some importance maps, and the rest evenly."""
         even = np.full((CELLS[domain.dim],) * domain.dim, float(CELLS[domain.dim]) ** -domain.dim)
         maps = [each / each.sum() for each in importances if each.sum() > 0]
@@ -62,7 +62,7 @@ class Focus:
         return Points(x, 1 / (density * drawn), u[:, dim])
 
 
-def importance_map(domain: Geometry, values: Array) -> Array:
+def importance_map(domain: Domain, values: Array) -> Array:
     """Smooth the sizes of something at the cell centres into an importance map."""
     from scipy.ndimage import gaussian_filter  # here, so that a saved solution loads without it
 
@@ -71,7 +71,7 @@ def importance_map(domain: Geometry, values: Array) -> Array:
     return np.asarray(gaussian_filter(values.reshape((cells,) * domain.dim), sigma=1.5, mode="nearest"))
 
 
-def detail_map(domain: Geometry, fields: Callable[[Array], Iterable[Array]], finer: int = 1) -> Array:
+def detail_map(domain: Domain, fields: Callable[[Array], Iterable[Array]], finer: int = 1) -> Array:
     """An importance map that marks where some fields stand out or change, as seen on a grid so many times `finer`."""
     cells, dim = CELLS[domain.dim], domain.dim
     x = domain.cell_centres(cells * finer)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError, located
-from ..geometry import Face, Geometry, Shape
+from ..geometry import Domain, Face, Shape
 from ..language import GOLDEN, ONE, TIME_AXIS, ZERO, Deferred, Derivative, Expr, Field, Points, Scope, algebra
 from ..language.algebra import BEYOND
 from ..language.evaluation import evaluate_on
@@ -67,7 +67,7 @@ def diffuses(derivatives: Iterable[Derivative], dim: int) -> bool:
 
 
 def find_interfaces(
-    written: Sequence[Expr], domain: Geometry, scope: Scope, regions: Mapping[str, Shape], given: list[GivenInterface]
+    written: Sequence[Expr], domain: Domain, scope: Scope, regions: Mapping[str, Shape], given: list[GivenInterface]
 ) -> Interfaces:
     """Where the coefficients of some equations, whose derivatives are deferred, jump inside a derivative."""
     equations, dim, time = list(map(time_first, written)), domain.dim, float(scope.variables.times(GOLDEN))
@@ -92,7 +92,7 @@ def habitat_of(condition: Expr, habitats: Mapping[int, Expr]) -> Expr:
 
 
 def with_given(
-    found: Interfaces, given: Sequence[GivenInterface], domain: Geometry, scope: Scope, habitats: Mapping[int, Expr]
+    found: Interfaces, given: Sequence[GivenInterface], domain: Domain, scope: Scope, habitats: Mapping[int, Expr]
 ) -> list[Expr]:
     """The conditions on all the interfaces. Each of the user's replaces one on a value or on a flux."""
     shares, own, across = dict.fromkeys(found.conditions, ONE), [], scope.variables.across

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..geometry import Geometry
+from ..geometry import Domain
 from ..geometry.shapes import Ball, Face, Shape, plane
 from ..geometry.sobol import sobol
 from ..language import Array, algebra
@@ -58,7 +58,7 @@ class Partition:
 
 
 def find_materials(
-    operands: Iterable[tuple[Expr, int]], domain: Geometry, regions: Mapping[str, Shape]
+    operands: Iterable[tuple[Expr, int]], domain: Domain, regions: Mapping[str, Shape]
 ) -> tuple[Partition, tuple[Face, ...]] | None:
     """The pieces and the faces between them, if any of some expressions jumps along the axis of its derivative."""
     nodes = dict.fromkeys(node for expr, axis in operands for node in _cuts(expr, coordinate(axis)))
@@ -104,7 +104,7 @@ def _moves_between_steps(node: Expr) -> bool:
     return not varying.isdisjoint(node.args)
 
 
-def _interfaces(node: Expr, domain: Geometry, regions: Mapping[str, Shape]) -> tuple[list[Face], list[Expr]]:
+def _interfaces(node: Expr, domain: Domain, regions: Mapping[str, Shape]) -> tuple[list[Face], list[Expr]]:
     """The faces at which a node jumps, and tests that tell their sides apart."""
     if isinstance(node, Indicator):
         return [face.as_interface() for face in regions[node.name].faces], [node]
@@ -134,7 +134,7 @@ def _interfaces(node: Expr, domain: Geometry, regions: Mapping[str, Shape]) -> t
     return faces, [node] if storable and len(tests) == 1 else tests
 
 
-def _fitted(step: Expr, domain: Geometry) -> list[Face]:
+def _fitted(step: Expr, domain: Domain) -> list[Face]:
     """The plane or the sphere on which a test of several coordinates changes, if it does so in the bounding box."""
     variables = list(map(coordinate, range(domain.dim)))
     x = domain.bounds[:, 0] + domain.sides * sobol(16 * POLICY.probes, domain.dim, [13])

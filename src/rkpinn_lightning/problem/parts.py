@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..geometry import Face, Geometry
+from ..geometry import Domain, Face
 from ..language import ONE, SLACK, VALUE, Array, Expr, Field, Integral, Place, Points, algebra
 from ..language.evaluation import evaluate_on
 
@@ -35,11 +35,11 @@ class Part(NamedTuple):
         """This part with a change made to each condition."""
         return self._replace(conditions=tuple(map(change, self.conditions)))
 
-    def measure(self, domain: Geometry) -> float:
+    def measure(self, domain: Domain) -> float:
         """The part's length, area or volume. A point counts as 1."""
         return 1.0 if self.point else domain.measure(self.faces) if self.faces else domain.volume
 
-    def quadrature(self, domain: Geometry, count: int, knots: list[Array] | None = None) -> Points:
+    def quadrature(self, domain: Domain, count: int, knots: list[Array] | None = None) -> Points:
         """An accurate rule of about `count` points, whose cells end at any `knots`."""
         if self.point:
             return Points(np.array([self.point]), np.ones(1), np.zeros(1))
@@ -54,12 +54,12 @@ def dirichlet_value(condition: Expr) -> tuple[int, Expr] | None:
     return leaf.index, -algebra.substitute(condition, {leaf: algebra.ZERO}) / algebra.partial(condition, leaf)
 
 
-def part_of(place: Place, domain: Geometry, name: str = "") -> Part:
+def part_of(place: Place, domain: Domain, name: str = "") -> Part:
     """The part over which an integral is taken, with no conditions."""
     return Part(name, tuple(domain.faces[number] for number in place.faces), (), point=place.point)
 
 
-def places_of(expr: Expr, domain: Geometry, faces: Sequence[Face], rim: bool = False) -> Iterator[tuple[Expr, Points]]:
+def places_of(expr: Expr, domain: Domain, faces: Sequence[Face], rim: bool = False) -> Iterator[tuple[Expr, Points]]:
     """An expression and each of its integrands, with points at which to check it. Any state stands for an integral.
 
     With `rim`, an expression for the interior also gets points on the boundary, where a table's argument may peak.
@@ -75,7 +75,7 @@ def places_of(expr: Expr, domain: Geometry, faces: Sequence[Face], rim: bool = F
             yield whole, domain.sample(domain.faces, 256, [0])
 
 
-def fold_integrals(expr: Expr, domain: Geometry) -> Expr:
+def fold_integrals(expr: Expr, domain: Domain) -> Expr:
     """`expr` with each integral and point value worked out that holds no field, no time and nothing adjustable."""
 
     def folded(integrand: Expr, place: Place) -> Expr:
@@ -103,7 +103,7 @@ def integral_states(exprs: Iterable[Expr], first: int) -> dict[Integral, Field]:
     return {leaf: algebra.field(index) for index, leaf in enumerate(leaves, start=first)}
 
 
-def defining_parts(states: Mapping[Integral, Field], domain: Geometry) -> Iterator[Part]:
+def defining_parts(states: Mapping[Integral, Field], domain: Domain) -> Iterator[Part]:
     """For each state q that stands for the integral of f over a part P, the condition ∫_P (f - q/|P|) = 0."""
     for number, (leaf, state) in enumerate(states.items(), start=1):
         part = part_of(leaf.place, domain, str(number))

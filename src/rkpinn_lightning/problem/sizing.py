@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry import Face, Geometry
+from ..geometry import Domain, Face
 from ..language import Array, Expr, Points, algebra
 from ..language.evaluation import evaluate_on
 from .parts import Part
@@ -61,7 +61,7 @@ class Linearisation:
 
     problem: Problem
     offsets: Array
-    domain: Geometry
+    domain: Domain
     inside: Points
     times: Array
 
@@ -183,7 +183,7 @@ def _net_flux(about: Linearisation, conditions: list[Condition]) -> list[Conditi
     return terms
 
 
-def _resting_level(domain: Geometry, index: int, terms: list[Condition]) -> list[float]:
+def _resting_level(domain: Domain, index: int, terms: list[Condition]) -> list[float]:
     """The constant value of a state, if any, at which the means of some terms add up to zero. Positive is preferred."""
     places, magnitudes = [], np.append(0, np.geomspace(1e-30, 1e30, 241))
     for expr, faces in terms:  # t stands in for the value, so that all trial values are evaluated at once

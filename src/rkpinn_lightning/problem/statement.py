@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, dataclass_transform
 
 import numpy as np
 
-from ..geometry import Domain, Geometry
+from ..geometry import Domain
 from ..language import TIME, TIME_AXIS, VALUE, Array, Deferred, Expr, Field, Integral, Scope, Variables, algebra
 from ..tables import Table
 from .materials import Partition
@@ -63,7 +63,7 @@ class Reduction:
     fields: Sequence[str]
     velocities: Mapping[int, int]  # the state that is the velocity of each field of second order in time
     integrals: Mapping[Integral, Field]  # the state that stands for each integral
-    domain: Geometry
+    domain: Domain
     scope: Scope
     written: Sequence[Expr]  # the user's equations, with their derivatives deferred, which shows the fluxes in them
 

@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from ...geometry import Face, Geometry
+from ...geometry import Domain, Face
 from ...geometry.sobol import Seed, accepted, sobol
 from ...language import TIME, VALUE, Array, Expr, Points, algebra
 from ..statement import Statement
@@ -161,7 +161,7 @@ class Features:
         switched = {index: value for index, value in self.problem.initial.items() if algebra.switches_in_space(value)}
         return [k for k, value in switched.items() if jumps_between(value, axes, self.points((), POLICY.path, [12]).x)]
 
-    def points(self, faces: Sequence[Face], count: int, seed: Seed, domain: Geometry | None = None) -> Points:
+    def points(self, faces: Sequence[Face], count: int, seed: Seed, domain: Domain | None = None) -> Points:
         """Weighted points inside, or on some faces, about half of which go to any narrow data.
 
         On slanted or curved faces they are spread evenly. The `domain` is the problem's, unless one is given.

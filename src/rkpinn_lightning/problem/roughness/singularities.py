@@ -13,7 +13,7 @@ from functools import cache, partial
 import numpy as np
 import torch
 
-from ...geometry import Geometry
+from ...geometry import Domain
 from ...geometry.shapes import Face, within
 from ...language import GOLDEN, Array, Expr, Points, algebra
 from ...language.evaluation import evaluate_on
@@ -72,7 +72,7 @@ def _along(face: Face, u: Array) -> Points:
     return Points(x, u, u, normals)
 
 
-def _changes(domain: Geometry, face: Face, marks: Callable[[Points], np.ndarray], exposed: bool = True) -> list[Array]:
+def _changes(domain: Domain, face: Face, marks: Callable[[Points], np.ndarray], exposed: bool = True) -> list[Array]:
     """The points of a curve at which some `marks` (points, marks) change, where it is `exposed` if that is asked."""
     u = np.linspace(POLICY.near, 1 - POLICY.near, POLICY.steps)
     values = marks(_along(face, u))
@@ -135,7 +135,7 @@ def _disagree(elsewhere: Callable[..., Array], parts: Sequence[Part], point: Arr
     )
 
 
-def _of_interface(domain: Geometry, face: Face, pieces: Partition) -> list[Array]:
+def _of_interface(domain: Domain, face: Face, pieces: Partition) -> list[Array]:
     """Where an interface ends in a corner, crosses another, or meets the boundary other than along an axis."""
 
     def sides(points: Points) -> Array:

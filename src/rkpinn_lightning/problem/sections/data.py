@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, RunWarning
-from ...geometry import Geometry, read_domain
+from ...geometry import Domain, read_domain
 from ...language import SLACK, Array, Mask, Scope, Variables
 from ...plain import plain
 from ...tables import MissingColumn, Sensor, Source, Table, Wanted, read_tables
@@ -16,14 +16,14 @@ from .naming import Names
 
 
 def read_points(
-    source: Source, domain: Geometry, variables: Variables, fields: Sequence[str], optional: Any = ()
+    source: Source, domain: Domain, variables: Variables, fields: Sequence[str], optional: Any = ()
 ) -> Table:
     """Read a table with a column for each variable, and `optional` ones. All its points must be in range."""
     return next(points_in_pieces(source, domain, variables, fields, optional, whole=True))
 
 
 def points_in_pieces(
-    source: Source, domain: Geometry, variables: Variables, fields: Sequence[str], optional: Any, whole: bool = False
+    source: Source, domain: Domain, variables: Variables, fields: Sequence[str], optional: Any, whole: bool = False
 ) -> Iterator[Table]:
     """The table that `read_points` gives, a piece at a time unless it is wanted `whole`."""
     leaves = variables.leaves
@@ -47,7 +47,7 @@ def points_in_pieces(
         )
 
 
-def outside(domain: Geometry, variables: Variables, x: Array, t: Array) -> Mask:
+def outside(domain: Domain, variables: Variables, x: Array, t: Array) -> Mask:
     """Which points miss the domain or a variable's range by more than rounding."""
     return variables.misses(x, t) | ~domain.contains(x[:, : variables.dim], SLACK * domain.shortest)
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError, check_names, located
-from ...geometry import Face, Geometry
+from ...geometry import Domain, Face
 from ...geometry.sobol import sobol
 from ...language import ONE, TIME, ZERO, Array, Expr, Points, Variables, algebra, complex_parts
 from ...language.evaluation import evaluate_on
@@ -269,7 +269,7 @@ def first_order(expr: Expr, fields: Sequence[str], velocities: Mapping[int, int]
 
 
 def observable(
-    expr: Expr, domain: Geometry, variables: Variables, fields: Sequence[str], velocities: Mapping[int, int]
+    expr: Expr, domain: Domain, variables: Variables, fields: Sequence[str], velocities: Mapping[int, int]
 ) -> Expr:
     """A user's expression in the solution, made ready to evaluate inside the domain. Integrals of fields remain."""
 
