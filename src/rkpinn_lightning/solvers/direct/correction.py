@@ -24,14 +24,14 @@ from ...numerics.system import on_block
 from ...problem import Regularisation, Scales, initial_detail
 from ...sampling import Sampler
 from ...schemes import STEADY, Scheme, make_scheme
-from ...spaces import Basis, Constant, Modes, Piecewise, Query, Reconstruction, Splines, Trial, Values, interpolation
+from ...spaces import Basis, Constant, Modes, Piecewise, Query, Reconstruction, Splines, Trial, Values
 from ...work import OutOfWork, check_work
 from ..survey import Survey, state_sizes
 from .continuation import gain_has_settled
 from .march import March, Plan
 from .stepping import AdaptiveSteps, GivenSteps
 
-_CACHE_BYTES, _BAND_BYTES = 2**28, 2**29
+_BAND_BYTES = 2**29
 
 
 @dataclass(frozen=True)
@@ -61,31 +61,20 @@ FAILURES = (RunError, OutOfWork, MemoryError, np.linalg.LinAlgError)
 
 
 class _Tabulated:
-    """A solution at the points of some blocks. Each of its time nodes is evaluated once, as far as memory allows."""
+    """A solution at the points of some blocks. Each block keeps its values in the interval last asked for."""
 
     def __init__(self, solution: Reconstruction) -> None:
-        self.solution, self._times = solution, solution.grid.times
-        self._columns: dict[tuple[Block, float], Array] = {}
-        self._bytes = 0
+        self.solution = solution
+        self._last: dict[Block, tuple[tuple[float, float], Values]] = {}
 
     def __call__(self, block: Block, start: float, size: float) -> Values:
         check_work()
-        solution, times = self.solution, start + size * block.region.nodes
-        weights = np.eye(len(times))
-        if solution.grid.scheme.reconstructs:
-            index, local = (a.numpy() for a in interpolation(solution.grid, torch.tensor(times)))
-            needed = np.unique(index[local != 0])
-            times, weights = self._times[needed], np.einsum("wn,wnk->wk", local, index[..., None] == needed)
-        derivatives, states = sorted(block.region.derivatives | {VALUE}), range(len(solution.problem.states))
-        while self._bytes > _CACHE_BYTES:
-            self._bytes -= self._columns.pop(next(iter(self._columns))).nbytes
-        if missing := [time for time in times if (block, time) not in self._columns]:
+        if block not in self._last or self._last[block][0] != (start, size):
+            derivatives, states = sorted(block.region.derivatives | {VALUE}), range(len(self.solution.problem.states))
             exprs = [algebra.field(state, derivative) for derivative in derivatives for state in states]
-            table = solution.table(exprs, block.points.x, np.array([missing]))
-            self._columns |= {(block, time): table[:, k].copy() for k, time in enumerate(missing)}
-            self._bytes += table.nbytes
-        nodal = torch.tensor(weights @ np.stack([self._columns[block, time] for time in times], axis=1))
-        return dict(zip(derivatives, nodal.split(len(states), dim=2), strict=True))
+            table = torch.tensor(self.solution.table(exprs, block.points.x, start + size * block.region.nodes[None]))
+            self._last[block] = (start, size), dict(zip(derivatives, table.split(len(states), dim=2), strict=True))
+        return self._last[block][1]
 
 
 class _Corrected(Trial):
