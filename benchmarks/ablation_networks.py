@@ -86,7 +86,7 @@ COMMON, BY_SOAP = "inflow burgers ", "burgers_soap bump_soap"
 ADAPTER, ITERATION, SWEEPS = LM + "adapter", LM + "iteration", LM + "sweeps"
 OFF = {
     "Nothing, but with other points": Switch(SOLVERS + "batches._TRAINING", 9, " ".join(PROBLEMS)),
-    "Geodesic acceleration": Switch(ITERATION + ".NormalEquations._curvature", lambda _, at, v, __: 0 * v, COMMON),
+    "Geodesic acceleration": Switch(ITERATION + ".NormalEquations._curvature", lambda _, at, v: 0 * v, COMMON),
     "Weight decay": policy(ITERATION, COMMON + "string", weight_decay=0),
     "Moments of the residual": policy(LM + "system", "packet", worthwhile=math.inf),
     "Aiming the first layer": Switch(LM + "solver.aim_units", lambda *_: None, COMMON + "packet"),

@@ -168,12 +168,12 @@ def test_training_goes_on_whenever_compiling_fails(failure, unfused, monkeypatch
     def broken(*_):
         raise RuntimeError("the compiler failed")
 
-    def compile_badly(layer, **options):
-        def compiled(plan, weight, state, y, low):
-            jet = layer(plan, weight, state, y, low)
+    def compile_badly(function, **options):
+        def compiled(weights, stack):
+            jet = function(weights, stack)
             if failure == "backward":
-                jet[0].register_hook(broken)
-            return broken() if failure == "other shapes" and state[0].shape[1] > 200 else jet
+                jet.register_hook(broken)
+            return broken() if failure == "other shapes" and stack.shape[1] > 200 else jet
 
         return compiled
 

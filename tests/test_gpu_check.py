@@ -89,7 +89,7 @@ def test_what_there_was_no_time_for_has_failed():
 def test_what_a_machine_lacks_is_left_out_and_named(gpus):
     gpus(2, major=7, nccl=False)
     parts, _, notes = gpu_check.plan()
-    assert {way for part in parts for way in part.ways} == set(WAYS) - {"bf16"}
+    assert {way for part in parts for way in part.ways} == set(WAYS) - {"bf16", "levenberg_bf16"}
     assert not any(part.ranks for part in parts) and "bf16" in notes[0] and "no NCCL" in notes[1]
 
 

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial, partialmethod, reduce
-from itertools import product
+from itertools import combinations, product
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -80,9 +80,7 @@ def make_plan(derivatives: frozenset[Derivative], dim: int) -> Plan:
     """The smallest plan that yields the derivatives."""
     gradient = [(axis,) for axis in range(dim) if any(derivative.laplacian for derivative in derivatives)]
     wanted = {(), *gradient, *map(_index, derivatives)}
-    parts = {
-        part for index in wanted for kept in product(*(((), (axis,)) for axis in index)) for part in [sum(kept, ())]
-    }
+    parts = {part for index in wanted for size in range(len(index) + 1) for part in combinations(index, size)}
     indices = sorted(parts, key=lambda index: (len(index), index))
     return Plan(tuple(indices), tuple(map(indices.index, gradient)))
 

@@ -6,7 +6,7 @@ import os
 import shutil
 import sys
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, cast
@@ -25,7 +25,7 @@ from .dense import DGM, MLP, JetNetwork
 from .fused import Kernel, find_kernel, has_kernel
 from .jets import Index, Jet, Plan, Rules, follows, make_plan
 from .measured import Measured, Measurements, is_measurement
-from .replay import replayed
+from .replay import Pass, replayed
 from .scaling import Scaling
 
 _LARGE_QUERY = 8192  # points × times from which a query is worth a pass of its own
@@ -65,7 +65,7 @@ class Compiled:
     """
 
     def __init__(self) -> None:
-        self._passes: dict[Hashable, Callable[..., Tensor]] = {}
+        self._passes: dict[Hashable, Pass | None] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_passes": {}}
@@ -73,21 +73,21 @@ class Compiled:
     def __call__(self, network: nn.Module, y: Jet) -> Tensor:
         weights = dict(network.named_parameters())
         kind = (y.rules.plan, y.rules.low, y.shape, y.dtype, y.device, *(weight.shape for weight in weights.values()))
-        if kind not in self._passes:
+        if kind not in self._passes and all(self._passes.values()):
             plain = lambda weights, stack: functional_call(network, weights, (Jet(stack, y.rules),)).stack  # noqa: E731
             self._passes[kind] = _try_compiling(plain, weights, y.stack)
-        return self._passes[kind](weights, y.stack)
+        return compiled(weights, y.stack) if (compiled := self._passes.get(kind)) else cast(Jet, network(y)).stack
 
 
-def _try_compiling(plain: Callable[..., Tensor], weights: Mapping[str, Tensor], stack: Tensor) -> Callable[..., Tensor]:
-    """The compiled function if a trial pass forward and back works, which compiles both, and else the plain one."""
+def _try_compiling(plain: Pass, weights: Mapping[str, Tensor], stack: Tensor) -> Pass | None:
+    """The compiled function, if a trial pass forward and back works. That compiles both."""
     from torch.fx.experimental.proxy_tensor import make_fx  # here, since it is slow to import
 
     compiler = os.environ.get("CXX") or {"darwin": "clang++", "win32": "cl"}.get(sys.platform, "g++")
     slower = "so training runs uncompiled, at about half speed."
     if stack.is_cpu and not shutil.which(compiler):
         log.warning(f"No C++ compiler ({compiler}) was found, {slower}")
-        return plain
+        return None
     logging.getLogger("torch.utils.cpp_extension").addFilter(_not_about_cuda)
     try:
         with warnings.catch_warnings(action="ignore"):  # about torch's own internals
@@ -96,7 +96,7 @@ def _try_compiling(plain: Callable[..., Tensor], weights: Mapping[str, Tensor], 
                 torch.autograd.grad(total, [weight for weight in weights.values() if weight.requires_grad])
     except Exception as error:  # a compiler can fail in many ways, and none should end the run
         log.warning(f"torch.compile failed ({type(error).__name__}), {slower}")
-        return plain
+        return None
     return compiled
 
 

@@ -58,25 +58,28 @@ class NormalEquations(LinearSolver[Iterate, Tensor | None]):
         penalised = system.is_weight.to(at.weights)  # and not the problem's unknowns
         squares, penalty = penalised @ at.weights.square(), POLICY.weight_decay * min(at.loss, self._target)
         self._decay, self._linearised_at = penalised * torch.where(squares > 0, penalty / squares, 0.0), at
-        large = system.rows * weights * min(system.rows, weights) / 2 >= POLICY.rounded_products
-        rounded = "high" if self._mixed else "highest" if large else None
         vars(self).pop("_matrix", None)  # so that two are never in memory
         system.linearise()
+        large = system.rows * weights * min(system.rows, weights) / 2 >= POLICY.rounded_products
+        rounded = "high" if self._mixed else "highest" if large else None
         self._matrix = NormalMatrix(system, at.residual, rounded if damping >= POLICY.rounded_damping else None)
 
     def solve(self, at: Iterate, damping: float) -> Step[Tensor | None]:
         """The step. Its change is None if the matrix is not positive definite, or the path is too curved."""
         if at is not self._linearised_at:
             self._linearise(at, damping)
-        system, matrix, probe = self._system, self._matrix, POLICY.probe
+        system, matrix = self._system, self._matrix
         failed = matrix.factorise(self._decay + damping)
         velocity = -matrix.solve(matrix.gradient + self._decay * at.weights).nan_to_num(0, 0, 0) * (failed == 0)
-        # Half the residual's second derivative along v, by differences.
-        system.weights = at.weights + probe * velocity
-        correction = -matrix.solve(matrix.transposed(system.residual() - at.residual, probe * velocity) / probe**2)
+        correction = -matrix.solve(self._curvature(at, velocity))
         # All ranks take the same step, even if their processors round differently.
         change = system.ranks.average(torch.stack([velocity, correction.masked_fill(failed != 0, torch.nan)]))
         return Step(change if change[1].norm() <= change[0].norm() else None)
+
+    def _curvature(self, at: Iterate, velocity: Tensor) -> Tensor:
+        """Jᵀ times half the residual's second derivative along v, by differences."""
+        self._system.weights = at.weights + (probe := POLICY.probe * velocity)
+        return self._matrix.transposed(self._system.residual() - at.residual, probe) / POLICY.probe**2
 
     def move(self, at: Iterate, change: Tensor | None, share: float) -> Iterate | None:
         """The iterate at w + s v + s² a for a `share` s of a `change` (v, a), if that lowers the penalised loss."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from functools import lru_cache, reduce
 from itertools import islice, product
 from typing import NamedTuple, Self
 
@@ -155,8 +155,10 @@ class LeastSquares:
 
     The trial function is `around(neural)`. Each point has one interval. The unknowns come after the weights.
     The last rows are the `moments` of the equations and the initial misfits, and then the user's `own` residuals
-    of a trial function. All ranks have the same of both.
+    of a trial function. All ranks have the same of both. Once linearised, it knows the number of `rows` in all.
     """
+
+    rows = 0
 
     def __init__(
         self,
@@ -216,15 +218,11 @@ class LeastSquares:
         """The sum of squares over all ranks."""
         return self.ranks.average(residual @ residual)
 
-    @cached_property
-    def rows(self) -> int:
-        """The number of rows over all ranks. There must have been a `residual`."""
-        return sum(self.ranks.gather(self._length))
-
     def linearise(self) -> None:
         """Take the Jacobian at the present weights, at which the last `residual` must have been."""
         self._at, self._seeds, self._kept = self.weights, self._backward(), list[Tensor]()
         self._own_blocks = [own.jacobian() for own in self._own]
+        self.rows = self.rows or sum(self.ranks.gather(self._length))
         # The ranks must agree on keeping J, since they take part in making it again.
         self._large = self.rows / self.ranks.count * self._count / _KEPT_NUMBERS
 
