@@ -2,7 +2,7 @@
 
 python benchmarks/trust.py [FIRST [COUNT]] [--pulses] [--network NAME] [--effort EFFORT]
 
-Each problem is solved with no other setting. They are those of hard_problems.py, whose seeds below 8000 have been used
+Each problem is solved with no other setting. They are those of hard_problems.py, whose seeds below 9000 have been used
 to set constants, or with `--pulses` those of generator.py, whose seeds below 3200 have.
 """
 
@@ -78,7 +78,7 @@ def table(runs: list[Run]) -> dict[str, object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("first", nargs="?", type=int, default=8000)
+    parser.add_argument("first", nargs="?", type=int, default=9000)
     parser.add_argument("count", nargs="?", type=int, default=300)
     parser.add_argument("--pulses", action="store_true")
     parser.add_argument("--network")

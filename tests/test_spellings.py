@@ -15,6 +15,7 @@ from rkpinn_lightning.dispatch import make_solver
 from rkpinn_lightning.language.expressions import Scope
 from rkpinn_lightning.language.variables import Span, Variables
 from rkpinn_lightning.solvers.batches import Batches
+from rkpinn_lightning.solvers.neural.levenberg.normal import NormalMatrix
 from rkpinn_lightning.solvers.settings import Sampling, Settings
 
 PLANE = Scope(Variables(np.array([[0.0, 1], [0, 1]]), Span(0, 1)), imaginary=True)
@@ -79,10 +80,10 @@ def test_levenberg_marquardt_has_the_gradient_of_the_loss(name):
     system = solver._least_squares(Batches(Sampling(16), solver).at(0))
     residual, start = system.residual(), system.weights
     system.linearise()
-    direction, gradient, sizes = torch.randn_like(start), system.gradient(residual), []
+    direction, gradient, sizes = torch.randn_like(start), NormalMatrix(system, residual).gradient, []
     for step in (-1e-6, 1e-6):
         system.weights = start + step * direction
-        sizes.append(system.size(system.residual()))
+        sizes.append(system.size(system.residual()).item())
     assert (sizes[1] - sizes[0]) / 4e-6 == pytest.approx(float(gradient @ direction), rel=1e-5)
 
 

@@ -4,6 +4,7 @@ import json
 import math
 from pathlib import Path
 
+import hard_problems
 import numpy as np
 import pytest
 from functions import CASES, measured
@@ -351,3 +352,9 @@ def test_an_algebraic_field_far_from_its_guess_is_right_at_the_start():
     equations = ["u_t = -17*u*(v - 5)", "exp(v - 5) = u"]
     solution = rk.solve(rk.Problem(fields=["u", "v"], time=[0, 1], equations=equations, initial={"u": 1e-9}))
     assert solution.result.trusted and solution(t=0.0)[1] == pytest.approx(5 + np.log(1e-9), rel=1e-4)
+
+
+def test_round_off_near_a_resonance_is_in_the_estimate():
+    case = hard_problems.generate(8167)  # a disk whose rim is shaken within 1e-5 of a mode, solved by least squares
+    solution = rk.solve(rk.Problem(**case.spec))
+    assert solution.result.converged and hard_problems.errors(case, solution)[0] < 3 * solution.result.estimate.total

@@ -2,9 +2,6 @@
 
 import logging
 import math
-import os
-import shutil
-import sys
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -83,11 +80,6 @@ def _try_compiling(plain: Pass, weights: Mapping[str, Tensor], stack: Tensor) ->
     """The compiled function, if a trial pass forward and back works. That compiles both."""
     from torch.fx.experimental.proxy_tensor import make_fx  # here, since it is slow to import
 
-    compiler = os.environ.get("CXX") or {"darwin": "clang++", "win32": "cl"}.get(sys.platform, "g++")
-    slower = "so training runs uncompiled, at about half speed."
-    if stack.is_cpu and not shutil.which(compiler):
-        log.warning(f"No C++ compiler ({compiler}) was found, {slower}")
-        return None
     logging.getLogger("torch.utils.cpp_extension").addFilter(_not_about_cuda)
     try:
         with warnings.catch_warnings(action="ignore"):  # about torch's own internals
@@ -95,7 +87,7 @@ def _try_compiling(plain: Pass, weights: Mapping[str, Tensor], stack: Tensor) ->
             if (total := compiled(weights, stack).sum()).requires_grad:
                 torch.autograd.grad(total, [weight for weight in weights.values() if weight.requires_grad])
     except Exception as error:  # a compiler can fail in many ways, and none should end the run
-        log.warning(f"torch.compile failed ({type(error).__name__}), {slower}")
+        log.warning(f"torch.compile failed ({type(error).__name__}), so training runs uncompiled, at about half speed.")
         return None
     return compiled
 

@@ -9,65 +9,55 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...language import VALUE
+from ...language import VALUE, Array
 from ...language.evaluation import evaluate_on
 from ...problem import Scales
 from ...problem.sections.families import spread_over
-from ...spaces import Query, Reconstruction, Trial
+from ...spaces import Query, Reconstruction
 from ..warm_start import WarmStart
 from .optimizers import SOAP
 
 
 @dataclass(frozen=True)
 class FirstFitPolicy:
-    """How a network is fitted before training. The values for a warm start were chosen on the paper's heat problem."""
+    """How a network is fitted before training. The values were chosen on the paper's heat problem."""
 
-    guess_points: int = 256  # at which it is fitted to a guess. A rough fit is enough to pick a branch
-    guess_iterations: int = 60  # of L-BFGS, for that fit
-    near_enough: float = 1e-2  # of the amplitudes: a network that is so near to a warm start is not fitted to it
-    points: int = 2**14  # at which a warm start is evaluated
-    batch: int = 2**9  # the points in each step of the fit to a warm start
-    steps: int = 600  # of SOAP, for that fit
+    near_enough: float = 1e-2  # of the amplitudes: a network that is so near already is not fitted to it
+    points: int = 2**14  # at which the function is evaluated
+    batch: int = 2**9  # the points in each step
+    steps: int = 600  # of SOAP
     learning_rate: float = 1e-2  # at the first of those steps. It falls linearly to zero
 
 
 POLICY = FirstFitPolicy()
 
 
-@torch.inference_mode(False)
-@torch.enable_grad()
-def fit_guess(trial: Trial, scales: Scales) -> None:
+def fit_guess(function: Reconstruction, scales: Scales) -> None:
     """Fit the weights to the guess, for the fields that have one. That decides which of several solutions is found."""
-    problem, weights = scales.problem, [weight for weight in trial.parameters() if weight.requires_grad]
-    if not (problem.steady and weights and any(expr.uses("coordinate") for expr in problem.guess.values())):
-        return
-    x, fields = spread_over(problem.variables, problem.domain.interior(POLICY.guess_points, [7]).x), list(problem.guess)
-    values = np.stack([evaluate_on(expr, x).numpy() for expr in problem.guess.values()], axis=-1)
-    points, wanted = (torch.tensor(a, dtype=torch.float64, device=weights[0].device) for a in (x, values))
-    query, sizes = Query(points, points.new_zeros(1, 1), frozenset([VALUE])), points.new_tensor(scales.amplitudes)
-    optimizer = torch.optim.LBFGS(weights, max_iter=POLICY.guess_iterations, line_search_fn="strong_wolfe")
-
-    def misfit() -> Tensor:
-        optimizer.zero_grad()
-        loss = ((trial([query])[0][VALUE][..., fields] - wanted).nan_to_num(0, 0, 0) / sizes[fields]).square().mean()
-        loss.backward()
-        return loss  # type: ignore[no-any-return]
-
-    optimizer.step(misfit)
-    optimizer.zero_grad()
+    problem, trainable = scales.problem, any(weight.requires_grad for weight in function.trial.parameters())
+    if problem.steady and trainable and any(expr.uses("coordinate") for expr in problem.guess.values()):
+        x = spread_over(problem.variables, problem.domain.interior(POLICY.points, [7]).x)
+        values = np.full((len(x), len(problem.states)), np.nan)
+        values[:, list(problem.guess)] = np.hstack([evaluate_on(expr, x).numpy() for expr in problem.guess.values()])
+        _fit(function, x, np.zeros(len(x)), values, scales.amplitudes)
 
 
-@torch.inference_mode(False)
-@torch.enable_grad()
 def fit_start(function: Reconstruction, scales: Scales, start: WarmStart) -> float | None:
     """Fit a network to a warm start, and give the relative misfit that remains. None if it needed no fit.
 
     The fit is at the time nodes, as far as the start reaches, since û takes nothing else of the network.
     """
-    problem, trial, nodes = scales.problem, function.trial, function.grid.times
+    problem, nodes = scales.problem, function.grid.times
     points, nodes = problem.features.points((), POLICY.points, [8]), nodes[: max(1, (nodes <= start.end).sum())]
     at, times = spread_over(problem.variables, points.x), nodes[(points.spare * len(nodes)).astype(int)]
-    arrays = at, times[:, None], start.values(at, times), scales.amplitudes
+    return _fit(function, at, times, start.values(at, times), scales.amplitudes)
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def _fit(function: Reconstruction, at: Array, times: Array, states: Array, amplitudes: Array) -> float | None:
+    """Fit a network to some `states` (points, states), of which any that are NaN are left free."""
+    trial, arrays = function.trial, (at, times[:, None], states, amplitudes)
     x, t, wanted, sizes = (torch.tensor(array, device=function.device) for array in arrays)
 
     def misfit(rows: slice) -> Tensor:

@@ -57,7 +57,7 @@ class NetworkSolver(Solver):
         if additions.start:
             self.start_misfit = fit_start(self.function, scales, additions.start)
         else:
-            fit_guess(self.trial, scales)
+            fit_guess(self.function, scales)
 
     @classmethod
     def _with_shared_defaults(cls, scales: Scales, network: str | None, given: Settings) -> Settings:
