@@ -1,6 +1,8 @@
 """The shipped examples, the schema that editors check them by, and the console command."""
 
 import json
+import subprocess
+import sys
 import sysconfig
 from pathlib import Path
 
@@ -48,7 +50,9 @@ def test_the_shipped_schema_is_the_one_that_the_code_gives(start):
     command = Path(sysconfig.get_path("scripts"), "rkpinn")
     assert "usage: rkpinn COMMAND" in finish(start(program=(), interpreter=command))
     finish(start("schema", "--output", SCHEMA, program=(), interpreter=command))
-    assert json.loads(Path(SCHEMA).read_text()) == VALIDATOR.schema, f"run: rkpinn schema --output configs/{SCHEMA}"
+    subprocess.run([sys.executable, Path(__file__).parents[1] / "docs/tools/config_schema.py", "new.json"], check=True)
+    for name in (SCHEMA, "new.json"):
+        assert json.loads(Path(name).read_text()) == VALIDATOR.schema, "write it again, as CONTRIBUTING.md says"
     jsonschema.Draft7Validator.check_schema(VALIDATOR.schema)
 
 
