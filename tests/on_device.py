@@ -117,7 +117,7 @@ WAYS = {
     "direct_modes": Way(CUBE, {"stages": 1}),
     "direct_inverse": Way(INVERSE, QUICK, summarised=True),
     "direct_family": Way(FAMILY, TWO_STEPS),
-    "compiled": Way({}, SMALL | {"network": "mlp", "depth": 2, "compile": True}),
+    "compiled": Way({}, SMALL | {"compile": True}),
 }
 """All but the last run on the stand-in, which has no compiler."""
 _OWN_STEPS = {

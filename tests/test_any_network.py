@@ -135,6 +135,7 @@ def test_an_example_converges_from_the_command_line_and_is_found_again(name):
     assert main(["fit", "--config", write_config(model={"network": name, "width": 6, "tolerance": 1e-2})]) == 0
     solution = rk.load(LAST)
     assert solution.reported.converged and solution(0.5, 1.0) == pytest.approx(math.exp(-0.1 * math.pi**2), abs=3e-3)
+    assert rk.RKPINN(rod(), start=solution, width=6).network_name == name
 
 
 def sines(width=8):

@@ -70,10 +70,10 @@ class Compiled:
     def __call__(self, network: nn.Module, y: Jet) -> Tensor:
         weights = dict(network.named_parameters())
         kind = (y.rules.plan, y.rules.low, y.shape, y.dtype, y.device, *(weight.shape for weight in weights.values()))
-        if kind not in self._passes and all(self._passes.values()):
+        if kind not in self._passes and None not in self._passes.values():
             plain = lambda weights, stack: functional_call(network, weights, (Jet(stack, y.rules),)).stack  # noqa: E731
             self._passes[kind] = _try_compiling(plain, weights, y.stack)
-        return compiled(weights, y.stack) if (compiled := self._passes.get(kind)) else cast(Jet, network(y)).stack
+        return cast(Jet, network(y)).stack if (own := self._passes.get(kind)) is None else own(weights, y.stack)
 
 
 def _try_compiling(plain: Pass, weights: Mapping[str, Tensor], stack: Tensor) -> Pass | None:

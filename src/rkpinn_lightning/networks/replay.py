@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 Pass = Callable[..., Tensor]
 
-_MOST_PASSES, _MOST_CONSTANTS = 3, 2000  # each graph holds the memory of its pass
+_MOST_PASSES, _MOST_CONSTANTS = 6, 2000  # an iteration has up to five passes, and a graph holds the memory of its own
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ class Replaying(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self.constants: dict[Hashable, Tensor] = {}
-        self.passes: dict[Hashable, Pass | None] = {}
+        self.passes: dict[tuple[Any, ...], Pass | None] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Replaying, ()
@@ -57,7 +57,8 @@ def replayed(function: Pass, network: nn.Module, kind: Hashable, *tensors: Tenso
         return function(*tensors)
     key = (network, kind, *(each.shape for each in tensors), *(weight.data_ptr() for weight in network.parameters()))
     known = (mode.passes.pop(key) or record(function, tensors)) if key in mode.passes else None
-    mode.passes = dict([*mode.passes.items(), (key, known)][-_MOST_PASSES:])
+    others = [(other, each) for other, each in mode.passes.items() if other[0] is network]
+    mode.passes = dict([*others, (key, known)][-_MOST_PASSES:])
     return (known or function)(*tensors)
 
 

@@ -8,12 +8,12 @@ from torch import Tensor, nn
 
 from ..errors import InputError
 from ..language import VALUE, Array
-from ..networks import DGM, MLP, Window
+from ..networks import ARCHITECTURES, DGM, MLP, Window
 from ..networks.neural import Neural, TrainedSeparable, copy_weights
 from ..problem import Problem, bounds_of
 from ..spaces import Basis, Expansion, Query, Reconstruction, Trial
 
-_NAMES: dict[type, str] = {DGM: "dgm", MLP: "mlp"}
+_NAMES: dict[object, str] = {kind: name for name, kind in ARCHITECTURES.items()}
 _PROBES = 4
 
 
