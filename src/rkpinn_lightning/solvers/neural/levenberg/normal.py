@@ -17,7 +17,7 @@ from .system import LeastSquares
 _MOST_ENTRIES = 2**24  # of JᵀJ or JJᵀ, for each GB of `Ranks.room`. J, if held whole, may have four times as many
 _SLACK = 1.3  # a batch can have so many times the rows that were asked of it
 _STRIP = 160  # columns in one product; narrower strips skip more of the upper triangle, but run slower
-_MOST_STRIPS = 8  # on a GPU, which needs large products
+_MOST_STRIPS = 8  # which leave an eighth of it, and keep the products large for a GPU
 
 
 def most_rows(weights: int, room: int) -> float:
@@ -28,8 +28,7 @@ def most_rows(weights: int, room: int) -> float:
 
 def _gram(blocks: Iterable[Tensor], gram: Tensor) -> Tensor:
     """Add the lower triangle of BᵀB to a matrix, in its type, for each of some blocks B."""
-    strips = max(1, round(len(gram) / _STRIP))
-    edges = np.linspace(0, len(gram), (strips if gram.is_cpu else min(strips, _MOST_STRIPS)) + 1).astype(int)
+    edges = np.linspace(0, len(gram), np.clip(round(len(gram) / _STRIP), 1, _MOST_STRIPS) + 1).astype(int)
     for block in (each.to(gram.dtype) for each in blocks):
         for first, last in pairwise(edges):
             gram[first:, first:last].addmm_(block[:, first:].T, block[:, first:last])
@@ -50,8 +49,8 @@ class NormalMatrix:
         if rows > _SLACK * (most := most_rows(weights, self._ranks.room)):
             raise InputError(f"data.points: {weights:,} weights leave memory for only {most:,} residuals. Lower it.")
         self._own_rows, side, self.gradient = slice(None), min(rows, weights), residual.new_zeros(weights)
-        products = rows * weights * (side + _STRIP) / self._ranks.count  # strips run at half speed
-        spend(calls=40 * side / _STRIP, products=products / (2 if rounded else 1))
+        products = rows * weights * (side + max(_STRIP, side / _MOST_STRIPS)) / self._ranks.count  # at half speed
+        spend(calls=40 * min(side / _STRIP, _MOST_STRIPS), products=products / (2 if rounded else 1))
         with float32_products(rounded or "highest"):
             if rows < weights:
                 self._whole = self._gathered(len(residual))
