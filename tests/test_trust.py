@@ -354,7 +354,8 @@ def test_an_algebraic_field_far_from_its_guess_is_right_at_the_start():
     assert solution.result.trusted and solution(t=0.0)[1] == pytest.approx(5 + np.log(1e-9), rel=1e-4)
 
 
-def test_round_off_near_a_resonance_is_in_the_estimate():
-    case = hard_problems.generate(8167)  # a disk whose rim is shaken within 1e-5 of a mode, solved by least squares
+@pytest.mark.parametrize("seed", [8167, 9219], ids=["a disk, by least squares", "a line"])
+def test_round_off_near_a_resonance_is_in_the_estimate(seed):
+    case = hard_problems.generate(seed)
     solution = rk.solve(rk.Problem(**case.spec))
     assert solution.result.converged and hard_problems.errors(case, solution)[0] < 3 * solution.result.estimate.total

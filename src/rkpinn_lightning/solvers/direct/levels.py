@@ -36,7 +36,7 @@ class LevelEstimatePolicy:
     fall_power: float = 0.8  # an error in space falls by this power of the fall of its signs
     negligible_residual: float = 1e-4  # of the change. In the gallery, errors in space are up to 300 residuals
     noise: float = 15  # the round-off of a steady problem is so many times ε times its gain,
-    noise_limits: tuple[float, float] = (1e-12, 1e-9)  # but at least the first, and at most the second or the change
+    noise_limits: tuple[float, float] = (1e-12, 1e-9)  # but at least the first, and between the change and the second
     asymptotic: float = 1e-2  # after a larger change, the other signs say little
     strong: float = 0.5  # a singularity is strong if the change keeps this share from level to level
     ill_posed_levels: int = 3  # after so many, an ill-posed problem gets only one more
@@ -220,7 +220,7 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
     # What the two levels share, no change shows: round-off, layers, and detail of the initial data while it lasts.
     shared = [_round_off(scales, survey), march.plan.amplification.round_off, regularisation.least_error]
     least, most = POLICY.noise_limits
-    shared += [least, min(POLICY.noise * EPSILON * level.gain, max(most, level.moved))]
+    shared += [least, np.median([POLICY.noise * EPSILON * level.gain, level.moved, most])]
     shared.append(level.misfit * lasting(march.scales, basis))
     if not level.reliable:  # a steady problem may then have no solution at all
         shared.append(math.inf if problem.steady else residual)
