@@ -31,7 +31,7 @@ class LevelEstimatePolicy:
     points: int = 2**13  # at which levels are compared
     least_spread: float = 1e-3  # of the amplitude
     least_real_spread: float = 1e-6  # of its own largest value, for a field on which two levels agree
-    safety: float = 1.25  # on every part that is measured, as in Roache's grid convergence index
+    safety: float = 1.25  # on the errors in time and at the start, as in Roache's grid convergence index
     falls: tuple[float, float] = (0.02, 0.97)  # the range in which the fall of an error is believed
     fall_power: float = 0.8  # an error in space falls by this power of the fall of its signs
     negligible_residual: float = 1e-4  # of the change. In the gallery, errors in space are up to 300 residuals
@@ -234,7 +234,8 @@ def measure(march: March, before: Reconstruction, levels: Sequence[Level], toler
 
     def error(change: Array | float, local: Array | float) -> Array:
         from_steps = np.minimum(in_time * change, level.intervals * level.step_error)  # they can add up to no more
-        return np.maximum(POLICY.safety * np.hypot(local, np.maximum(in_space * change, from_steps)), max(shared))
+        changed = np.maximum(in_space * change, POLICY.safety * from_steps)
+        return np.maximum(np.hypot(POLICY.safety * local, changed), max(shared))
 
     usual = np.sqrt(np.mean(march.local_errors(survey.times[1:], sizes) ** 2))
     level.estimate = level.later = float(error(level.moved, usual))
