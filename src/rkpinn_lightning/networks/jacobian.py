@@ -74,7 +74,7 @@ def _batched(neural: Neural, channels: Callable[[Any, Tensor], Tensor], points: 
 
 
 def count_jacobian(neural: Neural, query: Query, rows: int) -> None:
-    """Count the work of a query's rows of the Jacobian. It is the fused kernel's, on any machine."""
+    """Count the work of a query's rows of the Jacobian, at the fused kernel's cost whichever code makes them."""
     entries = len(query.x) * sum(weight.numel() for weight in neural.weights)
     channels = query.t.shape[1] * make_plan(query.derivatives, neural.scaling.variables.dim).channels
     spend(calls=150, numbers=rows * entries, products=3 * (1 + 2 * rows) * channels * entries)

@@ -121,7 +121,7 @@ class Rules(NamedTuple):
         return cls(plan, low, like.new_tensor(np.eye(plan.channels)[0]), cross)
 
     def crossed(self, *stacks: Tensor) -> Tensor:
-        """The `_cross_terms` of the product of some stacks."""
+        """The terms of the product of k jets in which every factor is differentiated, divided by k!."""
         channels, sums = self.cross[len(stacks) - 2]
         terms = reduce(torch.mul, (stack[own] for stack, own in zip(stacks, channels, strict=True)))
         return torch.tensordot(sums.to(terms.dtype), terms, dims=1)

@@ -77,7 +77,7 @@ class Compiled:
 
 
 def _try_compiling(plain: Pass, weights: Mapping[str, Tensor], stack: Tensor) -> Pass | None:
-    """The compiled function, if a trial pass forward and back works. That compiles both."""
+    """A pass compiled by torch.compile, or None if a trial of its forward and backward passes fails."""
     from torch.fx.experimental.proxy_tensor import make_fx  # here, since it is slow to import
 
     logging.getLogger("torch.utils.cpp_extension").addFilter(_not_about_cuda)

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 class Replaying(TorchFunctionMode):
-    """Within this, a tensor of some host data is made only once, and a pass that is `replayed` is recorded."""
+    """A context that caches tensors made from host data, and the CUDA graphs that `replayed` records."""
 
     active: ContextVar["Replaying | None"] = ContextVar("replaying", default=None)
 
@@ -52,7 +52,7 @@ class Replaying(TorchFunctionMode):
 
 
 def replayed(function: Pass, network: nn.Module, kind: Hashable, *tensors: Tensor) -> Tensor:
-    """A pass of some `kind` through a network, with no gradient. The second time that it comes, it is recorded."""
+    """Run a pass through a network. Under `Replaying`, one of a repeated `kind` and shape is a CUDA graph."""
     if (mode := Replaying.active.get()) is None or torch.is_grad_enabled():
         return function(*tensors)
     key = (network, kind, *(each.shape for each in tensors), *(weight.data_ptr() for weight in network.parameters()))

@@ -32,7 +32,7 @@ class Ranks:
 
     @property
     def room(self) -> int:
-        """The GB of memory by which work on the device is sized."""
+        """The memory in GB that sizes the Jacobian's blocks and JᵀJ: all of a GPU's, or `CPU_ROOM`."""
         if self.device.type != "cuda":
             return CPU_ROOM
         return max(CPU_ROOM, int(torch.cuda.get_device_properties(self.device).total_memory) // 2**30)

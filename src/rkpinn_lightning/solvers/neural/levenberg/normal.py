@@ -21,7 +21,7 @@ _MOST_STRIPS = 8  # which leave an eighth of it, and keep the products large for
 
 
 def most_rows(weights: int, room: int) -> float:
-    """The most residuals for which there is `room`, in a network of so many weights."""
+    """The most residuals whose normal equations fit in `room` GB of memory, for a network of so many weights."""
     side = math.isqrt(entries := room * _MOST_ENTRIES)
     return math.inf if weights <= side else min(side, 4 * entries // weights)
 
@@ -78,7 +78,7 @@ class NormalMatrix:
         return whole if self._ranks.count == 1 else self._ranks.average(whole).mul_(self._ranks.count)
 
     def _paired(self, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each block of this rank's Jacobian, with its part of something that has as many rows."""
+        """Each block of this rank's Jacobian, paired with the matching rows of a vector or a matrix."""
         first = 0
         for block in self._system.blocks() if self._whole is None else [self._whole[self._own_rows]]:
             yield block, rows[first : (first := first + len(block))]
@@ -92,7 +92,7 @@ class NormalMatrix:
         return self._ranks.average(total)
 
     def factorise(self, shift: Tensor) -> Tensor:
-        """Take a diagonal for D. Gives a number that is not zero if the matrix is not positive definite."""
+        """Factorise JᵀJ + diag(shift) by Cholesky's method. Gives a nonzero number if it is not positive definite."""
         side, self._shift = len(self._gram), shift if self._whole is None else shift.max()
         spend(calls=150, numbers=6 * side**2, products=side**3 / 6)
         self._gram.diagonal().copy_(self._diagonal + self._shift)
@@ -100,7 +100,7 @@ class NormalMatrix:
         return failed  # type: ignore[no-any-return]
 
     def solve(self, right: Tensor) -> Tensor:
-        """The inverse of the matrix, times a vector."""
+        """Solve (JᵀJ + D) v = right, by the last factorisation."""
         found = self._solve(right)
         if self._rounded:
             found += self._solve(right + self.transposed(self._zeros, found) - self._shift * found)

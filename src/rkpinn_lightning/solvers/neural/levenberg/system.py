@@ -227,7 +227,7 @@ class LeastSquares:
         self._large = self.rows / self.ranks.count * self._count / _KEPT_NUMBERS
 
     def blocks(self) -> Iterator[Tensor]:
-        """This rank's Jacobian, some rows at a time. It is kept if there is room, and counted as on a CPU."""
+        """This rank's Jacobian in blocks of rows, cached if they fit in memory. The work counted ignores the device."""
         if not self._kept or self._large > CPU_ROOM:
             for query, seeds in (each for queries, _ in self._seeds for each in queries):
                 count_jacobian(self.neural, query, len(next(iter(seeds.values()))))
@@ -301,6 +301,6 @@ class LeastSquares:
 
 
 def _some(query: Query, seeds: Values, points: slice) -> tuple[Query, Values]:
-    """A query and its seeds, for some of the points."""
+    """A query and the seeds of its backward pass, restricted to a slice of its points."""
     some = query._replace(x=query.x[points], t=query.t[points] if len(query.t) > 1 else query.t)
     return some, {d: seed[:, points] for d, seed in seeds.items()}
