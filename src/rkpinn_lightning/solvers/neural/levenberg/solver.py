@@ -145,7 +145,8 @@ class LevenbergSolver(NetworkSolver):
 
     def begin(self, ranks: Ranks = Ranks()) -> None:  # noqa: B008  (it is frozen)
         """On a large GPU, a network whose width is left open starts wider, may grow further, and gets more work."""
-        if self._widens and ranks.first(ranks.on_a_large_gpu):
+        self._corrections = iteration.POLICY.corrections[large := ranks.first(ranks.on_a_large_gpu)]
+        if self._widens and large:
             self.budget.ceiling = self.settings.budget(POLICY.gpu_work * self.traits.usual_work).ceiling
             self.adapter.most_weights = POLICY.gpu_widening**2 * ADAPTATION.most_weights
             if not (self.steps_done or self.additions.start):
@@ -233,10 +234,10 @@ class LevenbergSolver(NetworkSolver):
 
     def _train(self, system: LeastSquares) -> None:
         sweeps, state = self.adapter.sweeps, self.adapter.sweeps.present
-        target = sweeps.window_target
-        mixed = torch.is_autocast_enabled(self.ranks.device.type)
+        mixed, corrections = torch.is_autocast_enabled(self.ranks.device.type), self._corrections
+        equations = iteration.NormalEquations(system, sweeps.window_target, self._out_of_work, mixed, corrections)
         with nullcontext() if system.neural.fused else self._replaying:
-            sweeps.fitted, state.damping = iteration.minimise(system, state.damping, target, self._out_of_work, mixed)
+            sweeps.fitted, state.damping = iteration.minimise(equations, state.damping)
         if sweeps.is_first and not sweeps.starting:  # a new window's intervals may be far too long
             self.adapter.refine()
 

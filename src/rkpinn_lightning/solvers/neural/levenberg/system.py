@@ -155,10 +155,10 @@ class LeastSquares:
 
     The trial function is `around(neural)`. Each point has one interval. The unknowns come after the weights.
     The last rows are the `moments` of the equations and the initial misfits, and then the user's `own` residuals
-    of a trial function. All ranks have the same of both. Once linearised, it knows the number of `rows` in all.
+    of a trial function. All ranks have the same of both. Once linearised, it knows each rank's number of `rows`.
     """
 
-    rows = 0
+    rows: Sequence[int] = ()
 
     def __init__(
         self,
@@ -214,17 +214,13 @@ class LeastSquares:
         self._length = sum(map(Tensor.numel, [*plain, moments, *own]))
         return torch.cat([*map(torch.flatten, plain), self.ranks.average(moments), *own])
 
-    def size(self, residual: Tensor) -> Tensor:
-        """The sum of squares over all ranks."""
-        return self.ranks.average(residual @ residual)
-
     def linearise(self) -> None:
         """Take the Jacobian at the present weights, at which the last `residual` must have been."""
         self._at, self._seeds, self._kept = self.weights, self._backward(), list[Tensor]()
         self._own_blocks = [own.jacobian() for own in self._own]
-        self.rows = self.rows or sum(self.ranks.gather(self._length))
+        self.rows = self.rows or self.ranks.gather(self._length)
         # The ranks must agree on keeping J, since they take part in making it again.
-        self._large = self.rows / self.ranks.count * self._count / _KEPT_NUMBERS
+        self._large = sum(self.rows) / self.ranks.count * self._count / _KEPT_NUMBERS
 
     def blocks(self) -> Iterator[Tensor]:
         """This rank's Jacobian in blocks of rows, cached if they fit in memory. The work counted ignores the device."""
