@@ -86,7 +86,10 @@ COMMON, BY_SOAP = "inflow burgers ", "burgers_soap bump_soap"
 ADAPTER, ITERATION, SWEEPS = LM + "adapter", LM + "iteration", LM + "sweeps"
 OFF = {
     "Nothing, but with other points": Switch(SOLVERS + "batches._TRAINING", 9, " ".join(PROBLEMS)),
-    "Geodesic acceleration": Switch(ITERATION + ".NormalEquations._curvature", lambda _, at, v: 0 * v, COMMON),
+    "Any correction of a step": policy(ITERATION, COMMON + "string", corrections=(0, 0)),
+    "All corrections but the first": policy(ITERATION, COMMON + "string", corrections=(1, 1)),
+    "Anderson's mixing": Switch(ITERATION + "._anderson", lambda history: sum(history[-1]), COMMON + "string"),
+    "Damping by the diagonal": Switch(LM + "normal._scale", torch.ones_like, COMMON + "string"),
     "Weight decay": policy(ITERATION, COMMON + "string", weight_decay=0),
     "Moments of the residual": policy(LM + "system", "packet", worthwhile=math.inf),
     "Aiming the first layer": Switch(LM + "solver.aim_units", lambda *_: None, COMMON + "packet"),

@@ -65,6 +65,12 @@ class Sampler:
                 batch[name] = self.loss.measurements.sample(rows, self.grid)
         return {name: self._with_parameters(name, sample, [*seed, k]) for k, (name, sample) in enumerate(batch.items())}
 
+    @property
+    def placed_by_focus(self) -> tuple[str, ...]:
+        """The regions whose points depend on a focus alone, so that a rank need place only its own."""
+        mixed = self.loss.problem.features.narrow_in_space or self.loss.problem.variables.parameters
+        return () if mixed or self.loss.starting_faces else (INTERIOR, INITIAL)
+
     def _with_parameters(self, region: str, sample: Sample, seed: Seed) -> Sample:
         """A sample with a family's parameters as further Sobol dimensions. The points of a group share theirs."""
         variables, group = self.loss.problem.variables, self.loss.regions[region].group

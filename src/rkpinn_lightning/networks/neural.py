@@ -146,7 +146,7 @@ class Neural(Scaled):
 
     def kernel(self, plan: Plan) -> Kernel | None:
         """The fused kernel for a plan, if there is one and it is wanted."""
-        return find_kernel(cast(JetNetwork, self.network), plan, self.scaling.input_terms(plan)) if self.fused else None
+        return find_kernel(cast(JetNetwork, self.network), plan, self.scaling) if self.fused else None
 
     def forward(self, queries: Sequence[Query]) -> list[Values]:
         """The values for each query."""

@@ -1,7 +1,7 @@
 """How the variables become a network's inputs, and its outputs become fields."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -9,17 +9,7 @@ from torch import Tensor
 
 from ..language import Array, Derivative, Variables
 from ..spaces import Query, Warp, on_their_scales
-from .jets import Plan
 from .measured import Measurements
-
-
-class InputTerm(NamedTuple):
-    """A `channel` of an `input` is `factor` times the input `source`. The source after the last input is 1."""
-
-    channel: int
-    input: int
-    source: int
-    factor: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +28,6 @@ class Scaling:
     offsets: Array
     amplitudes: Array
     warp: Warp | None = None
-    _known_terms: dict[Plan, tuple[InputTerm, ...]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, variables: Variables, offsets: Array, amplitudes: Array, reach: float | None) -> Self:
@@ -91,27 +80,6 @@ class Scaling:
         own, columns = y.split(1, dim=1), len(self.variables.columns)
         first = [each.cos() if axis in periodic else each for axis, each in enumerate(own[:columns])]
         return torch.cat([*first, *(own[axis].sin() for axis in periodic), *own[columns:]], dim=1)
-
-    def _terms(self, channel: int, axis: int, order: int) -> list[InputTerm]:
-        """The terms of one derivative of the inputs along one axis."""
-        variables, rate = self.variables, float((self.stretch * self.units)[axis])
-        if axis not in variables.periodic:
-            return [InputTerm(channel, axis % variables.inputs, variables.inputs, rate)] if order == 1 else []
-        pair = (axis, len(variables.columns) + variables.periodic.index(axis))
-        turns = [(order - k) % 4 for k in range(2)]  # the sine is a quarter turn behind the cosine
-        factors = rate**order, -(rate**order), -(rate**order), rate**order  # of the cosine or sine, after each turn
-        return [InputTerm(channel, row, pair[turn % 2], factors[turn]) for row, turn in zip(pair, turns, strict=True)]
-
-    def input_terms(self, plan: Plan) -> tuple[InputTerm, ...]:
-        """The jet of the network's inputs as a sparse linear map of them."""
-        if plan not in self._known_terms:
-            terms = [InputTerm(0, row, row, 1.0) for row in range(self.variables.inputs)]
-            for channel, index in enumerate(plan.indices):
-                terms += self._terms(channel, index[0], len(index)) if len(set(index)) == 1 else []
-            for axis in self.variables.periodic if plan.gradient else ():
-                terms += self._terms(len(plan.indices), axis, 2)
-            self._known_terms[plan] = tuple(terms)
-        return self._known_terms[plan]
 
     def unit(self, derivative: Derivative) -> Array:
         """The factor from a derivative of each output to the same derivative of its field."""

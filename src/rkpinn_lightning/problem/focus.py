@@ -19,10 +19,11 @@ CELLS = {1: 2048, 2: 128, 3: 24}
 
 @dataclass(frozen=True)
 class Focus:
-    """A density that is constant on each cell of a grid over the domain's bounding box."""
+    """A density that is constant on each cell of a grid over the domain's bounding box. It places only some `rows`."""
 
     domain: Domain
     mass: Array
+    rows: tuple[int, int] = (0, 1)  # the first of them, and the stride
 
     @classmethod
     def blend(cls, domain: Domain, importances: list[Array], share: float) -> Self:
@@ -58,7 +59,7 @@ class Focus:
             u, drawn = sobol(count, dim + 1, seed), count
         else:
             u, drawn = accepted(count, dim + 1, seed, lambda u: self.domain.contains(self._warp(u)[0]))
-        x, density = self._warp(u)
+        x, density = self._warp(u := u[self.rows[0] :: self.rows[1]])
         return Points(x, 1 / (density * drawn), u[:, dim])
 
 

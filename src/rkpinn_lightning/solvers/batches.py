@@ -1,6 +1,7 @@
 """The batch of points for each step of a solver, drawn towards its residual as training goes on."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -65,20 +66,20 @@ class Batches:
         if not self.solver.traits.uses_batches:
             return {}
         with self.solver.budget.counting(math.inf):
-            batch = self._draw(step)
+            sampler = self._sampler(stage := self.solver.stage)
+            if self._detail is not None and (stage.new or step >= self.refocused_at + POLICY.refocus_every):
+                self._map_residual(sampler, stage, step)
+            foci, own = [self._focus, self._initial_focus], sampler.placed_by_focus if self._focus else ()
+            foci = [replace(focus, rows=(self.rank, self.ranks)) for focus in foci if focus] if own else foci
+            batch = sampler.batch([self.seed, _TRAINING, step], *foci)
             spend(calls=150 * len(batch), numbers=100 * sum(sample.x.numel() for sample in batch.values()))
-        return self.share(batch)
+        return self.share(batch, own)
 
-    def _draw(self, step: int) -> Batch:
-        """A step's points for all ranks together, after a new map of the residual if one is due."""
-        solver = self.solver
-        sampler = self._sampler(stage := solver.stage)
-        if self._detail is not None and (stage.new or step >= self.refocused_at + POLICY.refocus_every):
-            seed, function, start = [self.seed, _RESIDUAL_MAP, step], solver.function, stage.grid.knots[0]
-            spend(calls=1000, numbers=200 * CELLS[solver.problem.dim] ** solver.problem.dim)
-            maps = [sampler.residual_map(stage.trial, seed, function.device, solver.learnt.leaves())]
-            self.refocus(maps + ([detail_at(function, start)] if start > function.grid.knots[0] else []), step)
-        return sampler.batch([self.seed, _TRAINING, step], self._focus, self._initial_focus)
+    def _map_residual(self, sampler: Sampler, stage: Stage, step: int) -> None:
+        seed, function, start = [self.seed, _RESIDUAL_MAP, step], self.solver.function, stage.grid.knots[0]
+        spend(calls=1000, numbers=200 * CELLS[function.problem.dim] ** function.problem.dim)
+        maps = [sampler.residual_map(stage.trial, seed, function.device, self.solver.learnt.leaves())]
+        self.refocus(maps + ([detail_at(function, start)] if start > function.grid.knots[0] else []), step)
 
     def _sampler(self, stage: Stage) -> Sampler:
         """A sampler for the given numbers of points, or for more if the stage needs more residuals."""
@@ -101,11 +102,15 @@ class Batches:
         sampler = Sampler(self.solver.loss, self.solver.grid, *FRESH_POINTS)
         return sampler.batch([self.seed, _VALIDATION], self._first_focus, self._first_focus)
 
-    def share(self, batch: Batch) -> Batch:
-        """This rank's points, weighted to stand for them all, since DDP averages. Too few to share are all kept."""
-        shares = {}
+    def share(self, batch: Batch, own: Collection[str] = ()) -> Batch:
+        """This rank's points, weighted to stand for them all, since DDP averages. Too few to share are all kept.
+
+        The samples of the regions in `own` hold no others already.
+        """
+        shares, rank, ranks = dict(batch), self.rank, self.ranks
         for name, sample in batch.items():
-            groups = torch.arange(len(sample.x)).view(-1, self.solver.loss.regions[name].group)
-            few = len(groups) < self.ranks
-            shares[name] = sample if few else sample.share(groups[self.rank :: self.ranks].flatten(), self.ranks)
+            if name in own:
+                shares[name] = sample._replace(weights=ranks * sample.weights, rows=rank + ranks * sample.rows)
+            elif len(groups := torch.arange(len(sample.x)).view(-1, self.solver.loss.regions[name].group)) >= ranks:
+                shares[name] = sample.share(groups[rank::ranks].flatten(), ranks)
         return shares

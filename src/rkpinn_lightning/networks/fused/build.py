@@ -42,7 +42,7 @@ def _sum(macro: str, channel: int, terms: Terms) -> str:
 def kernel_source(plan: Plan, terms: Terms, inputs: int, outputs: int, gated: bool, double: bool) -> str:
     """The source for a network of any width and depth: tables of a plan's terms, and then `kernel.cpp`.
 
-    `terms` are the plan's `InputTerm`s. Every table is formatted as integers, so nothing that a user wrote can reach
+    `terms` give the jet of the inputs. Every table is formatted as integers, so nothing that a user wrote can reach
     the compiler.
     """
     leibniz = [[(count, left, right) for (left, right), count in terms.items()] for terms in plan.terms(2)]

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, TypeGuard
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..dense import DGM, MLP, JetNetwork
-from ..jets import Plan
-from ..scaling import InputTerm
-from .build import BuildError, kernel_source, load_library
+from ..jets import Jet, Plan, Rules
+from ..scaling import Scaling
+from .build import BuildError, Terms, kernel_source, load_library
 
 log = logging.getLogger(__name__)
 
@@ -75,10 +76,10 @@ def _warn_once(message: str, compiler: str | None) -> None:
 class Kernel:
     """The jet (points, channels, outputs) of one network at inputs (points, inputs), and its gradients."""
 
-    def __init__(self, library: ctypes.CDLL, network: JetNetwork, terms: tuple[InputTerm, ...], channels: int) -> None:
+    def __init__(self, library: ctypes.CDLL, network: JetNetwork, factors: list[float], channels: int) -> None:
         self._library, self._lanes, self._shape = library, library.lanes(), (channels, len(network.last))
         self._weights = torch.cat([weight.flatten() for weight in network.matrices])
-        self._factors = self._weights.new_tensor([term.factor for term in terms])
+        self._factors = self._weights.new_tensor(factors)
         self._sizes = {"width": network.width, "depth": len(network.hidden), "size": len(self._weights)}
 
     def __call__(self, inputs: Tensor) -> Tensor:
@@ -145,8 +146,20 @@ def has_kernel(network: nn.Module) -> TypeGuard[JetNetwork]:
     return first.is_cpu and first.dtype in (torch.float32, torch.float64) and network.width <= POLICY.max_width
 
 
-def find_kernel(network: JetNetwork, plan: Plan, terms: tuple[InputTerm, ...]) -> Kernel | None:
+@lru_cache(maxsize=256)
+def _input_terms(scaling: Scaling, plan: Plan) -> tuple[Terms, list[float]]:
+    """The inputs' jet as terms (channel, input, source) and factors. Each entry is a multiple of an input, or of 1."""
+    two_points = np.random.default_rng(0).random((2, len(scaling.units)))  # the true ratio is the same at both
+    at = torch.from_numpy(two_points / (scaling.stretch * scaling.units))
+    jet = scaling.inputs(Jet.of_variables(at, Rules.of(plan, at))).stack.numpy()
+    first, second = (jet[:, k, :, None] / np.append(jet[0, k], 1) for k in range(2))
+    holds = np.isclose(first, second, rtol=1e-9, atol=0) & (first != 0)
+    return tuple(map(tuple, np.argwhere(holds).tolist())), first[holds].tolist()
+
+
+def find_kernel(network: JetNetwork, plan: Plan, scaling: Scaling) -> Kernel | None:
     """The kernel for a network that `has_kernel`, with its present weights, unless it cannot be compiled."""
     sizes = (network.first.shape[1] - 1, len(network.last), type(network) is DGM, network.first.dtype == torch.float64)
-    library = _library(os.environ.get("CXX"), plan, tuple(term[:3] for term in terms), *sizes)
-    return None if library is None else Kernel(library, network, terms, plan.channels)
+    terms, factors = _input_terms(scaling, plan)
+    library = _library(os.environ.get("CXX"), plan, terms, *sizes)
+    return None if library is None else Kernel(library, network, factors, plan.channels)

@@ -100,7 +100,7 @@ class NetworkSolver(Solver):
         self._starting_faces = starting_faces(problem) if settings.follow_data else ()
         members = len(validation_members(problem.variables)) if problem.variables.parameters else 1
         segments = len(make_warp(problem, settings).ends) - 1
-        self._guessed_reserve: float | None = POLICY.estimate_work[problem.dim > 1] * segments * members
+        self._guessed_reserve = POLICY.estimate_work[problem.dim > 1] * segments * members
         if problem.inverse:
             self.learnt = Trainable(self.scales)
             if self.additions.start:
@@ -119,7 +119,7 @@ class NetworkSolver(Solver):
     def _agreed_work_left(self) -> float:
         """The work left for training, by the first rank's count, which all ranks then take. They call this together."""
         self.budget.agree(self.ranks.first)
-        if self._guessed_reserve is not None:
+        if self._guessed_reserve:  # until an estimate's work has been counted
             self.budget.reserve = min(self._guessed_reserve, POLICY.most_reserve * self.budget.allowed)
         return self.budget.left
 

@@ -26,7 +26,7 @@ class IterationPolicy:
     corrections: tuple[int, int] = (8, 1)  # the most of a step, and on a large GPU, where a new Jacobian is cheap
     least_gain: float = 0.1  # a correction that brings a smaller share of the step's gain is the last
     weight_decay: float = 2.0  # the penalty on the weights, as a multiple of the loss
-    # The least damping at which JᵀJ may be formed in float32 or TF32. With it, one refinement left under 1% of a step
+    # The least damping at which JᵀJ may be formed in float32 or TF32. With it, one correction left under 1% of a step
     # on Burgers' equation and on a wave. With a tenth of it, the matrix was seldom positive definite.
     rounded_damping: float = 3e-5
     rounded_products: float = 1e9  # the fewest multiplications in JᵀJ for float32 to be used without mixed precision
@@ -87,7 +87,7 @@ class NormalEquations(LinearSolver[Iterate, Tensor]):
     def move(self, at: Iterate, step: Tensor, share: float) -> Iterate | None:
         """The iterate after a step and its corrections by the chord method, if that lowers the penalised loss.
 
-        The first correction is the geodesic acceleration of Transtrum and Sethna (2012).
+        The first correction is the geodesic acceleration of Transtrum and Sethna (2012). It also refines a rounded solve.
         """
         assert (matrix := self._matrix)
         (best, change), history = self._trial(at, step), list[tuple[Tensor, Tensor]]()

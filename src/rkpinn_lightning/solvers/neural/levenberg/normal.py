@@ -43,16 +43,16 @@ def _scale(diagonal: Tensor) -> Tensor:
 class NormalMatrix:
     """JᵀJ + D + λS over all ranks, for a system that has been linearised and a diagonal D. `gradient` is Jᵀr.
 
-    S is the root of JᵀJ's diagonal, halfway between the dampings of Levenberg and of Marquardt. If the products are
-    `rounded`, as `torch.set_float32_matmul_precision` names that, each solve is refined once in float64.
+    S is the root of JᵀJ's diagonal, halfway between the dampings of Levenberg and of Marquardt. The products may
+    be `rounded` to float32, at a precision as `torch.set_float32_matmul_precision` names it. Jᵀr never is.
     """
 
     def __init__(self, system: LeastSquares, residual: Tensor, rounded: str | None = None) -> None:
-        self._system, self._ranks, self._rounded = system, system.ranks, rounded
+        self._system, self._ranks = system, system.ranks
         rows, weights, dtype = sum(system.rows), len(system.is_weight), torch.float32 if rounded else torch.float64
         if rows > _SLACK * (most := most_rows(weights, self._ranks.room)):
             raise InputError(f"data.points: {weights:,} weights leave memory for only {most:,} residuals. Lower it.")
-        side, self.gradient, self._zeros = min(rows, weights), residual.new_zeros(weights), torch.zeros_like(residual)
+        side, self.gradient = min(rows, weights), residual.new_zeros(weights)
         products = rows * weights * (side + max(_STRIP, side / _MOST_STRIPS)) / self._ranks.count  # at half speed
         spend(calls=40 * min(side / _STRIP, _MOST_STRIPS), products=products / (2 if rounded else 1))
         with float32_products(rounded or "highest"):
@@ -77,11 +77,11 @@ class NormalMatrix:
             yield block, rows[first : (first := first + len(block))]
         spend(calls=20, numbers=0.6 * len(rows) * len(self.gradient))
 
-    def transposed(self, rows: Tensor, less: Tensor | None = None) -> Tensor:
-        """Jᵀr for some of this rank's rows r, or Jᵀ(r - Jv) with a vector v to take away, over all ranks."""
+    def transposed(self, rows: Tensor) -> Tensor:
+        """Jᵀr over all ranks, given this rank's rows of r."""
         total = torch.zeros_like(self.gradient)
         for block, own in self._paired(rows):
-            total.addmv_(block.T, own if less is None else own.addmv(block, less, alpha=-1))
+            total.addmv_(block.T, own)
         return self._ranks.average(total)
 
     def factorise(self, decay: Tensor, damping: float) -> Tensor:
@@ -97,12 +97,6 @@ class NormalMatrix:
 
     def solve(self, right: Tensor) -> Tensor:
         """Solve (JᵀJ + D + λS) v = right, by the last factorisation."""
-        found = self._solve(right)
-        if self._rounded:
-            found += self._solve(right + self.transposed(self._zeros, found) - self.shift * found)
-        return found
-
-    def _solve(self, right: Tensor) -> Tensor:
         half = solve_triangular(self._factor, right[:, None], upper=False)
         return solve_triangular(self._factor.mT, half, upper=True)[:, 0]  # type: ignore[no-any-return]
 
@@ -129,6 +123,6 @@ class Woodbury(NormalMatrix):
         self.shift = (multiple := decay.max() + damping) * self._scale
         return self._cholesky(multiple)
 
-    def _solve(self, right: Tensor) -> Tensor:
-        found = super()._solve(self._whole @ (right / self._scale))
+    def solve(self, right: Tensor) -> Tensor:
+        found = super().solve(self._whole @ (right / self._scale))
         return (right - found @ self._whole / self._ranks.count) / self.shift

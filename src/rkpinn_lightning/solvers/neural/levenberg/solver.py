@@ -133,6 +133,7 @@ class LevenbergSolver(NetworkSolver):
                 f"optimizer: {self.traits.title} takes up to {most:,} weights, and this network has {weights:,}."
                 " Lower 'width' or 'depth', or set 'optimizer: soap'."
             )
+        self._guessed_reserve *= max(1, weights / ADAPTATION.most_weights)  # an estimate evaluates the network
         self._error_per_loss, self._share_of_steps = POLICY.error_per_loss, 0.0
         self._sweep_began = 0.0  # the work that had been done by then
         self._reference = DirectReference(self.problem)
@@ -315,7 +316,7 @@ class LevenbergSolver(NetworkSolver):
                 equation = ErrorEquation(self.function, self.scales)
                 estimate, distance = estimate_from(equation, equation.solve(), self.adapter.layout.given)
         self.budget.reserve, self._distance = self.budget.spent - began, self._agreed(distance)
-        self._guessed_reserve = None
+        self._guessed_reserve = 0.0
         self._agreed_work_left()
         return self.ranks.first(estimate)
 
@@ -377,6 +378,6 @@ class LevenbergSolver(NetworkSolver):
         self._error_per_loss, self._distance = state["error_per_loss"], state["distance"]
         self._sweep_began = state["sweep_began"]
         if math.isfinite(self._distance):  # so the reserve is the counted work of an estimate
-            self._guessed_reserve = None
+            self._guessed_reserve = 0.0
         status = Status.OUT_OF_TIME if self.budget.left <= 0 else Status.UNFINISHED
         self._conclude(Status.STALLED if self.adapter.sweeps.stalled else status, self.result.estimate)
