@@ -91,7 +91,6 @@ OFF = {
     "Anderson's mixing": Switch(ITERATION + "._anderson", lambda history: sum(history[-1]), COMMON + "string"),
     "Damping by the diagonal": Switch(LM + "normal._scale", torch.ones_like, COMMON + "string"),
     "Weight decay": policy(ITERATION, COMMON + "string", weight_decay=0),
-    "Moments of the residual": policy(LM + "system", "packet", worthwhile=math.inf),
     "Aiming the first layer": Switch(LM + "solver.aim_units", lambda *_: None, COMMON + "packet"),
     "A short first window for waves": policy(ADAPTER, "inflow string", phase=math.inf),
     "Fitting the initial data first": policy(SWEEPS, "burgers packet jump", initial_fit=1),

@@ -1,6 +1,6 @@
 """Levenberg–Marquardt on a user's network, on a large one, on two ranks, and for as many digits as it can get.
 
-python benchmarks/networks.py sines [EXAMPLE ...] | examples | large | ranks | digits [EXAMPLE ...]
+python benchmarks/networks.py sines [EXAMPLE ...] | examples | large | ranks | digits [EXAMPLE ...] | remedies
 
 An example with no exact solution is measured against a direct solve to a tolerance of 1e-9.
 """
@@ -11,6 +11,7 @@ import sys
 import time
 from itertools import pairwise
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -20,6 +21,11 @@ from torch import Tensor, nn
 import rkpinn_lightning as rk
 from rkpinn_lightning.analysis.metrics import errors
 from rkpinn_lightning.io.config import read_config
+from rkpinn_lightning.language import algebra
+from rkpinn_lightning.networks import Windows
+from rkpinn_lightning.networks.wrappers import Formula
+from rkpinn_lightning.solvers.construction import make_network
+from rkpinn_lightning.work import OVERRUN
 
 SMOOTH = ["bratu", "double_well", "soliton", "inflow", "rod_ramp", "beam", "burgers", "nagumo_front"]
 DIGITS = {"burgers": (1e-7, 300), "heat_radau": (1e-4, 180), "wave_gauss": (1e-3, 300)}  # the tolerance and the seconds
@@ -54,6 +60,40 @@ def report(name: str, network: str | int, **settings: Any) -> None:
     print("", name, network, *cells, f"{gigabytes:.1f} GB |", sep=" | ", flush=True)
 
 
+class TwoStages(nn.Module):
+    """A frozen network, plus a new one that is scaled to the size of its error."""
+
+    def __init__(self, first: nn.Module, second: nn.Module, size: float) -> None:
+        super().__init__()
+        self.first, self.second, self.size = first.requires_grad_(False), second, size
+
+    def forward(self, y: Tensor) -> Tensor:
+        return self.first(y) + self.size * self.second(y)
+
+
+def with_exact_start(scales: Any, *others: Any) -> Formula:
+    """The trial function u(x, 0) + t · network, with t as a share of the time span."""
+    problem, inner = scales.problem, make_network(scales, *others)
+    share = problem.expression(f"(t - {problem.start})/{problem.duration}")
+    return Formula([problem.initial[0] + share * algebra.field(0)], problem.dim, inner)
+
+
+def remedies(name: str) -> None:
+    """Two published ways to more digits, each in one window and with the same work in all."""
+    problem = rk.Problem.from_dict(read_config(f"{name}.yaml")["problem"])
+    settings = {"optimizer": "levenberg_marquardt", "windows": 1, "tolerance": 1e-10}
+    solutions = {"plain": rk.solve(problem, "dgm", effort=0.2, **settings)}
+    with mock.patch("rkpinn_lightning.solvers.neural.solver.make_network", with_exact_start):
+        solutions["exact start"] = rk.solve(problem, "dgm", effort=0.2, **settings)
+    first = rk.solve(problem, "dgm", effort=0.1, **settings)
+    neural = (window := Windows.within(first.trial)[0]).neural
+    second = rk.DGM(problem.inputs, problem.outputs, neural.network.width, len(neural.network.hidden)).double()
+    stages = TwoStages(neural.network, second, min(1.0, first.result.estimate.total))
+    with mock.patch("rkpinn_lightning.networks.scaling.Scaling.of", lambda *_: neural.scaling):
+        solutions["second stage"] = rk.solve(problem, stages, effort=0.1, intervals=window.knots.tolist(), **settings)
+    print("", name, *(f"{way} {error_of(each):.1e}" for way, each in solutions.items()), "", sep=" | ", flush=True)
+
+
 def steps_on(devices: int) -> None:
     """Print the seconds of some steps on heat_radau.yaml, at the width that a large GPU starts with, and a value."""
     torch.manual_seed(0)
@@ -84,6 +124,11 @@ if __name__ == "__main__":
         report("soliton", 157)  # 50,241 weights
     elif study == "digits":
         for name in names or DIGITS:
-            report(name, "dgm", tolerance=DIGITS[name][0], time_budget=DIGITS[name][1] / 1.15)
+            given, (tolerance, seconds) = read_config(f"{name}.yaml").get("model", {}), DIGITS[name]
+            settings = {key: given[key] for key in given.keys() & {"scheme", "exact_dirichlet"}}
+            report(name, "dgm", tolerance=tolerance, time_budget=seconds / OVERRUN, **settings)
+    elif study == "remedies":
+        for name in names or ("burgers", "allen_cahn", "heat_radau"):
+            remedies(name)
     else:
         ranks() if study == "ranks" else steps_on(int(names[0]))

@@ -80,7 +80,7 @@ def count(ranks: Ranks, **changes: Any) -> tuple[int, list[Counts]]:
     batch, counts, solve = Batches(data.sampling, solver).at(0), [Counts()], NormalEquations.solve
 
     def counted(equations: NormalEquations, at: Any, damping: float) -> Any:
-        if at is not equations._linearised_at:
+        if equations._matrix is None:
             counts.append(Counts())
         counts[-1].tries += 1
         return solve(equations, at, damping)
@@ -92,8 +92,8 @@ def count(ranks: Ranks, **changes: Any) -> tuple[int, list[Counts]]:
 
 if __name__ == "__main__":
     print("| Sized for | Weights | Operations | From the host | Waits | GFLOP | In large products |\n|" + 7 * "---|")
-    for name, ranks in {"A CPU": Ranks(), "An H100": H100()}.items():
-        weights, (*_, last) = count(ranks)
+    for name, sizes in {"A CPU": {"width": 6}, "An H100": {}}.items():
+        weights, (*_, last) = count(H100(), **sizes)
         cells = name, f"{weights:,}", f"{last.operations.total():,}", last.from_the_host, last.waits
         share = last.in_large_products / last.arithmetic
         print("", *cells, f"{last.arithmetic / 1e9:.3g}", f"{share:.1%} |", sep=" | ", flush=True)

@@ -190,7 +190,7 @@ def test_mixed_precision_keeps_the_accurate_optimiser_and_its_accuracy(precision
 
 
 def test_an_iteration_is_few_operations_with_nothing_from_the_host_and_two_waits():
-    _, counts = operations.count(Ranks())
+    _, counts = operations.count(operations.H100(), width=6)
     assert counts and all(each.tries == 1 and 500 < each.operations.total() <= 2000 for each in counts)
     assert {(each.from_the_host, each.waits) for each in counts} == {(0, 2)}
 

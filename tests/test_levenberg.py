@@ -15,14 +15,11 @@ from rkpinn_lightning.cli import main
 from rkpinn_lightning.sampling import Sampler
 from rkpinn_lightning.solvers import Ranks
 from rkpinn_lightning.solvers.neural.levenberg import iteration, normal, sweeps, system
-from rkpinn_lightning.solvers.neural.levenberg.normal import NormalMatrix
-from rkpinn_lightning.solvers.neural.levenberg.sweeps import Sweeps
-from rkpinn_lightning.solvers.neural.levenberg.system import Moments
+from rkpinn_lightning.solvers.neural.levenberg.normal import NormalMatrix, Woodbury
 
 LM = {"network": "dgm", "optimizer": "levenberg_marquardt", "time_budget": 300}
 TINY = LM | {"width": 3, "depth": 1}
 STRING = {"equations": "u_tt = u_xx + u^3", "initial": {"u": "sin(pi*x)", "u_t": 0}, "exact": None}
-RIPPLES = STRING | {"initial": {"u": "sin(30*pi*x)", "u_t": 0}}
 SENSORS = str(Path(__file__).parent / "released/format_1/sensors.csv")  # of the rod
 INVERSE = {"equations": "u_t = k*u_xx", "unknowns": {"k": 0.5}, "observations": SENSORS}
 
@@ -33,7 +30,7 @@ def own_network():
 
 def least_squares(changes, settings, points=6):
     solver = rk.RKPINN(rod(**changes), **settings).solver
-    solver.adapter.sweeps = Sweeps(totals=[1.0])
+    solver.adapter.sweeps.starting = False
     stage = solver.stage
     batch = Sampler(stage.loss, stage.grid, points, points, points, rows=5).batch([0])
     return solver._least_squares(batch), stage
@@ -47,9 +44,8 @@ def least_squares(changes, settings, points=6):
         ({}, TINY | {"network": "mlp", "scheme": "uniform", "compile": False}),
         ({}, LM | {"network": own_network()}),
         (INVERSE, TINY),
-        (RIPPLES, TINY),
     ],
-    ids=["system", "lifted", "plain", "own", "inverse", "moments"],
+    ids=["system", "lifted", "plain", "own", "inverse"],
 )
 @pytest.mark.parametrize("points", [2, 30], ids=["by_residuals", "by_weights"])
 @pytest.mark.parametrize("in_blocks", [False, True])
@@ -67,11 +63,11 @@ def test_the_normal_equations_match_differences(changes, settings, points, in_bl
 
     columns = torch.stack([(residual(at + h * d) - residual(at - h * d)) / (2 * h) for d in directions])
     r, _ = residual(at), problem.linearise()
-    matrix = NormalMatrix(problem, r)
-    assert not matrix.factorise(torch.full_like(at, 0.01))
+    matrix = (Woodbury if len(r) < len(at) else NormalMatrix)(problem, r)
+    assert not matrix.factorise(torch.zeros_like(at), 0.01)
     residual(at + 1)  # as an iteration's trials do
     images = torch.stack([matrix.transposed(column) for column in columns])
-    found = directions @ images.T, directions @ matrix.gradient, matrix.solve(images[0] + 0.01 * directions[0])
+    found = directions @ images.T, directions @ matrix.gradient, matrix.solve(images[0] + matrix.shift * directions[0])
     torch.testing.assert_close(found[:2], (columns @ columns.T, columns @ r), rtol=1e-5, atol=1e-6)
     torch.testing.assert_close(found[2], directions[0], rtol=1e-4, atol=1e-4)
 
@@ -82,14 +78,11 @@ class Linear:
     is_weight, ranks = torch.arange(6) < 5, Ranks()
 
     def __init__(self, rows=4):
-        numbers, self.rows = torch.tensor(np.random.default_rng(0).normal(size=(rows + 1, 7))), rows
+        numbers, self.rows = torch.tensor(np.random.default_rng(0).normal(size=(rows + 1, 7))), [rows]
         self.matrix, self.data, self.weights = numbers[1:, 1:], numbers[1:, 0], 3 * numbers[0, 1:]
 
     def residual(self):
         return self.matrix @ self.weights - self.data
-
-    def size(self, residual):
-        return residual @ residual
 
     def linearise(self):
         pass
@@ -98,21 +91,71 @@ class Linear:
         return self.matrix.split(3)
 
 
+class Curved(Linear):
+    """Rows that are not linear in the weights."""
+
+    def residual(self):
+        return self.matrix @ (self.weights + 0.05 * self.weights.sin()) - self.data
+
+    def linearise(self):
+        self.jacobian = self.matrix * (1 + 0.05 * self.weights.cos())
+
+    def blocks(self):
+        return self.jacobian.split(3)
+
+
+def minimise(system, damping, target=0.0, mixed=False, corrections=8):
+    return iteration.minimise(iteration.NormalEquations(system, target, lambda: False, mixed, corrections), damping)
+
+
+@pytest.fixture
+def one_iteration(monkeypatch):
+    monkeypatch.setattr(iteration, "POLICY", replace(iteration.POLICY, iterations=1, least_gain=0))
+
+
 @pytest.mark.parametrize("rows", [4, 9])
-def test_products_in_float32_still_give_the_step_of_float64(rows):
-    line, steps = Linear(rows), []
-    for rounded in (None, "highest"):
-        (matrix := NormalMatrix(line, line.residual(), rounded)).factorise(torch.full([6], 0.1, dtype=torch.float64))
-        steps.append(matrix.solve(matrix.gradient))
-    assert 0 < (steps[0] - steps[1]).norm() < 1e-9 * steps[0].norm()
+def test_a_step_is_damped_by_the_root_of_the_diagonal_in_either_space(rows, one_iteration):
+    line = Linear(rows)
+    gram, before = line.matrix.T @ line.matrix, line.weights
+    scale = (gram.diagonal() / gram.diagonal().mean() + 0.01).sqrt()
+    expected = torch.linalg.solve(gram + 0.3 * scale.diag(), -line.matrix.T @ line.residual())
+    minimise(line, 0.3)
+    torch.testing.assert_close(line.weights - before, expected)
 
 
-def test_an_iteration_is_ridge_regression_that_spares_the_unknowns(monkeypatch):
-    monkeypatch.setattr(iteration, "POLICY", replace(iteration.POLICY, iterations=1))
+@pytest.mark.parametrize("rows", [4, 9])
+def test_a_correction_in_float64_makes_up_for_products_in_float32(rows):
+    steps = []
+    for mixed in (False, True):
+        line = Linear(rows)
+        at = iteration.Iterate(line.weights, r := line.residual(), float(r @ r))
+        equations = iteration.NormalEquations(line, 0.0, lambda: False, mixed, 1)
+        first = equations.solve(at, 0.1).change
+        matrix, line.weights = equations._matrix, line.weights + first
+        steps.append((first, first - matrix.solve(matrix.transposed(line.residual()) + matrix.shift * first)))
+    rounded, corrected = ((mine - theirs).norm() / mine.norm() for mine, theirs in zip(*steps, strict=True))
+    assert corrected < 1e-9 < rounded
+
+
+def test_corrections_solve_curved_rows_with_a_single_jacobian(one_iteration):
+    plain, once, fully = (minimise(Curved(6), 1e-12, corrections=count)[0] for count in (0, 1, 8))
+    assert fully < 1e-15 < once < plain / 10
+
+
+def test_a_matrix_that_cannot_be_factorised_gets_more_damping(one_iteration):
+    line = Linear(9)
+    line.matrix[:, 1:] = line.matrix[:, :1] * (1 + 1e-9 * line.matrix[:, 1:])
+    line.matrix *= 100
+    before = line.residual().square().sum()
+    loss, damping = minimise(line, 1e-15)
+    assert loss < before / 2 and damping > 1e-14
+
+
+def test_an_iteration_is_ridge_regression_that_spares_the_unknowns(one_iteration):
     line, goal = Linear(8), 0.1
     ridge = 2 * goal / line.weights[:5].square().sum() * line.is_weight
     expected = torch.linalg.solve(line.matrix.T @ line.matrix + ridge.diag(), line.matrix.T @ line.data)
-    iteration.minimise(line, 1e-12, goal)
+    minimise(line, 1e-12, goal)
     torch.testing.assert_close(line.weights, expected)
     problem, _ = least_squares(INVERSE, TINY)
     assert problem.weights[~problem.is_weight].tolist() == [p.item() for p in problem.learnt.parameters()]
@@ -121,15 +164,15 @@ def test_an_iteration_is_ridge_regression_that_spares_the_unknowns(monkeypatch):
 def test_the_penalty_on_the_weights_sets_no_floor_to_the_loss():
     line, damping = Linear(), 1.0
     for _ in range(4):
-        loss, damping = iteration.minimise(line, damping, 0.1)
-    assert loss == line.size(line.residual()) < 1e-20
+        loss, damping = minimise(line, damping, 0.1)
+    assert loss == line.residual() @ line.residual() < 1e-20
 
 
 def test_weights_that_no_step_improves_are_left_as_they_were():
     line = Linear()
     line.blocks = lambda: [-line.matrix]  # so that every step goes uphill
-    before, loss = line.weights, line.size(line.residual())
-    found, damping = iteration.minimise(line, 1.0, 0.0)
+    before, loss = line.weights, line.residual() @ line.residual()
+    found, damping = minimise(line, 1.0, 0.0)
     assert found == loss and damping > 1e3 and torch.equal(line.weights, before)
 
 
@@ -137,18 +180,7 @@ def test_the_rows_have_the_mean_square_of_the_loss():
     problem, stage = least_squares(STRING, TINY | {"intervals": 2, "windows": 1, "weights": {"boundary": 5}}, 4000)
     problem.weights = torch.randn_like(problem.weights)  # so that a residual varies within an interval
     loss = sum(stage.loss(stage.trial, problem.batch).values()).item()
-    assert problem.size(problem.residual()).item() == pytest.approx(loss, rel=0.1)
-
-
-def test_short_waves_add_rows_that_are_the_misfits_cosine_moments():
-    ripples = {"initial": {"u": "sin(30*pi*x) + cos(pi*x)/4"}, "exact": None}
-    problem, _ = least_squares(ripples, TINY | {"weights": {"initial": 1}}, 1024)
-    problem.weights = 0 * problem.weights  # which leaves the data, less their mean, as the misfit
-    scales = rk.RKPINN(rod(**ripples), **TINY).solver.scales
-    found = problem.residual()[-8:].numpy() / Moments.of(scales).weights * scales.amplitudes[0]
-    exact = [60 / (math.pi * (900 - m**2)) * (m % 2) + (m == 1) / 8 for m in range(8)]
-    assert -found == pytest.approx(exact, abs=3e-3)
-    assert Moments.of(rk.RKPINN(rod(), **TINY).solver.scales) is None
+    assert problem.residual().square().sum().item() == pytest.approx(loss, rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -171,7 +203,7 @@ def trained(problem, **settings):
 
 def test_a_short_budget_is_shared_among_all_the_windows_and_an_ample_one_changes_nothing():
     small = {"width": 3, "depth": 1, "windows": 4}
-    hurried = trained(shipped("inflow"), **small, effort=effort(1))
+    hurried = trained(shipped("inflow"), **small, effort=effort(2))
     assert hurried.milestones() and hurried.result.reached is None
     first, second = (trained(rod(), **small, effort=ample, steps=4).trial.state_dict() for ample in (0.1, math.inf))
     torch.testing.assert_close(first, second, rtol=0, atol=0)
@@ -192,7 +224,7 @@ def test_damaged_windows_or_sweeps_are_refused(damage):
 
 
 def test_a_network_that_is_too_small_gets_more_windows_and_goes_on_improving():
-    split = trained(rod(), depth=1, width=3, tolerance=1e-12, effort=effort(1.5)).adapter
+    split = trained(rod(), depth=1, width=3, tolerance=1e-12, effort=effort(3)).adapter
     assert len(split.windows) > 1 and split.sweeps.totals[-1] < split.sweeps.totals[0] / 5
 
 

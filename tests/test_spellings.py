@@ -83,7 +83,7 @@ def test_levenberg_marquardt_has_the_gradient_of_the_loss(name):
     direction, gradient, sizes = torch.randn_like(start), NormalMatrix(system, residual).gradient, []
     for step in (-1e-6, 1e-6):
         system.weights = start + step * direction
-        sizes.append(system.size(system.residual()).item())
+        sizes.append(system.residual().square().sum().item())
     assert (sizes[1] - sizes[0]) / 4e-6 == pytest.approx(float(gradient @ direction), rel=1e-5)
 
 

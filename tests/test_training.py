@@ -8,6 +8,7 @@ from torch import nn
 import rkpinn_lightning as rk
 from rkpinn_lightning.io.config import shipped_configs
 from rkpinn_lightning.loss import Sample
+from rkpinn_lightning.problem import Focus
 from rkpinn_lightning.problem.scales import Scales
 from rkpinn_lightning.solvers.neural.optimizers import set_learning_rate
 from rkpinn_lightning.solvers.settings import Settings
@@ -97,7 +98,16 @@ def test_a_batch_depends_only_on_seed_step_and_rank():
     for name, whole in batch(5).items():
         assert torch.equal(whole.x, batch(5)[name].x)
         assert not torch.equal(whole.x, batch(6)[name].x) and not torch.equal(whole.x, batch(5, seed=1)[name].x)
-        assert all(torch.equal(batch(5, 0, rank, 2)[name].x, whole.x[rank::2]) for rank in (0, 1))
+        for rank in (0, 1):
+            own, share = batch(5, 0, rank, 2)[name], whole.share(slice(rank, None, 2), 2)
+            torch.testing.assert_close(own, share, rtol=0, atol=0)
+
+
+def test_a_rank_places_only_its_own_points(monkeypatch):
+    (data := rk.SobolDataModule(800)).attach(rk.RKPINN(rod(), **SMALL), 1, 4)
+    placed, warp = [], Focus._warp
+    monkeypatch.setattr(Focus, "_warp", lambda focus, u: placed.append(len(u)) or warp(focus, u))
+    assert len(data.batch(0)["interior"].x) == 200 and placed == [200, 100]
 
 
 def test_points_follow_the_residual():

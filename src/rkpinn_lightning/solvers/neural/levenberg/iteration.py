@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -87,9 +87,9 @@ class NormalEquations(LinearSolver[Iterate, Tensor]):
     def move(self, at: Iterate, step: Tensor, share: float) -> Iterate | None:
         """The iterate after a step and its corrections by the chord method, if that lowers the penalised loss.
 
-        The first correction is the geodesic acceleration of Transtrum and Sethna (2012). It also refines a rounded solve.
+        The first correction is the geodesic acceleration of Transtrum and Sethna (2012), and undoes rounding.
         """
-        assert (matrix := self._matrix)
+        matrix = cast(NormalMatrix, self._matrix)
         (best, change), history = self._trial(at, step), list[tuple[Tensor, Tensor]]()
         while len(history) < self.corrections and math.isfinite(change):
             slope = matrix.transposed(best.residual) + self._decay * at.weights + matrix.shift * step

@@ -1,7 +1,7 @@
 """The damped normal equations, in the space of the weights or in that of the residuals, whichever is smaller."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -48,7 +48,7 @@ class NormalMatrix:
     """
 
     def __init__(self, system: LeastSquares, residual: Tensor, rounded: str | None = None) -> None:
-        self._system, self._ranks = system, system.ranks
+        self._system, self._ranks, self._blocks = system, system.ranks, system.blocks
         rows, weights, dtype = sum(system.rows), len(system.is_weight), torch.float32 if rounded else torch.float64
         if rows > _SLACK * (most := most_rows(weights, self._ranks.room)):
             raise InputError(f"data.points: {weights:,} weights leave memory for only {most:,} residuals. Lower it.")
@@ -67,11 +67,8 @@ class NormalMatrix:
         both = self._ranks.average(torch.cat([zeros.double(), self.gradient[None]]))
         self._gram, self.gradient, self._scale = both[:-1], both[-1], _scale(both.diagonal())
 
-    def _blocks(self) -> Iterable[Tensor]:
-        return self._system.blocks()
-
     def _paired(self, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each block of this rank's Jacobian, paired with the matching rows of a vector."""
+        """Each block of this rank's Jacobian, paired with the matching rows of a vector or a matrix."""
         first = 0
         for block in self._blocks():
             yield block, rows[first : (first := first + len(block))]
@@ -106,18 +103,15 @@ class Woodbury(NormalMatrix):
 
     def _form(self, residual: Tensor, zeros: Tensor) -> None:
         ranks, self._whole = self._ranks, residual.new_zeros(len(zeros), len(self.gradient))
-        self._own, first = self._whole.split(self._system.rows)[ranks.rank], 0
-        for block in self._system.blocks():
-            self._own[first : (first := first + len(block))] = block
+        for block, place in self._paired(own := self._whole.split(list(self._system.rows))[ranks.rank]):
+            place.copy_(block)
+        self._blocks = lambda: iter([own])
         ranks.average(self._whole).mul_(ranks.count)
         self._scale, self.gradient = _scale(self._whole.norm(dim=0) ** 2), self.transposed(residual)
         columns = torch.arange(len(self._scale), device=zeros.device).tensor_split(ranks.count)[ranks.rank]
         for some in columns.split(_MOST_ENTRIES // len(zeros)):
             _add_gram((self._whole[:, some] / self._scale[some].sqrt()).T, zeros)
         self._gram = ranks.average(zeros.double())
-
-    def _blocks(self) -> Iterable[Tensor]:
-        return [self._own]
 
     def factorise(self, decay: Tensor, damping: float) -> Tensor:
         self.shift = (multiple := decay.max() + damping) * self._scale

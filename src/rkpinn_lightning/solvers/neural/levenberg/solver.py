@@ -37,7 +37,7 @@ from . import iteration
 from .adapter import POLICY as ADAPTATION, WindowAdapter, aim_units, first_length
 from .normal import most_rows
 from .sweeps import POLICY as SWEEPS, Action, Sweeps, WindowState
-from .system import LeastSquares, Moments
+from .system import LeastSquares
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,6 @@ class LevenbergSolver(NetworkSolver):
         self._error_per_loss, self._share_of_steps = POLICY.error_per_loss, 0.0
         self._sweep_began = 0.0  # the work that had been done by then
         self._reference = DirectReference(self.problem)
-        self._later_moments = Moments.of(self.scales)
         self._distance = math.inf  # from the scheme's own solution, at the last estimate
         self._estimated: Estimate | None = None  # if the present step has made one
         self._lines, self._replaying = list[str](), Replaying()
@@ -230,8 +229,7 @@ class LevenbergSolver(NetworkSolver):
     def _least_squares(self, batch: Batch) -> LeastSquares:
         neural, around = self.adapter.window.neural, self.trial.around
         own = self.own_residuals if self.additions.losses and not self.adapter.sweeps.starting else None
-        moments = None if self.adapter.sweeps.is_first else self._later_moments  # which make the fit stiffer
-        return LeastSquares(self.stage.loss, around, neural, self.learnt, batch, self.ranks, moments, own)
+        return LeastSquares(self.stage.loss, around, neural, self.learnt, batch, self.ranks, own)
 
     def _train(self, system: LeastSquares) -> None:
         sweeps, state = self.adapter.sweeps, self.adapter.sweeps.present

@@ -1,10 +1,8 @@
 """The loss on some fixed points as a least-squares problem in a network's weights."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import lru_cache, reduce
-from itertools import islice, product
-from typing import NamedTuple, Self
+from itertools import islice
 
 import numpy as np
 import torch
@@ -12,11 +10,10 @@ from torch import Tensor
 from torch.autograd import grad
 
 from ....errors import InputError
-from ....language import Array, Derivative
-from ....loss import INITIAL, INTERIOR, OBSERVATIONS, Batch, Loss, Sample, Term, count_residuals
+from ....language import Derivative
+from ....loss import OBSERVATIONS, Batch, Loss, Sample, Term, count_residuals
 from ....networks import Neural
 from ....networks.jacobian import Leaves, count_jacobian, jacobians
-from ....problem import Scales
 from ....spaces import Query, Trial, Values
 from ....work import spend
 from ...ranks import CPU_ROOM, Ranks
@@ -25,49 +22,6 @@ from ...unknowns import Learnt
 _BLOCK_NUMBERS = 2**20  # the most entries of the Jacobian that are made at a time, for each GB of `Ranks.room`
 _KEPT_NUMBERS = 2**23  # in each GB of `Ranks.room`. A larger Jacobian is made again each time that it is needed
 _BLOCK_ROWS = 128  # of a user's: so few that rows which each depend on one point leave most points out of a block
-
-
-@dataclass(frozen=True)
-class MomentsPolicy:
-    """Which moments are added. Chosen by trial on a packet of short waves, where they leave a 30th of the error."""
-
-    modes: int = 8  # the number of cosines
-    weight: float = 1.5  # of a mode as long as the data's waves
-    worthwhile: float = 30.0  # the least weight of the mean for any to be added. At 13 they cost more than they gained
-
-
-POLICY = MomentsPolicy()
-
-
-class Moments(NamedTuple):
-    """Further rows, with large weights: the residual's means against the longest cosines on the box around the domain.
-
-    A residual does more harm the longer its waves are, for those neither cancel nor diffuse away. If the solution's own
-    waves are short, plain least squares leaves far too much of them, and the solution's mean drifts. These rows vanish
-    with the residual, so they do not change what is being solved. The `waves` (modes, dim) start at the box's `corner`.
-    """
-
-    corner: Array
-    waves: Array
-    weights: Array
-
-    @classmethod
-    def of(cls, scales: Scales) -> Self | None:
-        """The longest modes, each weighted by its wavelength over the initial data's. None if no weight is large."""
-        domain, corner = scales.problem.domain, scales.problem.variables.bounds[: scales.problem.dim, 0]
-        if not domain.dim:
-            return None
-        orders = product(range(POLICY.modes if domain.dim <= 3 else 1), repeat=domain.dim)
-        waves = np.pi * np.array(list(orders)) / domain.sides
-        wavenumbers = np.linalg.norm(waves, axis=1) + np.pi / domain.sides.max()
-        weights = POLICY.weight * np.linalg.norm(scales.wavenumbers) / wavenumbers
-        chosen = np.argsort(-weights, kind="stable")[: POLICY.modes]
-        return cls(corner, waves[chosen], weights[chosen]) if weights.max() >= POLICY.worthwhile else None
-
-    def at(self, x: Tensor) -> Tensor:
-        """The weighted modes at some points: (points, modes)."""
-        angles = (x[:, : len(self.corner)] - x.new_tensor(self.corner))[:, None] * x.new_tensor(self.waves)
-        return torch.cos(angles).prod(dim=2) * x.new_tensor(self.weights)
 
 
 class OwnRows:
@@ -132,9 +86,8 @@ class OwnRows:
 
 @lru_cache(maxsize=8)
 def _signs(modes: int, device: torch.device) -> Tensor:
-    """Fixed random signs (points, modes). The first mode, an interval's mean, keeps its sign for the moments' sake."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], size=(4093, modes))
-    return torch.tensor(signs * signs[:, :1], device=device)
+    """Fixed random signs (points, modes)."""
+    return torch.tensor(np.random.default_rng(0).choice([-1.0, 1.0], size=(4093, modes)), device=device)
 
 
 def _rows(term: Term, residual: Tensor, sample: Sample, group: int) -> Tensor:
@@ -154,8 +107,8 @@ class LeastSquares:
     """Residuals r and their Jacobian J, of which each of the `ranks` has some rows. Sums of rows are means over ranks.
 
     The trial function is `around(neural)`. Each point has one interval. The unknowns come after the weights.
-    The last rows are the `moments` of the equations and the initial misfits, and then the user's `own` residuals
-    of a trial function. All ranks have the same of both. Once linearised, it knows each rank's number of `rows`.
+    The last rows are the user's `own` residuals of a trial function, which are the same on all ranks. Once linearised,
+    it knows each rank's number of `rows`.
     """
 
     rows: Sequence[int] = ()
@@ -168,7 +121,6 @@ class LeastSquares:
         learnt: Learnt,
         batch: Batch,
         ranks: Ranks,
-        moments: Moments | None,
         own: Callable[[Trial], dict[str, Tensor]] | None = None,
     ) -> None:
         self.loss, self.neural, self.learnt, self.batch, self._leaves = loss, neural, learnt, batch, Leaves(neural)
@@ -178,14 +130,6 @@ class LeastSquares:
         self._count, self._unknowns = sum(self._sizes), sum(self._sizes[len(neural.weights) :])
         self.is_weight = torch.arange(self._count, device=neural.weights[0].device) < self._count - self._unknowns
         self._own = [OwnRows(lambda leaves: own(around(leaves)), neural, self._parameters)] if own else []
-        self._tests = [self._test(name, sample, moments) for name, sample in batch.items()]
-
-    def _test(self, region: str, sample: Sample, moments: Moments | None) -> Tensor:
-        """The matrix (modes, points) that takes a term's rows, each with the root of its weight, to its moments."""
-        if moments is None or region not in (INTERIOR, INITIAL):
-            return sample.x.new_zeros(0, len(sample.x) // self.loss.regions[region].group)
-        weights = sample.weights * sample.step_sizes[:, 0]
-        return moments.at(sample.x).T * (weights / self.ranks.average(weights.sum())).sqrt()
 
     @property
     def weights(self) -> Tensor:
@@ -209,10 +153,9 @@ class LeastSquares:
             regions[term.region].append(_rows(term, residual, self.batch[term.region], group))
         self._rows = [torch.cat(rows, dim=1) for rows in regions.values()]
         plain = [self.loss.regions[name].summed(rows.detach()) for name, rows in zip(regions, self._rows, strict=True)]
-        moments = torch.cat([(test @ rows).flatten() for test, rows in zip(self._tests, plain, strict=True)])
-        own = [own.residual() for own in self._own]
-        self._length = sum(map(Tensor.numel, [*plain, moments, *own]))
-        return torch.cat([*map(torch.flatten, plain), self.ranks.average(moments), *own])
+        whole = torch.cat([*map(torch.flatten, plain), *(own.residual() for own in self._own)])
+        self._length = len(whole)
+        return whole
 
     def linearise(self) -> None:
         """Take the Jacobian at the present weights, at which the last `residual` must have been."""
@@ -269,10 +212,10 @@ class LeastSquares:
         """For each backward pass, the regions that share it, by their numbers, and the groups of points of each."""
         most = max(1, self.ranks.room * _BLOCK_NUMBERS // self._count)
         shared, left = list[tuple[int, slice]](), most
-        for number, (rows, test) in enumerate(zip(self._rows, self._tests, strict=True)):
-            first, each = 0, rows.numel() // test.shape[1]
-            while first < test.shape[1]:
-                groups = min(max(1, left // each), test.shape[1] - first)
+        for number, (name, rows) in enumerate(zip(self.batch, self._rows, strict=True)):
+            first, each = 0, rows.numel() // (count := len(rows) // self.loss.regions[name].group)
+            while first < count:
+                groups = min(max(1, left // each), count - first)
                 shared.append((number, slice(first, first := first + groups)))
                 if (left := left - groups * each) < each:
                     yield shared
@@ -281,19 +224,16 @@ class LeastSquares:
 
     def _blocks(self) -> Iterator[Tensor]:
         regions = [self.loss.regions[name] for name in self.batch]
-        moments = [t.new_zeros(len(t), r.shape[1] * self._count) for t, r in zip(self._tests, self._rows, strict=True)]
         for shared in self._passes():
-            parts = [(k, g, slice(g.start * regions[k].group, g.stop * regions[k].group)) for k, g in shared]
-            seeded = [_some(*each, own) for k, _, own in parts for each in self._seeds[k][0]]
+            parts = [(k, slice(g.start * regions[k].group, g.stop * regions[k].group)) for k, g in shared]
+            seeded = [_some(*each, own) for k, own in parts for each in self._seeds[k][0]]
             found = iter(jacobians(self.neural, seeded))
-            for k, part, own in parts:
+            for k, own in parts:
                 queries, by_unknowns = self._seeds[k]
                 block = reduce(torch.add, islice(found, len(queries)))
                 block = regions[k].summed(torch.cat([block, by_unknowns[own]], dim=2) if self._unknowns else block)
-                moments[k].addmm_(self._tests[k][:, part], block.flatten(1))
                 yield block.flatten(0, 1)
-        last = [self.ranks.average(torch.cat([part.view(-1, self._count) for part in moments])), *self._own_blocks]
-        yield from filter(len, last)
+        yield from filter(len, self._own_blocks)
 
 
 def _some(query: Query, seeds: Values, points: slice) -> tuple[Query, Values]:
