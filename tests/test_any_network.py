@@ -20,6 +20,7 @@ from rkpinn_lightning.cli import main
 from rkpinn_lightning.io.config import read_config
 from rkpinn_lightning.language.algebra import LAPLACIAN, VALUE, Derivative
 from rkpinn_lightning.networks import ARCHITECTURES, Windows, replay
+from rkpinn_lightning.networks.dense import JetNetwork
 from rkpinn_lightning.networks.jacobian import jacobians
 from rkpinn_lightning.networks.neural import Neural
 from rkpinn_lightning.solvers import Ranks
@@ -184,6 +185,25 @@ def test_mixed_precision_keeps_the_accurate_optimiser_and_its_accuracy(precision
     scaler = torch.amp.GradScaler("cpu") if precision == "16-mixed" else None
     trainer(plugins=MixedPrecision(precision, "cpu", scaler)).fit(model := rk.RKPINN(rod(), "dgm"))
     assert model.settings.optimizer == LEVENBERG and model.solution.result.converged and error_of(model) < 1e-4
+
+
+def test_a_subclass_with_a_layer_on_jets_as_released_still_trains():
+    with pytest.warns(DeprecationWarning, match="Remove `layer`"):
+        from rkpinn_lightning.networks.jets import inject, linear, plus, tanh
+
+    class Fed(JetNetwork):
+        @staticmethod
+        def layer(plan, weight, s, y, low):
+            return tanh(plan, plus(linear(weight[:, :6], s, low), inject(weight[:, 6:], y)))
+
+        def forward(self, y):
+            y = torch.cat([y, torch.ones_like(y[:, :1])], dim=1)
+            s = torch.tanh(torch.cat([torch.tanh(y @ self.first.T), y], dim=1) @ self.hidden[0].T)
+            return s @ self.last[:, :-1].T + self.last[:, -1]
+
+    model = rk.RKPINN(rod(), Fed(2, 1, 6, [nn.Parameter(torch.randn(6, 9) / 3)]), tolerance=1e-3)
+    trainer().fit(model)
+    assert error_of(model) < 1e-3
 
 
 # A GPU's code path

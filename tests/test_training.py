@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import cache
 
 import pytest
@@ -10,8 +11,10 @@ from rkpinn_lightning.io.config import shipped_configs
 from rkpinn_lightning.loss import Sample
 from rkpinn_lightning.problem import Focus
 from rkpinn_lightning.problem.scales import Scales
+from rkpinn_lightning.solvers import batches
 from rkpinn_lightning.solvers.neural.optimizers import set_learning_rate
 from rkpinn_lightning.solvers.settings import Settings
+from rkpinn_lightning.training.driver import Driver
 
 
 def trained(problem, points=64, options=None, **settings):
@@ -101,6 +104,21 @@ def test_a_batch_depends_only_on_seed_step_and_rank():
         for rank in (0, 1):
             own, share = batch(5, 0, rank, 2)[name], whole.share(slice(rank, None, 2), 2)
             torch.testing.assert_close(own, share, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("focus", [0, 0.5])
+def test_points_that_are_drawn_ahead_change_nothing_as_the_windows_and_the_focus_move(focus, monkeypatch):
+    monkeypatch.setattr(batches, "POLICY", replace(batches.POLICY, refocus_every=2))
+
+    def values():
+        torch.manual_seed(0)
+        model, data = rk.RKPINN(rod(), **SMALL | {"windows": 2, "steps": 6}), rk.SobolDataModule(16, focus=focus)
+        trainer().fit(model, data)
+        return model.solution(0.3, 0.9), list(data.batches._drawn)
+
+    ahead, drawn = values()
+    monkeypatch.delattr(Driver, "on_after_backward")
+    assert values() == (ahead, []) and drawn == [6]
 
 
 def test_a_rank_places_only_its_own_points(monkeypatch):

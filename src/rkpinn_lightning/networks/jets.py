@@ -6,6 +6,7 @@ rule, and elementwise functions that of Faà di Bruno.
 """
 
 import math
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -281,3 +282,11 @@ def follows(network: nn.Module, inputs: int) -> bool:
     except Exception:  # a user's code can fail in any way on what is not a tensor
         return False
     return bool((found[0] - found[1]).norm() <= torch.finfo(y.dtype).eps ** 0.5 * found[1].norm())
+
+
+def __getattr__(name: str) -> Any:
+    """The names that a released subclass of `JetNetwork` may import for its `layer`, which is no longer called."""
+    if name not in ("SparseJet", "inject", "tanh"):
+        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+    warnings.warn(f"jets.{name} is not needed: derivatives follow `forward`. Remove `layer`.", DeprecationWarning, 2)
+    return Jet

@@ -57,6 +57,7 @@ class Batches:
         self.maps, self.refocused_at, detail = maps, step, maps[1] if len(maps) > 1 else self._detail
         self._initial_focus = self._blend([detail]) if len(maps) > 1 else self._first_focus
         self._focus = self._blend([detail, maps[0]]) if maps else self._first_focus
+        self._drawn: dict[int, Batch] = {}
 
     def _blend(self, maps: list[Any]) -> Focus | None:
         return None if self._detail is None else Focus.blend(self.solver.problem.domain, maps, self.sampling.focus)
@@ -66,19 +67,27 @@ class Batches:
         if not self.solver.traits.uses_batches:
             return {}
         with self.solver.budget.counting(math.inf):
-            sampler = self._sampler(stage := self.solver.stage)
+            if (stage := self.solver.stage).new:
+                self._drawn = {}
             if self._detail is not None and (stage.new or step >= self.refocused_at + POLICY.refocus_every):
-                self._map_residual(sampler, stage, step)
-            foci, own = [self._focus, self._initial_focus], sampler.placed_by_focus if self._focus else ()
-            foci = [replace(focus, rows=(self.rank, self.ranks)) for focus in foci if focus] if own else foci
-            batch = sampler.batch([self.seed, _TRAINING, step], *foci)
+                self._map_residual(stage, step)
+            self.draw_ahead(step)
+            batch = self._drawn.pop(step)
             spend(calls=150 * len(batch), numbers=100 * sum(sample.x.numel() for sample in batch.values()))
-        return self.share(batch, own)
+        return batch
 
-    def _map_residual(self, sampler: Sampler, stage: Stage, step: int) -> None:
+    def draw_ahead(self, step: int) -> None:
+        """Draw this rank's points for a step. They are dropped if the stage or the focus changes before it."""
+        if step not in self._drawn:
+            sampler, foci = self._sampler(self.solver.stage), [self._focus, self._initial_focus]
+            own = sampler.placed_by_focus if self._focus else ()
+            foci = [replace(focus, rows=(self.rank, self.ranks)) if focus and own else focus for focus in foci]
+            self._drawn = {step: self.share(sampler.batch([self.seed, _TRAINING, step], *foci), own)}
+
+    def _map_residual(self, stage: Stage, step: int) -> None:
         seed, function, start = [self.seed, _RESIDUAL_MAP, step], self.solver.function, stage.grid.knots[0]
         spend(calls=1000, numbers=200 * CELLS[function.problem.dim] ** function.problem.dim)
-        maps = [sampler.residual_map(stage.trial, seed, function.device, self.solver.learnt.leaves())]
+        maps = [self._sampler(stage).residual_map(stage.trial, seed, function.device, self.solver.learnt.leaves())]
         self.refocus(maps + ([detail_at(function, start)] if start > function.grid.knots[0] else []), step)
 
     def _sampler(self, stage: Stage) -> Sampler:

@@ -70,6 +70,10 @@ class Driver(Callback):
     def on_train_batch_start(self, trainer: Trainer, model: Any, *args: Any) -> None:  # type: ignore[override]
         model._figures = model.solver.prepare(trainer.optimizers[0], *model.schedule)
 
+    def on_after_backward(self, trainer: Trainer, model: Any) -> None:  # type: ignore[override]
+        if model.solver.traits.uses_gradients:  # while a GPU is still busy with the backward pass
+            model._active_data.batches.draw_ahead(model.steps_done + 1)
+
     def on_before_optimizer_step(self, trainer: Trainer, model: Any, optimizer: Optimizer) -> None:  # type: ignore[override]
         if model.solver.traits.uses_gradients:
             gradients = [parameter.grad for parameter in model.parameters() if parameter.grad is not None]
