@@ -154,7 +154,7 @@ def _input_terms(scaling: Scaling, plan: Plan) -> tuple[Terms, list[float]]:
     jet = scaling.inputs(Jet.of_variables(at, Rules.of(plan, at))).stack.numpy()
     first, second = (jet[:, k, :, None] / np.append(jet[0, k], 1) for k in range(2))
     holds = np.isclose(first, second, rtol=1e-9, atol=0) & (first != 0)
-    return tuple(map(tuple, np.argwhere(holds).tolist())), first[holds].tolist()
+    return tuple(zip(*np.argwhere(holds).T.tolist(), strict=True)), first[holds].tolist()
 
 
 def find_kernel(network: JetNetwork, plan: Plan, scaling: Scaling) -> Kernel | None:
