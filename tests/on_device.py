@@ -114,7 +114,7 @@ WAYS = {
     "direct_steady": Way(STEADY, COARSE),
     "direct_squares": Way(PLATE, TWO_STEPS | {"form": "least_squares"}),
     "direct_solid": Way(SOLID, COARSE),
-    "direct_modes": Way(CUBE, {"stages": 1}),
+    "direct_modes": Way(CUBE, {"stages": 2}),
     "direct_inverse": Way(INVERSE, QUICK, summarised=True),
     "direct_family": Way(FAMILY, TWO_STEPS),
     "compiled": Way({}, SMALL | {"compile": True}),

@@ -112,8 +112,8 @@ def _anderson(history: list[tuple[Tensor, Tensor]]) -> Tensor:
     if len(history) == 1:
         return torch.add(*history[0])
     steps, corrections = map(torch.stack, zip(*history, strict=True))
-    mixture = corrections[-1] @ torch.linalg.pinv(corrections[-1] - corrections[:-1])
-    return (ends := steps + corrections)[-1] - mixture @ (ends[-1] - ends[:-1])  # type: ignore[no-any-return]
+    mixture = corrections[-1:] @ torch.linalg.pinv(corrections[-1] - corrections[:-1])
+    return (ends := steps + corrections)[-1] - (mixture @ (ends[-1] - ends[:-1]))[0]  # type: ignore[no-any-return]
 
 
 @torch.no_grad()
