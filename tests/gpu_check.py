@@ -45,6 +45,8 @@ float32 and mixed ways by at most 1e-4, and L-BFGS by 1e-3. One step too few mov
 OWN_GPU_TOLERANCES = {"lbfgs": 1e-2}
 OWN_GPU_TOLERANCES |= {way: 1e-5 for way in WAYS if way.startswith(("direct", "levenberg", "fp64"))}  # all in float64
 OWN_GPU_TOLERANCES["levenberg_bf16"] = GPU_TOLERANCE
+OWN_STAND_IN_FLOORS = {"levenberg_bf16": GPU_FLOOR}
+"""Two ranks sum its float32 products in another order. That moves its values by 5e-7, and so too its small error."""
 
 _LAUNCHERS = re.compile(r"SLURM_|TORCHELASTIC_|MASTER_|(LOCAL_|NODE_|GROUP_)?RANK$|WORLD_SIZE$")
 """Variables by which Lightning would take a worker for one task of a larger job."""
@@ -150,7 +152,7 @@ def judged(way, part, ranks, reference):
         return Row(way, part.place, f"it failed on the CPU: {reference}", ranks[0]["seconds"])
     found, expected = [rank["numbers"] for rank in ranks], reference[0]["numbers"]
     on_gpu = part.kind == "cuda"
-    gap = difference(found, expected, GPU_FLOOR if on_gpu else STAND_IN_FLOOR)
+    gap = difference(found, expected, GPU_FLOOR if on_gpu else OWN_STAND_IN_FLOORS.get(way, STAND_IN_FLOOR))
     tolerance = OWN_GPU_TOLERANCES.get(way, GPU_TOLERANCE) if on_gpu else STAND_IN_TOLERANCE
     fault = "" if gap <= tolerance else f"it differs from the CPU\nfound {found}\nthe CPU has {expected}"
     return Row(way, part.place, fault, ranks[0]["seconds"], gap, tolerance)

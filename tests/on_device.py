@@ -190,7 +190,8 @@ def main(kind, ranks, steps, names):
     if kind == "strict":
         import strict_device  # which takes the place of any real accelerator, for good
 
-    iteration.POLICY = replace(iteration.POLICY, iterations=1)
+    # A large GPU would make fewer corrections than the CPU, and so take other steps.
+    iteration.POLICY = replace(iteration.POLICY, iterations=1, corrections=(4, 4), least_gain=0)
     batches.POLICY = replace(batches.POLICY, refocus_every=1)  # so that a short run maps its residual too
     kronecker._CALL, kronecker._NARROWEST = 6e3, 4  # so that even a small lattice is cut into tiles
     optimizers.LBFGS_ITERATIONS, trial._BATCH_VALUES = 3, 2**21  # each operation on the stand-in is slow
