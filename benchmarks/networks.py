@@ -25,7 +25,6 @@ from rkpinn_lightning.language import algebra
 from rkpinn_lightning.networks import Windows
 from rkpinn_lightning.networks.wrappers import Formula
 from rkpinn_lightning.solvers.construction import make_network
-from rkpinn_lightning.work import OVERRUN
 
 SMOOTH = ["bratu", "double_well", "soliton", "inflow", "rod_ramp", "beam", "burgers", "nagumo_front"]
 DIGITS = {"burgers": (1e-7, 300), "heat_radau": (1e-4, 180), "wave_gauss": (1e-3, 300)}  # the tolerance and the seconds
@@ -126,7 +125,7 @@ if __name__ == "__main__":
         for name in names or DIGITS:
             given, (tolerance, seconds) = read_config(f"{name}.yaml").get("model", {}), DIGITS[name]
             settings = {key: given[key] for key in given.keys() & {"scheme", "exact_dirichlet"}}
-            report(name, "dgm", tolerance=tolerance, time_budget=seconds / OVERRUN, **settings)
+            report(name, "dgm", tolerance=tolerance, time_budget=0.95 * seconds, **settings)
     elif study == "remedies":
         for name in names or ("burgers", "allen_cahn", "heat_radau"):
             remedies(name)

@@ -15,6 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from rkpinn_lightning.solvers import Ranks
 from rkpinn_lightning.solvers.batches import Batches
+from rkpinn_lightning.solvers.neural.levenberg import normal
 from rkpinn_lightning.solvers.neural.levenberg.iteration import NormalEquations
 
 LARGE = 1e8  # arithmetic operations in one product
@@ -85,7 +86,8 @@ def count(ranks: Ranks, **changes: Any) -> tuple[int, list[Counts]]:
         counts[-1].tries += 1
         return solve(equations, at, damping)
 
-    with mock.patch.object(NormalEquations, "solve", counted), Waits(counts), Operations(counts):
+    as_on_a_gpu = mock.patch.object(normal, "_NUMPY_DEVICES", ())
+    with as_on_a_gpu, mock.patch.object(NormalEquations, "solve", counted), Waits(counts), Operations(counts):
         solver.step(batch)
     return solver.adapter.weights, counts[1:-1]
 

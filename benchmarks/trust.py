@@ -71,6 +71,7 @@ def table(runs: list[Run]) -> dict[str, object]:
             f"Trusted runs: {name}": f"median {statistics.median(each):.1f}, least {min(each):.2g},"
             f" {sum(ratio < 1 / 3 for ratio in each)} below 1/3"
             for name, each in ratios.items()
+            if each
         },
         "Median time": f"{statistics.median(r.seconds for r in runs if r.status != 'failed'):.1f} s",
     }

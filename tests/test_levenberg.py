@@ -72,6 +72,18 @@ def test_the_normal_equations_match_differences(changes, settings, points, in_bl
     torch.testing.assert_close(found[2], directions[0], rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize("by_numpy", [("cpu",), ()], ids=["as_on_a_cpu", "as_on_a_gpu"])
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("shape", [(0, 5), (1, 1), (9, 31), (40, 23)])
+def test_the_gram_matrix_is_the_same_however_it_is_cut(shape, threads, by_numpy, monkeypatch):
+    for name, value in {"_NUMPY_DEVICES": by_numpy, "_TILE": 11, "_STRIP": 4}.items():
+        monkeypatch.setattr(normal, name, value)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    block = torch.tensor(np.random.default_rng(0).normal(size=shape))
+    normal._add_gram(block, gram := block.new_ones(shape[1], shape[1]))
+    torch.testing.assert_close(gram.tril(), (1 + block.T @ block).tril())
+
+
 class Linear:
     """Some rows in five weights and one unknown."""
 
@@ -142,7 +154,9 @@ def test_corrections_solve_curved_rows_with_a_single_jacobian(one_iteration):
     assert fully < 1e-15 < once < plain / 10
 
 
-def test_a_matrix_that_cannot_be_factorised_gets_more_damping(one_iteration):
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_matrix_that_cannot_be_factorised_gets_more_damping(one_iteration, threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     line = Linear(9)
     line.matrix[:, 1:] = line.matrix[:, :1] * (1 + 1e-9 * line.matrix[:, 1:])
     line.matrix *= 100

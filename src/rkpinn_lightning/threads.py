@@ -11,7 +11,8 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache, partial
 from pathlib import Path
@@ -123,6 +124,12 @@ def _watch(runtimes: list[Any], threads: int, stop: threading.Event) -> None:
             elif not was_crowded:
                 asleep.enter_context(sleeping_waits(runtimes, len(cores)))
             before, was_crowded = load, crowded
+
+
+def share_out(work: Callable[..., object], tasks: Iterable[tuple[Any, ...]], threads: int) -> None:
+    """Call a function of NumPy's arrays for each task, in threads that do not spin afterwards as OpenBLAS's would."""
+    with _loaded().select(internal_api="openblas").limit(limits=1), ThreadPoolExecutor(threads) as pool:
+        list(pool.map(lambda task: work(*task), tasks))
 
 
 @contextmanager

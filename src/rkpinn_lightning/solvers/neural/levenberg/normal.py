@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import combinations_with_replacement, pairwise, starmap
 
 import numpy as np
 import torch
+from scipy.linalg.lapack import dpotrf
 from torch import Tensor
 from torch.linalg import solve_triangular
 
 from ....errors import InputError
 from ....networks.neural import float32_products
+from ....threads import share_out
 from ....work import spend
 from .system import LeastSquares
 
 _MOST_ENTRIES = 2**24  # of JᵀJ or JJᵀ, for each GB of `Ranks.room`. J, if held whole, may have four times as many
 _SLACK = 1.3  # a batch can have so many times the rows that were asked of it
-_STRIP = 160  # columns in one product; narrower strips skip more of the upper triangle, but run slower
+_NUMPY_DEVICES = ("cpu",)  # NumPy has a symmetric product, which PyTorch lacks. It took 40% less time at 1,200 weights
+_TILE = 640  # columns in one of its products, unless more threads need work. Half or twice as many did as well
+_STRIP = 160  # columns in one of PyTorch's; narrower strips skip more of the upper triangle, but run slower
 _MOST_STRIPS = 8  # which leave an eighth of it, and keep the products large for a GPU
 _LEAST_SCALE = 0.1  # of the damping, for a weight that has no effect yet. A tenth of this gained nothing
 
@@ -29,10 +33,16 @@ def most_rows(weights: int, room: int) -> float:
 
 def _add_gram(block: Tensor, gram: Tensor) -> None:
     """Add the lower triangle of BᵀB to a matrix, in its type, for a block B."""
-    edges = np.linspace(0, len(gram), np.clip(round(len(gram) / _STRIP), 1, _MOST_STRIPS) + 1).astype(int)
-    block = block.to(gram.dtype)
-    for first, last in pairwise(edges):
-        gram[first:, first:last].addmm_(block[:, first:].T, block[:, first:last])
+    block, strips = block.to(gram.dtype), np.clip(round(len(gram) / _STRIP), 1, _MOST_STRIPS)
+    if gram.device.type in _NUMPY_DEVICES:
+        b, g, threads = block.numpy(), gram.numpy(), torch.get_num_threads()
+        edges = np.linspace(0, len(g), max(min(threads, strips), len(g) // _TILE) + 1).astype(int)
+        tiles = combinations_with_replacement(starmap(slice, pairwise(edges)), 2)
+        add = np.errstate(all="ignore")(lambda j, i: np.add(g[i, j], b[:, i].T @ b[:, j], out=g[i, j]))
+        share_out(add, tiles, threads)
+    else:
+        for first, last in pairwise(np.linspace(0, len(gram), strips + 1).astype(int)):
+            gram[first:, first:last].addmm_(block[:, first:].T, block[:, first:last])
 
 
 def _scale(diagonal: Tensor) -> Tensor:
@@ -56,15 +66,17 @@ class NormalMatrix:
         products = rows * weights * (side + max(_STRIP, side / _MOST_STRIPS)) / self._ranks.count  # at half speed
         spend(calls=40 * min(side / _STRIP, _MOST_STRIPS), products=products / (2 if rounded else 1))
         with float32_products(rounded or "highest"):
-            self._form(residual, residual.new_zeros(side, side, dtype=dtype))
+            self._form(residual, dtype)
         self._diagonal = self._gram.diagonal().clone()
 
-    def _form(self, residual: Tensor, zeros: Tensor) -> None:
-        """Form JᵀJ. The gradient shares the one pass through J, and the one sum over the ranks."""
+    def _form(self, residual: Tensor, dtype: torch.dtype) -> None:
+        """Form JᵀJ. The gradient shares the one pass through J and, as a last row, the one sum over the ranks."""
+        both = residual.new_zeros(len(self.gradient) + 1, len(self.gradient), dtype=dtype)
         for block, rows in self._paired(residual):
             self.gradient.addmv_(block.T, rows)
-            _add_gram(block, zeros)
-        both = self._ranks.average(torch.cat([zeros.double(), self.gradient[None]]))
+            _add_gram(block, both[:-1])
+        (both := both.double())[-1] = self.gradient
+        self._ranks.average(both)
         self._gram, self.gradient, self._scale = both[:-1], both[-1], _scale(both.diagonal())
 
     def _paired(self, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -89,6 +101,10 @@ class NormalMatrix:
     def _cholesky(self, shift: Tensor) -> Tensor:
         spend(calls=150, numbers=6 * len(self._gram) ** 2, products=len(self._gram) ** 3 / 6)
         self._gram.diagonal().copy_(self._diagonal + shift)
+        if self._gram.device.type in _NUMPY_DEVICES and torch.get_num_threads() == 1:  # as ranks on a CPU often have
+            upper, status = dpotrf(self._gram.numpy().T, clean=False)  # which takes a third less time
+            self._factor = torch.from_numpy(upper.T)
+            return torch.tensor(status)
         self._factor, failed = torch.linalg.cholesky_ex(self._gram)
         return failed  # type: ignore[no-any-return]
 
@@ -101,17 +117,18 @@ class NormalMatrix:
 class Woodbury(NormalMatrix):
     """The matrix inverted through JS⁻¹Jᵀ, for which D is taken as a multiple of S. Every rank holds all of J."""
 
-    def _form(self, residual: Tensor, zeros: Tensor) -> None:
-        ranks, self._whole = self._ranks, residual.new_zeros(len(zeros), len(self.gradient))
+    def _form(self, residual: Tensor, dtype: torch.dtype) -> None:
+        ranks, rows = self._ranks, sum(self._system.rows)
+        self._whole, gram = residual.new_zeros(rows, len(self.gradient)), residual.new_zeros(rows, rows, dtype=dtype)
         for block, place in self._paired(own := self._whole.split(list(self._system.rows))[ranks.rank]):
             place.copy_(block)
         self._blocks = lambda: iter([own])
         ranks.average(self._whole).mul_(ranks.count)
         self._scale, self.gradient = _scale(self._whole.norm(dim=0) ** 2), self.transposed(residual)
-        columns = torch.arange(len(self._scale), device=zeros.device).tensor_split(ranks.count)[ranks.rank]
-        for some in columns.split(_MOST_ENTRIES // len(zeros)):
-            _add_gram((self._whole[:, some] / self._scale[some].sqrt()).T, zeros)
-        self._gram = ranks.average(zeros.double())
+        columns = torch.arange(len(self._scale), device=gram.device).tensor_split(ranks.count)[ranks.rank]
+        for some in columns.split(_MOST_ENTRIES // rows):
+            _add_gram((self._whole[:, some] / self._scale[some].sqrt()).T, gram)
+        self._gram = ranks.average(gram.double())
 
     def factorise(self, decay: Tensor, damping: float) -> Tensor:
         self.shift = (multiple := decay.max() + damping) * self._scale
