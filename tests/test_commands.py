@@ -223,6 +223,7 @@ def comparison(folder="lightning_logs/compare_rod"):
     return list(csv.DictReader(Path(folder, "comparison.csv").read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_compare_tabulates_draws_and_skips_what_is_done(hasty_or_whole, capsys):
     config = write_config(problem={"monitor": {"mass": "u"}}, model={"intervals": 4})
     command = ["compare", "--config", config, "--schemes", "[1]", "[1/2]"]

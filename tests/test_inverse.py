@@ -38,6 +38,7 @@ def inverse(**changes):
 
 
 @pytest.mark.parametrize("stated", [False, True])
+@pytest.mark.slow
 def test_estimates_and_standard_errors_are_those_of_the_closed_form(stated):
     noise = np.linspace(0.002, 0.03, 60) if stated else 0.01
     points, values = measure(noise=noise, **{"Sigma": noise} if stated else {})
@@ -95,6 +96,7 @@ def test_sensitivities_are_right_after_a_guess_a_million_times_too_large():
     np.testing.assert_allclose(jacobian[:, 0], -(np.pi**2) * points[0] * decay(points, 0.1, 1), rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_boundary_constant_in_a_system_with_gaps_in_the_data():
     t, x = np.random.default_rng(0).random((2, 30))
     u, v = 3 * x + 0 * t, np.exp(-2 * t) * 3 * x
@@ -114,6 +116,7 @@ def test_a_boundary_constant_in_a_system_with_gaps_in_the_data():
     assert solved(problem).solution.unknowns == pytest.approx({"q": 3, "r": 2}, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_problem():
     def front(p, nu=0.05):
         return 1 / (1 + np.exp((p[1] - 0.25 - p[0] / 2) / (2 * nu)))
@@ -257,6 +260,7 @@ def test_the_command_line_reports_the_unknowns_and_needs_the_table_no_more(model
 @pytest.mark.parametrize(
     ("settings", "cut"), [({"tolerance": 1e-2}, 12), (SMALL | {"steps": 8, "schedule": "constant"}, 4)]
 )
+@pytest.mark.slow
 def test_resuming_in_the_middle_changes_nothing(settings, cut):
     measure()
 

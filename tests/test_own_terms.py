@@ -40,6 +40,7 @@ def fitted(model, **options):
     ],
     ids=["soap", "adam", "lbfgs", "windows", "levenberg"],
 )
+@pytest.mark.slow
 def test_a_loss_pulls_a_value_to_five_under_every_optimiser(settings):
     assert fitted(rk.RKPINN(rod(), **settings, **PULL)).solution(0.5, 1.0) == pytest.approx(5, abs=0.05)
 

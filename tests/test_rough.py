@@ -243,6 +243,7 @@ def test_a_run_that_has_seen_a_shock_resumes_exactly():
 
 
 @pytest.mark.parametrize("seed", [3, 5, 9, 14])
+@pytest.mark.slow
 def test_the_estimate_covers_the_error_of_a_random_problem(seed):
     case = generate(seed)
     solution = rk.solve(rk.Problem(**case.spec), tolerance=1e-3, time_budget=1e4)
@@ -363,6 +364,7 @@ def test_a_pole_in_a_coefficient_is_no_band():
         ),
     ],
 )
+@pytest.mark.slow
 def test_an_unknown_is_learnt_through_a_switch_or_a_layer(changes, exact, right):
     x, t = np.random.default_rng(0).uniform([0.02, 0.1], [0.3, 1], (20, 2)).T
     np.savez("sensors.npz", t=t, x=x, u=exact(x, t))

@@ -96,6 +96,7 @@ def test_a_decay_beside_a_growing_mode_is_too_sensitive_and_the_time_is_given():
     assert 15 < float(warning.split("t = ")[1].split()[0]) < 30  # where 1e-16 exp(t) passes 1e-4
 
 
+@pytest.mark.slow
 def test_a_front_that_invades_an_unstable_state_is_not_said_to_blow_up():
     front = {"domain": {"box": [[-30, 110]]}, "time": [0, 40], "equations": "u_t = u_xx + u*(1 - u)"}
     front |= {"initial": {"u": "(1 + exp(x/sqrt(6)))^(-2)"}, "boundary": {"x_min": "u = 1", "x_max": "u_x = 0"}}
@@ -247,6 +248,7 @@ def test_the_velocity_of_a_wave_whose_mean_cancels_is_not_measured_by_round_off(
     assert solution(0, 1).item() - offset == pytest.approx(math.cos(math.sqrt(1 + math.pi**2)), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_condition_that_begins_later_makes_no_layer_at_the_start():
     """The outflow of this gas turns subsonic at t = 0.5."""
     gas = {"fields": ["r", "v"], "equations": ["r_t + diff(r*v, x) = 0", "v_t + v*v_x + r_x/r = 0"]}
@@ -255,6 +257,7 @@ def test_a_condition_that_begins_later_makes_no_layer_at_the_start():
     assert solution.result.trusted and solution(0.5, 1) == pytest.approx([1 / 3, 1 / 3], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_deep_well_is_badly_conditioned_but_not_inconsistent():
     well = STEADY | {"domain": {"box": [[-1, 1]]}, "equations": "0.025*u_xx - x*u_x = -1"}
     inner = lambda y: math.exp(20 * y**2) * math.sqrt(math.pi / 80) * math.erf(math.sqrt(20) * y)  # noqa: E731
@@ -323,6 +326,7 @@ def test_filtered_noise_is_no_wrong_model():
     assert solve(ODE | decay | {"time": [0, 10]}).result.trusted
 
 
+@pytest.mark.slow
 def test_a_second_fit_is_reported_and_bounds_choose_between_them():
     chain = {"fields": ["u", "v"], "equations": ["u_t = -a*u", "v_t = a*u - b*v"], "initial": {"u": "c", "v": 0}}
     daughter = 1.5 / 1.3 * (np.exp(-0.2 * TIMES) - np.exp(-1.5 * TIMES))
