@@ -42,7 +42,7 @@ def test_an_epidemic_is_fitted_from_a_guess_that_leads_to_a_false_minimum():
     assert solution.result.trusted and solution.unknowns == pytest.approx({"b": 0.5, "g": 0.33}, rel=5e-3)
 
 
-@pytest.mark.parametrize("intervals", [20, pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("intervals", [20, None])
 @pytest.mark.slow
 def test_a_network_fits_an_epidemic_that_grows_from_ten_cases(intervals):
     solution = quietly(shipped("epidemic_fit"), network="dgm", intervals=intervals, time_budget=1e4)

@@ -76,7 +76,7 @@ class NormalMatrix:
             self.gradient.addmv_(block.T, rows)
             _add_gram(block, both[:-1])
         (both := both.double())[-1] = self.gradient
-        self._ranks.average(both)
+        both = self._ranks.average(both)
         self._gram, self.gradient, self._scale = both[:-1], both[-1], _scale(both.diagonal())
 
     def _paired(self, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
